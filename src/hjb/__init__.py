@@ -1,0 +1,75 @@
+"""Stochastic control and ruin problems, solved from a statement of the model.
+
+State a `ControlProblem`, `RuinProblem`, `RetentionProblem` or `VolterraProblem`, or get one from
+`load` or `model`, and hand it to `solve`. Every number comes back with an error estimate.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hjb._errors import HJBWarning, InputError, SolveError
+    from hjb._results import Estimate, Solution
+    from hjb._solvers import solve
+    from hjb._statements.control import ControlProblem, Impulse, Jump, Singular, Slope, State, Value
+    from hjb._statements.model import Model, Published
+    from hjb._statements.problem import Problem
+    from hjb._statements.regimes import Regimes
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `hjb --help` and small solves start quickly.
+_HOMES = {
+    "_errors": "HJBWarning InputError SolveError",
+    "_results": "Estimate Solution",
+    "_solvers": "solve",
+    "_solvers.control": "ControlSolution",
+    "_solvers.retention": "RetentionSolution",
+    "_solvers.ruin": "RuinSolution",
+    "_solvers.volterra": "VolterraSolution",
+    "_statements.control": "ControlProblem Impulse Jump Singular Slope State Value",
+    "_statements.model": "Model Published",
+    "_statements.problem": "Problem",
+    "_statements.regimes": "Regimes",
+    "_statements.retention": "RetentionProblem",
+    "_statements.ruin": "RuinProblem",
+    "_statements.volterra": "VolterraProblem",
+    "_studies.catalogue": "model models",
+    "_studies.compare": "compare",
+    "_studies.files": "load",
+    "_studies.simulate": "Simulation simulate",
+    "_studies.sweep": "sweep",
+    "_studies.validate": "validate",
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+
+__all__ = [
+    "ControlProblem",
+    "Estimate",
+    "HJBWarning",
+    "Impulse",
+    "InputError",
+    "Jump",
+    "Model",
+    "Problem",
+    "Published",
+    "Regimes",
+    "Singular",
+    "Slope",
+    "Solution",
+    "SolveError",
+    "State",
+    "Value",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'hjb' has no attribute '{name}'")
+    globals()[name] = getattr(importlib.import_module(f"hjb.{_HOME_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

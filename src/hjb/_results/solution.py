@@ -1,0 +1,162 @@
+"""What the solutions of all four kinds of problem have in common."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hjb._errors import InputError, SolveError, collect_warnings
+from hjb._results.estimate import Estimate, format_number
+from hjb._statements.problem import Problem
+from hjb._statements.requests import Report, Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Level:
+    """One discretisation on the way to a solution.
+
+    Attributes
+    ----------
+    nodes, iterations : int
+    residual : float or None
+        Of the discrete equation, relative to the value.
+    error : float or None
+        The largest estimated relative error in the window, once this level was in.
+    order : float or None
+        The order of convergence observed up to this level.
+    steps : int or None
+        Time steps, with a horizon.
+    """
+
+    nodes: int
+    iterations: int = 1
+    residual: float | None = None
+    error: float | None = None
+    order: float | None = None
+    steps: int | None = None
+
+
+class Solution:
+    """Base of the solutions. Each has a method for every quantity that can be reported.
+
+    Attributes
+    ----------
+    problem : Problem
+    method : str
+    levels : list of Level
+        How the solution was reached.
+    notes : list of str
+        What a reader of the results should know, such as what was read from a file.
+    warnings : list of str
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, method: str = "") -> None:
+        self.problem = problem
+        self.settings = settings
+        self.method = method
+        self.levels: list[Level] = []
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._reported: dict[str, Estimate] | None = None
+
+    def _default_reports(self) -> Sequence[Report]:
+        """Return what is worth showing when the problem has no ``[report]``."""
+        raise NotImplementedError
+
+    def _compute(self, report: Report) -> Estimate:
+        return getattr(self, report.of)(**report.options, **report.at)
+
+    @property
+    def reports(self) -> Sequence[Report]:
+        """What `report` computes."""
+        return self.problem.reports or self._default_reports()
+
+    def report(self) -> dict[str, Estimate]:
+        """Return the problem's ``[report]``, or a useful default, as 1-D estimates by name."""
+        if self._reported is None:
+            results = {}
+            with collect_warnings(self.warnings):
+                for report in self.reports:
+                    try:
+                        result = self._compute(report)
+                    except InputError as error:
+                        if str(error).startswith("report."):
+                            raise
+                        raise InputError(f"report.{report.name}: {error}") from None
+                    results[report.name] = Estimate(np.ravel(result.value), np.ravel(result.error))
+            self._reported = results
+        return dict(self._reported)
+
+    def _rows(self) -> list[tuple[str, dict[str, Any], float, float]]:
+        rows = []
+        for report, result in zip(self.reports, self.report().values(), strict=True):
+            for i in range(len(result)):
+                at = {
+                    name: np.ravel(points)[i if np.size(points) == len(result) else 0]
+                    for name, points in report.at.items()
+                    if np.size(points) in (1, len(result))
+                }
+                rows.append((report.name, at, result.value[i], result.error[i]))
+        return rows
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return `report` as a table with a row for each number."""
+        import pandas as pd
+
+        rows = self._rows()
+        axes = list(dict.fromkeys(name for _, at, _, _ in rows for name in at))
+        cells = [[name, *map(at.get, axes), value, error] for name, at, value, error in rows]
+        return pd.DataFrame(cells, columns=["report", *axes, "value", "error"])
+
+    def plot(self, path: Any = None, **options: Any) -> "Figure":
+        """Draw the solution, save it to `path` if that is given, and return the figure."""
+        from hjb._plots import plot_solution
+
+        return plot_solution(self, path, **options)
+
+    def _heading(self) -> str:
+        model = self.problem.model
+        parts = [model.name if model else f"{self.problem.kind} problem", self.method]
+        parts.append(f"tol {self.settings.tol:g}" if self.settings.grid is None else "given grid")
+        return ", ".join(part for part in parts if part)
+
+    def _cells(self) -> list[tuple[str, str, str]]:
+        cells = [
+            (
+                name,
+                ", ".join(f"{n} = {p if isinstance(p, str) else f'{p:g}'}" for n, p in at.items()),
+                format_number(value, error),
+            )
+            for name, at, value, error in self._rows()
+        ]
+        return cells + [(name, "", "none") for name, r in self.report().items() if not len(r)]
+
+    def _summary(self) -> tuple[list[tuple[str, str, str]], list[str]]:
+        try:
+            return self._cells(), self.notes
+        except SolveError as error:
+            return [], [*self.notes, str(error)]
+
+    def __str__(self) -> str:
+        cells, notes = self._summary()
+        widths = [max((len(row[i]) for row in cells), default=0) for i in (0, 1)]
+        lines = [f"  {name:{widths[0]}}  {at:{widths[1]}}  {number}" for name, at, number in cells]
+        return "\n".join([self._heading(), *lines, *notes])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._heading()}>"
+
+    def _repr_html_(self) -> str:
+        cells, notes = self._summary()
+        rows = "".join(
+            "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>"
+            for row in cells
+        )
+        below = "".join(f"<p>{html.escape(note)}</p>" for note in (*notes, *self.warnings))
+        return f"<p><b>{html.escape(self._heading())}</b></p><table>{rows}</table>{below}"

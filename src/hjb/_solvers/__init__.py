@@ -1,0 +1,77 @@
+"""One general solver for each kind of problem, behind one `solve`."""
+
+import dataclasses
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+from hjb._errors import InputError, collect_warnings
+from hjb._statements import keys
+from hjb._statements.problem import Problem
+from hjb._statements.requests import Settings, read_settings
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float | None = None,
+    atol: float | None = None,
+    method: str | None = None,
+    window: Mapping[str, tuple[float, float]] | None = None,
+    grid: Any = None,
+) -> Any:
+    """Solve a control, ruin, retention or Volterra problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    tol, atol : float, optional
+        A value's error is to be at most ``atol + tol * abs(value)``. They default to the
+        problem's ``solver`` table, and then to 1e-6 (1e-3 with several states) and 0.
+    method : {"policy-iteration", "penalty"}, optional
+        For control problems. By default the solver chooses.
+    window : mapping, optional
+        For each state, the range ``(lo, hi)`` where the tolerance must hold. By default the
+        reported points set it, or else the solver picks one.
+    grid : mapping, optional
+        Your own nodes for each state. The result is then the plain discrete solution, and its
+        errors are not estimated.
+
+    Returns
+    -------
+    Solution
+        A `ControlSolution`, `RuinSolution`, `RetentionSolution` or `VolterraSolution`.
+
+    Raises
+    ------
+    InputError
+        If the input is wrong.
+    SolveError
+        If there is no trustworthy answer.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"solve takes a problem, not {problem!r:.60}. Use hjb.load(path) for a file and "
+            "hjb.model(name) for a catalogue model."
+        )
+    settings = make_settings(problem, tol=tol, atol=atol, method=method, window=window, grid=grid)
+    solver = importlib.import_module(f"{__name__}.{problem.kind}")
+    with collect_warnings() as messages:
+        solution = solver.solve(problem, settings)
+    solution.warnings += [message for message in messages if message not in solution.warnings]
+    return solution
+
+
+def make_settings(problem: Problem, window: Any = None, grid: Any = None, **given: Any) -> Settings:
+    """Return the problem's settings, overridden by those arguments that are not None."""
+    table = {**problem.solver, **{k: v for k, v in given.items() if v is not None}}
+    settings = read_settings(table, problem.scope, problem.settings.tol, problem._methods)
+    axes = [name for name in problem._coordinates() if name != "regime"]
+    ranges = {}
+    for name, ends in keys.table({} if window is None else window, "window", axes).items():
+        key = f"window.{name}"
+        lo, hi = (problem.scope.number(end, key) for end in keys.items(ends, key, 2))
+        if lo > hi:
+            raise InputError(f"{key} is ({lo:g}, {hi:g}). Put the lower end first.")
+        ranges[name] = (lo, hi)
+    return dataclasses.replace(settings, window=ranges, grid=grid)

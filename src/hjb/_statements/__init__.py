@@ -1,0 +1,1 @@
+"""Problem statements: immutable, checked when built, with the keys of the problem files."""

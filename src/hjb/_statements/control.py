@@ -1,0 +1,192 @@
+"""`ControlProblem`, and the entries it is written with."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from hjb._errors import InputError
+from hjb._statements import keys
+from hjb._statements.control_terms import Terms, read_control
+from hjb._statements.problem import Problem
+from hjb._statements.process import Process
+from hjb._statements.requests import Report
+from hjb._statements.scope import Scope
+
+
+@dataclass(frozen=True)
+class Value(keys.Entry):
+    """An end where the process stops and `value` is paid; at an infinite end, the limit."""
+
+    value: Any
+
+
+@dataclass(frozen=True)
+class Slope(keys.Entry):
+    """An end where the state is pushed back, and the value has this `slope`."""
+
+    slope: Any
+
+
+@dataclass(frozen=True)
+class State(keys.Entry):
+    """A state with ``dX = drift dt + volatility dW``.
+
+    Parameters
+    ----------
+    domain : (float, float)
+        Either end may be infinite.
+    drift, volatility : coefficient, optional
+    lower, upper : Value, Slope or "constrained", optional
+        Leave out an end that is infinite or cannot be crossed.
+    """
+
+    domain: Any
+    drift: Any = 0
+    volatility: Any = 0
+    lower: Any = None
+    upper: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Jump(keys.Entry):
+    """Jumps that come at `rate`, have a `size` drawn from a law, and move the states `to`.
+
+    They happen only in `regime` and lead to the regime `next`, where those are given.
+    """
+
+    rate: Any
+    size: Any = None
+    to: Mapping[str, Any] | None = None
+    regime: str | None = None
+    next: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Singular(keys.Entry):
+    """The right to push the states along `direction`, for `payoff` per unit moved."""
+
+    direction: Mapping[str, Any]
+    payoff: Any = 0
+    name: str | None = None
+    regime: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Impulse(keys.Entry):
+    """The right to `choose` some amounts, move the states `to`, and receive `payoff`.
+
+    It is open only in `regime` and leads to the regime `next`, where those are given.
+    """
+
+    choose: Mapping[str, Any] | None = None
+    to: Mapping[str, Any] | None = None
+    payoff: Any = 0
+    name: str | None = None
+    regime: str | None = None
+    next: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ControlProblem(Problem):
+    """The best expected discounted sum of payoffs from a controlled process.
+
+    A coefficient is a number, an expression, or a NumPy function that names the states, controls
+    and parameters it needs (and ``t``, with a horizon). See `Problem` for the common keys.
+
+    Parameters
+    ----------
+    sense : {"min", "max"}
+    states : mapping of State
+        One to three.
+    controls : mapping, optional
+        ``(lo, hi)``, which may be infinite or depend on the states, or ``{"choices": [...]}``.
+    discount, running : coefficient, optional
+        The discount rate, and the payoff per unit time.
+    horizon, terminal : optional
+        A finite horizon, and the payoff at it.
+    stop : coefficient, optional
+        The payoff of stopping.
+    correlation : matrix, optional
+        Of the states' Brownian motions.
+    regimes : Regimes, optional
+    jumps, singular, impulses : sequence of Jump, Singular and Impulse, optional
+    """
+
+    kind: ClassVar[str] = "control"
+    _methods: ClassVar[tuple[str, ...]] = ("policy-iteration", "penalty")
+    _quantities: ClassVar[Mapping[str, Collection[str]]] = {
+        "value": (),
+        "control": ("name",),
+        "derivative": ("along", "order"),
+        "thresholds": ("action",),
+    }
+
+    sense: str
+    states: Mapping[str, Any]
+    controls: Mapping[str, Any] = field(default_factory=dict)
+    discount: Any = 0
+    running: Any = 0
+    horizon: Any = None
+    terminal: Any = None
+    stop: Any = None
+    correlation: Any = None
+    regimes: Any = None
+    jumps: Sequence[Any] = ()
+    singular: Sequence[Any] = ()
+    impulses: Sequence[Any] = ()
+
+    process: Process = field(init=False)
+    terms: Terms = field(init=False)
+
+    def _check(self, scope: Scope) -> None:
+        process, terms = read_control(self, scope)
+        self._set(process=process, terms=terms)
+
+    def _coordinates(self) -> Collection[str]:
+        return (*self.process.names, "t", "regime")
+
+    def _default_tol(self) -> float:
+        return 1e-6 if len(self.process.states) == 1 else 1e-3
+
+    def _check_report(self, report: Report) -> None:
+        key, names = f"report.{report.name}", self.process.names
+        if report.of == "thresholds":
+            if len(names) > 1:
+                raise InputError(f"{key}: thresholds need one state. Plot the action regions.")
+            keys.table(report.at, f"{key}.at", ("t", "regime"))
+            if "action" in report.options:
+                keys.choice(report.options["action"], f"{key}.action", self.terms.action_names)
+        else:
+            keys.table(report.at, f"{key}.at", None, names)
+        if report.of == "control":
+            name = keys.table(report.options, key, None, ("name",))["name"]
+            keys.choice(keys.identifier(name, key), f"{key}.name", self.terms.decision_names)
+        if report.of == "derivative":
+            self.check_derivative(key, **report.options)
+        self.check_points(report.at, f"{key}.at.")
+
+    def check_derivative(self, key: str, along: Any = None, order: Any = 1) -> tuple[int, int]:
+        """Return the index of the state `along`, and `order` as a whole number."""
+        names = self.process.names
+        along = names[0] if along is None and len(names) == 1 else along
+        along = keys.identifier(along, f"{key}.along") if isinstance(along, str) else along
+        count = self.scope.number(order, f"{key}.order")
+        if count not in (1, 2):
+            raise InputError(f"{key}.order must be 1 or 2.")
+        return names.index(keys.choice(along, f"{key}.along", names)), int(count)
+
+    def check_points(self, at: Mapping[str, Any], prefix: str = "") -> None:
+        """Refuse points outside the domain or the horizon. `at` holds arrays."""
+        ranges = {state.name: (state.lo, state.hi) for state in self.process.states}
+        ranges["t"] = (0.0, self.terms.horizon)
+        for name, (lo, hi) in ranges.items():
+            points = at.get(name)
+            if points is not None:
+                bad = points[~((points >= lo) & (points <= hi) & (abs(points) < float("inf")))]
+                if bad.size:
+                    raise InputError(
+                        f"{prefix}{name} is {bad[0]:g}, but must be a finite number in "
+                        f"[{lo:g}, {hi:g}]."
+                    )
+        if isinstance(at.get("regime"), str):
+            self.scope.regime_index(at["regime"], f"{prefix}regime")

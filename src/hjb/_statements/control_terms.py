@@ -1,0 +1,265 @@
+"""Read a control statement into its process and the terms of its objective."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hjb._errors import InputError
+from hjb._expressions import Coefficient
+from hjb._statements import keys
+from hjb._statements.process import Coordinate, End, Event, Process
+from hjb._statements.regimes import regime_generator
+from hjb._statements.scope import Scope
+
+MAX_STATES = 3
+MAX_CHOICES = 1000
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A control or a ``choose`` variable: `values` are its two bounds, or else its choices."""
+
+    name: str
+    key: str
+    values: tuple[Coefficient, ...]
+    discrete: bool
+
+
+@dataclass(frozen=True)
+class Push:
+    """A singular control. `direction` has a coefficient for each state that it moves."""
+
+    name: str
+    key: str
+    direction: Mapping[str, Coefficient]
+    payoff: Coefficient
+    regime: int | None
+
+
+@dataclass(frozen=True)
+class Move:
+    """An impulse. `to` has a coefficient for each state that it moves."""
+
+    name: str
+    key: str
+    choose: tuple[Decision, ...]
+    to: Mapping[str, Coefficient]
+    payoff: Coefficient
+    regime: int | None
+    next: int | None
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The objective and the actions. `sign` is 1 to maximise and -1 to minimise."""
+
+    sign: float
+    discount: Coefficient
+    running: Coefficient
+    horizon: float
+    terminal: Coefficient
+    stop: Coefficient | None
+    controls: tuple[Decision, ...]
+    singular: tuple[Push, ...]
+    impulses: tuple[Move, ...]
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        """The actions besides continuing: stopping, singular controls, impulses, in that order."""
+        names = [*(push.name for push in self.singular), *(move.name for move in self.impulses)]
+        return ("stop", *names) if self.stop is not None else tuple(names)
+
+    @property
+    def decision_names(self) -> tuple[str, ...]:
+        """The controls, then the ``choose`` variables."""
+        chosen = [decision for move in self.impulses for decision in move.choose]
+        return tuple(dict.fromkeys(decision.name for decision in (*self.controls, *chosen)))
+
+
+def read_control(problem: Any, scope: Scope) -> tuple[Process, Terms]:
+    """Check every key of a `ControlProblem`."""
+    reader = _Reader(problem, scope)
+    process = Process(
+        states=tuple(reader.state(name, spec) for name, spec in reader.states.items()),
+        regimes=scope.regimes,
+        generator=regime_generator(problem.regimes, scope),
+        jumps=tuple(e for entry in _entries(problem.jumps, "jumps") for e in reader.jump(*entry)),
+        correlation=reader.correlation(problem.correlation),
+    )
+    if problem.terminal is not None and math.isinf(reader.horizon):
+        raise InputError("terminal needs a finite horizon. Add horizon, or remove terminal.")
+    terminal = 0 if problem.terminal is None else problem.terminal
+    stop = problem.stop
+    terms = Terms(
+        sign=1.0 if keys.choice(problem.sense, "sense", ("min", "max")) == "max" else -1.0,
+        discount=scope.coefficient(problem.discount, "discount", reader.moving),
+        running=scope.coefficient(problem.running, "running", reader.moving),
+        horizon=reader.horizon,
+        terminal=scope.coefficient(terminal, "terminal", reader.place),
+        stop=None if stop is None else scope.coefficient(stop, "stop", reader.place),
+        controls=reader.decisions(reader.controls, "controls"),
+        singular=tuple(reader.push(*entry) for entry in _entries(problem.singular, "singular")),
+        impulses=tuple(reader.move(*entry) for entry in _entries(problem.impulses, "impulses")),
+    )
+    return process, terms
+
+
+def _entries(spec: Any, key: str) -> list[tuple[Any, str]]:
+    return [(entry, f"{key}[{i}]") for i, entry in enumerate(keys.items(spec, key))]
+
+
+class _Reader:
+    def __init__(self, problem: Any, scope: Scope) -> None:
+        self.scope = scope
+        self.states = keys.named(problem.states, "states")
+        self.controls = keys.named(problem.controls, "controls")
+        if not 1 <= len(self.states) <= MAX_STATES:
+            raise InputError(
+                f"states has {len(self.states)} entries, but grids reach only 1 to {MAX_STATES} "
+                "states. Remove one by a change of variables, or model it as regimes."
+            )
+        for table, names in (("states", self.states), ("controls", self.controls)):
+            for name in names:
+                scope.declare(name, f"{table}.{name}")
+        horizon = math.inf if problem.horizon is None else problem.horizon
+        self.horizon = scope.number(horizon, "horizon", infinite=True, above=0)
+        self.place = (*self.states, *(("t",) if math.isfinite(self.horizon) else ()))
+        self.moving = (*self.place, *self.controls)
+        self.chosen: set[str] = set()
+
+    def state(self, name: str, spec: Any) -> Coordinate:
+        key = f"states.{name}"
+        keys.table(spec, key, ("domain", "drift", "volatility", "lower", "upper"), ("domain",))
+        ends = keys.items(spec["domain"], f"{key}.domain", 2)
+        lo, hi = (self.scope.number(end, f"{key}.domain", infinite=True) for end in ends)
+        if not lo < hi:
+            raise InputError(f"{key}.domain is [{lo:g}, {hi:g}]. Put the lower end first.")
+        drift, volatility = (
+            self.scope.coefficient(spec.get(part, 0), f"{key}.{part}", self.moving)
+            for part in ("drift", "volatility")
+        )
+        lower = self.end(spec.get("lower"), f"{key}.lower", lo)
+        upper = self.end(spec.get("upper"), f"{key}.upper", hi)
+        return Coordinate(name, lo, hi, drift, volatility, lower, upper)
+
+    def end(self, spec: Any, key: str, position: float) -> End:
+        if spec is None or (spec == "constrained" and math.isinf(position)):
+            return End("natural", key)
+        if spec == "constrained":
+            return End("constrained", key)
+        if not isinstance(spec, Mapping) or len(keys.table(spec, key, ("value", "slope"))) != 1:
+            raise InputError(f'{key} must be {{ value = .. }}, {{ slope = .. }} or "constrained".')
+        ((kind, data),) = spec.items()
+        return End(kind, key, self.scope.coefficient(data, f"{key}.{kind}", self.place))
+
+    def decisions(self, specs: Mapping[str, Any], table: str) -> tuple[Decision, ...]:
+        return tuple(self.decision(name, spec, f"{table}.{name}") for name, spec in specs.items())
+
+    def decision(self, name: str, spec: Any, key: str) -> Decision:
+        discrete = isinstance(spec, Mapping)
+        if discrete:
+            keys.table(spec, key, ("choices",), ("choices",))
+            given = keys.items(spec["choices"], f"{key}.choices")
+            if not 1 <= len(given) <= MAX_CHOICES:
+                raise InputError(f"{key}.choices must hold 1 to {MAX_CHOICES} values.")
+        else:
+            given = keys.items(spec, key, 2)
+        values = tuple(self.scope.coefficient(value, key, self.place) for value in given)
+        if not any(value.uses for value in values):
+            numbers = [self.scope.number(value, key, infinite=True) for value in given]
+            if not discrete and not (numbers[0] <= numbers[1] and numbers[0] < math.inf):
+                raise InputError(
+                    f"{key} is [{numbers[0]:g}, {numbers[1]:g}]. Put the lower bound first."
+                )
+        return Decision(name, key, values, discrete)
+
+    def correlation(self, spec: Any) -> dict[tuple[int, int], Coefficient]:
+        if spec is None:
+            return {}
+        count, key = len(self.states), "correlation"
+        rows = [keys.items(row, f"a row of {key}", count) for row in keys.items(spec, key, count)]
+        matrix = [[self.scope.coefficient(c, key, self.moving) for c in row] for row in rows]
+        for regime in range(max(1, len(self.scope.regimes))):
+            # Entries that vary are compared at one arbitrary point here, and on the grid later.
+            point = {name: np.float64(0.3 + 0.1 * i) for i, name in enumerate(self.moving)}
+            values = np.array(
+                [[c.evaluate({**point, "regime": regime}) for c in r] for r in matrix]
+            )
+            if not np.allclose(values, values.T, equal_nan=True) or (values.diagonal() != 1).any():
+                raise InputError(f"{key} must be symmetric, with 1 on its diagonal.")
+            fixed = all(c.uses <= {"regime"} for row in matrix for c in row)
+            if fixed and not (np.isfinite(values).all() and np.linalg.eigvalsh(values)[0] > -1e-12):
+                raise InputError(
+                    f"{key} is not positive semi-definite, so no Brownian motions have it. "
+                    "Bring the entries off the diagonal closer to 0."
+                )
+        pairs = itertools.combinations(range(count), 2)
+        return {(i, j): matrix[i][j] for i, j in pairs if not matrix[i][j].is_zero}
+
+    def by_state(self, spec: Any, key: str, variables: Sequence[str]) -> dict[str, Coefficient]:
+        given = keys.table(keys.named({} if spec is None else spec, key), key, self.states)
+        return {n: self.scope.coefficient(c, f"{key}.{n}", variables) for n, c in given.items()}
+
+    def regime(self, spec: Mapping[str, Any], key: str, part: str) -> int | None:
+        name = spec.get(part)
+        return None if name is None else self.scope.regime_index(name, f"{key}.{part}")
+
+    def jump(self, spec: Any, key: str) -> list[Event]:
+        keys.table(spec, key, ("rate", "size", "to", "regime", "next"), ("rate",))
+        size = spec.get("size")
+        if size is not None and "size" in self.moving:
+            raise InputError(f"{key}: 'size' is the jump's size here. Rename the state or control.")
+        variables = self.moving if size is None else (*self.moving, "size")
+        rate = self.scope.coefficient(spec["rate"], f"{key}.rate", self.moving)
+        to = self.by_state(spec.get("to"), f"{key}.to", variables)
+        only, then = self.regime(spec, key, "regime"), self.regime(spec, key, "next")
+        if not to and then is None:
+            raise InputError(
+                f'{key}.to is missing. Say where it lands, as in {{ x = "x - size" }}.'
+            )
+        if not rate.uses:
+            self.scope.number(spec["rate"], f"{key}.rate", least=0)
+        laws = self.scope.laws_by_regime({"values": [0]} if size is None else size, f"{key}.size")
+        if only is not None or len(set(map(id, laws))) == 1:
+            return [Event(key, rate, laws[only or 0], to, only, then)]
+        return [Event(key, rate, law, to, regime, then) for regime, law in enumerate(laws)]
+
+    def name(self, spec: Mapping[str, Any], key: str) -> str:
+        name = spec.get("name", key)
+        if not isinstance(name, str) or name in ("", "stop", "continue"):
+            raise InputError(f"{key}.name must be a word other than 'stop' and 'continue'.")
+        return name
+
+    def push(self, spec: Any, key: str) -> Push:
+        keys.table(spec, key, ("direction", "payoff", "name", "regime"), ("direction",))
+        direction = self.by_state(spec["direction"], f"{key}.direction", self.place)
+        direction = {name: c for name, c in direction.items() if not c.is_zero}
+        if not direction:
+            raise InputError(f"{key}.direction must move a state, as in {{ x = -1 }}.")
+        payoff = self.scope.coefficient(spec.get("payoff", 0), f"{key}.payoff", self.place)
+        return Push(self.name(spec, key), key, direction, payoff, self.regime(spec, key, "regime"))
+
+    def move(self, spec: Any, key: str) -> Move:
+        keys.table(spec, key, ("choose", "to", "payoff", "name", "regime", "next"))
+        choose = keys.named(spec.get("choose") or {}, f"{key}.choose")
+        for name in choose.keys() - self.chosen:
+            self.scope.declare(name, f"{key}.choose.{name}")
+        self.chosen.update(choose)
+        variables = (*self.place, *choose)
+        to = self.by_state(spec.get("to"), f"{key}.to", variables)
+        then = self.regime(spec, key, "next")
+        if not to and then is None:
+            raise InputError(f"{key} changes nothing. Give it 'to', or 'next' for a new regime.")
+        return Move(
+            name=self.name(spec, key),
+            key=key,
+            choose=self.decisions(choose, f"{key}.choose"),
+            to=to,
+            payoff=self.scope.coefficient(spec.get("payoff", 0), f"{key}.payoff", variables),
+            regime=self.regime(spec, key, "regime"),
+            next=then,
+        )

@@ -1,0 +1,75 @@
+"""The one description of a stochastic process, shared by solvers and the simulator."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+from numpy.typing import NDArray
+
+from hjb._expressions import Coefficient
+
+if TYPE_CHECKING:
+    from hjb._laws import Law
+
+
+@dataclass(frozen=True)
+class End:
+    """What happens at one end of a domain. `data` is the value or the slope."""
+
+    kind: Literal["value", "slope", "constrained", "natural"]
+    key: str
+    data: Coefficient | None = None
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """One state: ``dX = drift dt + volatility dW`` between `lo` and `hi`."""
+
+    name: str
+    lo: float
+    hi: float
+    drift: Coefficient
+    volatility: Coefficient
+    lower: End
+    upper: End
+
+
+@dataclass(frozen=True)
+class Event:
+    """A jump: at `rate`, draw a `size` and move the states named in `to`.
+
+    It happens only in `regime` and leads to `next`; None means any, and no change.
+    """
+
+    key: str
+    rate: Coefficient
+    size: "Law"
+    to: Mapping[str, Coefficient]
+    regime: int | None = None
+    next: int | None = None
+
+
+@dataclass(frozen=True)
+class Process:
+    """A regime-switching jump diffusion.
+
+    Coefficients take the states, the controls, ``t`` and the index ``regime``. `regimes` is empty
+    if none is declared; `generator` is then 1 by 1. `correlation` holds the pairs ``i < j`` of
+    states whose Brownian motions are correlated.
+    """
+
+    states: tuple[Coordinate, ...]
+    regimes: tuple[str, ...]
+    generator: NDArray
+    jumps: tuple[Event, ...] = ()
+    correlation: Mapping[tuple[int, int], Coefficient] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the states."""
+        return tuple(state.name for state in self.states)
+
+    @property
+    def regime_count(self) -> int:
+        """The number of regimes, at least 1."""
+        return len(self.generator)

@@ -1,0 +1,94 @@
+"""What is asked of a solver: the ``[solver]`` and ``[report]`` tables."""
+
+import unicodedata
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hjb._errors import InputError
+from hjb._statements import keys
+from hjb._statements.scope import Scope
+
+SMALLEST_TOL = 1e-14
+MAX_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a problem is to be solved.
+
+    A value is good enough when its error is at most ``atol + tol * abs(value)``. `window` maps a
+    state to the range where that must hold; `grid` is an expert's own grid, as given.
+    """
+
+    tol: float
+    atol: float = 0.0
+    method: str | None = None
+    window: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    grid: Any = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """One entry of ``[report]``.
+
+    `at` holds 1-D arrays of one length (of names, for ``regime``, unless it is a single name);
+    `options` holds the other keys as written.
+    """
+
+    name: str
+    of: str
+    at: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+def read_settings(spec: Any, scope: Scope, tol: float, methods: Collection[str]) -> Settings:
+    """Return the settings of a ``[solver]`` table, with `tol` as the default."""
+    keys.table(spec, "solver", ("tol", "atol", "method"))
+    method = spec.get("method")
+    if method is not None and not methods:
+        raise InputError("solver.method: this kind of problem has no choice of method. Remove it.")
+    return Settings(
+        tol=scope.number(spec.get("tol", tol), "solver.tol", least=SMALLEST_TOL, most=0.5),
+        atol=scope.number(spec.get("atol", 0), "solver.atol", least=0),
+        method=None if method is None else keys.choice(method, "solver.method", methods),
+    )
+
+
+def read_report(
+    name: str,
+    spec: Any,
+    scope: Scope,
+    quantities: Mapping[str, Collection[str]],
+    coordinates: Collection[str],
+) -> Report:
+    """Return one report, given each quantity's options and the names that ``at`` may hold."""
+    key = f"report.{name}"
+    of = keys.choice(keys.table(spec, key, None, ("of",))["of"], f"{key}.of", quantities)
+    keys.table(spec, key, ("of", "at", *quantities[of]))
+    given = keys.table(spec.get("at", {}), f"{key}.at")
+    given = {unicodedata.normalize("NFKC", n): points for n, points in given.items()}
+    keys.table(given, f"{key}.at", coordinates)
+    at: dict[str, Any] = {}
+    for axis, points in given.items():
+        where = f"{key}.at.{axis}"
+        listed = np.ndim(points) > 0 if isinstance(points, np.ndarray) else type(points) is tuple
+        entries = keys.items(points, where) if listed else [points]
+        if not 1 <= len(entries) <= MAX_POINTS:
+            raise InputError(f"{where} must hold 1 to {MAX_POINTS} points.")
+        if axis == "regime":
+            for entry in entries:
+                if entry != "stationary":
+                    scope.regime_index(entry, where)
+            at[axis] = np.array(entries) if listed else points
+        else:
+            at[axis] = np.array([scope.number(entry, where, infinite=True) for entry in entries])
+    lengths = {len(points) for points in at.values() if not isinstance(points, str)}
+    if len(lengths - {1}) > 1:
+        raise InputError(f"{key}.at: lists pair up element by element, so give them one length.")
+    for axis, points in at.items():
+        if not isinstance(points, str):
+            at[axis] = np.broadcast_to(points, max(lengths))
+    return Report(name, of, at, {k: v for k, v in spec.items() if k not in ("of", "at")})
