@@ -1,0 +1,125 @@
+"""The arguments and the JSON that several commands have in common."""
+
+import json
+import math
+import os
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hjb._cli.messages import show_warning, shown_warnings
+from hjb._errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from hjb._results import Estimate
+    from hjb._statements.problem import Problem
+
+
+def _check_picture(context: click.Context, option: click.Parameter, path: str | None) -> Any:
+    if path is not None:
+        from hjb._plots.style import file_kind
+
+        file_kind(path)  # now, and not after a long solve
+    return path
+
+
+source_argument = click.argument("source", metavar="FILE|MODEL")
+set_option = click.option(
+    "--set",
+    "changes",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Change a parameter. May be repeated.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+plot_option = click.option(
+    "--plot",
+    metavar="PATH",
+    callback=_check_picture,
+    help="Save a plot (.png, .pdf, .svg).",
+)
+
+
+def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that override the ``[solver]`` table; hand them to `read_problem`."""
+    for option in (
+        click.option("--method", metavar="NAME", help="policy-iteration or penalty."),
+        click.option("--atol", type=float, help="Absolute tolerance."),
+        click.option("--tol", type=float, help="Relative tolerance."),
+    ):
+        command = option(command)
+    return command
+
+
+def read_problem(source: str, changes: Iterable[str] = (), **solver: Any) -> "Problem":
+    """Return the problem of a file or a model, after ``--set`` and the solver's options."""
+    from hjb._studies.catalogue import models
+    from hjb._studies.files import load
+
+    is_file = os.path.exists(source) and not os.path.isdir(source)
+    if is_file or os.path.dirname(source) or source.endswith(".toml"):
+        problem = load(source)
+        given = problem.parameters if problem.model is None else problem.model_parameters
+        changed = read_changes(changes, given)
+        problem = problem.with_parameters(**changed) if changed else problem
+    elif source in (catalogue := models()):
+        problem = catalogue[source].problem(**read_changes(changes, {}))
+    else:
+        hint = suggest(source, [*catalogue, *(n for n in os.listdir() if n.endswith(".toml"))])
+        raise InputError(f"'{source}' is neither a file nor a catalogue model. {hint}")
+    solver = {name: value for name, value in solver.items() if value is not None}
+    return problem.replace(solver={**problem.solver, **solver}) if solver else problem
+
+
+def read_changes(changes: Iterable[str], current: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what ``--set`` asks for. ``name.key=value`` changes one entry of a table."""
+    changed: dict[str, Any] = {}
+    for change in changes:
+        path, equals, text = (part.strip() for part in change.partition("="))
+        if not (path and equals and text):
+            raise InputError(f"--set takes NAME=VALUE, as in --set sigma=0.9, not '{change}'.")
+        name, dot, key = path.partition(".")
+        table = changed.get(name, current.get(name))
+        if dot and not isinstance(table, Mapping):
+            raise InputError(f"--set {path}: {name} is not a parameter with a value per regime.")
+        changed[name] = {**(table or {}), key: read_value(text)} if dot else read_value(text)
+    return changed
+
+
+def read_value(text: str) -> Any:
+    """Return `text` as a TOML value if it is one, and else as it is: a word or an expression."""
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+    return value if isinstance(value, int | float | str | list | dict) else text
+
+
+def json_numbers(values: Any) -> list[float | str | None]:
+    """Return a list for JSON, with infinities as strings and NaN (an action not taken) as null."""
+    import numpy as np
+
+    return [
+        None if math.isnan(value) else str(value) if math.isinf(value) else value
+        for value in np.ravel(values).astype(float).tolist()
+    ]
+
+
+def json_results(results: Mapping[str, "Estimate"]) -> dict[str, dict[str, Any]]:
+    """Return the ``results`` of the JSON."""
+    return {
+        name: {"value": json_numbers(result.value), "error": json_numbers(result.error)}
+        for name, result in results.items()
+    }
+
+
+def print_json(
+    results: Mapping[str, Any], seconds: float, warnings: Iterable[str] = (), **more: Any
+) -> None:
+    """Print the one JSON document of a command. `results` comes from `json_results`."""
+    for message in warnings:
+        show_warning(message)
+    document = {"results": results, "seconds": round(seconds, 6), "warnings": shown_warnings()}
+    click.echo(json.dumps(document | more, allow_nan=False))

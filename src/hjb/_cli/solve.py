@@ -1,0 +1,103 @@
+"""``hjb solve``."""
+
+import dataclasses
+import importlib
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import hjb
+from hjb._cli import shared
+from hjb._cli.messages import progress_bar, say
+
+if TYPE_CHECKING:
+    from hjb._results import Solution
+
+
+@click.command("solve")
+@shared.source_argument
+@shared.set_option
+@shared.solver_options
+@shared.plot_option
+@shared.json_option
+@click.option("--verbose", "-v", is_flag=True, help="Also print how the solution was reached.")
+def command(
+    source: str,
+    changes: Sequence[str],
+    plot: str | None,
+    as_json: bool,
+    verbose: bool,
+    **solver: Any,
+) -> None:
+    """Solve a problem file or a catalogue model.
+
+    \b
+    hjb solve problem.toml --json
+    hjb solve technology-investment --set cost=0.5 --plot value.png
+    """
+    problem = shared.read_problem(source, changes, **solver)
+    solution, seconds = timed_solve(problem)
+    if plot is not None:
+        with progress_bar():
+            solution.plot(plot)
+        say(f"Wrote {plot}")
+    if as_json:
+        shared.print_json(
+            json_reports(solution),
+            seconds,
+            solution.warnings,
+            notes=list(solution.notes),
+            method=solution.method,
+            levels=[_json_level(level) for level in solution.levels],
+        )
+    else:
+        click.echo(solution)
+        if verbose and solution.levels:
+            click.echo("\n" + _level_table(solution))
+
+
+def timed_solve(problem: "hjb.Problem") -> tuple["Solution", float]:
+    """Return the solution, with its reports computed, and the seconds that this took."""
+    from hjb._shadowing import require_own
+
+    require_own("grids")
+    importlib.import_module(f"hjb._solvers.{problem.kind}")
+    start = time.perf_counter()
+    with progress_bar():
+        solution = hjb.solve(problem)
+        solution.report()
+    return solution, time.perf_counter() - start
+
+
+def json_reports(solution: "Solution") -> dict[str, dict[str, Any]]:
+    """Return each report's numbers, with what they are and where."""
+    import numpy as np
+
+    results = shared.json_results(solution.report())
+    for report in solution.reports:
+        results[report.name]["of"] = report.of
+        results[report.name]["at"] = {
+            name: np.ravel(points).tolist() if name == "regime" else shared.json_numbers(points)
+            for name, points in report.at.items()
+        }
+    return results
+
+
+def _json_level(level: Any) -> dict[str, Any]:
+    cells = {name: v for name, v in dataclasses.asdict(level).items() if v is not None}
+    counts = {name: int(cells[name]) for name in ("nodes", "iterations", "steps") if name in cells}
+    return {name: shared.json_numbers(value)[0] for name, value in cells.items()} | counts
+
+
+def _level_table(solution: "Solution") -> str:
+    from hjb._studies.tables import Table
+
+    formats = {"nodes": "d", "steps": "d", "iterations": "d"}
+    formats |= {"residual": ".1e", "error": ".1e", "order": ".2f"}
+    rows = [
+        ["" if (v := getattr(level, name)) is None else format(v, f) for name, f in formats.items()]
+        for level in solution.levels
+    ]
+    return str(Table(list(formats), rows))

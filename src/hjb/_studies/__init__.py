@@ -1,0 +1,1 @@
+"""What is done with solvers: files, the catalogue, comparisons, sweeps and simulations."""
