@@ -1,0 +1,266 @@
+"""Quadrature for a law, split at different sizes in each row.
+
+The density is covered once by Gauss panels, chosen adaptively and each mapped logarithmically
+where that helps (towards a singular point, along a heavy tail). A row's cuts split only the panels
+they fall in. Beyond the last edge a Gauss-Laguerre rule follows the tail's own decay, so an
+expectation beyond a cut keeps its relative accuracy however improbable the cut is.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.polynomial.laguerre import laggauss
+from numpy.polynomial.legendre import leggauss
+from numpy.typing import NDArray
+
+from .atom_rule import AtomRule
+
+if TYPE_CHECKING:
+    from hjb._laws import Law
+
+Array = NDArray[np.float64]
+
+_MOST_PANELS = 32
+_MOST_BREAKS = 24
+_STRAIGHT = 1e15  # a map whose pole is this many scales away is linear
+_TAIL_DIGITS = np.array([6, 9, 13, 18, 25, 34, 46, 60])
+
+
+class SizeRule:
+    """Nodes and weights for a law's atoms and density together."""
+
+    def __init__(self, law: Law, points: int) -> None:
+        self.parts: list[AtomRule | _DensityRule] = []
+        values, weights = (np.asarray(a, dtype=float) for a in law.atoms)
+        if values.size:
+            self.parts.append(AtomRule(values, weights, points))
+        if weights.sum() < 1 - 1e-12:
+            self.parts.append(_DensityRule(law, points))
+        #: Sizes between which to look for cuts; empty when cuts change nothing.
+        self.probes = np.unique(np.concatenate([part.probes for part in self.parts]))
+
+    def between(self, cuts: Array) -> tuple[Array, Array]:
+        """Sizes and weights, with no panel across a row's `cuts` (N, k; NaN for none)."""
+        pieces = [part.between(cuts) for part in self.parts]
+        sizes, weights = (np.hstack(arrays) for arrays in zip(*pieces, strict=True))
+        used = weights > 0
+        # Callers evaluate payoffs at every point, so unused ones must be harmless.
+        heaviest = np.take_along_axis(sizes, weights.argmax(axis=1)[:, None], 1)
+        sizes = np.where(used, sizes, heaviest)
+        keep = used.any(axis=0)
+        if not keep.all():
+            sizes, weights = sizes[:, keep], weights[:, keep]
+        return sizes, weights / weights.sum(axis=1, keepdims=True)
+
+
+class _ByIdentity:
+    """Makes any law a cache key, and keeps it alive so that its id is not reused."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+
+    def __hash__(self) -> int:
+        return id(self.law)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.law is self.law
+
+
+@lru_cache(maxsize=32)
+def _cached(key: _ByIdentity, points: int) -> SizeRule:
+    return SizeRule(key.law, points)
+
+
+def size_rule(law: Law, points: int) -> SizeRule:
+    """The rule for `law`, built once."""
+    return _cached(_ByIdentity(law), points)
+
+
+class _DensityRule:
+    def __init__(self, law: Law, points: int) -> None:
+        self.law = law
+        self.target = max(10.0 ** (-3 - 2 * points / 3), 1e-14, law.error)
+        nodes, weights = leggauss(points)
+        self.gauss = (nodes + 1) / 2, weights / 2
+        nodes, weights = laggauss(points)
+        self.laguerre = nodes, weights * np.exp(nodes)
+        values, masses = (np.asarray(a, dtype=float) for a in law.atoms)
+        self.steps = np.sort(values), np.append(0, np.cumsum(masses[np.argsort(values)]))
+        self.open = np.isinf(law.support)
+        with np.errstate(all="ignore"):
+            self._lay_panels()
+            self.nodes, self.weights = self._panels(
+                self.edges[:-1], self.edges[1:], np.arange(self.poles.size), 0.0
+            )
+        self.probes = self.edges
+
+    def _lay_panels(self) -> None:
+        law = self.law
+        lo, hi = law.support
+        atomic = self.steps[1][-1]
+        shares = np.linspace(0, 1, 403)[1:-1] if atomic else np.array([0.25, 0.5, 0.75])
+        inner = np.asarray(law.quantile(shares))
+        inner = inner[~np.isin(inner, self.steps[0])]
+        if inner.size < 3:  # the atoms hold nearly all the mass
+            inner = np.asarray(law.isf((1 - atomic) * np.array([0.75, 0.5, 0.25])))
+        self.centre = float(np.median(inner))
+        self.scale = float(np.ptp(inner)) or abs(self.centre) or 1.0
+        breaks = np.asarray(law.breaks, dtype=float)
+        breaks = breaks[np.isfinite(breaks)] if breaks.size <= _MOST_BREAKS else np.empty(0)
+        breaks = np.union1d(breaks, [end for end in (lo, hi) if np.isfinite(end)])
+        tail = np.append(1e-4, 10.0**-_TAIL_DIGITS) * (1 - atomic)
+        below = self._outward(law.quantile(tail), -1) if self.open[0] else np.array([lo])
+        above = self._outward(law.isf(tail), 1) if self.open[1] else np.array([hi])
+        self.core = min([below[0], *breaks]), max([above[0], *breaks])
+        edges = np.unique([*self.core, *breaks])
+        if self.open[0] or (edges.size == 2 and not self.open[1]):
+            edges = np.union1d(edges, self.centre)
+        panels = [self._judge(a, b, breaks) for a, b in pairwise(edges)]
+        while len(panels) < _MOST_PANELS:
+            worst = max(panels)
+            error, a, b, pole = worst
+            middle = self._middle(a, b, pole, breaks)
+            if error <= self.target or not a < middle < b:
+                break
+            panels.remove(worst)
+            panels += [self._judge(a, middle, breaks), self._judge(middle, b, breaks)]
+        panels.sort(key=lambda panel: panel[1])
+        below, above = below[below < self.core[0]][::-1], above[above > self.core[1]]
+        self.edges = np.concatenate([below, [p[1] for p in panels], [self.core[1]], above])
+        self.poles = np.array(
+            [self.centre] * below.size + [p[3] for p in panels] + [self.centre] * above.size
+        )
+
+    def _outward(self, quantiles: Array, side: int) -> Array:
+        """The leading tail quantiles that the law resolves; the first is at a safe distance."""
+        distance = side * (np.asarray(quantiles, dtype=float) - self.centre)
+        good = np.isfinite(distance) & (distance < 1e100 * self.scale)
+        good &= self.law.pdf(np.where(good, quantiles, self.centre)) > 0
+        distance = distance[np.logical_and.accumulate(good)]
+        distance = np.unique(np.maximum(distance, self.scale)) if distance.size else [self.scale]
+        return self.centre + side * np.asarray(distance)
+
+    def _middle(self, a: float, b: float, pole: float, breaks: Array) -> float:
+        """Where to split a panel: close to an end at which the density is singular."""
+        for end, other in ((a, b), (b, a)):
+            if end in breaks and abs(other - end) <= self.scale:
+                near = self.law.pdf(end + (other - end) * np.array([1e-6, 1e-7]))
+                power = np.log10(near[0] / near[1])
+                if abs(power - np.round(power)) > 1e-3 or np.isnan(power):
+                    return end + (other - end) * (0.02 if power < 1 else 0.15)
+        if abs(pole - a) > 1e6 * (b - a):
+            pole = min(a, self.centre) - self.scale if b > self.centre else b + self.scale
+        return float(pole + (a - pole) * np.sqrt((b - pole) / (a - pole)))
+
+    def _judge(self, a: float, b: float, breaks: Array) -> tuple[float, float, float, float]:
+        """A panel's error under the best of the candidate maps, its edges, and that map's pole."""
+        outside = [*breaks[breaks < a][-1:], *breaks[breaks > b][:1]]
+        behind = min(a, self.centre) - self.scale if b > self.centre else b + self.scale
+        poles = np.array([a - _STRAIGHT * self.scale, behind, *outside])
+        bend = np.log1p((b - a) / (a - poles))
+        nodes, weights = self._mapped(np.full(bend.size, a), np.full(bend.size, b), bend)
+        split = np.r_[0, 0.25 ** np.arange(10, 0, -1), 0.5]
+        fine = a + (b - a) * np.r_[split, 1 - split[-2::-1]]
+        close, fine_weights = self._mapped(fine[:-1], fine[1:], np.zeros(fine.size - 1))
+        masses = self._mass(fine[:-1], fine[1:])
+        fine_weights *= (masses / np.maximum(fine_weights.sum(axis=1), 1e-300))[:, None]
+        weights *= (masses.sum() / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
+        error = np.zeros(bend.size)
+        for shift in (-1.0, 0.0, 1.0):  # stand-ins for a value function that varies on this scale
+            tests = [
+                np.arcsinh((s - self.centre) / (3 * self.scale) + shift) for s in (nodes, close)
+            ]
+            miss = (weights * tests[0]).sum(axis=1) - (fine_weights * tests[1]).sum()
+            error = np.maximum(error, np.abs(miss))
+        best = int(np.argmin(error))
+        return float(error[best]), a, b, float(poles[best])
+
+    def _mapped(self, a: Array, b: Array, bend: Array) -> tuple[Array, Array]:
+        """Gauss nodes on each [a, b] whose spacing grows by exp(bend) across it, and weights."""
+        bend = np.where(np.abs(bend) < 1e-12, 1e-12, bend)[:, None]
+        rise = np.expm1(bend * self.gauss[0])
+        stretch = (b - a)[:, None] / np.expm1(bend)
+        nodes = a[:, None] + stretch * rise
+        density = np.nan_to_num(self.law.pdf(nodes), posinf=0.0)
+        return nodes, np.maximum(stretch * bend * (rise + 1) * self.gauss[1] * density, 0)
+
+    def _mass(self, a: Array, b: Array) -> Array:
+        """The density's integral over each [a, b]."""
+        ends = np.stack([a, b])
+        smooth = self.law.cdf(ends) - self.steps[1][np.searchsorted(self.steps[0], ends, "right")]
+        return np.maximum(smooth[1] - smooth[0], 0)
+
+    def _panels(
+        self, a: Array, b: Array, parent: NDArray[np.intp], extra: Array | float
+    ) -> tuple[Array, Array]:
+        nodes, weights = self._mapped(a, b, np.log1p((b - a) / (a - self.poles[parent])) + extra)
+        # Exact masses mend singular panels. In the tails they would spoil the rule for the
+        # product of a falling density and a rising integrand, which is smoother than either.
+        core = (a >= self.core[0]) & (b <= self.core[1])
+        mass, total = self._mass(a[core], b[core]), weights[core].sum(axis=1)
+        mend = (total > 0) & (np.abs(mass - total) > 4e-16)
+        weights[core] *= np.where(mend, mass / total, 1.0)[:, None]
+        return nodes, weights
+
+    def between(self, cuts: Array) -> tuple[Array, Array]:
+        rows = len(cuts)
+        cuts = np.where((cuts > self.edges[0]) & (cuts < self.edges[-1]), cuts, np.nan)
+        least = np.fmin.reduce(cuts, axis=1, initial=self.centre)[:, None]
+        most = np.fmax.reduce(cuts, axis=1, initial=self.centre)[:, None]
+        start, end = np.minimum(least, self.core[0]), np.maximum(most, self.core[1])
+        fixed = np.broadcast_to(self.edges, (rows, self.edges.size))
+        edges = np.hstack([fixed, cuts, self._approach(least), self._approach(most)])
+        edges = np.sort(np.clip(np.where(np.isnan(edges), np.inf, edges), start, end), axis=1)
+        a, b = edges[:, :-1], edges[:, 1:]
+        count = int((b > a).sum(axis=1).max())
+        order = np.argsort(b <= a, axis=1, kind="stable")[:, :count]
+        a, b = np.take_along_axis(a, order, 1), np.take_along_axis(b, order, 1)
+        parent = np.minimum(np.searchsorted(self.edges, a, "right") - 1, self.poles.size - 1)
+        nodes, weights = self.nodes[parent], self.weights[parent]
+        weights[b <= a] = 0
+        fresh = (b > a) & ((a != self.edges[parent]) | (b != self.edges[parent + 1]))
+        with np.errstate(all="ignore"):
+            # The value varies fastest where the landing nears the break: crowd the nodes there.
+            pole = np.where(a >= self.centre, most + 2 * self.scale, least - 2 * self.scale)
+            before = (a >= least) & (b <= most) & ((a >= self.centre) | (b <= self.centre))
+            extra = np.where(before, np.log1p((b - a) / (a - pole)), 0.0)
+            if fresh.any():
+                nodes[fresh], weights[fresh] = self._panels(
+                    a[fresh], b[fresh], parent[fresh], extra[fresh]
+                )
+            pieces = [(nodes.reshape(rows, -1), weights.reshape(rows, -1))]
+            for side, edge, is_open in zip((-1, 1), (start, end), self.open, strict=True):
+                if is_open:
+                    pieces.append(self._tail(edge[:, 0], side))
+        return np.hstack([p[0] for p in pieces]), np.hstack([p[1] for p in pieces])
+
+    def _approach(self, cut: Array) -> Array:
+        """Edges that close in geometrically on a cut far out in a tail."""
+        reach = np.abs(cut - self.centre) / self.scale
+        ratio = np.maximum(4.0, (reach / 4) ** (1 / 4))
+        distance = 0.6 * reach / ratio ** np.arange(4)
+        edges = np.where(
+            distance > 2, cut - np.sign(cut - self.centre) * distance * self.scale, np.nan
+        )
+        return edges[:, (distance > 2).any(axis=0)]
+
+    def _tail(self, edge: Array, side: int) -> tuple[Array, Array]:
+        """Gauss-Laguerre in the log-probability of the generalised Pareto law that fits there."""
+        edge, row = np.unique(edge, return_inverse=True)
+        beyond = self.law.sf if side > 0 else self.law.cdf
+        atoms = self.steps[1][np.searchsorted(self.steps[0], edge, "right")]
+        mass = np.maximum(beyond(edge) - (self.steps[1][-1] - atoms if side > 0 else atoms), 0)
+        length = mass / self.law.pdf(edge)
+        length = np.where(np.isfinite(length) & (length > 0), length, self.scale)
+        further = edge + side * 2 * length
+        shape = (beyond(further) / self.law.pdf(further) - length) / (2 * length)
+        shape = np.clip(np.nan_to_num(shape, posinf=0.0), 1e-12, 2.0)[:, None]
+        rise = np.expm1(shape * self.laguerre[0])
+        nodes = edge[:, None] + side * length[:, None] * rise / shape
+        weights = np.nan_to_num(self.law.pdf(nodes)) * (rise + 1) * self.laguerre[1]
+        weights *= (mass / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
+        return nodes[row], weights[row]
