@@ -1,0 +1,125 @@
+"""The keys of a report on a ruin problem, which are also the keywords of a solution's methods."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError
+from hjb._expressions import Coefficient
+from hjb._statements import keys
+from hjb._statements.ruin_terms import RuinTerms
+from hjb._statements.scope import Scope
+
+#: Keys that may be lists, with their defaults and what they must be.
+_LISTS = {
+    "x": (0.0, "finite and at least 0"),
+    "before": (0.0, "finite and at least 0"),
+    "horizon": (np.inf, "at least 0"),
+    "maximum": (np.inf, "above 0"),
+    "probability": (0.5, "between 0 and 1, ends excluded"),
+}
+
+
+@dataclass(frozen=True)
+class Question:
+    """Checked keys. The arrays have a row for each number that is asked for.
+
+    `starts` holds the probabilities of the process's regimes at time 0. `penalty` is paid on ruin
+    by a claim, and `oscillation`, by regime of the process, on ruin by passing through 0.
+    """
+
+    shape: tuple[int, ...]
+    starts: NDArray
+    x: NDArray
+    before: NDArray
+    horizon: NDArray
+    maximum: NDArray
+    probability: NDArray
+    discount: float
+    penalty: Coefficient
+    oscillation: NDArray
+
+
+def _numbers(spec: Any, key: str, scope: Scope) -> NDArray:
+    name = key.rpartition(".")[2]
+    try:
+        values = np.asarray(spec)
+    except ValueError:
+        raise InputError(f"{key} must be a number or an array of numbers.") from None
+    if values.dtype.kind not in "fiu":
+        entries = np.asarray(spec, dtype=object)
+        numbers = [scope.number(entry, key, infinite=True) for entry in entries.ravel()]
+        values = np.reshape(numbers, entries.shape)
+    values = values.astype(float)
+    good = values > 0 if name in ("maximum", "probability") else values >= 0
+    if name not in ("horizon", "maximum"):
+        good &= values < (1 if name == "probability" else np.inf)
+    if not good.all():
+        raise InputError(f"{key} is {values[~good][0]:g}, but must be {_LISTS[name][1]}.")
+    return values
+
+
+def _oscillation(
+    given: Mapping[str, Any], penalty: Coefficient, scope: Scope, terms: RuinTerms, prefix: str
+) -> NDArray:
+    if given.get("oscillation") is not None:
+        paid = scope.coefficient(given["oscillation"], f"{prefix}oscillation")
+        return paid(regime=terms.visible)
+    values = penalty.evaluate(
+        {"before": np.zeros(1), "deficit": np.zeros(1), "regime": terms.visible}
+    )
+    values = np.where(terms.creeps, values, 0.0)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"{prefix}penalty is not finite at before = deficit = 0, where ruin by oscillation "
+            f"ends. Set {prefix}oscillation."
+        )
+    return values
+
+
+def read_question(
+    scope: Scope, terms: RuinTerms, given: Mapping[str, Any], prefix: str = ""
+) -> Question:
+    """Check the keys of one report. Those that are missing or None take their defaults."""
+    given = {name: value for name, value in given.items() if value is not None}
+    at = f"{prefix}at." if prefix else ""
+    arrays = {
+        name: _numbers(given.get(name, default), f"{at if name == 'x' else prefix}{name}", scope)
+        for name, (default, _) in _LISTS.items()
+    }
+    arrays["regime"] = np.asarray(given.get("regime", ""), dtype=object)
+    try:
+        shape = np.broadcast_shapes(*[array.shape for array in arrays.values()])
+    except ValueError:
+        lists = " and ".join(name for name, array in arrays.items() if array.ndim)
+        raise InputError(
+            f"{prefix}{lists} pair up element by element, so give them one length."
+        ) from None
+    flat = {name: np.broadcast_to(array, shape).ravel() for name, array in arrays.items()}
+    names = flat.pop("regime")
+    starts = np.zeros((len(names), len(terms.visible)))
+    if "regime" in given:
+        for name in arrays["regime"].ravel():
+            if not isinstance(name, str):
+                raise InputError(f"{at}regime must be the name of a regime, not {name!r:.60}.")
+        for name in set(names):
+            starts[names == name] = terms.start(name, f"{at}regime")
+
+    penalty = given.get("penalty", 1)
+    if "cause" in given:
+        by_claim = (
+            keys.choice(given["cause"], f"{prefix}cause", ("claim", "oscillation")) == "claim"
+        )
+        penalty, given["oscillation"] = int(by_claim), int(not by_claim)
+    penalty = scope.coefficient(penalty, f"{prefix}penalty", ("before", "deficit"))
+    return Question(
+        shape=shape,
+        starts=starts,
+        discount=scope.number(given.get("discount", 0), f"{prefix}discount", least=0),
+        penalty=penalty,
+        oscillation=_oscillation(given, penalty, scope, terms, prefix),
+        **flat,
+    )
