@@ -4,6 +4,7 @@ import importlib
 import pkgutil
 
 from hjb import Model
+from problems._control import diffusion_limit
 
 #: Every model of every area, that is, of every folder in this package.
 MODELS: tuple[Model, ...] = tuple(
@@ -13,4 +14,4 @@ MODELS: tuple[Model, ...] = tuple(
     for model in importlib.import_module(f"{__name__}.{area.name}").MODELS
 )
 
-__all__ = ["MODELS"]
+__all__ = ["MODELS", "diffusion_limit"]

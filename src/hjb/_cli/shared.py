@@ -107,6 +107,12 @@ def json_numbers(values: Any) -> list[float | str | None]:
     ]
 
 
+def json_record(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a record with each of its numbers as `json_numbers` gives it."""
+    plain = {name: v.item() if hasattr(v, "item") else v for name, v in record.items()}
+    return {name: json_numbers(v)[0] if isinstance(v, float) else v for name, v in plain.items()}
+
+
 def json_results(results: Mapping[str, "Estimate"]) -> dict[str, dict[str, Any]]:
     """Return the ``results`` of the JSON."""
     return {

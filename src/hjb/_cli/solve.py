@@ -50,7 +50,7 @@ def command(
             solution.warnings,
             notes=list(solution.notes),
             method=solution.method,
-            levels=[_json_level(level) for level in solution.levels],
+            levels=[shared.json_record(dataclasses.asdict(level)) for level in solution.levels],
         )
     else:
         click.echo(solution)
@@ -83,12 +83,6 @@ def json_reports(solution: "Solution") -> dict[str, dict[str, Any]]:
             for name, points in report.at.items()
         }
     return results
-
-
-def _json_level(level: Any) -> dict[str, Any]:
-    cells = {name: v for name, v in dataclasses.asdict(level).items() if v is not None}
-    counts = {name: int(cells[name]) for name in ("nodes", "iterations", "steps") if name in cells}
-    return {name: shared.json_numbers(value)[0] for name, value in cells.items()} | counts
 
 
 def _level_table(solution: "Solution") -> str:

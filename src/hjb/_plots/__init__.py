@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hjb._errors import InputError, suggest
@@ -10,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from hjb._results import Solution
+    from hjb._studies.validate import Validation
 
 
 def plot_solution(solution: "Solution", path: Any = None, **options: Any) -> "Figure":
@@ -36,3 +38,16 @@ def call_plot(module: str, result: Any, options: dict[str, Any]) -> "Figure":
         for name in options.keys() - set(names):
             raise InputError(f"plot: {name} is not an option of this plot. {suggest(name, names)}")
     return plot(result, **options)
+
+
+def write_validation(validation: "Validation", folder: Path) -> Path:
+    """Write the page of a validation into `folder`, and return its path."""
+    from hjb._plots.validation import page
+
+    path = folder / "index.html"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(page(validation), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"out: cannot write {path}: {error.strerror}") from None
+    return path

@@ -8,6 +8,7 @@ from __future__ import annotations
 import io
 import os
 from pathlib import Path
+from typing import Any
 
 import matplotlib.figure
 import numpy as np
@@ -20,6 +21,16 @@ from hjb._errors import InputError
 # Okabe and Ito's palette, which readers with any kind of colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#666666"
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": f"cycler(color={list(COLORS)})",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "grid.color": "#E6E6E6",
+    "grid.linewidth": 0.6,
+    "legend.frameon": False,
+}
 
 
 class Figure(matplotlib.figure.Figure):

@@ -5,13 +5,15 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from hjb._statements.problem import Problem
 from hjb._statements.requests import Report
 
 Formulas = Mapping[str, Callable[..., Any]]
 
+#: How far, relatively, a formula evaluated in floating point may itself be out.
+ROUNDING = 1e-12
 _NUMERIC_OPTIONS = ("discount", "horizon", "maximum", "probability", "before", "order")
 
 
@@ -49,3 +51,11 @@ def explicit_reports(problem: Problem, reports: Iterable[Report]) -> dict[str, N
     formulas = formulas_of(problem)
     values = {report.name: evaluate(formulas, problem, report) for report in reports}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def distance(first: ArrayLike, second: ArrayLike) -> NDArray:
+    """Return ``|first - second|``, with equal infinities and two absent values counted as equal."""
+    a, b = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
+    with np.errstate(invalid="ignore"):
+        gap = np.abs(a - b)
+    return np.where((a == b) | (np.isnan(a) & np.isnan(b)), 0.0, np.where(gap >= 0, gap, np.inf))

@@ -6,6 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from hjb._statements.requests import Report
+
 
 @dataclass(frozen=True)
 class Table:
@@ -52,3 +56,12 @@ def place(at: Mapping[str, Any]) -> str:
         f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
         for name, value in at.items()
     )
+
+
+def point_of(report: Report, index: int, count: int) -> dict[str, Any]:
+    """Return the coordinates of one of the `count` numbers of a report."""
+    return {
+        name: np.ravel(points)[index if np.size(points) == count else 0].item()
+        for name, points in report.at.items()
+        if np.size(points) in (1, count)
+    }

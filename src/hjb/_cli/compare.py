@@ -1,0 +1,99 @@
+"""``hjb compare``."""
+
+import dataclasses
+import re
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import hjb
+from hjb._cli import shared
+from hjb._cli.messages import progress_bar, say
+from hjb._cli.solve import timed_solve
+from hjb._errors import InputError
+
+if TYPE_CHECKING:
+    from hjb._studies.compare import Comparison
+
+
+@click.command("compare")
+@shared.source_argument
+@click.option(
+    "--exact",
+    "formulas",
+    multiple=True,
+    metavar="[REPORT=]EXPR",
+    help="The exact value, in the states and parameters. With REPORT=, may be repeated.",
+)
+@shared.set_option
+@shared.solver_options
+@click.option("--no-convergence", is_flag=True, help="Leave out the convergence table.")
+@click.option("--paths", type=click.IntRange(min=2), help="Paths to simulate, if it comes to that.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of that simulation.")
+@shared.plot_option
+@shared.json_option
+def command(
+    source: str,
+    formulas: Sequence[str],
+    changes: Sequence[str],
+    no_convergence: bool,
+    paths: int | None,
+    seed: int,
+    plot: str | None,
+    as_json: bool,
+    **solver: Any,
+) -> None:
+    """Check a solution against an explicit one or, where there is none, a simulation.
+
+    The exit code is 1 if the two differ by more than their stated errors.
+
+    \b
+    hjb compare technology-investment --plot errors.png
+    hjb compare problem.toml --exact "exp(-2.5*x)"
+    """
+    exact = _read_formulas(formulas)
+    solution, seconds = timed_solve(shared.read_problem(source, changes, **solver))
+    start = time.perf_counter()
+    with progress_bar():
+        found = hjb.compare(solution, exact, convergence=not no_convergence, paths=paths, seed=seed)
+    seconds += time.perf_counter() - start
+    if plot is not None:
+        found.plot(plot)
+        say(f"Wrote {plot}")
+    if as_json:
+        _print_json(found, seconds)
+    else:
+        click.echo(found)
+    if not found.agrees:
+        say("The two differ by more than their stated errors.")
+        raise click.exceptions.Exit(1)
+
+
+def _read_formulas(formulas: Sequence[str]) -> Any:
+    named = [re.fullmatch(r"\s*([\w-]+)\s*=(?!=)(.*)", text, re.DOTALL) for text in formulas]
+    if all(named):
+        return {match[1]: shared.read_value(match[2]) for match in named if match} or None
+    if len(formulas) > 1:
+        raise InputError("--exact is given more than once. Write each as REPORT=EXPR.")
+    return shared.read_value(formulas[0])
+
+
+def _print_json(found: "Comparison", seconds: float) -> None:
+    results: dict[str, dict[str, list[Any]]] = {}
+    for point in found.points:
+        entry = results.setdefault(point.report, {})
+        for name in ("value", "error", "reference", "reference_error", "difference"):
+            entry.setdefault(name, []).extend(shared.json_numbers(getattr(point, name)))
+        entry.setdefault("agrees", []).append(point.agrees)
+    shared.print_json(
+        results,
+        seconds,
+        found.solution.warnings,
+        against=found.against,
+        agrees=found.agrees,
+        **shared.json_record({"max_error": found.max_error, "mean_error": found.mean_error}),
+        convergence=[shared.json_record(dataclasses.asdict(step)) for step in found.convergence],
+        notes=list(found.notes),
+    )

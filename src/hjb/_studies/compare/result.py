@@ -1,0 +1,192 @@
+"""What a comparison found."""
+
+import dataclasses
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._results import Estimate, Solution
+from hjb._statements.requests import Report
+from hjb._studies.explicit import ROUNDING, distance
+from hjb._studies.tables import Table, number, place, small
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Point:
+    """One reported number beside its reference, each with its stated error."""
+
+    report: str
+    at: Mapping[str, Any]
+    value: float
+    error: float
+    reference: float
+    reference_error: float
+
+    @property
+    def difference(self) -> float:
+        """The absolute difference: the true error, if the reference is exact."""
+        return float(distance(self.value, self.reference))
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the stated errors cover the difference."""
+        rounding = ROUNDING * abs(self.reference) if np.isfinite(self.reference) else 0.0
+        return self.difference <= self.error + self.reference_error + rounding
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The main quantity at many points."""
+
+    report: Report
+    computed: Estimate
+    reference: NDArray
+
+    @property
+    def axes(self) -> list[str]:
+        """The coordinates that vary along it."""
+        at = self.report.at
+        return [name for name in at if name != "regime" and np.min(at[name]) < np.max(at[name])]
+
+    @property
+    def differences(self) -> NDArray:
+        """The absolute differences; infinite if the two sides have different lengths."""
+        if np.size(self.computed.value) != self.reference.size:
+            return np.array([np.inf])
+        return distance(self.computed.value, self.reference)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A row of the convergence table: a plain grid, or the solver's own at the tolerance `tol`."""
+
+    nodes: int
+    tol: float | None
+    max_error: float
+    mean_error: float
+    estimated_error: float | None
+    order: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    solution : Solution
+    against : {"explicit", "simulation"}
+    points : sequence
+        For each reported number: `report`, `at`, `value`, `error`, `reference`,
+        `reference_error`, `difference` and `agrees`.
+    convergence : sequence
+        For each resolution: `nodes`, `tol`, `max_error`, `mean_error`, `estimated_error`, `order`.
+    notes : sequence of str
+    """
+
+    solution: Solution
+    against: str
+    points: Sequence[Point]
+    _curve: Curve
+    convergence: Sequence[Step]
+    notes: Sequence[str]
+
+    @property
+    def max_error(self) -> float:
+        """The largest absolute difference of the main quantity, across the window."""
+        return float(self._curve.differences.max(initial=0.0))
+
+    @property
+    def mean_error(self) -> float:
+        """The mean absolute difference of the main quantity, across the window."""
+        differences = self._curve.differences
+        return float(differences.mean()) if differences.size else 0.0
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the stated errors cover the difference at every reported point."""
+        return all(point.agrees for point in self.points)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return `points` as a table."""
+        import pandas as pd
+
+        axes = list(dict.fromkeys(name for point in self.points for name in point.at))
+        fields = [f.name for f in dataclasses.fields(Point)[2:]] + ["difference", "agrees"]
+        rows = [
+            [point.report, *map(point.at.get, axes), *(getattr(point, name) for name in fields)]
+            for point in self.points
+        ]
+        return pd.DataFrame(rows, columns=["report", *axes, *fields])
+
+    def plot(self, path: Any = None) -> "Figure":
+        """Draw both solutions, the errors and the convergence; save to `path` if it is given."""
+        from hjb._plots import draw
+
+        return draw("comparison", self, path)
+
+    def _parts(self) -> list[str | Table]:
+        exact = self.against == "explicit"
+        other, gap = ("exact", "true error") if exact else ("simulated", "difference")
+        header = ("report", "at", "numerical", "estimated error", other, "its error", gap, "agrees")
+        rows = [
+            (
+                p.report,
+                place(p.at),
+                number(p.value),
+                small(p.error),
+                number(p.reference, 12 if exact else 6),
+                "" if exact else small(p.reference_error),
+                small(p.difference),
+                "yes" if p.agrees else "NO",
+            )
+            for p in self.points
+        ]
+        parts: list[str | Table] = [self.solution._heading(), Table(header, rows)]
+        if self._curve.axes:
+            at = self._curve.report.at
+            spans = [f"{n} from {at[n].min():g} to {at[n].max():g}" for n in self._curve.axes]
+            parts.append(
+                f"{self._curve.report.name} at {self._curve.reference.size} points, "
+                f"{', '.join(spans)}: maximum {gap} {small(self.max_error)}, "
+                f"mean {small(self.mean_error)}"
+            )
+        return [*parts, *self._convergence_parts(), *self.notes]
+
+    def _convergence_parts(self) -> list[str | Table]:
+        if not self.convergence:
+            return []
+        header = ("tol", "nodes", "maximum error", "mean error", "estimated error", "order")
+        rows = [
+            (
+                number(step.tol, 3),
+                str(step.nodes or ""),
+                *map(small, (step.max_error, step.mean_error, step.estimated_error)),
+                "" if step.order is None else f"{step.order:.2f}",
+            )
+            for step in self.convergence
+        ]
+        plain = self.convergence[0].tol is None
+        how = "on plain grids, without extrapolation" if plain else "as the tolerance falls"
+        return [f"Convergence {how}:", Table(header, rows)]
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(str, self._parts())).replace(":\n\n", ":\n")
+
+    def __repr__(self) -> str:
+        verdict = "agrees" if self.agrees else "disagrees"
+        return f"<Comparison ({self.against}): {verdict}, maximum error {self.max_error:.1e}>"
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            part.html() if isinstance(part, Table) else f"<p>{html.escape(part)}</p>"
+            for part in self._parts()
+        )
