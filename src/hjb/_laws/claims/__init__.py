@@ -1,0 +1,85 @@
+"""Claims files, as people save them, read into an empirical law.
+
+No row is dropped silently and nothing ambiguous is guessed: the message names the row and the key
+that settles it.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hjb._errors import InputError, warn
+
+from ..atoms import Atoms
+from ..discrete import Discrete
+from .amounts import to_numbers
+from .column import extract, totals_rows
+from .options import Options, read_options
+from .text import text_rows
+from .workbook import workbook_rows
+
+MOST_BYTES = 250_000_000
+
+
+def read_claims(spec: Mapping[str, Any], key: str) -> Discrete:
+    """Return the empirical law of the file that `spec` names."""
+    options = read_options(spec, key)
+    try:
+        status = os.stat(options.path)
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{key}.file: {options.path} is not a file.")
+        if status.st_size > MOST_BYTES:
+            raise InputError(
+                f"{key}.file: {options.path} is over {MOST_BYTES // 10**6} MB. "
+                "Save the column of losses alone."
+            )
+        # A sweep states its problem again for every point, and should read the file once.
+        version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        read = _read if status.st_size > 100_000 else _read.__wrapped__
+        law, cautions = read(options, version)
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{key}.file: cannot read {options.path!r:.300}: {reason}.") from None
+    for caution in cautions:
+        warn(caution)
+    return law
+
+
+@lru_cache(maxsize=4)
+def _read(options: Options, version: tuple[int, ...]) -> tuple[Discrete, list[str]]:
+    content = Path(options.path).read_bytes()
+    if content.startswith(b"PK\x03\x04"):
+        rows, origin = workbook_rows(content, options)
+    else:
+        rows, origin = text_rows(content, options)
+    del content
+    column = extract(rows, origin, options)
+    values, cautions = to_numbers(column.cells, column.rows, origin, options)
+    totals = totals_rows(values, column) if options.totals != "keep" else []
+    if totals and options.totals != "drop":
+        raise options.error(
+            f"row {column.rows[totals[0]]} looks like a total ({values[totals[0]]:.12g}), "
+            'not a claim. Set totals = "drop" to leave such rows out, or totals = "keep".'
+        )
+    left_out = sorted([*column.skipped, *(column.rows[i] for i in totals)])
+    values = np.delete(values, totals)
+    if not values.size:
+        raise options.error("there are no amounts in it, only totals.")
+    sheet = f"sheet '{origin.sheet}', " if origin.sheet else ""
+    note = (
+        f"Read {Path(options.path).name}: {sheet}column {column.name}, {values.size} "
+        f"amount{'s' * (values.size > 1)}, mean {values.mean():.12g}, maximum {values.max():.12g}."
+    )
+    if left_out:
+        listed = ", ".join(map(str, left_out[:10])) + ", ..." * (len(left_out) > 10)
+        note += f" Left out row{'s' * (len(left_out) > 1)} {listed}."
+    return Discrete(Atoms(values, np.ones(values.size)), (note,)), cautions

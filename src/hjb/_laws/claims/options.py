@@ -1,0 +1,103 @@
+"""The keys that say how to read a claims file."""
+
+from __future__ import annotations
+
+import numbers
+import os
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hjb._errors import InputError
+
+Row = tuple[int, Sequence[Any]]
+"""A row's number as an editor shows it, and its cells: text, or a workbook's numbers."""
+
+SAMPLE = 300
+"""How many rows are examined to find the layout."""
+
+_DELIMITERS = {"tab": "\t", "space": " ", "none": ""}
+
+
+@dataclass(frozen=True)
+class Options:
+    """A checked ``{ file = .. }`` table."""
+
+    key: str
+    path: str
+    column: str | int | None
+    sheet: str | int | None
+    decimal: str | None
+    delimiter: str | None
+    encoding: str | None
+    totals: str | None
+    skip: frozenset[int]
+
+    def error(self, message: str, about: str = "file") -> InputError:
+        """Return an error about one key, naming the file."""
+        return InputError(f"{self.key}.{about}: in {Path(self.path).name}, {message}")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What the rows were cut from: text with a `delimiter`, or a `sheet`."""
+
+    delimiter: str | None = None
+    sheet: str | None = None
+
+
+def plain(name: Any) -> str:
+    """Reduce a heading to what matters: not its case, padding or kind of space."""
+    if isinstance(name, float) and name.is_integer():
+        name = int(name)
+    text = unicodedata.normalize("NFKC", str(name)[:500]).casefold()
+    return re.sub(r"[\s_\-\ufeff\u200b]+", "", text).strip("\"'#")
+
+
+def read_options(spec: Mapping[str, Any], key: str) -> Options:
+    """Check the table's values."""
+
+    def whole(value: Any) -> bool:
+        return (
+            isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) > 0
+        )
+
+    def checked(name: str, good: bool, wanted: str) -> Any:
+        if spec.get(name) is not None and not good:
+            raise InputError(f"{key}.{name} must be {wanted}, not {spec[name]!r:.60}.")
+        return spec.get(name)
+
+    def text(name: str) -> str | None:
+        return spec[name] if isinstance(spec.get(name), str) else None
+
+    path = checked("file", isinstance(spec["file"], str | os.PathLike), "a path")
+    column, sheet = (
+        checked(n, bool(text(n)) or whole(spec.get(n)), "a name, or a position counted from 1")
+        for n in ("column", "sheet")
+    )
+    delimiter = checked(
+        "delimiter",
+        text("delimiter") in _DELIMITERS
+        or bool(re.fullmatch(r'[^\w\r\n"]', text("delimiter") or "")),
+        'one character such as ";", or "tab", "space" or "none"',
+    )
+    try:
+        known = b"\0\0\0\0".decode(text("encoding") or "utf-8") is not None
+    except (LookupError, ValueError):
+        known = False
+    skip = spec.get("skip")
+    listed = isinstance(skip, list | tuple | range) and all(map(whole, skip))
+    return Options(
+        key,
+        os.path.expanduser(os.fspath(path)),
+        column,
+        sheet,
+        checked("decimal", text("decimal") in (".", ","), '"." or ","'),
+        _DELIMITERS.get(delimiter, delimiter),
+        checked("encoding", known and bool(text("encoding")), 'an encoding such as "cp1252"'),
+        checked("totals", text("totals") in ("drop", "keep"), '"drop" or "keep"'),
+        frozenset(checked("skip", listed, "a list of row numbers, such as [2, 50]") or ()),
+    )

@@ -1,0 +1,165 @@
+"""Convolutions too big for quadrature: FFTs on nested lattices, extrapolated in the step.
+
+One summand keeps its exact cell masses and the others are spread over the nodes with their mean
+kept, so the error is a series in the step squared. A sum of non-negative terms on [0, L] depends
+only on the terms there, so each scale of a long tail gets a lattice of its own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .atoms import Atoms
+from .density import Density
+from .table import Array, gauss
+
+_RATIO = 8
+_PADDING = 4
+# Cells in a lattice, and the error above which the next size is worth its cost.
+_SIZES = ((2**14, 2e-11), (2**17, 3e-7), (2**20, math.inf))
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Atoms and a density, of any total mass, measured from `origin`."""
+
+    atoms: Atoms
+    density: Density | None = None
+    origin: float = 0.0
+
+    @property
+    def mass(self) -> float:
+        """The total mass."""
+        return self.atoms.mass + (self.density.mass if self.density else 0.0)
+
+    def binned(self, length: float, n: int) -> Array:
+        """Return each cell's mass, and its first moment about the cell's start in steps."""
+        step = length / n
+        place = (self.atoms.values - self.origin) / step
+        cell = np.floor(np.minimum(place, n))
+        mass, moment = self.atoms.weights, self.atoms.weights * (place - cell)
+        if self.density is not None:
+            grid = self.origin + step * np.arange(n + 1)
+            own = self.density.edges
+            edges = np.union1d(grid, own[(own > grid[0]) & (own < grid[-1])])
+            home = grid.searchsorted(edges[:-1], side="right") - 1
+            nodes, weights = gauss(8 if n < 2**16 else 6)
+            x = edges[:-1] + np.diff(edges) * nodes[:, None]
+            values = self.density.pdf(x.ravel()).reshape(x.shape) * np.diff(edges)
+            cell, mass = np.append(cell, home), np.append(mass, weights @ values)
+            moment = np.append(moment, weights @ (values * (x - grid[home]) / step))
+        return np.array([np.bincount(cell.astype(int), w, n + 1)[:n] for w in (mass, moment)])
+
+
+Combine = Callable[[Any, Sequence[Any]], Any]
+"""From the first measure's cell transform and every measure's node transform to the result's."""
+
+
+def _cells(bins: list[Array], combine: Combine, tilt: float) -> Array:
+    n = bins[0].shape[1]
+    damping = np.exp(-tilt / _PADDING * np.arange(n) / n)  # keeps what wraps round negligible
+
+    def transform(masses: Array) -> Any:
+        return np.fft.rfft(masses * damping, _PADDING * n)
+
+    nodes = [transform(mass - moment + np.append(0.0, moment[:-1])) for mass, moment in bins]
+    return np.fft.irfft(combine(transform(bins[0][0]), nodes))[:n] / damping
+
+
+def _quadratics(masses: Array) -> Array:
+    """Chebyshev series of non-negative quadratics with these means, not fitted across jumps."""
+    masses, n = np.maximum(masses, 0.0), masses.size
+    bend = np.concatenate([[np.inf] * 2, np.diff(masses, 2), [np.inf] * 2])
+    roughness = np.abs([2 * bend[:-2], bend[1:-1], 2 * bend[2:]])
+    centre = np.arange(n) + roughness.argmin(axis=0) - 1
+    bend = bend[centre + 1]
+    slope = (masses[centre + 1] - masses[centre - 1]) / 2 + bend * (np.arange(n) - centre)
+    swing = np.abs(slope) / 2 + np.abs(bend) / 12
+    limit = np.divide(masses, swing, out=np.ones(n), where=swing > masses)
+    return np.array([masses + limit * bend / 48, limit * slope / 2, limit * bend / 16])
+
+
+def _level(
+    measures: Sequence[Measure], combine: Combine, length: float, tilt: float
+) -> tuple[Array, Array]:
+    """Return the masses of equal cells of [0, length], and the error of their running sums."""
+    for n, enough in _SIZES:
+        bins, results = [measure.binned(length, n) for measure in measures], []
+        for _ in range(3):
+            results.append(_cells(bins, combine, tilt))
+            bins = [np.array([m[::2] + m[1::2], (f[::2] + f[1::2] + m[1::2]) / 2]) for m, f in bins]
+        fine, coarse = ((4 * (a[::2] + a[1::2]) - b) / 3 for a, b in (results[:2], results[1:]))
+        lean = _quadratics(coarse)[1] / 4
+        halves = np.column_stack([coarse / 2 - lean, coarse / 2 + lean]).ravel()
+        error = np.abs(np.cumsum(fine - halves))
+        if error[fine.size // _RATIO :].max() <= enough:
+            break
+    return fine, error
+
+
+def convolved(
+    measures: Sequence[Measure],
+    combine: Combine,
+    length: float,
+    far_tail: Callable[[float], float],
+) -> Density:
+    """Tabulate the result, whose bulk lies below `length`, until `far_tail` can take over.
+
+    `far_tail(x)` approximates the mass more than x above the origin, as x grows.
+    """
+    levels = [(length, *_level(measures, combine, length, 14.0))]
+    while len(levels) < 40:
+        top, masses, _ = levels[-1]
+        far = far_tail(top / 2)
+        if far < 2e-9 and masses[masses.size // 2 :].sum() < 1e-12 + 2 * far:
+            break
+        levels.append((top * _RATIO, *_level(measures, combine, top * _RATIO, 14.0)))
+    for _ in range(12):
+        bottom, masses, error = levels[0]
+        cut = masses.size // _RATIO
+        if error[:cut].max() <= max(1e-13, error[cut:].max()):
+            break
+        levels.insert(0, (bottom / _RATIO, *_level(measures, combine, bottom / _RATIO, 34.0)))
+
+    starts, series, worst, below = [], [], 0.0, 0.0
+    for i, (top, masses, error) in enumerate(levels):
+        first, last, step = masses.size // _RATIO * (i > 0), masses.size, top / masses.size
+        if i == len(levels) - 1:  # drop what is only the transform's noise
+            signal = np.flatnonzero(np.cumsum(masses[::-1])[::-1] > 2e-14)
+            last = min(max(signal[-1] + 2 if signal.size else 0, first + 1), last)
+        starts.append(step * np.arange(first, last))
+        series.append(_quadratics(masses)[:, first:last] / step)
+        kept = below + np.cumsum(np.maximum(masses[first:last], 0.0))
+        drift = np.abs(kept - np.cumsum(masses)[first:last]).max()
+        worst, below = max(worst, 2 * error[first:last].max() + drift), kept[-1]
+    edges = np.append(np.concatenate(starts), step * last) + sum(m.origin for m in measures)
+    return Density(edges, np.concatenate(series, axis=1), error=worst + 2e-13)
+
+
+def common_unit(values: Array, most: float) -> float | None:
+    """Return the step of a lattice through `values` with at most `most` steps, if there is one."""
+    from fractions import Fraction
+
+    values = np.abs(values[values != 0])
+    if not values.size:
+        return None
+    top, steps = float(values.max()), 1
+    while steps <= most:
+        place = values * (steps / top)
+        off = np.flatnonzero(np.abs(place - np.rint(place)) > 4e-15 * place)
+        if not off.size:
+            return top / steps
+        finer = Fraction(float(place[off[0]])).limit_denominator(int(most)).denominator
+        steps *= max(finer, 2)
+    return None
+
+
+def aligned(length: float, points: Array) -> float:
+    """Lengthen `length` so that lattices on it pass through `points`, where that is possible."""
+    unit = common_unit(points, 256) or length
+    return unit * 2.0 ** math.ceil(math.log2(length / unit))

@@ -1,0 +1,184 @@
+"""Mixtures, and the plain pieces that derived laws are mixed from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .atoms import Atoms
+from .density import Density, Outline
+from .discrete import Discrete
+from .law import Law, Tail
+from .table import Array
+
+
+def joined_notes(laws: Iterable[Law]) -> tuple[str, ...]:
+    """Collect the laws' notes, each once."""
+    return tuple(dict.fromkeys(note for law in laws for note in law.notes))
+
+
+def law_mix(laws: Sequence[Law], weights: ArrayLike) -> Law:
+    """Return the law that is each of `laws` with a probability in proportion to its weight."""
+    pairs = [(w, law) for w, law in zip(np.asarray(weights, float), laws, strict=True) if w > 0]
+    if len(pairs) == 1:
+        return pairs[0][1]
+    mix = Mix(pairs)
+    if all(type(law) is Discrete for _, law in pairs):
+        return Discrete(mix._atoms, mix.notes, mix.error)
+    return mix
+
+
+class Mix(Law):
+    """A weighted average of laws."""
+
+    def __init__(self, pairs: Sequence[tuple[float, Law]]) -> None:
+        total = math.fsum(w for w, _ in pairs)
+        self._parts = [(float(w) / total, law) for w, law in pairs if w > 0]
+        laws = [law for _, law in self._parts]
+        self.support = min(law.support[0] for law in laws), max(law.support[1] for law in laws)
+        self.breaks = np.unique(np.concatenate([law.breaks for law in laws]))
+        self.notes = joined_notes(laws)
+        self._left = Tail.heaviest([law._left for law in laws])
+        self._right = Tail.heaviest([law._right for law in laws])
+        self._continuous = any(law._continuous for law in laws)
+        self._atoms = Atoms(
+            np.concatenate([law.atoms[0] for law in laws]),
+            np.concatenate([w * law.atoms[1] for w, law in self._parts]),
+        )
+        self._label = f"mix of {len(laws)} laws"
+
+    def _average(self, f: Callable[[Law], Any]) -> Any:
+        return sum(w * f(law) for w, law in self._parts)
+
+    @property
+    def error(self) -> float:
+        """The average of the parts' errors."""
+        return self._average(lambda law: law.error)
+
+    @property
+    def phase_type(self) -> tuple[Array, Array] | None:
+        """The parts' phases side by side, if they all have some."""
+        forms = [form for _, law in self._parts if (form := law.phase_type) is not None]
+        if len(forms) < len(self._parts):
+            return None
+        from scipy.linalg import block_diag
+
+        initial = [w * form[0] for (w, _), form in zip(self._parts, forms, strict=True)]
+        return np.concatenate(initial), block_diag(*(form[1] for form in forms))
+
+    @cached_property
+    def _density(self) -> Density:
+        parts = [(w, law._density) for w, law in self._parts if law._continuous]
+        if len(parts) == 1:
+            return parts[0][1].scaled(parts[0][0])
+        edges = np.unique(np.concatenate([part.edges for _, part in parts]))
+        return Density.resampled(
+            lambda x: np.sum([w * part.pdf(x) for w, part in parts], axis=0),
+            edges,
+            sum(w * float(part.tail(edges[-1:])[0]) for w, part in parts),
+            self._right.index,
+        )
+
+    def _pdf(self, x: Array) -> Array:
+        return self._average(lambda law: law._pdf(x))
+
+    def _cdf(self, x: Array) -> Array:
+        return np.where(x >= self.support[1], 1.0, self._average(lambda law: law._cdf(x)))
+
+    def _sf(self, x: Array) -> Array:
+        return np.where(x < self.support[0], 1.0, self._average(lambda law: law._sf(x)))
+
+    def _limited(self, x: Array, order: float) -> Array:
+        return self._average(lambda law: law.limited_mean(x, order))
+
+    def _excess(self, x: Array, order: int) -> Array:
+        return self._average(lambda law: law.stop_loss(x, order))
+
+    def _moment(self, order: float) -> float:
+        return self._average(lambda law: law.moment(order))
+
+    def _mgf(self, s: Array) -> Array:
+        return self._average(lambda law: law.mgf(s))
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        """Draw n independent values."""
+        chosen = rng.choice(len(self._parts), n, p=[w for w, _ in self._parts])
+        values = np.empty(n)
+        for i, (_, law) in enumerate(self._parts):
+            values[chosen == i] = law.sample(rng, int(np.count_nonzero(chosen == i)))
+        return values
+
+
+class Tabulated(Law):
+    """A density table, scaled to mass 1."""
+
+    def __init__(
+        self,
+        density: Density,
+        support: tuple[float, float] | None = None,
+        breaks: Array | None = None,
+        tails: tuple[Tail, Tail] = (Tail(), Tail()),
+    ) -> None:
+        self._density = density.scaled(1 / density.mass)
+        self.support = support or (float(density.edges[0]), float(density.edges[-1]))
+        self._left, self._right = tails
+        if breaks is not None:
+            self.breaks = breaks
+
+    @property
+    def error(self) -> float:
+        """The table's error, unless that is mere rounding."""
+        return self._density.error if self._density.error > 1e-13 else 0.0
+
+
+def continuous_part(law: Law) -> tuple[float, Law]:
+    """Return the probability of missing every atom, and the law given that."""
+    if not len(law._atoms):
+        return 1.0, law
+    with np.errstate(all="ignore"):
+        density = law._density
+    lo = law.support[0] if math.isinf(law.support[0]) else float(density.edges[0])
+    hi = law.support[1] if math.isinf(law.support[1]) else float(density.edges[-1])
+    return density.mass, Tabulated(density, (lo, hi), law.breaks, (law._left, law._right))
+
+
+class Shifted(Law):
+    """A law without atoms, moved by a constant."""
+
+    def __init__(self, law: Law, shift: float) -> None:
+        self._law, self._shift = law, shift
+        self.support = law.support[0] + shift, law.support[1] + shift
+        self.breaks, self._left, self._right = law.breaks + shift, law._left, law._right
+
+    def _outline(self) -> Outline:
+        base = self._law._outline()
+        return Outline(
+            *self.support, base.centre + self._shift, base.spread, self.breaks, base.index
+        )
+
+    def _pdf(self, x: Array) -> Array:
+        return self._law._pdf(x - self._shift)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._law._cdf(x - self._shift)
+
+    def _sf(self, x: Array) -> Array:
+        return self._law._sf(x - self._shift)
+
+    def _excess(self, x: Array, order: int) -> Array:
+        return self._law.stop_loss(x - self._shift, order)
+
+    def _limited(self, x: Array, order: float) -> Array:
+        if order % 1 or self._shift < 0:
+            return super()._limited(x, order)
+        k, y = int(order), x - self._shift
+        terms = [
+            math.comb(k, j) * self._shift ** (k - j) * self._law.limited_mean(y, j)
+            for j in range(1, k + 1)
+        ]
+        return np.sum([np.full(x.size, self._shift**k), *terms], axis=0)

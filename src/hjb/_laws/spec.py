@@ -1,0 +1,322 @@
+"""From the tables and objects that state a law to the law, with every input checked."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from hjb._errors import InputError, suggest
+from hjb._expressions import Coefficient
+
+from . import scipy_laws
+from .atoms import Atoms
+from .compound import Compound
+from .discrete import Discrete, Panjer
+from .families import FAMILIES
+from .law import Law
+from .mapped import Mapped
+from .mix import law_mix
+from .phase_type import phase_type_law, reachable
+from .sums import law_sum
+from .table import Array
+
+_MOST_TERMS = 100
+_MOST_PHASES = 200
+_MOST_COUNTS = 2_000_000
+
+Table = Mapping[str, Any]
+
+
+class Resolver(Protocol):
+    """Turns the numbers, functions and names inside a law's table into values."""
+
+    def number(self, spec: Any, key: str) -> float:
+        """Evaluate a number or an expression of the parameters."""
+
+    def coefficient(self, spec: Any, key: str, variables: Sequence[str]) -> Coefficient:
+        """Build a function of `variables`."""
+
+    def named_law(self, name: str, key: str) -> Law:
+        """Look up a law by name."""
+
+
+class _NoNames:
+    """The resolver for a law that stands outside any problem."""
+
+    def number(self, spec: Any, key: str) -> float:
+        return float(Coefficient(spec, key).evaluate({}))
+
+    def coefficient(self, spec: Any, key: str, variables: Sequence[str]) -> Coefficient:
+        return Coefficient(spec, key, variables)
+
+    def named_law(self, name: str, key: str) -> Law:
+        raise InputError(f'{key}: a law of scipy.stats is written {{"law": "{name}"}}.')
+
+
+def to_law(spec: Any) -> Law:
+    """Build a law outside a problem, to examine it or to use it in several.
+
+    Parameters
+    ----------
+    spec : mapping, scipy.stats law or array of losses
+        Anything that a problem accepts as a law.
+    """
+    return make_law(spec, "law")
+
+
+def make_law(spec: Any, key: str, resolver: Resolver | None = None) -> Law:
+    """Return the law that `spec` states; messages call it `key`."""
+    resolver = resolver or _NoNames()
+    if isinstance(spec, Law):
+        return spec
+    if isinstance(spec, str):
+        return resolver.named_law(spec, key)
+    if isinstance(spec, Mapping):
+        return _from_table(spec, key, resolver)
+    if scipy_laws.is_scipy_law(spec):
+        table = scipy_laws.frozen_arguments(spec)
+        if table is None or any(np.ndim(value) for value in table.values()):
+            return scipy_laws.from_scipy(spec, key)
+        return _named({k: np.asarray(v).item() for k, v in table.items()}, key, resolver)
+    if isinstance(spec, numbers.Real):
+        raise InputError(f"{key} must be a law. For a fixed amount write {{ values = [{spec}] }}.")
+    if isinstance(spec, list | tuple) or hasattr(spec, "__array__"):
+        values = _numbers(spec, key, resolver)
+        return Discrete(Atoms(values, np.ones(values.size)))
+    raise InputError(
+        f'{key} must be a law, such as {{ law = "expon", scale = 2 }}, not {spec!r:.60}.'
+    )
+
+
+def _from_table(spec: Table, key: str, resolver: Resolver) -> Law:
+    forms = [name for name in _FORMS if name in spec]
+    if len(forms) != 1:
+        for name in spec if not forms else ():
+            for form, (_, required, optional) in _FORMS.items():
+                if name in required or (name in optional and len(spec) == 1):
+                    raise InputError(f"{key}.{form} is missing. Add it beside '{name}'.")
+        found = " and ".join(forms) or ", ".join(map(str, spec))[:100] or "no key"
+        hints = [suggest(name, _FORMS) for name in spec if not forms]
+        raise InputError(
+            f"{key} must have exactly one of the keys {', '.join(_FORMS)}, but has {found}. "
+            + next((hint for hint in hints if hint.startswith("Did")), "")
+        )
+    build, required, optional = _FORMS[forms[0]]
+    if forms[0] != "law":
+        _check_keys(spec, key, [forms[0], *required], optional)
+    return build(spec, key, resolver)
+
+
+def _check_keys(spec: Table, key: str, required: Sequence[str], optional: Sequence[str]) -> None:
+    allowed = [*required, *optional]
+    for name in spec:
+        if name not in allowed:
+            hint = suggest(name, allowed)
+            if name in ("rate", "mean", "lam") and "scale" in allowed:
+                hint = f"This law takes {', '.join(allowed[1:])}; a rate is 1/scale."
+            raise InputError(f"{key}.{name} is not a known key. {hint}")
+    for name in required:
+        if spec.get(name) is None:
+            raise InputError(f"{key}.{name} is missing. Add it.")
+
+
+def _items(spec: Any, key: str, most: float = math.inf) -> Any:
+    if not (isinstance(spec, list | tuple) or np.ndim(spec)) or not 0 < len(spec) <= most:
+        size = "at least one entry" if math.isinf(most) else f"1 to {most} entries"
+        raise InputError(f"{key} must be a list of {size}, not {spec!r:.60}.")
+    return spec
+
+
+def _numbers(spec: Any, key: str, resolver: Resolver, length: int | None = None) -> Array:
+    entries = _items(spec, key)
+    if np.ma.is_masked(entries):
+        raise InputError(f"{key} has masked entries. Drop them with .compressed().")
+    if not isinstance(entries, list | tuple):
+        entries = np.asarray(entries)
+        if entries.ndim == 2 and entries.shape[1] == 1:
+            entries = entries[:, 0]
+        if entries.ndim != 1:
+            raise InputError(f"{key} must be one list of numbers, not of shape {entries.shape}.")
+    if isinstance(entries, np.ndarray) and entries.dtype.kind in "fiu":
+        values = entries.astype(float)
+    else:
+        values = np.array([
+            v if type(v) is float else resolver.number(v, f"{key}[{i}]")
+            for i, v in enumerate(entries)
+        ])  # fmt: skip
+    for i in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise InputError(f"{key}[{i}] is {values[i]}, but must be a finite number.")
+    if length not in (None, values.size):
+        raise InputError(f"{key} has {values.size} entries, but must have {length}.")
+    return values
+
+
+def _weights(spec: Table, key: str, resolver: Resolver, length: int) -> Array:
+    if spec.get("weights") is None:
+        return np.ones(length)
+    weights = _numbers(spec["weights"], f"{key}.weights", resolver, length)
+    for i in np.flatnonzero(weights < 0)[:1]:
+        raise InputError(f"{key}.weights[{i}] is {weights[i]:g}, but cannot be negative.")
+    # Whole numbers are counts of observations. Anything else that misses 1 is a slip.
+    total = math.fsum(np.minimum(weights, 1e300 / length))
+    if total == 0 or (abs(total - 1) > 1e-6 and (weights % 1).any()):
+        raise InputError(
+            f"{key}.weights sum to {total:.9g}. Give probabilities that sum to 1 "
+            '(a third can be written "1/3"), or whole numbers in proportion to them.'
+        )
+    return weights / weights.max()
+
+
+def _named(spec: Table, key: str, resolver: Resolver) -> Law:
+    name = spec["law"]
+    if not isinstance(name, str):
+        raise InputError(f'{key}.law must be a name such as "expon", not {name!r:.60}.')
+    if name in FAMILIES:
+        shapes, placing = list(filter(None, [FAMILIES[name].shape_name])), ["loc", "scale"]
+    elif name in _COUNTS:
+        shapes, placing = list(_COUNTS[name]), ["loc"]
+    else:
+        family = scipy_laws.named_family(name, f"{key}.law")
+        shapes, placing = (
+            scipy_laws.shape_names(family),
+            ["loc", "scale"][: 1 + hasattr(family, "pdf")],
+        )
+    _check_keys(spec, key, ["law", *shapes], placing)
+    given = {n: resolver.number(v, f"{key}.{n}") for n, v in spec.items() if n != "law"}
+    for n, value in given.items():
+        positive = n == "scale" or (name in FAMILIES and n != "loc")
+        if math.isnan(value) or (positive and not 1e-150 < value < 1e150):
+            raise InputError(f"{key}.{n} is {value:g}, but must be a positive, finite number.")
+        if math.isinf(value) and (n == "loc" or name in _COUNTS):
+            raise InputError(f"{key}.{n} is {value:g}, but must be finite.")
+    label = ", ".join([name, *(f"{n}={value:g}" for n, value in given.items())])
+    if name in FAMILIES:
+        shape = given[shapes[0]] if shapes else 1.0
+        if name == "erlang" and shape % 1:
+            raise InputError(f'{key}.a is {shape:g}, but must be whole. Or use law = "gamma".')
+        return FAMILIES[name](shape, given.get("loc", 0.0), given.get("scale", 1.0))
+    if name in _COUNTS and not given.get("loc"):
+        return _count(name, given, key, label)
+    return scipy_laws.from_scipy(scipy_laws.named_family(name, key)(**given), key, label)
+
+
+_COUNTS = {"poisson": ("mu",), "nbinom": ("n", "p"), "binom": ("n", "p")}
+
+
+def _count(name: str, given: Mapping[str, float], key: str, label: str) -> Law:
+    n, p = given.get("n", given.get("mu", 0.0)), given.get("p", 1.0)
+    if n < 0 or (name == "binom" and n % 1):
+        kind = "a whole number, " if name == "binom" else ""
+        raise InputError(f"{key}.{_COUNTS[name][0]} is {n:g}, but must be {kind}at least 0.")
+    if not 0 <= p <= 1 or (p == 0 and name == "nbinom"):
+        raise InputError(f"{key}.p is {p:g}, but must be a probability above 0.")
+    mean = n * (1 - p) / p if name == "nbinom" else n * p
+    if mean == 0 or (name == "binom" and p == 1):
+        return Discrete(Atoms([mean], [1.0]))
+    count = Panjer(mean, {"poisson": 0.0, "nbinom": 1 / n, "binom": -1 / n}[name], label)
+    if not mean < 1e15 or np.ptp(count.reach()) > _MOST_COUNTS:
+        raise InputError(
+            f"{key}: the law spreads over too many values to list. Use a continuous law."
+        )
+    return count
+
+
+def _values(spec: Table, key: str, resolver: Resolver) -> Law:
+    values = _numbers(spec["values"], f"{key}.values", resolver)
+    return Discrete(Atoms(values, _weights(spec, key, resolver, values.size)))
+
+
+def _laws(spec: Table, form: str, key: str, resolver: Resolver) -> list[Law]:
+    entries = _items(spec[form], f"{key}.{form}", _MOST_TERMS)
+    return [make_law(entry, f"{key}.{form}[{i}]", resolver) for i, entry in enumerate(entries)]
+
+
+def _mix(spec: Table, key: str, resolver: Resolver) -> Law:
+    laws = _laws(spec, "mix", key, resolver)
+    return law_mix(laws, _weights(spec, key, resolver, len(laws)))
+
+
+def _sum(spec: Table, key: str, resolver: Resolver) -> Law:
+    return law_sum(_laws(spec, "sum", key, resolver))
+
+
+def _phase_type(spec: Table, key: str, resolver: Resolver) -> Law:
+    initial = _numbers(
+        _items(spec["initial"], f"{key}.initial", _MOST_PHASES), f"{key}.initial", resolver
+    )
+    if (initial < 0).any() or not 0 < initial.sum() <= 1 + 1e-9:
+        raise InputError(
+            f"{key}.initial must be probabilities that sum to 1, not {initial.tolist()}."
+        )
+    where, n = f"{key}.generator", initial.size
+    rows = _items(spec["generator"], where)
+    if len(rows) != n:
+        raise InputError(f"{where} has {len(rows)} rows, but {key}.initial has {n} phases.")
+    generator = np.array(
+        [_numbers(row, f"{where}[{i}]", resolver, n) for i, row in enumerate(rows)]
+    )
+    rates, exits = -np.diag(generator), -generator.sum(axis=1)
+    bad = (rates <= 0) | (generator + np.diag(rates) < 0).any(axis=1) | (exits < -1e-12 * rates)
+    for i in np.flatnonzero(bad)[:1]:
+        raise InputError(
+            f"{where}[{i}] must be negative on the diagonal, not negative elsewhere, "
+            "and sum to at most 0."
+        )
+    if not reachable(exits - 1e-12 * rates, generator.T)[reachable(initial, generator)].all():
+        raise InputError(
+            f"{where}: from some phase the chain never ends. Leave the absorbing state out, "
+            "so that the rows of the phases that lead to it sum to less than 0."
+        )
+    return phase_type_law(initial, generator)
+
+
+def _file(spec: Table, key: str, resolver: Resolver) -> Law:
+    from .claims import read_claims
+
+    return read_claims(spec, key)
+
+
+def _mapped(spec: Table, key: str, resolver: Resolver) -> Law:
+    inner = make_law(spec["of"], f"{key}.of", resolver)
+    function = resolver.coefficient(spec["map"], f"{key}.map", ["size"])
+    if type(inner) is Discrete and math.isfinite(np.ptp(inner.support)):
+        values, weights = inner.atoms
+        return Discrete(Atoms(function(size=values), weights, True), inner.notes, inner.error)
+    return Mapped(inner, function, f"{key}.map")
+
+
+def _compound(spec: Table, key: str, resolver: Resolver) -> Law:
+    size = make_law(spec["compound"], f"{key}.compound", resolver)
+    count = make_law(spec["count"], f"{key}.count", resolver)
+    if size.support[0] < 0:
+        raise InputError(f"{key}.compound can be negative, but the losses summed cannot.")
+    if count._continuous or count.support[0] < 0 or (count.atoms[0] % 1).any():
+        raise InputError(
+            f'{key}.count must be a law on 0, 1, 2, ..., such as {{ law = "poisson", mu = 20 }}.'
+        )
+    if size.support[1] == 0 or count.support[1] == 0:
+        return Discrete(Atoms([0.0], [1.0]))
+    if not isinstance(count, Panjer) and np.count_nonzero(count.atoms[1] > 1e-20) > 20_000:
+        raise InputError(f"{key}.count has too long a tail. Use poisson, nbinom or binom.")
+    if not isinstance(count, Discrete):
+        listed = Discrete(count._atoms, count.notes, count.error)
+        listed.support, listed._right = count.support, count._right
+        count = listed
+    return Compound(size, count)
+
+
+# Each form's builder, then its other required and optional keys.
+_FORMS: dict[str, tuple[Callable[[Table, str, Resolver], Law], list[str], list[str]]] = {
+    "law": (_named, [], []),
+    "values": (_values, [], ["weights"]),
+    "mix": (_mix, [], ["weights"]),
+    "sum": (_sum, [], []),
+    "initial": (_phase_type, ["generator"], []),
+    "file": (_file, [], ["column", "sheet", "decimal", "delimiter", "encoding", "totals", "skip"]),
+    "of": (_mapped, ["map"], []),
+    "compound": (_compound, ["count"], []),
+}

@@ -1,0 +1,187 @@
+"""Sums of independent laws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from .atoms import Atoms
+from .density import Density, Outline
+from .discrete import Discrete
+from .families import Gamma, Norm
+from .lattice import Measure, aligned, convolved
+from .law import Law, Tail
+from .mix import Mix, Shifted, Tabulated, continuous_part, joined_notes
+from .phase_type import PhaseType
+from .table import Array, Function, gauss
+
+_MOST_PAIRS = 5_000_000
+_MOST_SHIFTS = 300
+_FLOOR = 1e-40
+
+Parts = list[tuple[float, Law]]
+
+
+def law_sum(laws: Sequence[Law]) -> Law:
+    """Return the law of the sum of independent draws from `laws`."""
+    with np.errstate(all="ignore"):
+        return reduce(_add, laws)
+
+
+def _add(first: Law, second: Law) -> Law:
+    if isinstance(first, Gamma) and isinstance(second, Gamma) and first.scale == second.scale:
+        return Gamma(first.shape + second.shape, first.loc + second.loc, first.scale)
+    if type(first) is Norm and type(second) is Norm:
+        return Norm(loc=first.loc + second.loc, scale=math.hypot(first.scale, second.scale))
+    a, b = first.phase_type, second.phase_type
+    if a is not None and b is not None and len(a[0]) + len(b[0]) <= 60:
+        handover = np.outer(-a[1].sum(axis=1), b[0])
+        generator = np.block([[a[1], handover], [np.zeros(handover.T.shape), b[1]]])
+        law = PhaseType(np.append(a[0], np.zeros(len(b[0]))), generator)
+        if law.error < 1e-11:
+            return law
+    return Sum(first, second)
+
+
+class Sum(Mix):
+    """Atoms and densities of two laws, each convolved with each."""
+
+    def __init__(self, first: Law, second: Law) -> None:
+        self._terms = first, second
+        parts = _atoms_plus_atoms(first._atoms, second._atoms)
+        smooth = [continuous_part(law) if law._continuous else None for law in self._terms]
+        for law, other in zip(self._terms, smooth[::-1], strict=True):
+            if other is not None and len(law._atoms):
+                parts += [(other[0] * w, part) for w, part in _shifts(law._atoms, other[1])]
+        if smooth[0] is not None and smooth[1] is not None:
+            parts.append((smooth[0][0] * smooth[1][0], _convolution(smooth[0][1], smooth[1][1])))
+        super().__init__(parts)
+        self.support = first.support[0] + second.support[0], first.support[1] + second.support[1]
+        self._left = Tail.heaviest([first._left, second._left])
+        self._right = Tail.heaviest([first._right, second._right])
+        self.notes, self._label = joined_notes(self._terms), f"{first._label} + {second._label}"
+
+    @property
+    def error(self) -> float:
+        """The terms' errors and the convolution's."""
+        return super().error + sum(law.error for law in self._terms)
+
+    def _moment(self, order: float) -> float:
+        if order % 1:
+            return super()._moment(order)
+        (first, second), k = self._terms, int(order)
+        return sum(math.comb(k, j) * first.moment(j) * second.moment(k - j) for j in range(k + 1))
+
+    def _mgf(self, s: Array) -> Array:
+        return self._terms[0].mgf(s) * self._terms[1].mgf(s)
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        """Draw n independent values."""
+        return self._terms[0].sample(rng, n) + self._terms[1].sample(rng, n)
+
+
+def split_heaviest(atoms: Atoms, count: int) -> tuple[Atoms, Atoms]:
+    """Return the `count` heaviest atoms, and the others."""
+    order = np.argsort(-atoms.weights, kind="stable")
+    heavy, light = (Atoms(atoms.values[i], atoms.weights[i]) for i in np.split(order, [count]))
+    return heavy, light
+
+
+def _atoms_plus_atoms(a: Atoms, b: Atoms) -> Parts:
+    if not len(a) or not len(b):
+        return []
+    if len(a) * len(b) <= _MOST_PAIRS:
+        return [(a.mass * b.mass, Discrete(a.plus(b)))]
+    # The heaviest pairs stay atoms. The countless light ones become a density.
+    count = max(1000, 1_000_000 // min(len(a), len(b)))
+    (a_heavy, a_light), (b_heavy, b_light) = split_heaviest(a, count), split_heaviest(b, count)
+    parts: Parts = [(a_heavy.mass * b_heavy.mass, Discrete(a_heavy.plus(b_heavy)))]
+    for x, y in ((a_light, b), (b_light, a_heavy)):
+        if len(x):
+            measures = [Measure(z, origin=z.values[0]) for z in (x, y)]
+            length = 1.001 * (np.ptp(x.values) + np.ptp(y.values))
+            density = convolved(
+                measures, lambda cells, nodes: cells * nodes[1], length, lambda _: 0
+            )
+            parts.append((x.mass * y.mass, Tabulated(density)))
+    return parts
+
+
+def _shifts(atoms: Atoms, law: Law) -> Parts:
+    """Convolve `atoms` with a law that has none."""
+    if len(atoms) <= _MOST_SHIFTS or law._left.rate == 0:
+        return [(w, Shifted(law, v)) for v, w in zip(atoms.values, atoms.weights, strict=True)]
+    start, top = float(law._density.edges[0]), float(atoms.values[-1])
+    measures = [Measure(Atoms(), law._density, start), Measure(atoms, origin=atoms.values[0])]
+    origin = start + atoms.values[0]
+    length = aligned(top + law.isf(1e-3) - origin, law.breaks - start)
+    density = convolved(
+        measures, lambda cells, nodes: cells * nodes[1], length, lambda x: law.sf(origin + x - top)
+    )
+    mean = float(atoms.heads(1)[-1]) / atoms.mass
+    return with_far_tail(density, atoms.mass, law, mean, atoms.mass)
+
+
+def with_far_tail(density: Density, mass: float, law: Law, shift: float, weight: float) -> Parts:
+    """Continue a table that should have `mass` by `weight` times the tail of a shifted law."""
+    end, tail = float(density.edges[-1]), None
+    beyond = weight * float(law.sf(end - shift))
+    if beyond > 1e-30 and math.isinf(law.support[1]):
+        outline = Outline(end, math.inf, end, abs(end) / 2, np.empty(0), law._right.index)
+        tail = Density.from_tails(law._cdf, lambda x: law._sf(x - shift), outline, _FLOOR * beyond)
+    density.error += abs(density.mass + (beyond if tail else 0.0) - mass)
+    parts: Parts = [(density.mass, Tabulated(density))] if density.mass > 0 else []
+    if tail is not None:
+        parts.append((beyond, Tabulated(tail, (end, math.inf), None, (Tail(), law._right))))
+    return parts
+
+
+def _convolution(first: Law, second: Law) -> Law:
+    """Tabulate the sum of two laws without atoms, by Gauss quadrature between both their panels."""
+    outlines = [first._outline(), second._outline()]
+    if outlines[0].spread > outlines[1].spread:
+        # Subtracting the narrow variable from the wide one is what rounding does least harm to.
+        first, second = second, first
+    density = first._density
+    own, other = _significant_edges(density), _significant_edges(second._density)
+    nodes, weights = gauss(10)
+
+    def smoothed(f: Function, outside: Function) -> Function:
+        def values(x: Array) -> Array:
+            if x.size > 512:
+                return np.concatenate([values(x[i : i + 512]) for i in range(0, x.size, 512)])
+            cuts = np.hstack([np.tile(own, (x.size, 1)), x[:, None] - other])
+            cuts = np.sort(np.clip(cuts, own[0], own[-1]), axis=1)
+            # Past this point the second law is at the start of its range, and f is constant.
+            stop = np.clip(x - second.support[0], own[0], own[-1])
+            row, column = np.nonzero((np.diff(cuts) > 0) & (cuts[:, :-1] < stop[:, None]))
+            left, width = cuts[row, column], cuts[row, column + 1] - cuts[row, column]
+            y = left + width * nodes[:, None]
+            terms = density.pdf(y.ravel()) * f((x[row] - y).ravel())
+            total = np.bincount(row, weights @ terms.reshape(y.shape) * width, x.size)
+            return total + outside(np.minimum(x - second.support[0], np.maximum(x, own[-1])))
+
+        return values
+
+    lo, hi = first.support[0] + second.support[0], first.support[1] + second.support[1]
+    breaks = np.unique(np.add.outer(first.breaks, second.breaks))
+    right = Tail.heaviest([first._right, second._right])
+    centre, spread = sum(o.centre for o in outlines), max(o.spread for o in outlines)
+    table = Density.from_tails(
+        smoothed(second._cdf, np.zeros_like),
+        smoothed(second._sf, first._sf),
+        Outline(lo, hi, centre, spread, breaks, right.index),
+        _FLOOR,
+    )
+    table.error += abs(table.mass - 1)
+    return Tabulated(table, (lo, hi), breaks, (Tail.heaviest([first._left, second._left]), right))
+
+
+def _significant_edges(density: Density) -> Array:
+    edges = density.edges
+    low = np.flatnonzero(density.head(edges) < 1e-15 * _FLOOR)
+    high = np.flatnonzero(density.tail(edges) < 1e-15 * _FLOOR)
+    return edges[low[-1] if low.size else 0 : high[0] + 1 if high.size else None]

@@ -1,0 +1,163 @@
+"""Piecewise polynomials that follow a function to nearly full relative accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Function = Callable[[Array], Array]
+
+EPS = float(np.finfo(float).eps)
+POINTS = 16
+_MOST_NEW_PANELS = 8000
+_CHUNK = 16384  # keeps Horner's temporaries in cache
+
+
+@cache
+def gauss(points: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def _rule(closed: bool) -> tuple[Array, Array]:
+    nodes = chebyshev.chebpts2(POINTS) if closed else chebyshev.chebpts1(POINTS)
+    return (nodes + 1) / 2, np.linalg.inv(chebyshev.chebvander(nodes, POINTS - 1))
+
+
+@cache
+def _to_powers(size: int, origin: int) -> Array:
+    """Matrix from Chebyshev coefficients to powers of the distance from t = -1, 0 or 1."""
+    t = Polynomial([0, 1] if origin == 0 else [origin, -2 * origin])
+    matrix = np.zeros((size, size))
+    for k in range(size):
+        matrix[: k + 1, k] = Chebyshev.basis(k)(t).coef
+    return matrix
+
+
+class Piecewise:
+    """Powers of the scaled distance from each panel's left end, middle or right end.
+
+    Measuring from the end where an integral starts keeps that integral relatively accurate
+    where it is tiny. Outside the edges the value is that at the nearest edge.
+    """
+
+    def __init__(self, edges: Array, powers: Array, origin: int) -> None:
+        self.edges, self.powers, self.origin = edges, np.ascontiguousarray(powers), origin
+        width = np.diff(edges)
+        self._start = (edges[:-1], edges[:-1] + width / 2, edges[1:])[origin + 1]
+        self._unit = width * (1.0, 0.5, -1.0)[origin + 1]
+
+    @classmethod
+    def from_series(cls, edges: Array, series: Array, origin: int = 0) -> Piecewise:
+        """Build from Chebyshev coefficients, a column per panel."""
+        return cls(edges, _to_powers(len(series), origin) @ series, origin)
+
+    def __call__(self, x: Array) -> Array:
+        """Evaluate at the points of a flat array."""
+        if x.size > _CHUNK:
+            return np.concatenate([self(x[i : i + _CHUNK]) for i in range(0, x.size, _CHUNK)])
+        x = np.minimum(np.maximum(x, self.edges[0]), self.edges[-1])
+        panel = self.edges[1:-1].searchsorted(x, side="right")
+        u = (x - self._start[panel]) / self._unit[panel]
+        total = self.powers[-1].take(panel)
+        for row in self.powers[-2::-1]:
+            total *= u
+            total += row.take(panel, mode="clip")
+        return total
+
+    def integral(self, start: float = 0.0) -> Piecewise:
+        """Integrate away from the side the powers are measured from, beginning at `start`."""
+        powers = self.powers * np.diff(self.edges) / np.arange(1, len(self.powers) + 1)[:, None]
+        order = slice(None, None, -self.origin)
+        steps = np.concatenate([[start], powers.sum(axis=0)[order][:-1]])
+        before = np.cumsum(steps, dtype=np.longdouble).astype(float)[order]
+        return Piecewise(self.edges, np.vstack([before, powers]), self.origin)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Chebyshev `series` (a column per panel) and each panel's absolute `error`."""
+
+    edges: Array
+    series: Array
+    error: Array
+
+
+def fit(
+    f: Function,
+    edges: Array,
+    *,
+    closed: bool,
+    floor: float,
+    kinks: Array | None = None,
+    finest: float = 0.0,
+) -> Fit:
+    """Split panels until `f` is resolved to rounding on each.
+
+    A `closed` fit interpolates at the panels' ends, so it suits continuous functions, and
+    `floor` is a negligible error. An open fit allows jumps at the edges, and `floor` is a
+    negligible error in the integral. Panels that touch one of `kinks` shrink towards it faster.
+    """
+    nodes, transform = _rule(closed)
+    left, right = edges[:-1], edges[1:]
+    before = np.full(left.size, np.inf)
+    finest = finest or max(1e-100 * np.median(np.diff(edges)), 1e-300)
+    budget, depth, done = _MOST_NEW_PANELS + left.size, 0, []
+    while left.size:
+        width = right - left
+        x = left + width * nodes[:, None]
+        if closed:
+            x[-1] = right
+        values = f(x.ravel()).reshape(x.shape)
+        values = np.where(np.isfinite(values), values, 0.0)
+        # Taking out a constant keeps the rounding of the transform out of the derivative.
+        series = transform @ (values - values[0])
+        series[0] += values[0]
+        error, size = np.abs(series[-2:]).sum(axis=0), np.abs(values).max(axis=0) + 1e-305
+        reach = np.maximum(np.abs(left), np.abs(right))
+        # Rounding in x alone moves f by its slope times eps |x|.
+        noise = EPS * (12 * size + 2 * np.ptp(values, axis=0) * np.minimum(reach / width, 1e9))
+        relative = error / size
+        good = (error <= noise) | ((error if closed else error * width) <= floor)
+        good |= (relative < 1e-11) & (relative > 0.6 * before)  # f's own noise
+        good |= (width <= np.maximum(64 * EPS * reach, finest)) | (error < 1e-300)
+        budget -= left.size
+        if budget <= 0:
+            good[:] = True
+        done.append((left[good], series[:, good], error[good]))
+        depth += 1
+        left, right, before = _split(
+            left[~good], right[~good], relative[~good], kinks if depth > 2 else None
+        )
+    starts, series, error = (np.concatenate(part, axis=-1) for part in zip(*done, strict=True))
+    order = np.argsort(starts)
+    return Fit(np.append(starts[order], edges[-1]), series[:, order], error[order])
+
+
+def _split(
+    left: Array, right: Array, error: Array, kinks: Array | None
+) -> tuple[Array, Array, Array]:
+    cuts = np.tile([0.0] + [0.5] * 6 + [1.0], (left.size, 1))
+    if kinks is not None:
+        graded = np.append(0.0, 2.0 ** np.arange(-6, 1))
+        roomy = right - left > 1e-11 * np.abs(left)
+        cuts[np.isin(right, kinks) & roomy] = 1 - graded[::-1]
+        cuts[np.isin(left, kinks) & roomy] = graded
+    points = left[:, None] + (right - left)[:, None] * cuts
+    points[:, -1] = right
+    keep = points[:, 1:] > points[:, :-1]
+    return points[:, :-1][keep], points[:, 1:][keep], np.repeat(error, keep.sum(axis=1))
+
+
+def panel_integrals(edges: Array, series: Array) -> Array:
+    """Integrate a Chebyshev series over each panel."""
+    even = np.arange(0, len(series), 2)
+    return (1 / (1.0 - even**2)) @ series[::2] * np.diff(edges)

@@ -1,0 +1,44 @@
+"""Reading how a tail decays from a few far points, for laws with no formula for it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .law import Tail
+from .table import Array
+
+
+def tail_of(x: Array, logs: Array, offset: float) -> Tail:
+    """Classify a tail from `logs` at increasing far points `x`.
+
+    `offset` is 1 when they are logarithms of a density and 0 when of tail probabilities. The
+    candidates are a power, a power times an exponential, and anything between or beyond those.
+    """
+    known = np.isfinite(logs) & np.isfinite(x) & (x > 0)
+    x, logs = x[known][-4:], logs[known][-4:]
+    if x.size < 4 or not (np.diff(x) > 0).all():
+        return Tail()
+    fall, run = -np.diff(logs), np.diff(np.log(x))
+    powers = fall / run
+    if abs(powers[2] - powers[1]) <= 1e-4 * abs(powers[2]):
+        return Tail(max(_tidy(powers[2] - offset, powers[2] - powers[1]), 0.0), 0.0)
+    # Fit fall = rate * (step in x) + power * (step in log x) to each pair of steps.
+    step = np.diff(x)
+    rates = (fall[1:] * run[:-1] - fall[:-1] * run[1:]) / (
+        step[1:] * run[:-1] - step[:-1] * run[1:]
+    )
+    if rates[1] > 0 and abs(rates[1] - rates[0]) <= 2e-3 * rates[1]:
+        return Tail(rate=_tidy(rates[1], rates[1] - rates[0]))
+    return Tail() if rates[1] > rates[0] > 0 else Tail(rate=0.0)
+
+
+def _tidy(value: float, doubt: float) -> float:
+    """Round, so that an index of exactly 2 is not read as just above it."""
+    short = float(f"{value:.3e}")
+    return (
+        short
+        if abs(short - value) <= max(abs(doubt), 1e-10 * abs(value))
+        else float(f"{value:.10e}")
+    )
