@@ -17,20 +17,21 @@ from hjb._studies.starter import starter_file
 
 SCALE = int(os.environ.get("HJB_FUZZ", "1"))
 
-WORDS = [
-    *["x", "a", "e", "pi", "inf", "nan", "t", "regime", "lambda", "size", "σ", "ｘ", "__import__", "os", "True", "None", "if", "else", "not", "in", "for"],
-    *["exp(", "log(", "sqrt(", "min(", "max(", "where(", "clip(", "gamma(", "mean(", "sf(", "quantile(", "floor(", "open("],
-    *["+", "-", "*", "/", "**", "^", "//", "%", "<", "<=", "==", "!=", "=", ":=", "(", ")", ")", ")", "[", "]", "{", "}", ",", ",", ".", ":", ";", "@", "~", "&", "|", "'", '"', "\\", "#", "−", "²", "×"],
-    *["0", "1", "2.5", "1e308", "1e999", "1e-999", "9**9**9", "0x1f", "1_0", "1j", "007", ".5", "f'{x}'", "...", "*x", "**x"],
-    *["9" * 400, "9" * 5000, "\0", "\n", " ", "\ud800", "(" * 300, "-" * 3000, "x+" * 3000],
-]
-VALUES = [
-    *['0', '-1', '2', '0.5', '1e308', '1e-308', 'inf', '-inf', 'nan', 'true', '""', '"x"', '"size"', '"1/0"', '"t"', '"claim"', '"calm"'],
-    *["[]", "[[]]", "[1]", "[1,0]", "[0,inf]", "[[1,2],[3]]", "[{}]", "{}", "{a=1}", "{value=1}", "1979-05-27", "07:32:00"],
-    *['["a","a"]', '[nan,nan]', '[true]', '{law="expon"}', '{law=1}', '{file="none.csv"}', '{file=1}'],
-    *['{mix=[]}', '{sum=[1]}', '{values=[]}', '{values=[1],weights=[0]}', '{of="claim"}', '{choices=[]}'],
-    *['{file="."}', '"\\u0000"', "9" * 400, "[" * 500 + "]" * 500, "{a=" * 60 + "1" + "}" * 60],
-]
+TOKENS = r"""
+x a e pi inf nan t regime lambda size σ ｘ __import__ os True None if else not in for
+exp( log( sqrt( min( max( where( clip( gamma( mean( sf( quantile( floor( open(
++ - * / ** ^ // % < <= == != = := ( ) ) ) [ ] { } , , . : ; @ ~ & | ' " \ # − ² ×
+0 1 2.5 1e308 1e999 1e-999 9**9**9 0x1f 1_0 1j 007 .5 f'{x}' ... *x **x
+"""
+WORDS = [*TOKENS.split(), "9" * 400, "9" * 5000, "\0", "\n", " ", "\ud800"]
+WORDS += ["(" * 300, "-" * 3000, "x+" * 3000]
+LITERALS = r"""
+0 -1 2 0.5 1e308 1e-308 inf -inf nan true "" "x" "size" "1/0" "t" "claim" "calm" "\u0000"
+[] [[]] [1] [1,0] [0,inf] [[1,2],[3]] [{}] {} {a=1} {value=1} 1979-05-27 07:32:00
+["a","a"] [nan,nan] [true] {law="expon"} {law=1} {file="none.csv"} {file=1} {file="."}
+{mix=[]} {sum=[1]} {values=[]} {values=[1],weights=[0]} {of="claim"} {choices=[]}
+"""
+VALUES = [*LITERALS.split(), "9" * 400, "[" * 500 + "]" * 500, "{a=" * 60 + "1" + "}" * 60]
 LAWS = """
 kind = "control"
 sense = "max"

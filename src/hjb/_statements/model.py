@@ -88,6 +88,14 @@ class Model:
             )
         values.update(changes)
         values.update(Scope({name: values[name] for name in numeric}, {}).values)
-        problem = self.build(**values)
+        try:
+            problem = self.build(**values)
+        except InputError:
+            raise
+        except (ArithmeticError, ValueError) as error:
+            raise InputError(
+                f"parameters: {self.name} cannot be stated with {changes!r:.200} ({error}). "
+                "Choose values of a more moderate size."
+            ) from error
         problem._set(model=self, model_parameters=keys.freeze(values))
         return problem

@@ -41,6 +41,7 @@ _PIECES = re.compile(
 # TOML wants a Greek key in quotes; people write `σ = 1` and `[states.ξ]`.
 _KEY = re.compile(r"(?<![\w-])[\w-]++(?=[ \t]*+[=.\]])")
 _HINTS = (
+    (r"^\s*```", "remove the lines of backticks, which belong to Markdown"),
     (r"=\s*[-+]?\d+,\d", "write decimals with a point and no thousands separator"),
     (r"[=\[,]\s*[-+]?\.\d|\d\.(?!\d)", "a number needs a digit on each side of its point, as 0.5"),
     (r"\d\s*%", "write a percentage as a fraction, as 0.05"),

@@ -74,12 +74,13 @@ class Reference:
 def across_window(solution: Solution, report: Report) -> Report | None:
     """Return `report` at points that fill the window, or None if it is not a function of any."""
     window = getattr(solution, "window", None) or solution.settings.window
+    problem: Any = solution.problem
     ranges = {}
     for name, points in report.at.items():
         if name not in ("regime", "t"):
             lo, hi = window.get(name) or (np.min(points), np.max(points))
-            if lo == hi and solution.problem.kind in ("ruin", "volterra"):
-                lo = getattr(solution.problem, "interval", (0.0,))[0]
+            if name not in window and problem.kind in ("ruin", "volterra"):
+                lo = problem._terms.low if problem.kind == "volterra" else 0.0
             if lo < hi < np.inf:
                 ranges[name] = (lo, hi)
     if not ranges:
