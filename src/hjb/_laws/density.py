@@ -61,22 +61,28 @@ class Density:
 
     @classmethod
     def from_tails(
-        cls, cdf: Function, sf: Function, outline: Outline, floor: float = DEEP
+        cls,
+        cdf: Function,
+        sf: Function,
+        outline: Outline,
+        floor: float = DEEP,
+        grain: float = 1e-20,
     ) -> Density:
         """Differentiate a fit of `cdf` below the centre and of `sf` above it.
 
-        Every panel then has exactly its mass, however singular the density.
+        Every panel then has exactly its mass, however singular the density. Probabilities are
+        followed down to `floor` towards an infinite end and to `grain` towards a finite one.
         """
 
         def nearer_tail(x: Array) -> Array:
             return sf(x) if x.size and x[0] > outline.centre else cdf(x)
 
         edges = outline.edges(nearer_tail, floor)
-        low_floor = floor if math.isinf(outline.lo) else 1e-20
+        low, high = (floor if math.isinf(end) else grain for end in (outline.lo, outline.hi))
         halves = []
         for f, sign, part, least in (
-            (cdf, 1, edges[edges <= outline.centre], low_floor),
-            (sf, -1, edges[edges >= outline.centre], floor),
+            (cdf, 1, edges[edges <= outline.centre], low),
+            (sf, -1, edges[edges >= outline.centre], high),
         ):
             if part.size > 1:
                 half = fit(f, part, closed=True, floor=least, kinks=outline.breaks)
@@ -145,9 +151,10 @@ class Density:
         """Integrate y**order times the density over y <= x."""
         if order not in self._heads:
             edges, series = self.edges, self.series
-            if order:
-                if edges[0] < 0 < edges[-1]:
-                    edges = np.union1d(edges, [0.0])
+            if order % 1 == 0:
+                for _ in range(int(order)):
+                    series = _times_x(edges, series)
+            else:
                 table = fit(lambda y: y**order * self._values(y), edges, closed=False, floor=DEEP)
                 edges, series = table.edges, table.series
             self._heads[order] = Piecewise.from_series(edges, series, -1).integral()
@@ -185,6 +192,17 @@ class Density:
             far = x > self.edges[-1]
             values[far] = self._far(x[far], order)
         return values
+
+
+def _times_x(edges: Array, series: Array) -> Array:
+    """Multiply a Chebyshev series by x, exactly."""
+    half = np.diff(edges) / 2
+    product = np.zeros((len(series) + 1, series.shape[1]))
+    product[:-1] = series * (edges[:-1] + half)
+    product[1:] += series * half / 2
+    product[:-2] += series[1:] * half / 2
+    product[1] += series[0] * half / 2
+    return product
 
 
 def _is_wide(edges: Array) -> Array:

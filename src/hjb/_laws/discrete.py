@@ -31,14 +31,11 @@ class Discrete(Law):
         return self._error
 
     def _search(self, p: Array, q: Array) -> Array:
-        atoms, slack = self._atoms, 16 * EPS
-        # 1 - 0.995 is not 0.005: a probability given from the other end is only absolutely exact.
-        from_top = (-atoms.tails()[1:]).searchsorted(
-            -q * (1 + slack) - EPS * (1 - p == q) * (q > 1e-9)
-        )
-        from_bottom = atoms.heads()[1:].searchsorted(
-            p * (1 - slack) - EPS * (1 - q == p) * (p > 1e-9)
-        )
+        atoms, small = self._atoms, np.minimum(p, q)
+        # 1 - 0.995 is 0.005 only to the rounding of 1.
+        slack = 16 * EPS * small + EPS * (small > 1e-9)
+        from_top = (-atoms.tails()[1:]).searchsorted(-q - slack)
+        from_bottom = atoms.heads()[1:].searchsorted(p - slack)
         return atoms.values.take(np.where(q <= p, from_top, from_bottom), mode="clip")
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:

@@ -21,7 +21,7 @@ from .table import Array, gauss
 _RATIO = 8
 _PADDING = 4
 # Cells in a lattice, and the error above which the next size is worth its cost.
-_SIZES = ((2**14, 2e-11), (2**17, 3e-7), (2**20, math.inf))
+_SIZES = ((2**14, 2e-11), (2**17, 1e-8), (2**20, math.inf))
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,28 @@ def _cells(bins: list[Array], combine: Combine, tilt: float) -> Array:
         return np.fft.rfft(masses * damping, _PADDING * n)
 
     nodes = [transform(mass - moment + np.append(0.0, moment[:-1])) for mass, moment in bins]
-    return np.fft.irfft(combine(transform(bins[0][0]), nodes))[:n] / damping
+    # Passing mass between neighbours puts each cell's mean right, which removes the fractional
+    # powers of the step that a pole would bring. Some goes to a cell below 0, and returns after.
+    mass, moment = bins[0]
+    lean = moment - mass / 2
+    flow = (np.append(0.0, lean) + np.append(lean, lean[-1])) / 2
+    cells = np.zeros(_PADDING * n)
+    cells[:n], cells[-1] = (mass - np.diff(flow)) * damping, -flow[0] / damping[1]
+    result = np.fft.irfft(combine(np.fft.rfft(cells), nodes))
+    result[0] += result[-1] * damping[1]
+    return result[:n] / damping
+
+
+def _non_negative(masses: Array) -> Array:
+    """Let each negative cell take from those before it, so that the tail's mass is kept."""
+    above = np.cumsum(masses[::-1])
+    lifted = np.maximum.accumulate(np.maximum(above, 0.0)) - above
+    return np.maximum(masses + np.diff(lifted, prepend=0.0)[::-1], 0.0)
 
 
 def _quadratics(masses: Array) -> Array:
     """Chebyshev series of non-negative quadratics with these means, not fitted across jumps."""
-    masses, n = np.maximum(masses, 0.0), masses.size
+    n = masses.size
     bend = np.concatenate([[np.inf] * 2, np.diff(masses, 2), [np.inf] * 2])
     roughness = np.abs([2 * bend[:-2], bend[1:-1], 2 * bend[2:]])
     centre = np.arange(n) + roughness.argmin(axis=0) - 1
@@ -88,17 +104,22 @@ def _level(
     measures: Sequence[Measure], combine: Combine, length: float, tilt: float
 ) -> tuple[Array, Array]:
     """Return the masses of equal cells of [0, length], and the error of their running sums."""
+    before = math.inf
     for n, enough in _SIZES:
         bins, results = [measure.binned(length, n) for measure in measures], []
         for _ in range(3):
             results.append(_cells(bins, combine, tilt))
             bins = [np.array([m[::2] + m[1::2], (f[::2] + f[1::2] + m[1::2]) / 2]) for m, f in bins]
         fine, coarse = ((4 * (a[::2] + a[1::2]) - b) / 3 for a, b in (results[:2], results[1:]))
+        fine, coarse = _non_negative(fine), _non_negative(coarse)
         lean = _quadratics(coarse)[1] / 4
         halves = np.column_stack([coarse / 2 - lean, coarse / 2 + lean]).ravel()
-        error = np.abs(np.cumsum(fine - halves))
-        if error[fine.size // _RATIO :].max() <= enough:
+        error = np.abs(np.cumsum((fine - halves)[::-1])[::-1])  # of the mass above each node
+        worst = error[fine.size // _RATIO :].max()
+        # Atoms that are spread out leave an error that no finer lattice removes.
+        if worst <= enough or worst > before / 30:
             break
+        before = worst
     return fine, error
 
 
@@ -122,11 +143,13 @@ def convolved(
     for _ in range(12):
         bottom, masses, error = levels[0]
         cut = masses.size // _RATIO
-        if error[:cut].max() <= max(1e-13, error[cut:].max()):
+        if error[:cut].max() <= max(
+            1e-12, 2 * max(e[e.size // _RATIO :].max() for _, _, e in levels)
+        ):
             break
         levels.insert(0, (bottom / _RATIO, *_level(measures, combine, bottom / _RATIO, 34.0)))
 
-    starts, series, worst, below = [], [], 0.0, 0.0
+    starts, series, worst = [], [], 0.0
     for i, (top, masses, error) in enumerate(levels):
         first, last, step = masses.size // _RATIO * (i > 0), masses.size, top / masses.size
         if i == len(levels) - 1:  # drop what is only the transform's noise
@@ -134,9 +157,7 @@ def convolved(
             last = min(max(signal[-1] + 2 if signal.size else 0, first + 1), last)
         starts.append(step * np.arange(first, last))
         series.append(_quadratics(masses)[:, first:last] / step)
-        kept = below + np.cumsum(np.maximum(masses[first:last], 0.0))
-        drift = np.abs(kept - np.cumsum(masses)[first:last]).max()
-        worst, below = max(worst, 2 * error[first:last].max() + drift), kept[-1]
+        worst = max(worst, 2 * error[first:last].max())
     edges = np.append(np.concatenate(starts), step * last) + sum(m.origin for m in measures)
     return Density(edges, np.concatenate(series, axis=1), error=worst + 2e-13)
 

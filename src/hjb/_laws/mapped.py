@@ -144,7 +144,7 @@ def _classified(lo: float, hi: float, seen: tuple[float, float], x: Array, g: Fu
 
 def _cuts(g: Function, edges: Array, spread: float, key: str) -> list[float]:
     """Find kinks and jumps as the places where panels shrink without end, and turns as roots."""
-    table = fit(g, edges, closed=True, floor=0.0, finest=1e-13 * spread)
+    table = fit(g, edges, closed=True, floor=0.0, finest=1e-13 * spread, formula=True)
     left, width = table.edges[:-1], np.diff(table.edges)
     reach = np.maximum(np.abs(left), 1e-3 * spread)
     tiny = width < 1e-7 * reach
@@ -157,6 +157,7 @@ def _cuts(g: Function, edges: Array, spread: float, key: str) -> list[float]:
     # A kink that falls on an edge leaves no trace in the panels' widths.
     slopes = 2 * chebyshev.chebder(table.series) / width
     doubt = 1e4 * EPS * np.abs(table.series).sum(axis=0) / width + 1e3 * table.error / width
+    doubt += 1e4 * np.spacing(reach) / width * (g(left) % (np.spacing(reach) / 4) == 0)
     before, after = chebyshev.chebval(1.0, slopes)[:-1], chebyshev.chebval(-1.0, slopes)[1:]
     kinked = np.abs(after - before) > 10 * (doubt[1:] + doubt[:-1]) + 1e-6 * np.abs(after)
     cuts += list(left[1:][kinked & ~tiny[1:] & ~tiny[:-1]])
@@ -239,6 +240,9 @@ class Image(Law):
                 return value, Tail()
             x = end + (seen - end) * np.geomspace(1e4 if end else 1e40, 1, 5)
         else:
+            limit = float(self._function.evaluate({"size": np.array([end])}).ravel()[0])
+            if math.isfinite(limit):
+                return limit, Tail()
             centre = self._law.quantile(0.5)
             x = centre + (seen - centre) * 2.0 ** np.arange(-4, 1)
             x = np.clip(x, *self._piece.seen)
@@ -298,4 +302,8 @@ class Image(Law):
             lambda y: self._side(y, False),
             self._outline(),
             floor=1e-200 if self._straight else 1e-80,
+            grain=4
+            * EPS
+            * min(self._law.sf(self._piece.lo), self._law.cdf(self._piece.hi))
+            / self._mass,
         )

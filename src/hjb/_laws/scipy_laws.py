@@ -124,7 +124,7 @@ def _listed(dist: Any, ends: Array, key: str) -> Law:
 def _trusted(logs: Array) -> Array:
     """Blank the logarithms from where they stop falling or were taken of an underflow."""
     peak = int(np.nanargmax(np.append(logs, -math.inf)))
-    bad = ~np.isfinite(logs) | np.append(False, np.diff(logs) >= 0)
+    bad = ~np.isfinite(logs) | np.append(False, logs[1:] >= logs[:-1])
     bad |= (logs < -700) & np.append(bad[1:], False)
     bad[: peak + 1] = False
     return np.where(np.logical_or.accumulate(bad), math.nan, logs)

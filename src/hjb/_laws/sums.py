@@ -20,7 +20,7 @@ from .table import Array, Function, gauss
 
 _MOST_PAIRS = 5_000_000
 _MOST_SHIFTS = 300
-_FLOOR = 1e-40
+_FLOOR, _GRAIN = 1e-40, 1e-17
 
 Parts = list[tuple[float, Law]]
 
@@ -146,7 +146,7 @@ def _convolution(first: Law, second: Law) -> Law:
         # Subtracting the narrow variable from the wide one is what rounding does least harm to.
         first, second = second, first
     density = first._density
-    own, other = _significant_edges(density), _significant_edges(second._density)
+    own, other = _significant_edges(first, False), _significant_edges(second, True)
     nodes, weights = gauss(10)
 
     def smoothed(f: Function, outside: Function) -> Function:
@@ -175,13 +175,20 @@ def _convolution(first: Law, second: Law) -> Law:
         smoothed(second._sf, first._sf),
         Outline(lo, hi, centre, spread, breaks, right.index),
         _FLOOR,
+        _GRAIN,
     )
     table.error += abs(table.mass - 1)
     return Tabulated(table, (lo, hi), breaks, (Tail.heaviest([first._left, second._left]), right))
 
 
-def _significant_edges(density: Density) -> Array:
-    edges = density.edges
-    low = np.flatnonzero(density.head(edges) < 1e-15 * _FLOOR)
+def _significant_edges(law: Law, integrated: bool) -> Array:
+    """Leave out the panels that hold too little of the density, or of the `integrated` one."""
+    density = law._density
+    edges, below = density.edges, density.head(density.edges)
+    bounded = math.isfinite(law.support[0])
+    if bounded and integrated:
+        below = below * (edges - edges[0]) / law._outline().spread
+    low = np.flatnonzero(below < (1e-2 * _GRAIN if bounded else 1e-15 * _FLOOR))
     high = np.flatnonzero(density.tail(edges) < 1e-15 * _FLOOR)
-    return edges[low[-1] if low.size else 0 : high[0] + 1 if high.size else None]
+    kept = edges[low[-1] if low.size else 0 : high[0] + 1 if high.size else None]
+    return np.union1d(kept, edges[:1]) if bounded and integrated else kept

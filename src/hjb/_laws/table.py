@@ -99,12 +99,14 @@ def fit(
     floor: float,
     kinks: Array | None = None,
     finest: float = 0.0,
+    formula: bool = False,
 ) -> Fit:
     """Split panels until `f` is resolved to rounding on each.
 
     A `closed` fit interpolates at the panels' ends, so it suits continuous functions, and
     `floor` is a negligible error. An open fit allows jumps at the edges, and `floor` is a
-    negligible error in the integral. Panels that touch one of `kinks` shrink towards it faster.
+    negligible error in the integral. Panels that touch one of `kinks` shrink towards it faster,
+    and none is split below the width `finest`. A user's `formula` may suffer cancellation.
     """
     nodes, transform = _rule(closed)
     left, right = edges[:-1], edges[1:]
@@ -125,6 +127,10 @@ def fit(
         reach = np.maximum(np.abs(left), np.abs(right))
         # Rounding in x alone moves f by its slope times eps |x|.
         noise = EPS * (12 * size + 2 * np.ptp(values, axis=0) * np.minimum(reach / width, 1e9))
+        if formula:
+            # A difference such as x - (x - r) is no finer than the spacing of floats at x.
+            grain = np.spacing(np.minimum(np.abs(left), np.abs(right))) / 4
+            noise += 16 * grain * (values % grain == 0).all(axis=0)
         relative = error / size
         good = (error <= noise) | ((error if closed else error * width) <= floor)
         good |= (relative < 1e-11) & (relative > 0.6 * before)  # f's own noise
