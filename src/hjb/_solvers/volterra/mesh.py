@@ -1,0 +1,68 @@
+"""The panels solved so far, and the piecewise polynomial that they hold."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hjb._solvers.volterra.basis import EPS, Array, Index, polynomials
+from hjb._solvers.volterra.panel import BIAS, SCATTER, SECOND, SOLUTION, TERMS, Panel
+
+
+class Mesh:
+    """Growing arrays of edges and of each panel's series, size and misfit."""
+
+    def __init__(self, low: float, size: int) -> None:
+        self.count = 0
+        self._edges = np.full(17, low)
+        self._series = np.zeros((16, TERMS, size, 4))
+        self._sizes, self._misfits = np.zeros((2, 16, size))
+
+    @property
+    def edges(self) -> Array:
+        """The ends of the panels."""
+        return self._edges[: self.count + 1]
+
+    @property
+    def series(self) -> Array:
+        """Legendre coefficients, indexed by panel, polynomial, unknown and series."""
+        return self._series[: self.count]
+
+    @property
+    def sizes(self) -> Array:
+        """A bound on each unknown on each panel."""
+        return self._sizes[: self.count]
+
+    def add(self, right: float, panel: Panel) -> None:
+        """Append a panel that ends at `right`."""
+        n = self.count
+        if n == len(self._sizes):
+            self._edges, self._series, self._sizes, self._misfits = (
+                np.concatenate([held, held])
+                for held in (self._edges, self._series, self._sizes, self._misfits)
+            )
+        self._edges[n + 1], self._series[n] = right, panel.series
+        self._sizes[n], self._misfits[n] = panel.size, panel.misfit
+        self.count += 1
+
+    def locate(self, x: Array) -> Index:
+        """Return the panel of each point; an edge belongs to the panel that it ends."""
+        return np.clip(np.searchsorted(self.edges, x) - 1, 0, self.count - 1)
+
+    def rough(self, x: Array) -> np.ndarray:
+        """Tell which points lie in panels where the polynomial converges only slowly."""
+        return self._misfits[self.locate(x)].any(axis=1)
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """Return values and errors, indexed by point and unknown."""
+        panel = self.locate(x)
+        left, right = self.edges[panel], self.edges[panel + 1]
+        basis = polynomials((x - left) / (right - left), TERMS)
+        value = np.einsum("nk,nkd->nd", basis, self.series[panel, :, :, SOLUTION])
+        spread = spread_of(self.series).sum(axis=1)
+        return value, (spread + 2 * EPS * self.sizes + 20 * self._misfits[: self.count])[panel]
+
+
+def spread_of(series: Array) -> Array:
+    """Return the error that the four series, along the last axis, imply."""
+    apart = abs(series[..., SOLUTION] - series[..., SECOND])
+    return 2 * apart + 1.5 * abs(series[..., BIAS]) + 0.5 * abs(series[..., SCATTER])
