@@ -1,0 +1,138 @@
+"""Refine and extend the mesh until every wanted value meets its tolerance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjb._results import Level, progress
+from hjb._statements.requests import Settings
+
+from .estimate import Estimator
+from .horizon import Inversion
+from .jumps import JumpBlocks
+from .legendre import Array
+from .mesh import Mesher
+from .system import System
+from .task import Outcome, Task
+
+_PINNED = 24  # points that one mesh takes as edges
+_LOOSE = 1000  # points that are read off one mesh's polynomials
+_ROUNDS = 60
+_ZERO = 1e-250  # below this, of the largest value, only the absolute error is controlled
+
+
+@dataclass
+class Answer:
+    """Values with their errors, whether each is good enough, and what stopped those that are not."""
+
+    value: Array
+    error: Array
+    good: Array
+    obstacle: str = ""
+
+    def update(self, rows: Array, other: "Answer") -> None:
+        """Take over the better of `other`'s results, which are for some of the rows."""
+        better = other.good | (other.error < self.error[rows])
+        for name in ("value", "error", "good"):
+            getattr(self, name)[rows[better]] = getattr(other, name)[better]
+        self.obstacle = other.obstacle or self.obstacle
+
+
+def _modes(task: Task, tol: float) -> int:
+    """The polynomials' number of coefficients. Many atoms call for more panels instead."""
+    atoms = [len(j.tail.atoms.values) for j in task.chain.jumps if j.tail.atoms is not None]
+    if max(atoms, default=0) > 30:
+        return 6
+    return 7 if tol > 2e-6 else 8 if tol > 2e-9 else 10
+
+
+def _most_panels(task: Task, size: int, pinned: bool) -> int:
+    """The panels that fit in memory, and in a user's patience."""
+    chain = task.chain
+    links = np.count_nonzero(sum(jumps.rates for jumps in chain.jumps))
+    entries = 1.6e7 if task.horizon == np.inf else 3e6
+    dense = np.sqrt(entries) / (chain.count * size)
+    sparse = min(np.sqrt(entries / 2 / max(links, 1)) / size, entries / 400 / (chain.count * size))
+    return int(max(dense, sparse if links < 0.2 * chain.count**2 else 0, 40) / (1 if pinned else 2))
+
+
+def _marked(excess: Array, room: int) -> Array:
+    """The panels to split: all but those whose errors together are small, if there is `room`."""
+    order = np.argsort(excess)
+    marked = np.zeros(len(excess), dtype=bool)
+    marked[order] = np.cumsum(excess[order]) > max(0.3, min(0.15 * excess.sum(), excess.max() / 3))
+    marked[order[: max(len(order) - room, 0)]] = False
+    return marked
+
+
+def _verdict(outcome: Outcome, allowed: Array, obstacle: str) -> Answer:
+    error = outcome.error
+    # A value that is 0 for a reason of structure comes out as rounding.
+    zero = (np.abs(outcome.value) <= error) & (error < 1e-13 * outcome.size)
+    zero &= (outcome.fixed > 0.1 * error) | (error < 1e-60 * outcome.size)
+    good = (error <= allowed) | zero
+    return Answer(outcome.value, error, good, "" if good.all() else obstacle)
+
+
+def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Level]) -> Answer:
+    size, mesher = _modes(task, settings.tol), Mesher(task, pinned)
+    known = [JumpBlocks(jumps.tail, size) for jumps in task.chain.jumps]
+    inversion = Inversion(task.horizon, settings.tol, settings.atol)
+    edges, most, extension = mesher.first(), _most_panels(task, size, pinned), 2
+    obstacle = "mesh"
+    for _ in range(_ROUNDS):
+        progress.report(f"ruin: {len(edges) - 1} panels")
+        estimator = Estimator(System(task, edges, size, known))
+        outcome = estimator.stationary() if task.horizon == np.inf else inversion.outcome(estimator)
+        scale = np.maximum(np.abs(outcome.value), _ZERO * outcome.size + 1e-305)
+        allowed = settings.atol + settings.tol * scale
+        levels.append(
+            Level(len(estimator.system.loads), error=float((outcome.error / scale).max()))
+        )
+        del estimator
+        reducible = outcome.local.sum(axis=0) + outcome.cut
+        hopeless = (outcome.fixed > 0.95 * allowed) & (reducible < outcome.fixed)
+        active = (outcome.error > allowed) & ~hopeless
+        if not active.any():
+            return _verdict(outcome, allowed, "rounding")
+        room = np.maximum(allowed - outcome.fixed, 0.05 * outcome.fixed)[active]
+        excess = (outcome.local[:, active] / room).max(axis=1)
+        finer = mesher.refined(edges, _marked(excess, most + 1 - len(edges)), excess)
+        if (outcome.cut[active] > 0.2 * room).any():
+            if edges[-1] > 1e60 * (task.chain.scale + task.x.max()) or len(edges) > most + 40:
+                obstacle = "cut"
+                break
+            finer, extension = mesher.extended(finer, extension), min(extension + 2, 12)
+        if len(finer) == len(edges):
+            break
+        edges = finer
+    return _verdict(outcome, allowed, obstacle)
+
+
+def solve_task(task: Task, settings: Settings, levels: list[Level]) -> Answer:
+    """Return the task's values. The meshes tried are added to `levels`."""
+    count = len(task.x)
+    answer = Answer(np.zeros(count), np.full(count, np.inf), np.zeros(count, dtype=bool))
+    rank = np.unique(task.x, return_inverse=True)[1]
+    spikes = np.zeros(count, int)
+    if task.before is not None:
+        spikes = np.unique(task.before, return_inverse=True)[1] // _PINNED
+
+    def attempt(groups: Array, pinned: bool) -> None:
+        groups = groups * (spikes.max() + 1) + spikes
+        for group in np.unique(groups[~answer.good]):
+            rows = np.flatnonzero((groups == group) & ~answer.good)
+            answer.update(rows, _on_one_mesh(task.part(rows), settings, pinned, levels))
+            if pinned and not answer.good[rows].any():
+                return
+
+    if rank.max() >= _PINNED:
+        attempt(rank // _LOOSE, pinned=False)
+    if not answer.good.all():
+        rank[~answer.good] = np.unique(task.x[~answer.good], return_inverse=True)[1]
+        attempt(rank // _PINNED, pinned=True)
+    if rank.max() > 0 and not answer.good.all() and answer.obstacle != "cut":
+        attempt(
+            rank, pinned=True
+        )  # alone, a point has the whole mesh and its own line of inversion
+    return answer

@@ -1,0 +1,86 @@
+"""Ruin within a horizon, by inverting the Laplace transform in time.
+
+The transform of the probability is the discounted one, over the discount rate. It is inverted on
+a vertical line by the trapezoidal rule with Euler summation (Abate and Whitt, 1995). That needs
+no decay in the left half plane, which a drift denies. The result is a fixed combination of
+stationary solutions, so their error terms combine in the same way.
+"""
+
+import numpy as np
+from scipy.special import bdtrc
+
+from .estimate import Estimator, Solved
+from .legendre import EPS, Array
+from .task import Outcome
+
+_MOST_TERMS = 400
+_WORK = 4e9  # terms times squared unknowns, on one mesh
+
+
+class Inversion:
+    """The line and the number of terms, which adapt as the meshes do."""
+
+    def __init__(self, horizon: float, tol: float, atol: float) -> None:
+        self.horizon, self.tol, self.atol = horizon, tol, atol
+        # A longer period needs more terms, but magnifies rounding less.
+        self.period = 1 if tol > 5e-7 else 2 if tol > 5e-11 else 3
+        self.damping = np.log(300 / tol)
+        self.terms = 2 * int(1.1 * np.log(1 / tol) + 2)
+
+    def _weights(self, terms: int) -> tuple[Array, Array]:
+        """The shifts, and the weights of the discounted probabilities at them."""
+        k = np.arange(self.period * terms + 1)
+        shifts = (self.damping / 2 + 1j * np.pi * k) / (self.period * self.horizon)
+        beyond = -(-k // self.period) - (terms - terms // 2)
+        taper = np.where(beyond > 0, bdtrc(np.maximum(beyond - 1, 0), terms // 2, 0.5), 1.0)
+        taper[0] = 0.5
+        growth = np.exp(self.damping / (2 * self.period)) / (self.period * self.horizon)
+        phase = np.exp(1j * np.pi * (k % (2 * self.period)) / self.period)
+        return shifts, growth * taper * phase / shifts
+
+    def _bounds(self, estimator: Estimator) -> tuple[Array, Array, Array, float]:
+        """Bounds on aliasing, the cut and the data, each from the best of a few real rates."""
+        bounds, span = [], 2 * self.period
+        rates = np.append(1 / span, self.damping / span * np.array([0.15, 0.4, 0.7]))
+        for rate in rates:
+            solved = estimator.solve(rate / self.horizon)
+            ratio = np.exp(span * rate - self.damping)
+            alias = np.abs(solved.value) * ratio / (1 - ratio)
+            parts = [alias, estimator.cut(solved), estimator.data_error(solved)]
+            bounds.append(np.exp(rate) * np.array(parts))
+        alias, cut, data = np.min(bounds, axis=0)
+        return alias, cut, data, float(np.abs(solved.primal).max())
+
+    def _sum(self, solved: list[Solved], terms: int) -> Array:
+        weights = self._weights(terms)[1]
+        return (weights @ np.array([one.value for one in solved[: len(weights)]])).real
+
+    def outcome(self, estimator: Estimator) -> Outcome:
+        """The outcome on one mesh."""
+        most = min(_MOST_TERMS, _WORK / len(estimator.system.loads) ** 2 / self.period)
+        solved: list[Solved] = []
+        while True:
+            if not solved:
+                alias, cut, data, size = self._bounds(estimator)
+            shifts, weights = self._weights(self.terms)
+            for shift in shifts[len(solved) :]:
+                one = estimator.solve(shift)
+                solved.append(Solved(one.value, one.terms, one.rounding, None, None))
+            value = self._sum(solved, self.terms)
+            shorter = [self._sum(solved, int(share * self.terms)) for share in (0.7, 0.8, 0.9)]
+            series = 3 * np.abs(value - shorter).max(axis=0)
+            local = estimator.local(np.tensordot(weights, [one.terms for one in solved], 1).real)
+            noise = [one.rounding + 4 * EPS * np.abs(one.value) for one in solved]
+            rounding = np.hypot.reduce(np.abs(weights)[:, None] * noise, axis=0)
+            allowed = self.atol + self.tol * np.abs(value) + 1e-300
+            # Nothing is gained by making these much smaller than the errors that remain.
+            enough = np.maximum(0.2 * allowed, np.maximum(0.1 * local.sum(axis=0), rounding))
+            if (alias > enough).any() and self.damping < 600 * self.period:
+                self.damping += 2 + 1.5 * np.log((alias / enough).max())
+                self.damping, solved = min(self.damping, 600 * self.period), []
+            elif (series > enough).any() and self.terms < most:
+                self.terms = 2 * int(0.7 * self.terms)
+            else:
+                fixed = rounding + data
+                # Too few terms or too little damping count against the mesh until that is good.
+                return Outcome(value, local, cut, fixed + alias + series, size)

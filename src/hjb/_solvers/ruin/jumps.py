@@ -1,0 +1,110 @@
+"""The Galerkin matrix of m -> E m(x - Z) - m(x), with m = 0 off the mesh.
+
+By parts this is minus the convolution of dm with the survival function of Z, where dm includes
+the steps of m at the panel edges. Between two panels the double integral is over a rectangle,
+which the lines x - y = constant cut into two triangles and a parallelogram. On each, the rest of
+the integrand is a polynomial in x - y, so a few moments of the survival function give it exactly.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from .legendre import Array, Index, basis, derivative, from_moments, gauss, norms, signs
+from .tail import Tail
+
+_CHUNK = 4000
+
+
+@cache
+def _tensors(size: int) -> tuple[Array, Array]:
+    """Maps from moments to double integrals: on one panel, and between two.
+
+    The second is for a wide panel above a narrow one, as a polynomial in the ratio of widths.
+    """
+    tau = gauss(2 * size)[0]
+    inner, inner_weights = gauss(size)
+    eta = (1 - tau)[:, None] * inner
+    overlap = np.einsum(
+        "atj,btj,tj->tab",
+        basis(eta + tau[:, None], size),
+        basis(eta, size),
+        (1 - tau)[:, None] * inner_weights,
+    )
+    far = np.tensordot(from_moments(2 * size), overlap, 1)
+    near = signs(2 * size)[:, None, None] * far.transpose(0, 2, 1)
+    project = from_moments(size)
+    by_ratio = []
+    for ratio in inner:
+        bottom = basis(ratio * inner, size) @ project.T
+        top = basis(1 - ratio + ratio * inner, size) @ project.T
+        sliding = basis((1 - ratio) * inner[:, None] + ratio * inner, size)
+        middle = np.tensordot(project, sliding @ (basis(inner, size) * inner_weights).T, (1, 1))
+        by_ratio.append(np.concatenate([bottom @ near, top @ far, middle]))
+    return far, np.tensordot(project, np.array(by_ratio), 1).reshape(5 * size**2, size**2)
+
+
+def _between(tail: Tail, edges: Array, upper: Index, lower: Index, size: int) -> Array:
+    """The blocks for jumps from the panels `upper` into the distinct panels `lower`."""
+    widths = np.diff(edges)
+    high, low = widths[upper], widths[lower]
+    gap = edges[upper] - edges[lower + 1]
+    narrow, wide = np.minimum(high, low), np.maximum(high, low)
+    corners = tail.moments(np.concatenate([gap, gap + wide]), np.tile(narrow, 2), 2 * size)
+    near, far = np.split(corners, 2)
+    strip = np.where(wide > narrow, wide - narrow, narrow)
+    starts = np.concatenate([gap + narrow, gap, edges[upper] - edges[lower]])
+    middle, right, left = np.split(
+        tail.moments(starts, np.concatenate([strip, high, high]), size), 3
+    )
+    moments = np.hstack([near, far, middle])
+    moments[:, : 4 * size] *= narrow[:, None]
+    moments[:, 4 * size :] *= (wide - narrow)[:, None]
+    features = basis(narrow / wide, size).T[:, :, None] * moments[:, None, :]
+    double = (features.reshape(len(gap), -1) @ _tensors(size)[1]).reshape(-1, size, size)
+    mirrored = high < low
+    double[mirrored] = double[mirrored].transpose(0, 2, 1) * np.outer(signs(size), signs(size))
+    steps = right[:, :, None] - left[:, :, None] * signs(size)
+    slopes = (double.reshape(-1, size) @ derivative(size)).reshape(double.shape)
+    return high[:, None, None] * steps - (narrow / low)[:, None, None] * slopes
+
+
+class JumpBlocks:
+    """The blocks of one law, kept from one mesh to the next so that only new ones are computed."""
+
+    def __init__(self, tail: Tail, size: int) -> None:
+        self.tail, self.size = tail, size
+        self._edges = np.zeros(1)
+        self._blocks = np.zeros((0, size, size))
+
+    def on(self, edges: Array) -> tuple[Index, Index, Array]:
+        """Each pair of panels that a jump can join, upper then lower, and its block."""
+        tail, size = self.tail, self.size
+        tail.cover(edges[-1])
+        upper, lower = np.tril_indices(len(edges) - 1)
+        old = np.minimum(np.searchsorted(self._edges, edges), len(self._edges) - 1)
+        same = self._edges[old] == edges
+        kept = same[:-1] & same[1:] & (np.diff(old) == 1)
+        known = kept[upper] & kept[lower]
+        blocks = np.zeros((len(upper), size, size))
+        row, column = old[upper[known]], old[lower[known]]
+        blocks[known] = self._blocks[row * (row + 1) // 2 + column]
+
+        joined = edges[upper] - edges[lower + 1] < tail.end
+        new = np.flatnonzero(~known & joined & (upper > lower))
+        for start in range(0, len(new), _CHUNK):
+            part = new[start : start + _CHUNK]
+            blocks[part] = _between(tail, edges, upper[part], lower[part], size)
+        widths = np.diff(edges)[~kept]
+        moments = tail.moments(np.zeros(len(widths)), widths, 2 * size)
+        slopes = np.tensordot(moments, _tensors(size)[0], 1) @ derivative(size)
+        steps = moments[:, :size, None] * signs(size)
+        blocks[~known & (upper == lower)] = -widths[:, None, None] * (steps + slopes)
+        self._edges, self._blocks = edges, blocks
+        return upper[joined], lower[joined], blocks[joined]
+
+
+def landing_beyond(tail: Tail, edges: Array, size: int) -> Array:
+    """Coefficients on each panel of the probability that a jump up passes the last edge."""
+    moments = tail.moments(edges[-1] - edges[1:], np.diff(edges), size)
+    return moments * signs(size) * norms(size)

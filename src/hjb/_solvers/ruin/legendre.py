@@ -1,0 +1,93 @@
+"""Legendre polynomials and quadrature rules on [0, 1], the reference panel."""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+EPS = float(np.finfo(float).eps)
+
+
+def basis(t: Array, count: int) -> Array:
+    """The first `count` polynomials at `t`, stacked along a new first axis."""
+    s = 2 * np.asarray(t) - 1
+    values = np.empty((count, *s.shape))
+    values[0] = 1
+    values[1:2] = s
+    for k in range(2, count):
+        values[k] = (2 - 1 / k) * s * values[k - 1] - (1 - 1 / k) * values[k - 2]
+    return values
+
+
+def norms(count: int) -> Array:
+    """The factors that turn averages against the polynomials into coefficients."""
+    return 2.0 * np.arange(count) + 1
+
+
+def signs(count: int) -> Array:
+    """The polynomials at 0. At 1 they are all 1."""
+    return (-1.0) ** np.arange(count)
+
+
+@cache
+def derivative(count: int) -> Array:
+    """The matrix taking a polynomial's coefficients to its derivative's."""
+    gap = np.arange(count) - np.arange(count)[:, None]
+    return np.where((gap > 0) & (gap % 2 == 1), 2 * norms(count)[:, None], 0.0)
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """Gauss nodes and weights."""
+    nodes, _ = legendre.leggauss(count)
+    nodes = (nodes + 1) / 2
+    # Christoffel's formula keeps the weights accurate to the last digit or two.
+    return nodes, 1 / (norms(count) @ basis(nodes, count) ** 2)
+
+
+@cache
+def lobatto(count: int) -> tuple[Array, Array, Array]:
+    """Gauss-Lobatto nodes and weights, and the matrix taking values there to coefficients."""
+    inner = legendre.Legendre.basis(count - 1).deriv().roots()
+    nodes = np.concatenate([[0.0], (inner + 1) / 2, [1.0]])
+    values = basis(nodes, count)
+    return nodes, 1 / (count * (count - 1) * values[-1] ** 2), np.linalg.inv(values.T)
+
+
+@cache
+def from_moments(count: int) -> Array:
+    """The matrix taking a measure's moments to weights at the Gauss nodes that share them."""
+    nodes, weights = gauss(count)
+    return norms(count)[:, None] * basis(nodes, count) * weights
+
+
+def ranges(first: Index, stop: Index) -> tuple[Index, Index]:
+    """All the ranges `first[k]:stop[k]` end to end: each entry's `k`, and the entry."""
+    counts = np.maximum(stop - first, 0)
+    owner = np.repeat(np.arange(len(first)), counts)
+    return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+
+
+def add_moments(total: Array, owner: Index, t: Array, weights: Array) -> None:
+    """Add to `total[owner[j]]` the moments of the points `t[:, j]`. `owner` is sorted."""
+    count = total.shape[1]
+    step = max(1, 12_000 // len(t))  # the recurrence stays in cache
+    for start in range(0, len(owner), step):
+        part = slice(start, start + step)
+        s = 2 * t[:, part] - 1
+        sums = np.empty((count, s.shape[1]))
+        previous, current = np.zeros_like(s), np.array(weights[:, part])
+        current.sum(axis=0, out=sums[0])
+        for k in range(1, count):
+            following = s * current
+            following *= 2 - 1 / k
+            previous *= 1 - 1 / k
+            following -= previous
+            previous, current = current, following
+            current.sum(axis=0, out=sums[k])
+        who = owner[part]
+        heads = np.flatnonzero(np.diff(who, prepend=-1))
+        total[who[heads]] += np.add.reduceat(sums, heads, axis=1).T

@@ -1,0 +1,96 @@
+"""The matrix of a discretised equation, and its factors with the diagonal shifted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from hjb._errors import SolveError
+
+from .legendre import Array, Index
+
+#: Block rows, block columns and blocks. No position is repeated within one of these.
+Blocks = tuple[Index, Index, Array]
+Solver = Callable[[Any, bool], Any]
+
+_SINGULAR = (
+    "The equation has no unique solution: from some surplus the process can stay put for ever. "
+    "Give it a premium, claims or a discount."
+)
+
+
+def is_sparse(blocks: int, rows: int, size: int) -> bool:
+    """Whether so many blocks in so many block rows are better stored one by one."""
+    return rows * size > 700 and blocks < 0.12 * rows**2
+
+
+class Matrix:
+    """A square matrix, dense or sparse. No entry lies more than `reach` right of the diagonal."""
+
+    def __init__(self, data: Any, reach: int) -> None:
+        self.data, self.reach = data, reach
+
+    @classmethod
+    def from_blocks(cls, terms: list[Blocks], rows: int, size: int) -> "Matrix":
+        """Add up square blocks of one `size`."""
+        reach = size * (1 + max(int((j - i).max(initial=0)) for i, j, _ in terms)) - 1
+        if is_sparse(sum(len(i) for i, _, _ in terms), rows, size):
+            from scipy import sparse
+
+            i, j, blocks = (np.concatenate(part) for part in zip(*terms, strict=True))
+            order = np.argsort(i, kind="stable")
+            starts = np.searchsorted(i[order], np.arange(rows + 1))
+            data = sparse.bsr_array((blocks[order], j[order], starts), (rows * size,) * 2).tocsr()
+            data.sum_duplicates()
+            data.eliminate_zeros()
+            return cls(data, reach)
+        dense = np.zeros((rows, size, rows, size))
+        for i, j, blocks in terms:
+            dense[i, :, j, :] += blocks
+        return cls(dense.reshape(rows * size, -1), reach)
+
+    def restricted(self, keep: Index) -> "Matrix":
+        """The matrix of some of the unknowns."""
+        return Matrix(self.data[keep][:, keep], self.reach)
+
+    def times(self, columns: Any) -> Any:
+        """The product with real or complex columns."""
+        if np.iscomplexobj(columns):
+            return (self.data @ np.ascontiguousarray(columns).view(float)).view(complex)
+        return self.data @ columns
+
+    def factor(self, shift: complex) -> Solver:
+        """A solver for the matrix plus `shift` on the diagonal, or for its transpose."""
+        data, count = self.data, self.data.shape[0]
+        kind = np.result_type(shift, float)
+        if not isinstance(data, np.ndarray):
+            from scipy.sparse import eye_array
+            from scipy.sparse.linalg import splu
+
+            try:
+                lu = splu((data + shift * eye_array(count, format="csr")).T)
+            except RuntimeError:
+                raise SolveError(_SINGULAR) from None
+            return lambda b, transposed: lu.solve(b.astype(kind), "N" if transposed else "T")
+        # The transpose is factored. Pivots are then sought along a row, among the next few panels,
+        # which keeps tiny values accurate. Without income it also has few subdiagonals.
+        lower, upper = self.reach, count - 1
+        if count > 150 and 8 * lower < count:
+            band = np.zeros((count, 2 * lower + upper + 1), dtype=kind)
+            for row in range(count):
+                stop = min(row + lower + 1, count)
+                band[row, lower + upper - row : lower + upper - row + stop] = data[row, :stop]
+            band[:, lower + upper] += shift
+            factorise, solve = get_lapack_funcs(("gbtrf", "gbtrs"), dtype=kind)
+            lu, pivots, info = factorise(band.T, lower, upper, overwrite_ab=True)
+            if info:
+                raise SolveError(_SINGULAR)
+            return lambda b, transposed: solve(lu, lower, upper, b, pivots, int(not transposed))[0]
+        shifted = data.astype(kind)
+        shifted.flat[:: count + 1] += shift
+        factorise, solve = get_lapack_funcs(("getrf", "getrs"), dtype=kind)
+        lu, pivots, info = factorise(shifted.T, overwrite_a=True)
+        if info:
+            raise SolveError(_SINGULAR)
+        return lambda b, transposed: solve(lu, pivots, b, int(not transposed))[0]

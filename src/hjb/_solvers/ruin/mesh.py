@@ -1,0 +1,146 @@
+"""Where the panel edges go: on the points asked for, on kinks, and where the error is."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .legendre import Array
+from .tables import distinct
+from .task import Task
+
+_STRONGEST = 3000
+
+
+def _strongest(places: Array, strengths: Array, count: int) -> tuple[Array, Array]:
+    """Merge places that differ by rounding, and keep the `count` strongest, in order."""
+    order = np.argsort(places)
+    places, strengths = places[order], strengths[order]
+    heads = np.flatnonzero(np.diff(places, prepend=-np.inf) > 1e-11 * np.abs(places))
+    places, strengths = places[heads], np.add.reduceat(strengths, heads)
+    keep = np.sort(np.argsort(-strengths, kind="stable")[:count])
+    return places[keep], strengths[keep]
+
+
+def _clear_of(points: Array, edges: Array, margin: Array | float) -> Array:
+    """The points that are further than `margin` from all of the sorted `edges`."""
+    padded = np.concatenate([[-np.inf], edges, [np.inf]])
+    after = np.searchsorted(padded, points)
+    return points[np.minimum(points - padded[after - 1], padded[after] - points) > margin]
+
+
+class Mesher:
+    """Builds and refines the meshes of one task. With `pinned`, its points are edges."""
+
+    def __init__(self, task: Task, pinned: bool) -> None:
+        self.task, self.pinned, chain = task, pinned, task.chain
+        self._lengths = chain.lengths(task.discount + 10 / task.horizon)
+        x = np.append(task.x, 0.0)
+        self._still = bool(((chain.drift(x) == 0).any(axis=1) & (chain.diffusion == 0)).any())
+        # A narrow panel costs digits under diffusion, and nothing otherwise.
+        self._closest = 1e-4 if chain.diffusion.any() else 1e-9
+        self._reach = (
+            max(task.x.max(), task.levels.max(initial=0), task.penalty.reach) + chain.scale
+        )
+
+    @cached_property
+    def kinks(self) -> tuple[Array, Array]:
+        """Where the solution is not smooth, and roughly how much: jumps carry each break along."""
+        task, chain = self.task, self.task.chain
+        steps, shares = [np.zeros(0)], [np.zeros(0)]
+        total = sum(jumps.rates.sum() for jumps in chain.jumps)
+        for jumps in chain.jumps:
+            tail, sign, share = jumps.tail, -1 if jumps.up else 1, jumps.rates.sum() / total
+            steps.append(sign * tail.breaks)
+            shares.append(np.full(len(tail.breaks), 0.2 * share / max(len(tail.breaks), 1)))
+            if tail.atoms is not None:
+                steps.append(sign * tail.atoms.values)
+                shares.append(share * tail.atoms.weights)
+        if not sum(map(len, steps)):
+            return steps[0], shares[0]
+        step, share = _strongest(np.concatenate(steps), np.concatenate(shares), _STRONGEST)
+        places = np.concatenate([[0.0], task.levels, -task.penalty.deficit_levels, [task.maximum]])
+        places = places[np.isfinite(places)]
+        strengths = np.ones(len(places))
+        found = []
+        for _ in range(300 if self._still else 12):
+            after, weights = np.add.outer(places, step).ravel(), np.outer(strengths, share).ravel()
+            inside = (after > 1e-11 * np.abs(step).min()) & (after < task.maximum)
+            if not inside.any():
+                break
+            places, strengths = _strongest(after[inside], weights[inside], _STRONGEST)
+            found.append((places, strengths))
+            places, strengths = _strongest(places, strengths * (1 if self._still else 0.3), 100)
+            step, share = _strongest(step, share, 60)
+            if strengths.max() < 1e-9:
+                break
+        if not found:
+            return steps[0], shares[0]
+        places, strengths = (np.concatenate(part) for part in zip(*found, strict=True))
+        return _strongest(places, strengths, 3 * _STRONGEST)
+
+    def _first_cut(self) -> float:
+        task, chain = self.task, self.task.chain
+        if task.maximum < np.inf:
+            return task.maximum
+        if task.conserved and chain.settled < 1e3 * self._reach:
+            alone = chain.count == 1 and len(chain.claims) == len(chain.jumps)
+            return (1.1 if alone else 8) * max(self._reach, chain.settled)
+        cut = 64 * self._reach
+        if task.penalty.constant is None:  # it may be large only where ruin is rare
+            cut = max(cut, *[min(4 * j.tail.end, 1e5 * chain.scale) for j in chain.claims], 0)
+        return cut
+
+    def first(self) -> Array:
+        """A coarse mesh, graded towards 0."""
+        task, chain, cut = self.task, self.task.chain, self._first_cut()
+        edges = np.concatenate([[0.0], distinct(task.levels, 1e-11), [cut]])
+        places, strengths = self.kinks
+        strongest = np.argsort(-strengths, kind="stable")
+        strongest = strongest[(strengths[strongest] > 2e-3) & (places[strongest] < cut)]
+        wanted = [places[strongest[: 100 if self._still else 16]]]
+        if self.pinned:
+            wanted.append(task.x)
+        for points in wanted:
+            points = distinct(points, self._closest)
+            edges = np.union1d(edges, _clear_of(points, edges, self._closest * points))
+        if self.pinned and self._still:
+            # With no drift to smooth it, a value at a point is that on a short panel after it.
+            after = task.x + 1e-4 * self._lengths.min()
+            edges = np.union1d(
+                edges, _clear_of(after[after < cut], edges, 1e-5 * self._lengths.min())
+            )
+        least = min(max(self._lengths.min(), 1e-12 * chain.scale), cut / 3)
+        ladder = [least]
+        while ladder[-1] < cut:
+            ordinary = 0.1 * chain.scale < ladder[-1] < 3 * self._reach
+            ladder.append(ladder[-1] * (2.5 if ordinary else 4))
+        rungs = np.array(ladder[:-1])
+        if task.maximum < np.inf:
+            rungs = np.append(rungs[rungs < cut / 2], cut - rungs[rungs < cut / 3])
+            rungs = rungs[cut - rungs > 1e-9 * cut]
+        return np.union1d(edges, _clear_of(rungs, edges, 0.3 * np.minimum(rungs, cut - rungs)))
+
+    def extended(self, edges: Array, panels: int) -> Array:
+        """The mesh with more panels at its end."""
+        return np.append(edges, edges[-1] * 4.0 ** np.arange(1, panels + 1))
+
+    def refined(self, edges: Array, marked: Array, excess: Array) -> Array:
+        """Split the `marked` panels. `excess` is each one's error over what is allowed."""
+        places, strengths = self.kinks
+        new = []
+        for panel in np.flatnonzero(marked):
+            lo, hi = edges[panel : panel + 2]
+            margin = max(self._closest * min(hi - lo, self._lengths.min()), 1e-11 * hi)
+            inside = slice(*np.searchsorted(places, [lo + margin, hi - margin]))
+            where, weight = places[inside], strengths[inside]
+            central = np.abs(where - (lo + hi) / 2) < 0.3 * (hi - lo)
+            useful = central | (weight > 0.3 * weight.sum())
+            if hi > 3.9 * lo and not (weight > 0.3 * weight.sum()).any():
+                deep = lo == 0 and excess[panel] > 1e3
+                new += [hi / 16, hi / 4] if deep else [np.sqrt(lo * hi) if lo else hi / 3]
+            elif useful.any():
+                bias = 1 - 0.1 * np.abs(where - (lo + hi) / 2) / (hi - lo)
+                new.append(where[np.argmax(weight * useful * bias)])
+            elif hi - lo > 1e-10 * hi:
+                new.append((lo + hi) / 2)
+        return np.union1d(edges, new)

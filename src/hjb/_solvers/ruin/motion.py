@@ -1,0 +1,120 @@
+"""Drift and diffusion in discontinuous Galerkin form: blocks that join neighbouring panels.
+
+The drift takes its value at an edge from the side the surplus moves to. Diffusion is the local
+discontinuous Galerkin scheme of Cockburn and Shu (1998), with values from the right and slopes
+from the left. Both make the values at edges accurate to twice the order of the polynomials.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .chain import Chain
+from .legendre import Array, add_moments, basis, derivative, from_moments, gauss, norms, signs
+from .tables import NODES
+
+_INSET = 2e-11  # past the doubt in where a break of the drift lies
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Blocks indexed by panel, state, test mode and trial mode.
+
+    `below` and `above` act on the neighbouring panel. `origin` and `cut` are the responses to a
+    unit value at 0 and beyond the last edge. The flux of value through the last edge is
+    `flux_inside` on the last panel plus `flux_outside` on the value beyond.
+    """
+
+    below: Array
+    own: Array
+    above: Array
+    origin: Array
+    cut: Array
+    flux_inside: Array
+    flux_outside: Array
+    #: The drift just inside the left and right end of each panel.
+    left_drift: Array
+    right_drift: Array
+
+
+def _weighted_drift(chain: Chain, edges: Array, count: int) -> Array:
+    """Weights at `count` Gauss nodes that integrate against the drift, by state and panel."""
+    widths = np.diff(edges)
+    if not chain.curved:
+        nodes, weights = gauss(count)
+        return chain.drift(edges[:-1, None] + widths[:, None] * nodes) * weights
+    knots = np.union1d(edges, chain.knots[chain.knots < edges[-1]])
+    panel = np.searchsorted(edges, knots[:-1], side="right") - 1
+    nodes, weights = gauss((count + NODES) // 2)
+    offsets = knots[:-1] - edges[panel] + np.diff(knots) * nodes[:, None]
+    shares = weights[:, None] * np.diff(knots) / widths[panel]
+    moments = np.zeros((chain.count, len(widths), count))
+    for total, drift in zip(moments, chain.drift(edges[panel] + offsets), strict=True):
+        add_moments(total, panel, offsets / widths[panel], drift * shares)
+    return moments @ from_moments(count)
+
+
+def _drift(chain: Chain, edges: Array, size: int) -> Motion:
+    widths = np.diff(edges)
+    inset = np.minimum(_INSET * edges[1:], widths / 4)
+    ends = np.stack([edges[:-1] + np.minimum(inset, _INSET * edges[:-1]), edges[1:] - inset])
+    near = chain.drift(ends)
+    if chain.curved or chain.terms.interest.any():
+        # Extrapolate back to the edge itself.
+        near = 2 * near - chain.drift(2 * ends - np.stack([edges[:-1], edges[1:]]))
+    left, right = near.transpose(1, 2, 0)
+    values = basis(gauss(2 * size)[0], size)
+    products = values[:, None] * (derivative(size).T @ values)
+    own = np.tensordot(_weighted_drift(chain, edges, 2 * size), products, (2, 2)).swapaxes(0, 1)
+    one, sign = np.ones(size), signs(size)
+    rising, falling = (
+        part[..., None, None] for part in (np.maximum(right, 0), np.minimum(left, 0))
+    )
+    # Where the drifts on both sides point at an edge the surplus waits there, so the slope is 0.
+    waits = np.zeros(rising.shape, dtype=bool)
+    waits[:-1] = (falling[1:] < 0) & (chain.diffusion == 0)[:, None, None]
+    own = own - rising * np.where(waits, one @ derivative(size) / size**2, one)
+    own += falling * np.outer(sign, sign)
+    scale = (norms(size) / widths[:, None])[:, None, :, None]
+    below = -scale * falling * np.outer(sign, one)
+    above = scale * rising * ~waits * np.outer(one, sign)
+    origin = np.zeros(own.shape[:3])
+    origin[0] = below[0, ..., 0]
+    inside, outside = np.minimum(right[-1], 0)[:, None] * one, np.maximum(right[-1], 0)
+    return Motion(
+        below, scale * own, above, origin, above[-1, ..., 0], inside, outside, left, right
+    )
+
+
+def motion(chain: Chain, edges: Array, size: int) -> Motion:
+    """The generator's drift and diffusion terms on a mesh."""
+    drift = _drift(chain, edges, size)
+    if not chain.diffusion.any():
+        return drift
+    one, sign, widths = np.ones(size), signs(size), np.diff(edges)
+    scale = (norms(size) / widths[:, None])[..., None]
+    inner = derivative(size) / widths[:, None, None]
+    slope_own, slope_above = inner - scale, scale * np.outer(one, sign)
+    slope_own[0] += scale[0] * np.outer(sign, sign)
+    bend_own, bend_below = inner + scale * np.outer(sign, sign), -scale * np.outer(sign, one)
+    bend_own[0] = inner[0]
+    own, above = bend_own @ slope_own, bend_own @ slope_above
+    own[1:] += bend_below[1:] @ slope_above[:-1]
+    below = np.zeros(own.shape)
+    below[1:] = bend_below[1:] @ slope_own[:-1]
+    lift, pull = scale[0, :, 0] * sign, size**2 / widths[0]
+    own[0] -= pull * np.outer(lift, sign)
+    origin = np.zeros(own.shape[:2])
+    origin[0], origin[1] = pull * lift - bend_own[0] @ lift, -bend_below[1] @ lift
+    by_state = chain.diffusion[:, None]
+    return Motion(
+        drift.below + by_state[..., None] * below[:, None],
+        drift.own + by_state[..., None] * own[:, None],
+        drift.above + by_state[..., None] * above[:, None],
+        drift.origin + by_state * origin[:, None],
+        drift.cut + by_state * above[-1, :, 0],
+        drift.flux_inside + by_state * (one @ slope_own[-1]),
+        drift.flux_outside + chain.diffusion * size**2 / widths[-1],
+        drift.left_drift,
+        drift.right_drift,
+    )

@@ -1,0 +1,238 @@
+"""The load that a penalty puts on each panel: its expectation over the claims that ruin.
+
+For a claim of size z, integrating the penalty over a panel gives a function of z that is smooth
+between known points, whatever the law. That is tabulated adaptively and then integrated exactly
+against the law, so atoms, poles and a million rows are all alike.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from hjb._errors import SolveError
+from hjb._expressions import Coefficient
+
+from .legendre import EPS, Array, Index, add_moments, derivative, lobatto, norms, signs
+from .tables import distinct, sign_changes, smooth_pieces
+from .tail import Tail
+
+_NODES = 16
+_INFINITE = (
+    "The expected penalty does not converge in the tail of the claims: the value is infinite."
+)
+
+
+def _cells(marks: Array) -> tuple[Index, Array, Array]:
+    """The intervals between the marks of each row: their rows and ends."""
+    marks = np.sort(marks, axis=1)
+    row, column = np.nonzero(np.diff(marks, axis=1) > 16 * EPS * marks[:, 1:])
+    return row, marks[row, column], marks[row, column + 1]
+
+
+def _inset_nodes(lo: Array, hi: Array, magnitude: Array) -> Array:
+    """Lobatto nodes with the ends moved just inside, to the near side of any step there."""
+    nodes = lo + (hi - lo) * lobatto(_NODES)[0][:, None]
+    inset = np.minimum(32 * EPS * magnitude, 0.005 * (hi - lo))
+    nodes[0], nodes[-1] = lo + inset, hi - inset
+    return nodes
+
+
+class Penalty:
+    """A function of the surplus `before` ruin and the `deficit`, integrated to `accuracy`."""
+
+    def __init__(
+        self, function: Coefficient, regimes: Index, scale: float, accuracy: float
+    ) -> None:
+        self._function, self._scale, self._accuracy = function, scale, accuracy
+        self._regimes = np.unique(regimes) if "regime" in function.uses else np.zeros(1, int)
+        self.constant = None if function.uses else float(function())
+        self._known: dict[tuple[int, int, int], dict[tuple[float, float], Array]] = {}
+
+    def _breaks_along(self, name: str, other: float, regime: int) -> Array:
+        """The breaks in the variable `name`, with the other one fixed."""
+        function = self._function
+
+        def at(values: Array) -> dict[str, object]:
+            fixed = np.full(values.shape, other)
+            return {"before": fixed, "deficit": fixed, name: values, "regime": regime}
+
+        grid = self._scale * np.geomspace(1e-9, 1e9, 1800)
+        if callable(function.spec):
+            return smooth_pieces(lambda v: function.evaluate(at(v)) + 0 * v, grid[::6])[1]
+        count = len(function.switches(**at(grid[:1])))
+        found = [grid[:0]]
+        for k in range(count):
+            found.append(sign_changes(lambda v, k=k: function.switches(**at(v))[k], grid))  # type: ignore[misc]
+            grid = np.union1d(grid, found[-1])  # a narrow window opens round an inner switch
+        return np.concatenate(found)
+
+    @cached_property
+    def _levels(self) -> tuple[Array, Array, Array]:
+        """The breaks that lie at a fixed surplus, a fixed deficit, and a fixed sum of the two."""
+        found: dict[str, list[Array]] = {
+            name: [np.zeros(0)] for name in ("before", "deficit", "sum")
+        }
+        others = self._scale * np.array([1.3e-3, 2.9e-3, 0.61, 0.67, 7.1, 7.9, 1.1e3, 1.2e3])
+        for regime in self._regimes:
+            for name in self._function.uses - {"regime"}:
+                both = {"before", "deficit"} <= self._function.uses
+                lines = [self._breaks_along(name, v, regime) for v in others[: 8 if both else 1]]
+                if not both:
+                    found[name].append(lines[0])
+                    continue
+                sums = [line + other for line, other in zip(lines, others, strict=True)]
+                for kind, places in ((name, lines), ("sum", sums)):
+                    every = np.sort(np.concatenate(places))
+                    found[kind].append(every[1:][np.diff(every) <= 1e-12 * every[1:]])
+        before, deficit, total = (distinct(np.concatenate(part), 1e-11) for part in found.values())
+        return before, deficit, total
+
+    @property
+    def before_levels(self) -> Array:
+        """Surpluses at which the penalty jumps or bends."""
+        return self._levels[0]
+
+    @property
+    def deficit_levels(self) -> Array:
+        """Deficits at which the penalty jumps or bends."""
+        return self._levels[1]
+
+    @property
+    def reach(self) -> float:
+        """The largest claim at which the penalty is known to jump or bend."""
+        return float(self._levels[2].max(initial=0))
+
+    def _offsets(self, most: float) -> Array:
+        """Deficits that part an integral: the breaks, and a ladder so that no scale is missed."""
+        near = self._scale * 6.0 ** np.arange(0, 8)
+        far = near[-1] * 100.0 ** np.arange(1, np.log10(max(most / near[-1], 1)) / 2 + 1)
+        offsets = np.concatenate([[0.0], self.deficit_levels, near, far])
+        return offsets[offsets <= most]
+
+    def _values(self, before: Array, deficit: Array, regime: int) -> Array:
+        at = {"before": before, "deficit": deficit, "regime": regime}
+        values = np.broadcast_to(self._function.evaluate(at), before.shape)
+        if not (np.abs(values) < 1e300).all():
+            if (np.abs(values[~np.isnan(values)]) >= 1e300).any():
+                raise SolveError(_INFINITE)
+            self._function.require(~np.isnan(values), values, at, "a number")
+        return values
+
+    def _given_claim(self, lo: Array, hi: Array, z: Array, regime: int, size: int) -> Array:
+        """For claims `z`, moments of the penalty on panels; then its size and the error."""
+        top = np.minimum(hi, z)
+        marks = np.clip(z[:, None] - self._offsets(z.max()), lo[:, None], top[:, None])
+        row, a, b = _cells(np.column_stack([lo, top, marks]))
+        _, weights, transform = lobatto(_NODES)
+        result = np.zeros((len(z), size + 2))
+        for depth in range(60):
+            x = _inset_nodes(a, b, b)
+            # The deficit has its own nodes, so that it keeps its digits when the surplus is huge.
+            y = _inset_nodes(np.maximum(z[row] - b, 0), z[row] - a, z[row])[::-1]
+            values = self._values(x, y, regime)
+            width = (hi - lo)[row]
+            share = (b - a) / width
+            mass = weights @ np.abs(values) * share
+            error = np.abs(transform[-2:] @ values).sum(axis=0) * share
+            total = result[:, size] + np.bincount(row, mass, len(z))
+            noise = 100 * EPS * np.ptp(values, axis=0) * z[row] / width
+            done = error <= self._accuracy * total[row] + noise
+            done |= depth == 59 or len(row) > 300_000
+            t = ((a - lo[row]) / width + share * lobatto(_NODES)[0][:, None])[:, done]
+            add_moments(
+                result[:, :size], row[done], t, (values * share * weights[:, None])[:, done]
+            )
+            result[:, size] += np.bincount(row[done], mass[done], len(z))
+            result[:, size + 1] += np.bincount(row[done], error[done], len(z))
+            if done.all():
+                break
+            row, a, b = (np.repeat(part[~done], 2) for part in (row, a, b))
+            a[1::2] = b[::2] = (a[::2] + b[::2]) / 2
+        return result
+
+    def _on_cells(
+        self, tail: Tail, lo: Array, hi: Array, a: Array, b: Array, regime: int, size: int
+    ) -> Array:
+        """Integrals over the claims in (a, b], then their size, and errors to split and to keep."""
+        z = _inset_nodes(a, b, b)
+        ends = np.tile(lo, _NODES), np.tile(hi, _NODES)
+        given = self._given_claim(*ends, z.ravel(), regime, size).reshape(_NODES, len(a), -1)
+        left, right = tail.at(a), tail.at(b)
+        moments = tail.moments(a, b - a, _NODES) @ derivative(_NODES)
+        moments += np.outer(left, signs(_NODES)) - right[:, None]
+        mass = np.abs(left - right)
+        moments[mass == 0] = 0
+        transform = lobatto(_NODES)[2]
+        integrals = np.einsum("cn,nck->ck", moments @ transform, given)
+        rough = np.abs(np.tensordot(transform[-2:], given[..., :size], 1)).sum(axis=0).max(axis=1)
+        largest, inner = given[..., size:].max(axis=0).T
+        # In a cell where the law falls steeply, rounding in the large values swamps the integral.
+        rounding = 8 * EPS * largest * left * (mass > 0)
+        steep = right < left / 20
+        inner = (inner + 100 * EPS * np.ptp(given[..., size], axis=0) * b / (b - a)) * mass
+        split = np.where(rough * mass > 2 * inner, rough * mass, 0) + rounding * steep
+        kept = rough * mass + np.abs(integrals[:, size + 1]) + rounding
+        return np.column_stack([integrals[:, :size], np.abs(integrals[:, size]), split, kept])
+
+    def _integrate(self, tail: Tail, lo: Array, hi: Array, regime: int, size: int) -> Array:
+        """The moments of the expected penalty on each panel, then their error."""
+        tail.cover(1e30 * (hi.max() + self._scale))
+        end = min(tail.end, 1e30 * (hi.max() + self._scale))
+        offsets = self._offsets(end)
+        if "deficit" not in self._function.uses:
+            offsets = offsets[:1]
+        inner = np.where(offsets < 40 * (hi - lo)[:, None], offsets, 0.0)
+        inner = np.where(np.isin(offsets, self.deficit_levels), offsets, inner)
+        sums = np.broadcast_to(np.append(self._levels[2], end), (len(lo), len(self._levels[2]) + 1))
+        marks = np.hstack([lo[:, None] + offsets, hi[:, None] + inner, sums])
+        panel, a, b = _cells(np.clip(marks, lo[:, None], np.maximum(end, lo[:, None])))
+        alive = tail.at(a) > tail.at(b)
+        panel, a, b = panel[alive], a[alive], b[alive]
+        results = np.zeros((0, size + 3))
+        for depth in range(50):
+            new = slice(len(results), None)
+            if len(a[new]):
+                ends = lo[panel[new]], hi[panel[new]], a[new], b[new]
+                results = np.vstack([results, self._on_cells(tail, *ends, regime, size)])
+            total = np.bincount(panel, results[:, size], len(lo))
+            split = results[:, size + 1] > self._accuracy * total[panel] + 1e-300
+            split &= b - a > 1e-11 * b
+            if not split.any() or depth == 49 or len(a) > 400 * len(lo):
+                break
+            middle = (a[split] + b[split]) / 2
+            results = results[~split]
+            panel = np.concatenate([panel[~split], panel[split], panel[split]])
+            a, b = (
+                np.concatenate([a[~split], a[split], middle]),
+                np.concatenate([b[~split], middle, b[split]]),
+            )
+        found = np.zeros((len(lo), size + 3))
+        np.add.at(found, panel, results)
+        error = found[:, -1] + 100 * tail.law.error * total
+        if tail.law.support[1] > end and tail.continuous:
+            last = np.full(len(lo), end)
+            left_out = 100 * self._given_claim(lo, hi, np.maximum(last, lo), regime, size)[:, size]
+            left_out *= tail.last_probability(end)
+            if ((left_out > total) & (tail.at(hi) > 1e-100)).any():
+                raise SolveError(_INFINITE)
+            error += left_out
+        return np.column_stack([found[:, :size] * norms(size), error])
+
+    def loads(self, tail: Tail, regime: int, edges: Array, size: int) -> tuple[Array, Array]:
+        """Coefficients on each panel of the expected penalty at a claim, and their errors."""
+        regime = regime if "regime" in self._function.uses else 0
+        known = self._known.setdefault((id(tail), regime, size), {})
+        panels = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
+        if missing := [panel for panel in panels if panel not in known]:
+            lo, hi = np.array(missing).T
+            if self.constant is None:
+                parts = [slice(k, k + 16) for k in range(0, len(lo), 16)]
+                found = np.vstack(
+                    [self._integrate(tail, lo[k], hi[k], regime, size) for k in parts]
+                )
+            else:
+                found = tail.moments(lo, hi - lo, size) * norms(size) * self.constant
+                found = np.column_stack([found, np.zeros(len(lo))])
+            known.update(zip(missing, found, strict=True))
+        rows = np.array([known[panel] for panel in panels])
+        return rows[:, :size], rows[:, size]

@@ -1,0 +1,295 @@
+"""`RuinSolution`: a method for each report, each solving its own equation on demand."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hjb._errors import SolveError, collect_warnings, warn
+from hjb._results import Estimate, Solution
+from hjb._statements.markov import reachable
+from hjb._statements.requests import Report, Settings
+from hjb._statements.ruin import RuinProblem
+from hjb._statements.ruin_questions import Question, read_question
+
+from .adapt import Answer, solve_task
+from .asymptote import limit_constant
+from .capital import least_capital
+from .chain import Chain
+from .legendre import EPS, Array, Index
+from .lundberg import least_weight, martingale
+from .penalty import Penalty
+from .tail import Tail
+from .task import Task
+
+_OBSTACLES = {
+    "mesh": "the finest mesh that fits was not enough. Raise solver.tol, or set solver.atol.",
+    "rounding": "rounding, or the error of a law, is larger. Raise solver.tol, or set solver.atol.",
+    "cut": "it keeps changing as the range of the surplus grows. Either the value is infinite, or "
+    "the tail of the claims is too heavy for this tolerance.",
+}
+_CERTAIN = (
+    "Ruin is certain{}: at a large surplus, expected income does not exceed expected claims and "
+    "dividends (no net profit)."
+)
+
+
+class RuinSolution(Solution):
+    """The answers to a `RuinProblem`. Each is computed when asked for, to the tolerance.
+
+    `x` is the initial surplus. `regime` is the name of the initial regime, or ``"stationary"``.
+    These, and `horizon`, `maximum`, `before` and `probability`, may be arrays that broadcast.
+    """
+
+    problem: RuinProblem
+
+    def __init__(self, problem: RuinProblem, settings: Settings) -> None:
+        super().__init__(problem, settings, "discontinuous Galerkin")
+        self.notes += problem.terms.notes
+        self._tails: dict[int, Tail] = {}
+        self._chains: dict[bytes, Chain] = {}
+        moves = problem.process.generator.copy()
+        for event in problem.process.jumps:
+            moves[event.regime or 0, event.next or 0] = 1.0
+        self._paths = reachable(moves)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The tables are keyed by the identity of laws, which a copy does not keep.
+        return RuinSolution, (self.problem, self.settings)
+
+    def ruin_probability(
+        self,
+        x: Any,
+        regime: Any = "stationary",
+        *,
+        horizon: Any = None,
+        cause: str | None = None,
+        maximum: Any = None,
+    ) -> Estimate:
+        """Return the probability of ruin.
+
+        Parameters
+        ----------
+        horizon : float, optional
+            Count only ruin up to this time.
+        cause : {"claim", "oscillation"}, optional
+            Count only ruin by a claim, or only ruin by passing through 0 without a jump.
+        maximum : float, optional
+            Count only ruin that comes before the surplus reaches this level.
+        """
+        question = self._ask(x=x, regime=regime, horizon=horizon, cause=cause, maximum=maximum)
+        result = self._expected(question)
+        return Estimate(np.clip(result.value, 0, 1), result.error)
+
+    def gerber_shiu(
+        self,
+        x: Any,
+        regime: Any = "stationary",
+        *,
+        discount: Any = 0,
+        penalty: Any = 1,
+        oscillation: Any = None,
+    ) -> Estimate:
+        """Return the expected discounted penalty at ruin.
+
+        Parameters
+        ----------
+        discount : float, optional
+        penalty : coefficient, optional
+            Of the surplus just `before` ruin and the `deficit` just after. It may be discontinuous.
+        oscillation : float, optional
+            The penalty for ruin without a jump. By default, `penalty` at 0, 0.
+        """
+        given = {"discount": discount, "penalty": penalty, "oscillation": oscillation}
+        return self._expected(self._ask(x=x, regime=regime, **given))
+
+    def surplus_density(
+        self, x: Any, regime: Any = "stationary", *, before: Any, discount: Any = 0
+    ) -> Estimate:
+        """Return the discounted density, at `before`, of the surplus just before a ruinous claim.
+
+        It integrates to the discounted probability of ruin by a claim. Where it steps, as it does
+        at ``before = x`` without diffusion, this is its limit from above.
+        """
+        given = {"before": before, "discount": discount, "penalty": 0}
+        result = self._expected(self._ask(x=x, regime=regime, **given), density=True)
+        return Estimate(np.maximum(result.value, 0), result.error)
+
+    def adjustment_coefficient(self, *, discount: Any = 0) -> Estimate:
+        """Return the exponential rate at which ruin becomes less likely as the surplus grows."""
+        chain = self._chain(np.ones(len(self._paths), dtype=bool))
+        found = martingale(chain, self._ask(discount=discount).discount)
+        return self._checked(Estimate(found.rate, found.error), "The adjustment coefficient")
+
+    def lundberg_bound(self, x: Any, regime: Any = "stationary") -> Estimate:
+        """Return Lundberg's upper bound on the probability of ruin. It is not capped at 1."""
+        question = self._ask(x=x, regime=regime)
+        value, error = np.zeros((2, len(question.x)))
+        for chain, rows in self._groups(question):
+            found = martingale(chain, 0.0)
+            least = least_weight(chain, found.weights)
+            if (chain.least_drift < chain.far_drift - 1e-12 * abs(chain.far_drift)).any():
+                raise SolveError(
+                    "Lundberg's bound does not hold: the premium is lower at some surplus than at "
+                    "a large one. Report ruin_probability instead."
+                )
+            if least < 1e-12:
+                raise SolveError("There is no Lundberg bound: some regimes never lead to others.")
+            weights = question.starts[np.ix_(rows, chain.states)] @ found.weights / least
+            value[rows] = weights * np.exp(-found.rate * question.x[rows])
+            doubt = question.x[rows] * found.error + 2 * found.doubt + 8 * EPS
+            error[rows] = value[rows] * doubt
+        result = Estimate(value.reshape(question.shape), error.reshape(question.shape))
+        return self._checked(result, "Lundberg's bound")
+
+    def cramer_lundberg_constant(
+        self,
+        regime: Any = "stationary",
+        *,
+        discount: Any = 0,
+        penalty: Any = 1,
+        oscillation: Any = None,
+    ) -> Estimate:
+        """Return the limit of ``exp(R x)`` times the probability of ruin, or `gerber_shiu`."""
+        given = {"discount": discount, "penalty": penalty, "oscillation": oscillation}
+        question = self._ask(regime=regime, **given)
+        value, error = np.zeros((2, len(question.x)))
+        for chain, rows in self._groups(question):
+            found = martingale(chain, question.discount)
+            for row in rows:
+                task = self._task(question, chain, np.array([row]))
+                value[row], error[row] = limit_constant(task, found, self.settings, self.levels)
+        result = Estimate(value.reshape(question.shape), error.reshape(question.shape))
+        return self._checked(result, "The Cramer-Lundberg constant")
+
+    def capital(
+        self, probability: Any, regime: Any = "stationary", *, horizon: Any = None
+    ) -> Estimate:
+        """Return the least initial surplus whose probability of ruin is at most `probability`.
+
+        Ruin counts at any time within `horizon`, so this is more than a value at risk at its end.
+        """
+        question = self._ask(probability=probability, regime=regime, horizon=horizon)
+        value, error = np.zeros((2, len(question.x)))
+        for chain, rows in self._groups(question):
+            for row in rows:
+                task = self._task(question, chain, np.array([row]))
+                found = self._capital(task, float(question.probability[row]))
+                value[row], error[row] = found.value, found.error
+        note = (
+            "Capital guards against ruin at any time within the horizon (for ever, without one), "
+            "so it is more than the value at risk at the horizon's end."
+        )
+        self.notes += [note] * (note not in self.notes)
+        return Estimate(value.reshape(question.shape), error.reshape(question.shape))
+
+    def _capital(self, task: Task, level: float) -> Estimate:
+        chain = task.chain
+        if task.horizon == np.inf and (floor := task.starts[0] @ chain.lost_share) > level:
+            raise SolveError(
+                f"No capital is enough, so the value is infinite: ruin has probability {floor:.6g} "
+                "or more at any surplus, for want of a net profit. Raise the premium, or give a "
+                "horizon."
+            )
+
+        def probability(x: Array, tol: float, atol: float) -> Answer:
+            points = replace(task, x=x, starts=np.repeat(task.starts, len(x), axis=0))
+            return self._solve(points, replace(self.settings, tol=tol, atol=atol))
+
+        return least_capital(probability, level, chain.scale, self.settings)
+
+    def _ask(self, **given: Any) -> Question:
+        return read_question(self.problem.scope, self.problem.terms, given)
+
+    def _chain(self, members: Any) -> Chain:
+        if members.tobytes() not in self._chains:
+            chain = Chain(self.problem, np.flatnonzero(members), self._tails)
+            self._chains[members.tobytes()] = chain
+        return self._chains[members.tobytes()]
+
+    def _groups(self, question: Question) -> Iterator[tuple[Chain, Index]]:
+        """The rows that share an equation, with the states that they can reach."""
+        members = question.starts @ self._paths > 0
+        keys = np.column_stack([members, question.horizon, question.maximum])
+        _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        for k, row in enumerate(first):
+            yield self._chain(members[row]), np.flatnonzero(group.ravel() == k)
+
+    def _task(self, question: Question, chain: Chain, rows: Index) -> Task:
+        accuracy = max(1e-4 * self.settings.tol, 1e-14)
+        regimes = chain.terms.visible[chain.states]
+        return Task(
+            chain,
+            question.x[rows],
+            question.starts[np.ix_(rows, chain.states)],
+            Penalty(question.penalty, regimes, chain.scale, accuracy),
+            question.oscillation[chain.states] * chain.creeps,
+            question.discount,
+            maximum=float(question.maximum[rows[0]]),
+            horizon=float(question.horizon[rows[0]]),
+        )
+
+    def _solve(self, task: Task, settings: Settings) -> Answer:
+        """Solve for the points whose values are not plain from the statement."""
+        chain, paid, count = task.chain, task.penalty.constant, len(task.x)
+        answer = Answer(np.zeros(count), np.zeros(count), np.ones(count, dtype=bool))
+        plain = task.x >= task.maximum
+        if task.horizon == 0:
+            answer.value = (task.x == 0) * (task.starts @ task.oscillation)
+            return answer
+        if task.horizon == task.maximum == np.inf and chain.lost_share.any():
+            doomed = task.starts @ (chain.lost_share < 1) == 0
+            with collect_warnings(self.warnings):
+                warn(_CERTAIN.format("" if doomed.all() else " from some regimes"))
+            same = paid is not None and (task.oscillation[chain.creeps] == paid).all()
+            if same and task.discount == 0 and task.before is None:
+                answer.value[doomed], plain = paid, doomed
+        if not plain.all():
+            rows = np.flatnonzero(~plain)
+            answer.error[rows], answer.good[rows] = np.inf, False
+            with np.errstate(under="ignore"):
+                answer.update(rows, solve_task(task.part(rows), settings, self.levels))
+        return answer
+
+    def _expected(self, question: Question, density: bool = False) -> Estimate:
+        count = len(question.x)
+        answer = Answer(np.zeros(count), np.full(count, np.inf), np.zeros(count, dtype=bool))
+        for chain, rows in self._groups(question):
+            task = self._task(question, chain, rows)
+            task = replace(task, before=question.before[rows]) if density else task
+            answer.update(rows, self._solve(task, self.settings))
+        result = Estimate(
+            answer.value.reshape(question.shape), answer.error.reshape(question.shape)
+        )
+        if not answer.good.all():
+            row = int(np.argmin(answer.good))
+            raise SolveError(
+                f"At x = {question.x[row]:g} the result is {answer.value[row]:.10g} with an error "
+                f"of {answer.error[row]:.1e}, which misses the tolerance {self.settings.tol:g}: "
+                + _OBSTACLES[answer.obstacle or "mesh"],
+                result,
+            )
+        return result
+
+    def _checked(self, result: Estimate, name: str) -> Estimate:
+        if not np.all(result.error <= self.settings.atol + self.settings.tol * abs(result.value)):
+            raise SolveError(
+                f"{name} is {result}, which misses the tolerance {self.settings.tol:g}. Raise "
+                "solver.tol.",
+                result,
+            )
+        return result
+
+    def _default_reports(self) -> Sequence[Report]:
+        chain = self._chain(np.ones(len(self._paths), dtype=bool))
+        if "x" in self.settings.window:
+            x = np.linspace(*self.settings.window["x"], 6)
+        else:
+            x = float(f"{2 * chain.scale:.0e}") * np.array([0, 1, 2, 5, 10, 20])
+        if self.problem.terms.stationary is not None:
+            return [Report("ruin_probability", "ruin_probability", {"x": x})]
+        return [
+            Report(f"ruin_probability_{name}", "ruin_probability", {"x": x, "regime": name})
+            for name in self.problem.terms.regimes
+        ]

@@ -1,0 +1,177 @@
+"""The linear system of one task on one mesh.
+
+The unknowns are Legendre coefficients by panel, state and mode, then one more block whose first
+entry is the value beyond the last edge. That value is 0, unless the equation can be integrated
+from there to infinity: a balance of fluxes then fixes it, however heavy the tails.
+"""
+
+import numpy as np
+
+from .jumps import JumpBlocks, landing_beyond
+from .legendre import Array, Index, basis, norms, signs
+from .linear import Blocks, Matrix
+from .motion import motion
+from .task import Task
+
+
+class System:
+    """``(matrix + shift) u = loads``, with ``offsets + sum(outputs * u)`` the values wanted.
+
+    `outside` has two columns for each state: the loads from a unit value beyond the last edge,
+    as reached by motion and by income.
+    """
+
+    def __init__(self, task: Task, edges: Array, size: int, known: list[JumpBlocks]) -> None:
+        chain = task.chain
+        self.task, self.edges, self.size, self.widths = task, edges, size, np.diff(edges)
+        self.shape = (len(self.widths), chain.count, size)
+        self.closed = task.conserved and edges[-1] >= chain.settled
+        self._block = np.arange(len(self.widths) * chain.count).reshape(self.shape[:2])
+        self._last = self._block.size
+        self._motion = motion(chain, edges, size)
+        self.outside = self._outside()
+        terms = [*self._local_terms(), *self._jump_terms(known), *self._closure_terms()]
+        self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
+        self.load_errors = np.zeros(self.shape[:2])
+        self.loads = self._penalty_loads() if task.before is None else self._spikes(task.before)
+        self.outputs, self.offsets = self._outputs()
+
+    def by_panel(self, columns: Array) -> Array:
+        """A view of columns of unknowns by panel, state and mode, without the last block."""
+        return columns[: -self.size].reshape(*self.shape, -1)
+
+    def _columns(self, count: int) -> Array:
+        return np.zeros(((self._last + 1) * self.size, count))
+
+    def _local_terms(self) -> list[Blocks]:
+        chain, block, moving, size = self.task.chain, self._block, self._motion, self.size
+        # Where ruin is impossible any rate of discount gives the value 0, and none is singular.
+        rates = self.task.discount + chain.safe * max(chain.activity.max(), 1.0)
+        rates = np.diag(rates) - chain.generator
+        i, j = np.nonzero(rates)
+        switching = np.tile(rates[i, j], len(block))[:, None, None] * np.eye(size)
+        terms = [
+            (block[:, i], block[:, j], switching),
+            (block, block, -moving.own),
+            (block[:-1], block[1:], -moving.above[:-1]),
+            (block[1:], block[:-1], -moving.below[1:]),
+        ]
+        return [(i.ravel(), j.ravel(), part.reshape(-1, size, size)) for i, j, part in terms]
+
+    def _jump_terms(self, known: list[JumpBlocks]) -> list[Blocks]:
+        terms = []
+        for jumps, blocks_of in zip(self.task.chain.jumps, known, strict=True):
+            row, column, blocks = blocks_of.on(self.edges)
+            if jumps.up:  # the adjoint of the same jump down
+                row, column, blocks = column, row, blocks.transpose(0, 2, 1)
+            blocks = blocks * (norms(self.size) / self.widths[row, None])[..., None]
+            for i, j in zip(*np.nonzero(jumps.rates), strict=True):
+                terms.append(
+                    (self._block[row, i], self._block[column, j], -jumps.rates[i, j] * blocks)
+                )
+        return terms
+
+    def _outside(self) -> Array:
+        chain, states = self.task.chain, np.arange(self.task.chain.count)
+        columns = self._columns(2 * chain.count)
+        inside, balance = self.by_panel(columns), columns[-self.size]
+        inside[-1, states, :, states] = self._motion.cut
+        if self.closed:
+            balance[states] = -chain.class_laws[0] * self._motion.flux_outside
+        for jumps in chain.jumps:
+            if jumps.up:
+                beyond = landing_beyond(jumps.tail, self.edges, self.size)
+                inside[..., chain.count :] += beyond[:, None, :, None] * jumps.rates[:, None]
+                if self.closed and (flow := chain.class_laws[0] @ jumps.rates).any():
+                    balance[chain.count :] -= flow * jumps.tail.law.mean()
+        return columns
+
+    def _closure_terms(self) -> list[Blocks]:
+        chain, size, last = self.task.chain, self.size, self._last
+        corner: Index = np.array([last])
+        if not self.closed:
+            return [(corner, corner, np.eye(size)[None])]
+        law = chain.class_laws[0]
+        flux = np.zeros(self.shape)
+        flux[-1] = law[:, None] * self._motion.flux_inside
+        for jumps in chain.claims:
+            crossing = landing_beyond(jumps.tail, self.edges, size) / norms(size)
+            flux -= (crossing * self.widths[:, None])[:, None] * (law @ jumps.rates)[:, None]
+        row, column = np.zeros((last, size, size)), np.zeros((last + 1, size, size))
+        row[:, 0] = flux.reshape(last, size)
+        column[-1] = np.eye(size)
+        column[..., 0] = -self.outside.sum(axis=1).reshape(-1, size)
+        used = np.flatnonzero(column.any(axis=(1, 2)))
+        return [
+            (np.full(last, last), np.arange(last), row),
+            (used, np.full(len(used), last), column[used]),
+        ]
+
+    def _penalty_loads(self) -> Array:
+        task, chain = self.task, self.task.chain
+        loads = self._columns(1)
+        inside = self.by_panel(loads)[..., 0]
+        inside += self._motion.origin * task.oscillation[:, None]
+        visible = chain.terms.visible[chain.states]
+        for jumps in chain.claims:
+            rates = jumps.rates.sum(axis=1)
+            for state in np.flatnonzero(rates):
+                paid, error = task.penalty.loads(jumps.tail, visible[state], self.edges, self.size)
+                inside[:, state] += rates[state] * paid
+                self.load_errors[:, state] += rates[state] * error
+            if self.closed and (flow := chain.class_laws[0] @ rates * task.penalty.constant):
+                loads[-self.size] += flow * jumps.tail.law.stop_loss(self.edges[-1])
+        return loads
+
+    def _locate(self, x: Array) -> tuple[Index, Array]:
+        """The panel that holds each point, or starts at it, and the point's place in that."""
+        panel = np.searchsorted(self.edges, x * (1 + 1e-11), side="right") - 1
+        panel = np.minimum(panel, len(self.widths) - 1)
+        offset = x - self.edges[panel]
+        return panel, np.where(offset > 1e-11 * x, offset, 0.0) / self.widths[panel]
+
+    def _ruin_rates(self, x: Array) -> Array:
+        """The rate of ruinous claims, by point and state."""
+        rates = np.zeros((len(x), self.shape[1]))
+        for jumps in self.task.chain.claims:
+            rates += np.outer(jumps.tail.at(x), jumps.rates.sum(axis=1))
+        return rates
+
+    def _spikes(self, before: Array) -> Array:
+        chain, size = self.task.chain, self.size
+        loads = self._columns(len(before))
+        panel = self._locate(before)[0]
+        # A spike on an edge belongs to the panel from which the surplus comes to it.
+        left = (self._motion.left_drift[panel] > 0) & (chain.diffusion == 0) & (panel == 0)[:, None]
+        left |= (
+            (self._motion.right_drift[panel - 1] > 0)
+            & (chain.diffusion == 0)
+            & (panel > 0)[:, None]
+        )
+        rates = self._ruin_rates(before) * (panel[:, None] >= left)
+        panels = np.maximum(panel[:, None] - left, 0)
+        shape = np.where(left[..., None], 1.0, signs(size)) * norms(size)
+        columns, states = np.arange(len(before))[:, None], np.arange(chain.count)
+        spikes = shape * (rates / self.widths[panels])[..., None]
+        self.by_panel(loads)[panels, states, :, columns] = spikes
+        return loads
+
+    def _outputs(self) -> tuple[Array, Array]:
+        task, chain = self.task, self.task.chain
+        outputs = self._columns(len(task.x))
+        panel, t = self._locate(task.x)
+        drift = self._motion.left_drift[panel]
+        smooth = (t == 0)[:, None] & (chain.diffusion == 0)
+        from_left = smooth & (drift < 0) & (panel > 0)[:, None]
+        at_once = (task.x == 0)[:, None] & chain.creeps
+        shape = np.where(from_left[..., None], 1.0, basis(t, self.size).T[:, None])
+        columns, states = np.arange(len(t))[:, None], np.arange(chain.count)
+        weights = (task.starts * ~at_once)[..., None]
+        self.by_panel(outputs)[panel[:, None] - from_left, states, :, columns] = shape * weights
+        offsets = (task.starts * at_once) @ task.oscillation
+        if task.before is not None:
+            # The density steps where `before` passes `x`. On the step it is taken from above.
+            on_step = smooth & (drift > 0) & np.isclose(task.x, task.before, 1e-11, 0)[:, None]
+            steps = self._ruin_rates(task.before) / np.where(on_step, drift, np.inf)
+            offsets = offsets + (task.starts * steps).sum(axis=1)
+        return outputs, offsets

@@ -1,0 +1,134 @@
+"""Piecewise Chebyshev tables of a function of one variable, and the search for its breaks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .legendre import EPS, Array, Index
+
+NODES = 20
+_ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
+_POINTS = (1 - np.cos(_ANGLES)) / 2
+_TRANSFORM = np.cos(np.arange(NODES)[:, None] * (np.pi - _ANGLES)) * 2 / NODES
+_TRANSFORM[0] /= 2
+_MOST_CELLS = 40_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """A polynomial on each cell between `knots`, within `errors` of the function."""
+
+    knots: Array
+    coefficients: Array  # (NODES, cells)
+    errors: Array
+
+    def evaluate(self, cell: Index, t: Array) -> Array:
+        """The values at the fractions `t[..., j]` of the cells `cell[j]`."""
+        twice = 4 * t - 2
+        coefficients = self.coefficients[:, cell]
+        later, current = np.zeros_like(t), np.zeros_like(t)
+        for row in coefficients[:0:-1]:
+            np.subtract(row, later, out=later)
+            later += twice * current
+            later, current = current, later
+        return coefficients[0] + twice / 2 * current - later
+
+    def joined(self, other: "Table") -> "Table":
+        """This table followed by one that starts where it ends."""
+        return Table(
+            np.concatenate([self.knots, other.knots[1:]]),
+            np.hstack([self.coefficients, other.coefficients]),
+            np.concatenate([self.errors, other.errors]),
+        )
+
+
+def tabulate_tail(
+    function: Callable[[Array], tuple[Array, Array]], knots: Array, scale: float, floor: float
+) -> Table:
+    """Tabulate a survival function to rounding, relative to its own size, down to `floor`.
+
+    `function` gives the values and the magnitudes that their rounding is relative to. A function
+    with more noise than rounding is tabulated down to its noise, which `errors` then holds.
+    """
+    lo, hi = knots[:-1], knots[1:]
+    before = np.full(len(lo), np.inf)
+    kept: list[tuple[Array, Array, Array]] = []
+    cells = len(lo)
+    while len(lo):
+        width = hi - lo
+        values, sizes = function(lo + width * _POINTS[:, None])
+        coefficients = _TRANSFORM @ values
+        error = np.abs(coefficients[-2:]).sum(axis=0)
+        top, bottom = np.maximum(sizes.max(axis=0), floor), sizes.min(axis=0)
+        gentle = bottom > top / 300
+        rounding = EPS * (top * (30 - 2 * np.log(top)) + 4 * np.ptp(values, axis=0) * hi / width)
+        # Halving helps one half at least of a cell with a singularity, and neither of a noisy one.
+        stalled = error / top > before / 4
+        if kept:
+            stalled &= np.roll(stalled, len(lo) // 2)
+        noisy = stalled & (error < np.maximum(1e-9 * top, 4 * EPS))
+        done = (gentle & ((error <= rounding) | noisy)) | (top <= floor) | (width < 1e-12 * hi)
+        done |= (lo == 0) & (error * width < 1e-3 * EPS * scale) & gentle
+        done |= (width < 1e-17 * scale) | (cells > _MOST_CELLS)
+        kept.append((lo[done], coefficients[:, done], error[done]))
+        lo, hi = lo[~done], hi[~done]
+        middle = np.where(lo == 0, hi / 4, (lo + hi) / 2)
+        cells += len(lo)
+        before = np.tile((error / top)[~done], 2)
+        lo, hi = np.concatenate([lo, middle]), np.concatenate([middle, hi])
+    starts, coefficients, errors = (
+        np.concatenate(part, axis=-1) for part in zip(*kept, strict=True)
+    )
+    order = np.argsort(starts)
+    return Table(np.append(starts[order], knots[-1]), coefficients[:, order], errors[order])
+
+
+def smooth_pieces(function: Callable[[Array], Array], knots: Array) -> tuple[Array, Array]:
+    """Knots between which a function is a polynomial to rounding, and its jumps and kinks."""
+    lo, hi = knots[:-1], knots[1:]
+    # The ends are sampled too, a few roundings inside, so that a jump cannot hide beside one.
+    points = (1 - np.cos(np.linspace(0, np.pi, NODES)))[:, None] / 2
+    transform = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * points[:, 0] - 1, NODES - 1))
+    found, widths = [], []
+    least = 1e-9 * knots[1]
+    while len(lo) and sum(map(len, found)) + len(lo) < _MOST_CELLS // 10:
+        inset = 4 * EPS * hi
+        with np.errstate(all="ignore"):
+            values = function(lo + inset + (hi - lo - 2 * inset) * points)
+            error = np.abs(transform[-3:] @ values).max(axis=0)
+            rough = error > 1e-13 * np.abs(values).max(axis=0) + 1e-200
+        rough &= (hi - lo > 24 * EPS * hi) & (hi > least)
+        found.append(lo[~rough])
+        widths.append((hi - lo)[~rough])
+        lo, hi = lo[rough], hi[rough]
+        middle = (lo + hi) / 2
+        lo, hi = np.concatenate([lo, middle]), np.concatenate([middle, hi])
+    starts, width = np.concatenate([*found, lo]), np.concatenate([*widths, hi - lo])
+    order = np.argsort(starts)
+    starts, width = starts[order], width[order]
+    padded = np.pad(width, 1, constant_values=np.inf)
+    narrowest = (width < 0.75 * padded[:-2]) & (width < 1.5 * padded[2:]) & (width < 1e-7 * starts)
+    return np.append(starts, knots[-1]), (starts + width)[narrowest]
+
+
+def sign_changes(function: Callable[[Array], Array], grid: Array) -> Array:
+    """Where a function passes between negative, zero and positive, looking between grid points."""
+    with np.errstate(all="ignore"):
+        sign = np.sign(np.broadcast_to(function(grid), grid.shape))
+        where = np.flatnonzero((sign[1:] != sign[:-1]) & ~np.isnan(sign[1:] + sign[:-1]))[:200]
+        lo, hi, start = grid[where], grid[where + 1], sign[where]
+        fractions = np.linspace(0, 1, 65)[:, None]
+        columns = np.arange(len(where))
+        for _ in range(10 if len(where) else 0):
+            trial = lo + (hi - lo) * fractions
+            trial[-1] = hi
+            first = np.maximum(np.argmax(np.sign(function(trial)) != start, axis=0), 1)
+            lo, hi = trial[first - 1, columns], trial[first, columns]
+    return np.where(start == 0, lo, hi)
+
+
+def distinct(points: Array, closeness: float = 1e-12) -> Array:
+    """The sorted points, without those within a relative `closeness` of the one before."""
+    points = np.unique(points)
+    return points[np.diff(points, prepend=-np.inf) > closeness * points]

@@ -1,0 +1,110 @@
+"""A jump law as the solver sees it: integrals of its survival function over any interval.
+
+The survival function is bounded whatever the law, so atoms and singular densities need no
+special rule in the equations, and no mass can leak through quadrature.
+"""
+
+import numpy as np
+
+from hjb._laws import Law
+
+from .atoms import Atoms
+from .legendre import EPS, Array, add_moments, basis, from_moments, gauss, ranges
+from .tables import NODES, Table, distinct, tabulate_tail
+
+FLOOR = 1e-290  # probabilities below this count as 0
+_MOST_BREAKS = 5000
+
+
+class Tail:
+    """The survival function of `law`, tabulated as far out as it is asked for."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+        values, weights = (np.asarray(part, dtype=float) for part in law.atoms)
+        positive = (values > 0) & (weights > 0)
+        self.atoms = Atoms(values[positive], weights[positive]) if positive.any() else None
+        self.continuous = bool(weights.sum() < 1 - 1e-13)
+        self.mass = float(law.sf(0.0))
+        self.scale = float(law.isf(self.mass / 2)) if self.mass > 0 else 0.0
+        self.end = float(law.support[1]) if self.continuous else float(values.max())
+        breaks = np.concatenate([np.asarray(law.breaks, dtype=float), law.support])
+        self.breaks = np.unique(breaks[np.isfinite(breaks) & (breaks > 0) & self.continuous])
+        self._table = Table(np.zeros(1), np.zeros((NODES, 0)), np.zeros(0))
+
+    def _smooth_part(self, z: Array) -> tuple[Array, Array]:
+        whole = np.asarray(self.law.sf(z.ravel())).reshape(z.shape)
+        return (whole if self.atoms is None else whole - self.atoms.above(z)), whole
+
+    def cover(self, reach: float) -> None:
+        """Tabulate up to `reach`, which lowers `end` if the tail dies out on the way."""
+        start = self._table.knots[-1]
+        if not self.continuous or start >= min(reach, self.end):
+            return
+        first = 2 * start if start else self.scale / 2
+        knots = first * 2.0 ** np.arange(max(np.log2(min(reach, self.end) / first), 0) + 3)
+        dead = np.asarray(self.law.sf(knots)) < FLOOR
+        if dead.any():
+            self.end = min(self.end, float(knots[np.argmax(dead)]))
+        stop = min(knots[-1], self.end)
+        stride = len(self.breaks) // _MOST_BREAKS + 1
+        knots = distinct(np.concatenate([knots, self.breaks[::stride]]), 4 * EPS)
+        knots = np.concatenate([[start], knots[(knots > start) & (knots < stop)], [stop]])
+        self._table = self._table.joined(tabulate_tail(self._smooth_part, knots, self.scale, FLOOR))
+
+    def at(self, z: Array) -> Array:
+        """The probability of a jump above `z`."""
+        result = np.zeros(z.shape) if self.atoms is None else self.atoms.above(z)
+        if self.continuous:
+            self.cover(1.01 * z.max(initial=self.scale))
+            knots = self._table.knots
+            inside = z < knots[-1]
+            cell = np.searchsorted(knots, z[inside], side="right") - 1
+            t = (z[inside] - knots[cell]) / np.diff(knots)[cell]
+            result[inside] += self._table.evaluate(cell, t)
+        return result
+
+    def moments(self, start: Array, width: Array, count: int) -> Array:
+        """Averages of the survival function against each interval's Legendre polynomials."""
+        if self.atoms is None:
+            result = np.zeros((len(start), count))
+        else:
+            result = self.atoms.moments(start, width, count)
+        if not self.continuous or not len(start):
+            return result
+        self.cover(1.01 * (start + width).max())
+        knots = self._table.knots
+        first = np.searchsorted(knots, start, side="right") - 1
+        stop = np.maximum(np.searchsorted(knots, start + width), first + 1)
+        nodes, weights = gauss((count + NODES) // 2)
+        within = (stop == first + 1) & (stop < len(knots))
+        cell = first[within]
+        t = (start[within] - knots[cell] + width[within] * nodes[:, None]) / np.diff(knots)[cell]
+        result[within] += self._table.evaluate(cell, t).T @ (basis(nodes, count) * weights).T
+
+        owner, cell = ranges(first, np.where(within, first, np.minimum(stop, len(knots) - 1)))
+        offset, length = knots[cell] - start[owner], width[owner]
+        lo = np.maximum(offset, 0)
+        span = np.minimum(knots[cell + 1] - start[owner], length) - lo
+        z = lo + span * nodes[:, None]
+        values = self._table.evaluate(cell, np.clip((z - offset) / np.diff(knots)[cell], 0, 1))
+        add_moments(result, owner, z / length, values * (weights[:, None] * (span / length)))
+        return result
+
+    def weights(self, start: Array, width: Array, count: int) -> Array:
+        """Weights at each interval's Gauss nodes that average against the survival function."""
+        return self.moments(start, width, count) @ from_moments(count)
+
+    def last_probability(self, z: float) -> float:
+        """The probability of a jump above `z`, counting the dead end of the tail as `FLOOR`."""
+        return max(float(self.at(np.array([z]))[0]), FLOOR)
+
+    def doubt_above(self, z: Array) -> Array:
+        """The integral from `z` on of the survival function's own error, as far as tabulated."""
+        if not self.continuous:
+            return self.law.error * np.maximum(2 * self.end - z, 0)
+        table = self._table
+        # A law states an absolute error. Far out, where it has less mass than that, it is relative.
+        stated = self.law.error * np.minimum(1, 100 * np.abs(table.coefficients[0]))
+        beyond = np.cumsum(((table.errors + stated) * np.diff(table.knots))[::-1])[::-1]
+        return np.interp(z, table.knots, np.append(beyond, 0.0))

@@ -1,0 +1,68 @@
+"""One equation to solve, and the numbers wanted from it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .chain import Chain
+from .legendre import Array
+from .penalty import Penalty
+
+
+@dataclass(frozen=True)
+class Task:
+    """Expected discounted penalties from the points `x`, with states drawn from `starts`.
+
+    With `before` the penalty is a unit spike at that surplus, one for each point. Ruin counts
+    only up to the time `horizon`, and only if `maximum` was not reached first.
+    """
+
+    chain: Chain
+    x: Array
+    starts: Array
+    penalty: Penalty
+    oscillation: Array
+    discount: float = 0.0
+    before: Array | None = None
+    maximum: float = np.inf
+    horizon: float = np.inf
+
+    def part(self, rows: Any) -> "Task":
+        """The same equation, for some of the points."""
+        before = None if self.before is None else self.before[rows]
+        return replace(self, x=self.x[rows], starts=self.starts[rows], before=before)
+
+    @property
+    def levels(self) -> Array:
+        """The positive surpluses at which a coefficient or the penalty is not smooth."""
+        spikes = () if self.before is None else self.before
+        levels = np.concatenate([self.chain.breaks, self.penalty.before_levels, spikes])
+        return levels[(levels > 0) & (levels < self.maximum)]
+
+    @property
+    def conserved(self) -> bool:
+        """Whether the equation can be integrated from the cut to infinity in closed form."""
+        plain = self.discount == 0 and self.maximum == self.horizon == np.inf
+        return plain and self.penalty.constant is not None and self.chain.profitable
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Values from one mesh, with the parts of their errors.
+
+    `local` has a row for each panel, and refinement lowers it. `cut` falls as the mesh is
+    extended. `fixed`, from rounding and the laws, is helped by neither.
+    """
+
+    value: Array
+    local: Array
+    cut: Array
+    fixed: Array
+    #: The largest value on the mesh, which is what an exact 0 is measured against.
+    size: float
+
+    @property
+    def error(self) -> Array:
+        """The whole error."""
+        return self.local.sum(axis=0) + self.cut + self.fixed
