@@ -1,0 +1,168 @@
+"""The retention that minimises a weighted sum of both parties' risks.
+
+VaR, TVaR and Wang's premium are each the integral of a distortion of the survival function S. So
+raising the amount kept, d, changes the objective at the rate ``slope(S(d))``, where ``slope`` does
+not depend on the law. Every local minimum is at a level of S where the slope stops being negative,
+whether that is a root, a kink, or an atom at which S jumps past it. All such levels are found to
+the last digit, and the objective is compared there and at both ends.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hjb._errors import SolveError
+from hjb._solvers.retention.amounts import EPS, Amount, Array, Optimum, last_true
+from hjb._solvers.retention.premium import Premium
+from hjb._statements.retention import JointRisk, Measure
+
+_LEVELS = np.concatenate(
+    [
+        np.linspace(0, 1, 2049)[1:],
+        1 - np.geomspace(1e-12, 1e-3, 100),
+        np.geomspace(1e-12, 0.1, 1500),
+        np.geomspace(1e-250, 1e-12, 500),
+    ]
+)
+
+
+class Joint:
+    """The objective and its minimum."""
+
+    def __init__(self, criterion: JointRisk, premium: Premium, proportional: bool) -> None:
+        self._criterion, self._premium, self._proportional = criterion, premium, proportional
+        self._loss = premium.loss
+        tails = {criterion.insurer.tail, criterion.reinsurer.tail}
+        self._quantiles = {tail: self._loss.exceeded(tail)[0] for tail in tails}
+
+    def ceded_premium(self, retention: Array) -> Amount:
+        """Return what the reinsurer is paid."""
+        if self._proportional:
+            return self._premium.ceded(np.zeros(())) * (1 - retention)
+        return self._premium.ceded(retention)
+
+    def insurer_risk(self, retention: Array) -> Amount:
+        """Return the measure of the kept loss plus the ceded premium."""
+        return self._kept(retention) + self.ceded_premium(retention)
+
+    def reinsurer_risk(self, retention: Array) -> Amount:
+        """Return the measure of the ceded loss less its premium."""
+        return self._ceded(retention) - self.ceded_premium(retention)
+
+    def objective(self, retention: Array) -> Amount:
+        """Return the weighted risk. The premium enters once, so at equal weights it cancels."""
+        w = self._criterion.weight
+        risks = self._kept(retention) * w + self._ceded(retention) * (1 - w)
+        return risks if w == 0.5 else risks + self.ceded_premium(retention) * (2 * w - 1)
+
+    def _kept(self, retention: Array) -> Amount:
+        measure = self._criterion.insurer
+        d = np.full((), np.inf) if self._proportional else retention
+        q = self._quantiles[measure.tail]
+        risk = Amount(np.minimum(d, q.value), np.where(d > q.value - q.error, q.error, 0.0))
+        if measure.averaged:
+            # An error in the quantile moves the two terms equally, in opposite directions.
+            risk = Amount(risk.value) + self._loss.between(q.value, d) * (1 / measure.tail)
+        return risk * retention if self._proportional else risk
+
+    def _ceded(self, retention: Array) -> Amount:
+        measure = self._criterion.reinsurer
+        d = np.zeros(()) if self._proportional else retention
+        q = self._quantiles[measure.tail]
+        risk = Amount(np.maximum(q.value - d, 0), np.where(d < q.value + q.error, q.error, 0.0))
+        if measure.averaged:
+            tail = self._loss.above(np.maximum(d, q.value))
+            risk = Amount(risk.value) + tail * (1 / measure.tail)
+        return risk * (1 - retention) if self._proportional else risk
+
+    def optimum(self) -> Optimum:
+        """Return the least of the best retentions."""
+        end = Amount(1.0 if self._proportional else np.inf)
+        stretches = [(Amount(0.0), Amount(0.0))]
+        stretches += [(end, end)] if self._proportional else self._local_minima()
+        points = np.array([low.value for low, _ in stretches])
+        found = self.objective(points)
+        # Infinity is a candidate only if approached, or if every finite retention costs infinitely.
+        if not self._proportional and np.isposinf(found.value[np.isfinite(points)]).all():
+            stretches, points = [(end, end)], np.array([np.inf])
+            found = self.objective(points)
+        if not np.isfinite(found.value.min()):
+            raise SolveError(
+                "The value is infinite: the tail of loss is so heavy that the premium or a TVaR is "
+                "infinite. Cap the loss, or use a lighter tail or a weaker distortion."
+            )
+        rounding = self._rounding(points, found)
+        best = found.value.argmin()
+        tied = np.flatnonzero(found.value - found.value[best] <= rounding + rounding[best])
+        tied = tied[np.argsort(points[tied], kind="stable")]
+        low, high = stretches[tied[0]]
+        others = []
+        for start, finish in (stretches[i] for i in tied[1:]):
+            if start.value <= high.value or (not others and self._level(high.value, start.value)):
+                high = max(high, finish, key=lambda amount: amount.value)
+            else:
+                others.append(float(start.value))
+        if not self._proportional and high.value >= self._loss.law.support[1]:
+            high = end
+        return Optimum(low, high, others=tuple(others))
+
+    def _rounding(self, points: Array, found: Amount) -> Array:
+        """Return how much of the objective's error is rounding, and not the law's."""
+        error = np.where(np.isfinite(found.value), found.error, 0.0)
+        if self._loss.law.error:
+            return np.minimum(error, 1e-13 * abs(found.value))
+        return np.broadcast_to(error, points.shape)
+
+    def _level(self, low: float, high: float) -> bool:
+        """Tell whether the objective stays the same between two equally good retentions."""
+        if np.isinf(high):
+            return False
+        points = np.linspace(low, high, 9)
+        found = self.objective(points)
+        return bool(np.ptp(found.value) <= 2 * self._rounding(points, found).max())
+
+    def _sign(self, s: Array) -> Array:
+        """Return the sign of the slope where the survival function is s; 0 within rounding."""
+        c, premium = self._criterion, self._premium
+        price = premium.factor * premium.distortion(s)
+        kept, ceded = c.weight * _weight(c.insurer, s), (1 - c.weight) * _weight(c.reinsurer, s)
+        paid = (2 * c.weight - 1) * price
+        rounding = 4 * EPS * (kept + ceded + np.where(paid == 0, 0, price))
+        rounding += np.where(s < 1e-3, premium.distortion.rounding * abs(paid), 0)
+        slope = kept - ceded - paid
+        return np.sign(slope) * (abs(slope) > rounding)
+
+    def _local_minima(self) -> list[tuple[Amount, Amount]]:
+        """Return the ends of each stretch of retentions at which the objective stops falling."""
+        corners = np.concatenate([list(self._quantiles), self._premium.kinks])
+        s = np.unique(np.concatenate([_LEVELS, corners, np.nextafter(corners, 1)]))[::-1]
+        signs = self._sign(s)
+        stretches = []
+        for i in np.flatnonzero((signs >= 0) & (np.append(-1, signs[:-1]) < 0)):
+            first = last_true(lambda p: self._sign(p) >= 0, s[i], s[i - 1]) if i else 1.0
+            moving = i + np.flatnonzero(signs[i:])
+            last = 0.0
+            if len(moving):
+                j = moving[0]
+                last = first
+                if self._sign(np.array([first]))[0] == 0:
+                    last = last_true(lambda p: self._sign(p) == 0, min(first, s[j - 1]), s[j])
+            if first - last <= 1e-5 * first:
+                exact = first in self._quantiles
+                spread = 0.0 if exact else (first - last) / 2
+                low, high = self._loss.exceeded(first - spread, spread)
+            else:
+                low = self._loss.exceeded(first)[0]
+                high = self._loss.exceeded(last)[1] if last else Amount(np.inf)
+            if not i:
+                low, high = Amount(0.0), high if signs[0] == 0 else Amount(0.0)
+            stretches.append((low, high))
+        top = self._loss.law.support[1]
+        if signs[-1] < 0 or np.isfinite(top):
+            stretches.append((Amount(top), Amount(np.inf)))
+        return stretches
+
+
+def _weight(measure: Measure, s: Array) -> Array:
+    """Return the distortion whose integral is the measure."""
+    return np.minimum(s / measure.tail, 1.0) if measure.averaged else (s > measure.tail) * 1.0

@@ -1,0 +1,104 @@
+"""Quantiles and layers of the loss, with their errors."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hjb._laws import Law
+from hjb._solvers.retention.amounts import EPS, Amount, Array
+
+# A computed law keeps relative accuracy in its tail: below this level its error shrinks with it.
+_FAR = 1e-4
+
+
+class Loss:
+    """A law, with bounds on the errors of what is computed from it."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+        self.discrete = law.atoms[1].sum() > 1 - 1e-12 and not len(law.breaks)
+        self.rounding = 4 * EPS if self.discrete else 3e-14
+
+    def doubt(self, level: Array | float) -> Array:
+        """Return the error of the survival function where it has this level."""
+        return self.rounding * level + self.law.error * np.minimum(1, level / _FAR)
+
+    def exceeded(self, level: float, spread: float = 0.0) -> tuple[Amount, Amount]:
+        """Return the least and the greatest x at which the survival function has this level.
+
+        They differ where it is flat, as between atoms. `spread` is the level's own error.
+        """
+        doubt = float(self.doubt(level)) + spread + 32 * EPS * level
+        steps = np.array([1e3, 1, 0, -1, -1e3])
+        outer_low, low, middle, high, outer_high = self.law.isf(
+            np.clip(level + doubt * steps, 0, 1)
+        )
+        if low == high:
+            return (Amount(middle, 2 * EPS * middle if np.isfinite(middle) else 0.0),) * 2
+        # Across a gap in the law the quantile jumps, however small the change of level.
+        if outer_high - outer_low < 1.5 * (high - low) < np.inf and self.law.error < 1e-12:
+            return (
+                Amount(low, (low - outer_low) / 100 + 2 * EPS * low),
+                Amount(high, (outer_high - high) / 100 + 2 * EPS * high),
+            )
+        error = max(high - middle, middle - low) + 4 * EPS * middle
+        return (Amount(middle, error if np.isfinite(middle) else 0.0),) * 2
+
+    def quantile(self, p: float) -> Amount:
+        """Return the least x at which the distribution function reaches p."""
+        value = float(self.law.quantile(p))
+        if p == 1:
+            return Amount(value)
+        # 1 - p is known only to the rounding of p.
+        return Amount(value, self.exceeded(1 - p, EPS)[0].error)
+
+    def probability(self, x: Amount) -> Amount:
+        """Return P(X <= x); an atom within rounding of x counts as reached."""
+        slack = np.where(np.isfinite(x.value), x.error, 0.0)
+        low, value, high = (self.law.cdf(x.value + k * slack) for k in (-1, 0, 1))
+        points = np.asarray(x.value)
+        atoms, weights = self.law.atoms
+        tied = 0.0
+        if len(atoms):
+            near = np.minimum(np.searchsorted(atoms, points - slack), len(atoms) - 1)
+            hit = (abs(atoms[near] - points) <= slack) & (slack <= 1e-11 * atoms[near])
+            value, tied = np.where(hit, high, value), np.where(hit, weights[near], 0.0)
+        return Amount(value, abs(high - low - tied) + self.rounding * value + self.law.error)
+
+    def above(self, x: Array) -> Amount:
+        """Return the expected loss above x."""
+        value = self.law.stop_loss(x)
+        return Amount(value, self.rounding * value + self._law_error(x, np.inf))
+
+    def below(self, x: Array) -> Amount:
+        """Return the expected loss capped at x."""
+        value = self.law.limited_mean(x)
+        return Amount(value, self.rounding * value + self._law_error(0.0, x))
+
+    def between(self, low: float, high: Array) -> Amount:
+        """Return the expected loss in a layer, from whichever end cancels less."""
+        top, bottom = self.above(np.array(low)), self.below(np.array(low))
+        if top.value < bottom.value:
+            layer = top - self.above(high)
+        else:
+            layer = self.below(high) - bottom
+        return layer.where(high > low)
+
+    @cached_property
+    def scale(self) -> float:
+        """A typical positive loss."""
+        return float(self.law.isf(self.law.sf(0.0) / 2))
+
+    @cached_property
+    def _far(self) -> float:
+        return float(self.law.isf(_FAR))
+
+    def _law_error(self, low: Array | float, high: Array | float) -> Array | float:
+        if not self.law.error:
+            return 0.0
+        start, end = np.maximum(low, self._far), np.maximum(high, self._far)
+        tail = np.fmin(self.law.stop_loss(start), self.law.limited_mean(end))
+        body = np.maximum(np.minimum(high, self._far) - low, 0)
+        return self.law.error * (body + np.where(end > start, tail / _FAR, 0.0))

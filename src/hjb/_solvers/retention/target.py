@@ -1,0 +1,140 @@
+"""The largest retention that meets a profit target with a given confidence.
+
+The profit rises as the loss falls, so the condition holds if the target is met at the loss's
+quantile q. For a share that is linear. For an amount r below q it says ``premium(r) - r >= target``,
+whose left side is concave, so the retentions that qualify are an interval whose end is bracketed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hjb._errors import SolveError
+from hjb._solvers.retention.amounts import EPS, Amount, Array, Optimum, last_true
+from hjb._solvers.retention.premium import Premium
+from hjb._statements.retention import ProfitTarget
+
+_ALL = np.full((), np.inf)
+
+
+class Target:
+    """The probability of meeting the target, and the largest retention that makes it enough."""
+
+    def __init__(self, criterion: ProfitTarget, premium: Premium, proportional: bool) -> None:
+        self._criterion, self._premium, self._proportional = criterion, premium, proportional
+        self._loss, self._target = premium.loss, Amount(criterion.target)
+        self._bound = criterion.bound and not proportional
+        self._quantile = self._loss.quantile(criterion.confidence)
+
+    def ceded_premium(self, retention: Array) -> Amount:
+        """Return the premium that goes to the reinsurer."""
+        if self._proportional:
+            return self._premium.ceded(np.zeros(())) * (1 - retention)
+        return self._premium.ceded(retention)
+
+    def objective(self, retention: Array) -> Amount:
+        """Return the probability of meeting the target, or its lower bound."""
+        if self._proportional:
+            some = retention > 0
+            room = self._premium.kept(_ALL) - self._target * (1 / np.where(some, retention, 1))
+            return self._loss.probability(room).where(some) + Amount(
+                1.0 * (~some & (self._criterion.target <= 0))
+            )
+        room = self._premium.kept(retention) - self._target
+        if self._bound:
+            room = room * 2 - Amount(retention)
+            return self._loss.probability(room).where(np.isfinite(retention))
+        # The kept loss is never above the retention, so if that is affordable the target is sure.
+        sure = np.isfinite(retention) & (retention <= room.value + room.error)
+        return self._loss.probability(room).where(~sure) + Amount(1.0 * sure)
+
+    def optimum(self) -> Optimum:
+        """Return the largest retention that qualifies."""
+        found = self._share() if self._proportional else self._amount()
+        if found is None:
+            c = self._criterion
+            shown = " by the sufficient condition" if self._bound else ""
+            raise SolveError(
+                f"No retention meets the target of {c.target:g} with probability {c.confidence:g}"
+                f"{shown}. Lower criterion.target or criterion.confidence, or raise the loading."
+            )
+        return Optimum(found[0], found[0], found[1])
+
+    def _at_quantile(self) -> Amount:
+        """Return the probability that the loss is at most its quantile."""
+        q, wanted = self._quantile.value, self._criterion.confidence
+        atoms = self._loss.law.atoms[0]
+        if len(atoms) and atoms[min(np.searchsorted(atoms, q), len(atoms) - 1)] == q:
+            return self._loss.probability(Amount(q))
+        return Amount(wanted, EPS)
+
+    def _whole(self) -> Amount:
+        """Return the profit at the quantile if everything is kept."""
+        premium = self._premium.kept(_ALL)
+        if np.isinf(premium.value):
+            raise SolveError(
+                "The value is infinite: the tail of loss is so heavy that its premium is infinite. "
+                "Cap the loss, or use a lighter tail or a weaker distortion."
+            )
+        profit = premium - self._quantile
+        return profit if np.isfinite(profit.value) else Amount(profit.value)
+
+    def _share(self) -> tuple[Amount, Amount | None] | None:
+        profit, target = self._whole(), self._criterion.target
+        if profit.value + profit.error >= target:
+            doubt = (
+                profit.error / -target if target < 0 and profit.value - profit.error < target else 0
+            )
+            return Amount(1.0, doubt), None
+        if target > 0:
+            return None
+        share = target / profit.value
+        if share == 0:
+            return Amount(0.0), None
+        return Amount(share, share * (profit.error / -profit.value + EPS)), self._at_quantile()
+
+    def _margin(self, r: Array) -> Amount:
+        """Return what is not negative where a retention qualifies."""
+        room = self._premium.kept(r) - self._target
+        return room * 2 - Amount(r) - self._quantile if self._bound else room - Amount(r)
+
+    def _amount(self) -> tuple[Amount, Amount | None] | None:
+        premium, law, q = self._premium, self._loss.law, self._quantile.value
+        if self._bound:
+            if np.isinf(q):
+                return None
+        elif np.isfinite(q):
+            room = premium.kept(_ALL) - self._target - self._quantile
+            if np.isinf(room.value) or room.value + room.error >= 0:
+                return Amount(np.inf), None
+
+        # The margin rises for as long as one more unit kept earns at least what it risks.
+        def rising(s: Array) -> Array:
+            return (1 + self._bound) * premium.factor * premium.distortion(s) >= 1 - 4 * EPS
+
+        peak = 0.0
+        if rising(np.ones(1))[0]:
+            peak = float(self._loss.exceeded(last_true(rising, 1.0, 0.0))[1].value)
+        best = self._margin(np.array(peak))
+        if best.value + best.error < 0:
+            return None
+        far = max(2 * peak, self._loss.scale, abs(self._criterion.target)) * 4.0 ** np.arange(100)
+        past = self._margin(far)
+        beyond = far[past.value + past.error < 0]
+        if not len(beyond):
+            return Amount(np.inf), None
+
+        def end(side: int) -> float:
+            def holds(r: Array) -> Array:
+                margin = self._margin(r)
+                return margin.value + side * margin.error >= 0
+
+            return last_true(holds, peak, float(beyond[0]))
+
+        low, high = end(-1), end(1)
+        # Where the margin only touches 0, it does so at its peak.
+        r = (low + high) / 2 if best.value > best.error else low
+        retention = Amount(r, high - r + EPS * r if r or best.value else 0.0)
+        if best.value <= best.error and law.error == 0:
+            retention = Amount(r, 4 * self._loss.rounding * r)
+        return retention, self._at_quantile() if self._bound else Amount(1.0)
