@@ -1,0 +1,86 @@
+"""``hjb simulate``."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from hjb._cli import shared
+from hjb._cli.messages import progress_bar, say
+from hjb._cli.solve import json_reports
+from hjb._errors import InputError
+
+
+@click.command("simulate")
+@shared.source_argument
+@click.option("--paths", type=float, metavar="N", help="Paths for each number (20,000).")
+@click.option("--seed", type=int, default=0, help="The same seed gives the same results.")
+@click.option(
+    "--policy",
+    multiple=True,
+    metavar="NAME=RULE",
+    help="Your own policy: a control's value, or the condition for an action. May be repeated.",
+)
+@shared.set_option
+@shared.solver_options
+@shared.plot_option
+@shared.json_option
+def command(
+    source: str,
+    paths: float | None,
+    seed: int,
+    policy: Sequence[str],
+    changes: Sequence[str],
+    plot: str | None,
+    as_json: bool,
+    **solver: Any,
+) -> None:
+    """Run the process itself, under the computed policy or your own.
+
+    \b
+    hjb simulate problem.toml --paths 100000 --seed 1 --plot paths.png
+    hjb simulate technology-investment --policy a=1 --policy "stop=x >= 2"
+    """
+    from hjb._shadowing import require_own
+    from hjb._studies.simulate import DEFAULT_PATHS, simulate
+
+    problem = shared.read_problem(source, changes, **solver)
+    require_own("grids")
+    count: Any = DEFAULT_PATHS if paths is None else paths
+    start = time.perf_counter()
+    with progress_bar():
+        simulation = simulate(problem, paths=count, seed=seed, policy=_read_policy(policy))
+    seconds = time.perf_counter() - start
+    if plot is not None:
+        simulation.plot(plot)
+        say(f"Wrote {plot}")
+    if not as_json:
+        click.echo(simulation)
+        return
+    for note in simulation.notes:
+        say(f"note: {note}")
+    shared.print_json(
+        json_reports(simulation),
+        seconds,
+        simulation.warnings,
+        notes=list(simulation.notes),
+        method=simulation.method,
+        paths=simulation.paths,
+        seed=simulation.seed,
+        skipped=simulation.skipped,
+    )
+
+
+def _read_policy(entries: Sequence[str]) -> dict[str, Any] | None:
+    rules: dict[str, Any] = {}
+    for entry in entries:
+        name, equals, rule = (part.strip() for part in entry.partition("="))
+        if not (name and equals and rule) or name[-1] in "<>!":
+            raise InputError(
+                f"--policy takes NAME=RULE, as in a=0.5 or \"stop=x >= 1\", not '{entry}'."
+            )
+        if name in rules:
+            raise InputError(f"--policy {name} is given twice. Keep one rule.")
+        rules[name] = shared.read_value(rule)
+    return rules or None

@@ -1,0 +1,90 @@
+"""Run the process itself, and not a grid's chain, as a check that needs no formula."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hjb._errors import InputError
+from hjb._results import Solution
+from hjb._solvers import solve
+from hjb._statements.control import ControlProblem
+from hjb._statements.problem import Problem
+from hjb._statements.ruin import RuinProblem
+from hjb._studies.simulate.experiment import Policy
+from hjb._studies.simulate.own_policy import OwnPolicy
+from hjb._studies.simulate.questions import EXPECTATIONS, control_trials, ruin_trials
+from hjb._studies.simulate.result import Simulation, whole_number
+
+__all__ = ["Simulation", "simulate"]
+
+DEFAULT_PATHS = 20_000
+FEWEST_PATHS = 100
+
+
+def simulate(
+    problem: Problem | Solution,
+    *,
+    paths: int = DEFAULT_PATHS,
+    seed: int = 0,
+    policy: Mapping[str, Any] | None = None,
+    report: Mapping[str, Any] | None = None,
+) -> Simulation:
+    """Estimate a control or ruin problem's reports by simulating its process.
+
+    Parameters
+    ----------
+    problem : ControlProblem, RuinProblem, or a solution of one
+        A control problem is solved first, unless `policy` is given.
+    paths : int
+        For each reported number.
+    seed : int
+        The same seed gives the same results.
+    policy : mapping, optional
+        Your own policy. It maps each control and ``choose`` variable to its value, and
+        ``"stop"`` or the name of a singular control or impulse to the condition under which that
+        is done, as in ``{"a": 0.5, "stop": "x >= 1"}``. Each is a coefficient, or a mapping of
+        one per regime. An action that is left out is never taken.
+    report : mapping, optional
+        Replaces the problem's ``report``.
+
+    Returns
+    -------
+    Simulation
+        With the reports that are expectations: ``value``, ``ruin_probability``, ``gerber_shiu``.
+    """
+    paths, seed = whole_number(paths, "paths", FEWEST_PATHS), whole_number(seed, "seed", 0)
+    solution = None
+    if isinstance(problem, Solution):
+        solution, problem = None if isinstance(problem, Simulation) else problem, problem.problem
+    if not isinstance(problem, ControlProblem | RuinProblem):
+        what = f"a {problem.kind} problem" if isinstance(problem, Problem) else f"{problem!r:.60}"
+        raise InputError(f"Only control and ruin problems have a process to simulate, not {what}.")
+    if isinstance(problem, RuinProblem) and policy is not None:
+        raise InputError("policy: a ruin problem has nothing to decide. Remove it.")
+    if report is not None:
+        problem = problem.replace(report=report)
+    if not (reports := problem.reports):
+        solution = solution or solve(problem)
+        reports = tuple(solution.reports)
+    wanted = [entry for entry in reports if entry.of in EXPECTATIONS]
+    if not wanted:
+        of = "ruin_probability" if isinstance(problem, RuinProblem) else "value"
+        raise InputError(
+            f"report: nothing in it is an expectation, so nothing can be simulated. Add an entry "
+            f'with of = "{of}".'
+        )
+    if isinstance(problem, RuinProblem):
+        trials = {entry.name: list(ruin_trials(problem, entry)) for entry in wanted}
+    else:
+        rule = _policy(problem, solution, policy)
+        trials = {entry.name: list(control_trials(problem, entry, rule)) for entry in wanted}
+    simulation = Simulation(problem, reports, trials, paths, seed)
+    simulation.report()
+    return simulation
+
+
+def _policy(problem: ControlProblem, solution: Any, rules: Mapping[str, Any] | None) -> Policy:
+    if rules is not None or not (problem.terms.controls or problem.terms.action_names):
+        return OwnPolicy(problem, {} if rules is None else rules)
+    from hjb._studies.simulate.computed_policy import ComputedPolicy
+
+    return ComputedPolicy(solution or solve(problem))

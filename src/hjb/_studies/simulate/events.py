@@ -1,0 +1,164 @@
+"""What happens in no time: jumps, changes of regime, exits and the policy's actions."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError, SolveError
+from hjb._expressions import Coefficient
+from hjb._statements.control_terms import Move, Push
+from hjb._studies.simulate.dynamics import Dynamics
+from hjb._studies.simulate.experiment import CONTINUE, Values
+from hjb._studies.simulate.motion import crossing_error
+from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Observer, Paths
+from hjb._studies.simulate.pushes import push_along_line, push_through_box
+from hjb._studies.simulate.regions import Box, Line
+
+_MOST_ACTIONS = 2000  # In one instant.
+
+
+class Events:
+    """Applies events to some of a batch's paths, given by their positions in it."""
+
+    def __init__(
+        self, dynamics: Dynamics, regions: Box | Line, stride: NDArray, observe: Observer
+    ) -> None:
+        self.dynamics, self.experiment, self.regions = dynamics, dynamics.experiment, regions
+        self.stride, self.observe = stride, observe
+
+    def values(self, paths: Paths, which: NDArray) -> dict[str, NDArray]:
+        """Return the arguments of a coefficient at some paths."""
+        return self.experiment.values(paths.x[:, which], paths.t[which], paths.regime[which])
+
+    def fire(self, paths: Paths, which: NDArray, rng: np.random.Generator) -> None:
+        """Give each path one event, in proportion to their rates where it stands."""
+        before = paths.x[:, which]
+        values = self.dynamics.controlled(before, paths.t[which], paths.regime[which])
+        rates = self.dynamics.rates(values)
+        if len(rates) == 1:
+            chosen = (rates[0] == 0).astype(int)
+        else:
+            total = rates.cumsum(axis=0)
+            chosen = (total <= rng.random(len(which)) * total[-1]).sum(axis=0)
+        for index, (jump, regime) in enumerate(self.dynamics.events):
+            picked = np.flatnonzero(chosen == index)
+            if not len(picked):
+                continue
+            some = which[picked]
+            if jump is not None and jump.to:
+                own = {name: v[picked] if np.ndim(v) else v for name, v in values.items()}
+                own.setdefault("size", jump.size.sample(rng, len(some)))
+                self._land(paths, some, jump.to, own)
+            if regime is not None:
+                paths.regime[some] = regime
+            self.observe(paths, some, "jump" if jump is not None and jump.to else "regime")
+        self._cross_ends(paths, which, before, "A jump")
+
+    def _land(
+        self, paths: Paths, which: NDArray, to: "dict[str, Coefficient] | Values", values: Values
+    ) -> None:
+        landings = {name: coefficient(**values) for name, coefficient in to.items()}
+        for name, landing in landings.items():
+            paths.x[self.experiment.process.names.index(name), which] = landing
+
+    def _cross_ends(self, paths: Paths, which: NDArray, before: NDArray, cause: str) -> None:
+        """Deal with the paths that have landed outside the domain."""
+        states = self.experiment.process.states
+        ends = [(i, s.lower, s.lo, -1) for i, s in enumerate(states)]
+        ends += [(i, s.upper, s.hi, 1) for i, s in enumerate(states)]
+        for i, end, position, sign in sorted(ends, key=lambda entry: entry[1].kind == "value"):
+            if np.isinf(position):
+                continue
+            excess = paths.x[i, which] - position
+            outside = np.flatnonzero(sign * excess > 0)
+            outside = outside[paths.fate[which[outside]] == RUNNING]
+            if not len(outside):
+                continue
+            some, excess = which[outside], excess[outside]
+            if end.kind == "value":
+                values = self.values(paths, some)
+                paths.pay(some, self.experiment.exit_payoff(end, values, before[:, outside]))
+                self._end(paths, some, EXITED)
+                continue
+            paths.x[i, some] = position
+            if end.data is not None:
+                paths.pay(some, end.data(**self.values(paths, some)) * excess)
+                self.observe(paths, some, "reflection")
+            elif not self.experiment.policy.computed and abs(excess).max() > 1e-9 * self.stride[i]:
+                raise crossing_error(end.key, cause)
+
+    def leave(self, paths: Paths, which: NDArray, exits: NDArray) -> None:
+        """End the paths that have come to an end with a value, unless the policy acts there."""
+        if isinstance(self.regions, Box) and self.experiment.policy.acts:
+            at = paths.x[:, which]
+            idle = self.regions.action(at, paths.t[which], paths.regime[which]) == CONTINUE
+            self.act(paths, which[~idle])
+            stayed = (paths.x[:, which] == at).all(axis=0) & (paths.fate[which] == RUNNING)
+            which, exits = which[stayed], exits[stayed]
+        for code in np.unique(exits):
+            state, some = self.experiment.process.states[code // 2], which[exits == code]
+            end = state.upper if code % 2 else state.lower
+            paths.pay(some, self.experiment.exit_payoff(end, self.values(paths, some), None))
+            self._end(paths, some, EXITED)
+
+    def begin(self, paths: Paths) -> None:
+        """Deal with a start that is outside the domain, or where the policy acts."""
+        everyone = np.arange(len(paths))
+        self.observe(paths, everyone, "")
+        self._cross_ends(paths, everyone, paths.x.copy(), "The start")
+        self.act(paths, everyone)
+
+    def _end(self, paths: Paths, which: NDArray, fate: int) -> None:
+        paths.fate[which] = fate
+        self.observe(paths, which, "exit" if fate == EXITED else "stop")
+
+    def act(self, paths: Paths, which: NDArray) -> None:
+        """Take the policy's actions until every path has ended or is to continue."""
+        if not self.experiment.policy.acts:
+            return
+        for _ in range(_MOST_ACTIONS):
+            which = which[paths.fate[which] == RUNNING]
+            if not len(which):
+                return
+            actions = self.regions.action(paths.x[:, which], paths.t[which], paths.regime[which])
+            again = [which[:0]]
+            for index in np.unique(actions[actions != CONTINUE]):
+                again.append(self._take(paths, which[actions == index], int(index)))
+            which = np.concatenate(again)
+        raise self.endless("acts again and again without any time passing")
+
+    def _take(self, paths: Paths, which: NDArray, index: int) -> NDArray:
+        """Take one action, and return the paths that may need another."""
+        action, values = self.experiment.actions[index], self.values(paths, which)
+        if isinstance(action, Move):
+            before = paths.x[:, which]
+            values.update(self.experiment.policy.choices(action, values))
+            paths.pay(which, action.payoff(**values))
+            self.observe(paths, which, action.name)
+            self._land(paths, which, action.to, values)
+            if action.next is not None:
+                paths.regime[which] = action.next
+            self.observe(paths, which, "")
+            self._cross_ends(paths, which, before, "An impulse")
+            return which
+        if isinstance(action, Push):
+            if isinstance(self.regions, Line):
+                moved = push_along_line(self.regions, paths, which, action)
+            else:
+                moved = push_through_box(self.regions, paths, which, index, self.stride)
+            if not np.isfinite(paths.x[:, which]).all():
+                raise self.endless(f"pushes the state without end under {action.name}")
+            self.observe(paths, which, action.name)
+            return moved
+        assert self.experiment.terms.stop is not None
+        paths.pay(which, self.experiment.terms.stop(**values))
+        self._end(paths, which, STOPPED)
+        return which[:0]
+
+    def endless(self, what: str) -> Exception:
+        """Return the error for a policy that does not define a process."""
+        if self.experiment.policy.computed:
+            return SolveError(
+                f"The computed policy {what}, at a point that paths reach. Solve with a window "
+                "that covers where they go."
+            )
+        return InputError(f"policy: it {what}. An action must lead to where the policy waits.")

@@ -1,0 +1,105 @@
+"""Paths to look at, and the law of the time at which they end."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._expressions import Coefficient
+from hjb._statements.process import End
+from hjb._studies.simulate.cutoff import Runner
+from hjb._studies.simulate.engine import Engine
+from hjb._studies.simulate.estimator import BATCH, FINENESS, generator
+from hjb._studies.simulate.experiment import Experiment, Start, Values
+from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Paths
+
+_FRAMES = 500
+_ENDINGS, _DRAWING = 100, 101  # Streams of the seed that the estimates do not use.
+
+
+def _one(end: End, values: Values, before: NDArray | None) -> NDArray:
+    return np.ones(np.shape(values["regime"]))
+
+
+def _unpaid(experiment: Experiment) -> Experiment:
+    """Return the experiment that pays 1 when a path exits or stops, and nothing else."""
+    zero, terms = Coefficient(0, ""), experiment.terms
+
+    def free(end: End) -> End:
+        return dataclasses.replace(end, data=zero) if end.data is not None else end
+
+    states = tuple(
+        dataclasses.replace(s, lower=free(s.lower), upper=free(s.upper))
+        for s in experiment.process.states
+    )
+    terms = dataclasses.replace(
+        terms,
+        discount=zero,
+        running=zero,
+        terminal=zero,
+        stop=terms.stop and Coefficient(1, ""),
+        singular=tuple(dataclasses.replace(push, payoff=zero) for push in terms.singular),
+        impulses=tuple(dataclasses.replace(move, payoff=zero) for move in terms.impulses),
+    )
+    process = dataclasses.replace(experiment.process, states=states)
+    return Experiment(process, terms, experiment.policy, _one)
+
+
+def endings(experiment: Experiment, start: Start, count: int, seed: int) -> dict[str, NDArray]:
+    """Return the sorted times at which paths exit or stop, with each one's probability."""
+    ends = [(s.lower, s.lo) for s in experiment.process.states]
+    ends += [(s.upper, s.hi) for s in experiment.process.states]
+    can_end = experiment.terms.stop is not None
+    can_end |= any(end.kind == "value" and np.isfinite(position) for end, position in ends)
+    count = min(count, BATCH) if can_end else 0
+    if not count:
+        return {"t": np.empty(0), "event": np.empty(0, str), "probability": np.empty(0)}
+    with np.errstate(all="ignore"):
+        engine = Engine(_unpaid(experiment), start, FINENESS[1])
+        batch = Runner(engine, count, patience=0.15).run(count, generator(seed, _ENDINGS))
+    ended = np.flatnonzero(np.isin(batch.fates, (EXITED, STOPPED)))
+    ended = ended[np.argsort(batch.times[ended])]
+    return {
+        "t": batch.times[ended],
+        "event": np.where(batch.fates[ended] == EXITED, "exit", "stop"),
+        "probability": batch.weights[ended] / count,
+    }
+
+
+def natural_span(experiment: Experiment, start: Start, ended: dict[str, NDArray]) -> float:
+    """Return a time by which most of what matters has happened."""
+    with np.errstate(all="ignore"):
+        engine = Engine(experiment, start, FINENESS[1])
+        values = engine.dynamics.controlled(start.x[:, None], start.t, np.zeros(1, int))
+        discount = float(np.max(engine.dynamics.fields(values).discount))
+    if np.isfinite(experiment.terms.horizon):
+        return experiment.terms.horizon
+    late = ended["t"] > start.t
+    span = 3 / discount if discount > 0 else np.inf if late.any() else 30 * engine.scales.time
+    if late.any():
+        mass = np.cumsum(ended["probability"][late])
+        span = min(span, 1.2 * ended["t"][late][mass.searchsorted(0.85 * mass[-1])] - start.t)
+    return float(start.t + span)
+
+
+def sample_paths(
+    experiment: Experiment, start: Start, count: int, until: float, seed: int
+) -> dict[str, Any]:
+    """Return columns that describe some paths: where each was, and what had just happened."""
+    notes: list[tuple[NDArray, ...]] = []
+
+    def observe(paths: Paths, which: NDArray, event: str) -> None:
+        arrays = (paths.number, paths.t, paths.regime, *paths.x)
+        notes.append((*(array[which] for array in arrays), np.full(len(which), event, object)))
+
+    rng = generator(seed, _DRAWING)
+    with np.errstate(all="ignore"):
+        engine = Engine(experiment, start, FINENESS[1], observe)
+        paths = engine.begin(count, rng)
+        for frame in np.linspace(start.t, min(until, experiment.terms.horizon), _FRAMES)[1:]:
+            paths = engine.advance(paths.where(paths.fate == RUNNING), frame, rng, 1e9)
+    number, t, regime, *x, event = map(np.concatenate, zip(*notes, strict=True))
+    columns = {"path": number, "t": t, **dict(zip(experiment.process.names, x, strict=True))}
+    order = np.argsort(number, kind="stable")
+    return {name: c[order] for name, c in (columns | {"regime": regime, "event": event}).items()}

@@ -1,0 +1,167 @@
+"""Carry out a proposed step against the walls, and pay for the time that it takes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError
+from hjb._statements.control_terms import Push
+from hjb._studies.simulate import bridge
+from hjb._studies.simulate.dynamics import Dynamics
+from hjb._studies.simulate.paths import Observer, Paths
+from hjb._studies.simulate.proposal import Proposal, inside
+from hjb._studies.simulate.regions import ARRIVE, EXIT, HOLD, SLOPE, SOFT
+
+NO_EXIT = -1
+
+
+def _at(field: Any, which: NDArray) -> NDArray:
+    return field[which] if np.ndim(field) else np.full(len(which), field)
+
+
+class Motion:
+    """One step of a batch of paths.
+
+    Attributes
+    ----------
+    arrived : ndarray of bool
+        Which paths a wall stopped early.
+    exits : ndarray
+        ``2 * state + side`` for those at an end with a value, and otherwise `NO_EXIT`.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, paths: Paths, step: Proposal, rng: np.random.Generator
+    ) -> None:
+        self.dynamics, self.paths, self.step, self.rng = dynamics, paths, step, rng
+        self.target = paths.x + step.move
+        self.share = np.ones(len(paths))
+        self.arrived = np.zeros(len(paths), dtype=bool)
+        self.exits = np.full(len(paths), NO_EXIT)
+        self._pushes: list[tuple[int, int, NDArray, NDArray]] = []
+        self._stops: list[tuple[int, int, NDArray, NDArray]] = []
+
+    def run(self, observe: Observer) -> None:
+        """Move the paths, their clocks and their accounts."""
+        paths, step = self.paths, self.step
+        for i in range(len(paths.x)):
+            for side in (0, 1):
+                self._meet(i, side)
+        h = step.duration * self.share
+        decay = step.discount * h
+        fading = bool(np.any(step.discount))
+        # The mean discount over the step, for what is paid evenly in it.
+        mean = -np.expm1(-decay) / np.where(decay == 0, 1, decay) + (decay == 0) if fading else 1.0
+        first, last = step.running
+        if np.any(first) or np.any(last):
+            paths.paid += (
+                paths.weight * h * mean * ((first + last) / 2 - (last - first) * decay / 12)
+            )
+        pushed = [self._reflect(*push, h, mean) for push in self._pushes]
+        for i, walls in enumerate(step.walls):
+            self.target[i] = inside(self.target[i], paths.x[i], walls, edge=True)
+        for stop in self._stops:
+            self._arrive(*stop)
+        paths.x, paths.t = self.target, paths.t + h
+        if fading:
+            paths.weight *= np.exp(-decay)
+        for events in pushed:
+            for which, name in events:
+                observe(paths, which, name)
+
+    def _meet(self, i: int, side: int) -> None:
+        """Find the paths that touch one wall."""
+        wall, sign = self.step.walls[i][side], -1.0 if side else 1.0
+        if np.isinf(wall.position).all():
+            return
+        before, after = (sign * (x[i] - wall.position) for x in (self.paths.x, self.target))
+        spread = np.abs(self.step.spread[i]) * (wall.kind > SOFT)
+        near = np.flatnonzero(bridge.within_reach(before, after, spread))
+        if not len(near):
+            return
+        before, after, spread = before[near], after[near], _at(spread, near)
+        depth = bridge.overshoot(before, after, spread, self.rng)
+        kind = np.where(depth > 0, _at(wall.kind, near), SOFT - 9)
+        if (back := kind >= SLOPE).any():
+            self._pushes.append((i, side, near[back], depth[back]))
+        if (stop := (kind == ARRIVE) | (kind == EXIT)).any():
+            which = near[stop]
+            share = bridge.passage(before[stop], after[stop], spread[stop], self.rng)
+            self.share[which] = np.minimum(self.share[which], share)
+            self.arrived[which] = True
+            self._stops.append((i, side, which, share))
+        if (soft := (kind <= SOFT) & (depth > 0)).any():
+            self._check_uncrossable(i, side, near[soft])
+
+    def _reflect(
+        self, i: int, side: int, which: NDArray, depth: NDArray, h: NDArray, mean: Any
+    ) -> list[tuple[NDArray, str]]:
+        """Push paths back from a wall at its price; return those of each singular control."""
+        paths, experiment, wall = self.paths, self.dynamics.experiment, self.step.walls[i][side]
+        # A path that another state's wall stops early gets its part of the push.
+        depth = depth * (self.share[which] if len(paths.x) > 1 else ~self.arrived[which])
+        self.target[i, which] += -depth if side else depth
+        state, kinds = experiment.process.states[i], _at(wall.kind, which)
+        events = []
+        for kind in np.unique(kinds[kinds != HOLD]):
+            some, amount = which[kinds == kind], depth[kinds == kind]
+            x = (paths.x[:, some] + self.target[:, some]) / 2
+            for j, other in enumerate(experiment.process.states):
+                x[j] = _at(wall.position, some) if j == i else np.clip(x[j], other.lo, other.hi)
+            values = experiment.values(x, paths.t[some] + h[some] / 2, paths.regime[some])
+            if kind == SLOPE:
+                slope = (state.upper if side else state.lower).data
+                assert slope is not None
+                price, name = (1 if side else -1) * slope(**values), "reflection"
+            else:
+                push = experiment.actions[kind]
+                assert isinstance(push, Push)
+                price = push.payoff(**values) / np.abs(push.direction[state.name](**values))
+                name = push.name
+            paths.pay(some, _at(mean, some) * price * amount)
+            events.append((some[amount > 0], name))
+        return events
+
+    def _arrive(self, i: int, side: int, which: NDArray, share: NDArray) -> None:
+        """Put paths on the wall that they met first, with their other states as they then were."""
+        first = share == self.share[which]
+        which, share = which[first], share[first]
+        step, wall = self.step, self.step.walls[i][side]
+        position, x = _at(wall.position, which), self.paths.x[:, which]
+        if len(x) > 1:
+            mixing = np.array([[_at(entry, which) for entry in row] for row in step.mixing])
+            spread = np.array([_at(size, which) for size in step.spread])
+            normals = self.rng.standard_normal(x.shape) * np.sqrt(share * (1 - share))
+            straight = x + share * np.array([move[which] for move in step.move])
+            free = straight + spread * (mixing * normals).sum(axis=1)
+            # Condition the bridge on state i being at its wall.
+            lean = (mixing * mixing[i]).sum(axis=1) * spread
+            lean /= np.where(spread[i] == 0, np.inf, spread[i])
+            free += lean * (position - free[i])
+            for j, state in enumerate(self.dynamics.experiment.process.states):
+                self.target[j, which] = np.clip(free[j], state.lo, state.hi)
+        self.target[i, which] = position
+        self.exits[which] = np.where(_at(wall.kind, which) == EXIT, 2 * i + side, NO_EXIT)
+
+    def _check_uncrossable(self, i: int, side: int, which: NDArray) -> None:
+        """Refuse a process that does cross an end without a condition; a step may overshoot one."""
+        paths, experiment = self.paths, self.dynamics.experiment
+        if experiment.policy.computed:
+            return
+        state, x = experiment.process.states[i], paths.x[:, which]
+        x[i] = state.hi if side else state.lo
+        values = self.dynamics.controlled(x, paths.t[which], paths.regime[which])
+        fields, h = self.dynamics.fields(values, checked=False), self.step.duration[which]
+        outward = np.maximum((1 if side else -1) * fields.drift[i] * h, 0)
+        outward = outward + np.abs(fields.volatility[i]) * np.sqrt(h)
+        if (outward > 1e-6 * np.abs(self.step.move[i][which])).any():
+            raise crossing_error(state.upper.key if side else state.lower.key, "The motion")
+
+
+def crossing_error(key: str, cause: str) -> InputError:
+    """Return the error for a path that leaves the domain where it may not."""
+    return InputError(
+        f"{key}: {cause.lower()} carries the state past this end, which may not be crossed. "
+        "Change the policy so that it stays inside, or give the end a value or a slope."
+    )

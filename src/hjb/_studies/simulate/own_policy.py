@@ -1,0 +1,120 @@
+"""A policy that the user writes: a rule for each control, and a condition for each action."""
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError, suggest
+from hjb._expressions import Coefficient
+from hjb._statements import keys
+from hjb._statements.control import ControlProblem
+from hjb._statements.control_terms import Decision, Move
+from hjb._studies.simulate.experiment import CONTINUE, Values
+
+
+class NoPolicy:
+    """The policy of a process in which nothing is decided."""
+
+    acts = timed = computed = False
+    landmarks: NDArray = np.empty(0)
+
+    def controls(self, values: Values) -> Values:
+        """Return no controls."""
+        return {}
+
+    def action(self, values: Values) -> NDArray:
+        """Return that every point continues."""
+        return np.full(shape_of(values), CONTINUE)
+
+    def choices(self, move: Move, values: Values) -> Values:
+        """Return no choices."""
+        return {}
+
+
+def shape_of(values: Values) -> tuple[int, ...]:
+    """Return the shape to which the values broadcast."""
+    return np.broadcast_shapes(*[np.shape(value) for value in values.values()])
+
+
+class OwnPolicy(NoPolicy):
+    """Rules by name. An action without a rule is never taken; the first that holds is."""
+
+    def __init__(self, problem: ControlProblem, rules: Mapping[str, Any]) -> None:
+        self._terms = terms = problem.terms
+        self._regimes = problem.process.regimes
+        self._scope = problem.scope
+        self._place = (*problem.process.names, *(["t"] if np.isfinite(terms.horizon) else []))
+        known = [*terms.decision_names, *terms.action_names]
+        short = {"singular": [push.name for push in terms.singular]}
+        short["impulse"] = [move.name for move in terms.impulses]
+        self._rules: dict[str, list[Coefficient]] = {}
+        for given, rule in keys.table(rules, "policy").items():
+            name = given if given in known else unicodedata.normalize("NFKC", given)
+            if name not in known and len(short.get(name, ())) == 1:
+                name = short[name][0]
+            if name not in known:
+                raise InputError(
+                    f"policy.{given} is not a control or an action of the problem. "
+                    + suggest(given, known)
+                )
+            self._rules[name] = self._read(rule, f"policy.{given}")
+        taken = [move for move in terms.impulses if move.name in self._rules]
+        for decision in (*terms.controls, *(d for move in taken for d in move.choose)):
+            if decision.name not in self._rules:
+                raise InputError(
+                    f"policy.{decision.name} is missing. A policy gives every control, and what "
+                    "its impulses choose."
+                )
+        conditions = [self._rules[name] for name in terms.action_names if name in self._rules]
+        self.acts = bool(conditions)
+        self.timed = any("t" in rule.uses for rules in conditions for rule in rules)
+
+    def _read(self, rule: Any, key: str) -> list[Coefficient]:
+        """Return one rule, or one for each regime."""
+        if isinstance(rule, Mapping) and self._regimes:
+            keys.table(rule, key, self._regimes, self._regimes)
+            return [self._read(rule[name], f"{key}.{name}")[0] for name in self._regimes]
+        rule = float(rule) if isinstance(rule, bool) else rule
+        return [self._scope.coefficient(rule, key, self._place)]
+
+    def _apply(self, name: str, values: Values) -> NDArray:
+        results = [rule.evaluate(values) for rule in self._rules[name]]
+        return results[0] if len(results) == 1 else np.choose(values["regime"], results)
+
+    def _decide(self, decision: Decision, values: Values) -> NDArray:
+        chosen = self._apply(decision.name, values)
+        options = [value.evaluate(values) for value in decision.values]
+        slack = 1e-9 * np.abs(chosen)
+        if decision.discrete:
+            allowed = sum(np.abs(chosen - option) <= slack for option in options) > 0
+        else:
+            allowed = (chosen + slack >= options[0]) & (chosen - slack <= options[1])
+        if not np.all(allowed := allowed | (chosen == options[-1])):
+            wanted = f"{'one of the choices' if decision.discrete else 'within the bounds'} of "
+            rule = self._rules[decision.name][0]
+            rule.require(allowed, chosen, values, wanted + decision.key)
+        return chosen
+
+    def controls(self, values: Values) -> Values:
+        """Return the value of each control, which must be one that the problem allows."""
+        return {decision.name: self._decide(decision, values) for decision in self._terms.controls}
+
+    def choices(self, move: Move, values: Values) -> Values:
+        """Return the ``choose`` variables of an impulse."""
+        return {decision.name: self._decide(decision, values) for decision in move.choose}
+
+    def action(self, values: Values) -> NDArray:
+        """Return the first action whose condition holds and that is open in the regime."""
+        terms, result = self._terms, np.full(shape_of(values), CONTINUE)
+        only: list[int | None] = [None] * (terms.stop is not None)
+        only += [push.regime for push in terms.singular] + [move.regime for move in terms.impulses]
+        for index, name in reversed(list(enumerate(terms.action_names))):
+            if name in self._rules:
+                holds = np.abs(self._apply(name, values)) > 0
+                if only[index] is not None:
+                    holds = holds & (values["regime"] == only[index])
+                result = np.where(holds, index, result)
+        return result

@@ -1,0 +1,241 @@
+"""Propose each path's next step: how long it is, and where it would end without walls.
+
+The scheme is Platen's derivative-free one of weak order 2, without Levy areas. It looks at the
+coefficients around the end of the step before any noise is drawn, so the same look can refuse a
+step as too long without biasing the path. Every limit on the step is proportional to one number,
+the fineness, so that two runs with different values of it reveal the bias.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._studies.simulate.dynamics import Dynamics, Fields
+from hjb._studies.simulate.experiment import CONTINUE
+from hjb._studies.simulate.paths import Paths
+from hjb._studies.simulate.regions import ARRIVE, NATURAL, SOFT, Box, Line, Wall
+from hjb._studies.simulate.scales import Scales
+
+_PROBE = np.sqrt(3.0)  # Gauss-Hermite's node, in standard deviations.
+_CLEARANCE = 3.0
+_TINY = 1e-300
+
+Walls = list[tuple[Wall, Wall]]
+
+
+@dataclass
+class Proposal:
+    """A step of each path. `running` is a pair: its value now, and that expected at the end."""
+
+    duration: NDArray
+    move: list[NDArray]
+    spread: list[Any]
+    mixing: list[list[Any]]
+    running: tuple[Any, Any]
+    discount: Any
+    fires: NDArray
+    walls: Walls
+
+
+@dataclass
+class _Ahead:
+    """A field's expected change over the step, and its response to each unit normal."""
+
+    change: Any
+    response: list[Any]
+
+    def shorten(self, share: NDArray) -> None:
+        self.change = self.change * share
+        self.response = [part * np.sqrt(share) for part in self.response]
+
+    def given(self, normals: NDArray) -> Any:
+        return self.change + sum(r * z for r, z in zip(self.response, normals, strict=False))
+
+
+def inside(
+    point: NDArray, origin: NDArray, walls: tuple[Wall, Wall], edge: bool = False
+) -> NDArray:
+    """Bring points back between the walls, and clear of those where coefficients may not hold.
+
+    With `edge`, a point may lie on the first point of the next cell.
+    """
+    for wall, limit, inward in zip(walls, (np.maximum, np.minimum), (np.inf, -np.inf), strict=True):
+        position = wall.position
+        if position.ndim == 0 and np.isinf(position):
+            continue
+        if (wall.kind == NATURAL).any():
+            position = np.where(wall.kind == NATURAL, (15 * position + origin) / 16, position)
+        if not edge and (wall.kind == ARRIVE).any():
+            position = np.where(wall.kind == ARRIVE, np.nextafter(position, inward), position)
+        point = limit(point, position)
+    return point
+
+
+class Proposer:
+    """Chooses and draws steps. `longest` caps them, for a drawing of the paths."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        regions: Box | Line,
+        scales: Scales,
+        origin: float,
+        fineness: float,
+    ) -> None:
+        self.dynamics, self.regions, self.scales = dynamics, regions, scales
+        self.origin, self.fineness = origin, fineness
+        self.shortest = fineness**2 * scales.time
+        self.exact = isinstance(regions, Line) and regions.exact
+        self._feels_way = isinstance(regions, Box) and dynamics.experiment.policy.acts
+
+    def propose(self, paths: Paths, until: NDArray, rng: np.random.Generator) -> Proposal:
+        """Return a step for each path that ends no later than `until`; it may have length 0."""
+        dynamics = self.dynamics
+        values = dynamics.controlled(paths.x, paths.t, paths.regime)
+        now, mixing = dynamics.fields(values), dynamics.mixing(values)
+        walls = self.regions.walls(paths.x, paths.t, paths.regime, now.volatility[0] == 0)
+        h = np.minimum(until - paths.t, self._limit(paths, now, walls))
+        count = len(paths.x)
+        ahead: list[_Ahead | None] = [None] * (2 * count + 3)
+        if not (self.exact or (dynamics.constant and not self._feels_way)):
+            ahead, strain = self._look_ahead(paths, now, mixing, walls, h)
+            h = self._accept(paths, h, strain)
+        h, fires = self._next_event(now.rate, ahead, h, rng)
+        root = np.sqrt(h)
+        normals = rng.standard_normal((count if dynamics.noisy else 0, len(paths)))
+        move, spread = [], []
+        for i, row in enumerate(mixing):
+            pull, shake = ahead[i], ahead[count + i]
+            drift = now.drift[i] if pull is None else now.drift[i] + pull.given(normals) / 2
+            move.append(drift * h)
+            size = now.volatility[i] if shake is None else now.volatility[i] + shake.change / 2
+            spread.append(size * root)
+            if dynamics.noisy:
+                noise = sum(row[j] * normals[j] for j in range(i + 1))
+                move[i] += spread[i] * noise
+                for j, response in enumerate(() if shake is None else shake.response):
+                    move[i] += response * root * (normals[j] * noise - row[j]) / 2
+        running, discount = ahead[-3:-1]
+        return Proposal(
+            duration=h,
+            move=move,
+            spread=spread,
+            mixing=mixing,
+            running=(now.running, now.running + (0.0 if running is None else running.change)),
+            discount=now.discount + (0.0 if discount is None else discount.given(normals) / 2),
+            fires=fires,
+            walls=walls,
+        )
+
+    def _limit(self, paths: Paths, now: Fields, walls: Walls) -> Any:
+        fine = self.fineness
+        limit: Any = np.inf
+        if not self.exact:
+            pace = np.maximum(np.abs(now.discount), now.rate / 10)
+            pace = np.maximum(pace, 1 / (paths.t - self.origin + self.scales.time))
+            limit = np.minimum(paths.step, fine / pace)
+            for (lower, upper), drift, noise in zip(walls, now.drift, now.volatility, strict=True):
+                width = upper.position - lower.position
+                if self.dynamics.noisy and np.isfinite(width).any():
+                    # The two walls are treated one at a time, so a step must not reach both.
+                    room = np.sqrt(fine) * width
+                    crossing = np.minimum(
+                        0.8 * (room / (np.abs(noise) + _TINY)) ** 2, room / (np.abs(drift) + _TINY)
+                    )
+                    limit = np.minimum(limit, np.where(noise == 0, np.inf, crossing))
+            limit = np.maximum(limit, np.minimum(self.shortest, fine / pace))
+        for x, (lower, upper), drift, noise in zip(
+            paths.x, walls, now.drift, now.volatility, strict=True
+        ):
+            if (noise == 0).any():
+                # Without noise a path is taken just to the wall, so that it pays from then on.
+                gap = np.where(drift > 0, upper.position - x, x - lower.position)
+                soft = np.where(drift > 0, upper.kind, lower.kind) < SOFT
+                wait = (1 + 1e-12) * gap / (np.abs(drift) + _TINY)
+                apt = (noise == 0) & ~soft & (wait > 1e-10 * self.scales.time)
+                limit = np.minimum(limit, np.where(apt, wait, np.inf))
+        return limit
+
+    def _probes(
+        self, paths: Paths, now: Fields, mixing: list[list[Any]], walls: Walls, h: NDArray, z: float
+    ) -> NDArray:
+        """Return the step's centre, then points `z` deviations up and down along each noise."""
+        count = len(paths.x)
+        points = np.empty((count, 1 + 2 * count * self.dynamics.noisy, len(paths)))
+        root = z * np.sqrt(h)
+        for i, x in enumerate(paths.x):
+            points[i] = x + now.drift[i] * h
+            for j in range(i + 1 if self.dynamics.noisy else 0):
+                offset = now.volatility[i] * mixing[i][j] * root
+                points[i, 1 + 2 * j] += offset
+                points[i, 2 + 2 * j] -= offset
+            points[i] = inside(points[i], x, walls[i])
+        return points
+
+    def _look_ahead(
+        self, paths: Paths, now: Fields, mixing: list[list[Any]], walls: Walls, h: NDArray
+    ) -> tuple[list[_Ahead | None], NDArray]:
+        """Return how each field changes, and the strain: a measure of that, linear in the step."""
+        points = self._probes(paths, now, mixing, walls, h, _PROBE)
+        t = paths.t + h * (1 - 1e-9)  # Just short of a mark, at which a coefficient may jump.
+        later = self.dynamics.fields(self.dynamics.controlled(points, t, paths.regime))
+        ahead: list[_Ahead | None] = []
+        swing: list[Any] = []
+        for first, then in zip(now.flat(), later.flat(), strict=True):
+            rise = then - first
+            if not rise.any():
+                ahead.append(None)
+                swing.append(0.0)
+            elif rise.ndim < 2:
+                ahead.append(_Ahead(rise, []))
+                swing.append(np.abs(rise))
+            else:
+                up, down = rise[1::2], rise[2::2]
+                change = rise[0] + (up + down - 2 * rise[0]).sum(axis=0) / (2 * _PROBE**2)
+                ahead.append(_Ahead(change, list((up - down) / (2 * _PROBE))))
+                swing.append(np.abs(rise).max(axis=0) / (_PROBE if len(up) else 1.0))
+        count, root = len(paths.x), np.sqrt(h)
+        strain = swing[-2] * h + np.minimum(swing[-1] * h, swing[-1] / (now.rate + _TINY))
+        for i in range(count):
+            travel = np.abs(now.drift[i]) * h + np.abs(now.volatility[i]) * root
+            travel += 1e-4 * self.scales.length[i] + np.sqrt(self.fineness) * self._idle(i, now, h)
+            error = swing[i] * h / travel + (swing[count + i] * root / travel) ** 2
+            strain = np.maximum(strain, error)
+        if self._feels_way:
+            points = self._probes(paths, now, mixing, walls, h, _CLEARANCE)
+            acting = (self.regions.action(points, t, paths.regime) != CONTINUE).any(axis=0)
+            strain = np.where(acting, np.maximum(strain, 2.5 * self.fineness), strain)
+        return ahead, strain
+
+    def _idle(self, i: int, now: Fields, h: NDArray) -> Any:
+        """Return travel to credit to a noiseless state that others drive, as its drift turns."""
+        if len(now.drift) == 1:
+            return 0.0
+        return (now.volatility[i] == 0) * self.scales.length[i] * h / self.scales.time
+
+    def _accept(self, paths: Paths, h: NDArray, strain: NDArray) -> NDArray:
+        """Set each path's next trial step, and return the steps with 0 for those refused."""
+        room = 0.8 * self.fineness / (strain + _TINY)
+        paths.step = np.where(room < 2, h * np.maximum(room, 0.2), np.maximum(paths.step, 2 * h))
+        return np.where((room < 0.4) & (h > self.shortest), 0.0, h)
+
+    def _next_event(
+        self, rate: NDArray, ahead: list[_Ahead | None], h: NDArray, rng: np.random.Generator
+    ) -> tuple[NDArray, NDArray]:
+        """End the steps at their events. The wait has no memory, so each step draws it anew."""
+        if not self.dynamics.events:
+            return h, np.zeros(len(h), dtype=bool)
+        clock, hazard = rng.standard_exponential(len(h)), rate * h
+        if ahead[-1] is None:
+            fires = clock < hazard
+            share = np.where(fires, clock / (hazard + _TINY), 1.0)
+        else:
+            growth = ahead[-1].change * h
+            fires = clock < hazard + growth / 2
+            root = np.sqrt(np.maximum(hazard**2 + 2 * growth * clock, 0.0))
+            share = np.where(fires, 2 * clock / (hazard + root + _TINY), 1.0)
+        for field in filter(None, ahead):
+            field.shorten(share)
+        return h * share, fires

@@ -1,0 +1,91 @@
+"""Solve one point of a sweep, and turn whatever happens into a row."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hjb._errors import HJBWarning, InputError, SolveError, collect_warnings
+from hjb._results import Estimate, progress
+from hjb._solvers import solve
+from hjb._statements.problem import Problem
+from hjb._studies.explicit import distance, explicit_reports
+from hjb._studies.sweep import cells
+from hjb._studies.sweep.points import change
+from hjb._studies.sweep.table import INTERRUPTED, OK, Outcome
+
+_LONGEST_MESSAGE = 1000
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is done at every point. It is sent to each worker once."""
+
+    problem: Problem
+    measure: Callable[[Any], Any] | None
+    exact: bool
+    window: Any
+
+    def __call__(self, values: Mapping[str, Any]) -> Outcome:
+        """Return the outcome at the point with these values. Only Ctrl-C gets through."""
+        with collect_warnings() as messages, warnings.catch_warnings(), progress.listening(None):
+            warnings.simplefilter("ignore", HJBWarning)
+            try:
+                outcome = Outcome(OK, self._reports(change(self.problem, values)))
+            except InputError as error:
+                outcome = Outcome(f"bad input: {error}")
+            except SolveError as error:
+                outcome = Outcome(f"not solved: {error}")
+            except MemoryError:
+                outcome = Outcome(f"{INTERRUPTED}: there was not enough memory")
+            except Exception as error:
+                outcome = Outcome(f"failed: {type(error).__name__}: {error}")
+        outcome.status = outcome.status[:_LONGEST_MESSAGE]
+        outcome.warnings = " ".join(messages)[:_LONGEST_MESSAGE]
+        return outcome
+
+    def _reports(self, problem: Problem) -> dict[str, list[dict[str, str]]]:
+        solution = solve(problem, window=self.window)
+        results = solution.report() if self.measure is None else self.measure(solution)
+        if not isinstance(results, Mapping):
+            results = {"value": results}
+        exact = explicit_reports(problem, solution.reports) if self.exact else {}
+        return {name: _cells(name, result, exact.get(name)) for name, result in results.items()}
+
+
+def _cells(name: Any, result: Any, exact: Any) -> list[dict[str, str]]:
+    """Return the cells of each of a report's values, by the ending of their columns' names."""
+    if (
+        not isinstance(name, str)
+        or not name
+        or cells.text(name).lstrip("'") != name
+        or name[0] in "=+-@"
+    ):
+        raise InputError(f"report: {name!r:.60} cannot head a column. Begin it with a letter.")
+    entries = result if isinstance(result, list | tuple) else [result]
+    pairs = [(e.value, e.error) if isinstance(e, Estimate) else (e, np.nan) for e in entries]
+    try:
+        arrays = [np.array(np.broadcast_arrays(*pair), float).reshape(2, -1) for pair in pairs]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"measure: {name} is {result!r:.60}, not an Estimate or numbers."
+        ) from None
+    values, errors = np.hstack([np.empty((2, 0)), *arrays])
+    # A report with no values, such as a policy without thresholds, still has its columns.
+    count = max(len(values), 1, 0 if exact is None else len(exact))
+    values, errors = _padded(values, count), _padded(errors, count)
+    rows = [
+        {"": cells.number(value), "_error": cells.error(error, value)}
+        for value, error in zip(values.tolist(), errors.tolist(), strict=True)
+    ]
+    if exact is not None:
+        exact = _padded(exact, count)
+        for row, truth, gap in zip(rows, exact, distance(values, exact), strict=True):
+            row |= {"_exact": cells.number(truth), "_true_error": cells.number(float(f"{gap:.3g}"))}
+    return rows
+
+
+def _padded(values: Any, count: int) -> Any:
+    return np.concatenate([values, np.full(count - len(values), np.nan)])

@@ -1,0 +1,235 @@
+"""The sweep table: a plain CSV file that gains a row as each point finishes.
+
+Columns, in order: the swept parameters; each report's numbers; `status`; `warnings`; `check`;
+then any that the user has added. docs/sweeps.md specifies the format. A row is appended with
+one write, and anything else replaces the file whole, so a kill can damage only the last line.
+"""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hjb._errors import InputError
+from hjb._studies.sweep import cells
+from hjb._studies.sweep.cells import Cell
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+CLOSING = ("status", "warnings", "check")
+SUFFIXES = ("", "_error", "_exact", "_true_error")
+OK = "ok"
+INTERRUPTED = "interrupted"
+"""Begins the status of a point that the machine failed, not the model: a resume tries it again."""
+
+Record = dict[str, str]
+
+
+@dataclass
+class Outcome:
+    """What one point gave. `reports[name][i][suffix]` is a cell of the report's i-th value."""
+
+    status: str
+    reports: dict[str, list[dict[str, str]]] = field(default_factory=dict)
+    warnings: str = ""
+
+
+def check_cell(problem: str, record: Mapping[str, str]) -> str:
+    """Return a row's `check`: the format, the problem's fingerprint and the row's own digest."""
+    covered = {column: cell for column, cell in record.items() if column not in CLOSING}
+    covered["status"] = OK if record["status"] == OK else ""
+    return f"hjb{FORMAT}-{problem}-{cells.row_digest(covered)}"
+
+
+def _line(row: Iterable[str]) -> str:
+    buffer = io.StringIO()
+    row = list(row)
+    # A spreadsheet may also split at semicolons, which would free a formula from its apostrophe.
+    quoting: Any = csv.QUOTE_ALL if any(";" in cell for cell in row) else csv.QUOTE_MINIMAL
+    csv.writer(buffer, lineterminator="\n", quoting=quoting).writerow(row)
+    return buffer.getvalue()
+
+
+class Table:
+    """The rows so far, mirrored in a file if there is one.
+
+    Each row is held as its line of text, so memory grows no faster than the file.
+    """
+
+    def __init__(self, parameters: Sequence[str], problem: str, path: Path | None) -> None:
+        self.parameters = list(parameters)
+        self.problem = problem
+        self.path = path
+        self.results: list[str] = []
+        self.extras: list[str] = []
+        self._lines: dict[str, str] = {}
+        self._size: int | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """The header."""
+        return [*self.parameters, *self.results, *CLOSING, *self.extras]
+
+    def key(self, labels: Mapping[str, Cell]) -> str:
+        """Return what identifies a point's row: its parameters' cells."""
+        return "\n".join(cells.normal(cells.spell(labels[name])) for name in self.parameters)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._lines
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def records(self, keys: Iterable[str]) -> Iterator[Record]:
+        """Yield the rows with these keys."""
+        columns = self.columns
+        for row in csv.reader(self._lines[key] for key in keys):
+            yield dict(zip(columns, row, strict=True))
+
+    def keep(self, record: Record) -> str:
+        """Hold a row without writing it, and return its key."""
+        key = "\n".join(cells.normal(record[name]) for name in self.parameters)
+        self._lines[key] = _line(record.get(column, "") for column in self.columns)
+        return key
+
+    def add(self, labels: Mapping[str, Cell], outcome: Outcome) -> None:
+        """Add a point's row, and write it to the file."""
+        try:
+            numbers, results, renamed = self._place(outcome.reports)
+        except InputError as fault:
+            outcome = Outcome(f"bad input: {fault}")
+            numbers, results, renamed = {}, self.results, {}
+        record = {name: cells.normal(cells.spell(labels[name])) for name in self.parameters}
+        record |= numbers
+        record |= {"status": cells.text(outcome.status), "warnings": cells.text(outcome.warnings)}
+        record["check"] = check_cell(self.problem, record)
+        if results == self.results:
+            self._append(self._lines[self.keep(record)])
+        else:
+            self._widen(results, renamed)
+            self.keep(record)
+            self.write()
+
+    def _place(
+        self, reports: Mapping[str, list[dict[str, str]]]
+    ) -> tuple[Record, list[str], dict[str, str]]:
+        """Return a row's numbers by column, the result columns they need, and those renamed."""
+        numbers: Record = {}
+        renamed: dict[str, str] = {}
+        results = list(self.results)
+        place = 0
+        for name, values in reports.items():
+            was_numbered = f"{name}_1" in results and f"{name}_1" not in reports
+            numbered = len(values) > 1 or was_numbered
+            if numbered and name in results:
+                renamed |= {name + suffix: f"{name}_1{suffix}" for suffix in SUFFIXES}
+                results = [renamed.get(column, column) for column in results]
+            for index, value in enumerate(values, start=1):
+                for suffix, cell in value.items():
+                    column = (f"{name}_{index}" if numbered else name) + suffix
+                    if column in numbers or column in (*self.parameters, *CLOSING, *self.extras):
+                        raise InputError(
+                            f"report.{name}: the table already has a column {column!r}; "
+                            "rename the report"
+                        )
+                    if column not in results:
+                        results.insert(place, column)
+                    numbers[column] = cell
+                    place = results.index(column) + 1
+            place = _past_numbered(results, place, name, len(values), reports)
+        return numbers, results, renamed
+
+    def _widen(self, results: list[str], renamed: Mapping[str, str]) -> None:
+        old = [renamed.get(column, column) for column in self.columns]
+        self.results = results
+        new = self.columns
+        for key, line in self._lines.items():
+            record = dict(zip(old, next(csv.reader([line])), strict=True))
+            self._lines[key] = _line(record.get(column, "") for column in new)
+
+    def sort(self, keys: Iterable[str]) -> None:
+        """Put these rows first, in this order, so that the file does not depend on timing."""
+        self._lines = {key: self._lines[key] for key in keys} | self._lines
+        self.write()
+
+    def text(self) -> Iterator[str]:
+        """Yield the file's lines."""
+        yield _line(self.columns)
+        yield from self._lines.values()
+
+    def write(self) -> None:
+        """Replace the file in one step."""
+        if self.path is None:
+            return
+        self._check_untouched()
+        target = self.path.resolve()
+        scratch = target.with_name(f".{target.name}.{os.getpid()}.part")
+        # Excel reads a file without a byte order mark in a legacy code page.
+        plain = all(line.isascii() for line in self.text())
+        try:
+            with scratch.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+                file.writelines(self.text())
+                file.flush()
+                os.fsync(file.fileno())
+                self._size = os.fstat(file.fileno()).st_size
+            if target.exists():
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+        except OSError as fault:
+            raise self._unwritable(fault) from None
+        finally:
+            if scratch.exists():
+                scratch.unlink()
+
+    def _append(self, line: str) -> None:
+        if self.path is None:
+            return
+        self._check_untouched()
+        try:
+            with self.path.open("ab") as file:
+                file.write(line.encode())
+                self._size = file.tell()
+        except OSError as fault:
+            raise self._unwritable(fault) from None
+
+    def _check_untouched(self) -> None:
+        assert self.path is not None
+        if self._size is None or (self.path.exists() and self.path.stat().st_size == self._size):
+            return
+        raise InputError(
+            f"out: another program changed {self.path} during the sweep; "
+            "stop it, or give each sweep its own file, and resume"
+        )
+
+    def _unwritable(self, fault: OSError) -> InputError:
+        return InputError(f"out: cannot write {self.path}: {fault.strerror}")
+
+    def frame(self, keys: Iterable[str]) -> pd.DataFrame:
+        """Return these rows with the file's columns, less `check` and the user's own."""
+        import pandas as pd
+
+        numeric = [*self.parameters, *self.results]
+        data: dict[str, list[Cell]] = {column: [] for column in (*numeric, "status", "warnings")}
+        for record in self.records(keys):
+            for column, values in data.items():
+                values.append((cells.read if column in numeric else cells.plain)(record[column]))
+        return pd.DataFrame(data)
+
+
+def _past_numbered(
+    results: list[str], place: int, name: str, count: int, reports: Mapping[str, object]
+) -> int:
+    """Step over the columns that a report has only in other rows."""
+    while f"{name}_{count + 1}" in results and f"{name}_{count + 1}" not in reports:
+        count += 1
+    stems = (name, f"{name}_{count}")
+    own = [results.index(s + suffix) for s in stems for suffix in SUFFIXES if s + suffix in results]
+    return max([place, *(index + 1 for index in own)])
