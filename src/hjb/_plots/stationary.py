@@ -132,8 +132,11 @@ def _values(axes: Axes, solution: Any, lines: Sequence[_Line], log: bool | None)
 
 
 def _policy(axes: Axes, solution: Any, lines: Sequence[_Line], name: str) -> None:
+    is_control = any(control.name == name for control in solution.problem.terms.controls)
     for line in lines:
-        axes.plot(line.x, solution.control(name, **line.at).value, color=line.color)
+        used = solution.action(**line.at) == "continue" if is_control else True
+        choice = np.where(used, solution.control(name, **line.at).value, np.nan)
+        axes.plot(line.x, choice, color=line.color)
     axes.set_ylabel(text(name))
     # A constant policy should look constant, not like its magnified rounding errors.
     lo, hi = axes.dataLim.intervaly

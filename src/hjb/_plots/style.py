@@ -84,7 +84,13 @@ def legend(axes: Axes, title: str | None = None) -> None:
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     if unique:
-        axes.legend(unique.values(), unique.keys(), title=title, frameon=False, fontsize="small")
+        look: dict[str, Any] = {
+            "frameon": True,
+            "edgecolor": "none",
+            "framealpha": 0.8,
+            "fontsize": "small",
+        }
+        axes.legend(unique.values(), unique.keys(), title=title, **look)
 
 
 def render(figure: matplotlib.figure.Figure, kind: str, dpi: int = 150) -> bytes:

@@ -16,7 +16,7 @@ from hjb._studies.validate.result import Section, Validation, tally
 
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-       max-width: 84rem; margin: 0 auto; padding: 1rem 1.25rem 4rem; overflow-wrap: anywhere }
+       max-width: 76rem; margin: 0 auto; padding: 1rem 1.25rem 4rem; overflow-wrap: anywhere }
 p, ol, ul { max-width: 50rem }
 h2 { margin: 3rem 0 0; padding-top: 1rem; border-top: 1px solid #ccc }
 a { color: #005a8f }
@@ -26,11 +26,13 @@ summary { cursor: pointer; font-weight: 600; margin: .75rem 0 }
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .2rem .6rem;
          border-bottom: 1px solid #e3e3e3 }
-.checks td:nth-last-child(-n+5), th { white-space: nowrap }
+.checks td, thead th { white-space: nowrap }
+thead th { border-bottom: 2px solid #999 }
+tbody th { padding-top: .6rem; font-weight: 600; color: #444 }
 .erratum { background: #fff4d6 } .misses { background: #ffdcd6 } .passed { background: #dff3e6 }
 .outcome { padding: .75rem 1rem; font-weight: 600 }
 .quiet, figcaption { color: #555; font-size: .9rem }
-figure { display: inline-block; vertical-align: top; margin: 1rem 1rem 1rem 0; max-width: 38rem }
+figure { display: inline-block; vertical-align: top; margin: 1rem 1rem 1rem 0; max-width: 35rem }
 img { width: 100% }
 """
 _GUIDE = """

@@ -1,9 +1,9 @@
 """Tables of text, for a terminal and for HTML."""
 
-import html
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -13,31 +13,40 @@ from hjb._statements.requests import Report
 
 @dataclass(frozen=True)
 class Table:
-    """A header and rows of text. A column that is empty in every row is not shown."""
+    """A header and rows of text. A column that is empty in every row is not shown.
+
+    `headings` maps the index of a row to a line that goes above it, across the table.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    headings: Mapping[int, str] = field(default_factory=dict)
 
     def _shown(self) -> list[list[str]]:
         used = [i for i in range(len(self.header)) if any(row[i] for row in self.rows)]
         return [[row[i] for i in used] for row in (self.header, *self.rows)]
 
     def __str__(self) -> str:
-        rows = self._shown()
+        rows, indent = self._shown(), "  " if self.headings else ""
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        lines = []
+        for index, row in enumerate(rows, -1):
+            lines += [self.headings[index]] if index in self.headings else []
+            lines.append(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+        return "\n".join(lines)
 
     def html(self, classes: Sequence[str] = ()) -> str:
         """Return the table as HTML, with every cell escaped and a class for each row."""
         header, *rows = self._shown()
-        body = "".join(
-            (f'<tr class="{html.escape(classes[i])}">' if classes else "<tr>")
-            + "".join(f"<td>{html.escape(cell)}</td>" for cell in row)
-            + "</tr>\n"
-            for i, row in enumerate(rows)
-        )
-        head = "".join(f"<th>{html.escape(cell)}</th>" for cell in header)
-        return f"<table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody>\n</table>"
+        lines = ["<table><thead><tr>", *(f"<th>{escape(cell)}</th>" for cell in header)]
+        lines.append("</tr></thead><tbody>\n")
+        for index, row in enumerate(rows):
+            if index in self.headings:
+                heading = escape(self.headings[index])
+                lines.append(f'<tr><th colspan="{len(header)}">{heading}</th></tr>\n')
+            lines.append(f'<tr class="{escape(classes[index])}">' if classes else "<tr>")
+            lines += [*(f"<td>{escape(cell)}</td>" for cell in row), "</tr>\n"]
+        return "".join([*lines, "</tbody></table>"])
 
 
 def number(value: float | None, digits: int = 12) -> str:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -55,10 +55,19 @@ def compare(
     if not known:
         return _against_simulation(solved, paths, seed)
     points = [p for r, values in known for p in _points(r, _computed(solved, r), Estimate(values))]
+    points = [p for p in points if not _is_idle(solved.problem, p, reference.reports)]
     notes = _skipped([r.name for r in reference.reports if all(r is not k for k, _ in known)])
     curve = _curve(solved, reference, reference.main([report for report, _ in known]))
     steps = convergence_steps(solved, curve, notes) if convergence else []
     return Comparison(solved, "explicit", points, curve, steps, notes)
+
+
+def _is_idle(problem: Any, point: Point, reports: Iterable[Report]) -> bool:
+    """Tell whether this is a control where another action is taken, so that no formula applies."""
+    report = next(report for report in reports if report.name == point.report)
+    if report.of != "control" or not math.isnan(point.reference):
+        return False
+    return any(control.name == report.options["name"] for control in problem.terms.controls)
 
 
 def _computed(solution: Solution, report: Report) -> Estimate:

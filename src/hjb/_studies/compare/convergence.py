@@ -25,7 +25,7 @@ def convergence_steps(solution: Solution, curve: Curve, notes: list[str]) -> lis
     grid = getattr(solution, "grid", None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HJBWarning)  # coarse solves are poor on purpose
-        steps = _run(solution, curve, _on_grids(grid)) if isinstance(grid, Mapping) else []
+        steps = _run(solution, curve, _on_grids(grid)) if grid else []
         steps = steps or _run(solution, curve, _at_tolerances(solution))
     if not steps:
         notes.append("There is no convergence table: no coarser solve succeeded.")

@@ -121,9 +121,10 @@ def _holds(value: float, error: float, right: float, doubt: float, settings: Set
 
 
 def _setting(entry: Published) -> str:
-    return place({**entry.parameters, **entry.solver})
+    options = {key: v for key, v in entry.report.items() if key not in ("of", "at", "name")}
+    return place({**entry.parameters, **entry.solver, **options})
 
 
 def _quantity(report: Report, index: int, count: int) -> str:
-    details = place({**report.options, **point_of(report, index, count)})
-    return f"{report.of}({details})" if details else report.of
+    name, at = report.options.get("name", report.of), place(point_of(report, index, count))
+    return f"{name}({at})" if at else name

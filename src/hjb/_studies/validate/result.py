@@ -29,17 +29,18 @@ class Section:
         """Return each distinct reason for an erratum or a miss; the table cites them by number."""
         return list(dict.fromkeys(check.reason for check in self.checks if check.reason))
 
-    def table(self, settings: bool = True) -> Table:
-        """Return the checks, with a label and its setting shown only where they change."""
-        reasons, rows, above = self.reasons(), [], None
+    def table(self) -> Table:
+        """Return the checks, under a heading wherever the label or the setting changes."""
+        reasons, above = self.reasons(), None
+        rows: list[tuple[str, ...]] = []
+        headings = {}
         for check in self.checks:
-            new = (check.label, check.setting) != above
-            above = (check.label, check.setting)
+            heading = f"{check.label}: {check.setting}" if check.setting else check.label
+            if heading != above:
+                headings[len(rows)] = above = heading
             note = f" [{reasons.index(check.reason) + 1}]" if check.reason else ""
             rows.append(
                 (
-                    check.label if new else "",
-                    check.setting if new and settings else "",
                     check.quantity,
                     check.printed,
                     check.reference,
@@ -50,13 +51,13 @@ class Section:
                     check.verdict + note,
                 )
             )
-        header = ("where", "setting", "quantity", "printed", "reference", "explicit", "numerical")
-        return Table((*header, "true error", "estimated", "verdict"), rows)
+        header = ("quantity", "printed", "reference", "explicit", "numerical")
+        return Table((*header, "true error", "estimated", "verdict"), rows, headings)
 
     def __str__(self) -> str:
         mark = " (reconstructed)" if self.model.reconstructed else ""
         lines = [f"{self.model.name}: {self.model.title}{mark}"]
-        lines.append(str(self.table(settings=False)) if self.checks else "No published figures.")
+        lines.append(str(self.table()) if self.checks else "No published figures.")
         lines += [f"[{i}] {reason}" for i, reason in enumerate(self.reasons(), 1)]
         lines += [f"Erratum: {erratum}" for erratum in self.model.errata]
         return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
