@@ -58,7 +58,7 @@ def _at(cells: Sequence[Any], index: int) -> Any:
 def _is_remark(cells: Sequence[Any]) -> bool:
     """Tell a comment, or the rule under a heading, from a row of data."""
     text = "".join(map(str, cells)).strip()
-    return text.startswith("# ") or bool(re.fullmatch(r"[-=:+ ]{3,}", text))
+    return text.startswith(("# ", "```")) or bool(re.fullmatch(r"[-=:+ ]{3,}", text))
 
 
 def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
@@ -87,10 +87,10 @@ def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
         header.insert(0, "")
     index = _choose(header, body, options, origin)
     name = " ".join(str(_at(header, index)).split())
-    if header and not isinstance(options.column, str) and name and _MISSING.fullmatch(name):
+    if name and not isinstance(options.column, str) and _may_be_data(sample[:start], index):
         raise options.error(
             f"row {sample[start - 1][0]} ({name!r:.40}) may be a heading or an unreadable amount. "
-            "If it is the heading, give it as column."
+            "If it is the heading, give it as column; if not, give the real heading."
         )
     column = Column(f"{name!r:.80}" if name else str(index + 1), skipped=skipped)
     width = len(header) or Counter(len(cells) for _, cells in body).most_common(1)[0][0]
@@ -119,6 +119,18 @@ def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
     if not column.cells:
         raise options.error(f"there are no amounts in column {column.name}.")
     return column
+
+
+def _may_be_data(top: list[Row], index: int) -> bool:
+    """Tell whether the last of these rows, taken for the header, may hold a spoilt amount."""
+    number, header = top[-1]
+    name = str(_at(header, index)).strip()
+    if len(top) == 1 or top[-2][0] < number - 1:
+        return bool(_MISSING.fullmatch(name))
+    # The row just above would do as the header too, unless it is wordier, as titles are.
+    rival = len(str(_at(top[-2][1], index)).split())
+    fits = sum(map(_filled, top[-2][1])) >= sum(map(_filled, header))
+    return bool(_MISSING.fullmatch(name)) or (fits and 0 < rival <= len(name.split()))
 
 
 def _names(cells: Sequence[Any], options: Options) -> list[int]:
