@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hjb._errors import InputError, collect_warnings
+from hjb._shadowing import require_own
 from hjb._statements import keys
 from hjb._statements.problem import Problem
 from hjb._statements.requests import Settings, read_settings
@@ -55,6 +56,7 @@ def solve(
             "hjb.model(name) for a catalogue model."
         )
     settings = make_settings(problem, tol=tol, atol=atol, method=method, window=window, grid=grid)
+    require_own("grids")
     solver = importlib.import_module(f"{__name__}.{problem.kind}")
     with collect_warnings() as messages:
         solution = solver.solve(problem, settings)

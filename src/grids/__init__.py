@@ -1,0 +1,24 @@
+"""Axes, interpolation and monotone differences. Nothing here knows about control or insurance."""
+
+from grids._axes import as_axis, refine, stretched, through, uniform
+from grids._convolution import convolution_weights, series_inverse, series_product, series_solve
+from grids._derivatives import derivative
+from grids._generator import added_diffusion, generator_matrix, slope_weights
+from grids._interpolation import Interpolator
+
+__all__ = [
+    "Interpolator",
+    "added_diffusion",
+    "as_axis",
+    "convolution_weights",
+    "derivative",
+    "generator_matrix",
+    "refine",
+    "series_inverse",
+    "series_product",
+    "series_solve",
+    "slope_weights",
+    "stretched",
+    "through",
+    "uniform",
+]

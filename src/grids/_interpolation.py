@@ -1,0 +1,93 @@
+"""Local polynomial interpolation on an uneven axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+class Interpolator:
+    """Interpolation through the `degree` + 1 nodes around each cell.
+
+    Parameters
+    ----------
+    nodes : ndarray
+    degree : int
+    breaks : sequence of int, optional
+        Indices of nodes where the function is not smooth. No stencil reaches across one.
+    rough : ndarray of bool, optional
+        Nodes at which the function is not resolved. Cells whose stencil has one inside it, and
+        cells between breaks that are too close, are interpolated linearly.
+    inset : int, optional
+        Leave out this many nodes at each break and end, for a function that jumps there.
+    """
+
+    def __init__(
+        self,
+        nodes: NDArray,
+        degree: int = 3,
+        breaks: Sequence[int] | NDArray = (),
+        rough: NDArray | None = None,
+        inset: int = 0,
+    ) -> None:
+        self.nodes, self.count = nodes, min(degree + 1, len(nodes))
+        self._marks = np.unique(np.concatenate([[0, len(nodes) - 1], breaks]).astype(int))
+        self._rough = None if rough is None or not rough.any() else np.cumsum(rough)
+        self._inset = inset
+        self._table: tuple[NDArray, NDArray, NDArray, NDArray] | None = None
+
+    def _stencils(self, cell: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Return each cell's first node, its nodes in cell widths, their weights, and fallback."""
+        count, nodes = self.count, self.nodes
+        piece = np.searchsorted(self._marks, cell, side="right")
+        lo, hi = self._marks[piece - 1], self._marks[piece]
+        inset = np.where(hi - lo - 2 * self._inset >= count - 1, self._inset, 0)
+        first = np.minimum(np.maximum(cell - (count - 2) // 2, lo + inset), hi - inset - count + 1)
+        first = np.clip(first, 0, len(nodes) - count)
+        linear = hi - lo < count - 1
+        if self._rough is not None and count > 2:
+            linear = linear | (self._rough[first + count - 2] > self._rough[first])
+        origin = nodes[cell]
+        local = (nodes[np.add.outer(np.arange(count), first)] - origin) / (nodes[cell + 1] - origin)
+        scale = np.ones_like(local)
+        for j in range(count):
+            gaps = local - local[j]
+            gaps[j] = 1.0
+            scale *= gaps
+        return first, local, 1 / scale, linear
+
+    def weights(self, points: ArrayLike) -> tuple[NDArray, NDArray]:
+        """Return node indices and weights, each of shape ``(degree + 1, *points.shape)``.
+
+        Points outside the axis get the value at its nearer end.
+        """
+        nodes, count = self.nodes, self.count
+        shape = np.shape(points)
+        x = np.minimum(np.maximum(np.ravel(points), nodes[0]), nodes[-1])
+        cell = np.minimum(np.searchsorted(nodes, x, side="right") - 1, len(nodes) - 2)
+        if self._table is None and x.size > len(nodes):
+            self._table = self._stencils(np.arange(len(nodes) - 1))
+        if self._table is None:
+            first, local, weights, linear = self._stencils(cell)
+        else:
+            first, local, weights, linear = (np.take(part, cell, axis=-1) for part in self._table)
+        origin = nodes[cell]
+        t = (x - origin) / (nodes[cell + 1] - origin)
+        gaps = t - local
+        for order in (range(count), range(count - 1, -1, -1)):
+            product = gaps[order[0]]
+            for j in order[1:]:
+                weights[j] *= product
+                product = product * gaps[j]
+        if linear.any():
+            (k,) = np.nonzero(linear)
+            weights[:, k] = 0.0
+            weights[cell[k] - first[k], k] = 1 - t[k]
+            weights[cell[k] - first[k] + 1, k] = t[k]
+        indices = np.add.outer(np.arange(count), first)
+        return indices.reshape(count, *shape), weights.reshape(count, *shape)
+
+    def __call__(self, values: NDArray, points: ArrayLike) -> NDArray:
+        """Interpolate `values`, whose last axis runs over the nodes, at `points`."""
+        indices, weights = self.weights(points)
+        return (values[..., indices] * weights).sum(axis=values.ndim - 1)

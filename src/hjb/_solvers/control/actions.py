@@ -1,0 +1,144 @@
+"""The actions besides continuing: stopping or leaving, singular controls, and impulses."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.arrival import Arrival, Targets
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.rows import Links, Rows
+from hjb._solvers.control.search import Search
+from hjb._solvers.control.stencil import Stencil
+from hjb._statements.control_terms import Move, Push
+
+CONTINUE = 0
+
+
+class Action:
+    """Something that can be done at the nodes where `open` is true.
+
+    Its `rows` are scaled so that their residual is the gain from taking it once. `label` is
+    `CONTINUE` for whatever the process does by itself, and otherwise 1 plus the position in
+    `Terms.action_names`.
+    """
+
+    rows: Rows
+    open: NDArray
+    label: int = CONTINUE
+    search: Search | None = None
+
+    def improve(self, v: NDArray, thorough: bool) -> None:
+        """Choose this action's own decisions, if it has any, and update `rows`."""
+
+
+class Payment(Action):
+    """Take a payment and end."""
+
+    def __init__(self, open_: NDArray, amount: NDArray, label: int) -> None:
+        self.open, self.label = open_, label
+        self.rows = Rows(open_.astype(float), np.where(open_, amount, 0.0))
+
+
+class Pushing(Action):
+    """A singular control: move to the next nodes along its direction, in no time."""
+
+    def __init__(self, push: Push, stencil: Stencil, sign: float, t: float, label: int) -> None:
+        mesh = stencil.mesh
+        place = mesh.at(slice(None), t)
+        self.label, self.rows = label, Rows.empty(mesh.size)
+        self.open = (
+            np.ones(mesh.size, bool) if push.regime is None else place["regime"] == push.regime
+        )
+        moving = [
+            (n, d)
+            for n, d in zip(mesh.process.names, stencil.directions, strict=True)
+            if n in push.direction
+        ]
+        # Coefficients are taken half-way through the move, which makes it second order.
+        halfway, total = dict(place), np.zeros(mesh.size)
+        speeds = {name: push.direction[name](**place) for name, _ in moving}
+        for name, d in moving:
+            self.open &= np.where(speeds[name] > 0, d.right > 0, (speeds[name] == 0) | (d.left > 0))
+            total += np.abs(speeds[name]) * np.where(speeds[name] > 0, d.per_right, d.per_left)
+        self.open &= total > 0
+        duration = self.open / np.where(self.open, total, 1.0)
+        for name, _ in moving:
+            halfway[name] = place[name] + speeds[name] * duration / 2
+        for name, d in moving:
+            speed = np.abs(push.direction[name](**halfway))
+            for side, per_width in ((-1, d.per_left), (1, d.per_right)):
+                weights = np.where(side * speeds[name] > 0, speed * per_width, 0.0)
+                if weights.any():
+                    self.rows.add_band(side * d.stride, weights)
+        payoff = np.broadcast_to(push.payoff.evaluate(halfway), mesh.size)
+        push.payoff.require(np.isfinite(payoff) | ~self.open, payoff, halfway, "a finite number")
+        total = self.rows.outflow()
+        self.open &= total > 0
+        duration = self.open / np.where(self.open, total, 1.0)
+        self.rows.source = sign * np.where(self.open, payoff, 0.0) * duration
+        self.rows.bands = {offset: band * duration for offset, band in self.rows.bands.items()}
+
+
+class Moving(Action):
+    """An impulse: jump to a chosen point, in no time."""
+
+    def __init__(self, move: Move, targets: Targets, t: float, label: int) -> None:
+        self.move, self.targets, self.label = move, targets, label
+        self.mesh: Mesh = targets.mesh
+        regime = self.mesh.place["regime"]
+        self.nodes = (
+            np.flatnonzero(regime == move.regime)
+            if move.regime is not None
+            else np.arange(len(regime))
+        )
+        self.place = self.mesh.at(self.nodes, t)
+        self.search = Search(move.choose, self.place, 33, 2048) if move.choose else None
+        self._assemble()
+
+    def _outcome(self, choice: Sequence[NDArray], which: Any) -> tuple[Arrival, NDArray]:
+        """Return the arrival and the payoff, which is minus infinity if the move is forbidden."""
+        move = self.move
+        start = {name: v[which] if np.ndim(v) else v for name, v in self.place.items()}
+        values = {**start, **{d.name: c for d, c in zip(move.choose, choice, strict=True)}}
+        shape = np.broadcast_shapes(start["regime"].shape, *[c.shape for c in choice])
+        landing = {}
+        for name, coefficient in move.to.items():
+            landing[name] = np.broadcast_to(coefficient.evaluate(values), (1, *shape))
+            coefficient.require(~np.isnan(landing[name]), landing[name], values, "a number")
+        regime = start["regime"] if move.next is None else move.next
+        arrival = self.targets.locate(start, landing, np.ones((1, *shape)), regime)
+        payoff = self.targets.sign * move.payoff.evaluate(values)
+        if not move.choose:
+            move.payoff.require(
+                payoff < np.inf, self.targets.sign * payoff, values, "a finite number"
+            )
+        return arrival, np.where(
+            arrival.barred | arrival.astray | np.isnan(payoff), -np.inf, payoff
+        )
+
+    def _assemble(self) -> None:
+        arrival, payoff = self._outcome(self.search.choice if self.search else [], slice(None))
+        allowed = np.isfinite(payoff)
+        for bounds in self.search.ranges if self.search else ():
+            allowed &= ~bounds.empty
+        self.open = np.zeros(self.mesh.size, dtype=bool)
+        self.open[self.nodes] = allowed
+        self.rows = Rows.empty(self.mesh.size)
+        self.rows.kill[self.nodes] = arrival.gone
+        self.rows.source[self.nodes] = np.where(allowed, payoff + arrival.paid, 0.0)
+        self.rows.links.append(Links(self.nodes, arrival.columns, arrival.weights))
+
+    def improve(self, v: NDArray, thorough: bool) -> None:
+        """Choose the best amounts."""
+        if self.search is None:
+            return
+
+        def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
+            arrival, payoff = self._outcome(choice, which)
+            return arrival.worth(v) + payoff
+
+        noise = 1e-15 * (np.abs(v[self.nodes]) + np.abs(self.rows.source[self.nodes]))
+        self.search.improve(objective, noise, thorough)
+        self._assemble()

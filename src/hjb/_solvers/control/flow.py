@@ -1,0 +1,236 @@
+"""Continuing: the process runs under the best controls."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError, SolveError
+from hjb._solvers.control.actions import Action
+from hjb._solvers.control.arrival import Targets
+from hjb._solvers.control.ends import Wall
+from hjb._solvers.control.jumps import JumpTerm
+from hjb._solvers.control.rows import Rows
+from hjb._solvers.control.search import Search
+from hjb._solvers.control.stencil import Motion, Stencil
+from hjb._statements.control_terms import Terms
+from hjb._statements.process import Process
+
+
+def motion_of(process: Process, values: Mapping[str, Any]) -> Motion:
+    """Return the coefficients of the motion, unchecked and not broadcast."""
+    volatility = [state.volatility.evaluate(values) for state in process.states]
+    return Motion(
+        [state.drift.evaluate(values) for state in process.states],
+        [0.5 * sigma * sigma for sigma in volatility],
+        {
+            (i, j): rho.evaluate(values) * volatility[i] * volatility[j]
+            for (i, j), rho in process.correlation.items()
+        },
+    )
+
+
+class Flow(Action):
+    """The generator's equation at `nodes`, maximised over the controls.
+
+    Attributes
+    ----------
+    walls : list of Wall
+        Controls that would leave through one of these are forbidden.
+    held : (int, NDArray) or None
+        An axis, and slopes at `nodes`: a singular control cancels the inward drift along it.
+    inertia : (float, ndarray) or None
+        A time step adds ``rate * (history - v)`` to the equation.
+    rate : ndarray
+        What `rows` were divided by, so ``rate * rows.residual(v)`` is the Hamiltonian.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        stencil: Stencil,
+        targets: Targets | None,
+        t: float,
+        quadrature: int,
+        nodes: NDArray | None = None,
+    ) -> None:
+        self.terms, self.stencil, self.mesh = terms, stencil, stencil.mesh
+        self.whole = nodes is None
+        self.nodes = np.arange(self.mesh.size) if nodes is None else nodes
+        self.place = self.mesh.at(slice(None) if nodes is None else nodes, t)
+        self.walls: list[Wall] = []
+        self.held: tuple[int, NDArray] | None = None
+        self.inertia: tuple[float, NDArray] | None = None
+        names = {control.name for control in terms.controls}
+        jumps = self.mesh.process.jumps
+        self.jumps = [JumpTerm(j, targets, names, quadrature) for j in jumps] if targets else []
+        if terms.controls:
+            costly = any(jump.steered for jump in self.jumps)
+            self.search = Search(terms.controls, self.place, *((9, 64) if costly else (17, 4096)))
+            for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
+                control.values[0].require(
+                    ~bounds.empty, bounds.lo, self.place, "below the upper bound"
+                )
+
+    def values(
+        self, choice: Sequence[NDArray] | None = None, which: Any = slice(None)
+    ) -> dict[str, Any]:
+        """Return the arguments of a coefficient, under `choice` or else the incumbent controls."""
+        values = {name: v[which] if np.ndim(v) else v for name, v in self.place.items()}
+        if self.search is not None:
+            choice = [c[which] for c in self.search.choice] if choice is None else choice
+            values.update(zip(self.search.names, choice, strict=True))
+        return values
+
+    def _local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
+        """Return the motion, the discount, the payoff, and where the choice is forbidden."""
+        motion = motion_of(self.mesh.process, values)
+        discount = self.terms.discount.evaluate(values)
+        payoff = self.terms.sign * self.terms.running.evaluate(values)
+        barred: Any = False
+        for wall in self.walls:
+            mask = wall.mask[self.nodes[which]]
+            if mask.any():
+                barred = barred | (mask & wall.leaves(motion))
+        if self.held is not None:
+            axis, slopes = self.held
+            payoff = payoff + motion.drift[axis] * slopes[which]
+            motion = motion._replace(drift=[b * (k != axis) for k, b in enumerate(motion.drift)])
+        return motion, discount, payoff, barred
+
+    def hamiltonian(self, v: NDArray) -> tuple[Any, NDArray]:
+        """Return the search's objective at `v`, and the size of its terms under the incumbent."""
+        differences = self.stencil.differences(v)
+        own, current = v[self.nodes], self.values()
+        fixed = [None if jump.steered else jump.fixed(current) for jump in self.jumps]
+        changes = [None if arrival is None else arrival.worth(v) - own for arrival in fixed]
+
+        def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
+            values = self.values(choice, which)
+            motion, discount, payoff, barred = self._local(values, which)
+            total = self.stencil.apply(motion, differences, self.nodes[which])
+            total = total + (payoff - discount * own[which])
+            for jump, arrival, change in zip(self.jumps, fixed, changes, strict=True):
+                rate = jump.rate(values)
+                if arrival is None or change is None:
+                    steered = jump.arrival(values)
+                    total = total + rate * (steered.worth(v) - own[which])
+                    barred = barred | (steered.barred & (rate > 0) & (not steered.crossed))
+                else:
+                    total = total + rate * change[which]
+                    barred = barred | (arrival.barred[which] & (rate > 0))
+            total = np.where(barred | np.isnan(total), -np.inf, total)
+            shape = np.broadcast_shapes(which.shape, *[c.shape for c in choice])
+            return total if total.shape == shape else np.broadcast_to(total, shape).copy()
+
+        size = self.stencil.magnitude(self.motion, differences, self.nodes)
+        return objective, size + self._decay * np.abs(own) + self._income
+
+    def improve(self, v: NDArray, thorough: bool) -> None:
+        """Choose the best controls."""
+        if self.search is not None:
+            objective, size = self.hamiltonian(v)
+            self.search.improve(objective, 2e-15 * size, thorough)
+            self.assemble()
+
+    def assemble(self) -> None:
+        """Build `rows` for the incumbent controls."""
+        mesh, nodes = self.mesh, self.nodes
+        where: Any = slice(None) if self.whole else nodes
+        values = self.values()
+        with np.errstate(all="ignore"):
+            motion, discount, payoff, barred = self._local(values, slice(None))
+            usable = np.isfinite(sum([*motion.drift, *motion.diffusion, discount, payoff]))
+        allowed = np.broadcast_to(usable & ~np.asarray(barred), nodes.shape).copy()
+
+        def spread(part: NDArray) -> NDArray:
+            if self.whole:
+                return np.where(allowed, part, 0.0)
+            full = np.zeros(mesh.size)
+            full[nodes] = np.where(allowed, part, 0.0)
+            return full
+
+        if np.any(payoff == np.inf):
+            raise SolveError("The value is infinite: so is the best running payoff at some point.")
+        rows = Rows(spread(discount), spread(payoff))
+        full = Motion(
+            [spread(b) for b in motion.drift],
+            [spread(a) for a in motion.diffusion],
+            {pair: spread(c) for pair, c in motion.covariance.items()},
+        )
+        self.motion = Motion(
+            [b[where] for b in full.drift],
+            [a[where] for a in full.diffusion],
+            {pair: c[where] for pair, c in full.covariance.items()},
+        )
+        self._decay, self._income = np.abs(rows.kill[where]), np.abs(rows.source[where])
+        rate = np.abs(rows.kill) + self.stencil.assemble(full, rows)
+        for jump in self.jumps:
+            frequency, forbidden = jump.assemble(values, rows, nodes)
+            rate[where] += frequency
+            self._decay = self._decay + frequency
+            allowed &= ~forbidden
+        for (i, j), q in np.ndenumerate(mesh.process.generator):
+            if q > 0:
+                inside = slice(i * mesh.per_regime, (i + 1) * mesh.per_regime)
+                rows.add_band((j - i) * mesh.per_regime, q, inside)
+                rate[inside] += q
+        if self.inertia is not None:
+            rows.kill += self.inertia[0]
+            rows.source += self.inertia[0] * self.inertia[1]
+            rate += self.inertia[0]
+
+        self.open = np.zeros(mesh.size, dtype=bool)
+        self.open[where] = allowed
+        stuck = self.open & (rate == 0)
+        if stuck.any():
+            self._settle(rows, rate, stuck)
+        self.rate = np.where(self.open, rate, 1.0)
+        self.rows = Rows.empty(mesh.size)
+        self.rows.add(rows, self.open / self.rate)
+
+    def _settle(self, rows: Rows, rate: NDArray, stuck: NDArray) -> None:
+        """Give nodes where nothing moves or discounts their value for ever: 0, or infinite."""
+        if (rows.source[stuck] > 0).any():
+            raise SolveError(
+                "The value is infinite: the process can rest and earn for ever, with no discount."
+            )
+        self.open &= ~(stuck & (rows.source < 0))
+        rows.kill[stuck], rate[stuck] = 1.0, 1.0
+
+    def check(self, inner: NDArray) -> None:
+        """Refuse coefficients that are not numbers at the nodes `inner`, under moderate controls."""
+        choices: list[Sequence[NDArray]] = [[]]
+        if self.search is not None:
+            ranges = self.search.ranges
+            middle = [r.reference()[inner] for r in ranges]
+            choices = [middle]
+            for k, bounds in enumerate(ranges):
+                scan = bounds.scan(middle[k], inner, 5)
+                scan = scan if bounds.choices is not None else scan[1:-1]
+                choices.append([scan if m == k else c for m, c in enumerate(middle)])
+        process = self.mesh.process
+        coefficients = [c for state in process.states for c in (state.drift, state.volatility)]
+        coefficients += [self.terms.discount, self.terms.running, *process.correlation.values()]
+        for choice in choices:
+            values = self.values(choice, inner)
+            for coefficient in coefficients:
+                result = coefficient.evaluate(values)
+                steered = self.search is not None and coefficient.uses & set(self.search.names)
+                good = ~np.isnan(result) if steered else np.isfinite(result)
+                coefficient.require(good, result, values, "a finite number")
+
+    def no_way_out(self, node: int) -> InputError:
+        """Return the error for a node where no action is open."""
+        names = self.mesh.process.names
+        point = ", ".join(f"{name} = {self.mesh.place[name][node]:.6g}" for name in names)
+        self.check(np.array([node]))
+        states = self.mesh.process.states
+        ends = [e.key for s in states for e in (s.lower, s.upper) if e.kind == "constrained"]
+        if ends:
+            return InputError(
+                f"{' or '.join(ends)} is constrained, but at {point} no action keeps the state "
+                "inside at a finite cost. Give that end a value or a slope, or widen the controls."
+            )
+        return InputError(f"At {point} every control has an infinite cost. Change the domain.")

@@ -1,0 +1,75 @@
+"""The jump term of the equation: a rate times the expected change of value."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError
+from hjb._solvers.control.arrival import Arrival, Targets
+from hjb._solvers.control.landings import landing_rule
+from hjb._solvers.control.rows import Links, Rows
+from hjb._statements.process import Event
+
+
+class JumpTerm:
+    """One kind of jump. Its landings are computed once unless a control or time moves them."""
+
+    def __init__(self, jump: Event, targets: Targets, controls: set[str], points: int) -> None:
+        self.jump, self.targets, self.points = jump, targets, points
+        uses = {name for c in jump.to.values() for name in c.uses}
+        ends = [e.data for s in targets.mesh.process.states for e in (s.lower, s.upper) if e.data]
+        self.steered = bool(uses & controls)
+        self.timed = "t" in uses or any("t" in data.uses for data in ends)
+        self._breaks = targets.breaks()
+        self._fixed: Arrival | None = None
+        self._time = 0.0
+
+    def rate(self, values: Mapping[str, Any]) -> NDArray:
+        """Return the rate, which is 0 in regimes where the jump does not happen."""
+        rate = self.jump.rate.evaluate(values)
+        only = self.jump.regime
+        return rate if only is None else np.where(values["regime"] == only, rate, 0.0)
+
+    def arrival(self, values: Mapping[str, Any]) -> Arrival:
+        """Return where the jump leads from each of the broadcast `values`."""
+        shape = np.broadcast_shapes(*[np.shape(value) for value in values.values()])
+        flat = {
+            n: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for n, v in values.items()
+        }
+        landing, chance = landing_rule(self.jump, flat, self._breaks, self.points)
+        for name, coefficient in self.jump.to.items():
+            if np.isnan(landing[name]).any():
+                raise InputError(f"{coefficient.key} is not a number for some sizes. Change it.")
+        regime = flat["regime"] if self.jump.next is None else self.jump.next
+        moved = {name: np.ascontiguousarray(landing[name].T) for name in self.jump.to}
+        found = self.targets.locate(flat, moved, np.ascontiguousarray(chance.T), regime)
+        parts = [part.reshape(*part.shape[:-1], *shape) for part in found[:-1]]
+        return Arrival(*parts, found.crossed)  # type: ignore[call-arg]
+
+    def fixed(self, values: Mapping[str, Any]) -> Arrival:
+        """Return `arrival` at every node, from a cache if no control steers it."""
+        if self._fixed is None or self.steered or (self.timed and values["t"] != self._time):
+            self._fixed, self._time = self.arrival(values), values["t"]
+        return self._fixed
+
+    def assemble(
+        self, values: Mapping[str, Any], rows: Rows, nodes: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """Add the term at `nodes` to `rows`. Return its rate, and where it is forbidden."""
+        rate = np.broadcast_to(self.rate(values), nodes.shape)
+        self.jump.rate.require(
+            (rate >= 0) & np.isfinite(rate), rate, values, "finite and not negative"
+        )
+        arrival = self.fixed(values)
+        barred = arrival.barred & (rate > 0)
+        if arrival.crossed and barred.any():
+            raise InputError(
+                f"{arrival.crossed} is missing, but {self.jump.key} can cross that end. Give it "
+                '{ value = .. }, { slope = .. } or "constrained".'
+            )
+        rows.kill[nodes] += rate * arrival.gone
+        rows.source[nodes] += rate * arrival.paid
+        rows.links.append(Links(nodes, arrival.columns, arrival.weights * rate))
+        return rate, barred

@@ -1,0 +1,81 @@
+"""The values that a decision may take at each node."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._statements.control_terms import Decision
+
+# An unbounded range is searched up to a multiple of the incumbent. The cap moves with each
+# improvement, so it limits the step and not the answer.
+_CAP = 16.0
+_LARGEST = 1e140
+_LADDER = np.array([0, 1e-4, 0.01, 0.1, 0.3, 0.6, 1.5, 3, 7, _CAP])
+
+
+class Range:
+    """Bounds `lo` and `hi` at each node, and `choices` (count, nodes) if the decision is discrete."""
+
+    def __init__(self, decision: Decision, place: Mapping[str, Any]) -> None:
+        shape = place["regime"].shape
+        values = np.array([np.broadcast_to(c.evaluate(place), shape) for c in decision.values])
+        for coefficient, row in zip(decision.values, values, strict=True):
+            coefficient.require(~np.isnan(row), row, place, "a number")
+        self.choices = values if decision.discrete else None
+        self.lo, self.hi = (values.min(axis=0), values.max(axis=0)) if decision.discrete else values
+        #: Nodes where the bounds cross, so that nothing may be chosen.
+        self.empty = self.lo > self.hi
+        self.hi = np.maximum(self.lo, self.hi)
+        self._endless = np.isinf(self.hi - self.lo)
+        self._anchor = np.where(
+            np.isfinite(self.lo), self.lo, np.where(np.isfinite(self.hi), self.hi, 0)
+        )
+
+    def reference(self) -> NDArray:
+        """Return a moderate choice at each node."""
+        if self.choices is not None:
+            return self.choices[len(self.choices) // 2].copy()
+        inward = np.isfinite(self.lo).astype(float) - np.isfinite(self.hi)
+        width = np.where(self._endless, 0.0, self.hi - self.lo)
+        return self._anchor + width / 2 + inward
+
+    def nearest(self, wanted: NDArray) -> NDArray:
+        """Return the allowed choices nearest to `wanted`."""
+        if self.choices is None:
+            return np.minimum(np.maximum(wanted, self.lo), self.hi)
+        return np.take_along_axis(self.choices, np.abs(self.choices - wanted).argmin(0)[None], 0)[0]
+
+    def _unit(self, incumbent: NDArray, nodes: NDArray) -> NDArray:
+        distance = np.abs(incumbent - self._anchor[nodes])
+        return np.minimum(np.maximum(distance, 1.0), _LARGEST)
+
+    def scan(self, incumbent: NDArray, nodes: NDArray, count: int) -> NDArray:
+        """Return about `count` increasing points at each of `nodes`, from end to end."""
+        if self.choices is not None:
+            return self.choices[:, nodes]
+        lo, hi = self.lo[nodes], self.hi[nodes]
+        if self._endless[nodes].any():
+            ladder = _LADDER if count > 5 else _LADDER[[0, 3, 6, 9] if count > 2 else [0, 9]]
+            if np.isinf(lo).any():
+                ladder = np.concatenate([-ladder[:0:-1], ladder])
+            points = self._anchor[nodes] + np.outer(ladder, self._unit(incumbent, nodes))
+            even = lo + np.outer(
+                np.linspace(0, 1, len(ladder)), np.where(self._endless[nodes], 0, hi - lo)
+            )
+            return np.clip(np.where(self._endless[nodes], points, even), lo, hi)
+        if count == 2:
+            return np.array([lo, hi])
+        points = lo + np.outer(np.arange(count) / (count - 1), hi - lo)
+        points[-1] = hi
+        if (lo < 0).any():
+            # Exactly 0 is often the only way to switch a volatility off at an end.
+            (k,) = np.nonzero((lo < 0) & (hi > 0))
+            points[np.clip(np.abs(points[:, k]).argmin(axis=0), 1, count - 2), k] = 0.0
+        return points
+
+    def ran_away(self, before: NDArray, after: NDArray, nodes: NDArray) -> NDArray:
+        """Return where a step from `before` to `after` went as far as one step may."""
+        far = np.abs(after - self._anchor[nodes]) >= _CAP * self._unit(before, nodes)
+        return self._endless[nodes] & far

@@ -1,0 +1,101 @@
+"""Linear equations in the form that a Markov chain gives them."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Links(NamedTuple):
+    """Weights from each of `rows` (n,) to its `columns` (m, n). No row occurs twice."""
+
+    rows: NDArray
+    columns: NDArray
+    weights: NDArray
+
+
+@dataclass
+class Rows:
+    """The equations ``sum_j w_ij (v_j - v_i) - kill_i v_i + source_i = 0``.
+
+    Residuals are taken in this difference form, which keeps rounding from acting as a false
+    discount on fine grids. `bands` maps an offset ``j - i`` to its weights, indexed by ``i``.
+    """
+
+    kill: NDArray
+    source: NDArray
+    bands: dict[int, NDArray] = field(default_factory=dict)
+    links: list[Links] = field(default_factory=list)
+
+    @classmethod
+    def empty(cls, size: int) -> "Rows":
+        """Return equations with no terms."""
+        return cls(np.zeros(size), np.zeros(size))
+
+    def add_band(self, offset: int, weights: Any, nodes: Any = slice(None)) -> None:
+        """Add `weights` from `nodes` to the nodes `offset` further on."""
+        if offset not in self.bands:
+            self.bands[offset] = np.zeros(len(self.kill))
+        self.bands[offset][nodes] += weights
+
+    def add(self, other: "Rows", share: NDArray) -> None:
+        """Add `other`, each of its rows times `share`."""
+        self.kill += share * other.kill
+        self.source += share * other.source
+        for offset, weights in other.bands.items():
+            self.add_band(offset, share * weights)
+        for rows, columns, weights in other.links:
+            (used,) = np.nonzero(share[rows])
+            if len(used) < len(rows):
+                rows, columns, weights = rows[used], columns[:, used], weights[:, used]
+            if len(used):
+                self.links.append(Links(rows, columns, weights * share[rows]))
+
+    def outflow(self) -> NDArray:
+        """Return each row's total weight on nodes."""
+        total = sum(self.bands.values(), np.zeros(len(self.kill)))
+        for rows, _, weights in self.links:
+            total[rows] += weights.sum(axis=0)
+        return total
+
+    def residual(self, v: NDArray) -> NDArray:
+        """Return the left-hand sides at `v`."""
+        result = self.source - self.kill * v
+        for offset, weights in self.bands.items():
+            if offset > 0:
+                result[:-offset] += weights[:-offset] * (v[offset:] - v[:-offset])
+            else:
+                result[-offset:] += weights[-offset:] * (v[:offset] - v[-offset:])
+        for rows, columns, weights in self.links:
+            result[rows] += np.einsum("ij,ij->j", weights, v[columns] - v[rows])
+        return result
+
+    def diagonal(self) -> NDArray:
+        """Return the diagonal of `matrix`, before links from a node to itself.
+
+        It is raised in the last bit, so that a policy that never ends gives huge values rather
+        than a singular matrix. Steps are taken from the exact residual, so no bias remains.
+        """
+        return self.outflow() * (1 + 4e-16) + self.kill
+
+    def entries(self, beyond: int = 0) -> tuple[NDArray, NDArray, NDArray]:
+        """Return rows, columns and weights of the links, and of bands further out than `beyond`."""
+        parts = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+        for offset, weights in self.bands.items():
+            if abs(offset) > beyond:
+                (rows,) = np.nonzero(weights)
+                parts.append((rows, rows + offset, weights[rows]))
+        for rows, columns, weights in self.links:
+            parts.append((np.tile(rows, len(columns)), columns.ravel(), weights.ravel()))
+        rows, columns, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return rows, columns, weights
+
+    def matrix(self) -> Any:
+        """Return the sparse matrix ``M`` for which ``residual(v) = source - M v``."""
+        from scipy import sparse
+
+        rows, columns, weights = self.entries()
+        size, every = len(self.kill), np.arange(len(self.kill))
+        where = (np.concatenate([rows, every]), np.concatenate([columns, every]))
+        return sparse.csc_array((np.concatenate([-weights, self.diagonal()]), where), (size, size))

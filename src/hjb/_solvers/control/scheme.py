@@ -1,0 +1,229 @@
+"""A control problem on one mesh, as a list of actions. Values are signed so that more is better."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError
+from hjb._solvers.control.actions import CONTINUE, Action, Moving, Payment, Pushing
+from hjb._solvers.control.arrival import Targets
+from hjb._solvers.control.ends import Face, Wall, faces
+from hjb._solvers.control.flow import Flow, motion_of
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.stencil import Stencil
+from hjb._statements.control import ControlProblem
+from hjb._statements.control_terms import Push
+
+_CHECKED_NODES = 2000
+
+
+class Scheme:
+    """The discrete equation ``max over actions of gain(v) = 0``.
+
+    Parameters
+    ----------
+    guess : ndarray, optional
+        Decides where the value is resolved, and so where the scheme is second order. Without it
+        the scheme is monotone everywhere.
+    choices : mapping, optional
+        Decisions at every node to start the searches from.
+    inertia : (float, ndarray), optional
+        Makes it an implicit time step, which adds ``rate * (history - v)`` to continuing.
+    quadrature : int
+        Gauss points per panel of a jump's size.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        mesh: Mesh,
+        *,
+        guess: NDArray | None = None,
+        choices: Mapping[str, NDArray] | None = None,
+        t: float = 0.0,
+        inertia: tuple[float, NDArray] | None = None,
+        quadrature: int = 8,
+        stencil: Callable[[Mesh], Stencil] = Stencil,
+    ) -> None:
+        self.terms, self.mesh, self.t, self.inertia = problem.terms, mesh, t, inertia
+        self._guess, self._new_stencil, self._quadrature = guess, stencil, quadrature
+        self.faces = faces(mesh)
+        self.stencil = self._stencil()
+        sign, rough = self.terms.sign, self.stencil.rough
+        self._targets = Targets(mesh, sign, rough, 3) if mesh.process.jumps else None
+        self.flow = self._flow(self.stencil, None)
+        self.flow.check(self._inner_sample())
+        self.flows = [self.flow]
+        self.actions: list[Action] = [self.flow, self._exit()]
+        if self.terms.stop is not None:
+            self.actions.append(self._stop())
+        label = len(self.actions) - 1
+        for push in self.terms.singular:
+            self.actions.append(Pushing(push, self.stencil, sign, t, label))
+            self.flows += [flow for face in self.faces if (flow := self._holding(push, face))]
+            label += 1
+        if self.terms.impulses:
+            targets = Targets(mesh, sign, rough, 5 if len(mesh.axes) == 1 else 3)
+            for k, move in enumerate(self.terms.impulses):
+                self.actions.append(Moving(move, targets, t, label + k))
+        self.actions += self.flows[1:]
+        self.labels = np.array([action.label for action in self.actions])
+        for action in self.actions:
+            if choices and isinstance(action, Flow | Moving) and action.search is not None:
+                action.search.start_from({n: c[action.nodes] for n, c in choices.items()})
+        for flow in self.flows:
+            flow.assemble()
+
+    def freeze(self, v: NDArray) -> None:
+        """Take the second-order correction from `v`, which leaves a monotone problem."""
+        for flow in self.flows:
+            flow.stencil.frozen = v
+            flow.assemble()
+
+    def confine(self) -> None:
+        """Keep the correction only where the starting controls need it; for a close guess."""
+        if self.flow.search is not None:
+            self.stencil.confine(self.flow.motion)
+
+    def choices(self, taken: NDArray) -> dict[str, NDArray]:
+        """Return every decision at every node; `taken` indexes `actions`."""
+        choices: dict[str, NDArray] = {}
+        for k, action in enumerate(self.actions):
+            if isinstance(action, Flow | Moving) and action.search is not None:
+                for name, choice in zip(action.search.names, action.search.choice, strict=True):
+                    fresh = name not in choices
+                    whole = choices.setdefault(name, np.zeros(self.mesh.size))
+                    chosen = fresh | (taken[action.nodes] == k)
+                    whole[action.nodes[chosen]] = choice[chosen]
+        return choices
+
+    def _stencil(self) -> Stencil:
+        stencil = self._new_stencil(self.mesh)
+        for face in self.faces:
+            if face.end.kind == "slope" and face.end.data is not None:
+                slope = face.end.data(**self.mesh.at(face.nodes, self.t))
+                stencil.directions[face.axis].edge[face.nodes] = self.terms.sign * slope
+        if self._guess is not None:
+            stencil.resolve(self._guess)
+        return stencil
+
+    def _flow(self, stencil: Stencil, nodes: NDArray | None) -> Flow:
+        flow = Flow(self.terms, stencil, self._targets, self.t, self._quadrature, nodes)
+        flow.inertia = self.inertia
+        return flow
+
+    def _inner_sample(self) -> NDArray:
+        inner = np.ones(self.mesh.size, dtype=bool)
+        for face in self.faces:
+            inner[face.nodes] = False
+        nodes = np.flatnonzero(inner)
+        return nodes[:: 1 + len(nodes) // _CHECKED_NODES]
+
+    def _sampled(self, nodes: NDArray) -> dict:
+        search = self.flow.search
+        return self.flow.values(search.samples(nodes) if search else None, nodes)
+
+    def _wall(self, face: Face) -> tuple[Wall, NDArray, NDArray]:
+        """Return a face's wall, where some control leaves through it, and where some stays."""
+        process = self.mesh.process
+        mask = np.zeros(self.mesh.size, dtype=bool)
+        mask[face.nodes] = True
+        with np.errstate(all="ignore"):
+            beside = face.nodes - face.side * self.mesh.strides[face.axis]
+            inside = motion_of(process, self.flow.values(None, beside))
+            drift, diffusion = (np.abs(np.nan_to_num(part[face.axis])).min() for part in inside[:2])
+            wall = Wall(face.axis, face.side, mask, 1e-11 * drift, 1e-12 * diffusion)
+            values = self._sampled(face.nodes)
+            motion = motion_of(process, values)
+            shape = np.broadcast_shapes((1, 1), *map(np.shape, values.values()))
+            leaves = np.broadcast_to(wall.leaves(motion), shape)
+            stays = ~leaves & np.isfinite(self.terms.running.evaluate(values))
+            if face.end.kind == "value" and self.inertia is None and not process.jumps:
+                # Resting at the end for ever, undiscounted, is the limit that its value gives.
+                still = (motion.drift[face.axis] == 0) & (self.terms.discount.evaluate(values) == 0)
+                if (
+                    len(self.mesh.axes) == 1
+                    and (stays & still).any()
+                    and not (leaves | ~still).any()
+                ):
+                    return wall._replace(least_diffusion=-1.0), mask[face.nodes], ~mask[face.nodes]
+        return wall, leaves.any(axis=0), stays.any(axis=0)
+
+    def _exit(self) -> Payment:
+        """Set up the walls, and return the action of leaving through an end."""
+        open_, amount = np.zeros(self.mesh.size, dtype=bool), np.zeros(self.mesh.size)
+        self._stays: dict[tuple[int, int], NDArray] = {}
+        # Given values come last, so that they win at the corners that they share with cuts.
+        for face in sorted(self.faces, key=lambda f: (f.end.kind == "value", not f.cut)):
+            wall, leaves, stays = self._wall(face)
+            self._stays[face.axis, face.side] = stays
+            if face.end.kind == "slope":
+                continue
+            self.flow.walls.append(wall)
+            if face.end.data is not None:
+                nodes = face.nodes[leaves]
+                paid = self.terms.sign * face.end.data(**self.mesh.at(nodes, self.t))
+            elif face.cut:
+                nodes = face.nodes[leaves if face.endless else ~stays]
+                paid = self._resting_value(nodes)
+            elif face.end.kind == "natural" and leaves.any():
+                raise InputError(
+                    f"{face.end.key} is missing, but the state can cross that end. Give it "
+                    '{ value = .. }, { slope = .. } or "constrained".'
+                )
+            else:
+                continue
+            open_[nodes], amount[nodes] = True, paid
+        return Payment(open_, amount, CONTINUE)
+
+    def _resting_value(self, nodes: NDArray) -> NDArray:
+        """Return the value of resting at a cut under moderate controls.
+
+        Any data of the right order will do, since the cut is moved out until it has no effect.
+        Reflection would not: it gives unbounded controls something for nothing.
+        """
+        values = self.flow.values(None, nodes)
+        rate, history = (
+            (0.0, 0.0) if self.inertia is None else (self.inertia[0], self.inertia[1][nodes])
+        )
+        with np.errstate(all="ignore"):
+            decay = rate + self.terms.discount.evaluate(values)
+            worth = (self.terms.sign * self.terms.running.evaluate(values) + rate * history) / decay
+        return np.broadcast_to(np.where(np.isfinite(worth) & (decay > 0), worth, 0.0), nodes.shape)
+
+    def _stop(self) -> Payment:
+        stop, place = self.terms.stop, self.mesh.at(slice(None), self.t)
+        assert stop is not None
+        amount = np.broadcast_to(stop.evaluate(place), self.mesh.size)
+        signed = self.terms.sign * amount
+        stop.require(signed < np.inf, amount, place, "a finite number")
+        return Payment(signed > -np.inf, signed, 1)
+
+    def _holding(self, push: Push, face: Face) -> Flow | None:
+        """Return the action of holding the state at an end with a singular control, if it can.
+
+        Pushing from node to node does the same to first order only.
+        """
+        name = self.mesh.process.names[face.axis]
+        if face.cut or list(push.direction) != [name]:
+            return None
+        place = self.mesh.at(face.nodes, self.t)
+        speed = np.broadcast_to(push.direction[name].evaluate(place), face.nodes.shape)
+        with np.errstate(all="ignore"):
+            slope = -self.terms.sign * push.payoff.evaluate(place) / speed
+        inward = bool((face.side * speed < 0).any())
+        usable = np.isfinite(slope) & ((face.side * speed < 0) == inward)
+        usable &= True if push.regime is None else place["regime"] == push.regime
+        usable &= True if inward else self._stays[face.axis, face.side]
+        if not usable.any():
+            return None
+        stencil = self._stencil()
+        flow = self._flow(stencil, face.nodes[usable])
+        flow.walls = [w for w in self.flow.walls if (w.axis, w.side) != (face.axis, face.side)]
+        if inward:
+            stencil.directions[face.axis].edge[flow.nodes] = slope[usable]
+        else:
+            flow.walls.append(self._wall(face)[0])
+            flow.held = face.axis, slope[usable]
+        return flow

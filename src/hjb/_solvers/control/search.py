@@ -1,0 +1,172 @@
+"""Maximise a function of a few decisions at every node at once.
+
+Nothing is assumed about its shape. A scan finds the peaks, the best two are refined inside
+shrinking brackets by parabolas, and the incumbent is replaced only by something better.
+Forbidden choices have the value minus infinity.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.line_search import Line, refine_line
+from hjb._solvers.control.ranges import Range
+from hjb._statements.control_terms import Decision
+
+#: Takes one array per decision, broadcastable to (candidates, len(nodes)), and the nodes.
+Objective = Callable[[Sequence[NDArray], NDArray], NDArray]
+
+_MAX_SWEEPS = 30
+
+
+class Search:
+    """The decisions at a set of nodes, and the best choice found so far."""
+
+    def __init__(
+        self, decisions: Sequence[Decision], place: Mapping[str, Any], scan: int, block: int
+    ) -> None:
+        self.names = [decision.name for decision in decisions]
+        self.ranges = [Range(decision, place) for decision in decisions]
+        self.choice = [r.reference() for r in self.ranges]
+        self.scan, self.block = scan, block
+        self._free = [k for k, r in enumerate(self.ranges) if r.choices is None]
+        self._many_peaks = True
+
+    def start_from(self, choices: Mapping[str, NDArray]) -> None:
+        """Take the allowed choices nearest to these as the incumbents."""
+        for k, name in enumerate(self.names):
+            if name in choices:
+                self.choice[k] = self.ranges[k].nearest(choices[name])
+
+    def samples(self, nodes: NDArray, count: int = 5) -> list[NDArray]:
+        """Return a product of scans as one (candidates, nodes) array per decision."""
+        scans = [
+            r.scan(c[nodes], nodes, count) for r, c in zip(self.ranges, self.choice, strict=True)
+        ]
+        picks = np.indices([len(scan) for scan in scans]).reshape(len(scans), -1)
+        return [scan[pick] for scan, pick in zip(scans, picks, strict=True)]
+
+    def improve(self, objective: Objective, noise: NDArray, thorough: bool) -> None:
+        """Update `choice`. Gains below `noise` are rounding; `thorough` forces a full scan."""
+        scan = thorough or self._many_peaks
+        self._many_peaks = self._many_peaks and not thorough
+        fixed = [(k, r.choices) for k, r in enumerate(self.ranges) if r.choices is not None]
+        with np.errstate(all="ignore"):
+            for start in range(0, len(noise), self.block):
+                nodes = np.arange(start, min(start + self.block, len(noise)))
+                own = [c[nodes] for c in self.choice]
+                best, value = self._climb(objective, own, nodes, noise[nodes], scan)
+                for picks in itertools.product(*[c for _, c in fixed]) if fixed else ():
+                    trial = list(best)
+                    for (k, _), pick in zip(fixed, picks, strict=True):
+                        trial[k] = pick[nodes]
+                    trial, reached = self._climb(objective, trial, nodes, noise[nodes], True)
+                    best, value = _better(best, value, trial, reached, noise[nodes])
+                for whole, part in zip(self.choice, best, strict=True):
+                    whole[nodes] = part
+
+    def _climb(
+        self, objective: Objective, start: list[NDArray], nodes: NDArray, noise: NDArray, scan: bool
+    ) -> tuple[list[NDArray], NDArray]:
+        """Maximise over the continuous decisions."""
+        if not self._free:
+            return start, objective([c[None] for c in start], nodes)[0]
+        best, value = self._ascend(objective, start, nodes, noise, scan)
+        if scan and len(self._free) > 1:
+            # Lines through the incumbent can miss a peak that lies off all of them.
+            count = max(2, min(5, round(100 ** (1 / len(self._free)))))
+            scans = [self.ranges[k].scan(best[k], nodes, count) for k in self._free]
+            picks = np.indices([len(s) for s in scans]).reshape(len(scans), -1)
+            trial, apart = [c[None] for c in best], np.zeros(len(nodes), dtype=bool)
+            for k, s, pick in zip(self._free, scans, picks, strict=True):
+                trial[k] = s[pick]
+            values = objective(trial, nodes)
+            top = values.argmax(axis=0), np.arange(len(nodes))
+            other = [np.broadcast_to(c, values.shape)[top] for c in trial]
+            for k, s in zip(self._free, scans, strict=True):
+                apart |= ((s - best[k]) * (s - other[k]) < 0).any(axis=0)
+            (i,) = np.nonzero((apart | (values[top] > value)) & (values[top] > -np.inf))
+            if len(i):
+                found = self._ascend(objective, [c[i] for c in other], nodes[i], noise[i], False)
+                self._many_peaks |= bool((found[1] > value[i] + 1e6 * noise[i]).any())
+                merged, value[i] = _better([c[i] for c in best], value[i], *found, noise[i])
+                for whole, part in zip(best, merged, strict=True):
+                    whole[i] = part
+        return best, value
+
+    def _ascend(
+        self, objective: Objective, start: list[NDArray], nodes: NDArray, noise: NDArray, scan: bool
+    ) -> tuple[list[NDArray], NDArray]:
+        """Search along each decision in turn, with a Newton step between the sweeps."""
+        best, value = [c.copy() for c in start], np.full(len(nodes), -np.inf)
+        i = np.arange(len(nodes))
+        for sweep in range(_MAX_SWEEPS):
+            if len(self._free) > 1:
+                self._newton(objective, best, nodes, i)
+            before = None
+            for k in self._free:
+
+                def along(points: NDArray, j: NDArray, k: int = k, i: NDArray = i) -> NDArray:
+                    trial = [points if m == k else c[i[j]] for m, c in enumerate(best)]
+                    return objective(trial, nodes[i[j]])
+
+                count = self.scan if scan and not sweep else 2
+                points = self.ranges[k].scan(best[k][i], nodes[i], count)
+                line: Line = refine_line(along, best[k][i], points, noise[i])
+                best[k][i], value[i] = line.best, line.value
+                before = line.start_value if before is None else before
+                self._many_peaks |= line.many_peaks
+            if len(self._free) == 1:
+                break
+            i = i[value[i] - before > 100 * noise[i] + 1e-14 * np.abs(value[i])]
+            # A decision pressed against a moving cap on an unbounded range goes on next time.
+            for k in self._free:
+                i = i[~self.ranges[k].ran_away(start[k][i], best[k][i], nodes[i])]
+            if not len(i):
+                break
+        return best, value
+
+    def _newton(
+        self, objective: Objective, best: list[NDArray], nodes: NDArray, i: NDArray
+    ) -> None:
+        """Move `best` to the peak of a quadratic fit, where that is better."""
+        free, count = self._free, len(self._free)
+        scans = [self.ranges[k].scan(best[k][i], nodes[i], 2) for k in free]
+        lo, hi = np.array([s.min(axis=0) for s in scans]), np.array([s.max(axis=0) for s in scans])
+        centre = np.array([best[k][i] for k in free])
+        probe = np.minimum(1e-3 * (hi - lo), 0.05 * np.minimum(centre - lo, hi - centre))
+        eye, pairs = np.eye(count), list(itertools.combinations(range(count), 2))
+        moves = np.array([0 * eye[0], *eye, *-eye, *[eye[a] + eye[b] for a, b in pairs]])
+
+        def at(points: NDArray) -> NDArray:
+            trial = [c[i] for c in best]
+            for m, k in enumerate(free):
+                trial[k] = points[:, m]
+            return objective(trial, nodes[i])
+
+        f = at(centre + moves[:, :, None] * probe)
+        plus, minus = f[1 : count + 1], f[count + 1 : 2 * count + 1]
+        bend = 2 * f[0] - plus - minus
+        usable = (bend > 0) & np.isfinite(f).all(axis=0)
+        unit = np.where(usable, 1 / np.sqrt(bend), 0.0)
+        hessian = np.tile(eye * (1 + 1e-9), (len(i), 1, 1))
+        for (a, b), corner in zip(pairs, f[2 * count + 1 :], strict=True):
+            mixed = np.nan_to_num((plus[a] + plus[b] - corner - f[0]) * unit[a] * unit[b])
+            hessian[:, a, b] = hessian[:, b, a] = np.clip(mixed, -1, 1)
+        gradient = np.nan_to_num((plus - minus) / 2 * unit)
+        step = np.linalg.solve(hessian, gradient.T[:, :, None])[:, :, 0].T * unit * probe
+        target = np.clip(centre + np.nan_to_num(step), lo, hi)
+        gained = at(target[None])[0] > f[0]
+        for m, k in enumerate(free):
+            best[k][i] = np.where(gained, target[m], centre[m])
+
+
+def _better(
+    first: list[NDArray], value: NDArray, second: list[NDArray], other: NDArray, noise: NDArray
+) -> tuple[list[NDArray], NDArray]:
+    wins = other > value + noise
+    merged = [np.where(wins, b, a) for a, b in zip(first, second, strict=True)]
+    return merged, np.where(wins, other, value)
