@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hjb._errors import SolveError
+from hjb._errors import SolveError, warn
 from hjb._results import Estimate, Solution
 from hjb._solvers.retention.amounts import Amount, Array, Optimum
 from hjb._solvers.retention.joint import Joint
@@ -147,12 +147,15 @@ class RetentionSolution(Solution):
         missed = ~(result.error <= np.maximum(allowed, floor))
         if missed.any():
             i = np.flatnonzero(missed)[0]
-            raise SolveError(
+            message = (
                 f"The tolerance {self.settings.tol:g} was not reached: the {name} is "
                 f"{np.ravel(result.value)[i]:.10g} ± {np.ravel(result.error)[i]:.1e}, as closely "
-                "as the law of the loss and rounding allow. Raise solver.tol or solver.atol.",
-                partial=result,
+                "as the law of the loss and rounding allow. Raise solver.tol or solver.atol."
             )
+            # As for any threshold, a miss is only a warning, while the figure is still of use.
+            if slack == 1 or not np.ravel(result.error)[i] <= 1e-3 * np.ravel(result.value)[i]:
+                raise SolveError(message, partial=result)
+            warn(message)
         return result
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -17,7 +18,30 @@ EPS = float(np.finfo(float).eps)
 
 def polynomials(u: Array, terms: int) -> Array:
     """Return the first Legendre polynomials at points of [0, 1], along a new last axis."""
-    return legendre.legvander(2 * u - 1, terms - 1)
+    # Chebyshev's recurrence has no coefficients, so it takes a third of the array operations.
+    table = np.empty((max(terms, 2), np.size(u)))
+    table[0], table[1] = 1, 2 * np.ravel(u) - 1
+    rows, twice = list(table), 2 * table[1]
+    for k in range(2, terms):
+        np.subtract(twice * rows[k - 1], rows[k - 2], out=rows[k])
+    return (table[:terms].T @ _from_chebyshev(terms)).reshape(*np.shape(u), terms)
+
+
+@cache
+def _from_chebyshev(terms: int) -> Array:
+    """Return the Chebyshev coefficients of each Legendre polynomial, as columns."""
+    halves = [math.comb(2 * k, k) / 4**k for k in range(terms)]
+    matrix = np.zeros((terms, terms))
+    for n in range(terms):
+        for k in range(n + 1):
+            matrix[abs(n - 2 * k), n] += halves[k] * halves[n - k]
+    return matrix
+
+
+@cache
+def projection(order: int, terms: int) -> Array:
+    """Return the matrix from values at Gauss points to integrals against the polynomials."""
+    return basis(order).weights[:, None] * polynomials(basis(order).nodes, terms)
 
 
 @dataclass(frozen=True)

@@ -42,13 +42,14 @@ def examine(kernel: Callable[[Array], Array], top: float, least: float) -> Diago
     top = 2.0 ** np.floor(np.log2(top))
     depth = _DEPTH if least == 0 else int(np.clip(np.log2(top / least), 4, _DEPTH))
     lags = top * 0.5 ** np.arange(depth)
-    ladder = np.nan_to_num(kernel(lags), nan=0.0, posinf=1e300, neginf=-1e300)
+    ladder = kernel(lags)
+    ladder = np.clip(np.where(np.isnan(ladder), 0.0, ladder), -1e300, 1e300)
     for level in range(0, max(min(depth - 10, 41), 1), 2):
         values = kernel(lags[level] * basis(_ORDER).nodes)
         count = depth - level
         miss = abs(values @ _toward_zero()[:, :count] - ladder[:, level:]) * lags[:count] / top
         if (miss.max(axis=1) <= 1e-12 * abs(values).max(axis=1)).all():
-            return Diagonal(False, np.inf if level == 0 else lags[level])
+            return Diagonal(False, np.inf if level <= 4 else lags[level])
     power = np.diff(np.log2(np.maximum(abs(ladder), 1e-300)), axis=1)
     last = np.median(power[:, -8:], axis=1)
     if last.max() > 0.9995:

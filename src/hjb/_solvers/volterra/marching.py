@@ -39,7 +39,7 @@ class March:
     def run(self, marks: Array) -> None:
         """Fill the mesh, with an edge at each mark, or raise `SolveError`."""
         equation = self.equation
-        width = (equation.high - equation.low) / 2
+        width = (equation.high - equation.low) / 3
         stops = np.concatenate([equation.breaks, equation.features.narrow, marks])
         for stop in np.unique(stops):
             clear = least_width(equation, stop) / 16

@@ -141,7 +141,7 @@ def solve_panel(
             jump = abs(forcing[-2]) + abs(coefficient[-2]) @ size
         moved = moved + 4 * abs(left) / width * jump
     noise = EPS * (abs(forcing) + moved) + integrals.past_noise + own_noise @ size
-    signs = rng.choice([-2.0, 2.0], (TERMS, d))
+    signs = np.copysign(2.0, rng.random((TERMS, d)) - 0.5)
     right[_MAIN, :, BIAS] += noise[_MAIN]
     right[_MAIN, :, SECOND] = signs * noise[_MAIN]
     first = start.copy()
@@ -174,10 +174,10 @@ def solve_panel(
     slow = (miss > 8 * floor) & (miss > 1e-3 * series[7:9].max(axis=0))
     misfit = np.where(slow, np.maximum(miss, 0.1 * np.minimum(gaps[0], size)), 0.0)
     if slow.any():
-        given[0, :, BIAS] += np.where(slow, miss * np.minimum(0.3 + 30 * miss / size, 2), 0.0)
+        given[0, :, BIAS] += np.where(slow, miss * np.minimum(1 + 30 * miss / size, 2), 0.0)
     # On a panel far wider than the equation's own growth, collocation damps what should explode.
-    feedback = np.nan_to_num(_growing() @ own[-1]) * (width / _FOLDS if differential else 1)
-    if abs(feedback).sum() > 1 and np.linalg.eigvals(feedback).real.max() > 1:
+    feedback = (_growing() @ own[-1]) * (width / _FOLDS if differential else 1)
+    if 1 < abs(feedback).sum() < np.inf and np.linalg.eigvals(feedback).real.max() > 1:
         excess = np.inf
     degree = int(np.flatnonzero(np.append(True, (series > allowed).any(axis=1)))[-1])
     return Panel(given, size, excess if np.isfinite(given).all() else np.nan, degree, misfit)

@@ -14,7 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hjb._errors import InputError
-from hjb._solvers.volterra.basis import EPS, Array, Index, basis, polynomials, roughness_test
+from hjb._solvers.volterra.basis import (
+    EPS,
+    Array,
+    Index,
+    basis,
+    polynomials,
+    projection,
+    roughness_test,
+)
 from hjb._solvers.volterra.diagonal import SHELLS, tip
 from hjb._solvers.volterra.equation import Equation
 
@@ -67,7 +75,7 @@ def moments(
     mass, noise = np.zeros((2, d * d, count * panels))
     shells = np.zeros((d * d, count * SHELLS))
     rule = basis(order)
-    whole = rule.weights[:, None] * polynomials(rule.nodes, terms)
+    whole = projection(order, terms)
     scale = np.ones((d * d, panels))
     if sizes is not None:
         scale = np.tile(np.maximum(sizes / (sizes.max(axis=0) + 1e-300), 1e-200).T, (d, 1))
@@ -99,7 +107,7 @@ def moments(
             some = pieces.take(part)
             u = (some.start + some.width * rule.nodes[:, None]) / widths[panel[part]]
             weighted = inner[:, :, part] * (rule.weights[:, None] * some.width)
-            found = np.einsum("eqp,qpk->epk", weighted, polynomials(u, terms))
+            found = (weighted.transpose(2, 0, 1) @ polynomials(u.T, terms)).transpose(1, 0, 2)
             _add(weights, some.pair, found)
             if equation.diagonal.singular:
                 depth = np.floor(np.log2((some.lag + some.width / 2) / floor[point[part]]))
@@ -195,6 +203,8 @@ def _sample(
     s = lag if equation.convolution else edge + (pieces.start + pieces.width * u)
     if not equation.exact_lag:
         s = np.minimum(np.where(lag < abs(s), x - lag, s), np.nextafter(x, -np.inf))
+    if equation.low and not equation.convolution:
+        s = np.maximum(s, np.nextafter(equation.low, np.inf))
     values = equation.kernel(x, s, lag)
     if not np.isfinite(values).all():
         bad = ~np.isfinite(values)

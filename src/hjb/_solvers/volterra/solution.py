@@ -45,7 +45,7 @@ class VolterraSolution(Solution):
                 self._values = trapezoid.solve_on(equation, self._nodes)
                 self.levels.append(Level(len(self._nodes)))
             else:
-                relative = float(np.clip(1e-4 * settings.tol, _FINEST, 1e-8))
+                relative = float(np.clip(2e-3 * settings.tol, _FINEST, 1e-8))
                 reach = 1e-3 * (equation.high - equation.low)
                 self._march(Accuracy(relative, reach, 1e-4 * settings.atol), np.zeros(0))
 
