@@ -25,9 +25,9 @@ class AtomRule:
         values, weights = self.values, self.weights
         share = np.cumsum(weights) / weights.sum()
         low, centre, high = values[np.searchsorted(share, [0.25, 0.5, 0.75])]
-        spread = np.arcsinh((values - centre) / ((high - low) or np.ptp(values) / 100))
+        spread = np.arcsinh((values - centre) / (4 * (high - low) or np.ptp(values) / 25))
         # Bins hold equal parts of a blend of probability and (logarithmic) distance.
-        blend = share / 3 + 2 / 3 * (spread - spread[0]) / np.ptp(spread)
+        blend = share / 4 + 3 / 4 * (spread - spread[0]) / np.ptp(spread)
         inner = np.searchsorted(blend, np.linspace(0, 1, 7 * points + 1)[1:-1])
         self.starts = np.unique([0, *inner, values.size])
         self.probes = np.unique(values[np.minimum(self.starts, values.size - 1)])

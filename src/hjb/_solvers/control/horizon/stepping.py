@@ -1,0 +1,200 @@
+"""March a control problem back from its horizon, on a mesh of any number of states.
+
+Each implicit step is the stationary equation with a larger discount and the later values as a
+running payoff, so the scheme and the iteration are the stationary ones. This module keeps what
+does not change from step to step.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._expressions import Coefficient
+from hjb._solvers.control import direct
+from hjb._solvers.control.actions import Payment
+from hjb._solvers.control.arrival import Targets
+from hjb._solvers.control.flow import Flow
+from hjb._solvers.control.horizon.timeline import Timeline
+from hjb._solvers.control.iteration import Discrete, iterate
+from hjb._solvers.control.jumps import JumpTerm
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.rows import Rows
+from hjb._solvers.control.scheme import Scheme
+from hjb._solvers.control.stencil import Stencil
+from hjb._statements.control import ControlProblem
+
+Inertia = tuple[float, NDArray]
+
+_SCAN_EVERY = 4  # steps between full scans of the decisions
+
+
+def coefficients(problem: ControlProblem) -> list[Coefficient]:
+    """Return every coefficient that acts before the horizon."""
+    process, terms = problem.process, problem.terms
+    found = [terms.discount, terms.running, terms.stop, *process.correlation.values()]
+    for state in process.states:
+        found += [state.drift, state.volatility, state.lower.data, state.upper.data]
+    for jump in process.jumps:
+        found += [jump.rate, *jump.to.values()]
+    for push in terms.singular:
+        found += [push.payoff, *push.direction.values()]
+    for move in terms.impulses:
+        found += [move.payoff, *move.to.values()]
+    for decision in (*terms.controls, *(d for move in terms.impulses for d in move.choose)):
+        found += decision.values
+    return [c for c in found if c is not None]
+
+
+def terminal_values(problem: ControlProblem, mesh: Mesh) -> NDArray:
+    """Return the signed payoff at the horizon. A jump on a knot takes the mean of its sides."""
+    terminal, place = problem.terms.terminal, mesh.at(slice(None), problem.terms.horizon)
+    values = np.array(terminal(**place))
+    for k, (name, axis) in enumerate(zip(mesh.process.names, mesh.axes, strict=True)):
+        for knot in mesh.knots[k][(mesh.knots[k] > 0) & (mesh.knots[k] < len(axis) - 1)]:
+            (nodes,) = np.nonzero(place[name] == axis[knot])
+            at = mesh.at(nodes, problem.terms.horizon)
+            widths = np.diff(axis[knot - 1 : knot + 2])
+            gap = max(1e-7 * widths.min(), 1e-12 * abs(axis[knot]))
+            far_low, low, high, far_high = (
+                terminal(**{**at, name: at[name] + gap * j}) for j in (-9, -1, 1, 9)
+            )
+            jumps = np.abs(high - low) > 0.5 * np.abs(far_high - far_low)
+            mean = (widths[0] * low + widths[1] * high) / widths.sum()
+            values[nodes] = np.where(jumps, mean, values[nodes])
+    return problem.terms.sign * values
+
+
+class StepScheme(Scheme):
+    """A scheme that can go on to the next step when no coefficient depends on time."""
+
+    def __init__(
+        self, problem: ControlProblem, mesh: Mesh, jumps: list[JumpTerm], **options: Any
+    ) -> None:
+        self._jumps = jumps
+        self._rests: list[tuple[NDArray, NDArray, NDArray]] = []
+        super().__init__(problem, mesh, **options)
+        self._steady: tuple[Rows, NDArray] | None = None
+        # With one state and no added diffusion, nothing depends on where the value is resolved.
+        (b, *_), (a, *_), d = *self.flow.motion[:2], self.stencil.directions[0]
+        added = grids.added_diffusion(b, a, d.left, d.right)[1:-1]
+        self._plain = len(mesh.axes) == 1 and not self.terms.controls and not added.any()
+
+    def _flow(self, stencil: Stencil, nodes: NDArray | None) -> Flow:
+        flow = super()._flow(stencil, nodes)
+        if nodes is None:
+            flow.jumps = self._jumps
+        return flow
+
+    def _resting_value(self, nodes: NDArray) -> NDArray:
+        values = self.flow.values(None, nodes)
+        discount, running = (
+            np.broadcast_to(np.nan_to_num(c.evaluate(values), posinf=0, neginf=0), nodes.shape)
+            for c in (self.terms.discount, self.terms.running)
+        )
+        self._rests.append((nodes, np.maximum(discount, 0), self.terms.sign * running))
+        return self._rest(*self._rests[-1])
+
+    def _rest(self, nodes: NDArray, discount: NDArray, running: NDArray) -> NDArray:
+        assert self.inertia is not None
+        mass, history = self.inertia
+        return (running + mass * history[nodes]) / (discount + mass)
+
+    def _exit(self) -> Payment:
+        self._leaving = super()._exit()
+        for k, rest in enumerate(self._rests):
+            # A given value may have overwritten the corner that its face shares with a cut.
+            kept = self._leaving.rows.source[rest[0]] == self._rest(*rest)
+            self._rests[k] = rest[0][kept], rest[1][kept], rest[2][kept]
+        return self._leaving
+
+    def advance(self, inertia: Inertia, guess: NDArray) -> None:
+        """Become the scheme of the next step."""
+        self.inertia = inertia
+        for rest in self._rests:
+            self._leaving.rows.source[rest[0]] = self._rest(*rest)
+        for flow in self.flows:
+            flow.stencil.frozen = None
+            if self._plain and flow.whole:
+                self._rescale(flow, inertia)
+                continue
+            flow.inertia = inertia
+            flow.stencil.resolve(guess)
+            if flow.search is None:  # otherwise the search assembles it
+                flow.assemble()
+
+    def _rescale(self, flow: Flow, inertia: Inertia) -> None:
+        """Change the inertia in assembled rows."""
+        if self._steady is None:
+            flow.inertia = (1.0 / self.terms.horizon, np.zeros(self.mesh.size))
+            flow.assemble()
+            self._steady = Rows.empty(self.mesh.size), flow.rate - flow.inertia[0]
+            self._steady[0].add(flow.rows, flow.rate)
+            self._steady[0].kill -= flow.inertia[0]
+        (steady, rate), (mass, history) = self._steady, inertia
+        flow.inertia, flow.rate = inertia, rate + mass
+        share = flow.open / flow.rate
+        flow.rows = Rows(
+            (steady.kill + mass) * share,
+            (steady.source + mass * history) * share,
+            {offset: band * share for offset, band in steady.bands.items()},
+            [link._replace(weights=link.weights * share[link.rows]) for link in steady.links],
+        )
+
+
+def march(
+    problem: ControlProblem,
+    mesh: Mesh,
+    timeline: Timeline,
+    *,
+    method: str = "policy-iteration",
+    tol: float = 1e-9,
+    floor: float = 1e-290,
+    quadrature: int = 8,
+    stencil: Callable[[Mesh], Stencil] = Stencil,
+    factor: direct.Factor = direct.factor,
+) -> Iterator[tuple[Scheme, Discrete]]:
+    """Yield the scheme and its solution at each of ``timeline.steps()``; the last is at t = 0.
+
+    `tol` is the relative error that the iterations of all the steps may add up to. The other
+    options are those of `Scheme` and `iterate`. The scheme is reused, so read it before going on.
+    """
+    terms = problem.terms
+    timed = any("t" in c.uses for c in coefficients(problem))
+    targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
+    controls = {control.name for control in terms.controls}
+    jumps = [JumpTerm(jump, targets, controls, quadrature) for jump in problem.process.jumps]
+    latest = earlier = terminal_values(problem, mesh)
+    scheme: StepScheme | None = None
+    choices: Mapping[str, NDArray] = {}
+    for count, step in enumerate(timeline.steps()):
+        change = latest - earlier
+        inertia = step.mass, latest - step.earlier / step.mass * change
+        guess = latest + step.ahead * change
+        if scheme is None or timed:
+            scheme = StepScheme(
+                problem,
+                mesh,
+                jumps,
+                guess=guess,
+                choices=choices,
+                t=step.t,
+                inertia=inertia,
+                quadrature=quadrature,
+                stencil=stencil,
+            )
+        else:
+            scheme.advance(inertia, guess)
+        solved = iterate(
+            scheme,
+            guess,
+            method=method,
+            tol=max(tol / timeline.count, 1e-14),
+            floor=floor,
+            factor=factor,
+            thorough=not step.ahead or count % _SCAN_EVERY == 0,
+        )
+        earlier, latest, choices = latest, solved.v, solved.choices
+        yield scheme, solved

@@ -1,0 +1,140 @@
+"""The time steps of a march back from the horizon.
+
+The scheme is the two-step backward differentiation formula (BDF2), which is second order and damps
+every stiff mode, so a kinked payoff does not ring. Steps grow linearly away from the horizon: in
+the square root of the time left, both a smoothed kink and a free boundary move evenly. Where a
+coefficient jumps in time, the march starts afresh.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+INSTANT = 1e-12  # a share of the horizon that counts as no time at all
+
+
+@dataclass(frozen=True)
+class Step:
+    """One implicit step: ``-V_t = mass V - latest V1 - earlier V2``, with coefficients at `t`.
+
+    V1 and V2 are the results of the last two steps. `ahead` is the weight of ``V1 - V2`` in a
+    linear guess at V.
+    """
+
+    t: float
+    mass: float
+    latest: float
+    earlier: float = 0.0
+    ahead: float = 0.0
+
+
+@dataclass(frozen=True)
+class Period:
+    """A stretch of time without breaks, marched from `end` back to `start` in `count` steps.
+
+    A smaller `focus` crowds them further towards `end`.
+    """
+
+    start: float
+    end: float
+    count: int
+    focus: float
+
+    def elapsed(self) -> NDArray:
+        """Return the time marched after each number of steps from 0 to `count`."""
+        angle = np.arcsinh(1 / self.focus) * np.linspace(0, 1, self.count + 1)
+        return (self.end - self.start) * (np.sinh(angle) / np.sinh(angle[-1])) ** 2
+
+    def position(self, t: NDArray) -> NDArray:
+        """Return the fractional number of steps that leads to `t`."""
+        root = np.sqrt(np.clip((self.end - t) / (self.end - self.start), 0, 1))
+        return self.count * np.arcsinh(root / self.focus) / np.arcsinh(1 / self.focus)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The periods of a march, latest first."""
+
+    periods: tuple[Period, ...]
+
+    @classmethod
+    def plan(
+        cls, horizon: float, count: int, breaks: Sequence[float] = (), wanted: Sequence[float] = ()
+    ) -> "Timeline":
+        """Share out about `count` steps, so as to resolve the times `wanted` as well as 0."""
+        edges = [horizon, *sorted({b for b in breaks if 0 < b < horizon}, reverse=True), 0.0]
+        periods = []
+        for end, start in pairwise(edges):
+            left = [(end - t) / (end - start) for t in wanted if start <= t < end]
+            focus = max(1.5 * min(left, default=1.0) ** 0.5, 1e-4)
+            share = ((end - start) / horizon) ** 0.5 * max(1.0, np.arcsinh(1 / focus) / 1.2)
+            periods.append(Period(start, end, max(4, round(count * share)), focus))
+        return cls(tuple(periods))
+
+    @property
+    def horizon(self) -> float:
+        """The time at which the march starts."""
+        return self.periods[0].end
+
+    @property
+    def count(self) -> int:
+        """The number of steps that `steps` yields."""
+        return sum(period.count + 2 for period in self.periods) - 1
+
+    def refined(self, factor: int = 2) -> "Timeline":
+        """Return the timeline with each step split into `factor`."""
+        return Timeline(
+            tuple(Period(p.start, p.end, p.count * factor, p.focus) for p in self.periods)
+        )
+
+    def steps(self) -> Iterator[Step]:
+        """Yield the steps, latest first.
+
+        Acting at once can make the value jump, so each period opens with a step of no length, and
+        there is another at each break itself.
+        """
+        instant = INSTANT * self.horizon
+        for period in self.periods:
+            elapsed = period.elapsed().tolist()
+            yield Step(period.end - instant, 1 / instant, 1 / instant)
+            for k in range(1, period.count + 1):
+                t, length = period.end - elapsed[k], elapsed[k] - elapsed[k - 1]
+                if k == period.count:
+                    t = period.start + instant if period.start else 0.0
+                if k == 1:
+                    yield Step(t, 1 / length, 1 / length)
+                    continue
+                ratio = length / (elapsed[k - 1] - elapsed[k - 2])
+                latest, earlier = (1 + ratio) / length, -(ratio**2) / (1 + ratio) / length
+                yield Step(t, latest + earlier, latest, earlier, ratio)
+            if period.start:
+                yield Step(period.start, 1 / instant, 1 / instant)
+
+    def stencil(self, t: NDArray, points: int) -> tuple[NDArray, NDArray]:
+        """Return, for each time, the indices of `points` steps and weights that interpolate."""
+        index = np.zeros((t.size, points), dtype=int)
+        weights = np.zeros((t.size, points))
+        first = 0
+        for period in self.periods:
+            here = (t >= period.start) & (t <= period.end)
+            width = min(points, period.count + 1)
+            position = period.position(t[here])
+            left = np.clip(np.floor(position - width / 2 + 1), 0, period.count + 1 - width)
+            left = left.astype(int)
+            index[here] = first + left[:, None] + np.minimum(np.arange(points), width - 1)
+            weights[here] = 0
+            weights[here, :width] = _lagrange(position - left, width)
+            if first:
+                on_break = t == period.end
+                index[on_break], weights[on_break] = first - 1, np.eye(points)[0]
+            first += period.count + 2
+        return index, weights
+
+
+def _lagrange(position: NDArray, width: int) -> NDArray:
+    nodes = np.arange(width)
+    factors = (position[:, None, None] - nodes) / (nodes[:, None] - nodes + np.eye(width))
+    return np.where(np.eye(width, dtype=bool), 1.0, factors).prod(axis=2)
