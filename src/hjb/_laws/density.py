@@ -150,14 +150,16 @@ class Density:
     def head(self, x: Array, order: float = 0) -> Array:
         """Integrate y**order times the density over y <= x."""
         if order not in self._heads:
-            edges, series = self.edges, self.series
-            if order % 1 == 0:
-                for _ in range(int(order)):
-                    series = _times_x(edges, series)
+            if order % 1:
+                table = fit(
+                    lambda y: y**order * self._values(y), self.edges, closed=False, floor=DEEP
+                )
+                integrand = Piecewise.from_series(table.edges, table.series, -1)
             else:
-                table = fit(lambda y: y**order * self._values(y), edges, closed=False, floor=DEEP)
-                edges, series = table.edges, table.series
-            self._heads[order] = Piecewise.from_series(edges, series, -1).integral()
+                integrand = Piecewise.from_series(self.edges, self.series, -1)
+                for _ in range(int(order)):
+                    integrand = integrand.times_x()
+            self._heads[order] = integrand.integral()
         values = self._heads[order](x)
         if self.beyond:
             end, power = self.edges[-1], order - self.index
@@ -192,17 +194,6 @@ class Density:
             far = x > self.edges[-1]
             values[far] = self._far(x[far], order)
         return values
-
-
-def _times_x(edges: Array, series: Array) -> Array:
-    """Multiply a Chebyshev series by x, exactly."""
-    half = np.diff(edges) / 2
-    product = np.zeros((len(series) + 1, series.shape[1]))
-    product[:-1] = series * (edges[:-1] + half)
-    product[1:] += series * half / 2
-    product[:-2] += series[1:] * half / 2
-    product[1] += series[0] * half / 2
-    return product
 
 
 def _is_wide(edges: Array) -> Array:

@@ -6,6 +6,7 @@ wrong where they are infinite, so those come from a table of the density.
 
 from __future__ import annotations
 
+import copyreg
 import math
 import warnings
 from collections.abc import Mapping
@@ -82,6 +83,11 @@ def from_scipy(dist: Any, key: str, label: str | None = None) -> Law:
     """Wrap a law whose parameters are all given."""
     if getattr(dist, "numargs", 0):
         raise InputError(f"{key}: give the law its parameters ({dist.shapes}), by calling it.")
+    if not hasattr(dist, "ppf"):
+        from scipy import stats
+
+        # Unpickled in the usual way, any stats.Normal silently becomes the standard normal.
+        copyreg.pickle(stats.Normal, lambda normal: (object.__new__, (stats.Normal,), vars(normal)))
     ends = _call(dist, "support")
     if ends.shape != (2,):
         raise InputError(f"{key}: the law's parameters must be single numbers, not arrays.")

@@ -73,6 +73,13 @@ class Piecewise:
             total += row.take(panel, mode="clip")
         return total
 
+    def times_x(self) -> Piecewise:
+        """Multiply by x, exactly."""
+        zero = np.zeros((1, self.powers.shape[1]))
+        powers = np.vstack([self.powers * self._start, zero])
+        powers[1:] += self.powers * self._unit
+        return Piecewise(self.edges, powers, self.origin)
+
     def integral(self, start: float = 0.0) -> Piecewise:
         """Integrate away from the side the powers are measured from, beginning at `start`."""
         powers = self.powers * np.diff(self.edges) / np.arange(1, len(self.powers) + 1)[:, None]

@@ -146,6 +146,10 @@ def _given_ruin(panels: list[Axes], solution: RuinSolution, x: float, regime: st
             _values(lambda: solution.gerber_shiu(x, regime, penalty=penalty, oscillation=0))
         )
 
+    for _ in range(12):  # with a heavy tail, the claims that ruin are far above the usual ones
+        if not exceeds(reach) > 0.15 * total:
+            break
+        reach *= 2
     levels = reach * np.linspace(0, 1, 11) ** 1.5
     tail = [total, *map(exceeds, levels[1:].tolist())]
     deficit.plot(levels, np.divide(tail, total), "o-", markersize=3)

@@ -85,9 +85,9 @@ def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
     body = sample[start:]
     if header and _has_row_names(header, body, origin):
         header.insert(0, "")
-    index = _choose(header, body, options, origin)
+    index = _choose(header, [row for row in body if list(row[1]) != header], options, origin)
     name = " ".join(str(_at(header, index)).split())
-    if name and not isinstance(options.column, str) and _may_be_data(sample[:start], index):
+    if name and not isinstance(options.column, str) and _may_be_data(sample[:start], index, name):
         raise options.error(
             f"row {sample[start - 1][0]} ({name!r:.40}) may be a heading or an unreadable amount. "
             "If it is the heading, give it as column; if not, give the real heading."
@@ -121,10 +121,9 @@ def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
     return column
 
 
-def _may_be_data(top: list[Row], index: int) -> bool:
+def _may_be_data(top: list[Row], index: int, name: str) -> bool:
     """Tell whether the last of these rows, taken for the header, may hold a spoilt amount."""
     number, header = top[-1]
-    name = str(_at(header, index)).strip()
     if len(top) == 1 or top[-2][0] < number - 1:
         return bool(_MISSING.fullmatch(name))
     # The row just above would do as the header too, unless it is wordier, as titles are.
@@ -213,6 +212,8 @@ def _choose(header: list[Any], body: list[Row], options: Options, origin: Origin
     numeric = [
         i for i in numeric[:200] if len(body) < 3 or not _counts_up([_at(c, i) for _, c in body])
     ]
+    if header and origin.sheet is None:  # cells beyond the header are refused, with their row
+        numeric = [i for i in numeric if i < len(header)] or numeric
     if len(numeric) == 1:
         return numeric[0]
     listed = ", ".join(f"{_at(header, i) or i + 1!r:.60}" for i in numeric[:40])

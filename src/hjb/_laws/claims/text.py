@@ -135,7 +135,14 @@ def _delimiter(lines: list[str], options: Options) -> str:
         # 1,5 and 1 234 are single amounts, unless every line splits alike under a fitting header.
         if single and delimiter in ", " and not named:
             alike = count >= len(amounts) and (headed or (not header and not options.decimal))
-            if not alike or not all(map(is_amount, rows[first])) or rows[first][-1] == "":
+            # No column of numbers holds 05 or 000: those are cents or thousands.
+            padded = any(re.match(r"0\d", cell) for i in data for cell in rows[i][1:])
+            if (
+                not alike
+                or (padded and not header)
+                or not all(map(is_amount, rows[first]))
+                or rows[first][-1] == ""
+            ):
                 continue
         share = count / max(len(rows) - first, 1)
         score = named, min(share, 1.0) + 0.5 * headed - 0.6 * (delimiter == " ") + bool(data)
