@@ -5,14 +5,18 @@ from grids._convolution import convolution_weights, series_inverse, series_produ
 from grids._derivatives import derivative
 from grids._generator import added_diffusion, generator_matrix, slope_weights
 from grids._interpolation import Interpolator
+from grids._tensor import TensorGrid, corner_weights, monotone_share
 
 __all__ = [
     "Interpolator",
+    "TensorGrid",
     "added_diffusion",
     "as_axis",
     "convolution_weights",
+    "corner_weights",
     "derivative",
     "generator_matrix",
+    "monotone_share",
     "refine",
     "series_inverse",
     "series_product",

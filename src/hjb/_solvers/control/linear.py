@@ -1,0 +1,196 @@
+"""Linear algebra for several states, chosen by size.
+
+Small systems, and all with two states, get a sparse LU. Large ones with three states get algebraic
+multigrid. Either is kept as the preconditioner of GMRES for later policies and time steps, until
+it stops paying. The many links of a jump term are left out of the preconditioner, which they
+would fill in, but not out of the system.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import linalg
+
+from hjb._errors import SolveError
+from hjb._solvers.control.direct import SingularPolicy, Solver
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.rows import Rows
+
+_LU_IN_THREE = 3000  # nodes; beyond this multigrid is faster
+_LU_RESCUE = 60_000  # nodes; up to this LU stands in when multigrid fails
+_FEW_LINKS = 16  # per row
+_ACCURACY = 1e-7  # of a step, which is itself small
+
+
+def memory_needed(shape: tuple[int, ...], links: float = 0.0) -> float:
+    """Return the bytes that a solve takes on a mesh of `shape`, with `links` per node."""
+    regimes, *axes = shape
+    nodes = math.prod(shape)
+    # Measured: minimum degree fills in about 5 log2(n) entries a row in the plane.
+    solver = 70 * regimes * math.log2(nodes) if len(axes) == 2 else 1100
+    return nodes * (450 * len(axes) + solver + 70 * links)
+
+
+def memory_available() -> float:
+    """Return the bytes that a solve may take: most of the machine's, or of its container's."""
+    try:
+        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, OSError, ValueError):
+        total = 8e9
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            total = min(total, float(Path(limit).read_text()))
+        except (OSError, ValueError):
+            continue
+    return 0.6 * total
+
+
+def matrices(rows: Rows) -> tuple[Any, Any]:
+    """Return the matrix of `rows` in CSR form, and its part without wide links."""
+    size = len(rows.kill)
+    bands = {k: w for k, w in rows.bands.items() if abs(k) < size}
+    # SciPy indexes a diagonal by column, and rows index it by row.
+    data = np.array([rows.diagonal(), *(-np.roll(w, k) for k, w in bands.items())])
+    near = sparse.dia_array((data, [0, *bands]), shape=(size, size)).tocsr()
+    wide = []
+    for nodes, columns, weights in rows.links:
+        counts = np.zeros(size + 1, dtype=np.int64)
+        counts[nodes + 1] = len(columns)
+        order = slice(None) if (np.diff(nodes) > 0).all() else np.argsort(nodes)
+        entries = (-weights.T[order].ravel(), columns.T[order].ravel(), np.cumsum(counts))
+        part = sparse.csr_array(entries, shape=(size, size))
+        if len(columns) <= _FEW_LINKS:
+            near = near + part
+        else:
+            wide.append(part)
+    return sum(wide, near), near
+
+
+class Algebra:
+    """A `Factor` for `iterate` that remembers its last preconditioner.
+
+    Parameters
+    ----------
+    scale : ndarray, optional
+        The size of the value at each node. Iterative solves are accurate relative to it.
+    """
+
+    def __init__(self, scale: NDArray | None = None) -> None:
+        self.scale = scale
+        self._kept: Solver | None = None
+        self._size = 0
+        self._patience = 0
+        self._ended: NDArray | None = None
+
+    def __call__(self, rows: Rows, mesh: Mesh) -> Solver:
+        """Return a function that solves ``M x = b``, for the matrix of `rows`."""
+        matrix, near = matrices(rows)
+        ended = np.diff(near.indptr) == 1
+        # Old factors are a poor guide once the action has changed at more than a few nodes.
+        similar = self._size == mesh.size and np.count_nonzero(ended != self._ended) <= 3
+        state = {"fresh": False, "exact": False}
+        if not similar:
+            self._kept, self._size = None, mesh.size
+
+        def prepare(direct: bool) -> None:
+            self._kept, self._ended = None, ended  # frees the old factors first
+            self._kept = _lu(near) if direct else _multigrid(near)
+            self._patience = 12 if direct and matrix is near else 40
+            state.update(fresh=True, exact=direct and matrix is near)
+
+        def solve(b: NDArray) -> NDArray:
+            direct = len(mesh.axes) == 2 or mesh.size <= _LU_IN_THREE
+            if not state["fresh"]:
+                x = self._krylov(matrix, b, self._patience) if self._kept else None
+                if x is not None:
+                    return x
+                prepare(direct)
+            assert self._kept is not None
+            x = self._kept(b) if state["exact"] else self._krylov(matrix, b, 400)
+            if x is None and not direct and mesh.size <= _LU_RESCUE:
+                prepare(True)
+                x = self._kept(b) if state["exact"] else self._krylov(matrix, b, 400)
+            if x is None:
+                raise SolveError(
+                    f"The linear solver did not converge on {mesh.size} nodes. Loosen solver.tol, "
+                    "or check that the value is finite."
+                )
+            return x
+
+        return solve
+
+    def _krylov(self, matrix: Any, b: NDArray, most: int) -> NDArray | None:
+        """Return the solution, or None if `most` iterations do not reach it."""
+        near = self._kept
+        assert near is not None
+        first = near(b)
+        if not np.isfinite(first).all():
+            return None
+        scale = np.abs(first).max() if self.scale is None else self.scale
+        if not first.any():
+            return first
+        # Preconditioned from the left and scaled, the residual is the relative error itself.
+        scale = np.maximum(scale, 1e-3 * np.abs(first))
+        scale = np.maximum(scale, 1e-200 * scale.max())
+        operator = linalg.LinearOperator(
+            matrix.shape, lambda y: near(matrix @ (scale * y)) / scale, dtype=float
+        )
+        restart = min(most, 40)
+        y, failed = linalg.gmres(
+            operator, first / scale, rtol=_ACCURACY, restart=restart, maxiter=most // restart
+        )
+        return None if failed else scale * y
+
+
+def _lu(matrix: Any) -> Solver:
+    # The transpose is dominant by columns, or nearly, so the diagonal makes good pivots.
+    try:
+        lu = linalg.splu(
+            matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
+        )
+    except RuntimeError:
+        raise SingularPolicy from None
+    return lambda b: lu.solve(b, "T")
+
+
+def _multigrid(matrix: Any) -> Callable[[NDArray], NDArray]:
+    import pyamg
+    from pyamg.relaxation.relaxation import gauss_seidel
+
+    matrix = sparse.csr_array(
+        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
+    )
+    # Classical coarsening needs an M-matrix, so entries of the wrong sign join the diagonal.
+    wrong = matrix.copy()
+    wrong.data = np.maximum(wrong.data, 0.0)
+    monotone = matrix - wrong + sparse.diags_array(wrong.sum(axis=1))
+    levels = pyamg.ruge_stuben_solver(monotone.tocsr(), max_coarse=400, coarse_solver="splu")
+
+    def cycle(b: NDArray, depth: int = 0) -> NDArray:
+        level = levels.levels[depth]
+        if depth == len(levels.levels) - 1:
+            return levels.coarse_solver(level.A, b)
+        x = np.zeros_like(b)
+        gauss_seidel(level.A, x, b, sweep="symmetric")
+        x += level.P @ cycle(level.R @ (b - level.A @ x), depth + 1)
+        gauss_seidel(level.A, x, b, sweep="symmetric")
+        return x
+
+    return cycle
+
+
+def transposed_solver(rows: Rows, mesh: Mesh) -> Solver:
+    """Return a function that solves ``M.T x = b`` roughly, for the adjoint of a coarse solve."""
+    matrix, near = (part.T.tocsr() for part in matrices(rows))
+    direct = len(mesh.axes) == 2 or mesh.size <= _LU_IN_THREE
+    inverse = _lu(near) if direct else _multigrid(near)
+    if direct and matrix.nnz == near.nnz:
+        return inverse
+    guide = linalg.LinearOperator(matrix.shape, inverse, dtype=float)
+    return lambda b: linalg.gmres(matrix, b, rtol=1e-8, restart=40, maxiter=3, M=guide)[0]

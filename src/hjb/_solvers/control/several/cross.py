@@ -1,0 +1,157 @@
+"""The stencil with mixed derivatives.
+
+Its base is monotone: it keeps as much of the covariance as the weights on the axes can pay for.
+The rest is a correction, made wherever the value is resolved, like that for added diffusion.
+Under strong correlation the corrected matrix has negative weights, but it is stable and of second
+order; a seven-point scheme that stayed monotone there would converge to the wrong answer.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control.mesh import Mesh, Nodes
+from hjb._solvers.control.rows import Rows
+from hjb._solvers.control.stencil import Direction, Motion, Stencil
+
+
+class CrossStencil(Stencil):
+    """Axis-wise differences, and seven-point mixed ones for each correlated pair of states."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh)
+        self.pairs = list(mesh.process.correlation)
+        self._per_width = {
+            (k, side): per_width
+            for k, d in enumerate(self.directions)
+            for side, per_width in ((-1, d.per_left), (1, d.per_right))
+        }
+        within = [(d.left > 0) & (d.right > 0) for d in self.directions]
+        self._within = within
+        self._inside = {(i, j): within[i] & within[j] for i, j in self.pairs}
+        #: Where the whole covariance is used, monotone or not.
+        self.exact = np.zeros(mesh.size, dtype=bool)
+
+    def resolve(self, guess: NDArray) -> None:
+        """Turn on the corrections wherever the mesh resolves `guess`, and away from cuts."""
+        super().resolve(guess)
+        # The data at a cut are arbitrary, so a boundary layer may hide in the last cell.
+        for (k, d), side in itertools.product(enumerate(self.directions), (-1, 1)):
+            if self.mesh.is_cut(k, side):
+                beside = (d.lower if side < 0 else d.upper) - side * d.stride
+                d.smooth[beside], self.rough[beside] = False, True
+        self.exact = ~self.rough
+
+    def remove_spread(
+        self, rows: Rows, d: Direction, side: int, nodes: NDArray, spread: NDArray
+    ) -> None:
+        """Subtract `spread` times the second difference at the next node on `side` of `nodes`."""
+        self._correct(rows, d, side, nodes, spread)
+
+    def _mixed(self, v: NDArray, pair: tuple[int, int]) -> tuple[NDArray, NDArray]:
+        """Return the mixed differences that suit positive and negative covariance."""
+        first, second = (self.directions[k] for k in pair)
+        step, cells = second.stride, []
+        for slope in first.slopes(v):
+            cell = np.zeros(len(v) + step)
+            cell[step:-step] = (slope[step:] - slope[:-step]) * second.per_right[:-step]
+            cells.append((cell[:-step], cell[step:]))
+        (low_low, low_high), (high_low, high_high) = cells
+        inside, rim = self._inside[pair] / 2, self._on_faces(pair)
+        return inside * (low_low + high_high) + rim, inside * (low_high + high_low) + rim
+
+    def _on_faces(self, pair: tuple[int, int]) -> Any:
+        """Return the mixed derivative on faces with a given slope: that slope's own derivative."""
+        total: Any = 0.0
+        for across, along in (pair, pair[::-1]):
+            edge, d = self.directions[across].edge, self.directions[along]
+            if edge.any():
+                left, right = d.slopes(edge)
+                change = (d.left * right + d.right * left) / d.span
+                total = total + change * (self._within[along] & ~self._within[across])
+        return total
+
+    def differences(self, v: NDArray) -> list[NDArray]:
+        """Return the axis-wise differences, then four arrays for each pair."""
+        parts = super().differences(v)
+        for pair in self.pairs:
+            live = self._mixed(v, pair)
+            parts += [*live, *(live if self.frozen is None else self._mixed(self.frozen, pair))]
+        return parts
+
+    def _share(self, motion: Motion, nodes: Nodes) -> NDArray:
+        """Return the share of the covariance that the monotone base keeps."""
+        weights = {}
+        for k, d in enumerate(self.directions):
+            b, a, left, right = motion.drift[k], motion.diffusion[k], d.left[nodes], d.right[nodes]
+            a = a + grids.added_diffusion(b, a, left, right)
+            down, up = grids.slope_weights(b, a, left, right)
+            weights[k, -1], weights[k, 1] = down * d.per_left[nodes], up * d.per_right[nodes]
+        return grids.monotone_share(weights, self._corners(motion, nodes))
+
+    def _corners(self, motion: Motion, nodes: Nodes) -> list[Any]:
+        inner = {pair: c * self._inside[pair][nodes] for pair, c in motion.covariance.items()}
+        per_width = {step: values[nodes] for step, values in self._per_width.items()}
+        return list(grids.corner_weights(inner, per_width))
+
+    def apply(self, motion: Motion, differences: Sequence[NDArray], nodes: Nodes) -> NDArray:
+        """Return the operator applied to the value at `nodes`, for candidate coefficients."""
+        total = super().apply(motion, differences, nodes)
+        if not self.pairs:
+            return total
+        mixed = differences[len(differences) - 4 * len(self.pairs) :]
+
+        def cross(start: int) -> Any:
+            terms: Any = 0.0
+            for k, pair in enumerate(self.pairs):
+                c = motion.covariance[pair]
+                along, against = mixed[4 * k + start][nodes], mixed[4 * k + start + 1][nodes]
+                terms = terms + c * np.where(c > 0, along, against)
+            return terms
+
+        live, exact = cross(0), self.exact[nodes]
+        if self.frozen is not None:
+            share = self._share(motion, nodes)
+            return total + share * live + (1 - share) * exact * cross(2)
+        total = total + live
+        (rough,) = np.nonzero(~exact)
+        if len(rough):
+            some = np.arange(self.mesh.size)[nodes] if isinstance(nodes, slice) else nodes
+            share = self._share(_columns(motion, rough), some[rough])
+            total[..., rough] -= (1 - share) * live[..., rough]
+        return total
+
+    def assemble(self, motion: Motion, rows: Rows) -> NDArray:
+        """Add the operator to `rows`, and return the total rate along the axes."""
+        rate = super().assemble(motion, rows)
+        if not self.pairs:
+            return rate
+        share = self._share(motion, slice(None))
+        kept = np.where(self.exact, 1.0, share) if self.frozen is None else share
+        for (i, first), (j, second), weight in self._corners(motion, slice(None)):
+            offsets = first * self.directions[i].stride, second * self.directions[j].stride
+            weight = kept * weight
+            rows.add_band(sum(offsets), weight)
+            for offset in offsets:
+                rows.add_band(offset, -weight)
+        for pair, c in motion.covariance.items():
+            rows.source += kept * c * self._on_faces(pair)
+            if self.frozen is not None:
+                mixed = np.where(c > 0, *self._mixed(self.frozen, pair))
+                rows.source += (1 - share) * self.exact * c * mixed
+        return rate
+
+
+def _columns(motion: Motion, which: NDArray) -> Motion:
+    def pick(part: NDArray) -> NDArray:
+        return part[..., which] if part.ndim and part.shape[-1] > 1 else part
+
+    return Motion(
+        [pick(b) for b in motion.drift],
+        [pick(a) for a in motion.diffusion],
+        {pair: pick(c) for pair, c in motion.covariance.items()},
+    )

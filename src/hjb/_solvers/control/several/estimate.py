@@ -1,0 +1,106 @@
+"""Estimates with errors, from the solutions on a sequence of grids.
+
+A difference between two grids can vanish by accident at one point, as when both put it in the
+same action region. So every difference is the largest over the point and its neighbours.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._results import Estimate
+from hjb._solvers.control.several.sheet import Sheet
+from hjb._solvers.control.solution import Points
+
+Reader = Callable[[Sheet, Points], NDArray]
+
+_ORDERS = np.linspace(0.5, 3, 51)
+
+
+def read_value(sheet: Sheet, at: Points) -> NDArray:
+    """Return the signed value."""
+    return sheet.read(sheet.v, at)
+
+
+class Check(NamedTuple):
+    """Two coarse solutions that differ in one approximation: the cuts, or a quadrature."""
+
+    used: Sheet
+    other: Sheet
+
+    def change(self, read: Reader, at: Points) -> NDArray:
+        """Return the largest difference between the two around each point."""
+        near = self.used.around(at)
+        change = np.abs(read(self.other, near) - read(self.used, near))
+        return change.reshape(-1, len(at["t"])).max(axis=0)
+
+    def value_change(self, at: Points) -> NDArray:
+        """Return `change` for the value."""
+        return self.change(read_value, at)
+
+
+def magnitudes(sheet: Sheet, at: Points) -> NDArray:
+    """Return the size against which the error at each point is relative.
+
+    That is the value's own, except where it passes through 0 or is lost beside its neighbours.
+    """
+    own = np.abs(read_value(sheet, at))
+    near = read_value(sheet, sheet.around(at, sheet.factor / 2)).reshape(-1, len(own))
+    largest = np.abs(near).max(axis=0)
+    sizes = np.where(own < 0.02 * largest, largest, own)
+    return np.maximum(sizes, max(1e-14 * float(largest.max()), 1e-290))
+
+
+def _norm(change: NDArray) -> NDArray:
+    return np.abs(change).max(axis=0)
+
+
+def observed_order(values: Sequence[NDArray], factors: Sequence[int]) -> NDArray:
+    """Return the order that three of the last levels show, as far apart as may be."""
+    a, b = (-5, -3) if len(values) > 4 else (-len(values), -2)
+    widths = np.array([factors[a], factors[b], factors[-1]], dtype=float)[:, None] ** -_ORDERS
+    expected = (widths[0] - widths[1]) / (widths[1] - widths[2])
+    early, late = _norm(values[a] - values[b]), _norm(values[b] - values[-1])
+    return np.interp(early / np.maximum(late, 1e-9 * early + 1e-300), expected, _ORDERS)
+
+
+def converge(
+    values: Sequence[NDArray], factors: Sequence[int], extrapolate: bool = True
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the limit, its error and the order, from arrays ``(neighbours, points)`` by level."""
+    order, last = observed_order(values, factors), values[-1]
+
+    def correction(i: int, j: int, p: NDArray | float) -> NDArray:
+        return (values[j] - values[i]) / ((factors[j] / factors[i]) ** p - 1)
+
+    cautious = np.clip(order, 0.7, 2)
+    error = np.maximum(*(_norm(correction(i, -1, cautious)) for i in (-2, -3)))
+    error = error * (1.6 if len(values) > 3 else 3.0)
+    best = last[0]
+    for p in (1.0, 2.0) if extrapolate else ():
+        fits = np.abs(order - p) < 0.2 * p
+        step = correction(-3, -1, p)
+        best = np.where(fits, last[0] + step[0], best)
+        if len(values) > 4:
+            others = [values[j] + correction(j - 2, j, p) for j in (-2, -3)]
+            others.append(last + correction(-2, -1, p))
+            drift = np.max([_norm(last + step - other) for other in others], axis=0)
+            error = np.where(fits, np.minimum(error, 1.5 * drift + 0.3 * _norm(step)), error)
+    return best, error, order
+
+
+def estimate(
+    sheets: Sequence[Sheet], checks: Sequence[Check], read: Reader, at: Points, smooth: bool = True
+) -> tuple[Estimate, NDArray]:
+    """Return what `read` converges to, and its order. Only `smooth` things are extrapolated."""
+    count = len(at["t"])
+    if len(sheets) < 3 or not count:
+        return Estimate(read(sheets[-1], at), np.inf), np.full(count, np.nan)
+    sheets = sheets[-5:]
+    near = sheets[-3].around(at, 0.7)
+    values = [read(sheet, near).reshape(-1, count) for sheet in sheets]
+    best, error, order = converge(values, [sheet.factor for sheet in sheets], smooth)
+    error = error + sum(2.5 * check.change(read, at) for check in checks)
+    return Estimate(best, error + 1e-12 * np.abs(best)), order

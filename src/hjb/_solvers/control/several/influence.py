@@ -1,0 +1,109 @@
+"""Place nodes where they matter to the answers.
+
+An error in the equation at a node reaches a wanted point in proportion to the discounted time
+that the optimal process spends at the node. That time solves the adjoint of a coarse solve. Times
+the local truncation error, it says where each axis needs its nodes, and which axis needs most.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.linear import transposed_solver
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.several.equation import Stage
+from hjb._solvers.control.several.layout import CELLS, Line
+from hjb._solvers.control.several.sheet import Sheet
+from hjb._solvers.control.solution import Points
+
+
+class Influence(NamedTuple):
+    """How much each node matters to the relative errors at the wanted points.
+
+    `visits` is the expected discounted number of visits, `mass` the share of time, and `errors`
+    holds for each axis the error caused, per squared width of cell.
+    """
+
+    visits: NDArray
+    mass: NDArray
+    errors: list[NDArray]
+
+
+def influence(sheet: Sheet, stages: Sequence[Stage], at: Points, sizes: NDArray) -> Influence:
+    """Return the influence on the points `at`, whose values have the given `sizes`."""
+    mesh = sheet.mesh
+    index, weights = sheet.grid.weights([at[name] for name in mesh.process.names], 1)
+    index = index + at["regime"] * mesh.per_regime
+    starts = np.zeros((len(stages) + 2, mesh.size))
+    np.add.at(starts, (sheet.nearest(at)[0] + 2, index), weights / sizes)
+    own = np.bincount(index.ravel(), weights.ravel(), mesh.size)
+    visits, time = np.zeros(mesh.size), np.zeros(mesh.size)
+    errors = [np.zeros(mesh.size) for _ in mesh.axes]
+    for k in reversed(range(len(stages))):
+        stage = stages[k]
+        found = np.abs(np.nan_to_num(transposed_solver(stage.rows, mesh)(starts[k + 2])))
+        spent = found * stage.pace
+        if stage.step is not None:
+            starts[k + 1] += spent * stage.step.mass
+        visits += found
+        time += spent
+        for axis, total in enumerate(errors):
+            total += spent * _truncation(stage, mesh, axis)
+    mass = 0.1 * own / own.sum() + (time / time.sum() if time.any() else 0.0)
+    return Influence(visits, mass, errors)
+
+
+def _truncation(stage: Stage, mesh: Mesh, axis: int) -> NDArray:
+    """Return the leading local error of the differences along an axis, per squared width."""
+    x = mesh.axes[axis]
+    v = np.moveaxis(stage.v.reshape(mesh.shape), axis + 1, -1)
+    second = 2 * np.diff(np.diff(v) / np.diff(x)) / (x[2:] - x[:-2])
+    third = np.diff(second) / np.diff(x[1:-1])
+    fourth = 2 * np.diff(third) / (x[3:-1] - x[1:-3])
+
+    def at_nodes(values: NDArray) -> NDArray:
+        padded = np.pad(np.abs(values), [(0, 0)] * len(mesh.axes) + [(2, 2)], "edge")
+        return np.moveaxis(padded, -1, axis + 1).ravel()
+
+    b, a = np.abs(stage.motion.drift[axis]), stage.motion.diffusion[axis]
+    return a * at_nodes(fourth) / 12 + b * at_nodes(third[..., 1:] + third[..., :-1]) / 8
+
+
+def marginal(mesh: Mesh, values: NDArray, axis: int) -> NDArray:
+    """Return the sums of `values` over everything but one axis."""
+    others = tuple(k for k in range(len(mesh.shape)) if k != axis + 1)
+    return values.reshape(mesh.shape).sum(axis=others)
+
+
+def respaced(lines: Sequence[Line], mesh: Mesh, found: Influence) -> list[Line]:
+    """Return the lines with the spacing that `found` calls for."""
+    shapes, needs, lengths = [], [], []
+    for k, (line, x) in enumerate(zip(lines, mesh.axes, strict=True)):
+        edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+        widths, mass = np.diff(edges), marginal(mesh, found.mass, k)
+        low, high = np.interp([0.2, 0.8], np.append(0, np.cumsum(mass)) / mass.sum(), edges)
+        length = max((high - low) / 2, line.length / 10, 1e-9 * abs(low))
+        # Half the nodes go by geometry and time alone, since a coarse solve can miss features.
+        plain = np.cbrt(_smoothed(mass) / widths) / np.cbrt(length + line.distance(x)) ** 2
+        needed = np.cbrt(_smoothed(marginal(mesh, found.errors[k], k)) / widths)
+        need = float(needed @ widths)
+        plain /= plain @ widths
+        shapes.append((plain, needed / need if need > 0 else plain))
+        needs.append(need**1.5)
+        lengths.append(length)
+    shares = np.maximum(needs, max(needs) / 4) if max(needs) > 0 else np.ones(len(lines))
+    counts = CELLS[len(lines)] * shares / np.exp(np.log(shares).mean())
+    result = []
+    for k, (line, x) in enumerate(zip(lines, mesh.axes, strict=True)):
+        trust = 0.6 * min(needs[k] / shares[k], 1.0)
+        density = counts[k] * ((1 - trust) * shapes[k][0] + trust * shapes[k][1])
+        spacing = 1 / np.maximum(density, 3 / (x[-1] - x[0]))
+        result.append(dataclasses.replace(line, length=lengths[k], at=x, spacing=spacing))
+    return result
+
+
+def _smoothed(values: NDArray) -> NDArray:
+    return np.convolve(np.pad(values, 1, "edge"), [0.25, 0.5, 0.25], "valid")

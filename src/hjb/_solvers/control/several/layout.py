@@ -1,0 +1,171 @@
+"""The base grid: for each axis its ends, its kinks and its spacing. Every mesh refines it."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control.flow import motion_of
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.several import survey
+from hjb._statements.control import ControlProblem
+from hjb._statements.process import Process
+
+#: By the number of states: cells to place by need on each axis, and how fast cells may widen.
+CELLS = {2: 11, 3: 6}
+_GROWTH = {2: 0.9, 3: 1.2}
+
+
+@dataclass(frozen=True)
+class Line:
+    """One axis of the base grid.
+
+    Attributes
+    ----------
+    ends : (float, float)
+        Of the axis. They are cuts where they fall short of `domain`.
+    focus : (float, float)
+        The range in which answers are wanted.
+    length : float
+        A typical distance that the state travels from there.
+    at, spacing : ndarray
+        The width of cell wanted at some positions.
+    """
+
+    domain: tuple[float, float]
+    ends: tuple[float, float]
+    focus: tuple[float, float]
+    kinks: tuple[survey.Kink, ...]
+    length: float
+    growth: float
+    at: NDArray
+    spacing: NDArray
+
+    def distance(self, x: NDArray) -> NDArray:
+        """Return how far points are from the focus."""
+        return np.maximum(np.maximum(self.focus[0] - x, x - self.focus[1]), 0.0)
+
+    def nodes(self, factor: int) -> tuple[NDArray, NDArray]:
+        """Return the axis with `factor` cells for each base cell, and its kinks' indices."""
+        lo, hi = self.ends
+        kinks = [kink for kink in self.kinks if lo < kink.position < hi]
+        pins = np.array([lo, *(kink.position for kink in kinks), hi])
+        at = np.union1d(self.at[(self.at > lo) & (self.at < hi)], self.ends)
+        spacing = np.where((at < self.at[0]) | (at > self.at[-1]), hi - lo, 0.0)
+        spacing = np.maximum(spacing, np.interp(at, self.at, self.spacing))
+        for side, index in ((-1, 0), (1, -1)):
+            if 0 < (gap := side * (self.domain[index] - self.ends[index])) < math.inf:
+                spacing[index] = min(spacing[index], self.growth * gap)
+        base = grids.through(pins, spacing, at, growth=self.growth, least=1 if kinks else 4)
+        marks = np.searchsorted(base, pins[1:-1])
+        if not any(kink.gap for kink in kinks):
+            return grids.refine(base, factor, marks), marks * factor
+        # A node on a jump of the equation belongs to one side, an error of first order. So the
+        # nodes are the middles of the cells, with a pair set evenly about each kink.
+        x = np.concatenate([[lo], grids.refine(base, 2 * factor, marks)[1::2], [hi]])
+        for mark, position in zip(marks * factor, pins[1:-1], strict=True):
+            half = min(position - x[mark], x[mark + 1] - position)
+            x[mark : mark + 2] = position - half, position + half
+        return x, marks[:0]
+
+    def further(self, side: int, times: float) -> float:
+        """Return where the cut on `side` lies once it is `times` as far out."""
+        index = int(side > 0)
+        end, limit = self.ends[index], self.domain[index]
+        if math.isfinite(limit):
+            return limit + (end - limit) / times
+        return self.focus[index] + times * (end - self.focus[index])
+
+    def widened(self, side: int, times: float) -> "Line":
+        """Return the line with one cut moved out."""
+        end = self.further(side, times)
+        return dataclasses.replace(
+            self, ends=(end, self.ends[1]) if side < 0 else (self.ends[0], end)
+        )
+
+    def beyond(self, x: NDArray, times: float, factor: int) -> tuple[NDArray, int]:
+        """Return the axis `x` continued past each cut, and how many nodes went in front."""
+        parts = []
+        for side, end, beside in ((-1, x[0], x[1]), (1, x[-1], x[-2])):
+            limit, ratio = self.domain[side > 0], math.exp(self.growth / factor)
+            if end == limit:
+                parts.append(x[:0])
+            elif math.isfinite(limit):
+                count = math.ceil(math.log(times) / math.log(ratio))
+                parts.append(limit + (end - limit) / ratio ** np.arange(1, count + 1))
+            else:
+                steps = np.cumsum(abs(end - beside) * ratio ** np.arange(1, 80))
+                count = int(np.searchsorted(steps, abs(self.further(side, times) - end))) + 1
+                parts.append(end + side * steps[:count])
+        return np.concatenate([parts[0][::-1], x, parts[1]]), len(parts[0])
+
+
+def first_lines(problem: ControlProblem, focus: survey.Window) -> list[Line]:
+    """Return a base grid from the coefficients alone."""
+    states = problem.process.states
+    centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
+    lines = []
+    for k, (state, length) in enumerate(zip(states, survey.spreads(problem, focus), strict=True)):
+        lo, hi = focus[state.name]
+        length = max(length, (hi - lo) / 20, 1e-9 * abs(lo))
+        kinks = survey.kinks(problem, k, centre)
+        close = [c.position for c in kinks if abs(c.position - lo) < 1e3 * (length + hi - lo)]
+        ends = []
+        for side, limit, last in (
+            (-1, state.lo, min([lo, *close])),
+            (1, state.hi, max([hi, *close])),
+        ):
+            if math.isinf(limit):
+                ends.append(last + side * (4 * length + abs(last - centre[state.name]) / 2))
+            elif last != limit and _singular(problem, k, side, centre):
+                ends.append(limit + (last - limit) / 30)
+            else:
+                ends.append(limit)
+        steps = length * np.expm1(np.linspace(0, 30, 61))
+        at = np.unique(np.concatenate([lo - steps, hi + steps, ends]))
+        at = at[(at >= ends[0]) & (at <= ends[1])]
+        line = Line(
+            (state.lo, state.hi),
+            (ends[0], ends[1]),
+            (lo, hi),
+            tuple(kinks),
+            length,
+            _GROWTH[len(states)],
+            at,
+            at,
+        )
+        spacing = length + line.distance(at)
+        spacing *= np.trapezoid(1 / spacing, at) / CELLS[len(states)]
+        lines.append(dataclasses.replace(line, spacing=spacing))
+    return lines
+
+
+def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, float]) -> bool:
+    """Return whether an end without a condition is one where the data are not finite."""
+    state, terms = problem.process.states[axis], problem.terms
+    if (state.lower if side < 0 else state.upper).kind != "natural":
+        return False
+    at = survey.moderate(problem, {**centre, state.name: state.lo if side < 0 else state.hi})
+    with np.errstate(all="ignore"):
+        motion = motion_of(problem.process, at)
+        data = [
+            c.evaluate(at) for c in (terms.running, terms.discount, terms.terminal, terms.stop) if c
+        ]
+        return not np.isfinite(sum([*motion.drift, *motion.diffusion, *data])).all()
+
+
+def mesh_of(process: Process, lines: Sequence[Line], factor: int) -> Mesh:
+    """Return the mesh with `factor` cells for each base cell."""
+    axes, knots = zip(*(line.nodes(factor) for line in lines), strict=True)
+    return Mesh(process, axes, knots)
+
+
+def wider_mesh(mesh: Mesh, lines: Sequence[Line], times: float, factor: int) -> Mesh:
+    """Return `mesh` with nodes added beyond its cuts, to `times` as far out."""
+    found = [line.beyond(x, times, factor) for line, x in zip(lines, mesh.axes, strict=True)]
+    knots = [k + added for k, (_, added) in zip(mesh.knots, found, strict=True)]
+    return Mesh(mesh.process, [x for x, _ in found], knots)

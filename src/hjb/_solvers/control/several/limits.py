@@ -1,0 +1,85 @@
+"""What a mesh would cost, estimated before it is built."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control import linear
+from hjb._solvers.control.horizon.timeline import Timeline
+from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.several import survey
+from hjb._solvers.control.several.equation import Equation
+from hjb._solvers.control.landings import landing_rule
+from hjb._solvers.control.solution import Points
+from hjb._statements.control_terms import Decision
+
+ADVICE = "Narrow the window, use fewer regimes, or remove a state by a change of variables."
+
+_MOST_WORK = 2.5e6  # in nodes of a plain stationary problem: about a minute
+_CHEAP = 0.04  # of that
+
+
+class Cost(NamedTuple):
+    """The size of a solve. `work` is a share of the most that is attempted."""
+
+    nodes: int
+    memory: float
+    work: float
+    dimensions: int
+
+    @property
+    def cheap(self) -> bool:
+        """Whether the solve takes no more than a few seconds."""
+        return self.work <= _CHEAP
+
+    def obstacle(self, optional: bool) -> str:
+        """Return why the solve is not attempted, or nothing. Only an `optional` one is too slow."""
+        available = linear.memory_available()
+        if self.memory > available:
+            return (
+                f"{self.nodes} nodes would need about {self.memory / 1e9:.2g} GB of memory, where "
+                f"{available / 1e9:.2g} GB can be used"
+            )
+        if self.work > (1 if optional else 10):
+            return f"the next grid, of {self.nodes} nodes, would take too long"
+        return ""
+
+    def hopeless(self, excess: float) -> bool:
+        """Return whether even fourth-order convergence could not remove `excess` in time."""
+        return not self.cheap and self.work * (excess / 3) ** (self.dimensions / 4) > 1
+
+
+def cost(equation: Equation, axes: Sequence[NDArray], timeline: Timeline | None) -> Cost:
+    """Return the cost of a solve on the product of `axes`."""
+    problem = equation.problem
+    process, terms = problem.process, problem.terms
+    shape = (process.regime_count, *map(len, axes))
+    nodes, steps = math.prod(shape), timeline.count if timeline else 1
+    middle = {name: x[len(x) // 2] for name, x in zip(process.names, axes, strict=True)}
+    ends = {state.name: [state.lo, state.hi] for state in process.states}
+    links, steered = 0.0, 0.0
+    for jump in process.jumps:
+        at = {
+            name: x[0] if name == "t" else x for name, x in survey.moderate(problem, middle).items()
+        }
+        count = landing_rule(jump, at, ends, equation.quadrature)[1].size * 4 ** len(jump.to)
+        links += count
+        uses = {name for c in jump.to.values() for name in c.uses}
+        steered += count * any(control.name in uses for control in terms.controls)
+    links += sum(4 ** len(move.to) for move in terms.impulses)
+    # Each level keeps its frames, and those of the coarser levels add up to as much again.
+    frames = 2 * nodes * steps * (10 + 4 * len(terms.decision_names))
+    searches = len(terms.controls) ** 1.5 + 3 * sum(len(move.choose) for move in terms.impulses)
+    effort = 1 + searches + links / 100 + steered / 3
+    work = nodes * effort * (steps / 10 if timeline else 1) / _MOST_WORK
+    return Cost(nodes, linear.memory_needed(shape, links) + frames, work, len(axes) + (steps > 1))
+
+
+def control_scale(decision: Decision, values: NDArray, at: Points) -> float:
+    """Return the width of a decision's range, or if that is infinite the size of its `values`."""
+    bounds = Range(decision, at)
+    width = float(np.max(bounds.hi - bounds.lo))
+    return width if math.isfinite(width) else float(np.abs(values).max())
