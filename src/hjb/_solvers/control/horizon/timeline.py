@@ -8,6 +8,7 @@ coefficient jumps in time, the march starts afresh.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -83,6 +84,16 @@ class Timeline:
     def count(self) -> int:
         """The number of steps that `steps` yields."""
         return sum(period.count + 2 for period in self.periods) - 1
+
+    @cached_property
+    def times(self) -> NDArray:
+        """The time of each step."""
+        return np.array([step.t for step in self.steps()])
+
+    @cached_property
+    def openings(self) -> NDArray:
+        """The index of each period's first step, which has no length."""
+        return np.cumsum([0, *(period.count + 2 for period in self.periods[:-1])])
 
     def refined(self, factor: int = 2) -> "Timeline":
         """Return the timeline with each step split into `factor`."""

@@ -1,0 +1,121 @@
+"""One march on one grid, kept so that it can be read at any point and time."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._results import Level, progress
+from hjb._solvers.control.horizon.stepping import march
+from hjb._solvers.control.horizon.timeline import Timeline
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.solution import Points
+from hjb._statements.control import ControlProblem
+
+_BLOCK = 20_000
+
+
+class History:
+    """The discrete solution at every step. Arrays have the shape (steps, regimes, nodes).
+
+    Attributes
+    ----------
+    values : ndarray
+        In the user's sign.
+    labels : ndarray
+        0 for continuing, else 1 plus the position in `Terms.action_names`.
+    gains : ndarray
+        With a first axis over the labels: the gain from taking that action once.
+    choices : dict
+    slip : float
+        A bound on the relative error that the iterations have left.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        x: NDArray,
+        knots: NDArray,
+        timeline: Timeline,
+        *,
+        method: str,
+        tol: float,
+        floor: float,
+        quadrature: int,
+    ) -> None:
+        self.problem, self.x, self.knots, self.timeline = problem, x, knots, timeline
+        terms, mesh = problem.terms, Mesh(problem.process, [x], [knots])
+        shape, acting = (timeline.count, *mesh.shape), len(terms.action_names)
+        self.values, self.labels = np.empty(shape), np.zeros(shape, dtype=np.int16)
+        self.gains = np.empty((acting + 1 if acting else 0, *shape))
+        self.choices = {name: np.zeros(shape) for name in terms.decision_names}
+        iterations, residual = 0, 0.0
+        options = {"method": method, "tol": tol, "floor": floor, "quadrature": quadrature}
+        for k, (scheme, solved) in enumerate(march(problem, mesh, timeline, **options)):
+            self.values[k].flat = solved.v
+            if acting:
+                self.labels[k].flat = solved.labels
+                for label in range(acting + 1):
+                    self.gains[label, k].flat = solved.gains[scheme.labels == label].max(axis=0)
+            for name, choice in solved.choices.items():
+                self.choices[name][k].flat = choice
+            iterations, residual = iterations + solved.iterations, max(residual, solved.residual)
+            if k % 32 == 31:
+                progress.report(f"{len(x)} nodes, {timeline.count} steps", k / timeline.count)
+        self.values *= terms.sign
+        searched = terms.decision_names or method == "penalty"
+        self.slip = (tol if searched else 0.0) + timeline.count * 2e-15
+        self.level = Level(len(x), iterations, residual, steps=timeline.count)
+
+    def width(self, x: NDArray) -> NDArray:
+        """Return the width of the cell at each point."""
+        cell = np.clip(np.searchsorted(self.x, x), 1, len(self.x) - 1)
+        return self.x[cell] - self.x[cell - 1]
+
+    def value(self, at: Points, order: int = 0) -> NDArray:
+        """Return the value, or its derivative of this order."""
+        return self._read(self.values, at, 5, order)
+
+    def decision(self, name: str, at: Points, degree: int) -> NDArray:
+        """Return a decision: the nearest for `degree` 0, and never outside those around it."""
+        field = self.choices[name]
+        if degree == 1:
+            return self._read(field, at, 1)
+        index, weights = self.timeline.stencil(at["t"], 2)
+        nodes, shares = grids.Interpolator(self.x, 1).weights(at[self.problem.process.names[0]])
+        around = field[index.T[:, None], at["regime"], nodes].reshape(4, -1)
+        if degree == 0:
+            nearest = (weights.T[:, None] * shares).reshape(4, -1).argmax(axis=0)
+            return around[nearest, np.arange(len(nearest))]
+        return np.clip(self._read(field, at, degree), around.min(axis=0), around.max(axis=0))
+
+    def _read(
+        self, field: NDArray, at: Mapping[str, NDArray], degree: int, order: int = 0
+    ) -> NDArray:
+        x, t, regime = at[self.problem.process.names[0]], at["t"], at["regime"]
+        result = np.empty(len(x))
+        interpolator = grids.Interpolator(self.x, degree, self.knots)
+        for start in range(0, len(x), _BLOCK):
+            part = slice(start, start + _BLOCK)
+            nodes, shares = interpolator.weights(x[part])
+            if order:
+                shares = _derivative_weights(self.x[nodes], x[part], order)
+            if t[part].any():
+                index, weights = self.timeline.stencil(t[part], degree + 1)
+                local = field[index.T[:, None], regime[part], nodes]
+                local = np.einsum("pk,kjp->jp", weights, local)
+            else:
+                local = field[-1, regime[part], nodes]
+            # Relative to one node, so that a constant is returned exactly.
+            base = local[np.abs(shares).argmax(axis=0), np.arange(local.shape[1])]
+            result[part] = (shares * (local - base)).sum(axis=0) + (0 if order else base)
+        return result
+
+
+def _derivative_weights(nodes: NDArray, x: NDArray, order: int) -> NDArray:
+    """Return the weights on `nodes` (count, points) of their polynomial's derivative at `x`."""
+    unit = nodes[-1] - nodes[0]
+    powers = ((nodes - x) / unit).T[:, None, :] ** np.arange(len(nodes))[:, None]
+    return np.linalg.inv(powers)[:, :, order].T * math.factorial(order) / unit**order

@@ -1,0 +1,105 @@
+"""A sequence of ever finer marches, and the estimates that it supports."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._results import Estimate
+from hjb._solvers.control.horizon.boundary import Boundary
+from hjb._solvers.control.horizon.history import History
+from hjb._solvers.control.horizon.layout import Design
+from hjb._solvers.control.horizon.richardson import extrapolate
+from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.solution import Points
+
+_KEPT = 6
+_BESIDE = np.array([0, -2.7, -1.3, 1.3, 2.7])  # neighbours, in cells of the finest grid
+
+
+class Ladder:
+    """The marches of a design. Each has twice the cells and steps of the one before."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.problem = design, design.layout.problem
+        (self.name,), self.terms = self.problem.process.names, self.problem.terms
+        self.rungs: list[History] = []
+        self.boundaries: list[Boundary] = []
+
+    def add(self, history: History, noise: float) -> None:
+        """Append a march; gains below `noise` do not count."""
+        self.rungs = [*self.rungs, history][-_KEPT:]
+        self.boundaries = [*self.boundaries, Boundary(history, noise)][-3:]
+
+    def _samples(self, read: Callable[[History, Points], NDArray], at: Points) -> NDArray:
+        """Return readings of shape (levels, neighbours, points)."""
+        finest, x = self.rungs[-1], at[self.name]
+        beside = np.clip(x + _BESIDE[:, None] * finest.width(x), finest.x[0], finest.x[-1])
+        spread = {key: np.tile(part, len(_BESIDE)) for key, part in at.items()}
+        spread[self.name] = beside.ravel()
+        return np.array([read(rung, spread).reshape(beside.shape) for rung in self.rungs])
+
+    def value(self, at: Points, order: int = 0) -> Estimate:
+        """Return the value or a derivative."""
+        finest, x = self.rungs[-1], at[self.name]
+        samples = self._samples(lambda rung, points: rung.value(points, order), at)
+        size = np.abs(samples[-1] if not order else finest.value(at)[None]).max(axis=0)
+        on_end = np.isin(x, finest.x[[0, -1]]) & (samples[-2:, 0] == samples[-3, 0]).all(axis=0)
+        samples[:, 1:, on_end] = samples[:, :1, on_end]  # a given value is exact
+        value, error = extrapolate(samples, smooth=not self.terms.action_names)
+        error += 2 * finest.slip * np.abs(value) + self.design.truncation(at, order)
+        error += 1e-15 * size * (4 / finest.width(x)) ** order * ~on_end
+        last = at["t"] == self.terms.horizon
+        if not order and last.any():
+            payoff = self.terms.terminal(**{key: part[last] for key, part in at.items()})
+            if self.terms.stop is not None:
+                stop = self.terms.stop.evaluate({key: part[last] for key, part in at.items()})
+                payoff = np.where(self.terms.sign * (stop - payoff) > 0, stop, payoff)
+            value[last], error[last] = payoff, 0.0
+        return Estimate(value, error)
+
+    def decision(self, name: str, at: Points) -> Estimate:
+        """Return a control or a ``choose`` variable."""
+        decisions = (*self.terms.controls, *(d for m in self.terms.impulses for d in m.choose))
+        owners = [decision for decision in decisions if decision.name == name]
+        degree = 0 if owners[0].discrete else 3
+        samples = self._samples(lambda rung, points: rung.decision(name, points, degree), at)
+        last = samples[-2:].reshape(-1, samples.shape[-1])
+        if degree:
+            value, error = extrapolate(samples, smooth=False)
+            # A search sees the objective, which is flat at the best choice.
+            error += 1e-7 * np.abs(value)
+            error += 3 * np.abs(
+                self.design.narrow.decision(name, at, 1) - self.design.wide.decision(name, at, 1)
+            )
+            settled = np.ptp(last, axis=0) == 0
+            value, error = np.where(settled, last[0], value), np.where(settled, 0.0, error)
+        else:
+            value = samples[-1, 0]
+            error = np.abs(last - value).max(axis=0)
+        if len(owners) == 1:
+            bounds = Range(owners[0], at)
+            value = bounds.nearest(value)
+        return Estimate(value, error)
+
+    def thresholds(self, regime: int, t: float, action: str | None) -> Estimate:
+        """Return the thresholds at one time."""
+        lo, hi = self.design.zone
+        levels = []
+        for boundary in self.boundaries:
+            labels, edges, doubt = boundary.at(regime, t)
+            kinds = np.diff(labels)  # the action's label, signed by the side it lies on
+            kept = ~np.isnan(doubt) & (edges > lo) & (edges < hi)
+            if action is not None:
+                names = np.array(["", *self.terms.action_names])
+                kept &= names[np.abs(kinds)] == action
+            levels.append((kinds[kept], edges[kept], doubt[kept]))
+        kinds, edges, doubt = levels[-1]
+        width, path = self.rungs[-1].width(edges), [edges]
+        for others, places, _ in levels[-2::-1]:
+            apart = np.where(kinds[:, None] == others, np.abs(edges[:, None] - places), np.inf)
+            # One that a coarser grid missed is known only to lie within that grid's cells.
+            nearest = places[apart.argmin(axis=1)] if len(places) else edges
+            path.append(np.where(np.isfinite(apart).any(axis=1), nearest, path[-1] + 4 * width))
+        steps = np.abs(np.diff(path, axis=0)) * np.array([1.5, 0.5])[: len(path) - 1, None]
+        return Estimate(edges, steps.max(axis=0) + doubt + 1e-12 * np.abs(edges))

@@ -1,0 +1,221 @@
+"""Choose the grid, its cuts and the time steps, from a few coarse trial runs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._errors import InputError, SolveError
+from hjb._solvers.control.horizon.boundary import Boundary
+from hjb._solvers.control.horizon.history import History
+from hjb._solvers.control.horizon.kinks import time_breaks
+from hjb._solvers.control.horizon.reach import Reach
+from hjb._solvers.control.horizon.spacing import Spacing
+from hjb._solvers.control.horizon.target import Target
+from hjb._solvers.control.horizon.timeline import Timeline
+from hjb._solvers.control.solution import Points
+from hjb._statements.control import ControlProblem
+from hjb._statements.requests import Settings
+
+_STEPS = 8
+_WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
+_MOST_WIDENINGS = 9
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A family of grids. Those in use run from node `first` to node `last` of `nodes`."""
+
+    problem: ControlProblem
+    settings: Settings
+    nodes: NDArray
+    knots: NDArray
+    first: int
+    last: int
+    timeline: Timeline
+    floor: float = 1e-290
+
+    def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> History:
+        """March on the grid with `space` times as many cells and `time` times as many steps."""
+        first, last = (0, len(self.nodes) - 1) if wide else (self.first, self.last)
+        x = grids.refine(self.nodes, space, self.knots)[first * space : last * space + 1]
+        knots = (self.knots[(self.knots > first) & (self.knots < last)] - first) * space
+        return History(
+            self.problem,
+            x,
+            knots,
+            self.timeline.refined(time),
+            method=self.settings.method or "policy-iteration",
+            tol=self.settings.tol / 200,
+            floor=self.floor,
+            quadrature=min(5 + round(1.5 * np.log2(space)), 24),
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    """A layout with its trial runs between the cuts in use and between `wide` ones.
+
+    Thresholds outside `zone` are artefacts of a cut.
+    """
+
+    layout: Layout
+    narrow: History
+    wide: History
+    zone: tuple[float, float]
+
+    def truncation(self, at: Points, order: int = 0) -> NDArray:
+        """Return a bound on what the cuts do to the value, or to a derivative."""
+        if self.wide is self.narrow:
+            return np.zeros(len(at["t"]))
+        return 3 * np.abs(self.narrow.value(at, order) - self.wide.value(at, order))
+
+
+def smallest_size(values: NDArray) -> float:
+    """Return the size of the smallest of `values` that is not 0."""
+    size = np.abs(values)
+    return float(size[size > 1e-40 * size.max()].min()) if size.any() else 1e-280
+
+
+class Designer:
+    """Finds a `Design` for a target."""
+
+    def __init__(self, problem: ControlProblem, settings: Settings, target: Target) -> None:
+        self.problem, self.settings, self.target = problem, settings, target
+        (self.name,), horizon = problem.process.names, problem.terms.horizon
+        self.reach = Reach(problem)
+        times = np.unique([*target.probes["t"], *target.boundary_times, 0.0])
+        breaks = time_breaks(problem, {self.name: float(np.mean(target.window))})
+        self.timeline = Timeline.plan(horizon, _STEPS, list(breaks), list(times))
+        self.soonest = max(horizon - times[times < horizon].max(), 1e-8 * horizon)
+        self.spacing = Spacing(self.reach, target.probes[self.name], self.soonest)
+        self.span, self.watched = target.window, target.probes
+        self.floor = 1e-290
+
+    def design(self) -> Design:
+        """Return a design whose cuts have no effect within the tolerance."""
+        deviations, lessons, changes = 3.5 - np.log10(self.settings.tol) / 3, 0, []
+        if self.target.boundary_times or self.problem.terms.impulses:
+            self._survey(deviations)
+        while True:
+            layout, zone = self._layout(deviations), self._cuts(deviations / 2)
+            narrow = layout.solve()
+            values = narrow.value(self.watched)
+            self.floor = 1e-3 * smallest_size(values)
+            if lessons < 4 and self._learn(narrow, zone, 1e3 * self.floor):
+                lessons += 1
+                continue
+            whole = layout.last - layout.first == len(layout.nodes) - 1
+            design = Design(layout, narrow, narrow if whole else layout.solve(wide=True), zone)
+            size = np.maximum(np.abs(values), 1e-3 * self._nearby(narrow))
+            allowed = self.settings.atol + self.settings.tol * size + 1e-300
+            change = design.truncation(self.watched)
+            if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
+                return replace(design, layout=replace(layout, floor=self.floor))
+            changes.append(change.max())
+            if len(changes) == _MOST_WIDENINGS or (
+                len(changes) > 2 and change.max() > 1e6 * changes[0]
+            ):
+                raise self._unbounded(changes)
+            deviations *= _WIDER
+
+    def _nearby(self, trial: History) -> NDArray:
+        x = self.watched[self.name]
+        beside = [np.clip(x + side * trial.width(x), *trial.x[[0, -1]]) for side in (-1, 1)]
+        return np.abs([trial.value({**self.watched, self.name: y}) for y in beside]).max(axis=0)
+
+    def _unbounded(self, changes: list[float]) -> SolveError:
+        if changes[-1] >= changes[-2] >= changes[-3]:
+            return SolveError(
+                f"The value is infinite, or undefined: it changes ever more as the range of "
+                f"{self.name} is widened. Check how fast the payoffs grow, and bound the controls."
+            )
+        return SolveError(
+            f"The value still changes by {changes[-1]:.1e} when the range of {self.name} is "
+            "widened. Loosen solver.tol, or give the domain finite ends."
+        )
+
+    def _cuts(self, deviations: float) -> tuple[float, float]:
+        lo, hi = self.span
+        return self.reach.cut(lo, -1, deviations), self.reach.cut(hi, 1, deviations)
+
+    def _layout(self, deviations: float, cuts: tuple[float, float] | None = None) -> Layout:
+        lo, hi = cuts or self._cuts(deviations)
+        state, ends = self.reach.state, [lo, hi]
+        if cuts is None:
+            far = self._cuts(deviations * _WIDER)
+            ends = [min(lo, far[0]), max(hi, far[1])]
+        nodes, knots = self.spacing.axis(*ends)
+        # The wide grid must be wider by whole cells, or the two would agree by construction.
+        spare = [2 * (cuts is None and x != edge) for x, edge in ((lo, state.lo), (hi, state.hi))]
+        inner = (
+            np.searchsorted(nodes, self.span[0], "right") - 3,
+            np.searchsorted(nodes, self.span[1]) + 2,
+        )
+        first = max(min(max(np.searchsorted(nodes, lo, "right") - 1, spare[0]), inner[0]), 0)
+        last = min(np.searchsorted(nodes, hi), len(nodes) - 1 - spare[1])
+        last = min(max(last, inner[1]), len(nodes) - 1)
+        return Layout(
+            self.problem,
+            self.settings,
+            nodes,
+            knots,
+            int(first),
+            int(last),
+            self.timeline,
+            self.floor,
+        )
+
+    def _learn(self, trial: History, zone: tuple[float, float], floor: float) -> bool:
+        """Adapt to a trial run, and return whether it has to be repeated."""
+        inside, again = (
+            np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x),
+            False,
+        )
+        for control in self.problem.terms.controls:
+            at = {**self.watched, "t": 0.0}
+            if not all(np.isfinite(bound.evaluate(at)).all() for bound in control.values):
+                size = float(np.median(np.abs(trial.choices[control.name][-1][:, inside])))
+                ratio = size / self.reach.units.get(control.name, 1.0)
+                if size and not 0.5 < ratio < 2:
+                    self.reach.units[control.name], again = size, True
+        if again:
+            self.spacing = Spacing(self.reach, self.watched[self.name], self.soonest)
+            return True
+        return self.spacing.learn(trial, zone, floor, self.settings.tol)
+
+    def _survey(self, deviations: float) -> None:
+        """Look far and wide for thresholds and for where impulses lead, and take them in."""
+        try:
+            trial = self._layout(deviations, self.reach.everywhere(*self.span)).solve()
+        except (SolveError, InputError):
+            return  # the far range is no part of the question; real faults recur nearer by
+        boundary = Boundary(trial, 1e-12 * smallest_size(trial.value(self.watched)))
+        lo, hi = self.reach.clear_of(trial.x)
+        found: list[tuple[float, float, int]] = []
+        times = {*self.target.boundary_times, *self.timeline.times[1::2], 0.0}
+        for t, regime in ((t, j) for t in times for j in range(self.problem.process.regime_count)):
+            regions = boundary.at(regime, t)
+            found += [
+                (x, t, regime) for x in regions.edges[~np.isnan(regions.doubt)] if lo < x < hi
+            ]
+        x, when, regimes = np.array(found).reshape(-1, 3).T
+        wanted = np.isin(when, self.target.boundary_times)
+        self.spacing.resolve(x[wanted], 0.1, self.soonest)
+        extra = {self.name: x[wanted], "t": when[wanted], "regime": regimes[wanted].astype(int)}
+        self.watched = {key: np.append(self.watched[key], extra[key]) for key in extra}
+        x = np.append(x, self._landings(trial, np.append(x, self.span)))
+        x = x[(x > lo) & (x < hi)]
+        reached = np.clip([*(x - trial.width(x)), *(x + trial.width(x))], lo, hi)
+        self.span = min([self.span[0], *reached]), max([self.span[1], *reached])
+
+    def _landings(self, trial: History, x: NDArray) -> NDArray:
+        """Return where impulses lead from the nodes beside `x`, whether or not they are taken."""
+        nodes = np.minimum(np.searchsorted(trial.x, x), len(trial.x) - 1)
+        values = {name: choice[1:][..., nodes] for name, choice in trial.choices.items()}
+        values |= {self.name: trial.x[nodes], "t": self.timeline.times[1:, None, None]}
+        values["regime"] = np.arange(self.problem.process.regime_count)[:, None]
+        arrays = dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
+        moves = [move for move in self.problem.terms.impulses if self.name in move.to]
+        return np.concatenate([[], *(np.ravel(m.to[self.name].evaluate(arrays)) for m in moves)])

@@ -1,0 +1,169 @@
+"""How far the state can move before the horizon: the scale of the grid, and where to cut it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.search import Search
+from hjb._statements.control import ControlProblem
+
+_LADDER = 2.0 ** (np.arange(-120, 361) / 4)
+_HUGE = 1e120  # payoffs beyond this would overflow in the scheme
+
+
+class Reach:
+    """Rough sizes of the motion of the one state, over all regimes, times and controls.
+
+    Attributes
+    ----------
+    units : dict
+        For each control with an unbounded range, the size that it is thought to take.
+    """
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self.problem = problem
+        (self.state,), self.horizon = problem.process.states, problem.terms.horizon
+        self.units: dict[str, float] = {}
+        self._sizes = [
+            np.asarray(jump.size.quantile((np.arange(12) + 0.5) / 12))
+            for jump in problem.process.jumps
+        ]
+
+    def _values(self, x: NDArray) -> tuple[dict[str, Any], tuple[int, int]]:
+        """Return arguments of shape (sample choices, settings times len(x)), and that shape."""
+        regimes, terms = self.problem.process.regime_count, self.problem.terms
+        times = self.horizon * np.array([0.02, 0.4, 0.97])
+        t, regime, points = (
+            a.ravel() for a in np.meshgrid(times, range(regimes), x, indexing="ij")
+        )
+        values = {self.state.name: points, "t": t, "regime": regime}
+        if not terms.controls:
+            return values, (1, len(points))
+        search = Search(terms.controls, values, 3, 1)
+        samples = search.samples(np.arange(len(points)), 3)
+        for name, bounds, sample in zip(search.names, search.ranges, samples, strict=True):
+            unit, middle = self.units.get(name, 1.0), bounds.nearest(np.zeros(len(points)))
+            moderate = np.clip(sample * unit, middle - unit, middle + unit)
+            endless = np.isinf(bounds.hi - bounds.lo)
+            values[name] = np.where(endless, np.clip(moderate, bounds.lo, bounds.hi), sample)
+        return values, samples[0].shape
+
+    def motion(self, x: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the mean rate of change, the variance rate and its Brownian part, per sample."""
+        values, shape = self._values(x)
+        with np.errstate(all="ignore"):
+            drift = self.state.drift.evaluate(values)
+            variance = brownian = self.state.volatility.evaluate(values) ** 2
+            for jump, sizes in zip(self.problem.process.jumps, self._sizes, strict=True):
+                if self.state.name in jump.to:
+                    moves = self._moves(jump, values, sizes)
+                    rate = np.abs(jump.rate.evaluate(values))
+                    drift = drift + rate * moves.mean(axis=0)
+                    variance = variance + rate * (moves**2).mean(axis=0)
+        parts = [np.broadcast_to(p, shape).reshape(-1, len(x)) for p in (drift, variance, brownian)]
+        drift, variance, brownian = (np.where(np.isfinite(p), p, 0.0) for p in parts)
+        return drift, variance, brownian
+
+    def _moves(self, jump: Any, values: Mapping[str, Any], sizes: NDArray) -> NDArray:
+        name = self.state.name
+        landing = jump.to[name].evaluate({"size": sizes[:, None, None], **values})
+        return (landing - values[name]) * np.ones((len(sizes), 1, 1))
+
+    def length(self, x: NDArray, time: float) -> NDArray:
+        """Return the distance over which the value is expected to vary, with `time` left."""
+        drift, variance, brownian = self.motion(x)
+        spread = np.sqrt(variance.mean(axis=0) * time)
+        smoothing = np.sqrt(brownian.mean(axis=0) * time)
+        spread = np.where(smoothing > 0.1 * spread, smoothing, spread)
+        length = np.maximum(spread, 0.25 * np.abs(drift).mean(axis=0) * time)
+        fallback = length.max() or 0.25 * np.abs(x).max() or 0.25
+        length = np.where(length > 0, length, fallback)
+        return np.minimum(length, (self.state.hi - self.state.lo) / 3)
+
+    def cut(self, start: float, side: int, deviations: float) -> float:
+        """Return a point that the state is unlikely to pass from `start`, or else the end."""
+        state = self.state
+        end, edge = (state.lower, state.lo) if side < 0 else (state.upper, state.hi)
+        if np.isfinite(edge) and (end.kind != "natural" or start == edge):
+            return edge
+        length = float(self.length(np.array([start]), self.horizon)[0])
+        x = start + side * length * _LADDER
+        if np.isfinite(edge):
+            gap = abs(edge - start)
+            near = edge - side * gap * _LADDER[_LADDER < 0.5][::-1]
+            x = np.concatenate([x[np.abs(x - start) < gap / 2], near[near != edge]])
+        x = x[np.logical_and.accumulate(self._usable(x))]
+        if len(x) < 2:
+            return start + side * min(length, abs(edge - start))
+        drift, variance, _ = self.motion(x)
+        steps = np.abs(np.diff(x, prepend=start))
+        spread = np.sqrt(variance.max(axis=0) * self.horizon)
+        outward = (side * drift).max(axis=0)
+        speed = (
+            deviations * spread + (0.7 + deviations / 10) * np.maximum(outward, 0) * self.horizon
+        )
+        speed += 1e-300 + 0.2 * deviations * length * (speed.max() == 0)
+        first = np.searchsorted(side * x, side * self._after_jump(start, side, deviations))
+        steps[:first] = 0
+        with np.errstate(all="ignore"):
+            # The cut is passed either when time is up or against too much inward drift.
+            climb = np.nan_to_num(2 * np.maximum(-outward, 0) * self.horizon / spread**2) * steps
+            passed = (np.cumsum(steps / speed) >= 1) | (np.cumsum(climb) >= deviations**2)
+        least = min(deviations * length, abs(edge - start) * deviations / (deviations + 5)) / 3
+        passed &= np.abs(x - start) >= least
+        if passed.any():
+            return float(x[passed.argmax()])
+        return edge if np.isfinite(edge) and self._usable(np.array([edge]))[0] else float(x[-1])
+
+    def everywhere(self, lo: float, hi: float) -> tuple[float, float]:
+        """Return cuts so far from [lo, hi] that every threshold of interest lies between them."""
+        cuts, state = [], self.state
+        for side, start, edge in ((-1, lo, state.lo), (1, hi, state.hi)):
+            cut = self.cut(start, side, 12)
+            if np.isinf(edge):
+                further = cut + side * max(abs(lo), abs(hi), hi - lo) * np.geomspace(1e-3, 1e3, 40)
+            else:
+                further = edge + (cut - edge) * np.geomspace(1, 1e-3, 40)
+            further = further[np.logical_and.accumulate(self._usable(further))]
+            cuts.append(float(further[-1]) if len(further) else cut)
+        return cuts[0], cuts[1]
+
+    def clear_of(self, nodes: NDArray) -> tuple[float, float]:
+        """Return the part of an axis that its cuts leave undisturbed."""
+        bounds = []
+        for x, edge in ((nodes, self.state.lo), (nodes[::-1], self.state.hi)):
+            lengths = np.cumsum(np.abs(np.diff(x)) / self.length(x[1:], self.horizon))
+            index = np.clip(np.searchsorted(lengths, 4.0) + 1, 4, len(x) - 1)
+            bounds.append(float(edge if x[0] == edge else x[index]))
+        return bounds[0], bounds[1]
+
+    def _after_jump(self, start: float, side: int, deviations: float) -> float:
+        """Return how far one unlikely jump can lead."""
+        furthest, chance = 0.0, np.exp(-2.5 * deviations)
+        for jump in self.problem.process.jumps:
+            if self.state.name in jump.to:
+                values, _ = self._values(np.array([start]))
+                sizes = np.array([jump.size.quantile(chance), jump.size.isf(chance)])
+                with np.errstate(all="ignore"):
+                    moves = side * self._moves(jump, values, sizes)
+                furthest = max(furthest, moves[np.isfinite(moves)].max(initial=0.0))
+        return start + side * furthest
+
+    def payoffs(self, x: NDArray) -> NDArray:
+        """Return the terminal payoff in each regime."""
+        regime = np.arange(self.problem.process.regime_count)[:, None]
+        place = {
+            self.state.name: x + 0.0 * regime,
+            "t": self.horizon,
+            "regime": regime + 0 * x.astype(bool),
+        }
+        return np.broadcast_to(self.problem.terms.terminal.evaluate(place), (len(regime), len(x)))
+
+    def _usable(self, x: NDArray) -> NDArray:
+        """Return where the payoffs are of a size that can be computed with."""
+        values, shape = self._values(x)
+        running = np.broadcast_to(np.abs(self.problem.terms.running.evaluate(values)), shape)
+        finite = ~(running.reshape(-1, len(x)) > _HUGE).all(axis=0)
+        return finite & ~(np.abs(self.payoffs(x)) > _HUGE).any(axis=0)

@@ -1,0 +1,171 @@
+"""Refine a march in space and time until its estimated error meets the tolerance."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._results import Estimate, Level
+from hjb._solvers.control.horizon.history import History
+from hjb._solvers.control.horizon.ladder import Ladder
+from hjb._solvers.control.horizon.layout import Designer, smallest_size
+from hjb._solvers.control.horizon.richardson import observed_order
+from hjb._solvers.control.horizon.stepping import coefficients
+from hjb._solvers.control.horizon.target import Target
+from hjb._statements.control import ControlProblem
+from hjb._statements.requests import Settings
+
+_LEAST_LEVELS = 4
+MOST_UNKNOWNS = 12_000_000  # nodes times steps, all of which are stored
+_MOST_WORK = 5e7  # of one march, in rough microseconds
+_MOST_EXTRA_WORK = 4e6  # of one that only sharpens thresholds, controls or derivatives
+_BEST_GAIN = 20.0  # no refinement shrinks the error by more
+
+
+class Refinement:
+    """Solves for a target.
+
+    Attributes
+    ----------
+    ladder : Ladder
+    levels : list of Level
+    missed : str
+        Why the tolerance was not met, if it was not.
+    faint : bool
+        Whether some value was taken as 0, and met the tolerance only in absolute terms.
+    """
+
+    def __init__(self, problem: ControlProblem, settings: Settings, target: Target) -> None:
+        self.problem, self.settings, self.target = problem, settings, target
+        design = Designer(problem, settings, target).design()
+        self.ladder, self.layout = Ladder(design), design.layout
+        self.levels: list[Level] = []
+        self.missed, self.faint = "", False
+        self._space = self._time = 1
+        self._balance(design.narrow)
+
+    def _balance(self, first: History) -> None:
+        """Refine space or time alone for as long as its error far outweighs the other's."""
+        probes, layout = self.target.probes, self.layout
+        for _ in range(3):
+            space, time = self._space, self._time
+            spaced, both = layout.solve(2 * space, time), layout.solve(2 * space, 2 * time)
+            a, b, c = (history.value(probes) for history in (first, spaced, both))
+            size = np.maximum(np.abs(c), 1e-2 * self._beside(both).max(axis=0)) + 1e-300
+            in_space, in_time = (np.abs(b - other) / size for other in (a, c))
+            excess = in_space.max() / max(in_time.max(), self.settings.tol)
+            if excess > 6 and len(spaced.x) < 400:
+                first, self._space = spaced, 2 * space
+            elif (
+                in_time.max() > max(30 * in_space.max(), self.settings.tol)
+                and self.problem.process.jumps
+            ):
+                first, self._time = layout.solve(space, 2 * time), 2 * time
+            else:
+                break
+        else:
+            both = layout.solve(2 * self._space, 2 * self._time)
+        self._space, self._time = 2 * self._space, 2 * self._time
+        self._add(first)
+        self._add(both)
+
+    def _beside(self, history: History, signed: bool = False) -> NDArray:
+        """Return the value, or its size, a few coarse cells to each side of each probe."""
+        (name,), probes = self.problem.process.names, self.target.probes
+        reach = 2 * self.ladder.design.narrow.width(probes[name])
+        points = [np.clip(probes[name] + side * reach, *history.x[[0, -1]]) for side in (-1, 1)]
+        values = np.array([history.value({**probes, name: x}) for x in points])
+        return values if signed else np.abs(values)
+
+    def _add(self, history: History) -> None:
+        values = history.value(self.target.probes)
+        self.layout = replace(
+            self.layout, floor=min(self.layout.floor, 1e-3 * smallest_size(values))
+        )
+        self.ladder.add(history, 1e-9 * self.layout.floor)
+        self._readings = [*getattr(self, "_readings", ()), values]
+        self.levels.append(replace(history.level, order=observed_order(np.array(self._readings))))
+
+    def _deepen(self) -> None:
+        self._space, self._time = 2 * self._space, 2 * self._time
+        self._add(self.layout.solve(self._space, self._time))
+
+    def _levels_left(self, most_work: float) -> int:
+        """Return how many more marches there is room for."""
+        problem, finest = self.problem, self.ladder.rungs[-1]
+        size, steps = finest.values[0].size, len(finest.values)
+        controls = {control.name for control in problem.terms.controls}
+        searched = len(problem.terms.decision_names)
+        timed = any("t" in c.uses for c in coefficients(problem))
+        fixed, each = 400 + 3000 * searched + 800 * timed, 0.5 + 8 * searched
+        for jump in problem.process.jumps:
+            each += 400 if any(c.uses & controls for c in jump.to.values()) else 20
+        dense = 0.01 * bool(problem.process.jumps)
+        left = 0
+        while True:
+            size, steps = 2 * size, 2 * steps
+            work = steps * (fixed + size * (each + dense * size))
+            if size * steps > MOST_UNKNOWNS or work > most_work:
+                return left
+            left += 1
+
+    def run(self, aims_met: Callable[[Ladder], bool], strict: bool = True) -> "Refinement":
+        """Refine until the values are good enough, and then a little more for `aims_met`."""
+        while len(self.levels) < _LEAST_LEVELS - 1:
+            self._deepen()
+        while True:
+            self._deepen()
+            if self._judge(self._levels_left(_MOST_WORK if strict else _MOST_EXTRA_WORK)):
+                break
+        for _ in range(0 if self.missed else min(self._levels_left(_MOST_EXTRA_WORK), 3)):
+            if aims_met(self.ladder):
+                break
+            self._deepen()
+            self._judge(self._levels_left(0))
+        return self
+
+    def _judge(self, left: int) -> bool:
+        """Return whether refinement is over, with room for `left` more marches."""
+        target, settings = self.target, self.settings
+        found = self.ladder.value(target.probes)
+        size, error = np.abs(found.value), found.error
+        beside = self._beside(self.ladder.rungs[-1], signed=True)
+        local = np.abs(beside).max(axis=0)
+        crosses = beside.prod(axis=0) < -1e-4 * local**2
+        # Where the value changes sign, no relative accuracy can hold throughout.
+        share = np.where(np.arange(len(size)) < target.named, 1e-2 * (size <= error), 0.2)
+        size = np.maximum(size, crosses * share * local)
+        margin = np.where(np.arange(len(size)) < target.named, 1.0, 0.7)
+        allowed = margin * (settings.atol + settings.tol * size)
+        met = error <= allowed
+        hopeless = ~met & (error > allowed * _BEST_GAIN**left)
+        scale = settings.tol * max(
+            size.max(), np.abs(self.ladder.design.narrow.values[-1]).min(), local.max()
+        )
+        scale = max(scale, settings.tol * self._payoff_scale())
+        tiny = (size + error <= scale) | (crosses & (error <= settings.tol * local))
+        may_be_tiny = (size - error <= scale) | crosses
+        relative = np.divide(error, size, out=np.zeros(len(size)), where=size > 0)
+        self.levels[-1] = replace(self.levels[-1], error=float(relative.max()))
+        failed = hopeless & ~tiny & (~may_be_tiny | (left == 0))
+        self.faint, self.missed = bool((hopeless & tiny).any()), ""
+        if failed.any():
+            self.missed = self._explain(found, int(np.where(failed, relative, -1).argmax()))
+        return bool(failed.any() or (met | (hopeless & tiny)).all())
+
+    def _payoff_scale(self) -> float:
+        """Return the size of the value where the state is likely to go."""
+        design = self.ladder.design
+        inside = (design.narrow.x >= design.zone[0]) & (design.narrow.x <= design.zone[1])
+        return float(np.median(np.abs(design.narrow.values[-1][:, inside])))
+
+    def _explain(self, found: Estimate, worst: int) -> str:
+        (name,), probes, level = self.problem.process.names, self.target.probes, self.levels[-1]
+        order = "" if level.order is None else f", converging at order {level.order:.1f}"
+        return (
+            f"The tolerance {self.settings.tol:g} was not reached: at {name} = "
+            f"{probes[name][worst]:.6g}, t = {probes['t'][worst]:.6g} the value is {found[worst]} "
+            f"on {level.nodes} nodes and {level.steps} time steps{order}. Loosen solver.tol, or "
+            "set solver.atol."
+        )
