@@ -70,7 +70,9 @@ def command(
         if out and other and os.path.realpath(out) == os.path.realpath(other):
             raise InputError(f"--out {out} is an input of this sweep. Choose another name.")
     if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that workers end tidily
+        # A batch system's SIGTERM ends the sweep as tidily as Ctrl-C.
+        before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
     try:
         table, keys = fill_table(problem, _read_over(over), **options)
     except KeyboardInterrupt:

@@ -84,7 +84,7 @@ class Runner:
             if engine.experiment.pays_once:
                 batch.remainder = min(batch.remainder, alive * size)
             aim = 0.3 * NORMAL_QUANTILE * sample.deviation / np.sqrt(self.total)
-            aim = max(aim + 3 * one, 1e-7 * size)
+            aim = max(aim + 3 * one, 1e-7 * abs(sample.mean), 1e-12 * self.prospects.prize)
             settled = alive * open_share <= (0.01 if size else 1e-9)
             if settled and batch.remainder <= aim and epoch >= self._epochs:
                 self._epochs = epoch

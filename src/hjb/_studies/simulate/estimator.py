@@ -65,7 +65,7 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
         coarse = _run(Engine(experiment, start, FINENESS[0]), paths, seed, 0)
         for level in range(2, len(FINENESS)):
             noise = np.hypot(fine.sample.standard_error, coarse.sample.standard_error)
-            harmless = 4 * noise + fine.allowance + fine.cutoff + coarse.cutoff
+            harmless = 5 * noise + fine.allowance + fine.cutoff + coarse.cutoff
             gap = abs(fine.sample.mean - coarse.sample.mean)
             if gap <= max(harmless, 1e-3 * abs(fine.sample.mean)):
                 break

@@ -1,5 +1,7 @@
 """What happens in no time: jumps, changes of regime, exits and the policy's actions."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,10 +11,11 @@ from hjb._statements.control_terms import Move, Push
 from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.experiment import CONTINUE, Values
 from hjb._studies.simulate.motion import crossing_error
-from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Observer, Paths
+from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Observer, Paths, unobserved
 from hjb._studies.simulate.pushes import push_along_line, push_through_box
 from hjb._studies.simulate.regions import Box, Line
 
+_NONE = -1
 _MOST_ACTIONS = 2000  # In one instant.
 
 
@@ -24,6 +27,14 @@ class Events:
     ) -> None:
         self.dynamics, self.experiment, self.regions = dynamics, dynamics.experiment, regions
         self.stride, self.observe = stride, observe
+        # Hidden regimes repeat the same few jumps many times over; each is drawn in one call.
+        alike = [(id(j.size), id(j.to)) if j and j.to else None for j, _ in dynamics.events]
+        jumps = {key: j for key, (j, _) in zip(alike, dynamics.events, strict=True) if key and j}
+        self._jumps = list(jumps.values())
+        # The last entries are for a path at which every rate has fallen to 0.
+        self._kinds = np.array([list(jumps).index(k) if k else _NONE for k in (*alike, None)])
+        targets = [regime for _, regime in dynamics.events]
+        self._targets = np.array([_NONE if r is None else r for r in (*targets, None)])
 
     def values(self, paths: Paths, which: NDArray) -> dict[str, NDArray]:
         """Return the arguments of a coefficient at some paths."""
@@ -39,22 +50,22 @@ class Events:
         else:
             total = rates.cumsum(axis=0)
             chosen = (total <= rng.random(len(which)) * total[-1]).sum(axis=0)
-        for index, (jump, regime) in enumerate(self.dynamics.events):
-            picked = np.flatnonzero(chosen == index)
-            if not len(picked):
-                continue
-            some = which[picked]
-            if jump is not None and jump.to:
+        kinds = self._kinds[chosen]
+        for kind, jump in enumerate(self._jumps):
+            if len(picked := np.flatnonzero(kinds == kind)):
                 own = {name: v[picked] if np.ndim(v) else v for name, v in values.items()}
-                own.setdefault("size", jump.size.sample(rng, len(some)))
-                self._land(paths, some, jump.to, own)
-            if regime is not None:
-                paths.regime[some] = regime
-            self.observe(paths, some, "jump" if jump is not None and jump.to else "regime")
+                own.setdefault("size", jump.size.sample(rng, len(picked)))
+                self._land(paths, which[picked], jump.to, own)
+        if self._targets.max() != _NONE:
+            targets = self._targets[chosen]
+            paths.regime[which] = np.where(targets == _NONE, values["regime"], targets)
+        if self.observe is not unobserved:
+            self.observe(paths, which[kinds != _NONE], "jump")
+            self.observe(paths, which[kinds == _NONE], "regime")
         self._cross_ends(paths, which, before, "A jump")
 
     def _land(
-        self, paths: Paths, which: NDArray, to: "dict[str, Coefficient] | Values", values: Values
+        self, paths: Paths, which: NDArray, to: Mapping[str, Coefficient], values: Values
     ) -> None:
         landings = {name: coefficient(**values) for name, coefficient in to.items()}
         for name, landing in landings.items():

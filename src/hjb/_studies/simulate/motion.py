@@ -81,7 +81,13 @@ class Motion:
         if not len(near):
             return
         before, after, spread = before[near], after[near], _at(spread, near)
-        depth = bridge.overshoot(before, after, spread, self.rng)
+        at_wall: Any = 1.0
+        if (tilt := self.step.tilt[i]) is not None:
+            # Measure distances in units of the local volatility, as Lamperti's transform does.
+            tilt = np.where(spread > 0, sign * tilt[near], 0.0)
+            at_wall, at_end = (np.clip(1 + tilt * d, 0.05, 20) for d in (-before, after - before))
+            before, after = before / np.sqrt(at_wall), after / np.sqrt(at_wall * at_end)
+        depth = at_wall * bridge.overshoot(before, after, spread, self.rng)
         kind = np.where(depth > 0, _at(wall.kind, near), SOFT - 9)
         if (back := kind >= SLOPE).any():
             self._pushes.append((i, side, near[back], depth[back]))

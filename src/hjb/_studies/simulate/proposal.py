@@ -27,11 +27,16 @@ Walls = list[tuple[Wall, Wall]]
 
 @dataclass
 class Proposal:
-    """A step of each path. `running` is a pair: its value now, and that expected at the end."""
+    """A step of each path.
+
+    `spread` is each state's standard deviation, and `tilt` its relative growth per unit that the
+    state moves. `running` is a pair: its value now, and that expected at the end.
+    """
 
     duration: NDArray
     move: list[NDArray]
     spread: list[Any]
+    tilt: list[NDArray | None]
     mixing: list[list[Any]]
     running: tuple[Any, Any]
     discount: Any
@@ -89,6 +94,8 @@ class Proposer:
         self.shortest = fineness**2 * scales.time
         self.exact = isinstance(regions, Line) and regions.exact
         self._feels_way = isinstance(regions, Box) and dynamics.experiment.policy.acts
+        if self._feels_way and not dynamics.experiment.terms.singular:
+            self.shortest /= 50  # Cheap where paths do not linger at the region's edge.
 
     def propose(self, paths: Paths, until: NDArray, rng: np.random.Generator) -> Proposal:
         """Return a step for each path that ends no later than `until`; it may have length 0."""
@@ -105,13 +112,15 @@ class Proposer:
         h, fires = self._next_event(now.rate, ahead, h, rng)
         root = np.sqrt(h)
         normals = rng.standard_normal((count if dynamics.noisy else 0, len(paths)))
-        move, spread = [], []
+        move, spread, tilt = [], [], []
         for i, row in enumerate(mixing):
             pull, shake = ahead[i], ahead[count + i]
             drift = now.drift[i] if pull is None else now.drift[i] + pull.given(normals) / 2
             move.append(drift * h)
             size = now.volatility[i] if shake is None else now.volatility[i] + shake.change / 2
             spread.append(size * root)
+            own = [r * c for r, c in zip(shake.response, row, strict=False)] if shake else []
+            tilt.append(sum(own) / (size * spread[i] + _TINY) if own else None)
             if dynamics.noisy:
                 noise = sum(row[j] * normals[j] for j in range(i + 1))
                 move[i] += spread[i] * noise
@@ -122,6 +131,7 @@ class Proposer:
             duration=h,
             move=move,
             spread=spread,
+            tilt=tilt,
             mixing=mixing,
             running=(now.running, now.running + (0.0 if running is None else running.change)),
             discount=now.discount + (0.0 if discount is None else discount.given(normals) / 2),
@@ -159,7 +169,7 @@ class Proposer:
         return limit
 
     def _probes(
-        self, paths: Paths, now: Fields, mixing: list[list[Any]], walls: Walls, h: NDArray, z: float
+        self, paths: Paths, now: Fields, mixing: list[list[Any]], h: NDArray, z: float
     ) -> NDArray:
         """Return the step's centre, then points `z` deviations up and down along each noise."""
         count = len(paths.x)
@@ -171,14 +181,30 @@ class Proposer:
                 offset = now.volatility[i] * mixing[i][j] * root
                 points[i, 1 + 2 * j] += offset
                 points[i, 2 + 2 * j] -= offset
-            points[i] = inside(points[i], x, walls[i])
         return points
+
+    def _fold(self, points: NDArray, paths: Paths, now: Fields, walls: Walls) -> Any:
+        """Move probes between the walls, and return the sign with which each one counts.
+
+        The bridge needs the free motion, so coefficients are continued linearly past a wall: a
+        probe beyond one is mirrored in the path's position. Merely clipping it gives order 1/2.
+        """
+        beyond: Any = False
+        for row, noise, (lower, upper) in zip(points, now.volatility, walls, strict=True):
+            for wall, past in ((lower, np.less), (upper, np.greater)):
+                if np.any(felt := (wall.kind > SOFT) & (noise != 0)):
+                    beyond = beyond | (past(row, wall.position) & felt)
+        for i, x in enumerate(paths.x):
+            row = np.where(beyond, 2 * x - points[i], points[i]) if np.any(beyond) else points[i]
+            points[i] = inside(row, x, walls[i])
+        return 1.0 - 2.0 * beyond
 
     def _look_ahead(
         self, paths: Paths, now: Fields, mixing: list[list[Any]], walls: Walls, h: NDArray
     ) -> tuple[list[_Ahead | None], NDArray]:
         """Return how each field changes, and the strain: a measure of that, linear in the step."""
-        points = self._probes(paths, now, mixing, walls, h, _PROBE)
+        points = self._probes(paths, now, mixing, h, _PROBE)
+        sign = self._fold(points, paths, now, walls)
         t = paths.t + h * (1 - 1e-9)  # Just short of a mark, at which a coefficient may jump.
         later = self.dynamics.fields(self.dynamics.controlled(points, t, paths.regime))
         ahead: list[_Ahead | None] = []
@@ -192,6 +218,7 @@ class Proposer:
                 ahead.append(_Ahead(rise, []))
                 swing.append(np.abs(rise))
             else:
+                rise = rise * sign
                 up, down = rise[1::2], rise[2::2]
                 change = rise[0] + (up + down - 2 * rise[0]).sum(axis=0) / (2 * _PROBE**2)
                 ahead.append(_Ahead(change, list((up - down) / (2 * _PROBE))))
@@ -204,7 +231,8 @@ class Proposer:
             error = swing[i] * h / travel + (swing[count + i] * root / travel) ** 2
             strain = np.maximum(strain, error)
         if self._feels_way:
-            points = self._probes(paths, now, mixing, walls, h, _CLEARANCE)
+            points = self._probes(paths, now, mixing, h, _CLEARANCE)
+            points = np.array(list(map(inside, points, paths.x, walls)))
             acting = (self.regions.action(points, t, paths.regime) != CONTINUE).any(axis=0)
             strain = np.where(acting, np.maximum(strain, 2.5 * self.fineness), strain)
         return ahead, strain

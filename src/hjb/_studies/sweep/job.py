@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hjb._errors import HJBWarning, InputError, SolveError, collect_warnings
-from hjb._results import Estimate, progress
+from hjb._results import Estimate, Solution, progress
 from hjb._solvers import solve
 from hjb._statements.problem import Problem
 from hjb._studies.explicit import distance, explicit_reports
@@ -33,7 +33,7 @@ class Job:
         with collect_warnings() as messages, warnings.catch_warnings(), progress.listening(None):
             warnings.simplefilter("ignore", HJBWarning)
             try:
-                outcome = Outcome(OK, self._reports(change(self.problem, values)))
+                outcome = self._solve(change(self.problem, values))
             except InputError as error:
                 outcome = Outcome(f"bad input: {error}")
             except SolveError as error:
@@ -46,13 +46,29 @@ class Job:
         outcome.warnings = " ".join(messages)[:_LONGEST_MESSAGE]
         return outcome
 
-    def _reports(self, problem: Problem) -> dict[str, list[dict[str, str]]]:
+    def _solve(self, problem: Problem) -> Outcome:
         solution = solve(problem, window=self.window)
-        results = solution.report() if self.measure is None else self.measure(solution)
+        status, results = (OK, self.measure(solution)) if self.measure else _reports(solution)
         if not isinstance(results, Mapping):
             results = {"value": results}
         exact = explicit_reports(problem, solution.reports) if self.exact else {}
-        return {name: _cells(name, result, exact.get(name)) for name, result in results.items()}
+        return Outcome(
+            status, {n: _cells(n, result, exact.get(n)) for n, result in results.items()}
+        )
+
+
+def _reports(solution: Solution) -> tuple[str, dict[str, Estimate]]:
+    """Return the status and the reports. One that does not exist leaves the others standing."""
+    try:
+        return OK, solution.report()
+    except SolveError as error:
+        status, results = f"not solved: {error}", {}
+    for report in solution.reports[::-1] if len(solution.reports) > 1 else ():
+        try:
+            results = {report.name: solution._compute(report)} | results
+        except SolveError as error:
+            status = f"not solved: report.{report.name}: {error}"
+    return status, results
 
 
 def _cells(name: Any, result: Any, exact: Any) -> list[dict[str, str]]:

@@ -19,9 +19,9 @@ _START_AGAIN = "write to another file, or overwrite this one"
 def restore(table: Table, path: Path) -> None:
     """Fill an empty table with the finished rows of its file, which is left as it is."""
     text = _decode(path)
-    start = ",".join(table.parameters)
-    if "\n" not in text.strip() and start.startswith(text.strip()[: len(start)]):
-        return  # At most a header: no point had finished.
+    start = ",".join(table.parameters) + ","
+    if not text.strip() or ("\n" not in text and start.startswith(text[: len(start)])):
+        return  # At most part of a header: no point had finished.
     header, rows = _split(text, path)
     _adopt_header(table, header, path)
     for count, (line, row) in enumerate(rows, start=1):

@@ -88,7 +88,7 @@ def _columns(headings: list[Any], known: Mapping[str, Any]) -> dict[Any, str]:
 
 
 def _file_rows(path: Path, known: Mapping[str, Any]) -> list[Row]:
-    grid, delimiter = _cells(path)
+    grid, delimiter = _cells(path, known)
     grid = [(n, row) for n, row in grid if any(c != "" for c in row) and str(row[0])[:2] != "# "]
     headed = [i for i, (_, row) in enumerate(grid) if any(_name(c, known) in known for c in row)]
     if not headed:
@@ -118,7 +118,7 @@ def _file_rows(path: Path, known: Mapping[str, Any]) -> list[Row]:
     return rows
 
 
-def _cells(path: Path) -> tuple[list[tuple[int, list[Any]]], str | None]:
+def _cells(path: Path, known: Mapping[str, Any]) -> tuple[list[tuple[int, list[Any]]], str | None]:
     from hjb._laws.claims.options import read_options
     from hjb._laws.claims.text import text_rows
     from hjb._laws.claims.workbook import workbook_rows
@@ -128,7 +128,10 @@ def _cells(path: Path) -> tuple[list[tuple[int, list[Any]]], str | None]:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"scenarios: cannot read {path}: {reason}.") from None
-    options = read_options({"file": path}, "scenarios")
+    # Knowing one heading helps the reader to find the delimiter.
+    words = re.findall(r"[\w.]+", content[:4000].replace(b"\0", b"").decode(errors="replace"))
+    heading = next((word for word in words if _name(word, known) in known), None)
+    options = read_options({"file": path, "column": heading}, "scenarios")
     rows, origin = (workbook_rows if content.startswith(b"PK\x03\x04") else text_rows)(
         content, options
     )

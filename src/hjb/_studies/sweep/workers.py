@@ -4,6 +4,7 @@ Each runner yields `(index, outcome)` as points finish, holds only a few points 
 carries on when a worker dies.
 """
 
+import contextlib
 import hashlib
 import os
 import pickle
@@ -26,7 +27,7 @@ Task = tuple[int, Any]
 Finished = Iterator[tuple[int, Outcome]]
 
 _DIED = f"{INTERRUPTED}: the worker died at this point (it may have run out of memory)"
-_AHEAD = 4  # Points queued per worker.
+_AHEAD = 4  # Points queued for each of Dask's threads.
 _CONNECT_SECONDS = 10
 
 _loaded: dict[str, Job] = {}
@@ -56,19 +57,23 @@ def run_in_processes(job: Packed, tasks: Iterable[Task], jobs: int) -> Finished:
             yield delayed(_run_in_child)(name, shared, index, point, os.getpid())
 
     def run(some: Iterable[Task]) -> Finished:
+        # With more than two points queued per worker, loky fails noisily when interrupted.
         with parallel_config("loky", inner_max_num_threads=1):
             pool = Parallel(
-                jobs, return_as="generator_unordered", batch_size=1, pre_dispatch=_AHEAD * jobs
+                jobs, return_as="generator_unordered", batch_size=1, pre_dispatch=2 * jobs
             )
-        results = pool(calls(some))
+        results = None
         try:
+            with _deaf_to_interrupts():
+                results = pool(calls(some))
             for index, outcome in results:
                 del started[index]
                 yield index, outcome
         finally:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # joblib's remark on the points it cancels
-                results.close()
+                if results is not None:
+                    results.close()
 
     waiting = iter(tasks)
     while True:
@@ -83,6 +88,19 @@ def run_in_processes(job: Packed, tasks: Iterable[Task], jobs: int) -> Finished:
                 except BrokenExecutor:
                     del started[index]
                     yield index, Outcome(_DIED)
+
+
+@contextlib.contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Hold back Ctrl-C while workers start. They inherit that, and leave it to the parent."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def connect(scheduler: Any) -> Any:

@@ -1,11 +1,16 @@
-"""Control problems with a policy whose value is known in closed form."""
+"""Simulation of a user's own policy, on problems where its value is known in closed form."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytest
 from scipy import integrate, linalg, stats
 
 import hjb
+from hjb._studies.simulate import estimator
+from hjb._studies.simulate.engine import Engine
+from hjb._studies.simulate.own_policy import OwnPolicy
+from hjb._studies.simulate.questions import control_trials
 
 INF = np.inf
 RUIN = {"lower": {"value": 1}, "upper": {"value": 0}}
@@ -123,6 +128,13 @@ def early_exercise():
     return Known(problem, {"stop": "x <= 80"}, 20 * 1.25**power)
 
 
+def reflected_price():
+    """A volatility that varies at a reflecting wall."""
+    power = max(np.roots([0.125, -0.125, -0.3]))
+    problem = stated(*line(0.8, 0, "0.5*x"), discount=0.3, singular=PAY)
+    return Known(problem, {"singular": "x >= 1"}, 0.8**power / power)
+
+
 def european_put():
     d = (0.05 + 0.08) / 0.4
     value = 100 * (np.exp(-0.05) * stats.norm.cdf(0.4 - d) - stats.norm.cdf(-d))
@@ -224,7 +236,7 @@ def regulator():
 def two_lines():
     """exp(-k (x + y)) is harmonic, so the exit points must be right in both states."""
     k = 2 * 1.2 / (1 + 1.44 + 2 * 0.6 * 1.2)
-    ends = dict.fromkeys(("lower", "upper"), {"value": f"exp(-{k}*(x + y))"})
+    ends = {side: {"value": f"exp(-{k}*(x + y))"} for side in ("lower", "upper")}
     states = {
         "x": {"domain": (0, 2), "drift": 0.5, "volatility": 1, **ends},
         "y": {"domain": (0, 2), "drift": 0.7, "volatility": 1.2, **ends},
@@ -269,5 +281,43 @@ ALL = [
     *(lump_sums, claims_barrier, pay_everything, chattering_barrier, injections, overshoot),
     *(early_exercise, european_put, moving_threshold, stop_at_a_date, moving_ends, consumption),
     *(run_to_the_top, decay, bond, self_exciting, regime_income, upgrade, regulator, two_lines),
-    *(exchange, joint_barrier, integrated_noise),
+    *(exchange, joint_barrier, reflected_price, integrated_noise),
 ]
+
+
+@pytest.mark.parametrize("case", ALL, ids=lambda case: case.__name__)
+def test_the_error_covers_the_true_value(case):
+    problem, policy, value = case()
+    paths = 1000 if case in (joint_barrier, switching_share, bond) else 4000
+    result = hjb.simulate(problem, policy=policy, paths=paths).report()["v"]
+    assert abs(result.value[0] - value) <= result.error[0] < 0.35 * (4000 / paths) * abs(value)
+
+
+@pytest.mark.parametrize("case", [run_to_the_top, decay], ids=lambda case: case.__name__)
+def test_a_process_without_chance_is_followed_closely(case):
+    problem, policy, value = case()
+    frame = hjb.simulate(problem, policy=policy).to_frame()
+    assert frame.sampling_error[0] == 0
+    assert abs(frame.value[0] - value) <= frame.error[0] < 1e-4 * value
+
+
+@pytest.mark.parametrize(
+    "case", [survival, claims_barrier, injections, overshoot], ids=lambda case: case.__name__
+)
+def test_constant_coefficients_have_no_step_bias(case):
+    problem, policy, value = case()
+    frame = hjb.simulate(problem, policy=policy, paths=40_000).to_frame()
+    assert frame.step_error[0] == 0
+    assert abs(frame.value[0] - value) <= frame.error[0] < 0.1 * abs(value)
+
+
+def test_bias_at_a_threshold_falls_at_first_order():
+    problem, policy, value = early_exercise()
+    ((experiment, start),) = control_trials(problem, problem.reports[0], OwnPolicy(problem, policy))
+    biases = []
+    for level, paths in enumerate((50_000, 100_000)):
+        with np.errstate(all="ignore"):
+            engine = Engine(experiment, start, estimator.FINENESS[level])
+            biases.append(estimator._run(engine, paths, 0, level).sample.mean / value - 1)
+    assert 0.9 < np.log(biases[0] / biases[1]) / np.log(4) < 1.8
+    assert abs(biases[1]) < 0.015

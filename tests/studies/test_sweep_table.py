@@ -1,0 +1,196 @@
+"""The sweep table as a stored format: what is written, and what a resume accepts."""
+
+import csv
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import hjb
+from hjb._studies.sweep import job
+
+OVER = {"theta": [0.25, 0.5, 1]}
+
+# Written by format 1. Every later version must resume it: never regenerate this text.
+FORMAT_1 = """\
+theta,claim,ruin_1,ruin_1_error,ruin_2,ruin_2_error,R,R_error,status,warnings,check
+-2,claim,,,,,,,"bad input: loading is -2, but must be at least -1.",,hjb1-78b458c3f685-21ff5d
+-2,heavy,,,,,,,"bad input: loading is -2, but must be at least -1.",,hjb1-78b458c3f685-954912
+0.25,claim,0.8,1.34e-14,0.536256036828511,1.22e-14,0.2,3.78e-14,ok,,hjb1-78b458c3f685-bcdc02
+0.25,heavy,0.8,1.38e-14,0.589169165222372,2.62e-13,,,"not solved: report.R: There is no adjustme\
+nt coefficient: the claims have a heavy tail, so their moment generating function is infinite an\
+d ruin decays more slowly than any exponential.",parameters.mean is not used.,hjb1-78b458c3f685-\
+5c768b
+"""
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The loadings at which the solver has been called."""
+    calls = []
+
+    def solve(problem, **options):
+        calls.append(problem.parameters["theta"])
+        return hjb.solve(problem, **options)
+
+    monkeypatch.setattr(job, "solve", solve)
+    return calls
+
+
+@pytest.fixture
+def whole(surplus):
+    hjb.sweep(surplus, OVER, out="s.csv")
+    return Path("s.csv").read_bytes()
+
+
+def resume(problem, content, over=OVER, **options):
+    Path("s.csv").write_bytes(content)
+    return hjb.sweep(problem, over, out="s.csv", resume=True, **options)
+
+
+def test_format_1_resumes(surplus, solved):
+    table = resume(
+        surplus, FORMAT_1.encode(), {"theta": [-2, 0.25, 1], "claim": ["claim", "heavy"]}
+    )
+    assert solved == [1, 1]
+    assert Path("s.csv").read_text().startswith(FORMAT_1)
+    assert table.R[2] == pytest.approx(0.2)
+
+
+def test_pandas_reads_the_file_as_it_is_returned(surplus):
+    table = hjb.sweep(surplus, OVER, out="deep/s.csv").drop(columns="warnings")
+    pd.testing.assert_frame_equal(pd.read_csv("deep/s.csv")[list(table)], table, rtol=1e-13)
+
+
+def test_rows_reach_the_file_as_they_finish(surplus):
+    def lines(solution):
+        return len(Path("s.csv").read_text().splitlines())
+
+    assert hjb.sweep(surplus, OVER, measure=lines, out="s.csv").value.tolist() == [1, 2, 3]
+
+
+def test_a_file_cut_anywhere_resumes_to_the_same_bytes(surplus, whole, solved):
+    ends = [i for i, byte in enumerate(whole) if byte == ord("\n")]
+    for cut in {*range(0, len(whole), 23), *(end + step for end in ends for step in (-1, 0, 1))}:
+        solved.clear()
+        resume(surplus, whole[:cut] + b"\0" * (cut % 2))
+        assert Path("s.csv").read_bytes() == whole
+        assert solved == OVER["theta"][sum(end <= cut for end in ends[1:]) :]
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace(",", "\t").encode("utf-16"),
+        lambda text: text.replace(",", ";").replace(".", ",").replace("e-1", "E-1").encode(),
+        lambda text: "\n\n".join(sorted(text.split("\n"), reverse=True)).encode(),
+        lambda text: pd.read_csv("s.csv").to_csv().encode(),
+    ],
+)
+def test_a_file_saved_by_another_program_resumes(surplus, whole, solved, save):
+    resume(surplus, save(whole.decode()))
+    assert (solved, Path("s.csv").read_bytes()) == ([], whole)
+
+
+def test_a_sweep_can_be_extended_and_keeps_the_users_columns(surplus, whole, solved):
+    noted = whole.replace(b"\n", b",seen\n")
+    with pytest.warns(hjb.HJBWarning, match="2 rows from outside"):
+        table = resume(surplus, noted, {"theta": [2, 1]})
+    assert solved == [2] and table.theta.tolist() == [2, 1]
+    saved = pd.read_csv("s.csv", keep_default_na=False)
+    assert saved[["theta", "seen"]].values.tolist() == [
+        [2, ""],
+        *([t, "seen"] for t in (1, 0.25, 0.5)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda data: data.replace(b"0.666666666666667", b"0.666666667"), "line 3 .* has changed"),
+        (lambda data: data.replace(b"\n0.5,", b"\n0.6,"), "line 3 .* has changed"),
+        (lambda data: data.replace(b"R,R_error", b"R_error,R"), "line 2 .* has changed"),
+        (lambda data: data.replace(b"hjb1", b"hjb2"), "newer hjb"),
+        (lambda data: data.replace(b"\n0.5,", b"\nnote\n0.5,"), "line 3 .* not a row"),
+        (lambda data: b"My results\n" + data, "above its header"),
+        (lambda data: b"theta,loss\n1,2\n", "not a sweep table"),
+        (lambda data: b"theta is the loading", "not a sweep table"),
+        (lambda data: bytes(range(256)), "not a sweep table"),
+    ],
+)
+def test_a_changed_or_foreign_file_is_refused_and_left_alone(surplus, whole, edit, message):
+    with pytest.raises(hjb.InputError, match=message):
+        resume(surplus, edit(whole))
+    assert Path("s.csv").read_bytes() == edit(whole)
+
+
+def test_a_different_problem_is_refused(surplus, whole):
+    others = [
+        (surplus.with_parameters(mean=2), OVER, {}),
+        (surplus.replace(interest=0.01), OVER, {}),
+        (surplus.replace(report={"R": {"of": "adjustment_coefficient"}}), OVER, {}),
+        (surplus, OVER, {"tol": 1e-9}),
+        (surplus, {"mean": [1]}, {}),
+        (surplus, {**OVER, "mean": [1]}, {}),
+    ]
+    for problem, over, options in others:
+        with pytest.raises(hjb.InputError, match="from a different"):
+            resume(problem, whole, over, **options)
+
+
+def test_functions_and_claims_count_by_their_content(surplus, solved):
+    def sweep(x, claims, **options):
+        Path(claims).write_text("Loss\n1\n2\n" if claims != "c.csv" else "Loss\n1\n3\n")
+        problem = surplus.replace(laws={**surplus.laws, "double": {"file": claims}})
+        measure = lambda s: s.ruin_probability(x=x)  # noqa: E731
+        return hjb.sweep(problem, OVER, measure=measure, out="s.csv", resume=True)
+
+    assert sweep(1.0, "a.csv").equals(sweep(1.0, "b.csv")) and len(solved) == 3
+    for x, claims in ((2.0, "a.csv"), (1.0, "c.csv")):
+        with pytest.raises(hjb.InputError, match="different problem"):
+            sweep(x, claims)
+
+
+def test_a_file_is_replaced_only_when_asked(surplus, whole):
+    with pytest.raises(hjb.InputError, match="exists"):
+        hjb.sweep(surplus, {"mean": [1]}, out="s.csv")
+    assert Path("s.csv").read_bytes() == whole
+    hjb.sweep(surplus, {"mean": [1]}, out="s.csv", overwrite=True)
+    assert Path("s.csv").read_text().startswith("mean,")
+
+
+def test_a_second_writer_is_noticed(surplus):
+    with pytest.raises(hjb.InputError, match="another program changed"):
+        hjb.sweep(surplus, OVER, measure=lambda s: Path("s.csv").write_text("x"), out="s.csv")
+
+
+def test_text_stays_text(surplus, solved):
+    labels = [
+        "=1+1",
+        "-high",
+        "@a",
+        "007",
+        "1-2",
+        "Mar-1",
+        "NA",
+        "TRUE",
+        "'q",
+        "a;=1",
+        "σ big",
+        "12",
+    ]
+    over = {"theta": dict.fromkeys(labels, 0.5)}
+    table = hjb.sweep(surplus, over, out="s.csv")
+    with open("s.csv", encoding="utf-8-sig") as file:
+        cells = [row[0] for row in csv.reader(file)][1:]
+    assert cells == [f"'{label}" for label in labels[:-3]] + labels[-3:]
+    assert table.theta.tolist() == [*labels[:-1], 12]
+    assert hjb.sweep(surplus, over, out="s.csv", resume=True).equals(table) and len(solved) == 12
+
+
+def test_written_errors_cover_written_values(surplus):
+    exact = {"third": hjb.Estimate(1 / 3, 0), "wide": hjb.Estimate(1, 0.12301)}
+    table = hjb.sweep(surplus, {"theta": 1}, measure=lambda s: exact)
+    assert 0 < abs(table.third[0] - 1 / 3) <= table.third_error[0] < 1e-15
+    assert table.wide_error[0] == 0.124
