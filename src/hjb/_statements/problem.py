@@ -3,11 +3,12 @@
 import dataclasses
 import re
 import unicodedata
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import MISSING, dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from hjb._errors import InputError, suggest, warn
+from hjb._errors import HJBWarning, InputError, suggest, warn
 from hjb._statements import keys
 from hjb._statements.regimes import regime_names
 from hjb._statements.requests import Report, Settings, read_report, read_settings
@@ -51,6 +52,7 @@ class Problem:
     #: The catalogue model that built it, and the values of all that model's parameters.
     model: "Model | None" = field(init=False, default=None)
     model_parameters: Mapping[str, Any] = field(init=False, default_factory=dict)
+    _own_report: bool = field(init=False, default=False)  # rather than the model's default
 
     def __new__(cls, /, *args: Any, **given: Any) -> Self:
         """Check the keys first, so that a wrong one gets a suggestion and not a TypeError."""
@@ -136,9 +138,16 @@ class Problem:
 
         It stays linked to its catalogue model only if no more than `solver` and `report` change.
         """
-        copy = type(self)(**{**self.as_table(), **changes})
-        if set(changes) <= {"solver", "report"}:
-            copy._set(model=self.model, model_parameters=self.model_parameters)
+        table = {**self.as_table(), **changes}
+        if self.model is None or not set(changes) <= {"solver", "report"}:
+            return type(self)(**table)
+        # A report may use any parameter of the model, even one that its statement renames.
+        named = set(re.findall(r"\w+", repr(table.get("report")))) - set(self.scope.declared)
+        extra = {n: v for n, v in self.model_parameters.items() if n in named and type(v) is float}
+        with warnings.catch_warnings(action="ignore", category=HJBWarning):
+            copy = type(self)(**{**table, "parameters": {**self.parameters, **extra}})
+        own = self._own_report or "report" in changes
+        copy._set(model=self.model, model_parameters=self.model_parameters, _own_report=own)
         return copy
 
     def with_parameters(self, /, **changes: Any) -> Self:
@@ -146,25 +155,27 @@ class Problem:
         changes = keys.named(changes, "parameters")
         if self.model is not None:
             copy: Any = self.model.problem(**{**self.model_parameters, **changes})
-            default = self.model.problem(**self.model_parameters).report
-            own = {} if repr(default) == repr(self.report) else {"report": self.report}
-            return copy.replace(solver=self.solver, **own)
+            if self._own_report:
+                return copy.replace(solver=self.solver, report=self.report)
+            return copy if copy.solver == self.solver else copy.replace(solver=self.solver)
         current = keys.named(self.parameters, "parameters")
         for name in changes.keys() - current.keys():
             raise InputError(f"parameters.{name} is not a parameter. {suggest(name, current)}")
         return self.replace(parameters={**current, **changes})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (type(self), self.as_table(), self.model, dict(self.model_parameters))
+        link = {name: getattr(self, name) for name in ("model", "model_parameters", "_own_report")}
+        return _rebuild, (type(self), self.as_table(), link)
 
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={value!r}" for name, value in self.as_table().items())
         return f"{type(self).__name__}({given})"
 
 
-def _rebuild(kind: type[Problem], table: dict[str, Any], model: Any, parameters: Any) -> Problem:
-    problem = kind(**table)
-    problem._set(model=model, model_parameters=keys.freeze(parameters))
+def _rebuild(kind: type[Problem], table: dict[str, Any], link: dict[str, Any]) -> Problem:
+    with warnings.catch_warnings(action="ignore", category=HJBWarning):
+        problem = kind(**table)
+    problem._set(**link)
     return problem
 
 

@@ -54,6 +54,11 @@ class Scope:
         return self._laws.keys()
 
     @property
+    def declared(self) -> Collection[str]:
+        """Every name that is taken."""
+        return self._owners.keys()
+
+    @property
     def values(self) -> dict[str, Any]:
         """Each parameter as a number, or as a dictionary of one per regime."""
         values = {name: self._resolved[name] for name in self._parameters}

@@ -1,4 +1,8 @@
-"""Direct linear algebra for one state: banded where it can be, else sparse or dense."""
+"""Direct linear algebra for one state: banded where it can be, else sparse or dense.
+
+It is the transposes that are factored. They are dominant by columns, so no rows are exchanged,
+and tiny values keep their relative accuracy.
+"""
 
 from collections.abc import Callable
 
@@ -65,20 +69,18 @@ def _banded(rows: Rows) -> Solver:
     bands = {k: w for k, w in rows.bands.items() if abs(k) <= _REACH and w.any()}
     if all(abs(k) == 1 for k in bands):
         zero = np.zeros(size)
-        *lu, info = lapack.dgttrf(-bands.get(-1, zero)[1:], diagonal, -bands.get(1, zero)[:-1])
+        *lu, info = lapack.dgttrf(-bands.get(1, zero)[:-1], diagonal, -bands.get(-1, zero)[1:])
         if info:
             raise SingularPolicy
-        return lambda b: lapack.dgttrs(*lu, b)[0]
+        return lambda b: lapack.dgttrs(*lu, b, trans="T")[0]
     packed = np.zeros((3 * _REACH + 1, size), order="F")
     packed[2 * _REACH] = diagonal
     for k, weights in bands.items():
-        packed[2 * _REACH - k, max(k, 0) : size + min(k, 0)] = -weights[
-            max(-k, 0) : size - max(k, 0)
-        ]
+        packed[2 * _REACH + k] = -weights
     packed, pivots, info = lapack.dgbtrf(packed, _REACH, _REACH, overwrite_ab=True)
     if info:
         raise SingularPolicy
-    return lambda b: lapack.dgbtrs(packed, _REACH, _REACH, b, pivots)[0]
+    return lambda b: lapack.dgbtrs(packed, _REACH, _REACH, b, pivots, trans=1)[0]
 
 
 def _dense(rows: Rows, places: NDArray, weights: NDArray) -> Solver:
@@ -90,7 +92,6 @@ def _dense(rows: Rows, places: NDArray, weights: NDArray) -> Solver:
         if abs(k) <= _REACH:
             inside = every[max(-k, 0) : size - max(k, 0)]
             matrix[inside, inside + k] -= band[inside]
-    # The transpose is dominant by columns, so elimination keeps tiny values accurate.
     lu, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
     if info:
         raise SingularPolicy
@@ -101,6 +102,7 @@ def _sparse(rows: Rows) -> Solver:
     from scipy.sparse.linalg import splu
 
     try:
-        return splu(rows.matrix(), diag_pivot_thresh=0.01).solve
+        lu = splu(rows.matrix().T.tocsc(), diag_pivot_thresh=0.01)
     except RuntimeError:
         raise SingularPolicy from None
+    return lambda b: lu.solve(b, trans="T")

@@ -191,7 +191,7 @@ class Flow(Action):
         self.rows.add(rows, self.open / self.rate)
 
     def _settle(self, rows: Rows, rate: NDArray, stuck: NDArray) -> None:
-        """Give nodes where nothing moves or discounts their value for ever: 0, or infinite."""
+        """Value the nodes where nothing moves or discounts: at 0, or as infinite."""
         if (rows.source[stuck] > 0).any():
             raise SolveError(
                 "The value is infinite: the process can rest and earn for ever, with no discount."
@@ -200,7 +200,7 @@ class Flow(Action):
         rows.kill[stuck], rate[stuck] = 1.0, 1.0
 
     def check(self, inner: NDArray) -> None:
-        """Refuse coefficients that are not numbers at the nodes `inner`, under moderate controls."""
+        """Refuse coefficients that are not numbers at the nodes `inner`."""
         choices: list[Sequence[NDArray]] = [[]]
         if self.search is not None:
             ranges = self.search.ranges

@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from hjb._errors import SolveError
 from hjb._solvers.control import direct
 from hjb._solvers.control.actions import CONTINUE
+from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
 
 _TIE = 4e-16  # gains that differ by less, relative to the value, are equal
 _NOISY = 1e-8  # steps that stop shrinking below this are rounding
+_LARGE = 1e-2  # after a step this large, decisions are scanned afresh
 _PATIENCE = 12  # iterations after which a second-order correction is frozen
 
 
@@ -61,6 +63,7 @@ def iterate(
     floor: float | NDArray = 1e-290,
     factor: direct.Factor = direct.factor,
     thorough: bool = True,
+    labels: NDArray | None = None,
 ) -> Discrete:
     """Return the solution of `scheme`.
 
@@ -73,55 +76,63 @@ def iterate(
     thorough : bool
         Whether to scan the whole range of each decision, as is needed unless the searches start
         from the solution of a nearly equal problem.
+    labels : ndarray, optional
+        The actions of a policy to start from, together with the scheme's starting decisions.
     """
     mesh, actions = scheme.mesh, scheme.actions
     v = np.zeros(mesh.size) if guess is None else guess
     every = np.arange(mesh.size)
     searching = any(action.search is not None for action in actions)
     taken: NDArray | None = None
-    step, stalled, cautious = np.inf, 0, guess is None
+    moved = left = np.inf
+    stalled = 0
+    # The policy that suits a rough guess can be a trap that never ends, which improving on the
+    # values of a real policy cannot produce. So an inherited policy is evaluated first.
+    start = np.full(mesh.size, CONTINUE) if guess is None else labels
     # A cold start moves a boundary by about one node per iteration.
-    limit = 200 + 2 * sum(map(len, mesh.axes))
-    for iteration in range(1, min(limit, 5000)):
+    limit = min(200 + 2 * sum(map(len, mesh.axes)), 5000)
+    for iteration in range(1, limit):
         if iteration == _PATIENCE and guess is not None and scheme.stencil.frozen is None:
             scheme.freeze(v)
-            step = np.inf
-        scanned = (thorough and iteration == 1) or (iteration > 1 and step > 1e-2)
+            moved = left = np.inf
+        inherited = taken is None and start is not None
         with np.errstate(all="ignore"):
             for action in actions:
-                action.improve(v, scanned)
+                if not inherited or guess is None:
+                    action.improve(v, thorough or _LARGE < moved < np.inf)
             gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
-        size = mesh.nearby(v)
-        before = taken
+            if inherited and (gains.max(axis=0) == -np.inf).any():
+                scheme.flow.improve(v, True)
+                gains[0] = np.where(scheme.flow.open, scheme.flow.rows.residual(v), -np.inf)
+        thorough = thorough and inherited
+        size, before = mesh.nearby(v), taken
         taken, base = _choose(
-            scheme, gains, before, _TIE * size, method, cautious and before is None
+            scheme, gains, before, _TIE * size, method, start if inherited else None
         )
-        if (gains[taken, every] == -np.inf).any():
-            raise scheme.flow.no_way_out(int(np.argmax(gains[taken, every] == -np.inf)))
-        matters = np.maximum(size, gains[taken, every]) > floor
-        switched = before is None or bool(((taken != before) & matters).any())
-        if not switched and not searching and step <= tol:
-            return _result(scheme, v, taken, gains, iteration - 1, step)
+        best = gains[taken, every]
+        if (best == -np.inf).any():
+            raise scheme.flow.no_way_out(int(best.argmin()))
+        switched = before is None or bool(
+            ((taken != before) & (np.maximum(size, best) > floor)).any()
+        )
+        if not switched and not searching and left <= tol:
+            return _result(scheme, v, taken, gains, iteration - 1, left)
 
         rows = _combine(scheme, taken, base, tol if method == "penalty" else 0.0)
         try:
-            new, moved, left = _evaluate(rows, factor(rows, mesh), v, scheme, floor, tol)
+            previous = moved
+            v, moved, left = _evaluate(rows, factor(rows, mesh), v, mesh, floor, tol)
         except (direct.SingularPolicy, Diverged):
-            # The actions that suit a mere guess can form a loop, which true values never allow.
-            if before is not None or cautious:
+            if before is not None or (start is not None and not start.any()):
                 raise
-            taken, cautious = None, True
+            taken, start = None, np.full(mesh.size, CONTINUE)
             continue
-        v, previous = new, step
-        step = moved if searching else left
         stalled = stalled + 1 if previous / 2 < moved < _NOISY else 0
         if (searching and not switched and moved <= tol) or stalled >= 3:
             return _result(scheme, v, taken, gains, iteration, moved)
-        if not searching and step > tol:
-            step = moved
     raise Unsettled(
-        f"The iteration did not converge on {mesh.size} nodes: after {iteration} steps the value "
-        f"still changes by {step:.1e}. Check that the best policy exists, and bound the controls."
+        f"The iteration did not converge on {mesh.size} nodes: after {limit} steps the value "
+        f"still changes by {moved:.1e}. Check that the best policy exists, and bound the controls."
     )
 
 
@@ -139,7 +150,7 @@ def _choose(
     before: NDArray | None,
     tie: NDArray,
     method: str,
-    cautious: bool,
+    start: NDArray | None,
 ) -> tuple[NDArray, NDArray]:
     """Return the action at each node, and the best way to continue there."""
     every = np.arange(len(tie))
@@ -149,8 +160,10 @@ def _choose(
         return base, base
     other = _best(gains, np.flatnonzero(~natural), before, tie)
     go_on, act = gains[base, every], gains[other, every]
-    if cautious:
-        acting = go_on == -np.inf
+    if start is not None:
+        for k in np.flatnonzero(~natural):
+            other[(start == scheme.labels[k]) & (gains[k] > -np.inf)] = k
+        acting = (go_on == -np.inf) | ((start == scheme.labels[other]) & (act > -np.inf))
     elif before is None:
         acting = act > go_on + tie
     elif method == "penalty":
@@ -186,29 +199,30 @@ def _combine(scheme: Scheme, taken: NDArray, base: NDArray, softness: float) -> 
 
 
 def _evaluate(
-    rows: Rows, solve: direct.Solver, v: NDArray, scheme: Scheme, floor: float | NDArray, tol: float
+    rows: Rows, solve: direct.Solver, v: NDArray, mesh: Mesh, floor: float | NDArray, tol: float
 ) -> tuple[NDArray, float, float]:
     """Return the policy's value, how far it is from `v`, and how far it may be from exact."""
     if (rows.kill < 0).any() and not (solve(np.ones(len(v))) > 0).all():
         raise Diverged  # a negative discount outweighs every way of ending
-    new, moved, left = v, 0.0, np.inf
+    # The share of a step that rounding in the matrix can cost.
+    slip = min(1.0, 1e-15 * len(v) ** 2 + 1e-9)
+    new, steps = v, []
     with np.errstate(all="ignore"):
         for sweep in range(8):
             change = solve(rows.residual(new))
             new = new + change
+            if sweep == 0 and (np.abs(new) < 1e-6 * np.abs(change)).any():
+                new = solve(rows.source)  # the sum has cancelled, and lost the small values
             if not np.isfinite(new).all():
                 raise Diverged
-            if sweep == 0:
-                size = np.maximum(scheme.mesh.nearby(new), floor)
-            previous, left = left, float((np.abs(change) / size).max())
-            moved = moved or left
-            # Rounding in the matrix costs at most this share of a step.
-            if left * min(1.0, 1e-15 * len(v) ** 2 + 1e-9) <= tol * 1e-2 and left < 1e-2:
-                return new, moved, min(left, tol)
-            size = np.maximum(scheme.mesh.nearby(new), floor)
-            if sweep > 1 and previous / 3 < left < np.inf:
+            steps.append(float((np.abs(change) / np.maximum(mesh.nearby(new), floor)).max()))
+            if steps[-1] < _LARGE and steps[-1] * slip <= tol / 100:
+                return new, steps[0], steps[-1] * slip
+            if sweep > 1 and steps[-1] > steps[-2] / 3:
                 break
-    if left > 1e-2 and (np.abs(change) > 1e-2 * np.abs(new).max()).any():
-        if change[np.abs(change).argmax()] > 0 or not scheme.labels.any() or v.any():
-            raise Diverged
-    return new, moved, left
+    # Each sweep adds the same huge amount where the policy earns for ever.
+    if np.abs(change).max() > _LARGE * np.abs(new).max() and (
+        change.max() > -change.min() or v.any()
+    ):
+        raise Diverged
+    return new, steps[0], steps[-1]

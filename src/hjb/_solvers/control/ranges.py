@@ -16,7 +16,7 @@ _LADDER = np.array([0, 1e-4, 0.01, 0.1, 0.3, 0.6, 1.5, 3, 7, _CAP])
 
 
 class Range:
-    """Bounds `lo` and `hi` at each node, and `choices` (count, nodes) if the decision is discrete."""
+    """Bounds `lo` and `hi` at each node, and `choices` (count, nodes) for a discrete decision."""
 
     def __init__(self, decision: Decision, place: Mapping[str, Any]) -> None:
         shape = place["regime"].shape

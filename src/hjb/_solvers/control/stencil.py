@@ -101,12 +101,12 @@ class Stencil:
         self.rough = np.ones(mesh.size, dtype=bool)
 
     def resolve(self, guess: NDArray) -> None:
-        """Turn on the correction wherever the mesh resolves `guess`."""
+        """Turn on the correction wherever the mesh resolves `guess`, and that is not 0."""
         size = self.mesh.nearby(guess)
         self.rough = np.zeros(self.mesh.size, dtype=bool)
         for d in self.directions:
             left, right = d.slopes(guess)
-            rough = d.widened(d.inner & (np.abs(right - left) * d.span > _ROUGH * size), 1)
+            rough = d.widened(d.inner & (np.abs(right - left) * d.span >= _ROUGH * size), 1)
             self.rough |= rough & d.inner
             d.smooth = d.inner & ~rough
 

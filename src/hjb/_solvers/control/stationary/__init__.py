@@ -1,0 +1,154 @@
+"""One state and no horizon: refine until the tolerance is met."""
+
+import dataclasses
+
+import numpy as np
+
+from hjb._errors import SolveError, warn
+from hjb._solvers.control.solution import reported_points
+from hjb._solvers.control.stationary.accuracy import Accuracy
+from hjb._solvers.control.stationary.extrapolate import observed_order
+from hjb._solvers.control.stationary.given_grid import solve_on_given_grid
+from hjb._solvers.control.stationary.ladder import Ladder
+from hjb._solvers.control.stationary.layout import Layout
+from hjb._solvers.control.stationary.solution import Located, StationarySolution
+from hjb._statements.control import ControlProblem
+from hjb._statements.requests import Settings
+
+_EXTRA_RUNGS = 3  # spent on thresholds, derivatives and controls once the values are good
+
+
+def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
+    """Solve a one-state problem with an infinite horizon."""
+    method = settings.method or "policy-iteration"
+    if settings.grid is not None:
+        return solve_on_given_grid(problem, settings, method)
+    name = problem.process.names[0]
+    window = np.array(settings.window.get(name, ()))
+    problem.check_points({name: window}, "window.")
+    points = (reported_points(problem) or {}).get(name, np.empty(0))
+    layout = Layout(problem, [*window, *((points.min(), points.max()) if len(points) else ())])
+    for end, singular in zip(layout.ends, layout.singular, strict=True):
+        if singular and end in points:
+            raise SolveError(
+                f"The value is infinite, or not defined, at {name} = {end:g}, where the "
+                "coefficients are not finite. Ask for points strictly inside the domain."
+            )
+    ladder = Ladder(layout, Accuracy(settings.tol, settings.atol, points), method)
+
+    good: StationarySolution | None = None
+    solution, misses, extra = None, [], 0
+    while ladder.can_climb() and extra <= _EXTRA_RUNGS:
+        ladder.climb()
+        if len(ladder.rungs) < 3:
+            misses = []
+            continue
+        solution = _read(ladder, settings)
+        misses.append(_miss(ladder, solution))
+        if misses[-1] <= 1:
+            good = solution
+            if not _missed_aims(solution, layout, 0.25):
+                break
+        extra += good is not None
+        _refuse_if_growing(ladder)
+        if len(misses) > 4 and misses[-1] > 0.7 * misses[-4]:
+            break
+    if (
+        good is None
+        and solution is not None
+        and len(ladder.rungs) > 2
+        and _miss(ladder, solution, 1.0) <= 1
+    ):
+        warn("The value is nearly 0 somewhere. There the tolerance is relative to values nearby.")
+        good = solution
+    if good is None:
+        reached = f" The best estimate is {min(misses) * settings.tol:.1e}." if misses else ""
+        raise SolveError(
+            f"The tolerance {settings.tol:g} was not reached on the finest grid worth trying."
+            f"{reached} Loosen solver.tol, set solver.atol, or narrow the window.",
+            solution,
+        )
+    for message in _missed_aims(good, layout, 1.0):
+        warn(message)
+    return good
+
+
+def _read(ladder: Ladder, settings: Settings) -> StationarySolution:
+    layout = ladder.layout
+    features = [Located(track.found[-1], *track.estimate()) for track in ladder.tracks]
+    solution = StationarySolution(
+        layout.problem, settings, ladder.method, ladder.rungs, features, ladder.cut
+    )
+    solution.window = {
+        layout.problem.process.names[0]: (float(layout.window[0]), float(layout.window[1]))
+    }
+    solution._trusted = layout.trusted
+    return solution
+
+
+def _miss(ladder: Ladder, solution: StationarySolution, share: float = 1e-2) -> float:
+    """Return the largest error in the window as a multiple of what is allowed, and record it."""
+    layout, accuracy, last = ladder.layout, ladder.accuracy, ladder.rungs[-1]
+    name, count = layout.problem.process.names[0], len(last.v)
+    x = accuracy.probes(layout)
+    at = {name: np.tile(x, count), "regime": np.repeat(np.arange(count), len(x))}
+    error = solution._value(at).error
+    # Between the probes the error may be a little larger.
+    miss = float((error / accuracy.allowed(last, layout, x, share).ravel()).max()) / 0.8
+    reported = reported_points(layout.problem, "value")
+    if reported is not None:
+        allowed = accuracy.allowed(last, layout, reported[name], share**2)
+        own = allowed[reported["regime"], np.arange(len(reported[name]))]
+        miss = max(miss, float((solution._value(reported).error / own).max()) / 0.98)
+    scale = accuracy.scale(last, layout, x).ravel() + 1e-300
+    order = observed_order(np.array([rung.values(x).ravel() for rung in ladder.rungs[-3:]]), scale)
+    ladder.levels[-1] = dataclasses.replace(
+        ladder.levels[-1], error=float((error / scale).max()), order=order
+    )
+    solution.levels = list(ladder.levels)
+    return miss
+
+
+def _missed_aims(solution: StationarySolution, layout: Layout, margin: float) -> list[str]:
+    """Return a message for each threshold, derivative or control that misses its aim."""
+    problem, tol = solution.problem, solution.settings.tol
+    wanted = [r for r in problem.reports if r.of != "value"]
+    results = [(f"report.{r.name}", r.of, solution._compute(r)) for r in wanted]
+    if not problem.reports:
+        regimes = range(problem.process.regime_count)
+        results += [
+            ("A threshold", "thresholds", solution._thresholds(j, 0.0, None)) for j in regimes
+        ]
+    messages = []
+    for label, of, result in results:
+        size = np.abs(np.nan_to_num(result.value))
+        if of == "control":
+            aim = margin * np.sqrt(tol) / 10 * (size.max(initial=0.0) or 1.0)
+        elif of == "thresholds":
+            aim = 100 * tol * np.maximum(size, 1e-2 * layout.span)
+        else:
+            typical = (
+                np.abs(solution._rungs[-1].values(np.array(layout.window), 1)).max() / layout.span
+            )
+            aim = 100 * tol * np.where(size > result.error, size, typical / min(layout.span, 1.0))
+        if np.any(result.error > aim):
+            messages.append(
+                f"{label} is less accurate than its aim: its error is up to {np.max(result.error):.1e}."
+            )
+    return messages
+
+
+def _refuse_if_growing(ladder: Ladder) -> None:
+    """Refuse values whose changes from grid to grid do not shrink."""
+    if len(ladder.rungs) >= 6:
+        x = ladder.accuracy.probes(ladder.layout)
+        values = np.array([rung.values(x, 1).ravel() for rung in ladder.rungs[-5:]])
+        steps = np.abs(np.diff(values, axis=0))
+        growing = (steps[1:] > 0.97 * steps[:-1]).all(axis=0) & (
+            steps[-1] > 0.03 * np.abs(values[-1])
+        )
+        if (growing & (np.diff(np.abs(values), axis=0) > 0).all(axis=0)).mean() > 0.5:
+            raise SolveError(
+                "The value is infinite: it keeps growing as the grid is refined. Look for an "
+                "action that can be repeated at a profit, or a payoff that cannot be integrated."
+            )

@@ -1,0 +1,64 @@
+"""Where the tolerance must hold, and how much error it allows there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.stationary.layout import Layout
+from hjb._solvers.control.stationary.rung import Rung
+
+_UNDERFLOW = 1e-270
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The tolerances, and the points at which values are reported."""
+
+    tol: float
+    atol: float
+    points: NDArray
+
+    def probes(self, layout: Layout, extra: Sequence[float] = ()) -> NDArray:
+        """Return points that stand for the whole window."""
+        lo, hi = layout.window
+        spread = [np.linspace(lo, hi, 41), self.points[:: 1 + len(self.points) // 500], extra]
+        if not lo <= layout.origin <= hi:
+            spread.append(layout.origin + np.geomspace(lo - layout.origin, hi - layout.origin, 20))
+        return np.unique(np.concatenate(spread))
+
+    def scale(self, rung: Rung, layout: Layout, x: NDArray, share: float = 1e-2) -> NDArray:
+        """Return the size that the error at `x` is relative to, in every regime.
+
+        That is the value itself, except beside a zero, where no relative error can be had: there
+        it is at least a `share` of the values nearby.
+        """
+        reach = layout.span / 50
+        scale = np.abs(rung.values(x, 1))
+        for own, size in zip(scale, np.abs(rung.v), strict=True):
+            ends = [np.inf if rung.x[k] == layout.ends[k] else -1.0 for k in (0, -1)]
+            beside = np.concatenate([ends[:1], size, ends[1:]])
+            lowest = (size <= beside[:-2]) & (size <= beside[2:])
+            zeros = rung.x[lowest & (size <= 0.6 * np.maximum(np.roll(size, 1), np.roll(size, -1)))]
+            if len(zeros):
+                near = np.searchsorted(zeros, x - 2 * reach) < np.searchsorted(zeros, x + 2 * reach)
+                around = np.maximum(
+                    *[np.interp(x + step, rung.x, size) for step in (-reach, reach)]
+                )
+                own[near] = np.maximum(own, share * around)[near]
+        return scale
+
+    def allowed(self, rung: Rung, layout: Layout, x: NDArray, share: float = 1e-2) -> NDArray:
+        """Return the error allowed at `x`, in every regime."""
+        return self.atol + self.tol * self.scale(rung, layout, x, share) + _UNDERFLOW
+
+    def floor(self, rung: Rung, layout: Layout, thresholds: Sequence[float]) -> NDArray:
+        """Return, for each regime, the size below which values need not be resolved."""
+        x = self.probes(layout, thresholds)
+        given = np.isin(x, self.points) & ~np.isin(x, layout.ends)
+        scale = np.where(given, *[self.scale(rung, layout, x, share) for share in (1e-2, 1.0)])
+        # Where an action pays exactly 0 there is nothing to resolve.
+        exact = (scale == 0) & (rung.labels[:, rung.nearest(x)] != 0)
+        floor = np.where(exact, np.inf, scale).min(axis=1)
+        return np.maximum(np.where(floor < np.inf, floor, 1.0), max(1e-280, self.atol / self.tol))

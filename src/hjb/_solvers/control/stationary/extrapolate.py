@@ -1,0 +1,60 @@
+"""Richardson extrapolation over grids that halve, with an error that covers the true one.
+
+The error of a sequence is taken as its last difference, not the fraction of it that its order
+would justify, and the difference before guards against one that is small by chance. A power of
+the spacing is eliminated only at points where the differences show it.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: After eliminating a power of the spacing (0 at the start), which may come next.
+_NEXT = {0: (2, 1), 1: (2,), 2: (4, 3), 3: (4,), 4: (6, 5)}
+
+
+def extrapolate(levels: NDArray, noise: NDArray | float = 0.0) -> tuple[NDArray, NDArray]:
+    """Return the best value at each point and its error.
+
+    Parameters
+    ----------
+    levels : ndarray
+        One row per grid, coarsest first. With fewer than three the error is infinite.
+    noise : float or ndarray
+        Rounding in the entries. It is included in the error.
+    """
+    value, error = levels[-1].copy(), np.full(levels.shape[1:], np.inf)
+    columns = [(levels[-6:], 0, np.ones(levels.shape[1:], dtype=bool))]
+    with np.errstate(all="ignore"):
+        while columns:
+            column, power, supported = columns.pop()
+            if len(column) < 3:
+                continue
+            last, before = column[-1] - column[-2], column[-2] - column[-3]
+            ratio = before / last
+            estimate = _error(np.abs(last), np.abs(before), ratio, _NEXT.get(power, (6,))[0], noise)
+            better = supported & (estimate < error)
+            value, error = np.where(better, column[-1], value), np.where(better, estimate, error)
+            for order in _NEXT.get(power, ()):
+                shown = supported & (ratio > 0.75 * 2**order) & (ratio < 1.35 * 2**order)
+                if shown.any():
+                    step = np.diff(column, axis=0) / (2**order - 1)
+                    columns.append((column[1:] + step, order, shown))
+    return value, error
+
+
+def _error(
+    last: NDArray, before: NDArray, ratio: NDArray, order: int, noise: NDArray | float
+) -> NDArray:
+    regular = (ratio > 0) & (ratio < 1.6 * 2**order)
+    erratic = np.maximum(1.5 * last, before / np.where(ratio > 0, 4, 2))
+    # Below first order, the differences still to come add up to more than the last one.
+    tail = np.where((ratio < 2.5) & (last > noise), 1.5 / np.maximum(ratio - 1, 0.1), 1.0)
+    return np.where(regular, np.maximum(last, before / 2**order) * tail, erratic) + noise
+
+
+def observed_order(levels: NDArray, scale: NDArray) -> float | None:
+    """Return the order of convergence that the last three rows show, relative to `scale`."""
+    if len(levels) < 3:
+        return None
+    before, last = (np.abs(np.diff(levels[-3:], axis=0)) / scale).max(axis=1)
+    return float(np.log2(before / last)) if min(before, last) > 1e-14 else None

@@ -1,0 +1,242 @@
+"""Locate, between the nodes, where the action changes and where a control jumps or saturates.
+
+Each is the root of something that is smooth on one side of it, found from a polynomial through
+the nodes of that side. With a node on the feature, the estimate has the same expansion in the
+spacing as the value has, and can be extrapolated.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control.actions import CONTINUE, Pushing
+from hjb._solvers.control.stationary.rung import Rung
+
+_MOST_CONTROL_FEATURES = 24
+
+
+class Feature(NamedTuple):
+    """A point between the actions labelled `left` and `right`, which are equal for a control's.
+
+    `width` is that of its cell. `doubt` is 0, unless no root was found and the point is a guess.
+    """
+
+    regime: int
+    left: int
+    right: int
+    position: float
+    width: float
+    doubt: float = 0.0
+
+    @property
+    def kind(self) -> tuple[int, int, int]:
+        """What stays the same from grid to grid."""
+        return self.regime, self.left, self.right
+
+    @property
+    def changes_action(self) -> bool:
+        """Whether it lies between two actions, rather than two branches of a control."""
+        return self.left != self.right
+
+
+class _Place:
+    """The cell from node `cell` to the next, in one regime, and fits on either side of it."""
+
+    def __init__(self, rung: Rung, regime: int, cell: int) -> None:
+        self.rung, self.regime, self.cell, self.x = rung, regime, cell, rung.x
+        self.middle, self.width = (
+            (self.x[cell] + self.x[cell + 1]) / 2,
+            self.x[cell + 1] - self.x[cell],
+        )
+        self.offset = regime * len(self.x)
+
+    def nodes(self, side: int, count: int, skip: int = 0) -> NDArray:
+        """Return up to `count` nodes on `side` that share one action and one smooth piece."""
+        labels, first = self.rung.labels[self.regime], self.cell + (side > 0)
+        run = first + side * np.arange(count + skip)
+        run = run[(run > 0) & (run < len(self.x) - 1)]
+        stops = (labels[run] != labels[first]) | (
+            np.isin(run, self.rung.knots) & (np.abs(run - first) > 2)
+        )
+        return run[skip : stops.argmax() if stops.any() else None]
+
+    def fit(self, x: NDArray, y: NDArray) -> NDArray | None:
+        """Return the polynomial through the points, in cell widths from the middle."""
+        if len(x) < 3 or not np.isfinite(y).all():
+            return None
+        return np.linalg.solve(np.vander((x - self.middle) / self.width), y)
+
+    def root(self, polynomial: NDArray | None, double: bool = False) -> float | None:
+        """Return the polynomial's root near the cell; its turning point if the root is `double`."""
+        if polynomial is None or not polynomial.any():
+            return None
+        polynomial = polynomial / np.abs(polynomial).max()
+        polynomial[np.abs(polynomial) < 1e-30] = 0.0
+        roots = np.roots(np.polyder(polynomial) if double else polynomial)
+        roots = roots.real[(roots.imag == 0) & (np.abs(roots) < 2.5)]
+        return (
+            float(self.middle + self.width * roots[np.abs(roots).argmin()]) if len(roots) else None
+        )
+
+    def corner(self) -> float | None:
+        """Return where the values of the two sides meet, if they do so at an angle."""
+        v = self.rung.v[self.regime]
+        sides = [self.nodes(side, 4, 1) for side in (-1, 1)]
+        count = min(map(len, sides))
+        left, right = (self.fit(self.x[s[:count]], v[s[:count]]) for s in sides)
+        if left is None or right is None:
+            return None
+        gap = left - right
+        sharp = abs(gap[-2]) > 4 * abs(gap[-3]) + 1e-12 * abs(left[-1])
+        return self.root(gap) if sharp else None
+
+    def feature(self, position: float | None) -> Feature:
+        labels = self.rung.labels[self.regime]
+        doubt = 0.0 if position is not None else 1.5 * self.width
+        at = self.middle if position is None else position
+        return Feature(
+            self.regime, int(labels[self.cell]), int(labels[self.cell + 1]), at, self.width, doubt
+        )
+
+
+def action_features(rung: Rung, fixed: NDArray) -> list[Feature]:
+    """Return the changes of action away from the ends. `fixed` are the kinks of the data."""
+    regimes, cells = np.nonzero(rung.labels[:, 1:-2] != rung.labels[:, 2:-1])
+    places = [_Place(rung, int(j), int(i) + 1) for j, i in zip(regimes, cells, strict=True)]
+    found = [
+        place.feature(_boundary(place, fixed) if len(places) < 200 else None) for place in places
+    ]
+    return [f for f in found if rung.x[0] < f.position < rung.x[-1]]
+
+
+def _boundary(place: _Place, fixed: NDArray) -> float | None:
+    labels, x = place.rung.labels[place.regime], place.x
+    pair = labels[place.cell : place.cell + 2]
+    on_kink = [float(point) for point in x[place.cell : place.cell + 2] if point in fixed]
+    if CONTINUE not in pair:
+        corner = place.corner()
+        return on_kink[0] if on_kink and corner is None else corner
+    side = 1 if pair[1] == CONTINUE else -1  # toward continuing
+    position = next(
+        (root for root in _fits(place, side, int(pair.max())) if root is not None), None
+    )
+    # Smooth fit does not hold at a kink of the data: the root is then beyond it, or absent.
+    acting = float(x[place.cell + (side < 0)])
+    if acting in on_kink and (position is None or side * (position - acting) < 1e-6 * place.width):
+        return acting
+    return on_kink[0] if on_kink and position is None else position
+
+
+def _fits(place: _Place, side: int, label: int) -> Iterator[float | None]:
+    """Yield estimates of a boundary of the continuation region, the most apt first."""
+    rung, x, scheme = place.rung, place.x, place.rung.scheme
+    k = int(np.argmax(scheme.labels == label))
+    action, flow = scheme.actions[k], scheme.flow
+    free = place.nodes(side, 5)
+    at, gap, double = x[free], rung.gains[k, place.offset + free], True
+    if isinstance(action, Pushing):
+        up = action.rows.bands.get(1)
+        way = 1 if up is not None and up[place.offset + place.cell + (side < 0)] > 0 else -1
+        at, gap = (at + x[free + way]) / 2, gap / np.abs(x[free + way] - at)
+        # Pushing toward the region needs V'' = 0 at its edge; pushing away needs only V'.
+        double = way == side
+    node = place.cell + (side > 0)
+    drift, diffusion = (part[0][place.offset + node] for part in flow.motion[:2])
+    if (
+        grids.added_diffusion(drift, diffusion, x[node] - x[node - 1], x[node + 1] - x[node]) > 0
+        or not diffusion
+    ):
+        yield place.corner()
+        if side * drift <= 0:
+            # The one-sided difference is inexact in the last few nodes, but the Hamiltonian
+            # beyond them is not, and it vanishes at the boundary.
+            taken = place.nodes(-side, 5, 2)
+            excess = (rung.gains[0] * flow.rate)[place.offset + taken]
+            hamiltonian = place.fit(x[taken], excess)
+            yield place.root(hamiltonian, double and isinstance(action, Pushing))
+            yield place.root(hamiltonian)
+    polynomial = place.fit(at, gap)
+    yield place.root(polynomial, double)
+    yield place.root(polynomial)
+
+
+def control_features(rung: Rung, lo: float, hi: float) -> list[Feature]:
+    """Return where a control jumps or reaches a bound, while continuing, between `lo` and `hi`."""
+    search, x = rung.scheme.flow.search, rung.x
+    if search is None or len(x) < 12:
+        return []
+    shape = rung.v.shape
+    free = (
+        (rung.labels == CONTINUE) & (x >= lo) & (x <= hi) & (x > x[0]) & (x < x[-1]) & (rung.v != 0)
+    )
+    inside = _eroded(free[:, 1:] & free[:, :-1], 2)
+    jumps = np.zeros_like(inside)
+    saturations = []
+    for choice, bounds in zip(search.choice, search.ranges, strict=True):
+        a = choice.reshape(shape)
+        step = np.pad(np.abs(np.diff(a)), ((0, 0), (2, 2)))
+        own, size = step[:, 2:-2], np.maximum(np.abs(a[:, 1:]), np.abs(a[:, :-1]))
+        alone = own > 6 * np.maximum(step[:, :-4], step[:, 4:]) + 1e-3 * size
+        jumps |= inside & alone & (own > step[:, 1:-3]) & (own >= step[:, 3:-1])
+        for bound in (bounds.lo, bounds.hi) if bounds.choices is None else ():
+            slack = a - bound.reshape(shape)
+            saturations.append((slack, inside & ((slack[:, 1:] == 0) != (slack[:, :-1] == 0))))
+    clear = _eroded(~jumps, 2)
+    if (
+        jumps.sum() + sum((cells & clear).sum() for _, cells in saturations)
+        > _MOST_CONTROL_FEATURES
+    ):
+        return []
+    found = []
+    for j, i in np.argwhere(jumps):
+        place = _Place(rung, int(j), int(i))
+        found.append(place.feature(_indifference(place)))
+    for slack, cells in saturations:
+        for j, i in np.argwhere(cells & clear):
+            place = _Place(rung, int(j), int(i))
+            nodes = place.nodes(1 if slack[j, i] == 0 else -1, 4, 1)
+            position = (
+                place.root(place.fit(x[nodes], slack[j, nodes])) if slack[j, nodes].all() else None
+            )
+            if position is not None:
+                found.append(place.feature(position))
+    return found
+
+
+def _eroded(mask: NDArray, steps: int) -> NDArray:
+    for _ in range(steps):
+        padded = np.pad(mask, ((0, 0), (1, 1)))
+        mask = mask & padded[:, :-2] & padded[:, 2:]
+    return mask
+
+
+def _indifference(place: _Place) -> float | None:
+    """Return where the controls of the two sides of a jump are equally good."""
+    corner = place.corner()
+    if corner is not None:
+        return corner
+    flow, x = place.rung.scheme.flow, place.x
+    assert flow.search is not None
+    objective, _ = flow.hamiltonian(place.rung.v.ravel())
+    for side in (-1, 1):
+        own, other = place.nodes(side, 4, 1), place.nodes(-side, 2, 1)
+        if len(own) < 3 or len(other) < 2:
+            continue
+        share = (x[own] - x[other[0]]) / (x[other[1]] - x[other[0]])
+        rival = []
+        for choice, bounds in zip(flow.search.choice, flow.search.ranges, strict=True):
+            near, far = choice[place.offset + other]
+            carried = near + (far - near) * share * (bounds.choices is None)
+            nodes = place.offset + own
+            rival.append(
+                np.array([choice[nodes], np.clip(carried, bounds.lo[nodes], bounds.hi[nodes])])
+            )
+        with np.errstate(all="ignore"):
+            kept, switched = objective(rival, place.offset + own)
+            position = place.root(place.fit(x[own], kept - switched))
+        if position is not None:
+            return position
+    return None

@@ -1,0 +1,262 @@
+"""Solve on a ladder of halving grids, with a node on every feature, until the errors are met.
+
+The foot of the ladder is redesigned from the solution so far whenever a feature appears or
+vanishes, the value is not resolved, or a cut is too near. On the way up, each feature's node
+moves to its latest estimate, so that no grid has a kink between its nodes.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._errors import SolveError
+from hjb._results import Level, progress
+from hjb._solvers.control.stationary import tails
+from hjb._solvers.control.stationary.accuracy import Accuracy
+from hjb._solvers.control.stationary.cuts import CutCheck, find_reach
+from hjb._solvers.control.stationary.extrapolate import extrapolate
+from hjb._solvers.control.stationary.features import Feature, control_features
+from hjb._solvers.control.stationary.layout import Layout
+from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
+
+MOST_UNKNOWNS = 1_200_000
+MOST_DENSE_UNKNOWNS = 5_000
+_MOST_DESIGNS = 40
+_MOST_THRESHOLDS = 60
+
+
+@dataclass
+class Track:
+    """One feature on each rung of the ladder so far."""
+
+    found: list[Feature]
+    knot: int | None = None
+    cut_effect: float = 0.0
+
+    def estimate(self) -> tuple[float, float]:
+        """Return its position and the error of that."""
+        positions = np.array([f.position for f in self.found])
+        noise = 1e-13 * abs(positions[-1]) + 1e-11 * self.found[0].width
+        value, error = extrapolate(positions, noise)
+        if len(positions) == 2:
+            value = positions[1] + (positions[1] - positions[0]) / 3
+        doubt = max(f.doubt * 0.5**k for k, f in enumerate(self.found[:-4:-1]))
+        return float(value), float(error) + doubt + self.cut_effect
+
+
+@dataclass
+class Ladder:
+    """The rungs, coarsest first, and the features that were followed up them."""
+
+    layout: Layout
+    accuracy: Accuracy
+    method: str
+    rungs: list[Rung] = field(default_factory=list)
+    tracks: list[Track] = field(default_factory=list)
+    levels: list[Level] = field(default_factory=list)
+    cut: CutCheck | None = None
+
+    def __post_init__(self) -> None:
+        problem = self.layout.problem
+        count = problem.process.regime_count
+        dense = any(jump.to and len(jump.size.atoms[0]) != 1 for jump in problem.process.jumps)
+        self.most = (MOST_DENSE_UNKNOWNS if dense else MOST_UNKNOWNS) // count
+        self.floor = np.full(count, 1e-280)
+        self._designs = self._control_designs = 0
+        self._features: list[Feature] = []
+        self._scouts: list[float] = []
+        self._prior: Rung | None = None
+        self._design([], None)
+
+    def _solve(self, x: NDArray, knots: NDArray, prior: Rung | None) -> Rung:
+        level, tol = len(self.rungs), self.accuracy.tol
+        depth = 1e-3 * tol
+        quadrature = min(4 + round(-np.log10(tol) / 2) + level, 16)
+        effort = Effort(
+            self.method,
+            max(min(1e-3 * tol, 1e-8), 1e-14),
+            np.maximum(self.floor * depth, 1e-290),
+            quadrature,
+        )
+        return solve_on(self.layout.problem, x, knots, prior, effort)
+
+    def _design(self, features: list[Feature], wanted: tuple[NDArray, NDArray] | None) -> None:
+        """Start a new ladder, with knots on the kinks of the data and on `features`."""
+        layout = self.layout
+        points = [float(kink) for kink in layout.kinks]
+        for f in sorted(features, key=lambda f: not f.changes_action):
+            room = (0.02 if f.changes_action else 0.7) * f.width + f.doubt / 2
+            if all(abs(f.position - point) > room for point in (*points, *layout.ends)):
+                points.append(f.position)
+        self._base = layout.base(sorted(points), wanted, min(self.most // 16, 6000))
+        self._knots = np.flatnonzero(np.isin(self._base[1:-1], points)) + 1
+        self._features = features
+        self.rungs, self.tracks, self.levels, self.cut = [], [], [], None
+        self._designs += 1
+
+    def _axis(self) -> tuple[NDArray, NDArray]:
+        factor = 2 ** len(self.rungs)
+        x = grids.refine(self._base, factor, self._knots.tolist())
+        marks = np.array([0, *self._knots, len(self._base) - 1])
+        shifts = np.zeros(len(marks))
+        for track in reversed(self.tracks):
+            if track.knot is not None:
+                k, own = track.knot + 1, self._base[marks]
+                room = 0.3 * min(own[k] - own[k - 1], own[k + 1] - own[k])
+                shifts[k] = np.clip(track.estimate()[0] - own[k], -room, room)
+        if shifts.any():
+            x = x + np.interp(x, self._base[marks], shifts)
+        return x, self._knots * factor
+
+    def can_climb(self) -> bool:
+        """Return whether another rung fits within the limit on unknowns."""
+        return (len(self._base) - 1) * 2 ** len(self.rungs) < self.most
+
+    def climb(self) -> None:
+        """Add a rung, or else start again from a better foot."""
+        x, knots = self._axis()
+        progress.report(f"grid of {len(x)} nodes")
+        prior, rung = self._prior, self._solve(x, knots, self._prior)
+        self._prior = rung
+        features = self._believed(rung)
+        thresholds = [f.position for f in features if f.changes_action]
+        early = len(self.rungs) <= 1 and self._designs < _MOST_DESIGNS
+        if not self.rungs and early:
+            self.layout.pick_window(rung, thresholds)
+        if early:
+            self.floor = self.accuracy.floor(rung, self.layout, [*thresholds, *self._scouts])
+        stale = prior is None or not self._follow(rung, features)
+        stale |= early and self._unresolved(rung)
+        if not stale and not self.rungs and early and len(self._scouts) < 4:
+            scouts = tails.scouts(rung, self.layout, self.accuracy.floor(rung, self.layout, []))
+            self._scouts += scouts
+            stale = bool(scouts)
+        if not stale and len(self.rungs) == 1 and self.layout.has_cut:
+            stale = not self._check_cuts(rung, prior, features)
+        if stale:
+            self._start_again(rung, features)
+        else:
+            self.rungs.append(rung)
+            self.levels.append(Level(rung.v.size, rung.iterations, rung.residual))
+        rung.release()
+
+    def _start_again(self, rung: Rung, features: list[Feature]) -> None:
+        layout = self.layout
+        if self._designs >= _MOST_DESIGNS or len(features) > _MOST_THRESHOLDS:
+            raise SolveError(
+                "The regions of the actions do not settle as the grid is refined, so the policy "
+                "cannot be trusted. Two actions may be equally good over a whole range: give one "
+                "of them a small cost."
+            )
+        # What only a finer grid revealed must stay in sight.
+        if len(self.rungs) >= 2 or (self._designs > 12 and self._designs % 4 == 0):
+            growth = 2.0 ** max(len(self.rungs) - 2, 1)
+            layout.fineness *= max(1.0, min(growth, self.most / (20 * len(self._base))))
+        layout.set_core([f.position for f in features if f.changes_action], self._scouts)
+        self._design(features, layout.wanted_spacing(rung, self.floor))
+
+    def _believed(self, rung: Rung) -> list[Feature]:
+        layout = self.layout
+        lo, hi = layout.core
+        margin = (hi - lo) / 30
+        lo, hi = lo + margin * (lo > layout.ends[0]), hi - margin * (hi < layout.ends[1])
+        actions = tails.credible(rung, layout, self.floor, 6 * 2 ** len(self.rungs))
+        return actions + control_features(rung, lo, hi)
+
+    def _follow(self, rung: Rung, features: list[Feature]) -> bool:
+        """Extend the tracks by `features`, and return whether the knots still suit them."""
+        level, widths = len(self.rungs), np.diff(self._base)
+        actions = [f for f in features if f.changes_action]
+        if level == 0:
+            self.tracks = [Track([]) for _ in self._features]
+        expected = [track.found[-1] for track in self.tracks] if level else self._features
+        if [f.kind for f in actions] != [f.kind for f in expected if f.changes_action]:
+            return False
+        fresh = [f for f in features if not f.changes_action]
+        suits = True
+        for track, old in zip(self.tracks, expected, strict=True):
+            cell = widths[
+                np.clip(np.searchsorted(self._base, old.position) - 1, 0, len(widths) - 1)
+            ]
+            if old.changes_action:
+                new = actions.pop(0)
+                suits &= (
+                    abs(new.position - old.position)
+                    < (0.4 if level == 0 else 1.0) * cell + new.doubt
+                )
+            else:
+                close = [
+                    f for f in fresh if f.kind == old.kind and abs(f.position - old.position) < cell
+                ]
+                new = min(close, key=lambda f: abs(f.position - old.position), default=old)
+                fresh = [f for f in fresh if f not in close]
+            track.found.append(new)
+            if level == 0:
+                (own,) = np.nonzero(self._base[self._knots] == old.position)
+                track.knot = (
+                    int(own[0]) if len(own) and old.position not in self.layout.kinks else None
+                )
+        fresh = [
+            f
+            for f in fresh
+            if np.abs(rung.x[rung.knots] - f.position).min(initial=np.inf) > f.width
+        ]
+        if suits and fresh and level <= 2 and self._control_designs < 3:
+            self._control_designs += 1
+            return False
+        return bool(suits) or self._designs >= _MOST_DESIGNS // 2
+
+    def _unresolved(self, rung: Rung) -> bool:
+        layout = self.layout
+        x, wanted = layout.wanted_spacing(rung, self.floor)
+        own = np.interp(x, (self._base[1:] + self._base[:-1]) / 2, np.diff(self._base))
+        full = (
+            len(self._base) > 0.7 * min(self.most // 16, 6000) or self._designs > _MOST_DESIGNS // 2
+        )
+        inside = (x >= layout.core[0]) & (x <= layout.core[1])
+        coarse = not full and bool((own > 2 * wanted)[inside].any())
+        beyond = layout.window[0] < layout.core[0] or layout.window[1] > layout.core[1]
+        return (
+            layout.sharpen_tips(rung, 0.05 * self.accuracy.tol * self.floor.min())
+            or coarse
+            or beyond
+        )
+
+    def _check_cuts(self, rung: Rung, prior: Rung | None, features: list[Feature]) -> bool:
+        """Measure the cuts' effect, and return whether they are far enough."""
+        layout, reach = self.layout, self.layout.reach
+        own = [f for f in features if f.changes_action]
+        probes = self.accuracy.probes(layout, [f.position for f in own])
+        allowed = 0.1 * self.accuracy.allowed(rung, layout, probes)
+        cut = find_reach(layout, rung, prior, self._solve, 2, probes, allowed)
+        near, far = (tails.credible(r, layout, self.floor, 12, np.inf) for r in (cut.near, cut.far))
+        self._prior = cut.near
+
+        def twin(f: Feature, among: list[Feature]) -> Feature | None:
+            same = [g for g in among if g.kind == f.kind and abs(g.position - f.position) < f.width]
+            return min(same, key=lambda g: abs(g.position - f.position), default=None)
+
+        # A change of action that stays put when the cut moves is real, however far out it is.
+        distant = [f for f in near if twin(f, far) and not twin(f, own)]
+        distant = [f for f in distant if not layout.core[0] <= f.position <= layout.core[1]]
+        moved = [f for f in own if twin(f, far) is None]
+        unseen = len(far) > len(near)
+        if distant and self._designs < _MOST_DESIGNS // 2:
+            features[:] = sorted([*features, *distant], key=lambda f: (f.regime, f.position))
+            return False
+        if layout.reach == reach and (moved or (unseen and reach < 1e12)) and reach < 1e24:
+            layout.reach **= 2
+            features[:] = [f for f in features if f not in moved]
+        if layout.reach != reach:
+            return False
+        for track in self.tracks:
+            other = twin(track.found[-1], far)
+            if other is not None:
+                track.cut_effect = 5 * abs(other.position - track.found[-1].position)
+            elif track.found[-1].changes_action:
+                track.cut_effect = np.inf
+        cut.far.release()
+        self.cut = cut
+        return True

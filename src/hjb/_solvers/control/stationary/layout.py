@@ -1,0 +1,200 @@
+"""Design the coarsest grid: nodes on the kinks, fine where the value bends, geometric far away."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control.stationary import survey
+from hjb._solvers.control.stationary.kinks import data_kinks
+from hjb._solvers.control.stationary.rung import Rung
+from hjb._statements.control import ControlProblem
+
+FIRST_REACH = 1e3
+_PER_CELL = 0.35  # e-folds of the value
+_FEWEST_CELLS = 12  # across the core
+_LEAST = 5  # cells between knots, so that one-sided polynomials fit
+
+
+class Layout:
+    """Where the solution is wanted, and how far the grid must go for that.
+
+    Attributes
+    ----------
+    window : (float, float)
+    core : (float, float)
+        The window, widened to the finite ends, the kinks and the thresholds.
+    inner : (float, float)
+        The range of the window, the kinks and the thresholds alone.
+    reach : float
+        How far out a cut lies, in units of the core's length; or how near a singular end.
+    kinks : ndarray
+        Of the data.
+    """
+
+    def __init__(self, problem: ControlProblem, points: Sequence[float]) -> None:
+        self.problem = problem
+        self.ends = problem.process.states[0].lo, problem.process.states[0].hi
+        self.singular = survey.is_singular(problem, -1), survey.is_singular(problem, 1)
+        self.origin = survey.origin(problem, points)
+        self.natural = survey.natural_length(problem, self.origin)
+        extent = max((abs(point - self.origin) for point in points), default=0.0)
+        self.kinks = data_kinks(problem, self._samples(extent or self.natural or 1.0))
+        near = np.abs(self.kinks - self.origin)
+        self.length = extent or near.max(initial=0.0) or self.natural or abs(self.origin) or 1.0
+        if extent < self.natural:
+            self.length = max(self.length, min(self.natural, 1e3 * self.length) / 30)
+        self.given = bool(len(points))
+        self.window = (min(points), max(points)) if self.given else self._around(self.length)
+        if self.window[0] == self.ends[0] and self.singular[0]:
+            self.window = self.window[0] + (self.window[1] - self.window[0]) / 100, self.window[1]
+        if self.window[1] == self.ends[1] and self.singular[1]:
+            self.window = self.window[0], self.window[1] - (self.window[1] - self.window[0]) / 100
+        self.reach = FIRST_REACH
+        self.tips = [math.inf, math.inf]
+        self.fineness = 1.0
+        self.set_core([])
+
+    def _samples(self, length: float) -> NDArray:
+        lo, hi = self.ends
+        if math.isfinite(hi - lo):
+            return np.linspace(lo, hi, 1201)[1:-1] + 1e-5 * (hi - lo)
+        steps = length * np.sinh(np.arange(0.5, 1200) / 50) * 1e-3
+        both = self.origin + np.concatenate([-steps[::-1], steps])
+        return np.unique(both[(both > lo) & (both < hi)])
+
+    def _around(self, length: float) -> tuple[float, float]:
+        lo, hi = self.ends
+        if not math.isfinite(hi - lo):
+            lo, hi = max(lo, self.origin - length), min(hi, self.origin + length)
+        margin = (hi - lo) / 100
+        return lo + margin * self.singular[0], hi - margin * self.singular[1]
+
+    def pick_window(self, rung: Rung, thresholds: Sequence[float]) -> None:
+        """Choose a window that shows the thresholds, and the decay of a value that decays."""
+        if self.given:
+            return
+        length = 1.5 * max((abs(p - self.origin) for p in (*thresholds, *self.kinks)), default=0.0)
+        distance, size = np.abs(rung.x - self.origin), np.abs(rung.v).max(axis=0)
+        fading = distance[size > 1e-3 * size.max()].max(initial=0.0)
+        if 0 < fading < (10 * length or distance.max() / 3):
+            length = max(length, fading if not length else min(fading, 3 * length))
+        length = length or self.natural or self.length
+        if not 0.6 < length / self.length <= 1.0:
+            self.length = float(f"{1.2 * length:.2g}")
+        self.window = self._around(self.length)
+
+    def set_core(self, thresholds: Sequence[float], scouts: Sequence[float] = ()) -> None:
+        """Widen the window to everything that shapes the solution."""
+        ends = [end for end in self.ends if math.isfinite(end)]
+        inner = [*self.window, *self.kinks, *thresholds]
+        lo, hi = min(*inner, *ends, *scouts), max(*inner, *ends, *scouts)
+        self.inner = min(inner), max(inner)
+        margin = max(hi - lo, self.length) / 8
+        short = max(0.0, self.length - (hi - lo))
+        self.core = max(lo - margin - short, self.ends[0]), min(hi + margin + short, self.ends[1])
+
+    @property
+    def span(self) -> float:
+        """The length of the core."""
+        return self.core[1] - self.core[0]
+
+    @property
+    def trusted(self) -> tuple[float, float]:
+        """The range in which the grid is designed to resolve the value."""
+        lo, hi = (self.inner[k] if self.singular[k] else self.core[k] for k in (0, 1))
+        return lo, hi
+
+    @property
+    def has_cut(self) -> bool:
+        """Whether the grid stops short of an end."""
+        return any(self.singular) or math.isinf(self.ends[1] - self.ends[0])
+
+    def outskirts(self, side: int, reach: float) -> tuple[NDArray, NDArray]:
+        """Return increasing positions between the core and one end of the grid, and spacings."""
+        k = side > 0
+        end = self.ends[k]
+        if math.isinf(end):
+            step = side * self.span
+            x, spacing = survey.far_field(self.problem, self.core[k], step, reach)
+        elif self.singular[k]:
+            room = abs(self.inner[k] - end) or self.span
+            gap = np.geomspace(
+                room, max(room / reach, 1e-12 * abs(end) * (1 + 30 / math.log(reach))), 40
+            )
+            x, spacing = end - side * gap, survey.GROWTH * gap
+        else:
+            x, spacing = np.array([end]), np.array([min(self.tips[k], self.span)])
+        return x[::side], spacing[::side]
+
+    def base(
+        self, knots: Sequence[float], wanted: tuple[NDArray, NDArray] | None, most: int
+    ) -> NDArray:
+        """Return an axis through `knots` with about the `wanted` spacing, and at most `most` cells."""
+        parts = [self.outskirts(side, self.reach) for side in (-1, 1)]
+        even = np.linspace(*self.core, 5), np.full(5, self.span / (_FEWEST_CELLS if wanted else 32))
+        parts += [even, wanted] if wanted else [even]
+        lo, hi = parts[0][0][0], parts[1][0][-1]
+        at = np.unique(np.concatenate([x for x, _ in parts]))
+        spacing = np.min([np.interp(at, x, s, np.inf, np.inf) for x, s in parts], axis=0)
+        spacing = np.minimum(spacing, hi - lo) / self.fineness
+        points = [lo, *(knot for knot in knots if lo < knot < hi), hi]
+        growth = survey.GROWTH / self.fineness
+        # Do not build a huge axis only to learn its size.
+        counts = np.diff(at) / np.maximum(spacing[1:], spacing[:-1])
+        spacing = np.maximum(spacing * max(1.0, counts.sum() / most), 1e-13 * np.abs(at))
+        return grids.through(
+            points, spacing, at, growth=growth, least=round(_LEAST * self.fineness)
+        )
+
+    def wanted_spacing(self, rung: Rung, floor: NDArray) -> tuple[NDArray, NDArray]:
+        """Return nodes of `rung`, and the spacing that resolves values above `floor` at each."""
+        x, v = rung.x, rung.v
+        bend = np.abs(2 * np.diff(np.diff(v) / np.diff(x)) / (x[2:] - x[:-2]))
+        size = np.maximum(np.abs(v[:, 1:-1]), floor[:, None])
+        size = np.maximum(size, np.minimum(np.abs(v[:, 2:]), np.abs(v[:, :-2])))
+        size = np.maximum(size, 0.3 * np.maximum(np.abs(v[:, 2:]), np.abs(v[:, :-2])))
+        density = np.sqrt((bend / size).max(axis=0))
+        # A coarse upwind cell can cut a tail off at exactly 0. It goes on as it began.
+        cut_off = ((v[:, 1:-1] == 0) & (rung.labels[:, 1:-1] == 0) & (floor[:, None] < 1e-200)).any(
+            axis=0
+        )
+        known = ~cut_off
+        known[rung.knots - 1] = False
+        changes = (rung.labels[:, 1:] != rung.labels[:, :-1]).any(axis=0)
+        known &= ~(changes[1:] | changes[:-1])
+        if not known.any():
+            return x, np.full(len(x), self.span)
+        density = np.interp(x, x[1:-1][known], density[known])
+        outside = np.maximum(np.maximum(self.core[0] - x, x - self.core[1]), 0.0)
+        spacing = np.maximum(_PER_CELL / np.maximum(density, 1e-300), 0.2 * outside)
+        near = outside <= 3 * self.span
+        return x[near], np.minimum(spacing, self.span * 10)[near]
+
+    def sharpen_tips(self, rung: Rung, allowed: float) -> bool:
+        """Grade toward each end where the motion dies out and the value is a fractional power.
+
+        The first cell shrinks until its own error is `allowed`. Return whether any did.
+        """
+        motion, changed = rung.scheme.flow.motion, False
+        for k, (end, step) in enumerate(zip(self.ends, (1, -1), strict=True)):
+            if math.isinf(end) or self.singular[k]:
+                continue
+            d, v = np.abs(rung.x[::step][:5] - end), rung.v[:, ::step][:, :5]
+            b, a = (
+                np.abs(part[0]).reshape(rung.v.shape)[:, ::step][:, [1, 3]] for part in motion[:2]
+            )
+            speed = a + b * d[1]
+            bend = np.abs(2 * np.diff(np.diff(v) / np.diff(d)) / (d[2:] - d[:-2]))[:, [0, 2]]
+            lost = bend * d[[1, 3]] ** 2
+            bad = (speed[:, 0] < 0.7 * speed[:, 1]) & (bend[:, 0] > 1.25 * bend[:, 1])
+            bad &= lost[:, 0] > np.maximum(allowed, 1e-13 * np.abs(v[:, 1]))
+            least = max(1e-11 * abs(end), 1e-80 * self.span)
+            if bad.any() and d[1] > 10 * least:
+                first, second = lost[bad][lost[bad, 0].argmax()]
+                power = np.clip(np.log(max(second / first, 1.0)) / np.log(d[3] / d[1]), 0.1, 2)
+                shrink = np.clip((0.3 * allowed / first) ** (1 / power), 1e-12, 0.1)
+                self.tips[k], changed = max(d[1] * shrink, least), True
+        return changed

@@ -1,0 +1,105 @@
+"""The discrete solution on one axis, started from the solution on another."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control import direct
+from hjb._solvers.control.iteration import Discrete, Diverged, Unsettled, iterate
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.scheme import Scheme
+from hjb._statements.control import ControlProblem
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How to solve on an axis. `floor` gives, for each regime, the least value that matters."""
+
+    method: str
+    tol: float
+    floor: NDArray
+    quadrature: int = 6
+
+
+class Rung:
+    """A solved scheme. Its arrays have a row per regime, and `v` is signed."""
+
+    def __init__(self, scheme: Scheme, found: Discrete) -> None:
+        self.x, self.knots = scheme.mesh.axes[0], scheme.mesh.knots[0]
+        shape = scheme.mesh.shape
+        self.v, self.labels = found.v.reshape(shape), found.labels.reshape(shape)
+        self.choices = {name: c.reshape(shape) for name, c in found.choices.items()}
+        self.iterations, self.residual = found.iterations, found.residual
+        self.scheme, self.gains = scheme, found.gains
+
+    def release(self) -> None:
+        """Drop the scheme, which is far larger than the solution."""
+        del self.scheme, self.gains
+
+    @functools.cached_property
+    def rough(self) -> NDArray:
+        """The nodes at which some regime's value changes too fast for polynomials."""
+        v, size = self.v, np.abs(self.v)
+        bend = np.abs(np.diff(np.diff(v) / np.diff(self.x))) * (self.x[2:] - self.x[:-2])
+        rough = np.zeros(len(self.x), dtype=bool)
+        rough[1:-1] = (bend > 0.8 * np.maximum(size[:, 2:], size[:, :-2])).any(axis=0)
+        rough[self.knots] = False
+        return rough
+
+    def values(self, x: NDArray, degree: int = 5) -> NDArray:
+        """Return the value of every regime at `x`."""
+        return grids.Interpolator(self.x, degree, self.knots)(self.v, x)
+
+    def nearest(self, x: NDArray) -> NDArray:
+        """Return the nodes nearest to `x`, avoiding knots and ends unless `x` is on one."""
+        position = np.interp(x, self.x, np.arange(len(self.x)))
+        node = np.rint(position).astype(int)
+        special = np.zeros(len(self.x), dtype=bool)
+        special[[0, -1, *self.knots]] = True
+        offset = np.where(x < self.x[0], 1, np.where(x > self.x[-1], -1, position - node))
+        return node + (special[node] & (np.abs(offset) > 0.1)) * np.sign(offset).astype(int)
+
+
+def solve_on(
+    problem: ControlProblem, x: NDArray, knots: Any, prior: Rung | None, effort: Effort
+) -> Rung:
+    """Return the solution on the axis `x`."""
+    mesh = Mesh(problem.process, [x], [knots])
+    floor = np.repeat(effort.floor, len(x))
+    options: dict[str, Any] = {"method": effort.method, "tol": effort.tol, "floor": floor}
+    if prior is None:
+        scheme = Scheme(problem, mesh, quadrature=effort.quadrature)
+        return Rung(scheme, iterate(scheme, **options))
+
+    guess = grids.Interpolator(prior.x, 3, prior.knots, prior.rough)(prior.v, x).ravel()
+    node = prior.nearest(x)
+    sided = grids.Interpolator(prior.x, 1, prior.knots, inset=1).weights(x)
+    special = np.isin(node, [0, len(prior.x) - 1, *prior.knots])
+    choices = {
+        name: np.where(special, c[:, node], (c[:, sided[0]] * sided[1]).sum(axis=1)).ravel()
+        for name, c in prior.choices.items()
+    }
+    known = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0]) & (np.abs(guess) > floor)
+    basis = np.where(known | (mesh.nearby(np.where(known, guess, 0)) > 0), guess, 0.0)
+
+    def attempt(basis: NDArray | None, frozen: bool = False) -> Rung:
+        scheme = Scheme(problem, mesh, guess=basis, choices=choices, quadrature=effort.quadrature)
+        scheme.confine()
+        if frozen:
+            scheme.freeze(guess)
+        return Rung(scheme, iterate(scheme, guess, labels=prior.labels[:, node].ravel(), **options))
+
+    # Only the monotone scheme is sure to converge, so only its failure says anything.
+    for frozen in (False, True):
+        try:
+            return attempt(basis, frozen)
+        except (Diverged, Unsettled, direct.SingularPolicy):
+            continue
+    try:
+        return attempt(None)
+    except (Diverged, direct.SingularPolicy):
+        return solve_on(problem, x, knots, None, effort)

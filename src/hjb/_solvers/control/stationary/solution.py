@@ -1,0 +1,238 @@
+"""Read values, derivatives, decisions and thresholds off a ladder, with their errors."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._errors import InputError, SolveError
+from hjb._results import Estimate
+from hjb._solvers.control.actions import CONTINUE
+from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.solution import ControlSolution, Points, Policy
+from hjb._solvers.control.stationary.cuts import CutCheck
+from hjb._solvers.control.stationary.extrapolate import extrapolate
+from hjb._solvers.control.stationary.features import Feature
+from hjb._solvers.control.stationary.rung import Rung
+from hjb._statements.control import ControlProblem
+from hjb._statements.requests import Settings
+
+_ROUNDING = 5e-14  # relative, of a solved value
+_SEARCH = 2e-7  # relative, of a decision at a smooth peak
+
+
+@dataclasses.dataclass(frozen=True)
+class Located:
+    """A feature at its best position, with the error of that."""
+
+    feature: Feature
+    position: float
+    error: float
+
+
+class StationarySolution(ControlSolution):
+    """The solution for one state and no horizon. With a single rung, errors are infinite."""
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        settings: Settings,
+        method: str,
+        rungs: Sequence[Rung],
+        features: Sequence[Located],
+        cut: CutCheck | None = None,
+    ) -> None:
+        super().__init__(problem, settings, method)
+        self._rungs, self._features, self._cut = list(rungs[-6:]), list(features), cut
+        self._name = problem.process.names[0]
+        self.grid = {self._name: rungs[-1].x}
+        self._trusted = rungs[-1].x[0], rungs[-1].x[-1]
+        self._wider: StationarySolution | None = None
+        laws = [jump.size.error for jump in problem.process.jumps]
+        self._noise = _ROUNDING + 2 * max(r.residual for r in rungs[-3:]) + 30 * sum(laws)
+
+    def _covering(self, x: NDArray) -> "StationarySolution":
+        """Return this solution, or one solved on a wider window if `x` lies beyond its grid."""
+        if not len(x) or (self._trusted[0] <= x.min() and x.max() <= self._trusted[1]):
+            return self
+        if self.settings.grid is not None:
+            raise InputError(f"{self._name} lies outside the given grid. Extend the grid.")
+        if self._wider is None:
+            lo, hi = self.window[self._name]
+            window = {self._name: (min(lo, float(x.min())), max(hi, float(x.max())))}
+            if window == self.window:
+                raise SolveError(
+                    f"The value is infinite, or not defined, at this end of the domain. Ask for "
+                    f"{self._name} strictly inside it."
+                )
+            from hjb._solvers.control.stationary import solve
+
+            self._wider = solve(self.problem, dataclasses.replace(self.settings, window=window))
+        return self._wider._covering(x)
+
+    def _estimate(
+        self, measure: Callable[[Rung], NDArray], noise: Callable[[NDArray], NDArray]
+    ) -> Estimate:
+        levels = np.array([measure(rung) for rung in self._rungs])
+        value, error = extrapolate(levels, noise(levels[-1]))
+        return Estimate(value, error + (self._cut.effect(measure) if self._cut else 0.0))
+
+    def _value(self, at: Points) -> Estimate:
+        x, regime = at[self._name], at["regime"]
+        if (other := self._covering(x)) is not self:
+            return other._value(at)
+        last, every = self._rungs[-1], np.arange(len(x))
+        cell = np.clip(np.searchsorted(last.x, x), 1, len(last.x) - 1)
+        beside = np.maximum(np.abs(last.v[regime, cell]), np.abs(last.v[regime, cell - 1]))
+        found = self._estimate(
+            lambda rung: rung.values(x)[regime, every],
+            lambda v: self._noise * np.where(np.isin(x, last.x[[0, -1]]), np.abs(v), beside),
+        )
+        return Estimate(self.problem.terms.sign * found.value + 0.0, found.error)
+
+    def _derivative(self, at: Points, axis: int, order: int) -> Estimate:
+        x, regime = at[self._name], at["regime"]
+        if (other := self._covering(x)) is not self:
+            return other._derivative(at, axis, order)
+        every = np.arange(len(x))
+
+        def measure(rung: Rung) -> NDArray:
+            return _derivatives(rung, x, order)[regime, every]
+
+        levels = np.array([measure(rung) for rung in self._rungs])
+        value, error = levels[-1], np.full(len(x), np.inf)
+        # Rounding grows as the grid is refined, so the finest rungs are not always the best.
+        for count in range(min(3, len(levels)), len(levels) + 1):
+            rung = self._rungs[count - 1]
+            width = np.interp(x, rung.x[1:], np.diff(rung.x))
+            noise = 1e-14 * np.abs(rung.values(x, 1)[regime, every]) / width**order
+            found, bound = extrapolate(levels[:count], noise + self._noise * np.abs(levels[-1]))
+            better = (bound < error) | (np.abs(found - value) > bound + error)
+            value, error = np.where(better, found, value), np.where(better, bound, error)
+        error = error + (self._cut.effect(measure) if self._cut else 0.0)
+        sides = self._either_side(
+            at, lambda p: _derivatives(self._rungs[-1], p, order)[regime, every]
+        )
+        return Estimate(self.problem.terms.sign * value + 0.0, error + sides)
+
+    def _either_side(self, at: Points, measure: Callable[[NDArray], NDArray]) -> NDArray:
+        """Return the jump in a quantity, at points that may be on either side of a feature."""
+        x, last = at[self._name], self._rungs[-1]
+        jump = np.zeros(len(x))
+        for located in self._features if len(self._rungs) > 1 else ():
+            knot = last.x[np.abs(last.x - located.position).argmin()]
+            doubt = located.error + min(abs(knot - located.position), located.feature.width)
+            near = np.abs(x - located.position) <= doubt
+            if near.any():
+                step = 2 * doubt + 1e-6 * located.feature.width
+                jump = np.maximum(jump, near * np.abs(measure(x + step) - measure(x - step)))
+        return jump
+
+    def _decision(self, name: str, at: Points) -> Estimate:
+        x, regime = at[self._name], at["regime"]
+        if (other := self._covering(x)) is not self:
+            return other._decision(name, at)
+        bounds, every = self._bounds(name, at), np.arange(len(x))
+
+        def measure(rung: Rung, points: NDArray = x, degree: int = 3) -> NDArray:
+            choice, node = rung.choices[name], rung.nearest(points)
+            if bounds.choices is not None:
+                return choice[regime, np.clip(node, 1, len(rung.x) - 2)]
+            inner = grids.Interpolator(rung.x, degree, rung.knots, inset=1)(choice, points)
+            return np.clip(inner[regime, every], bounds.lo, bounds.hi)
+
+        last = self._rungs[-1]
+        if bounds.choices is not None:
+            value = measure(last)
+            error = np.abs(value - measure(self._rungs[-2])) if len(self._rungs) > 1 else np.inf
+            return Estimate(
+                bounds.nearest(value), error + self._either_side(at, lambda p: measure(last, p))
+            )
+        found = self._estimate(measure, lambda a: _SEARCH * np.abs(a))
+        value = np.clip(found.value, bounds.lo, bounds.hi)
+        for bound in (bounds.lo, bounds.hi):
+            value = np.where(np.abs(value - bound) <= 1e-14 * np.abs(value), bound, value)
+        shape = np.abs(measure(last) - measure(last, degree=2))
+        return Estimate(
+            value, found.error + shape + self._either_side(at, lambda p: measure(last, p))
+        )
+
+    def _bounds(self, name: str, at: Points) -> Range:
+        terms = self.problem.terms
+        decisions = [*terms.controls, *(d for move in terms.impulses for d in move.choose)]
+        ranges = [Range(decision, at) for decision in decisions if decision.name == name]
+        # Impulses may share the name of a variable.
+        for other in ranges[1:]:
+            ranges[0].lo, ranges[0].hi = (
+                np.minimum(ranges[0].lo, other.lo),
+                np.maximum(ranges[0].hi, other.hi),
+            )
+            ranges[0].choices = None
+        return ranges[0]
+
+    def _thresholds(self, regime: int, t: float, action: str | None) -> Estimate:
+        names = self.problem.terms.action_names
+        kept: list[Located] = []
+        for located in self._features:
+            f = located.feature
+            if f.regime != regime or not f.changes_action or CONTINUE not in (f.left, f.right):
+                continue
+            if action is None or names[max(f.left, f.right) - 1] == action:
+                # A region that is a single point has one threshold.
+                if not (kept and located.position == kept[-1].position):
+                    kept.append(located)
+        kept.sort(key=lambda located: located.position)
+        return Estimate([k.position for k in kept], [k.error for k in kept])
+
+    def _policy(self, at: Points) -> Policy:
+        x, regime, last = at[self._name], at["regime"], self._rungs[-1]
+        labels = np.zeros(len(x), dtype=int)
+        decisions = {name: np.zeros(len(x)) for name in last.choices}
+        for j in range(len(last.v)):
+            own = regime == j if len(last.v) > 1 else slice(None)
+            changes = [
+                k for k in self._features if k.feature.regime == j and k.feature.changes_action
+            ]
+            middle = last.labels[
+                j,
+                last.nearest(np.array([np.mean(self.window[self._name])]))[0].clip(
+                    1, len(last.x) - 2
+                ),
+            ]
+            regions = np.array(
+                [
+                    changes[0].feature.left if changes else middle,
+                    *[k.feature.right for k in changes],
+                ]
+            )
+            edges = np.sort([k.position for k in changes])
+            sides = [regions[np.searchsorted(edges, x[own], side)] for side in ("left", "right")]
+            labels[own] = np.maximum(*sides)
+            state = self.problem.process.states[0]
+            for k, end in ((0, state.lo), (-1, state.hi)):
+                if last.x[k] == end and last.labels[j, k]:
+                    labels[(x == end) & (regime == j)] = last.labels[j, k]
+            for name, choice in last.choices.items():
+                decisions[name][own] = np.interp(x[own], last.x[1:-1], choice[j, 1:-1])
+        for name in decisions:
+            decisions[name] = self._bounds(name, at).nearest(decisions[name])
+        return Policy(labels - 1, decisions)
+
+
+def _derivatives(rung: Rung, x: NDArray, order: int) -> NDArray:
+    """Return a derivative of every regime's value at `x`, never differencing across a knot."""
+    marks = np.array([0, *rung.knots, len(rung.x) - 1])
+    cell = np.clip(np.searchsorted(rung.x, x, side="right") - 1, 0, len(rung.x) - 2)
+    piece = np.searchsorted(marks, cell, side="right") - 1
+    result = np.empty((len(rung.v), len(x)))
+    # findiff is slow per node, so only stretches around the points are differenced.
+    groups = piece * len(rung.x) + cell // 64
+    for group in np.unique(groups):
+        own = groups == group
+        lo = max(marks[piece[own][0]], cell[own].min() - 9)
+        hi = min(marks[piece[own][0] + 1], cell[own].max() + 10) + 1
+        slopes = grids.derivative(rung.v[:, lo:hi], rung.x[lo:hi], order)
+        result[:, own] = grids.Interpolator(rung.x[lo:hi], 5)(slopes, x[own])
+    return result

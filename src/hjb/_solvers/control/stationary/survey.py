@@ -1,0 +1,141 @@
+"""What the coefficients alone say about a one-state problem: lengths, singular ends, growth."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._expressions import Coefficient
+from hjb._solvers.control.flow import motion_of
+from hjb._solvers.control.search import Search
+from hjb._statements.control import ControlProblem
+
+GROWTH = 0.4  # how fast cells of the coarsest grid may widen, per unit of distance
+_HUGE = 1e150
+
+
+def arguments(problem: ControlProblem, x: NDArray, sample: int | None = None) -> dict[str, Any]:
+    """Return flat arguments at `x` in every regime, under moderate controls or a `sample`."""
+    count = problem.process.regime_count
+    values: dict[str, Any] = {
+        problem.process.names[0]: np.tile(x, count),
+        "regime": np.repeat(np.arange(count), len(x)),
+        "t": np.float64(0.0),
+    }
+    if problem.terms.controls:
+        search = Search(problem.terms.controls, values, 3, 1)
+        every = np.arange(len(x) * count)
+        choice = search.choice if sample is None else search.samples(every, sample)
+        values.update(zip(search.names, choice, strict=True))
+    return values
+
+
+def origin(problem: ControlProblem, points: Sequence[float]) -> float:
+    """Return where distances are measured from: a finite end, or else amid `points`."""
+    state = problem.process.states[0]
+    for end in (state.lo, state.hi):
+        if math.isfinite(end):
+            return end
+    return (min(points) + max(points)) / 2 if len(points) else 0.0
+
+
+def natural_length(problem: ControlProblem, start: float) -> float:
+    """Return the longest distance at which two effects balance, or 0 if there is none."""
+    process, state = problem.process, problem.process.states[0]
+    if math.isfinite(state.hi - state.lo):
+        return state.hi - state.lo
+    distance = np.geomspace(max(1e-15, 1e-10 * abs(start)), 1e18, 100)
+    values = arguments(problem, start + (distance if math.isinf(state.hi) else -distance))
+    d = np.tile(distance, process.regime_count)
+    with np.errstate(all="ignore"):
+        motion = motion_of(process, values)
+        spread, drift = motion.diffusion[0] / d**2, np.abs(motion.drift[0]) / d
+        balances = [
+            (spread, drift),
+            (spread + drift, np.abs(problem.terms.discount.evaluate(values))),
+        ]
+        for jump in process.jumps:
+            for size in jump.size.quantile(np.array([0.1, 0.9])) if jump.to else ():
+                landing = jump.to[state.name].evaluate({**values, "size": size})
+                balances.append((np.abs(landing - values[state.name]), d))
+        lengths = [0.0]
+        for a, b in balances:
+            side = np.broadcast_to(np.log(a / b), d.shape).reshape(-1, len(distance))
+            clear = np.isfinite(side) & (np.abs(side) > 1e-6)
+            crossed = clear[:, 1:] & clear[:, :-1] & (side[:, 1:] * side[:, :-1] < 0)
+            lengths += [distance[row.argmax() + 1] for row in crossed if row.any()]
+    return float(max(lengths))
+
+
+def is_singular(problem: ControlProblem, side: int) -> bool:
+    """Return whether the equation cannot be posed at a finite end, so that grids stop short."""
+    state, terms = problem.process.states[0], problem.terms
+    edge, end = (state.lo, state.lower) if side < 0 else (state.hi, state.upper)
+    if math.isinf(edge):
+        return False
+    values = arguments(problem, np.array([edge]), 5)
+    with np.errstate(all="ignore"):
+        motion = motion_of(problem.process, values)
+        b, a = motion.drift[0], motion.diffusion[0]
+        discount, payoff = terms.discount.evaluate(values), terms.running.evaluate(values)
+        leaves = (a > 0) | (side * b > 0)
+        fine = np.isfinite(b + a + discount + payoff)
+        if terms.stop is not None and not np.all(terms.sign * terms.stop.evaluate(values) < np.inf):
+            return True
+    if end.kind == "value" and np.any(leaves):
+        return False
+    if end.kind == "slope" or np.all(leaves):
+        return not np.any(fine)
+    endless = (b == 0) & (discount == 0) & (payoff != 0)
+    return not np.any(fine & ~leaves & ~endless)
+
+
+def _coefficients(problem: ControlProblem) -> tuple[list[Coefficient], list[Coefficient]]:
+    state, terms = problem.process.states[0], problem.terms
+    payoffs = [terms.running, *([terms.stop] if terms.stop else [])]
+    payoffs += [push.payoff for push in terms.singular]
+    payoffs += [move.payoff for move in terms.impulses if not move.choose]
+    others = [
+        state.drift,
+        state.volatility,
+        terms.discount,
+        *[j.rate for j in problem.process.jumps],
+    ]
+    return payoffs, others
+
+
+def far_field(
+    problem: ControlProblem, edge: float, step: float, reach: float
+) -> tuple[NDArray, NDArray]:
+    """Return positions from `edge` out to a cut, and the spacing that the payoffs need there.
+
+    The cut is `reach` times the signed `step` away, or nearer if the payoffs grow so fast that
+    this has the same effect, or if the coefficients overflow.
+    """
+    distance = np.expm1(np.linspace(0, math.log(reach), 20 + round(6 * math.log(reach))))
+    x = edge + step * distance
+    values = arguments(problem, x)
+    payoffs, others = _coefficients(problem)
+    shape = (problem.process.regime_count * len(x),)
+
+    def largest(coefficients: Sequence[Coefficient]) -> NDArray:
+        parts = [np.broadcast_to(np.abs(c.evaluate(values)), shape) for c in coefficients]
+        return np.reshape(parts, (-1, len(x))).max(axis=0)
+
+    size = largest(payoffs)
+    with np.errstate(all="ignore"):
+        usable = (size < _HUGE) & (largest(others) < math.sqrt(_HUGE))
+        growth = np.log(np.maximum.accumulate(np.maximum(size, size[:5].max())))
+        growth = np.nan_to_num(growth - growth[0], nan=0.0, posinf=0.0)
+    last = len(x) - 1
+    if not usable[5:].all():
+        last = 5 + int(usable[5:].argmin()) - 1
+        # Keep room for the larger reach that checks this one.
+        last = max(2, last - round(8 / math.log10(reach)))
+    last = min(last, max(6, int(np.searchsorted(growth, 4 * math.log(reach)))))
+    x, growth, distance = x[: last + 1], growth[: last + 1], distance[: last + 1]
+    rate = np.gradient(growth) / np.gradient(distance)
+    spacing = np.minimum(GROWTH * (distance + 0.25), 1 / np.maximum(rate, 1e-300))
+    return x, abs(step) * np.maximum(spacing, 0.01 * (1 + distance))

@@ -1,0 +1,75 @@
+"""Tell real changes of action far from the window from those that cuts and coarse cells make."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.actions import CONTINUE
+from hjb._solvers.control.stationary.features import Feature, action_features
+from hjb._solvers.control.stationary.layout import Layout
+from hjb._solvers.control.stationary.rung import Rung
+
+#: Thresholds are sought until the value has fallen by this factor from the window's.
+DEEPEST = 1e-40
+_ZONE = 30.0  # core lengths, within which a change is believed without moving the cut
+_STEEP = 1.0  # e-folds per cell, beyond which a tail is not resolved
+
+
+def _fades(rung: Rung, regime: int, side: int, start: float) -> int | None:
+    """Return the first node from `start` toward `side` where the value falls unresolved."""
+    (nodes,) = np.nonzero(side * (rung.x - start) >= 0)
+    nodes = nodes[::side][:-3]
+    size = np.abs(rung.v[regime, nodes])
+    falls = size[1:] <= size[:-1] * np.exp(-_STEEP)
+    # A value that passes through zero falls as steeply, but only for a cell or two.
+    lasting = falls[:-3] & falls[1:-2] & falls[2:-1] & falls[3:]
+    return int(nodes[lasting.argmax()]) if lasting.any() else None
+
+
+def credible(
+    rung: Rung, layout: Layout, floor: NDArray, margin: int, zone: float = _ZONE
+) -> list[Feature]:
+    """Return the changes of action, less those within `margin` nodes of a cut or in a lost tail."""
+    x, (lo, hi), found = rung.x, layout.inner, []
+    first = x[min(margin, len(x) // 3)] if x[0] > layout.ends[0] else x[0] + 1e-9 * layout.span
+    last = (
+        x[-1 - min(margin, len(x) // 3)] if x[-1] < layout.ends[1] else x[-1] - 1e-9 * layout.span
+    )
+    for f in action_features(rung, layout.kinks):
+        side = int(f.position > hi + f.width) - int(f.position < lo - f.width)
+        edge = hi if side > 0 else lo
+        if side and abs(f.position - edge) > zone * layout.span:
+            continue
+        if side and np.isinf(layout.ends[side > 0]):
+            lost = _fades(rung, f.regime, side, edge)
+            size = np.interp(f.position, x, np.abs(rung.v[f.regime]))
+            if lost is not None and side * (f.position - x[lost]) > 0:
+                # Coarse cells flatter continuing, so only a first move away from it is evidence.
+                before = rung.labels[f.regime, lost : int(np.searchsorted(x, f.position)) : side]
+                if (
+                    before[:-1].any()
+                    or (f.left, f.right)[side < 0]
+                    or size <= DEEPEST * floor[f.regime]
+                ):
+                    continue
+        if first < f.position < last:
+            found.append(f)
+    return found
+
+
+def scouts(rung: Rung, layout: Layout, floor: NDArray) -> list[float]:
+    """Return points to resolve next: further into tails where an action may yet become best."""
+    scheme, found = rung.scheme, []
+    acting = [action.open for action in scheme.actions if action.label != CONTINUE]
+    open_ = np.any(acting, axis=0).reshape(rung.v.shape).any(axis=1) if acting else ()
+    for side, end, edge in zip((-1, 1), layout.ends, layout.inner, strict=True):
+        wanted = []
+        for j in np.flatnonzero(open_) if np.isinf(end) else ():
+            lost = _fades(rung, j, side, edge)
+            if lost is None or rung.labels[j, lost] != CONTINUE or not 1 < lost < len(rung.x) - 2:
+                continue
+            size, behind = np.abs(rung.v[j, [lost, lost - side]])
+            if behind > size > DEEPEST * floor[j]:
+                rate = np.log(behind / size) / abs(rung.x[lost] - rung.x[lost - side])
+                wanted.append(side * rung.x[lost] + 25 / rate)
+        found += [float(side * max(wanted))] if wanted else []
+    return found
