@@ -73,20 +73,19 @@ def matrices(rows: Rows) -> tuple[Any, Any]:
 
 
 class Algebra:
-    """A `Factor` for `iterate` that remembers its last preconditioner.
+    """A `Factor` for `iterate` that remembers its last preconditioner."""
 
-    Parameters
-    ----------
-    scale : ndarray, optional
-        The size of the value at each node. Iterative solves are accurate relative to it.
-    """
-
-    def __init__(self, scale: NDArray | None = None) -> None:
-        self.scale = scale
+    def __init__(self) -> None:
+        self._scale: NDArray | None = None
+        self._tol = 0.0
         self._kept: Solver | None = None
         self._size = 0
         self._patience = 0
         self._ended: NDArray | None = None
+
+    def aim(self, scale: NDArray, tol: float) -> None:
+        """Let solves stop at an error well below `tol` times the `scale` of each node's value."""
+        self._scale, self._tol = scale, tol
 
     def __call__(self, rows: Rows, mesh: Mesh) -> Solver:
         """Return a function that solves ``M x = b``, for the matrix of `rows`."""
@@ -101,7 +100,7 @@ class Algebra:
         def prepare(direct: bool) -> None:
             self._kept, self._ended = None, ended  # frees the old factors first
             self._kept = _lu(near) if direct else _multigrid(near)
-            self._patience = 12 if direct and matrix is near else 40
+            self._patience = 6 if direct and matrix is near else 40
             state.update(fresh=True, exact=direct and matrix is near)
 
         def solve(b: NDArray) -> NDArray:
@@ -132,7 +131,7 @@ class Algebra:
         first = near(b)
         if not np.isfinite(first).all():
             return None
-        scale = np.abs(first).max() if self.scale is None else self.scale
+        scale = np.abs(first).max() if self._scale is None else self._scale
         if not first.any():
             return first
         # Preconditioned from the left and scaled, the residual is the relative error itself.
@@ -142,10 +141,16 @@ class Algebra:
             matrix.shape, lambda y: near(matrix @ (scale * y)) / scale, dtype=float
         )
         restart = min(most, 40)
+        enough = 0.01 * self._tol * math.sqrt(len(b))
         y, failed = linalg.gmres(
-            operator, first / scale, rtol=_ACCURACY, restart=restart, maxiter=most // restart
+            operator,
+            first / scale,
+            rtol=_ACCURACY,
+            atol=enough,
+            restart=restart,
+            maxiter=most // restart,
         )
-        return None if failed else scale * y
+        return None if failed else scale * y if y.any() else first
 
 
 def _lu(matrix: Any) -> Solver:

@@ -155,18 +155,21 @@ def march(
     quadrature: int = 8,
     stencil: Callable[[Mesh], Stencil] = Stencil,
     factor: direct.Factor = direct.factor,
+    terminal: NDArray | None = None,
+    settle: Callable[..., Discrete] = iterate,
 ) -> Iterator[tuple[Scheme, Discrete]]:
     """Yield the scheme and its solution at each of ``timeline.steps()``; the last is at t = 0.
 
     `tol` is the relative error that the iterations of all the steps may add up to. The other
     options are those of `Scheme` and `iterate`. The scheme is reused, so read it before going on.
+    `terminal` stands in for `terminal_values`, and `settle` for `iterate`.
     """
     terms = problem.terms
     timed = any("t" in c.uses for c in coefficients(problem))
     targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
     controls = {control.name for control in terms.controls}
     jumps = [JumpTerm(jump, targets, controls, quadrature) for jump in problem.process.jumps]
-    latest = earlier = terminal_values(problem, mesh)
+    latest = earlier = terminal_values(problem, mesh) if terminal is None else terminal
     scheme: StepScheme | None = None
     choices: Mapping[str, NDArray] = {}
     for count, step in enumerate(timeline.steps()):
@@ -187,7 +190,7 @@ def march(
             )
         else:
             scheme.advance(inertia, guess)
-        solved = iterate(
+        solved = settle(
             scheme,
             guess,
             method=method,

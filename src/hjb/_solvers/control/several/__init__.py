@@ -17,7 +17,7 @@ from hjb._results import Level, progress
 from hjb._solvers.control import linear
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.several import limits, pilot, survey
+from hjb._solvers.control.several import limits, pilot, splitting, survey
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import magnitudes
 from hjb._solvers.control.several.sheet import Sheet
@@ -35,11 +35,12 @@ def solve(problem: ControlProblem, settings: Settings) -> SeveralSolution:
     """Solve a control problem with several states."""
     method = settings.method or "policy-iteration"
     equation = Equation(problem, method, min(1e-2 * settings.tol, 1e-4))
+    equation.split = settings.method is None and splitting.suits(problem)
     if settings.grid is not None:
         return _on_given_grid(equation, settings)
     window, wanted, reported = survey.targets(problem, settings)
     plan = pilot.plan(equation, settings, wanted)
-    solution = SeveralSolution(problem, settings, method, plan.checks)
+    solution = SeveralSolution(problem, settings, equation.name, plan.checks)
     solution.window = window
     binding = (reported_points(problem, "value") if reported else None) or wanted
     sheet, excess, obstacle = plan.sheet, math.inf, "the finest grid is reached"
@@ -143,7 +144,7 @@ def _on_given_grid(equation: Equation, settings: Settings) -> SeveralSolution:
     ladder = [axes]
     while timeline is None and max(map(len, ladder[-1])) > 24:
         ladder.append([np.append(x[:-1:2], x[-1]) if len(x) > 16 else x for x in ladder[-1]])
-    solution, sheet = SeveralSolution(problem, settings, equation.method), None
+    solution, sheet = SeveralSolution(problem, settings, equation.name), None
     for nodes in reversed(ladder):
         progress.report(f"{math.prod(map(len, nodes))} nodes")
         sheet = equation.solve(Mesh(process, nodes), timeline, sheet)

@@ -39,6 +39,13 @@ class CrossStencil(Stencil):
     def resolve(self, guess: NDArray) -> None:
         """Turn on the corrections wherever the mesh resolves `guess`, and away from cuts."""
         super().resolve(guess)
+        self.rough = np.zeros(self.mesh.size, dtype=bool)
+        for d in self.directions:
+            # Coarse cells resolve a value whose curvature hardly changes, however large that is.
+            second = d.curvature(guess) * d.inner
+            change = np.abs(d.shifted(second, 1) - second) + np.abs(d.shifted(second, -1) - second)
+            d.smooth |= d.inner & (change < 0.6 * np.abs(second))
+            self.rough |= d.inner & ~d.smooth
         # The data at a cut are arbitrary, so a boundary layer may hide in the last cell.
         for (k, d), side in itertools.product(enumerate(self.directions), (-1, 1)):
             if self.mesh.is_cut(k, side):

@@ -34,11 +34,14 @@ class Influence(NamedTuple):
 
 def influence(sheet: Sheet, stages: Sequence[Stage], at: Points, sizes: NDArray) -> Influence:
     """Return the influence on the points `at`, whose values have the given `sizes`."""
-    mesh = sheet.mesh
+    mesh, count = sheet.mesh, len(sizes)
+    # A point where the policy acts at once would say nothing of the boundary beside it.
+    at = sheet.around(at)
+    sizes = np.tile(sizes, len(at["t"]) // count)
     index, weights = sheet.grid.weights([at[name] for name in mesh.process.names], 1)
     index = index + at["regime"] * mesh.per_regime
     starts = np.zeros((len(stages) + 2, mesh.size))
-    np.add.at(starts, (sheet.nearest(at)[0] + 2, index), weights / sizes)
+    np.add.at(starts, (sheet.nearest(at)[0] + 2, index), weights * count / len(sizes) / sizes)
     own = np.bincount(index.ravel(), weights.ravel(), mesh.size)
     visits, time = np.zeros(mesh.size), np.zeros(mesh.size)
     errors = [np.zeros(mesh.size) for _ in mesh.axes]
@@ -100,7 +103,7 @@ def respaced(lines: Sequence[Line], mesh: Mesh, found: Influence) -> list[Line]:
     for k, (line, x) in enumerate(zip(lines, mesh.axes, strict=True)):
         trust = 0.6 * min(needs[k] / shares[k], 1.0)
         density = counts[k] * ((1 - trust) * shapes[k][0] + trust * shapes[k][1])
-        spacing = 1 / np.maximum(density, 3 / (x[-1] - x[0]))
+        spacing = 1 / np.maximum(density, 1 / (x[-1] - x[0]))
         result.append(dataclasses.replace(line, length=lengths[k], at=x, spacing=spacing))
     return result
 

@@ -1,4 +1,4 @@
-"""Coarse solves that settle the base grid, the cuts and the quadrature of jumps."""
+"""Coarse solves that settle the base grid, the cuts, the time steps and the quadrature."""
 
 import math
 from collections.abc import Sequence
@@ -14,16 +14,17 @@ from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.several import survey
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import Check, magnitudes
-from hjb._solvers.control.several.influence import influence, respaced
+from hjb._solvers.control.several.influence import influence, marginal, respaced
 from hjb._solvers.control.several.layout import Line, first_lines, mesh_of, wider_mesh
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import Points
 from hjb._statements.requests import Settings
 
-FACTOR = 2  # of the coarse meshes
-_FURTHER = 12.0  # how many times as far out the cuts lie in the solve that checks them
-_SHARE = 0.04  # of the tolerance, for each of the cuts and the quadrature
-_MOST_ROUNDS = 16
+_FACTOR = 2  # of the coarse meshes
+_FURTHER = 8.0  # how many times as far out the cuts lie in the solve that checks them
+_SHARE = 0.04  # of the tolerance, for the cuts
+_STEPS = 6  # of the coarse solves
+_MOST_ROUNDS = 18
 _MOST_QUADRATURE = 12
 
 
@@ -39,48 +40,109 @@ class Plan:
 
 def plan(equation: Equation, settings: Settings, at: Points) -> Plan:
     """Return the plan for answers at the points `at`."""
-    problem = equation.problem
-    process, horizon = problem.process, problem.terms.horizon
-    focus = {name: (float(at[name].min()), float(at[name].max())) for name in process.names}
-    lines, timeline = first_lines(problem, focus), None
-    if math.isfinite(horizon):
-        centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
-        breaks = survey.time_breaks(problem, centre)
-        timeline = Timeline.plan(horizon, 4, breaks, np.unique(at["t"]).tolist())
+    return _Pilot(equation, settings, at).run()
 
-    sheet, history, calm = None, [], 0
-    for count in range(_MOST_ROUNDS):
-        progress.report("choosing the grid")
-        mesh = mesh_of(process, lines, FACTOR)
-        sheet = equation.solve(mesh, timeline, sheet, record=True)
-        sizes = magnitudes(sheet, at)
-        equation.floor = max(1e-2 * float(sizes.min()), settings.atol, 1e-290)
-        allowed = settings.atol + settings.tol * sizes
-        found = influence(sheet, equation.stages, at, allowed)
-        better = respaced(lines, mesh, found)
-        steady = count > 0 and _steady(lines, better)
-        calm = calm + 1
-        cuts = [face for face in faces(mesh) if face.cut]
-        checks: list[Check] = []
-        if cuts and (steady or calm > 2 or count == 0):
-            wide = equation.solve(wider_mesh(mesh, lines, _FURTHER, FACTOR), timeline, sheet)
-            checks = [Check(sheet, wide)]
-            change = checks[0].value_change(at)
-            excess = float((change / allowed).max()) / _SHARE
-            if excess > 1 and count < _MOST_ROUNDS - 1:
-                history.append(float(change.max()))
-                _refuse_growth(history, cuts)
-                for face in _to_blame(cuts, sheet, wide, found.visits):
-                    times = 3.0 if excess < 10 else 6.0 if excess < 300 else _FURTHER
-                    times = times**2 if len(history) > 3 else times
-                    better[face.axis] = better[face.axis].widened(face.side, times)
-                lines, calm = better, 2
-                continue
-        lines = better
-        if steady or calm > 2:
-            break
-    assert sheet is not None
-    return Plan(lines, timeline, sheet, checks + _quadrature(equation, sheet, at, allowed))
+
+class _Pilot:
+    def __init__(self, equation: Equation, settings: Settings, at: Points) -> None:
+        self.equation, self.settings, self.at = equation, settings, at
+        self.problem = problem = equation.problem
+        focus = {n: (float(at[n].min()), float(at[n].max())) for n in problem.process.names}
+        self.lines = first_lines(problem, focus)
+        centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
+        self.timed = math.isfinite(problem.terms.horizon)
+        self.breaks = survey.time_breaks(problem, centre) if self.timed else []
+        self.timeline = self._steps(_STEPS)
+        self.allowed = np.ones(len(at["t"]))
+        self.changes: list[float] = []
+
+    def _steps(self, count: int) -> Timeline | None:
+        wanted = np.unique(self.at["t"]).tolist()
+        horizon = self.problem.terms.horizon
+        return Timeline.plan(horizon, count, self.breaks, wanted) if self.timed else None
+
+    def _excess(self, check: Check) -> float:
+        return float((check.value_change(self.at) / self.allowed).max())
+
+    def run(self) -> Plan:
+        equation, settings = self.equation, self.settings
+        sheet, checks, calm = None, [], 0
+        for count in range(_MOST_ROUNDS):
+            progress.report("choosing the grid")
+            mesh = mesh_of(self.problem.process, self.lines, _FACTOR)
+            sheet = equation.solve(mesh, self.timeline, sheet, record=True)
+            sizes = magnitudes(sheet, self.at)
+            equation.floor = max(1e-2 * float(sizes.min()), settings.atol, 1e-290)
+            self.allowed = settings.atol + settings.tol * sizes
+            found = influence(sheet, equation.stages, self.at, self.allowed)
+            used, self.lines = self.lines, respaced(self.lines, mesh, found)
+            last = count == _MOST_ROUNDS - 1
+            settled = last or calm >= 3 or (count > 0 and _steady(used, self.lines))
+            calm += 1
+            if any(face.cut for face in faces(mesh)) and (settled or count == 0):
+                wider = wider_mesh(mesh, used, _FURTHER, _FACTOR)
+                checks = [Check(sheet, equation.solve(wider, self.timeline, sheet, record=True))]
+                if not last and self._move_cuts(checks[0], found.visits):
+                    sheet, calm = checks[0].other, 3 if count else 2
+                    continue
+            if settled:
+                break
+        assert sheet is not None
+        checks += self._quadrature(sheet)
+        return Plan(self.lines, self._balanced_steps(), sheet, checks)
+
+    def _move_cuts(self, check: Check, visits: NDArray) -> bool:
+        """Move out the cuts that change the answers, and return whether there were any."""
+        near, wide = check
+        excess = self._excess(check) / _SHARE
+        if excess <= 1:
+            return False
+        cuts = [face for face in faces(near.mesh) if face.cut]
+        self.changes.append(float(check.value_change(self.at).max()))
+        _refuse_growth(self.changes, cuts)
+        reach = influence(wide, self.equation.stages, self.at, self.allowed).visits
+        stakes = reach * wide.mesh.nearby(wide.v[-1])
+        needs = [self._needed(face, wide, stakes) for face in cuts]
+        blamed = _to_blame(cuts, near, wide, visits)
+        for face, need, guilty in zip(cuts, needs, blamed, strict=True):
+            if guilty or need >= _FURTHER:
+                times = max(need, 1.5 * len(self.changes))
+                times = times ** max(1, len(self.changes) - 2)
+                self.lines[face.axis] = self.lines[face.axis].widened(face.side, min(times, 1e4))
+        return True
+
+    def _needed(self, face: Face, wide: Sheet, stakes: NDArray) -> float:
+        """Return how many times as far out a cut must lie for little to be at stake beyond it."""
+        line, x = self.lines[face.axis], wide.mesh.axes[face.axis]
+        layers = marginal(wide.mesh, stakes, face.axis)
+        for times in np.geomspace(1, _FURTHER, 10):
+            if layers[face.side * (x - line.further(face.side, times)) >= 0].sum() < _SHARE:
+                break
+        return float(times)
+
+    def _quadrature(self, sheet: Sheet) -> list[Check]:
+        """Raise the points for jump sizes until more change nothing, and return that check."""
+        equation = self.equation
+        while self.problem.process.jumps:
+            points = equation.quadrature
+            used = equation.solve(sheet.mesh, self.timeline, sheet)
+            equation.quadrature += 2
+            check = Check(used, equation.solve(sheet.mesh, self.timeline, sheet))
+            if self._excess(check) <= 2 * _SHARE or points >= _MOST_QUADRATURE:
+                equation.quadrature = points
+                return [check]
+        return []
+
+    def _balanced_steps(self) -> Timeline | None:
+        """Return the base time steps, so many that they cause about as much error as the grid."""
+        if self.timeline is None:
+            return None
+        coarse, fine = (mesh_of(self.problem.process, self.lines, k) for k in (2, 3))
+        plain = self.equation.solve(coarse, self.timeline)
+        in_time = self._excess(Check(plain, self.equation.solve(coarse, self.timeline.refined(2))))
+        in_space = self._excess(Check(plain, self.equation.solve(fine, self.timeline)))
+        ratio = math.sqrt((in_time * 4 / 3) / max(in_space * 9 / 5, 1.0))
+        return self._steps(round(min(max(_STEPS / _FACTOR * ratio, 4), 24)))
 
 
 def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:
@@ -93,8 +155,8 @@ def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:
     return True
 
 
-def _to_blame(cuts: Sequence[Face], near: Sheet, wide: Sheet, visits: NDArray) -> list[Face]:
-    """Return the cuts whose data change the answers."""
+def _to_blame(cuts: Sequence[Face], near: Sheet, wide: Sheet, visits: NDArray) -> list[bool]:
+    """Return for each cut whether its data may be what changes the answers."""
     mesh = near.mesh
     wrong = np.abs(wide.onto(mesh, wide.v[-1], 0) - near.v[-1])
     shares = []
@@ -102,9 +164,8 @@ def _to_blame(cuts: Sequence[Face], near: Sheet, wide: Sheet, visits: NDArray) -
         # A policy may shun a cut whose data are poor, so the layer beside it counts too.
         layers = np.append(face.nodes, face.nodes - face.side * mesh.strides[face.axis])
         shares.append(float(visits[layers] @ wrong[layers]))
-    if max(shares) < 0.1 * _SHARE:
-        return list(cuts)
-    return [face for face, share in zip(cuts, shares, strict=True) if share >= 0.05 * max(shares)]
+    unexplained = max(shares) < 0.1 * _SHARE
+    return [unexplained or share >= min(0.05 * max(shares), _SHARE) for share in shares]
 
 
 def _refuse_growth(changes: Sequence[float], cuts: Sequence[Face]) -> None:
@@ -114,17 +175,3 @@ def _refuse_growth(changes: Sequence[float], cuts: Sequence[Face]) -> None:
             f"The value is infinite: it keeps growing as the grid is extended toward {ends}. "
             "Check that the discount outweighs the growth of the payoffs."
         )
-
-
-def _quadrature(equation: Equation, sheet: Sheet, at: Points, allowed: NDArray) -> list[Check]:
-    """Raise the number of points for jump sizes until more change nothing; return the check."""
-    if not equation.problem.process.jumps:
-        return []
-    while True:
-        points = equation.quadrature
-        equation.quadrature += 2
-        check = Check(sheet, equation.solve(sheet.mesh, sheet.timeline, sheet))
-        if (check.value_change(at) <= 3 * _SHARE * allowed).all() or points >= _MOST_QUADRATURE:
-            equation.quadrature = points
-            return [check]
-        sheet = check.other

@@ -1,8 +1,9 @@
 """A singular control that moves several states at once."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hjb._solvers.control.actions import Action
+from hjb._solvers.control.actions import Action, Pushing
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
 from hjb._solvers.control.several.cross import CrossStencil
@@ -20,10 +21,17 @@ class Sliding(Action):
     def __init__(self, plain: Action, stencil: CrossStencil) -> None:
         self.open, self.label = plain.open, plain.label
         self._plain, self._stencil = plain.rows, stencil
-        self.assemble()
+        self._built_for: tuple[object, object] = (None, None)
+        self._assemble()
 
-    def assemble(self) -> None:
-        """Build `rows` for the stencil's present state."""
+    def improve(self, v: NDArray, thorough: bool) -> None:
+        """Follow the stencil, if it has been frozen or resolved afresh."""
+        exact, frozen = self._built_for
+        if exact is not self._stencil.exact or frozen is not self._stencil.frozen:
+            self._assemble()
+
+    def _assemble(self) -> None:
+        self._built_for = self._stencil.exact, self._stencil.frozen
         plain, stencil = self._plain, self._stencil
         bands = {offset: band.copy() for offset, band in plain.bands.items()}
         self.rows = Rows(plain.kill, plain.source.copy(), bands)
@@ -43,5 +51,5 @@ def slide(scheme: Scheme) -> None:
     pushes: dict[int, Push] = dict(enumerate(terms.singular, first))
     assert isinstance(scheme.stencil, CrossStencil)
     for k, action in enumerate(scheme.actions):
-        if action.label in pushes and len(pushes[action.label].direction) > 1:
+        if isinstance(action, Pushing) and len(pushes[action.label].direction) > 1:
             scheme.actions[k] = Sliding(action, scheme.stencil)

@@ -1,0 +1,56 @@
+"""Solve a scheme with its corrections, even where they are not monotone."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.direct import SingularPolicy
+from hjb._solvers.control.iteration import Discrete, Diverged, Unsettled, iterate
+from hjb._solvers.control.scheme import Scheme
+from hjb._solvers.control.several.sliding import slide
+
+_MOST_CORRECTIONS = 12
+
+
+class Correcting:
+    """Stands in for `iterate`.
+
+    The corrections are first tried inside the matrix. If the iteration does not settle, it solves
+    the monotone scheme again and again, each time with the corrections of the last solution.
+
+    Attributes
+    ----------
+    doubt : ndarray
+        How far the last result may be from the corrected scheme's solution.
+    """
+
+    doubt: Any = 0.0
+
+    def __call__(self, scheme: Scheme, guess: NDArray, **options: Any) -> Discrete:
+        """Return the solution of `scheme`. The option ``factor`` must be an `Algebra`."""
+        tol, scale = options["tol"], np.maximum(scheme.mesh.nearby(guess), options["floor"])
+        options["factor"].aim(scale, tol)
+        slide(scheme)
+        searches = [action.search for action in scheme.actions if action.search is not None]
+        incumbents = [[c.copy() for c in search.choice] for search in searches]
+        try:
+            found = iterate(scheme, guess, **options)
+        except (Diverged, Unsettled, SingularPolicy):
+            for search, choice in zip(searches, incumbents, strict=True):
+                search.choice = choice
+            scheme.freeze(guess)
+            found = iterate(scheme, guess, **options)
+        self.doubt = 0.3 * tol * np.abs(found.v)
+        total, change = found.iterations, np.inf
+        for _ in range(_MOST_CORRECTIONS if scheme.stencil.frozen is not None else 0):
+            before = found
+            scheme.freeze(before.v)
+            again = {**options, "labels": before.labels, "thorough": False}
+            found = iterate(scheme, before.v, **again)
+            total, self.doubt = total + found.iterations, 3 * np.abs(found.v - before.v)
+            previous, change = change, float(np.mean(self.doubt / scale))
+            if change <= tol or change > 0.9 * previous:
+                break
+        found.iterations = total
+        return found
