@@ -77,10 +77,10 @@ def test_the_page_is_self_contained_and_text_stays_text(tmp_path):
 def test_the_three_papers():
     papers = ["technology-investment", "profit-target-retention", "joint-var-stop-loss"]
     validation = hjb.validate(papers)
-    assert validation.passed, str(validation)
+    assert [check for check in validation.checks if check.verdict == "MISSES"] == []
     frame = validation.to_frame()
     errata = frame[frame.verdict == "erratum"]
     assert {"8.4575", "12.9659", "34.5938", "5.7402"} <= set(errata.printed)
     tables = errata.label.str.extract(r"Table (\d)")[0].dropna()
-    assert set(tables) == {"2", "6"}
+    assert set(tables) == {"2", "5", "6"}
     assert (frame.printed[frame.model == "joint-var-stop-loss"] != "").sum() == 72

@@ -63,8 +63,8 @@ def progress_bar() -> Iterator[None]:
             bar.start_t -= time.monotonic() - start
         meter = "" if done is None else " {percentage:3.0f}%|{bar}|"
         bar.bar_format = "{desc}" + meter + " {elapsed}"
-        bar.set_description_str(stage, refresh=False)
         bar.update(min(max(done or 0.0, 0.0), 1.0) - bar.n)
+        bar.set_description_str(stage, refresh=stage != bar.desc)
 
     try:
         with listening(listen if sys.stderr.isatty() else None):

@@ -63,7 +63,8 @@ def plot(
         _policy(axes, solution, lines, name)
     for axes in panels:
         _regions(axes, lines, problem.terms.action_names, span, labelled=axes is panels[0])
-    legend(panels[0])
+    if len(lines) > 1 or problem.terms.action_names:
+        legend(panels[0])
     panels[0].set_title(text(solution._heading()), fontsize="medium", pad=16)
     panels[-1].set(xlabel=text(state), xlim=span)
     return figure
@@ -133,10 +134,11 @@ def _values(axes: Axes, solution: Any, lines: Sequence[_Line], log: bool | None)
 
 def _policy(axes: Axes, solution: Any, lines: Sequence[_Line], name: str) -> None:
     is_control = any(control.name == name for control in solution.problem.terms.controls)
-    for line in lines:
+    # Regimes often share a policy; dashes keep one from hiding another.
+    for line, dashes in zip(lines, itertools.cycle(("-", "--", ":"))):
         used = solution.action(**line.at) == "continue" if is_control else True
         choice = np.where(used, solution.control(name, **line.at).value, np.nan)
-        axes.plot(line.x, choice, color=line.color)
+        axes.plot(line.x, choice, dashes, color=line.color)
     axes.set_ylabel(text(name))
     # A constant policy should look constant, not like its magnified rounding errors.
     lo, hi = axes.dataLim.intervaly
