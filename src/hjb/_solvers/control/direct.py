@@ -33,7 +33,7 @@ class SingularPolicy(SolveError):
 
 def factor(rows: Rows, mesh: Mesh) -> Solver:
     """Return a function that solves ``M x = b``, for the matrix of `rows`."""
-    if not rows.links and all(abs(offset) <= _REACH for offset in rows.bands):
+    if not (rows.links or rows.blocks) and all(abs(offset) <= _REACH for offset in rows.bands):
         return _banded(rows)
     source, target, weights = rows.entries(beyond=_REACH)
     depth = _depth(source // mesh.per_regime, target // mesh.per_regime, mesh.shape[0])

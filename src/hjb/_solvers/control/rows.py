@@ -15,6 +15,14 @@ class Links(NamedTuple):
     weights: NDArray
 
 
+class Block(NamedTuple):
+    """Weights ``scale[i] * matrix[i, j]``, for a matrix that is reused; `total` sums its rows."""
+
+    matrix: Any
+    total: NDArray
+    scale: NDArray
+
+
 @dataclass
 class Rows:
     """The equations ``sum_j w_ij (v_j - v_i) - kill_i v_i + source_i = 0``.
@@ -27,6 +35,7 @@ class Rows:
     source: NDArray
     bands: dict[int, NDArray] = field(default_factory=dict)
     links: list[Links] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
 
     @classmethod
     def empty(cls, size: int) -> "Rows":
@@ -45,6 +54,7 @@ class Rows:
         self.source += share * other.source
         for offset, weights in other.bands.items():
             self.add_band(offset, share * weights)
+        self.blocks += [block._replace(scale=block.scale * share) for block in other.blocks]
         for rows, columns, weights in other.links:
             (used,) = np.nonzero(share[rows])
             if len(used) < len(rows):
@@ -55,6 +65,8 @@ class Rows:
     def outflow(self) -> NDArray:
         """Return each row's total weight on nodes."""
         total = sum(self.bands.values(), np.zeros(len(self.kill)))
+        for block in self.blocks:
+            total += block.scale * block.total
         for rows, _, weights in self.links:
             total[rows] += weights.sum(axis=0)
         return total
@@ -69,6 +81,8 @@ class Rows:
                 result[-offset:] += weights[-offset:] * (v[:offset] - v[-offset:])
         for rows, columns, weights in self.links:
             result[rows] += np.einsum("ij,ij->j", weights, v[columns] - v[rows])
+        for matrix, total, scale in self.blocks:
+            result += scale * (matrix @ v - total * v)
         return result
 
     def diagonal(self) -> NDArray:
@@ -88,6 +102,9 @@ class Rows:
                 parts.append((rows, rows + offset, weights[rows]))
         for rows, columns, weights in self.links:
             parts.append((np.tile(rows, len(columns)), columns.ravel(), weights.ravel()))
+        for matrix, _, scale in self.blocks:
+            rows, columns = matrix.nonzero()
+            parts.append((rows, columns, scale[rows] * matrix[rows, columns]))
         rows, columns, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
         return rows, columns, weights
 
