@@ -21,6 +21,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `hjb --help` and small solves start quickly.
 _HOMES = {
     "_errors": "HJBWarning InputError SolveError",
+    "_laws": "Law to_law",
     "_plots.sweep": "plot_sweep",
     "_results": "Estimate Solution",
     "_solvers": "solve",

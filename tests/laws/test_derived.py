@@ -203,3 +203,40 @@ def test_compound_moments_transform_and_sample():
     assert law.mgf(0.1) == pytest.approx((0.25 / (1 - 0.75 / 0.9)) ** 2)
     totals = law.sample(np.random.default_rng(0), 20_000)
     assert_allclose(np.mean(totals[:, None] <= [0, 3, 9], axis=0), law.cdf([0, 3, 9]), atol=0.012)
+
+
+def test_power_tail_keeps_its_mean():
+    size, count = {"law": "lomax", "c": 1.2}, poisson(12)
+    law, r = to_law({"compound": size, "count": count}), np.array([0, 50, 1e4])
+    assert_allclose(law.limited_mean(r) + law.stop_loss(r), 60, rtol=1e-10)
+
+
+def test_sum_of_two_totals():
+    def total(mean, size):
+        return {"compound": size, "count": poisson(mean)}
+
+    size, x = disguised_gamma(2), np.linspace(0, 60, 200)
+    law = to_law({"sum": [total(2, size), total(3, size)]})
+    exact = to_law(total(5, {"law": "gamma", "a": 2}))
+    assert np.abs(law.sf(x) - exact.sf(x)).max() <= law.error < 1e-8
+
+
+def test_transform_with_a_pole_inside_the_range():
+    poles = {"sum": [{"law": "gamma", "a": 0.5}, [0, 1]]}
+    law = to_law({"of": poles, "map": "2*size"})
+    assert law.mgf(-0.5) == pytest.approx((1 + math.exp(-1)) / 2 / math.sqrt(2), rel=1e-7)
+
+
+@pytest.mark.parametrize("mean", [0.5, 10])
+def test_error_in_the_tail_of_a_compound_sample(mean):
+    steps = np.rint(2000 * (1 + np.random.default_rng(1).pareto(2.5, 800))).astype(int)
+    # The jitter hides from the law the lattice on which its exact masses are found here.
+    losses = steps + np.random.default_rng(2).uniform(0, 1e-4, steps.size)
+    law = to_law({"compound": losses, "count": poisson(mean)})
+    masses = np.fft.irfft(
+        np.exp(mean * (np.fft.rfft(np.bincount(steps, minlength=2**20) / 800) - 1))
+    )
+    x = np.arange(0, 400_000, 7)
+    error = law.error_above(x + 0.5)
+    assert (np.abs(law.sf(x + 0.5) - np.cumsum(masses[::-1])[::-1][x + 1]) <= error).all()
+    assert law.error_above(law.isf(1e-4)) < law.error / 10

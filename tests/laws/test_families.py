@@ -4,6 +4,7 @@ import math
 import pickle
 import subprocess
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -46,10 +47,11 @@ def test_agrees_with_scipy(name, given):
     for order in (1, 2):
         r = x[3]
         edges = [*theirs.isf([0.1, 1e-2, 1e-4, 1e-7, 1e-11, 1e-16, 1e-23, 1e-32])]
-        excess = sum(
-            integrate.fixed_quad(lambda y, k=order, r=r: k * (y - r) ** (k - 1) * theirs.sf(y), a, b, n=150)[0]
-            for a, b in zip(edges, edges[1:], strict=False)
-        )  # fmt: skip
+
+        def integrand(y, k=order, r=r):
+            return k * (y - r) ** (k - 1) * theirs.sf(y)
+
+        excess = sum(integrate.fixed_quad(integrand, *ends, n=150)[0] for ends in pairwise(edges))
         assert_allclose(law.stop_loss(r, order), excess, rtol=1e-11)
     first, second = theirs.mean(), theirs.var() + theirs.mean() ** 2
     r = np.array([law.support[0] - 1 if law.support[0] > -np.inf else -3, *x])

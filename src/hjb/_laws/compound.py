@@ -15,8 +15,8 @@ from .discrete import Discrete
 from .families import Gamma
 from .lattice import Measure, aligned, common_unit, convolved
 from .law import Law, Tail
-from .mix import Mix, Tabulated, continuous_part, joined_notes
-from .sums import Parts, split_heaviest, with_far_tail
+from .mix import Tabulated, continuous_part, joined_notes
+from .sums import Parts, Total, split_heaviest, with_far_tail
 from .table import Array
 
 _NEGLIGIBLE = 1e-20
@@ -24,7 +24,7 @@ _MOST_PAIRS = 3_000_000
 _LONGEST_LATTICE = 2**22
 
 
-class Compound(Mix):
+class Compound(Total):
     """The sum of `count` draws from the non-negative `size`.
 
     The atoms and the term for one loss are exact. Gamma sizes give a series of gamma laws, and

@@ -43,7 +43,10 @@ class Outline:
 
 
 class Density:
-    """A piecewise polynomial density, continued as a power law of `index` with mass `beyond`."""
+    """A piecewise polynomial density, continued as a power law of `index` with mass `beyond`.
+
+    `error` bounds that of its integrals, and `local_error` that of those from each panel on.
+    """
 
     def __init__(
         self,
@@ -52,7 +55,9 @@ class Density:
         beyond: float = 0.0,
         index: float = math.inf,
         error: float = 0.0,
+        local_error: Array | None = None,
     ) -> None:
+        self.local_error = local_error
         self.edges, self.series, self.index, self.error = edges, series, index, error
         self.beyond = beyond if math.isfinite(index) and edges[-1] > 0 else 0.0
         self.mass = math.fsum(panel_integrals(edges, series)) + self.beyond
@@ -124,9 +129,9 @@ class Density:
 
     def scaled(self, factor: float) -> Density:
         """Return the same shape with `factor` times the mass."""
-        return Density(
-            self.edges, self.series * factor, self.beyond * factor, self.index, self.error * factor
-        )
+        local = None if self.local_error is None else self.local_error * factor
+        series, beyond, error = self.series * factor, self.beyond * factor, self.error * factor
+        return Density(self.edges, series, beyond, self.index, error, local)
 
     @cached_property
     def _values(self) -> Piecewise:

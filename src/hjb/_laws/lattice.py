@@ -149,7 +149,7 @@ def convolved(
             break
         levels.insert(0, (bottom / _RATIO, *_level(measures, combine, bottom / _RATIO, 34.0)))
 
-    starts, series, worst = [], [], 0.0
+    starts, series, errors = [], [], []
     for i, (top, masses, error) in enumerate(levels):
         first, last, step = masses.size // _RATIO * (i > 0), masses.size, top / masses.size
         if i == len(levels) - 1:  # drop what is only the transform's noise
@@ -157,9 +157,12 @@ def convolved(
             last = min(max(signal[-1] + 2 if signal.size else 0, first + 1), last)
         starts.append(step * np.arange(first, last))
         series.append(_quadratics(masses)[:, first:last] / step)
-        worst = max(worst, 2 * error[first:last].max())
+        errors.append(error[first:last])
     edges = np.append(np.concatenate(starts), step * last) + sum(m.origin for m in measures)
-    return Density(edges, np.concatenate(series, axis=1), error=worst + 2e-13)
+    # Errors are seen at nodes only. An atom spread over a cell does more harm inside and after it.
+    seen = np.maximum.accumulate(np.concatenate(errors)[::-1])[::-1]
+    local = 4 * seen[np.maximum(np.arange(seen.size) - 2, 0)] + 2e-13
+    return Density(edges, np.concatenate(series, axis=1), error=local[0], local_error=local)
 
 
 def common_unit(values: Array, most: float) -> float | None:

@@ -84,6 +84,10 @@ class Law:
         """The order from which the right tail makes moments infinite."""
         return self._right.index
 
+    def error_above(self, x: ArrayLike) -> Any:
+        """Return an estimate of the largest absolute error of `sf` from x on."""
+        return _apply(lambda y: np.minimum(self._error_above(y), self.error), x)
+
     def pdf(self, x: ArrayLike) -> Any:
         """Return the density of the continuous part, whose mass is 1 less that of the atoms."""
         return _apply(self._pdf, x)
@@ -171,6 +175,9 @@ class Law:
         """Draw n independent values."""
         return self.isf(1.0 - rng.random(n))
 
+    def _error_above(self, x: Array) -> Array:
+        return np.full(x.size, self.error)
+
     def _order(self, order: float, whole: bool) -> float:
         value = float(order)
         if not 0 <= value <= 100 or (whole and value % 1):
@@ -235,7 +242,8 @@ class Law:
         near = 2.0 ** np.arange(-2, 8) / abs(s)
         extra = [edges[-1] + steps, edges[0] - steps, edges[0] + near, edges[-1] - near]
         edges = np.unique(np.clip(np.concatenate([edges, *extra]), *self.support))
-        if np.nanmax(s * edges[1:-1] + self._log_pdf(edges[1:-1]), initial=0.0) > 700:
+        peaks = s * edges + self._log_pdf(edges)
+        if peaks[np.isfinite(peaks)].max(initial=0.0) > 700:
             return math.inf
         # The table has the right mass beside a pole, where the formula cannot be integrated.
         bulk = 1e-30 / np.median(np.diff(self._density.edges))

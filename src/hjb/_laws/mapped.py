@@ -96,8 +96,8 @@ def _pieces(law: Law, g: Function, key: str) -> list[Piece]:
     outline = law._outline()
     edges = outline.edges(lambda x: np.minimum(law._cdf(x), law._sf(x)), _UNSEEN)
     # The function may be infinite at the very ends, as a logarithm is.
-    for end, inner in ((0, 1), (-1, -2)):
-        edges[end] += (edges[inner] - edges[end]) * (1e-100 if edges[end] == 0 else 1e-14)
+    for end, beside in ((0, 1), (-1, -2)):
+        edges[end] += (edges[beside] - edges[end]) * (1e-100 if edges[end] == 0 else 1e-14)
     if edges[0] < 0 < edges[-1]:
         edges = np.union1d(edges, [0.0])
     cuts = _cuts(g, edges, outline.spread, key)
@@ -158,7 +158,8 @@ def _cuts(g: Function, edges: Array, spread: float, key: str) -> list[float]:
     slopes = 2 * chebyshev.chebder(table.series) / width
     doubt = 1e4 * EPS * np.abs(table.series).sum(axis=0) / width + 1e3 * table.error / width
     doubt += 1e4 * np.spacing(reach) / width * (g(left) % (np.spacing(reach) / 4) == 0)
-    before, after = chebyshev.chebval(1.0, slopes)[:-1], chebyshev.chebval(-1.0, slopes)[1:]
+    rims = chebyshev.chebval(np.array([1.0, -1.0]), slopes)
+    before, after = rims[:-1, 0], rims[1:, 1]
     kinked = np.abs(after - before) > 10 * (doubt[1:] + doubt[:-1]) + 1e-6 * np.abs(after)
     cuts += list(left[1:][kinked & ~tiny[1:] & ~tiny[:-1]])
     cuts += _turns(slopes, doubt, table.edges, tiny, np.array(cuts))

@@ -60,6 +60,10 @@ class Mix(Law):
         """The average of the parts' errors."""
         return self._average(lambda law: law.error)
 
+    def _error_above(self, x: Array) -> Array:
+        inherited = max(self.error - self._average(lambda law: law.error), 0.0)
+        return self._average(lambda law: law._error_above(x)) + inherited
+
     @property
     def phase_type(self) -> tuple[Array, Array] | None:
         """The parts' phases side by side, if they all have some."""
@@ -134,6 +138,13 @@ class Tabulated(Law):
     def error(self) -> float:
         """The table's error, unless that is mere rounding."""
         return self._density.error if self._density.error > 1e-13 else 0.0
+
+    def _error_above(self, x: Array) -> Array:
+        table = self._density
+        if table.local_error is None:
+            return super()._error_above(x)
+        # Scaling the whole to mass 1 passes a share of any error to every probability.
+        return table.local_error[table.edges[1:-1].searchsorted(x)] + table.error * self._sf(x)
 
 
 def continuous_part(law: Law) -> tuple[float, Law]:

@@ -54,7 +54,9 @@ def frozen_arguments(frozen: Any) -> Mapping[str, Any] | None:
     from scipy import stats
 
     family = getattr(frozen, "dist", None)
-    if family is None or type(family) is not type(getattr(stats, family.name, None)):
+    if family is None:
+        return None
+    if type(family) is not type(getattr(stats, family.name, None)):
         return None
     names = [*shape_names(family), "loc", "scale"]
     return {"law": family.name, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}

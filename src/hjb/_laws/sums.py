@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from .discrete import Discrete
 from .families import Gamma, Norm
 from .lattice import Measure, aligned, convolved
 from .law import Law, Tail
-from .mix import Mix, Shifted, Tabulated, continuous_part, joined_notes
+from .mix import Mix, Shifted, Tabulated, continuous_part, joined_notes, law_mix
 from .phase_type import PhaseType
 from .table import Array, Function, gauss
 
 _MOST_PAIRS = 5_000_000
 _MOST_SHIFTS = 300
+_MOST_PANELS = 7000
 _FLOOR, _GRAIN = 1e-40, 1e-17
 
 Parts = list[tuple[float, Law]]
@@ -43,10 +44,36 @@ def _add(first: Law, second: Law) -> Law:
         law = PhaseType(np.append(a[0], np.zeros(len(b[0]))), generator)
         if law.error < 1e-11:
             return law
+    for mix, other in ((first, second), (second, first)):
+        # Each part has fewer panels than the mixture, and may have a formula.
+        if type(mix) is Mix and len(mix._parts) <= 4 and type(other) is not Mix:
+            weights, parts = zip(*mix._parts, strict=True)
+            return law_mix([_add(part, other) for part in parts], weights)
     return Sum(first, second)
 
 
-class Sum(Mix):
+class Total(Mix):
+    """A sum or compound: a mixture of tables, whose mean is known exactly."""
+
+    @cached_property
+    def _far_correction(self) -> tuple[float, float]:
+        """What the table lacks of the mean, and the stop-loss premium of the part at fault.
+
+        Under a power tail, rounding in tiny probabilities is multiplied by vast amounts.
+        """
+        x = np.array([self.isf(1e-6 * self.sf(0.0))])
+        beyond = float(super()._excess(x, 1)[0])
+        return self.mean() - float(self.limited_mean(x)[0]) - beyond, beyond
+
+    def _excess(self, x: Array, order: int) -> Array:
+        values = super()._excess(x, order)
+        if order == 1 and math.isfinite(self.tail_index) and self.error:
+            lacking, beyond = self._far_correction
+            values += lacking * np.minimum(values / beyond, 1.0)
+        return values
+
+
+class Sum(Total):
     """Atoms and densities of two laws, each convolved with each."""
 
     def __init__(self, first: Law, second: Law) -> None:
@@ -57,7 +84,8 @@ class Sum(Mix):
             if other is not None and len(law._atoms):
                 parts += [(other[0] * w, part) for w, part in _shifts(law._atoms, other[1])]
         if smooth[0] is not None and smooth[1] is not None:
-            parts.append((smooth[0][0] * smooth[1][0], _convolution(smooth[0][1], smooth[1][1])))
+            (share, one), (other_share, another) = smooth[0], smooth[1]
+            parts += [(share * other_share * w, part) for w, part in _densities(one, another)]
         super().__init__(parts)
         self.support = first.support[0] + second.support[0], first.support[1] + second.support[1]
         self._left = Tail.heaviest([first._left, second._left])
@@ -132,11 +160,30 @@ def with_far_tail(density: Density, mass: float, law: Law, shift: float, weight:
     if beyond > 1e-30 and math.isinf(law.support[1]):
         outline = Outline(end, math.inf, end, abs(end) / 2, np.empty(0), law._right.index)
         tail = Density.from_tails(law._cdf, lambda x: law._sf(x - shift), outline, _FLOOR * beyond)
-    density.error += abs(density.mass + (beyond if tail else 0.0) - mass)
-    parts: Parts = [(density.mass, Tabulated(density))] if density.mass > 0 else []
+    # The mass is known exactly, and keeping to it leaves the other parts' weights exact.
+    mass -= beyond if tail else 0.0
+    density.error += abs(density.mass - mass)
+    parts: Parts = [(mass, Tabulated(density))] if density.mass > 0 else []
     if tail is not None:
         parts.append((beyond, Tabulated(tail, (end, math.inf), None, (Tail(), law._right))))
     return parts
+
+
+def _densities(first: Law, second: Law) -> Parts:
+    """Convolve two laws without atoms; on lattices if either is itself a lattice's long table."""
+    laws = first, second
+    if max(law._density.edges.size for law in laws) <= _MOST_PANELS:
+        return [(1.0, _convolution(first, second))]
+    measures = [Measure(Atoms(), law._density, float(law.quantile(1e-18))) for law in laws]
+    origin = sum(measure.origin for measure in measures)
+    length = sum(law.isf(1e-3) for law in laws) - origin
+    # Far out, the sum is one large term and the usual amount of the other.
+    usual = [float(law.limited_mean(law.isf(1e-9))) for law in laws]
+    far = Mix([(1.0, Shifted(first, usual[1])), (1.0, Shifted(second, usual[0]))])
+    density = convolved(
+        measures, lambda cells, nodes: cells * nodes[1], length, lambda x: 2 * far.sf(origin + x)
+    )
+    return with_far_tail(density, 1.0, far, 0.0, 2.0)
 
 
 def _convolution(first: Law, second: Law) -> Law:
@@ -154,14 +201,17 @@ def _convolution(first: Law, second: Law) -> Law:
             if x.size > 512:
                 return np.concatenate([values(x[i : i + 512]) for i in range(0, x.size, 512)])
             cuts = np.hstack([np.tile(own, (x.size, 1)), x[:, None] - other])
-            cuts = np.sort(np.clip(cuts, own[0], own[-1]), axis=1)
+            # A pole's innermost panels are too narrow for f to vary over, and count as one atom.
+            start = density.edges[0] + 1e-16 * np.clip(x - lo, 0, spread) * math.isfinite(lo)
+            cuts = np.sort(np.clip(cuts, np.maximum(start, own[0])[:, None], own[-1]), axis=1)
             # Past this point the second law is at the start of its range, and f is constant.
             stop = np.clip(x - second.support[0], own[0], own[-1])
             row, column = np.nonzero((np.diff(cuts) > 0) & (cuts[:, :-1] < stop[:, None]))
             left, width = cuts[row, column], cuts[row, column + 1] - cuts[row, column]
             y = left + width * nodes[:, None]
             terms = density.pdf(y.ravel()) * f((x[row] - y).ravel())
-            total = np.bincount(row, weights @ terms.reshape(y.shape) * width, x.size)
+            total = 1.0 * np.bincount(row, weights @ terms.reshape(y.shape) * width, x.size)
+            total += density.head(start) * f(x - start)
             return total + outside(np.minimum(x - second.support[0], np.maximum(x, own[-1])))
 
         return values

@@ -26,7 +26,7 @@ def tail_of(x: Array, logs: Array, offset: float) -> Tail:
     drift = np.abs(np.diff(powers))
     drift = np.maximum(drift[1:], drift[:-1]) / np.abs(powers[2:])
     best = int(np.nan_to_num(drift, nan=math.inf).argmin())
-    if drift[best] <= 1e-4 and 0.5 < powers[best + 2] and powers[-1] < 50 * powers[best + 2]:
+    if drift[best] <= 1e-4 and powers[best + 2] > 0.5 and powers[-1] < 50 * powers[best + 2]:
         power = powers[best + 2]
         return Tail(max(_tidy(power - offset, drift[best] * power), 0.0), 0.0)
     x, fall, run = x[-4:], fall[-3:], run[-3:]

@@ -24,7 +24,8 @@ def _build(**p: float) -> hjb.RuinProblem:
     check(p, may_be_zero=["dividend", "threshold"])
     if p["dividend"] >= p["premium"]:
         raise hjb.InputError(
-            f"parameters.dividend is {p['dividend']:g}, but must be below premium = {p['premium']:g}."
+            f"parameters.dividend is {p['dividend']:g}, "
+            f"but must be below premium = {p['premium']:g}."
         )
     return problem(
         p,

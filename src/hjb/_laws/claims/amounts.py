@@ -36,7 +36,7 @@ _STYLES = {
     for point, other in ((".", ","), (",", "."))
 }
 _NINES = str.maketrans("012345678０１２３４５６７８９．，", "9" * 19 + ".,")
-_NO_GROUPS = dict.fromkeys([*"'’ \t\r\n\xa0\u2007\u2009\u202f"])
+_NO_GROUPS = dict.fromkeys([*"'’ \t\r\n\v\f\x1c\x1d\x1e\x1f\xa0\u2007\u2009\u202f"])
 _TO_FLOAT = {
     ".": str.maketrans({**_NO_GROUPS, ",": None, "，": None, "．": "."}),
     ",": str.maketrans({**_NO_GROUPS, ".": None, "．": None, ",": ".", "，": "."}),
@@ -81,7 +81,8 @@ def to_numbers(
     cells: list[Any], rows: Sequence[int], origin: Origin, options: Options
 ) -> tuple[Array, list[str]]:
     """Read a column under one convention; return its numbers and any warnings."""
-    values, cautions = np.empty(len(cells)), []
+    values = np.empty(len(cells))
+    cautions: list[str] = []
     typed = np.array([not isinstance(cell, str) for cell in cells])
     if typed.any():
         values[typed] = [cell for cell in cells if not isinstance(cell, str)]
@@ -131,7 +132,8 @@ def _from_text(
             "Convert the amounts to one currency."
         )
 
-    decimal, cautions = options.decimal, []
+    decimal = options.decimal
+    cautions: list[str] = []
     if decimal is None:
         votes = {point: having([s.decimals == point for s in shapes]).size for point in ".,"}
         decimal = max(votes, key=votes.__getitem__)

@@ -99,7 +99,8 @@ def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
         cell = cells[index] if index < len(cells) else ""
         lead = cells[0] or next(filter(_filled, cells))
         if isinstance(lead, str) and not lead[:1].isdigit():
-            if not is_amount(cell) and (list(cells) == header or _is_remark(cells)):
+            figure = not isinstance(cell, str) or cell[:1].isdigit()
+            if not figure and (list(cells) == header or _is_remark(cells)):
                 continue  # exports that were joined repeat their header
             if len(lead) < 60 and (label := _TOTAL.fullmatch(lead)):
                 if not is_amount(cell) and options.totals == "drop":

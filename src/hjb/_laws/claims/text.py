@@ -111,7 +111,7 @@ def _rows(lines: Iterable[str], delimiter: str, options: Options) -> Iterator[Ro
 
 def _delimiter(lines: list[str], options: Options) -> str:
     """Choose the delimiter that gives a table; the empty one means a single column."""
-    wanted = plain(options.column) if isinstance(options.column, str) else None
+    wanted = plain(options.column) if isinstance(options.column, str) else "\0"  # in no text
     whole = [line.strip().strip('"') for line in lines]
     amounts = [i for i, line in enumerate(whole) if is_amount(line)]
     single = len(amounts) > (len(lines) - amounts[0]) / 2 if amounts else False
