@@ -1,5 +1,6 @@
 """The actions besides continuing: stopping or leaving, singular controls, and impulses."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control_terms import Move, Push
 
 CONTINUE = 0
+_AIMS = 28
 
 
 class Action:
@@ -94,8 +96,35 @@ class Moving(Action):
             else np.arange(len(regime))
         )
         self.place = self.mesh.at(self.nodes, t)
-        self.search = Search(move.choose, self.place, 33, 2048) if move.choose else None
+        self.search = Search(move.choose, self.place, 17, 1024) if move.choose else None
+        if self.search is not None and len(move.choose) == 1 and not move.choose[0].discrete:
+            steered = [name for name, to in move.to.items() if move.choose[0].name in to.uses]
+            if steered:
+                self.search.scan = 7
+                self.search.guide = functools.partial(self._aimed, steered[0])
         self._assemble()
+
+    def _aimed(self, state: str, which: NDArray) -> NDArray:
+        """Return the choices that land near a spread of nodes.
+
+        Far from its target, the best impulse is a needle that no even scan would find.
+        """
+        assert self.search is not None
+        nodes, bounds = self.mesh.axes[self.mesh.process.names.index(state)], self.search.ranges[0]
+        aims = nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), _AIMS)).astype(int), None]
+        start = {name: v[which] if np.ndim(v) else v for name, v in self.place.items()}
+        lo, hi = bounds.lo[which], bounds.hi[which]
+        ends = bounds.scan(self.search.choice[0][which], which, 2)
+        a, b = (np.broadcast_to(end, (len(aims), len(which))) for end in ends[[0, -1]])
+        miss_a, miss_b = (
+            self.move.to[state].evaluate({**start, self.search.names[0]: z}) - aims for z in (a, b)
+        )
+        # The secant method: exact at once for the usual affine map.
+        for _ in range(4):
+            z = np.clip(b - miss_b * (b - a) / (miss_b - miss_a), lo, hi)
+            a, miss_a, b = b, miss_b, np.where(np.isfinite(z), z, b)
+            miss_b = self.move.to[state].evaluate({**start, self.search.names[0]: b}) - aims
+        return b
 
     def _outcome(self, choice: Sequence[NDArray], which: Any) -> tuple[Arrival, NDArray]:
         """Return the arrival and the payoff, which is minus infinity if the move is forbidden."""

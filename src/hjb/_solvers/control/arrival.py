@@ -35,7 +35,7 @@ class Targets:
     """Turns landing points into weights on nodes, with polynomials where the value is resolved."""
 
     def __init__(self, mesh: Mesh, sign: float, rough: NDArray, degree: int) -> None:
-        self.mesh, self.sign = mesh, sign
+        self.mesh, self.sign, self.rough = mesh, sign, rough
         shaped = rough.reshape(mesh.shape)
         self._interpolators = [
             grids.Interpolator(

@@ -31,6 +31,12 @@ def motion_of(process: Process, values: Mapping[str, Any]) -> Motion:
     )
 
 
+def _with_short_jumps(motion: Motion, rate: NDArray, mean: Any, spread: Any) -> Motion:
+    if not np.ndim(mean):
+        return motion
+    return Motion([motion.drift[0] + rate * mean], [motion.diffusion[0] + rate * spread], {})
+
+
 class Flow(Action):
     """The generator's equation at `nodes`, maximised over the controls.
 
@@ -42,6 +48,8 @@ class Flow(Action):
         An axis, and slopes at `nodes`: a singular control cancels the inward drift along it.
     inertia : (float, ndarray) or None
         A time step adds ``rate * (history - v)`` to the equation.
+    precision : float
+        Gains below this share of the Hamiltonian's terms are not searched for.
     rate : ndarray
         What `rows` were divided by, so ``rate * rows.residual(v)`` is the Hamiltonian.
     """
@@ -59,6 +67,7 @@ class Flow(Action):
         self.whole = nodes is None
         self.nodes = np.arange(self.mesh.size) if nodes is None else nodes
         self.place = self.mesh.at(slice(None) if nodes is None else nodes, t)
+        self.precision = 2e-15
         self.walls: list[Wall] = []
         self.held: tuple[int, NDArray] | None = None
         self.inertia: tuple[float, NDArray] | None = None
@@ -67,7 +76,7 @@ class Flow(Action):
         self.jumps = [JumpTerm(j, targets, names, quadrature) for j in jumps] if targets else []
         if terms.controls:
             costly = any(jump.steered for jump in self.jumps)
-            self.search = Search(terms.controls, self.place, *((9, 64) if costly else (17, 4096)))
+            self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
                     ~bounds.empty, bounds.lo, self.place, "below the upper bound"
@@ -103,23 +112,27 @@ class Flow(Action):
         """Return the search's objective at `v`, and the size of its terms under the incumbent."""
         differences = self.stencil.differences(v)
         own, current = v[self.nodes], self.values()
-        fixed = [None if jump.steered else jump.fixed(current) for jump in self.jumps]
-        changes = [None if arrival is None else arrival.worth(v) - own for arrival in fixed]
+        fixed = {jump: jump.fixed(current) for jump in self.jumps if not jump.steered}
+        changes = {jump: leap.arrival.worth(v) - own for jump, leap in fixed.items()}
 
         def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
             values = self.values(choice, which)
             motion, discount, payoff, barred = self._local(values, which)
-            total = self.stencil.apply(motion, differences, self.nodes[which])
-            total = total + (payoff - discount * own[which])
-            for jump, arrival, change in zip(self.jumps, fixed, changes, strict=True):
+            total = payoff - discount * own[which]
+            for jump in self.jumps:
                 rate = jump.rate(values)
-                if arrival is None or change is None:
-                    steered = jump.arrival(values)
-                    total = total + rate * (steered.worth(v) - own[which])
-                    barred = barred | (steered.barred & (rate > 0) & (not steered.crossed))
+                if jump.steered:
+                    leap = jump.leap(values)
+                    change, closed = leap.arrival.worth(v) - own[which], leap.arrival.barred
+                    moments = leap[1:]
                 else:
-                    total = total + rate * change[which]
-                    barred = barred | (arrival.barred[which] & (rate > 0))
+                    leap = fixed[jump]
+                    change, closed = changes[jump][which], leap.arrival.barred[which]
+                    moments = tuple(part[which] if np.ndim(part) else part for part in leap[1:])
+                total = total + rate * change
+                barred = barred | (closed & (rate > 0) & (not leap.arrival.crossed))
+                motion = _with_short_jumps(motion, rate, *moments)
+            total = total + self.stencil.apply(motion, differences, self.nodes[which])
             total = np.where(barred | np.isnan(total), -np.inf, total)
             shape = np.broadcast_shapes(which.shape, *[c.shape for c in choice])
             return total if total.shape == shape else np.broadcast_to(total, shape).copy()
@@ -131,7 +144,7 @@ class Flow(Action):
         """Choose the best controls."""
         if self.search is not None:
             objective, size = self.hamiltonian(v)
-            self.search.improve(objective, 2e-15 * size, thorough)
+            self.search.improve(objective, self.precision * size, thorough)
             self.assemble()
 
     def assemble(self) -> None:
@@ -141,6 +154,9 @@ class Flow(Action):
         values = self.values()
         with np.errstate(all="ignore"):
             motion, discount, payoff, barred = self._local(values, slice(None))
+            leaps = [jump.fixed(values) for jump in self.jumps]
+            for jump, leap in zip(self.jumps, leaps, strict=True):
+                motion = _with_short_jumps(motion, np.nan_to_num(jump.rate(values)), *leap[1:])
             usable = np.isfinite(sum([*motion.drift, *motion.diffusion, discount, payoff]))
         allowed = np.broadcast_to(usable & ~np.asarray(barred), nodes.shape).copy()
 
@@ -166,10 +182,10 @@ class Flow(Action):
         )
         self._decay, self._income = np.abs(rows.kill[where]), np.abs(rows.source[where])
         rate = np.abs(rows.kill) + self.stencil.assemble(full, rows)
-        for jump in self.jumps:
-            frequency, forbidden = jump.assemble(values, rows, nodes)
+        for jump, leap in zip(self.jumps, leaps, strict=True):
+            frequency, forbidden = jump.assemble(values, leap.arrival, rows, nodes)
             rate[where] += frequency
-            self._decay = self._decay + frequency
+            self._decay = self._decay + jump.rate(values)
             allowed &= ~forbidden
         for (i, j), q in np.ndenumerate(mesh.process.generator):
             if q > 0:

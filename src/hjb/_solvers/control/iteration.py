@@ -83,6 +83,9 @@ def iterate(
     v = np.zeros(mesh.size) if guess is None else guess
     every = np.arange(mesh.size)
     searching = any(action.search is not None for action in actions)
+    for flow in scheme.flows:
+        if any(jump.steered for jump in flow.jumps):
+            flow.precision = max(flow.precision, 1e-3 * tol)
     taken: NDArray | None = None
     moved = left = np.inf
     stalled = 0
@@ -211,12 +214,13 @@ def _evaluate(
         for sweep in range(8):
             change = solve(rows.residual(new))
             new = new + change
-            if sweep == 0 and (np.abs(new) < 1e-6 * np.abs(change)).any():
-                new = solve(rows.source)  # the sum has cancelled, and lost the small values
+            cancelled = sweep == 0 and bool((np.abs(new) < 1e-6 * np.abs(change)).any())
+            if cancelled:
+                new = solve(rows.source)  # the sum has lost the small values
             if not np.isfinite(new).all():
                 raise Diverged
             steps.append(float((np.abs(change) / np.maximum(mesh.nearby(new), floor)).max()))
-            if steps[-1] < _LARGE and steps[-1] * slip <= tol / 100:
+            if not cancelled and steps[-1] < _LARGE and steps[-1] * slip <= tol / 100:
                 return new, steps[0], steps[-1] * slip
             if sweep > 1 and steps[-1] > steps[-2] / 3:
                 break

@@ -1,7 +1,7 @@
 """The jump term of the equation: a rate times the expected change of value."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,19 @@ from hjb._solvers.control.arrival import Arrival, Targets
 from hjb._solvers.control.landings import landing_rule
 from hjb._solvers.control.rows import Links, Rows
 from hjb._statements.process import Event
+
+
+class Leap(NamedTuple):
+    """Where a jump leads, and the `mean` and halved mean square (`spread`) of its short outcomes.
+
+    Short outcomes stay within a cell that does not resolve the value. They join the drift and the
+    diffusion before those are upwinded: upwinding both a premium and the claims that nearly cancel
+    it would turn an exponential tail into a heavy one.
+    """
+
+    arrival: Arrival
+    mean: Any = 0.0
+    spread: Any = 0.0
 
 
 class JumpTerm:
@@ -23,7 +36,7 @@ class JumpTerm:
         self.steered = bool(uses & controls)
         self.timed = "t" in uses or any("t" in data.uses for data in ends)
         self._breaks = targets.breaks()
-        self._fixed: Arrival | None = None
+        self._fixed: Leap | None = None
         self._time = 0.0
 
     def rate(self, values: Mapping[str, Any]) -> NDArray:
@@ -32,8 +45,8 @@ class JumpTerm:
         only = self.jump.regime
         return rate if only is None else np.where(values["regime"] == only, rate, 0.0)
 
-    def arrival(self, values: Mapping[str, Any]) -> Arrival:
-        """Return where the jump leads from each of the broadcast `values`."""
+    def leap(self, values: Mapping[str, Any]) -> Leap:
+        """Return what the jump does from each of the broadcast `values`."""
         shape = np.broadcast_shapes(*[np.shape(value) for value in values.values()])
         flat = {
             n: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for n, v in values.items()
@@ -44,25 +57,50 @@ class JumpTerm:
                 raise InputError(f"{coefficient.key} is not a number for some sizes. Change it.")
         regime = flat["regime"] if self.jump.next is None else self.jump.next
         moved = {name: np.ascontiguousarray(landing[name].T) for name in self.jump.to}
-        found = self.targets.locate(flat, moved, np.ascontiguousarray(chance.T), regime)
-        parts = [part.reshape(*part.shape[:-1], *shape) for part in found[:-1]]
-        return Arrival(*parts, found.crossed)  # type: ignore[call-arg]
+        chance = np.ascontiguousarray(chance.T)
+        moments = [part.reshape(shape) for part in self._take_short(flat, moved, chance)]
+        found = self.targets.locate(flat, moved, chance, regime)
+        parts: list[Any] = [part.reshape(*part.shape[:-1], *shape) for part in found[:-1]]
+        return Leap(Arrival._make([*parts, found.crossed]), *moments)
 
-    def fixed(self, values: Mapping[str, Any]) -> Arrival:
-        """Return `arrival` at every node, from a cache if no control steers it."""
+    def _take_short(
+        self, start: Mapping[str, Any], landing: dict[str, NDArray], chance: NDArray
+    ) -> list[NDArray]:
+        """Make the short outcomes stay put in `landing`, and return their two moments."""
+        mesh = self.targets.mesh
+        if len(mesh.axes) > 1 or self.jump.next is not None:
+            return []
+        name, nodes = mesh.process.names[0], mesh.axes[0]
+        x = start[name]
+        node = np.searchsorted(nodes, x)
+        rough = (
+            self.targets.rough[start["regime"] * len(nodes) + node]
+            & (node > 0)
+            & (node < len(nodes) - 1)
+        )
+        if not rough.any():
+            return []
+        below, above = nodes[node - 1], nodes[np.minimum(node + 1, len(nodes) - 1)]
+        step = np.where(
+            rough & (landing[name] > below) & (landing[name] < above), landing[name] - x, 0.0
+        )
+        landing[name] = np.where(step == 0, landing[name], x)
+        return [(chance * step).sum(axis=0), (chance * step * step).sum(axis=0) / 2]
+
+    def fixed(self, values: Mapping[str, Any]) -> Leap:
+        """Return `leap` at every node, from a cache if no control steers it."""
         if self._fixed is None or self.steered or (self.timed and values["t"] != self._time):
-            self._fixed, self._time = self.arrival(values), values["t"]
+            self._fixed, self._time = self.leap(values), values["t"]
         return self._fixed
 
     def assemble(
-        self, values: Mapping[str, Any], rows: Rows, nodes: NDArray
+        self, values: Mapping[str, Any], arrival: Arrival, rows: Rows, nodes: NDArray
     ) -> tuple[NDArray, NDArray]:
-        """Add the term at `nodes` to `rows`. Return its rate, and where it is forbidden."""
+        """Add the term to `rows`. Return its rate of moving, and where it is forbidden."""
         rate = np.broadcast_to(self.rate(values), nodes.shape)
         self.jump.rate.require(
             (rate >= 0) & np.isfinite(rate), rate, values, "finite and not negative"
         )
-        arrival = self.fixed(values)
         barred = arrival.barred & (rate > 0)
         if arrival.crossed and barred.any():
             raise InputError(
@@ -71,5 +109,6 @@ class JumpTerm:
             )
         rows.kill[nodes] += rate * arrival.gone
         rows.source[nodes] += rate * arrival.paid
-        rows.links.append(Links(nodes, arrival.columns, arrival.weights * rate))
-        return rate, barred
+        weights = np.where(arrival.columns == nodes, 0.0, arrival.weights * rate)
+        rows.links.append(Links(nodes, arrival.columns, weights))
+        return rate * arrival.gone + np.abs(weights).sum(axis=0), barred

@@ -27,7 +27,12 @@ def refine_line(along: Along, incumbent: NDArray, scan: NDArray, noise: NDArray)
     """Return the best point in each column, within the range of the increasing `scan`."""
     every = np.arange(len(incumbent))
     lo, hi = scan[0], scan[-1]
-    probe = _PROBE * _scale(incumbent, hi - lo)
+    width = hi - lo
+    if len(scan) > 2:
+        # Where the scan is dense, the function is expected to vary quickly.
+        above = np.where(scan > incumbent, scan, hi).min(axis=0)
+        width = np.minimum(width, 8 * (above - np.where(scan < incumbent, scan, lo).max(axis=0)))
+    probe = _PROBE * _scale(incumbent, width)
     near = [incumbent, np.maximum(incumbent - probe, lo), np.minimum(incumbent + probe, hi)]
     points = np.concatenate([near, scan])
     values = along(points, every)
@@ -36,7 +41,7 @@ def refine_line(along: Along, incumbent: NDArray, scan: NDArray, noise: NDArray)
     for k in (1, 2):
         flat = np.abs(values[k] - values[0]) <= 4 * noise
         points[k, flat], values[k, flat] = incumbent[flat], start_value[flat]
-    best, value = _zoom(along, points, values, every, hi - lo, noise)
+    best, value = _zoom(along, points, values, every, width, noise)
 
     inner = values[3:]
     beside = np.full((len(scan) + 2, len(every)), -np.inf)
@@ -48,7 +53,7 @@ def refine_line(along: Along, incumbent: NDArray, scan: NDArray, noise: NDArray)
     if len(rivals):
         top = np.where(peak[:, rivals], inner[:, rivals], -np.inf).argmax(axis=0)
         trio = np.clip(top + np.array([[0], [-1], [1]]), 0, len(scan) - 1), rivals
-        other, reached = _zoom(along, scan[trio], inner[trio], rivals, hi - lo, noise)
+        other, reached = _zoom(along, scan[trio], inner[trio], rivals, width, noise)
         wins = reached > value[rivals]
         best[rivals[wins]], value[rivals[wins]] = other[wins], reached[wins]
     keep = ~(value > start_value + noise)

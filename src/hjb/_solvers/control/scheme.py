@@ -133,9 +133,11 @@ class Scheme:
             beside = face.nodes - face.side * self.mesh.strides[face.axis]
             inside = motion_of(process, self.flow.values(None, beside))
             drift, diffusion = (np.abs(np.nan_to_num(part[face.axis])).min() for part in inside[:2])
-            wall = Wall(face.axis, face.side, mask, 1e-11 * drift, 1e-12 * diffusion)
             values = self._sampled(face.nodes)
             motion = motion_of(process, values)
+            # If controls can raise the diffusion, even a trace of it means leaving.
+            vanishes = np.all(motion.diffusion[face.axis] <= 1e-12 * diffusion)
+            wall = Wall(face.axis, face.side, mask, 1e-11 * drift, 1e-12 * diffusion * vanishes)
             shape = np.broadcast_shapes((1, 1), *map(np.shape, values.values()))
             leaves = np.broadcast_to(wall.leaves(motion), shape)
             stays = ~leaves & np.isfinite(self.terms.running.evaluate(values))

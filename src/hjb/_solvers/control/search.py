@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.line_search import Line, refine_line
+from hjb._solvers.control.line_search import refine_line
 from hjb._solvers.control.ranges import Range
 from hjb._statements.control_terms import Decision
 
@@ -34,6 +34,8 @@ class Search:
         self.scan, self.block = scan, block
         self._free = [k for k, r in enumerate(self.ranges) if r.choices is None]
         self._many_peaks = True
+        #: For a single decision: more points to scan at given nodes, where peaks are likely.
+        self.guide: Callable[[NDArray], NDArray] | None = None
 
     def start_from(self, choices: Mapping[str, NDArray]) -> None:
         """Take the allowed choices nearest to these as the incumbents."""
@@ -115,7 +117,9 @@ class Search:
 
                 count = self.scan if scan and not sweep else 2
                 points = self.ranges[k].scan(best[k][i], nodes[i], count)
-                line: Line = refine_line(along, best[k][i], points, noise[i])
+                if self.guide is not None:
+                    points = np.sort(np.concatenate([points, self.guide(nodes[i])]), axis=0)
+                line = refine_line(along, best[k][i], points, noise[i])
                 best[k][i], value[i] = line.best, line.value
                 before = line.start_value if before is None else before
                 self._many_peaks |= line.many_peaks

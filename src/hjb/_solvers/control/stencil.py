@@ -17,6 +17,7 @@ from hjb._solvers.control.rows import Rows
 
 # Twice the second difference, relative to the value: about half an e-fold per cell.
 _ROUGH = 0.3
+_LOST = 0.8  # likewise, about one e-fold
 
 
 class Motion(NamedTuple):
@@ -91,7 +92,7 @@ class Stencil:
         If set, the correction is computed from these values and joins the source, so that the
         matrix stays monotone. Otherwise it is part of the matrix.
     rough : ndarray of bool
-        Where the value is not resolved; everywhere, until `resolve` is called.
+        Where the value is too poorly resolved for polynomials; everywhere, until `resolve` is called.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -106,9 +107,9 @@ class Stencil:
         self.rough = np.zeros(self.mesh.size, dtype=bool)
         for d in self.directions:
             left, right = d.slopes(guess)
-            rough = d.widened(d.inner & (np.abs(right - left) * d.span >= _ROUGH * size), 1)
-            self.rough |= rough & d.inner
-            d.smooth = d.inner & ~rough
+            bend = np.where(d.inner, np.abs(right - left) * d.span, -1.0)
+            self.rough |= d.inner & d.widened(bend >= _LOST * size, 1)
+            d.smooth = d.inner & ~d.widened(bend >= _ROUGH * size, 1)
 
     def confine(self, motion: Motion) -> None:
         """Keep the correction only near nodes where `motion` needs it.

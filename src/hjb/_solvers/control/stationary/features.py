@@ -30,6 +30,9 @@ class Feature(NamedTuple):
     position: float
     width: float
     doubt: float = 0.0
+    #: A singular control reflects a diffusion half-way between two nodes, so a knot right on its
+    #: barrier would leave a tie. The knot belongs half a cell to this side.
+    lean: int = 0
 
     @property
     def kind(self) -> tuple[int, int, int]:
@@ -52,6 +55,7 @@ class _Place:
             self.x[cell + 1] - self.x[cell],
         )
         self.offset = regime * len(self.x)
+        self.lean = 0
 
     def nodes(self, side: int, count: int, skip: int = 0) -> NDArray:
         """Return up to `count` nodes on `side` that share one action and one smooth piece."""
@@ -98,7 +102,13 @@ class _Place:
         doubt = 0.0 if position is not None else 1.5 * self.width
         at = self.middle if position is None else position
         return Feature(
-            self.regime, int(labels[self.cell]), int(labels[self.cell + 1]), at, self.width, doubt
+            self.regime,
+            int(labels[self.cell]),
+            int(labels[self.cell + 1]),
+            at,
+            self.width,
+            doubt,
+            self.lean,
         )
 
 
@@ -158,6 +168,8 @@ def _fits(place: _Place, side: int, label: int) -> Iterator[float | None]:
             hamiltonian = place.fit(x[taken], excess)
             yield place.root(hamiltonian, double and isinstance(action, Pushing))
             yield place.root(hamiltonian)
+    elif isinstance(action, Pushing) and double:
+        place.lean = -side
     polynomial = place.fit(at, gap)
     yield place.root(polynomial, double)
     yield place.root(polynomial)

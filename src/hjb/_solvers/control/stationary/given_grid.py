@@ -28,9 +28,8 @@ def solve_on_given_grid(
     axes = [_read_axis(problem, settings.grid)]
     while len(axes[-1]) > _COARSEST:
         axes.append(np.append(axes[-1][:-1:2], axes[-1][-1]))
-    effort = Effort(
-        method, min(1e-3 * settings.tol, 1e-8), np.full(problem.process.regime_count, 1e-280), 10
-    )
+    floor = np.full(problem.process.regime_count, 1e-280)
+    effort = Effort(method, min(1e-3 * settings.tol, 1e-8), floor, floor, 10)
     rung: Rung = solve_on(problem, axes[-1], (), None, effort)
     levels = []
     for x in reversed(axes):

@@ -67,17 +67,18 @@ class Ladder:
         self._designs = self._control_designs = 0
         self._features: list[Feature] = []
         self._scouts: list[float] = []
+        self._followed = False
         self._prior: Rung | None = None
         self._design([], None)
 
     def _solve(self, x: NDArray, knots: NDArray, prior: Rung | None) -> Rung:
         level, tol = len(self.rungs), self.accuracy.tol
-        depth = 1e-3 * tol
         quadrature = min(4 + round(-np.log10(tol) / 2) + level, 16)
         effort = Effort(
             self.method,
-            max(min(1e-3 * tol, 1e-8), 1e-14),
-            np.maximum(self.floor * depth, 1e-290),
+            max(min(1e-3 * tol, 1e-8), 1e-14) if prior else 1e-5,
+            self.floor / 100,
+            self.floor * tol * 1e-3,
             quadrature,
         )
         return solve_on(self.layout.problem, x, knots, prior, effort)
@@ -105,7 +106,9 @@ class Ladder:
             if track.knot is not None:
                 k, own = track.knot + 1, self._base[marks]
                 room = 0.3 * min(own[k] - own[k - 1], own[k + 1] - own[k])
-                shifts[k] = np.clip(track.estimate()[0] - own[k], -room, room)
+                last = track.found[-1]
+                position = track.estimate()[0] + last.lean * last.width / 4
+                shifts[k] = np.clip(position - own[k], -room, room)
         if shifts.any():
             x = x + np.interp(x, self._base[marks], shifts)
         return x, self._knots * factor
@@ -127,7 +130,8 @@ class Ladder:
             self.layout.pick_window(rung, thresholds)
         if early:
             self.floor = self.accuracy.floor(rung, self.layout, [*thresholds, *self._scouts])
-        stale = prior is None or not self._follow(rung, features)
+        self._followed = prior is not None and self._follow(rung, features)
+        stale = not self._followed
         stale |= early and self._unresolved(rung)
         if not stale and not self.rungs and early and len(self._scouts) < 4:
             scouts = tails.scouts(rung, self.layout, self.accuracy.floor(rung, self.layout, []))
@@ -150,12 +154,14 @@ class Ladder:
                 "cannot be trusted. Two actions may be equally good over a whole range: give one "
                 "of them a small cost."
             )
+        if self._designs > 3 and not self._followed:
+            layout.detail = min(1.4 * layout.detail, 100)
         # What only a finer grid revealed must stay in sight.
         if len(self.rungs) >= 2 or (self._designs > 12 and self._designs % 4 == 0):
             growth = 2.0 ** max(len(self.rungs) - 2, 1)
             layout.fineness *= max(1.0, min(growth, self.most / (20 * len(self._base))))
         layout.set_core([f.position for f in features if f.changes_action], self._scouts)
-        self._design(features, layout.wanted_spacing(rung, self.floor))
+        self._design(features, layout.wanted_spacing(rung, self.floor, features))
 
     def _believed(self, rung: Rung) -> list[Feature]:
         layout = self.layout
@@ -210,13 +216,13 @@ class Ladder:
 
     def _unresolved(self, rung: Rung) -> bool:
         layout = self.layout
-        x, wanted = layout.wanted_spacing(rung, self.floor)
+        x, wanted = layout.wanted_spacing(rung, self.floor, [])
         own = np.interp(x, (self._base[1:] + self._base[:-1]) / 2, np.diff(self._base))
         full = (
             len(self._base) > 0.7 * min(self.most // 16, 6000) or self._designs > _MOST_DESIGNS // 2
         )
         inside = (x >= layout.core[0]) & (x <= layout.core[1])
-        coarse = not full and bool((own > 2 * wanted)[inside].any())
+        coarse = not full and bool((own > 1.7 * wanted)[inside].any())
         beyond = layout.window[0] < layout.core[0] or layout.window[1] > layout.core[1]
         return (
             layout.sharpen_tips(rung, 0.05 * self.accuracy.tol * self.floor.min())

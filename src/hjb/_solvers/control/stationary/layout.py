@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._solvers.control.actions import CONTINUE
 from hjb._solvers.control.stationary import survey
+from hjb._solvers.control.stationary.features import Feature
 from hjb._solvers.control.stationary.kinks import data_kinks
 from hjb._solvers.control.stationary.rung import Rung
 from hjb._statements.control import ControlProblem
@@ -55,6 +57,7 @@ class Layout:
         self.reach = FIRST_REACH
         self.tips = [math.inf, math.inf]
         self.fineness = 1.0
+        self.detail = 12.0  # cells across a region of continuing
         self.set_core([])
 
     def _samples(self, length: float) -> NDArray:
@@ -149,7 +152,9 @@ class Layout:
             points, spacing, at, growth=growth, least=round(_LEAST * self.fineness)
         )
 
-    def wanted_spacing(self, rung: Rung, floor: NDArray) -> tuple[NDArray, NDArray]:
+    def wanted_spacing(
+        self, rung: Rung, floor: NDArray, features: Sequence[Feature]
+    ) -> tuple[NDArray, NDArray]:
         """Return nodes of `rung`, and the spacing that resolves values above `floor` at each."""
         x, v = rung.x, rung.v
         bend = np.abs(2 * np.diff(np.diff(v) / np.diff(x)) / (x[2:] - x[:-2]))
@@ -170,6 +175,17 @@ class Layout:
         density = np.interp(x, x[1:-1][known], density[known])
         outside = np.maximum(np.maximum(self.core[0] - x, x - self.core[1]), 0.0)
         spacing = np.maximum(_PER_CELL / np.maximum(density, 1e-300), 0.2 * outside)
+        # A threshold depends on derivatives, all over the region of continuing beside it.
+        for f in features:
+            if f.changes_action and CONTINUE in (f.left, f.right):
+                side = 1 if f.right == CONTINUE else -1
+                others = [g.position for g in features if g.regime == f.regime and g.changes_action]
+                distances = [side * (p - f.position) for p in (*others, self.core[side > 0])]
+                length = min((d for d in distances if d > 0), default=self.span)
+                beside = (side * (x - f.position) > -max(f.width, length / 2)) & (
+                    side * (x - f.position) < length
+                )
+                spacing[beside] = np.minimum(spacing[beside], max(length, f.width) / self.detail)
         near = outside <= 3 * self.span
         return x[near], np.minimum(spacing, self.span * 10)[near]
 

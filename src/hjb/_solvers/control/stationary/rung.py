@@ -1,5 +1,6 @@
 """The discrete solution on one axis, started from the solution on another."""
 
+import contextlib
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +18,16 @@ from hjb._statements.control import ControlProblem
 
 @dataclass(frozen=True)
 class Effort:
-    """How to solve on an axis. `floor` gives, for each regime, the least value that matters."""
+    """How to solve on an axis.
+
+    For each regime, steps are relative to at least `floor`, and values below `negligible` need
+    no second-order correction.
+    """
 
     method: str
     tol: float
     floor: NDArray
+    negligible: NDArray
     quadrature: int = 6
 
 
@@ -35,6 +41,8 @@ class Rung:
         self.choices = {name: c.reshape(shape) for name, c in found.choices.items()}
         self.iterations, self.residual = found.iterations, found.residual
         self.scheme, self.gains = scheme, found.gains
+        #: Where the scheme itself fell back to first order.
+        self.unresolved = scheme.stencil.rough.reshape(shape).any(axis=0)
 
     def release(self) -> None:
         """Drop the scheme, which is far larger than the solution."""
@@ -72,8 +80,7 @@ def solve_on(
     floor = np.repeat(effort.floor, len(x))
     options: dict[str, Any] = {"method": effort.method, "tol": effort.tol, "floor": floor}
     if prior is None:
-        scheme = Scheme(problem, mesh, quadrature=effort.quadrature)
-        return Rung(scheme, iterate(scheme, **options))
+        return _from_nothing(problem, mesh, effort.quadrature, options)
 
     guess = grids.Interpolator(prior.x, 3, prior.knots, prior.rough)(prior.v, x).ravel()
     node = prior.nearest(x)
@@ -83,7 +90,9 @@ def solve_on(
         name: np.where(special, c[:, node], (c[:, sided[0]] * sided[1]).sum(axis=1)).ravel()
         for name, c in prior.choices.items()
     }
-    known = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0]) & (np.abs(guess) > floor)
+    known = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0]) & (
+        np.abs(guess) > np.repeat(effort.negligible, len(x))
+    )
     basis = np.where(known | (mesh.nearby(np.where(known, guess, 0)) > 0), guess, 0.0)
 
     def attempt(basis: NDArray | None, frozen: bool = False) -> Rung:
@@ -103,3 +112,23 @@ def solve_on(
         return attempt(None)
     except (Diverged, direct.SingularPolicy):
         return solve_on(problem, x, knots, None, effort)
+
+
+def _from_nothing(
+    problem: ControlProblem, mesh: Mesh, quadrature: int, options: dict[str, Any]
+) -> Rung:
+    scheme = Scheme(problem, mesh, quadrature=quadrature)
+    if problem.terms.discount.is_zero and scheme.flow.search is not None:
+        # Undiscounted, a poor policy's value is flat, and improves by one node per iteration.
+        # So start from the controls that suit values running smoothly from end to end.
+        x, paid = mesh.axes[0], scheme.actions[1].rows.source.reshape(mesh.shape)
+        share = np.arange(len(x)) / (len(x) - 1)
+        if mesh.is_cut(0, -1) != mesh.is_cut(0, 1):
+            end = x[-1] if mesh.is_cut(0, -1) else x[0]
+            away = np.abs(x - end) / (np.abs(x - end) + abs(x[len(x) // 2] - end))
+            share = 1 - away if mesh.is_cut(0, -1) else away
+        scheme.flow.improve((paid[:, :1] + (paid[:, -1:] - paid[:, :1]) * share).ravel(), True)
+        with contextlib.suppress(Diverged, Unsettled, direct.SingularPolicy):
+            return Rung(scheme, iterate(scheme, **options))
+        scheme = Scheme(problem, mesh, quadrature=quadrature)
+    return Rung(scheme, iterate(scheme, **options))

@@ -1,5 +1,7 @@
 """Tell real changes of action far from the window from those that cuts and coarse cells make."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,15 +13,19 @@ from hjb._solvers.control.stationary.rung import Rung
 #: Thresholds are sought until the value has fallen by this factor from the window's.
 DEEPEST = 1e-40
 _ZONE = 30.0  # core lengths, within which a change is believed without moving the cut
-_STEEP = 1.0  # e-folds per cell, beyond which a tail is not resolved
+_STEEP = 0.7  # e-folds per cell, beyond which a tail is not resolved
 
 
-def _fades(rung: Rung, regime: int, side: int, start: float) -> int | None:
-    """Return the first node from `start` toward `side` where the value falls unresolved."""
+def _fades(rung: Rung, regime: int, side: int, start: float, also: Any = False) -> int | None:
+    """Return the first node from `start` toward `side` where the value falls unresolved.
+
+    Nodes where `also` is true count as unresolved too.
+    """
     (nodes,) = np.nonzero(side * (rung.x - start) >= 0)
     nodes = nodes[::side][:-3]
     size = np.abs(rung.v[regime, nodes])
     falls = size[1:] <= size[:-1] * np.exp(-_STEEP)
+    falls |= np.broadcast_to(also, rung.x.shape)[nodes[1:]]
     # A value that passes through zero falls as steeply, but only for a cell or two.
     lasting = falls[:-3] & falls[1:-2] & falls[2:-1] & falls[3:]
     return int(nodes[lasting.argmax()]) if lasting.any() else None
@@ -40,9 +46,9 @@ def credible(
         if side and abs(f.position - edge) > zone * layout.span:
             continue
         if side and np.isinf(layout.ends[side > 0]):
-            lost = _fades(rung, f.regime, side, edge)
+            lost = _fades(rung, f.regime, side, edge, rung.unresolved)
             size = np.interp(f.position, x, np.abs(rung.v[f.regime]))
-            if lost is not None and side * (f.position - x[lost]) > 0:
+            if lost is not None and side * (f.position - x[lost]) > -4 * f.width:
                 # Coarse cells flatter continuing, so only a first move away from it is evidence.
                 before = rung.labels[f.regime, lost : int(np.searchsorted(x, f.position)) : side]
                 if (
@@ -65,7 +71,11 @@ def scouts(rung: Rung, layout: Layout, floor: NDArray) -> list[float]:
         wanted = []
         for j in np.flatnonzero(open_) if np.isinf(end) else ():
             lost = _fades(rung, j, side, edge)
-            if lost is None or rung.labels[j, lost] != CONTINUE or not 1 < lost < len(rung.x) - 2:
+            if lost is None or not 1 < lost < len(rung.x) - 2:
+                continue
+            if rung.labels[
+                j, (side * (rung.x - edge) >= 0) & (side * (rung.x - rung.x[lost]) <= 0)
+            ].any():
                 continue
             size, behind = np.abs(rung.v[j, [lost, lost - side]])
             if behind > size > DEEPEST * floor[j]:
