@@ -63,7 +63,7 @@ def test_set_reaches_one_regime():
         ("solve problem.toml --method penalti", "Did you mean 'penalty'"),
         ("solve problem.toml --plot value.docx", "must end in"),
         ("solve problem.toml --plot problem.toml/value.png", "cannot write"),
-        ("solve technology-investment --set sigma1=1e-200", "more moderate size"),
+        ("solve technology-investment --set sigma1=1e200", "more moderate size"),
         ("compare problem.toml --exact y", "exact: the name 'y'"),
         ("compare problem.toml --exact ruim=1", "Did you mean 'ruin'"),
         ("compare problem.toml --exact 1 --exact 2", "REPORT=EXPR"),

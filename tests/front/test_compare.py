@@ -34,12 +34,12 @@ def test_a_known_error_is_measured(solution, exact):
     assert not comparison.agrees
     assert comparison.max_error == pytest.approx(hi / 100, abs=1e-6)
     assert comparison.mean_error == pytest.approx((lo + hi) / 200, abs=1e-6)
-    assert "retention" in comparison.notes[0]
+    assert "retention" in comparison.notes[0] and "201 of 201" in comparison.notes[1]
 
 
 def test_a_missing_threshold_disagrees():
     solution = hjb.solve(hjb.model("technology-investment"))
-    found = hjb.compare(solution, {"invest_at": [0.840930633626, 3]}, convergence=False)
+    found = hjb.compare(solution, {"invest_at": [0.840930633626, "3*sigma1"]}, convergence=False)
     assert found.points[0].difference < 1e-5
     assert found.points[1].difference == np.inf and not found.agrees
 

@@ -177,4 +177,5 @@ def _regions(
                     va="top" if row % 2 else "bottom",
                     color=line.color,
                     fontsize="small",
+                    bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
                 )

@@ -58,6 +58,11 @@ def compare(
     points = [p for p in points if not _is_idle(solved.problem, p, reference.reports)]
     notes = _skipped([r.name for r in reference.reports if all(r is not k for k, _ in known)])
     curve = _curve(solved, reference, reference.main([report for report, _ in known]))
+    if curve.axes and curve.uncovered:
+        notes.append(
+            f"The true error of {curve.report.name} exceeds the estimated one at "
+            f"{curve.uncovered} of {curve.reference.size} points."
+        )
     steps = convergence_steps(solved, curve, notes) if convergence else []
     return Comparison(solved, "explicit", points, curve, steps, notes)
 

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError, suggest
 from hjb._results import Solution
+from hjb._statements.problem import Problem
 from hjb._statements.requests import Report
+from hjb._statements.scope import Scope
 from hjb._studies.explicit import evaluate, formulas_of
 
 # What a bare formula stands for: the first of these that is reported.
@@ -25,6 +27,7 @@ class Reference:
         self._problem = solution.problem
         self.reports: Sequence[Report] = solution.reports
         self._formulas = formulas_of(self._problem) if exact is None else {}
+        self._scope = self._problem.scope if exact is None else _scope_of(self._problem)
         self._given: dict[str, Any] = {}
         if isinstance(exact, Mapping):
             for name, spec in exact.items():
@@ -52,7 +55,7 @@ class Reference:
         """Return the exact values of a report, or None if they are not known."""
         if report.name not in self._given:
             return evaluate(self._formulas, self._problem, report)
-        spec, scope = self._given[report.name], self._problem.scope
+        spec, scope = self._given[report.name], self._scope
         size = max((np.size(points) for points in report.at.values()), default=1)
         if isinstance(spec, list | tuple | np.ndarray):
             if report.of != "thresholds" and len(spec) != size:
@@ -69,6 +72,16 @@ class Reference:
             names = np.broadcast_to(report.at.get("regime", default), size).tolist()
             at["regime"] = np.array([scope.regime_index(n, "exact: at.regime") for n in names])
         return np.ravel(formula(**at))
+
+
+def _scope_of(problem: Problem) -> Scope:
+    """Return the names that a formula may use: also those a model's statement has renamed."""
+    known = {*problem.scope.parameter_names, *problem.scope.law_names, "t", "regime"}
+    values = problem.model_parameters
+    more = {name: v for name, v in values.items() if type(v) is float and name not in known}
+    if not more:
+        return problem.scope
+    return Scope({**more, **problem.parameters}, problem.laws, problem.scope.regimes)
 
 
 def across_window(solution: Solution, report: Report) -> Report | None:

@@ -63,6 +63,14 @@ class Curve:
             return np.array([np.inf])
         return distance(self.computed.value, self.reference)
 
+    @property
+    def uncovered(self) -> int:
+        """At how many points the true error exceeds the estimated one."""
+        if np.size(self.computed.value) != self.reference.size:
+            return 0
+        allowed = self.computed.error + ROUNDING * np.abs(self.reference)
+        return int(np.sum(self.differences > allowed))
+
 
 @dataclass(frozen=True)
 class Step:
