@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-import hjb
 from benchmarks.harness import Row, best_time
+
+import hjb
 
 TVAR = {
     "type": "joint-risk",

@@ -7,15 +7,14 @@ import math
 
 import mpmath
 import numpy as np
-
+from benchmarks.harness import Case
 from scipy import linalg, special
 
 import hjb
-from benchmarks.harness import Case
 
 
 def draw(rng: np.random.Generator) -> Case:
-    families = [exponential, oscillator, separable, abel, mixed, delay, jump, system]
+    families = [exponential, renewal, oscillator, separable, abel, mixed, delay, jump, system]
     family = families[rng.integers(len(families))]
     length, keys, exact = family(rng)
     # Powers of two stretch and shift without rounding, so that the reference stays exact.
@@ -62,6 +61,21 @@ def exponential(rng):
     a = b - gap
     keys = {"kernel": f"{a}*exp(-{b}*{{L}})", "forcing": 1, "lag": rng.random() < 0.5}
     return span(rng, 1, 20), keys, lambda u: 1 - a * np.expm1((a - b) * u) / (b - a)
+
+
+def renewal(rng):
+    """Erlang lifetimes, far shorter than the domain, and a second start at some later time."""
+    b, where = float(round(10 ** rng.uniform(0, 6))), rng.uniform()
+    keys = {
+        "kernel": f"{b**2}*{{L}}*exp(-{b}*{{L}})",
+        "forcing": f"1 + ({{X}} > {where})",
+        "lag": rng.random() < 0.5,
+    }
+
+    def once(u):
+        return (u > 0) * (0.75 + b * u / 2 + np.exp(-2 * b * abs(u)) / 4)
+
+    return 1.0, keys, lambda u: once(u) + once(u - where)
 
 
 def oscillator(rng):

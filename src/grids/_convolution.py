@@ -57,7 +57,7 @@ def series_inverse(a: ArrayLike, terms: int | None = None) -> Array:
     try:
         inverse[0] = np.linalg.inv(np.atleast_2d(series[0])).reshape(series.shape[1:])
     except np.linalg.LinAlgError:
-        raise ValueError("a power series whose first term is singular has no inverse") from None
+        raise np.linalg.LinAlgError("the first term of the power series is singular") from None
     lengths = [n]
     while lengths[-1] > 1:
         lengths.append((lengths[-1] + 1) // 2)

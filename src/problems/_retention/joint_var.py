@@ -68,7 +68,8 @@ MODEL = hjb.Model(
 P(d) = (1 + rho) * integral from d to inf of g(S(x)) dx,  q(p) = inf{x: S(x) <= p}
 minimise h(d) = lam min(d, q(alpha)) + (1 - lam) max(q(beta) - d, 0) + (2 lam - 1) P(d)
 
-Here S(x) = exp(-x/mean) and g(s) = s^power. The minimum is at one of 0, q(alpha), q(beta), infinity,
+Here S(x) = exp(-x/mean) and g(s) = s^power.
+The minimum is at one of 0, q(alpha), q(beta), infinity,
   d0 = q(g^-1(1/(1 + rho)))  and, for lam > 1/2,  d1 = q(g^-1(lam/((2 lam - 1)(1 + rho))))""",
     source=(
         'Li Kuangya and Li Meiping (2022), "Research on the optimal retention for a loss-stop '

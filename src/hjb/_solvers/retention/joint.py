@@ -96,7 +96,7 @@ class Joint:
         tied = np.flatnonzero(found.value - found.value[best] <= rounding + rounding[best])
         tied = tied[np.argsort(points[tied], kind="stable")]
         low, high = stretches[tied[0]]
-        others = []
+        others: list[float] = []
         for start, finish in (stretches[i] for i in tied[1:]):
             if start.value <= high.value or (not others and self._level(high.value, start.value)):
                 high = max(high, finish, key=lambda amount: amount.value)
@@ -155,7 +155,9 @@ class Joint:
                 low = self._loss.exceeded(first)[0]
                 high = self._loss.exceeded(last)[1] if last else Amount(np.inf)
             if not i:
-                low, high = Amount(0.0), high if signs[0] == 0 else Amount(0.0)
+                low = Amount(0.0)
+                if last > 1 - 1e-5:
+                    high = Amount(self._loss.law.support[0] if signs[0] == 0 else 0.0)
             stretches.append((low, high))
         top = self._loss.law.support[1]
         if signs[-1] < 0 or np.isfinite(top):

@@ -65,7 +65,9 @@ class Loss:
             near = np.minimum(np.searchsorted(atoms, points - slack), len(atoms) - 1)
             hit = (abs(atoms[near] - points) <= slack) & (slack <= 1e-11 * atoms[near])
             value, tied = np.where(hit, high, value), np.where(hit, weights[near], 0.0)
-        return Amount(value, abs(high - low - tied) + self.rounding * value + self.law.error)
+        return Amount(
+            value, np.maximum(high - low - tied, 0) + self.rounding * value + self.law.error
+        )
 
     def above(self, x: Array) -> Amount:
         """Return the expected loss above x."""
@@ -89,7 +91,7 @@ class Loss:
     @cached_property
     def scale(self) -> float:
         """A typical positive loss."""
-        return float(self.law.isf(self.law.sf(0.0) / 2))
+        return float(self.law.isf(self.law.sf(0.0) / 2)) or 1.0
 
     @cached_property
     def _far(self) -> float:

@@ -67,10 +67,10 @@ class _Table:
         law = loss.law
         edges = np.union1d([0.0], law.atoms[0])
         if loss.discrete:
-            cells = self._integrals(edges[:-1], edges[1:])[:2]
+            cells = list(self._integrals(edges[:-1], edges[1:])[:2])
         else:
             levels = np.concatenate([[0.999, 0.9, 0.5, 0.1, 1e-2, 1e-4, 1e-8], kinks])
-            ladder = loss.scale * 2.0 ** np.arange(-8, np.log2(1e300) - np.log2(loss.scale or 1))
+            ladder = loss.scale * 2.0 ** np.arange(-8, np.log2(1e300) - np.log2(loss.scale))
             reached = np.append(law.sf(ladder) > _LEAST_LEVEL, False).argmin() + 1
             marks = [edges, law.breaks, law.isf(levels * law.sf(0.0)), law.isf(kinks)]
             edges = np.unique(np.concatenate([*marks, ladder[:reached], law.support]))
@@ -102,9 +102,10 @@ class _Table:
         nodes, weights, test = _rule()
         if self._loss.discrete:
             nodes, weights, test = np.zeros(1), np.ones(1), np.zeros((1, 1))
-        levels = law.sf(np.asarray(left)[..., None] + width[..., None] * nodes)
+        x = np.asarray(left)[..., None] + width[..., None] * nodes
+        levels = law.sf(x)
         values = self._g(levels)
-        moved = values - self._g(levels - self._loss.doubt(levels))
+        moved = values - self._g(levels - self._loss.doubt(levels, x))
         if self._loss.discrete:
             # At a jump of the distortion, a probability equal to rounding counts as equal.
             moved = np.minimum(moved, 1e-6 * values)
@@ -123,7 +124,7 @@ class _Table:
                 # Relative to what lies beyond a cell, so that a high layer is accurate too.
                 beyond = np.cumsum(value[::-1])[::-1]
                 wanted = 1e-14 * np.clip(beyond, 1e-12 * value.sum(), value.sum())
-                wanted = np.minimum(wanted, 1e-14 * np.maximum(np.cumsum(value), 1e-3 * wanted))
+                wanted = np.minimum(wanted, 1e-14 * np.cumsum(value))
             spent += len(left)
             good = (misfit <= wanted) | (right - left < 1e-13 * right) | (spent > _MOST_NEW_CELLS)
             done.append(np.stack([left, value, error])[:, good])
@@ -138,6 +139,14 @@ class _Table:
         law = self._loss.law
         if end >= law.support[1] and not law.error:
             return Amount(0.0)
+        if self._g(1e-20) == 0 < self._g(1e-13) and np.isfinite(law.tail_index):
+            # A formula in 1 - s loses the tail below s = 1e-16: estimate what is lost.
+            s = np.array([1e-13, 1e-11])
+            x = law.isf(s)
+            mass = self._g(s) * x
+            decay = np.log(mass[1] / mass[0]) / np.log(x[0] / x[1])
+            lost = 3 * mass[0] * (mass[0] / mass[1]) ** 1.5 / decay
+            return Amount(0.0, float(lost)) if decay > 1e-3 else Amount(np.inf)
         if np.isinf(law.tail_index):
             # A computed law ends where its tail is lost in rounding; the distortion magnifies that.
             last = last_true(lambda x: law.sf(x) > 0, 0.0, end) if law.sf(end) == 0 else end

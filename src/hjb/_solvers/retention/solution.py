@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -113,6 +114,11 @@ class RetentionSolution(Solution):
             words += f" {also} is equally good."
         return words
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Coefficients hold closures, and solving again is cheap.
+        state = {"notes": self.notes, "warnings": self.warnings}
+        return type(self), (self.problem, self.settings), state
+
     def _joint(self, key: str) -> Joint:
         self._contract.check_measured(key)
         assert isinstance(self._criterion, Joint)
@@ -132,8 +138,8 @@ class RetentionSolution(Solution):
                 found = Amount(near.value[0], error)
         if not np.isfinite(found.value).all():
             raise SolveError(
-                f"The value is infinite: the tail of loss is too heavy for the {name} to be finite. "
-                "Cap the loss, or use a lighter tail or a weaker distortion."
+                f"The value is infinite: the tail of loss is too heavy for the {name} to be "
+                "finite. Cap the loss, or use a lighter tail or a weaker distortion."
             )
         return self._checked(name, found)
 
@@ -142,7 +148,8 @@ class RetentionSolution(Solution):
         pure = name == "objective" and isinstance(self._criterion, Target)
         pure |= slack > 1 and self._contract.proportional
         # A difference of two risks may be 0, and cannot then be known to a relative tolerance.
-        floor = min(self.settings.tol, _ROUNDING) * (1 if pure else self._scale)
+        floor = min(self.settings.tol, _ROUNDING)
+        floor = floor if pure else max(floor, 1e-4 * self.settings.tol) * self._scale
         allowed = self.settings.atol + slack * self.settings.tol * abs(result.value)
         missed = ~(result.error <= np.maximum(allowed, floor))
         if missed.any():
@@ -163,16 +170,21 @@ class RetentionSolution(Solution):
         return float(self._contract.loss.isf(self._contract.loss.sf(0.0) / 100))
 
     def _default_reports(self) -> Sequence[Report]:
+        return [Report(name, name) for name in self._worth_showing]
+
+    @cached_property
+    def _worth_showing(self) -> list[str]:
         names = ["retention", "objective"]
         if self._optimum.upper.value > self._optimum.retention.value:
             names.insert(1, "interval")
-        with np.errstate(all="ignore"):
-            kept = np.array(self._optimum.retention.value)
-            for name in ("ceded_premium", "insurer_risk", "reinsurer_risk"):
-                function = getattr(self._criterion, name, None)
-                if function is not None and np.isfinite(function(kept).value):
+        for name in ("ceded_premium", "insurer_risk", "reinsurer_risk"):
+            try:
+                if hasattr(self._criterion, name):
+                    getattr(self, name)()
                     names.append(name)
-        return [Report(name, name) for name in names]
+            except SolveError as error:
+                self.notes.append(f"{name} is left out. {error}")
+        return names
 
     def _curve(self, retention: Array) -> Array:
         """Return the objective for a plot, whatever its accuracy."""

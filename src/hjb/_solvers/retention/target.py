@@ -1,8 +1,8 @@
 """The largest retention that meets a profit target with a given confidence.
 
 The profit rises as the loss falls, so the condition holds if the target is met at the loss's
-quantile q. For a share that is linear. For an amount r below q it says ``premium(r) - r >= target``,
-whose left side is concave, so the retentions that qualify are an interval whose end is bracketed.
+quantile q. For a share that is linear. For an amount r below q, ``premium(r) - r >= target``. The
+left side is concave, so the retentions that qualify are an interval, whose end is bracketed.
 """
 
 from __future__ import annotations

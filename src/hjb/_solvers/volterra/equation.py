@@ -50,11 +50,33 @@ class Equation:
             return EPS * lag
         if self.exact_lag:
             return EPS * np.minimum(np.maximum(abs(s), lag), 1e3 * np.minimum(abs(s), lag))
-        return EPS * np.minimum(np.maximum(abs(s), abs(x)), 1e3 * abs(s))
+        own = EPS * np.minimum(np.maximum(abs(s), abs(x)), 1e3 * abs(s))
+        return np.maximum(own, np.minimum(self._blur(x), 1e-3 * lag)) if self._blurs else own
 
     def least_lag(self, x: Array) -> Array:
         """Return the smallest lag at which the kernel's value still means something."""
-        return (0.0 if self.exact_lag else 32 * EPS) * abs(x)
+        if self.exact_lag:
+            return np.zeros_like(x)
+        return 32 * (np.maximum(EPS * abs(x), self._blur(x)) if self._blurs else EPS * abs(x))
+
+    def _blur(self, x: Array) -> Array:
+        apart, lost = self._blurs
+        return np.exp(np.interp(np.log(x - self.low + 1e-300), apart, lost))
+
+    @cached_property
+    def _blurs(self) -> tuple[Array, ...]:
+        """The logarithms of distances from the lower end, and of the lag lost to rounding there.
+
+        In a kernel like 1/sqrt(exp(x) - exp(s)) that is far more than the rounding of a small x.
+        """
+        apart = (self.high - self.low) * 2.0 ** np.arange(-30.0, 0.0, 0.25)[:, None]
+        lag = apart * 2.0 ** -np.arange(1.0, 54.0)
+        x = self.low + apart
+        broken = ~np.isfinite(self.kernel(x, x - lag, lag)).all(axis=0) & (lag > 4 * EPS * abs(x))
+        if not (broken[:, 1:].any() and not broken[-1, 0]):
+            return ()
+        lost = np.where(broken, lag, EPS * abs(x) + 1e-300).max(axis=1).reshape(-1, 8).max(axis=1)
+        return np.log(apart[3::8, 0]), np.log(2 * lost)
 
     @cached_property
     def diagonal(self) -> Diagonal:

@@ -128,12 +128,16 @@ def _breaks(
     """Read the breaks off the finished pieces: each lies where their widths all but vanish."""
     width = right - left
     found = list(known)
-    small = np.flatnonzero(width < 1e-6 * (high - low))
+    # Measured against the distance from the start, where smooth layers are common.
+    small = np.flatnonzero(
+        (width < 1e-6 * (np.where(left == low, high, left) - low)) | (fitted == 0)
+    )
     # Narrowest first, each piece claims the cascade of ever wider ones that leads down to it.
     while len(small) and len(found) < len(known) + 2000:
         i = small[(width * (1 + 7 * fitted))[small].argmin()]
         middle = (left[i] + right[i]) / 2
-        if not len(known) or abs(known - middle).min() > 12 * width[i]:
+        apart = max(12 * width[i], 2**13 * EPS * abs(middle))
+        if not found or abs(np.array(found) - middle).min() > apart:
             near = [p for p in (low, high, 0.0) if abs(p - middle) <= 4 * width[i]]
             found.append(near[0] if near else middle)
         small = small[np.maximum(left[small] - middle, middle - right[small]) > 12 * width[small]]

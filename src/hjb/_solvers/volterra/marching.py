@@ -40,8 +40,13 @@ class March:
         """Fill the mesh, with an edge at each mark, or raise `SolveError`."""
         equation = self.equation
         width = (equation.high - equation.low) / 3
-        stops = np.concatenate([equation.breaks, equation.features.narrow, marks])
-        for stop in np.unique(stops):
+        breaks = equation.breaks
+        extra = [
+            point
+            for point in (*equation.features.narrow, *marks)
+            if not (abs(breaks - point) < least_width(equation, point)).any()
+        ]
+        for stop in np.union1d(breaks, extra):
             clear = least_width(equation, stop) / 16
             if self.mesh.edges[-1] + clear < stop < equation.high - clear:
                 width = self._reach(stop, width)
@@ -53,12 +58,16 @@ class March:
         first = settled = mesh.count
         refusals, last = 0, None
         fresh = not first or mesh.edges[-1] in equation.breaks
+        if fresh:
+            # A thin kernel answers a break with a layer as thin, which a wide panel cannot see.
+            cuts = equation.lag_cuts
+            width = min(width, 16 * cuts[cuts > 0].min(initial=equation.diagonal.lag))
         while (left := mesh.edges[-1]) < stop:
             least = least_width(equation, left)
             width = max(width, least)
             parts = np.ceil((stop - left) / width / 1.05)
             right = stop if parts <= 1 else left + (width if parts > 3 else (stop - left) / parts)
-            points = offsets(equation, right - left, max(abs(left), abs(right)))
+            points = offsets(equation, left, right - left)
             self._spend(mesh.count + 10)
             integrals = history.direct(equation, mesh, right, points)
             panel = self._solve(right, points, integrals, fresh and mesh.count == first)
@@ -94,7 +103,7 @@ class March:
         if width < 2**20 * grain:
             return
         count, easy, before = min(parts, _LONGEST_RUN), 0, mesh.count
-        points = offsets(self.equation, width, max(abs(start), abs(stop)))
+        points = offsets(self.equation, max(abs(start), abs(stop)), width)
         run = history.Run(self.equation, mesh, width, count, points)
         for i in range(count):
             self._spend(before // 4)

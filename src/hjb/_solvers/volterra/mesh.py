@@ -50,16 +50,18 @@ class Mesh:
 
     def rough(self, x: Array) -> np.ndarray:
         """Tell which points lie in panels where the polynomial converges only slowly."""
-        return self._misfits[self.locate(x)].any(axis=1)
+        return self._misfits[self.locate(x)].max(axis=1) > 0
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """Return values and errors, indexed by point and unknown."""
         panel = self.locate(x)
         left, right = self.edges[panel], self.edges[panel + 1]
-        basis = polynomials((x - left) / (right - left), TERMS)
-        value = np.einsum("nk,nkd->nd", basis, self.series[panel, :, :, SOLUTION])
-        spread = spread_of(self.series).sum(axis=1)
-        return value, (spread + 2 * EPS * self.sizes + 20 * self._misfits[: self.count])[panel]
+        u = (x - left) / (right - left)
+        value = np.einsum("nk,nkd->nd", polynomials(u, TERMS), self.series[panel, :, :, SOLUTION])
+        # Bernstein's bound on each polynomial: the errors' own zeros are not to be trusted.
+        bulge = np.pi * np.sqrt(abs(u * (1 - u)))[:, None] * np.arange(TERMS)
+        error = np.einsum("nk,nkd->nd", np.maximum(bulge, 1) ** -0.5, spread_of(self.series)[panel])
+        return value, error + 2 * EPS * self.sizes[panel] + 20 * self._misfits[panel]
 
 
 def spread_of(series: Array) -> Array:

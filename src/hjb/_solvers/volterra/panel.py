@@ -60,14 +60,19 @@ class Panel:
 
 def least_width(equation: Equation, x: float) -> float:
     """Return the width of the narrowest panel whose points rounding leaves apart."""
-    rounded = equation.diagonal.singular and not equation.exact_lag
-    return max(2.0 ** (25 if rounded else 12) * EPS * abs(x), 1e-250)
+    least = max(2.0**12 * EPS * abs(x), 1e-250)
+    if equation.diagonal.singular and not equation.exact_lag:
+        # The shells toward the singularity need room as well.
+        wanted = 2.0**20 * float(equation.least_lag(np.array(x)))
+        return max(least, min(wanted, 1e-2 * (equation.high - equation.low)))
+    return least
 
 
-def offsets(equation: Equation, width: float, x: float) -> Array:
+def offsets(equation: Equation, left: float, width: float) -> Array:
     """Return a panel's points: two sets for collocation, and one just inside each end."""
+    x = max(abs(left), abs(left + width))
     inset = max(width * 2.0 ** (-20 if equation.diagonal.singular else -40), 64 * EPS * abs(x))
-    first = max(inset, least_width(equation, x) / 256)
+    first = max(inset, least_width(equation, left) / 256)
     return np.append(width * _nodes(), [min(first, width / 256), width - min(inset, width / 256)])
 
 
@@ -91,6 +96,76 @@ def _at_ends(u: Array) -> Array:
     return (1 - step) * np.stack([(-1.0) ** k, np.ones(TERMS)])
 
 
+class _Collocation:
+    """The discrete equations on a panel: ``y = sides``, or ``y' = sides``, at its points."""
+
+    def __init__(
+        self, equation: Equation, left: float, width: float, points: Array, integrals: Integrals
+    ) -> None:
+        self.d, self.width = equation.size, width
+        self.differential = equation.initial is not None
+        #: What turns an error in the sides into one in y.
+        self.span = width if self.differential else 1.0
+        self.at_ends = _at_ends(points[_ENDS] / width)
+        self.forcing = equation.forcing(left + points)
+        self.own, self.own_noise = integrals.own, integrals.own_noise
+        self.known = integrals.past.copy()
+        self.known[..., SOLUTION] += self.forcing
+        self.known[..., SECOND] += self.forcing
+        self._layer = None
+        if self.differential:
+            coefficient = equation.coefficient(left + points)
+            values = np.concatenate([_basis_at_nodes(), self.at_ends])
+            self.own = self.own + coefficient[:, :, None, :] * values[:, None, :, None]
+            self.own_noise = self.own_noise + EPS * abs(coefficient)
+        else:
+            self._layer = self._thin_layer()
+
+    def _thin_layer(self) -> Array | None:
+        """Return the kernel's mean lag over the width, if the kernel is far thinner than that.
+
+        No collocation point then sees the past, and a renewal equation would lose its memory.
+        """
+        mass = self.own[-1, :, 0]
+        largest = abs(mass).max()
+        if not (largest > 0.3 and abs(mass - self.own[TERMS // 2, :, 0]).max() < 1e-3 * largest):
+            return None
+        layer = (mass - self.own[-1, :, 1]) / 2 @ np.linalg.pinv(mass)
+        return layer if 0 < np.trace(layer) < self.d / 60 else None
+
+    def _rows(self, values: Array, rows: slice, terms: int) -> Array:
+        """Return what is equated with y at one set of collocation points."""
+        inner = values[rows].reshape(terms, -1)
+        if self.differential:
+            inner = self.width * basis(terms).integral @ inner
+        elif self._layer is not None:
+            # Galerkin's method would feel the layer at the left end, as an upwind flux.
+            missed = values[-2].ravel() - basis(terms).to_ends[0] @ inner
+            flux = (self._layer @ missed.reshape(self.d, -1)).ravel()
+            inner = inner + np.outer(basis(terms).to_ends[0] / basis(terms).weights, flux)
+        return inner.reshape(terms * self.d, -1)
+
+    def solve(self, rows: slice, terms: int, known: Array, start: Array) -> Array:
+        """Return a series for each column of `known` (point, equation, column)."""
+        matrix = _values(terms, self.d) - self._rows(self.own[:, :, :terms], rows, terms)
+        right = self._rows(known, rows, terms)
+        if self.differential:
+            right = right + np.tile(start, (terms, 1))
+        return np.linalg.solve(matrix, right).reshape(terms, self.d, -1)
+
+    def gaps(self, series: Array, noise: Array) -> Array:
+        """Return the misfit at both ends, which shows a kink outside the collocation points."""
+        sides = self.known[..., SOLUTION] + self.own.reshape(*noise.shape, -1) @ series.ravel()
+        gaps = abs(sides[_ENDS] - self.at_ends @ basis(TERMS).to_series @ sides[_MAIN])
+        gaps = np.maximum(gaps - 8 * (noise[_ENDS] + noise[_MAIN].max(axis=0)), 0)
+        return gaps * self.span / (1 + self.span * abs(self.own[-1, :, 0].diagonal()))
+
+    def outgrown(self) -> bool:
+        """Tell whether the equation grows faster than the panel can follow, and would be damped."""
+        feedback = (_growing() @ self.own[-1]) * (self.span / _FOLDS if self.differential else 1)
+        return 1 < abs(feedback).sum() < np.inf and np.linalg.eigvals(feedback).real.max() > 1
+
+
 def solve_panel(
     equation: Equation,
     left: float,
@@ -103,84 +178,57 @@ def solve_panel(
     after_break: bool = False,
 ) -> Panel:
     """Solve on the panel. ``start`` (unknown, series) is where the last one ended."""
-    d, x = equation.size, left + points
-    forcing, own, own_noise = equation.forcing(x), integrals.own, integrals.own_noise
-    differential = equation.initial is not None
-    at_ends = _at_ends(points[_ENDS] / width)
-    if differential:
-        coefficient = equation.coefficient(x)
-        values = np.concatenate([_basis_at_nodes(), at_ends])
-        own = own + coefficient[:, :, None, :] * values[:, None, :, None]
-        own_noise = own_noise + EPS * abs(coefficient)
-    right = integrals.past.copy()
-    right[..., SOLUTION] += forcing
-    right[..., SECOND] += forcing
-    given = np.zeros((TERMS, d, 4))
-
-    def inverse(rows: slice, terms: int) -> Array:
-        matrix = own[rows, :, :terms].reshape(terms, -1)
-        if differential:
-            matrix = width * basis(terms).integral @ matrix
-        return _values(terms, d) - matrix.reshape(terms * d, terms * d)
-
-    def solved(matrix: Array, sides: Array, first: Array) -> Array:
-        terms = len(sides)
-        if differential:
-            sides = first + width * np.tensordot(basis(terms).integral, sides, 1)
-        return np.linalg.solve(matrix, sides.reshape(terms * d, -1)).reshape(sides.shape)
-
-    second = solved(inverse(_OTHER, _FEWER), right[_OTHER, :, SECOND:], start[:, SECOND:])
-    given[:_FEWER, :, SECOND:] = second
-    size = abs(second[..., 0]).sum(axis=0)
+    d, system = equation.size, _Collocation(equation, left, width, points, integrals)
+    series = np.zeros((TERMS, d, 4))
+    series[:_FEWER, :, SECOND:] = system.solve(
+        _OTHER, _FEWER, system.known[..., SECOND:], start[:, SECOND:]
+    )
+    size = abs(series[..., SECOND]).sum(axis=0)
     # Rounding x itself moves the forcing by its slope.
-    moved = np.ptp(forcing[_MAIN], axis=0) * (max(abs(left), abs(left + width)) / width)
+    moved = np.ptp(system.forcing[_MAIN], axis=0) * (max(abs(left), abs(left + width)) / width)
+    noise = EPS * (abs(system.forcing) + moved) + integrals.past_noise + system.own_noise @ size
+    # The last column is this panel's own scatter, kept apart to measure the level of its noise.
+    known, first = system.known.copy(), start.copy()
+    known[..., BIAS] += noise
+    known[..., -1] = np.copysign(2 * noise, rng.random(noise.shape) - 0.5)
+    first[:, BIAS] += EPS * abs(first[:, SOLUTION])
+    first[:, -1] = 0
+    solved = system.solve(_MAIN, TERMS, known, first)
+    series[..., :SECOND] = solved[..., :SECOND]
+    series[..., SCATTER] += solved[..., -1]
+
+    floor = 2 * abs(solved[..., -1]).max(axis=0) + 4 * EPS * size + 1e-290
+    typical = equation.features.typical[:d]
+    typical = typical * (equation.high - equation.low) if system.differential else typical
+    lenient = np.where(typical > 0, np.minimum(size, typical), size) * (accuracy.reach / width)
+    aim = accuracy.relative * np.maximum(size, lenient) + accuracy.absolute + 1e-290
+    terms, gaps = abs(series[..., SOLUTION]), system.gaps(series[..., SOLUTION], noise)
+    tail = terms[-2:].max(axis=0)
+    gap = 0.1 * (gaps[1] if after_break and width < accuracy.reach else gaps.max(axis=0))
+    # Terms that have stopped falling at the level of rounding are noise, which narrowing keeps.
+    allowed = aim + np.where(terms[5:].max(axis=0) < 10 * tail, 20, 1) * floor
+    # But rounding that the panel itself magnifies is no excuse.
+    plain = system.span * noise.max(axis=0) + 4 * EPS * size
+    excess = max(
+        (tail / allowed).max(),
+        (gap / np.minimum(allowed, aim + 20 * plain)).max(),
+        np.where(floor > 1e-9 * size + 1e4 * plain + 1e-280, 100.0, 0.0).max(),
+        np.inf if system.outgrown() else 0.0,
+    )
+
+    miss = np.maximum(tail, gap)
+    slow = (miss > 8 * floor) & (miss > 1e-3 * terms[7:9].max(axis=0))
+    misfit = np.where(slow, np.maximum(miss, 0.1 * np.minimum(gaps[0], size)), 0.0)
+    # Where convergence is slow the two solutions share most of their error.
+    series[0, :, BIAS] += 1.5 * slow * miss
     if after_break and left != equation.low:
         # A jump's position is known only to a few roundings.
-        jump = abs(at_ends[0] @ given[..., SECOND] - start[:, SOLUTION])
-        if differential:
-            jump = abs(forcing[-2]) + abs(coefficient[-2]) @ size
-        moved = moved + 4 * abs(left) / width * jump
-    noise = EPS * (abs(forcing) + moved) + integrals.past_noise + own_noise @ size
-    signs = np.copysign(2.0, rng.random((TERMS, d)) - 0.5)
-    right[_MAIN, :, BIAS] += noise[_MAIN]
-    right[_MAIN, :, SECOND] = signs * noise[_MAIN]
-    first = start.copy()
-    first[:, SECOND] = 0
-    first[:, BIAS] += EPS * abs(first[:, SOLUTION])
-    main = solved(inverse(_MAIN, TERMS), right[_MAIN], first)
-    given[..., :SECOND] = main[..., :SECOND]
-    given[..., SCATTER] += main[..., SECOND]
-
-    series = abs(given[..., SOLUTION])
-    floor = 2 * abs(main[..., SECOND]).max(axis=0) + 4 * EPS * size + 1e-290
-    tail = series[-2:].max(axis=0)
-    # The equation at the ends shows a kink that lies outside the outermost collocation point.
-    sides = right[..., SOLUTION] + own.reshape(len(x), d, -1) @ given[..., SOLUTION].ravel()
-    gaps = abs(sides[_ENDS] - at_ends @ basis(TERMS).to_series @ sides[_MAIN])
-    gaps = np.maximum(gaps - 8 * (noise[_ENDS] + noise[_MAIN].max(axis=0)), 0)
-    span = width if differential else 1.0
-    gaps *= span / (1 + span * abs(own[-1, :, 0]).sum(axis=-1))
-    narrow = width < accuracy.reach
-    miss = np.maximum(tail, 0.1 * (gaps[1] if narrow and after_break else gaps.max(axis=0)))
-    typical = equation.features.typical[:d] * (
-        (equation.high - equation.low) if differential else 1
-    )
-    lenient = np.where(typical > 0, np.minimum(size, typical), size) * (accuracy.reach / width)
-    allowed = accuracy.relative * np.maximum(size, lenient) + accuracy.absolute + floor
-    # Terms that have stopped falling at the level of rounding are noise, which narrowing keeps.
-    level = series[5:].max(axis=0)
-    allowed = np.where(level < 10 * tail, np.maximum(allowed, 20 * floor), allowed)
-    excess = float((miss / allowed).max())
-    slow = (miss > 8 * floor) & (miss > 1e-3 * series[7:9].max(axis=0))
-    misfit = np.where(slow, np.maximum(miss, 0.1 * np.minimum(gaps[0], size)), 0.0)
-    if slow.any():
-        given[0, :, BIAS] += np.where(slow, miss * np.minimum(1 + 30 * miss / size, 2), 0.0)
-    # On a panel far wider than the equation's own growth, collocation damps what should explode.
-    feedback = (_growing() @ own[-1]) * (width / _FOLDS if differential else 1)
-    if 1 < abs(feedback).sum() < np.inf and np.linalg.eigvals(feedback).real.max() > 1:
-        excess = np.inf
-    degree = int(np.flatnonzero(np.append(True, (series > allowed).any(axis=1)))[-1])
-    return Panel(given, size, excess if np.isfinite(given).all() else np.nan, degree, misfit)
+        jump = abs(system.at_ends[0] @ series[..., SOLUTION] - start[:, SOLUTION])
+        if system.differential:
+            jump = width * (abs(system.forcing[-2]) + abs(system.own[-2, :, 0]) @ size)
+        series[0, :, BIAS] += 4 * EPS * abs(left) / width * jump
+    degree = int(np.flatnonzero(np.append(True, (terms > allowed).any(axis=1)))[-1])
+    return Panel(series, size, excess if np.isfinite(series).all() else np.nan, degree, misfit)
 
 
 @cache

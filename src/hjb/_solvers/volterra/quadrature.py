@@ -79,7 +79,7 @@ def moments(
     scale = np.ones((d * d, panels))
     if sizes is not None:
         scale = np.tile(np.maximum(sizes / (sizes.max(axis=0) + 1e-300), 1e-200).T, (d, 1))
-    before, budget = np.inf, 20 * len(pieces.pair) + 1500 * count
+    before, budget = np.full(1, np.inf), 20 * len(pieces.pair) + 1500 * count
     for round_ in range(_ROUNDS + 1):
         if not len(pieces.pair):
             break
@@ -111,7 +111,7 @@ def moments(
             _add(weights, some.pair, found)
             if equation.diagonal.singular:
                 depth = np.floor(np.log2((some.lag + some.width / 2) / floor[point[part]]))
-                shell = depth < SHELLS
+                shell = (depth >= 0) & (depth < SHELLS)
                 slot = point[part][shell] * SHELLS + depth[shell].astype(int)
                 shells += _summed(found[:, shell, 0], slot, count * SHELLS)
                 # The tip is the whole less these shells, so their own errors nearly cancel.
@@ -123,7 +123,7 @@ def moments(
         before = np.repeat(miss[:, ~done], 4, axis=1)
         pieces = _split(pieces.take(~done), edges[panel[~done]] == equation.low, round_)
 
-    noise += EPS * mass
+    noise += 2 * EPS * mass
     if equation.diagonal.singular and len(own := np.flatnonzero(np.isfinite(floor))):
         panel = (reach[own] > 0).sum(axis=1) - 1
         span = np.minimum(reach[own, panel], equation.diagonal.lag)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -93,6 +94,11 @@ class VolterraSolution(Solution):
     def __call__(self, x: ArrayLike) -> Array:
         """Return y at `x`, without its errors."""
         return self.value(x).value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Coefficients hold closures, and solving again is cheap.
+        state = {"notes": self.notes, "warnings": self.warnings}
+        return type(self), (self.problem, self.settings), state
 
     def _march(self, accuracy: Accuracy, marks: Array) -> None:
         march = March(self._equation, accuracy)

@@ -47,9 +47,7 @@ def solve_on(equation: Equation, nodes: Array) -> Array:
     toeplitz = equation.convolution and equation.constant_coefficient and not uneven
     try:
         values = _toeplitz(equation, nodes) if toeplitz else _by_rows(equation, nodes)
-    except InputError:
-        raise
-    except ValueError:
+    except np.linalg.LinAlgError:
         raise SolveError("The discrete equations are singular on this grid. Refine it.") from None
     if not np.isfinite(values).all():
         raise SolveError("The value is infinite, or too large for floating point, on this grid.")
