@@ -21,16 +21,18 @@ class Loss:
         self.discrete = law.atoms[1].sum() > 1 - 1e-12 and not len(law.breaks)
         self.rounding = 4 * EPS if self.discrete else 3e-14
 
-    def doubt(self, level: Array | float) -> Array:
-        """Return the error of the survival function where it has this level."""
-        return self.rounding * level + self.law.error * np.minimum(1, level / _FAR)
+    def doubt(self, level: Array | float, x: Array | float) -> Array:
+        """Return the error of the survival function at x, where it has this level."""
+        own = self.law.error_above(x) if self.law.error else 0.0
+        return self.rounding * level + own * np.minimum(1, level / _FAR)
 
     def exceeded(self, level: float, spread: float = 0.0) -> tuple[Amount, Amount]:
         """Return the least and the greatest x at which the survival function has this level.
 
         They differ where it is flat, as between atoms. `spread` is the level's own error.
         """
-        doubt = float(self.doubt(level)) + spread + 32 * EPS * level
+        before = 0.99 * self.law.isf(level) if self.law.error else 0.0
+        doubt = float(self.doubt(level, before)) + spread + 32 * EPS * level
         steps = np.array([1e3, 1, 0, -1, -1e3])
         outer_low, low, middle, high, outer_high = self.law.isf(
             np.clip(level + doubt * steps, 0, 1)
@@ -60,14 +62,12 @@ class Loss:
         low, value, high = (self.law.cdf(x.value + k * slack) for k in (-1, 0, 1))
         points = np.asarray(x.value)
         atoms, weights = self.law.atoms
-        tied = 0.0
+        tied, own = np.zeros(()), self.law.error_above(points - slack)
         if len(atoms):
             near = np.minimum(np.searchsorted(atoms, points - slack), len(atoms) - 1)
             hit = (abs(atoms[near] - points) <= slack) & (slack <= 1e-11 * atoms[near])
             value, tied = np.where(hit, high, value), np.where(hit, weights[near], 0.0)
-        return Amount(
-            value, np.maximum(high - low - tied, 0) + self.rounding * value + self.law.error
-        )
+        return Amount(value, np.maximum(high - low - tied, 0) + self.rounding * value + own)
 
     def above(self, x: Array) -> Amount:
         """Return the expected loss above x."""
@@ -82,10 +82,7 @@ class Loss:
     def between(self, low: float, high: Array) -> Amount:
         """Return the expected loss in a layer, from whichever end cancels less."""
         top, bottom = self.above(np.array(low)), self.below(np.array(low))
-        if top.value < bottom.value:
-            layer = top - self.above(high)
-        else:
-            layer = self.below(high) - bottom
+        layer = top - self.above(high) if top.value < bottom.value else self.below(high) - bottom
         return layer.where(high > low)
 
     @cached_property
@@ -94,13 +91,16 @@ class Loss:
         return float(self.law.isf(self.law.sf(0.0) / 2)) or 1.0
 
     @cached_property
-    def _far(self) -> float:
-        return float(self.law.isf(_FAR))
+    def _summed_error(self) -> tuple[Array, Array]:
+        """Points up to the far tail, and the integral of the law's error from 0 to each."""
+        x = np.linspace(0, 1, 257) ** 2 * self.law.isf(_FAR)
+        return x, np.append(0, np.cumsum(self.law.error_above(x[:-1]) * np.diff(x)))
 
     def _law_error(self, low: Array | float, high: Array | float) -> Array | float:
         if not self.law.error:
             return 0.0
-        start, end = np.maximum(low, self._far), np.maximum(high, self._far)
+        x, summed = self._summed_error
+        start, end = np.maximum(low, x[-1]), np.maximum(high, x[-1])
         tail = np.fmin(self.law.stop_loss(start), self.law.limited_mean(end))
-        body = np.maximum(np.minimum(high, self._far) - low, 0)
-        return self.law.error * (body + np.where(end > start, tail / _FAR, 0.0))
+        body = np.maximum(np.interp(high, x, summed) - np.interp(low, x, summed), 0)
+        return body + self.law.error_above(x[-1]) * np.where(end > start, tail / _FAR, 0.0)
