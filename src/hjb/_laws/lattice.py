@@ -161,7 +161,8 @@ def convolved(
     edges = np.append(np.concatenate(starts), step * last) + sum(m.origin for m in measures)
     # Errors are seen at nodes only. An atom spread over a cell does more harm inside and after it.
     seen = np.maximum.accumulate(np.concatenate(errors)[::-1])[::-1]
-    local = 4 * seen[np.maximum(np.arange(seen.size) - 2, 0)] + 2e-13
+    margin = 4 if any(len(measure.atoms) for measure in measures) else 2
+    local = margin * seen[np.maximum(np.arange(seen.size) - 2, 0)] + 2e-13
     return Density(edges, np.concatenate(series, axis=1), error=local[0], local_error=local)
 
 

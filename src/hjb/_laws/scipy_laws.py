@@ -56,7 +56,8 @@ def frozen_arguments(frozen: Any) -> Mapping[str, Any] | None:
     family = getattr(frozen, "dist", None)
     if family is None:
         return None
-    if type(family) is not type(getattr(stats, family.name, None)):
+    own = getattr(stats, family.name, None)
+    if type(family) is not type(own):
         return None
     names = [*shape_names(family), "loc", "scale"]
     return {"law": family.name, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}

@@ -1,5 +1,7 @@
 """Two lines of business with shocks in common, in a Markov environment."""
 
+from __future__ import annotations
+
 import hjb
 
 from .explicit import Explicit, explicit

@@ -1,5 +1,7 @@
 """Claims and premiums whose rates follow one Markov chain, with a diffusion."""
 
+from __future__ import annotations
+
 import hjb
 
 from .explicit import Explicit, explicit

@@ -1,5 +1,7 @@
 """Claims whose intensity follows a Markov chain, and interest on the surplus."""
 
+from __future__ import annotations
+
 import hjb
 
 from .explicit import Explicit, explicit

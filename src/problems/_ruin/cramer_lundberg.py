@@ -1,5 +1,7 @@
 """The classical model: constant premiums and Poisson claims of exponential size."""
 
+from __future__ import annotations
+
 import hjb
 
 from .explicit import Explicit, explicit

@@ -1,5 +1,7 @@
 """Each claim brings a by-claim, paid at once or with the next claim."""
 
+from __future__ import annotations
+
 import hjb
 
 from .explicit import Explicit, explicit

@@ -1,5 +1,7 @@
 """Erlang(2) waits between claims, and dividends at a constant rate above a threshold."""
 
+from __future__ import annotations
+
 import hjb
 
 from .explicit import Explicit, explicit

@@ -1,5 +1,7 @@
 """Erlang(2) waits between claims, and interest on the surplus."""
 
+from __future__ import annotations
+
 import hjb
 
 from .explicit import Explicit, explicit

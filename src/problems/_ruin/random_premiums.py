@@ -4,6 +4,8 @@ The process, its adjustment coefficient and its bound are the monograph's. The q
 those are the standard ones that fit its outline.
 """
 
+from __future__ import annotations
+
 import hjb
 
 from .explicit import Explicit, explicit

@@ -1,5 +1,7 @@
 """What the statements of the ruin models share."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
