@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import Row
+from benchmarks.harness import Row
 
 
 def run(costs: int, jobs: int) -> tuple[float, float]:
@@ -34,4 +34,6 @@ def rows() -> Iterator[Row]:
     one, _ = run(100, 1)
     yield Row("That sweep's time, two cores over one", two / one, 1 / 1.6, "ratio", one)
     seconds, large = run(1000, 2)
-    yield Row("Peak memory of a sweep, 10,000 points over 1,000", large / small, 1.1, "ratio", seconds)
+    yield Row(
+        "Peak memory of a sweep, 10,000 points over 1,000", large / small, 1.1, "ratio", seconds
+    )

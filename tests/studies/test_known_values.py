@@ -68,6 +68,15 @@ def switching_share():
     return Known(problem, {"a": "where(x < 1, 1, 0.5)"}, 1 - (1 - np.exp(-0.8)) / total)
 
 
+def threshold_dividends():
+    """The drift and the running payoff jump where a noisy path lingers."""
+    f, slope = scale_function(1, 1.5, 0.2)
+    low = min(np.roots([1.125, -1, -0.2]))
+    keys = {"controls": {"a": (0, 2)}, "running": "a", "discount": 0.2}
+    problem = stated(*line(1, "1 - a", 1.5, lower={"value": 0}), **keys)
+    return Known(problem, {"a": "2*(x >= 2)"}, f(1) * 10 / (f(2) - slope(2) / low))
+
+
 def barrier(x=2.0):
     f, slope = scale_function(1, 1.5, 0.2)
     problem = stated(*line(x, 1, 1.5, lower={"value": 0}), discount=0.2, singular=PAY)
@@ -281,7 +290,7 @@ ALL = [
     *(lump_sums, claims_barrier, pay_everything, chattering_barrier, injections, overshoot),
     *(early_exercise, european_put, moving_threshold, stop_at_a_date, moving_ends, consumption),
     *(run_to_the_top, decay, bond, self_exciting, regime_income, upgrade, regulator, two_lines),
-    *(exchange, joint_barrier, reflected_price, integrated_noise),
+    *(exchange, joint_barrier, reflected_price, threshold_dividends, integrated_noise),
 ]
 
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from hjb._errors import SolveError
 from hjb._studies.simulate.cutoff import Runner
-from hjb._studies.simulate.engine import Engine
+from hjb._studies.simulate.engine import OVERHEAD, Engine
 from hjb._studies.simulate.experiment import Experiment, Start
 from hjb._studies.simulate.sampling import NORMAL_QUANTILE, Sample
 
 BATCH = 2**14
 FINENESS = (0.2, 0.05, 0.0125, 0.003125)
-_STEPS_WORTH_REFINING = 1000  # Per path.
+_STEPS_WORTH_REFINING = 2500  # Per path, as foreseen for the next run.
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
             gap = abs(fine.sample.mean - coarse.sample.mean)
             if gap <= max(harmless, 1e-3 * abs(fine.sample.mean)):
                 break
-            if fine.work > _STEPS_WORTH_REFINING * max(paths, 10_000):
+            if fine.work**2 > coarse.work * _STEPS_WORTH_REFINING * (fine.sample.count + OVERHEAD):
                 break
             coarse, fine = (
                 fine,

@@ -46,10 +46,11 @@ class Proposal:
 
 @dataclass
 class _Ahead:
-    """A field's expected change over the step, and its response to each unit normal."""
+    """A field's expected change over the step, its response to each unit normal, and its bend."""
 
     change: Any
     response: list[Any]
+    bend: NDArray | None = None
 
     def shorten(self, share: NDArray) -> None:
         self.change = self.change * share
@@ -220,15 +221,21 @@ class Proposer:
             else:
                 rise = rise * sign
                 up, down = rise[1::2], rise[2::2]
-                change = rise[0] + (up + down - 2 * rise[0]).sum(axis=0) / (2 * _PROBE**2)
-                ahead.append(_Ahead(change, list((up - down) / (2 * _PROBE))))
+                bend = (up + down - 2 * rise[0]).sum(axis=0)
+                change = rise[0] + bend / (2 * _PROBE**2)
+                ahead.append(_Ahead(change, list((up - down) / (2 * _PROBE)), np.abs(bend)))
                 swing.append(np.abs(rise).max(axis=0) / (_PROBE if len(up) else 1.0))
         count, root = len(paths.x), np.sqrt(h)
         strain = swing[-2] * h + np.minimum(swing[-1] * h, swing[-1] / (now.rate + _TINY))
         for i in range(count):
             travel = np.abs(now.drift[i]) * h + np.abs(now.volatility[i]) * root
             travel += 1e-4 * self.scales.length[i] + np.sqrt(self.fineness) * self._idle(i, now, h)
-            error = swing[i] * h / travel + (swing[count + i] * root / travel) ** 2
+            error = swing[i] * h / travel
+            if (pull := ahead[i]) is not None and pull.bend is not None:
+                # Across a jump of the drift, noise averages the error, so its square counts.
+                rough = (pull.bend > 0.8 * swing[i]) & (now.volatility[i] != 0)
+                error = np.where(rough, np.minimum(error, 2 * error**2), error)
+            error = error + (swing[count + i] * root / travel) ** 2
             strain = np.maximum(strain, error)
         if self._feels_way:
             points = self._probes(paths, now, mixing, h, _CLEARANCE)

@@ -14,6 +14,7 @@ from hjb._errors import InputError, suggest
 from hjb._studies.sweep.points import SCENARIO, Point, entry
 
 _LABELS = (SCENARIO, "name", "label")
+_REMARKS = re.compile(r"(note|remark|comment|description)s?|unnamed: 0", re.IGNORECASE)
 _GROUPS = r"[ '’]"
 # Each decimal mark, with the numbers that can be read under it.
 _NUMBER = {
@@ -74,10 +75,12 @@ def _name(heading: Any, known: Mapping[str, Any]) -> str | None:
 def _columns(headings: list[Any], known: Mapping[str, Any]) -> dict[Any, str]:
     names: dict[Any, str] = {}
     for heading in headings:
+        if _name(heading, known) is None and _REMARKS.fullmatch(str(heading)):
+            continue
         if (name := _name(heading, known)) is None:
             raise InputError(
                 f"scenarios: the column {heading!r:.60} is not a parameter or a law. "
-                f"{suggest(heading, known)} A column of labels is called '{SCENARIO}'."
+                f"{suggest(heading, known)} Labels go under '{SCENARIO}', remarks under 'notes'."
             )
         if name in names.values():
             raise InputError(f"scenarios: two columns stand for {name}. Remove one.")

@@ -92,15 +92,16 @@ def run_in_processes(job: Packed, tasks: Iterable[Task], jobs: int) -> Finished:
 
 @contextlib.contextmanager
 def _deaf_to_interrupts() -> Iterator[None]:
-    """Hold back Ctrl-C while workers start. They inherit that, and leave it to the parent."""
-    if not hasattr(signal, "pthread_sigmask"):
+    """Ignore Ctrl-C while workers start. They inherit that, and leave it to the parent."""
+    before = signal.getsignal(signal.SIGINT)
+    if before is None or threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        signal.signal(signal.SIGINT, before)
 
 
 def connect(scheduler: Any) -> Any:
