@@ -56,11 +56,11 @@ def frozen_arguments(frozen: Any) -> Mapping[str, Any] | None:
     family = getattr(frozen, "dist", None)
     if family is None:
         return None
-    own = getattr(stats, family.name, None)
-    if type(family) is not type(own):
+    name = family.name
+    if type(family) is not type(getattr(stats, name, None)):
         return None
     names = [*shape_names(family), "loc", "scale"]
-    return {"law": family.name, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
+    return {"law": name, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
 
 
 def is_scipy_law(spec: Any) -> bool:
