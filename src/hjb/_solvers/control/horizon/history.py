@@ -44,6 +44,7 @@ class History:
         tol: float,
         floor: float,
         quadrature: int,
+        slack: NDArray | None = None,
     ) -> None:
         self.problem, self.x, self.knots, self.timeline = problem, x, knots, timeline
         terms, mesh = problem.terms, Mesh(problem.process, [x], [knots])
@@ -52,8 +53,17 @@ class History:
         self.gains = np.empty((acting + 1 if acting else 0, *shape))
         self.choices = {name: np.zeros(shape) for name in terms.decision_names}
         iterations, residual = 0, 0.0
-        options = {"method": method, "tol": tol, "floor": floor, "quadrature": quadrature}
-        for k, (scheme, solved) in enumerate(march(problem, mesh, timeline, **options)):
+        steps = march(
+            problem,
+            mesh,
+            timeline,
+            method=method,
+            tol=tol,
+            floor=floor,
+            quadrature=quadrature,
+            slack=mesh.spread(0, np.ones(len(x)) if slack is None else slack),
+        )
+        for k, (scheme, solved) in enumerate(steps):
             self.values[k].flat = solved.v
             if acting:
                 self.labels[k].flat = solved.labels

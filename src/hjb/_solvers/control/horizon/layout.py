@@ -34,13 +34,20 @@ class Layout:
     first: int
     last: int
     timeline: Timeline
+    zone: tuple[float, float]
     floor: float = 1e-290
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> History:
         """March on the grid with `space` times as many cells and `time` times as many steps."""
+        (state,) = self.problem.process.states
         first, last = (0, len(self.nodes) - 1) if wide else (self.first, self.last)
         x = grids.refine(self.nodes, space, self.knots)[first * space : last * space + 1]
         knots = (self.knots[(self.knots > first) & (self.knots < last)] - first) * space
+        # Towards a cut the values are wrong anyway, and matter ever less.
+        index, cut = np.arange(len(x)), (x[0] > state.lo, x[-1] < state.hi)
+        lo, hi = np.searchsorted(x, self.zone)
+        depth = cut[0] * np.maximum(lo - index, 0) / max(lo, 1)
+        depth += cut[1] * np.maximum(index - hi, 0) / max(index[-1] - hi, 1)
         return History(
             self.problem,
             x,
@@ -50,6 +57,7 @@ class Layout:
             tol=self.settings.tol / 200,
             floor=self.floor,
             quadrature=min(5 + round(1.5 * np.log2(space)), 24),
+            slack=self.settings.tol ** -(depth**2),
         )
 
 
@@ -99,7 +107,10 @@ class Designer:
         if self.target.boundary_times or self.problem.terms.impulses:
             self._survey(deviations)
         while True:
-            layout, zone = self._layout(deviations), self._cuts(deviations / 2)
+            # Until the controls are known, their whole range makes the state seem to go far.
+            blind = bool(self.problem.terms.controls) and not self.reach.used
+            layout = self._layout(deviations / 3 if blind else deviations)
+            zone = layout.zone
             narrow = layout.solve()
             values = narrow.value(self.watched)
             self.floor = 1e-3 * smallest_size(values)
@@ -147,6 +158,7 @@ class Designer:
             far = self._cuts(deviations * _WIDER)
             ends = [min(lo, far[0]), max(hi, far[1])]
         nodes, knots = self.spacing.axis(*ends)
+        timeline = self.timeline.refined(int(np.clip(self.spacing.haste / 1.5, 1, 4)))
         # The wide grid must be wider by whole cells, or the two would agree by construction.
         spare = [2 * (cuts is None and x != edge) for x, edge in ((lo, state.lo), (hi, state.hi))]
         inner = (
@@ -163,23 +175,26 @@ class Designer:
             knots,
             int(first),
             int(last),
-            self.timeline,
+            timeline,
+            self._cuts(deviations / 2) if cuts is None else (lo, hi),
             self.floor,
         )
 
     def _learn(self, trial: History, zone: tuple[float, float], floor: float) -> bool:
         """Adapt to a trial run, and return whether it has to be repeated."""
-        inside, again = (
-            np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x),
-            False,
-        )
+        first = not self.reach.used
+        inside = np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x)
+        inside[[0, -1]] = False
+        before = self.reach.length(np.array(self.span), self.reach.horizon)
         for control in self.problem.terms.controls:
-            at = {**self.watched, "t": 0.0}
-            if not all(np.isfinite(bound.evaluate(at)).all() for bound in control.values):
-                size = float(np.median(np.abs(trial.choices[control.name][-1][:, inside])))
-                ratio = size / self.reach.units.get(control.name, 1.0)
-                if size and not 0.5 < ratio < 2:
-                    self.reach.units[control.name], again = size, True
+            weights = -np.diff(trial.timeline.times)[:, None, None] * (trial.labels[1:] == 0)
+            total = (weights * trial.choices[control.name][1:]).sum(axis=0)
+            running = inside & weights.any(axis=0)
+            mean = total[running] / weights.sum(axis=0)[running]
+            lo, hi = np.quantile(mean if len(mean) else trial.choices[control.name][-1], [0, 1])
+            self.reach.used[control.name] = float(lo), float(hi)
+        ratio = self.reach.length(np.array(self.span), self.reach.horizon) / before
+        again = bool(self.problem.terms.controls) and (first or np.abs(np.log(ratio)).max() > 1)
         if again:
             self.spacing = Spacing(self.reach, self.watched[self.name], self.soonest)
             return True
@@ -214,7 +229,7 @@ class Designer:
         """Return where impulses lead from the nodes beside `x`, whether or not they are taken."""
         nodes = np.minimum(np.searchsorted(trial.x, x), len(trial.x) - 1)
         values = {name: choice[1:][..., nodes] for name, choice in trial.choices.items()}
-        values |= {self.name: trial.x[nodes], "t": self.timeline.times[1:, None, None]}
+        values |= {self.name: trial.x[nodes], "t": trial.timeline.times[1:, None, None]}
         values["regime"] = np.arange(self.problem.process.regime_count)[:, None]
         arrays = dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
         moves = [move for move in self.problem.terms.impulses if self.name in move.to]

@@ -10,6 +10,7 @@ from hjb._solvers.control.search import Search
 from hjb._statements.control import ControlProblem
 
 _LADDER = 2.0 ** (np.arange(-120, 361) / 4)
+_TRAIL = 12
 _HUGE = 1e120  # payoffs beyond this would overflow in the scheme
 
 
@@ -18,14 +19,14 @@ class Reach:
 
     Attributes
     ----------
-    units : dict
-        For each control with an unbounded range, the size that it is thought to take.
+    used : dict
+        For each control, the least and the greatest choice in a trial run, once there is one.
     """
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
         (self.state,), self.horizon = problem.process.states, problem.terms.horizon
-        self.units: dict[str, float] = {}
+        self.used: dict[str, tuple[float, float]] = {}
         self._sizes = [
             np.asarray(jump.size.quantile((np.arange(12) + 0.5) / 12))
             for jump in problem.process.jumps
@@ -44,10 +45,14 @@ class Reach:
         search = Search(terms.controls, values, 3, 1)
         samples = search.samples(np.arange(len(points)), 3)
         for name, bounds, sample in zip(search.names, search.ranges, samples, strict=True):
-            unit, middle = self.units.get(name, 1.0), bounds.nearest(np.zeros(len(points)))
-            moderate = np.clip(sample * unit, middle - unit, middle + unit)
-            endless = np.isinf(bounds.hi - bounds.lo)
-            values[name] = np.where(endless, np.clip(moderate, bounds.lo, bounds.hi), sample)
+            middle, endless = bounds.nearest(np.zeros(len(points))), np.isinf(bounds.hi - bounds.lo)
+            sample = np.where(endless, np.clip(sample, middle - 1, middle + 1), sample)
+            if name in self.used:
+                lo, hi = self.used[name]
+                span = np.ptp(sample, axis=0)
+                share = (sample - sample.min(axis=0)) / np.where(span > 0, span, 1.0)
+                sample = lo + share * (hi - lo)
+            values[name] = np.clip(sample, bounds.lo, bounds.hi)
         return values, samples[0].shape
 
     def motion(self, x: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -81,6 +86,24 @@ class Reach:
         fallback = length.max() or 0.25 * np.abs(x).max() or 0.25
         length = np.where(length > 0, length, fallback)
         return np.minimum(length, (self.state.hi - self.state.lo) / 3)
+
+    def trail(self, x: NDArray) -> tuple[NDArray, NDArray]:
+        """Return where the drift carries kinks at `x` as the time left grows, and their widths."""
+        places, widths, step = [], [], self.horizon / _TRAIL
+        for count in range(1, _TRAIL + 1):
+            drift, _, brownian = self.motion(x)
+            x = np.clip(x - step * drift.mean(axis=0), self.state.lo, self.state.hi)
+            places.append(x)
+            least = np.abs(drift.mean(axis=0)) * self.horizon / 8
+            widths.append(np.maximum(np.sqrt(brownian.mean(axis=0) * step * count), least))
+        return np.array(places), np.array(widths)
+
+    def haste(self, x: NDArray) -> NDArray:
+        """Return how many of its final widths a kink at `x` travels."""
+        drift, variance, _ = self.motion(x)
+        spread = np.sqrt(variance.mean(axis=0) / self.horizon)
+        speed = np.abs(drift.mean(axis=0))
+        return speed / np.maximum(spread, speed / 8 + 1e-300)
 
     def cut(self, start: float, side: int, deviations: float) -> float:
         """Return a point that the state is unlikely to pass from `start`, or else the end."""

@@ -20,7 +20,8 @@ _LEAST_LEVELS = 4
 MOST_UNKNOWNS = 12_000_000  # nodes times steps, all of which are stored
 _MOST_WORK = 5e7  # of one march, in rough microseconds
 _MOST_EXTRA_WORK = 4e6  # of one that only sharpens thresholds, controls or derivatives
-_BEST_GAIN = 20.0  # no refinement shrinks the error by more
+_CHEAP_WORK = 5e5  # of one that is always worth trying
+_BEST_GAIN = 30.0  # no refinement shrinks the error by more
 
 
 class Refinement:
@@ -43,6 +44,7 @@ class Refinement:
         self.levels: list[Level] = []
         self.missed, self.faint = "", False
         self._space = self._time = 1
+        self._costly_nodes = bool(problem.process.jumps or problem.terms.decision_names)
         self._balance(design.narrow)
 
     def _balance(self, first: History) -> None:
@@ -55,12 +57,9 @@ class Refinement:
             size = np.maximum(np.abs(c), 1e-2 * self._beside(both).max(axis=0)) + 1e-300
             in_space, in_time = (np.abs(b - other) / size for other in (a, c))
             excess = in_space.max() / max(in_time.max(), self.settings.tol)
-            if excess > 6 and len(spaced.x) < 400:
+            if excess > 6 and len(spaced.x) < (100 if self._costly_nodes else 200):
                 first, self._space = spaced, 2 * space
-            elif (
-                in_time.max() > max(30 * in_space.max(), self.settings.tol)
-                and self.problem.process.jumps
-            ):
+            elif self._costly_nodes and in_time.max() > max(6 * in_space.max(), self.settings.tol):
                 first, self._time = layout.solve(space, 2 * time), 2 * time
             else:
                 break
@@ -100,8 +99,8 @@ class Refinement:
         timed = any("t" in c.uses for c in coefficients(problem))
         fixed, each = 400 + 3000 * searched + 800 * timed, 0.5 + 8 * searched
         for jump in problem.process.jumps:
-            each += 400 if any(c.uses & controls for c in jump.to.values()) else 20
-        dense = 0.01 * bool(problem.process.jumps)
+            each += 400 if any(c.uses & controls for c in jump.to.values()) else 1
+        dense = 0.003 * bool(problem.process.jumps)
         left = 0
         while True:
             size, steps = 2 * size, 2 * steps
@@ -140,6 +139,7 @@ class Refinement:
         allowed = margin * (settings.atol + settings.tol * size)
         met = error <= allowed
         hopeless = ~met & (error > allowed * _BEST_GAIN**left)
+        hopeless &= left == 0 or self._levels_left(_CHEAP_WORK) == 0
         scale = settings.tol * max(
             size.max(), np.abs(self.ladder.design.narrow.values[-1]).min(), local.max()
         )

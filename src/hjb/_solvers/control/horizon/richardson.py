@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._solvers.control.stationary.extrapolate import extrapolate as eliminate
+
 _SAFETY = 2.0
-_ORDERS = (2, 3, 4)
 
 
 def extrapolate(values: NDArray, smooth: bool) -> tuple[NDArray, NDArray]:
@@ -19,22 +20,15 @@ def extrapolate(values: NDArray, smooth: bool) -> tuple[NDArray, NDArray]:
     weight = np.where(
         size > 4 * size[0], np.maximum(4 * size[0] / np.maximum(size, 1e-300), 0.05), 1
     )
-    best, error = values[-1, 0], _remainder(values, weight, 2.5)
-    column = values
-    for order in _ORDERS if smooth else _ORDERS[:1]:
-        if len(column) < 4:
-            break
-        steps = np.diff(column, axis=0)
-        shown = np.ones(len(best), dtype=bool)
-        if order > 2:
-            with np.errstate(all="ignore"):
-                ratios = steps[-3:-1, 0] / steps[-2:, 0]
-            shown = ((ratios > 0.7 * 2**order) & (ratios < 2.5 * 2**order)).all(axis=0)
-        column = column[1:] + steps / (2**order - 1)
-        remainder = _remainder(column, weight, 2.0 ** (order + 0.5))
-        better = shown & (remainder < error)
-        best, error = np.where(better, column[-1, 0], best), np.where(better, remainder, error)
-    return best, error
+    if smooth:
+        limits, errors = eliminate(values)
+        return limits[0], np.maximum(errors[0], 0.5 * (errors * weight).max(axis=0))
+    plain = _remainder(values, weight, 2.5)
+    if len(values) < 4:
+        return values[-1, 0], plain
+    column = values[1:] + np.diff(values, axis=0) / 3
+    error = _remainder(column, weight, 2.0**2.5)
+    return np.where(error < plain, column[-1, 0], values[-1, 0]), np.minimum(error, plain)
 
 
 def _remainder(column: NDArray, weight: NDArray, fastest: float) -> NDArray:

@@ -17,6 +17,7 @@ class Spacing:
 
     def __init__(self, reach: Reach, points: NDArray, soonest: float) -> None:
         self.reach, self.soonest = reach, soonest
+        self.haste = 0.0  #: how many of its own widths a kink of the last axis travels
         self._at: list[NDArray] = []
         self._widths: list[NDArray] = []
         self._points = np.unique(points)
@@ -48,6 +49,11 @@ class Spacing:
             far = np.maximum(away / reach.length(marks, reach.horizon) - 2, 0)
             at.append(marks)
             widths.append(0.12 * reach.length(marks, self.soonest) * (1 + far**2))
+        self.haste = float(reach.haste(kinks).max()) if len(kinks) else 0.0
+        if self.haste > 1.5:
+            places, spreads = reach.trail(kinks)
+            at.append(places[spreads > 0])
+            widths.append(0.25 * spreads[spreads > 0])
         at_all, width_all = np.concatenate(at), np.concatenate(widths)
         inside = (at_all >= lo) & (at_all <= hi)
         x = np.unique(np.concatenate([samples, at_all[inside], kinks]))

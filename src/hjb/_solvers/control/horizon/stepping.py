@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 import grids
 from hjb._expressions import Coefficient
 from hjb._solvers.control import direct
-from hjb._solvers.control.actions import Payment
+from hjb._solvers.control.actions import Moving, Payment
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.flow import Flow
+from hjb._solvers.control.horizon.coupling import TabledJump, split_factor
 from hjb._solvers.control.horizon.timeline import Timeline
+from hjb._solvers.control.horizon.tracking import Tracker
 from hjb._solvers.control.iteration import Discrete, iterate
 from hjb._solvers.control.jumps import JumpTerm
 from hjb._solvers.control.mesh import Mesh
@@ -125,6 +127,23 @@ class StepScheme(Scheme):
             if flow.search is None:  # otherwise the search assembles it
                 flow.assemble()
 
+    def track(self, negligible: NDArray, before: "StepScheme") -> None:
+        """Have the searches follow the last step's decisions, to a `negligible` gain in value."""
+        assert self.inertia is not None
+        for k, action in enumerate(self.actions):
+            search = action.search
+            if not isinstance(action, Flow | Moving) or search is None:
+                continue
+            if not isinstance(search, Tracker):
+                if any(bounds.choices is not None for bounds in search.ranges):
+                    continue
+                search = action.search = Tracker(search)
+                old = before.actions[k].search if k < len(before.actions) else None
+                if isinstance(old, Tracker) and old.rivalled.shape == search.rivalled.shape:
+                    search.rivalled = old.rivalled
+            rate = self.inertia[0] if isinstance(action, Flow) else 1.0
+            search.negligible = rate * negligible[action.nodes]
+
     def _rescale(self, flow: Flow, inertia: Inertia) -> None:
         """Change the inertia in assembled rows."""
         if self._steady is None:
@@ -141,6 +160,7 @@ class StepScheme(Scheme):
             (steady.source + mass * history) * share,
             {offset: band * share for offset, band in steady.bands.items()},
             [link._replace(weights=link.weights * share[link.rows]) for link in steady.links],
+            [block._replace(scale=block.scale * share) for block in steady.blocks],
         )
 
 
@@ -155,6 +175,7 @@ def march(
     quadrature: int = 8,
     stencil: Callable[[Mesh], Stencil] = Stencil,
     factor: direct.Factor = direct.factor,
+    slack: NDArray | None = None,
     terminal: NDArray | None = None,
     settle: Callable[..., Discrete] = iterate,
 ) -> Iterator[tuple[Scheme, Discrete]]:
@@ -162,13 +183,20 @@ def march(
 
     `tol` is the relative error that the iterations of all the steps may add up to. The other
     options are those of `Scheme` and `iterate`. The scheme is reused, so read it before going on.
-    `terminal` stands in for `terminal_values`, and `settle` for `iterate`.
+    `terminal` stands in for `terminal_values`, and `settle` for `iterate`. `slack` multiplies `tol`
+    at each node; given it, decisions are followed from step to step instead of searched for.
     """
     terms = problem.terms
     timed = any("t" in c.uses for c in coefficients(problem))
     targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
     controls = {control.name for control in terms.controls}
     jumps = [JumpTerm(jump, targets, controls, quadrature) for jump in problem.process.jumps]
+    own_algebra = factor is direct.factor and len(mesh.axes) == 1
+    coupled = own_algebra and bool(jumps or mesh.shape[0] > 1)
+    for k, term in enumerate(jumps):
+        if own_algebra and not (term.steered or term.timed):
+            jumps[k] = TabledJump(term.jump, targets, controls, quadrature)
+    step_tol = max(tol / timeline.count, 1e-14)
     latest = earlier = terminal_values(problem, mesh) if terminal is None else terminal
     scheme: StepScheme | None = None
     choices: Mapping[str, NDArray] = {}
@@ -176,6 +204,7 @@ def march(
         change = latest - earlier
         inertia = step.mass, latest - step.earlier / step.mass * change
         guess = latest + step.ahead * change
+        before = scheme
         if scheme is None or timed:
             scheme = StepScheme(
                 problem,
@@ -190,12 +219,21 @@ def march(
             )
         else:
             scheme.advance(inertia, guess)
+        if own_algebra:
+            scheme.confine()
+        least: float | NDArray = floor
+        if coupled or (slack is not None and terms.decision_names):
+            least = np.maximum(mesh.nearby(guess), floor) * (1.0 if slack is None else slack)
+        if coupled:
+            factor = split_factor(bool(terms.impulses), 0.1 * step_tol * np.asarray(least))
+        if slack is not None and terms.decision_names and before is not None:
+            scheme.track(0.3 * step_tol * np.asarray(least), before)
         solved = settle(
             scheme,
             guess,
             method=method,
-            tol=max(tol / timeline.count, 1e-14),
-            floor=floor,
+            tol=step_tol,
+            floor=least,
             factor=factor,
             thorough=not step.ahead or count % _SCAN_EVERY == 0,
         )

@@ -71,7 +71,7 @@ class Timeline:
         for end, start in pairwise(edges):
             left = [(end - t) / (end - start) for t in wanted if start <= t < end]
             focus = max(1.5 * min(left, default=1.0) ** 0.5, 1e-4)
-            share = ((end - start) / horizon) ** 0.5 * max(1.0, np.arcsinh(1 / focus) / 1.2)
+            share = ((end - start) / horizon) ** 0.5 * max(1.0, np.arcsinh(1 / focus) / 0.9)
             periods.append(Period(start, end, max(4, round(count * share)), focus))
         return cls(tuple(periods))
 

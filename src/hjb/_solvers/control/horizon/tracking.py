@@ -1,0 +1,135 @@
+"""Follow the best decisions from one time step to the next.
+
+They move little in a step, so one Newton step from the last choice nearly always finds them. The
+general search takes over at the nodes where that step gains less than it promised, and at those
+where a scan shows a second peak.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.search import Objective, Search
+
+_PROBE = 5e-4  # of a choice's size
+
+
+class Tracker(Search):
+    """A search over continuous decisions that starts from nearly the right answer.
+
+    Attributes
+    ----------
+    negligible : ndarray
+        The gain at each node that is not worth a general search.
+    rivalled : ndarray of bool
+        Where the last scan showed a second peak.
+    """
+
+    def __init__(self, search: Search) -> None:
+        vars(self).update(vars(search))
+        self.negligible: NDArray = np.zeros(len(self.choice[0]))
+        self.rivalled = np.zeros(len(self.choice[0]), dtype=bool)
+        count = len(self.names)
+        self._pairs = list(itertools.combinations(range(count), 2))
+        eye = np.eye(count)
+        corners = [side * (eye[a] + eye[b]) for a, b in self._pairs for side in (1, -1)]
+        self._moves = np.array([0 * eye[0], *eye, *-eye, *corners]).T[:, :, None]
+        self._lo, self._hi = (
+            np.array([r.lo for r in self.ranges]),
+            np.array([r.hi for r in self.ranges]),
+        )
+
+    def improve(self, objective: Objective, noise: NDArray, thorough: bool) -> None:
+        """Update `choice`; `thorough` adds a scan for other peaks."""
+        with np.errstate(all="ignore"):
+            for start in range(0, len(noise), self.block):
+                nodes = np.arange(start, min(start + self.block, len(noise)))
+                least = np.maximum(self.negligible[nodes], 10 * noise[nodes])
+                value, stuck = self._step(objective, nodes, noise[nodes], least)
+                if thorough:
+                    self.rivalled[nodes] = self._scan(objective, nodes, value, least)
+                nodes = nodes[stuck | self.rivalled[nodes]]
+                if len(nodes):
+                    enough = np.maximum(noise[nodes], 1e-3 * self.negligible[nodes])
+                    own = [c[nodes] for c in self.choice]
+                    best, _ = self._climb(objective, own, nodes, enough, self.rivalled[nodes].any())
+                    self._take(nodes, best)
+
+    def _take(self, nodes: NDArray, choice: Sequence[NDArray] | NDArray) -> None:
+        for whole, part in zip(self.choice, choice, strict=True):
+            whole[nodes] = part
+
+    def _step(
+        self, objective: Objective, nodes: NDArray, noise: NDArray, least: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """Take a Newton step within the bounds. Return the value reached, and where it failed."""
+        count, lo, hi = len(self.names), self._lo[:, nodes], self._hi[:, nodes]
+        own = np.array([c[nodes] for c in self.choice])
+        size = np.abs(own)
+        size[:, 1:-1] = np.maximum(size[:, 1:-1], np.minimum(size[:, 2:], size[:, :-2]))
+        size = np.minimum(np.where(size > 0, size, np.where(hi - lo < np.inf, hi - lo, 1)), hi - lo)
+        probe = _PROBE * size
+        centre = np.minimum(np.maximum(own, lo + probe), hi - probe)
+        points = np.concatenate([own[:, None], centre[:, None] + self._moves * probe[:, None]], 1)
+        f = objective(list(points), nodes)
+        plus, minus = f[2 : count + 2], f[count + 2 : 2 * count + 2]
+        # In units of the probes, the objective is about slope . d - d . bend . d / 2.
+        bend = np.zeros((count, count, len(nodes)))
+        diagonal = 2 * f[1] - plus - minus
+        bend[range(count), range(count)] = diagonal
+        for k, (a, b) in enumerate(self._pairs):
+            both = 2 * f[1] - f[2 * count + 2 + 2 * k] - f[2 * count + 3 + 2 * k]
+            bend[a, b] = bend[b, a] = (both - diagonal[a] - diagonal[b]) / 2
+        unit = np.where(probe > 0, probe, 1.0)
+        slope = (plus - minus) / 2 - (bend * ((own - centre) / unit)).sum(axis=1)
+        fits = np.isfinite(f).all(axis=0)
+        free = fits & (np.abs(slope) > noise) & np.where(slope > 0, own < hi, own > lo)
+        curved = free & (diagonal > 4 * noise)
+        step = np.where(curved, slope / diagonal, np.where(free, np.sign(slope) * np.inf, 0.0))
+        if count > 1:
+            scale = np.where(curved, diagonal**-0.5, 0.0)
+            matrix = np.clip(np.nan_to_num(bend * scale * scale[:, None]), -1, 1)
+            matrix[range(count), range(count)] = 1 + 1e-9
+            right = np.where(curved, slope * scale, 0.0).T[:, :, None]
+            joint = np.linalg.solve(matrix.T, right)[:, :, 0].T * scale
+            step = np.where(curved & ((joint * slope).sum(axis=0) > 0), joint, step)
+        room = np.where(hi - lo < np.inf, np.inf, 4 * size)
+        move = np.clip(step * unit, np.maximum(lo - own, -room), np.minimum(hi - own, room))
+        trials = np.clip(
+            own[:, None] + move[:, None] * np.array([[1], [0.3]]), lo[:, None], hi[:, None]
+        )
+        trials[:, 0] = np.where(move == lo - own, lo, np.where(move == hi - own, hi, trials[:, 0]))
+        values = np.concatenate([f[:1] + noise, objective(list(trials), nodes)])
+        top, every = values.argmax(axis=0), np.arange(len(nodes))
+        self._take(nodes, np.concatenate([own[:, None], trials], 1)[:, top, every])
+        promised = np.abs(np.where(free, slope * move / unit, 0.0)).sum(axis=0) / 2
+        stuck = (promised > least) & ~(values[top, every] - f[0] > 0.5 * promised)
+        stuck |= ~fits & np.isfinite(f[1:]).any(axis=0)
+        return values[top, every], stuck
+
+    def _scan(
+        self, objective: Objective, nodes: NDArray, value: NDArray, least: NDArray
+    ) -> NDArray:
+        """Return where a scan of each decision shows that another peak may be higher."""
+        own = [c[nodes] for c in self.choice]
+        rivalled = np.zeros(len(nodes), dtype=bool)
+        for k, bounds in enumerate(self.ranges):
+            points = bounds.scan(own[k], nodes, self.scan)
+            if self.guide is not None:
+                points = np.sort(np.concatenate([points, self.guide(nodes)]), axis=0)
+            f = objective([points if m == k else c[None] for m, c in enumerate(own)], nodes)
+            peak = (f[1:-1] > f[:-2] + least) & (f[1:-1] > f[2:] + least)
+            peak &= (own[k] < points[:-2]) | (own[k] > points[2:])
+            # Refining a peak gains about as much as it stands above its neighbours, at most.
+            height = 2 * f[1:-1] - np.minimum(f[:-2], f[2:])
+            rivalled |= (peak & (height > value)).any(axis=0) | (f.max(axis=0) > value + least)
+            for end, inner in ((0, 1), (-1, -2)):
+                apart = (own[k] - points[inner]) * (points[end] - points[inner]) < 0
+                rivalled |= (
+                    apart & (f[end] > f[inner] + least) & (1.2 * f[end] - 0.2 * f[inner] > value)
+                )
+        if len(own) > 1:
+            rivalled |= objective(self.samples(nodes, 3), nodes).max(axis=0) > value + least
+        return rivalled
