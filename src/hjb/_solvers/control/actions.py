@@ -102,7 +102,7 @@ class Moving(Action):
             if steered:
                 self.search.scan = 7
                 self.search.guide = functools.partial(self._aimed, steered[0])
-        self._assemble()
+        self.assemble()
 
     def _aimed(self, state: str, which: NDArray) -> NDArray:
         """Return the choices that land near a spread of nodes.
@@ -147,7 +147,8 @@ class Moving(Action):
             arrival.barred | arrival.astray | np.isnan(payoff), -np.inf, payoff
         )
 
-    def _assemble(self) -> None:
+    def assemble(self) -> None:
+        """Build `rows` for the incumbent amounts."""
         arrival, payoff = self._outcome(self.search.choice if self.search else [], slice(None))
         allowed = np.isfinite(payoff)
         for bounds in self.search.ranges if self.search else ():
@@ -170,4 +171,4 @@ class Moving(Action):
 
         noise = 1e-15 * (np.abs(v[self.nodes]) + np.abs(self.rows.source[self.nodes]))
         self.search.improve(objective, noise, thorough)
-        self._assemble()
+        self.assemble()

@@ -77,6 +77,7 @@ class Flow(Action):
         if terms.controls:
             costly = any(jump.steered for jump in self.jumps)
             self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
+            self.search.rounds = 3 if costly else self.search.rounds
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
                     ~bounds.empty, bounds.lo, self.place, "below the upper bound"
@@ -122,7 +123,7 @@ class Flow(Action):
             for jump in self.jumps:
                 rate = jump.rate(values)
                 if jump.steered:
-                    leap = jump.leap(values)
+                    leap = jump.leap(values, jump.points // 2 + 1)
                     change, closed = leap.arrival.worth(v) - own[which], leap.arrival.barred
                     moments = leap[1:]
                 else:

@@ -85,7 +85,7 @@ def iterate(
     searching = any(action.search is not None for action in actions)
     for flow in scheme.flows:
         if any(jump.steered for jump in flow.jumps):
-            flow.precision = max(flow.precision, 1e-3 * tol)
+            flow.precision = max(flow.precision, 1e-2 * tol)
     taken: NDArray | None = None
     moved = left = np.inf
     stalled = 0

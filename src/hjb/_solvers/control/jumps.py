@@ -45,13 +45,16 @@ class JumpTerm:
         only = self.jump.regime
         return rate if only is None else np.where(values["regime"] == only, rate, 0.0)
 
-    def leap(self, values: Mapping[str, Any]) -> Leap:
-        """Return what the jump does from each of the broadcast `values`."""
+    def leap(self, values: Mapping[str, Any], points: int) -> Leap:
+        """Return what the jump does from each of the broadcast `values`.
+
+        A search can make do with half the `points`, since a peak is flat.
+        """
         shape = np.broadcast_shapes(*[np.shape(value) for value in values.values()])
         flat = {
             n: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for n, v in values.items()
         }
-        landing, chance = landing_rule(self.jump, flat, self._breaks, self.points)
+        landing, chance = landing_rule(self.jump, flat, self._breaks, points)
         for name, coefficient in self.jump.to.items():
             if np.isnan(landing[name]).any():
                 raise InputError(f"{coefficient.key} is not a number for some sizes. Change it.")
@@ -90,7 +93,7 @@ class JumpTerm:
     def fixed(self, values: Mapping[str, Any]) -> Leap:
         """Return `leap` at every node, from a cache if no control steers it."""
         if self._fixed is None or self.steered or (self.timed and values["t"] != self._time):
-            self._fixed, self._time = self.leap(values), values["t"]
+            self._fixed, self._time = self.leap(values, self.points), values["t"]
         return self._fixed
 
     def assemble(

@@ -11,7 +11,6 @@ Along = Callable[[NDArray, NDArray], NDArray]
 
 _PROBE = 1e-3  # of a choice's size: wide enough to show curvature through rounding
 _NARROWEST = 1e-13
-_MAX_ROUNDS = 60
 
 
 class Line(NamedTuple):
@@ -23,7 +22,9 @@ class Line(NamedTuple):
     many_peaks: bool
 
 
-def refine_line(along: Along, incumbent: NDArray, scan: NDArray, noise: NDArray) -> Line:
+def refine_line(
+    along: Along, incumbent: NDArray, scan: NDArray, noise: NDArray, rounds: int
+) -> Line:
     """Return the best point in each column, within the range of the increasing `scan`."""
     every = np.arange(len(incumbent))
     lo, hi = scan[0], scan[-1]
@@ -41,7 +42,7 @@ def refine_line(along: Along, incumbent: NDArray, scan: NDArray, noise: NDArray)
     for k in (1, 2):
         flat = np.abs(values[k] - values[0]) <= 4 * noise
         points[k, flat], values[k, flat] = incumbent[flat], start_value[flat]
-    best, value = _zoom(along, points, values, every, width, noise)
+    best, value = _zoom(along, points, values, every, width, noise, rounds)
 
     inner = values[3:]
     beside = np.full((len(scan) + 2, len(every)), -np.inf)
@@ -53,7 +54,7 @@ def refine_line(along: Along, incumbent: NDArray, scan: NDArray, noise: NDArray)
     if len(rivals):
         top = np.where(peak[:, rivals], inner[:, rivals], -np.inf).argmax(axis=0)
         trio = np.clip(top + np.array([[0], [-1], [1]]), 0, len(scan) - 1), rivals
-        other, reached = _zoom(along, scan[trio], inner[trio], rivals, width, noise)
+        other, reached = _zoom(along, scan[trio], inner[trio], rivals, width, noise, rounds)
         wins = reached > value[rivals]
         best[rivals[wins]], value[rivals[wins]] = other[wins], reached[wins]
     keep = ~(value > start_value + noise)
@@ -66,12 +67,18 @@ def _scale(point: NDArray, width: NDArray) -> NDArray:
 
 
 def _zoom(
-    along: Along, points: NDArray, values: NDArray, columns: NDArray, width: NDArray, noise: NDArray
+    along: Along,
+    points: NDArray,
+    values: NDArray,
+    columns: NDArray,
+    width: NDArray,
+    noise: NDArray,
+    rounds: int,
 ) -> tuple[NDArray, NDArray]:
     """Shrink a bracket around the best of `points` until no gain is left in it."""
     best, value = np.empty(len(columns)), np.empty(len(columns))
     open_ = np.arange(len(columns))
-    for _ in range(_MAX_ROUNDS):
+    for round_ in range(rounds + 1):
         j = np.arange(len(open_))
         top = values.argmax(axis=0)
         centre, height = points[top, j], values[top, j]
@@ -109,7 +116,7 @@ def _zoom(
             pressed = (wall_left & (-left <= tiny)) | (wall_right & (right <= tiny))
             done |= pressed & (right - left <= 1e-6 * scale)
         (k,) = np.nonzero(~done)
-        if not len(k):
+        if not len(k) or round_ == rounds:
             break
 
         centre, left, right, step = centre[k], left[k], right[k], step[k]

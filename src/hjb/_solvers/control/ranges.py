@@ -44,7 +44,12 @@ class Range:
     def nearest(self, wanted: NDArray) -> NDArray:
         """Return the allowed choices nearest to `wanted`."""
         if self.choices is None:
-            return np.minimum(np.maximum(wanted, self.lo), self.hi)
+            slack = 1e-13 * np.abs(wanted)  # interpolation leaves a bound off by rounding
+            return np.where(
+                wanted <= self.lo + slack,
+                self.lo,
+                np.where(wanted >= self.hi - slack, self.hi, wanted),
+            )
         return np.take_along_axis(self.choices, np.abs(self.choices - wanted).argmin(0)[None], 0)[0]
 
     def _unit(self, incumbent: NDArray, nodes: NDArray) -> NDArray:

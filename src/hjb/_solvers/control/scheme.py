@@ -72,6 +72,8 @@ class Scheme:
         for action in self.actions:
             if choices and isinstance(action, Flow | Moving) and action.search is not None:
                 action.search.start_from({n: c[action.nodes] for n, c in choices.items()})
+                if isinstance(action, Moving):
+                    action.assemble()
         for flow in self.flows:
             flow.assemble()
 

@@ -34,6 +34,8 @@ class Search:
         self.scan, self.block = scan, block
         self._free = [k for k, r in enumerate(self.ranges) if r.choices is None]
         self._many_peaks = True
+        #: The most refinements per improvement. With few, the outer iteration finishes the job.
+        self.rounds = 60
         #: For a single decision: more points to scan at given nodes, where peaks are likely.
         self.guide: Callable[[NDArray], NDArray] | None = None
 
@@ -119,7 +121,7 @@ class Search:
                 points = self.ranges[k].scan(best[k][i], nodes[i], count)
                 if self.guide is not None:
                     points = np.sort(np.concatenate([points, self.guide(nodes[i])]), axis=0)
-                line = refine_line(along, best[k][i], points, noise[i])
+                line = refine_line(along, best[k][i], points, noise[i], self.rounds)
                 best[k][i], value[i] = line.best, line.value
                 before = line.start_value if before is None else before
                 self._many_peaks |= line.many_peaks

@@ -94,7 +94,8 @@ class _Place:
         if left is None or right is None:
             return None
         gap = left - right
-        sharp = abs(gap[-2]) > 4 * abs(gap[-3]) + 1e-12 * abs(left[-1])
+        bend = max(np.abs(left[:-2]).sum(), np.abs(right[:-2]).sum())
+        sharp = abs(gap[-2]) > 4 * bend + 1e-12 * abs(left[-1])
         return self.root(gap) if sharp else None
 
     def feature(self, position: float | None) -> Feature:

@@ -40,10 +40,16 @@ class Track:
         positions = np.array([f.position for f in self.found])
         noise = 1e-13 * abs(positions[-1]) + 1e-11 * self.found[0].width
         value, error = extrapolate(positions, noise)
-        if len(positions) == 2:
-            value = positions[1] + (positions[1] - positions[0]) / 3
         doubt = max(f.doubt * 0.5**k for k, f in enumerate(self.found[:-4:-1]))
         return float(value), float(error) + doubt + self.cut_effect
+
+    def forecast(self) -> float:
+        """Return where its knot belongs on the next rung: a bolder guess than `estimate`."""
+        column = np.array([f.position for f in self.found[-3:]])
+        if len(column) > 1:
+            ratio = (column[-2] - column[0]) / (column[-1] - column[-2] or np.inf)
+            column = column[-1:] + np.diff(column)[-1] / (1 if 1.5 < ratio < 2.5 else 3)
+        return float(column[-1] + self.found[-1].lean * self.found[-1].width / 4)
 
 
 @dataclass
@@ -73,10 +79,10 @@ class Ladder:
 
     def _solve(self, x: NDArray, knots: NDArray, prior: Rung | None) -> Rung:
         level, tol = len(self.rungs), self.accuracy.tol
-        quadrature = min(4 + round(-np.log10(tol) / 2) + level, 16)
+        quadrature = min(3 + round(-np.log10(tol) / 2) + level, 14)
         effort = Effort(
             self.method,
-            max(min(1e-3 * tol, 1e-8), 1e-14) if prior else 1e-5,
+            max(min(1e-3 * tol, 1e-7), 1e-14) if prior else 1e-4,
             self.floor / 100,
             self.floor * tol * 1e-3,
             quadrature,
@@ -106,9 +112,7 @@ class Ladder:
             if track.knot is not None:
                 k, own = track.knot + 1, self._base[marks]
                 room = 0.3 * min(own[k] - own[k - 1], own[k + 1] - own[k])
-                last = track.found[-1]
-                position = track.estimate()[0] + last.lean * last.width / 4
-                shifts[k] = np.clip(position - own[k], -room, room)
+                shifts[k] = np.clip(track.forecast() - own[k], -room, room)
         if shifts.any():
             x = x + np.interp(x, self._base[marks], shifts)
         return x, self._knots * factor
@@ -181,7 +185,7 @@ class Ladder:
         if [f.kind for f in actions] != [f.kind for f in expected if f.changes_action]:
             return False
         fresh = [f for f in features if not f.changes_action]
-        suits = True
+        suits, drifted = True, False
         for track, old in zip(self.tracks, expected, strict=True):
             cell = widths[
                 np.clip(np.searchsorted(self._base, old.position) - 1, 0, len(widths) - 1)
@@ -198,6 +202,7 @@ class Ladder:
                 ]
                 new = min(close, key=lambda f: abs(f.position - old.position), default=old)
                 fresh = [f for f in fresh if f not in close]
+                drifted |= abs(new.position - old.position) > 0.4 * cell + new.doubt
             track.found.append(new)
             if level == 0:
                 (own,) = np.nonzero(self._base[self._knots] == old.position)
@@ -209,7 +214,7 @@ class Ladder:
             for f in fresh
             if np.abs(rung.x[rung.knots] - f.position).min(initial=np.inf) > f.width
         ]
-        if suits and fresh and level <= 2 and self._control_designs < 3:
+        if suits and (fresh or drifted) and level <= 2 and self._control_designs < 5:
             self._control_designs += 1
             return False
         return bool(suits) or self._designs >= _MOST_DESIGNS // 2

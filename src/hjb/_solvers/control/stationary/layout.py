@@ -158,7 +158,12 @@ class Layout:
         """Return nodes of `rung`, and the spacing that resolves values above `floor` at each."""
         x, v = rung.x, rung.v
         bend = np.abs(2 * np.diff(np.diff(v) / np.diff(x)) / (x[2:] - x[:-2]))
-        size = np.maximum(np.abs(v[:, 1:-1]), floor[:, None])
+        own, least = np.abs(v[:, 1:-1]), floor[:, None]
+        # Let go of a tail slowly: where it is left to first order, it still affects the window.
+        tail = ((x < self.inner[0]) & math.isinf(self.ends[0])) | (
+            (x > self.inner[1]) & math.isinf(self.ends[1])
+        )
+        size = np.maximum(own, np.where(tail[1:-1], own**0.75 * least**0.25 + 1e-300, least))
         size = np.maximum(size, np.minimum(np.abs(v[:, 2:]), np.abs(v[:, :-2])))
         size = np.maximum(size, 0.3 * np.maximum(np.abs(v[:, 2:]), np.abs(v[:, :-2])))
         density = np.sqrt((bend / size).max(axis=0))
@@ -174,8 +179,14 @@ class Layout:
             return x, np.full(len(x), self.span)
         density = np.interp(x, x[1:-1][known], density[known])
         outside = np.maximum(np.maximum(self.core[0] - x, x - self.core[1]), 0.0)
-        spacing = np.maximum(_PER_CELL / np.maximum(density, 1e-300), 0.2 * outside)
+        spacing = np.maximum(_PER_CELL / np.maximum(density, 1e-300), 0.12 * outside)
         # A threshold depends on derivatives, all over the region of continuing beside it.
+        resolving = spacing.copy()
+        for f in features:
+            close = np.abs(x - f.position) < 3 * np.maximum(resolving, f.width).clip(
+                max=self.span / 8
+            )
+            spacing[close] = np.minimum(resolving[close], self.span / _FEWEST_CELLS) / 2
         for f in features:
             if f.changes_action and CONTINUE in (f.left, f.right):
                 side = 1 if f.right == CONTINUE else -1
@@ -186,7 +197,7 @@ class Layout:
                     side * (x - f.position) < length
                 )
                 spacing[beside] = np.minimum(spacing[beside], max(length, f.width) / self.detail)
-        near = outside <= 3 * self.span
+        near = outside <= 10 * self.span
         return x[near], np.minimum(spacing, self.span * 10)[near]
 
     def sharpen_tips(self, rung: Rung, allowed: float) -> bool:

@@ -122,13 +122,15 @@ def _from_nothing(
         # Undiscounted, a poor policy's value is flat, and improves by one node per iteration.
         # So start from the controls that suit values running smoothly from end to end.
         x, paid = mesh.axes[0], scheme.actions[1].rows.source.reshape(mesh.shape)
+        options = {**options, "floor": options["floor"] + 1e-8 * np.abs(paid).max()}
         share = np.arange(len(x)) / (len(x) - 1)
         if mesh.is_cut(0, -1) != mesh.is_cut(0, 1):
             end = x[-1] if mesh.is_cut(0, -1) else x[0]
             away = np.abs(x - end) / (np.abs(x - end) + abs(x[len(x) // 2] - end))
             share = 1 - away if mesh.is_cut(0, -1) else away
-        scheme.flow.improve((paid[:, :1] + (paid[:, -1:] - paid[:, :1]) * share).ravel(), True)
+        guess = (paid[:, :1] + (paid[:, -1:] - paid[:, :1]) * share).ravel()
+        scheme.flow.improve(guess, True)
         with contextlib.suppress(Diverged, Unsettled, direct.SingularPolicy):
-            return Rung(scheme, iterate(scheme, **options))
+            return Rung(scheme, iterate(scheme, guess, labels=np.zeros(mesh.size, int), **options))
         scheme = Scheme(problem, mesh, quadrature=quadrature)
     return Rung(scheme, iterate(scheme, **options))
