@@ -5,10 +5,11 @@ coordinates; their truth comes from the one-state solver at a far tighter tolera
 """
 
 import numpy as np
-from harness import Case
+
 from scipy import integrate, linalg, special
 
 import hjb
+from benchmarks.harness import Case
 
 LINE, HALF = (-np.inf, np.inf), (0, np.inf)
 

@@ -5,12 +5,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._solvers.control.actions import CONTINUE
 from hjb._solvers.control.direct import SingularPolicy
 from hjb._solvers.control.iteration import Discrete, Diverged, Unsettled, iterate
 from hjb._solvers.control.scheme import Scheme
+from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.sliding import slide
 
 _MOST_CORRECTIONS = 12
+
+
+def hasten(scheme: Scheme) -> None:
+    """Make each search brief. Tolerances are modest, and every iteration searches again."""
+    for action in scheme.actions:
+        if action.search is not None:
+            action.search.rounds = 2 if action.label == CONTINUE else 3
+            action.search.scan = min(action.search.scan, 17)
 
 
 class Correcting:
@@ -32,6 +42,7 @@ class Correcting:
         tol, scale = options["tol"], np.maximum(scheme.mesh.nearby(guess), options["floor"])
         options["factor"].aim(scale, tol)
         slide(scheme)
+        hasten(scheme)
         searches = [action.search for action in scheme.actions if action.search is not None]
         incumbents = [[c.copy() for c in search.choice] for search in searches]
         try:
@@ -45,6 +56,9 @@ class Correcting:
         total, change = found.iterations, np.inf
         for _ in range(_MOST_CORRECTIONS if scheme.stencil.frozen is not None else 0):
             before = found
+            for flow in scheme.flows:
+                assert isinstance(flow.stencil, CrossStencil)
+                flow.stencil.restrict(before.v)
             scheme.freeze(before.v)
             again = {**options, "labels": before.labels, "thorough": False}
             found = iterate(scheme, before.v, **again)

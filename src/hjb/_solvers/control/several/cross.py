@@ -20,10 +20,18 @@ from hjb._solvers.control.stencil import Direction, Motion, Stencil
 
 
 class CrossStencil(Stencil):
-    """Axis-wise differences, and seven-point mixed ones for each correlated pair of states."""
+    """Axis-wise differences, and seven-point mixed ones for each correlated pair of states.
 
-    def __init__(self, mesh: Mesh) -> None:
+    Parameters
+    ----------
+    guarded : bool
+        Whether to keep the mixed differences monotone where the value is not resolved. That is
+        needed only if there are decisions that could profit from a ripple.
+    """
+
+    def __init__(self, mesh: Mesh, guarded: bool = True) -> None:
         super().__init__(mesh)
+        self.guarded = guarded
         self.pairs = list(mesh.process.correlation)
         self._per_width = {
             (k, side): per_width
@@ -40,18 +48,34 @@ class CrossStencil(Stencil):
         """Turn on the corrections wherever the mesh resolves `guess`, and away from cuts."""
         super().resolve(guess)
         self.rough = np.zeros(self.mesh.size, dtype=bool)
+        noise = 1e-6 * np.abs(guess)
         for d in self.directions:
+            left, right = d.slopes(guess)
+            bend = np.abs(right - left)
+            d.smooth &= (bend < 0.5 * (np.abs(left) + np.abs(right))) | (bend * d.span < noise)
             # Coarse cells resolve a value whose curvature hardly changes, however large that is.
-            second = d.curvature(guess) * d.inner
-            change = np.abs(d.shifted(second, 1) - second) + np.abs(d.shifted(second, -1) - second)
-            d.smooth |= d.inner & (change < 0.6 * np.abs(second))
+            second = (right - left) / d.span * d.inner
+            steady = d.inner.copy()
+            for side in (-1, 1):
+                change = np.abs(d.shifted(second, side) - second)
+                steady &= (change < 0.4 * np.abs(second)) | ~d.shifted(d.inner, side)
+            d.smooth |= steady
             self.rough |= d.inner & ~d.smooth
+        self.exact = ~self.rough if self.guarded else np.ones(self.mesh.size, dtype=bool)
         # The data at a cut are arbitrary, so a boundary layer may hide in the last cell.
         for (k, d), side in itertools.product(enumerate(self.directions), (-1, 1)):
             if self.mesh.is_cut(k, side):
                 beside = (d.lower if side < 0 else d.upper) - side * d.stride
                 d.smooth[beside], self.rough[beside] = False, True
-        self.exact = ~self.rough
+                self.exact[beside] = False
+
+    def restrict(self, v: NDArray) -> None:
+        """Turn off the corrections wherever the mesh does not resolve `v`."""
+        smooth, exact = [d.smooth for d in self.directions], self.exact
+        self.resolve(v)
+        for d, before in zip(self.directions, smooth, strict=True):
+            d.smooth &= before
+        self.exact &= exact
 
     def remove_spread(
         self, rows: Rows, d: Direction, side: int, nodes: NDArray, spread: NDArray

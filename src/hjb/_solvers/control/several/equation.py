@@ -16,7 +16,7 @@ from hjb._solvers.control.linear import Algebra
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
-from hjb._solvers.control.several.correcting import Correcting
+from hjb._solvers.control.several.correcting import Correcting, hasten
 from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.several.splitting import Splitting
@@ -74,12 +74,18 @@ class Equation:
         timeline: Timeline | None,
         start: Sheet | None = None,
         *,
-        record: bool = False,
+        coarse: bool = False,
     ) -> Sheet:
-        """Return the solution, starting from that on another mesh; `record` fills `stages`."""
+        """Return the solution, starting from that on another mesh.
+
+        A `coarse` solve fills `stages`. It first solves the monotone scheme, so that where it
+        counts as resolved does not depend on `start`, and two such solves can be compared.
+        """
         self.stages = []
         count = 1 if timeline is None else timeline.count
-        frames = self._once(mesh, start) if timeline is None else self._march(mesh, timeline)
+        frames = (
+            self._once(mesh, start, coarse) if timeline is None else self._march(mesh, timeline)
+        )
         shape, kind = (count, mesh.size), np.float64 if count == 1 else np.float32
         names = self.problem.terms.decision_names
         sheet = Sheet(
@@ -101,23 +107,32 @@ class Equation:
             sheet.iterations += found.iterations
             sheet.residual = max(sheet.residual, found.residual)
             sheet.negative |= _negative(scheme, found.taken)
-            if record:
+            if coarse:
                 self.stages.append(_stage(scheme, found, step))
         return sheet
 
-    def _once(self, mesh: Mesh, start: Sheet | None) -> Iterator[Frame]:
+    def _stencil(self, mesh: Mesh) -> CrossStencil:
+        terms = self.problem.terms
+        return CrossStencil(mesh, guarded=bool(terms.controls or terms.singular or terms.impulses))
+
+    def _once(self, mesh: Mesh, start: Sheet | None, afresh: bool) -> Iterator[Frame]:
         def scheme_for(**options: Any) -> Scheme:
             return Scheme(
-                self.problem, mesh, quadrature=self.quadrature, stencil=CrossStencil, **options
+                self.problem, mesh, quadrature=self.quadrature, stencil=self._stencil, **options
             )
 
         options: dict[str, Any] = {"method": self.method, "floor": self.floor}
-        if start is None:
-            plain = iterate(scheme_for(), tol=1e-3, factor=Algebra(), **options)
-            guess, choices, labels = plain.v, plain.choices, plain.labels
-        else:
+        guess, labels, choices = None, None, None
+        if start is not None:
             guess, labels = start.guess(mesh), start.onto(mesh, start.labels[-1], 0)
             choices = {name: start.onto(mesh, c[-1], 1) for name, c in start.choices.items()}
+        if guess is None or afresh:
+            scheme, algebra = scheme_for(choices=choices), Algebra()
+            hasten(scheme)
+            if guess is not None:
+                algebra.aim(np.maximum(mesh.nearby(guess), self.floor), 1e-3)
+            plain = iterate(scheme, guess, tol=1e-3, factor=algebra, labels=labels, **options)
+            guess, choices, labels = plain.v, plain.choices, plain.labels
         scheme, settle = scheme_for(guess=guess, choices=choices), Correcting()
         found = settle(scheme, guess, tol=self.tol, factor=Algebra(), labels=labels, **options)
         yield scheme, found, settle.doubt, None
@@ -133,7 +148,7 @@ class Equation:
             tol=3 * self.tol,
             floor=self.floor,
             quadrature=self.quadrature,
-            stencil=CrossStencil,
+            stencil=self._stencil,
             factor=Algebra(),
             terminal=terms.sign * cell_means(terms.terminal, mesh, terms.horizon),
             settle=settle,

@@ -97,7 +97,8 @@ def respaced(lines: Sequence[Line], mesh: Mesh, found: Influence) -> list[Line]:
         shapes.append((plain, needed / need if need > 0 else plain))
         needs.append(need**1.5)
         lengths.append(length)
-    shares = np.maximum(needs, max(needs) / 4) if max(needs) > 0 else np.ones(len(lines))
+    # A need below the number of cells means that the base grid already meets the tolerance.
+    shares = np.maximum(needs, max(max(needs) / 4, 2 * CELLS[len(lines)]))
     counts = CELLS[len(lines)] * shares / np.exp(np.log(shares).mean())
     result = []
     for k, (line, x) in enumerate(zip(lines, mesh.axes, strict=True)):

@@ -70,7 +70,7 @@ class _Pilot:
         for count in range(_MOST_ROUNDS):
             progress.report("choosing the grid")
             mesh = mesh_of(self.problem.process, self.lines, _FACTOR)
-            sheet = equation.solve(mesh, self.timeline, sheet, record=True)
+            sheet = equation.solve(mesh, self.timeline, sheet, coarse=True)
             sizes = magnitudes(sheet, self.at)
             equation.floor = max(1e-2 * float(sizes.min()), settings.atol, 1e-290)
             self.allowed = settings.atol + settings.tol * sizes
@@ -81,7 +81,7 @@ class _Pilot:
             calm += 1
             if any(face.cut for face in faces(mesh)) and (settled or count == 0):
                 wider = wider_mesh(mesh, used, _FURTHER, _FACTOR)
-                checks = [Check(sheet, equation.solve(wider, self.timeline, sheet, record=True))]
+                checks = [Check(sheet, equation.solve(wider, self.timeline, sheet, coarse=True))]
                 if not last and self._move_cuts(checks[0], found.visits):
                     sheet, calm = checks[0].other, 3 if count else 2
                     continue
@@ -125,9 +125,9 @@ class _Pilot:
         equation = self.equation
         while self.problem.process.jumps:
             points = equation.quadrature
-            used = equation.solve(sheet.mesh, self.timeline, sheet)
+            used = equation.solve(sheet.mesh, self.timeline, sheet, coarse=True)
             equation.quadrature += 2
-            check = Check(used, equation.solve(sheet.mesh, self.timeline, sheet))
+            check = Check(used, equation.solve(sheet.mesh, self.timeline, sheet, coarse=True))
             if self._excess(check) <= 2 * _SHARE or points >= _MOST_QUADRATURE:
                 equation.quadrature = points
                 return [check]
