@@ -100,6 +100,14 @@ def lump_sums():
     return Known(problem, {"pay": "x >= 4", "z": "x - 2"}, f(1) * 1.7 / (f(4) - f(2)))
 
 
+def restocking():
+    """A running cost between two thresholds."""
+    k = np.sqrt(0.6)
+    keys = {"discount": 0.3, "running": "x**2", "impulses": [{"to": {"x": 0}, "payoff": 1}]}
+    value = 1 / 0.09 + (1.5**2 / 0.3 - 1) / (1 - np.cosh(1.5 * k))
+    return Known(stated(*line(0, 0, 1, (-INF, INF)), **keys), {"impulse": "abs(x) >= 1.5"}, value)
+
+
 def claims_barrier():
     roots = claims_roots(1.5, 0.1)
     weights = (1 + roots) * [-1, 1]
@@ -290,7 +298,7 @@ ALL = [
     *(lump_sums, claims_barrier, pay_everything, chattering_barrier, injections, overshoot),
     *(early_exercise, european_put, moving_threshold, stop_at_a_date, moving_ends, consumption),
     *(run_to_the_top, decay, bond, self_exciting, regime_income, upgrade, regulator, two_lines),
-    *(exchange, joint_barrier, reflected_price, threshold_dividends, integrated_noise),
+    *(exchange, joint_barrier, reflected_price, restocking, threshold_dividends, integrated_noise),
 ]
 
 

@@ -22,6 +22,7 @@ class ComputedPolicy:
         self._solution, self._names = solution, (*process.names, "t", "regime")
         self.acts = bool(self._terms.action_names)
         self.timed = bool(np.isfinite(self._terms.horizon))
+        self.steady = not (self.timed and self._terms.controls)
         self.landmarks: NDArray = np.empty(0)
         if self.acts and len(process.states) == 1 and not self.timed:
             # Without them a very narrow band might be missed, which the comparison would show.

@@ -40,6 +40,8 @@ class Dynamics:
         Each jump, or None for a bare change of regime, with the regime it leads to.
     constant : bool
         Whether the fields depend on nothing but the regime.
+    steady : bool
+        Whether they do not depend on time.
     noisy : bool
         Whether there may be a Brownian part.
     """
@@ -62,6 +64,8 @@ class Dynamics:
         self._motion = [s.drift for s in process.states] + [s.volatility for s in process.states]
         used = [*self._motion, terms.running, terms.discount, *process.correlation.values()]
         self.constant = not self._varying and all(c.uses <= {"regime"} for c in used)
+        used += [jump.rate for jump in self._varying]
+        self.steady = experiment.policy.steady and not any("t" in c.uses for c in used)
         self.noisy = not all(state.volatility.is_zero for state in process.states)
 
     @staticmethod

@@ -27,6 +27,8 @@ class Policy(Protocol):
         Whether it ever stops, pushes or gives an impulse.
     timed : bool
         Whether its actions may depend on time.
+    steady : bool
+        Whether its controls do not.
     computed : bool
         A solver's policy respects the domain only up to its interpolation error, which is
         forgiven. Any other that leaves the domain is refused.
@@ -36,6 +38,7 @@ class Policy(Protocol):
 
     acts: bool
     timed: bool
+    steady: bool
     computed: bool
     landmarks: NDArray
 

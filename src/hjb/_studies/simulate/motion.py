@@ -63,12 +63,27 @@ class Motion:
             self.target[i] = inside(self.target[i], paths.x[i], walls, edge=True)
         for stop in self._stops:
             self._arrive(*stop)
+        if self._stops and step.running_response and len(paths.x) == 1:
+            self._pay_for_stopping_early(h)
         paths.x, paths.t = self.target, paths.t + h
         if fading:
             paths.weight *= np.exp(-decay)
         for events in pushed:
             for which, name in events:
                 observe(paths, which, name)
+
+    def _pay_for_stopping_early(self, h: NDArray) -> None:
+        """Correct the running payoff for the fact that a noise stopped at a wall has no mean of 0.
+
+        With the step stopped at s, the mean of the integral of W is that of (s - step) W(s).
+        """
+        paths, step = self.paths, self.step
+        which = np.flatnonzero(self.arrived & (step.spread[0] != 0))
+        noise = (self.target[0, which] - paths.x[0, which]) / step.spread[0][which]
+        first, last = (_at(value, which) for value in step.running)
+        left = step.duration[which] - h[which]
+        unspent = (last - first) * self.share[which] / 2
+        paths.pay(which, -left * (step.running_response[0][which] * noise + unspent))
 
     def _meet(self, i: int, side: int) -> None:
         """Find the paths that touch one wall."""

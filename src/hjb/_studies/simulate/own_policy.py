@@ -19,6 +19,7 @@ class NoPolicy:
     """The policy of a process in which nothing is decided."""
 
     acts = timed = computed = False
+    steady = True
     landmarks: NDArray = np.empty(0)
 
     def controls(self, values: Values) -> Values:
@@ -69,6 +70,8 @@ class OwnPolicy(NoPolicy):
                     "its impulses choose."
                 )
         conditions = [self._rules[name] for name in terms.action_names if name in self._rules]
+        controls = [rule for control in terms.controls for rule in self._rules[control.name]]
+        self.steady = not any("t" in rule.uses for rule in controls)
         self.acts = bool(conditions)
         self.timed = any("t" in rule.uses for rules in conditions for rule in rules)
 

@@ -39,6 +39,7 @@ class Proposal:
     tilt: list[NDArray | None]
     mixing: list[list[Any]]
     running: tuple[Any, Any]
+    running_response: list[NDArray]
     discount: Any
     fires: NDArray
     walls: Walls
@@ -135,6 +136,7 @@ class Proposer:
             tilt=tilt,
             mixing=mixing,
             running=(now.running, now.running + (0.0 if running is None else running.change)),
+            running_response=[] if running is None else running.response,
             discount=now.discount + (0.0 if discount is None else discount.given(normals) / 2),
             fires=fires,
             walls=walls,
@@ -157,15 +159,16 @@ class Proposer:
                     )
                     limit = np.minimum(limit, np.where(noise == 0, np.inf, crossing))
             limit = np.maximum(limit, np.minimum(self.shortest, fine / pace))
-        for x, (lower, upper), drift, noise in zip(
-            paths.x, walls, now.drift, now.volatility, strict=True
+        near = 1e-11 if self.exact else 1e-3 * fine
+        for x, (lower, upper), drift, noise, length in zip(
+            paths.x, walls, now.drift, now.volatility, self.scales.length, strict=True
         ):
             if (noise == 0).any():
                 # Without noise a path is taken just to the wall, so that it pays from then on.
                 gap = np.where(drift > 0, upper.position - x, x - lower.position)
                 soft = np.where(drift > 0, upper.kind, lower.kind) < SOFT
                 wait = (1 + 1e-12) * gap / (np.abs(drift) + _TINY)
-                apt = (noise == 0) & ~soft & (wait > 1e-10 * self.scales.time)
+                apt = (noise == 0) & ~soft & (gap > near * length)
                 limit = np.minimum(limit, np.where(apt, wait, np.inf))
         return limit
 
@@ -229,7 +232,8 @@ class Proposer:
         strain = swing[-2] * h + np.minimum(swing[-1] * h, swing[-1] / (now.rate + _TINY))
         for i in range(count):
             travel = np.abs(now.drift[i]) * h + np.abs(now.volatility[i]) * root
-            travel += 1e-4 * self.scales.length[i] + np.sqrt(self.fineness) * self._idle(i, now, h)
+            travel += np.where(now.volatility[i] == 0, 1e-2, 1e-4) * self.scales.length[i]
+            travel += np.sqrt(self.fineness) * self._idle(i, now, h)
             error = swing[i] * h / travel
             if (pull := ahead[i]) is not None and pull.bend is not None:
                 # Across a jump of the drift, noise averages the error, so its square counts.

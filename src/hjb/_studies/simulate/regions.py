@@ -131,7 +131,7 @@ class Line:
         grid = _line_through(start.x[0], self._state.lo, self._state.hi, policy.landmarks)
         found = [scan.changes(self._action_on, grid, rows)] if policy.acts else []
         flat = dynamics.constant
-        if not flat and np.isinf(self.experiment.terms.horizon):
+        if not flat and dynamics.steady:
             kinks, flat = self._kinks(grid, rows)
             found += kinks
         edges = [
