@@ -64,6 +64,7 @@ def iterate(
     factor: direct.Factor = direct.factor,
     thorough: bool = True,
     labels: NDArray | None = None,
+    tie: float = _TIE,
 ) -> Discrete:
     """Return the solution of `scheme`.
 
@@ -78,6 +79,8 @@ def iterate(
         from the solution of a nearly equal problem.
     labels : ndarray, optional
         The actions of a policy to start from, together with the scheme's starting decisions.
+    tie : float
+        Gains that differ by less, relative to the value, are equal.
     """
     mesh, actions = scheme.mesh, scheme.actions
     v = np.zeros(mesh.size) if guess is None else guess
@@ -110,7 +113,7 @@ def iterate(
         thorough = thorough and inherited
         size, before = mesh.nearby(v), taken
         taken, base = _choose(
-            scheme, gains, before, _TIE * size, method, start if inherited else None
+            scheme, gains, before, tie * size, method, start if inherited else None
         )
         best = gains[taken, every]
         if (best == -np.inf).any():

@@ -36,6 +36,8 @@ class Search:
         self._many_peaks = True
         #: The most refinements per improvement. With few, the outer iteration finishes the job.
         self.rounds = 60
+        #: Likewise, the most sweeps over several decisions.
+        self.sweeps = _MAX_SWEEPS
         #: For a single decision: more points to scan at given nodes, where peaks are likely.
         self.guide: Callable[[NDArray], NDArray] | None = None
 
@@ -107,7 +109,7 @@ class Search:
         """Search along each decision in turn, with a Newton step between the sweeps."""
         best, value = [c.copy() for c in start], np.full(len(nodes), -np.inf)
         i = np.arange(len(nodes))
-        for sweep in range(_MAX_SWEEPS):
+        for sweep in range(self.sweeps):
             if len(self._free) > 1:
                 self._newton(objective, best, nodes, i)
             before = None
