@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import hjb
 
@@ -195,3 +195,19 @@ def test_the_plot_marks_the_lowest_point():
     curve, *_, mark = solve(EXPON, joint(0.75)).plot().axes[0].lines
     assert mark.get_xdata()[0] == pytest.approx(10 * math.log(1.2))
     assert mark.get_ydata()[0] == pytest.approx(curve.get_ydata().min())
+
+
+@pytest.mark.parametrize("power", [1, 0.6])
+def test_errors_cover_a_total_that_is_computed_on_a_lattice(power):
+    total = {"compound": {"law": "invgauss", "mu": 2}, "count": {"law": "poisson", "mu": 4}}
+    solution = solve(total, joint(1, ("var", 0.001)), 0.5, {"power": power}, tol=1e-5)
+    n = np.arange(1, 60)
+
+    def sf(x):
+        # A sum of inverse Gaussian claims is inverse Gaussian.
+        return stats.poisson.pmf(n, 4) @ stats.invgauss.sf(x, 2 / n, scale=n**2)
+
+    d = optimize.brentq(lambda x: 1.5 * sf(x) ** power - 1, 0.1, 50, xtol=1e-14)
+    price = 1.5 * integrate.quad(lambda x: sf(x) ** power, d, 600, epsabs=1e-12, epsrel=1e-12)[0]
+    assert_covered(solution.retention(), d)
+    assert_covered(solution.objective(), d + price)

@@ -124,6 +124,7 @@ def test_stated_error_covers_the_true_one_in_any_units(seed):
         ("exp(-lag)", lambda x: 1 + x),
         ("0.999*exp(-lag)", lambda x: 1 - 999 * np.expm1(-(1 - 0.999) * x)),
         ("lag*exp(-lag)", lambda x: 0.75 + x / 2),
+        ("exp(-lag)/sqrt(pi*lag)", lambda x: 1.5 + 2 * x),
         ("lag < 1", lambda x: 2 / 3 + 2 * x),
     ],
 )
@@ -132,6 +133,11 @@ def test_renewal_functions_over_many_mean_lifetimes(kernel, exact):
     solution = hjb.solve(equation(1e6, kernel, 1))
     assert_covered(solution.value(x), exact(x), 1e-6)
     assert solution.levels[-1].nodes < 1000
+
+
+def test_a_thin_kernel_that_rounds_its_own_lag():
+    problem = equation(2**20 + 1e5, lambda x, s: (x - s) * np.exp(s - x), 1, low=2**20)
+    assert_covered(hjb.solve(problem).value(2**20 + 1e5), 0.75 + 1e5 / 2, 1e-6)
 
 
 @pytest.mark.parametrize(("forcing", "on"), [("x >= 1", 1), ("x > 1", 0), (lambda x: x >= 1, 1)])

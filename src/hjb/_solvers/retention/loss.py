@@ -23,8 +23,11 @@ class Loss:
 
     def doubt(self, level: Array | float, x: Array | float) -> Array:
         """Return the error of the survival function at x, where it has this level."""
-        own = self.law.error_above(x) if self.law.error else 0.0
-        return self.rounding * level + own * np.minimum(1, level / _FAR)
+        if not self.law.error:
+            return self.rounding * np.asarray(level)
+        # The transforms behind a computed law leave absolute noise, until its asymptote takes over.
+        noise = 2e-14 * (np.asarray(level) > 1e-9)
+        return self.rounding * level + self.law.error_above(x) * np.minimum(1, level / _FAR) + noise
 
     def exceeded(self, level: float, spread: float = 0.0) -> tuple[Amount, Amount]:
         """Return the least and the greatest x at which the survival function has this level.

@@ -148,10 +148,12 @@ class _Table:
             lost = 3 * mass[0] * (mass[0] / mass[1]) ** 1.5 / decay
             return Amount(0.0, float(lost)) if decay > 1e-3 else Amount(np.inf)
         if np.isinf(law.tail_index):
-            # A computed law ends where its tail is lost in rounding; the distortion magnifies that.
-            last = last_true(lambda x: law.sf(x) > 0, 0.0, end) if law.sf(end) == 0 else end
-            level = float(law.sf(last * 0.99))
-            return Amount(0.0, float(self._g(level)) * last / 30 if level < 1e-10 else 0.0)
+            if not law.error:
+                return Amount(0.0)
+            # A computed light tail is lost in rounding below 1e-13; the distortion magnifies that.
+            s = np.array([1e-13, 1e-9])
+            x, g = law.isf(s), self._g(s)
+            return Amount(0.0, 2 * g[0] * (x[0] - x[1]) / np.log(g[1] / g[0] + 1) if g[0] else 0.0)
         x = end / 2.0 ** np.array([0, 8, 16])
         mass = self._g(law.sf(x)) * x
         if mass[0] == 0:

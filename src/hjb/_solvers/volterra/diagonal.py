@@ -48,7 +48,8 @@ def examine(kernel: Callable[[Array], Array], top: float, least: float) -> Diago
         values = kernel(lags[level] * basis(_ORDER).nodes)
         count = depth - level
         miss = abs(values @ _toward_zero()[:, :count] - ladder[:, level:]) * lags[:count] / top
-        if (miss.max(axis=1) <= 1e-12 * abs(values).max(axis=1)).all():
+        rounding = 1e-12 + min(least / lags[level], 1e-8)
+        if (miss.max(axis=1) <= rounding * abs(values).max(axis=1)).all():
             return Diagonal(False, np.inf if level <= 4 else lags[level])
     power = np.diff(np.log2(np.maximum(abs(ladder), 1e-300)), axis=1)
     last = np.median(power[:, -8:], axis=1)

@@ -17,7 +17,7 @@ def direct(equation: Equation, mesh: Mesh, right: float, points: Array) -> Integ
     """Integrate over every panel anew: O(n) work for each."""
     edges = np.append(mesh.edges, right)
     guess = mesh.sizes[-1] if mesh.count else np.zeros(equation.size)
-    if equation.initial is None:
+    if equation.initial is None and (not mesh.count or edges[-2] in equation.breaks):
         guess = np.maximum(guess, abs(equation.forcing(edges[-2] + points[8:9])[0]))
     found = moments(equation, edges[-2], points, edges, TERMS, np.vstack([mesh.sizes, guess]))
     past, noise = _applied(found.weights[:, :, :-1], found.noise[:, :, :-1], mesh, mesh.count)

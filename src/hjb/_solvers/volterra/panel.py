@@ -140,7 +140,7 @@ class _Collocation:
             inner = self.width * basis(terms).integral @ inner
         elif self._layer is not None:
             # Galerkin's method would feel the layer at the left end, as an upwind flux.
-            missed = values[-2].ravel() - basis(terms).to_ends[0] @ inner
+            missed = values[-2].ravel() - self.at_ends[0, :terms] @ basis(terms).to_series @ inner
             flux = (self._layer @ missed.reshape(self.d, -1)).ravel()
             inner = inner + np.outer(basis(terms).to_ends[0] / basis(terms).weights, flux)
         return inner.reshape(terms * self.d, -1)

@@ -91,13 +91,14 @@ def moments(
         total = mass + _summed(held, pieces.pair, count * panels)
         total = (total.reshape(d * d, count, panels) * scale[:, None]).sum(axis=2)
         fine = miss * pieces.width * scale[:, panel] <= _ACCURACY * total[:, point]
+        share = np.where(fine, 0.05, 0.3)
         # Rounding in the kernel or in its arguments leaves a misfit that splitting cannot remove.
         fine |= miss * pieces.width <= np.ptp(inner, axis=1) * grain
         fine |= (miss * pieces.width <= 1e-9 * held) & (miss > 0.5 * before)
         budget -= len(point)
         fits = fine.all(axis=0)
         done = fits | (pieces.width <= 16 * grain) | (budget < 0) | (round_ == _ROUNDS)
-        error = np.where(fits, 0.05, 1.0) * miss * pieces.width
+        error = np.where(fits, share, 1.0) * miss * pieces.width
 
         entire = done & (pieces.width == widths[panel])
         weights[:, pieces.pair[entire]] += (
@@ -219,8 +220,8 @@ def _sample(
     slope = rule.derivative @ values[:, :order]
     values[:, order] -= slope[:, 0] * inset
     values[:, order + 1] += slope[:, -1] * inset
-    if not equation.exact_lag and equation.diagonal.singular:
-        # Rounding s moved each sample a little, which matters beside the singularity.
+    if not equation.exact_lag and np.isfinite(equation.diagonal.lag):
+        # Rounding s moved each sample a little, which matters where the kernel is steep.
         moved = np.where(lag < abs(s), (x - s) - lag, 0.0) / pieces.width
         values += moved * np.concatenate([slope, slope[:, [0, -1]]], axis=1)
     return values, grain
@@ -246,6 +247,8 @@ def _ranges(first: Index, last: Index) -> tuple[Index, Index]:
 
 
 def _summed(values: Array, slots: Index, length: int) -> Array:
+    if len(values) == 1:
+        return np.bincount(slots, values[0], length)[None]
     return np.array([np.bincount(slots, row, length) for row in values], dtype=float)
 
 
