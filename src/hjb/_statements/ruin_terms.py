@@ -87,7 +87,8 @@ def _loaded_premium(loading: NDArray, moves: list[Move], occupation: NDArray) ->
                     "premium is a multiple of it. Give premium instead, or cap the claims."
                 )
             outgo += occupation[:, move.source] * move.rate * mean
-    return _per_regime((1 + loading) * outgo, "loading")
+    with np.errstate(over="ignore"):
+        return _per_regime((1 + loading) * outgo, "loading")
 
 
 def _drift(terms: RuinTerms) -> Coefficient:

@@ -10,6 +10,7 @@ from hjb._statements.requests import Settings
 from .estimate import Estimator
 from .horizon import Inversion
 from .jumps import JumpBlocks
+from .lattice import can_march, marched
 from .legendre import Array
 from .mesh import Mesher
 from .system import System
@@ -18,6 +19,7 @@ from .task import Outcome, Task
 _PINNED = 24  # points that one mesh takes as edges
 _LOOSE = 1000  # points that are read off one mesh's polynomials
 _ROUNDS = 60
+_LATTICE = 5000  # unknowns, when every step of a lattice is a panel
 _ZERO = 1e-250  # below this, of the largest value, only the absolute error is controlled
 
 
@@ -74,36 +76,65 @@ def _verdict(outcome: Outcome, allowed: Array, obstacle: str) -> Answer:
     return Answer(outcome.value, error, good, "" if good.all() else obstacle)
 
 
+def _unfinished(outcome: Outcome, allowed: Array) -> Array:
+    """The values that miss their tolerance, and that a better mesh may still help."""
+    reducible = outcome.local.sum(axis=0) + outcome.cut
+    # While the solution is wild, so are the estimates of rounding that are made from it.
+    tame = outcome.fixed < 1e-7 * np.abs(outcome.value) + 1e-13 * outcome.size * (
+        np.abs(outcome.value) < outcome.fixed
+    )
+    hopeless = (outcome.fixed > 0.95 * allowed) & (
+        reducible < np.where(tame, 1, 1e-3) * outcome.fixed
+    )
+    return (outcome.error > allowed) & ~hopeless
+
+
 def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Level]) -> Answer:
     size, mesher = _modes(task, settings.tol), Mesher(task, pinned)
-    known = [JumpBlocks(jumps.tail, size) for jumps in task.chain.jumps]
-    inversion = Inversion(task.horizon, settings.tol, settings.atol)
-    edges, most, extension = mesher.first(), _most_panels(task, size, pinned), 2
-    obstacle = "mesh"
-    for _ in range(_ROUNDS):
+    most = _most_panels(task, size, pinned)
+    lattice = None
+    if task.chain.stepwise:
+        flat = 3 if task.penalty.constant is not None else size
+        if (lattice := mesher.lattice(None, _LATTICE // flat // task.chain.count)) is not None:
+            size, most = flat, _LATTICE // flat // task.chain.count
+    edges = mesher.first() if lattice is None else lattice
+    known = [JumpBlocks(jumps.tail, jumps.up, size) for jumps in task.chain.jumps]
+    inversion = Inversion(task, settings.tol, settings.atol) if task.horizon < np.inf else None
+    obstacle, extension = "mesh", 2
+    for attempt in range(_ROUNDS):
         progress.report(f"ruin: {len(edges) - 1} panels")
         estimator = Estimator(System(task, edges, size, known))
-        outcome = estimator.stationary() if task.horizon == np.inf else inversion.outcome(estimator)
+        outcome = estimator.stationary() if inversion is None else inversion.outcome(estimator)
         scale = np.maximum(np.abs(outcome.value), _ZERO * outcome.size + 1e-305)
         allowed = settings.atol + settings.tol * scale
         levels.append(
             Level(len(estimator.system.loads), error=float((outcome.error / scale).max()))
         )
         del estimator
-        reducible = outcome.local.sum(axis=0) + outcome.cut
-        hopeless = (outcome.fixed > 0.95 * allowed) & (reducible < outcome.fixed)
-        active = (outcome.error > allowed) & ~hopeless
+        active = _unfinished(outcome, allowed)
         if not active.any():
             return _verdict(outcome, allowed, "rounding")
         room = np.maximum(allowed - outcome.fixed, 0.05 * outcome.fixed)[active]
         excess = (outcome.local[:, active] / room).max(axis=1)
         finer = mesher.refined(edges, _marked(excess, most + 1 - len(edges)), excess)
-        if (outcome.cut[active] > 0.2 * room).any():
+        short = (
+            outcome.cut[active] > 0.2 * room + 0.01 * outcome.local[:, active].sum(axis=0)
+        ).any()
+        tiny = (np.abs(outcome.value) < 1e-6 * outcome.size + outcome.error).any()
+        if lattice is not None:
+            if short and (lattice := mesher.lattice(2 * edges[-1], most)) is not None:
+                finer = np.append(finer, lattice[lattice > edges[-1] * (1 + 1e-11)])
+        elif attempt == 0 and tiny and len(edges) < len(steep := mesher.steepened(edges)) < most:
+            finer = steep
+            if len(steep) > len(edges) + 10 and 1.5 * len(steep) < _most_panels(task, 10, pinned):
+                size, most = 10, _most_panels(task, 10, pinned)
+                known = [JumpBlocks(jumps.tail, jumps.up, size) for jumps in task.chain.jumps]
+        elif short:
             if edges[-1] > 1e60 * (task.chain.scale + task.x.max()) or len(edges) > most + 40:
                 obstacle = "cut"
                 break
             finer, extension = mesher.extended(finer, extension), min(extension + 2, 12)
-        if len(finer) == len(edges):
+        if len(finer) == len(edges) or (inversion is not None and inversion.budget < 0):
             break
         edges = finer
     return _verdict(outcome, allowed, obstacle)
@@ -126,12 +157,17 @@ def solve_task(task: Task, settings: Settings, levels: list[Level]) -> Answer:
             if pinned and not answer.good[rows].any():
                 return
 
+    marches = task.horizon < np.inf and task.maximum == np.inf and can_march(task.chain)
+    if marches and (found := marched(task, settings.tol, settings.atol)):
+        value, error = (task.penalty.constant or 0.0) * np.array(found)
+        answer = Answer(value, error, error <= settings.atol + settings.tol * value)
     if rank.max() >= _PINNED:
         attempt(rank // _LOOSE, pinned=False)
     if not answer.good.all():
         rank[~answer.good] = np.unique(task.x[~answer.good], return_inverse=True)[1]
         attempt(rank // _PINNED, pinned=True)
-    if rank.max() > 0 and not answer.good.all() and answer.obstacle != "cut":
+    retry = "mesh" if task.horizon == np.inf else "rounding"
+    if rank.max() > 0 and not answer.good.all() and answer.obstacle == retry:
         attempt(
             rank, pinned=True
         )  # alone, a point has the whole mesh and its own line of inversion

@@ -9,16 +9,32 @@ from hjb._results import Estimate, Level
 from hjb._statements.requests import Settings
 
 from .adapt import solve_task
-from .lundberg import Martingale
+from .legendre import EPS
+from .lundberg import Martingale, growth_slope
 from .task import Task
 
 _SPACING = np.array([0.5, 0.62, 0.79, 1.0])  # uneven, so that an oscillation cannot hide
+
+
+def _by_residue(task: Task, found: Martingale) -> tuple[float, float]:
+    """With one state and no jumps up, the constant is the net profit over Lundberg's slope."""
+    chain = task.chain
+    (slope, doubt), gain = growth_slope(chain, found.rate), float(chain.net_drift[0])
+    nearby = growth_slope(chain, found.rate * (1 - 1e-6))[0]
+    doubt += abs(slope - nearby) * found.error / (1e-6 * found.rate)
+    value = (task.penalty.constant or 0.0) * gain / slope
+    return value, abs(value) * (doubt / slope + 8 * EPS * abs(chain.far_drift[0]) / gain)
 
 
 def limit_constant(
     task: Task, found: Martingale, settings: Settings, levels: list[Level]
 ) -> tuple[float, float]:
     """Follow exp(R x) m(x) outward until it stops changing. The task has one starting law."""
+    chain, paid = task.chain, task.penalty.constant
+    simple = chain.count == 1 and chain.settled == 0 and len(chain.claims) == len(chain.jumps)
+    plain = task.discount == 0 and (task.oscillation[chain.creeps] == paid).all()
+    if simple and plain and paid is not None:
+        return _by_residue(task, found)
     start = max(task.chain.settled, task.levels.max(initial=0), task.penalty.reach)
     starts = np.repeat(task.starts, len(_SPACING), axis=0)
     inner = replace(settings, tol=settings.tol / 8, atol=0.0)

@@ -85,13 +85,48 @@ class Chain:
         return max(sizes) if sizes else float(self.lengths(0).min())
 
     @cached_property
+    def span(self) -> float:
+        """The longest step of which every atom and break is a multiple; 0 if there is none."""
+        atoms = [jumps.tail.atoms.values for jumps in self.jumps if jumps.tail.atoms is not None]
+        if not atoms:
+            return 0.0
+        places = np.concatenate([*atoms, *[jumps.tail.breaks for jumps in self.jumps]])
+        counts = np.arange(1, 2001)
+        trials = np.outer(counts, places[:: len(places) // 40 + 1] / places.min())
+        for count in counts[np.abs(trials - np.rint(trials)).max(axis=1) < 1e-7][:3]:
+            steps = places * (count / places.min())
+            if (np.abs(steps - np.rint(steps)) < 32 * EPS * steps).all():
+                return float(places.min() / count)
+        return 0.0
+
+    @property
+    def atomic(self) -> bool:
+        """Whether every jump's law is made of atoms alone."""
+        return not any(jumps.tail.continuous for jumps in self.jumps)
+
+    @cached_property
+    def sharpness(self) -> float:
+        """How much of a staircase, with steps as far apart as the jumps, outlasts one wait."""
+        wave = 2 * np.pi / (self.span if self.atomic and self.span else self.scale)
+        blur = self.diffusion * wave**2 + 1j * wave * self.drift(np.zeros(1))[:, 0]
+        rates = sum((jumps.rates.sum(axis=1) for jumps in self.jumps), np.zeros(self.count))
+        rates, blur = self.class_laws @ rates, self.class_laws @ blur
+        return float((rates / np.maximum(np.abs(rates + blur), 1e-300)).max())
+
+    @cached_property
+    def stepwise(self) -> bool:
+        """Whether the surplus only ever hops along a lattice."""
+        moves = self.diffusion.any() or self.settled > 0 or self.far_drift.any()
+        return bool(not moves and self.atomic and self.span)
+
+    @cached_property
     def _grid(self) -> Array:
         near = np.geomspace(1e-8, 1e8, 1600, endpoint=False)
         return self.scale * np.concatenate([[0], near, np.geomspace(1e8, _FAR, 100)])
 
     @cached_property
-    def _pieces(self) -> tuple[Array, Array]:
-        terms = self.terms
+    def _pieces(self) -> tuple[Array, Array, float]:
+        terms, resolved = self.terms, np.inf
         knots, breaks = [np.zeros(1)], [terms.dividend_level[self.states][self._pays]]
         for regime in np.unique(terms.visible[self.states]) if self.curved else ():
             premium, at = terms.premium, {"regime": regime}
@@ -103,12 +138,13 @@ class Chain:
             found = smooth_pieces(function, np.append(0.0, seeds))
             knots.append(found[0])
             breaks.append(found[1])
+            resolved = min(resolved, found[2])
         if self.curved or terms.interest.any():
             for state in np.unique(terms.visible[self.states], return_index=True)[1]:
                 drift = lambda x, state=state: self._sampled_drift(x)[state]  # noqa: E731
                 breaks.append(sign_changes(drift, self._grid))
         every = np.concatenate(breaks)
-        return np.unique(np.concatenate(knots)), distinct(every[every > 0], 1e-11)
+        return np.unique(np.concatenate(knots)), distinct(every[every > 0], 1e-11), resolved
 
     @property
     def _pays(self) -> Array:
@@ -124,6 +160,16 @@ class Chain:
         """Positive points where the drift jumps, bends or changes sign."""
         return self._pieces[1]
 
+    def drift_doubt(self, edges: Array) -> Array:
+        """By panel and state, how wrong the drift may be where it is too wild to be resolved."""
+        wild = edges[1:] > self._pieces[2]
+        doubt = np.zeros((len(wild), self.count))
+        if wild.any():
+            x = edges[:-1][wild] + np.diff(edges)[wild] * np.linspace(0, 1, 23)[:, None] ** 1.1
+            trend = self.terms.interest[self.states, None, None] * x
+            doubt[wild] = np.ptp(self._sampled_drift(x) - trend, axis=1).T
+        return doubt
+
     @cached_property
     def _samples(self) -> tuple[Array, Array]:
         """Points from 0 to far out, and the drift at them."""
@@ -135,8 +181,10 @@ class Chain:
 
     @property
     def far_drift(self) -> Array:
-        """The drift at a very large surplus."""
-        return self._samples[1][:, -1]
+        """The drift at a very large surplus; the highest, if a premium keeps swinging there."""
+        x, drift = self._samples
+        swings = self._pieces[2] < np.inf
+        return drift[:, x >= x[-1] * (1e-10 if swings else 1)].max(axis=1)
 
     @property
     def least_drift(self) -> Array:
@@ -151,7 +199,7 @@ class Chain:
         differs = np.flatnonzero((np.abs(drift - far) > 2 * EPS * np.abs(far)).any(axis=0))
         if not len(differs):
             return 0.0
-        level = float(x[differs[-1] + 1])
+        level = float(np.append(x, np.inf)[differs[-1] + 1])
         return level if level < 1e12 * self.scale else np.inf
 
     @cached_property

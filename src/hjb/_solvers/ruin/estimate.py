@@ -15,12 +15,13 @@ import numpy as np
 from hjb._errors import SolveError
 
 from .legendre import EPS, Array
-from .linear import Matrix
+from .linear import Matrix, Solver
 from .system import System
 from .task import Outcome
 
 DROPPED = 2  # modes that the coarse solution lacks
 _SAFETY = 3.0  # covers convergence as slow as first order in the degree
+_OUTLOOK, _BEST = 30.0, 0.03  # the margin on a predicted gain from two modes, and its limit
 _BEYOND = 30.0  # the value at the cut, over that at a quarter of the way with 0 at the cut
 
 
@@ -42,6 +43,12 @@ class Estimator:
         self.system = system
         modes = np.arange(len(system.loads)) % system.size
         self._kept = np.flatnonzero(modes < system.size - DROPPED)
+        self._units: Array | None = None
+        tails = [jumps.tail for jumps in system.task.chain.jumps]
+        self._smooth = not any(tail.atoms or len(tail.breaks) for tail in tails)
+        # With no drift to smooth the steps that atoms cause, convergence is slow and uneven.
+        steps = system.task.rests and any(tail.atoms for tail in tails)
+        self._safety = _SAFETY * (10 if steps else 1)
 
     @cached_property
     def _coarse(self) -> Matrix:
@@ -51,18 +58,45 @@ class Estimator:
     def _magnitudes(self) -> Any:
         return abs(self.system.matrix.data)
 
+    def _solver(self, matrix: Matrix, shift: complex, rows: Any) -> Solver:
+        if self._units is None:
+            return matrix.factor(shift)
+        units = self._units[rows, None]
+        solve = matrix.scaled(units[:, 0]).factor(shift)
+        return lambda b, adjoint: (
+            solve(b * units, True) / units if adjoint else solve(b / units, False) * units
+        )
+
+    def _rescaled(self, primal: Any) -> bool:
+        """Measure each panel in its own unit, if the wanted values are lost among larger ones."""
+        system = self.system
+        sizes = np.abs(system.by_panel(primal)).max(axis=(1, 2, 3))
+        sizes = np.maximum.accumulate(sizes[::-1])[::-1]
+        sizes = np.maximum(sizes / max(sizes[0], 1e-300), 1e-270)
+        units = np.repeat(sizes, system.shape[1] * system.size)
+        units = np.append(units, np.full(system.size, sizes[-1]))
+        wanted = system.outputs.any(axis=1)
+        present = units / (1.0 if self._units is None else self._units)
+        if not primal.any() or present[wanted].min(initial=1.0) > 1e-9:
+            return False
+        self._units = units
+        return True
+
     def solve(self, shift: complex) -> Solved:
         """Solve the fine, coarse and adjoint systems."""
         system, matrix, loads = self.system, self.system.matrix, self.system.loads
-        solve = matrix.factor(shift)
-        primal = solve(loads, False)
-        primal += solve(loads - matrix.times(primal) - shift * primal, False)
-        dual = solve(system.outputs, True)
-        if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
-            raise SolveError("The solution overflows: the value is infinite, or too large to hold.")
-        del solve
+        for _ in range(5):
+            solve = self._solver(matrix, shift, slice(None))
+            primal = solve(loads, False)
+            primal += solve(loads - matrix.times(primal) - shift * primal, False)
+            dual = solve(system.outputs, True)
+            del solve
+            if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
+                raise SolveError("The solution overflows: the value is infinite, or too large.")
+            if not self._rescaled(primal):
+                break
         coarse = np.zeros_like(primal)
-        coarse[self._kept] = self._coarse.factor(shift)(loads[self._kept], False)
+        coarse[self._kept] = self._solver(self._coarse, shift, self._kept)(loads[self._kept], False)
         terms = system.by_panel(dual * (loads - matrix.times(coarse)))[:, :, -DROPPED:]
         residual = np.abs(loads - matrix.times(primal) - shift * primal)
         noise = EPS * (self._magnitudes @ np.abs(primal) + np.abs(shift * primal) + np.abs(loads))
@@ -72,7 +106,7 @@ class Estimator:
 
     def local(self, terms: Array) -> Array:
         """Each panel's share of the error of discretisation."""
-        return _SAFETY * np.abs(terms).sum(axis=(1, 2))
+        return self._safety * np.abs(terms).sum(axis=(1, 2))
 
     def cut(self, solved: Solved) -> Array:
         """The error from not knowing the value beyond the last edge."""
@@ -97,7 +131,8 @@ class Estimator:
         first = np.abs(np.tensordot((-1.0) ** np.arange(system.size), primal[0], (0, 1)))
         first = first + abs(task.penalty.constant or 0.0) * (first > 0)
         source = np.zeros(change.shape) + system.load_errors[..., None]
-        balance = np.zeros(change.shape[-1])
+        balance = np.full(change.shape[-1], system.balance_error)
+        source += task.chain.drift_doubt(edges)[..., None] * change / system.widths[:, None, None]
         for jumps in task.chain.jumps:
             # An error in a survival function acts on the changes of the solution that a jump spans.
             gaps = edges[:-1, None] - edges[1:]
@@ -115,9 +150,35 @@ class Estimator:
         weights = np.abs(system.by_panel(solved.dual)).sum(axis=2)
         return (weights * source).sum(axis=(0, 1)) + np.abs(solved.dual[-system.size]) * balance
 
+    def staircase(self, solved: Solved) -> Array:
+        """Each panel's error from a lattice's steps, which no polynomial sees if it holds many."""
+        system, chain = self.system, self.system.task.chain
+        if not (chain.atomic and chain.span and chain.sharpness > 0.5):
+            return np.zeros((len(system.widths), len(solved.value)))
+        widths, longest = system.widths, max(jumps.tail.end for jumps in chain.jumps)
+        shares = (
+            chain.span / widths * np.minimum(longest / widths, 1) * (widths > 1.01 * chain.span)
+        )
+        shares *= chain.sharpness ** (system.edges[:-1] / longest)
+        change = 2 * np.abs(system.by_panel(solved.primal)[:, :, 1])
+        visits = np.abs(system.by_panel(solved.dual)[:, :, 0]) * chain.activity[:, None]
+        return (visits * change).sum(axis=1) * shares[:, None]
+
+    def _outlook(self, solved: Solved) -> Array:
+        """The fine solution's error over the coarse one's, by how fast the coefficients fall."""
+        fall = np.ones(1)
+        if not self._smooth:
+            return fall
+        for columns in (solved.primal, solved.dual):
+            sizes = np.abs(self.system.by_panel(columns))
+            last, before = sizes[:, :, -2:].sum(axis=2), sizes[:, :, -4:-2].sum(axis=2)
+            fall = fall * np.minimum(last / (before + 1e-300), 1)
+        return np.clip(_OUTLOOK * fall, _BEST, 1)[:, :, None]
+
     def stationary(self) -> Outcome:
         """The outcome with no horizon."""
         solved = self.solve(0.0)
         fixed = solved.rounding + self.data_error(solved) + 50 * EPS * np.abs(solved.value)
-        size = float(np.abs(solved.primal).max())
-        return Outcome(solved.value, self.local(solved.terms), self.cut(solved), fixed, size)
+        size = max(float(np.abs(solved.primal).max()), self.system.task.penalty.typical)
+        local = self.local(solved.terms * self._outlook(solved)) + self.staircase(solved)
+        return Outcome(solved.value, local, self.cut(solved), fixed, size)

@@ -11,17 +11,21 @@ from scipy.special import bdtrc
 
 from .estimate import Estimator, Solved
 from .legendre import EPS, Array
-from .task import Outcome
+from .ripple import ripple
+from .task import Outcome, Task
 
 _MOST_TERMS = 400
-_WORK = 4e9  # terms times squared unknowns, on one mesh
+_WORK = 1.2e9  # solves times squared unknowns, over all the meshes
 
 
 class Inversion:
     """The line and the number of terms, which adapt as the meshes do."""
 
-    def __init__(self, horizon: float, tol: float, atol: float) -> None:
-        self.horizon, self.tol, self.atol = horizon, tol, atol
+    def __init__(self, task: Task, tol: float, atol: float) -> None:
+        self.horizon, self.tol, self.atol = task.horizon, tol, atol
+        self._ripple = ripple(task.chain, task.horizon, float(task.x.max()))
+        #: The work that is left.
+        self.budget = _WORK
         # A longer period needs more terms, but magnifies rounding less.
         self.period = 1 if tol > 5e-7 else 2 if tol > 5e-11 else 3
         self.damping = np.log(300 / tol)
@@ -46,7 +50,8 @@ class Inversion:
             solved = estimator.solve(rate / self.horizon)
             ratio = np.exp(span * rate - self.damping)
             alias = np.abs(solved.value) * ratio / (1 - ratio)
-            parts = [alias, estimator.cut(solved), estimator.data_error(solved)]
+            data = estimator.data_error(solved) + estimator.staircase(solved).sum(axis=0)
+            parts = [alias, estimator.cut(solved), data]
             bounds.append(np.exp(rate) * np.array(parts))
         alias, cut, data = np.min(bounds, axis=0)
         return alias, cut, data, float(np.abs(solved.primal).max())
@@ -55,9 +60,18 @@ class Inversion:
         weights = self._weights(terms)[1]
         return (weights @ np.array([one.value for one in solved[: len(weights)]])).real
 
+    def _unseen(self, solved: list[Solved]) -> Array | float:
+        """The size of a ripple whose frequency is beyond the terms that are compared."""
+        frequency, size = self._ripple
+        if frequency * self.horizon < 0.6 * np.pi * self.terms:
+            return 0.0
+        shifts, weights = self._weights(self.terms)
+        rate = np.abs(((weights * shifts) @ np.array([one.value for one in solved])).real)
+        return 3 * size * rate / frequency
+
     def outcome(self, estimator: Estimator) -> Outcome:
         """The outcome on one mesh."""
-        most = min(_MOST_TERMS, _WORK / len(estimator.system.loads) ** 2 / self.period)
+        cost = estimator.system.matrix.data.size + 2e4
         solved: list[Solved] = []
         while True:
             if not solved:
@@ -65,10 +79,11 @@ class Inversion:
             shifts, weights = self._weights(self.terms)
             for shift in shifts[len(solved) :]:
                 one = estimator.solve(shift)
+                self.budget -= cost
                 solved.append(Solved(one.value, one.terms, one.rounding, None, None))
             value = self._sum(solved, self.terms)
             shorter = [self._sum(solved, int(share * self.terms)) for share in (0.7, 0.8, 0.9)]
-            series = 3 * np.abs(value - shorter).max(axis=0)
+            series = 3 * np.abs(value - shorter).max(axis=0) + self._unseen(solved)
             local = estimator.local(np.tensordot(weights, [one.terms for one in solved], 1).real)
             noise = [one.rounding + 4 * EPS * np.abs(one.value) for one in solved]
             rounding = np.hypot.reduce(np.abs(weights)[:, None] * noise, axis=0)
@@ -78,7 +93,7 @@ class Inversion:
             if (alias > enough).any() and self.damping < 600 * self.period:
                 self.damping += 2 + 1.5 * np.log((alias / enough).max())
                 self.damping, solved = min(self.damping, 600 * self.period), []
-            elif (series > enough).any() and self.terms < most:
+            elif (series > enough).any() and self.terms < _MOST_TERMS and self.budget > 0:
                 self.terms = 2 * int(0.7 * self.terms)
             else:
                 fixed = rounding + data

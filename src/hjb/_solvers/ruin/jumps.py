@@ -72,15 +72,23 @@ def _between(tail: Tail, edges: Array, upper: Index, lower: Index, size: int) ->
 class JumpBlocks:
     """The blocks of one law, kept from one mesh to the next so that only new ones are computed."""
 
-    def __init__(self, tail: Tail, size: int) -> None:
-        self.tail, self.size = tail, size
+    def __init__(self, tail: Tail, up: bool, size: int) -> None:
+        self.tail, self.up, self.size = tail, up, size
         self._edges = np.zeros(1)
         self._blocks = np.zeros((0, size, size))
 
     def on(self, edges: Array) -> tuple[Index, Index, Array]:
-        """Each pair of panels that a jump can join, upper then lower, and its block."""
+        """The panels that a jump can lead from and to, and each such pair's block."""
+        if not self.up:
+            return self._down(edges)
+        # A mirror image. The transpose is the same, but would lose digits in a narrow panel's rows.
+        source, target, blocks = self._down(-edges[::-1])
+        last, sign = len(edges) - 2, signs(self.size)
+        return last - source, last - target, blocks * np.outer(sign, sign)
+
+    def _down(self, edges: Array) -> tuple[Index, Index, Array]:
         tail, size = self.tail, self.size
-        tail.cover(edges[-1])
+        tail.cover(edges[-1] - edges[0])
         upper, lower = np.tril_indices(len(edges) - 1)
         old = np.minimum(np.searchsorted(self._edges, edges), len(self._edges) - 1)
         same = self._edges[old] == edges

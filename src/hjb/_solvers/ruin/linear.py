@@ -54,6 +54,15 @@ class Matrix:
         """The matrix of some of the unknowns."""
         return Matrix(self.data[keep][:, keep], self.reach)
 
+    def scaled(self, sizes: Array) -> "Matrix":
+        """The matrix for unknowns measured in units of `sizes`."""
+        if isinstance(self.data, np.ndarray):
+            data = self.data * sizes
+            data /= sizes[:, None]
+        else:
+            data = self.data.multiply(sizes).multiply(1 / sizes[:, None]).tocsr()
+        return Matrix(data, self.reach)
+
     def times(self, columns: Any) -> Any:
         """The product with real or complex columns."""
         if np.iscomplexobj(columns):
@@ -74,7 +83,7 @@ class Matrix:
                 raise SolveError(_SINGULAR) from None
             return lambda b, transposed: lu.solve(b.astype(kind), "N" if transposed else "T")
         # The transpose is factored. Pivots are then sought along a row, among the next few panels,
-        # which keeps tiny values accurate. Without income it also has few subdiagonals.
+        # and without income there are few subdiagonals.
         lower, upper = self.reach, count - 1
         if count > 150 and 8 * lower < count:
             band = np.zeros((count, 2 * lower + upper + 1), dtype=kind)

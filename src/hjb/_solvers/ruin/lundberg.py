@@ -127,6 +127,33 @@ def martingale(chain: Chain, discount: float) -> Martingale:
     return Martingale(root, error, weights, float(moved + rounding))
 
 
+def decay_rates(chain: Chain, discount: float, x: Array) -> Array:
+    """Rough roots of Lundberg's equation with the drift frozen at each `x`; 0 where there is none."""
+    limit = min((jumps.tail.law.mgf_limit for jumps in chain.claims), default=np.inf)
+    if limit == 0:
+        return np.zeros(len(x))
+    s = min(limit, (30 if chain.claims else 1e4) / chain.scale) * np.geomspace(1e-5, 0.999, 48)
+    matrices = chain.generator + np.multiply.outer(s**2, np.diag(chain.diffusion))
+    for jumps in chain.jumps:
+        growth = np.minimum(jumps.tail.law.mgf(-s if jumps.up else s), 1e100) - 1
+        matrices += np.multiply.outer(growth, jumps.rates)
+    drifts, where = np.unique(chain.drift(x).T, axis=0, return_inverse=True)
+    pulls = drifts[:, None, :, None] * s[:, None, None] * np.eye(chain.count)
+    below = np.linalg.eigvals(matrices - pulls).real.max(axis=2) < discount
+    return (below * s).max(axis=1)[where.ravel()]
+
+
+def growth_slope(chain: Chain, rate: float) -> tuple[float, float]:
+    """The derivative of Lundberg's function at `rate` and its error, by extrapolated differences."""
+    limit = min((jumps.tail.law.mgf_limit for jumps in chain.claims), default=np.inf)
+    steps = 0.04 * min(rate, limit - rate) / 2.0 ** np.arange(4)
+    sides = np.array([[_exponent(chain, rate + d, 0.0)[:2] for d in (h, -h)] for h in steps])
+    slopes = (sides[:, 0, 0] - sides[:, 1, 0]) / (2 * steps)
+    for order in (4, 16):
+        slopes = slopes[1:] + np.diff(slopes) / (order - 1)
+    return float(slopes[1]), float(abs(slopes[1] - slopes[0]) + 2 * sides[..., 1].max() / steps[-1])
+
+
 def least_weight(chain: Chain, weights: Array) -> float:
     """A lower bound on the martingale's expected weight at the time of ruin."""
     starts = chain.terms.starts[:, chain.states]

@@ -5,10 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from .legendre import Array
+from .lundberg import decay_rates
 from .tables import distinct
 from .task import Task
 
 _STRONGEST = 3000
+_FALL = 3.0  # the fall of the solution's logarithm over one panel, far into a light tail
 
 
 def _strongest(places: Array, strengths: Array, count: int) -> tuple[Array, Array]:
@@ -34,8 +36,7 @@ class Mesher:
     def __init__(self, task: Task, pinned: bool) -> None:
         self.task, self.pinned, chain = task, pinned, task.chain
         self._lengths = chain.lengths(task.discount + 10 / task.horizon)
-        x = np.append(task.x, 0.0)
-        self._still = bool(((chain.drift(x) == 0).any(axis=1) & (chain.diffusion == 0)).any())
+        self._still = task.rests
         # A narrow panel costs digits under diffusion, and nothing otherwise.
         self._closest = 1e-4 if chain.diffusion.any() else 1e-9
         self._reach = (
@@ -96,14 +97,16 @@ class Mesher:
         edges = np.concatenate([[0.0], distinct(task.levels, 1e-11), [cut]])
         places, strengths = self.kinks
         strongest = np.argsort(-strengths, kind="stable")
-        strongest = strongest[(strengths[strongest] > 2e-3) & (places[strongest] < cut)]
-        wanted = [places[strongest[: 100 if self._still else 16]]]
+        strongest = strongest[
+            (strengths[strongest] > (1e-7 if self._still else 2e-3)) & (places[strongest] < cut)
+        ]
+        wanted = [places[strongest[: 40 if self._still else 16]]]
         if self.pinned:
             wanted.append(task.x)
         for points in wanted:
             points = distinct(points, self._closest)
             edges = np.union1d(edges, _clear_of(points, edges, self._closest * points))
-        if self.pinned and self._still:
+        if self.pinned and self._still and not chain.diffusion.all():
             # With no drift to smooth it, a value at a point is that on a short panel after it.
             after = task.x + 1e-4 * self._lengths.min()
             edges = np.union1d(
@@ -119,6 +122,35 @@ class Mesher:
             rungs = np.append(rungs[rungs < cut / 2], cut - rungs[rungs < cut / 3])
             rungs = rungs[cut - rungs > 1e-9 * cut]
         return np.union1d(edges, _clear_of(rungs, edges, 0.3 * np.minimum(rungs, cut - rungs)))
+
+    def lattice(self, cut: float | None, most: int) -> Array | None:
+        """Every point where a solution on a lattice steps, unless there are more than `most`."""
+        task, span = self.task, self.task.chain.span
+        cut = min(cut or (2 if task.conserved else 8) * self._reach, task.maximum)
+        sources = np.concatenate([task.levels, -task.penalty.deficit_levels, [task.maximum]])
+        phases = sources[np.isfinite(sources)] / span % 1
+        phases = np.append(0.0, distinct(phases[(phases > 1e-9) & (phases < 1 - 1e-9)], 1e-9))
+        if cut / span * len(phases) > most:
+            return None
+        count = max(np.ceil(cut / span), 2)
+        edges = span * np.add.outer(np.arange(count), phases).ravel()
+        end = min(span * count, task.maximum)
+        edges = np.append(edges[edges < end * (1 - 1e-11)], end)
+        return edges if len(edges) > 2 else np.array([0, end / 2, end])
+
+    def steepened(self, edges: Array) -> Array:
+        """The mesh with panels short enough to follow an exponential decay out to the points."""
+        task = self.task
+        stop = min(task.x.max(), edges[-1])
+        if stop < 10 * self._lengths.min():
+            return edges
+        x = np.append(0.0, np.geomspace(1e-4 * stop, stop, 24))
+        rates = decay_rates(task.chain, task.discount + 15 / task.horizon, x)
+        falls = np.append(0.0, np.cumsum(np.diff(x) * (rates[1:] + rates[:-1]) / 2))
+        rungs = np.interp(np.arange(_FALL, min(falls[-1] + _FALL, 640), _FALL), falls, x)
+        if len(rungs) < 4:
+            return edges
+        return np.union1d(edges, _clear_of(rungs, edges, 0.3 * np.diff(rungs, prepend=0.0)))
 
     def extended(self, edges: Array, panels: int) -> Array:
         """The mesh with more panels at its end."""

@@ -12,9 +12,9 @@ import numpy as np
 from hjb._errors import SolveError
 from hjb._expressions import Coefficient
 
-from .legendre import EPS, Array, Index, add_moments, derivative, lobatto, norms, signs
+from .legendre import EPS, Array, Index, add_moments, derivative, gauss, lobatto, norms, signs
 from .tables import distinct, sign_changes, smooth_pieces
-from .tail import Tail
+from .tail import FLOOR, Tail
 
 _NODES = 16
 _INFINITE = (
@@ -46,6 +46,8 @@ class Penalty:
         self._function, self._scale, self._accuracy = function, scale, accuracy
         self._regimes = np.unique(regimes) if "regime" in function.uses else np.zeros(1, int)
         self.constant = None if function.uses else float(function())
+        #: The size of the expected penalty near 0, whatever its sign.
+        self.typical = 0.0
         self._known: dict[tuple[int, int, int], dict[tuple[float, float], Array]] = {}
 
     def _breaks_along(self, name: str, other: float, regime: int) -> Array:
@@ -136,8 +138,8 @@ class Penalty:
             error = np.abs(transform[-2:] @ values).sum(axis=0) * share
             total = result[:, size] + np.bincount(row, mass, len(z))
             noise = 100 * EPS * np.ptp(values, axis=0) * z[row] / width
-            done = error <= self._accuracy * total[row] + noise
-            done |= depth == 59 or len(row) > 300_000
+            done = error <= self._accuracy * total[row] + noise + FLOOR
+            done |= depth == 59 or len(row) > 150_000
             t = ((a - lo[row]) / width + share * lobatto(_NODES)[0][:, None])[:, done]
             add_moments(
                 result[:, :size], row[done], t, (values * share * weights[:, None])[:, done]
@@ -195,7 +197,7 @@ class Penalty:
                 ends = lo[panel[new]], hi[panel[new]], a[new], b[new]
                 results = np.vstack([results, self._on_cells(tail, *ends, regime, size)])
             total = np.bincount(panel, results[:, size], len(lo))
-            split = results[:, size + 1] > self._accuracy * total[panel] + 1e-300
+            split = results[:, size + 1] > self._accuracy * total[panel] + FLOOR
             split &= b - a > 1e-11 * b
             if not split.any() or depth == 49 or len(a) > 400 * len(lo):
                 break
@@ -210,13 +212,60 @@ class Penalty:
         np.add.at(found, panel, results)
         error = found[:, -1] + 100 * tail.law.error * total
         if tail.law.support[1] > end and tail.continuous:
-            last = np.full(len(lo), end)
-            left_out = 100 * self._given_claim(lo, hi, np.maximum(last, lo), regime, size)[:, size]
-            left_out *= tail.last_probability(end)
-            if ((left_out > total) & (tail.at(hi) > 1e-100)).any():
+            error += self._left_out(tail, lo, hi, end, regime)
+        self.typical = max(self.typical, total[lo == 0].max(initial=0))
+        moments = found[:, :size] + self._on_steps(tail, lo, hi, regime, size)
+        return np.column_stack([moments * norms(size), error])
+
+    def _left_out(self, tail: Tail, lo: Array, hi: Array, end: float, regime: int) -> Array:
+        """A bound on what the claims above `end` add, from how fast their share is falling."""
+        z = np.repeat([end / 4, end / 2], len(lo))
+        given = self._given_claim(np.tile(lo, 2), np.tile(hi, 2), np.maximum(z, lo[0]), regime, 1)
+        earlier, last = np.split(given[:, 1] * tail.at(z), 2)
+        far = hi < end / 40
+        if (far & (last > 0.9999 * earlier) & (earlier > 0)).any():
+            raise SolveError(_INFINITE)
+        return 20 * last * far / (1 - np.minimum(last / np.maximum(earlier, 1e-300), 0.9999))
+
+    def _on_steps(self, tail: Tail, lo: Array, hi: Array, regime: int, size: int) -> Array:
+        """The correction for atoms just where the penalty steps, which count as below it so far."""
+        correction = np.zeros((len(lo), size))
+        nodes, weights = gauss(_NODES)
+        for level in self._levels[2] if tail.atoms is not None else ():
+            atoms = tail.law.atoms
+            for z, chance in np.column_stack(atoms)[np.isclose(atoms[0], level, 1e-12, 0)]:
+                span = np.clip(z - lo, 0, hi - lo)
+                x = np.minimum(lo + span * nodes[:, None], z)
+                counted = z * (1 - 2e-12 if z <= level else 1 + 2e-12)
+                step = self._values(x, z - x, regime) - self._values(x, abs(counted - x), regime)
+                share = span / (hi - lo)
+                masses = chance * step * weights[:, None] * share
+                add_moments(correction, np.arange(len(lo)), share * nodes[:, None], masses)
+        return correction
+
+    def beyond(self, tail: Tail, regime: int, level: float) -> tuple[float, float]:
+        """The integral of the expected penalty over all surpluses above `level`, and its error."""
+        if self.constant is not None:
+            total = self.constant * float(tail.law.stop_loss(level)) if self.constant else 0.0
+            return total, 20 * EPS * abs(total)
+        rungs = self._scale * 100.0 ** np.arange(np.log10(level / self._scale) // 2 + 13)
+        tail.cover(rungs[-1])
+        rungs = rungs[(rungs > level) & (rungs < 100 * tail.end)]
+        edges = np.append(level, np.minimum(rungs, tail.end))
+        if level >= tail.end:
+            return 0.0, 0.0
+        averages, errors = self.loads(tail, regime, edges, 1)
+        parts, errors = averages[:, 0] * np.diff(edges), errors * np.diff(edges)
+        total, error = float(parts.sum()), float(errors.sum())
+        if edges[-1] < tail.end and (np.abs(parts[-3:]) > 10 * errors[-3:]).all():
+            # What is left of a power tail is a geometric series.
+            ratios = parts[-2:] / parts[-3:-1]
+            if ratios[1] > 0.9999:
                 raise SolveError(_INFINITE)
-            error += left_out
-        return np.column_stack([found[:, :size] * norms(size), error])
+            rests = parts[-1] * ratios / (1 - np.minimum(ratios, 0.9999))
+            total += rests[1]
+            error += 10 * abs(rests[1] - rests[0]) + 3 * errors[-1] / (1 - ratios[1]) ** 2
+        return total, error
 
     def loads(self, tail: Tail, regime: int, edges: Array, size: int) -> tuple[Array, Array]:
         """Coefficients on each panel of the expected penalty at a claim, and their errors."""

@@ -32,7 +32,7 @@ class System:
         self.outside = self._outside()
         terms = [*self._local_terms(), *self._jump_terms(known), *self._closure_terms()]
         self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
-        self.load_errors = np.zeros(self.shape[:2])
+        self.load_errors, self.balance_error = np.zeros(self.shape[:2]), 0.0
         self.loads = self._penalty_loads() if task.before is None else self._spikes(task.before)
         self.outputs, self.offsets = self._outputs()
 
@@ -62,8 +62,6 @@ class System:
         terms = []
         for jumps, blocks_of in zip(self.task.chain.jumps, known, strict=True):
             row, column, blocks = blocks_of.on(self.edges)
-            if jumps.up:  # the adjoint of the same jump down
-                row, column, blocks = column, row, blocks.transpose(0, 2, 1)
             blocks = blocks * (norms(self.size) / self.widths[row, None])[..., None]
             for i, j in zip(*np.nonzero(jumps.rates), strict=True):
                 terms.append(
@@ -116,11 +114,14 @@ class System:
         for jumps in chain.claims:
             rates = jumps.rates.sum(axis=1)
             for state in np.flatnonzero(rates):
-                paid, error = task.penalty.loads(jumps.tail, visible[state], self.edges, self.size)
+                claim = jumps.tail, visible[state]
+                paid, error = task.penalty.loads(*claim, self.edges, self.size)
                 inside[:, state] += rates[state] * paid
                 self.load_errors[:, state] += rates[state] * error
-            if self.closed and (flow := chain.class_laws[0] @ rates * task.penalty.constant):
-                loads[-self.size] += flow * jumps.tail.law.stop_loss(self.edges[-1])
+                if self.closed and (flow := chain.class_laws[0, state] * rates[state]):
+                    total, doubt = task.penalty.beyond(*claim, self.edges[-1])
+                    loads[-self.size] += flow * total
+                    self.balance_error += flow * doubt
         return loads
 
     def _locate(self, x: Array) -> tuple[Index, Array]:

@@ -70,6 +70,7 @@ def tabulate_tail(
         noisy = stalled & (error < np.maximum(1e-9 * top, 4 * EPS))
         done = (gentle & ((error <= rounding) | noisy)) | (top <= floor) | (width < 1e-12 * hi)
         done |= (lo == 0) & (error * width < 1e-3 * EPS * scale) & gentle
+        done |= (top < 1e-30) & (width < 1e-3 * hi)  # where a law's own table gives out
         done |= (width < 1e-17 * scale) | (cells > _MOST_CELLS)
         kept.append((lo[done], coefficients[:, done], error[done]))
         lo, hi = lo[~done], hi[~done]
@@ -84,32 +85,40 @@ def tabulate_tail(
     return Table(np.append(starts[order], knots[-1]), coefficients[:, order], errors[order])
 
 
-def smooth_pieces(function: Callable[[Array], Array], knots: Array) -> tuple[Array, Array]:
-    """Knots between which a function is a polynomial to rounding, and its jumps and kinks."""
+def smooth_pieces(function: Callable[[Array], Array], knots: Array) -> tuple[Array, Array, float]:
+    """Knots between which a function is a polynomial to rounding, and its jumps and kinks.
+
+    If there would be too many, they stop at the point that is returned third.
+    """
     lo, hi = knots[:-1], knots[1:]
     # The ends are sampled too, a few roundings inside, so that a jump cannot hide beside one.
     points = (1 - np.cos(np.linspace(0, np.pi, NODES)))[:, None] / 2
     transform = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * points[:, 0] - 1, NODES - 1))
     found, widths = [], []
     least = 1e-9 * knots[1]
-    while len(lo) and sum(map(len, found)) + len(lo) < _MOST_CELLS // 10:
+    end = np.inf
+    while len(lo):
         inset = 4 * EPS * hi
         with np.errstate(all="ignore"):
             values = function(lo + inset + (hi - lo - 2 * inset) * points)
             error = np.abs(transform[-3:] @ values).max(axis=0)
-            rough = error > 1e-13 * np.abs(values).max(axis=0) + 1e-200
+            noise = 8 * EPS * np.ptp(values, axis=0) * np.minimum(hi / (hi - lo), 1e5)
+            rough = error > 1e-13 * np.abs(values).max(axis=0) + noise + 1e-200
         rough &= (hi - lo > 24 * EPS * hi) & (hi > least)
         found.append(lo[~rough])
         widths.append((hi - lo)[~rough])
         lo, hi = lo[rough], hi[rough]
+        if len(lo) > (room := 300 if sum(map(len, found)) < 8000 else 0):
+            end = min(end, float(np.sort(lo)[room]))
+        lo, hi = lo[lo < end], hi[lo < end]
         middle = (lo + hi) / 2
         lo, hi = np.concatenate([lo, middle]), np.concatenate([middle, hi])
-    starts, width = np.concatenate([*found, lo]), np.concatenate([*widths, hi - lo])
-    order = np.argsort(starts)
+    starts, width = np.concatenate(found), np.concatenate(widths)
+    order = np.argsort(starts)[: np.count_nonzero(starts < end)]
     starts, width = starts[order], width[order]
     padded = np.pad(width, 1, constant_values=np.inf)
     narrowest = (width < 0.75 * padded[:-2]) & (width < 1.5 * padded[2:]) & (width < 1e-7 * starts)
-    return np.append(starts, knots[-1]), (starts + width)[narrowest]
+    return np.append(starts, min(knots[-1], end)), (starts + width)[narrowest], end
 
 
 def sign_changes(function: Callable[[Array], Array], grid: Array) -> Array:

@@ -95,10 +95,6 @@ class Tail:
         """Weights at each interval's Gauss nodes that average against the survival function."""
         return self.moments(start, width, count) @ from_moments(count)
 
-    def last_probability(self, z: float) -> float:
-        """The probability of a jump above `z`, counting the dead end of the tail as `FLOOR`."""
-        return max(float(self.at(np.array([z]))[0]), FLOOR)
-
     def doubt_above(self, z: Array) -> Array:
         """The integral from `z` on of the survival function's own error, as far as tabulated."""
         if not self.continuous:

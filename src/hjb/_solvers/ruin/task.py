@@ -41,10 +41,17 @@ class Task:
         return levels[(levels > 0) & (levels < self.maximum)]
 
     @property
+    def rests(self) -> bool:
+        """Whether the surplus all but stands still between jumps at some point, in some state."""
+        drift = self.chain.drift(np.append(self.x, 0.0))
+        still = ((drift == 0).any(axis=1) & (self.chain.diffusion == 0)).any()
+        return bool(still or self.chain.sharpness > 0.7)
+
+    @property
     def conserved(self) -> bool:
         """Whether the equation can be integrated from the cut to infinity in closed form."""
         plain = self.discount == 0 and self.maximum == self.horizon == np.inf
-        return plain and self.penalty.constant is not None and self.chain.profitable
+        return plain and self.chain.profitable
 
 
 @dataclass(frozen=True)

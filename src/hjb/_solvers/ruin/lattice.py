@@ -1,0 +1,164 @@
+"""Ruin within a horizon when the claims' atoms lie on a lattice, by marching along the drift.
+
+Such atoms put kinks in time that a Fourier series resolves slowly. With one constant drift, the
+surplus climbs one lattice step in a fixed time, and within that time only the claims' total
+matters. That is exact for a law on the lattice. A continuous part is rounded to finer and finer
+lattices, keeping its mean, and the results are extrapolated. Every sum has positive terms, so
+small probabilities keep their digits.
+"""
+
+import numpy as np
+
+from .chain import Chain
+from .legendre import EPS, Array
+from .task import Task
+
+_WORK = 6e9  # multiplications
+_STENCIL = 8
+_NEGLIGIBLE = 1e-40
+
+
+def can_march(chain: Chain) -> bool:
+    """Whether there is a lattice, and nothing but claims and one constant, positive drift."""
+    drift = chain.far_drift
+    steady = chain.settled == 0 and drift[0] > 0 and (drift == drift[0]).all()
+    plain = len(chain.claims) == len(chain.jumps) and not chain.diffusion.any()
+    return bool(steady and plain and chain.span)
+
+
+class _March:
+    """The claims rounded to multiples of `step`, and the surplus on the first `count` of them."""
+
+    def __init__(self, chain: Chain, step: float, count: int) -> None:
+        self.count, self.time = count, step / chain.far_drift[0]
+        self.speed = float(chain.activity.max())
+        # One event of the uniformised chain: by states and size, then the chance of more than each.
+        masses = np.zeros((chain.count, chain.count, count))
+        beyond = np.zeros((chain.count, count))
+        masses[..., 0] = chain.generator + self.speed * np.eye(chain.count)
+        for jumps in chain.claims:
+            tail, starts = jumps.tail, step * np.arange(count)
+            if tail.continuous:
+                above = tail.moments(starts, np.full(count, step), 1)[:, 0]
+            else:
+                above = tail.at(starts + step / 2)
+            masses -= jumps.rates[..., None] * np.diff(above, prepend=0.0)
+            beyond += np.outer(jumps.rates.sum(axis=1), above)
+        self._event = np.maximum(masses, 0) / self.speed, beyond / self.speed
+
+    def _after(self, kernel: Array, values: Array) -> Array:
+        """Apply a kernel by states and size to functions of the level, stacked by state."""
+        result = np.zeros(values.shape)
+        for i, j in zip(*np.nonzero(kernel.any(axis=2)), strict=True):
+            result[i] += np.convolve(values[j], kernel[i, j])[: values.shape[1]]
+        return result
+
+    def kernel(self, share: float) -> tuple[Array, Array]:
+        """The law of the claims' total over a share of one step's time, and its tail."""
+        mean, states = self.speed * self.time * share, len(self._event[0])
+        event = self._event[0][..., : np.flatnonzero(self._event[0].any(axis=(0, 1)))[-1] + 1]
+        power, beyond = np.zeros(self._event[0].shape), np.zeros(self._event[1].shape)
+        power[..., 0] = np.eye(states)
+        masses, tail = np.zeros(power.shape), np.zeros(beyond.shape)
+        chance, events = np.exp(-mean), 0
+        while chance > _NEGLIGIBLE or events < mean:
+            masses, tail = masses + chance * power, tail + chance * beyond
+            power = np.stack([self._after(event, power[:, j]) for j in range(states)], axis=1)
+            beyond = self._event[1] + self._after(event, beyond)
+            events += 1
+            chance *= mean / events
+        return masses[..., : np.flatnonzero(masses.max(axis=(0, 1)) > _NEGLIGIBLE)[-1] + 1], tail
+
+    def back(self, kernel: tuple[Array, Array], values: Array) -> Array:
+        """The probability of ruin by level, from that one step later, which has one more level."""
+        return kernel[1][:, : values.shape[1] - 1] + self._after(kernel[0], values[:, 1:])
+
+
+def _exact(task: Task, span: float) -> Array:
+    chain = task.chain
+    starts, ends = task.x / span, (task.x + chain.far_drift[0] * task.horizon) / span
+    march = _March(chain, span, int(ends.max()) + 2)
+    whole, result = march.kernel(1.0), np.zeros(len(starts))
+    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        first, last = int(start), int(end)
+        share = end - last if last > first else task.horizon / march.time
+        values = march.kernel(share)[1][:, : last + 1]
+        for _ in range(last - first - 1):
+            values = march.back(whole, values)
+        if last > first:
+            values = march.back(march.kernel(first + 1 - start), values)
+        result[row] = task.starts[row] @ values[:, first]
+    return result
+
+
+def _stencils(places: Array, parts: int) -> tuple[Array, Array]:
+    """Nodes and weights that interpolate at `places` without crossing a multiple of `parts`."""
+    cell = parts * np.floor(places / parts)
+    first = np.clip(np.floor(places) - _STENCIL // 2 + 1, cell, cell + parts + 1 - _STENCIL)
+    k = np.arange(_STENCIL)
+    factors = ((places - first)[:, None, None] - k) / (k[:, None] - k + np.eye(_STENCIL))
+    factors[:, k, k] = 1.0
+    return first.astype(int)[:, None] + k, factors.prod(axis=2)
+
+
+def _rounded(task: Task, span: float, parts: int) -> Array:
+    """The probability is smooth between the lattice lines of x, and of x plus the premiums."""
+    chain, step = task.chain, span / parts
+    levels, level_weights = _stencils(task.x / step, parts)
+    tops, top_weights = _stencils((task.x + chain.far_drift[0] * task.horizon) / step, parts)
+    steps = tops[:, :, None] - levels[:, None, :]
+    march = _March(chain, step, tops.max() + 2)
+    whole, values = march.kernel(1.0), np.zeros((chain.count, march.count))
+    table = np.zeros(steps.shape)
+    for done in range(1, steps.max() + 1):
+        values = march.back(whole, values)
+        if done >= steps.min():
+            row, top, level = np.nonzero(steps == done)
+            table[row, top, level] = (task.starts[row] * values[:, levels[row, level]].T).sum(
+                axis=1
+            )
+    return np.einsum("kt,ktl,kl->k", top_weights, table, level_weights)
+
+
+def _work(task: Task, step: float) -> float:
+    chain = task.chain
+    travel = chain.far_drift[0] * task.horizon / step
+    levels, events = task.x.max() / step + travel, chain.activity.max() * task.horizon / travel
+    reach = min(max(jumps.tail.end for jumps in chain.claims) / step, levels)
+    kernel = min(reach * (10 + 30 * events**0.5), levels)
+    work = travel * (levels * kernel / 2 + 3e4) + 60 * chain.count * levels * reach
+    return np.inf if events > 200 else chain.count**2 * work
+
+
+def marched(task: Task, tol: float, atol: float) -> tuple[Array, Array] | None:
+    """Probabilities of ruin within the horizon and their errors, or None if that is too slow."""
+    chain, span = task.chain, task.chain.span
+    travel = chain.far_drift[0] * task.horizon
+    inherited = max(jumps.tail.law.error for jumps in chain.claims) * chain.activity.max()
+
+    def floor(value: Array, step: float) -> Array:
+        steps = travel / step + chain.activity.max() * task.horizon + 20
+        return (8 * EPS * steps + 10 * inherited * task.horizon) * abs(
+            value
+        ) + 1e3 * steps * _NEGLIGIBLE
+
+    if chain.atomic:
+        if _work(task, span) * len(task.x) > 4 * _WORK:
+            return None
+        value = _exact(task, span)
+        return value, floor(value, span)
+    parts = _STENCIL
+    while span / parts > min(travel / (2 * _STENCIL), min(j.tail.scale for j in chain.claims) / 2):
+        parts *= 2
+    if _work(task, span / parts / 8) > _WORK:
+        return None
+    plain = [_rounded(task, span, parts), _rounded(task, span, 2 * parts)]
+    while True:
+        plain.append(_rounded(task, span, parts * 2 ** len(plain)))
+        earlier, value = ((4 * plain[k] - plain[k - 1]) / 3 for k in (-2, -1))
+        step = span / parts / 2 ** (len(plain) - 1)
+        # The second term guards against two extrapolations that agree by chance.
+        error = 1.5 * np.abs(value - earlier) + floor(value, step)
+        error += np.abs(value - plain[-1]) * (step / span) ** 2
+        if (error <= atol + tol * value).all() or _work(task, step / 2) > _WORK:
+            return value, error
