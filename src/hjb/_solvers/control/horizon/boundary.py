@@ -47,6 +47,7 @@ class Boundary:
         """Return the label at many points."""
         labels, edges, pattern = self._table
         (steps, weights), regime = self._stencil(at["t"]), at["regime"]
+        steps[at["t"] == self.history.timeline.horizon] = 0  # where acting beats the final payoff
         near = np.where(weights[:, 0] >= 0.5, steps[:, 0], steps[:, 1])
         far = steps.sum(axis=1) - near
         share = weights.min(axis=1) * (pattern[near, regime] == pattern[far, regime])

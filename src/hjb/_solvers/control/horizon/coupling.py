@@ -39,7 +39,7 @@ class TabledJump(JumpTerm):
     def fixed(self, values: Mapping[str, Any]) -> Leap:
         """Return what the jump does at every node."""
         if self._tabled is None:
-            leap, size = self.leap(values), self.targets.mesh.size
+            leap, size = super().fixed(values), self.targets.mesh.size
             found, every = leap.arrival, np.arange(size)
             places = (every * size + found.columns).ravel()
             matrix = np.bincount(places, found.weights.ravel(), size * size).reshape(size, size)
@@ -52,7 +52,7 @@ class TabledJump(JumpTerm):
                 from scipy import sparse
 
                 arrival.matrix = sparse.csr_array(matrix)
-            self._tabled = leap._replace(arrival=arrival)
+            self._tabled = self._fixed = leap._replace(arrival=arrival)
         return self._tabled
 
     def assemble(

@@ -51,11 +51,15 @@ class Ladder:
         error += 1e-15 * size * (4 / finest.width(x)) ** order * ~on_end
         last = at["t"] == self.terms.horizon
         if not order and last.any():
-            payoff = self.terms.terminal(**{key: part[last] for key, part in at.items()})
+            final = {key: part[last] for key, part in at.items()}
+            payoff = self.terms.terminal(**final)
             if self.terms.stop is not None:
-                stop = self.terms.stop.evaluate({key: part[last] for key, part in at.items()})
+                stop = self.terms.stop.evaluate(final)
                 payoff = np.where(self.terms.sign * (stop - payoff) > 0, stop, payoff)
-            value[last], error[last] = payoff, 0.0
+            # A singular control or an impulse at the last moment may do better still.
+            lifted = self.terms.sign * (value[last] - payoff) > error[last]
+            lifted &= bool(self.terms.singular or self.terms.impulses)
+            value[last], error[last] = np.where(lifted, value[last], payoff), lifted * error[last]
         return Estimate(value, error)
 
     def decision(self, name: str, at: Points) -> Estimate:

@@ -99,7 +99,7 @@ class Designer:
         self.soonest = max(horizon - times[times < horizon].max(), 1e-8 * horizon)
         self.spacing = Spacing(self.reach, target.probes[self.name], self.soonest)
         self.span, self.watched = target.window, target.probes
-        self.floor = 1e-290
+        self.floor, self.finer = 1e-290, 1
 
     def design(self) -> Design:
         """Return a design whose cuts have no effect within the tolerance."""
@@ -114,7 +114,7 @@ class Designer:
             narrow = layout.solve()
             values = narrow.value(self.watched)
             self.floor = 1e-3 * smallest_size(values)
-            if lessons < 4 and self._learn(narrow, zone, 1e3 * self.floor):
+            if lessons < 4 and self.finer == 1 and self._learn(narrow, zone, 1e3 * self.floor):
                 lessons += 1
                 continue
             whole = layout.last - layout.first == len(layout.nodes) - 1
@@ -125,8 +125,12 @@ class Designer:
             if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
                 return replace(design, layout=replace(layout, floor=self.floor))
             changes.append(change.max())
+            if len(changes) > 1 and changes[-1] > changes[-2] / 10 and self.finer < 4:
+                # A coarse grid spreads the state too far, and can be what keeps the cuts in play.
+                self.finer, changes, deviations = 2 * self.finer, [], deviations / _WIDER
+                continue
             if len(changes) == _MOST_WIDENINGS or (
-                len(changes) > 2 and change.max() > 1e6 * changes[0]
+                len(changes) > 2 and changes[-1] > 1e6 * changes[0]
             ):
                 raise self._unbounded(changes)
             deviations *= _WIDER
@@ -158,9 +162,14 @@ class Designer:
             far = self._cuts(deviations * _WIDER)
             ends = [min(lo, far[0]), max(hi, far[1])]
         nodes, knots = self.spacing.axis(*ends)
-        timeline = self.timeline.refined(int(np.clip(self.spacing.haste / 1.5, 1, 4)))
+        if self.finer > 1:
+            nodes, knots = grids.refine(nodes, self.finer, list(knots)), knots * self.finer
+        timeline = self.timeline.refined(max(int(min(self.spacing.haste / 1.5, 4)), self.finer))
         # The wide grid must be wider by whole cells, or the two would agree by construction.
-        spare = [2 * (cuts is None and x != edge) for x, edge in ((lo, state.lo), (hi, state.hi))]
+        spare = [
+            2 * self.finer * (cuts is None and x != edge)
+            for x, edge in ((lo, state.lo), (hi, state.hi))
+        ]
         inner = (
             np.searchsorted(nodes, self.span[0], "right") - 3,
             np.searchsorted(nodes, self.span[1]) + 2,

@@ -49,17 +49,25 @@ class Refinement:
 
     def _balance(self, first: History) -> None:
         """Refine space or time alone for as long as its error far outweighs the other's."""
-        probes, layout = self.target.probes, self.layout
+        probes, layout, tol = self.target.probes, self.layout, self.settings.tol
         for _ in range(3):
             space, time = self._space, self._time
             spaced, both = layout.solve(2 * space, time), layout.solve(2 * space, 2 * time)
-            a, b, c = (history.value(probes) for history in (first, spaced, both))
-            size = np.maximum(np.abs(c), 1e-2 * self._beside(both).max(axis=0)) + 1e-300
+            # One point's error can vanish by chance, so its surroundings count too.
+            a, b, c = (
+                np.vstack([history.value(probes), self._beside(history)])
+                for history in (first, spaced, both)
+            )
+            size = np.abs(c).max(axis=0) + 1e-300
             in_space, in_time = (np.abs(b - other) / size for other in (a, c))
-            excess = in_space.max() / max(in_time.max(), self.settings.tol)
-            if excess > 6 and len(spaced.x) < (100 if self._costly_nodes else 200):
+            excess = in_space.max() / max(in_time.max(), tol)
+            if (
+                excess > 6
+                and in_space.max() > 30 * tol
+                and len(spaced.x) < (100 if self._costly_nodes else 200)
+            ):
                 first, self._space = spaced, 2 * space
-            elif self._costly_nodes and in_time.max() > max(6 * in_space.max(), self.settings.tol):
+            elif self._costly_nodes and time < 4 and excess < 1 / 8 and in_time.max() > 300 * tol:
                 first, self._time = layout.solve(space, 2 * time), 2 * time
             else:
                 break
@@ -69,13 +77,12 @@ class Refinement:
         self._add(first)
         self._add(both)
 
-    def _beside(self, history: History, signed: bool = False) -> NDArray:
-        """Return the value, or its size, a few coarse cells to each side of each probe."""
+    def _beside(self, history: History) -> NDArray:
+        """Return the value a few coarse cells to each side of each probe."""
         (name,), probes = self.problem.process.names, self.target.probes
         reach = 2 * self.ladder.design.narrow.width(probes[name])
         points = [np.clip(probes[name] + side * reach, *history.x[[0, -1]]) for side in (-1, 1)]
-        values = np.array([history.value({**probes, name: x}) for x in points])
-        return values if signed else np.abs(values)
+        return np.array([history.value({**probes, name: x}) for x in points])
 
     def _add(self, history: History) -> None:
         values = history.value(self.target.probes)
@@ -129,7 +136,7 @@ class Refinement:
         target, settings = self.target, self.settings
         found = self.ladder.value(target.probes)
         size, error = np.abs(found.value), found.error
-        beside = self._beside(self.ladder.rungs[-1], signed=True)
+        beside = self._beside(self.ladder.rungs[-1])
         local = np.abs(beside).max(axis=0)
         crosses = beside.prod(axis=0) < -1e-4 * local**2
         # Where the value changes sign, no relative accuracy can hold throughout.

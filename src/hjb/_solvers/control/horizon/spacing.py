@@ -75,7 +75,7 @@ class Spacing:
             known = np.abs(self.reach.payoffs(self._points)).max()
             rate = np.abs(np.diff(np.log(size))) / np.diff(x)
         rate = np.where(np.isfinite(rate) & (size[:, 1:] > 2 * known) & (known > 0), rate, 0).max(0)
-        widest[1:] = np.minimum(widest[1:], 1 / np.maximum(rate, 1e-300))
+        widest[1:] = np.minimum(widest[1:], 0.7 / np.maximum(rate, 1e-300))
         return widest
 
     def learn(self, trial: History, zone: tuple[float, float], floor: float, tol: float) -> bool:

@@ -69,6 +69,20 @@ def terminal_values(problem: ControlProblem, mesh: Mesh) -> NDArray:
     return problem.terms.sign * values
 
 
+class FrontStencil(Stencil):
+    """A stencil that stays monotone at fronts: kinks and jumps of the value, which move in time."""
+
+    def resolve(self, guess: NDArray) -> None:
+        """Turn on the correction wherever the mesh resolves `guess`."""
+        super().resolve(guess)
+        for d in self.directions:
+            left, right = d.slopes(guess)
+            turn = np.abs(right - left)
+            beside = np.minimum(d.shifted(turn, -1), d.shifted(turn, 1))
+            front = (turn > 4 * beside) & (turn > 0.15 * (np.abs(left) + np.abs(right)))
+            d.smooth &= ~d.widened(front & d.inner, 1)
+
+
 class StepScheme(Scheme):
     """A scheme that can go on to the next step when no coefficient depends on time."""
 
@@ -173,7 +187,7 @@ def march(
     tol: float = 1e-9,
     floor: float = 1e-290,
     quadrature: int = 8,
-    stencil: Callable[[Mesh], Stencil] = Stencil,
+    stencil: Callable[[Mesh], Stencil] = FrontStencil,
     factor: direct.Factor = direct.factor,
     slack: NDArray | None = None,
     terminal: NDArray | None = None,
