@@ -39,7 +39,7 @@ class March:
     def run(self, marks: Array) -> None:
         """Fill the mesh, with an edge at each mark, or raise `SolveError`."""
         equation = self.equation
-        width = (equation.high - equation.low) / 3
+        width = (equation.high - equation.low) / 4
         breaks = equation.breaks
         extra = [
             point
