@@ -94,6 +94,8 @@ def across_window(solution: Solution, report: Report) -> Report | None:
             lo, hi = window.get(name) or (np.min(points), np.max(points))
             if name not in window and problem.kind in ("ruin", "volterra"):
                 lo = problem._terms.low if problem.kind == "volterra" else 0.0
+            if lo == hi and problem.kind == "control":
+                lo, hi = _around(lo, getattr(solution, "grid", {}).get(name, [lo]))
             if lo < hi < np.inf:
                 ranges[name] = (lo, hi)
     if not ranges:
@@ -103,3 +105,10 @@ def across_window(solution: Solution, report: Report) -> Report | None:
     at = {name: np.ravel(points)[0] for name, points in report.at.items()}
     at = {n: str(p) if n == "regime" else np.full(mesh[0].size, p) for n, p in at.items()}
     return dataclasses.replace(report, at=at | dict(zip(ranges, mesh, strict=True)))
+
+
+def _around(point: float, nodes: Any) -> tuple[float, float]:
+    """Return a tenth of the grid to each side: at one point alone, the order is erratic."""
+    place = np.searchsorted(nodes, point) + np.array([-1, 1]) * (len(nodes) // 10)
+    lo, hi = np.take(nodes, place, mode="clip")
+    return float(lo), float(hi)

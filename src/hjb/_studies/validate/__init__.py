@@ -1,7 +1,6 @@
 """Recompute every published figure of the catalogue with the general solvers."""
 
 import os
-import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -30,22 +29,21 @@ def validate(
     Parameters
     ----------
     models : names or Model objects, optional
-        By default the whole catalogue.
+        By default every model that has something published.
     out : path, optional
         A folder for a self-contained ``index.html`` with the tables and figures.
     """
     if models is None:
-        models = catalogue().values()
+        models = [m for m in catalogue().values() if m.published or m.figures or m.errata]
     given = [models] if isinstance(models, str | Model) else list(models)
     chosen = [entry if isinstance(entry, Model) else find_model(entry) for entry in given]
     sections = []
     for index, model in enumerate(chosen):
         progress.report(model.name, index / len(chosen))
-        start = time.perf_counter()
         with progress.listening(None), collect_warnings() as messages, warnings.catch_warnings():
             warnings.simplefilter("ignore", HJBWarning)  # they are shown with their model
             checks = list(_checks(model))
-        sections.append(Section(model, checks, messages, time.perf_counter() - start))
+        sections.append(Section(model, checks, messages))
     validation = Validation(sections)
     if out is not None:
         validation.write(out)

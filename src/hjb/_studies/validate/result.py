@@ -23,7 +23,6 @@ class Section:
     model: Model
     checks: Sequence[Check]
     warnings: Sequence[str]
-    seconds: float
 
     def reasons(self) -> list[str]:
         """Return each distinct reason for an erratum or a miss; the table cites them by number."""
