@@ -8,7 +8,7 @@ import math
 import mpmath
 import numpy as np
 from benchmarks.harness import Case
-from scipy import linalg, special
+from scipy import special
 
 import hjb
 
@@ -162,8 +162,10 @@ def system(rng):
     units = 10 ** rng.uniform(-4, 4, size)
     kernel = units[:, None] * matrix / units
     keys = {"kernel": kernel.tolist(), "forcing": (units * start).tolist()}
-    return (
-        span(rng, 1, 5),
-        keys,
-        lambda u: units[1] * np.array([(linalg.expm(matrix * x) @ start)[1] for x in u]),
-    )
+
+    def exact(u):
+        with mpmath.workdps(30):
+            rates, first = mpmath.matrix(matrix.tolist()), mpmath.matrix(start.tolist())
+            return units[1] * np.array([float((mpmath.expm(rates * x) * first)[1]) for x in u])
+
+    return span(rng, 1, 5), keys, exact
