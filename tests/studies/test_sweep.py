@@ -86,7 +86,7 @@ def test_retention_and_volterra_problems_sweep():
 
 
 def test_the_papers_figure_2_is_one_command(run):
-    over = ("--over", "cost=0.2:0.4:2", "--over", "sigma2=1.1,1.0,0.9")
+    over = ("--over", "cost=0.2:0.4:3", "--over", "sigma2=1.1,1.0,0.9")
     options = ("--set", "sigma1=1.2", "--exact", "--out", "s.csv", "--plot", "f.png")
     result = run("sweep", "technology-investment", *over, *options, "--show", "invest_at")
     table = pd.read_csv("s.csv")

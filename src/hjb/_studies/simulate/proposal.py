@@ -96,8 +96,9 @@ class Proposer:
         self.shortest = fineness**2 * scales.time
         self.exact = isinstance(regions, Line) and regions.exact
         self._feels_way = isinstance(regions, Box) and dynamics.experiment.policy.acts
-        if self._feels_way and not dynamics.experiment.terms.singular:
-            self.shortest /= 50  # Cheap where paths do not linger at the region's edge.
+        if self._feels_way:
+            # Short steps are cheap unless paths linger at the region's edge, as pushed ones do.
+            self.shortest *= 4 if dynamics.experiment.terms.singular else 1 / 50
 
     def propose(self, paths: Paths, until: NDArray, rng: np.random.Generator) -> Proposal:
         """Return a step for each path that ends no later than `until`; it may have length 0."""

@@ -10,7 +10,12 @@ from hjb._studies.simulate.regions import Box, Line
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS / 2
 _DOUBLINGS = 60
-_HALVINGS = 10
+_HALVINGS = 5
+
+
+def _rule(uses: frozenset[str]) -> tuple[NDArray, NDArray]:
+    """Return nodes and weights along a push, for a price that uses these variables."""
+    return (_NODES, _WEIGHTS) if uses - {"t", "regime"} else (np.array([[0.5]]), np.ones(1))
 
 
 def push_along_line(line: Line, paths: Paths, which: NDArray, push: Push) -> NDArray:
@@ -21,8 +26,7 @@ def push_along_line(line: Line, paths: Paths, which: NDArray, push: Push) -> NDA
     target = line.beyond(x, t, regime, upward)
     paths.x[0, which] = target
     if np.isfinite(target).all():
-        varies = (direction.uses | push.payoff.uses) - {"t", "regime"}
-        nodes, weights = (_NODES, _WEIGHTS) if varies else (np.array([[0.5]]), np.ones(1))
+        nodes, weights = _rule(direction.uses | push.payoff.uses)
         values = line.experiment.values((x + nodes * (target - x))[None], t, regime)
         price = weights @ (push.payoff(**values) / np.abs(direction(**values)))
         paths.pay(which, price * np.abs(target - x[0]))
@@ -82,7 +86,8 @@ def push_through_box(
             low, high = np.where(still, middle, low), np.where(still, high, middle)
         leaving = ((x == lo) & (direction > 0) | (x == hi) & (direction < 0)).any(axis=0)
         high = np.where(leaving, np.maximum(high, np.minimum(unit / 4, most)), high)
-        along = np.clip(x[:, None] + _NODES * high * direction[:, None], lo[:, None], hi[:, None])
-        paths.pay(which, high * (_WEIGHTS @ push.payoff(**experiment.values(along, t, regime))))
+        nodes, weights = _rule(push.payoff.uses)
+        along = np.clip(x[:, None] + nodes * high * direction[:, None], lo[:, None], hi[:, None])
+        paths.pay(which, high * (weights @ push.payoff(**experiment.values(along, t, regime))))
     paths.x[:, which] = np.clip(x + high * direction, lo, hi)
     return which[high < room]
