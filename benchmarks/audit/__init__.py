@@ -1,0 +1,1 @@
+"""Random problems with known answers: each module has ``draw(rng) -> Case``."""
