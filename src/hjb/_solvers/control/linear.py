@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import linalg
 
-from hjb._errors import SolveError
 from hjb._solvers.control.direct import SingularPolicy, Solver
+from hjb._solvers.control.iteration import Unsettled
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 
 _LU_IN_THREE = 3000  # nodes; beyond this multigrid is faster
-_LU_RESCUE = 60_000  # nodes; up to this LU stands in when multigrid fails
+_LU_RESCUE = 30_000  # nodes; up to this LU stands in when multigrid fails
 _FEW_LINKS = 16  # per row
 _ACCURACY = 1e-7  # of a step, which is itself small
 
@@ -81,7 +81,7 @@ class Algebra:
         self._kept: Solver | None = None
         self._size = 0
         self._patience = 0
-        self._ended: NDArray | None = None
+        self._signature = np.zeros(0)
 
     def aim(self, scale: NDArray, tol: float) -> None:
         """Let solves stop at an error well below `tol` times the `scale` of each node's value."""
@@ -90,15 +90,15 @@ class Algebra:
     def __call__(self, rows: Rows, mesh: Mesh) -> Solver:
         """Return a function that solves ``M x = b``, for the matrix of `rows`."""
         matrix, near = matrices(rows)
-        ended = np.diff(near.indptr) == 1
-        # Old factors are a poor guide once the action has changed at more than a few nodes.
-        similar = self._size == mesh.size and np.count_nonzero(ended != self._ended) <= 3
+        # Old factors are a poor guide once more than a few rows have changed much.
+        signature = near @ np.cos(np.arange(mesh.size) ** 1.5)
+        similar = self._size == mesh.size and (np.abs(signature - self._signature) > 0.4).sum() <= 3
         state = {"fresh": False, "exact": False}
         if not similar:
             self._kept, self._size = None, mesh.size
 
         def prepare(direct: bool) -> None:
-            self._kept, self._ended = None, ended  # frees the old factors first
+            self._kept, self._signature = None, signature  # frees the old factors first
             self._kept = _lu(near) if direct else _multigrid(near)
             self._patience = 6 if direct and matrix is near else 40
             state.update(fresh=True, exact=direct and matrix is near)
@@ -111,12 +111,12 @@ class Algebra:
                     return x
                 prepare(direct)
             assert self._kept is not None
-            x = self._kept(b) if state["exact"] else self._krylov(matrix, b, 400)
+            x = self._kept(b) if state["exact"] else self._krylov(matrix, b, 160)
             if x is None and not direct and mesh.size <= _LU_RESCUE:
                 prepare(True)
                 x = self._kept(b) if state["exact"] else self._krylov(matrix, b, 400)
             if x is None:
-                raise SolveError(
+                raise Unsettled(
                     f"The linear solver did not converge on {mesh.size} nodes. Loosen solver.tol, "
                     "or check that the value is finite."
                 )

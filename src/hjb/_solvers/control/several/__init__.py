@@ -33,16 +33,31 @@ _NEGLIGIBLE = 1e-3  # of the largest value wanted: smaller ones may settle for a
 
 def solve(problem: ControlProblem, settings: Settings) -> SeveralSolution:
     """Solve a control problem with several states."""
-    method = settings.method or "policy-iteration"
-    equation = Equation(problem, method, min(1e-2 * settings.tol, 1e-4))
-    equation.split = settings.method is None and splitting.suits(problem)
     if settings.grid is not None:
-        return _on_given_grid(equation, settings)
+        return _on_given_grid(_equation(problem, settings), settings)
     window, wanted, reported = survey.targets(problem, settings)
+    binding = (reported_points(problem, "value") if reported else None) or wanted
+    return solve_at(problem, settings, window, wanted, binding)
+
+
+def _equation(problem: ControlProblem, settings: Settings) -> Equation:
+    split = settings.method is None and splitting.suits(problem)
+    method = settings.method or "policy-iteration"
+    return Equation(problem, method, min(1e-2 * settings.tol, 1e-4), split=split)
+
+
+def solve_at(
+    problem: ControlProblem,
+    settings: Settings,
+    window: survey.Window,
+    wanted: Points,
+    binding: Points,
+) -> SeveralSolution:
+    """Solve on grids suited to the points `wanted`, until the tolerance holds at `binding`."""
+    equation = _equation(problem, settings)
     plan = pilot.plan(equation, settings, wanted)
     solution = SeveralSolution(problem, settings, equation.name, plan.checks)
     solution.window = window
-    binding = (reported_points(problem, "value") if reported else None) or wanted
     sheet, excess, obstacle = plan.sheet, math.inf, "the finest grid is reached"
     for factor in _FACTORS:
         axes, knots = zip(*(line.nodes(factor) for line in plan.lines), strict=True)

@@ -10,16 +10,21 @@ from hjb._solvers.control.direct import SingularPolicy
 from hjb._solvers.control.iteration import Discrete, Diverged, Unsettled, iterate
 from hjb._solvers.control.scheme import Scheme
 from hjb._solvers.control.several.cross import CrossStencil
+from hjb._solvers.control.several.landing import guard
 from hjb._solvers.control.several.sliding import slide
 
-_MOST_CORRECTIONS = 12
+_MOST_CORRECTIONS = 5
+_TIE = 1e-6  # of the tolerance: a gain this small adds up to little over all the visits to a node
 
 
-def hasten(scheme: Scheme) -> None:
+def hasten(scheme: Scheme, tol: float) -> None:
     """Make each search brief. Tolerances are modest, and every iteration searches again."""
+    for flow in scheme.flows:
+        flow.precision = max(flow.precision, 1e-3 * tol)
     for action in scheme.actions:
         if action.search is not None:
             action.search.rounds = 2 if action.label == CONTINUE else 3
+            action.search.sweeps = 2
             action.search.scan = min(action.search.scan, 17)
 
 
@@ -40,9 +45,13 @@ class Correcting:
     def __call__(self, scheme: Scheme, guess: NDArray, **options: Any) -> Discrete:
         """Return the solution of `scheme`. The option ``factor`` must be an `Algebra`."""
         tol, scale = options["tol"], np.maximum(scheme.mesh.nearby(guess), options["floor"])
-        options["factor"].aim(scale, tol)
-        slide(scheme)
-        hasten(scheme)
+        # Instant actions tie over whole regions, where a loose solve would keep swapping them.
+        instant = scheme.terms.singular or scheme.terms.impulses
+        options["factor"].aim(scale, 0.0 if instant else tol)
+        options["tie"] = _TIE * tol
+        slide(scheme, guess)
+        guard(scheme)
+        hasten(scheme, tol)
         searches = [action.search for action in scheme.actions if action.search is not None]
         incumbents = [[c.copy() for c in search.choice] for search in searches]
         try:
@@ -63,7 +72,7 @@ class Correcting:
             again = {**options, "labels": before.labels, "thorough": False}
             found = iterate(scheme, before.v, **again)
             total, self.doubt = total + found.iterations, 3 * np.abs(found.v - before.v)
-            previous, change = change, float(np.mean(self.doubt / scale))
+            previous, change = change, float(np.quantile(self.doubt / scale, 0.7))
             if change <= tol or change > 0.9 * previous:
                 break
         found.iterations = total

@@ -16,7 +16,9 @@ from numpy.typing import NDArray
 import grids
 from hjb._solvers.control.mesh import Mesh, Nodes
 from hjb._solvers.control.rows import Rows
-from hjb._solvers.control.stencil import Direction, Motion, Stencil
+from hjb._solvers.control.stencil import Motion, Stencil
+
+_TRUSTED = 2  # searches for controls that rely on the guess to say where the value is resolved
 
 
 class CrossStencil(Stencil):
@@ -31,7 +33,7 @@ class CrossStencil(Stencil):
 
     def __init__(self, mesh: Mesh, guarded: bool = True) -> None:
         super().__init__(mesh)
-        self.guarded = guarded
+        self.guarded, self._searches = guarded, 0
         self.pairs = list(mesh.process.correlation)
         self._per_width = {
             (k, side): per_width
@@ -65,23 +67,21 @@ class CrossStencil(Stencil):
         # The data at a cut are arbitrary, so a boundary layer may hide in the last cell.
         for (k, d), side in itertools.product(enumerate(self.directions), (-1, 1)):
             if self.mesh.is_cut(k, side):
-                beside = (d.lower if side < 0 else d.upper) - side * d.stride
-                d.smooth[beside], self.rough[beside] = False, True
-                self.exact[beside] = False
+                for depth in range(1, 2 + (self.guarded and len(self.mesh.axes[k]) > 20)):
+                    beside = (d.lower if side < 0 else d.upper) - depth * side * d.stride
+                    self.rough[beside], self.exact[beside] = True, False
+                    for each in self.directions if self.guarded else [d]:
+                        each.smooth[beside] = False
+        self._searches = 0
 
     def restrict(self, v: NDArray) -> None:
         """Turn off the corrections wherever the mesh does not resolve `v`."""
-        smooth, exact = [d.smooth for d in self.directions], self.exact
+        smooth = [d.smooth for d in self.directions]
+        exact, rough, searches = self.exact, self.rough, self._searches
         self.resolve(v)
         for d, before in zip(self.directions, smooth, strict=True):
             d.smooth &= before
-        self.exact &= exact
-
-    def remove_spread(
-        self, rows: Rows, d: Direction, side: int, nodes: NDArray, spread: NDArray
-    ) -> None:
-        """Subtract `spread` times the second difference at the next node on `side` of `nodes`."""
-        self._correct(rows, d, side, nodes, spread)
+        self.exact, self.rough, self._searches = self.exact & exact, self.rough | rough, searches
 
     def _mixed(self, v: NDArray, pair: tuple[int, int]) -> tuple[NDArray, NDArray]:
         """Return the mixed differences that suit positive and negative covariance."""
@@ -108,6 +108,9 @@ class CrossStencil(Stencil):
 
     def differences(self, v: NDArray) -> list[NDArray]:
         """Return the axis-wise differences, then four arrays for each pair."""
+        self._searches += 1
+        if self._searches > _TRUSTED and self.frozen is None:
+            self.restrict(v)  # a slow iteration may be growing a ripple that the guess lacked
         parts = super().differences(v)
         for pair in self.pairs:
             live = self._mixed(v, pair)

@@ -127,11 +127,11 @@ class Equation:
             guess, labels = start.guess(mesh), start.onto(mesh, start.labels[-1], 0)
             choices = {name: start.onto(mesh, c[-1], 1) for name, c in start.choices.items()}
         if guess is None or afresh:
-            scheme, algebra = scheme_for(choices=choices), Algebra()
-            hasten(scheme)
-            if guess is not None:
-                algebra.aim(np.maximum(mesh.nearby(guess), self.floor), 1e-3)
-            plain = iterate(scheme, guess, tol=1e-3, factor=algebra, labels=labels, **options)
+            scheme = scheme_for(choices=choices)
+            hasten(scheme, 1e-3)
+            plain = iterate(
+                scheme, guess, tol=1e-3, factor=Algebra(), labels=labels, tie=1e-9, **options
+            )
             guess, choices, labels = plain.v, plain.choices, plain.labels
         scheme, settle = scheme_for(guess=guess, choices=choices), Correcting()
         found = settle(scheme, guess, tol=self.tol, factor=Algebra(), labels=labels, **options)

@@ -123,15 +123,17 @@ class _Pilot:
     def _quadrature(self, sheet: Sheet) -> list[Check]:
         """Raise the points for jump sizes until more change nothing, and return that check."""
         equation = self.equation
-        while self.problem.process.jumps:
+        if not self.problem.process.jumps:
+            return []
+        used = sheet
+        while True:
             points = equation.quadrature
-            used = equation.solve(sheet.mesh, self.timeline, sheet, coarse=True)
             equation.quadrature += 2
             check = Check(used, equation.solve(sheet.mesh, self.timeline, sheet, coarse=True))
-            if self._excess(check) <= 2 * _SHARE or points >= _MOST_QUADRATURE:
+            if self._excess(check) <= 3 * _SHARE or points >= _MOST_QUADRATURE:
                 equation.quadrature = points
                 return [check]
-        return []
+            used = check.other
 
     def _balanced_steps(self) -> Timeline | None:
         """Return the base time steps, so many that they cause about as much error as the grid."""

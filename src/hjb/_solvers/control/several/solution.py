@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._results import Estimate
 from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.several import survey
 from hjb._solvers.control.several.estimate import Check, estimate, read_value
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import ControlSolution, Points, Policy
@@ -33,6 +34,7 @@ class SeveralSolution(ControlSolution):
         self.monotone = np.ones(0, dtype=bool)
         self._sheets: list[Sheet] = []
         self._checks = checks
+        self._wider: SeveralSolution | None = None
         terms = problem.terms
         chosen = [decision for move in terms.impulses for decision in move.choose]
         self._decisions = {decision.name: decision for decision in (*terms.controls, *chosen)}
@@ -43,17 +45,29 @@ class SeveralSolution(ControlSolution):
         self.grid = dict(zip(self.problem.process.names, sheet.mesh.axes, strict=True))
         self.monotone = ~sheet.negative.reshape(sheet.mesh.shape)
 
-    def _require_inside(self, at: Points) -> None:
-        for name, x in self.grid.items():
-            outside = at[name][(at[name] < x[0]) | (at[name] > x[-1])]
-            if outside.size:
-                raise InputError(
-                    f"{name} is {outside[0]:g}, beyond the grid, which covers [{x[0]:g}, "
-                    f"{x[-1]:g}]. Solve with a window that holds it."
-                )
+    def _covering(self, at: Points) -> "SeveralSolution":
+        """Return this solution, or one solved afresh if some points lie beyond its grid."""
+        far = np.zeros(len(at["t"]), dtype=bool)
+        for state in self.problem.process.states:
+            nodes, x = self.grid[state.name], at[state.name]
+            outside = (x < nodes[0]) | (x > nodes[-1])
+            if outside.any() and self.settings.grid is not None:
+                raise InputError(f"{state.name} lies outside the given grid. Extend the grid.")
+            far |= outside
+        if not far.any():
+            return self
+        if self._wider is None:
+            from hjb._solvers.control.several import solve_at
+
+            some = survey.thinned(at)
+            self._wider = solve_at(self.problem.replace(report={}), self.settings, {}, some, some)
+        return self._wider._covering(at)
+
+    def _sketch(self, at: Points) -> NDArray:
+        """Return the value on the finest grid, without errors, for plots."""
+        return self.problem.terms.sign * read_value(self._covering(at)._sheets[-1], at)
 
     def _value_and_order(self, at: Points) -> tuple[Estimate, NDArray]:
-        self._require_inside(at)
         terms, finest = self.problem.terms, self._sheets[-1]
         found, order = estimate(self._sheets, self._checks, read_value, at)
         value = found.value
@@ -67,10 +81,11 @@ class SeveralSolution(ControlSolution):
         return Estimate(terms.sign * value + 0.0, error), order
 
     def _value(self, at: Points) -> Estimate:
-        return self._value_and_order(at)[0]
+        return self._covering(at)._value_and_order(at)[0]
 
     def _derivative(self, at: Points, axis: int, order: int) -> Estimate:
-        self._require_inside(at)
+        if (other := self._covering(at)) is not self:
+            return other._derivative(at, axis, order)
         found, _ = estimate(
             self._sheets, self._checks, lambda sheet, x: sheet.derivative(x, axis, order), at
         )
@@ -88,7 +103,8 @@ class SeveralSolution(ControlSolution):
         return Range(decision, at).nearest(found.astype(float))
 
     def _decision(self, name: str, at: Points) -> Estimate:
-        self._require_inside(at)
+        if (other := self._covering(at)) is not self:
+            return other._decision(name, at)
         decision = self._decisions[name]
         found, _ = estimate(
             self._sheets, self._checks, lambda s, x: self._choice(s, decision, x), at, smooth=False

@@ -11,7 +11,7 @@ from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._solvers.control.flow import motion_of
 from hjb._solvers.control.ranges import Range
-from hjb._solvers.control.solution import reported_points
+from hjb._solvers.control.solution import Points, reported_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
@@ -149,9 +149,10 @@ def spreads(problem: ControlProblem, window: Window) -> list[float]:
         pace = max(rates, default=0.0) or 1.0
     lengths = []
     for state, a, b, size in zip(process.states, diffusion, drift, sizes, strict=True):
-        length = (math.sqrt(2 * a / pace) + b / pace / 4) or size or 1.0
-        bounded = math.isfinite(state.lo) or math.isfinite(state.hi)
-        lengths.append(min(length, 2 * size) if bounded else length)
+        spread = math.sqrt(2 * a / pace)
+        # A drift seldom keeps its size for long, least of all under control.
+        length = spread + min(b / pace / 4, 10 * max(spread, size) or math.inf)
+        lengths.append(min(length or size or 1.0, state.hi - state.lo))
     return lengths
 
 
@@ -200,7 +201,7 @@ def targets(problem: ControlProblem, settings: Settings) -> tuple[Window, dict[s
     reported = reported_points(problem)
     hull = {n: (float(x.min()), float(x.max())) for n, x in (reported or {}).items()}
     if reported is not None and not settings.window:
-        return {name: hull[name] for name in process.names}, _thinned(reported), True
+        return {name: hull[name] for name in process.names}, thinned(reported), True
     window = _default_window(problem, {**hull, **given})
     count = 9 if len(window) == 2 else 5
     lines = {name: np.unique(np.linspace(*ends, count)) for name, ends in window.items()}
@@ -208,11 +209,13 @@ def targets(problem: ControlProblem, settings: Settings) -> tuple[Window, dict[s
     lattice = np.meshgrid(*lines.values(), indexing="ij")
     points = {name: x.ravel() for name, x in zip(lines, lattice, strict=True)}
     if reported is not None:
-        points = {name: np.append(x, _thinned(reported)[name]) for name, x in points.items()}
+        points = {name: np.append(x, thinned(reported)[name]) for name, x in points.items()}
     return window, points, False
 
 
-def _thinned(points: dict[str, NDArray]) -> dict[str, NDArray]:
+def thinned(points: Points) -> dict[str, NDArray]:
+    """Return a sample of many points, with the extremes of each coordinate."""
     count = len(points["t"])
-    kept = np.unique(np.linspace(0, count - 1, min(count, _MOST_PROBES)).round().astype(int))
+    kept = np.linspace(0, count - 1, min(count, _MOST_PROBES)).round().astype(int)
+    kept = np.union1d(kept, [k for x in points.values() for k in (x.argmin(), x.argmax())])
     return {name: x[kept] for name, x in points.items()}

@@ -1,0 +1,147 @@
+"""Plots of a control problem with two or three states: maps of a plane, and slices."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from numpy.typing import NDArray
+
+from hjb._errors import InputError
+from hjb._plots.style import GREY, color, legend, new_figure, suits_log, text
+from hjb._solvers.control.solution import read_points
+from hjb._statements import keys
+
+_PIXELS = 161
+_SLICES = 4
+_CONTINUING = "#F2F2F2"
+
+
+def plot(
+    solution: Any,
+    *,
+    axes: Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    window: Mapping[str, tuple[float, float]] | None = None,
+) -> Figure:
+    """Return maps of the value, the policy and the action regions, and slices of the value.
+
+    Parameters
+    ----------
+    axes : (str, str), optional
+        The states that span the maps; by default the first two.
+    at : mapping, optional
+        Where the third state, ``t`` and ``regime`` are held.
+    window : mapping, optional
+        The range to show of each state.
+    """
+    problem = solution.problem
+    names, terms = problem.process.names, problem.terms
+    pair = [keys.choice(name, "axes", names) for name in keys.items(axes or names[:2], "axes", 2)]
+    if pair[0] == pair[1]:
+        raise InputError("axes must name two different states.")
+    others = [name for name in names if name not in pair]
+    held = {name: sum(solution.window[name]) / 2 for name in others}
+    held |= keys.table(at or {}, "at", (*others, "t", "regime"))
+    ranges = keys.table(window or {}, "window", pair)
+    x, y = (np.linspace(*ranges.get(name) or _range(solution, name), _PIXELS) for name in pair)
+    points, shape = read_points(problem, {**held, pair[0]: x, pair[1]: y[:, None]})
+    value, policy = solution._sketch(points).reshape(shape), solution._policy(points)
+    action = policy.action.reshape(shape)
+
+    maps = {"value": value}
+    for name, choice in policy.decisions.items():
+        taken = _where_chosen(terms, name, action)
+        if taken.any():
+            maps[f"best {name}"] = np.where(taken, choice.reshape(shape), np.nan)
+    count = len(maps) + 1 + bool(terms.action_names)
+    columns = count if count < 4 else 2 if count == 4 else 3
+    rows = -(-count // columns)
+    figure, panels = new_figure(rows, columns, size=(4.7 * columns, 0.3 + 3.7 * rows))
+    for panel in panels[count:]:
+        panel.remove()
+    for panel, (title, heights) in zip(panels, maps.items(), strict=False):
+        _heat(figure, panel, x, y, heights, title)
+    if terms.action_names:
+        _regions(panels[len(maps)], x, y, action, terms.action_names)
+    for panel in panels[: count - 1]:
+        _boundaries(panel, x, y, action)
+        panel.set(xlabel=text(pair[0]), ylabel=text(pair[1]))
+        panel.grid(False)
+    _slices(panels[count - 1], x, y, value, pair)
+    if problem.process.regimes:
+        held.setdefault("regime", problem.process.regimes[0])
+    if np.isfinite(terms.horizon):
+        held.setdefault("t", 0)
+    place = [f"{n} = {v if isinstance(v, str) else f'{v:g}'}" for n, v in held.items()]
+    figure.suptitle(text(", ".join([*([problem.model.title] if problem.model else []), *place])))
+    return figure
+
+
+def _range(solution: Any, name: str) -> tuple[float, float]:
+    """Return the window, widened to the middle half of the nodes: they lie where things happen."""
+    nodes, (lo, hi) = solution.grid[name], solution.window[name]
+    if name in solution.settings.window and lo < hi:
+        return lo, hi
+    state = solution.problem.process.states[solution.problem.process.names.index(name)]
+    if np.isfinite(state.hi - state.lo):
+        return nodes[0], nodes[-1]
+    low, high = np.quantile(nodes, [0.25, 0.7])
+    reach = (hi - lo) / 4 or np.inf
+    low, high = max(low, lo - 4 * reach), min(high, hi + 4 * reach)
+    margin = (hi - lo) / 10
+    return max(min(low, lo - margin), nodes[0]), min(max(high, hi + margin), nodes[-1])
+
+
+def _where_chosen(terms: Any, name: str, action: NDArray) -> NDArray:
+    first = len(terms.action_names) - len(terms.impulses)
+    owners = [k for k, m in enumerate(terms.impulses, first) if name in [d.name for d in m.choose]]
+    return np.isin(action, owners or [-1])
+
+
+def _heat(figure: Figure, panel: Axes, x: NDArray, y: NDArray, z: NDArray, title: str) -> None:
+    look: dict[str, Any] = {"cmap": "viridis" if title == "value" else "cividis"}
+    low, high = np.nanmin(z), np.nanmax(z)
+    size = max(abs(low), abs(high)) or 1.0
+    if title == "value" and suits_log(z):
+        look["norm"] = LogNorm()
+    elif title != "value" and high - low < 0.2 * size:
+        # A constant control would otherwise show its numerical noise in full colour.
+        look |= {"vmin": (low + high) / 2 - 0.1 * size, "vmax": (low + high) / 2 + 0.1 * size}
+    figure.colorbar(panel.pcolormesh(x, y, z, rasterized=True, **look), ax=panel)
+    panel.set_title(text(title))
+
+
+def _regions(panel: Axes, x: NDArray, y: NDArray, action: NDArray, names: Sequence[str]) -> None:
+    colors = [_CONTINUING, *map(color, range(len(names)))]
+    limits = {"vmin": -1.5, "vmax": len(names) - 0.5}
+    panel.pcolormesh(x, y, action, cmap=ListedColormap(colors), rasterized=True, **limits)
+    labels = ["continue", *names]
+    shown = [
+        Patch(facecolor=colors[k + 1], edgecolor=GREY, label=text(labels[k + 1]))
+        for k in np.unique(action)
+    ]
+    panel.legend(handles=shown, fontsize="small", framealpha=0.9)
+    panel.set_title("best action")
+
+
+def _boundaries(panel: Axes, x: NDArray, y: NDArray, action: NDArray) -> None:
+    from scipy.ndimage import gaussian_filter
+
+    for k in np.unique(action[action >= 0]):
+        # Actions are known node by node, and a little blur takes the steps out of the outline.
+        inside = gaussian_filter((action == k).astype(float), 1.5, mode="nearest")
+        if inside.min() < 0.5 < inside.max():
+            panel.contour(x, y, inside, [0.5], colors="black", linewidths=1)
+
+
+def _slices(panel: Axes, x: NDArray, y: NDArray, value: NDArray, pair: Sequence[str]) -> None:
+    for row in np.linspace(0, len(y) - 1, 2 * _SLICES + 1).astype(int)[1::2]:
+        panel.plot(x, value[row], label=f"{y[row]:.3g}")
+    panel.set(xlabel=text(pair[0]), title="slices of the value")
+    if suits_log(value):
+        panel.set_yscale("log")
+    legend(panel, title=text(pair[1]))
