@@ -8,7 +8,7 @@ from typing import Any
 
 import mpmath as mp
 
-precise = mp.workdps(50)
+precise = mp.workdps(70)
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ def _modes(drift: Sequence[Any], volatility: float, jumps: Sequence[Jump], disco
         matrix[row, jump.source] += rate
         matrix[row, phase if jump.rates else jump.target] -= rate
         for k, speed in enumerate(jump.rates):
-            signed = -speed if jump.up else speed
+            # Equal rates would leave the matrix short of eigenvectors.
+            signed = (-speed if jump.up else speed) * (1 + mp.mpf(10) ** -20 * phase)
             matrix[phase, phase] -= signed
             matrix[phase, phase + 1 if k + 1 < len(jump.rates) else jump.target] += signed
             phase += 1
@@ -67,7 +68,7 @@ def markov_penalty(
     columns = []
     for piece, (lo, hi) in enumerate(itertools.pairwise(ends)):
         roots, vectors = _modes(drifts[piece], volatility, jumps, discount)
-        tiny = 1e-35 * max(map(abs, roots))
+        tiny = 1e-45 * max(map(abs, roots))
         for k, root in enumerate(roots):
             if hi < mp.inf or mp.re(root) < -tiny:
                 columns.append((piece, root, hi if mp.re(root) > 0 else lo, vectors[:, k]))
@@ -100,7 +101,7 @@ def markov_penalty(
 
 
 def invert(transform: Callable[[Any], Any], t: float, terms: int = 45) -> Any:
-    """Euler inversion of a Laplace transform that returns a column. It is good to 0.6 `terms` digits."""
+    """Euler inversion of a Laplace transform that returns a column, to 0.6 `terms` digits."""
     total = 0
     for k in range(2 * terms + 1):
         taper = mp.fsum(mp.binomial(terms, j) for j in range(max(k - terms, 0), terms + 1))
@@ -154,7 +155,7 @@ def with_atoms(x: float, premium: float, values: Sequence[float], weights: Seque
 
 
 def unit_claims_within(x: float, premium: float, horizon: float) -> Any:
-    """Ruin within a horizon for claims of 1 at unit rate, by the ballot theorem and Seal's formula."""
+    """Ruin within a horizon for claims of 1 at unit rate, by Seal's formula."""
     c = mp.mpf(premium)
 
     @functools.cache

@@ -20,12 +20,12 @@ _PINNED = 24  # points that one mesh takes as edges
 _LOOSE = 1000  # points that are read off one mesh's polynomials
 _ROUNDS = 60
 _LATTICE = 5000  # unknowns, when every step of a lattice is a panel
-_ZERO = 1e-250  # below this, of the largest value, only the absolute error is controlled
+_ZERO = 1e-200  # below this, of the largest value, only the absolute error is controlled
 
 
 @dataclass
 class Answer:
-    """Values with their errors, whether each is good enough, and what stopped those that are not."""
+    """Values with their errors, whether each is good enough, and what stopped any that is not."""
 
     value: Array
     error: Array
@@ -68,7 +68,7 @@ def _marked(excess: Array, room: int) -> Array:
 
 
 def _verdict(outcome: Outcome, allowed: Array, obstacle: str) -> Answer:
-    error = outcome.error
+    error = np.maximum(outcome.error, 1e-15 * _ZERO * outcome.size)
     # A value that is 0 for a reason of structure comes out as rounding.
     zero = (np.abs(outcome.value) <= error) & (error < 1e-13 * outcome.size)
     zero &= (outcome.fixed > 0.1 * error) | (error < 1e-60 * outcome.size)

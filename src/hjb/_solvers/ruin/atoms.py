@@ -14,6 +14,8 @@ class Atoms:
         self.values, self.weights = values, weights
         tail = np.cumsum(weights[::-1], dtype=np.longdouble)[::-1]
         self._tail = np.append(tail.astype(float), 0.0)
+        steps = np.diff(values, prepend=0.0) * self._tail[:-1]
+        self._excess = np.append(0.0, values), np.append(np.cumsum(steps[::-1])[::-1], 0.0)
         self._levels = [(values[None], weights[None])]
         self._fans: list[int] = []
         span = 1
@@ -33,6 +35,10 @@ class Atoms:
     def above(self, z: Array) -> Array:
         """The mass above `z`."""
         return self._tail[np.searchsorted(self.values, z, side="right")]
+
+    def excess(self, z: Array) -> Array:
+        """The integral of `above` from `z` on."""
+        return np.interp(z, *self._excess)
 
     def moments(self, start: Array, width: Array, count: int) -> Array:
         """Averages of `above` against the Legendre polynomials of each interval."""

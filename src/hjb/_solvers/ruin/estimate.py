@@ -48,7 +48,7 @@ class Estimator:
         self._smooth = not any(tail.atoms or len(tail.breaks) for tail in tails)
         # With no drift to smooth the steps that atoms cause, convergence is slow and uneven.
         steps = system.task.rests and any(tail.atoms for tail in tails)
-        self._safety = _SAFETY * (10 if steps else 1)
+        self._safety = _SAFETY * (10 if steps else 1 if self._smooth else 1.6)
 
     @cached_property
     def _coarse(self) -> Matrix:
@@ -162,7 +162,10 @@ class Estimator:
         shares *= chain.sharpness ** (system.edges[:-1] / longest)
         change = 2 * np.abs(system.by_panel(solved.primal)[:, :, 1])
         visits = np.abs(system.by_panel(solved.dual)[:, :, 0]) * chain.activity[:, None]
-        return (visits * change).sum(axis=1) * shares[:, None]
+        errors = (visits * change).sum(axis=1) * shares[:, None]
+        # However often the steps are visited, smoothing them moves a value by about one at most.
+        step = (change.max(axis=1) * (chain.span / widths * (shares > 0))[:, None]).max(axis=0)
+        return errors * np.minimum(2 * step / (errors.sum(axis=0) + 1e-290), 1)
 
     def _outlook(self, solved: Solved) -> Array:
         """The fine solution's error over the coarse one's, by how fast the coefficients fall."""

@@ -77,8 +77,9 @@ class Matrix:
             from scipy.sparse import eye_array
             from scipy.sparse.linalg import splu
 
+            order = "NATURAL" if self.reach < 130 else "COLAMD"  # few states, or many phases
             try:
-                lu = splu((data + shift * eye_array(count, format="csr")).T)
+                lu = splu((data + shift * eye_array(count, format="csr")).T, order)
             except RuntimeError:
                 raise SolveError(_SINGULAR) from None
             return lambda b, transposed: lu.solve(b.astype(kind), "N" if transposed else "T")

@@ -14,7 +14,7 @@ from .tail import Tail
 
 @dataclass(frozen=True)
 class Martingale:
-    """``weights[state] * exp(-rate * surplus)``, discounted. `doubt` is relative, in the weights."""
+    """``weights[state] * exp(-rate * surplus)``, discounted. `doubt` is the weights'."""
 
     rate: float
     error: float
@@ -105,7 +105,7 @@ def martingale(chain: Chain, discount: float) -> Martingale:
         if hi >= limit * (1 - 4 * EPS):
             raise SolveError(
                 "There is no adjustment coefficient: the claims' moment generating function ends "
-                f"at {limit:g}, before Lundberg's equation has a root. The tail is too heavy for it."
+                f"at {limit:g}, before Lundberg's equation has a root. The tail is too heavy."
             )
     else:
         raise SolveError(
@@ -128,7 +128,7 @@ def martingale(chain: Chain, discount: float) -> Martingale:
 
 
 def decay_rates(chain: Chain, discount: float, x: Array) -> Array:
-    """Rough roots of Lundberg's equation with the drift frozen at each `x`; 0 where there is none."""
+    """Rough roots of Lundberg's equation with the drift frozen at each `x`; 0 for none."""
     limit = min((jumps.tail.law.mgf_limit for jumps in chain.claims), default=np.inf)
     if limit == 0:
         return np.zeros(len(x))
@@ -144,7 +144,7 @@ def decay_rates(chain: Chain, discount: float, x: Array) -> Array:
 
 
 def growth_slope(chain: Chain, rate: float) -> tuple[float, float]:
-    """The derivative of Lundberg's function at `rate` and its error, by extrapolated differences."""
+    """The derivative of Lundberg's function at `rate`, and its error."""
     limit = min((jumps.tail.law.mgf_limit for jumps in chain.claims), default=np.inf)
     steps = 0.04 * min(rate, limit - rate) / 2.0 ** np.arange(4)
     sides = np.array([[_exponent(chain, rate + d, 0.0)[:2] for d in (h, -h)] for h in steps])

@@ -147,7 +147,7 @@ class Mesher:
         x = np.append(0.0, np.geomspace(1e-4 * stop, stop, 24))
         rates = decay_rates(task.chain, task.discount + 15 / task.horizon, x)
         falls = np.append(0.0, np.cumsum(np.diff(x) * (rates[1:] + rates[:-1]) / 2))
-        rungs = np.interp(np.arange(_FALL, min(falls[-1] + _FALL, 640), _FALL), falls, x)
+        rungs = np.interp(np.arange(_FALL, min(falls[-1] + _FALL, 510), _FALL), falls, x)
         if len(rungs) < 4:
             return edges
         return np.union1d(edges, _clear_of(rungs, edges, 0.3 * np.diff(rungs, prepend=0.0)))

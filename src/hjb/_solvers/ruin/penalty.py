@@ -140,6 +140,8 @@ class Penalty:
             noise = 100 * EPS * np.ptp(values, axis=0) * z[row] / width
             done = error <= self._accuracy * total[row] + noise + FLOOR
             done |= depth == 59 or len(row) > 150_000
+            if len(self.deficit_levels):  # a step's place is known only to rounding
+                error += 2 * EPS * np.abs(values).max(axis=0) * z[row] / width
             t = ((a - lo[row]) / width + share * lobatto(_NODES)[0][:, None])[:, done]
             add_moments(
                 result[:, :size], row[done], t, (values * share * weights[:, None])[:, done]

@@ -14,6 +14,7 @@ from .tables import NODES, Table, distinct, tabulate_tail
 
 FLOOR = 1e-290  # probabilities below this count as 0
 _MOST_BREAKS = 5000
+_QUADRATURE = 30 * EPS  # the rounding in a matrix entry, as a relative error of the law
 
 
 class Tail:
@@ -97,10 +98,11 @@ class Tail:
 
     def doubt_above(self, z: Array) -> Array:
         """The integral from `z` on of the survival function's own error, as far as tabulated."""
+        steps = 0.0 if self.atoms is None else _QUADRATURE * self.atoms.excess(z)
         if not self.continuous:
-            return self.law.error * np.maximum(2 * self.end - z, 0)
-        table = self._table
+            return steps + self.law.error * np.maximum(2 * self.end - z, 0)
+        table, sizes = self._table, np.abs(self._table.coefficients[0])
         # A law states an absolute error. Far out, where it has less mass than that, it is relative.
-        stated = self.law.error * np.minimum(1, 100 * np.abs(table.coefficients[0]))
-        beyond = np.cumsum(((table.errors + stated) * np.diff(table.knots))[::-1])[::-1]
-        return np.interp(z, table.knots, np.append(beyond, 0.0))
+        errors = table.errors + self.law.error * np.minimum(1, 100 * sizes) + _QUADRATURE * sizes
+        beyond = np.cumsum((errors * np.diff(table.knots))[::-1])[::-1]
+        return steps + np.interp(z, table.knots, np.append(beyond, 0.0))
