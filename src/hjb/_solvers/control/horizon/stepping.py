@@ -247,7 +247,8 @@ def march(
             guess,
             method=method,
             tol=step_tol,
-            floor=least,
+            # Changes of action go unseen below the floor, unless a search also bounds the step.
+            floor=least if terms.decision_names and slack is not None else floor,
             factor=factor,
             thorough=not step.ahead or count % _SCAN_EVERY == 0,
         )
