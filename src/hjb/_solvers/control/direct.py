@@ -18,7 +18,8 @@ Solver = Callable[[NDArray], NDArray]
 Factor = Callable[[Rows, Mesh], Solver]
 
 _REACH = 2  # of the second-order upwind stencil
-_DENSE_SHARE = 0.03
+_MANY_LINKS = 24  # per unknown
+_NOTHING = 1e-30  # weights left out of the factors; the residual still has them
 
 
 class SingularPolicy(SolveError):
@@ -35,6 +36,11 @@ def factor(rows: Rows, mesh: Mesh) -> Solver:
     """Return a function that solves ``M x = b``, for the matrix of `rows`."""
     if not (rows.links or rows.blocks) and all(abs(offset) <= _REACH for offset in rows.bands):
         return _banded(rows)
+    if (
+        sum(link.weights.size for link in rows.links) > _MANY_LINKS * mesh.size
+        and len(mesh.axes) == 1
+    ):
+        return _wide(rows, mesh)
     source, target, weights = rows.entries(beyond=_REACH)
     depth = _depth(source // mesh.per_regime, target // mesh.per_regime, mesh.shape[0])
     if depth is not None:
@@ -47,8 +53,6 @@ def factor(rows: Rows, mesh: Mesh) -> Solver:
             return x
 
         return by_substitution
-    if len(weights) > _DENSE_SHARE * mesh.size**2:
-        return _dense(rows, source * mesh.size + target, weights)
     return _sparse(rows)
 
 
@@ -83,19 +87,47 @@ def _banded(rows: Rows) -> Solver:
     return lambda b: lapack.dgbtrs(packed, _REACH, _REACH, b, pivots, trans=1)[0]
 
 
-def _dense(rows: Rows, places: NDArray, weights: NDArray) -> Solver:
-    size = len(rows.kill)
-    matrix = np.bincount(places, -weights, size * size).reshape(size, size)
-    every = np.arange(size)
-    matrix[every, every] += rows.diagonal()
-    for k, band in rows.bands.items():
-        if abs(k) <= _REACH:
-            inside = every[max(-k, 0) : size - max(k, 0)]
-            matrix[inside, inside + k] -= band[inside]
-    lu, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
+def _interleaved(mesh: Mesh) -> NDArray:
+    """Return the position of each unknown when the regimes of a node stand together."""
+    return np.arange(mesh.size).reshape(mesh.per_regime, -1).T.ravel()
+
+
+def bandwidth(rows: Rows, mesh: Mesh) -> int:
+    """Return about how many diagonals the matrix of `rows` fills."""
+    place, below, above = _interleaved(mesh), 0, 0
+    for own, columns, weights in rows.links:
+        offsets = (place[columns] - place[own]) * (np.abs(weights) > _NOTHING)
+        below, above = max(below, -offsets.min()), max(above, offsets.max())
+    return int(min(below + above, mesh.size))
+
+
+def _wide(rows: Rows, mesh: Mesh) -> Solver:
+    """Factor a wide band. Jumps mostly go one way, which makes this quadratic and not cubic."""
+    size, place = mesh.size, _interleaved(mesh)
+    source, target, weights = rows.entries()
+    kept = np.abs(weights) > _NOTHING
+    source, target = (np.concatenate([place[part[kept]], place]) for part in (source, target))
+    weights = np.concatenate([-weights[kept], rows.diagonal()])
+    offsets = target - source
+    below, above = -int(offsets.min()), int(offsets.max())
+    # Elimination costs by the width of the lower band, so that is made the narrow one.
+    transposed = above <= below
+    lower, upper = (above, below) if transposed else (below, above)
+    height, order = 2 * lower + upper + 1, np.argsort(place)
+    if height > size and 8 * lower > size:
+        matrix = np.bincount(source * size + target, weights, size * size).reshape(size, size)
+        lu, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
+        if info:
+            raise SingularPolicy
+        return lambda b: lapack.dgetrs(lu, pivots, b[order], trans=1)[0][place]
+    where = source * height + offsets if transposed else target * height - offsets
+    packed = np.bincount(where + lower + upper, weights, size * height).reshape(size, height).T
+    packed, pivots, info = lapack.dgbtrf(packed, lower, upper, overwrite_ab=True)
     if info:
         raise SingularPolicy
-    return lambda b: lapack.dgetrs(lu, pivots, b, trans=1)[0]
+    return lambda b: lapack.dgbtrs(packed, lower, upper, b[order], pivots, trans=transposed)[0][
+        place
+    ]
 
 
 def _sparse(rows: Rows) -> Solver:

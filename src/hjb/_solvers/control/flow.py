@@ -77,7 +77,8 @@ class Flow(Action):
         if terms.controls:
             costly = any(jump.steered for jump in self.jumps)
             self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
-            self.search.rounds = 3 if costly else self.search.rounds
+            if costly:
+                self.search.rounds, self.search.survey_up_to = 3, 150
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
                     ~bounds.empty, bounds.lo, self.place, "below the upper bound"

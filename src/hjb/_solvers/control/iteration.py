@@ -104,7 +104,7 @@ def iterate(
         inherited = taken is None and start is not None
         with np.errstate(all="ignore"):
             for action in actions:
-                if not inherited or guess is None:
+                if not inherited:
                     action.improve(v, thorough or _LARGE < moved < np.inf)
             gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
             if inherited and (gains.max(axis=0) == -np.inf).any():
@@ -124,7 +124,7 @@ def iterate(
         if not switched and not searching and left <= tol:
             return _result(scheme, v, taken, gains, iteration - 1, left)
 
-        rows = _combine(scheme, taken, base, tol if method == "penalty" else 0.0)
+        rows = _combine(scheme, taken, base, tol / 100 if method == "penalty" else 0.0)
         try:
             previous = moved
             v, moved, left = _evaluate(rows, factor(rows, mesh), v, mesh, floor, tol)

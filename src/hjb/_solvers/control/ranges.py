@@ -12,6 +12,7 @@ from hjb._statements.control_terms import Decision
 # improvement, so it limits the step and not the answer.
 _CAP = 16.0
 _LARGEST = 1e140
+_DECADES = np.geomspace(1e-15, 1e18, 45)
 _LADDER = np.array([0, 1e-4, 0.01, 0.1, 0.3, 0.6, 1.5, 3, 7, _CAP])
 
 
@@ -79,6 +80,12 @@ class Range:
             (k,) = np.nonzero((lo < 0) & (hi > 0))
             points[np.clip(np.abs(points[:, k]).argmin(axis=0), 1, count - 2), k] = 0.0
         return points
+
+    def magnitudes(self, nodes: NDArray) -> list[NDArray]:
+        """Return a scan over all orders of magnitude toward each infinite bound."""
+        lo, hi = self.lo[nodes], self.hi[nodes]
+        sides = [side for side, end in ((-1, lo), (1, hi)) if np.isinf(end).any()]
+        return [np.clip(self._anchor[nodes] + side * _DECADES[:, None], lo, hi) for side in sides]
 
     def ran_away(self, before: NDArray, after: NDArray, nodes: NDArray) -> NDArray:
         """Return where a step from `before` to `after` went as far as one step may."""

@@ -19,7 +19,7 @@ from hjb._statements.control_terms import Decision
 #: Takes one array per decision, broadcastable to (candidates, len(nodes)), and the nodes.
 Objective = Callable[[Sequence[NDArray], NDArray], NDArray]
 
-_MAX_SWEEPS = 30
+_MAX_SWEEPS = 4  # per improvement; the outer iteration finishes the job
 
 
 class Search:
@@ -35,7 +35,9 @@ class Search:
         self._free = [k for k, r in enumerate(self.ranges) if r.choices is None]
         self._many_peaks = True
         #: The most refinements per improvement. With few, the outer iteration finishes the job.
-        self.rounds = 60
+        self.rounds = 60 if len(self._free) == 1 else 8
+        #: With more nodes than this, the starting choices are trusted to have the right scale.
+        self.survey_up_to = 1200
         #: Likewise, the most sweeps over several decisions.
         self.sweeps = _MAX_SWEEPS
         #: For a single decision: more points to scan at given nodes, where peaks are likely.
@@ -64,6 +66,8 @@ class Search:
             for start in range(0, len(noise), self.block):
                 nodes = np.arange(start, min(start + self.block, len(noise)))
                 own = [c[nodes] for c in self.choice]
+                if thorough and len(noise) <= self.survey_up_to:
+                    self._find_scales(objective, own, nodes, noise[nodes])
                 best, value = self._climb(objective, own, nodes, noise[nodes], scan)
                 for picks in itertools.product(*[c for _, c in fixed]) if fixed else ():
                     trial = list(best)
@@ -73,6 +77,22 @@ class Search:
                     best, value = _better(best, value, trial, reached, noise[nodes])
                 for whole, part in zip(self.choice, best, strict=True):
                     whole[nodes] = part
+
+    def _find_scales(
+        self, objective: Objective, own: list[NDArray], nodes: NDArray, noise: NDArray
+    ) -> None:
+        """Move unbounded decisions to a peak at any order of magnitude, since units are unknown."""
+        every = np.arange(len(nodes))
+        for k in self._free:
+            for points in self.ranges[k].magnitudes(nodes):
+                points = np.concatenate([own[k][None], points])
+                values = objective([points if m == k else c for m, c in enumerate(own)], nodes)
+                top = values[:-1].argmax(axis=0)
+                gains = values > values[0] + noise
+                # Where it rises to the end, go only as far as the first gain.
+                rising = values[-1] >= values[top, every] - noise
+                top = np.where(rising, gains.argmax(axis=0), top)
+                own[k] = np.where(gains[top, every], points[top, every], own[k])
 
     def _climb(
         self, objective: Objective, start: list[NDArray], nodes: NDArray, noise: NDArray, scan: bool

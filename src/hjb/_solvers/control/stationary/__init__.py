@@ -57,7 +57,7 @@ def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
         good is None
         and solution is not None
         and len(ladder.rungs) > 2
-        and _miss(ladder, solution, 1.0) <= 1
+        and _miss(ladder, solution, True) <= 1
     ):
         warn("The value is nearly 0 somewhere. There the tolerance is relative to values nearby.")
         good = solution
@@ -82,24 +82,33 @@ def _read(ladder: Ladder, settings: Settings) -> StationarySolution:
     solution.window = {
         layout.problem.process.names[0]: (float(layout.window[0]), float(layout.window[1]))
     }
+    if min(layout.tips) < np.inf:
+        # The first cell beside a fractional power converges too slowly to show in the differences.
+        solution._noise += 0.1 * settings.tol
     solution._trusted = layout.trusted
     return solution
 
 
-def _miss(ladder: Ladder, solution: StationarySolution, share: float = 1e-2) -> float:
-    """Return the largest error in the window as a multiple of what is allowed, and record it."""
+def _miss(ladder: Ladder, solution: StationarySolution, lenient: bool = False) -> float:
+    """Return the largest error as a multiple of what is allowed, and record it."""
     layout, accuracy, last = ladder.layout, ladder.accuracy, ladder.rungs[-1]
     name, count = layout.problem.process.names[0], len(last.v)
     x = accuracy.probes(layout)
-    at = {name: np.tile(x, count), "regime": np.repeat(np.arange(count), len(x))}
-    error = solution._value(at).error
-    # Between the probes the error may be a little larger.
-    miss = float((error / accuracy.allowed(last, layout, x, share).ravel()).max()) / 0.8
-    reported = reported_points(layout.problem, "value")
+    error = solution._value(
+        {name: np.tile(x, count), "regime": np.repeat(np.arange(count), len(x))}
+    ).error
+    miss, reported = 0.0, reported_points(layout.problem, "value")
+    if reported is None or solution.settings.window:
+        # Between the probes the error may be a little larger.
+        allowed = accuracy.allowed(last, layout, x, 1.0 if lenient else 0.1)
+        miss = float((error / allowed.ravel()).max()) / 0.8
     if reported is not None:
-        allowed = accuracy.allowed(last, layout, reported[name], share**2)
-        own = allowed[reported["regime"], np.arange(len(reported[name]))]
-        miss = max(miss, float((solution._value(reported).error / own).max()) / 0.98)
+        found = solution._value(reported)
+        nearby = accuracy.allowed(last, layout, reported[name], 1.0 if lenient else 1e-2)
+        nearby = nearby[reported["regime"], np.arange(len(found))]
+        strict = accuracy.atol + accuracy.tol * (np.abs(found.value) - found.error) + 1e-270
+        allowed = np.where(lenient | (np.abs(found.value) <= 2 * found.error), nearby, strict)
+        miss = max(miss, float((found.error / allowed).max()))
     scale = accuracy.scale(last, layout, x).ravel() + 1e-300
     order = observed_order(np.array([rung.values(x).ravel() for rung in ladder.rungs[-3:]]), scale)
     ladder.levels[-1] = dataclasses.replace(
@@ -113,28 +122,24 @@ def _missed_aims(solution: StationarySolution, layout: Layout, margin: float) ->
     """Return a message for each threshold, derivative or control that misses its aim."""
     problem, tol = solution.problem, solution.settings.tol
     wanted = [r for r in problem.reports if r.of != "value"]
-    results = [(f"report.{r.name}", r.of, solution._compute(r)) for r in wanted]
-    if not problem.reports:
-        regimes = range(problem.process.regime_count)
-        results += [
-            ("A threshold", "thresholds", solution._thresholds(j, 0.0, None)) for j in regimes
-        ]
+    results = [(f"report.{r.name}", r.of, r.options, solution._compute(r)) for r in wanted]
+    for j in () if problem.reports else range(problem.process.regime_count):
+        results.append(("A threshold", "thresholds", {}, solution._thresholds(j, 0.0, None)))
     messages = []
-    for label, of, result in results:
+    for label, of, options, result in results:
         size = np.abs(np.nan_to_num(result.value))
         if of == "control":
             aim = margin * np.sqrt(tol) / 10 * (size.max(initial=0.0) or 1.0)
         elif of == "thresholds":
             aim = 100 * tol * np.maximum(size, 1e-2 * layout.span)
         else:
-            typical = (
-                np.abs(solution._rungs[-1].values(np.array(layout.window), 1)).max() / layout.span
-            )
-            aim = 100 * tol * np.where(size > result.error, size, typical / min(layout.span, 1.0))
+            # A derivative that vanishes is measured against the value's own scale.
+            order = problem.check_derivative(label, **options)[1]
+            value = np.abs(solution._rungs[-1].values(np.array(layout.window), 1)).max()
+            aim = 100 * tol * np.where(size > result.error, size, value / layout.span**order)
         if np.any(result.error > aim):
-            messages.append(
-                f"{label} is less accurate than its aim: its error is up to {np.max(result.error):.1e}."
-            )
+            worst = np.max(result.error)
+            messages.append(f"{label} is less accurate than its aim: the error is {worst:.1e}.")
     return messages
 
 

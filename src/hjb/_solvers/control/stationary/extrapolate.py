@@ -1,7 +1,7 @@
 """Richardson extrapolation over grids that halve, with an error that covers the true one.
 
-The error of a sequence is taken as its last difference, not the fraction of it that its order
-would justify, and the difference before guards against one that is small by chance. A power of
+The error of a sequence is taken as three or more times what its last difference and its order
+imply, and the difference before guards against one that is small by chance. A power of
 the spacing is eliminated only at points where the differences show it.
 """
 
@@ -49,6 +49,8 @@ def _error(
     erratic = np.maximum(1.5 * last, before / np.where(ratio > 0, 4, 2))
     # Below first order, the differences still to come add up to more than the last one.
     tail = np.where((ratio < 2.5) & (last > noise), 1.5 / np.maximum(ratio - 1, 0.1), 1.0)
+    # Where the order is high and confirmed, that still leaves a margin of three or more.
+    tail = np.where(ratio > 5, np.maximum(3 / (np.minimum(ratio, 2**order) - 1), 0.3), tail)
     return np.where(regular, np.maximum(last, before / 2**order) * tail, erratic) + noise
 
 

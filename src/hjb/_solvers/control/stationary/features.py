@@ -21,7 +21,7 @@ _MOST_CONTROL_FEATURES = 24
 class Feature(NamedTuple):
     """A point between the actions labelled `left` and `right`, which are equal for a control's.
 
-    `width` is that of its cell. `doubt` is 0, unless no root was found and the point is a guess.
+    `width` is that of its cell. `doubt` is its rounding; or the cell, if no root was found.
     """
 
     regime: int
@@ -56,6 +56,7 @@ class _Place:
         )
         self.offset = regime * len(self.x)
         self.lean = 0
+        self.rounding = 0.0  # in the position of the last root found
 
     def nodes(self, side: int, count: int, skip: int = 0) -> NDArray:
         """Return up to `count` nodes on `side` that share one action and one smooth piece."""
@@ -100,7 +101,7 @@ class _Place:
 
     def feature(self, position: float | None) -> Feature:
         labels = self.rung.labels[self.regime]
-        doubt = 0.0 if position is not None else 1.5 * self.width
+        doubt = self.rounding if position is not None else 1.5 * self.width
         at = self.middle if position is None else position
         return Feature(
             self.regime,
@@ -172,6 +173,15 @@ def _fits(place: _Place, side: int, label: int) -> Iterator[float | None]:
     elif isinstance(action, Pushing) and double:
         place.lean = -side
     polynomial = place.fit(at, gap)
+    if polynomial is not None:
+        noise = (
+            2e-14
+            * abs(rung.v[place.regime, node])
+            / (place.width if isinstance(action, Pushing) else 1)
+        )
+        place.rounding = (
+            place.width * noise / max(abs(polynomial[-3 if double else -2]), noise, 1e-300)
+        )
     yield place.root(polynomial, double)
     yield place.root(polynomial)
 

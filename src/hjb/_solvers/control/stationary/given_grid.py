@@ -9,7 +9,6 @@ import grids
 from hjb._errors import InputError
 from hjb._results import Level
 from hjb._solvers.control.stationary.features import action_features
-from hjb._solvers.control.stationary.ladder import MOST_DENSE_UNKNOWNS
 from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
 from hjb._solvers.control.stationary.solution import Located, StationarySolution
 from hjb._statements import keys
@@ -17,6 +16,7 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 MOST_NODES = 5_000_000
+MOST_WITH_JUMPS = 6_000
 _COARSEST = 40
 
 
@@ -52,7 +52,7 @@ def _read_axis(problem: ControlProblem, grid: Any) -> NDArray:
     except (TypeError, ValueError) as error:
         raise error if isinstance(error, InputError) else InputError(f"{key}: {error}.") from None
     most = (
-        MOST_DENSE_UNKNOWNS if problem.process.jumps else MOST_NODES
+        MOST_WITH_JUMPS if problem.process.jumps else MOST_NODES
     ) // problem.process.regime_count
     if not 5 <= len(x) <= most:
         raise InputError(f"{key} has {len(x)} nodes, but must have 5 to {most} for this problem.")

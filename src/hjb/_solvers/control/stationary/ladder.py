@@ -22,7 +22,8 @@ from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
 
 MOST_UNKNOWNS = 1_200_000
-MOST_DENSE_UNKNOWNS = 5_000
+MOST_DENSE_UNKNOWNS = 25_000  # with jumps of many sizes
+MOST_ENTRIES = 45_000_000  # of the band of their matrix
 _MOST_DESIGNS = 40
 _MOST_THRESHOLDS = 60
 
@@ -39,9 +40,15 @@ class Track:
         """Return its position and the error of that."""
         positions = np.array([f.position for f in self.found])
         noise = 1e-13 * abs(positions[-1]) + 1e-11 * self.found[0].width
-        value, error = extrapolate(positions, noise)
-        doubt = max(f.doubt * 0.5**k for k, f in enumerate(self.found[:-4:-1]))
-        return float(value), float(error) + doubt + self.cut_effect
+        best, least = float(positions[-1]), np.inf
+        # Rounding grows as the grid is refined, so the finest rungs are not always the best.
+        for count in range(3, len(positions) + 1):
+            doubts = [f.doubt * 0.5**k for k, f in enumerate(self.found[count - 3 : count][::-1])]
+            value, error = extrapolate(positions[:count], noise)
+            error = 2 * error + max(doubts)  # a root is less regular than a value
+            if error < least or abs(value - best) > error + least:
+                best, least = float(value), float(error)
+        return best, least + self.cut_effect
 
     def forecast(self) -> float:
         """Return where its knot belongs on the next rung: a bolder guess than `estimate`."""
@@ -67,13 +74,18 @@ class Ladder:
     def __post_init__(self) -> None:
         problem = self.layout.problem
         count = problem.process.regime_count
-        dense = any(jump.to and len(jump.size.atoms[0]) != 1 for jump in problem.process.jumps)
-        self.most = (MOST_DENSE_UNKNOWNS if dense else MOST_UNKNOWNS) // count
+        self._dense = any(
+            jump.to and len(jump.size.atoms[0]) != 1 for jump in problem.process.jumps
+        )
+        self.most = (MOST_DENSE_UNKNOWNS if self._dense else MOST_UNKNOWNS) // count
+        self._most_cells = 400 // count if self._dense else 6000
         self.floor = np.full(count, 1e-280)
         self._designs = self._control_designs = 0
         self._features: list[Feature] = []
         self._scouts: list[float] = []
         self._followed = False
+        # Errors made near an end that is hard to reach mostly stay there.
+        self._tip_error = 0.05 * np.sqrt(self.accuracy.tol)
         self._prior: Rung | None = None
         self._design([], None)
 
@@ -97,7 +109,7 @@ class Ladder:
             room = (0.02 if f.changes_action else 0.7) * f.width + f.doubt / 2
             if all(abs(f.position - point) > room for point in (*points, *layout.ends)):
                 points.append(f.position)
-        self._base = layout.base(sorted(points), wanted, min(self.most // 16, 6000))
+        self._base = layout.base(sorted(points), wanted, self._most_cells)
         self._knots = np.flatnonzero(np.isin(self._base[1:-1], points)) + 1
         self._features = features
         self.rungs, self.tracks, self.levels, self.cut = [], [], [], None
@@ -119,7 +131,9 @@ class Ladder:
 
     def can_climb(self) -> bool:
         """Return whether another rung fits within the limit on unknowns."""
-        return (len(self._base) - 1) * 2 ** len(self.rungs) < self.most
+        nodes = (len(self._base) - 1) * 2 ** len(self.rungs)
+        band = self.rungs[-1].bandwidth * 2 if self.rungs and self._dense else 0
+        return nodes < self.most and nodes * len(self.floor) * band <= MOST_ENTRIES
 
     def climb(self) -> None:
         """Add a rung, or else start again from a better foot."""
@@ -137,6 +151,9 @@ class Ladder:
         self._followed = prior is not None and self._follow(rung, features)
         stale = not self._followed
         stale |= early and self._unresolved(rung)
+        if len(self.rungs) == 4 and (self.levels[-1].order or 2) < 1.6:
+            self._tip_error = 0.05 * self.accuracy.tol
+            stale |= self.layout.sharpen_tips(rung, self._tip_error * self.floor.min())
         if not stale and not self.rungs and early and len(self._scouts) < 4:
             scouts = tails.scouts(rung, self.layout, self.accuracy.floor(rung, self.layout, []))
             self._scouts += scouts
@@ -161,9 +178,11 @@ class Ladder:
         if self._designs > 3 and not self._followed:
             layout.detail = min(1.4 * layout.detail, 100)
         # What only a finer grid revealed must stay in sight.
-        if len(self.rungs) >= 2 or (self._designs > 12 and self._designs % 4 == 0):
+        if (len(self.rungs) >= 2 and not self._followed) or (
+            self._designs > 12 and self._designs % 4 == 0
+        ):
             growth = 2.0 ** max(len(self.rungs) - 2, 1)
-            layout.fineness *= max(1.0, min(growth, self.most / (20 * len(self._base))))
+            layout.fineness *= max(1.0, min(growth, self._most_cells / len(self._base)))
         layout.set_core([f.position for f in features if f.changes_action], self._scouts)
         self._design(features, layout.wanted_spacing(rung, self.floor, features))
 
@@ -223,17 +242,11 @@ class Ladder:
         layout = self.layout
         x, wanted = layout.wanted_spacing(rung, self.floor, [])
         own = np.interp(x, (self._base[1:] + self._base[:-1]) / 2, np.diff(self._base))
-        full = (
-            len(self._base) > 0.7 * min(self.most // 16, 6000) or self._designs > _MOST_DESIGNS // 2
-        )
+        full = len(self._base) > 0.7 * self._most_cells or self._designs > _MOST_DESIGNS // 2
         inside = (x >= layout.core[0]) & (x <= layout.core[1])
         coarse = not full and bool((own > 1.7 * wanted)[inside].any())
         beyond = layout.window[0] < layout.core[0] or layout.window[1] > layout.core[1]
-        return (
-            layout.sharpen_tips(rung, 0.05 * self.accuracy.tol * self.floor.min())
-            or coarse
-            or beyond
-        )
+        return layout.sharpen_tips(rung, self._tip_error * self.floor.min()) or coarse or beyond
 
     def _check_cuts(self, rung: Rung, prior: Rung | None, features: list[Feature]) -> bool:
         """Measure the cuts' effect, and return whether they are far enough."""

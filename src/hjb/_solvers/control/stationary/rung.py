@@ -41,6 +41,8 @@ class Rung:
         self.choices = {name: c.reshape(shape) for name, c in found.choices.items()}
         self.iterations, self.residual = found.iterations, found.residual
         self.scheme, self.gains = scheme, found.gains
+        self.rests = found.taken.reshape(shape)[:, [0, -1]] != 1  # rather than leaves
+        self.bandwidth = direct.bandwidth(scheme.flow.rows, scheme.mesh)
         #: Where the scheme itself fell back to first order.
         self.unresolved = scheme.stencil.rough.reshape(shape).any(axis=0)
 
@@ -62,6 +64,24 @@ class Rung:
         """Return the value of every regime at `x`."""
         return grids.Interpolator(self.x, degree, self.knots)(self.v, x)
 
+    def decisions(self, x: NDArray) -> dict[str, NDArray]:
+        """Return flat starting decisions at `x`, never interpolated across a knot."""
+        node = self.nearest(x)
+        indices, weights = grids.Interpolator(self.x, 1, self.knots, inset=1).weights(x)
+        on_node = np.isin(node, [0, len(self.x) - 1, *self.knots])
+        found = {}
+        for name, c in self.choices.items():
+            found[name] = np.where(on_node, c[:, node], (c[:, indices] * weights).sum(axis=1))
+            # Close to an end where the process rests, decisions tend to what they are there.
+            for end, inner in ((0, 1), (-1, -2)):
+                share = (x - self.x[end]) / (self.x[inner] - self.x[end])
+                close = (share > 0) & (share < 0.3)
+                ramp = c[:, end, None] + share * (c[:, inner] - c[:, end])[:, None]
+                found[name] = np.where(
+                    close, np.where(self.rests[:, end, None], ramp, c[:, inner, None]), found[name]
+                )
+        return {name: values.ravel() for name, values in found.items()}
+
     def nearest(self, x: NDArray) -> NDArray:
         """Return the nodes nearest to `x`, avoiding knots and ends unless `x` is on one."""
         position = np.interp(x, self.x, np.arange(len(self.x)))
@@ -69,7 +89,9 @@ class Rung:
         special = np.zeros(len(self.x), dtype=bool)
         special[[0, -1, *self.knots]] = True
         offset = np.where(x < self.x[0], 1, np.where(x > self.x[-1], -1, position - node))
-        return node + (special[node] & (np.abs(offset) > 0.1)) * np.sign(offset).astype(int)
+        offset[(node == len(self.x) - 1) & (x < self.x[-1])] = -1
+        on = np.abs(offset) <= 0.1 * ((node > 0) & (node < len(self.x) - 1))
+        return node + (special[node] & ~on) * np.sign(offset).astype(int)
 
 
 def solve_on(
@@ -83,13 +105,7 @@ def solve_on(
         return _from_nothing(problem, mesh, effort.quadrature, options)
 
     guess = grids.Interpolator(prior.x, 3, prior.knots, prior.rough)(prior.v, x).ravel()
-    node = prior.nearest(x)
-    sided = grids.Interpolator(prior.x, 1, prior.knots, inset=1).weights(x)
-    special = np.isin(node, [0, len(prior.x) - 1, *prior.knots])
-    choices = {
-        name: np.where(special, c[:, node], (c[:, sided[0]] * sided[1]).sum(axis=1)).ravel()
-        for name, c in prior.choices.items()
-    }
+    node, choices = prior.nearest(x), prior.decisions(x)
     known = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0]) & (
         np.abs(guess) > np.repeat(effort.negligible, len(x))
     )

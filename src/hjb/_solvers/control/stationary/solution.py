@@ -20,7 +20,7 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 _ROUNDING = 5e-14  # relative, of a solved value
-_SEARCH = 2e-7  # relative, of a decision at a smooth peak
+_SEARCH = 7e-7  # relative, of a decision at a smooth peak
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +50,10 @@ class StationarySolution(ControlSolution):
         self.grid = {self._name: rungs[-1].x}
         self._trusted = rungs[-1].x[0], rungs[-1].x[-1]
         self._wider: StationarySolution | None = None
+        softness = min(1e-3 * settings.tol, 1e-7) * (method == "penalty")
         laws = [jump.size.error for jump in problem.process.jumps]
         self._noise = _ROUNDING + 2 * max(r.residual for r in rungs[-3:]) + 30 * sum(laws)
+        self._noise += softness
 
     def _covering(self, x: NDArray) -> "StationarySolution":
         """Return this solution, or one solved on a wider window if `x` lies beyond its grid."""
