@@ -66,8 +66,9 @@ def solve_at(
         if reason := cost.obstacle(len(solution.levels) >= 3):
             obstacle = reason
             break
-        # Controls and derivatives are worth a finer grid only while that is cheap.
-        if excess <= 1 and (not cost.cheap or not _missed_aims(solution)):
+        # While it is cheap, a finer grid confirms three coarse ones, or improves the controls.
+        unconfirmed = len(solution.levels) == 3 and excess > 0.1
+        if excess <= 1 and not (cost.cheap and (unconfirmed or _missed_aims(solution))):
             break
         progress.report(f"{cost.nodes} nodes")
         sheet = equation.solve(Mesh(problem.process, axes, knots), timeline, sheet)
@@ -105,7 +106,9 @@ def _judge(
     if not again:
         known, worst = np.isfinite(excess).all(), excess.argmax()
         error = float((found.error / sizes).max()) if known else None
-        solution.levels.append(_level(sheet, error, float(order[worst]) if known else None))
+        solution.levels.append(
+            _level(sheet, error, float(order[worst]) if order[worst] > 0 else None)
+        )
     return float(excess.max())
 
 

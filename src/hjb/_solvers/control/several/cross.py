@@ -28,7 +28,7 @@ class CrossStencil(Stencil):
     ----------
     guarded : bool
         Whether to keep the mixed differences monotone where the value is not resolved. That is
-        needed only if there are decisions that could profit from a ripple.
+        needed only if there are controls that could profit from a ripple.
     """
 
     def __init__(self, mesh: Mesh, guarded: bool = True) -> None:
@@ -75,13 +75,16 @@ class CrossStencil(Stencil):
         self._searches = 0
 
     def restrict(self, v: NDArray) -> None:
-        """Turn off the corrections wherever the mesh does not resolve `v`."""
-        smooth = [d.smooth for d in self.directions]
-        exact, rough, searches = self.exact, self.rough, self._searches
-        self.resolve(v)
-        for d, before in zip(self.directions, smooth, strict=True):
-            d.smooth &= before
-        self.exact, self.rough, self._searches = self.exact & exact, self.rough | rough, searches
+        """Turn off the corrections around any ripple in `v`."""
+        for d in self.directions:
+            left, right = d.slopes(v)
+            bend = (right - left) * d.inner
+            sharp = np.abs(bend) > 0.5 * (np.abs(left) + np.abs(right)) + 1e-6 * np.abs(v) / d.span
+            turns = np.sign(bend) * sharp
+            ripple = d.widened((turns * d.shifted(turns, 1) < 0), 2)
+            d.smooth &= ~ripple
+            self.rough |= ripple
+            self.exact &= ~ripple
 
     def _mixed(self, v: NDArray, pair: tuple[int, int]) -> tuple[NDArray, NDArray]:
         """Return the mixed differences that suit positive and negative covariance."""

@@ -19,6 +19,7 @@ from hjb._solvers.control.scheme import Scheme
 from hjb._solvers.control.several.correcting import Correcting, hasten
 from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.sheet import Sheet
+from hjb._solvers.control.several.sliding import slide
 from hjb._solvers.control.several.splitting import Splitting
 from hjb._solvers.control.several.terminal import cell_means
 from hjb._solvers.control.stencil import Motion
@@ -112,8 +113,7 @@ class Equation:
         return sheet
 
     def _stencil(self, mesh: Mesh) -> CrossStencil:
-        terms = self.problem.terms
-        return CrossStencil(mesh, guarded=bool(terms.controls or terms.singular or terms.impulses))
+        return CrossStencil(mesh, guarded=bool(self.problem.terms.controls))
 
     def _once(self, mesh: Mesh, start: Sheet | None, afresh: bool) -> Iterator[Frame]:
         def scheme_for(**options: Any) -> Scheme:
@@ -129,6 +129,7 @@ class Equation:
         if guess is None or afresh:
             scheme = scheme_for(choices=choices)
             hasten(scheme, 1e-3)
+            slide(scheme, None)
             plain = iterate(
                 scheme, guess, tol=1e-3, factor=Algebra(), labels=labels, tie=1e-9, **options
             )

@@ -58,12 +58,15 @@ def _norm(change: NDArray) -> NDArray:
 
 
 def observed_order(values: Sequence[NDArray], factors: Sequence[int]) -> NDArray:
-    """Return the order that three of the last levels show, as far apart as may be."""
+    """Return the order that three of the last levels show, as far apart as may be, or NaN."""
     a, b = (-5, -3) if len(values) > 4 else (-len(values), -2)
     widths = np.array([factors[a], factors[b], factors[-1]], dtype=float)[:, None] ** -_ORDERS
     expected = (widths[0] - widths[1]) / (widths[1] - widths[2])
     early, late = _norm(values[a] - values[b]), _norm(values[b] - values[-1])
-    return np.interp(early / np.maximum(late, 1e-9 * early + 1e-300), expected, _ORDERS)
+    order = np.interp(early / np.maximum(late, 1e-9 * early + 1e-300), expected, _ORDERS)
+    # Changes that turn back show noise, whatever their ratio.
+    agree = (np.sign(values[a] - values[b]) * (values[b] - values[-1])).sum(axis=0) >= 0
+    return np.where(agree, order, np.nan)
 
 
 def converge(
@@ -75,9 +78,9 @@ def converge(
     def correction(i: int, j: int, p: NDArray | float) -> NDArray:
         return (values[j] - values[i]) / ((factors[j] / factors[i]) ** p - 1)
 
-    cautious = np.clip(order, 0.7, 2)
-    error = np.maximum(*(_norm(correction(i, -1, cautious)) for i in (-2, -3)))
-    error = error * (1.6 if len(values) > 3 else 3.0)
+    cautious = np.clip(np.nan_to_num(order, nan=1.0), 0.7, 2)
+    error = np.maximum(_norm(correction(-2, -1, 2)), _norm(correction(-3, -1, cautious)))
+    error = error * {3: 3.0, 4: 2.0}.get(len(values), 1.7)
     best = last[0]
     for p in (1.0, 2.0) if extrapolate else ():
         fits = np.abs(order - p) < 0.2 * p

@@ -1,9 +1,9 @@
 """Singular controls that move several states at once.
 
-Stepping to the next node along each axis in turn spreads the state across the direction, which is
-an error of first order. What the spread is worth is estimated from a guess at the value, and taken
-out of the payoff. The matrix stays monotone: second-order differences inside it would let the
-policy earn from ripples.
+A step follows the direction to the far side of its cell, and shares the landing point between the
+nodes beside it. That spreads the state across the direction, an error of first order. What the
+spread is worth is estimated from a guess at the value, and taken out of the payoff. The matrix
+stays monotone: second-order differences inside it would let the policy earn from ripples.
 """
 
 import itertools
@@ -14,52 +14,97 @@ from numpy.typing import NDArray
 from hjb._solvers.control.actions import Action, Pushing
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
-from hjb._solvers.control.several.cross import CrossStencil
+from hjb._solvers.control.stencil import Direction, Stencil
+from hjb._statements.control_terms import Push
 
 
 class Sliding(Action):
-    """A push along a slanted direction, whose `plain` rows are corrected by `slide`."""
+    """A push along a slanted direction, in place of the axis-by-axis one `crude`.
 
-    def __init__(self, plain: Action) -> None:
-        self.open, self.label = plain.open, plain.label
-        self.plain = self.rows = plain.rows
+    Attributes
+    ----------
+    plain : Rows
+        The equations before `slide` corrects them.
+    sides : ndarray
+        For each axis and node, the sign of the move.
+    """
 
-    def spread(self, stencil: CrossStencil, v: NDArray) -> tuple[NDArray, NDArray]:
-        """Return what the spread of a step is worth at `v`, and how uncertain that is."""
-        worth, doubt = np.zeros(len(v)), np.zeros(len(v))
-        for d in stencil.directions:
-            raw = d.curvature(v) * d.smooth
-            total, count = raw, d.smooth.astype(float)
-            for e in stencil.directions:
-                total, count = (
-                    2 * a + e.shifted(a, -1) * (e.left > 0) + e.shifted(a, 1) * (e.right > 0)
-                    for a in (total, count)
-                )
-            second = total / np.maximum(count, 1) * (d.smooth | ~d.inner)
-            for side, width in ((-1, d.left), (1, d.right)):
-                if side * d.stride in self.plain.bands:
-                    share = self.plain.bands[side * d.stride] * width**2 / 2
-                    worth += share * second
-                    doubt += share * np.abs(d.shifted(second, side) - second)
-        return worth, doubt
+    def __init__(self, crude: Action, push: Push, scheme: Scheme) -> None:
+        self.open, self.label = crude.open, crude.label
+        mesh, directions = scheme.mesh, scheme.stencil.directions
+        place, zero = mesh.at(slice(None), scheme.t), np.zeros(mesh.size)
+
+        def speeds(at: dict[str, NDArray]) -> NDArray:
+            given = [push.direction.get(name) for name in mesh.process.names]
+            return np.array([zero if c is None else np.where(self.open, c(**at), 0) for c in given])
+
+        def crossing(speed: NDArray) -> tuple[NDArray, NDArray]:
+            cells = np.maximum(self.sides * speed, 0) / widths
+            duration = self.open / np.where(cells.any(axis=0), cells.max(axis=0), 1.0)
+            return cells * duration, duration
+
+        speed = speeds(place)
+        self.sides = np.sign(speed).astype(int)
+        pairs = zip(self.sides, directions, strict=True)
+        widths = np.array([np.where(s > 0, d.right, np.where(s < 0, d.left, 1)) for s, d in pairs])
+        moves = speed * crossing(speed)[1] / 2
+        halfway = {
+            **place,
+            **{n: place[n] + m for n, m in zip(mesh.process.names, moves, strict=True)},
+        }
+        shares, duration = crossing(speeds(halfway))
+        self._variances = shares * (1 - shares) * widths**2
+
+        payoff = np.where(self.open, push.payoff.evaluate(halfway), 0.0)
+        self.plain = self.rows = Rows(zero, scheme.terms.sign * payoff * duration)
+        # The corners of the simplex that holds the landing point: add one axis at a time.
+        order = np.argsort(-shares, axis=0)
+        strides = np.array(mesh.strides)[:, None] * self.sides
+        offsets = np.take_along_axis(strides, order, 0).cumsum(axis=0)
+        weights = -np.diff(np.take_along_axis(shares, order, 0), axis=0, append=0.0)
+        for offset, weight in zip(offsets, weights, strict=True):
+            for k in np.unique(offset[weight > 0]):
+                self.plain.add_band(int(k), weight * (offset == k))
+
+    def spread(self, curvatures: list[NDArray]) -> NDArray:
+        """Return what the spread of a step is worth, given the value's second differences."""
+        return (self._variances * curvatures).sum(axis=0) / 2
 
 
-def slide(scheme: Scheme, guess: NDArray) -> None:
-    """Correct the scheme's slanted pushes, wherever that is safe."""
+def _smooth_curvature(stencil: Stencil, d: Direction, v: NDArray) -> NDArray:
+    """Return second differences averaged over the resolved neighbours, and 0 if unresolved."""
+    total, count = d.curvature(v) * d.smooth, d.smooth.astype(float)
+    for e in stencil.directions:
+        total, count = (
+            2 * a + e.shifted(a, -1) * (e.left > 0) + e.shifted(a, 1) * (e.right > 0)
+            for a in (total, count)
+        )
+    return total / np.maximum(count, 1) * (d.smooth | ~d.inner)
+
+
+def slide(scheme: Scheme, guess: NDArray | None) -> None:
+    """Make the scheme's slanted pushes `Sliding` ones, corrected from `guess` where it is safe."""
     terms, stencil = scheme.terms, scheme.stencil
     pushes = dict(enumerate(terms.singular, 1 + (terms.stop is not None)))
-    assert isinstance(stencil, CrossStencil)
     for k, action in enumerate(scheme.actions):
         if isinstance(action, Pushing) and len(pushes[action.label].direction) > 1:
-            scheme.actions[k] = Sliding(action)
+            scheme.actions[k] = Sliding(action, pushes[action.label], scheme)
     slidings = [action for action in scheme.actions if isinstance(action, Sliding)]
-    spreads = [action.spread(stencil, guess) for action in slidings]
-    gains = [a.plain.residual(guess) - s[0] for a, s in zip(slidings, spreads, strict=True)]
-    # Where the doubt exceeds the cost of a round trip, as in buying and selling, two corrected
-    # pushes could make money. There only the one that is clearly better is corrected.
+    if guess is None or not slidings:
+        return
+    curvatures = [_smooth_curvature(stencil, d, guess) for d in stencil.directions]
+    spreads = [action.spread(curvatures) for action in slidings]
+    gains = [a.plain.residual(guess) - s for a, s in zip(slidings, spreads, strict=True)]
+    safe = [np.ones(len(guess), dtype=bool) for _ in slidings]
+    # Two opposed pushes, as in buying and selling, would make money from any error in the
+    # corrections beyond the cost of a round trip. Where that is small, only the better one has one.
     for (i, one), (j, other) in itertools.permutations(enumerate(slidings), 2):
-        if set(one.plain.bands) & {-offset for offset in other.plain.bands}:
-            unsafe = spreads[i][1] + spreads[j][1] > -(gains[i] + gains[j])
-            spreads[i][0][unsafe & other.open & (gains[j] >= gains[i])] = 0.0
-    for action, (worth, _) in zip(slidings, spreads, strict=True):
-        action.rows = Rows(action.plain.kill, action.plain.source - worth, action.plain.bands)
+        opposed = (one.sides == -other.sides).all(axis=0) & other.open
+        cheap = -(gains[i] + gains[j]) < 0.5 * np.abs(spreads[i] + spreads[j])
+        worse = opposed & cheap & (gains[j] >= gains[i])
+        for d in stencil.directions:
+            worse = d.widened(worse, 1)
+        safe[i] &= ~worse
+    for action, spread, where in zip(slidings, spreads, safe, strict=True):
+        plain = action.plain
+        action.rows = Rows(plain.kill, plain.source - spread * where, plain.bands)
