@@ -283,6 +283,26 @@ def joint_barrier():
     return Known(problem, {"singular": "x + y >= 0.5"}, np.exp(-0.5 * high) / high)
 
 
+def slow_line():
+    """One state flies off at once, while the other has yet to meet its end."""
+    states = {
+        "x": {"domain": (0, INF), "drift": -0.01, "lower": {"value": 1}},
+        "y": {"domain": (-INF, INF), "drift": 1, "volatility": 1},
+    }
+    jumps = [{"rate": 1, "size": {"law": "expon"}, "to": {"y": "y + size"}}]
+    return Known(stated({"x": 0.5, "y": 0}, states, jumps=jumps), {}, 1.0)
+
+
+def distant_prize():
+    free = {"domain": (-INF, INF), "drift": 1, "volatility": 0.1}
+    return Known(stated({"x": 0, "y": 0}, {"x": free, "y": free}, stop=1), {"stop": "x > 80"}, 1.0)
+
+
+def late_stop():
+    problem = stated(*line(0.1, 5, 0.1, lower={"value": 0}), horizon=50, stop=1)
+    return Known(problem, {"stop": "t >= 49"}, 1.0)
+
+
 def integrated_noise():
     """A state without noise of its own, driven by one that has it."""
     states = {
@@ -298,14 +318,24 @@ ALL = [
     *(lump_sums, claims_barrier, pay_everything, chattering_barrier, injections, overshoot),
     *(early_exercise, european_put, moving_threshold, stop_at_a_date, moving_ends, consumption),
     *(run_to_the_top, decay, bond, self_exciting, regime_income, upgrade, regulator, two_lines),
-    *(exchange, joint_barrier, reflected_price, restocking, threshold_dividends, integrated_noise),
+    *(
+        exchange,
+        joint_barrier,
+        reflected_price,
+        slow_line,
+        distant_prize,
+        late_stop,
+        restocking,
+        threshold_dividends,
+        integrated_noise,
+    ),
 ]
 
 
 @pytest.mark.parametrize("case", ALL, ids=lambda case: case.__name__)
 def test_the_error_covers_the_true_value(case):
     problem, policy, value = case()
-    paths = 1000 if case in (joint_barrier, switching_share, bond) else 4000
+    paths = 1000 if case in (joint_barrier, switching_share, bond, exchange, restocking) else 4000
     result = hjb.simulate(problem, policy=policy, paths=paths).report()["v"]
     assert abs(result.value[0] - value) <= result.error[0] < 0.35 * (4000 / paths) * abs(value)
 

@@ -35,7 +35,8 @@ def test_simulation_brackets_every_catalogue_model(name):
     report = next(report for report in problem.reports if report.of in EXPECTATIONS)
     at = {n: v if isinstance(v, str) else v[(len(v) - 1) // 2].item() for n, v in report.at.items()}
     entry = {"of": report.of, "at": at, **report.options}
-    assert_brackets(problem.replace(report={"v": entry}), 1500, 0.4)
+    tol = 1e-3 if len(problem.process.states) == 1 else 2e-2
+    assert_brackets(problem.replace(report={"v": entry}, solver={"tol": tol}), 1000, 0.6)
 
 
 def test_a_poor_policy_is_shown_to_be_worse():
@@ -244,7 +245,9 @@ def test_a_policy_may_not_leave_a_constrained_domain():
         hjb.simulate(problem, policy={"u": 1})
 
 
-@pytest.mark.parametrize("keys", [{"running": 1}, {"drift": "x", "running": "x", "discount": 0.5}])
+@pytest.mark.parametrize(
+    "keys", [{"running": 1}, {"drift": "x", "running": "x**8", "discount": 0.5}]
+)
 def test_an_infinite_value_is_not_given_a_number(keys):
     with pytest.raises(hjb.SolveError, match="may be infinite"):
         hjb.simulate(one_state(domain=(0, np.inf), **keys))

@@ -59,9 +59,9 @@ def test_what_cannot_be_sent_is_refused_before_the_file_is_made(surplus):
 @posix
 @pytest.mark.parametrize(("name", "code"), [("SIGKILL", -9), ("SIGINT", 130)])
 def test_a_sweep_killed_and_resumed_equals_an_uninterrupted_one(run, name, code):
-    arguments = ["sweep", "surplus.toml", "--over", "theta=0.1:1:60", "--out"]
+    arguments = ["sweep", "surplus.toml", "--over", "theta=0.1:1:30", "--out"]
     # The points past those of the sweep under test keep it running until it is killed.
-    endless = [*arguments[:3], "theta=0.1:1:60,2:3:20000", "--out", "s.csv", "--jobs", "2"]
+    endless = [*arguments[:3], "theta=0.1:1:30,2:3:3000", "--out", "s.csv", "--jobs", "2"]
     child = subprocess.Popen([sys.executable, "-m", "hjb", *endless], stderr=subprocess.PIPE)
     try:
         while child.poll() is None and not (os.path.exists("s.csv") and rows("s.csv") >= 5):

@@ -56,16 +56,16 @@ class Runner:
         budget, limit = engine.work + allowed, engine.work + 10 * allowed
         batch = Batch(np.zeros(count), np.zeros(count), np.zeros(count, int), np.zeros(count))
         paths = self._record(batch, engine.begin(count, rng))
-        if not terms.terminal.is_zero:
+        if self._needs_the_horizon():
             self._record(batch, engine.advance(paths, terms.horizon, rng, limit))
             return batch
-        last, thinned = 0.0, 1.0
+        before_last, last, thinned, haste = 0.0, 0.0, 1.0, 1.0
         for epoch in range(1, _MOST_EPOCHS + 1):
             elapsed, earlier, spent = engine.scales.time * 2.0**epoch, paths.x, engine.work
             standing, origin = batch.payoffs.copy(), np.zeros((len(earlier), count))
             origin[:, paths.number] = earlier
             until = min(engine.start.t + elapsed, terms.horizon)
-            paths = self._record(batch, engine.advance(paths, until, rng, limit))
+            paths = self._record(batch, engine.advance(paths, until, rng, limit, haste))
             if not len(paths):
                 batch.remainder = 0.0
                 return batch
@@ -73,6 +73,8 @@ class Runner:
                 raise _unending()
             gains = np.abs(batch.payoffs - standing)
             sample, gain = Sample().add(batch.payoffs), float(gains.mean())
+            if gain > 1e30 * last and last > 1e10 * before_last > 0:
+                raise _unending()
             size = max(self.prospects.size(paths, elapsed), abs(sample.mean))
             size = max(size, sample.outlier / thinned)
             alive = float(paths.weight.sum()) / count
@@ -89,6 +91,8 @@ class Runner:
             if settled and batch.remainder <= aim and epoch >= self._epochs:
                 self._epochs = epoch
                 return batch
+            # What remains is comparable to the noise, so a few percent of bias in it is not.
+            haste = 3.0 if batch.remainder <= 20 * aim and gain < last else 1.0
             cost = engine.work - spent
             if engine.work + cost > budget and not self._near_horizon(elapsed):
                 break
@@ -102,10 +106,18 @@ class Runner:
                 factor = max(factor, min(free, most))
             if factor > 1.1 and sample.deviation:
                 paths, thinned = self._thin(paths, factor, rng), thinned * factor
-            last = gain
+            before_last, last = last, gain
         if not engine.experiment.pays_once and decay >= _SLOWEST_DECAY:
             raise _unending()
         return batch
+
+    def _needs_the_horizon(self) -> bool:
+        """Tell whether late times may differ from early ones, so that none can be left out."""
+        experiment = self.engine.experiment
+        ends = [end.data for s in experiment.process.states for end in (s.lower, s.upper)]
+        plain = self.engine.dynamics.steady and not any(end and "t" in end.uses for end in ends)
+        plain &= experiment.terms.terminal.is_zero and not experiment.policy.acts
+        return bool(np.isfinite(experiment.terms.horizon)) and not plain
 
     def _near_horizon(self, elapsed: float) -> bool:
         return self.engine.experiment.terms.horizon - self.engine.start.t <= 8 * elapsed
@@ -126,6 +138,6 @@ class Runner:
 
 def _unending() -> SolveError:
     return SolveError(
-        "The payoffs had not begun to die away when the simulation reached its limit of steps: "
-        "the value may be infinite, or the discount too small for how often events happen."
+        "The simulated payoffs show no sign of dying away: the value may be infinite, or the "
+        "discount too small for how often events happen."
     )

@@ -48,6 +48,7 @@ class Engine:
             dynamics.noisy or dynamics.events or self._holds or start.regimes.max() < 1
         )
         self.work = 0.0
+        self._fineness = fineness
 
     def begin(self, count: int, rng: np.random.Generator) -> Paths:
         """Return new paths, after whatever happens to them at once."""
@@ -56,8 +57,14 @@ class Engine:
         self._finish(paths)
         return paths
 
-    def advance(self, paths: Paths, until: float, rng: np.random.Generator, budget: float) -> Paths:
-        """Return the paths, in some order, once each has ended or reached the time `until`."""
+    def advance(
+        self, paths: Paths, until: float, rng: np.random.Generator, budget: float, haste: float = 1
+    ) -> Paths:
+        """Return the paths, in some order, once each has ended or reached the time `until`.
+
+        `haste` lengthens the steps by that factor.
+        """
+        self._proposer.fineness = haste * self._fineness
         marks = np.append(self.regions.marks[self.regions.marks < until], until)
         done = []
         while True:

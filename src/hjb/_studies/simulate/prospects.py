@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._studies.simulate.engine import Engine
+from hjb._studies.simulate.experiment import CONTINUE
 from hjb._studies.simulate.paths import Paths
-from hjb._studies.simulate.regions import ARRIVE, NATURAL, Line
+from hjb._studies.simulate.regions import ARRIVE, NATURAL, SOFT, Line
 
 _FAR = 3.0  # Natural lengths from the start.
 _SCOUTS = 48
@@ -128,19 +129,32 @@ class Prospects:
             return 1.0, 0.0
         if not (self.experiment.pays_once or self.experiment.terms.discount.is_zero):
             return 1.0, 0.0
-        gone = (paths.x == earlier).all(axis=0) & (not engine.dynamics.events)
+        still = (paths.x == earlier).all(axis=0) & (not engine.dynamics.events)
+        share = paths.weight[~(still | self._gone(paths))].sum() / (paths.weight.sum() + 1e-300)
+        return float(share), self._return_by_jump(paths, earlier, elapsed)
+
+    def _gone(self, paths: Paths) -> NDArray:
+        """Tell which paths have moved far off, with no wall or action ahead of them."""
+        engine, states = self.engine, self.experiment.process.states
         # The edges in a computed policy's cells may be mere noise, far outside its window.
         quiet = np.array(not self.experiment.policy.computed)
         walls = engine.regions.walls(paths.x, paths.t, paths.regime, quiet)
-        for x, start, length, (lower, upper) in zip(
-            paths.x, engine.start.x, engine.scales.length, walls, strict=True
-        ):
-            gone |= (x > start + _FAR * length) & np.isinf(upper.position)
-            gone |= (x < start - _FAR * length) & np.isinf(lower.position)
-            for wall in (lower, upper):
-                gone |= (wall.kind == NATURAL) & (np.abs(x - wall.position) < 1e-3 * length)
-        share = float(paths.weight[~gone].sum() / (paths.weight.sum() + 1e-300))
-        return share, self._return_by_jump(paths, earlier, elapsed)
+        lead = paths.x - engine.start.x[:, None]
+        away = np.zeros(lead.shape, dtype=bool)
+        for i, length in enumerate(engine.scales.length):
+            for wall, sign in zip(walls[i], (-1, 1), strict=True):
+                away[i] |= (sign * lead[i] > _FAR * length) & np.isinf(wall.position)
+                away[i] |= (wall.kind == NATURAL) & (abs(paths.x[i] - wall.position) < length / 1e3)
+        if isinstance(engine.regions, Line):
+            return away[0]
+        exposed = [i for i, pair in enumerate(walls) if any(w.kind > SOFT for w in pair)]
+        gone = away[exposed].all(axis=0) if exposed else away.any(axis=0)
+        for reach in (1, 4, 30, 1000) if self.experiment.policy.acts else ():
+            ahead = np.clip(
+                paths.x + reach * lead, [[s.lo] for s in states], [[s.hi] for s in states]
+            )
+            gone &= engine.regions.action(ahead, paths.t, paths.regime) == CONTINUE
+        return gone
 
     def _return_by_jump(self, paths: Paths, earlier: NDArray, elapsed: float) -> float:
         """Return the chance that a single jump undoes a path's escape, as heavy tails make it.
