@@ -5,12 +5,11 @@ import sys
 import tempfile
 import time
 
-from harness import Row, best_time
-
 import hjb
+from benchmarks.harness import Row, best_time
 
-# The first words of the four papers' citations.
-AUTHORS = ("Chen Shumin", "Tang Guoqiang", "Li Kuangya", "Nie Gaoqin")
+# Words that mark the citations of the four papers.
+PAPERS = ("Chen Shumin", "Tang Guoqiang", "Li Kuangya", "Nie Gaoqin", "monograph")
 
 
 def run(*arguments):
@@ -23,7 +22,7 @@ def rows():
         yield Row(f"hjb {command}", seconds, limit, "s", seconds)
 
     models = hjb.models().values()
-    papers = [m.name for m in models if any(author in m.source for author in AUTHORS)]
+    papers = [m.name for m in models if any(words in m.source for words in PAPERS)]
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         run("validate", *papers, "--out", folder)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from hjb._errors import InputError, suggest
 from hjb._statements import keys
 from hjb._statements.problem import Problem
@@ -89,7 +91,8 @@ class Model:
         values.update(changes)
         values.update(Scope({name: values[name] for name in numeric}, {}).values)
         try:
-            problem = self.build(**values)
+            with np.errstate(all="ignore"):  # the statement refuses whatever is not a number
+                problem = self.build(**values)
         except InputError:
             raise
         except (ArithmeticError, ValueError) as error:
