@@ -5,7 +5,6 @@ coordinates; their truth comes from the one-state solver at a far tighter tolera
 """
 
 import numpy as np
-
 from scipy import integrate, linalg, special
 
 import hjb

@@ -125,17 +125,13 @@ def _missed_aims(solution: SeveralSolution) -> list[str]:
         if report.of == "value":
             continue
         found, at = solution._compute(report), read_points(problem, report.at)[0]
-        near = sheet.around(at, sheet.factor)
         if report.of == "control":
             decision = solution._decisions[keys.identifier(report.options["name"], report.name)]
-            aim = (
-                math.sqrt(tol)
-                / 10
-                * limits.control_scale(decision, solution._choice(sheet, decision, near), near)
-            )
+            aim = math.sqrt(tol) / 10 * float(solution._scale(decision, at).max())
         else:
             axis, order = problem.check_derivative(report.name, **report.options)
-            aim = 100 * tol * float(np.abs(sheet.derivative(near, axis, order)).max())
+            near = sheet.derivative(sheet.around(at, sheet.factor), axis, order)
+            aim = 100 * tol * float(np.abs(near).max())
         if (found.error > aim).any():
             messages.append(
                 f"report.{report.name} has an error of {np.max(found.error):.1e}, above the "

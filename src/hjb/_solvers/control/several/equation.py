@@ -21,6 +21,7 @@ from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.several.sliding import slide
 from hjb._solvers.control.several.splitting import Splitting
+from hjb._solvers.control.several.survey import check_correlation
 from hjb._solvers.control.several.terminal import cell_means
 from hjb._solvers.control.stencil import Motion
 from hjb._statements.control import ControlProblem
@@ -83,6 +84,8 @@ class Equation:
         counts as resolved does not depend on `start`, and two such solves can be compared.
         """
         self.stages = []
+        if coarse or start is None:
+            check_correlation(self.problem, mesh)
         count = 1 if timeline is None else timeline.count
         frames = (
             self._once(mesh, start, coarse) if timeline is None else self._march(mesh, timeline)

@@ -4,17 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control import linear
 from hjb._solvers.control.horizon.timeline import Timeline
-from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.landings import landing_rule
 from hjb._solvers.control.several import survey
 from hjb._solvers.control.several.equation import Equation
-from hjb._solvers.control.landings import landing_rule
-from hjb._solvers.control.solution import Points
-from hjb._statements.control_terms import Decision
 
 ADVICE = "Narrow the window, use fewer regimes, or remove a state by a change of variables."
 
@@ -76,10 +72,3 @@ def cost(equation: Equation, axes: Sequence[NDArray], timeline: Timeline | None)
     effort = 1 + searches + links / 100 + steered / 3
     work = nodes * effort * (steps / (25 if equation.split else 5) if timeline else 1) / _MOST_WORK
     return Cost(nodes, linear.memory_needed(shape, links) + frames, work, len(axes) + (steps > 1))
-
-
-def control_scale(decision: Decision, values: NDArray, at: Points) -> float:
-    """Return the width of a decision's range, or if that is infinite the size of its `values`."""
-    bounds = Range(decision, at)
-    width = float(np.max(bounds.hi - bounds.lo))
-    return width if math.isfinite(width) else float(np.abs(values).max())

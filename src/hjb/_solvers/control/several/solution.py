@@ -102,6 +102,13 @@ class SeveralSolution(ControlSolution):
         found = choices[sheet.nearest(at)] if decision.discrete else sheet.read(choices, at, 1)
         return Range(decision, at).nearest(found.astype(float))
 
+    def _scale(self, decision: Decision, at: Points) -> NDArray:
+        """Return the width of a decision's range, or if that is infinite its size nearby."""
+        finest, bounds = self._sheets[-1], Range(decision, at)
+        near = self._choice(finest, decision, finest.around(at, 2 * finest.factor))
+        size = np.abs(near).reshape(2 * len(self.grid) + 1, -1).max(axis=0)
+        return np.where(np.isfinite(bounds.hi - bounds.lo), bounds.hi - bounds.lo, size)
+
     def _decision(self, name: str, at: Points) -> Estimate:
         if (other := self._covering(at)) is not self:
             return other._decision(name, at)
@@ -110,8 +117,8 @@ class SeveralSolution(ControlSolution):
             self._sheets, self._checks, lambda s, x: self._choice(s, decision, x), at, smooth=False
         )
         bounds = Range(decision, at)
-        # The search finds a smooth peak to about the root of the iteration's accuracy.
-        search = 0.0 if decision.discrete else 0.1 * self.settings.tol * np.abs(found.value)
+        # The search stops at a small gain, so it finds a smooth peak only to the root of that.
+        search = 0.01 * self.settings.tol**0.5 * self._scale(decision, at) * (not decision.discrete)
         error = found.error + search
         if self.settings.grid is None:
             error = np.minimum(error, bounds.hi - bounds.lo)

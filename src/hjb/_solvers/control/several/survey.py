@@ -1,7 +1,7 @@
 """What can be learnt before any solve: where answers are wanted, kinks, and rough scales."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._solvers.control.flow import motion_of
+from hjb._solvers.control.horizon.stepping import coefficients
+from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.search import Search
 from hjb._solvers.control.solution import Points, reported_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
@@ -28,22 +31,6 @@ class Kink(NamedTuple):
     gap: bool
 
 
-def coefficients(problem: ControlProblem) -> Iterator[Coefficient]:
-    """Yield every coefficient of a problem."""
-    process, terms = problem.process, problem.terms
-    yield from _local(problem)
-    yield from (c for c in (terms.terminal, terms.stop) if c is not None)
-    yield from (e.data for s in process.states for e in (s.lower, s.upper) if e.data is not None)
-    for jump in process.jumps:
-        yield from jump.to.values()
-    for push in terms.singular:
-        yield from (push.payoff, *push.direction.values())
-    for move in terms.impulses:
-        yield from (move.payoff, *move.to.values())
-    for decision in (*terms.controls, *(d for move in terms.impulses for d in move.choose)):
-        yield from decision.values
-
-
 def _local(problem: ControlProblem) -> list[Coefficient]:
     """Return the coefficients of the equation for continuing."""
     process, terms = problem.process, problem.terms
@@ -57,6 +44,30 @@ def moderate(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any
     point = {"t": 0.0, "regime": 0, **point}
     at = dict(zip(point, np.broadcast_arrays(*map(np.atleast_1d, point.values())), strict=True))
     return {**at, **{c.name: Range(c, at).reference() for c in problem.terms.controls}}
+
+
+def check_correlation(problem: ControlProblem, mesh: Mesh) -> None:
+    """Refuse a correlation that is impossible at some node, time or choice of the controls."""
+    pairs, terms, count = problem.process.correlation, problem.terms, len(mesh.axes)
+    uses = sorted({name for c in pairs.values() for name in c.uses} - {"regime"})
+    nodes = np.arange(0, mesh.size, 1 + mesh.size // _MOST_PROBES)
+    for t in np.linspace(0, terms.horizon, 9) if "t" in uses else [0.0] if uses else []:
+        at = mesh.at(nodes, t)
+        if terms.controls:
+            search = Search(terms.controls, at, 5, 1)
+            at.update(zip(search.names, search.samples(np.arange(len(nodes))), strict=True))
+        shape = np.broadcast_shapes(*map(np.shape, at.values()))
+        matrices = np.tile(np.eye(count), (*shape, 1, 1))
+        for (i, j), c in pairs.items():
+            matrices[..., j, i] = np.clip(np.nan_to_num(c.evaluate(at)), -9, 9)
+        least = np.linalg.eigvalsh(matrices)[..., 0]
+        if least.min() < -1e-9:
+            worst = np.unravel_index(least.argmin(), shape)
+            point = ", ".join(f"{n} = {np.broadcast_to(at[n], shape)[worst]:.6g}" for n in uses)
+            raise InputError(
+                f"correlation is not positive semi-definite at {point}, so no Brownian motions "
+                "have it. Bring the entries off the diagonal closer to 0 there."
+            )
 
 
 def _roots(function: Any, x: NDArray) -> list[float]:
@@ -119,7 +130,7 @@ def time_breaks(problem: ControlProblem, centre: Mapping[str, float]) -> list[fl
     times, breaks = np.linspace(0, problem.terms.horizon, 257), set()
     known = {*centre, "t", "regime", *(control.name for control in problem.terms.controls)}
     for c in coefficients(problem):
-        if "t" in c.uses and c.uses <= known and c is not problem.terms.terminal:
+        if "t" in c.uses and c.uses <= known:
 
             def switches(t: Any, c: Coefficient = c) -> list[NDArray]:
                 return c.switches(**moderate(problem, {**centre, "t": t}))
