@@ -33,7 +33,8 @@ class Search:
         self.choice = [r.reference() for r in self.ranges]
         self.scan, self.block = scan, block
         self._free = [k for k, r in enumerate(self.ranges) if r.choices is None]
-        self._many_peaks = True
+        #: Whether rival peaks may exist. While they do, every improvement scans the whole range.
+        self.many_peaks = True
         #: The most refinements per improvement. With few, the outer iteration finishes the job.
         self.rounds = 60 if len(self._free) == 1 else 8
         #: With more nodes than this, the starting choices are trusted to have the right scale.
@@ -59,8 +60,8 @@ class Search:
 
     def improve(self, objective: Objective, noise: NDArray, thorough: bool) -> None:
         """Update `choice`. Gains below `noise` are rounding; `thorough` forces a full scan."""
-        scan = thorough or self._many_peaks
-        self._many_peaks = self._many_peaks and not thorough
+        scan = thorough or self.many_peaks
+        self.many_peaks = self.many_peaks and not thorough
         fixed = [(k, r.choices) for k, r in enumerate(self.ranges) if r.choices is not None]
         with np.errstate(all="ignore"):
             for start in range(0, len(noise), self.block):
@@ -117,7 +118,7 @@ class Search:
             (i,) = np.nonzero((apart | (values[top] > value)) & (values[top] > -np.inf))
             if len(i):
                 found = self._ascend(objective, [c[i] for c in other], nodes[i], noise[i], False)
-                self._many_peaks |= bool((found[1] > value[i] + 1e6 * noise[i]).any())
+                self.many_peaks |= bool((found[1] > value[i] + 1e6 * noise[i]).any())
                 merged, value[i] = _better([c[i] for c in best], value[i], *found, noise[i])
                 for whole, part in zip(best, merged, strict=True):
                     whole[i] = part
@@ -146,7 +147,7 @@ class Search:
                 line = refine_line(along, best[k][i], points, noise[i], self.rounds)
                 best[k][i], value[i] = line.best, line.value
                 before = line.start_value if before is None else before
-                self._many_peaks |= line.many_peaks
+                self.many_peaks |= line.many_peaks
             if len(self._free) == 1:
                 break
             i = i[value[i] - before > 100 * noise[i] + 1e-14 * np.abs(value[i])]
