@@ -149,6 +149,16 @@ def test_the_interval_of_a_count_holds_the_exact_one(hits):
     assert sample.mean - error <= low and high <= sample.mean + error < 2 * high
 
 
+@pytest.mark.parametrize(("count", "power", "mean"), [(200, 1, 0.3), (1000, 2, 0.6)])
+def test_skewed_payoffs_are_covered_at_the_stated_level(count, power, mean):
+    rng, misses = np.random.default_rng(0), 0
+    for _ in range(3000):
+        sample = Sample().add((rng.random(count) < 0.3) * rng.exponential(size=count) ** power)
+        error = NORMAL_QUANTILE * sample.standard_error + sample.skew_allowance(0.0)
+        misses += abs(sample.mean - mean) > error
+    assert misses <= 3
+
+
 def test_the_bridge_gives_the_law_of_first_passage():
     rng, count = np.random.default_rng(0), 100_000
     before, after, spread = np.full(count, 0.7), 0.7 + rng.standard_normal(count), np.ones(count)

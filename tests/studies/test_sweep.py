@@ -106,6 +106,13 @@ def test_the_default_report_stays_at_the_same_points(surplus):
     assert covered(table, f"{report.name}_3", ruin(report.at["x"][2], 0.5, table["mean"]))
 
 
+def test_a_models_own_report_stays_at_the_same_points():
+    problem = hjb.model("proportional-reinsurance")
+    report = problem.reports[0]
+    table = hjb.sweep(problem, {"sigma": [0.5, 2]}, tol=1e-4)
+    assert covered(table, f"{report.name}_2", np.exp(-2.5 * report.at["x"][1] / table.sigma**2))
+
+
 def test_columns_grow_with_a_report_in_any_order(surplus):
     def measure(solution):
         count = int(solution.problem.parameters["mean"]) - 1

@@ -148,7 +148,7 @@ class Prospects:
         if isinstance(engine.regions, Line):
             return away[0]
         exposed = [i for i, pair in enumerate(walls) if any(w.kind > SOFT for w in pair)]
-        gone = away[exposed].all(axis=0) if exposed else away.any(axis=0)
+        gone: Any = away[exposed].all(axis=0) if exposed else away.any(axis=0)
         for reach in (1, 4, 30, 1000) if self.experiment.policy.acts else ():
             ahead = np.clip(
                 paths.x + reach * lead, [[s.lo] for s in states], [[s.hi] for s in states]

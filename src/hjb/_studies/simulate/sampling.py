@@ -67,5 +67,6 @@ class Sample:
 
         With it, the interval for a count holds Poisson's exact one, down to a count of 0.
         `unseen` is the size of a payoff that is possible, whether or not any path had it.
+        The outlier counts double, since the samples that miss are those that understate it.
         """
-        return UNSEEN * max(self.outlier, unseen) / self.count
+        return UNSEEN * max(2 * self.outlier, unseen) / self.count

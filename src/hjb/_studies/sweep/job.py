@@ -62,7 +62,8 @@ def _reports(solution: Solution) -> tuple[str, dict[str, Estimate]]:
     try:
         return OK, solution.report()
     except SolveError as error:
-        status, results = f"not solved: {error}", {}
+        status = f"not solved: {error}"
+    results: dict[str, Estimate] = {}
     for report in solution.reports[::-1] if len(solution.reports) > 1 else ():
         try:
             results = {report.name: solution._compute(report)} | results
@@ -97,8 +98,9 @@ def _cells(name: Any, result: Any, exact: Any) -> list[dict[str, str]]:
         for value, error in zip(values.tolist(), errors.tolist(), strict=True)
     ]
     if exact is not None:
-        exact = _padded(exact, count)
-        for row, truth, gap in zip(rows, exact, distance(values, exact), strict=True):
+        gaps = distance(values, _padded(exact, count))
+        gaps[np.flatnonzero(np.isnan(exact))] = np.nan  # The formula says nothing there.
+        for row, truth, gap in zip(rows, _padded(exact, count), gaps, strict=True):
             row |= {"_exact": cells.number(truth), "_true_error": cells.number(float(f"{gap:.3g}"))}
     return rows
 

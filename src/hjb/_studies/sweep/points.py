@@ -49,7 +49,7 @@ def change(problem: Problem, values: Mapping[str, Any]) -> Problem:
         name, _, key = path.partition(".")
         changes[name] = {**changes.get(name, current[name]), key: values[path]}
     if problem.model is not None:
-        return problem.with_parameters(**changes)
+        return _at_same_points(problem.with_parameters(**changes), problem)
     normal = {n: unicodedata.normalize("NFKC", n) for n in (*problem.parameters, *problem.laws)}
     laws = {normal[name]: law for name, law in problem.laws.items()}
     # A law that is swept over names may keep its own, or take that of another swept law.
@@ -60,6 +60,17 @@ def change(problem: Problem, values: Mapping[str, Any]) -> Problem:
     }
     parameters = {normal[n]: changes.get(normal[n], v) for n, v in problem.parameters.items()}
     return problem.replace(parameters=parameters, laws=laws | new_laws)
+
+
+def _at_same_points(changed: Problem, original: Problem) -> Problem:
+    """A model's own report moves with its parameters, but a column must mean one thing."""
+    moved = {
+        name: {**entry, "at": original.report[name]["at"]}
+        for name, entry in changed.report.items()
+        if "at" in original.report.get(name, ())
+        and repr(entry.get("at")) != repr(original.report[name]["at"])
+    }
+    return changed.replace(report={**changed.report, **moved}) if moved else changed
 
 
 class Points:
