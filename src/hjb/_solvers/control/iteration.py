@@ -20,7 +20,8 @@ from hjb._solvers.control.scheme import Scheme
 _TIE = 4e-16  # gains that differ by less, relative to the value, are equal
 _NOISY = 1e-8  # steps that stop shrinking below this are rounding
 _LARGE = 1e-2  # after a step this large, decisions are scanned afresh
-_PATIENCE = 12  # iterations after which a second-order correction is frozen
+_RENEWALS = 4  # times that a frozen correction is brought up to date
+_PATIENCE = 20  # iterations after which a second-order correction is frozen
 
 
 class Diverged(SolveError):
@@ -65,6 +66,7 @@ def iterate(
     thorough: bool = True,
     labels: NDArray | None = None,
     tie: float = _TIE,
+    slack: float | NDArray = 1.0,
 ) -> Discrete:
     """Return the solution of `scheme`.
 
@@ -81,6 +83,8 @@ def iterate(
         The actions of a policy to start from, together with the scheme's starting decisions.
     tie : float
         Gains that differ by less, relative to the value, are equal.
+    slack : float or ndarray
+        Multiplies `tol` at nodes that matter only through their effect on the others.
     """
     mesh, actions = scheme.mesh, scheme.actions
     v = np.zeros(mesh.size) if guess is None else guess
@@ -91,7 +95,7 @@ def iterate(
             flow.precision = max(flow.precision, 1e-2 * tol)
     taken: NDArray | None = None
     moved = left = np.inf
-    stalled = 0
+    stalled = renewals = 0
     # The policy that suits a rough guess can be a trap that never ends, which improving on the
     # values of a real policy cannot produce. So an inherited policy is evaluated first.
     start = np.full(mesh.size, CONTINUE) if guess is None else labels
@@ -100,7 +104,7 @@ def iterate(
     for iteration in range(1, limit):
         if iteration == _PATIENCE and guess is not None and scheme.stencil.frozen is None:
             scheme.freeze(v)
-            moved = left = np.inf
+            moved, left, renewals = np.inf, np.inf, _RENEWALS
         inherited = taken is None and start is not None
         with np.errstate(all="ignore"):
             for action in actions:
@@ -122,12 +126,23 @@ def iterate(
             ((taken != before) & (np.maximum(size, best) > floor)).any()
         )
         if not switched and not searching and left <= tol:
-            return _result(scheme, v, taken, gains, iteration - 1, left)
+            if not renewals:
+                return _result(scheme, v, taken, gains, iteration - 1, left)
+            scheme.freeze(v)
+            renewals -= 1
 
-        rows = _combine(scheme, taken, base, tol / 100 if method == "penalty" else 0.0)
+        previous, old = moved, v
         try:
-            previous = moved
-            v, moved, left = _evaluate(rows, factor(rows, mesh), v, mesh, floor, tol)
+            for _ in range(8):
+                rows = _combine(scheme, taken, base, tol / 100 if method == "penalty" else 0.0)
+                v, moved, left = _evaluate(rows, factor(rows, mesh), old, mesh, floor, tol, slack)
+                # Far from the guess the correction may oscillate, and a search would exploit that.
+                wary = scheme.flow.search is not None and scheme.stencil.frozen is None
+                if not (
+                    wary and moved > _LARGE and len(mesh.axes) == 1 and scheme.stencil.retreat(v)
+                ):
+                    break
+                scheme.flow.assemble()
         except (direct.SingularPolicy, Diverged):
             if before is not None or (start is not None and not start.any()):
                 raise
@@ -135,7 +150,10 @@ def iterate(
             continue
         stalled = stalled + 1 if previous / 2 < moved < _NOISY else 0
         if (searching and not switched and moved <= tol) or stalled >= 3:
-            return _result(scheme, v, taken, gains, iteration, moved)
+            if not renewals:
+                return _result(scheme, v, taken, gains, iteration, moved)
+            scheme.freeze(v)
+            renewals, stalled = renewals - 1, 0
     raise Unsettled(
         f"The iteration did not converge on {mesh.size} nodes: after {limit} steps the value "
         f"still changes by {moved:.1e}. Check that the best policy exists, and bound the controls."
@@ -205,7 +223,13 @@ def _combine(scheme: Scheme, taken: NDArray, base: NDArray, softness: float) -> 
 
 
 def _evaluate(
-    rows: Rows, solve: direct.Solver, v: NDArray, mesh: Mesh, floor: float | NDArray, tol: float
+    rows: Rows,
+    solve: direct.Solver,
+    v: NDArray,
+    mesh: Mesh,
+    floor: float | NDArray,
+    tol: float,
+    slack: float | NDArray,
 ) -> tuple[NDArray, float, float]:
     """Return the policy's value, how far it is from `v`, and how far it may be from exact."""
     if (rows.kill < 0).any() and not (solve(np.ones(len(v))) > 0).all():
@@ -222,7 +246,9 @@ def _evaluate(
                 new = solve(rows.source)  # the sum has lost the small values
             if not np.isfinite(new).all():
                 raise Diverged
-            steps.append(float((np.abs(change) / np.maximum(mesh.nearby(new), floor)).max()))
+            steps.append(
+                float((np.abs(change) / (slack * np.maximum(mesh.nearby(new), floor))).max())
+            )
             if not cancelled and steps[-1] < _LARGE and steps[-1] * slip <= tol / 100:
                 return new, steps[0], steps[-1] * slip
             if sweep > 1 and steps[-1] > steps[-2] / 3:

@@ -51,15 +51,18 @@ def refine_line(
     around = np.concatenate([scan[:1], scan, scan[-1:]])
     peak &= (best < around[:-2]) | (best > around[2:])
     (rivals,) = np.nonzero(peak.any(axis=0))
+    close = False
     if len(rivals):
         top = np.where(peak[:, rivals], inner[:, rivals], -np.inf).argmax(axis=0)
         trio = np.clip(top + np.array([[0], [-1], [1]]), 0, len(scan) - 1), rivals
         other, reached = _zoom(along, scan[trio], inner[trio], rivals, width, noise, rounds)
         wins = reached > value[rivals]
+        # Noise is a fixed share of the terms, so this is a rival within about a percent of them.
+        close = bool((reached > value[rivals] - 1e13 * noise[rivals]).any())
         best[rivals[wins]], value[rivals[wins]] = other[wins], reached[wins]
     keep = ~(value > start_value + noise)
     best[keep], value[keep] = incumbent[keep], start_value[keep]
-    return Line(best, value, start_value, bool(len(rivals)))
+    return Line(best, value, start_value, close)
 
 
 def _scale(point: NDArray, width: NDArray) -> NDArray:

@@ -99,6 +99,7 @@ class Stencil:
         self.mesh = mesh
         self.directions = [Direction(mesh, axis) for axis in range(len(mesh.axes))]
         self.frozen: NDArray | None = None
+        self.retreated = False
         self.rough = np.ones(mesh.size, dtype=bool)
 
     def resolve(self, guess: NDArray) -> None:
@@ -110,6 +111,18 @@ class Stencil:
             bend = np.where(d.inner, np.abs(right - left) * d.span, -1.0)
             self.rough |= d.inner & d.widened(bend >= _LOST * size, 1)
             d.smooth = d.inner & ~d.widened(bend >= _ROUGH * size, 1)
+
+    def retreat(self, v: NDArray) -> bool:
+        """Turn the correction off where `v` has become unresolved. Return whether it did."""
+        changed = False
+        for d in self.directions:
+            if d.smooth.any():
+                left, right = d.slopes(v)
+                lost = d.smooth & (np.abs(right - left) * d.span > _LOST * self.mesh.nearby(v))
+                if lost.any():
+                    d.smooth, changed = d.smooth & ~d.widened(lost, 2), True
+        self.retreated |= changed
+        return changed
 
     def confine(self, motion: Motion) -> None:
         """Keep the correction only near nodes where `motion` needs it.

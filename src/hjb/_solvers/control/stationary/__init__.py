@@ -18,6 +18,7 @@ from hjb._statements.requests import Settings
 _EXTRA_RUNGS = 3  # spent on thresholds, derivatives and controls once the values are good
 
 
+@np.errstate(all="ignore")  # far tails overflow and underflow; the errors tell if that matters
 def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
     """Solve a one-state problem with an infinite horizon."""
     method = settings.method or "policy-iteration"

@@ -1,6 +1,6 @@
 """Measure what cutting off the domain does, by solving again with the cuts much further out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +34,7 @@ class CutCheck:
 def extended(
     layout: Layout, x: NDArray, knots: NDArray, reach: float, factor: int
 ) -> tuple[NDArray, NDArray]:
-    """Return the axis `x` carried on to `reach`, with `factor` cells per coarse one, and its knots."""
+    """Return `x` carried on to `reach`, with `factor` cells per coarse one, and its knots."""
     pieces = []
     for side in (-1, 1):
         at, spacing = layout.outskirts(side, reach)
@@ -63,26 +63,35 @@ def find_reach(
     `rung` was solved from `prior`. Both solutions of a pair start from the same one, so that
     their schemes agree wherever their nodes do.
     """
+
+    def change(check: CutCheck) -> NDArray:
+        return np.abs(check.far.values(probes, 1) - check.near.values(probes, 1))
+
+    def small(check: CutCheck) -> bool:
+        rounding = 1e-14 * np.abs(check.far.values(probes, 1))
+        return bool((SAFETY * change(check) <= allowed + rounding).all())
+
     near, changes = rung, []
+    size = np.abs(rung.values(probes, 1)).max()
     while True:
         x, knots = extended(layout, near.x, near.knots, layout.reach**2, factor)
         check = CutCheck(near, solve(x, knots, prior))
-        before, after = near.values(probes, 1), check.far.values(probes, 1)
-        if (SAFETY * np.abs(after - before) <= allowed + 1e-14 * np.abs(after)).all():
+        if small(check):
             return check
-        changes.append(float(np.abs(after - before).max()))
-        huge = np.abs(after).max() > 1e30 * np.abs(rung.values(probes, 1)).max() > 0
-        if layout.reach >= LAST_REACH or huge or len(x) == len(near.x):
-            _refuse_if_growing(changes, huge)
+        # The new stretch was solved to first order only, which may have made the difference.
+        prior = solve(x, knots, check.far)
+        check = CutCheck(solve(near.x, near.knots, prior), solve(x, knots, prior))
+        if small(check):
+            return check
+        changes.append(float(change(check).max()))
+        last = layout.reach >= LAST_REACH or len(x) == len(near.x)
+        growing = len(changes) > 1 and changes[-1] > max(0.9 * changes[-2], 0.05 * size)
+        if changes[-1] > 1e30 * size > 0 or (last and growing):
+            raise SolveError(
+                "The value is infinite: it keeps growing as the domain is extended. The payoffs "
+                "grow faster than they are discounted, so raise the discount or limit the growth."
+            )
+        if last:
             return check
         layout.reach **= 2
-        prior = solve(x, knots, check.far)
-        near = solve(x, knots, prior)
-
-
-def _refuse_if_growing(changes: Sequence[float], huge: bool) -> None:
-    if huge or (len(changes) > 1 and changes[-1] > 0.9 * changes[-2]):
-        raise SolveError(
-            "The value is infinite: it keeps growing as the domain is extended. The payoffs grow "
-            "faster than they are discounted, so raise the discount or limit the growth."
-        )
+        near = check.far

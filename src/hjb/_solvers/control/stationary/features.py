@@ -195,6 +195,11 @@ def control_features(rung: Rung, lo: float, hi: float) -> list[Feature]:
     free = (
         (rung.labels == CONTINUE) & (x >= lo) & (x <= hi) & (x > x[0]) & (x < x[-1]) & (rung.v != 0)
     )
+    # Where the correction of the scheme ends, the best control jumps for no reason of the model's.
+    d = rung.scheme.stencil.directions[0]
+    drift, diffusion = (part[0] for part in rung.scheme.flow.motion[:2])
+    upwinded = grids.added_diffusion(drift, diffusion, d.left, d.right) > 0
+    free &= ~(upwinded & d.inner & ~d.smooth & (diffusion > 0)).reshape(shape)
     inside = _eroded(free[:, 1:] & free[:, :-1], 2)
     jumps = np.zeros_like(inside)
     saturations = []

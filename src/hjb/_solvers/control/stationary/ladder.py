@@ -98,6 +98,7 @@ class Ladder:
             self.floor / 100,
             self.floor * tol * 1e-3,
             quadrature,
+            self.layout.trusted,
         )
         return solve_on(self.layout.problem, x, knots, prior, effort)
 

@@ -124,10 +124,7 @@ class Layout:
             x, spacing = survey.far_field(self.problem, self.core[k], step, reach)
         elif self.singular[k]:
             room = abs(self.inner[k] - end) or self.span
-            gap = np.geomspace(
-                room, max(room / reach, 1e-12 * abs(end) * (1 + 30 / math.log(reach))), 40
-            )
-            x, spacing = end - side * gap, survey.GROWTH * gap
+            x, spacing = survey.near_field(self.problem, end, -side * room, reach)
         else:
             x, spacing = np.array([end]), np.array([min(self.tips[k], self.span)])
         return x[::side], spacing[::side]
@@ -135,7 +132,7 @@ class Layout:
     def base(
         self, knots: Sequence[float], wanted: tuple[NDArray, NDArray] | None, most: int
     ) -> NDArray:
-        """Return an axis through `knots` with about the `wanted` spacing, and at most `most` cells."""
+        """Return an axis through `knots` with the `wanted` spacing, or about `most` cells."""
         parts = [self.outskirts(side, self.reach) for side in (-1, 1)]
         even = np.linspace(*self.core, 5), np.full(5, self.span / (_FEWEST_CELLS if wanted else 32))
         parts += [even, wanted] if wanted else [even]

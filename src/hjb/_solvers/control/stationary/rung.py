@@ -21,7 +21,7 @@ class Effort:
     """How to solve on an axis.
 
     For each regime, steps are relative to at least `floor`, and values below `negligible` need
-    no second-order correction.
+    no second-order correction. Outside `core`, the iteration need not converge as far.
     """
 
     method: str
@@ -29,6 +29,7 @@ class Effort:
     floor: NDArray
     negligible: NDArray
     quadrature: int = 6
+    core: tuple[float, float] = (-np.inf, np.inf)
 
 
 class Rung:
@@ -42,6 +43,8 @@ class Rung:
         self.iterations, self.residual = found.iterations, found.residual
         self.scheme, self.gains = scheme, found.gains
         self.rests = found.taken.reshape(shape)[:, [0, -1]] != 1  # rather than leaves
+        searches = [action.search for action in scheme.actions if action.search is not None]
+        self.many_peaks = any(search.many_peaks for search in searches)
         self.bandwidth = direct.bandwidth(scheme.flow.rows, scheme.mesh)
         #: Where the scheme itself fell back to first order.
         self.unresolved = scheme.stencil.rough.reshape(shape).any(axis=0)
@@ -95,12 +98,21 @@ class Rung:
 
 
 def solve_on(
-    problem: ControlProblem, x: NDArray, knots: Any, prior: Rung | None, effort: Effort
+    problem: ControlProblem,
+    x: NDArray,
+    knots: Any,
+    prior: Rung | None,
+    effort: Effort,
+    tries: int = 2,
 ) -> Rung:
     """Return the solution on the axis `x`."""
     mesh = Mesh(problem.process, [x], [knots])
     floor = np.repeat(effort.floor, len(x))
     options: dict[str, Any] = {"method": effort.method, "tol": effort.tol, "floor": floor}
+    outside = (mesh.place[problem.process.names[0]] < effort.core[0]) | (
+        mesh.place[problem.process.names[0]] > effort.core[1]
+    )
+    options["slack"] = np.where(outside, max(1.0, min(1e-4 / effort.tol, 1e4)), 1.0)
     if prior is None:
         return _from_nothing(problem, mesh, effort.quadrature, options)
 
@@ -114,6 +126,10 @@ def solve_on(
     def attempt(basis: NDArray | None, frozen: bool = False) -> Rung:
         scheme = Scheme(problem, mesh, guess=basis, choices=choices, quadrature=effort.quadrature)
         scheme.confine()
+        # A fine grid that found one peak everywhere has shown that finer ones need no scan.
+        options["thorough"] = prior.many_peaks or len(prior.x) < 300 or scheme.flow.search is None
+        if scheme.flow.search is not None:
+            scheme.flow.search.many_peaks = options["thorough"]
         if frozen:
             scheme.freeze(guess)
         return Rung(scheme, iterate(scheme, guess, labels=prior.labels[:, node].ravel(), **options))
@@ -121,9 +137,14 @@ def solve_on(
     # Only the monotone scheme is sure to converge, so only its failure says anything.
     for frozen in (False, True):
         try:
-            return attempt(basis, frozen)
-        except (Diverged, Unsettled, direct.SingularPolicy):
+            rung = attempt(basis, frozen)
+            if rung.scheme.stencil.retreated and tries:
+                return solve_on(problem, x, knots, rung, effort, tries - 1)
+            return rung
+        except (Diverged, direct.SingularPolicy):
             continue
+        except Unsettled:
+            break
     try:
         return attempt(None)
     except (Diverged, direct.SingularPolicy):

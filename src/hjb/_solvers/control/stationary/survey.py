@@ -106,16 +106,12 @@ def _coefficients(problem: ControlProblem) -> tuple[list[Coefficient], list[Coef
     return payoffs, others
 
 
-def far_field(
-    problem: ControlProblem, edge: float, step: float, reach: float
-) -> tuple[NDArray, NDArray]:
-    """Return positions from `edge` out to a cut, and the spacing that the payoffs need there.
+def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
+    """Return the logarithmic growth of the payoffs along `x`, as far as a cut may go.
 
-    The cut is `reach` times the signed `step` away, or nearer if the payoffs grow so fast that
-    this has the same effect, or if the coefficients overflow.
+    A cut stops short if the payoffs grow so fast that it has the same effect as one at `reach`
+    would have under a power, or if the coefficients overflow.
     """
-    distance = np.expm1(np.linspace(0, math.log(reach), 20 + round(6 * math.log(reach))))
-    x = edge + step * distance
     values = arguments(problem, x)
     payoffs, others = _coefficients(problem)
     shape = (problem.process.regime_count * len(x),)
@@ -125,17 +121,35 @@ def far_field(
         return np.reshape(parts, (-1, len(x))).max(axis=0)
 
     size = largest(payoffs)
-    with np.errstate(all="ignore"):
-        usable = (size < _HUGE) & (largest(others) < math.sqrt(_HUGE))
-        growth = np.log(np.maximum.accumulate(np.maximum(size, size[:5].max())))
-        growth = np.nan_to_num(growth - growth[0], nan=0.0, posinf=0.0)
+    usable = (size < _HUGE) & (largest(others) < math.sqrt(_HUGE))
+    growth = np.log(np.maximum.accumulate(np.maximum(size, size[:5].max())))
+    growth = np.nan_to_num(growth - growth[0], nan=0.0, posinf=0.0)
     last = len(x) - 1
     if not usable[5:].all():
-        last = 5 + int(usable[5:].argmin()) - 1
         # Keep room for the larger reach that checks this one.
-        last = max(2, last - round(8 / math.log10(reach)))
-    last = min(last, max(6, int(np.searchsorted(growth, 4 * math.log(reach)))))
-    x, growth, distance = x[: last + 1], growth[: last + 1], distance[: last + 1]
-    rate = np.gradient(growth) / np.gradient(distance)
-    spacing = np.minimum(GROWTH * (distance + 0.25), 1 / np.maximum(rate, 1e-300))
-    return x, abs(step) * np.maximum(spacing, 0.01 * (1 + distance))
+        last = max(2, 4 + int(usable[5:].argmin()) - round(8 / math.log10(reach)))
+    return growth[: 1 + min(last, max(6, int(np.searchsorted(growth, 4 * math.log(reach)))))]
+
+
+def far_field(
+    problem: ControlProblem, edge: float, step: float, reach: float
+) -> tuple[NDArray, NDArray]:
+    """Return positions from `edge` to a cut `reach` signed `step`s away, and spacings for them."""
+    distance = np.expm1(np.linspace(0, math.log(reach), 20 + round(6 * math.log(reach))))
+    with np.errstate(all="ignore"):
+        growth = _within_reach(problem, edge + step * distance, reach)
+        distance = distance[: len(growth)]
+        resolving = np.gradient(distance) / np.gradient(growth)
+    spacing = np.minimum(GROWTH * (distance + 0.25), resolving)
+    return edge + step * distance, abs(step) * np.maximum(spacing, 0.01 * (1 + distance))
+
+
+def near_field(
+    problem: ControlProblem, end: float, room: float, reach: float
+) -> tuple[NDArray, NDArray]:
+    """Return positions from the signed `room` inside a singular `end` to a cut, and spacings."""
+    least = 1e-12 * abs(end / room) * (1 + 30 / math.log(reach))
+    share = np.geomspace(1, max(1 / reach, least, 1e-60), 20 + round(3 * math.log(reach)))
+    with np.errstate(all="ignore"):
+        share = share[: len(_within_reach(problem, end + room * share, reach))]
+    return end + room * share, GROWTH * abs(room) * share
