@@ -50,6 +50,11 @@ def test_the_deficit_after_exponential_claims_is_exponential(penalty, mean):
     check(solved(premium=1.25, tol=1e-7).gerber_shiu(X, penalty=penalty), mean * classical(X), 1e-7)
 
 
+def test_a_growing_penalty_does_not_overflow_where_there_are_no_claims():
+    solution = solved({"law": "gamma", "a": 2}, 1e-6, loading=0.25)
+    check(solution.gerber_shiu(0, penalty="exp(0.8*deficit)"), (25 - 1) / 0.8 / 2.5, 1e-6)
+
+
 def test_a_penalty_of_mean_zero_converges():
     result = solved(premium=1.25).gerber_shiu(X, penalty="deficit - 1")
     assert np.all(abs(result) <= result.error)
@@ -147,7 +152,7 @@ def test_gamblers_ruin_is_a_staircase():
 
 
 def test_a_staircase_too_fine_to_resolve_has_a_step_for_its_error():
-    fine = solved(UNIT, 1e-2, income=[{"rate": 1.001, "size": UNIT}])
+    fine = solved(UNIT, 5e-2, income=[{"rate": 1.001, "size": UNIT}])
     ruin = fine.ruin_probability(2000.9)
     assert abs(ruin - 1.001**-2001) <= ruin.error < 0.01
 

@@ -5,6 +5,7 @@ import pytest
 
 import hjb
 from grids import series_solve
+from hjb._solvers.ruin import lattice
 from hjb._solvers.ruin.estimate import Estimator
 from hjb._solvers.ruin.jumps import JumpBlocks
 from hjb._solvers.ruin.system import System
@@ -82,6 +83,25 @@ def test_marching_against_laplace_inversion():
     # A maximum that is out of reach changes the method and nothing else.
     inverted = hjb.solve(problem, tol=1e-4).ruin_probability([0, 2.2], horizon=6, maximum=12)
     assert np.all(abs(marched - inverted) <= marched.error + inverted.error)
+
+
+def test_marching_with_and_without_the_fft(monkeypatch):
+    size = {"mix": [EXPON, {"values": [1]}], "weights": [0.4, 0.6]}
+    solution = hjb.solve(hjb.RuinProblem(premium=1.25, claims=[{"rate": 1, "size": size}]))
+    results = []
+    for costs in ((1.0, 2.0), (lattice._WORK / 5, 1.0)):
+        monkeypatch.setattr(lattice, "_work", lambda *_, costs=costs: costs)
+        results.append(solution.ruin_probability([0.5, 3], horizon=2).value)
+    assert not solution.levels
+    assert 0 < abs(results[0] - results[1]).max() < 1e-13
+
+
+def test_an_atom_at_zero_only_thins_the_claims():
+    claims = [{"rate": 2, "size": {"of": EXPON, "map": "max(size - log(2), 0)"}}]
+    solution = hjb.solve(hjb.RuinProblem(premium=1.1, claims=claims), tol=1e-7)
+    plain = hjb.solve(hjb.RuinProblem(premium=1.1, claims=[{"rate": 1, "size": EXPON}]), tol=1e-7)
+    thinned, truth = (s.ruin_probability(10, horizon=10, maximum=15) for s in (solution, plain))
+    assert abs(thinned - truth) <= thinned.error + truth.error
 
 
 def test_the_density_and_the_causes_add_up():

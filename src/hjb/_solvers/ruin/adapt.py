@@ -51,7 +51,7 @@ def _modes(task: Task, tol: float) -> int:
 def _most_panels(task: Task, size: int, pinned: bool) -> int:
     """The panels that fit in memory, and in a user's patience."""
     chain = task.chain
-    links = np.count_nonzero(sum(jumps.rates for jumps in chain.jumps))
+    links = int(np.count_nonzero(sum(jumps.rates for jumps in chain.jumps)))
     entries = 1.6e7 if task.horizon == np.inf else 3e6
     dense = np.sqrt(entries) / (chain.count * size)
     sparse = min(np.sqrt(entries / 2 / max(links, 1)) / size, entries / 400 / (chain.count * size))

@@ -49,7 +49,9 @@ def least_capital(
     probability: Probability, level: float, scale: float, settings: Settings
 ) -> Estimate:
     """Close in on the capital until it lies between two points whose sides are certain."""
-    start = probability(np.zeros(1), settings.tol, 0.0)
+    start = probability(np.zeros(1), 1e-3, 0.0)
+    if abs(start.value[0] - level) < start.error[0]:
+        start = probability(np.zeros(1), settings.tol, 0.0)
     if start.value[0] + start.error[0] <= level:
         return Estimate(0.0)
     lo, hi = _bracket(probability, level, scale)

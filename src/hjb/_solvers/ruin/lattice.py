@@ -4,16 +4,17 @@ Such atoms put kinks in time that a Fourier series resolves slowly. With one con
 surplus climbs one lattice step in a fixed time, and within that time only the claims' total
 matters. That is exact for a law on the lattice. A continuous part is rounded to finer and finer
 lattices, keeping its mean, and the results are extrapolated. Every sum has positive terms, so
-small probabilities keep their digits.
+small probabilities keep their digits, unless the lattice is so long that it needs the FFT.
 """
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
 from .chain import Chain
 from .legendre import EPS, Array
 from .task import Task
 
-_WORK = 6e9  # multiplications
+_WORK = 2e10  # multiplications
 _STENCIL = 8
 _NEGLIGIBLE = 1e-40
 
@@ -29,7 +30,9 @@ def can_march(chain: Chain) -> bool:
 class _March:
     """The claims rounded to multiples of `step`, and the surplus on the first `count` of them."""
 
-    def __init__(self, chain: Chain, step: float, count: int) -> None:
+    def __init__(self, chain: Chain, step: float, count: int, fast: bool) -> None:
+        self._fast = fast
+        self._spectrum = np.zeros(0), 0, np.zeros(0)
         self.count, self.time = count, step / chain.far_drift[0]
         self.speed = float(chain.activity.max())
         # One event of the uniformised chain: by states and size, then the chance of more than each.
@@ -48,6 +51,13 @@ class _March:
 
     def _after(self, kernel: Array, values: Array) -> Array:
         """Apply a kernel by states and size to functions of the level, stacked by state."""
+        if self._fast:
+            count = values.shape[1]
+            if self._spectrum[0] is not kernel or 2 * count < 0.8 * self._spectrum[1]:
+                length = next_fast_len(2 * count, real=True)
+                self._spectrum = kernel, length, rfft(kernel[..., :count], length)
+            _, length, spectrum = self._spectrum
+            return irfft((spectrum * rfft(values, length)).sum(axis=1), length)[:, :count]
         result = np.zeros(values.shape)
         for i, j in zip(*np.nonzero(kernel.any(axis=2)), strict=True):
             result[i] += np.convolve(values[j], kernel[i, j])[: values.shape[1]]
@@ -74,10 +84,10 @@ class _March:
         return kernel[1][:, : values.shape[1] - 1] + self._after(kernel[0], values[:, 1:])
 
 
-def _exact(task: Task, span: float) -> Array:
+def _exact(task: Task, span: float, fast: bool) -> Array:
     chain = task.chain
     starts, ends = task.x / span, (task.x + chain.far_drift[0] * task.horizon) / span
-    march = _March(chain, span, int(ends.max()) + 2)
+    march = _March(chain, span, int(ends.max()) + 2, fast)
     whole, result = march.kernel(1.0), np.zeros(len(starts))
     for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
         first, last = int(start), int(end)
@@ -101,64 +111,69 @@ def _stencils(places: Array, parts: int) -> tuple[Array, Array]:
     return first.astype(int)[:, None] + k, factors.prod(axis=2)
 
 
-def _rounded(task: Task, span: float, parts: int) -> Array:
+def _rounded(task: Task, span: float, parts: int, fast: bool) -> Array:
     """The probability is smooth between the lattice lines of x, and of x plus the premiums."""
     chain, step = task.chain, span / parts
     levels, level_weights = _stencils(task.x / step, parts)
     tops, top_weights = _stencils((task.x + chain.far_drift[0] * task.horizon) / step, parts)
     steps = tops[:, :, None] - levels[:, None, :]
-    march = _March(chain, step, tops.max() + 2)
+    march = _March(chain, step, tops.max() + 2, fast)
     whole, values = march.kernel(1.0), np.zeros((chain.count, march.count))
     table = np.zeros(steps.shape)
     for done in range(1, steps.max() + 1):
         values = march.back(whole, values)
         if done >= steps.min():
             row, top, level = np.nonzero(steps == done)
-            table[row, top, level] = (task.starts[row] * values[:, levels[row, level]].T).sum(
-                axis=1
-            )
+            by_state = values[:, levels[row, level]].T
+            table[row, top, level] = (task.starts[row] * by_state).sum(axis=1)
     return np.einsum("kt,ktl,kl->k", top_weights, table, level_weights)
 
 
-def _work(task: Task, step: float) -> float:
+def _work(task: Task, step: float) -> tuple[float, float]:
+    """The cost of marching with plain sums, and with the FFT."""
     chain = task.chain
     travel = chain.far_drift[0] * task.horizon / step
     levels, events = task.x.max() / step + travel, chain.activity.max() * task.horizon / travel
     reach = min(max(jumps.tail.end for jumps in chain.claims) / step, levels)
     kernel = min(reach * (10 + 30 * events**0.5), levels)
-    work = travel * (levels * kernel / 2 + 3e4) + 60 * chain.count * levels * reach
-    return np.inf if events > 200 else chain.count**2 * work
+    plain = travel * (levels * kernel / 2 + 3e4) + 60 * chain.count * levels * reach
+    fast = (travel + 100 * chain.count) * (150 * levels + 1e5)
+    runs = (len(task.x) if chain.atomic else 1) * (np.inf if events > 200 else 1)
+    return runs * chain.count**2 * plain, runs * chain.count * fast
+
+
+def _march(task: Task, parts: int) -> tuple[Array, Array]:
+    """The probabilities with `parts` steps to the span, and the error from rounding and the laws."""
+    chain, span = task.chain, task.chain.span
+    plain_work, fast_work = _work(task, span / parts)
+    fast = plain_work > max(_WORK / 10, fast_work)
+    value = _exact(task, span, fast) if chain.atomic else _rounded(task, span, parts, fast)
+    events = chain.activity.max() * task.horizon
+    steps = chain.far_drift[0] * task.horizon * parts / span + events + 20
+    inherited = 10 * events * max(jumps.tail.law.error for jumps in chain.claims)
+    noise = EPS if fast else 1e3 * _NEGLIGIBLE
+    return value, (8 * EPS * steps + inherited) * np.abs(value) + steps * noise
 
 
 def marched(task: Task, tol: float, atol: float) -> tuple[Array, Array] | None:
     """Probabilities of ruin within the horizon and their errors, or None if that is too slow."""
     chain, span = task.chain, task.chain.span
-    travel = chain.far_drift[0] * task.horizon
-    inherited = max(jumps.tail.law.error for jumps in chain.claims) * chain.activity.max()
-
-    def floor(value: Array, step: float) -> Array:
-        steps = travel / step + chain.activity.max() * task.horizon + 20
-        return (8 * EPS * steps + 10 * inherited * task.horizon) * abs(
-            value
-        ) + 1e3 * steps * _NEGLIGIBLE
-
     if chain.atomic:
-        if _work(task, span) * len(task.x) > 4 * _WORK:
-            return None
-        value = _exact(task, span)
-        return value, floor(value, span)
-    parts = _STENCIL
+        return _march(task, 1) if min(_work(task, span)) < _WORK else None
+    travel, parts = chain.far_drift[0] * task.horizon, _STENCIL
     while span / parts > min(travel / (2 * _STENCIL), min(j.tail.scale for j in chain.claims) / 2):
         parts *= 2
-    if _work(task, span / parts / 8) > _WORK:
+    if min(_work(task, span / parts / 4)) > _WORK / 4:
         return None
-    plain = [_rounded(task, span, parts), _rounded(task, span, 2 * parts)]
+    plain = [_march(task, parts)[0], _march(task, 2 * parts)[0]]
+    parts *= 2
     while True:
-        plain.append(_rounded(task, span, parts * 2 ** len(plain)))
+        parts *= 2
+        finest, floor = _march(task, parts)
+        plain.append(finest)
         earlier, value = ((4 * plain[k] - plain[k - 1]) / 3 for k in (-2, -1))
-        step = span / parts / 2 ** (len(plain) - 1)
         # The second term guards against two extrapolations that agree by chance.
-        error = 1.5 * np.abs(value - earlier) + floor(value, step)
-        error += np.abs(value - plain[-1]) * (step / span) ** 2
-        if (error <= atol + tol * value).all() or _work(task, step / 2) > _WORK:
+        error = 1.5 * np.abs(value - earlier) + np.abs(value - finest) / parts**2 + 2 * floor
+        finished = (error <= atol + tol * value) | (error < 4 * floor)
+        if finished.all() or min(_work(task, span / parts / 2)) > _WORK:
             return value, error

@@ -1,12 +1,13 @@
 """Legendre polynomials and quadrature rules on [0, 1], the reference panel."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 Index = NDArray[np.intp]
 EPS = float(np.finfo(float).eps)
 
@@ -51,7 +52,7 @@ def gauss(count: int) -> tuple[Array, Array]:
 @cache
 def lobatto(count: int) -> tuple[Array, Array, Array]:
     """Gauss-Lobatto nodes and weights, and the matrix taking values there to coefficients."""
-    inner = legendre.Legendre.basis(count - 1).deriv().roots()
+    inner = np.asarray(legendre.Legendre.basis(count - 1).deriv().roots(), dtype=float)
     nodes = np.concatenate([[0.0], (inner + 1) / 2, [1.0]])
     values = basis(nodes, count)
     return nodes, 1 / (count * (count - 1) * values[-1] ** 2), np.linalg.inv(values.T)

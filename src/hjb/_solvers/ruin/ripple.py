@@ -28,10 +28,11 @@ def ripple(chain: Chain, horizon: float, reach: float) -> tuple[float, float]:
     echo = np.zeros(len(waves))
     for jumps in chain.jumps:
         above = jumps.tail.moments(width * np.arange(_CELLS), np.full(_CELLS, width), 1)[:, 0]
-        masses = -np.diff(above, prepend=1.0)
+        mass = jumps.tail.mass
+        masses = -np.diff(above, prepend=mass)
         transform = np.fft.rfft(masses, _CELLS * _PADDING)[: len(waves)]
         transform /= np.sinc(waves * width / (2 * np.pi)) ** 2
-        loss += np.outer(jumps.rates.sum(axis=1), np.maximum(1 - transform.real - 1e-4, 0))
+        loss += np.outer(jumps.rates.sum(axis=1), np.maximum(mass - transform.real - 1e-4, 0))
         if not jumps.up:
             echo = np.maximum(echo, transform.real - np.minimum.accumulate(np.abs(transform.real)))
     sizes = np.exp(-horizon * (chain.class_laws @ loss).min(axis=0)) * echo * (echo > 0.02)

@@ -46,8 +46,11 @@ class Tail:
         knots = first * 2.0 ** np.arange(max(np.log2(min(reach, self.end) / first), 0) + 3)
         dead = np.asarray(self.law.sf(knots)) < FLOOR
         if dead.any():
-            self.end = min(self.end, float(knots[np.argmax(dead)]))
+            last = knots[np.argmax(dead)] * np.linspace(0.5, 1, 65)[1:]
+            self.end = min(self.end, float(last[np.argmax(self.law.sf(last) < FLOOR)]))
         stop = min(knots[-1], self.end)
+        if stop <= start:
+            return
         stride = len(self.breaks) // _MOST_BREAKS + 1
         knots = distinct(np.concatenate([knots, self.breaks[::stride]]), 4 * EPS)
         knots = np.concatenate([[start], knots[(knots > start) & (knots < stop)], [stop]])
