@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from benchmarks.harness import Row, fresh_process, in_tridiagonals
 
 import hjb
+from benchmarks.harness import Row, fresh_process, in_tridiagonals
 
 LAWS = {"Lomax": {"law": "lomax", "c": 2}, "lognormal": {"law": "lognorm", "s": 1.8}}
 

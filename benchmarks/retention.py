@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from functools import partial
 
-from benchmarks.harness import Row, best_time
-
 import hjb
+from benchmarks.harness import Row, best_time
 
 TVAR = {
     "type": "joint-risk",

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from benchmarks.harness import Row, best_time
 from scipy import signal
 
 import hjb
+from benchmarks.harness import Row, best_time
 
 POINTS = np.array([1, 4.3, 10])
 VOLES_SECONDS = 2e-3  # the voles package on `smooth`, as once measured

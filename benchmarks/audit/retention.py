@@ -4,10 +4,10 @@ import math
 from fractions import Fraction
 
 import numpy as np
-from benchmarks.harness import Case
 from scipy import optimize, special, stats
 
 import hjb
+from benchmarks.harness import Case
 
 REPORT = {name: {"of": name} for name in ("retention", "objective")}
 

@@ -7,10 +7,10 @@ import math
 
 import mpmath
 import numpy as np
-from benchmarks.harness import Case
 from scipy import special
 
 import hjb
+from benchmarks.harness import Case
 
 
 def draw(rng: np.random.Generator) -> Case:

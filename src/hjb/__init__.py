@@ -9,12 +9,27 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hjb._errors import HJBWarning, InputError, SolveError
+    from hjb._laws import Law, to_law
+    from hjb._plots.sweep import plot_sweep
     from hjb._results import Estimate, Solution
     from hjb._solvers import solve
+    from hjb._solvers.control import ControlSolution
+    from hjb._solvers.retention import RetentionSolution
+    from hjb._solvers.ruin import RuinSolution
+    from hjb._solvers.volterra import VolterraSolution
     from hjb._statements.control import ControlProblem, Impulse, Jump, Singular, Slope, State, Value
     from hjb._statements.model import Model, Published
     from hjb._statements.problem import Problem
     from hjb._statements.regimes import Regimes
+    from hjb._statements.retention import RetentionProblem
+    from hjb._statements.ruin import RuinProblem
+    from hjb._statements.volterra import VolterraProblem
+    from hjb._studies.catalogue import model, models
+    from hjb._studies.compare import Comparison, compare
+    from hjb._studies.files import load
+    from hjb._studies.simulate import Simulation, simulate
+    from hjb._studies.sweep import sweep
+    from hjb._studies.validate import Validation, validate
 
 __version__ = "0.1.0"
 
@@ -37,32 +52,52 @@ _HOMES = {
     "_statements.ruin": "RuinProblem",
     "_statements.volterra": "VolterraProblem",
     "_studies.catalogue": "model models",
-    "_studies.compare": "compare",
+    "_studies.compare": "Comparison compare",
     "_studies.files": "load",
     "_studies.simulate": "Simulation simulate",
     "_studies.sweep": "sweep",
-    "_studies.validate": "validate",
+    "_studies.validate": "Validation validate",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
+    "Comparison",
     "ControlProblem",
+    "ControlSolution",
     "Estimate",
     "HJBWarning",
     "Impulse",
     "InputError",
     "Jump",
+    "Law",
     "Model",
     "Problem",
     "Published",
     "Regimes",
+    "RetentionProblem",
+    "RetentionSolution",
+    "RuinProblem",
+    "RuinSolution",
+    "Simulation",
     "Singular",
     "Slope",
     "Solution",
     "SolveError",
     "State",
+    "Validation",
     "Value",
+    "VolterraProblem",
+    "VolterraSolution",
+    "compare",
+    "load",
+    "model",
+    "models",
+    "plot_sweep",
+    "simulate",
     "solve",
+    "sweep",
+    "to_law",
+    "validate",
 ]
 
 

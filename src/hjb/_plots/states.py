@@ -17,6 +17,7 @@ from hjb._statements import keys
 
 _PIXELS = 161
 _SLICES = 4
+_REACHES = (0.25, 0.15, 0.08)  # shares of the nodes left out at each end, until actions show
 _CONTINUING = "#F2F2F2"
 
 
@@ -47,14 +48,23 @@ def plot(
     held = {name: sum(solution.window[name]) / 2 for name in others}
     held |= keys.table(at or {}, "at", (*others, "t", "regime"))
     ranges = keys.table(window or {}, "window", pair)
-    x, y = (np.linspace(*ranges.get(name) or _range(solution, name), _PIXELS) for name in pair)
-    points, shape = read_points(problem, {**held, pair[0]: x, pair[1]: y[:, None]})
-    value, policy = solution._sketch(points).reshape(shape), solution._policy(points)
-    action = policy.action.reshape(shape)
+    for reach in _REACHES:
+        spans = [ranges.get(name) or _range(solution, name, reach) for name in pair]
+        x, y = (_pixels(solution.grid[n], *span) for n, span in zip(pair, spans, strict=True))
+        points, shape = read_points(problem, {**held, pair[0]: x, pair[1]: y[:, None]})
+        policy = solution._policy(points)
+        if not terms.action_names or np.ptp(policy.action):
+            break
+    value = solution._sketch(points).reshape(shape)
+    cells = [
+        np.ptp(np.searchsorted(solution.grid[n], z)) for n, z in zip(pair, (x, y), strict=True)
+    ]
+    shares = _shares(policy.action.reshape(shape), len(terms.action_names), cells[::-1])
+    action = shares.argmax(axis=0) - 1
 
     maps = {"value": value}
     for name, choice in policy.decisions.items():
-        taken = _where_chosen(terms, name, action)
+        taken = _where_chosen(terms, name, policy.action.reshape(shape))
         if taken.any():
             maps[f"best {name}"] = np.where(taken, choice.reshape(shape), np.nan)
     count = len(maps) + 1 + bool(terms.action_names)
@@ -68,8 +78,9 @@ def plot(
     if terms.action_names:
         _regions(panels[len(maps)], x, y, action, terms.action_names)
     for panel in panels[: count - 1]:
-        _boundaries(panel, x, y, action)
+        _boundaries(panel, x, y, shares)
         panel.set(xlabel=text(pair[0]), ylabel=text(pair[1]))
+        panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
         panel.grid(False)
     _slices(panels[count - 1], x, y, value, pair)
     if problem.process.regimes:
@@ -81,19 +92,35 @@ def plot(
     return figure
 
 
-def _range(solution: Any, name: str) -> tuple[float, float]:
-    """Return the window, widened to the middle half of the nodes: they lie where things happen."""
+def _range(solution: Any, name: str, reach: float) -> tuple[float, float]:
+    """Return the window, widened to the middle nodes: they lie where things happen."""
     nodes, (lo, hi) = solution.grid[name], solution.window[name]
     if name in solution.settings.window and lo < hi:
         return lo, hi
     state = solution.problem.process.states[solution.problem.process.names.index(name)]
     if np.isfinite(state.hi - state.lo):
         return nodes[0], nodes[-1]
-    low, high = np.quantile(nodes, [0.25, 0.7])
-    reach = (hi - lo) / 4 or np.inf
-    low, high = max(low, lo - 4 * reach), min(high, hi + 4 * reach)
+    low, high = np.quantile(nodes, [reach, 1 - reach])
     margin = (hi - lo) / 10
     return max(min(low, lo - margin), nodes[0]), min(max(high, hi + margin), nodes[-1])
+
+
+def _pixels(nodes: NDArray, lo: float, hi: float) -> NDArray:
+    """Return points from `lo` to `hi`, equally many in each cell of the grid."""
+    if not lo < hi:
+        raise InputError("window: a plot needs ranges with the lower end first.")
+    inner = np.union1d(nodes[(nodes > lo) & (nodes < hi)], [lo, hi])
+    return np.interp(np.linspace(0, len(inner) - 1, _PIXELS), np.arange(len(inner)), inner)
+
+
+def _shares(action: NDArray, count: int, cells: Sequence[int]) -> NDArray:
+    """Return each action's share around each pixel. That takes the grid's steps out of outlines."""
+    from scipy.ndimage import gaussian_filter
+
+    blur = [_PIXELS / max(n, 20) for n in cells]
+    return np.array(
+        [gaussian_filter(1.0 * (action == k), blur, mode="nearest") for k in range(-1, count)]
+    )
 
 
 def _where_chosen(terms: Any, name: str, action: NDArray) -> NDArray:
@@ -128,14 +155,10 @@ def _regions(panel: Axes, x: NDArray, y: NDArray, action: NDArray, names: Sequen
     panel.set_title("best action")
 
 
-def _boundaries(panel: Axes, x: NDArray, y: NDArray, action: NDArray) -> None:
-    from scipy.ndimage import gaussian_filter
-
-    for k in np.unique(action[action >= 0]):
-        # Actions are known node by node, and a little blur takes the steps out of the outline.
-        inside = gaussian_filter((action == k).astype(float), 1.5, mode="nearest")
-        if inside.min() < 0.5 < inside.max():
-            panel.contour(x, y, inside, [0.5], colors="black", linewidths=1)
+def _boundaries(panel: Axes, x: NDArray, y: NDArray, shares: NDArray) -> None:
+    for share in shares[1:]:
+        if share.min() < 0.5 < share.max():
+            panel.contour(x, y, share, [0.5], colors="black", linewidths=1)
 
 
 def _slices(panel: Axes, x: NDArray, y: NDArray, value: NDArray, pair: Sequence[str]) -> None:

@@ -50,7 +50,8 @@ MODEL = hjb.Model(
 dV = (r - qv) V dt + sv V dW,  dK = (r - qk) K dt + sk K dZ,  dW dZ = rho dt
 max(L F - r F, v - k - F) = 0
 
-With s^2 = sv^2 - 2 rho sv sk + sk^2, let beta > 1 solve s^2 beta (beta - 1)/2 + (qk - qv) beta = qk.
+With s^2 = sv^2 - 2 rho sv sk + sk^2, let beta > 1 solve
+s^2 beta (beta - 1)/2 + (qk - qv) beta = qk.
 Invest once v/k reaches c = beta/(beta - 1). Until then F = (c - 1) k (v/(c k))^beta.""",
     parameters={
         "r": (0.06, "discount rate"),

@@ -20,6 +20,9 @@ from hjb._studies.sweep.table import CLOSING
 MOST_POINTS = 10_000_000
 SCENARIO = "scenario"
 
+Row = tuple[Any, ...]
+"""Labels and their values in turn: far smaller than a `Point`, for a long axis."""
+
 
 @dataclass(frozen=True, slots=True)
 class Point:
@@ -83,16 +86,23 @@ class Points:
                 "A table of points goes in scenarios."
             )
         known = sweepable(problem)
-        self._axes = [] if scenarios is None else [_distinct(scenarios, "scenarios")]
+        self._axes: list[list[Row]] = []
+        self.names = list(scenarios[0].labels) if scenarios else []
+        self._label_only = set(self.names) - set(known)
+        if scenarios is not None:
+            rows = [
+                tuple(x for n, label in p.labels.items() for x in (label, p.values.get(n, label)))
+                for p in scenarios
+            ]
+            self._axes.append(_distinct(rows, "scenarios"))
         for given, values in (over or {}).items():
             name, key = unicodedata.normalize("NFKC", str(given)), f"over.{given}"
             if name not in known:
                 raise InputError(f"{key} is not a parameter or a law. {suggest(name, known)}")
-            axis = [Point({name: label}, {name: value}) for label, value in _entries(values, key)]
-            self._axes.append(_distinct(axis, key))
+            self.names.append(name)
+            self._axes.append(_distinct(list(_entries(values, key)), key))
         if not self._axes:
             raise InputError("over is missing. Name a parameter to sweep, or give scenarios.")
-        self.names = [name for axis in self._axes for name in axis[0].labels]
         for name in self.names:
             if self.names.count(name) > 1:
                 raise InputError(f"over.{name} is swept twice. Give all its values in one place.")
@@ -106,27 +116,25 @@ class Points:
 
     def __iter__(self) -> Iterator[Point]:
         for parts in itertools.product(*self._axes):
-            yield Point(
-                {name: label for part in parts for name, label in part.labels.items()},
-                {name: value for part in parts for name, value in part.values.items()},
-            )
+            flat = [item for part in parts for item in part]
+            labels, values = (dict(zip(self.names, flat[i::2], strict=True)) for i in (0, 1))
+            yield Point(labels, {n: v for n, v in values.items() if n not in self._label_only})
 
     def meanings(self) -> dict[str, Any]:
         """Return the values for which the table holds only a label."""
-        return {
-            f"{name}={point.labels[name]}": value
-            for axis in self._axes
-            for point in axis
-            for name, value in point.values.items()
-            if not (isinstance(value, str | float) and value == point.labels[name])
-        }
+        found, names = {}, iter(self.names)
+        for axis in self._axes:
+            for at, name in zip(range(0, len(axis[0]), 2), names, strict=False):
+                for label, value in (row[at : at + 2] for row in axis):
+                    if not (isinstance(value, str | float) and value == label):
+                        found[f"{name}={label}"] = value
+        return found
 
 
-def _distinct(axis: list[Point], key: str) -> list[Point]:
-    kept: dict[tuple[str, ...], Point] = {}
-    for point in axis:
-        spelling = tuple(cells.normal(cells.spell(label)) for label in point.labels.values())
-        kept.setdefault(spelling, point)
+def _distinct(axis: list[Row], key: str) -> list[Row]:
+    kept: dict[str, Row] = {}
+    for row in axis:
+        kept.setdefault("\n".join(cells.normal(cells.spell(label)) for label in row[::2]), row)
     if not kept:
         raise InputError(f"{key} has no values. Give at least one.")
     if len(kept) < len(axis):

@@ -130,26 +130,33 @@ def run_on_dask(job: Packed, tasks: Iterable[Task], client: Any) -> Finished:
     # A task's result, unlike scattered data, is made again if its worker dies.
     shared = client.submit(bytes, packed, pure=False)
     waiting = iter(tasks)
-    indices: dict[Any, int] = {}
+    indices: dict[Any, Task] = {}
+    suspects: list[Task] = []
     running = as_completed(loop=client.loop)
 
     def top_up() -> None:
         room = _AHEAD * max(sum(client.nthreads().values()), 1) - len(indices)
         for index, point in islice(waiting, max(room, 0)):
             future = client.submit(_run, name, shared, point, pure=False)
-            indices[future] = index
+            indices[future] = index, point
             running.add(future)
 
     try:
         top_up()
         for batch in running.batches():
             for future in batch:
+                task = indices.pop(future)
                 try:
-                    outcome = future.result()
+                    yield task[0], future.result()
                 except KilledWorker:
-                    outcome = Outcome(_DIED)
-                yield indices.pop(future), outcome
+                    suspects.append(task)
             top_up()
+        # Dask also blames the points that were queued beside the one that killed a worker.
+        for index, point in suspects:
+            try:
+                yield index, client.submit(_run, name, shared, point, pure=False).result()
+            except KilledWorker:
+                yield index, Outcome(_DIED)
     except (CancelledError, OSError) as fault:
         raise InputError(f"scheduler: the cluster was lost ({fault}); resume the sweep") from None
     except ImportError as fault:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hjb._expressions import Coefficient
 from hjb._solvers.control.horizon.stepping import coefficients
 from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.stationary.kinks import data_kinks
 from hjb._statements.control import ControlProblem
 
 MOST_KINKS = 64
@@ -29,6 +30,9 @@ def state_kinks(problem: ControlProblem, samples: NDArray) -> NDArray:
         found += [
             _kinks(c, name, samples, places) for c in data if not regime or "regime" in c.uses
         ]
+    stepped = any(len(jump.size.atoms[0]) for jump in problem.process.jumps)
+    if stepped or any(move.to and not move.choose for move in terms.impulses):
+        found.append(data_kinks(problem, samples))  # where a fixed move first passes an end
     return _distinct(np.concatenate(found))
 
 
@@ -44,6 +48,19 @@ def time_breaks(problem: ControlProblem, sample: Mapping[str, float]) -> NDArray
         found += [_kinks(c, "t", np.linspace(0, horizon, 2049), places) for c in timed]
     times = _distinct(np.concatenate(found))
     return times[(times > 1e-9 * horizon) & (times < (1 - 1e-9) * horizon)]
+
+
+def time_swings(problem: ControlProblem, sample: Mapping[str, float]) -> float:
+    """Return how many times the busiest coefficient sweeps its range, near the states `sample`."""
+    place = _moderate(problem, {**sample, "regime": 0, "t": 0.0}, 0.6)
+    place["t"], most = np.linspace(0, problem.terms.horizon, 2049), 0.0
+    for coefficient in coefficients(problem):
+        if "t" in coefficient.uses and _is_local(problem, coefficient):
+            values = np.ravel(coefficient.evaluate(place))
+            values = values[np.isfinite(values)]
+            if len(values) and np.ptp(values) > 1e-6 * np.abs(values).max():
+                most = max(most, np.abs(np.diff(values)).sum() / np.ptp(values))
+    return most
 
 
 def _is_local(problem: ControlProblem, coefficient: Coefficient) -> bool:

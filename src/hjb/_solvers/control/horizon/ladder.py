@@ -9,7 +9,7 @@ from hjb._results import Estimate
 from hjb._solvers.control.horizon.boundary import Boundary
 from hjb._solvers.control.horizon.history import History
 from hjb._solvers.control.horizon.layout import Design
-from hjb._solvers.control.horizon.richardson import extrapolate
+from hjb._solvers.control.horizon.richardson import MOVING, SMOOTH, STILL, extrapolate
 from hjb._solvers.control.ranges import Range
 from hjb._solvers.control.solution import Points
 
@@ -24,12 +24,33 @@ class Ladder:
         self.design, self.problem = design, design.layout.problem
         (self.name,), self.terms = self.problem.process.names, self.problem.terms
         self.rungs: list[History] = []
+        self.kind = SMOOTH
         self.boundaries: list[Boundary] = []
 
     def add(self, history: History, noise: float) -> None:
         """Append a march; gains below `noise` do not count."""
         self.rungs = [*self.rungs, history][-_KEPT:]
         self.boundaries = [*self.boundaries, Boundary(history, noise)][-3:]
+        if len(self.rungs) > 2:
+            self.kind = self._kind()
+
+    def _kind(self) -> int:
+        """Return how regularly the values can be expected to converge."""
+        finest, (lo, hi) = self.rungs[-1], self.design.zone
+        kind, inside = SMOOTH, (finest.x > lo) & (finest.x < hi)
+        for choice in finest.choices.values():
+            sample = choice[len(choice) // 4 :: 4][..., inside]
+            if sample.size and np.abs(np.diff(sample)).max(initial=0) > 0.3 * np.ptp(sample):
+                kind = MOVING  # a control that jumps bends the value less than an action does
+        if not finest.labels[..., inside].any():
+            return kind
+        for regime in range(self.problem.process.regime_count):
+            now, later = (self.boundaries[-1].at(regime, t) for t in (0, self.terms.horizon / 2))
+            edges = now.edges[(now.doubt > 0) & (now.edges > lo) & (now.edges < hi)]
+            moved = np.abs(edges[:, None] - later.edges).min(axis=1, initial=np.inf)
+            if (moved < 8 * finest.width(edges)).any():
+                return STILL
+        return MOVING
 
     def _samples(self, read: Callable[[History, Points], NDArray], at: Points) -> NDArray:
         """Return readings of shape (levels, neighbours, points)."""
@@ -46,7 +67,7 @@ class Ladder:
         size = np.abs(samples[-1] if not order else finest.value(at)[None]).max(axis=0)
         on_end = np.isin(x, finest.x[[0, -1]]) & (samples[-2:, 0] == samples[-3, 0]).all(axis=0)
         samples[:, 1:, on_end] = samples[:, :1, on_end]  # a given value is exact
-        value, error = extrapolate(samples, smooth=not self.terms.action_names)
+        value, error = extrapolate(samples, self.kind)
         error += 2 * finest.slip * np.abs(value) + self.design.truncation(at, order)
         error += 1e-15 * size * (4 / finest.width(x)) ** order * ~on_end
         last = at["t"] == self.terms.horizon
@@ -70,7 +91,7 @@ class Ladder:
         samples = self._samples(lambda rung, points: rung.decision(name, points, degree), at)
         last = samples[-2:].reshape(-1, samples.shape[-1])
         if degree:
-            value, error = extrapolate(samples, smooth=False)
+            value, error = extrapolate(samples, MOVING)
             # A search sees the objective, which is flat at the best choice.
             error += 1e-7 * np.abs(value)
             error += 3 * np.abs(

@@ -9,7 +9,7 @@ import grids
 from hjb._errors import InputError, SolveError
 from hjb._solvers.control.horizon.boundary import Boundary
 from hjb._solvers.control.horizon.history import History
-from hjb._solvers.control.horizon.kinks import time_breaks
+from hjb._solvers.control.horizon.kinks import time_breaks, time_swings
 from hjb._solvers.control.horizon.reach import Reach
 from hjb._solvers.control.horizon.spacing import Spacing
 from hjb._solvers.control.horizon.target import Target
@@ -94,12 +94,15 @@ class Designer:
         (self.name,), horizon = problem.process.names, problem.terms.horizon
         self.reach = Reach(problem)
         times = np.unique([*target.probes["t"], *target.boundary_times, 0.0])
-        breaks = time_breaks(problem, {self.name: float(np.mean(target.window))})
-        self.timeline = Timeline.plan(horizon, _STEPS, list(breaks), list(times))
+        sample = {self.name: float(np.mean(target.window))}
+        breaks = time_breaks(problem, sample)
+        count = int(np.clip(4 * (time_swings(problem, sample) - len(breaks)), _STEPS, 256))
+        self.timeline = Timeline.plan(horizon, count, list(breaks), list(times))
         self.soonest = max(horizon - times[times < horizon].max(), 1e-8 * horizon)
         self.spacing = Spacing(self.reach, target.probes[self.name], self.soonest)
         self.span, self.watched = target.window, target.probes
         self.floor, self.finer = 1e-290, 1
+        self.too_near = self.span  # cuts that have been found to matter
 
     def design(self) -> Design:
         """Return a design whose cuts have no effect within the tolerance."""
@@ -125,15 +128,18 @@ class Designer:
             if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
                 return replace(design, layout=replace(layout, floor=self.floor))
             changes.append(change.max())
-            if len(changes) > 1 and changes[-1] > changes[-2] / 10 and self.finer < 4:
+            fall = (1 if len(changes) == 2 else 10) * changes[-1]
+            if len(changes) > 1 and fall > changes[-2] and self.finer < 4:
                 # A coarse grid spreads the state too far, and can be what keeps the cuts in play.
                 self.finer, changes, deviations = 2 * self.finer, [], deviations / _WIDER
+                self.too_near = self.span
                 continue
             if len(changes) == _MOST_WIDENINGS or (
                 len(changes) > 2 and changes[-1] > 1e6 * changes[0]
             ):
                 raise self._unbounded(changes)
             deviations *= _WIDER
+            self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
 
     def _nearby(self, trial: History) -> NDArray:
         x = self.watched[self.name]
@@ -159,8 +165,12 @@ class Designer:
         lo, hi = cuts or self._cuts(deviations)
         state, ends = self.reach.state, [lo, hi]
         if cuts is None:
+            lo, hi = min(lo, self.too_near[0]), max(hi, self.too_near[1])
             far = self._cuts(deviations * _WIDER)
-            ends = [min(lo, far[0]), max(hi, far[1])]
+            ends = [
+                min(far[0], self.reach.further(self.span[0], lo, -1)),
+                max(far[1], self.reach.further(self.span[1], hi, 1)),
+            ]
         nodes, knots = self.spacing.axis(*ends)
         if self.finer > 1:
             nodes, knots = grids.refine(nodes, self.finer, list(knots)), knots * self.finer

@@ -32,7 +32,7 @@ class Reach:
             for jump in problem.process.jumps
         ]
 
-    def _values(self, x: NDArray) -> tuple[dict[str, Any], tuple[int, int]]:
+    def _values(self, x: NDArray, every: bool = False) -> tuple[dict[str, Any], tuple[int, int]]:
         """Return arguments of shape (sample choices, settings times len(x)), and that shape."""
         regimes, terms = self.problem.process.regime_count, self.problem.terms
         times = self.horizon * np.array([0.02, 0.4, 0.97])
@@ -47,7 +47,7 @@ class Reach:
         for name, bounds, sample in zip(search.names, search.ranges, samples, strict=True):
             middle, endless = bounds.nearest(np.zeros(len(points))), np.isinf(bounds.hi - bounds.lo)
             sample = np.where(endless, np.clip(sample, middle - 1, middle + 1), sample)
-            if name in self.used:
+            if name in self.used and not every:
                 lo, hi = self.used[name]
                 span = np.ptp(sample, axis=0)
                 share = (sample - sample.min(axis=0)) / np.where(span > 0, span, 1.0)
@@ -55,9 +55,12 @@ class Reach:
             values[name] = np.clip(sample, bounds.lo, bounds.hi)
         return values, samples[0].shape
 
-    def motion(self, x: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the mean rate of change, the variance rate and its Brownian part, per sample."""
-        values, shape = self._values(x)
+    def motion(self, x: NDArray, every: bool = False) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the mean rate of change, the variance rate and its Brownian part, per sample.
+
+        The samples span the controls that were used, or else `every` one.
+        """
+        values, shape = self._values(x, every)
         with np.errstate(all="ignore"):
             drift = self.state.drift.evaluate(values)
             variance = brownian = self.state.volatility.evaluate(values) ** 2
@@ -79,13 +82,29 @@ class Reach:
     def length(self, x: NDArray, time: float) -> NDArray:
         """Return the distance over which the value is expected to vary, with `time` left."""
         drift, variance, brownian = self.motion(x)
-        spread = np.sqrt(variance.mean(axis=0) * time)
-        smoothing = np.sqrt(brownian.mean(axis=0) * time)
+        values, shape = self._values(x)
+        discount = np.broadcast_to(self.problem.terms.discount.evaluate(values), shape)
+        discount = np.nan_to_num(discount, posinf=0).reshape(-1, len(x)).mean(axis=0)
+        span = time / np.maximum(discount * time, 1)  # what is discounted away is not felt
+        spread = np.sqrt(variance.mean(axis=0) * span)
+        smoothing = np.sqrt(brownian.mean(axis=0) * span)
         spread = np.where(smoothing > 0.1 * spread, smoothing, spread)
-        length = np.maximum(spread, 0.25 * np.abs(drift).mean(axis=0) * time)
+        length = np.maximum(spread, 0.25 * np.abs(drift).mean(axis=0) * span)
         fallback = length.max() or 0.25 * np.abs(x).max() or 0.25
         length = np.where(length > 0, length, fallback)
         return np.minimum(length, (self.state.hi - self.state.lo) / 3)
+
+    def largest_control(self, x: NDArray) -> float:
+        """Return the largest size that any control may take at `x`."""
+        values, _ = self._values(x)
+        bounds = [bound for control in self.problem.terms.controls for bound in control.values]
+        return max((float(np.abs(bound.evaluate(values)).max()) for bound in bounds), default=0.0)
+
+    def layer(self, x: NDArray) -> NDArray:
+        """Return the width of the layer that drift and noise can form at an end."""
+        drift, variance, _ = self.motion(x)
+        width = variance.mean(axis=0) / np.maximum(2 * np.abs(drift).mean(axis=0), 1e-100)
+        return np.where(width > 0, width, np.inf)
 
     def trail(self, x: NDArray) -> tuple[NDArray, NDArray]:
         """Return where the drift carries kinks at `x` as the time left grows, and their widths."""
@@ -139,6 +158,16 @@ class Reach:
         if passed.any():
             return float(x[passed.argmax()])
         return edge if np.isfinite(edge) and self._usable(np.array([edge]))[0] else float(x[-1])
+
+    def further(self, start: float, cut: float, side: int) -> float:
+        """Return a cut clearly beyond `cut`, as far as the payoffs allow."""
+        edge = self.state.lo if side < 0 else self.state.hi
+        if np.isinf(edge):
+            points = cut + (cut - start) * np.array([0.2, 0.5, 0.9])
+        else:
+            points = edge + (cut - edge) * np.array([0.9, 0.75])
+        points = points[np.logical_and.accumulate(self._usable(points))]
+        return float(points[-1]) if len(points) else cut
 
     def everywhere(self, lo: float, hi: float) -> tuple[float, float]:
         """Return cuts so far from [lo, hi] that every threshold of interest lies between them."""

@@ -145,7 +145,9 @@ class Refinement:
         margin = np.where(np.arange(len(size)) < target.named, 1.0, 0.7)
         allowed = margin * (settings.atol + settings.tol * size)
         met = error <= allowed
-        hopeless = ~met & (error > allowed * _BEST_GAIN**left)
+        orders = [level.order for level in self.levels[-3:]]
+        slow = len(self.levels) > 4 and all(order is not None and order < 1.2 for order in orders)
+        hopeless = ~met & (error > allowed * (3.0 if slow else _BEST_GAIN) ** left)
         hopeless &= left == 0 or self._levels_left(_CHEAP_WORK) == 0
         scale = settings.tol * max(
             size.max(), np.abs(self.ladder.design.narrow.values[-1]).min(), local.max()

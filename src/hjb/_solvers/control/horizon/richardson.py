@@ -5,42 +5,40 @@ from numpy.typing import NDArray
 
 from hjb._solvers.control.stationary.extrapolate import extrapolate as eliminate
 
-_SAFETY = 2.0
+#: A value is `SMOOTH`; or it kinks along a boundary that is `MOVING` across many cells, which
+#: averages out where it falls between nodes; or along one that is `STILL`, which does not.
+SMOOTH, MOVING, STILL = range(3)
 
 
-def extrapolate(values: NDArray, smooth: bool) -> tuple[NDArray, NDArray]:
+def extrapolate(values: NDArray, kind: int) -> tuple[NDArray, NDArray]:
     """Return the limit and its error, from `values` of shape (levels, neighbours, points).
 
     The first neighbour is the point itself. The others lie beside it, and keep the estimate from
-    being small by chance. Each term of the error series is removed only where the last levels
-    show it; with a free boundary, which is not `smooth`, the series ends after the first.
+    being small by chance. Unless the value is smooth, its error series ends after the first term.
     """
     size = np.abs(values[-1])
     # A neighbour with a much larger value, as in a tail, has a larger error in proportion.
-    weight = np.where(
-        size > 4 * size[0], np.maximum(4 * size[0] / np.maximum(size, 1e-300), 0.05), 1
-    )
-    if smooth:
+    weight = np.maximum(np.minimum(4 * size[0], size) / np.maximum(size, 1e-300), 0.05)
+    if kind == SMOOTH:
         limits, errors = eliminate(values)
         return limits[0], np.maximum(errors[0], 0.5 * (errors * weight).max(axis=0))
-    plain = _remainder(values, weight, 2.5)
+    plain = _remainder(values, weight, 2.5, 1.0)
     if len(values) < 4:
         return values[-1, 0], plain
     column = values[1:] + np.diff(values, axis=0) / 3
-    error = _remainder(column, weight, 2.0**2.5)
+    error = _remainder(column, weight, *((5.6, 1.25) if kind == MOVING else (3.0, 2.5)))
     return np.where(error < plain, column[-1, 0], values[-1, 0]), np.minimum(error, plain)
 
 
-def _remainder(column: NDArray, weight: NDArray, fastest: float) -> NDArray:
+def _remainder(column: NDArray, weight: NDArray, fastest: float, safety: float) -> NDArray:
     """Bound the error of the last entry, trusting no step to shrink more than `fastest`-fold."""
     steps = (np.abs(np.diff(column[-4:], axis=0)) * weight).max(axis=1)
-    if len(steps) < 2:
-        return _SAFETY * steps[-1]
     last = np.maximum(steps[-1], steps[-2] / fastest)
     span = min(len(steps) - 1, 2)
-    ratio = (steps[-1 - span] / np.maximum(last, 1e-300)) ** (1 / span)
+    with np.errstate(over="ignore"):
+        ratio = (steps[-1 - span] / np.maximum(last, 1e-300)) ** (1 / span)
     # The steps to come add up to last / (ratio - 1), if they go on shrinking as they have.
-    return last * np.maximum(_SAFETY / (np.clip(ratio, 1.25, 3.0) - 1), 1.0)
+    return last * np.maximum(2 / (np.maximum(ratio, 1.25) - 1), safety)
 
 
 def observed_order(values: NDArray) -> float | None:

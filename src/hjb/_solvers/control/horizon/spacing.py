@@ -48,7 +48,11 @@ class Spacing:
             away = np.abs(marks[:, None] - self._points).min(axis=1)
             far = np.maximum(away / reach.length(marks, reach.horizon) - 2, 0)
             at.append(marks)
-            widths.append(0.12 * reach.length(marks, self.soonest) * (1 + far**2))
+            length = reach.length(marks, self.soonest)
+            layer = np.where(
+                np.isin(marks, kinks), np.inf, np.maximum(reach.layer(marks), length / 1e3)
+            )
+            widths.append(np.minimum(0.12 * length, 0.3 * layer) * (1 + far**2))
         self.haste = float(reach.haste(kinks).max()) if len(kinks) else 0.0
         if self.haste > 1.5:
             places, spreads = reach.trail(kinks)
@@ -106,14 +110,18 @@ class Spacing:
         state, changed = self.reach.state, False
         for edge, first in ((state.lo, [0, 1, 2]), (state.hi, [-1, -2, -3])):
             x, v = trial.x[first], trial.values[-1][:, first]
-            if x[0] != edge or self.reach.motion(x[:1])[2].min() > 0:
+            if x[0] != edge or self.reach.motion(x[:1], every=True)[2].min() > 0:
                 continue
             with np.errstate(all="ignore"):
                 power = np.log((v[:, 2] - v[:, 0]) / (v[:, 1] - v[:, 0]))
             power /= np.log((x[2] - x[0]) / (x[1] - x[0]))
             width = 30 * tol * self.reach.length(x[2:], self.reach.horizon)
             noisy = self.reach.motion(x[1:2])[2].max() > 0
-            if noisy and (power < 0.93).any() and abs(x[1] - x[0]) > 3 * width[0]:
+            if (
+                (noisy or np.isinf(self.reach.largest_control(x[:1])))
+                and (power < 0.93).any()
+                and abs(x[1] - x[0]) > 3 * width[0]
+            ):
                 self.wish(x[:1], width)
                 changed = True
         return changed

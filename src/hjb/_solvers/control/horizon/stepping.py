@@ -106,11 +106,20 @@ class StepScheme(Scheme):
 
     def _resting_value(self, nodes: NDArray) -> NDArray:
         values = self.flow.values(None, nodes)
-        discount, running = (
-            np.broadcast_to(np.nan_to_num(c.evaluate(values), posinf=0, neginf=0), nodes.shape)
-            for c in (self.terms.discount, self.terms.running)
+        discount = np.nan_to_num(self.terms.discount.evaluate(values), posinf=0)
+        running = self.terms.sign * self.terms.running.evaluate(values)
+        if self.flow.search is not None:
+            # Resting is no way to consume for free: too good a cut invites gambling to reach it.
+            idle = [
+                bounds.nearest(np.zeros(self.mesh.size))[nodes]
+                for bounds in self.flow.search.ranges
+            ]
+            least = self.terms.sign * self.terms.running.evaluate(self.flow.values(idle, nodes))
+            running = np.where(np.isfinite(least), np.minimum(least, running), running)
+        parts = np.maximum(discount, 0), np.nan_to_num(running, posinf=0, neginf=0)
+        self._rests.append(
+            (nodes, np.broadcast_to(parts[0], nodes.shape), np.broadcast_to(parts[1], nodes.shape))
         )
-        self._rests.append((nodes, np.maximum(discount, 0), self.terms.sign * running))
         return self._rest(*self._rests[-1])
 
     def _rest(self, nodes: NDArray, discount: NDArray, running: NDArray) -> NDArray:
@@ -141,7 +150,7 @@ class StepScheme(Scheme):
             if flow.search is None:  # otherwise the search assembles it
                 flow.assemble()
 
-    def track(self, negligible: NDArray, before: "StepScheme") -> None:
+    def track(self, negligible: NDArray, before: "StepScheme", gains: NDArray) -> None:
         """Have the searches follow the last step's decisions, to a `negligible` gain in value."""
         assert self.inertia is not None
         for k, action in enumerate(self.actions):
@@ -155,8 +164,11 @@ class StepScheme(Scheme):
                 old = before.actions[k].search if k < len(before.actions) else None
                 if isinstance(old, Tracker) and old.rivalled.shape == search.rivalled.shape:
                     search.rivalled = old.rivalled
-            rate = self.inertia[0] if isinstance(action, Flow) else 1.0
-            search.negligible = rate * negligible[action.nodes]
+            if isinstance(action, Flow):
+                search.negligible = self.inertia[0] * negligible[action.nodes]
+            else:  # an impulse that was far from worthwhile need not be sized exactly
+                loss = np.nan_to_num(-gains[k], posinf=0.0)
+                search.negligible = np.maximum(negligible, 0.02 * loss)[action.nodes]
 
     def _rescale(self, flow: Flow, inertia: Inertia) -> None:
         """Change the inertia in assembled rows."""
@@ -214,6 +226,7 @@ def march(
     latest = earlier = terminal_values(problem, mesh) if terminal is None else terminal
     scheme: StepScheme | None = None
     choices: Mapping[str, NDArray] = {}
+    gains = np.empty(0)
     for count, step in enumerate(timeline.steps()):
         change = latest - earlier
         inertia = step.mass, latest - step.earlier / step.mass * change
@@ -241,7 +254,7 @@ def march(
         if coupled:
             factor = split_factor(bool(terms.impulses), 0.1 * step_tol * np.asarray(least))
         if slack is not None and terms.decision_names and before is not None:
-            scheme.track(0.3 * step_tol * np.asarray(least), before)
+            scheme.track(0.3 * step_tol * np.asarray(least), before, gains)
         solved = settle(
             scheme,
             guess,
@@ -252,5 +265,5 @@ def march(
             factor=factor,
             thorough=not step.ahead or count % _SCAN_EVERY == 0,
         )
-        earlier, latest, choices = latest, solved.v, solved.choices
+        earlier, latest, choices, gains = latest, solved.v, solved.choices, solved.gains
         yield scheme, solved

@@ -106,7 +106,9 @@ class Tracker(Search):
         self._take(nodes, np.concatenate([own[:, None], trials], 1)[:, top, every])
         promised = np.abs(np.where(free, slope * move / unit, 0.0)).sum(axis=0) / 2
         stuck = (promised > least) & ~(values[top, every] - f[0] > 0.5 * promised)
-        stuck |= ~fits & np.isfinite(f[1:]).any(axis=0)
+        if not fits.all():  # beside a forbidden choice, the slope says what is at stake
+            rise = np.where(np.isfinite(f[1:]), np.abs(f[1:] - f[0]), 0.0).max(axis=0)
+            stuck |= ~fits & (rise > 0.1 * _PROBE * least)
         return values[top, every], stuck
 
     def _scan(

@@ -11,7 +11,7 @@ from hjb._errors import SolveError
 from hjb._results import progress
 from hjb._solvers.control.ends import Face, faces
 from hjb._solvers.control.horizon.timeline import Timeline
-from hjb._solvers.control.several import survey
+from hjb._solvers.control.several import limits, survey
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import Check, magnitudes
 from hjb._solvers.control.several.influence import influence, marginal, respaced
@@ -23,6 +23,7 @@ from hjb._statements.requests import Settings
 _FACTOR = 2  # of the coarse meshes
 _FURTHER = 8.0  # how many times as far out the cuts lie in the solve that checks them
 _SHARE = 0.04  # of the tolerance, for the cuts
+_QUICK = 0.003  # of the most work that is attempted
 _STEPS = 6  # of the coarse solves
 _MOST_ROUNDS = 18
 _MOST_QUADRATURE = 12
@@ -69,7 +70,8 @@ class _Pilot:
         sheet, checks, calm = None, [], 0
         for count in range(_MOST_ROUNDS):
             progress.report("choosing the grid")
-            mesh = mesh_of(self.problem.process, self.lines, _FACTOR)
+            factor = self._factor()
+            mesh = mesh_of(self.problem.process, self.lines, factor)
             sheet = equation.solve(mesh, self.timeline, sheet, coarse=True)
             sizes = magnitudes(sheet, self.at)
             equation.floor = max(1e-2 * float(sizes.min()), settings.atol, 1e-290)
@@ -80,7 +82,7 @@ class _Pilot:
             settled = last or calm >= 3 or (count > 0 and _steady(used, self.lines))
             calm += 1
             if any(face.cut for face in faces(mesh)) and (settled or count == 0):
-                wider = wider_mesh(mesh, used, _FURTHER, _FACTOR)
+                wider = wider_mesh(mesh, used, _FURTHER, factor)
                 checks = [Check(sheet, equation.solve(wider, self.timeline, sheet, coarse=True))]
                 if not last and self._move_cuts(checks[0], found.visits):
                     sheet, calm = checks[0].other, 3 if count else 2
@@ -90,6 +92,14 @@ class _Pilot:
         assert sheet is not None
         checks += self._quadrature(sheet)
         return Plan(self.lines, self._balanced_steps(), sheet, checks)
+
+    def _factor(self) -> int:
+        """Return the refinement of the next coarse mesh: more than the least if that is quick."""
+        for factor in () if self.timed else (4, 3):
+            axes = [line.nodes(factor)[0] for line in self.lines]
+            if len(axes) == 2 and limits.cost(self.equation, axes, None).work < _QUICK:
+                return factor
+        return _FACTOR
 
     def _move_cuts(self, check: Check, visits: NDArray) -> bool:
         """Move out the cuts that change the answers, and return whether there were any."""

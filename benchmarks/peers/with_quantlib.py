@@ -1,0 +1,52 @@
+"""QuantLib's finite-difference engines, with their default schemes."""
+
+import QuantLib as ql
+
+TODAY = ql.Date(1, 1, 2025)
+DAYS = ql.Actual360()
+ql.Settings.instance().evaluationDate = TODAY
+
+
+def curve(rate):
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
+
+
+def price(strike, engine):
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, strike)
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + 90))
+    option.setPricingEngine(engine)
+    return [option.NPV()]
+
+
+def american_put(grid):
+    volatility = ql.BlackConstantVol(TODAY, ql.NullCalendar(), 0.2, DAYS)
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(100)),
+        curve(0),
+        curve(0.1),
+        ql.BlackVolTermStructureHandle(volatility),
+    )
+    return lambda: price(100, ql.FdBlackScholesVanillaEngine(process, *grid))
+
+
+def heston_put(grid):
+    spot = ql.QuoteHandle(ql.SimpleQuote(10))
+    model = ql.HestonModel(ql.HestonProcess(curve(0.1), curve(0), spot, 0.0625, 5, 0.16, 0.9, 0.1))
+    return lambda: price(10, ql.FdHestonVanillaEngine(model, *grid))
+
+
+# Early exercise makes the time error first order, so the best grids have more steps than nodes.
+ENTRIES = {
+    "american-put": {
+        "steps, nodes": (
+            american_put,
+            [(n, round(12 * n**0.5)) for n in (250, 1000, 4000, 10000, 13000, 16000, 24000)],
+        )
+    },
+    "heston-put": {
+        "steps, prices, variances": (
+            heston_put,
+            [(n * n // 4, 6 * n, 2 * n) for n in (8, 12, 16, 20, 24, 28, 32, 40)],
+        )
+    },
+}
