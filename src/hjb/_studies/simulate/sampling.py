@@ -9,6 +9,8 @@ NORMAL_QUANTILE = 3.2905
 UNSEEN = 7.601
 """An event that no path shows may still be expected this many times: -log(0.0005)."""
 
+_FEW = 15
+
 
 class Sample:
     """Running sums of payoffs, taken about the first batch's mean and in units of its size."""
@@ -67,6 +69,9 @@ class Sample:
 
         With it, the interval for a count holds Poisson's exact one, down to a count of 0.
         `unseen` is the size of a payoff that is possible, whether or not any path had it.
-        The outlier counts double, since the samples that miss are those that understate it.
+        The samples that miss are those that understate the outlier, so it counts double while
+        the variance rests on few paths.
         """
-        return UNSEEN * max(2 * self.outlier, unseen) / self.count
+        carriers = self._sums[1] ** 3 / self._sums[2] ** 2 if self._sums[2] else 1.0
+        doubt = 1 + min(_FEW / float(carriers), 1.0) ** 2
+        return UNSEEN * max(doubt * self.outlier, unseen) / self.count
