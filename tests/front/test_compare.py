@@ -13,7 +13,7 @@ def solution():
 
 def test_against_the_catalogue_with_second_order_on_plain_grids(solution):
     comparison = hjb.compare(solution)
-    assert comparison.against == "explicit" and comparison.agrees
+    assert comparison.against == "exact" and comparison.agrees
     assert comparison.mean_error <= comparison.max_error < 1e-6
     assert set(comparison.to_frame()["report"]) == {"ruin", "retention"}
     assert all(1.8 < step.order < 2.2 for step in comparison.convergence[-2:])

@@ -24,7 +24,7 @@ SAVED_AS = {
 @pytest.mark.parametrize("how", SAVED_AS)
 def test_the_way_a_file_was_saved_does_not_matter(how, write, reinsurance):
     plain = hjb.load(write(reinsurance))
-    assert hjb.load(write(SAVED_AS[how](reinsurance))).as_table() == plain.as_table()
+    assert hjb.load(write(SAVED_AS[how](reinsurance))).to_dict() == plain.to_dict()
 
 
 def test_typography_is_mended_only_outside_strings():
@@ -130,5 +130,5 @@ def test_every_starter_file_states_its_model(short, write):
     for model in hjb.models().values():
         problem = model.problem()
         loaded = hjb.load(write(starter_file(model, problem, short)))
-        assert loaded.as_table() == problem.as_table(), model.name
+        assert loaded.to_dict() == problem.to_dict(), model.name
         assert (loaded.model is model) == short, model.name

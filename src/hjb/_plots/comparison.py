@@ -16,7 +16,7 @@ def plot(comparison: Comparison) -> Figure:
     figure, panels = new_figure(1, columns, size=(4.3 * columns, 3.9))
     figure.suptitle(text(comparison.solution._heading()), fontsize="medium")
     curve = comparison._curve
-    if comparison.against == "explicit" and len(curve.axes) == 1 and curve.reference.size > 20:
+    if comparison.against == "exact" and len(curve.axes) == 1 and curve.reference.size > 20:
         _curves(panels[0], panels[1], comparison)
     else:
         _points(panels[0], panels[1], comparison)
@@ -41,7 +41,7 @@ def _curves(values: Axes, errors: Axes, comparison: Comparison) -> None:
 
 
 def _points(values: Axes, errors: Axes, comparison: Comparison) -> None:
-    curve, exact = comparison._curve, comparison.against == "explicit"
+    curve, exact = comparison._curve, comparison.against == "exact"
     points = [p for p in comparison.points if p.report == curve.report.name]
     along = _abscissae(points, curve.axes, (values, errors))
     theirs, ours = _finite([p.reference for p in points]), _finite([p.value for p in points])

@@ -37,7 +37,7 @@ img { width: 100% }
 """
 _GUIDE = """
 <p>Every number is recomputed by the general solvers. <b>Printed</b> is the source's figure,
-<b>reference</b> one computed independently, and <b>explicit</b> the model's formula. A numerical
+<b>reference</b> one computed independently, and <b>exact</b> the model's formula. A numerical
 value <b>agrees</b> if its estimated error covers its distance from each of these, allowing one unit
 of a last printed digit. At an <b>erratum</b> it agrees with the right value, and the source does
 not. The <b>true error</b> is measured against the most precise of them.</p>

@@ -27,7 +27,7 @@ class FrozenTable(dict[str, Any]):
 class Entry:
     """Base of the small dataclasses that stand for a table of a problem file."""
 
-    def as_table(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """Return the keys that were given."""
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
         return {name: value for name, value in fields.items() if value is not None}
@@ -38,7 +38,7 @@ def freeze(value: Any, depth: int = 0) -> Any:
     if depth > 50:
         raise InputError("The statement is nested more than 50 deep.")
     if isinstance(value, Entry):
-        value = value.as_table()
+        value = value.to_dict()
     if isinstance(value, Mapping):
         return FrozenTable({name: freeze(item, depth + 1) for name, item in value.items()})
     if isinstance(value, list | tuple):

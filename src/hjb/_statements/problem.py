@@ -122,7 +122,7 @@ class Problem:
     def _default_tol(self) -> float:
         return 1e-6
 
-    def as_table(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """Return the keys that differ from their defaults, as a problem file would hold them."""
         given = {}
         for f in dataclasses.fields(self):
@@ -138,7 +138,7 @@ class Problem:
 
         It stays linked to its catalogue model only if no more than `solver` and `report` change.
         """
-        table = {**self.as_table(), **changes}
+        table = {**self.to_dict(), **changes}
         if self.model is None or not set(changes) <= {"solver", "report"}:
             return type(self)(**table)
         # A report may use any parameter of the model, even one that its statement renames.
@@ -165,10 +165,10 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         link = {name: getattr(self, name) for name in ("model", "model_parameters", "_own_report")}
-        return _rebuild, (type(self), self.as_table(), link)
+        return _rebuild, (type(self), self.to_dict(), link)
 
     def __repr__(self) -> str:
-        given = ", ".join(f"{name}={value!r}" for name, value in self.as_table().items())
+        given = ", ".join(f"{name}={value!r}" for name, value in self.to_dict().items())
         return f"{type(self).__name__}({given})"
 
 

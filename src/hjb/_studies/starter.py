@@ -23,7 +23,7 @@ def starter_file(model: Model, problem: Problem, short: bool = False) -> str:
     named = {"model": model.name, "parameters": values}
     named |= {"solver": problem.solver, "report": problem.report}
     try:
-        body = list(_lines(named if short else {"kind": problem.kind, **problem.as_table()}))
+        body = list(_lines(named if short else {"kind": problem.kind, **problem.to_dict()}))
     except TypeError:
         body = list(_lines(named))
     heading = [f"# {line}".rstrip() for line in _description(model, values).splitlines()]

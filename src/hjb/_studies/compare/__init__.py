@@ -64,7 +64,7 @@ def compare(
             f"{curve.uncovered} of {curve.reference.size} points."
         )
     steps = convergence_steps(solved, curve, notes) if convergence else []
-    return Comparison(solved, "explicit", points, curve, steps, notes)
+    return Comparison(solved, "exact", points, curve, steps, notes)
 
 
 def _is_idle(problem: Any, point: Point, reports: Iterable[Report]) -> bool:

@@ -91,7 +91,7 @@ class Comparison:
     Attributes
     ----------
     solution : Solution
-    against : {"explicit", "simulation"}
+    against : {"exact", "simulation"}
     points : sequence
         For each reported number: `report`, `at`, `value`, `error`, `reference`,
         `reference_error`, `difference` and `agrees`.
@@ -142,7 +142,7 @@ class Comparison:
         return draw("comparison", self, path)
 
     def _parts(self) -> list[str | Table]:
-        exact = self.against == "explicit"
+        exact = self.against == "exact"
         other, gap = ("exact", "true error") if exact else ("simulated", "difference")
         header = ("report", "at", "numerical", "estimated error", other, "its error", gap, "agrees")
         rows = [

@@ -67,7 +67,7 @@ def _content(path: Any) -> Any:
 def _description(item: Any) -> Any:
     """Return simpler values that say what an object is."""
     if isinstance(item, Problem):
-        table = item.as_table()
+        table = item.to_dict()
         if item.model is not None:
             asked = {key: table.get(key, {}) for key in ("solver", "report")}
             return ["model", item.model.name, item.model_parameters, asked]

@@ -26,10 +26,10 @@ class Check:
     quantity: str
     printed: str = ""
     reference: str = ""
-    explicit: float | None = None
+    exact: float | None = None
     value: float | None = None
     true_error: float | None = None
-    estimated_error: float | None = None
+    error: float | None = None
     verdict: str
     reason: str = ""
 
@@ -67,7 +67,7 @@ def judge(
         formula = None if explicit is None else float(explicit[i])
         value, error = float(computed.value[i]), float(computed.error[i])
         # In order of precision: the true error is measured against the first.
-        right = {} if formula is None else {"explicit": (formula, ROUNDING * abs(formula))}
+        right = {} if formula is None else {"exact": (formula, ROUNDING * abs(formula))}
         right |= {"reference": _figure(reference)} if reference else {}
         right |= {"printed": _figure(printed)} if printed and not entry.erratum else {}
         missed = [n for n, at in right.items() if not _holds(value, error, *at, problem.settings)]
@@ -88,10 +88,10 @@ def judge(
                 quantity=_quantity(report, i, count),
                 printed=printed,
                 reference=reference,
-                explicit=formula,
+                exact=formula,
                 value=value,
                 true_error=float(distance(value, best[0])) if best else None,
-                estimated_error=error,
+                error=error,
                 verdict=verdict,
                 reason=reason,
             )

@@ -43,14 +43,14 @@ class Section:
                     check.quantity,
                     check.printed,
                     check.reference,
-                    number(check.explicit, 10),
+                    number(check.exact, 10),
                     number(check.value, 10),
                     small(check.true_error),
-                    small(check.estimated_error),
+                    small(check.error),
                     check.verdict + note,
                 )
             )
-        header = ("quantity", "printed", "reference", "explicit", "numerical")
+        header = ("quantity", "printed", "reference", "exact", "numerical")
         return Table((*header, "true error", "estimated", "verdict"), rows, headings)
 
     def __str__(self) -> str:
