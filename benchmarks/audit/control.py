@@ -11,7 +11,7 @@ def draw(rng, family=None):
     """Return a random case, of the named family or of any."""
     family = family or rng.choice(list(FAMILIES))
     unit, pace = 10 ** rng.uniform(-6, 9), 10 ** rng.uniform(-2, 2)
-    digits = 9 if family not in COSTLY else COSTLY[family]
+    digits = COSTLY.get(family, 9)
     solver = {
         "tol": 10 ** -rng.uniform(3, digits),
         "method": str(rng.choice(["policy-iteration", "penalty"])),

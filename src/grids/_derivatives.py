@@ -11,7 +11,7 @@ def derivative(values: NDArray, nodes: NDArray, order: int = 1, axis: int = -1) 
 
     if len(nodes) < 6:
         for _ in range(order):
-            values = np.gradient(values, nodes, axis=axis, edge_order=min(2, len(nodes) - 1))
+            values = np.gradient(values, nodes, axis=axis, edge_order=2 if len(nodes) > 2 else 1)
         return values
     # Its weights come from Vandermonde systems, which need nodes of moderate size.
     unit = float(np.median(np.diff(nodes)))

@@ -99,7 +99,7 @@ class Expression:
         self.switches += [_apply(np.subtract, list(pair)) for pair in itertools.pairwise(terms)]
 
         def compare(values: Mapping[str, Any]) -> Any:
-            result = np.float64(1.0)
+            result: Any = np.float64(1.0)
             sides = itertools.pairwise([term(values) for term in terms])
             for test, (a, b) in zip(tests, sides, strict=True):
                 # A side that is not a number must not pass for "false".

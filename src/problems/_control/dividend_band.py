@@ -23,7 +23,7 @@ class _Flows:
 
     def __init__(self, premium: float, delta: float) -> None:
         self.premium, self.delta = premium, delta
-        system = [[(1 + delta) / premium, 0, -1 / premium], [1, -1, 0], [0, 1, -1]]
+        system = np.array([[(1 + delta) / premium, 0, -1 / premium], [1, -1, 0], [0, 1, -1]])
         self.rates, self.modes = (part.real for part in np.linalg.eig(system))
         self.marks = np.append(0, np.geomspace(1e-4, 60 / np.abs(self.rates).min(), 4000))
         self.marks = self.marks[self.marks * self.rates.max() < 300]

@@ -37,15 +37,12 @@ class Targets:
     def __init__(self, mesh: Mesh, sign: float, rough: NDArray, degree: int) -> None:
         self.mesh, self.sign, self.rough = mesh, sign, rough
         shaped = rough.reshape(mesh.shape)
-        self._interpolators = [
-            grids.Interpolator(
-                nodes,
-                1 if rough.all() else degree,
-                mesh.knots[k],
-                np.moveaxis(shaped, k + 1, 0).reshape(len(nodes), mesh.shape[0], -1).all(2).any(1),
-            )
-            for k, nodes in enumerate(mesh.axes)
-        ]
+        degree = 1 if rough.all() else degree
+        self._interpolators = []
+        for k, nodes in enumerate(mesh.axes):
+            lines: Any = np.moveaxis(shaped, k + 1, 0).reshape(len(nodes), mesh.shape[0], -1)
+            unresolved = lines.all(2).any(1)
+            self._interpolators.append(grids.Interpolator(nodes, degree, mesh.knots[k], unresolved))
 
     def breaks(self) -> dict[str, NDArray]:
         """Return for each state the landing positions where the worth is not smooth."""

@@ -22,7 +22,7 @@ class AtomRule:
         self.probes = np.empty(0)
         if self.values.size <= 16 * points:
             return
-        values, weights = self.values, self.weights
+        values, weights = self.values, np.asarray(self.weights, dtype=float)
         share = np.cumsum(weights) / weights.sum()
         low, centre, high = values[np.searchsorted(share, [0.25, 0.5, 0.75])]
         spread = np.arcsinh((values - centre) / (4 * (high - low) or np.ptp(values) / 25))

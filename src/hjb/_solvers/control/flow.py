@@ -74,6 +74,8 @@ class Flow(Action):
         names = {control.name for control in terms.controls}
         jumps = self.mesh.process.jumps
         self.jumps = [JumpTerm(j, targets, names, quadrature) for j in jumps] if targets else []
+        self._timeless = terms.discount.is_zero and not terms.running.is_zero and not jumps
+        self._timeless &= not self.mesh.process.generator.any()
         if terms.controls:
             costly = any(jump.steered for jump in self.jumps)
             self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
@@ -104,6 +106,10 @@ class Flow(Action):
             mask = wall.mask[self.nodes[which]]
             if mask.any():
                 barred = barred | (mask & wall.leaves(motion))
+        if self._timeless and self.inertia is None:
+            # Paying for ever in one place is infinitely bad, though its Hamiltonian is finite.
+            moving = sum(np.abs(part) for part in (*motion.drift, *motion.diffusion))
+            barred = barred | ((moving == 0) & (payoff < 0))
         if self.held is not None:
             axis, slopes = self.held
             payoff = payoff + motion.drift[axis] * slopes[which]

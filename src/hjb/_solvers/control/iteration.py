@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hjb._errors import SolveError
 from hjb._solvers.control import direct
-from hjb._solvers.control.actions import CONTINUE
+from hjb._solvers.control.actions import CONTINUE, Payment
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
@@ -94,7 +94,7 @@ def iterate(
         if any(jump.steered for jump in flow.jumps):
             flow.precision = max(flow.precision, 1e-2 * tol)
     taken: NDArray | None = None
-    moved = left = np.inf
+    moved = left = leap = np.inf
     stalled = renewals = 0
     # The policy that suits a rough guess can be a trap that never ends, which improving on the
     # values of a real policy cannot produce. So an inherited policy is evaluated first.
@@ -104,12 +104,12 @@ def iterate(
     for iteration in range(1, limit):
         if iteration == _PATIENCE and guess is not None and scheme.stencil.frozen is None:
             scheme.freeze(v)
-            moved, left, renewals = np.inf, np.inf, _RENEWALS
+            moved, left, leap, renewals = np.inf, np.inf, np.inf, _RENEWALS
         inherited = taken is None and start is not None
         with np.errstate(all="ignore"):
             for action in actions:
                 if not inherited:
-                    action.improve(v, thorough or _LARGE < moved < np.inf)
+                    action.improve(v, thorough or _LARGE < leap < np.inf)
             gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
             if inherited and (gains.max(axis=0) == -np.inf).any():
                 scheme.flow.improve(v, True)
@@ -136,10 +136,11 @@ def iterate(
             for _ in range(8):
                 rows = _combine(scheme, taken, base, tol / 100 if method == "penalty" else 0.0)
                 v, moved, left = _evaluate(rows, factor(rows, mesh), old, mesh, floor, tol, slack)
+                leap = moved if np.isscalar(slack) else _step(v - old, v, mesh, floor)
                 # Far from the guess the correction may oscillate, and a search would exploit that.
                 wary = scheme.flow.search is not None and scheme.stencil.frozen is None
                 if not (
-                    wary and moved > _LARGE and len(mesh.axes) == 1 and scheme.stencil.retreat(v)
+                    wary and leap > _LARGE and len(mesh.axes) == 1 and scheme.stencil.retreat(v)
                 ):
                     break
                 scheme.flow.assemble()
@@ -163,6 +164,10 @@ def iterate(
 def _result(
     scheme: Scheme, v: NDArray, taken: NDArray, gains: NDArray, iterations: int, residual: float
 ) -> Discrete:
+    for k, action in enumerate(scheme.actions):
+        if isinstance(action, Payment):
+            # Neither the penalty nor rounding may blur a payment: 0 has no relative error.
+            v = np.where(taken == k, action.rows.source, v)
     return Discrete(
         v, taken, scheme.labels[taken], gains, scheme.choices(taken), iterations, residual
     )
@@ -222,6 +227,11 @@ def _combine(scheme: Scheme, taken: NDArray, base: NDArray, softness: float) -> 
     return rows
 
 
+def _step(change: NDArray, v: NDArray, mesh: Mesh, floor: float | NDArray) -> float:
+    """Return the largest `change`, relative to the values around it."""
+    return float((np.abs(change) / np.maximum(mesh.nearby(v), floor)).max())
+
+
 def _evaluate(
     rows: Rows,
     solve: direct.Solver,
@@ -246,9 +256,7 @@ def _evaluate(
                 new = solve(rows.source)  # the sum has lost the small values
             if not np.isfinite(new).all():
                 raise Diverged
-            steps.append(
-                float((np.abs(change) / (slack * np.maximum(mesh.nearby(new), floor))).max())
-            )
+            steps.append(_step(change / slack, new, mesh, floor))
             if not cancelled and steps[-1] < _LARGE and steps[-1] * slip <= tol / 100:
                 return new, steps[0], steps[-1] * slip
             if sweep > 1 and steps[-1] > steps[-2] / 3:

@@ -29,7 +29,7 @@ _EPS = np.finfo(float).eps
 def landing_rule(
     jump: Event,
     values: Mapping[str, Any],
-    breaks: Mapping[str, Sequence[float]],
+    breaks: Mapping[str, Any],
     points: int,
 ) -> tuple[dict[str, Array], Array]:
     """Return landing points and weights for the expectation over one jump.

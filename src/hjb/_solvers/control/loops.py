@@ -80,10 +80,10 @@ def _impulse_loops(problem: ControlProblem, start: Mapping[str, Any]) -> None:
     """Follow short chains of impulses from the sample points, and look for returns."""
     process, moves = problem.process, problem.terms.impulses
     count = len(start["regime"])
-    chains = [((), dict(start), np.arange(count), np.zeros(count), np.zeros(count))]
+    chains: list[tuple] = [((), dict(start), np.arange(count), np.zeros(count), np.zeros(count))]
     free = ""
     for _ in range(max(2, process.regime_count)):
-        longer = []
+        longer: list[tuple] = []
         for path, at, origin, total, turnover in chains:
             for move in moves:
                 there, kept, payoff = _after(problem, move, at)

@@ -87,6 +87,12 @@ class Range:
         sides = [side for side, end in ((-1, lo), (1, hi)) if np.isinf(end).any()]
         return [np.clip(self._anchor[nodes] + side * _DECADES[:, None], lo, hi) for side in sides]
 
+    def at_scales(self, nodes: NDArray, unit: float) -> NDArray:
+        """Return `reference`, with a half-line's choice at all orders of magnitude of `unit`."""
+        inward = (np.isfinite(self.lo).astype(float) - np.isfinite(self.hi))[nodes]
+        scaled = self._anchor[nodes] + inward * unit * _DECADES[:, None]
+        return np.where(inward == 0, self.reference()[nodes], scaled)
+
     def ran_away(self, before: NDArray, after: NDArray, nodes: NDArray) -> NDArray:
         """Return where a step from `before` to `after` went as far as one step may."""
         far = np.abs(after - self._anchor[nodes]) >= _CAP * self._unit(before, nodes)

@@ -152,7 +152,7 @@ class Scheme:
                     and not (leaves | ~still).any()
                 ):
                     return wall._replace(least_diffusion=-1.0), mask[face.nodes], ~mask[face.nodes]
-        return wall, leaves.any(axis=0), stays.any(axis=0)
+        return wall, np.asarray(leaves.any(axis=0)), stays.any(axis=0)
 
     def _exit(self) -> Payment:
         """Set up the walls, and return the action of leaving through an end."""
@@ -170,7 +170,7 @@ class Scheme:
                 paid = self.terms.sign * face.end.data(**self.mesh.at(nodes, self.t))
             elif face.cut:
                 nodes = face.nodes[leaves if face.endless else ~stays]
-                paid = self._resting_value(nodes)
+                paid = self._resting_value(face, nodes)
             elif face.end.kind == "natural" and leaves.any():
                 raise InputError(
                     f"{face.end.key} is missing, but the state can cross that end. Give it "
@@ -181,20 +181,33 @@ class Scheme:
             open_[nodes], amount[nodes] = True, paid
         return Payment(open_, amount, CONTINUE)
 
-    def _resting_value(self, nodes: NDArray) -> NDArray:
+    def _resting_value(self, face: Face, nodes: NDArray) -> NDArray:
         """Return the value of resting at a cut under moderate controls.
 
         Any data of the right order will do, since the cut is moved out until it has no effect.
         Reflection would not: it gives unbounded controls something for nothing.
         """
-        values = self.flow.values(None, nodes)
+        search, state = self.flow.search, self.mesh.process.states[face.axis]
+        cut = self.mesh.axes[face.axis][0 if face.side < 0 else -1]
+        room = abs(cut - (state.lo if face.side < 0 else state.hi))
+        scaled = search is not None and not face.endless
+        choice = [r.at_scales(nodes, room) for r in search.ranges] if search and scaled else None
+        values = self.flow.values(choice, nodes)
         rate, history = (
             (0.0, 0.0) if self.inertia is None else (self.inertia[0], self.inertia[1][nodes])
         )
         with np.errstate(all="ignore"):
             decay = rate + self.terms.discount.evaluate(values)
             worth = (self.terms.sign * self.terms.running.evaluate(values) + rate * history) / decay
-        return np.broadcast_to(np.where(np.isfinite(worth) & (decay > 0), worth, 0.0), nodes.shape)
+            usable = np.isfinite(worth) & (decay > 0)
+            if choice is not None:
+                # Beside a finite end, moderate means slow enough not to reach it before long.
+                speed = face.side * motion_of(self.mesh.process, values).drift[face.axis]
+                speed, usable, worth, _ = np.broadcast_arrays(speed, usable, worth, choice[0])
+                slowest = np.where(usable, speed, np.inf).min(axis=0)
+                usable = usable & (speed <= np.maximum(decay * room, slowest))
+                worth, usable = np.where(usable, worth, -np.inf).max(axis=0), usable.any(axis=0)
+        return np.broadcast_to(np.where(usable, worth, 0.0), nodes.shape)
 
     def _stop(self) -> Payment:
         stop, place = self.terms.stop, self.mesh.at(slice(None), self.t)

@@ -92,7 +92,7 @@ class Stencil:
         If set, the correction is computed from these values and joins the source, so that the
         matrix stays monotone. Otherwise it is part of the matrix.
     rough : ndarray of bool
-        Where the value is too poorly resolved for polynomials; everywhere, until `resolve` is called.
+        Where the value is too poorly resolved for polynomials: everywhere, before `resolve`.
     """
 
     def __init__(self, mesh: Mesh) -> None:

@@ -38,7 +38,8 @@ def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
     ladder = Ladder(layout, Accuracy(settings.tol, settings.atol, points), method)
 
     good: StationarySolution | None = None
-    solution, misses, extra = None, [], 0
+    misses: list[float] = []
+    solution, extra = None, 0
     while ladder.can_climb() and extra <= _EXTRA_RUNGS:
         ladder.climb()
         if len(ladder.rungs) < 3:

@@ -23,10 +23,10 @@ class Accuracy:
     def probes(self, layout: Layout, extra: Sequence[float] = ()) -> NDArray:
         """Return points that stand for the whole window."""
         lo, hi = layout.window
-        spread = [np.linspace(lo, hi, 41), self.points[:: 1 + len(self.points) // 500], extra]
+        spread = [np.linspace(lo, hi, 41), self.points[:: 1 + len(self.points) // 500]]
         if not lo <= layout.origin <= hi:
             spread.append(layout.origin + np.geomspace(lo - layout.origin, hi - layout.origin, 20))
-        return np.unique(np.concatenate(spread))
+        return np.unique(np.append(np.concatenate(spread), extra))
 
     def scale(self, rung: Rung, layout: Layout, x: NDArray, share: float = 1e-2) -> NDArray:
         """Return the size that the error at `x` is relative to, in every regime.

@@ -181,10 +181,10 @@ class StationarySolution(ControlSolution):
             f = located.feature
             if f.regime != regime or not f.changes_action or CONTINUE not in (f.left, f.right):
                 continue
-            if action is None or names[max(f.left, f.right) - 1] == action:
-                # A region that is a single point has one threshold.
-                if not (kept and located.position == kept[-1].position):
-                    kept.append(located)
+            # A region that is a single point has one threshold.
+            again = bool(kept) and located.position == kept[-1].position
+            if action in (None, names[max(f.left, f.right) - 1]) and not again:
+                kept.append(located)
         kept.sort(key=lambda located: located.position)
         return Estimate([k.position for k in kept], [k.error for k in kept])
 

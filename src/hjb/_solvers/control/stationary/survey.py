@@ -124,6 +124,11 @@ def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
     usable = (size < _HUGE) & (largest(others) < math.sqrt(_HUGE))
     growth = np.log(np.maximum.accumulate(np.maximum(size, size[:5].max())))
     growth = np.nan_to_num(growth - growth[0], nan=0.0, posinf=0.0)
+    # A negative discount makes the value grow too, for as long as the drift takes to pass.
+    drift, rate = (c.evaluate(values) for c in (others[0], problem.terms.discount))
+    pace = np.nan_to_num(np.maximum(-rate, 0) / np.abs(drift), nan=0.0, posinf=0.0)
+    pace = np.broadcast_to(pace, shape).reshape(-1, len(x)).max(axis=0)
+    growth += 3 * np.cumsum(pace * np.abs(np.diff(x, prepend=x[0])))
     last = len(x) - 1
     if not usable[5:].all():
         # Keep room for the larger reach that checks this one.

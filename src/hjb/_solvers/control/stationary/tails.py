@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.actions import CONTINUE
+from hjb._solvers.control.actions import CONTINUE, Payment
 from hjb._solvers.control.stationary.features import Feature, action_features
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Rung
@@ -36,10 +36,9 @@ def credible(
 ) -> list[Feature]:
     """Return the changes of action, less those within `margin` nodes of a cut or in a lost tail."""
     x, (lo, hi), found = rung.x, layout.inner, []
-    first = x[min(margin, len(x) // 3)] if x[0] > layout.ends[0] else x[0] + 1e-9 * layout.span
-    last = (
-        x[-1 - min(margin, len(x) // 3)] if x[-1] < layout.ends[1] else x[-1] - 1e-9 * layout.span
-    )
+    margin, hair = min(margin, len(x) // 3), 1e-9 * min(layout.span, layout.length)
+    first = x[margin] if x[0] > layout.ends[0] else x[0] + hair
+    last = x[-1 - margin] if x[-1] < layout.ends[1] else x[-1] - hair
     for f in action_features(rung, layout.kinks):
         side = int(f.position > hi + f.width) - int(f.position < lo - f.width)
         edge = hi if side > 0 else lo
@@ -64,13 +63,17 @@ def credible(
 
 def scouts(rung: Rung, layout: Layout, floor: NDArray) -> list[float]:
     """Return points to resolve next: further into tails where an action may yet become best."""
-    scheme, found = rung.scheme, []
-    acting = [action.open for action in scheme.actions if action.label != CONTINUE]
-    open_ = np.any(acting, axis=0).reshape(rung.v.shape).any(axis=1) if acting else ()
+    found, hopeful = [], np.zeros(rung.v.size, dtype=bool)
+    for action in rung.scheme.actions:
+        if action.label != CONTINUE:
+            # Taking nothing never beats a value that fades from above.
+            futile = isinstance(action, Payment) & (action.rows.source <= 0) & (rung.v.ravel() >= 0)
+            hopeful |= action.open & ~futile
     for side, end, edge in zip((-1, 1), layout.ends, layout.inner, strict=True):
         wanted = []
+        open_ = hopeful.reshape(rung.v.shape)[:, side * (rung.x - edge) > 0].any(axis=1)
         for j in np.flatnonzero(open_) if np.isinf(end) else ():
-            lost = _fades(rung, j, side, edge)
+            lost = _fades(rung, int(j), side, edge)
             if lost is None or not 1 < lost < len(rung.x) - 2:
                 continue
             if rung.labels[
