@@ -1,7 +1,7 @@
 """Run one package on one work, in that package's environment, and print the results as JSON.
 
-``ladder PACKAGE WORK CLOCK TRUTH ENOUGH`` times every setting, warm, until two in a row have an
-error of at most ENOUGH. ``once PACKAGE WORK METHOD INDEX`` solves once, for the caller to time.
+``ladder PACKAGE WORK CLOCK`` times every setting, warm, until two in a row are accurate enough.
+``once PACKAGE WORK METHOD INDEX`` solves once, for the caller to time.
 """
 
 import importlib
@@ -19,10 +19,12 @@ def once(package, work, method, index):
     prepare(settings[int(index)])()
 
 
-def ladder(package, work, clock, truth, enough):
+def ladder(package, work, clock):
     from importlib.metadata import version
 
-    now = getattr(time, clock)
+    from benchmarks.peers.contests import CONTESTS
+
+    now, contest = getattr(time, clock), CONTESTS[work]
     for method, (prepare, settings) in entries(package, work).items():
         good = 0
         for index, setting in enumerate(settings):
@@ -32,12 +34,12 @@ def ladder(package, work, clock, truth, enough):
                 start = now()
                 answer = solve()
                 times.append(now() - start)
-            error = max(abs(float(a) - b) for a, b in zip(answer, json.loads(truth), strict=True))
+            error = max(abs(float(a) - b) for a, b in zip(answer, contest.truth, strict=True))
             stated = float(answer.error.max()) if hasattr(answer, "error") else None
             run = {"package": f"{package} {version(package)}", "method": method, "index": index}
             run |= {"setting": str(setting), "seconds": min(times), "error": error}
             print(json.dumps(run | {"stated": stated}), flush=True)
-            good = good + 1 if max(error, stated or 0) <= float(enough) else 0
+            good = good + 1 if max(error, stated or 0) <= contest.accuracy else 0
             if good == 2:
                 break
 

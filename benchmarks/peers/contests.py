@@ -109,7 +109,7 @@ def enter(work: str, package: str, python: str, cpu: bool) -> Showing:
         return sum(os.times()[2:4]) if cpu else time.perf_counter()
 
     clock = "process_time" if cpu else "perf_counter"
-    done = worker("ladder", package, work, clock, json.dumps(contest.truth), contest.accuracy)
+    done = worker("ladder", package, work, clock)
     lines = [line for line in done.stdout.splitlines() if line.startswith("{")]
     showing = Showing([Run(**json.loads(line)) for line in lines])
     if done.returncode:

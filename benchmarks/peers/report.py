@@ -46,7 +46,8 @@ def table(results: Results) -> Iterator[str]:
                     verdict.append("met" if ratio <= target else "MISSED")
                 cells = [contest.title, f"{contest.accuracy:.0e}", peer, start, duration(ours)]
                 cells.append(duration(min(vouched, default=math.nan)) if start == "warm" else "")
-                cells += [duration(theirs), f"{ratio:.3g}", f"{target:g}" if target else ""]
+                cells += [duration(theirs), "none" if math.isnan(ratio) else f"{ratio:.3g}"]
+                cells.append(f"{target:g}" if target else "")
                 yield f"| {' | '.join(cells)} | {', '.join(verdict)} |"
     yield from ("", EXPLANATION, "", "| Work | Package | Method | Setting | True error | Warm |")
     yield "|---|---|---|---|---:|---:|"
@@ -67,7 +68,7 @@ def table(results: Results) -> Iterator[str]:
 def plot(results: Results, path: Path) -> None:
     columns = min(len(results), 3)
     rows = math.ceil(len(results) / columns)
-    figure = Figure(figsize=(4.3 * columns, 3.5 * rows), layout="constrained")
+    figure = Figure(figsize=(4.3 * columns, 3.9 * rows), layout="constrained")
     for place, (work, showings) in enumerate(results.items(), 1):
         axes = figure.add_subplot(rows, columns, place, xscale="log", yscale="log")
         for color, (package, showing) in enumerate(showings.items()):
@@ -82,5 +83,5 @@ def plot(results: Results, path: Path) -> None:
         axes.set_xlim(10 ** math.floor(math.log10(lo)), 10 ** math.ceil(math.log10(hi)))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.92")
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
     figure.savefig(path, dpi=110)

@@ -105,6 +105,6 @@ def firm_cash(nodes):
 
 ENTRIES = {
     "reinsurance": {"nodes": (reinsurance, [15 * n for n in (50, 200, 600, 800, 1100, 1600)])},
-    "dividend-barrier": {"nodes": (dividend_barrier, [500, 2000])},
-    "firm-cash": {"nodes": (firm_cash, [250, 1000])},
+    "dividend-barrier": {"nodes": (dividend_barrier, [500, 1200, 2000])},
+    "firm-cash": {"nodes": (firm_cash, [250, 1000, 1600])},
 }
