@@ -1,7 +1,7 @@
 """Axes, interpolation and monotone differences. Nothing here knows about control or insurance."""
 
 from grids._axes import as_axis, refine, stretched, through, uniform
-from grids._convolution import convolution_weights, series_inverse, series_product, series_solve
+from grids._convolution import convolution_weights, series_solve
 from grids._derivatives import derivative
 from grids._generator import added_diffusion, generator_matrix, slope_weights
 from grids._interpolation import Interpolator
@@ -18,8 +18,6 @@ __all__ = [
     "generator_matrix",
     "monotone_share",
     "refine",
-    "series_inverse",
-    "series_product",
     "series_solve",
     "slope_weights",
     "stretched",
