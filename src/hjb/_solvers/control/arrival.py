@@ -1,6 +1,6 @@
 """What it is worth to land at given points: inside the mesh, or beyond one of its ends."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,8 @@ class Targets:
 
     def __init__(self, mesh: Mesh, sign: float, rough: NDArray, degree: int) -> None:
         self.mesh, self.sign, self.rough = mesh, sign, rough
+        #: For one state: more landing positions at which a quadrature should start a new panel.
+        self.layers: Sequence[float] = ()
         shaped = rough.reshape(mesh.shape)
         degree = 1 if rough.all() else degree
         self._interpolators = []
@@ -51,7 +53,7 @@ class Targets:
             self.mesh.process.states, self.mesh.axes, self.mesh.knots, strict=True
         ):
             ends = [end for end in (state.lo, state.hi) if np.isfinite(end)]
-            breaks[state.name] = np.sort(np.concatenate([ends, nodes[knots]]))
+            breaks[state.name] = np.sort(np.concatenate([ends, nodes[knots], self.layers]))
         return breaks
 
     def locate(

@@ -81,6 +81,8 @@ class Flow(Action):
             self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
             if costly:
                 self.search.rounds, self.search.survey_up_to = 3, 150
+                if len(terms.controls) == 1 and not terms.controls[0].discrete:
+                    self.search.guide = self._brinks
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
                     ~bounds.empty, bounds.lo, self.place, "below the upper bound"
@@ -95,6 +97,17 @@ class Flow(Action):
             choice = [c[which] for c in self.search.choice] if choice is None else choice
             values.update(zip(self.search.names, choice, strict=True))
         return values
+
+    def _brinks(self, which: NDArray) -> NDArray:
+        """Return the choices with which a likely landing just stays inside the domain.
+
+        The Hamiltonian falls off a cliff beyond each, so they are peaks that no scan would find.
+        """
+        assert self.search is not None
+        scan = self.search.ranges[0].scan(self.search.choice[0][which], which, 5)
+        values = self.values(None, which)
+        found = [jump.brinks(values, self.search.names[0], scan) for jump in self.jumps]
+        return np.concatenate(found)
 
     def _local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
         """Return the motion, the discount, the payoff, and where the choice is forbidden."""
@@ -152,8 +165,30 @@ class Flow(Action):
         """Choose the best controls."""
         if self.search is not None:
             objective, size = self.hamiltonian(v)
+            rough = self.inertia is None and any(jump.steered for jump in self.jumps)
+            before = ([c.copy() for c in self.search.choice], self.rows, self.rate, self.open)
+            self.search.closeness = 0.02 / self.precision
             self.search.improve(objective, self.precision * size, thorough)
             self.assemble()
+            if rough:
+                self._keep_gains(v, *before)
+
+    def _keep_gains(
+        self, v: NDArray, choice: list[NDArray], rows: Rows, rate: NDArray, open_: NDArray
+    ) -> None:
+        """Go back to `choice` where it was better.
+
+        The search integrates jumps more roughly than the equations do, and could go in circles.
+        """
+        assert self.search is not None
+        back = open_ & self.open & (rate * rows.residual(v) > self.rate * self.rows.residual(v))
+        if back.any():
+            for new, old in zip(self.search.choice, choice, strict=True):
+                np.copyto(new, old, where=back[self.nodes])
+            fresh, self.rows = self.rows, Rows.empty(len(v))
+            self.rows.add(fresh, 1.0 * ~back)
+            self.rows.add(rows, 1.0 * back)
+            self.rate = np.where(back, rate, self.rate)
 
     def assemble(self) -> None:
         """Build `rows` for the incumbent controls."""

@@ -150,9 +150,12 @@ def iterate(
             taken, start = None, np.full(mesh.size, CONTINUE)
             continue
         stalled = stalled + 1 if previous / 2 < moved < _NOISY else 0
-        if (searching and not switched and moved <= tol) or stalled >= 3:
+        # Newton's steps shrink ever faster, so the next one need not be taken to be known.
+        ahead = moved * max(30 * moved / (previous or 1.0), 0.03) if previous < np.inf else moved
+        remaining = min(moved, ahead)
+        if (searching and not switched and remaining <= tol) or stalled >= 3:
             if not renewals:
-                return _result(scheme, v, taken, gains, iteration, moved)
+                return _result(scheme, v, taken, gains, iteration, remaining)
             scheme.freeze(v)
             renewals, stalled = renewals - 1, 0
     raise Unsettled(
@@ -197,10 +200,9 @@ def _choose(
         acting = act > go_on + tie
     elif method == "penalty":
         # Under the penalty the gain is too small to see, but it has the opposite sign to go_on.
-        acting = np.where(natural[before], act > tie, (act > tie) | (go_on <= tie)) & (
-            act > -np.inf
-        )
-        acting |= go_on == -np.inf
+        # What a search has just added to it counts only if it outweighs go_on.
+        acting = np.where(natural[before], act > tie, go_on <= np.maximum(act, tie))
+        acting = (acting & (act > -np.inf)) | (go_on == -np.inf)
     else:
         acting = np.where(natural[before], act > go_on + tie, act >= go_on - tie)
     return np.where(acting, other, base), base

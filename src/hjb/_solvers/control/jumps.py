@@ -1,5 +1,6 @@
 """The jump term of the equation: a rate times the expected change of value."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._solvers.control.arrival import Arrival, Targets
-from hjb._solvers.control.landings import landing_rule
+from hjb._solvers.control.landings import choices_onto, landing_rule
 from hjb._solvers.control.rows import Links, Rows
 from hjb._statements.process import Event
 
@@ -89,6 +90,34 @@ class JumpTerm:
         )
         landing[name] = np.where(step == 0, landing[name], x)
         return [(chance * step).sum(axis=0), (chance * step * step).sum(axis=0) / 2]
+
+    def brinks(self, values: Mapping[str, Any], control: str, scan: NDArray) -> NDArray:
+        """Return rows of values of `control`, within `scan`, that land an atom on an end.
+
+        The landing has an atom where the size has one, and where the map caps large sizes.
+        """
+        found = [scan[:0]]
+        for state in self.targets.mesh.process.states:
+            to = self.jump.to.get(state.name)
+            if to is not None and control in to.uses:
+                for side, end in ((-1, state.lo), (1, state.hi)):
+                    if np.isfinite(end):
+                        found += [
+                            choices_onto(to, {**values, "size": size}, control, scan, end, side)
+                            for size in self._likely_sizes
+                        ]
+        return np.concatenate(found)
+
+    @functools.cached_property
+    def _likely_sizes(self) -> NDArray:
+        sizes, chances = (np.asarray(part) for part in self.jump.size.atoms)
+        sizes = sizes[chances > 0.05]
+        sample = {name: np.float64(1) for to in self.jump.to.values() for name in to.uses}
+        capped = any(
+            callable(to.spec) or to.switches(**{**sample, "regime": 0})
+            for to in self.jump.to.values()
+        )
+        return np.append(sizes, self.jump.size.quantile(1 - 1e-9)) if capped else sizes
 
     def fixed(self, values: Mapping[str, Any]) -> Leap:
         """Return `leap` at every node, from a cache if no control steers it."""

@@ -67,6 +67,25 @@ def landing_rule(
     return {name: np.broadcast_to(y, sizes.shape) for name, y in landing.items()}, weights
 
 
+def choices_onto(
+    to: Coefficient, values: Mapping[str, Any], control: str, scan: Array, end: float, side: int
+) -> Array:
+    """Return rows of values of `control` at which `to` reaches `end` without passing it.
+
+    `scan` has increasing rows and a column per node. A node with fewer gets the first of its scan.
+    """
+    columns = {k: np.reshape(v, (-1, 1)) if np.ndim(v) else v for k, v in values.items()}
+
+    def landing(choice: Array) -> Array:
+        return np.broadcast_to(to.evaluate({**columns, control: choice}), choice.shape)
+
+    with np.errstate(all="ignore"):
+        root = _bracketed(landing, scan.T, landing(scan.T) - end, end)
+        for nudge in (-32 * _EPS, 64 * _EPS):
+            root = np.where(side * (landing(root) - end) > 0, root * (1 + nudge), root)
+    return np.clip(np.where(np.isnan(root), scan[:1].T, root).T, scan[0], scan[-1])
+
+
 def _cuts(
     to: Coefficient, columns: dict[str, Any], probes: Array, breaks: Sequence[float]
 ) -> list[Array]:

@@ -14,12 +14,15 @@ _NARROWEST = 1e-13
 
 
 class Line(NamedTuple):
-    """The best point and value in each column, and the value at the incumbent."""
+    """The best point and value in each column, and the value at the incumbent.
+
+    `lead` is how far the incumbent's peak is above the best other one.
+    """
 
     best: NDArray
     value: NDArray
     start_value: NDArray
-    many_peaks: bool
+    lead: NDArray
 
 
 def refine_line(
@@ -51,18 +54,19 @@ def refine_line(
     around = np.concatenate([scan[:1], scan, scan[-1:]])
     peak &= (best < around[:-2]) | (best > around[2:])
     (rivals,) = np.nonzero(peak.any(axis=0))
-    close = False
+    lead = np.full(len(every), np.inf)
     if len(rivals):
         top = np.where(peak[:, rivals], inner[:, rivals], -np.inf).argmax(axis=0)
         trio = np.clip(top + np.array([[0], [-1], [1]]), 0, len(scan) - 1), rivals
         other, reached = _zoom(along, scan[trio], inner[trio], rivals, width, noise, rounds)
         wins = reached > value[rivals]
-        # Noise is a fixed share of the terms, so this is a rival within about a percent of them.
-        close = bool((reached > value[rivals] - 1e13 * noise[rivals]).any())
+        lead[rivals] = value[rivals] - reached
         best[rivals[wins]], value[rivals[wins]] = other[wins], reached[wins]
+    # A distant win is a rival too, even if the incumbent's own peak was too narrow to be seen.
+    lead[(np.abs(best - incumbent) > width / 8) & (value > start_value + noise)] = 0.0
     keep = ~(value > start_value + noise)
     best[keep], value[keep] = incumbent[keep], start_value[keep]
-    return Line(best, value, start_value, close)
+    return Line(best, value, start_value, lead)
 
 
 def _scale(point: NDArray, width: NDArray) -> NDArray:

@@ -10,6 +10,7 @@ from hjb._solvers.control.actions import CONTINUE, Action, Moving, Payment, Push
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.ends import Face, Wall, faces
 from hjb._solvers.control.flow import Flow, motion_of
+from hjb._solvers.control.layers import boundary_layers
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control import ControlProblem
@@ -52,6 +53,8 @@ class Scheme:
         self.stencil = self._stencil()
         sign, rough = self.terms.sign, self.stencil.rough
         self._targets = Targets(mesh, sign, rough, 3) if mesh.process.jumps else None
+        if self._targets is not None and len(mesh.axes) == 1:
+            self._targets.layers = boundary_layers(problem, mesh, t)
         self.flow = self._flow(self.stencil, None)
         self.flow.check(self._inner_sample())
         self.flows = [self.flow]

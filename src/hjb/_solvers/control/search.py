@@ -6,7 +6,7 @@ Forbidden choices have the value minus infinity.
 """
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,11 @@ class Search:
         self._free = [k for k, r in enumerate(self.ranges) if r.choices is None]
         #: Whether rival peaks may exist. While they do, every improvement scans the whole range.
         self.many_peaks = True
+        #: The nodes at which rivals were found, and those outside which none are looked for.
+        self.contested = np.zeros(len(self.choice[0]), dtype=bool)
+        self.watched: NDArray | None = None
+        #: A rival is a peak within this many times the noise of the best.
+        self.closeness = 1e13
         #: The most refinements per improvement. With few, the outer iteration finishes the job.
         self.rounds = 60 if len(self._free) == 1 else 8
         #: With more nodes than this, the starting choices are trusted to have the right scale.
@@ -60,14 +65,13 @@ class Search:
 
     def improve(self, objective: Objective, noise: NDArray, thorough: bool) -> None:
         """Update `choice`. Gains below `noise` are rounding; `thorough` forces a full scan."""
-        scan = thorough or self.many_peaks
+        wide = thorough or self.many_peaks
         self.many_peaks = self.many_peaks and not thorough
         fixed = [(k, r.choices) for k, r in enumerate(self.ranges) if r.choices is not None]
         with np.errstate(all="ignore"):
-            for start in range(0, len(noise), self.block):
-                nodes = np.arange(start, min(start + self.block, len(noise)))
+            for nodes, scan in self._blocks(wide):
                 own = [c[nodes] for c in self.choice]
-                if thorough and len(noise) <= self.survey_up_to:
+                if thorough and scan and len(noise) <= self.survey_up_to:
                     self._find_scales(objective, own, nodes, noise[nodes])
                 best, value = self._climb(objective, own, nodes, noise[nodes], scan)
                 for picks in itertools.product(*[c for _, c in fixed]) if fixed else ():
@@ -78,6 +82,19 @@ class Search:
                     best, value = _better(best, value, trial, reached, noise[nodes])
                 for whole, part in zip(self.choice, best, strict=True):
                     whole[nodes] = part
+
+    def _blocks(self, wide: bool) -> Iterator[tuple[NDArray, bool]]:
+        """Yield the nodes, a few at a time, and whether to scan their whole ranges."""
+        groups = [(np.arange(len(self.contested)), wide)]
+        if wide and self.watched is not None:
+            groups = [(np.flatnonzero(self.watched == scan), scan) for scan in (True, False)]
+        for nodes, scan in groups:
+            for start in range(0, len(nodes), self.block):
+                yield nodes[start : start + self.block], scan
+
+    def _contest(self, nodes: NDArray) -> None:
+        self.contested[nodes] = True
+        self.many_peaks |= bool(len(nodes))
 
     def _find_scales(
         self, objective: Objective, own: list[NDArray], nodes: NDArray, noise: NDArray
@@ -118,7 +135,7 @@ class Search:
             (i,) = np.nonzero((apart | (values[top] > value)) & (values[top] > -np.inf))
             if len(i):
                 found = self._ascend(objective, [c[i] for c in other], nodes[i], noise[i], False)
-                self.many_peaks |= bool((found[1] > value[i] + 1e6 * noise[i]).any())
+                self._contest(nodes[i[found[1] > value[i] + 1e6 * noise[i]]])
                 merged, value[i] = _better([c[i] for c in best], value[i], *found, noise[i])
                 for whole, part in zip(best, merged, strict=True):
                     whole[i] = part
@@ -147,7 +164,7 @@ class Search:
                 line = refine_line(along, best[k][i], points, noise[i], self.rounds)
                 best[k][i], value[i] = line.best, line.value
                 before = line.start_value if before is None else before
-                self.many_peaks |= line.many_peaks
+                self._contest(nodes[i[line.lead < self.closeness * noise[i]]])
             if len(self._free) == 1:
                 break
             i = i[value[i] - before > 100 * noise[i] + 1e-14 * np.abs(value[i])]

@@ -35,11 +35,23 @@ def extrapolate(levels: NDArray, noise: NDArray | float = 0.0) -> tuple[NDArray,
             better = supported & (estimate < error)
             value, error = np.where(better, column[-1], value), np.where(better, estimate, error)
             for order in _NEXT.get(power, ()):
-                shown = supported & (ratio > 0.75 * 2**order) & (ratio < 1.35 * 2**order)
-                if shown.any():
-                    step = np.diff(column, axis=0) / (2**order - 1)
-                    columns.append((column[1:] + step, order, shown))
+                shown = (ratio > 0.75 * 2**order) & (ratio < 1.35 * 2**order)
+                if order == 2 or (supported & shown).any():
+                    freed = column[1:] + np.diff(column, axis=0) / (2**order - 1)
+                    # The next power can mask this one, but then it shows once this one is gone.
+                    shown = supported & (shown | (order == 2 and _steadily_falls(freed, 5, 22)))
+                    columns += [(freed, order, shown)] if shown.any() else []
     return value, error
+
+
+def _steadily_falls(column: NDArray, least: float, most: float) -> NDArray:
+    """Return where the last two ratios of differences lie in a range, and are nearly equal."""
+    if len(column) < 4:
+        return np.zeros(column.shape[1:], dtype=bool)
+    steps = np.diff(column[-4:], axis=0)
+    ratios = steps[:-1] / steps[1:]
+    alike = np.abs(ratios[0] - ratios[1]) < 0.35 * ratios[1]
+    return alike & ((ratios > least) & (ratios < most)).all(axis=0)
 
 
 def _error(

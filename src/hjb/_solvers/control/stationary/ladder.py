@@ -92,9 +92,11 @@ class Ladder:
     def _solve(self, x: NDArray, knots: NDArray, prior: Rung | None) -> Rung:
         level, tol = len(self.rungs), self.accuracy.tol
         quadrature = min(3 + round(-np.log10(tol) / 2) + level, 14)
+        # The foot may be redesigned many times, and counts for little in the end.
+        least = 1e-4 if prior is None else 1e-14 if level else min(tol, 1e-4)
         effort = Effort(
             self.method,
-            max(min(1e-3 * tol, 1e-7), 1e-14) if prior else 1e-4,
+            max(min(1e-3 * tol, 1e-7), least),
             self.floor / 100,
             self.floor * tol * 1e-3,
             quadrature,
@@ -152,9 +154,9 @@ class Ladder:
         self._followed = prior is not None and self._follow(rung, features)
         stale = not self._followed
         stale |= early and self._unresolved(rung)
-        if len(self.rungs) == 4 and (self.levels[-1].order or 2) < 1.6:
+        if len(self.rungs) == 4 and (self.levels[-1].order or 2) < 1.75:
             self._tip_error = 0.05 * self.accuracy.tol
-            stale |= self.layout.sharpen_tips(rung, self._tip_error * self.floor.min())
+            stale |= self.layout.sharpen_tips(rung, self._tip_error * self.floor.min(), True)
         if not stale and not self.rungs and early and len(self._scouts) < 4:
             scouts = tails.scouts(rung, self.layout, self.accuracy.floor(rung, self.layout, []))
             self._scouts += scouts
@@ -193,6 +195,11 @@ class Ladder:
         margin = (hi - lo) / 30
         lo, hi = lo + margin * (lo > layout.ends[0]), hi - margin * (hi < layout.ends[1])
         actions = tails.credible(rung, layout, self.floor, 6 * 2 ** len(self.rungs))
+        # Coarse grids show false changes of a control, and each costs a new ladder.
+        if any(jump.steered for jump in rung.scheme.flow.jumps) and (
+            self.accuracy.tol > 3e-6 or len(rung.x) < 150
+        ):
+            return actions
         return actions + control_features(rung, lo, hi)
 
     def _follow(self, rung: Rung, features: list[Feature]) -> bool:

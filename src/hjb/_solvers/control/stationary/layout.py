@@ -197,10 +197,11 @@ class Layout:
         near = outside <= 10 * self.span
         return x[near], np.minimum(spacing, self.span * 10)[near]
 
-    def sharpen_tips(self, rung: Rung, allowed: float) -> bool:
+    def sharpen_tips(self, rung: Rung, allowed: float, any_end: bool = False) -> bool:
         """Grade toward each end where the motion dies out and the value is a fractional power.
 
-        The first cell shrinks until its own error is `allowed`. Return whether any did.
+        The first cell shrinks until its own error is `allowed`. Return whether any did. On a fine
+        rung `any_end` may be examined, since a singular density or payoff leaves such a power too.
         """
         motion, changed = rung.scheme.flow.motion, False
         for k, (end, step) in enumerate(zip(self.ends, (1, -1), strict=True)):
@@ -213,7 +214,7 @@ class Layout:
             speed = a + b * d[1]
             bend = np.abs(2 * np.diff(np.diff(v) / np.diff(d)) / (d[2:] - d[:-2]))[:, [0, 2]]
             lost = bend * d[[1, 3]] ** 2
-            bad = (speed[:, 0] < 0.7 * speed[:, 1]) & (bend[:, 0] > 1.25 * bend[:, 1])
+            bad = (any_end | (speed[:, 0] < 0.7 * speed[:, 1])) & (bend[:, 0] > 1.25 * bend[:, 1])
             bad &= lost[:, 0] > np.maximum(allowed, 1e-13 * np.abs(v[:, 1]))
             least = max(1e-11 * abs(end), 1e-80 * self.span)
             if bad.any() and d[1] > 10 * least:

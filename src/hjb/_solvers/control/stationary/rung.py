@@ -45,6 +45,9 @@ class Rung:
         self.rests = found.taken.reshape(shape)[:, [0, -1]] != 1  # rather than leaves
         searches = [action.search for action in scheme.actions if action.search is not None]
         self.many_peaks = any(search.many_peaks for search in searches)
+        own = scheme.flow.search
+        #: Where the controls had rival peaks.
+        self.contested = np.zeros(shape, bool) if own is None else own.contested.reshape(shape)
         self.bandwidth = direct.bandwidth(scheme.flow.rows, scheme.mesh)
         #: Where the scheme itself fell back to first order.
         self.unresolved = scheme.stencil.rough.reshape(shape).any(axis=0)
@@ -69,6 +72,11 @@ class Rung:
 
     def decisions(self, x: NDArray) -> dict[str, NDArray]:
         """Return flat starting decisions at `x`, never interpolated across a knot."""
+        if x[0] < self.x[0] or x[-1] > self.x[-1]:
+            # What suits the last cells before a cut would be a trap once the cut has moved.
+            skip = min(8, len(self.x) // 4)
+            lo, hi = self.x[skip * (x[0] < self.x[0])], self.x[-1 - skip * (x[-1] > self.x[-1])]
+            x = np.clip(x, lo, hi)
         node = self.nearest(x)
         indices, weights = grids.Interpolator(self.x, 1, self.knots, inset=1).weights(x)
         on_node = np.isin(node, [0, len(self.x) - 1, *self.knots])
@@ -127,9 +135,13 @@ def solve_on(
         scheme = Scheme(problem, mesh, guess=basis, choices=choices, quadrature=effort.quadrature)
         scheme.confine()
         # A fine grid that found one peak everywhere has shown that finer ones need no scan.
-        options["thorough"] = prior.many_peaks or len(prior.x) < 300 or scheme.flow.search is None
-        if scheme.flow.search is not None:
-            scheme.flow.search.many_peaks = options["thorough"]
+        search = scheme.flow.search
+        options["thorough"] = prior.many_peaks or len(prior.x) < 300 or search is None
+        if search is not None:
+            search.many_peaks = options["thorough"]
+            if len(prior.x) >= 200 and len(x) > 1.5 * len(prior.x):
+                watched = prior.contested[:, node].ravel()
+                search.watched = scheme.stencil.directions[0].widened(watched, 8)
         if frozen:
             scheme.freeze(guess)
         return Rung(scheme, iterate(scheme, guess, labels=prior.labels[:, node].ravel(), **options))
