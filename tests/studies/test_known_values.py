@@ -139,6 +139,13 @@ def overshoot():
     return Known(stated(*line(1, 2, **ends), jumps=CLAIMS), {}, 2 * 0.5 * np.exp(-0.5))
 
 
+def all_but_ruined():
+    """Each claim takes the whole surplus, give or take rounding, and that is not ruin."""
+    jumps = [{"rate": 1, "to": {"x": "x - a"}}]
+    keys = {"controls": {"a": (0, INF)}, "discount": 1, "running": 1, "jumps": jumps}
+    return Known(stated(*line(1, 1, lower={"value": 0}), **keys), {"a": "x*1.1 - x*0.1"}, 1.0)
+
+
 def early_exercise():
     power = -2 * 0.1 / 0.09
     problem = stated(*line(100, "0.1*x", "0.3*x"), discount=0.1, stop="max(100 - x, 0)")
@@ -328,6 +335,7 @@ ALL = [
         restocking,
         threshold_dividends,
         integrated_noise,
+        all_but_ruined,
     ),
 ]
 

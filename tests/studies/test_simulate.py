@@ -123,6 +123,13 @@ def test_a_late_change_of_regime_is_waited_for():
     assert hjb.simulate(problem, paths=200).report()["p"].value == pytest.approx(1, abs=0.01)
 
 
+def test_a_walk_on_a_lattice_stands_at_0_and_reaches_its_maximum():
+    step = {"rate": 1, "size": {"values": [0.1]}}
+    problem = hjb.RuinProblem(claims=[step], income=[step], report=ruin_at(0.1, maximum=0.3))
+    result = hjb.simulate(problem, paths=4000).report()["p"]
+    assert abs(result - 1 / 2) <= result.error < 0.04
+
+
 def test_a_rare_event_without_hits_gives_an_upper_bound():
     simulation = hjb.simulate(
         hjb.RuinProblem(premium=3, claims=CLAIMS), report=ruin_at(25), paths=1000

@@ -16,6 +16,7 @@ from hjb._studies.simulate.pushes import push_along_line, push_through_box
 from hjb._studies.simulate.regions import Box, Line
 
 _NONE = -1
+_ROUNDING = 1e-12
 _MOST_ACTIONS = 2000  # In one instant.
 
 
@@ -86,6 +87,10 @@ class Events:
                 continue
             some, excess = which[outside], excess[outside]
             if end.kind == "value":
+                # To keep exactly the surplus is often optimal, and rounding must not make it ruin.
+                gone = abs(excess) > _ROUNDING * np.maximum(abs(before[i, outside]), abs(position))
+                paths.x[i, some[~gone]] = position
+                some, outside = some[gone], outside[gone]
                 values = self.values(paths, some)
                 paths.pay(some, self.experiment.exit_payoff(end, values, before[:, outside]))
                 self._end(paths, some, EXITED)

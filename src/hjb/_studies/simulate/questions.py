@@ -55,8 +55,8 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
     ):
         state = surplus
         if np.isfinite(maximum):
-            # To stand at the maximum is to have reached it.
-            top = float(np.nextafter(maximum, 0))
+            # To stand at the maximum is to have reached it, and landings are allowed rounding.
+            top = float(maximum * (1 - 1e-10))
             state = dataclasses.replace(surplus, hi=top, upper=End("value", "maximum", zero))
         process = dataclasses.replace(problem.process, states=(state,))
         discount = Coefficient(question.discount, "discount")
