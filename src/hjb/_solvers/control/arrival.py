@@ -38,6 +38,8 @@ class Targets:
         self.mesh, self.sign, self.rough = mesh, sign, rough
         #: For one state: more landing positions at which a quadrature should start a new panel.
         self.layers: Sequence[float] = ()
+        #: For one state: the nodes whose jumps within a cell count as drift and diffusion.
+        self.shortened = rough
         shaped = rough.reshape(mesh.shape)
         degree = 1 if rough.all() else degree
         self._interpolators = []

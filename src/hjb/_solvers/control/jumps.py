@@ -17,9 +17,9 @@ from hjb._statements.process import Event
 class Leap(NamedTuple):
     """Where a jump leads, and the `mean` and halved mean square (`spread`) of its short outcomes.
 
-    Short outcomes stay within a cell that does not resolve the value. They join the drift and the
-    diffusion before those are upwinded: upwinding both a premium and the claims that nearly cancel
-    it would turn an exponential tail into a heavy one.
+    Short outcomes stay within a cell. They join the drift and the diffusion before those are
+    upwinded: upwinding a premium apart from the claims that nearly cancel it would turn an
+    exponential tail into a heavy one.
     """
 
     arrival: Arrival
@@ -77,11 +77,8 @@ class JumpTerm:
         name, nodes = mesh.process.names[0], mesh.axes[0]
         x = start[name]
         node = np.searchsorted(nodes, x)
-        rough = (
-            self.targets.rough[start["regime"] * len(nodes) + node]
-            & (node > 0)
-            & (node < len(nodes) - 1)
-        )
+        rough = self.targets.shortened[start["regime"] * len(nodes) + node]
+        rough &= (node > 0) & (node < len(nodes) - 1)
         if not rough.any():
             return []
         below, above = nodes[node - 1], nodes[np.minimum(node + 1, len(nodes) - 1)]

@@ -55,6 +55,9 @@ class Scheme:
         self._targets = Targets(mesh, sign, rough, 3) if mesh.process.jumps else None
         if self._targets is not None and len(mesh.axes) == 1:
             self._targets.layers = boundary_layers(problem, mesh, t)
+            # Against a first-order drift, polynomial landings would make the value oscillate.
+            along = self.stencil.directions[0]
+            self._targets.shortened = rough | (along.inner & ~along.smooth)
         self.flow = self._flow(self.stencil, None)
         self.flow.check(self._inner_sample())
         self.flows = [self.flow]

@@ -35,23 +35,22 @@ def extrapolate(levels: NDArray, noise: NDArray | float = 0.0) -> tuple[NDArray,
             better = supported & (estimate < error)
             value, error = np.where(better, column[-1], value), np.where(better, estimate, error)
             for order in _NEXT.get(power, ()):
-                shown = (ratio > 0.75 * 2**order) & (ratio < 1.35 * 2**order)
-                if order == 2 or (supported & shown).any():
-                    freed = column[1:] + np.diff(column, axis=0) / (2**order - 1)
-                    # The next power can mask this one, but then it shows once this one is gone.
-                    shown = supported & (shown | (order == 2 and _steadily_falls(freed, 5, 22)))
-                    columns += [(freed, order, shown)] if shown.any() else []
+                shown = supported & (ratio > 0.75 * 2**order) & (ratio < 1.35 * 2**order)
+                freed = column[1:] + np.diff(column, axis=0) / (2**order - 1)
+                columns += [(freed, order, shown)] if shown.any() else []
+                if (power, order) == (0, 2) and len(freed) > 2:
+                    estimate = _unmasked_error(freed) + noise
+                    better = estimate < error
+                    value = np.where(better, freed[-1], value)
+                    error = np.where(better, estimate, error)
     return value, error
 
 
-def _steadily_falls(column: NDArray, least: float, most: float) -> NDArray:
-    """Return where the last two ratios of differences lie in a range, and are nearly equal."""
-    if len(column) < 4:
-        return np.zeros(column.shape[1:], dtype=bool)
-    steps = np.diff(column[-4:], axis=0)
-    ratios = steps[:-1] / steps[1:]
-    alike = np.abs(ratios[0] - ratios[1]) < 0.35 * ratios[1]
-    return alike & ((ratios > least) & (ratios < most)).all(axis=0)
+def _unmasked_error(freed: NDArray) -> NDArray:
+    """Return the error once the square is eliminated, where a higher power hid it until then."""
+    last, before = freed[-1] - freed[-2], freed[-2] - freed[-3]
+    falls = (before / last > 3.5) & (before / last < 22)
+    return np.where(falls, np.maximum(np.abs(last), np.abs(before) / 5), np.inf)
 
 
 def _error(
@@ -62,7 +61,7 @@ def _error(
     # Below first order, the differences still to come add up to more than the last one.
     tail = np.where((ratio < 2.5) & (last > noise), 1.5 / np.maximum(ratio - 1, 0.1), 1.0)
     # Where the order is high and confirmed, that still leaves a margin of three or more.
-    tail = np.where(ratio > 5, np.maximum(3 / (np.minimum(ratio, 2**order) - 1), 0.3), tail)
+    tail = np.where(ratio > 5, np.maximum(3 / (np.minimum(ratio, 2**order) - 1), 0.5), tail)
     return np.where(regular, np.maximum(last, before / 2**order) * tail, erratic) + noise
 
 
