@@ -16,6 +16,7 @@ from hjb._expressions import Coefficient
 from hjb._solvers.control import direct
 from hjb._solvers.control.actions import Moving, Payment
 from hjb._solvers.control.arrival import Targets
+from hjb._solvers.control.ends import Face
 from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.horizon.coupling import TabledJump, split_factor
 from hjb._solvers.control.horizon.timeline import Timeline
@@ -104,7 +105,7 @@ class StepScheme(Scheme):
             flow.jumps = self._jumps
         return flow
 
-    def _resting_value(self, nodes: NDArray) -> NDArray:
+    def _resting_value(self, face: Any, nodes: NDArray) -> NDArray:
         values = self.flow.values(None, nodes)
         discount = np.nan_to_num(self.terms.discount.evaluate(values), posinf=0)
         running = self.terms.sign * self.terms.running.evaluate(values)
