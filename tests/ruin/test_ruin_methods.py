@@ -7,7 +7,6 @@ import hjb
 from grids import series_solve
 from hjb._solvers.ruin import lattice
 from hjb._solvers.ruin.estimate import Estimator
-from hjb._solvers.ruin.jumps import JumpBlocks
 from hjb._solvers.ruin.system import System
 
 EXPON = {"law": "expon"}
@@ -46,8 +45,7 @@ def test_values_at_edges_converge_at_twice_the_order(volatility, size):
     task = solution._task(question, *next(solution._groups(question)))
     truth, errors = solution.ruin_probability(2, maximum=4).value, []
     for panels in (16, 32):
-        blocks = [JumpBlocks(task.chain.jumps[0].tail, False, size)]
-        system = System(task, np.linspace(0, 4, panels + 1), size, blocks)
+        system = System(task, np.linspace(0, 4, panels + 1), size)
         primal = Estimator(system)._solver(system.matrix, 0.0, None)(system.loads, False)
         errors.append(abs((system.outputs * primal).sum() - truth))
     assert 2 * size - 1.4 < np.log2(errors[0] / errors[1]) < 2 * size + 0.4

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._statements import keys
+from hjb._statements.ruin_streams import check_magnitude
 from hjb._statements.ruin_terms import RuinTerms
 from hjb._statements.scope import Scope
 
@@ -59,6 +60,7 @@ def _numbers(spec: Any, key: str, scope: Scope) -> NDArray:
         good &= values < (1 if name == "probability" else np.inf)
     if not good.all():
         raise InputError(f"{key} is {values[~good][0]:g}, but must be {_LISTS[name][1]}.")
+    check_magnitude(values, key)
     return values
 
 

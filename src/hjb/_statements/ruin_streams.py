@@ -47,10 +47,18 @@ class Move:
     size: Law | None = None
 
 
+def check_magnitude(values: NDArray, key: str) -> None:
+    """Refuse finite numbers so large that their products would overflow."""
+    if (huge := values[np.isfinite(values) & (np.abs(values) > 1e60)]).size:
+        raise InputError(f"{key} is {huge[0]:g}, but may be at most 1e60 in size. Use other units.")
+
+
 def by_regime(scope: Scope, spec: Any, key: str, **limits: Any) -> NDArray:
     """Return a number for each declared regime."""
     count = max(1, len(scope.regimes))
-    return np.array([scope.in_regime(i).number(spec, key, **limits) for i in range(count)])
+    values = np.array([scope.in_regime(i).number(spec, key, **limits) for i in range(count)])
+    check_magnitude(values, key)
+    return values
 
 
 def _sizes(scope: Scope, spec: Any, key: str) -> tuple[Law, ...]:

@@ -12,7 +12,14 @@ from hjb._statements import keys
 from hjb._statements.markov import long_run
 from hjb._statements.process import Coordinate, End, Event, Process
 from hjb._statements.regimes import regime_generator
-from hjb._statements.ruin_streams import Move, by_regime, hidden_chain, read_stream, state_name
+from hjb._statements.ruin_streams import (
+    Move,
+    by_regime,
+    check_magnitude,
+    hidden_chain,
+    read_stream,
+    state_name,
+)
 from hjb._statements.scope import Scope
 
 if TYPE_CHECKING:
@@ -136,8 +143,6 @@ def read_ruin(problem: "RuinProblem", scope: Scope) -> tuple[Process, RuinTerms]
         for i, spec in enumerate(keys.items(getattr(problem, kind), kind))
     ]
     volatility = by_regime(scope, problem.volatility, "volatility", least=0)
-    if not problem.claims and not volatility.any():
-        raise InputError("claims is missing. Add [[claims]] with a rate and a size, or volatility.")
     states, moves, starts = hidden_chain(streams, generator)
     visible = np.array([regime for regime, _ in states])
     rates, quiet = np.zeros((2, len(states), len(states)))
@@ -168,7 +173,10 @@ def read_ruin(problem: "RuinProblem", scope: Scope) -> tuple[Process, RuinTerms]
         stationary=shares[0] if np.allclose(shares, shares[0], rtol=1e-9, atol=0) else None,
         notes=tuple(dict.fromkeys(note for law in laws for note in law.notes)),
     )
-    premium(x=np.zeros(len(generator)), regime=np.arange(len(generator)))
+    at_zero = premium(x=np.zeros(len(generator)), regime=np.arange(len(generator)))
+    check_magnitude(at_zero, "premium")
+    if not problem.claims and not (volatility.any() or (problem.income and terms.creeps.any())):
+        raise InputError("claims is missing. Add [[claims]] with a rate and a size, or volatility.")
     surplus = Coordinate(
         "x",
         0.0,

@@ -9,7 +9,6 @@ from hjb._statements.requests import Settings
 
 from .estimate import Estimator
 from .horizon import Inversion
-from .jumps import JumpBlocks
 from .lattice import can_march, marched
 from .legendre import Array
 from .mesh import Mesher
@@ -98,12 +97,11 @@ def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Leve
         if (lattice := mesher.lattice(None, _LATTICE // flat // task.chain.count)) is not None:
             size, most = flat, _LATTICE // flat // task.chain.count
     edges = mesher.first() if lattice is None else lattice
-    known = [JumpBlocks(jumps.tail, jumps.up, size) for jumps in task.chain.jumps]
     inversion = Inversion(task, settings.tol, settings.atol) if task.horizon < np.inf else None
     obstacle, extension = "mesh", 2
     for attempt in range(_ROUNDS):
         progress.report(f"ruin: {len(edges) - 1} panels")
-        estimator = Estimator(System(task, edges, size, known))
+        estimator = Estimator(System(task, edges, size))
         outcome = estimator.stationary() if inversion is None else inversion.outcome(estimator)
         scale = np.maximum(np.abs(outcome.value), _ZERO * outcome.size + 1e-305)
         allowed = settings.atol + settings.tol * scale
@@ -128,7 +126,6 @@ def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Leve
             finer = steep
             if len(steep) > len(edges) + 10 and 1.5 * len(steep) < _most_panels(task, 10, pinned):
                 size, most = 10, _most_panels(task, 10, pinned)
-                known = [JumpBlocks(jumps.tail, jumps.up, size) for jumps in task.chain.jumps]
         elif short:
             if edges[-1] > 1e60 * (task.chain.scale + task.x.max()) or len(edges) > most + 40:
                 obstacle = "cut"

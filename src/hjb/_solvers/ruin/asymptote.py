@@ -35,7 +35,7 @@ def limit_constant(
     plain = task.discount == 0 and (task.oscillation[chain.creeps] == paid).all()
     if simple and plain and paid is not None:
         return _by_residue(task, found)
-    start = max(task.chain.settled, task.levels.max(initial=0), task.penalty.reach)
+    start = max(task.chain.settled, task.levels.max(initial=0), task.penalty.breaks.reach)
     starts = np.repeat(task.starts, len(_SPACING), axis=0)
     inner = replace(settings, tol=settings.tol / 8, atol=0.0)
     distance, best = min(30 * task.chain.scale, 16 / found.rate), None

@@ -8,6 +8,7 @@ import numpy as np
 from hjb._statements.markov import long_run
 from hjb._statements.ruin import RuinProblem
 
+from .jumps import JumpBlocks
 from .legendre import EPS, Array, Index
 from .tables import distinct, sign_changes, smooth_pieces
 from .tail import Tail
@@ -54,6 +55,13 @@ class Chain:
         self.chances, self.class_laws = long_run(moves)
         self.activity = moves.sum(axis=1) + sum(jumps.rates.diagonal() for jumps in self.jumps)
         self.curved = "x" in self.terms.premium.uses
+        self._blocks: dict[int, list[JumpBlocks]] = {}
+
+    def blocks(self, size: int) -> list[JumpBlocks]:
+        """The Galerkin blocks of each of `jumps`, for polynomials with `size` coefficients."""
+        if size not in self._blocks:
+            self._blocks[size] = [JumpBlocks(jumps.tail, jumps.up, size) for jumps in self.jumps]
+        return self._blocks[size]
 
     def drift(self, x: Array) -> Array:
         """The drift in each state, stacked along a new first axis."""

@@ -8,18 +8,20 @@ weights give the effect of rounding, of the cut, and of errors in the laws and t
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hjb._errors import SolveError
 
+from .krylov import shifted_solutions
 from .legendre import EPS, Array
 from .linear import Matrix, Solver
 from .system import System
 from .task import Outcome
 
 DROPPED = 2  # modes that the coarse solution lacks
+_MOST_SWEPT = 30  # wanted values, beyond which a factorisation for each shift is cheaper
 _SAFETY = 3.0  # covers convergence as slow as first order in the degree
 _OUTLOOK, _BEST = 30.0, 0.03  # the margin on a predicted gain from two modes, and its limit
 _BEYOND = 30.0  # the value at the cut, over that at a quarter of the way with 0 at the cut
@@ -36,6 +38,14 @@ class Solved:
     dual: Any
 
 
+class Swept(NamedTuple):
+    """The parts of `Solved` that an inversion adds up, with a leading axis for the shift."""
+
+    value: Array
+    terms: Array
+    rounding: Array
+
+
 class Estimator:
     """Solves a `System` at any shift of the discount rate."""
 
@@ -45,7 +55,7 @@ class Estimator:
         self._kept = np.flatnonzero(modes < system.size - DROPPED)
         self._units: Array | None = None
         tails = [jumps.tail for jumps in system.task.chain.jumps]
-        self._smooth = not any(tail.atoms or len(tail.breaks) for tail in tails)
+        self._smooth = all(tail.smooth for tail in tails)
         # With no drift to smooth the steps that atoms cause, convergence is slow and uneven.
         steps = system.task.rests and any(tail.atoms for tail in tails)
         self._safety = _SAFETY * (10 if steps else 1 if self._smooth else 1.6)
@@ -67,15 +77,18 @@ class Estimator:
             solve(b * units, True) / units if adjoint else solve(b / units, False) * units
         )
 
-    def _rescaled(self, primal: Any) -> bool:
-        """Measure each panel in its own unit, if the wanted values are lost among larger ones."""
+    def _panel_units(self, primal: Any) -> Array:
+        """For each unknown, the largest value from its panel on, relative to the largest of all."""
         system = self.system
         sizes = np.abs(system.by_panel(primal)).max(axis=(1, 2, 3))
         sizes = np.maximum.accumulate(sizes[::-1])[::-1]
         sizes = np.maximum(sizes / max(sizes[0], 1e-300), 1e-270)
         units = np.repeat(sizes, system.shape[1] * system.size)
-        units = np.append(units, np.full(system.size, sizes[-1]))
-        wanted = system.outputs.any(axis=1)
+        return np.append(units, np.full(system.size, sizes[-1]))
+
+    def _rescaled(self, primal: Any) -> bool:
+        """Measure each panel in its own unit, if the wanted values are lost among larger ones."""
+        units, wanted = self._panel_units(primal), self.system.outputs.any(axis=1)
         present = units / (1.0 if self._units is None else self._units)
         if not primal.any() or present[wanted].min(initial=1.0) > 1e-9:
             return False
@@ -99,10 +112,46 @@ class Estimator:
         coarse[self._kept] = self._solver(self._coarse, shift, self._kept)(loads[self._kept], False)
         terms = system.by_panel(dual * (loads - matrix.times(coarse)))[:, :, -DROPPED:]
         residual = np.abs(loads - matrix.times(primal) - shift * primal)
-        noise = EPS * (self._magnitudes @ np.abs(primal) + np.abs(shift * primal) + np.abs(loads))
         value = system.offsets + (system.outputs * primal).sum(axis=0)
-        rounding = (np.abs(dual) * (residual + noise)).sum(axis=0)
+        rounding = (np.abs(dual) * (residual + self._noise(primal, shift))).sum(axis=0)
         return Solved(value, terms, rounding, primal, dual)
+
+    def sweep(self, shifts: Array, pole: complex, envelope: Array, tol: float) -> Swept:
+        """Solve for one load at complex shifts near `pole`. No solution exceeds `envelope`."""
+        system, matrix, kept = self.system, self.system.matrix, self._kept
+        units = self._panel_units(envelope)
+        units = np.maximum(units, units[system.outputs.any(axis=1)].min(initial=1.0))[:, None]
+        accuracy = float(np.clip(1e-3 * tol, 1e-12, 1e-8))
+        found = []
+        if system.outputs.shape[1] <= _MOST_SWEPT:
+            fine = matrix.scaled(units[:, 0]).factor(pole)
+            coarse = self._coarse.scaled(units[kept, 0]).factor(pole)
+            found = [
+                shifted_solutions(inverse, pole, loads, shifts, accuracy)
+                for inverse, loads in (
+                    (lambda b: fine(b, False), system.loads / units),
+                    (lambda b: coarse(b, False), (system.loads / units)[kept]),
+                    (lambda b: fine(b, True), system.outputs * units / units.min() ** 0.5),
+                )
+            ]
+        if len(parts := [part for part in found if part is not None]) < 3:
+            each = ((one.value, one.terms, one.rounding) for one in map(self.solve, shifts))
+            return Swept(*map(np.array, zip(*each, strict=True)))
+        primal, dual = parts[0][..., 0] * units, parts[2] * (units.min() ** 0.5 / units[..., None])
+        rough = np.zeros_like(primal)
+        rough[kept] = parts[1][..., 0] * units[kept]
+        residual = system.loads - matrix.times(primal) - shifts * primal
+        # The adjoint corrects each value, so that what Krylov's method leaves is of second order.
+        value = system.offsets + primal.T @ system.outputs + np.einsum("nsk,ns->sk", dual, residual)
+        noise = self._noise(primal, shifts) + 1e3 * accuracy * np.abs(residual)
+        terms = dual * (system.loads - matrix.times(rough))[..., None]
+        terms = terms[: -system.size].reshape(*system.shape, *value.shape)[:, :, -DROPPED:]
+        return Swept(value, np.moveaxis(terms, 3, 0), np.einsum("nsk,ns->sk", abs(dual), noise))
+
+    def _noise(self, primal: Any, shift: Any) -> Array:
+        """The rounding in each equation."""
+        sizes = np.abs(primal)
+        return EPS * (self._magnitudes @ sizes + np.abs(shift) * sizes + np.abs(self.system.loads))
 
     def local(self, terms: Array) -> Array:
         """Each panel's share of the error of discretisation."""

@@ -9,12 +9,13 @@ stationary solutions, so their error terms combine in the same way.
 import numpy as np
 from scipy.special import bdtrc
 
-from .estimate import Estimator, Solved
+from .estimate import Estimator, Swept
 from .legendre import EPS, Array
 from .ripple import ripple
 from .task import Outcome, Task
 
 _MOST_TERMS = 400
+_BATCH = 10.0  # the length of line that one pole serves, over twice its distance from the axis
 _WORK = 1.2e9  # solves times squared unknowns, over all the meshes
 
 
@@ -42,8 +43,11 @@ class Inversion:
         phase = np.exp(1j * np.pi * (k % (2 * self.period)) / self.period)
         return shifts, growth * taper * phase / shifts
 
-    def _bounds(self, estimator: Estimator) -> tuple[Array, Array, Array, float]:
-        """Bounds on aliasing, the cut and the data, each from the best of a few real rates."""
+    def _bounds(self, estimator: Estimator) -> tuple[Array, Array, Array, Array]:
+        """Bounds on aliasing, the cut and the data, each from the best of a few real rates.
+
+        The solution at the last rate comes fourth. It bounds those on the line of inversion.
+        """
         bounds, span = [], 2 * self.period
         rates = np.append(1 / span, self.damping / span * np.array([0.15, 0.4, 0.7]))
         for rate in rates:
@@ -54,48 +58,55 @@ class Inversion:
             parts = [alias, estimator.cut(solved), data]
             bounds.append(np.exp(rate) * np.array(parts))
         alias, cut, data = np.min(bounds, axis=0)
-        return alias, cut, data, float(np.abs(solved.primal).max())
+        return alias, cut, data, solved.primal
 
-    def _sum(self, solved: list[Solved], terms: int) -> Array:
+    def _extended(self, estimator: Estimator, parts: list[Swept], envelope: Array) -> Swept:
+        """Add to `parts` the shifts that they lack, in batches that each share a pole."""
+        shifts = self._weights(self.terms)[0]
+        width = max(int(_BATCH * self.damping / np.pi), 8)
+        for start in range(sum(len(part.value) for part in parts), len(shifts), width):
+            batch = shifts[start : start + width]
+            # A real pole is cheaper, and is as near to the first shifts as a complex one.
+            pole = batch.mean() + np.ptp(batch.imag) / 3 + batch[0].real / 2
+            pole = pole if start else 0.6 * abs(batch[-1])
+            parts.append(estimator.sweep(batch, pole, envelope, self.tol))
+            self.budget -= len(batch) * (estimator.system.matrix.data.size + 2e4)
+        return Swept(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _sum(self, values: Array, terms: int) -> Array:
         weights = self._weights(terms)[1]
-        return (weights @ np.array([one.value for one in solved[: len(weights)]])).real
+        return (weights @ values[: len(weights)]).real
 
-    def _unseen(self, solved: list[Solved]) -> Array | float:
+    def _unseen(self, values: Array) -> Array | float:
         """The size of a ripple whose frequency is beyond the terms that are compared."""
         frequency, size = self._ripple
         if frequency * self.horizon < 0.6 * np.pi * self.terms:
             return 0.0
         shifts, weights = self._weights(self.terms)
-        rate = np.abs(((weights * shifts) @ np.array([one.value for one in solved])).real)
-        return 3 * size * rate / frequency
+        return 3 * size * np.abs(((weights * shifts) @ values).real) / frequency
 
     def outcome(self, estimator: Estimator) -> Outcome:
         """The outcome on one mesh."""
-        cost = estimator.system.matrix.data.size + 2e4
-        solved: list[Solved] = []
+        parts: list[Swept] = []
         while True:
-            if not solved:
-                alias, cut, data, size = self._bounds(estimator)
-            shifts, weights = self._weights(self.terms)
-            for shift in shifts[len(solved) :]:
-                one = estimator.solve(shift)
-                self.budget -= cost
-                solved.append(Solved(one.value, one.terms, one.rounding, None, None))
-            value = self._sum(solved, self.terms)
-            shorter = [self._sum(solved, int(share * self.terms)) for share in (0.7, 0.8, 0.9)]
-            series = 3 * np.abs(value - shorter).max(axis=0) + self._unseen(solved)
-            local = estimator.local(np.tensordot(weights, [one.terms for one in solved], 1).real)
-            noise = [one.rounding + 4 * EPS * np.abs(one.value) for one in solved]
+            if not parts:
+                alias, cut, data, envelope = self._bounds(estimator)
+            values, terms, noise = self._extended(estimator, parts, envelope)
+            weights, value = self._weights(self.terms)[1], self._sum(values, self.terms)
+            shorter = [self._sum(values, int(share * self.terms)) for share in (0.7, 0.8, 0.9)]
+            series = 3 * np.abs(value - shorter).max(axis=0) + self._unseen(values)
+            local = estimator.local(np.tensordot(weights, terms, 1).real)
+            noise += 4 * EPS * np.abs(values)
             rounding = np.hypot.reduce(np.abs(weights)[:, None] * noise, axis=0)
             allowed = self.atol + self.tol * np.abs(value) + 1e-300
             # Nothing is gained by making these much smaller than the errors that remain.
             enough = np.maximum(0.2 * allowed, np.maximum(0.1 * local.sum(axis=0), rounding))
             if (alias > enough).any() and self.damping < 600 * self.period:
                 self.damping += 2 + 1.5 * np.log((alias / enough).max())
-                self.damping, solved = min(self.damping, 600 * self.period), []
+                self.damping, parts = min(self.damping, 600 * self.period), []
             elif (series > enough).any() and self.terms < _MOST_TERMS and self.budget > 0:
                 self.terms = 2 * int(0.7 * self.terms)
             else:
-                fixed = rounding + data
+                fixed, size = rounding + data, float(np.abs(envelope).max())
                 # Too few terms or too little damping count against the mesh until that is good.
                 return Outcome(value, local, cut, fixed + alias + series, size)

@@ -7,13 +7,15 @@ the integrand is a polynomial in x - y, so a few moments of the survival functio
 """
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from .legendre import Array, Index, basis, derivative, from_moments, gauss, norms, signs
 from .tail import Tail
 
-_CHUNK = 4000
+_CHUNK = 1000
+_SPARE_PANELS = 100
 
 
 @cache
@@ -70,11 +72,13 @@ def _between(tail: Tail, edges: Array, upper: Index, lower: Index, size: int) ->
 
 
 class JumpBlocks:
-    """The blocks of one law, kept from one mesh to the next so that only new ones are computed."""
+    """The blocks of one law. They are kept, so that only those of new panels are computed."""
 
     def __init__(self, tail: Tail, up: bool, size: int) -> None:
         self.tail, self.up, self.size = tail, up, size
-        self._edges = np.zeros(1)
+        self._panels: dict[tuple[float, float], int] = {}
+        #: By the numbers of two panels, the place of their block; -1 if there is none yet.
+        self._places = np.zeros((0, 0), dtype=np.int32)
         self._blocks = np.zeros((0, size, size))
 
     def on(self, edges: Array) -> tuple[Index, Index, Array]:
@@ -86,30 +90,45 @@ class JumpBlocks:
         last, sign = len(edges) - 2, signs(self.size)
         return last - source, last - target, blocks * np.outer(sign, sign)
 
-    def _down(self, edges: Array) -> tuple[Index, Index, Array]:
-        tail, size = self.tail, self.size
-        tail.cover(edges[-1] - edges[0])
-        upper, lower = np.tril_indices(len(edges) - 1)
-        old = np.minimum(np.searchsorted(self._edges, edges), len(self._edges) - 1)
-        same = self._edges[old] == edges
-        kept = same[:-1] & same[1:] & (np.diff(old) == 1)
-        known = kept[upper] & kept[lower]
-        blocks = np.zeros((len(upper), size, size))
-        row, column = old[upper[known]], old[lower[known]]
-        blocks[known] = self._blocks[row * (row + 1) // 2 + column]
+    def _numbered(self, edges: Array) -> Index:
+        """The numbers of these panels. Other panels are forgotten if they have become many."""
+        panels = list(pairwise(edges.tolist()))
+        if len(self._panels) > len(panels) + _SPARE_PANELS:
+            stay = [panel for panel in panels if panel in self._panels]
+            old = np.array([self._panels[panel] for panel in stay], dtype=int)
+            places = self._places[np.ix_(old, old)]
+            self._blocks = self._blocks[places[places >= 0]]
+            places[places >= 0] = np.arange(len(self._blocks))
+            self._panels, self._places = {panel: k for k, panel in enumerate(stay)}, places
+        numbers = [self._panels.setdefault(panel, len(self._panels)) for panel in panels]
+        if (count := len(self._places)) < len(self._panels):
+            places = np.full((len(self._panels),) * 2, -1, dtype=np.int32)
+            places[:count, :count], self._places = self._places, places
+        return np.array(numbers)
 
-        joined = edges[upper] - edges[lower + 1] < tail.end
-        new = np.flatnonzero(~known & joined & (upper > lower))
-        for start in range(0, len(new), _CHUNK):
-            part = new[start : start + _CHUNK]
-            blocks[part] = _between(tail, edges, upper[part], lower[part], size)
-        widths = np.diff(edges)[~kept]
-        moments = tail.moments(np.zeros(len(widths)), widths, 2 * size)
+    def _within(self, widths: Array) -> Array:
+        """The blocks for jumps from a panel into itself."""
+        size = self.size
+        moments = self.tail.moments(np.zeros(len(widths)), widths, 2 * size)
         slopes = np.tensordot(moments, _tensors(size)[0], 1) @ derivative(size)
-        steps = moments[:, :size, None] * signs(size)
-        blocks[~known & (upper == lower)] = -widths[:, None, None] * (steps + slopes)
-        self._edges, self._blocks = edges, blocks
-        return upper[joined], lower[joined], blocks[joined]
+        return -widths[:, None, None] * (moments[:, :size, None] * signs(size) + slopes)
+
+    def _down(self, edges: Array) -> tuple[Index, Index, Array]:
+        self.tail.cover(edges[-1] - edges[0])
+        numbers = self._numbered(edges)
+        upper, lower = np.nonzero(np.tril(edges[:-1, None] - edges[1:] < self.tail.end))
+        missing = self._places[numbers[upper], numbers[lower]] < 0
+        if missing.any():
+            same, apart = (np.flatnonzero(missing & k) for k in (upper == lower, upper > lower))
+            found = [self._within(np.diff(edges)[upper[same]])]
+            for start in range(0, len(apart), _CHUNK):
+                part = apart[start : start + _CHUNK]
+                found.append(_between(self.tail, edges, upper[part], lower[part], self.size))
+            new = np.append(same, apart)
+            places = len(self._blocks) + np.arange(len(new))
+            self._places[numbers[upper[new]], numbers[lower[new]]] = places
+            self._blocks = np.concatenate([self._blocks, *found])
+        return upper, lower, self._blocks[self._places[numbers[upper], numbers[lower]]]
 
 
 def landing_beyond(tail: Tail, edges: Array, size: int) -> Array:

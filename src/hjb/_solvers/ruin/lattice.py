@@ -143,7 +143,7 @@ def _work(task: Task, step: float) -> tuple[float, float]:
 
 
 def _march(task: Task, parts: int) -> tuple[Array, Array]:
-    """The probabilities with `parts` steps to the span, and the error from rounding and the laws."""
+    """The probabilities with `parts` steps to the span, and the error of rounding and the laws."""
     chain, span = task.chain, task.chain.span
     plain_work, fast_work = _work(task, span / parts)
     fast = plain_work > max(_WORK / 10, fast_work)

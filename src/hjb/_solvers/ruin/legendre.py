@@ -1,5 +1,6 @@
 """Legendre polynomials and quadrature rules on [0, 1], the reference panel."""
 
+import math
 from functools import cache
 from typing import Any
 
@@ -65,6 +66,13 @@ def from_moments(count: int) -> Array:
     return norms(count)[:, None] * basis(nodes, count) * weights
 
 
+@cache
+def projection(points: int, count: int) -> Array:
+    """The matrix taking values at Gauss nodes to their averages against the polynomials."""
+    nodes, weights = gauss(points)
+    return (basis(nodes, count) * weights).T
+
+
 def ranges(first: Index, stop: Index) -> tuple[Index, Index]:
     """All the ranges `first[k]:stop[k]` end to end: each entry's `k`, and the entry."""
     counts = np.maximum(stop - first, 0)
@@ -72,23 +80,32 @@ def ranges(first: Index, stop: Index) -> tuple[Index, Index]:
     return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts - first, counts)
 
 
+@cache
+def _from_chebyshev(count: int) -> Array:
+    """Each Legendre polynomial as a sum of Chebyshev's. The positive weights add up to 1."""
+    shares = [math.comb(2 * k, k) / 4**k for k in range(count)]
+    matrix = np.zeros((count, count))
+    for n in range(count):
+        for k in range(n + 1):
+            matrix[n, abs(n - 2 * k)] += shares[k] * shares[n - k]
+    return matrix
+
+
 def add_moments(total: Array, owner: Index, t: Array, weights: Array) -> None:
     """Add to `total[owner[j]]` the moments of the points `t[:, j]`. `owner` is sorted."""
     count = total.shape[1]
-    step = max(1, 12_000 // len(t))  # the recurrence stays in cache
+    step = max(1, 5000 // len(t))  # the recurrence stays in cache
     for start in range(0, len(owner), step):
         part = slice(start, start + step)
-        s = 2 * t[:, part] - 1
-        sums = np.empty((count, s.shape[1]))
-        previous, current = np.zeros_like(s), np.array(weights[:, part])
-        current.sum(axis=0, out=sums[0])
-        for k in range(1, count):
-            following = s * current
-            following *= 2 - 1 / k
-            previous *= 1 - 1 / k
-            following -= previous
-            previous, current = current, following
-            current.sum(axis=0, out=sums[k])
+        twice = 4 * t[:, part] - 2
+        # Chebyshev's recurrence takes half the work of Legendre's.
+        terms = np.empty((count, *twice.shape))
+        terms[0] = weights[:, part]
+        terms[1:2] = terms[0] * twice / 2
+        for k in range(2, count):
+            np.multiply(twice, terms[k - 1], out=terms[k])
+            terms[k] -= terms[k - 2]
+        sums = _from_chebyshev(count) @ terms.sum(axis=1)
         who = owner[part]
-        heads = np.flatnonzero(np.diff(who, prepend=-1))
+        heads = np.flatnonzero(np.append(True, who[1:] != who[:-1]))
         total[who[heads]] += np.add.reduceat(sums, heads, axis=1).T

@@ -40,7 +40,7 @@ class Mesher:
         # A narrow panel costs digits under diffusion, and nothing otherwise.
         self._closest = 1e-4 if chain.diffusion.any() else 1e-9
         self._reach = (
-            max(task.x.max(), task.levels.max(initial=0), task.penalty.reach) + chain.scale
+            max(task.x.max(), task.levels.max(initial=0), task.penalty.breaks.reach) + chain.scale
         )
 
     @cached_property
@@ -59,7 +59,7 @@ class Mesher:
         if not sum(map(len, steps)):
             return steps[0], shares[0]
         step, share = _strongest(np.concatenate(steps), np.concatenate(shares), _STRONGEST)
-        places = np.concatenate([[0.0], task.levels, -task.penalty.deficit_levels, [task.maximum]])
+        places = np.concatenate([[0.0], task.levels, -task.penalty.breaks.deficit, [task.maximum]])
         places = places[np.isfinite(places)]
         strengths = np.ones(len(places))
         found = []
@@ -127,7 +127,7 @@ class Mesher:
         """Every point where a solution on a lattice steps, unless there are more than `most`."""
         task, span = self.task, self.task.chain.span
         cut = min(cut or (2 if task.conserved else 8) * self._reach, task.maximum)
-        sources = np.concatenate([task.levels, -task.penalty.deficit_levels, [task.maximum]])
+        sources = np.concatenate([task.levels, -task.penalty.breaks.deficit, [task.maximum]])
         phases = sources[np.isfinite(sources)] / span % 1
         phases = np.append(0.0, distinct(phases[(phases > 1e-9) & (phases < 1 - 1e-9)], 1e-9))
         if cut / span * len(phases) > most:

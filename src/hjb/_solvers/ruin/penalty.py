@@ -5,18 +5,17 @@ between known points, whatever the law. That is tabulated adaptively and then in
 against the law, so atoms, poles and a million rows are all alike.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from hjb._errors import SolveError
 from hjb._expressions import Coefficient
 
 from .legendre import EPS, Array, Index, add_moments, derivative, gauss, lobatto, norms, signs
-from .tables import distinct, sign_changes, smooth_pieces
+from .penalty_breaks import Breaks
 from .tail import FLOOR, Tail
 
 _NODES = 16
+_DEEPEST = 60
 _INFINITE = (
     "The expected penalty does not converge in the tail of the claims: the value is infinite."
 )
@@ -44,71 +43,17 @@ class Penalty:
         self, function: Coefficient, regimes: Index, scale: float, accuracy: float
     ) -> None:
         self._function, self._scale, self._accuracy = function, scale, accuracy
-        self._regimes = np.unique(regimes) if "regime" in function.uses else np.zeros(1, int)
+        self.breaks = Breaks(function, regimes, scale)
         self.constant = None if function.uses else float(function())
         #: The size of the expected penalty near 0, whatever its sign.
         self.typical = 0.0
         self._known: dict[tuple[int, int, int], dict[tuple[float, float], Array]] = {}
 
-    def _breaks_along(self, name: str, other: float, regime: int) -> Array:
-        """The breaks in the variable `name`, with the other one fixed."""
-        function = self._function
-
-        def at(values: Array) -> dict[str, object]:
-            fixed = np.full(values.shape, other)
-            return {"before": fixed, "deficit": fixed, name: values, "regime": regime}
-
-        grid = self._scale * np.geomspace(1e-9, 1e9, 1800)
-        if callable(function.spec):
-            return smooth_pieces(lambda v: function.evaluate(at(v)) + 0 * v, grid[::6])[1]
-        count = len(function.switches(**at(grid[:1])))
-        found = [grid[:0]]
-        for k in range(count):
-            found.append(sign_changes(lambda v, k=k: function.switches(**at(v))[k], grid))  # type: ignore[misc]
-            grid = np.union1d(grid, found[-1])  # a narrow window opens round an inner switch
-        return np.concatenate(found)
-
-    @cached_property
-    def _levels(self) -> tuple[Array, Array, Array]:
-        """The breaks that lie at a fixed surplus, a fixed deficit, and a fixed sum of the two."""
-        found: dict[str, list[Array]] = {
-            name: [np.zeros(0)] for name in ("before", "deficit", "sum")
-        }
-        others = self._scale * np.array([1.3e-3, 2.9e-3, 0.61, 0.67, 7.1, 7.9, 1.1e3, 1.2e3])
-        for regime in self._regimes:
-            for name in self._function.uses - {"regime"}:
-                both = {"before", "deficit"} <= self._function.uses
-                lines = [self._breaks_along(name, v, regime) for v in others[: 8 if both else 1]]
-                if not both:
-                    found[name].append(lines[0])
-                    continue
-                sums = [line + other for line, other in zip(lines, others, strict=True)]
-                for kind, places in ((name, lines), ("sum", sums)):
-                    every = np.sort(np.concatenate(places))
-                    found[kind].append(every[1:][np.diff(every) <= 1e-12 * every[1:]])
-        before, deficit, total = (distinct(np.concatenate(part), 1e-11) for part in found.values())
-        return before, deficit, total
-
-    @property
-    def before_levels(self) -> Array:
-        """Surpluses at which the penalty jumps or bends."""
-        return self._levels[0]
-
-    @property
-    def deficit_levels(self) -> Array:
-        """Deficits at which the penalty jumps or bends."""
-        return self._levels[1]
-
-    @property
-    def reach(self) -> float:
-        """The largest claim at which the penalty is known to jump or bend."""
-        return float(self._levels[2].max(initial=0))
-
     def _offsets(self, most: float) -> Array:
         """Deficits that part an integral: the breaks, and a ladder so that no scale is missed."""
         near = self._scale * 6.0 ** np.arange(0, 8)
         far = near[-1] * 100.0 ** np.arange(1, np.log10(max(most / near[-1], 1)) / 2 + 1)
-        offsets = np.concatenate([[0.0], self.deficit_levels, near, far])
+        offsets = np.concatenate([[0.0], self.breaks.deficit, near, far])
         return offsets[offsets <= most]
 
     def _values(self, before: Array, deficit: Array, regime: int) -> Array:
@@ -127,7 +72,7 @@ class Penalty:
         row, a, b = _cells(np.column_stack([lo, top, marks]))
         _, weights, transform = lobatto(_NODES)
         result = np.zeros((len(z), size + 2))
-        for depth in range(60):
+        for depth in range(_DEEPEST + 1):
             x = _inset_nodes(a, b, b)
             # The deficit has its own nodes, so that it keeps its digits when the surplus is huge.
             y = _inset_nodes(np.maximum(z[row] - b, 0), z[row] - a, z[row])[::-1]
@@ -137,10 +82,13 @@ class Penalty:
             mass = weights @ np.abs(values) * share
             error = np.abs(transform[-2:] @ values).sum(axis=0) * share
             total = result[:, size] + np.bincount(row, mass, len(z))
-            noise = 100 * EPS * np.ptp(values, axis=0) * z[row] / width
+            # Nodes are placed only to rounding, except beside 0, where a pole may be.
+            reach = np.where(a == 0, b, z[row])
+            noise = 100 * EPS * np.ptp(values, axis=0) * reach / width
             done = error <= self._accuracy * total[row] + noise + FLOOR
-            done |= depth == 59 or len(row) > 150_000
-            if len(self.deficit_levels):  # a step's place is known only to rounding
+            done &= ~self.breaks.grazed(x, y, regime) | (b - a < 1e-7 * b)
+            done |= depth == _DEEPEST or len(row) > 150_000
+            if len(self.breaks.deficit):  # a step's place is known only to rounding
                 error += 2 * EPS * np.abs(values).max(axis=0) * z[row] / width
             t = ((a - lo[row]) / width + share * lobatto(_NODES)[0][:, None])[:, done]
             add_moments(
@@ -151,7 +99,7 @@ class Penalty:
             if done.all():
                 break
             row, a, b = (np.repeat(part[~done], 2) for part in (row, a, b))
-            a[1::2] = b[::2] = (a[::2] + b[::2]) / 2
+            a[1::2] = b[::2] = (a[::2] + b[::2]) / np.where((a[::2] == 0) & (depth > 3), 8, 2)
         return result
 
     def _on_cells(
@@ -186,8 +134,8 @@ class Penalty:
         if "deficit" not in self._function.uses:
             offsets = offsets[:1]
         inner = np.where(offsets < 40 * (hi - lo)[:, None], offsets, 0.0)
-        inner = np.where(np.isin(offsets, self.deficit_levels), offsets, inner)
-        sums = np.broadcast_to(np.append(self._levels[2], end), (len(lo), len(self._levels[2]) + 1))
+        inner = np.where(np.isin(offsets, self.breaks.deficit), offsets, inner)
+        sums = np.tile(np.append(self.breaks.claim, end), (len(lo), 1))
         marks = np.hstack([lo[:, None] + offsets, hi[:, None] + inner, sums])
         panel, a, b = _cells(np.clip(marks, lo[:, None], np.maximum(end, lo[:, None])))
         alive = tail.at(a) > tail.at(b)
@@ -221,19 +169,21 @@ class Penalty:
 
     def _left_out(self, tail: Tail, lo: Array, hi: Array, end: float, regime: int) -> Array:
         """A bound on what the claims above `end` add, from how fast their share is falling."""
-        z = np.repeat([end / 4, end / 2], len(lo))
-        given = self._given_claim(np.tile(lo, 2), np.tile(hi, 2), np.maximum(z, lo[0]), regime, 1)
-        earlier, last = np.split(given[:, 1] * tail.at(z), 2)
-        far = hi < end / 40
-        if (far & (last > 0.9999 * earlier) & (earlier > 0)).any():
-            raise SolveError(_INFINITE)
-        return 20 * last * far / (1 - np.minimum(last / np.maximum(earlier, 1e-300), 0.9999))
+        far, bounds = hi < end / 40, np.zeros(len(lo))
+        if far.any():
+            z = np.repeat([end / 4, end / 2], far.sum())
+            given = self._given_claim(np.tile(lo[far], 2), np.tile(hi[far], 2), z, regime, 1)
+            earlier, last = np.split(given[:, 1] * tail.at(z), 2)
+            if ((last > 0.9999 * earlier) & (earlier > 0)).any():
+                raise SolveError(_INFINITE)
+            bounds[far] = 20 * last / (1 - np.minimum(last / np.maximum(earlier, 1e-300), 0.9999))
+        return bounds
 
     def _on_steps(self, tail: Tail, lo: Array, hi: Array, regime: int, size: int) -> Array:
         """The correction for atoms just where the penalty steps, which count as below it so far."""
         correction = np.zeros((len(lo), size))
         nodes, weights = gauss(_NODES)
-        for level in self._levels[2] if tail.atoms is not None else ():
+        for level in self.breaks.claim if tail.atoms is not None else ():
             atoms = tail.law.atoms
             for z, chance in np.column_stack(atoms)[np.isclose(atoms[0], level, 1e-12, 0)]:
                 span = np.clip(z - lo, 0, hi - lo)

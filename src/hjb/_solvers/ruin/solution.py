@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hjb._errors import SolveError, collect_warnings, warn
+from hjb._expressions import Coefficient
 from hjb._results import Estimate, Solution
 from hjb._statements.markov import reachable
 from hjb._statements.requests import Report, Settings
@@ -49,6 +50,7 @@ class RuinSolution(Solution):
         self.notes += problem.terms.notes
         self._tails: dict[int, Tail] = {}
         self._chains: dict[bytes, Chain] = {}
+        self._penalties: dict[tuple[Any, Chain], Penalty] = {}
         moves = problem.process.generator.copy()
         for event in problem.process.jumps:
             moves[event.regime or 0, event.next or 0] = 1.0
@@ -216,14 +218,23 @@ class RuinSolution(Solution):
         for k, row in enumerate(first):
             yield self._chain(members[row]), np.flatnonzero(group.ravel() == k)
 
+    def _penalty(self, function: Coefficient, chain: Chain) -> Penalty:
+        """The penalty with its integrals so far, which reports on one expression share."""
+        key = function.spec, chain
+        if callable(function.spec) or key not in self._penalties:
+            accuracy = max(1e-4 * self.settings.tol, 1e-14)
+            penalty = Penalty(function, chain.terms.visible[chain.states], chain.scale, accuracy)
+            if callable(function.spec):  # it may read something that changes between calls
+                return penalty
+            self._penalties[key] = penalty
+        return self._penalties[key]
+
     def _task(self, question: Question, chain: Chain, rows: Index) -> Task:
-        accuracy = max(1e-4 * self.settings.tol, 1e-14)
-        regimes = chain.terms.visible[chain.states]
         return Task(
             chain,
             question.x[rows],
             question.starts[np.ix_(rows, chain.states)],
-            Penalty(question.penalty, regimes, chain.scale, accuracy),
+            self._penalty(question.penalty, chain),
             question.oscillation[chain.states] * chain.creeps,
             question.discount,
             maximum=float(question.maximum[rows[0]]),

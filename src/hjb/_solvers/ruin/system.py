@@ -7,7 +7,7 @@ from there to infinity: a balance of fluxes then fixes it, however heavy the tai
 
 import numpy as np
 
-from .jumps import JumpBlocks, landing_beyond
+from .jumps import landing_beyond
 from .legendre import Array, Index, basis, norms, signs
 from .linear import Blocks, Matrix
 from .motion import motion
@@ -21,7 +21,7 @@ class System:
     as reached by motion and by income.
     """
 
-    def __init__(self, task: Task, edges: Array, size: int, known: list[JumpBlocks]) -> None:
+    def __init__(self, task: Task, edges: Array, size: int) -> None:
         chain = task.chain
         self.task, self.edges, self.size, self.widths = task, edges, size, np.diff(edges)
         self.shape = (len(self.widths), chain.count, size)
@@ -30,7 +30,7 @@ class System:
         self._last = self._block.size
         self._motion = motion(chain, edges, size)
         self.outside = self._outside()
-        terms = [*self._local_terms(), *self._jump_terms(known), *self._closure_terms()]
+        terms = [*self._local_terms(), *self._jump_terms(), *self._closure_terms()]
         self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
         self.load_errors, self.balance_error = np.zeros(self.shape[:2]), 0.0
         self.loads = self._penalty_loads() if task.before is None else self._spikes(task.before)
@@ -58,9 +58,9 @@ class System:
         ]
         return [(i.ravel(), j.ravel(), part.reshape(-1, size, size)) for i, j, part in terms]
 
-    def _jump_terms(self, known: list[JumpBlocks]) -> list[Blocks]:
-        terms = []
-        for jumps, blocks_of in zip(self.task.chain.jumps, known, strict=True):
+    def _jump_terms(self) -> list[Blocks]:
+        terms, chain = [], self.task.chain
+        for jumps, blocks_of in zip(chain.jumps, chain.blocks(self.size), strict=True):
             row, column, blocks = blocks_of.on(self.edges)
             blocks = blocks * (norms(self.size) / self.widths[row, None])[..., None]
             for i, j in zip(*np.nonzero(jumps.rates), strict=True):

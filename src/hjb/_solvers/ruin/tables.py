@@ -1,11 +1,12 @@
 """Piecewise Chebyshev tables of a function of one variable, and the search for its breaks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from .legendre import EPS, Array, Index
+from .legendre import EPS, Array, Index, gauss
 
 NODES = 20
 _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
@@ -13,6 +14,7 @@ _POINTS = (1 - np.cos(_ANGLES)) / 2
 _TRANSFORM = np.cos(np.arange(NODES)[:, None] * (np.pi - _ANGLES)) * 2 / NODES
 _TRANSFORM[0] /= 2
 _MOST_CELLS = 40_000
+_IN_CACHE = 10_000  # numbers
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,31 @@ class Table:
     knots: Array
     coefficients: Array  # (NODES, cells)
     errors: Array
+    _at_nodes: dict[int, Array] = field(default_factory=dict)
+
+    @cached_property
+    def widths(self) -> Array:
+        """The lengths of the cells."""
+        return np.diff(self.knots)
+
+    @cached_property
+    def felt(self) -> Index:
+        """For each cell, the first one from which the integral is nothing beside that after it."""
+        rest = np.cumsum((np.abs(self.coefficients[0]) * self.widths)[::-1])[::-1]
+        return np.searchsorted(-rest, -1e-22 * np.append(rest[1:], 0.0), side="right")
+
+    def at_nodes(self, count: int) -> Array:
+        """The values at `count` Gauss nodes of every cell."""
+        if count not in self._at_nodes:
+            angles = np.arccos(2 * gauss(count)[0] - 1)
+            self._at_nodes[count] = np.cos(np.outer(angles, np.arange(NODES))) @ self.coefficients
+        return self._at_nodes[count]
 
     def evaluate(self, cell: Index, t: Array) -> Array:
         """The values at the fractions `t[..., j]` of the cells `cell[j]`."""
+        if t.size > _IN_CACHE and (step := _IN_CACHE * len(cell) // t.size) > 0:
+            parts = [slice(k, k + step) for k in range(0, len(cell), step)]
+            return np.concatenate([self.evaluate(cell[k], t[..., k]) for k in parts], axis=-1)
         twice = 4 * t - 2
         coefficients = self.coefficients[:, cell]
         later, current = np.zeros_like(t), np.zeros_like(t)
@@ -44,12 +68,17 @@ class Table:
 
 
 def tabulate_tail(
-    function: Callable[[Array], tuple[Array, Array]], knots: Array, scale: float, floor: float
+    function: Callable[[Array], tuple[Array, Array]],
+    doubt: Callable[[Array], Array],
+    knots: Array,
+    scale: float,
+    floor: float,
 ) -> Table:
     """Tabulate a survival function to rounding, relative to its own size, down to `floor`.
 
     `function` gives the values and the magnitudes that their rounding is relative to. A function
-    with more noise than rounding is tabulated down to its noise, which `errors` then holds.
+    with more noise than rounding is tabulated down to its noise, which `errors` then holds, and
+    none much further than the `doubt` in its values.
     """
     lo, hi = knots[:-1], knots[1:]
     before = np.full(len(lo), np.inf)
@@ -68,6 +97,7 @@ def tabulate_tail(
         if kept:
             stalled &= np.roll(stalled, len(lo) // 2)
         noisy = stalled & (error < np.maximum(1e-9 * top, 4 * EPS))
+        noisy |= error < np.minimum(doubt(hi) / 30, 1e-7 * top)
         done = (gentle & ((error <= rounding) | noisy)) | (top <= floor) | (width < 1e-12 * hi)
         done |= (lo == 0) & (error * width < 1e-3 * EPS * scale) & gentle
         done |= (top < 1e-30) & (width < 1e-3 * hi)  # where a law's own table gives out

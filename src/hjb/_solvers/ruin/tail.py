@@ -9,11 +9,12 @@ import numpy as np
 from hjb._laws import Law
 
 from .atoms import Atoms
-from .legendre import EPS, Array, add_moments, basis, from_moments, gauss, ranges
+from .legendre import EPS, Array, add_moments, from_moments, gauss, projection, ranges
 from .tables import NODES, Table, distinct, tabulate_tail
 
 FLOOR = 1e-290  # probabilities below this count as 0
 _MOST_BREAKS = 5000
+_PEAK = 2.5  # the density of the logarithm of the size, above which a peak is narrow
 _QUADRATURE = 30 * EPS  # the rounding in a matrix entry, as a relative error of the law
 
 
@@ -54,7 +55,18 @@ class Tail:
         stride = len(self.breaks) // _MOST_BREAKS + 1
         knots = distinct(np.concatenate([knots, self.breaks[::stride]]), 4 * EPS)
         knots = np.concatenate([[start], knots[(knots > start) & (knots < stop)], [stop]])
-        self._table = self._table.joined(tabulate_tail(self._smooth_part, knots, self.scale, FLOOR))
+        further = tabulate_tail(self._smooth_part, self.law.error_above, knots, self.scale, FLOOR)
+        self._table = self._table.joined(further)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the law has no atom, no break and no peak narrow enough to act like an atom."""
+        if self.atoms is not None or len(self.breaks):
+            return False
+        table = self._table
+        nodes, values = gauss(NODES)[0], table.at_nodes(NODES)
+        slopes = -np.diff(values, axis=0) / np.diff(nodes)[:, None]
+        return bool((slopes * table.knots[:-1] < _PEAK * self.mass * table.widths).all())
 
     def at(self, z: Array) -> Array:
         """The probability of a jump above `z`."""
@@ -64,7 +76,7 @@ class Tail:
             knots = self._table.knots
             inside = z < knots[-1]
             cell = np.searchsorted(knots, z[inside], side="right") - 1
-            t = (z[inside] - knots[cell]) / np.diff(knots)[cell]
+            t = (z[inside] - knots[cell]) / self._table.widths[cell]
             result[inside] += self._table.evaluate(cell, t)
         return result
 
@@ -77,22 +89,27 @@ class Tail:
         if not self.continuous or not len(start):
             return result
         self.cover(1.01 * (start + width).max())
-        knots = self._table.knots
+        table, knots = self._table, self._table.knots
         first = np.searchsorted(knots, start, side="right") - 1
         stop = np.maximum(np.searchsorted(knots, start + width), first + 1)
         nodes, weights = gauss((count + NODES) // 2)
         within = (stop == first + 1) & (stop < len(knots))
-        cell = first[within]
-        t = (start[within] - knots[cell] + width[within] * nodes[:, None]) / np.diff(knots)[cell]
-        result[within] += self._table.evaluate(cell, t).T @ (basis(nodes, count) * weights).T
+        if within.any():
+            cell = first[within]
+            t = (start[within] - knots[cell] + width[within] * nodes[:, None]) / table.widths[cell]
+            result[within] += table.evaluate(cell, t).T @ projection(len(nodes), count)
 
-        owner, cell = ranges(first, np.where(within, first, np.minimum(stop, len(knots) - 1)))
-        offset, length = knots[cell] - start[owner], width[owner]
-        lo = np.maximum(offset, 0)
-        span = np.minimum(knots[cell + 1] - start[owner], length) - lo
-        z = lo + span * nodes[:, None]
-        values = self._table.evaluate(cell, np.clip((z - offset) / np.diff(knots)[cell], 0, 1))
-        add_moments(result, owner, z / length, values * (weights[:, None] * (span / length)))
+        stop = np.minimum(stop, np.append(table.felt, 0)[first])
+        owner, cell = ranges(first, np.where(within, first, stop))
+        if len(owner):
+            offset, length = knots[cell] - start[owner], width[owner]
+            lo, hi = np.maximum(offset, 0), knots[cell + 1] - start[owner]
+            span = np.minimum(hi, length) - lo
+            z = lo + span * nodes[:, None]
+            values, cut = table.at_nodes(len(nodes))[:, cell], (offset < 0) | (hi > length)
+            t = (z[:, cut] - offset[cut]) / table.widths[cell[cut]]
+            values[:, cut] = table.evaluate(cell[cut], np.clip(t, 0, 1))
+            add_moments(result, owner, z / length, values * (weights[:, None] * (span / length)))
         return result
 
     def weights(self, start: Array, width: Array, count: int) -> Array:
@@ -107,5 +124,5 @@ class Tail:
         table, sizes = self._table, np.abs(self._table.coefficients[0])
         # A law states an absolute error. Far out, where it has less mass than that, it is relative.
         errors = table.errors + self.law.error * np.minimum(1, 100 * sizes) + _QUADRATURE * sizes
-        beyond = np.cumsum((errors * np.diff(table.knots))[::-1])[::-1]
+        beyond = np.cumsum((errors * table.widths)[::-1])[::-1]
         return steps + np.interp(z, table.knots, np.append(beyond, 0.0))

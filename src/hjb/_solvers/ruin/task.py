@@ -37,7 +37,7 @@ class Task:
     def levels(self) -> Array:
         """The positive surpluses at which a coefficient or the penalty is not smooth."""
         spikes = () if self.before is None else self.before
-        levels = np.concatenate([self.chain.breaks, self.penalty.before_levels, spikes])
+        levels = np.concatenate([self.chain.breaks, self.penalty.breaks.before, spikes])
         return levels[(levels > 0) & (levels < self.maximum)]
 
     @property
