@@ -1,6 +1,3 @@
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -50,11 +47,3 @@ def test_comparison():
     assert labels(values) == ["exact", "numerical"]
     assert np.nanmax(errors.lines[0].get_ydata()) == comparison.max_error
     assert list(convergence.lines[0].get_ydata()) == [s.max_error for s in comparison.convergence]
-
-
-def test_the_demo(write, capsys):
-    names = runpy.run_path(str(Path(__file__).parents[2] / "examples/investment.py"))
-    assert names["comparison"].agrees
-    assert names["threshold"] == pytest.approx(0.840930633626, abs=1e-6)
-    assert "0.840930633626" in capsys.readouterr().out
-    assert Path("out/figure1.png").stat().st_size > 10_000

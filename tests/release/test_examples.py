@@ -27,8 +27,9 @@ def agree(estimate, true):
     return np.all(abs(estimate.value - true) <= estimate.error + 1e-12 * abs(true))
 
 
-def test_investment():
+def test_investment(capsys):
     names = run("investment.py")
+    assert names["comparison"].agrees and "0.840930633626" in capsys.readouterr().out
     assert names["threshold"] == pytest.approx(0.840930633626, abs=1e-8)
     assert Path("out/figure1.png").stat().st_size > 10_000
 

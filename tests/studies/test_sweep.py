@@ -98,6 +98,14 @@ def test_the_papers_figure_2_is_one_command(run):
     assert [line.get_label() for line in axes.lines] == ["1.1", "1", "0.9"]
 
 
+def test_plots_name_the_point_of_each_column(surplus):
+    report = {"ruin": {"of": "ruin_probability", "at": {"x": [0, "2*mean"]}}}
+    table = hjb.sweep(surplus.replace(report=report), {"mean": [1, 2]})
+    assert table.attrs["at"] == {"ruin_1": "x = 0", "ruin_2": "x = 2*mean"}
+    (axes,) = hjb.plot_sweep(table).axes
+    assert [line.get_label() for line in axes.lines] == ["ruin at x = 0", "ruin at x = 2*mean"]
+
+
 def test_the_default_report_stays_at_the_same_points(surplus):
     with pytest.warns(hjb.HJBWarning, match="no .report.") as caught:
         table = hjb.sweep(surplus.replace(report={}), {"mean": [1, 50]})

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 @shared.set_option
 @shared.solver_options
 @click.option("--no-convergence", is_flag=True, help="Leave out the convergence table.")
-@click.option("--paths", type=click.IntRange(min=2), help="Paths to simulate, if it comes to that.")
-@click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of that simulation.")
+@shared.paths_option
+@shared.seed_option
 @shared.plot_option
 @shared.json_option
 def command(
@@ -39,7 +39,7 @@ def command(
     formulas: Sequence[str],
     changes: Sequence[str],
     no_convergence: bool,
-    paths: int | None,
+    paths: Any,
     seed: int,
     plot: str | None,
     as_json: bool,

@@ -12,7 +12,7 @@ from hjb._cli import shared
 @shared.json_option
 def command(as_json: bool) -> None:
     """List the catalogue's models."""
-    from hjb._studies.tables import Table
+    from hjb._studies.tables import TextTable
 
     entries = hjb.models().values()
     if as_json:
@@ -21,5 +21,5 @@ def command(as_json: bool) -> None:
         click.echo(json.dumps({"models": listed}))
         return
     rows = [(e.name, e.title + (" (reconstructed)" if e.reconstructed else "")) for e in entries]
-    click.echo(Table(("model", "what it is"), rows))
+    click.echo(TextTable(("model", "what it is"), rows))
     click.echo("\nhjb show MODEL describes one, and hjb solve MODEL solves it.")

@@ -34,6 +34,10 @@ set_option = click.option(
     help="Change a parameter. May be repeated.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+paths_option = click.option(
+    "--paths", type=float, metavar="N", help="Paths to simulate for each number (20,000)."
+)
+seed_option = click.option("--seed", default=0, help="The same seed gives the same paths.")
 plot_option = click.option(
     "--plot",
     metavar="PATH",

@@ -14,8 +14,8 @@ from hjb._errors import InputError
 
 @click.command("simulate")
 @shared.source_argument
-@click.option("--paths", type=float, metavar="N", help="Paths for each number (20,000).")
-@click.option("--seed", type=int, default=0, help="The same seed gives the same results.")
+@shared.paths_option
+@shared.seed_option
 @click.option(
     "--policy",
     multiple=True,
@@ -40,7 +40,7 @@ def command(
 
     \b
     hjb simulate problem.toml --paths 100000 --seed 1 --plot paths.png
-    hjb simulate technology-investment --policy a=1 --policy "stop=x >= 2"
+    hjb simulate technology-investment --policy a=1 --policy "invest=x >= 2"
     """
     from hjb._shadowing import require_own
     from hjb._studies.simulate import DEFAULT_PATHS, simulate

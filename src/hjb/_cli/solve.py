@@ -86,7 +86,7 @@ def json_reports(solution: "Solution") -> dict[str, dict[str, Any]]:
 
 
 def _level_table(solution: "Solution") -> str:
-    from hjb._studies.tables import Table
+    from hjb._studies.tables import TextTable
 
     formats = {"nodes": "d", "steps": "d", "iterations": "d"}
     formats |= {"residual": ".1e", "error": ".1e", "order": ".2f"}
@@ -94,4 +94,4 @@ def _level_table(solution: "Solution") -> str:
         ["" if (v := getattr(level, name)) is None else format(v, f) for name, f in formats.items()]
         for level in solution.levels
     ]
-    return str(Table(list(formats), rows))
+    return str(TextTable(list(formats), rows))

@@ -57,7 +57,7 @@ def plot(
             break
     value = solution._sketch(points).reshape(shape)
     cells = [
-        np.ptp(np.searchsorted(solution.grid[n], z)) for n, z in zip(pair, (x, y), strict=True)
+        int(np.ptp(np.searchsorted(solution.grid[n], z))) for n, z in zip(pair, (x, y), strict=True)
     ]
     shares = _shares(policy.action.reshape(shape), len(terms.action_names), cells[::-1])
     action = shares.argmax(axis=0) - 1
@@ -144,7 +144,7 @@ def _heat(figure: Figure, panel: Axes, x: NDArray, y: NDArray, z: NDArray, title
 
 def _regions(panel: Axes, x: NDArray, y: NDArray, action: NDArray, names: Sequence[str]) -> None:
     colors = [_CONTINUING, *map(color, range(len(names)))]
-    limits = {"vmin": -1.5, "vmax": len(names) - 0.5}
+    limits: dict[str, Any] = {"vmin": -1.5, "vmax": len(names) - 0.5}
     panel.pcolormesh(x, y, action, cmap=ListedColormap(colors), rasterized=True, **limits)
     labels = ["continue", *names]
     shown = [

@@ -76,7 +76,7 @@ def plot_sweep(
             _heat_map(axes, table, along, up, name)
         else:
             _curves(axes, table, varying, columns)
-            axes.set_ylabel(look.text(name))
+            axes.set_ylabel(_title(table, name))
     for axes in panels[len(shown) :]:
         axes.remove()
     if len(groups) > len(shown):
@@ -120,6 +120,15 @@ def _word(value: Any) -> str:
     return look.text(f"{value:g}" if isinstance(value, float) else str(value).removeprefix("'"))
 
 
+def _title(table: "pd.DataFrame", column: str) -> str:
+    """Name a column by its point, which a table read back from a file does not know."""
+    at = table.attrs.get("at", {})
+    if column not in at:
+        return look.text(column)
+    stem = re.sub(r"_\d+$", "", column)
+    return look.text(f"{stem if f'{stem}_2' in at else column} at {at[column]}")
+
+
 def _is_geometric(column: "pd.Series") -> bool:
     points = np.unique(column)
     if len(points) < 3 or points[0] <= 0 or points[-1] < 10 * points[0]:
@@ -149,7 +158,7 @@ def _curves(axes: Axes, table: "pd.DataFrame", varying: list[str], columns: list
         colour: Any = look.color(index)
         if count > _MOST_CURVES:
             colour = graded.to_rgba(key[0]) if graded else colormaps["viridis"](index / count)
-        label = ", ".join(map(_word, key)) if others else look.text(column)
+        label = ", ".join(map(_word, key)) if others else _title(table, column)
         marker = "o" if len(rows) <= 15 or not numeric or np.isnan(y).any() else None
         line = "-" if numeric else "none"
         axes.plot(x, y, color=colour, label=label, marker=marker, markersize=3.5, linestyle=line)
@@ -196,4 +205,4 @@ def _heat_map(axes: Axes, table: "pd.DataFrame", along: str, up: str, column: st
     norm = LogNorm() if look.suits_log(values.compressed()) else None
     mesh = axes.pcolormesh(*edges, values, norm=norm, cmap="viridis", rasterized=True)
     axes.grid(False)
-    axes.figure.colorbar(mesh, ax=axes, label=look.text(column))
+    axes.figure.colorbar(mesh, ax=axes, label=_title(table, column))

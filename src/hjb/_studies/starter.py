@@ -11,7 +11,7 @@ import numpy as np
 
 from hjb._statements.model import Model
 from hjb._statements.problem import Problem
-from hjb._studies.tables import Table
+from hjb._studies.tables import TextTable
 
 _SECTIONS = ("controls", "criterion", "laws", "parameters", "solver", "report")
 _LISTS = ("jumps", "singular", "impulses", "claims", "income")
@@ -39,7 +39,7 @@ def _description(model: Model, values: Mapping[str, Any]) -> str:
     parts = [
         f"{model.name}: {model.title}",
         textwrap.indent(textwrap.dedent(model.equation).strip("\n"), "  "),
-        str(Table(("parameter", "value", "meaning"), rows)),
+        str(TextTable(("parameter", "value", "meaning"), rows)),
         textwrap.fill(f"Source: {model.source}", 96) if model.source else "",
         caveat if model.reconstructed else "",
     ]

@@ -12,7 +12,7 @@ from hjb._statements.requests import Report
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """A header and rows of text. A column that is empty in every row is not shown.
 
     `headings` maps the index of a row to a line that goes above it, across the table.

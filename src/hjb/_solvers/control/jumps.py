@@ -11,6 +11,7 @@ from hjb._errors import InputError
 from hjb._solvers.control.arrival import Arrival, Targets
 from hjb._solvers.control.landings import choices_onto, landing_rule
 from hjb._solvers.control.rows import Links, Rows
+from hjb._solvers.control.staircase import averaged
 from hjb._statements.process import Event
 
 
@@ -64,6 +65,7 @@ class JumpTerm:
         chance = np.ascontiguousarray(chance.T)
         moments = [part.reshape(shape) for part in self._take_short(flat, moved, chance)]
         found = self.targets.locate(flat, moved, chance, regime)
+        found = averaged(found, self.jump, self.targets, flat, regime)
         parts: list[Any] = [part.reshape(*part.shape[:-1], *shape) for part in found[:-1]]
         return Leap(Arrival._make([*parts, found.crossed]), *moments)
 

@@ -67,6 +67,19 @@ def landing_rule(
     return {name: np.broadcast_to(y, sizes.shape) for name, y in landing.items()}, weights
 
 
+def size_onto(to: Coefficient, values: Mapping[str, Any], probes: Array, end: float) -> Array:
+    """Return for each node the first size among `probes` that lands on `end`; NaN if none does."""
+    columns = {k: np.reshape(v, (-1, 1)) if np.ndim(v) else v for k, v in values.items()}
+    rows = max(np.size(v) for v in values.values())
+
+    def landing(size: Array) -> Array:
+        return np.broadcast_to(to.evaluate({**columns, "size": size}), size.shape)
+
+    with np.errstate(all="ignore"):
+        (sizes,) = _crossings(landing, np.broadcast_to(probes, (rows, len(probes))), [end])
+    return sizes[:, 0] if sizes.size else np.full(rows, np.nan)
+
+
 def choices_onto(
     to: Coefficient, values: Mapping[str, Any], control: str, scan: Array, end: float, side: int
 ) -> Array:

@@ -110,7 +110,18 @@ class Stencil:
             left, right = d.slopes(guess)
             bend = np.where(d.inner, np.abs(right - left) * d.span, -1.0)
             self.rough |= d.inner & d.widened(bend >= _LOST * size, 1)
-            d.smooth = d.inner & ~d.widened(bend >= _ROUGH * size, 1)
+            steep = (bend >= _ROUGH * size) | self._overturned(d, left, right)
+            d.smooth = d.inner & ~d.widened(steep, 1)
+
+    def _overturned(self, d: Direction, left: NDArray, right: NDArray) -> NDArray | bool:
+        """Return where the correction could reverse a slope, away from any peak or trough.
+
+        An unbounded control would get something for nothing there.
+        """
+        if len(self.directions) > 1:
+            return False
+        sharp = d.inner & (np.abs(right - left) > 0.6 * np.maximum(np.abs(left), np.abs(right)))
+        return sharp & ~d.widened(d.inner & (left * right <= 0), 2) if sharp.any() else False
 
     def retreat(self, v: NDArray) -> bool:
         """Turn the correction off where `v` has become unresolved. Return whether it did."""
@@ -118,7 +129,8 @@ class Stencil:
         for d in self.directions:
             if d.smooth.any():
                 left, right = d.slopes(v)
-                lost = d.smooth & (np.abs(right - left) * d.span > _LOST * self.mesh.nearby(v))
+                lost = np.abs(right - left) * d.span > _LOST * self.mesh.nearby(v)
+                lost = d.smooth & (lost | self._overturned(d, left, right))
                 if lost.any():
                     d.smooth, changed = d.smooth & ~d.widened(lost, 2), True
         self.retreated |= changed

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from hjb._results import Estimate, Solution
 from hjb._statements.requests import Report
 from hjb._studies.explicit import ROUNDING, distance
-from hjb._studies.tables import Table, number, place, small
+from hjb._studies.tables import TextTable, number, place, small
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,7 +141,7 @@ class Comparison:
 
         return draw("comparison", self, path)
 
-    def _parts(self) -> list[str | Table]:
+    def _parts(self) -> list[str | TextTable]:
         exact = self.against == "exact"
         other, gap = ("exact", "true error") if exact else ("simulated", "difference")
         header = ("report", "at", "numerical", "estimated error", other, "its error", gap, "agrees")
@@ -158,7 +158,7 @@ class Comparison:
             )
             for p in self.points
         ]
-        parts: list[str | Table] = [self.solution._heading(), Table(header, rows)]
+        parts: list[str | TextTable] = [self.solution._heading(), TextTable(header, rows)]
         if self._curve.axes:
             at = self._curve.report.at
             spans = [f"{n} from {at[n].min():g} to {at[n].max():g}" for n in self._curve.axes]
@@ -169,7 +169,7 @@ class Comparison:
             )
         return [*parts, *self._convergence_parts(), *self.notes]
 
-    def _convergence_parts(self) -> list[str | Table]:
+    def _convergence_parts(self) -> list[str | TextTable]:
         if not self.convergence:
             return []
         header = ("tol", "nodes", "maximum error", "mean error", "estimated error", "order")
@@ -184,7 +184,7 @@ class Comparison:
         ]
         plain = self.convergence[0].tol is None
         how = "on plain grids, without extrapolation" if plain else "as the tolerance falls"
-        return [f"Convergence {how}:", Table(header, rows)]
+        return [f"Convergence {how}:", TextTable(header, rows)]
 
     def __str__(self) -> str:
         return "\n\n".join(map(str, self._parts())).replace(":\n\n", ":\n")
@@ -195,6 +195,6 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return "".join(
-            part.html() if isinstance(part, Table) else f"<p>{html.escape(part)}</p>"
+            part.html() if isinstance(part, TextTable) else f"<p>{html.escape(part)}</p>"
             for part in self._parts()
         )

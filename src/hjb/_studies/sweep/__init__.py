@@ -9,7 +9,7 @@ from hjb._errors import InputError, warn
 from hjb._statements.problem import Problem
 from hjb._studies.sweep import workers
 from hjb._studies.sweep.identity import fingerprint
-from hjb._studies.sweep.plan import make_job, open_table
+from hjb._studies.sweep.plan import make_job, open_table, reported_points
 from hjb._studies.sweep.points import Point, Points, sweepable
 from hjb._studies.sweep.scenarios import read_scenarios
 from hjb._studies.sweep.table import Table
@@ -70,7 +70,7 @@ def sweep(
     DataFrame
         A row for each point: the parameters, ``NAME`` and ``NAME_error`` for each report
         (``NAME_1``, ``NAME_1_error``, ... if it has several values), ``status`` (``"ok"``, or
-        why not) and ``warnings``.
+        why not) and ``warnings``. Its ``attrs["at"]`` gives the point of each such column.
     """
     if not isinstance(problem, Problem):
         raise InputError(
@@ -122,6 +122,7 @@ def fill_table(
     )
     with _runner(job, jobs, scheduler) as run:
         table = open_table(points, identity, out, resume, overwrite)
+        table.at = reported_points(job)
         keys = [table.key(point.labels) for point in points]
         done = sum(key in table for key in keys)
         if done < len(table):

@@ -15,6 +15,7 @@ from hjb._studies.sweep.job import Job
 from hjb._studies.sweep.points import Points, change
 from hjb._studies.sweep.resume import restore
 from hjb._studies.sweep.table import CLOSING, Table
+from hjb._studies.tables import place
 
 
 def make_job(problem: Problem, points: Points, measure: Any, exact: bool, window: Any) -> Job:
@@ -54,6 +55,20 @@ def _with_default_report(problem: Problem, points: Points, window: Any) -> Probl
             warn(f"There is no [report], so the table holds {'; '.join(places)}.")
         return problem.replace(report=table)
     raise InputError("report is missing, and the first points do not solve. Say what to tabulate.")
+
+
+def reported_points(job: Job) -> dict[str, str]:
+    """Return the point of each column, in the statement's words: an expression may move."""
+    found = {}
+    for report in job.problem.reports if job.measure is None else ():
+        given = job.problem.report[report.name].get("at", {})
+        axes = np.broadcast_arrays(*(np.array(where, object, ndmin=1) for where in given.values()))
+        points = [place(dict(zip(given, point, strict=True))) for point in zip(*axes, strict=True)]
+        if len(points) == 1:
+            found[report.name] = points[0]
+        elif report.of != "thresholds":  # There may be any number of those at each point.
+            found |= {f"{report.name}_{i}": point for i, point in enumerate(points, 1)}
+    return found
 
 
 def open_table(points: Points, problem: str, out: Any, resume: bool, overwrite: bool) -> Table:

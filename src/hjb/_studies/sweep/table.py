@@ -61,7 +61,8 @@ def _line(row: Iterable[str]) -> str:
 class Table:
     """The rows so far, mirrored in a file if there is one.
 
-    Each row is held as its line of text, so memory grows no faster than the file.
+    Each row is held as its line of text, so memory grows no faster than the file. `at` says,
+    for a reader, at which point each column is reported.
     """
 
     def __init__(self, parameters: Sequence[str], problem: str, path: Path | None) -> None:
@@ -70,6 +71,7 @@ class Table:
         self.path = path
         self.results: list[str] = []
         self.extras: list[str] = []
+        self.at: dict[str, str] = {}
         self._lines: dict[str, str] = {}
         self._size: int | None = None
 
@@ -221,7 +223,9 @@ class Table:
         for record in self.records(keys):
             for column, values in data.items():
                 values.append((cells.read if column in numeric else cells.plain)(record[column]))
-        return pd.DataFrame(data)
+        frame = pd.DataFrame(data)
+        frame.attrs["at"] = dict(self.at)
+        return frame
 
 
 def _past_numbered(

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hjb._statements.model import Model
-from hjb._studies.tables import Table, number, small
+from hjb._studies.tables import TextTable, number, small
 from hjb._studies.validate.checks import AGREES, ERRATUM, MISSES, Check
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Section:
         """Return each distinct reason for an erratum or a miss; the table cites them by number."""
         return list(dict.fromkeys(check.reason for check in self.checks if check.reason))
 
-    def table(self) -> Table:
+    def table(self) -> TextTable:
         """Return the checks, under a heading wherever the label or the setting changes."""
         reasons, above = self.reasons(), None
         rows: list[tuple[str, ...]] = []
@@ -51,7 +51,7 @@ class Section:
                 )
             )
         header = ("quantity", "printed", "reference", "exact", "numerical")
-        return Table((*header, "true error", "estimated", "verdict"), rows, headings)
+        return TextTable((*header, "true error", "estimated", "verdict"), rows, headings)
 
     def __str__(self) -> str:
         mark = " (reconstructed)" if self.model.reconstructed else ""

@@ -11,6 +11,7 @@ import grids
 from hjb._errors import InputError, SolveError
 from hjb._solvers.control.horizon.history import History
 from hjb._solvers.control.horizon.kinks import state_kinks, time_breaks
+from hjb._solvers.control.horizon.marching import Method
 from hjb._solvers.control.horizon.refinement import MOST_UNKNOWNS
 from hjb._solvers.control.horizon.solution import GridSolution, HorizonSolution
 from hjb._solvers.control.horizon.target import read_target
@@ -52,14 +53,7 @@ def _on_given_grid(problem: ControlProblem, settings: Settings) -> GridSolution:
         )
     breaks = time_breaks(problem, {name: float(np.median(x))})
     on_kink = np.isclose(x[1:-1, None], state_kinks(problem, x), 1e-12, 0).any(axis=1)
-    history = History(
-        problem,
-        x,
-        np.flatnonzero(on_kink) + 1,
-        Timeline.plan(problem.terms.horizon, int(steps), list(breaks)),
-        method=settings.method or "policy-iteration",
-        tol=1e-10,
-        floor=1e-100,
-        quadrature=10,
-    )
+    timeline = Timeline.plan(problem.terms.horizon, int(steps), list(breaks))
+    how = Method(settings.method or "policy-iteration", tol=1e-10, floor=1e-100, quadrature=10)
+    history = History(problem, x, np.flatnonzero(on_kink) + 1, timeline, how)
     return GridSolution(problem, settings, history)

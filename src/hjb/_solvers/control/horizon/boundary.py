@@ -95,7 +95,7 @@ class Boundary:
         (cells,) = np.nonzero(np.diff(labels))
         starts = np.concatenate([[0], cells + 1, [len(x)]])
         edges, doubt = (x[cells] + x[cells + 1]) / 2, np.full(len(cells), np.nan)
-        for k, cell in enumerate(cells):
+        for k, cell in enumerate(cells.tolist()):
             if cell == 0:
                 edges[k] = x[0]
             elif cell == len(x) - 2:

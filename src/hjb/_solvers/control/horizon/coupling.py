@@ -1,9 +1,4 @@
-"""Cheap time steps for jumps and regimes, which couple each node to many others.
-
-Where no control moves a jump's landings they are tabled once as a matrix. And since a jump within
-one step is unlikely, the step's equations are solved by a few banded solves with the coupling on
-the right-hand side, instead of a dense factorisation.
-"""
+"""Jumps whose landings no control moves, tabled once as a matrix for all the steps."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,14 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control import direct
 from hjb._solvers.control.arrival import Arrival
 from hjb._solvers.control.jumps import JumpTerm, Leap
-from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Block, Rows
 
 _SPARSE_SHARE = 0.3
-_MOST_SWEEPS = 40
 
 
 class _TabledArrival(Arrival):
@@ -65,41 +57,3 @@ class TabledJump(JumpTerm):
         rate = np.broadcast_to(self.rate(values), nodes.shape)
         rows.blocks.append(Block(arrival.matrix, arrival.total, rate))
         return leaving + rate * np.abs(arrival.total), barred
-
-
-def split_factor(impulses: bool, negligible: NDArray) -> direct.Factor:
-    """Return a way to factor a step's equations, to an error that is `negligible` at each node.
-
-    Impulses take no time, so their links cannot wait on the right-hand side.
-    """
-
-    def factor(rows: Rows, mesh: Mesh) -> direct.Solver:
-        far = {k: band for k, band in rows.bands.items() if abs(k) >= mesh.per_regime}
-        zero = np.zeros(mesh.size)
-        coupling = Rows(zero, zero, far, [] if impulses else rows.links, rows.blocks)
-        outflow = coupling.outflow()
-        coupled = outflow != 0
-        if not coupled.any():
-            return direct.factor(rows, mesh)
-        # The chance of a jump before the step is over bounds the error that a sweep leaves.
-        chance = np.abs(outflow[coupled]) / (np.abs(outflow) + np.maximum(rows.kill, 0))[coupled]
-        slowness = 1.3 * chance.max()
-        if slowness > (0.1 if mesh.size < 150 else 0.6):
-            return direct.factor(rows, mesh)
-        bands = {k: band for k, band in rows.bands.items() if k not in far}
-        near = direct.factor(
-            Rows(rows.kill + outflow, zero, bands, rows.links if impulses else []), mesh
-        )
-
-        def solve(b: NDArray) -> NDArray:
-            x = change = near(b)
-            for _ in range(_MOST_SWEEPS):
-                if (np.abs(change) * slowness <= negligible + 1e-12 * np.abs(x)).all():
-                    break
-                change = near(coupling.residual(change) + outflow * change)
-                x = x + change
-            return x
-
-        return solve
-
-    return factor

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._results import Level, progress
-from hjb._solvers.control.horizon.stepping import march
+from hjb._solvers.control.horizon.marching import March, Method
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.solution import Points
@@ -31,6 +31,8 @@ class History:
     choices : dict
     slip : float
         A bound on the relative error that the iterations have left.
+    rounds : int
+        The searches, or passes over the jumps, that it took.
     """
 
     def __init__(
@@ -39,11 +41,7 @@ class History:
         x: NDArray,
         knots: NDArray,
         timeline: Timeline,
-        *,
-        method: str,
-        tol: float,
-        floor: float,
-        quadrature: int,
+        how: Method,
         slack: NDArray | None = None,
     ) -> None:
         self.problem, self.x, self.knots, self.timeline = problem, x, knots, timeline
@@ -52,32 +50,25 @@ class History:
         self.values, self.labels = np.empty(shape), np.zeros(shape, dtype=np.int16)
         self.gains = np.empty((acting + 1 if acting else 0, *shape))
         self.choices = {name: np.zeros(shape) for name in terms.decision_names}
-        iterations, residual = 0, 0.0
-        steps = march(
-            problem,
-            mesh,
-            timeline,
-            method=method,
-            tol=tol,
-            floor=floor,
-            quadrature=quadrature,
-            slack=mesh.spread(0, np.ones(len(x)) if slack is None else slack),
-        )
-        for k, (scheme, solved) in enumerate(steps):
-            self.values[k].flat = solved.v
+        slack = mesh.spread(0, np.ones(len(x)) if slack is None else slack)
+        march = March(problem, mesh, timeline, how, slack)
+        for k, frame in enumerate(march):
+            self.values[k] = frame.v.reshape(mesh.shape)
             if acting:
-                self.labels[k].flat = solved.labels
-                for label in range(acting + 1):
-                    self.gains[label, k].flat = solved.gains[scheme.labels == label].max(axis=0)
-            for name, choice in solved.choices.items():
-                self.choices[name][k].flat = choice
-            iterations, residual = iterations + solved.iterations, max(residual, solved.residual)
+                self.labels[k] = frame.labels[frame.taken].reshape(mesh.shape)
+                gains = self.gains[:, k].reshape(acting + 1, -1)
+                gains[:] = frame.gains[1 : acting + 2]
+                for other in (0, *range(acting + 2, len(frame.gains))):  # the ways to continue
+                    np.maximum(gains[0], frame.gains[other], out=gains[0])
+            for name, choice in frame.choices.items():
+                self.choices[name][k] = choice.reshape(mesh.shape)
             if k % 32 == 31:
                 progress.report(f"{len(x)} nodes, {timeline.count} steps", k / timeline.count)
         self.values *= terms.sign
-        searched = terms.decision_names or method == "penalty"
-        self.slip = (tol if searched else 0.0) + timeline.count * 2e-15
-        self.level = Level(len(x), iterations, residual, steps=timeline.count)
+        iterated = march.rounds or how.name == "penalty"
+        self.slip = (how.tol if iterated else 0.0) + timeline.count * 2e-15
+        self.rounds = march.rounds
+        self.level = Level(len(x), march.iterations, march.residual, steps=timeline.count)
 
     def width(self, x: NDArray) -> NDArray:
         """Return the width of the cell at each point."""

@@ -10,6 +10,7 @@ from hjb._errors import InputError, SolveError
 from hjb._solvers.control.horizon.boundary import Boundary
 from hjb._solvers.control.horizon.history import History
 from hjb._solvers.control.horizon.kinks import time_breaks, time_swings
+from hjb._solvers.control.horizon.marching import Method
 from hjb._solvers.control.horizon.reach import Reach
 from hjb._solvers.control.horizon.spacing import Spacing
 from hjb._solvers.control.horizon.target import Target
@@ -35,30 +36,31 @@ class Layout:
     last: int
     timeline: Timeline
     zone: tuple[float, float]
-    floor: float = 1e-290
+    floor: float
+    shaped: bool
+    order: int = 2
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> History:
         """March on the grid with `space` times as many cells and `time` times as many steps."""
         (state,) = self.problem.process.states
         first, last = (0, len(self.nodes) - 1) if wide else (self.first, self.last)
-        x = grids.refine(self.nodes, space, self.knots)[first * space : last * space + 1]
+        x = grids.refine(self.nodes, space, list(self.knots))[first * space : last * space + 1]
         knots = (self.knots[(self.knots > first) & (self.knots < last)] - first) * space
         # Towards a cut the values are wrong anyway, and matter ever less.
         index, cut = np.arange(len(x)), (x[0] > state.lo, x[-1] < state.hi)
         lo, hi = np.searchsorted(x, self.zone)
         depth = cut[0] * np.maximum(lo - index, 0) / max(lo, 1)
         depth += cut[1] * np.maximum(index - hi, 0) / max(index[-1] - hi, 1)
-        return History(
-            self.problem,
-            x,
-            knots,
-            self.timeline.refined(time),
-            method=self.settings.method or "policy-iteration",
-            tol=self.settings.tol / 200,
-            floor=self.floor,
-            quadrature=min(5 + round(1.5 * np.log2(space)), 24),
-            slack=self.settings.tol ** -(depth**2),
+        how = Method(
+            self.settings.method or "policy-iteration",
+            self.settings.tol / 200,
+            self.floor,
+            min(5 + round(1.5 * np.log2(space)), 24),
+            self.order,
+            self.shaped,
         )
+        slack = self.settings.tol ** -(depth**2)
+        return History(self.problem, x, knots, self.timeline.refined(time), how, slack)
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,7 @@ class Designer:
         self.spacing = Spacing(self.reach, target.probes[self.name], self.soonest)
         self.span, self.watched = target.window, target.probes
         self.floor, self.finer = 1e-290, 1
+        self.shaped = bool(problem.terms.controls) and not problem.terms.action_names
         self.too_near = self.span  # cuts that have been found to matter
 
     def design(self) -> Design:
@@ -126,7 +129,8 @@ class Designer:
             allowed = self.settings.atol + self.settings.tol * size + 1e-300
             change = design.truncation(self.watched)
             if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
-                return replace(design, layout=replace(layout, floor=self.floor))
+                layout = replace(layout, floor=self.floor, order=self._order(layout))
+                return replace(design, layout=layout)
             changes.append(change.max())
             fall = (1 if len(changes) == 2 else 10) * changes[-1]
             if len(changes) > 1 and fall > changes[-2] and self.finer < 4:
@@ -140,6 +144,15 @@ class Designer:
                 raise self._unbounded(changes)
             deviations *= _WIDER
             self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+
+    def _order(self, layout: Layout) -> int:
+        """Return the highest order in time that is stable. High ones need noise to damp waves."""
+        x = layout.nodes[(layout.nodes > layout.zone[0]) & (layout.nodes < layout.zone[1])]
+        drift, _, brownian = self.reach.motion(np.append(x, np.mean(self.span)))
+        waves = (drift**2).mean(axis=0) * self.reach.horizon > 300 * brownian.mean(axis=0)
+        if waves.mean() < 0.25:
+            return 4
+        return 2 if len(layout.knots) else 3
 
     def _nearby(self, trial: History) -> NDArray:
         x = self.watched[self.name]
@@ -180,23 +193,21 @@ class Designer:
             2 * self.finer * (cuts is None and x != edge)
             for x, edge in ((lo, state.lo), (hi, state.hi))
         ]
-        inner = (
-            np.searchsorted(nodes, self.span[0], "right") - 3,
-            np.searchsorted(nodes, self.span[1]) + 2,
-        )
-        first = max(min(max(np.searchsorted(nodes, lo, "right") - 1, spare[0]), inner[0]), 0)
-        last = min(np.searchsorted(nodes, hi), len(nodes) - 1 - spare[1])
-        last = min(max(last, inner[1]), len(nodes) - 1)
+        below, above = np.searchsorted(nodes, [lo, self.span[0]], "right").tolist()
+        first = max(min(max(below - 1, spare[0]), above - 3), 0)
+        below, above = np.searchsorted(nodes, [self.span[1], hi]).tolist()
+        last = min(max(min(above, len(nodes) - 1 - spare[1]), below + 2), len(nodes) - 1)
         return Layout(
             self.problem,
             self.settings,
             nodes,
             knots,
-            int(first),
-            int(last),
+            first,
+            last,
             timeline,
             self._cuts(deviations / 2) if cuts is None else (lo, hi),
             self.floor,
+            self.shaped,
         )
 
     def _learn(self, trial: History, zone: tuple[float, float], floor: float) -> bool:
@@ -247,9 +258,12 @@ class Designer:
     def _landings(self, trial: History, x: NDArray) -> NDArray:
         """Return where impulses lead from the nodes beside `x`, whether or not they are taken."""
         nodes = np.minimum(np.searchsorted(trial.x, x), len(trial.x) - 1)
-        values = {name: choice[1:][..., nodes] for name, choice in trial.choices.items()}
-        values |= {self.name: trial.x[nodes], "t": trial.timeline.times[1:, None, None]}
-        values["regime"] = np.arange(self.problem.process.regime_count)[:, None]
+        values = {
+            **{name: choice[1:][..., nodes] for name, choice in trial.choices.items()},
+            self.name: trial.x[nodes],
+            "t": trial.timeline.times[1:, None, None],
+            "regime": np.arange(self.problem.process.regime_count)[:, None],
+        }
         arrays = dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
         moves = [move for move in self.problem.terms.impulses if self.name in move.to]
         return np.concatenate([[], *(np.ravel(m.to[self.name].evaluate(arrays)) for m in moves)])

@@ -128,7 +128,7 @@ class Reach:
         """Return a point that the state is unlikely to pass from `start`, or else the end."""
         state = self.state
         end, edge = (state.lower, state.lo) if side < 0 else (state.upper, state.hi)
-        if np.isfinite(edge) and (end.kind != "natural" or start == edge):
+        if start == edge or (np.isfinite(edge) and end.kind != "natural" and self._finite_at(edge)):
             return edge
         length = float(self.length(np.array([start]), self.horizon)[0])
         x = start + side * length * _LADDER
@@ -158,6 +158,10 @@ class Reach:
         if passed.any():
             return float(x[passed.argmax()])
         return edge if np.isfinite(edge) and self._usable(np.array([edge]))[0] else float(x[-1])
+
+    def _finite_at(self, edge: float) -> bool:
+        """Return whether an end can be a node: log utility, for one, is infinite at 0."""
+        return bool(np.isfinite(self.payoffs(np.array([edge]))).all())
 
     def further(self, start: float, cut: float, side: int) -> float:
         """Return a cut clearly beyond `cut`, as far as the payoffs allow."""

@@ -17,11 +17,11 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 _LEAST_LEVELS = 4
-MOST_UNKNOWNS = 12_000_000  # nodes times steps, all of which are stored
-_MOST_WORK = 5e7  # of one march, in rough microseconds
-_MOST_EXTRA_WORK = 4e6  # of one that only sharpens thresholds, controls or derivatives
-_CHEAP_WORK = 5e5  # of one that is always worth trying
-_BEST_GAIN = 30.0  # no refinement shrinks the error by more
+MOST_UNKNOWNS = 40_000_000  # numbers that one march may store
+_MOST_WORK = 3e7  # of one march, in rough microseconds
+_MOST_EXTRA_WORK = 2e6  # of one that only sharpens thresholds, controls or derivatives
+_CHEAP_WORK = 2e6  # of one that is always worth trying
+_BEST_GAIN = 64.0  # no refinement shrinks the error by more
 
 
 class Refinement:
@@ -43,39 +43,41 @@ class Refinement:
         self.ladder, self.layout = Ladder(design), design.layout
         self.levels: list[Level] = []
         self.missed, self.faint = "", False
-        self._space = self._time = 1
-        self._costly_nodes = bool(problem.process.jumps or problem.terms.decision_names)
-        self._balance(design.narrow)
+        self._space = self._time = 1  # of the finest march
+        self._readings: list[NDArray] = []
+        terms, size = problem.terms, design.narrow.values[0].size
+        self._costly_nodes = bool(problem.process.jumps or terms.decision_names)
+        # Small grids cost no less per step than this one.
+        least = 30 if self._costly_nodes else 60 + 40 * bool(terms.action_names)
+        while size * self._space < least * min(1.0, (1e-5 / settings.tol) ** 0.25):
+            self._space *= 2
 
-    def _balance(self, first: History) -> None:
-        """Refine space or time alone for as long as its error far outweighs the other's."""
-        probes, layout, tol = self.target.probes, self.layout, self.settings.tol
-        for _ in range(3):
-            space, time = self._space, self._time
-            spaced, both = layout.solve(2 * space, time), layout.solve(2 * space, 2 * time)
-            # One point's error can vanish by chance, so its surroundings count too.
-            a, b, c = (
-                np.vstack([history.value(probes), self._beside(history)])
-                for history in (first, spaced, both)
-            )
-            size = np.abs(c).max(axis=0) + 1e-300
-            in_space, in_time = (np.abs(b - other) / size for other in (a, c))
-            excess = in_space.max() / max(in_time.max(), tol)
-            if (
-                excess > 6
-                and in_space.max() > 30 * tol
-                and len(spaced.x) < (100 if self._costly_nodes else 200)
-            ):
-                first, self._space = spaced, 2 * space
-            elif self._costly_nodes and time < 4 and excess < 1 / 8 and in_time.max() > 300 * tol:
-                first, self._time = layout.solve(space, 2 * time), 2 * time
-            else:
-                break
+    def _climb(self, space: int, time: int) -> None:
+        """Start a ladder afresh, and climb it up to the march with these factors."""
+        self.ladder, self.levels, self._readings = Ladder(self.ladder.design), [], []
+        for k in reversed(range(min(time.bit_length(), space.bit_length(), _LEAST_LEVELS + 1))):
+            self._space, self._time = space >> k, time >> k
+            self._add(self.layout.solve(self._space, self._time))
+
+    def _rebalance(self) -> bool:
+        """Refine space or time alone if its error far outweighs the other's. Say whether it did."""
+        space, time, (coarse, fine) = self._space, self._time, self.ladder.rungs[-3:-1]
+        probes = self.target.probes
+        between = self.layout.solve(space // 4, time // 2)
+        a, b, c = (np.vstack([h.value(probes), self._beside(h)]) for h in (coarse, between, fine))
+        # One point's error can vanish by chance, so its surroundings count too.
+        in_time, in_space = (
+            (np.abs(b - other).max(axis=0) / self._allowed).max() for other in (a, c)
+        )
+        in_time /= 4**self.layout.order
+        if in_time < max(self._excess / 20, 0.2) and self._levels_left(_MOST_WORK):
+            factor = 2 if self._costly_nodes and self._excess < 4 else 4
+            self._climb(factor * space, time)
+        elif self._costly_nodes and in_time > in_space / 8:
+            self._climb(space, 2 * time)
         else:
-            both = layout.solve(2 * self._space, 2 * self._time)
-        self._space, self._time = 2 * self._space, 2 * self._time
-        self._add(first)
-        self._add(both)
+            return False
+        return True
 
     def _beside(self, history: History) -> NDArray:
         """Return the value a few coarse cells to each side of each probe."""
@@ -90,7 +92,7 @@ class Refinement:
             self.layout, floor=min(self.layout.floor, 1e-3 * smallest_size(values))
         )
         self.ladder.add(history, 1e-9 * self.layout.floor)
-        self._readings = [*getattr(self, "_readings", ()), values]
+        self._readings = [*self._readings, values]
         self.levels.append(replace(history.level, order=observed_order(np.array(self._readings))))
 
     def _deepen(self) -> None:
@@ -100,30 +102,30 @@ class Refinement:
     def _levels_left(self, most_work: float) -> int:
         """Return how many more marches there is room for."""
         problem, finest = self.problem, self.ladder.rungs[-1]
-        size, steps = finest.values[0].size, len(finest.values)
-        controls = {control.name for control in problem.terms.controls}
-        searched = len(problem.terms.decision_names)
+        terms, size, steps = problem.terms, finest.values[0].size, len(finest.values)
+        controls = {control.name for control in terms.controls}
+        searched, rounds = len(terms.decision_names), max(finest.rounds / steps, 1.0)
         timed = any("t" in c.uses for c in coefficients(problem))
-        fixed, each = 400 + 3000 * searched + 800 * timed, 0.5 + 8 * searched
+        fixed = 200 + 500 * timed + 1500 * searched * rounds
+        each = 0.15 + (1.5 * searched + 4 * len(terms.impulses)) * rounds
         for jump in problem.process.jumps:
-            each += 400 if any(c.uses & controls for c in jump.to.values()) else 1
-        dense = 0.003 * bool(problem.process.jumps)
+            each += rounds * (100 if any(c.uses & controls for c in jump.to.values()) else 1.5)
+        stored = 1 + searched + len(finest.gains)
         left = 0
         while True:
             size, steps = 2 * size, 2 * steps
-            work = steps * (fixed + size * (each + dense * size))
-            if size * steps > MOST_UNKNOWNS or work > most_work:
+            if stored * size * steps > MOST_UNKNOWNS or steps * (fixed + size * each) > most_work:
                 return left
             left += 1
 
     def run(self, aims_met: Callable[[Ladder], bool], strict: bool = True) -> "Refinement":
         """Refine until the values are good enough, and then a little more for `aims_met`."""
-        while len(self.levels) < _LEAST_LEVELS - 1:
-            self._deepen()
-        while True:
-            self._deepen()
-            if self._judge(self._levels_left(_MOST_WORK if strict else _MOST_EXTRA_WORK)):
-                break
+        first = 2 ** (_LEAST_LEVELS - 1)
+        self._climb(first * self._space, first)
+        while not self._judge(self._levels_left(_MOST_WORK if strict else _MOST_EXTRA_WORK)):
+            # While the steps' own overhead is most of the cost, there is little to choose.
+            if not (self._excess > 8 and len(self.levels) > _LEAST_LEVELS and self._rebalance()):
+                self._deepen()
         for _ in range(0 if self.missed else min(self._levels_left(_MOST_EXTRA_WORK), 3)):
             if aims_met(self.ladder):
                 break
@@ -145,6 +147,8 @@ class Refinement:
         margin = np.where(np.arange(len(size)) < target.named, 1.0, 0.7)
         allowed = margin * (settings.atol + settings.tol * size)
         met = error <= allowed
+        self._allowed = np.where(met | (allowed == 0), np.inf, allowed)
+        self._excess = float((error / self._allowed).max())
         orders = [level.order for level in self.levels[-3:]]
         slow = len(self.levels) > 4 and all(order is not None and order < 1.2 for order in orders)
         hopeless = ~met & (error > allowed * (3.0 if slow else _BEST_GAIN) ** left)

@@ -19,15 +19,19 @@ def extrapolate(values: NDArray, kind: int) -> tuple[NDArray, NDArray]:
     size = np.abs(values[-1])
     # A neighbour with a much larger value, as in a tail, has a larger error in proportion.
     weight = np.maximum(np.minimum(4 * size[0], size) / np.maximum(size, 1e-300), 0.05)
+    once = values[1:] + np.diff(values, axis=0) / 3
+    found = []
     if kind == SMOOTH:
         limits, errors = eliminate(values)
-        return limits[0], np.maximum(errors[0], 0.5 * (errors * weight).max(axis=0))
-    plain = _remainder(values, weight, 2.5, 1.0)
-    if len(values) < 4:
-        return values[-1, 0], plain
-    column = values[1:] + np.diff(values, axis=0) / 3
-    error = _remainder(column, weight, *((5.6, 1.25) if kind == MOVING else (3.0, 2.5)))
-    return np.where(error < plain, column[-1, 0], values[-1, 0]), np.minimum(error, plain)
+        found.append((limits[0], np.maximum(errors[0], 0.5 * (errors * weight).max(axis=0))))
+        twice = once[1:] + np.diff(once, axis=0) / 15
+        columns = [(once, 16.0, 0.5), (twice, 24.0, 0.7)]
+    else:
+        columns = [(values, 2.5, 1.0), (once, *((8.0, 1.25) if kind == MOVING else (3.0, 2.5)))]
+    found += [(c[-1, 0], _remainder(c, weight, *rule)) for c, *rule in columns if len(c) > 2]
+    limits, errors = np.array(found).swapaxes(0, 1)
+    best = errors.argmin(axis=0), np.arange(errors.shape[1])
+    return limits[best], errors[best]
 
 
 def _remainder(column: NDArray, weight: NDArray, fastest: float, safety: float) -> NDArray:

@@ -2,36 +2,32 @@
 
 Each implicit step is the stationary equation with a larger discount and the later values as a
 running payoff, so the scheme and the iteration are the stationary ones. This module keeps what
-does not change from step to step.
+does not change from step to step. With one state, `marching` is a faster way.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-import grids
 from hjb._expressions import Coefficient
 from hjb._solvers.control import direct
-from hjb._solvers.control.actions import Moving, Payment
+from hjb._solvers.control.actions import Payment
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.ends import Face
 from hjb._solvers.control.flow import Flow
-from hjb._solvers.control.horizon.coupling import TabledJump, split_factor
-from hjb._solvers.control.horizon.timeline import Timeline
-from hjb._solvers.control.horizon.tracking import Tracker
-from hjb._solvers.control.iteration import Discrete, iterate
+from hjb._solvers.control.horizon.timeline import MOST_ORDER, Timeline
+from hjb._solvers.control.iteration import Discrete
 from hjb._solvers.control.jumps import JumpTerm
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
 from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control import ControlProblem
 
 Inertia = tuple[float, NDArray]
 
-_SCAN_EVERY = 4  # steps between full scans of the decisions
+SCAN_EVERY = 4  # steps between full scans of the decisions
 
 
 def coefficients(problem: ControlProblem) -> list[Coefficient]:
@@ -51,37 +47,66 @@ def coefficients(problem: ControlProblem) -> list[Coefficient]:
     return [c for c in found if c is not None]
 
 
-def terminal_values(problem: ControlProblem, mesh: Mesh) -> NDArray:
-    """Return the signed payoff at the horizon. A jump on a knot takes the mean of its sides."""
-    terminal, place = problem.terms.terminal, mesh.at(slice(None), problem.terms.horizon)
-    values = np.array(terminal(**place))
+def knot_sides(
+    coefficient: Coefficient, mesh: Mesh, t: float
+) -> Iterator[tuple[NDArray, NDArray, NDArray, NDArray, float]]:
+    """Yield the nodes on each knot, and at which of them the coefficient jumps.
+
+    Then follow its limits from below and from above, and the lower cell's share of the two.
+    """
     for k, (name, axis) in enumerate(zip(mesh.process.names, mesh.axes, strict=True)):
         for knot in mesh.knots[k][(mesh.knots[k] > 0) & (mesh.knots[k] < len(axis) - 1)]:
-            (nodes,) = np.nonzero(place[name] == axis[knot])
-            at = mesh.at(nodes, problem.terms.horizon)
-            widths = np.diff(axis[knot - 1 : knot + 2])
+            (nodes,) = np.nonzero(mesh.place[name] == axis[knot])
+            at, widths = mesh.at(nodes, t), np.diff(axis[knot - 1 : knot + 2])
             gap = max(1e-7 * widths.min(), 1e-12 * abs(axis[knot]))
-            far_low, low, high, far_high = (
-                terminal(**{**at, name: at[name] + gap * j}) for j in (-9, -1, 1, 9)
-            )
-            jumps = np.abs(high - low) > 0.5 * np.abs(far_high - far_low)
-            mean = (widths[0] * low + widths[1] * high) / widths.sum()
-            values[nodes] = np.where(jumps, mean, values[nodes])
-    return problem.terms.sign * values
+            at[name] = at[name] + gap * np.array([[-9], [-1], [1], [9]])
+            sides = np.broadcast_to(coefficient.evaluate(at), at[name].shape)
+            with np.errstate(invalid="ignore"):
+                jumps = ~(np.abs(sides[2] - sides[1]) <= 0.5 * np.abs(sides[3] - sides[0]))
+            yield nodes, jumps, sides[1], sides[2], widths[0] / widths.sum()
 
 
-class FrontStencil(Stencil):
-    """A stencil that stays monotone at fronts: kinks and jumps of the value, which move in time."""
+def terminal_values(problem: ControlProblem, mesh: Mesh) -> NDArray:
+    """Return the signed payoff at the horizon. A jump on a knot takes the mean of its sides."""
+    terms = problem.terms
+    values = np.array(terms.terminal(**mesh.at(slice(None), terms.horizon)))
+    for nodes, jumps, low, high, share in knot_sides(terms.terminal, mesh, terms.horizon):
+        values[nodes] = np.where(jumps, share * low + (1 - share) * high, values[nodes])
+    return terms.sign * values
 
-    def resolve(self, guess: NDArray) -> None:
-        """Turn on the correction wherever the mesh resolves `guess`."""
-        super().resolve(guess)
-        for d in self.directions:
-            left, right = d.slopes(guess)
-            turn = np.abs(right - left)
-            beside = np.minimum(d.shifted(turn, -1), d.shifted(turn, 1))
-            front = (turn > 4 * beside) & (turn > 0.15 * (np.abs(left) + np.abs(right)))
-            d.smooth &= ~d.widened(front & d.inner, 1)
+
+class Memory:
+    """The values of the last few steps."""
+
+    def __init__(self, terminal: NDArray) -> None:
+        self._latest, self._changes = terminal, np.zeros((MOST_ORDER, len(terminal)))
+
+    def add(self, v: NDArray) -> None:
+        """Record a step's values."""
+        self._changes[1:] = self._changes[:-1]
+        self._changes[0], self._latest = v - self._latest, v
+
+    def combine(self, weights: NDArray) -> NDArray:
+        """Return the latest values plus their last changes, latest first, times `weights`."""
+        return self._latest + weights @ self._changes[: len(weights)]
+
+
+class Rest(NamedTuple):
+    """Nodes on a cut, where the state rests with this `discount` and `running` payoff."""
+
+    nodes: NDArray
+    discount: NDArray
+    running: NDArray
+
+    def worth(self, inertia: Inertia | None) -> NDArray:
+        """Return the value after one more step."""
+        assert inertia is not None
+        mass, history = inertia
+        return (self.running + mass * history[self.nodes]) / (self.discount + mass)
+
+    def without(self, dropped: NDArray) -> "Rest":
+        """Return it at fewer nodes."""
+        return Rest(*(part[~dropped] for part in self))
 
 
 class StepScheme(Scheme):
@@ -91,13 +116,8 @@ class StepScheme(Scheme):
         self, problem: ControlProblem, mesh: Mesh, jumps: list[JumpTerm], **options: Any
     ) -> None:
         self._jumps = jumps
-        self._rests: list[tuple[NDArray, NDArray, NDArray]] = []
+        self._rests: list[Rest] = []
         super().__init__(problem, mesh, **options)
-        self._steady: tuple[Rows, NDArray] | None = None
-        # With one state and no added diffusion, nothing depends on where the value is resolved.
-        (b, *_), (a, *_), d = *self.flow.motion[:2], self.stencil.directions[0]
-        added = grids.added_diffusion(b, a, d.left, d.right)[1:-1]
-        self._plain = len(mesh.axes) == 1 and not self.terms.controls and not added.any()
 
     def _flow(self, stencil: Stencil, nodes: NDArray | None) -> Flow:
         flow = super()._flow(stencil, nodes)
@@ -105,7 +125,7 @@ class StepScheme(Scheme):
             flow.jumps = self._jumps
         return flow
 
-    def _resting_value(self, face: Any, nodes: NDArray) -> NDArray:
+    def _resting_value(self, face: Face, nodes: NDArray) -> NDArray:
         values = self.flow.values(None, nodes)
         discount = np.nan_to_num(self.terms.discount.evaluate(values), posinf=0)
         running = self.terms.sign * self.terms.running.evaluate(values)
@@ -118,77 +138,32 @@ class StepScheme(Scheme):
             least = self.terms.sign * self.terms.running.evaluate(self.flow.values(idle, nodes))
             running = np.where(np.isfinite(least), np.minimum(least, running), running)
         parts = np.maximum(discount, 0), np.nan_to_num(running, posinf=0, neginf=0)
-        self._rests.append(
-            (nodes, np.broadcast_to(parts[0], nodes.shape), np.broadcast_to(parts[1], nodes.shape))
-        )
-        return self._rest(*self._rests[-1])
-
-    def _rest(self, nodes: NDArray, discount: NDArray, running: NDArray) -> NDArray:
-        assert self.inertia is not None
-        mass, history = self.inertia
-        return (running + mass * history[nodes]) / (discount + mass)
+        self._rests.append(Rest(nodes, *(np.broadcast_to(part, nodes.shape) for part in parts)))
+        return self._rests[-1].worth(self.inertia)
 
     def _exit(self) -> Payment:
         self._leaving = super()._exit()
-        for k, rest in enumerate(self._rests):
-            # A given value may have overwritten the corner that its face shares with a cut.
-            kept = self._leaving.rows.source[rest[0]] == self._rest(*rest)
-            self._rests[k] = rest[0][kept], rest[1][kept], rest[2][kept]
+        # A given value may have overwritten the corner that its face shares with a cut.
+        self._rests = [
+            rest.without(self._leaving.rows.source[rest.nodes] != rest.worth(self.inertia))
+            for rest in self._rests
+        ]
         return self._leaving
+
+    def resting(self) -> list[tuple[NDArray, NDArray]]:
+        """Return the nodes on each cut, and what leaving pays there in this step."""
+        return [(rest.nodes, rest.worth(self.inertia)) for rest in self._rests if len(rest.nodes)]
 
     def advance(self, inertia: Inertia, guess: NDArray) -> None:
         """Become the scheme of the next step."""
         self.inertia = inertia
-        for rest in self._rests:
-            self._leaving.rows.source[rest[0]] = self._rest(*rest)
+        for nodes, amounts in self.resting():
+            self._leaving.rows.source[nodes] = amounts
         for flow in self.flows:
-            flow.stencil.frozen = None
-            if self._plain and flow.whole:
-                self._rescale(flow, inertia)
-                continue
-            flow.inertia = inertia
+            flow.stencil.frozen, flow.inertia = None, inertia
             flow.stencil.resolve(guess)
             if flow.search is None:  # otherwise the search assembles it
                 flow.assemble()
-
-    def track(self, negligible: NDArray, before: "StepScheme", gains: NDArray) -> None:
-        """Have the searches follow the last step's decisions, to a `negligible` gain in value."""
-        assert self.inertia is not None
-        for k, action in enumerate(self.actions):
-            search = action.search
-            if not isinstance(action, Flow | Moving) or search is None:
-                continue
-            if not isinstance(search, Tracker):
-                if any(bounds.choices is not None for bounds in search.ranges):
-                    continue
-                search = action.search = Tracker(search)
-                old = before.actions[k].search if k < len(before.actions) else None
-                if isinstance(old, Tracker) and old.rivalled.shape == search.rivalled.shape:
-                    search.rivalled = old.rivalled
-            if isinstance(action, Flow):
-                search.negligible = self.inertia[0] * negligible[action.nodes]
-            else:  # an impulse that was far from worthwhile need not be sized exactly
-                loss = np.nan_to_num(-gains[k], posinf=0.0)
-                search.negligible = np.maximum(negligible, 0.02 * loss)[action.nodes]
-
-    def _rescale(self, flow: Flow, inertia: Inertia) -> None:
-        """Change the inertia in assembled rows."""
-        if self._steady is None:
-            flow.inertia = (1.0 / self.terms.horizon, np.zeros(self.mesh.size))
-            flow.assemble()
-            self._steady = Rows.empty(self.mesh.size), flow.rate - flow.inertia[0]
-            self._steady[0].add(flow.rows, flow.rate)
-            self._steady[0].kill -= flow.inertia[0]
-        (steady, rate), (mass, history) = self._steady, inertia
-        flow.inertia, flow.rate = inertia, rate + mass
-        share = flow.open / flow.rate
-        flow.rows = Rows(
-            (steady.kill + mass) * share,
-            (steady.source + mass * history) * share,
-            {offset: band * share for offset, band in steady.bands.items()},
-            [link._replace(weights=link.weights * share[link.rows]) for link in steady.links],
-            [block._replace(scale=block.scale * share) for block in steady.blocks],
-        )
 
 
 def march(
@@ -196,43 +171,30 @@ def march(
     mesh: Mesh,
     timeline: Timeline,
     *,
-    method: str = "policy-iteration",
-    tol: float = 1e-9,
-    floor: float = 1e-290,
-    quadrature: int = 8,
-    stencil: Callable[[Mesh], Stencil] = FrontStencil,
-    factor: direct.Factor = direct.factor,
-    slack: NDArray | None = None,
-    terminal: NDArray | None = None,
-    settle: Callable[..., Discrete] = iterate,
+    method: str,
+    tol: float,
+    floor: float,
+    quadrature: int,
+    stencil: Callable[[Mesh], Stencil],
+    factor: direct.Factor,
+    terminal: NDArray,
+    settle: Callable[..., Discrete],
 ) -> Iterator[tuple[Scheme, Discrete]]:
     """Yield the scheme and its solution at each of ``timeline.steps()``; the last is at t = 0.
 
-    `tol` is the relative error that the iterations of all the steps may add up to. The other
-    options are those of `Scheme` and `iterate`. The scheme is reused, so read it before going on.
-    `terminal` stands in for `terminal_values`, and `settle` for `iterate`. `slack` multiplies `tol`
-    at each node; given it, decisions are followed from step to step instead of searched for.
+    `tol` is the relative error that the iterations of all the steps may add up to, and `settle`
+    works like `iterate`. The scheme is reused, so read it before going on.
     """
     terms = problem.terms
     timed = any("t" in c.uses for c in coefficients(problem))
     targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
     controls = {control.name for control in terms.controls}
     jumps = [JumpTerm(jump, targets, controls, quadrature) for jump in problem.process.jumps]
-    own_algebra = factor is direct.factor and len(mesh.axes) == 1
-    coupled = own_algebra and bool(jumps or mesh.shape[0] > 1)
-    for k, term in enumerate(jumps):
-        if own_algebra and not (term.steered or term.timed):
-            jumps[k] = TabledJump(term.jump, targets, controls, quadrature)
-    step_tol = max(tol / timeline.count, 1e-14)
-    latest = earlier = terminal_values(problem, mesh) if terminal is None else terminal
+    memory = Memory(terminal)
     scheme: StepScheme | None = None
     choices: Mapping[str, NDArray] = {}
-    gains = np.empty(0)
     for count, step in enumerate(timeline.steps()):
-        change = latest - earlier
-        inertia = step.mass, latest - step.earlier / step.mass * change
-        guess = latest + step.ahead * change
-        before = scheme
+        inertia, guess = (step.mass, memory.combine(step.past)), memory.combine(step.ahead)
         if scheme is None or timed:
             scheme = StepScheme(
                 problem,
@@ -247,24 +209,15 @@ def march(
             )
         else:
             scheme.advance(inertia, guess)
-        if own_algebra:
-            scheme.confine()
-        least: float | NDArray = floor
-        if coupled or (slack is not None and terms.decision_names):
-            least = np.maximum(mesh.nearby(guess), floor) * (1.0 if slack is None else slack)
-        if coupled:
-            factor = split_factor(bool(terms.impulses), 0.1 * step_tol * np.asarray(least))
-        if slack is not None and terms.decision_names and before is not None:
-            scheme.track(0.3 * step_tol * np.asarray(least), before, gains)
         solved = settle(
             scheme,
             guess,
             method=method,
-            tol=step_tol,
-            # Changes of action go unseen below the floor, unless a search also bounds the step.
-            floor=least if terms.decision_names and slack is not None else floor,
+            tol=max(tol / timeline.count, 1e-14),
+            floor=floor,
             factor=factor,
-            thorough=not step.ahead or count % _SCAN_EVERY == 0,
+            thorough=not len(step.ahead) or count % SCAN_EVERY == 0,
         )
-        earlier, latest, choices, gains = latest, solved.v, solved.choices, solved.gains
+        memory.add(solved.v)
+        choices = solved.choices
         yield scheme, solved

@@ -1,35 +1,41 @@
 """The time steps of a march back from the horizon.
 
-The scheme is the two-step backward differentiation formula (BDF2), which is second order and damps
-every stiff mode, so a kinked payoff does not ring. Steps grow linearly away from the horizon: in
-the square root of the time left, both a smoothed kink and a free boundary move evenly. Where a
-coefficient jumps in time, the march starts afresh.
+The scheme is a backward differentiation formula (BDF), which damps every stiff mode, so a kinked
+payoff does not ring. Steps grow linearly away from the horizon: in the square root of the time
+left, both a smoothed kink and a free boundary move evenly. The first steps are so short that their
+lower order costs nothing. Where a coefficient jumps in time, the march starts afresh.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 INSTANT = 1e-12  # a share of the horizon that counts as no time at all
+MOST_ORDER = 4
+
+#: For each order, on even steps: the weights of the last changes, latest first, in the history,
+_PASTS = [np.array(w) for w in ([], [], [1 / 3], [7 / 11, -2 / 11], [0.92, -0.52, 0.12])]
+#: and in a guess at the next change.
+_GUESSES = [np.array(w, dtype=float) for w in ([], [1], [2, -1], [3, -3, 1], [4, -6, 4, -1])]
 
 
-@dataclass(frozen=True)
-class Step:
-    """One implicit step: ``-V_t = mass V - latest V1 - earlier V2``, with coefficients at `t`.
+class Step(NamedTuple):
+    """One implicit step: ``-V_t = mass (V - history)``, with coefficients at `t`.
 
-    V1 and V2 are the results of the last two steps. `ahead` is the weight of ``V1 - V2`` in a
-    linear guess at V.
+    The history is the latest value plus its last changes, latest first, times `past`. With the
+    weights `ahead` instead, that is a guess at V. A `length` of 0 stands for an instant.
     """
 
     t: float
+    length: float
     mass: float
-    latest: float
-    earlier: float = 0.0
-    ahead: float = 0.0
+    past: NDArray = _GUESSES[0]
+    ahead: NDArray = _GUESSES[0]
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,11 @@ class Timeline:
     @cached_property
     def times(self) -> NDArray:
         """The time of each step."""
-        return np.array([step.t for step in self.steps()])
+        instant, parts = INSTANT * self.horizon, []
+        for period in self.periods:
+            last = [period.start + instant, period.start] if period.start else [0.0]
+            parts += [[period.end - instant], period.end - period.elapsed()[1:-1], last]
+        return np.concatenate(parts)
 
     @cached_property
     def openings(self) -> NDArray:
@@ -101,28 +111,31 @@ class Timeline:
             tuple(Period(p.start, p.end, p.count * factor, p.focus) for p in self.periods)
         )
 
-    def steps(self) -> Iterator[Step]:
-        """Yield the steps, latest first.
+    def steps(self, order: int | None = None, careful: bool = False) -> Iterator[Step]:
+        """Yield the steps, latest first: of this `order` in their number, or else BDF2 in time.
 
         Acting at once can make the value jump, so each period opens with a step of no length, and
-        there is another at each break itself.
+        there is another at each break itself. `careful` steps never look back at the opening.
         """
         instant = INSTANT * self.horizon
-        for period in self.periods:
-            elapsed = period.elapsed().tolist()
-            yield Step(period.end - instant, 1 / instant, 1 / instant)
-            for k in range(1, period.count + 1):
-                t, length = period.end - elapsed[k], elapsed[k] - elapsed[k - 1]
-                if k == period.count:
-                    t = period.start + instant if period.start else 0.0
-                if k == 1:
-                    yield Step(t, 1 / length, 1 / length)
-                    continue
-                ratio = length / (elapsed[k - 1] - elapsed[k - 2])
-                latest, earlier = (1 + ratio) / length, -(ratio**2) / (1 + ratio) / length
-                yield Step(t, latest + earlier, latest, earlier, ratio)
+        for period, first in zip(self.periods, self.openings, strict=True):
+            lengths = np.diff(period.elapsed())
+            opening, *times = self.times[first : first + period.count + 1].tolist()
+            yield Step(opening, 0.0, 1 / instant)
+            for k, (t, length) in enumerate(zip(times, lengths.tolist(), strict=True)):
+                reach = min(order or 2, max(k + 1 - careful, 1))
+                ahead = _GUESSES[min(order or 1, max(k - careful, 0))]
+                past = _PASTS[reach]
+                if reach == 2 and (order or 2) == 2:
+                    ratio = length / lengths[k - 1]
+                    past = np.array([ratio**2 / (1 + 2 * ratio)])
+                if len(ahead) == 1:
+                    ahead = ahead * length / lengths[k - 1]
+                # This mass makes the step exact for a value that is linear in time.
+                mass = 1 / (length - float(past @ lengths[k - len(past) : k][::-1]))
+                yield Step(t, length, mass, past, ahead)
             if period.start:
-                yield Step(period.start, 1 / instant, 1 / instant)
+                yield Step(period.start, 0.0, 1 / instant)
 
     def stencil(self, t: NDArray, points: int) -> tuple[NDArray, NDArray]:
         """Return, for each time, the indices of `points` steps and weights that interpolate."""

@@ -16,6 +16,22 @@ from hjb._solvers.control.search import Objective, Search
 _PROBE = 5e-4  # of a choice's size
 
 
+def anticipate(search: Search, recent: Sequence[Sequence[NDArray]]) -> bool:
+    """Extrapolate each decision from its last three choices, latest first, where they are smooth.
+
+    Return whether any has moved.
+    """
+    moved = False
+    for choice, bounds, (a, b, c) in zip(search.choice, search.ranges, recent, strict=True):
+        change, bend = a - b, a - 2 * b + c
+        ahead = a + change + bend
+        good = (np.abs(bend) < 0.7 * np.abs(change)) & (ahead > bounds.lo) & (ahead < bounds.hi)
+        good &= np.abs(change) > 1e-6 * np.abs(a)
+        np.copyto(choice, ahead, where=good)
+        moved |= bool(good.any())
+    return moved
+
+
 class Tracker(Search):
     """A search over continuous decisions that starts from nearly the right answer.
 

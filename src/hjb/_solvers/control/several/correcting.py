@@ -1,5 +1,6 @@
 """Solve a scheme with its corrections, even where they are not monotone."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,15 @@ from numpy.typing import NDArray
 from hjb._solvers.control.actions import CONTINUE
 from hjb._solvers.control.direct import SingularPolicy
 from hjb._solvers.control.iteration import Discrete, Diverged, Unsettled, iterate
+from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
 from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.landing import guard
 from hjb._solvers.control.several.sliding import slide
 
 _MOST_CORRECTIONS = 5
+_MOST_FOLLOWED = 12
+_CLOSE = 0.01  # of the value
 _TIE = 1e-6  # of the tolerance: a gain this small adds up to little over all the visits to a node
 
 
@@ -26,6 +30,36 @@ def hasten(scheme: Scheme, tol: float) -> None:
             action.search.rounds = 2 if action.label == CONTINUE else 3
             action.search.sweeps = 2
             action.search.scan = min(action.search.scan, 17)
+
+
+def _follow(
+    scheme: Scheme, guess: NDArray, scale: NDArray, options: Mapping[str, Any]
+) -> Discrete | None:
+    """Return a time step under the controls that suit `guess`, if that is close enough.
+
+    The guess is right to second order in the step, so what its controls lose is of fourth order,
+    and the comparison of grids covers it.
+    """
+    if len(scheme.actions) > 2 or scheme.flow.search is None:
+        return None
+    v, mesh = guess, scheme.mesh
+    for iteration in range(1, _MOST_FOLLOWED):
+        with np.errstate(all="ignore"):
+            scheme.flow.improve(v, options["thorough"] and iteration == 1)
+            gains = np.array(
+                [np.where(a.open, a.rows.residual(v), -np.inf) for a in scheme.actions]
+            )
+        taken, rows = gains.argmax(axis=0), Rows.empty(mesh.size)
+        for k, action in enumerate(scheme.actions):
+            rows.add(action.rows, 1.0 * (taken == k))
+        if not np.isfinite(best := gains.max(axis=0)).all() or (rows.kill <= 0).any():
+            return None
+        step = options["factor"](rows, mesh)(best)
+        v = v + step
+        if (np.abs(step) <= _CLOSE * scale).all():
+            labels = scheme.labels[taken]
+            return Discrete(v, taken, labels, gains, scheme.choices(taken), iteration, 0.0)
+    return None
 
 
 class Correcting:
@@ -52,6 +86,9 @@ class Correcting:
         slide(scheme, guess)
         guard(scheme)
         hasten(scheme, tol)
+        if scheme.inertia is not None and (found := _follow(scheme, guess, scale, options)):
+            self.doubt = 0.3 * tol * np.abs(found.v)
+            return found
         searches = [action.search for action in scheme.actions if action.search is not None]
         incumbents = [[c.copy() for c in search.choice] for search in searches]
         try:

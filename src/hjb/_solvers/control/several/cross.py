@@ -7,6 +7,7 @@ order; a seven-point scheme that stayed monotone there would converge to the wro
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,6 +46,7 @@ class CrossStencil(Stencil):
         self._inside = {(i, j): within[i] & within[j] for i, j in self.pairs}
         #: Where the whole covariance is used, monotone or not.
         self.exact = np.zeros(mesh.size, dtype=bool)
+        self._tilt = _tilt(mesh)
 
     def resolve(self, guess: NDArray) -> None:
         """Turn on the corrections wherever the mesh resolves `guess`, and away from cuts."""
@@ -96,7 +98,9 @@ class CrossStencil(Stencil):
             cells.append((cell[:-step], cell[step:]))
         (low_low, low_high), (high_low, high_high) = cells
         inside, rim = self._inside[pair] / 2, self._on_faces(pair)
-        return inside * (low_low + high_high) + rim, inside * (low_high + high_low) + rim
+        along, against = inside * (low_low + high_high), inside * (low_high + high_low)
+        shift = self._tilt * self.exact * (against - along) if self._tilt else 0.0
+        return along + shift + rim, against - shift + rim
 
     def _on_faces(self, pair: tuple[int, int]) -> Any:
         """Return the mixed derivative on faces with a given slope: that slope's own derivative."""
@@ -133,7 +137,13 @@ class CrossStencil(Stencil):
     def _corners(self, motion: Motion, nodes: Nodes) -> list[Any]:
         inner = {pair: c * self._inside[pair][nodes] for pair, c in motion.covariance.items()}
         per_width = {step: values[nodes] for step, values in self._per_width.items()}
-        return list(grids.corner_weights(inner, per_width))
+        corners = list(grids.corner_weights(inner, per_width))
+        if not self._tilt:
+            return corners
+        tilt = self._tilt * self.exact[nodes]
+        others = grids.corner_weights({pair: -c for pair, c in inner.items()}, per_width)
+        kept = [(first, second, (1 - tilt) * weight) for first, second, weight in corners]
+        return kept + [(first, second, -tilt * weight) for first, second, weight in others]
 
     def apply(self, motion: Motion, differences: Sequence[NDArray], nodes: Nodes) -> NDArray:
         """Return the operator applied to the value at `nodes`, for candidate coefficients."""
@@ -181,6 +191,21 @@ class CrossStencil(Stencil):
                 mixed = np.where(c > 0, *self._mixed(self.frozen, pair))
                 rows.source += (1 - share) * self.exact * c * mixed
         return rate
+
+
+def _tilt(mesh: Mesh) -> float:
+    """Return the share of each mixed difference to take from the cells against the correlation.
+
+    Seven-point differences for several strongly correlated pairs would amplify a checkerboard.
+    They do not if their lean times the spectral radius of the correlations is at most 1.
+    """
+    pairs = mesh.process.correlation.values()
+    if len(pairs) < 2:
+        return 0.0
+    at = {"regime": np.arange(mesh.shape[0])}
+    sizes = [1.0 if c.uses - {"regime"} else np.abs(c.evaluate(at)).max() for c in pairs]
+    radius = math.sqrt(4 / 3) * math.hypot(*sizes)  # a bound, for three states
+    return (1 - 1 / max(radius, 1.0)) / 2
 
 
 def _columns(motion: Motion, which: NDArray) -> Motion:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,35 +12,22 @@ from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.horizon.stepping import march
 from hjb._solvers.control.horizon.timeline import Step, Timeline
 from hjb._solvers.control.iteration import Discrete, iterate
-from hjb._solvers.control.linear import Algebra
+from hjb._solvers.control.linear import Algebra, transposed_solver
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
+from hjb._solvers.control.several import splitting
 from hjb._solvers.control.several.correcting import Correcting, hasten
 from hjb._solvers.control.several.cross import CrossStencil
+from hjb._solvers.control.several.influence import Stage
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.several.sliding import slide
-from hjb._solvers.control.several.splitting import Splitting
 from hjb._solvers.control.several.survey import check_correlation
 from hjb._solvers.control.several.terminal import cell_means
-from hjb._solvers.control.stencil import Motion
 from hjb._statements.control import ControlProblem
 
 #: A solve's scheme, its solution, how far that may be from exact, and its time step.
 Frame = tuple[Scheme, Discrete, Any, Step | None]
-
-
-class Stage(NamedTuple):
-    """The final equations of one solve, for the adjoint.
-
-    `pace` is the time that one visit to a node lasts, and 0 where the process does not flow.
-    """
-
-    rows: Rows
-    v: NDArray
-    pace: NDArray
-    motion: Motion
-    step: Step | None
 
 
 @dataclass
@@ -54,7 +41,7 @@ class Equation:
     quadrature : int
         Gauss points per panel of a jump's size.
     split : bool
-        Whether time steps are taken by `Splitting`.
+        Whether time steps are taken by `splitting`.
     """
 
     problem: ControlProblem
@@ -68,7 +55,7 @@ class Equation:
     @property
     def name(self) -> str:
         """The method, as a solution reports it."""
-        return "operator splitting" if self.split and self.problem.terms.stop else self.method
+        return "operator splitting" if self.split else self.method
 
     def solve(
         self,
@@ -86,27 +73,18 @@ class Equation:
         self.stages = []
         if coarse or start is None:
             check_correlation(self.problem, mesh)
-        count = 1 if timeline is None else timeline.count
+        if self.split and timeline is not None:
+            record = self.stages.append if coarse else None
+            return splitting.march(self.problem, mesh, timeline, self.quadrature, record)
         frames = (
             self._once(mesh, start, coarse) if timeline is None else self._march(mesh, timeline)
         )
-        shape, kind = (count, mesh.size), np.float64 if count == 1 else np.float32
-        names = self.problem.terms.decision_names
-        sheet = Sheet(
-            mesh,
-            timeline,
-            v=np.empty(shape),
-            labels=np.empty(shape, dtype=np.int16),
-            choices={name: np.empty(shape, dtype=kind) for name in names},
-            doubt=np.zeros(mesh.size),
-            negative=np.zeros(mesh.size, dtype=bool),
-            iterations=0,
-            residual=0.0,
-        )
+        sheet = Sheet.blank(mesh, timeline, self.problem.terms.decision_names)
         for k, (scheme, found, doubt, step) in enumerate(frames):
             sheet.v[k], sheet.labels[k] = found.v, found.labels
             for name, choice in _inner_choices(scheme, found).items():
-                sheet.choices[name][k] = np.clip(choice, np.finfo(kind).min, np.finfo(kind).max)
+                largest = np.finfo(sheet.choices[name].dtype).max
+                sheet.choices[name][k] = np.clip(choice, -largest, largest)
             sheet.doubt += doubt
             sheet.iterations += found.iterations
             sheet.residual = max(sheet.residual, found.residual)
@@ -143,7 +121,7 @@ class Equation:
 
     def _march(self, mesh: Mesh, timeline: Timeline) -> Iterator[Frame]:
         terms = self.problem.terms
-        settle = Splitting() if self.split else Correcting()
+        settle = Correcting()
         steps = march(
             self.problem,
             mesh,
@@ -156,6 +134,7 @@ class Equation:
             factor=Algebra(),
             terminal=terms.sign * cell_means(terms.terminal, mesh, terms.horizon),
             settle=settle,
+            slack=np.ones(mesh.size),
         )
         for k, ((scheme, found), step) in enumerate(zip(steps, timeline.steps(), strict=True)):
             progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)
@@ -193,4 +172,10 @@ def _stage(scheme: Scheme, found: Discrete, step: Step | None) -> Stage:
         rows.add(action.rows, here.astype(float))
         if isinstance(action, Flow):
             pace += here / action.rate
-    return Stage(rows, found.v, pace, scheme.flow.motion, step)
+    return Stage(
+        lambda starts: transposed_solver(rows, scheme.mesh)(starts),
+        found.v,
+        pace,
+        scheme.flow.motion,
+        step.mass if step else 0.0,
+    )

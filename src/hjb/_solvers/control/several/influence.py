@@ -6,18 +6,32 @@ the local truncation error, it says where each axis needs its nodes, and which a
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.linear import transposed_solver
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.several.equation import Stage
 from hjb._solvers.control.several.layout import CELLS, Line
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import Points
+from hjb._solvers.control.stencil import Motion
+
+
+class Stage(NamedTuple):
+    """One solve or time step, for the adjoint.
+
+    `visits` gives the expected discounted visits to each node, from where the process starts.
+    `pace` is the time that one visit lasts, and 0 where the process does not flow. `onward` is the
+    rate of passing on to the next time step.
+    """
+
+    visits: Callable[[NDArray], NDArray]
+    v: NDArray
+    pace: NDArray
+    motion: Motion
+    onward: float
 
 
 class Influence(NamedTuple):
@@ -47,10 +61,9 @@ def influence(sheet: Sheet, stages: Sequence[Stage], at: Points, sizes: NDArray)
     errors = [np.zeros(mesh.size) for _ in mesh.axes]
     for k in reversed(range(len(stages))):
         stage = stages[k]
-        found = np.abs(np.nan_to_num(transposed_solver(stage.rows, mesh)(starts[k + 2])))
+        found = np.abs(np.nan_to_num(stage.visits(starts[k + 2])))
         spent = found * stage.pace
-        if stage.step is not None:
-            starts[k + 1] += spent * stage.step.mass
+        starts[k + 1] += spent * stage.onward
         visits += found
         time += spent
         for axis, total in enumerate(errors):

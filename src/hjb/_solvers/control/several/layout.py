@@ -4,11 +4,13 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._solvers.control.ends import Face
 from hjb._solvers.control.flow import motion_of
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import survey
@@ -18,6 +20,7 @@ from hjb._statements.process import Process
 #: By the number of states: cells to place by need on each axis, and how fast cells may widen.
 CELLS = {2: 11, 3: 6}
 _GROWTH = {2: 0.9, 3: 1.2}
+_MOST_GROWTH = 1e3  # of the payoffs, from one cut to the next
 
 
 @dataclass(frozen=True)
@@ -63,10 +66,10 @@ class Line:
         base = grids.through(pins, spacing, at, growth=self.growth, least=1 if kinks else 4)
         marks = np.searchsorted(base, pins[1:-1])
         if not any(kink.gap for kink in kinks):
-            return grids.refine(base, factor, marks), marks * factor
+            return grids.refine(base, factor, marks.tolist()), marks * factor
         # A node on a jump of the equation belongs to one side, an error of first order. So the
         # nodes are the middles of the cells, with a pair set evenly about each kink.
-        x = np.concatenate([[lo], grids.refine(base, 2 * factor, marks)[1::2], [hi]])
+        x = np.concatenate([[lo], grids.refine(base, 2 * factor, marks.tolist())[1::2], [hi]])
         for mark, position in zip(marks * factor, pins[1:-1], strict=True):
             half = min(position - x[mark], x[mark + 1] - position)
             x[mark : mark + 2] = position - half, position + half
@@ -87,11 +90,12 @@ class Line:
             self, ends=(end, self.ends[1]) if side < 0 else (self.ends[0], end)
         )
 
-    def beyond(self, x: NDArray, times: float, factor: int) -> tuple[NDArray, int]:
-        """Return the axis `x` continued past each cut, and how many nodes went in front."""
+    def beyond(self, x: NDArray, reach: Sequence[float], factor: int) -> tuple[NDArray, int]:
+        """Return the axis `x` continued to `reach` times each cut, and the nodes put in front."""
         parts = []
         for side, end, beside in ((-1, x[0], x[1]), (1, x[-1], x[-2])):
-            limit, ratio = self.domain[side > 0], math.exp(self.growth / factor)
+            limit, times = self.domain[side > 0], reach[side > 0]
+            ratio = math.exp(self.growth / factor)
             if end == limit:
                 parts.append(x[:0])
             elif math.isfinite(limit):
@@ -99,8 +103,9 @@ class Line:
                 parts.append(limit + (end - limit) / ratio ** np.arange(1, count + 1))
             else:
                 steps = np.cumsum(abs(end - beside) * ratio ** np.arange(1, 80))
-                count = int(np.searchsorted(steps, abs(self.further(side, times) - end))) + 1
-                parts.append(end + side * steps[:count])
+                room = abs(self.further(side, times) - end)
+                steps = steps[: np.searchsorted(steps, room) + 1]
+                parts.append(end + side * steps * (room / steps[-1]))
         return np.concatenate([parts[0][::-1], x, parts[1]]), len(parts[0])
 
 
@@ -164,8 +169,28 @@ def mesh_of(process: Process, lines: Sequence[Line], factor: int) -> Mesh:
     return Mesh(process, axes, knots)
 
 
-def wider_mesh(mesh: Mesh, lines: Sequence[Line], times: float, factor: int) -> Mesh:
-    """Return `mesh` with nodes added beyond its cuts, to `times` as far out."""
-    found = [line.beyond(x, times, factor) for line, x in zip(lines, mesh.axes, strict=True)]
+def tame(problem: ControlProblem, lines: Sequence[Line], face: Face, times: float) -> float:
+    """Return `times`, or less if the payoffs would grow vastly with a cut that far out.
+
+    Wide cells cannot follow exponential growth, and their errors would swamp everything else.
+    """
+    terms, line = problem.terms, lines[face.axis]
+    trials = times ** np.linspace(0, 1, 33)
+    point: dict[str, Any] = {
+        name: np.array(other.focus)[:, None]
+        for name, other in zip(problem.process.names, lines, strict=True)
+    }
+    x = [*line.focus, *(line.further(face.side, k) for k in trials)]
+    at = survey.moderate(problem, {**point, problem.process.names[face.axis]: np.array(x)})
+    with np.errstate(all="ignore"):
+        payoffs = [np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, terms.stop) if c]
+        size = np.broadcast_to(sum(payoffs), (2, len(x))).max(axis=0)
+        wild = size[3:] > _MOST_GROWTH * (size[:3].max() or np.inf)
+    return float(trials[1:][wild.argmax()]) if wild.any() else times
+
+
+def wider_mesh(mesh: Mesh, lines: Sequence[Line], reach: NDArray, factor: int) -> Mesh:
+    """Return `mesh` with nodes added beyond its cuts, to ``reach[axis, end]`` times as far out."""
+    found = [line.beyond(mesh.axes[k], reach[k].tolist(), factor) for k, line in enumerate(lines)]
     knots = [k + added for k, (_, added) in zip(mesh.knots, found, strict=True)]
     return Mesh(mesh.process, [x for x, _ in found], knots)

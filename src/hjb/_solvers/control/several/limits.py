@@ -70,5 +70,5 @@ def cost(equation: Equation, axes: Sequence[NDArray], timeline: Timeline | None)
     frames = 2 * nodes * steps * (10 + 4 * len(terms.decision_names))
     searches = len(terms.controls) ** 1.5 + 3 * sum(len(move.choose) for move in terms.impulses)
     effort = 1 + searches + links / 100 + steered / 3
-    work = nodes * effort * (steps / (25 if equation.split else 5) if timeline else 1) / _MOST_WORK
+    work = nodes * effort * (steps / (100 if equation.split else 5) if timeline else 1) / _MOST_WORK
     return Cost(nodes, linear.memory_needed(shape, links) + frames, work, len(axes) + (steps > 1))

@@ -11,17 +11,18 @@ from hjb._errors import SolveError
 from hjb._results import progress
 from hjb._solvers.control.ends import Face, faces
 from hjb._solvers.control.horizon.timeline import Timeline
+from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import limits, survey
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import Check, magnitudes
 from hjb._solvers.control.several.influence import influence, marginal, respaced
-from hjb._solvers.control.several.layout import Line, first_lines, mesh_of, wider_mesh
+from hjb._solvers.control.several.layout import Line, first_lines, mesh_of, tame, wider_mesh
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import Points
 from hjb._statements.requests import Settings
 
 _FACTOR = 2  # of the coarse meshes
-_FURTHER = 8.0  # how many times as far out the cuts lie in the solve that checks them
+_FURTHER, _NEARER = 8.0, 2.5  # how many times as far out the cuts lie in the solve that checks them
 _SHARE = 0.04  # of the tolerance, for the cuts
 _QUICK = 0.003  # of the most work that is attempted
 _STEPS = 6  # of the coarse solves
@@ -53,14 +54,16 @@ class _Pilot:
         centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
         self.timed = math.isfinite(problem.terms.horizon)
         self.breaks = survey.time_breaks(problem, centre) if self.timed else []
-        self.timeline = self._steps(_STEPS)
+        self.times = np.unique(at["t"]).tolist()
+        self.count = _STEPS * (2 if equation.split else 1)
+        self.timeline = self._steps(self.count)
         self.allowed = np.ones(len(at["t"]))
         self.changes: list[float] = []
+        self.reach = np.ones((len(self.lines), 2))
 
     def _steps(self, count: int) -> Timeline | None:
-        wanted = np.unique(self.at["t"]).tolist()
         horizon = self.problem.terms.horizon
-        return Timeline.plan(horizon, count, self.breaks, wanted) if self.timed else None
+        return Timeline.plan(horizon, count, self.breaks, self.times) if self.timed else None
 
     def _excess(self, check: Check) -> float:
         return float((check.value_change(self.at) / self.allowed).max())
@@ -73,6 +76,8 @@ class _Pilot:
             factor = self._factor()
             mesh = mesh_of(self.problem.process, self.lines, factor)
             sheet = equation.solve(mesh, self.timeline, sheet, coarse=True)
+            if count == 0 and self.timeline is not None:
+                sheet = self._steadied(sheet)
             sizes = magnitudes(sheet, self.at)
             equation.floor = max(1e-2 * float(sizes.min()), settings.atol, 1e-290)
             self.allowed = settings.atol + settings.tol * sizes
@@ -82,7 +87,7 @@ class _Pilot:
             settled = last or calm >= 3 or (count > 0 and _steady(used, self.lines))
             calm += 1
             if any(face.cut for face in faces(mesh)) and (settled or count == 0):
-                wider = wider_mesh(mesh, used, _FURTHER, factor)
+                wider = wider_mesh(mesh, used, self._reach(used, sheet, found.visits), factor)
                 checks = [Check(sheet, equation.solve(wider, self.timeline, sheet, coarse=True))]
                 if not last and self._move_cuts(checks[0], found.visits):
                     sheet, calm = checks[0].other, 3 if count else 2
@@ -93,6 +98,20 @@ class _Pilot:
         checks += self._quadrature(sheet)
         return Plan(self.lines, self._balanced_steps(), sheet, checks)
 
+    def _steadied(self, sheet: Sheet) -> Sheet:
+        """Shorten the first steps if they cannot follow a fast start, and return the new solution.
+
+        Steps that overshoot can turn a concave value convex, which controls would exploit.
+        """
+        horizon = self.problem.terms.horizon
+        for share in (1e-2, 1e-3, 1e-4) if self.problem.terms.controls else ():
+            if not _overshoots(sheet, self.at):
+                break
+            self.times.append(horizon * (1 - share))
+            self.timeline = self._steps(self.count)
+            sheet = self.equation.solve(sheet.mesh, self.timeline, coarse=True)
+        return sheet
+
     def _factor(self) -> int:
         """Return the refinement of the next coarse mesh: more than the least if that is quick."""
         for factor in () if self.timed else (4, 3):
@@ -100,6 +119,20 @@ class _Pilot:
             if len(axes) == 2 and limits.cost(self.equation, axes, None).work < _QUICK:
                 return factor
         return _FACTOR
+
+    def _reach(self, lines: Sequence[Line], sheet: Sheet, visits: NDArray) -> NDArray:
+        """Return how many times as far out to check each cut.
+
+        A cut's effect may fade as slowly as a small power, but not before a horizon, nor if the
+        process hardly ever comes near. Then a short extension will do, and is better resolved.
+        """
+        mesh, self.reach = sheet.mesh, np.ones((len(lines), 2))
+        stakes = visits * mesh.nearby(sheet.v[-1])
+        for face in (face for face in faces(mesh) if face.cut):
+            remote = self.timed or stakes[_layers(face, mesh)].sum() < 0.1 * _SHARE
+            times = tame(self.problem, lines, face, _NEARER if remote else _FURTHER)
+            self.reach[face.axis, int(face.side > 0)] = times
+        return self.reach
 
     def _move_cuts(self, check: Check, visits: NDArray) -> bool:
         """Move out the cuts that change the answers, and return whether there were any."""
@@ -115,17 +148,18 @@ class _Pilot:
         needs = [self._needed(face, wide, stakes) for face in cuts]
         blamed = _to_blame(cuts, near, wide, visits)
         for face, need, guilty in zip(cuts, needs, blamed, strict=True):
-            if guilty or need >= _FURTHER:
+            if guilty or need >= self.reach[face.axis, int(face.side > 0)]:
                 times = max(need, 1.5 * len(self.changes))
                 times = times ** max(1, len(self.changes) - 2)
-                self.lines[face.axis] = self.lines[face.axis].widened(face.side, min(times, 1e4))
+                times = tame(self.problem, self.lines, face, min(times, 1e4))
+                self.lines[face.axis] = self.lines[face.axis].widened(face.side, times)
         return True
 
     def _needed(self, face: Face, wide: Sheet, stakes: NDArray) -> float:
         """Return how many times as far out a cut must lie for little to be at stake beyond it."""
         line, x = self.lines[face.axis], wide.mesh.axes[face.axis]
         layers = marginal(wide.mesh, stakes, face.axis)
-        for times in np.geomspace(1, _FURTHER, 10):
+        for times in np.geomspace(1, self.reach[face.axis, int(face.side > 0)], 10):
             if layers[face.side * (x - line.further(face.side, times)) >= 0].sum() < _SHARE:
                 break
         return float(times)
@@ -149,12 +183,17 @@ class _Pilot:
         """Return the base time steps, so many that they cause about as much error as the grid."""
         if self.timeline is None:
             return None
-        coarse, fine = (mesh_of(self.problem.process, self.lines, k) for k in (2, 3))
-        plain = self.equation.solve(coarse, self.timeline)
-        in_time = self._excess(Check(plain, self.equation.solve(coarse, self.timeline.refined(2))))
-        in_space = self._excess(Check(plain, self.equation.solve(fine, self.timeline)))
-        ratio = math.sqrt((in_time * 4 / 3) / max(in_space * 9 / 5, 1.0))
-        return self._steps(round(min(max(_STEPS / _FACTOR * ratio, 4), 24)))
+        equation, process = self.equation, self.problem.process
+        # Split steps are cheap, and their error shows its order only on finer grids.
+        factor = 2 * _FACTOR if equation.split and len(self.lines) == 2 else _FACTOR
+        coarse, fine = (mesh_of(process, self.lines, k) for k in (factor, factor * 3 // 2))
+        timeline = self.timeline.refined(factor // _FACTOR)
+        plain = equation.solve(coarse, timeline)
+        in_time = self._excess(Check(plain, equation.solve(coarse, timeline.refined(2))))
+        in_space = self._excess(Check(plain, equation.solve(fine, timeline)))
+        ratio = math.sqrt((in_time * 4 / 3) / max(in_space * 9 / 5, (_FACTOR / factor) ** 2))
+        count = self.count / _FACTOR * ratio * (1.5 if equation.split else 1.0)
+        return self._steps(round(min(max(count, 4), 48 if equation.split else 24)))
 
 
 def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:
@@ -167,14 +206,28 @@ def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:
     return True
 
 
+def _overshoots(sheet: Sheet, at: Points) -> bool:
+    """Return whether the value at some point changes most in the first steps from the horizon."""
+    assert sheet.timeline is not None
+    count = sheet.timeline.periods[0].count
+    path = np.array([sheet.read(v[None], at, 1) for v in sheet.v[: count + 1]])
+    pace = np.abs(np.diff(path, axis=0)) / np.diff(-sheet.timeline.times[: count + 1])[:, None]
+    matters = np.abs(path[2] - path[0]) > 0.05 * np.abs(path).max(axis=0)
+    return bool((matters & (pace[0] > 4 * pace[2])).any())
+
+
+def _layers(face: Face, mesh: Mesh) -> NDArray:
+    """Return a cut's nodes and those beside them, since a policy may shun a cut's poor data."""
+    return np.append(face.nodes, face.nodes - face.side * mesh.strides[face.axis])
+
+
 def _to_blame(cuts: Sequence[Face], near: Sheet, wide: Sheet, visits: NDArray) -> list[bool]:
     """Return for each cut whether its data may be what changes the answers."""
     mesh = near.mesh
     wrong = np.abs(wide.onto(mesh, wide.v[-1], 0) - near.v[-1])
     shares = []
     for face in cuts:
-        # A policy may shun a cut whose data are poor, so the layer beside it counts too.
-        layers = np.append(face.nodes, face.nodes - face.side * mesh.strides[face.axis])
+        layers = _layers(face, mesh)
         shares.append(float(visits[layers] @ wrong[layers]))
     unexplained = max(shares) < 0.1 * _SHARE
     return [unexplained or share >= min(0.05 * max(shares), _SHARE) for share in shares]

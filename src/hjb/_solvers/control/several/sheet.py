@@ -1,6 +1,6 @@
 """The discrete solution on one mesh, and reading it at any point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,6 +44,22 @@ class Sheet:
 
     def __post_init__(self) -> None:
         self.grid = grids.TensorGrid(self.mesh.axes)
+
+    @classmethod
+    def blank(cls, mesh: Mesh, timeline: Timeline | None, decisions: Sequence[str]) -> "Sheet":
+        """Return a sheet whose frames are yet to be filled in."""
+        shape = (timeline.count if timeline else 1, mesh.size)
+        return cls(
+            mesh,
+            timeline,
+            v=np.empty(shape),
+            labels=np.empty(shape, dtype=np.int16),
+            choices={n: np.empty(shape, np.float32 if timeline else np.float64) for n in decisions},
+            doubt=np.zeros(mesh.size),
+            negative=np.zeros(mesh.size, dtype=bool),
+            iterations=0,
+            residual=0.0,
+        )
 
     def _frames(self, t: NDArray, count: int) -> tuple[NDArray, NDArray]:
         if self.timeline is None:

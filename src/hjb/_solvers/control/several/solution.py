@@ -31,7 +31,7 @@ class SeveralSolution(ControlSolution):
         self, problem: ControlProblem, settings: Settings, method: str, checks: Sequence[Check] = ()
     ) -> None:
         super().__init__(problem, settings, method)
-        self.monotone = np.ones(0, dtype=bool)
+        self.monotone: NDArray = np.ones(0, dtype=bool)
         self._sheets: list[Sheet] = []
         self._checks = checks
         self._wider: SeveralSolution | None = None

@@ -1,71 +1,192 @@
-"""Time steps of a stopping problem by operator splitting, with one linear solve each.
+"""March a problem with no decision but when to stop, one axis at a time.
 
-This is the method of Ikonen and Toivanen. A step continues everywhere, with the last step's gain
-from stopping as an extra income; then value and gain are corrected node by node. Its error
-vanishes with the time step, so the comparison of grids covers it.
+A step is that of Hundsdorfer and Verwer: the whole operator is applied twice, and its parts along
+the axes are inverted to keep the step stable. It is of second order, and costs a few tridiagonal
+solves. Stopping follows Ikonen and Toivanen: a step continues everywhere, with the last step's gain
+from stopping as an extra income; then value and gain are corrected node by node. Both errors vanish
+with the time step, so the comparison of grids covers them.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.actions import CONTINUE
-from hjb._solvers.control.iteration import Discrete
-from hjb._solvers.control.linear import Algebra
+from hjb._errors import SolveError
+from hjb._results import progress
+from hjb._solvers.control import linear
+from hjb._solvers.control.horizon.stepping import coefficients
+from hjb._solvers.control.horizon.timeline import INSTANT, Timeline
+from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
+from hjb._solvers.control.several import survey
+from hjb._solvers.control.several.cross import CrossStencil
+from hjb._solvers.control.several.influence import Stage
+from hjb._solvers.control.several.lines import Lines
+from hjb._solvers.control.several.sheet import Sheet
+from hjb._solvers.control.several.terminal import cell_means
+from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control import ControlProblem
+
+_IMPLICIT = 0.5 + math.sqrt(3) / 6  # the least share that is stable under a strong drift
+_MOST_EVENTS = 100  # expected jumps and changes of regime; each needs a step of its own
 
 
 def suits(problem: ControlProblem) -> bool:
-    """Return whether the problem has a horizon, and no decision but when to stop."""
-    terms = problem.terms
-    decides = terms.controls or terms.singular or terms.impulses
-    return math.isfinite(terms.horizon) and not decides
+    """Return whether the problem has a horizon, no decision but when to stop, and few jumps."""
+    process, terms = problem.process, problem.terms
+    if math.isinf(terms.horizon) or terms.controls or terms.singular or terms.impulses:
+        return False
+    if any(jump.rate.uses & {*process.names, "t"} for jump in process.jumps):
+        return False
+    return _event_rate(problem) * terms.horizon <= _MOST_EVENTS
 
 
-class Splitting:
-    """Stands in for `iterate` through the steps of one march."""
+def _event_rate(problem: ControlProblem) -> float:
+    process = problem.process
+    at = survey.moderate(problem, {"regime": np.arange(process.regime_count)})
+    rates = sum(jump.rate.evaluate(at) for jump in process.jumps) - np.diag(process.generator)
+    return float(np.max(rates))
 
-    doubt: Any = 0.0
 
-    def __init__(self) -> None:
-        self._income: Any = 0.0
+class _Operator:
+    """The equation at one time, as a rate of change of the value with the time left.
 
-    def __call__(
-        self, scheme: Scheme, guess: NDArray, *, tol: float, floor: float, factor: Algebra, **_: Any
-    ) -> Discrete:
-        """Return the value after the step that `scheme` stands for."""
-        assert scheme.inertia is not None
-        flow, (_, leaving, *stopping), mass = scheme.flow, scheme.actions, scheme.inertia[0]
-        flowing = flow.open & ~leaving.open
-        stuck = ~(flowing | leaving.open)
-        closed = stuck & ~stopping[0].open if stopping else stuck
-        if closed.any():
-            raise flow.no_way_out(int(closed.argmax()))
-        rows = Rows.empty(len(guess))
-        rows.add(flow.rows, flowing.astype(float))
-        rows.add(leaving.rows, np.ones(len(guess)))
-        rows.source += flowing * self._income / flow.rate
-        taken = np.where(flowing, 0, 1)
-        payoff = np.full(len(guess), -np.inf)
+    Attributes
+    ----------
+    given, paid : ndarray
+        The nodes whose value is set by an end or by having to stop, and those values.
+    payoff : ndarray or None
+        Of stopping.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, mesh: Mesh, t: float, quadrature: int, v: NDArray
+    ) -> None:
+        terms, mass = problem.terms, 1 / problem.terms.horizon
+        # No decision can profit from a ripple, so the scheme is of second order everywhere.
+        scheme = Scheme(
+            problem,
+            mesh,
+            guess=np.ones(mesh.size),
+            t=t,
+            inertia=(mass, v),
+            quadrature=quadrature,
+            stencil=lambda mesh: CrossStencil(mesh, guarded=False),
+        )
+        flow, (leaving, *stopping) = scheme.flow, scheme.actions[1:]
+        self.flowing, self.motion, self.rate = flow.open & ~leaving.open, flow.motion, flow.rate
+        self.payoff = None
+        given, paid = np.zeros(mesh.size, dtype=bool), np.where(leaving.open, 0.0, -np.inf)
+        for face in scheme.faces:
+            given[face.nodes] |= face.end.kind == "value"
+        resting = leaving.open & ~given
+        paid += leaving.rows.source
         for stop in stopping:
-            payoff[stop.open] = stop.rows.source[stop.open]
-            rows.kill[stuck] = 1.0
-            rows.source = np.where(flowing, rows.source, np.maximum(rows.source, payoff))
-            rows.source[stuck] = payoff[stuck]
+            self.payoff = np.where(stop.open, stop.rows.source, -np.inf)
+            paid = np.where(leaving.open, paid, self.payoff)
+        (self.given,) = np.nonzero(~(self.flowing | resting))
+        self.paid = paid[self.given]
+        if np.isinf(self.paid).any():
+            raise flow.no_way_out(int(self.given[self.paid.argmin()]))
 
-        factor.aim(np.maximum(scheme.mesh.nearby(guess), floor), tol)
-        v = guess + factor(rows, scheme.mesh)(rows.residual(guess))
-        if stopping:
-            going_on = np.where(flowing, v - self._income / mass, v)
-            v = np.maximum(going_on, payoff)
-            self._income = mass * (v - going_on) * flowing
-            margin = 1e-9 * np.abs(v) + 1e-6 * floor
-            left = np.where(flowing, going_on, np.where(stuck, -np.inf, leaving.rows.source))
-            taken[payoff > left + margin] = 2
-        self.doubt = 0.3 * tol * np.abs(v)
-        labels = np.where(taken == 2, 1, CONTINUE)
-        return Discrete(v, taken, labels, np.empty(0), {}, 1, 0.0)
+        rows = Rows.empty(mesh.size)
+        rows.add(flow.rows, self.flowing * flow.rate)
+        rows.kill -= self.flowing * mass
+        rows.source -= self.flowing * mass * v
+        at = mesh.at(resting, t)
+        rows.kill[resting] = np.maximum(np.nan_to_num(terms.discount.evaluate(at), posinf=0), 0)
+        rows.source[resting] = terms.sign * np.nan_to_num(
+            terms.running.evaluate(at), False, 0, 0, 0
+        )
+        self._matrix, self._source = linear.matrices(rows)[0], rows.source
+        self.negative = np.any([band < -1e-12 * flow.rate for band in rows.bands.values()], axis=0)
+
+        self._mesh, self._rows, self._axial = mesh, rows, Rows(rows.kill, np.zeros(mesh.size))
+        Stencil.assemble(scheme.stencil, flow.motion, self._axial)
+        for band in self._axial.bands.values():
+            band *= self.flowing
+        self.lines = Lines(self._axial, mesh, self.flowing | resting)
+
+    def __call__(self, v: NDArray) -> NDArray:
+        return self._source - self._matrix @ v
+
+    def stage(self, v: NDArray, stopped: NDArray, length: float) -> Stage:
+        """Return a step of this `length` for the adjoint, which can do without the correlation."""
+        moving, mesh = self.flowing & ~stopped, self._mesh
+        events = Rows(np.zeros(mesh.size), np.zeros(mesh.size), links=self._rows.links)
+        events.bands = {k: w for k, w in self._rows.bands.items() if abs(k) >= mesh.per_regime}
+
+        def visits(starts: NDArray) -> NDArray:
+            if events.links or events.bands:
+                share = min(length, 1 / max(events.outflow().max(), 1e-300))
+                starts = starts - share * (linear.matrices(events)[0].T @ (starts * moving))
+            ends = Lines(self._axial, mesh, moving).solver(length, transposed=True)(starts)
+            return ends * np.where(moving, length * self.rate, 1.0)
+
+        return Stage(visits, v, moving / self.rate, self.motion, 1 / length)
+
+
+def march(
+    problem: ControlProblem,
+    mesh: Mesh,
+    timeline: Timeline,
+    quadrature: int,
+    record: Callable[[Stage], None] | None = None,
+) -> Sheet:
+    """Return the solution at every step of `timeline`, and `record` each step for the adjoint."""
+    terms, sheet = problem.terms, Sheet.blank(mesh, timeline, ())
+    timed, events = any("t" in c.uses for c in coefficients(problem)), _event_rate(problem)
+    v = terms.sign * cell_means(terms.terminal, mesh, terms.horizon)
+    income, new = np.zeros(mesh.size), _Operator(problem, mesh, timeline.times[0], quadrature, v)
+    sheet.negative, sheet.iterations = new.negative, timeline.count
+    instant = INSTANT * terms.horizon
+    for k, length in enumerate(-np.diff(timeline.times, prepend=terms.horizon)):
+        progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)
+        parts = max(1, math.ceil(length * events))
+        for part in reversed(range(parts)):
+            old, t = new, timeline.times[k] + part * length / parts
+            if timed and k:
+                new = _Operator(problem, mesh, t, quadrature, v)
+            going_on = v.copy()
+            if length > 3 * instant:
+                going_on = _step(old, new, v, income, length / parts)
+            v = going_on
+            v[new.given] = new.paid
+            if new.payoff is not None:
+                v = np.maximum(going_on, new.payoff)
+                income = (v - going_on) * (new.flowing * (length > 3 * instant) * parts / length)
+        sheet.v[k] = v
+        stopped = np.zeros(mesh.size, dtype=bool)
+        if new.payoff is not None:
+            # Where stopping pays nothing, the scheme's ripples are no reason to stop.
+            stopped = (v - going_on > 1e-9 * np.abs(v)) & ((v != 0) | (v - going_on > _noise(v)))
+        sheet.labels[k] = stopped
+        if record is not None:
+            record(new.stage(v, stopped, max(length, instant)))
+    if not np.isfinite(v).all():
+        raise SolveError("The value is infinite, or too large for floating point. Check the rates.")
+    return sheet
+
+
+def _noise(v: NDArray) -> float:
+    return 1e-3 * float(np.abs(v).mean())
+
+
+def _step(old: _Operator, new: _Operator, v: NDArray, income: NDArray, length: float) -> NDArray:
+    """Return the value of continuing for a time `length`."""
+    solve = new.lines.solver(_IMPLICIT * length)
+    before = old(v)
+    explicit = length * (before + income)
+    explicit[new.given] = new.paid - v[new.given]
+    first = solve(explicit)
+    ahead = v + first
+    rest = explicit - first + length / 2 * (new(ahead) - before)
+    if new.payoff is not None:
+        # The second half of the step can use what the first has shown of the gain from stopping.
+        change = np.maximum(new.payoff - ahead, -length * income) * new.flowing
+        rest, income = rest + change, income + change / length
+    rest[new.given] = 0.0
+    return ahead + solve(rest) - length * income

@@ -160,11 +160,19 @@ def spreads(problem: ControlProblem, window: Window) -> list[float]:
         pace = max(rates, default=0.0) or 1.0
     lengths = []
     for state, a, b, size in zip(process.states, diffusion, drift, sizes, strict=True):
-        spread = math.sqrt(2 * a / pace)
+        rate = pace + _reversion(state.drift, state.name, at, 1e-6 * (size or 1.0))
+        spread = math.sqrt(2 * a / rate)
         # A drift seldom keeps its size for long, least of all under control.
-        length = spread + min(b / pace / 4, 10 * max(spread, size) or math.inf)
+        length = spread + min(b / rate / 4, 10 * max(spread, size) or math.inf)
         lengths.append(min(length or size or 1.0, state.hi - state.lo))
     return lengths
+
+
+def _reversion(drift: Coefficient, name: str, at: Mapping[str, Any], step: float) -> float:
+    """Return the least rate at which a state's drift pulls it back."""
+    with np.errstate(all="ignore"):
+        rates = (drift.evaluate(at) - drift.evaluate({**at, name: at[name] + step})) / step
+    return max(float(np.nan_to_num(rates, posinf=0.0).min()), 0.0)
 
 
 def _typical(values: NDArray) -> float:
@@ -215,7 +223,7 @@ def targets(problem: ControlProblem, settings: Settings) -> tuple[Window, dict[s
         return {name: hull[name] for name in process.names}, thinned(reported), True
     window = _default_window(problem, {**hull, **given})
     count = 9 if len(window) == 2 else 5
-    lines = {name: np.unique(np.linspace(*ends, count)) for name, ends in window.items()}
+    lines: dict[str, NDArray] = {n: np.unique(np.linspace(*at, count)) for n, at in window.items()}
     lines |= {"t": times, "regime": np.arange(process.regime_count)}
     lattice = np.meshgrid(*lines.values(), indexing="ij")
     points = {name: x.ravel() for name, x in zip(lines, lattice, strict=True)}

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from hjb._expressions import Coefficient
 from hjb._solvers.control.mesh import Mesh
 
+_BLOCK = 256  # cells averaged at once
+
 
 def cell_means(payoff: Coefficient, mesh: Mesh, t: float) -> NDArray:
     """Return a payoff at the nodes, averaged over each cell that a kink or a jump runs through."""
@@ -21,7 +23,7 @@ def cell_means(payoff: Coefficient, mesh: Mesh, t: float) -> NDArray:
     values = np.array(payoff(**at))
     radius = [mesh.spread(k, np.pad((x[2:] - x[:-2]) / 4, 1)) for k, x in enumerate(mesh.axes)]
 
-    def moved(nodes: Any, shares: tuple[float, ...]) -> Mapping[str, Any]:
+    def moved(nodes: Any, shares: Any) -> Mapping[str, Any]:
         place = mesh.at(nodes, t)
         for name, r, share in zip(names, radius, shares, strict=True):
             place[name] = place[name] + share * r[nodes]
@@ -34,8 +36,11 @@ def cell_means(payoff: Coefficient, mesh: Mesh, t: float) -> NDArray:
             crossed |= np.sign(own) != np.sign(other)
     (nodes,) = np.nonzero(crossed)
     count = 16 if len(names) == 2 else 6
-    samples = list(itertools.product((np.arange(count) + 0.5) * 2 / count - 1, repeat=len(names)))
-    if len(nodes):
-        mean = sum(payoff.evaluate(moved(nodes, shares)) for shares in samples) / len(samples)
-        values[nodes] = np.where(np.isfinite(mean), mean, values[nodes])
+    line = (np.arange(count) + 0.5) * 2 / count - 1
+    samples = np.array(list(itertools.product(line, repeat=len(names)))).T[:, :, None]
+    for start in range(0, len(nodes), _BLOCK):
+        some = nodes[start : start + _BLOCK]
+        found = payoff.evaluate(moved(some, samples))
+        mean = np.broadcast_to(found, (samples.shape[1], len(some))).mean(axis=0)
+        values[some] = np.where(np.isfinite(mean), mean, values[some])
     return values

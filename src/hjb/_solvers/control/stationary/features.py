@@ -35,9 +35,9 @@ class Feature(NamedTuple):
     lean: int = 0
 
     @property
-    def kind(self) -> tuple[int, int, int]:
-        """What stays the same from grid to grid."""
-        return self.regime, self.left, self.right
+    def kind(self) -> tuple[int, bool, bool]:
+        """What stays the same from grid to grid. Equally good actions may stand in for another."""
+        return self.regime, self.left == CONTINUE, self.right == CONTINUE
 
     @property
     def changes_action(self) -> bool:
@@ -96,7 +96,7 @@ class _Place:
             return None
         gap = left - right
         bend = max(np.abs(left[:-2]).sum(), np.abs(right[:-2]).sum())
-        sharp = abs(gap[-2]) > 4 * bend + 1e-12 * abs(left[-1])
+        sharp = abs(gap[-2]) > 4 * bend + 1e-9 * abs(left[-1])
         return self.root(gap) if sharp else None
 
     def feature(self, position: float | None) -> Feature:
@@ -116,11 +116,16 @@ class _Place:
 
 def action_features(rung: Rung, fixed: NDArray) -> list[Feature]:
     """Return the changes of action away from the ends. `fixed` are the kinks of the data."""
-    regimes, cells = np.nonzero(rung.labels[:, 1:-2] != rung.labels[:, 2:-1])
-    places = [_Place(rung, int(j), int(i) + 1) for j, i in zip(regimes, cells, strict=True)]
-    found = [
-        place.feature(_boundary(place, fixed) if len(places) < 200 else None) for place in places
-    ]
+    left, right = rung.labels[:, 1:-2], rung.labels[:, 2:-1]
+    edges = (left == CONTINUE) != (right == CONTINUE)
+    found = []
+    for j, i in np.argwhere(left != right):
+        place = _Place(rung, int(j), int(i) + 1)
+        if edges[j, i]:
+            found.append(place.feature(_boundary(place, fixed) if edges.sum() < 200 else None))
+        elif (corner := place.corner()) is not None:
+            # Without a corner, two actions may just be equally good, as when they commute.
+            found.append(place.feature(corner))
     return [f for f in found if rung.x[0] < f.position < rung.x[-1]]
 
 
@@ -128,9 +133,6 @@ def _boundary(place: _Place, fixed: NDArray) -> float | None:
     labels, x = place.rung.labels[place.regime], place.x
     pair = labels[place.cell : place.cell + 2]
     on_kink = [float(point) for point in x[place.cell : place.cell + 2] if point in fixed]
-    if CONTINUE not in pair:
-        corner = place.corner()
-        return on_kink[0] if on_kink and corner is None else corner
     side = 1 if pair[1] == CONTINUE else -1  # toward continuing
     position = next(
         (root for root in _fits(place, side, int(pair.max())) if root is not None), None

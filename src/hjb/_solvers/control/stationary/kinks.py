@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient
+from hjb._solvers.control.staircase import FEW_ATOMS
 from hjb._solvers.control.stationary.survey import arguments
 from hjb._statements.control import ControlProblem
 
 MOST_KINKS = 48
-_FEW_ATOMS = 8
 
 Curve = Callable[[NDArray], NDArray]
 
@@ -37,7 +37,7 @@ def data_kinks(problem: ControlProblem, x: NDArray) -> NDArray:
         maps = [(move.to[state.name], 0.0, 1) for move in fixed if move.to]
         for jump in process.jumps:
             atoms = jump.size.atoms[0]
-            if jump.to and len(atoms) <= _FEW_ATOMS and not jump.to[state.name].uses & controls:
+            if jump.to and len(atoms) <= FEW_ATOMS and not jump.to[state.name].uses & controls:
                 maps += [(jump.to[state.name], size, 3) for size in atoms]
         targets = [end for end in (state.lo, state.hi) if np.isfinite(end)]
         for generation in range(3):

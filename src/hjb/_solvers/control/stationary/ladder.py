@@ -191,9 +191,10 @@ class Ladder:
 
     def _believed(self, rung: Rung) -> list[Feature]:
         layout = self.layout
-        lo, hi = layout.core
-        margin = (hi - lo) / 30
-        lo, hi = lo + margin * (lo > layout.ends[0]), hi - margin * (hi < layout.ends[1])
+        (lo, hi), (a, b) = layout.core, layout.ends
+        # Deep inside a graded tip, controls are too small to matter or to be found exactly.
+        margins = [(hi - lo) / (1e5 if at == end else 30) for at, end in ((lo, a), (hi, b))]
+        lo, hi = lo + margins[0], hi - margins[1]
         actions = tails.credible(rung, layout, self.floor, 6 * 2 ** len(self.rungs))
         # Coarse grids show false changes of a control, and each costs a new ladder.
         if any(jump.steered for jump in rung.scheme.flow.jumps) and (

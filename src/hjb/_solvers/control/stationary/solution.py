@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -197,21 +198,7 @@ class StationarySolution(ControlSolution):
             changes = [
                 k for k in self._features if k.feature.regime == j and k.feature.changes_action
             ]
-            middle = last.labels[
-                j,
-                last.nearest(np.array([np.mean(self.window[self._name])]))[0].clip(
-                    1, len(last.x) - 2
-                ),
-            ]
-            regions = np.array(
-                [
-                    changes[0].feature.left if changes else middle,
-                    *[k.feature.right for k in changes],
-                ]
-            )
-            edges = np.sort([k.position for k in changes])
-            sides = [regions[np.searchsorted(edges, x[own], side)] for side in ("left", "right")]
-            labels[own] = np.maximum(*sides)
+            labels[own] = self._labels(j, changes, x[own])
             state = self.problem.process.states[0]
             for k, end in ((0, state.lo), (-1, state.hi)):
                 if last.x[k] == end and last.labels[j, k]:
@@ -221,6 +208,23 @@ class StationarySolution(ControlSolution):
         for name in decisions:
             decisions[name] = self._bounds(name, at).nearest(decisions[name])
         return Policy(labels - 1, decisions)
+
+    def _labels(self, regime: int, changes: Sequence[Located], x: NDArray) -> NDArray:
+        """Return the actions at `x`: whether to act from `changes`, and how from the grid."""
+        last = self._rungs[-1]
+        inner = last.labels[regime, 1:-1]
+
+        def nearest(points: Any) -> NDArray:
+            return inner[np.clip(last.nearest(np.atleast_1d(points)) - 1, 0, len(inner) - 1)]
+
+        first = changes[0].feature.left if changes else nearest(np.mean(self.window[self._name]))[0]
+        regions = np.array([first, *[k.feature.right for k in changes]])
+        edges = np.sort([k.position for k in changes])
+        labels = np.maximum(*[regions[np.searchsorted(edges, x, s)] for s in ("left", "right")])
+        if len(self.problem.terms.action_names) > 1:
+            own = nearest(x)
+            labels = np.where((labels != CONTINUE) & (own != CONTINUE), own, labels)
+        return labels
 
 
 def _derivatives(rung: Rung, x: NDArray, order: int) -> NDArray:

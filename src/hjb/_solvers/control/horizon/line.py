@@ -1,0 +1,181 @@
+"""The scheme of a time step with one state, which changes only as much as the next step needs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control.actions import Payment
+from hjb._solvers.control.ends import Wall
+from hjb._solvers.control.flow import Flow, motion_of
+from hjb._solvers.control.horizon.stepping import Inertia, StepScheme, coefficients, knot_sides
+from hjb._solvers.control.jumps import JumpTerm
+from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.search import Search
+from hjb._solvers.control.stencil import Stencil
+from hjb._statements.control import ControlProblem
+
+#: The positions of leaving and of stopping among a scheme's actions.
+EXIT, STOP = 1, 2
+
+
+class FrontStencil(Stencil):
+    """A stencil that stays monotone at fronts: kinks and jumps of the value, which move in time."""
+
+    def resolve(self, guess: NDArray) -> None:
+        """Turn on the correction wherever the mesh resolves `guess`."""
+        (d,), size = self.directions, self.mesh.nearby(guess)
+        left, right = d.slopes(guess)
+        turn = np.abs(right - left)
+        beside = np.minimum(d.shifted(turn, -1), d.shifted(turn, 1))
+        front = (turn > 4 * beside) & (turn > 0.15 * (np.abs(left) + np.abs(right)))
+        bent = turn * d.span >= 0.3 * size  # about half an e-fold per cell
+        d.smooth = d.inner & ~d.widened((front | bent) & d.inner, 1)
+
+
+def growth_at_cuts(problem: ControlProblem, mesh: Mesh) -> dict[int, NDArray]:
+    """Return, for each side, how much the payoffs' last rise exceeds the one before; else NaN."""
+    terms, found = problem.terms, {}
+    for side in (-1, 1):
+        nodes = (mesh.face(0, side) - side * np.arange(3)[:, None]).ravel()
+        values = mesh.at(nodes, terms.horizon)
+        search = Search(terms.controls, values, 3, 1)
+        values.update(zip(search.names, search.choice, strict=True))
+        with np.errstate(all="ignore"):
+            payoff = terms.terminal.evaluate(values) + terms.horizon * terms.running.evaluate(
+                values
+            )
+            payoff = np.broadcast_to(payoff, nodes.shape).reshape(3, -1)
+            rises = np.diff(payoff, axis=0)
+            ratio = rises[0] / rises[1]
+        clear = (np.abs(rises) > 1e-9 * np.abs(payoff[1])).all(axis=0)
+        found[side] = np.where(clear & (ratio > 0.1) & (ratio < 10), ratio, np.nan)
+    return found
+
+
+class LineScheme(StepScheme):
+    """A scheme whose flows are assembled without the step's inertia, which a `Table` adds.
+
+    Parameters
+    ----------
+    growth : mapping
+        From `growth_at_cuts`. At those cuts the value is continued in the shape of the payoffs. A
+        fixed value would bend it there, and tempt unbounded controls to gamble.
+
+    Attributes
+    ----------
+    stale : set of int
+        The actions whose rows have changed.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        mesh: Mesh,
+        jumps: list[JumpTerm],
+        growth: Mapping[int, NDArray],
+        **options: Any,
+    ) -> None:
+        self._growth = growth
+        self._token: Inertia = 1 / problem.terms.horizon, np.zeros(mesh.size)
+        super().__init__(problem, mesh, jumps, stencil=FrontStencil, **options)
+        self.stale: set[int] = set()
+        (state,), terms = problem.process.states, problem.terms
+        timed = {c for c in coefficients(problem) if "t" in c.uses}
+        running = {state.drift, state.volatility, terms.discount, terms.running}
+        running |= {c for jump in problem.process.jumps for c in (jump.rate, *jump.to.values())}
+        given = {end.data for end in (state.lower, state.upper) if end.kind == "value"}
+        self._timed_flow = bool(timed & running) or any(jump.timed for jump in jumps)
+        self._timed_exit, self._timed_stop = bool(timed & given), terms.stop in timed
+        self._lasting = timed <= {*running, *given, terms.stop}
+        self._at_ends = None
+        if timed & {state.drift, state.volatility}:
+            self._at_ends = self._sampled(np.concatenate([face.nodes for face in self.faces]))
+            self._heading = self._heading_at(self.t)
+        self._corrected = self._needs_correction()
+
+    def _flow(self, stencil: Stencil, nodes: NDArray | None) -> Flow:
+        flow = super()._flow(stencil, nodes)
+        flow.inertia = self._token
+        return flow
+
+    def _exit(self) -> Payment:
+        leaving = super()._exit()
+        for face in self.faces:
+            if face.cut and face.end.data is None and face.side in self._growth:
+                known = np.isfinite(self._growth[face.side])
+                nodes, ratio = face.nodes[known], self._growth[face.side][known]
+                mask = np.isin(np.arange(self.mesh.size), nodes)
+                self.flow.walls.append(Wall(0, face.side, mask, least_diffusion=-1.0))
+                leaving.open[nodes] = True
+                leaving.rows.kill[nodes] = leaving.rows.source[nodes] = 0.0
+                leaving.rows.add_band(-face.side, 1 + ratio, nodes)
+                leaving.rows.add_band(-2 * face.side, -ratio, nodes)
+                self._rests = [rest.without(mask[rest.nodes]) for rest in self._rests]
+        return leaving
+
+    def _stop(self) -> Payment:
+        """Pay the better side of a jump in the payoff, which the state can reach at once."""
+        payment, stop = super()._stop(), self.terms.stop
+        assert stop is not None
+        for nodes, jumps, low, high, _ in knot_sides(stop, self.mesh, self.t):
+            better = np.fmax(self.terms.sign * low, self.terms.sign * high)
+            jumps &= np.isfinite(better)
+            payment.open[nodes[jumps]], payment.rows.kill[nodes[jumps]] = True, 1.0
+            payment.rows.source[nodes[jumps]] = better[jumps]
+        return payment
+
+    def _heading_at(self, t: float) -> bytes:
+        """Return which way the state can move at the ends, which is what sets up the walls."""
+        motion = motion_of(self.mesh.process, {**(self._at_ends or {}), "t": np.float64(t)})
+        return np.sign(motion.drift[0]).tobytes() + (motion.diffusion[0] > 0).tobytes()
+
+    def _needs_correction(self) -> bool:
+        (d,), motion = self.stencil.directions, self.flow.motion
+        added = grids.added_diffusion(motion.drift[0], motion.diffusion[0], d.left, d.right)
+        return bool((added[d.inner] > 0).any())
+
+    def lasts(self, t: float) -> bool:
+        """Return whether `move_to` can reach time `t`."""
+        return self._lasting and (self._at_ends is None or self._heading_at(t) == self._heading)
+
+    def move_to(self, t: float, inertia: Inertia, guess: NDArray, restarted: bool) -> None:
+        """Become the scheme of the next step. The controls may have been `restarted` elsewhere."""
+        self.t, self.inertia = t, inertia
+        if self._timed_exit:
+            self.flow.walls, self._rests = [], []
+            self.actions[EXIT] = self._exit()
+            self.stale.add(EXIT)
+        if self._timed_stop:
+            self.actions[STOP] = self._stop()
+            self.stale.add(STOP)
+        changed = restarted or self._timed_flow or self.stencil.frozen is not None
+        if self._corrected:
+            before = self.stencil.directions[0].smooth
+            self.stencil.resolve(guess)
+            self.stencil.confine(self.flow.motion)
+            changed = changed or bool((before != self.stencil.directions[0].smooth).any())
+        else:
+            self.stencil.directions[0].smooth[:] = False
+        if changed:
+            for flow in self.flows:
+                flow.place["t"], flow.stencil.frozen = np.float64(t), None
+                flow.assemble()
+            self.renewed_flows()
+
+    def renewed_flows(self) -> None:
+        """Note that the flows have been assembled anew."""
+        self.stale |= {k for k, action in enumerate(self.actions) if isinstance(action, Flow)}
+        self._corrected = self._needs_correction()
+
+    def assemble_with(self, inertia: Inertia | None) -> None:
+        """Put a step's inertia into the flows' own rows, or take it out again."""
+        for flow in self.flows:
+            flow.inertia = inertia or self._token
+            flow.assemble()
+        if inertia is not None:
+            for nodes, amounts in self.resting():
+                self.actions[EXIT].rows.source[nodes] = amounts
+        self.stale = set(range(len(self.actions)))

@@ -1,0 +1,230 @@
+"""March a problem with one state back from its horizon.
+
+A step starts from the extrapolated values and decisions of the last ones, so a round or two of
+Newton's method settle it: to well below the error of the step itself, which refinement measures.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.actions import Moving
+from hjb._solvers.control.arrival import Targets
+from hjb._solvers.control.flow import Flow
+from hjb._solvers.control.horizon.coupling import TabledJump
+from hjb._solvers.control.horizon.line import EXIT, LineScheme, growth_at_cuts
+from hjb._solvers.control.horizon.stepping import SCAN_EVERY, Memory, terminal_values
+from hjb._solvers.control.horizon.table import Table
+from hjb._solvers.control.horizon.timeline import Step, Timeline
+from hjb._solvers.control.horizon.tracking import Tracker, anticipate
+from hjb._solvers.control.iteration import iterate
+from hjb._solvers.control.jumps import JumpTerm
+from hjb._solvers.control.layers import boundary_layers
+from hjb._solvers.control.mesh import Mesh
+from hjb._statements.control import ControlProblem
+
+_PATIENCE = 8  # rounds after which the second-order correction is frozen
+_MOST_ROUNDS = 40
+_LARGE = 1e-2  # a change that calls for another scan
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to march.
+
+    Attributes
+    ----------
+    tol : float
+        The relative error that the iterations of all the steps may always add up to.
+    floor : float
+        Smaller values are not needed to relative accuracy.
+    order : int
+        Of the steps in time.
+    shaped : bool
+        Whether cuts continue the value in the shape of the payoffs.
+    """
+
+    name: str
+    tol: float
+    floor: float
+    quadrature: int
+    order: int = 2
+    shaped: bool = False
+
+
+class Frame(NamedTuple):
+    """The solution of one step, signed so that more is better, and each action's label and gain."""
+
+    v: NDArray
+    taken: NDArray
+    labels: NDArray
+    gains: NDArray
+    choices: dict[str, NDArray]
+
+
+class March:
+    """Yields a `Frame` for each step. `slack` multiplies the tolerance at each node.
+
+    Attributes
+    ----------
+    iterations, rounds : int
+        The linear solves so far, and the searches or passes over the jumps.
+    residual : float
+        The largest relative change with which a step ended.
+    """
+
+    scheme: LineScheme
+    table: Table
+
+    def __init__(
+        self, problem: ControlProblem, mesh: Mesh, timeline: Timeline, how: Method, slack: NDArray
+    ) -> None:
+        self.problem, self.mesh, self.timeline, self.how = problem, mesh, timeline, how
+        self.slack, self.step_tol = slack, max(how.tol / timeline.count, 1e-14)
+        self.iterations, self.rounds, self.residual = 0, 0, 0.0
+        terms = problem.terms
+        targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
+        targets.layers = boundary_layers(problem, mesh, 0.0) if problem.process.jumps else []
+        controls = {control.name for control in terms.controls}
+        self._jumps = [
+            JumpTerm(j, targets, controls, how.quadrature) for j in problem.process.jumps
+        ]
+        for k, term in enumerate(self._jumps):
+            if not (term.steered or term.timed):
+                self._jumps[k] = TabledJump(term.jump, targets, controls, how.quadrature)
+        self._growth = growth_at_cuts(problem, mesh) if how.shaped else {}
+        self._searching = bool(terms.decision_names)
+        self._recent: list[dict[str, NDArray]] = []
+
+    def __iter__(self) -> Iterator[Frame]:
+        problem, (state,) = self.problem, self.problem.process.states
+        memory = Memory(terminal_values(problem, self.mesh))
+        # A control that stops the state would keep what a step overshoots at a jump of the data.
+        rough = len(self.mesh.knots[0]) or "value" in (state.lower.kind, state.upper.kind)
+        careful = bool(problem.terms.controls and rough)
+        for count, step in enumerate(self.timeline.steps(self.how.order, careful)):
+            with np.errstate(all="ignore"):
+                history, guess = memory.combine(step.past), memory.combine(step.ahead)
+                self._enter(step, history, guess, not count)
+                v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
+            memory.add(v)
+            choices = self.scheme.choices(self.table.taken) if self._searching else {}
+            self._recent = [choices, *self._recent[: 2 * bool(len(step.ahead))]]
+            self.iterations, self.table.iterations = self.iterations + self.table.iterations, 0
+            yield Frame(v, self.table.taken, self.scheme.labels, self.table.gains, choices)
+
+    def _enter(self, step: Step, history: NDArray, guess: NDArray, first: bool) -> None:
+        """Set up the scheme and its table for a step."""
+        controls = self.problem.terms.controls
+        if not first and self.scheme.lasts(step.t):
+            search = self.scheme.flow.search
+            moved = False
+            if isinstance(search, Tracker) and len(self._recent) == 3:
+                recent = [[choices[c.name] for choices in self._recent] for c in controls]
+                moved = anticipate(search, recent)
+            self.scheme.move_to(step.t, (step.mass, history), guess, moved)
+            return
+        self.scheme = LineScheme(
+            self.problem,
+            self.mesh,
+            self._jumps,
+            self._growth,
+            guess=guess,
+            choices=None if first else self._recent[0],
+            t=step.t,
+            inertia=(step.mass, history),
+            quadrature=self.how.quadrature,
+        )
+        table = Table(self.scheme.actions, self.step_tol / 100 * (self.how.name == "penalty"))
+        if not first and len(table.actions) == len(self.table.actions):
+            table.taken = self.table.taken
+        self.table = table
+
+    def _solve(self, step: Step, history: NDArray, v: NDArray) -> NDArray | None:
+        for k in self.scheme.stale:
+            self.table.load(k)
+        self.scheme.stale.clear()
+        for nodes, amounts in self.scheme.resting():
+            self.table.pay(EXIT, nodes, amounts)
+        self.table.prepare(step.mass, history, v)
+        return self.table.solve(v, self.how.floor)
+
+    def _settle(self, step: Step, history: NDArray, guess: NDArray, scan: bool) -> NDArray:
+        """Return the solution of a step."""
+        scheme, opening = self.scheme, not step.length
+        v = self._solve(step, history, guess)
+        if v is not None and not (self._searching or self.table.distant):
+            return v
+        coupling = self.table.coupling()
+        if v is None or coupling > (0.3 if self.mesh.size < 200 else 0.75):
+            return self._iterate(step, history, guess)
+        size = np.maximum(self.mesh.nearby(v), self.how.floor) * self.slack
+        # How much of a change is still to come: little with Newton, more with what is held fixed.
+        slowness = max(coupling / (1 - coupling), 0.1 * bool(scheme.terms.impulses), 0.01)
+        # The guess is as good as the step itself, once there are enough values to extrapolate.
+        trust = 0.0 if opening else 1e-2 if len(step.ahead) == self.how.order else 1e-4
+        miss = self.mesh.nearby(v - guess) / size
+        miss = np.minimum(miss + np.sort(miss[:: 1 + len(miss) // 15])[:8][-1], 1.0)
+        allowed = (self.step_tol + trust * miss) * size
+        scan, large = scan or len(step.ahead) < 2, False
+        for count in range(_MOST_ROUNDS):
+            self.rounds += 1
+            if count == _PATIENCE and scheme.flow.search is not None:
+                scheme.freeze(v)
+            self._improve(v, step, allowed, scan or large)
+            before, v = v, self._solve(step, history, v)
+            if v is None:
+                break
+            change = np.abs(v - before)
+            moved, scan = float((change / size).max()), False
+            # After a first round that changed much, Newton's method is not yet known to be fast.
+            if (change * slowness <= allowed).all() and (moved < _LARGE or count):
+                self.residual = max(self.residual, moved * slowness)
+                return v
+            if opening and not scheme.terms.impulses:
+                return v  # controls can do nothing in no time
+            large, slowness = moved > _LARGE, max(slowness, 0.1 * min(count, 5))
+            size = np.maximum(size, np.abs(v))
+        return self._iterate(step, history, guess)
+
+    def _improve(self, v: NDArray, step: Step, allowed: NDArray, thorough: bool) -> None:
+        """Choose the best decisions for `v`, up to an `allowed` loss of value."""
+        scheme = self.scheme
+        for k, action in enumerate(scheme.actions):
+            if not isinstance(action, Flow | Moving) or action.search is None:
+                continue
+            search = action.search
+            if step.length and not any(bounds.choices is not None for bounds in search.ranges):
+                search = action.search = search if isinstance(search, Tracker) else Tracker(search)
+                if isinstance(action, Flow):
+                    search.negligible = step.mass * allowed[action.nodes]
+                else:  # an impulse that is far from worthwhile need not be sized exactly
+                    loss = np.nan_to_num(-self.table.gains[k], posinf=0.0)
+                    search.negligible = np.maximum(allowed, 0.02 * loss)[action.nodes]
+            action.improve(v, thorough)
+            scheme.stale.add(k)
+        if scheme.flow.search is not None:
+            scheme.renewed_flows()
+
+    def _iterate(self, step: Step, history: NDArray, guess: NDArray) -> NDArray:
+        """Settle a step with every link inside the solve: surer, and much slower."""
+        scheme = self.scheme
+        scheme.assemble_with((step.mass, history))
+        least = np.maximum(self.mesh.nearby(guess), self.how.floor) * self.slack
+        solved = iterate(
+            scheme,
+            guess,
+            method=self.how.name,
+            tol=self.step_tol,
+            floor=least if self._searching else self.how.floor,
+            labels=scheme.labels[self.table.taken],
+        )
+        scheme.assemble_with(None)
+        self.table.taken, self.table.gains[:] = solved.taken, solved.gains
+        self.iterations += solved.iterations
+        self.rounds += solved.iterations
+        self.residual = max(self.residual, solved.residual)
+        return solved.v
