@@ -49,7 +49,7 @@ def plot(
     else:
         given = keys.items(times, "plot: times")
         when = np.array([problem.scope.number(t, "plot: times") for t in given])
-        problem.check_points({"t": when}, "plot: times: ")
+        problem._check_points({"t": when}, "plot: times: ")
     x = np.linspace(*_span(solution, regimes, window), _POINTS)
     rows = 1 + len(terms.decision_names) + bool(terms.action_names)
     size = (2.2 + 4.6 * len(regimes), 1.4 + 2.3 * rows)

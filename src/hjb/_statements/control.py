@@ -162,10 +162,10 @@ class ControlProblem(Problem):
             name = keys.table(report.options, key, None, ("name",))["name"]
             keys.choice(keys.identifier(name, key), f"{key}.name", self.terms.decision_names)
         if report.of == "derivative":
-            self.check_derivative(key, **report.options)
-        self.check_points(report.at, f"{key}.at.")
+            self._check_derivative(key, **report.options)
+        self._check_points(report.at, f"{key}.at.")
 
-    def check_derivative(self, key: str, along: Any = None, order: Any = 1) -> tuple[int, int]:
+    def _check_derivative(self, key: str, along: Any = None, order: Any = 1) -> tuple[int, int]:
         """Return the index of the state `along`, and `order` as a whole number."""
         names = self.process.names
         along = names[0] if along is None and len(names) == 1 else along
@@ -175,7 +175,7 @@ class ControlProblem(Problem):
             raise InputError(f"{key}.order must be 1 or 2.")
         return names.index(keys.choice(along, f"{key}.along", names)), int(count)
 
-    def check_points(self, at: Mapping[str, Any], prefix: str = "") -> None:
+    def _check_points(self, at: Mapping[str, Any], prefix: str = "") -> None:
         """Refuse points outside the domain or the horizon. `at` holds arrays."""
         ranges = {state.name: (state.lo, state.hi) for state in self.process.states}
         ranges["t"] = (0.0, self.terms.horizon)

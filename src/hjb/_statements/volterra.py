@@ -27,7 +27,7 @@ class Terms:
     initial: tuple[float, ...] | None
     system: bool
 
-    def check_points(self, x: Any, key: str) -> np.ndarray:
+    def _check_points(self, x: Any, key: str) -> np.ndarray:
         """Return `x` as an array, if it lies in the domain."""
         try:
             points = np.asarray(x, dtype=float)
@@ -134,7 +134,7 @@ class VolterraProblem(Problem):
         key = f"report.{report.name}"
         if "x" not in report.at:
             raise InputError(f"{key}.at.x is missing. Say where, as in at = {{ x = [1, 2] }}.")
-        self._terms.check_points(report.at["x"], f"{key}.at.x")
+        self._terms._check_points(report.at["x"], f"{key}.at.x")
         self._terms.check_component(report.options.get("component"), f"{key}.component")
         if self._terms.system and "component" not in report.options:
             raise InputError(f"{key}.component is missing. Say which unknown, counting from 0.")

@@ -72,7 +72,7 @@ class ControlSolution(Solution):
 
     def derivative(self, along: str | None = None, order: int = 1, **at: Any) -> Estimate:
         """Return the first or second derivative of the value `along` a state."""
-        axis, count = self.problem.check_derivative("derivative", along, order)
+        axis, count = self.problem._check_derivative("derivative", along, order)
         points, shape = read_points(self.problem, at)
         return _shaped(self._derivative(points, axis, count), shape)
 
@@ -132,7 +132,7 @@ class ControlSolution(Solution):
         if report.of == "control":
             return self._named_decision(report.options["name"], report.at)
         if report.of == "derivative":
-            axis, count = self.problem.check_derivative(report.name, **report.options)
+            axis, count = self.problem._check_derivative(report.name, **report.options)
             return self._derivative(read_points(self.problem, report.at)[0], axis, count)
         return super()._compute(report)
 
@@ -174,7 +174,7 @@ def read_points(
             arrays[name] = np.asarray(at.get(name, 0.0), dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be numbers, not {at[name]!r:.60}.") from None
-    problem.check_points(arrays)
+    problem._check_points(arrays)
     arrays["regime"] = np.zeros((), dtype=int)
     if at.get("regime") is not None:
         given, inverse = np.unique(np.asarray(at["regime"], dtype=str), return_inverse=True)

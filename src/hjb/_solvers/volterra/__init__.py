@@ -18,7 +18,7 @@ def solve(problem: VolterraProblem, settings: Settings) -> VolterraSolution:
     """Solve, and make sure of the tolerance on the window if there is one."""
     window = settings.window.get("x")
     if window is not None:
-        problem._terms.check_points(window, "window.x")
+        problem._terms._check_points(window, "window.x")
     solution = VolterraSolution(problem, settings)
     if window is not None:
         solution.value(np.linspace(*window, 65))

@@ -60,7 +60,7 @@ class VolterraSolution(Solution):
             For a system, which unknown, counting from 0. By default all, along a last axis.
         """
         terms = self.problem._terms
-        points = terms.check_points(x, "x")
+        points = terms._check_points(x, "x")
         terms.check_component(component, "component")
         flat = points.ravel()
         chosen = slice(None) if terms.system and component is None else component or 0

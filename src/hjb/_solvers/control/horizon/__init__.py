@@ -42,7 +42,7 @@ def _on_given_grid(problem: ControlProblem, settings: Settings) -> GridSolution:
         raise InputError(f"grid.{name}: {error}.") from None
     if len(x) < 4:
         raise InputError(f"grid.{name} must have at least 4 nodes.")
-    problem.check_points({name: x}, "grid.")
+    problem._check_points({name: x}, "grid.")
     steps = settings.grid.get("t", max(len(x) // 4, 8))
     if not isinstance(steps, int | np.integer) or steps < 4:
         raise InputError("grid.t is the number of time steps: give a whole number of at least 4.")

@@ -53,7 +53,7 @@ class HorizonSolution(ControlSolution):
                     * np.maximum(np.abs(np.concatenate([e.value for e in found])), width / 10)
                 )
             elif report.of == "derivative":
-                order = problem.check_derivative(report.name, **report.options)[1]
+                order = problem._check_derivative(report.name, **report.options)[1]
                 slope = ladder.value(at, order)
                 natural = np.abs(ladder.rungs[-1].value(probes)).min() / width**order
                 error, aim = (

@@ -32,7 +32,7 @@ class Target:
 def read_target(problem: ControlProblem, settings: Settings) -> Target:
     """Return what the reports and the window ask for."""
     (name,), horizon = problem.process.names, problem.terms.horizon
-    problem.check_points({n: np.array(ends) for n, ends in settings.window.items()}, "window.")
+    problem._check_points({n: np.array(ends) for n, ends in settings.window.items()}, "window.")
     reported = reported_points(problem)
     times = np.unique(np.linspace(*settings.window.get("t", (0, 0)), _DURING + 1))
     times = times[times < horizon] if times[0] < horizon else times

@@ -129,7 +129,7 @@ def _missed_aims(solution: SeveralSolution) -> list[str]:
             decision = solution._decisions[keys.identifier(report.options["name"], report.name)]
             aim = math.sqrt(tol) / 10 * float(solution._scale(decision, at).max())
         else:
-            axis, order = problem.check_derivative(report.name, **report.options)
+            axis, order = problem._check_derivative(report.name, **report.options)
             near = sheet.derivative(sheet.around(at, sheet.factor), axis, order)
             aim = 100 * tol * float(np.abs(near).max())
         if (found.error > aim).any():
@@ -179,5 +179,5 @@ def _given_axis(problem: ControlProblem, given: Mapping[str, Any], name: str) ->
         raise InputError(f"grid.{name}: {error}.") from None
     if len(x) < 5:
         raise InputError(f"grid.{name} needs at least 5 nodes.")
-    problem.check_points({name: x}, "grid.")
+    problem._check_points({name: x}, "grid.")
     return x

@@ -213,7 +213,7 @@ def targets(problem: ControlProblem, settings: Settings) -> tuple[Window, dict[s
     """Return the window, the points that stand for it, and whether they are all reported ones."""
     process = problem.process
     given = dict(settings.window)
-    problem.check_points({name: np.array(ends) for name, ends in given.items()}, "window.")
+    problem._check_points({name: np.array(ends) for name, ends in given.items()}, "window.")
     if "t" in given and math.isinf(problem.terms.horizon):
         raise InputError("window.t needs a horizon. Remove it.")
     times = np.unique(np.linspace(*given.pop("t", (0.0, 0.0)), 4))

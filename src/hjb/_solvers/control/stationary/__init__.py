@@ -26,7 +26,7 @@ def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
         return solve_on_given_grid(problem, settings, method)
     name = problem.process.names[0]
     window = np.array(settings.window.get(name, ()))
-    problem.check_points({name: window}, "window.")
+    problem._check_points({name: window}, "window.")
     points = (reported_points(problem) or {}).get(name, np.empty(0))
     layout = Layout(problem, [*window, *((points.min(), points.max()) if len(points) else ())])
     for end, singular in zip(layout.ends, layout.singular, strict=True):
@@ -136,7 +136,7 @@ def _missed_aims(solution: StationarySolution, layout: Layout, margin: float) ->
             aim = 100 * tol * np.maximum(size, 1e-2 * layout.span)
         else:
             # A derivative that vanishes is measured against the value's own scale.
-            order = problem.check_derivative(label, **options)[1]
+            order = problem._check_derivative(label, **options)[1]
             value = np.abs(solution._rungs[-1].values(np.array(layout.window), 1)).max()
             aim = 100 * tol * np.where(size > result.error, size, value / layout.span**order)
         if np.any(result.error > aim):
