@@ -134,7 +134,6 @@ class Equation:
             factor=Algebra(),
             terminal=terms.sign * cell_means(terms.terminal, mesh, terms.horizon),
             settle=settle,
-            slack=np.ones(mesh.size),
         )
         for k, ((scheme, found), step) in enumerate(zip(steps, timeline.steps(), strict=True)):
             progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)
