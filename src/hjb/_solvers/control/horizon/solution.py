@@ -19,7 +19,7 @@ from hjb._statements.requests import Settings
 
 
 class HorizonSolution(ControlSolution):
-    """A solution with estimated errors. Points that its grid cannot serve get a run of their own."""
+    """A solution with estimated errors. Points beyond its grid get a run of their own."""
 
     def __init__(self, problem: ControlProblem, settings: Settings, target: Target) -> None:
         super().__init__(problem, settings, settings.method or "policy-iteration")
@@ -33,7 +33,7 @@ class HorizonSolution(ControlSolution):
         self._surveyed = self._run.ladder if target.boundary_times else None
 
     def _short(self, ladder: Ladder) -> list[str]:
-        """Return a message for each reported threshold, derivative or control that misses its aim."""
+        """Return a message for each threshold, derivative or control that misses its aim."""
         problem, tol, messages = self.problem, self.settings.tol, []
         probes, width = self._target.probes, float(np.ptp(ladder.design.zone)) / 10
         for report in self.reports:

@@ -83,7 +83,7 @@ class Spacing:
         return widest
 
     def learn(self, trial: History, zone: tuple[float, float], floor: float, tol: float) -> bool:
-        """Ask for cells that resolve `trial` within `zone`. Return whether it was much too coarse."""
+        """Ask for cells that resolve `trial` within `zone`. Return whether it was too coarse."""
         x, timeline = trial.x, trial.timeline
         v = trial.values[timeline.horizon - timeline.times >= 0.7 * self.soonest]
         widths = np.diff(x)
@@ -106,7 +106,7 @@ class Spacing:
         return self._grade_ends(trial, tol) or bool((wanted < cell / 2)[useful].any())
 
     def _grade_ends(self, trial: History, tol: float) -> bool:
-        """Crowd the nodes at an end where the noise can vanish and the value is a fractional power."""
+        """Crowd nodes at an end where the noise can vanish and the value is a fractional power."""
         state, changed = self.reach.state, False
         for edge, first in ((state.lo, [0, 1, 2]), (state.hi, [-1, -2, -3])):
             x, v = trial.x[first], trial.values[-1][:, first]
