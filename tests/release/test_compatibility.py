@@ -1,7 +1,7 @@
 """What has been released keeps working: additions pass, removals and renames fail.
 
-The pins are in pins/. To pin what a release adds, run ``python -m tests.release.test_compatibility``.
-That only ever adds to them.
+The pins are in pins/. ``python -m tests.release.test_compatibility`` pins what a release adds,
+and never removes a pin.
 """
 
 import dataclasses
@@ -53,7 +53,8 @@ def public_objects():
 
 def parameters(thing):
     """Return the parameters of a function, or of a class that users themselves build."""
-    made_for_users = (hjb.Solution, hjb.Simulation, hjb.Law, Warning, ValueError)
+    results = (hjb.Solution, hjb.Comparison, hjb.Validation)
+    made_for_users = (*results, hjb.Law, Warning, ValueError)
     if inspect.isfunction(thing) or (
         inspect.isclass(thing) and not issubclass(thing, made_for_users)
     ):

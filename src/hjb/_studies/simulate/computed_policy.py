@@ -51,7 +51,7 @@ class ComputedPolicy:
 
     def _look_up(self, name: str, values: Values) -> NDArray:
         x = values[self._names[0]]
-        found = np.interp(x, self._nodes, self._tables[0][name])
+        found = np.asarray(np.interp(x, self._nodes, self._tables[0][name]))
         for j, table in enumerate(self._tables[1:], 1):
             found = np.where(values["regime"] == j, np.interp(x, self._nodes, table[name]), found)
         return found
