@@ -16,6 +16,7 @@ from .tail import FLOOR, Tail
 
 _NODES = 16
 _DEEPEST = 60
+_SLIVER = 16 * EPS
 _INFINITE = (
     "The expected penalty does not converge in the tail of the claims: the value is infinite."
 )
@@ -24,7 +25,10 @@ _INFINITE = (
 def _cells(marks: Array) -> tuple[Index, Array, Array]:
     """The intervals between the marks of each row: their rows and ends."""
     marks = np.sort(marks, axis=1)
-    row, column = np.nonzero(np.diff(marks, axis=1) > 16 * EPS * marks[:, 1:])
+    # A sliver may hold an atom, so it joins the interval before it and is not left out.
+    marks[:, :-1][np.diff(marks, axis=1) <= _SLIVER * marks[:, 1:]] = np.inf
+    marks = np.minimum.accumulate(marks[:, ::-1], axis=1)[:, ::-1]
+    row, column = np.nonzero(np.diff(marks, axis=1))
     return row, marks[row, column], marks[row, column + 1]
 
 
@@ -135,7 +139,7 @@ class Penalty:
             offsets = offsets[:1]
         inner = np.where(offsets < 40 * (hi - lo)[:, None], offsets, 0.0)
         inner = np.where(np.isin(offsets, self.breaks.deficit), offsets, inner)
-        sums = np.tile(np.append(self.breaks.claim, end), (len(lo), 1))
+        sums = np.tile(np.append(self.breaks.claim * (1 + _SLIVER), end), (len(lo), 1))
         marks = np.hstack([lo[:, None] + offsets, hi[:, None] + inner, sums])
         panel, a, b = _cells(np.clip(marks, lo[:, None], np.maximum(end, lo[:, None])))
         alive = tail.at(a) > tail.at(b)
@@ -188,7 +192,7 @@ class Penalty:
             for z, chance in np.column_stack(atoms)[np.isclose(atoms[0], level, 1e-12, 0)]:
                 span = np.clip(z - lo, 0, hi - lo)
                 x = np.minimum(lo + span * nodes[:, None], z)
-                counted = z * (1 - 2e-12 if z <= level else 1 + 2e-12)
+                counted = z * (1 - 2e-12 if z <= level * (1 + _SLIVER) else 1 + 2e-12)
                 step = self._values(x, z - x, regime) - self._values(x, abs(counted - x), regime)
                 share = span / (hi - lo)
                 masses = chance * step * weights[:, None] * share
