@@ -1,5 +1,6 @@
 """One calling convention for numbers, expressions and NumPy callables."""
 
+import functools
 import inspect
 import numbers
 import unicodedata
@@ -79,7 +80,7 @@ class Coefficient:
             constant = np.float64(spec)
         except OverflowError:
             raise InputError(f"{self.key} is too large for floating point.") from None
-        self._function = lambda values: constant
+        self._function = functools.partial(_constant, constant)
         return set()
 
     def _from_text(self, text: str, variables: Sequence[str], names: Names | None) -> set[str]:
@@ -109,7 +110,7 @@ class Coefficient:
                     f"{self.key}: this function does not name its arguments. Wrap it in a "
                     f"lambda that names those it needs, from: {', '.join(variables)}."
                 )
-            self._function = lambda values: spec(values[variables[0]])
+            self._function = functools.partial(_call, spec, list(variables), [])
             return set(variables)
         ordered = [a.name for a in arguments if a.kind is a.POSITIONAL_ONLY]
         named = [
@@ -120,9 +121,7 @@ class Coefficient:
         ]
         if any(a.kind is a.VAR_KEYWORD for a in arguments):
             named = sorted({*named, *known}.difference(ordered))
-        self._function = lambda values: spec(
-            *[values[name] for name in ordered], **{name: values[name] for name in named}
-        )
+        self._function = functools.partial(_call, spec, ordered, named)
         return {*ordered, *named}
 
     def _bind(self, name: str, variables: Sequence[str], names: Names | None) -> None:
@@ -219,6 +218,26 @@ class Coefficient:
 
     def __repr__(self) -> str:
         return f"Coefficient({self.spec!r}, {self.key!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        closures = ("_function", "_switches") if isinstance(self.spec, str) else ()
+        return {name: value for name, value in vars(self).items() if name not in closures}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self.spec, str):
+            expression = parse(self.spec, self.key)
+            self._function, self._switches = expression.evaluate, expression.switches
+
+
+def _constant(number: np.float64, values: Mapping[str, Any]) -> np.float64:
+    return number
+
+
+def _call(
+    function: Callable[..., Any], ordered: list[str], named: list[str], values: Mapping[str, Any]
+) -> Any:
+    return function(*[values[name] for name in ordered], **{name: values[name] for name in named})
 
 
 def _law_caller(law: Any, regime: Any) -> Callable[..., Any]:

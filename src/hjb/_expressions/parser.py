@@ -59,14 +59,10 @@ class Expression:
     """
 
     def __init__(self, text: str) -> None:
-        self.text = text
         self.names: set[str] = set()
         self.laws: set[str] = set()
         self.switches: list[Node] = []
         self.evaluate = self._node(_syntax_tree(text), 0)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Expression, (self.text,)
 
     def _node(self, node: ast.AST, depth: int) -> Node:
         if depth > MAX_DEPTH:

@@ -52,6 +52,10 @@ class Compound(Total):
         inherited = self._size.error * min(self._count.mean(), self._count.isf(1e-9))
         return super().error + inherited + self._count.error
 
+    @property
+    def _moment_error(self) -> float:
+        return self._size._moment_error * self._count.mean() + self._count.error
+
     def _rate(self) -> float:
         size, limit = self._size, self._count.mgf_limit
         if math.isinf(limit) or size.mgf_limit == 0:

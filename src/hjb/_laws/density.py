@@ -45,7 +45,7 @@ class Outline:
 class Density:
     """A piecewise polynomial density, continued as a power law of `index` with mass `beyond`.
 
-    `error` bounds that of its integrals, and `local_error` that of those from each panel on.
+    `error` bounds that of its integrals, and `local_error` that of those ending in each panel.
     """
 
     def __init__(

@@ -103,7 +103,7 @@ def _quadratics(masses: Array) -> Array:
 def _level(
     measures: Sequence[Measure], combine: Combine, length: float, tilt: float
 ) -> tuple[Array, Array]:
-    """Return the masses of equal cells of [0, length], and the error of their running sums."""
+    """Return the masses of equal cells of [0, length], and how a coarser lattice's differ."""
     before = math.inf
     for n, enough in _SIZES:
         bins, results = [measure.binned(length, n) for measure in measures], []
@@ -114,13 +114,32 @@ def _level(
         fine, coarse = _non_negative(fine), _non_negative(coarse)
         lean = _quadratics(coarse)[1] / 4
         halves = np.column_stack([coarse / 2 - lean, coarse / 2 + lean]).ravel()
-        error = np.abs(np.cumsum((fine - halves)[::-1])[::-1])  # of the mass above each node
-        worst = error[fine.size // _RATIO :].max()
+        worst = _above(fine - halves)[fine.size // _RATIO :].max()
         # Atoms that are spread out leave an error that no finer lattice removes.
         if worst <= enough or worst > before / 30:
             break
         before = worst
-    return fine, error
+    return fine, fine - halves
+
+
+def _above(differences: Array) -> Array:
+    """Return the error of the mass above each node."""
+    return np.abs(np.cumsum(differences[::-1])[::-1])
+
+
+def _joined(masses: Array, differences: Array, coarser: Array) -> tuple[Array, Array]:
+    """Give a lattice the mass that the next one has in its range; return it and its errors.
+
+    The coarser lattice is wrong only locally, so what they differ by belongs at the join.
+    Left out, it would shift every probability below that.
+    """
+    lacking, last = coarser[: coarser.size // _RATIO].sum() - masses.sum(), 4 * _RATIO
+    if abs(lacking) < 1e-11 or abs(lacking) > masses[-last:].sum():
+        return masses, _above(differences) + abs(lacking) * (abs(lacking) >= 1e-11)
+    masses, error = masses.copy(), np.abs(np.cumsum(differences) - differences)
+    masses[-last:] *= 1 + lacking / masses[-last:].sum()
+    error[-last:] += abs(lacking)
+    return masses, error
 
 
 def convolved(
@@ -141,18 +160,19 @@ def convolved(
             break
         levels.append((top * _RATIO, *_level(measures, combine, top * _RATIO, 14.0)))
     for _ in range(12):
-        bottom, masses, error = levels[0]
-        cut = masses.size // _RATIO
-        if error[:cut].max() <= max(
-            1e-12, 2 * max(e[e.size // _RATIO :].max() for _, _, e in levels)
-        ):
+        bottom, masses, differences = levels[0]
+        elsewhere = max(_above(d)[d.size // _RATIO :].max() for _, _, d in levels)
+        if _above(differences)[: masses.size // _RATIO].max() <= max(1e-12, elsewhere / 2):
             break
         levels.insert(0, (bottom / _RATIO, *_level(measures, combine, bottom / _RATIO, 34.0)))
 
     starts, series, errors = [], [], []
-    for i, (top, masses, error) in enumerate(levels):
+    for i, (top, masses, differences) in enumerate(levels):
         first, last, step = masses.size // _RATIO * (i > 0), masses.size, top / masses.size
-        if i == len(levels) - 1:  # drop what is only the transform's noise
+        if i < len(levels) - 1:
+            masses, error = _joined(masses, differences, levels[i + 1][1])
+        else:  # drop what is only the transform's noise
+            error = _above(differences)
             signal = np.flatnonzero(np.cumsum(masses[::-1])[::-1] > 2e-14)
             last = min(max(signal[-1] + 2 if signal.size else 0, first + 1), last)
         starts.append(step * np.arange(first, last))
@@ -160,10 +180,11 @@ def convolved(
         errors.append(error[first:last])
     edges = np.append(np.concatenate(starts), step * last) + sum(m.origin for m in measures)
     # Errors are seen at nodes only. An atom spread over a cell does more harm inside and after it.
-    seen = np.maximum.accumulate(np.concatenate(errors)[::-1])[::-1]
+    seen = np.pad(np.concatenate(errors), 3)
+    seen = np.max([seen[k : k + len(edges) - 1] for k in range(7)], axis=0)
     margin = 4 if any(len(measure.atoms) for measure in measures) else 2
-    local = margin * seen[np.maximum(np.arange(seen.size) - 2, 0)] + 2e-13
-    return Density(edges, np.concatenate(series, axis=1), error=local[0], local_error=local)
+    local = margin * seen + 2e-13
+    return Density(edges, np.concatenate(series, axis=1), error=local.max(), local_error=local)
 
 
 def common_unit(values: Array, most: float) -> float | None:

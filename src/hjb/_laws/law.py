@@ -178,6 +178,17 @@ class Law:
     def _error_above(self, x: Array) -> Array:
         return np.full(x.size, self.error)
 
+    def _error_within(self, low: Array, high: Array) -> Array:
+        return self.error * self._exposure(low, high)
+
+    def _exposure(self, low: Array, high: Array) -> Array:
+        """Return the lengths over which `error` applies in full. In a tail it is relative."""
+        return (high - low) * np.minimum(1, 100 * self._sf(low))
+
+    @property
+    def _moment_error(self) -> float:
+        return self.error
+
     def _order(self, order: float, whole: bool) -> float:
         value = float(order)
         if not 0 <= value <= 100 or (whole and value % 1):
@@ -270,6 +281,19 @@ class Law:
         values[upper] = least(lambda x: -self._sf(x), -q[upper] * (1 + slack), self.support)
         values[~upper] = least(self._cdf, p[~upper] * (1 - slack), self.support)
         return values
+
+
+def error_within(law: Law, low: Array, high: Array) -> Array:
+    """Estimate the integral of the size of the error of `law.sf` over each short interval."""
+    if not law.error:
+        return np.zeros(low.size)
+    with np.errstate(all="ignore"):
+        return np.minimum(law._error_within(low, high), law.error * law._exposure(low, high))
+
+
+def moment_error(law: Law) -> float:
+    """Return the part of `law.error` that whole moments and `mgf` share; a sum's own is not."""
+    return law._moment_error
 
 
 def _apply(f: Function, x: ArrayLike) -> Any:

@@ -14,7 +14,9 @@ from .atoms import Atoms
 from .density import Density, Outline
 from .discrete import Discrete
 from .law import Law, Tail
-from .table import Array
+from .table import Array, Function
+
+_BLOCK = 50_000  # numbers that stay in cache
 
 
 def joined_notes(laws: Iterable[Law]) -> tuple[str, ...]:
@@ -60,9 +62,16 @@ class Mix(Law):
         """The average of the parts' errors."""
         return self._average(lambda law: law.error)
 
+    @property
+    def _inherited(self) -> float:
+        return max(self.error - self._average(lambda law: law.error), 0.0)
+
     def _error_above(self, x: Array) -> Array:
-        inherited = max(self.error - self._average(lambda law: law.error), 0.0)
-        return self._average(lambda law: law._error_above(x)) + inherited
+        return self._average(lambda law: law._error_above(x)) + self._inherited
+
+    def _error_within(self, low: Array, high: Array) -> Array:
+        own = self._average(lambda law: law._error_within(low, high) if law.error else 0.0)
+        return own + self._inherited * self._exposure(low, high)
 
     @property
     def phase_type(self) -> tuple[Array, Array] | None:
@@ -139,12 +148,23 @@ class Tabulated(Law):
         """The table's error, unless that is mere rounding."""
         return self._density.error if self._density.error > 1e-13 else 0.0
 
+    @cached_property
+    def _errors_from_edges(self) -> tuple[Array, Array]:
+        """From each edge on, the largest error and the integral of the error."""
+        local, widths = np.asarray(self._density.local_error), np.diff(self._density.edges)
+        integral = np.append(np.cumsum((local * widths)[::-1])[::-1], 0.0)
+        return np.maximum.accumulate(local[::-1])[::-1], integral
+
     def _error_above(self, x: Array) -> Array:
-        table = self._density
-        if table.local_error is None:
+        if self._density.local_error is None:
             return super()._error_above(x)
-        # Scaling the whole to mass 1 passes a share of any error to every probability.
-        return table.local_error[table.edges[1:-1].searchsorted(x)] + table.error * self._sf(x)
+        return self._errors_from_edges[0][self._density.edges[1:-1].searchsorted(x)]
+
+    def _error_within(self, low: Array, high: Array) -> Array:
+        if self._density.local_error is None:
+            return super()._error_within(low, high)
+        start, end = np.interp([low, high], self._density.edges, self._errors_from_edges[1])
+        return start - end
 
 
 def continuous_part(law: Law) -> tuple[float, Law]:
@@ -159,37 +179,52 @@ def continuous_part(law: Law) -> tuple[float, Law]:
 
 
 class Shifted(Law):
-    """A law without atoms, moved by a constant."""
+    """A law without atoms, moved by one of `shifts` at random."""
 
-    def __init__(self, law: Law, shift: float) -> None:
-        self._law, self._shift = law, shift
-        self.support = law.support[0] + shift, law.support[1] + shift
-        self.breaks, self._left, self._right = law.breaks + shift, law._left, law._right
+    def __init__(self, law: Law, shifts: Atoms) -> None:
+        self._law, self._shifts, self._chances = law, shifts.values, shifts.weights / shifts.mass
+        self.support = law.support[0] + shifts.values[0], law.support[1] + shifts.values[-1]
+        self.breaks = np.unique(np.add.outer(shifts.values, law.breaks))
+        self._left, self._right = law._left, law._right
+
+    def _average(self, f: Callable[[Array], Array], x: Array) -> Array:
+        """Average `f` of x less the shift, which it is given with a column for each shift."""
+        rows = max(_BLOCK // len(self._shifts), 1)
+        moved = (x[i : i + rows, None] - self._shifts for i in range(0, max(x.size, 1), rows))
+        return np.concatenate([f(y) @ self._chances for y in moved])
+
+    def _of_law(self, f: Function, x: Array) -> Array:
+        return self._average(lambda y: f(y.ravel()).reshape(y.shape), x)
 
     def _outline(self) -> Outline:
         base = self._law._outline()
-        return Outline(
-            *self.support, base.centre + self._shift, base.spread, self.breaks, base.index
-        )
+        middle = self._shifts[np.searchsorted(np.cumsum(self._chances), 0.5)]
+        # Where the law has no break, nothing else would show where its copies lie.
+        marks = self.breaks if self.breaks.size else base.centre + self._shifts
+        return Outline(*self.support, base.centre + middle, base.spread, marks, base.index)
 
     def _pdf(self, x: Array) -> Array:
-        return self._law._pdf(x - self._shift)
+        return self._of_law(self._law._pdf, x)
 
     def _cdf(self, x: Array) -> Array:
-        return self._law._cdf(x - self._shift)
+        return self._of_law(self._law._cdf, x)
 
     def _sf(self, x: Array) -> Array:
-        return self._law._sf(x - self._shift)
+        return self._of_law(self._law._sf, x)
 
     def _excess(self, x: Array, order: int) -> Array:
-        return self._law.stop_loss(x - self._shift, order)
+        return self._average(lambda y: self._law.stop_loss(y, order), x)
 
     def _limited(self, x: Array, order: float) -> Array:
-        if order % 1 or self._shift < 0:
+        if order % 1 or self._shifts[0] < 0:
             return super()._limited(x, order)
-        k, y = int(order), x - self._shift
-        terms = [
-            math.comb(k, j) * self._shift ** (k - j) * self._law.limited_mean(y, j)
-            for j in range(1, k + 1)
-        ]
-        return np.sum([np.full(x.size, self._shift**k), *terms], axis=0)
+        k, law = int(order), self._law
+
+        def binomial(y: Array) -> Array:
+            terms = (
+                math.comb(k, j) * self._shifts ** (k - j) * law.limited_mean(y, j)
+                for j in range(1, k + 1)
+            )
+            return sum(terms, np.zeros(y.shape) + self._shifts**k)
+
+        return self._average(binomial, x)

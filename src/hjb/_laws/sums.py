@@ -19,7 +19,7 @@ from .phase_type import PhaseType
 from .table import Array, Function, gauss
 
 _MOST_PAIRS = 5_000_000
-_MOST_SHIFTS = 300
+_MOST_SHIFTS, _LARGEST = 400, 120
 _MOST_PANELS = 7000
 _FLOOR, _GRAIN = 1e-40, 1e-17
 
@@ -29,7 +29,8 @@ Parts = list[tuple[float, Law]]
 def law_sum(laws: Sequence[Law]) -> Law:
     """Return the law of the sum of independent draws from `laws`."""
     with np.errstate(all="ignore"):
-        return reduce(_add, laws)
+        # A sample is added last, because the result is approximate and would pass that on.
+        return reduce(_add, sorted(laws, key=lambda law: len(law._atoms) > _MOST_SHIFTS))
 
 
 def _add(first: Law, second: Law) -> Law:
@@ -97,6 +98,10 @@ class Sum(Total):
         """The terms' errors and the convolution's."""
         return super().error + sum(law.error for law in self._terms)
 
+    @property
+    def _moment_error(self) -> float:
+        return sum(law._moment_error for law in self._terms)
+
     def _moment(self, order: float) -> float:
         if order % 1:
             return super()._moment(order)
@@ -140,8 +145,13 @@ def _atoms_plus_atoms(a: Atoms, b: Atoms) -> Parts:
 
 def _shifts(atoms: Atoms, law: Law) -> Parts:
     """Convolve `atoms` with a law that has none."""
-    if len(atoms) <= _MOST_SHIFTS or law._left.rate == 0:
-        return [(w, Shifted(law, v)) for v, w in zip(atoms.values, atoms.weights, strict=True)]
+    # The largest values of a sample are far apart, so they would make the lattice coarse.
+    first = 0 if len(atoms) <= _MOST_SHIFTS or law._left.rate == 0 else len(atoms) - _LARGEST
+    bulk, rest = (Atoms(atoms.values[k], atoms.weights[k]) for k in np.s_[:first, first:])
+    return [(rest.mass, Shifted(law, rest)), *(_on_lattices(bulk, law) if first else [])]
+
+
+def _on_lattices(atoms: Atoms, law: Law) -> Parts:
     start, top = float(law._density.edges[0]), float(atoms.values[-1])
     measures = [Measure(Atoms(), law._density, start), Measure(atoms, origin=atoms.values[0])]
     origin = start + atoms.values[0]
@@ -162,7 +172,9 @@ def with_far_tail(density: Density, mass: float, law: Law, shift: float, weight:
         tail = Density.from_tails(law._cdf, lambda x: law._sf(x - shift), outline, _FLOOR * beyond)
     # The mass is known exactly, and keeping to it leaves the other parts' weights exact.
     mass -= beyond if tail else 0.0
-    density.error += abs(density.mass - mass)
+    density.error += (scaling := abs(density.mass - mass))
+    if density.local_error is not None and density.mass > 0:
+        density.local_error += scaling * density.tail(density.edges[:-1]) / density.mass
     parts: Parts = [(mass, Tabulated(density))] if density.mass > 0 else []
     if tail is not None:
         parts.append((beyond, Tabulated(tail, (end, math.inf), None, (Tail(), law._right))))
@@ -179,7 +191,9 @@ def _densities(first: Law, second: Law) -> Parts:
     length = sum(law.isf(1e-3) for law in laws) - origin
     # Far out, the sum is one large term and the usual amount of the other.
     usual = [float(law.limited_mean(law.isf(1e-9))) for law in laws]
-    far = Mix([(1.0, Shifted(first, usual[1])), (1.0, Shifted(second, usual[0]))])
+    far = Mix(
+        [(1.0, Shifted(law, Atoms([by], [1]))) for law, by in zip(laws, usual[::-1], strict=True)]
+    )
     density = convolved(
         measures, lambda cells, nodes: cells * nodes[1], length, lambda x: 2 * far.sf(origin + x)
     )

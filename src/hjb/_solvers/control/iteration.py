@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hjb._errors import SolveError
 from hjb._solvers.control import direct
 from hjb._solvers.control.actions import CONTINUE, Payment
+from hjb._solvers.control.linear_controls import refuse_runaway
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
@@ -105,6 +106,8 @@ def iterate(
         if iteration == _PATIENCE and guess is not None and scheme.stencil.frozen is None:
             scheme.freeze(v)
             moved, left, leap, renewals = np.inf, np.inf, np.inf, _RENEWALS
+        if iteration % (3 * _PATIENCE) == 0:
+            refuse_runaway(scheme.flow)
         inherited = taken is None and start is not None
         with np.errstate(all="ignore"):
             for action in actions:

@@ -145,7 +145,11 @@ class Scheme:
             motion = motion_of(process, values)
             # If controls can raise the diffusion, even a trace of it means leaving.
             vanishes = np.all(motion.diffusion[face.axis] <= 1e-12 * diffusion)
-            wall = Wall(face.axis, face.side, mask, 1e-11 * drift, 1e-12 * diffusion * vanishes)
+            # Likewise a trace of drift, unless it is the rounding of one that cannot be less.
+            outward = face.side * motion.drift[face.axis]
+            steered = np.any(outward > 1e-11 * drift) and np.any(outward <= 0)
+            slack = 1e-11 * drift * (not steered), 1e-12 * diffusion * vanishes
+            wall = Wall(face.axis, face.side, mask, *slack)
             shape = np.broadcast_shapes((1, 1), *map(np.shape, values.values()))
             leaves = np.broadcast_to(wall.leaves(motion), shape)
             stays = ~leaves & np.isfinite(self.terms.running.evaluate(values))

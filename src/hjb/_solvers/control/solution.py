@@ -65,6 +65,9 @@ class ControlSolution(Solution):
     def _policy(self, at: Points) -> Policy:
         raise NotImplementedError
 
+    def _residual(self, at: Points) -> NDArray:
+        raise InputError("residual needs one state and no horizon. Check it with hjb.simulate.")
+
     def value(self, /, **at: Any) -> Estimate:
         """Return the value."""
         points, shape = read_points(self.problem, at)
@@ -126,6 +129,16 @@ class ControlSolution(Solution):
         points, shape = read_points(self.problem, at)
         names = np.array([*self.problem.terms.action_names, "continue"])
         return names[self._policy(points).action].reshape(shape)[()]
+
+    def residual(self, /, **at: Any) -> Any:
+        """Return how far the solution is from satisfying its equation at points inside the domain.
+
+        This is the gain of the best action, relative to the size of the terms in its equation,
+        and is 0 for the exact value. Derivatives come from findiff and decisions from a fresh
+        search, so it checks the scheme. It needs one state and no horizon.
+        """
+        points, shape = read_points(self.problem, at)
+        return self._residual(points).reshape(shape)[()]
 
     def _compute(self, report: Report) -> Estimate:
         # A state may be called `name` or `order`, so options and points are kept apart.

@@ -93,14 +93,20 @@ class Stencil:
         matrix stays monotone. Otherwise it is part of the matrix.
     rough : ndarray of bool
         Where the value is too poorly resolved for polynomials: everywhere, before `resolve`.
+    credit : float
+        The share of the diffusion that counts toward a monotone scheme. If it halves with the
+        cells, no node turns from one-sided to central on the way, which would upset extrapolation.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh = mesh
+    def __init__(self, mesh: Mesh, credit: float = 1.0) -> None:
+        self.mesh, self.credit = mesh, credit
         self.directions = [Direction(mesh, axis) for axis in range(len(mesh.axes))]
         self.frozen: NDArray | None = None
         self.retreated = False
         self.rough = np.ones(mesh.size, dtype=bool)
+
+    def _added(self, b: NDArray, a: NDArray, left: NDArray, right: NDArray) -> NDArray:
+        return grids.added_diffusion(b, a if self.credit == 1 else a * self.credit, left, right)
 
     def resolve(self, guess: NDArray) -> None:
         """Turn on the correction wherever the mesh resolves `guess`, and that is not 0."""
@@ -142,7 +148,7 @@ class Stencil:
         Elsewhere it could only tempt the search toward controls that the scheme flatters.
         """
         for d, b, a in zip(self.directions, motion.drift, motion.diffusion, strict=True):
-            d.smooth &= d.widened(grids.added_diffusion(b, a, d.left, d.right) >= 1e-300, 4)
+            d.smooth &= d.widened(self._added(b, a, d.left, d.right) >= 1e-300, 4)
 
     def differences(self, v: NDArray) -> list[NDArray]:
         """Return what `apply` needs to know of `v`, as arrays over the nodes."""
@@ -163,7 +169,7 @@ class Stencil:
                 part[nodes] for part in differences[4 * k : 4 * k + 4]
             )
             b, a = motion.drift[k], motion.diffusion[k]
-            added = grids.added_diffusion(b, a, d.left[nodes], d.right[nodes])
+            added = self._added(b, a, d.left[nodes], d.right[nodes])
             total = total + b * first + a * second + added * np.where(b > 0, upward, downward)
         return total
 
@@ -179,7 +185,7 @@ class Stencil:
         """Add the operator to `rows`, and return the total rate of its monotone part."""
         rate = np.zeros(self.mesh.size)
         for d, b, a in zip(self.directions, motion.drift, motion.diffusion, strict=True):
-            added = grids.added_diffusion(b, a, d.left, d.right)
+            added = self._added(b, a, d.left, d.right)
             down, up = grids.slope_weights(b, a + added, d.left, d.right)
             rows.source[d.lower] -= down[d.lower] * d.edge[d.lower]
             rows.source[d.upper] += up[d.upper] * d.edge[d.upper]

@@ -51,7 +51,7 @@ def _most_panels(task: Task, size: int, pinned: bool) -> int:
     """The panels that fit in memory, and in a user's patience."""
     chain = task.chain
     links = int(np.count_nonzero(sum(jumps.rates for jumps in chain.jumps)))
-    entries = 1.6e7 if task.horizon == np.inf else 3e6
+    entries = 1.6e7 if task.horizon == np.inf else 8e6
     dense = np.sqrt(entries) / (chain.count * size)
     sparse = min(np.sqrt(entries / 2 / max(links, 1)) / size, entries / 400 / (chain.count * size))
     return int(max(dense, sparse if links < 0.2 * chain.count**2 else 0, 40) / (1 if pinned else 2))
@@ -163,9 +163,8 @@ def solve_task(task: Task, settings: Settings, levels: list[Level]) -> Answer:
     if not answer.good.all():
         rank[~answer.good] = np.unique(task.x[~answer.good], return_inverse=True)[1]
         attempt(rank // _PINNED, pinned=True)
-    retry = "mesh" if task.horizon == np.inf else "rounding"
-    if rank.max() > 0 and not answer.good.all() and answer.obstacle == retry:
-        attempt(
-            rank, pinned=True
-        )  # alone, a point has the whole mesh and its own line of inversion
+    # Alone, a point has the whole mesh and its own line of inversion.
+    helped = ("mesh",) if task.horizon == np.inf else ("mesh", "rounding")
+    if rank.max() > 0 and not answer.good.all() and answer.obstacle in helped:
+        attempt(rank, pinned=True)
     return answer

@@ -16,7 +16,7 @@ from .task import Outcome, Task
 
 _MOST_TERMS = 400
 _BATCH = 10.0  # the length of line that one pole serves, over twice its distance from the axis
-_WORK = 1.2e9  # solves times squared unknowns, over all the meshes
+_WORK = 2.5e9  # solves times squared unknowns, over all the meshes
 
 
 class Inversion:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import eig
 
 from hjb._errors import SolveError
+from hjb._laws import moment_error
 
 from .chain import Chain
 from .legendre import EPS, Array, gauss
@@ -26,14 +27,15 @@ def _growth(tail: Tail, s: float) -> tuple[float, float]:
     """E exp(s Z) - 1 and its error. For small s it is found without subtracting."""
     law = tail.law
     whole = float(law.mgf(s))
+    direct = whole - 1, 20 * EPS * whole + 100 * moment_error(law) * abs(whole - 1)
     inherited = 100 * law.error * abs(whole - 1)
-    if abs(whole - 1) > 0.05:
-        return whole - 1, 20 * EPS * whole + inherited
+    if abs(whole - 1) > 0.05 or inherited > direct[1]:
+        return direct
     reach = min(tail.end, 40 / abs(s) if s < 0 else 600 / s)
     tail.cover(reach)
     reach = min(reach, tail.end)
     if s > 0 and reach < tail.end and tail.at(np.array([reach]))[0] > 1e-280:
-        return whole - 1, 20 * EPS * whole + inherited
+        return direct
     # The integral of s exp(s z) times the survival function, over cells where exp is a polynomial.
     cell = np.arange(np.ceil(reach * abs(s) / 2))
     width = reach / len(cell)

@@ -128,6 +128,9 @@ class Penalty:
         inner = (inner + 100 * EPS * np.ptp(given[..., size], axis=0) * b / (b - a)) * mass
         split = np.where(rough * mass > 2 * inner, rough * mass, 0) + rounding * steep
         kept = rough * mass + np.abs(integrals[:, size + 1]) + rounding
+        if tail.law.error:  # by parts, it acts on how much the integrand changes
+            doubt = (tail.doubt_above(a) - tail.doubt_above(b)) / (b - a)
+            kept += 3 * doubt * np.ptp(given[..., :size], axis=0).max(axis=1)
         return np.column_stack([integrals[:, :size], np.abs(integrals[:, size]), split, kept])
 
     def _integrate(self, tail: Tail, lo: Array, hi: Array, regime: int, size: int) -> Array:
@@ -164,7 +167,9 @@ class Penalty:
             )
         found = np.zeros((len(lo), size + 3))
         np.add.at(found, panel, results)
-        error = found[:, -1] + 100 * tail.law.error * total
+        error = found[:, -1]
+        if len(self.breaks.claim):
+            error += 100 * tail.law.error * total
         if tail.law.support[1] > end and tail.continuous:
             error += self._left_out(tail, lo, hi, end, regime)
         self.typical = max(self.typical, total[lo == 0].max(initial=0))

@@ -69,16 +69,17 @@ class Table:
 
 def tabulate_tail(
     function: Callable[[Array], tuple[Array, Array]],
-    doubt: Callable[[Array], Array],
+    doubt: Callable[[Array, Array], Array],
     knots: Array,
     scale: float,
     floor: float,
+    rough: float,
 ) -> Table:
     """Tabulate a survival function to rounding, relative to its own size, down to `floor`.
 
     `function` gives the values and the magnitudes that their rounding is relative to. A function
     with more noise than rounding is tabulated down to its noise, which `errors` then holds, and
-    none much further than the `doubt` in its values.
+    none much further than the `doubt` in its integral between two points.
     """
     lo, hi = knots[:-1], knots[1:]
     before = np.full(len(lo), np.inf)
@@ -97,7 +98,7 @@ def tabulate_tail(
         if kept:
             stalled &= np.roll(stalled, len(lo) // 2)
         noisy = stalled & (error < np.maximum(1e-9 * top, 4 * EPS))
-        noisy |= error < np.minimum(doubt(hi) / 30, 1e-7 * top)
+        noisy |= error < np.maximum(np.minimum(doubt(lo, hi) / width, 1e-7 * top), rough * top)
         done = (gentle & ((error <= rounding) | noisy)) | (top <= floor) | (width < 1e-12 * hi)
         done |= (lo == 0) & (error * width < 1e-3 * EPS * scale) & gentle
         done |= (top < 1e-30) & (width < 1e-3 * hi)  # where a law's own table gives out

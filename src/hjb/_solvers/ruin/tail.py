@@ -4,9 +4,11 @@ The survival function is bounded whatever the law, so atoms and singular densiti
 special rule in the equations, and no mass can leak through quadrature.
 """
 
+from functools import partial
+
 import numpy as np
 
-from hjb._laws import Law
+from hjb._laws import Law, error_within
 
 from .atoms import Atoms
 from .legendre import EPS, Array, add_moments, from_moments, gauss, projection, ranges
@@ -33,6 +35,7 @@ class Tail:
         breaks = np.concatenate([np.asarray(law.breaks, dtype=float), law.support])
         self.breaks = np.unique(breaks[np.isfinite(breaks) & (breaks > 0) & self.continuous])
         self._table = Table(np.zeros(1), np.zeros((NODES, 0)), np.zeros(0))
+        self._doubt = np.zeros(1)
 
     def _smooth_part(self, z: Array) -> tuple[Array, Array]:
         whole = np.asarray(self.law.sf(z.ravel())).reshape(z.shape)
@@ -55,8 +58,12 @@ class Tail:
         stride = len(self.breaks) // _MOST_BREAKS + 1
         knots = distinct(np.concatenate([knots, self.breaks[::stride]]), 4 * EPS)
         knots = np.concatenate([[start], knots[(knots > start) & (knots < stop)], [stop]])
-        further = tabulate_tail(self._smooth_part, self.law.error_above, knots, self.scale, FLOOR)
-        self._table = self._table.joined(further)
+        doubt, rough = partial(error_within, self.law), min(self.law.error / 1000, 2e-9)
+        further = tabulate_tail(self._smooth_part, doubt, knots, self.scale, FLOOR, rough)
+        self._table = table = self._table.joined(further)
+        errors = (table.errors + _QUADRATURE * np.abs(table.coefficients[0])) * table.widths
+        errors += error_within(self.law, table.knots[:-1], table.knots[1:])
+        self._doubt = np.append(np.cumsum(errors[::-1])[::-1], 0.0)
 
     @property
     def smooth(self) -> bool:
@@ -121,8 +128,4 @@ class Tail:
         steps = 0.0 if self.atoms is None else _QUADRATURE * self.atoms.excess(z)
         if not self.continuous:
             return steps + self.law.error * np.maximum(2 * self.end - z, 0)
-        table, sizes = self._table, np.abs(self._table.coefficients[0])
-        # A law states an absolute error. Far out, where it has less mass than that, it is relative.
-        errors = table.errors + self.law.error * np.minimum(1, 100 * sizes) + _QUADRATURE * sizes
-        beyond = np.cumsum((errors * table.widths)[::-1])[::-1]
-        return steps + np.interp(z, table.knots, np.append(beyond, 0.0))
+        return steps + np.interp(z, self._table.knots, self._doubt)

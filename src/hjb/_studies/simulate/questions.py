@@ -1,6 +1,7 @@
 """Turn a problem's reports into experiments, one for each number."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -41,15 +42,7 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
     question = read_question(problem.scope, problem.terms, given, f"report.{report.name}.")
     (surplus,), visible = problem.process.states, problem.terms.visible
     zero = Coefficient(0, "")
-
-    def penalty(end: End, values: Values, before: NDArray | None) -> Any:
-        regime = values["regime"]
-        if end is not surplus.lower:
-            return np.zeros(len(regime))
-        if before is None:
-            return question.oscillation[regime]
-        return question.penalty(before=before[0], deficit=-values["x"], regime=visible[regime])
-
+    penalty = functools.partial(_penalty, question, surplus.lower, visible)
     for x, regimes, horizon, maximum in zip(
         question.x, question.starts, question.horizon, question.maximum, strict=True
     ):
@@ -63,3 +56,14 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
         terms = Terms(1.0, discount, zero, float(horizon), zero, None, (), (), ())
         start = Start(np.array([x]), 0.0, regimes / regimes.sum())
         yield Experiment(process, terms, NoPolicy(), penalty), start
+
+
+def _penalty(
+    question: Any, ruin: End, visible: NDArray, end: End, values: Values, before: NDArray | None
+) -> Any:
+    regime = values["regime"]
+    if end is not ruin:
+        return np.zeros(len(regime))
+    if before is None:
+        return question.oscillation[regime]
+    return question.penalty(before=before[0], deficit=-values["x"], regime=visible[regime])

@@ -80,6 +80,8 @@ def converge(
 
     cautious = np.clip(np.nan_to_num(order, nan=1.0), 0.7, 2)
     error = np.maximum(_norm(correction(-2, -1, 2)), _norm(correction(-3, -1, cautious)))
+    # A free boundary may fall well on several grids in a row.
+    error = np.maximum(error, _norm(correction(max(len(values) - 4, 0), -1, 2)))
     # Changes that shrink too fast, or turn back, may be two errors that cancel for a while.
     error = np.where(order < 2.4, error, np.maximum(error, _norm(correction(0, -1, 1.5))))
     error = error * {3: 3.0, 4: 2.0}.get(len(values), 1.7)

@@ -150,17 +150,19 @@ def first_lines(problem: ControlProblem, focus: survey.Window) -> list[Line]:
 
 
 def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, float]) -> bool:
-    """Return whether an end without a condition is one where the data are not finite."""
+    """Return whether an end is one where the process cannot stay with finite data."""
     state, terms = problem.process.states[axis], problem.terms
-    if (state.lower if side < 0 else state.upper).kind != "natural":
+    if (state.lower if side < 0 else state.upper).kind not in ("natural", "constrained"):
         return False
-    at = survey.moderate(problem, {**centre, state.name: state.lo if side < 0 else state.hi})
+    at = survey.sampled(problem, {**centre, state.name: state.lo if side < 0 else state.hi})
     with np.errstate(all="ignore"):
         motion = motion_of(problem.process, at)
         data = [
             c.evaluate(at) for c in (terms.running, terms.discount, terms.terminal, terms.stop) if c
         ]
-        return not np.isfinite(sum([*motion.drift, *motion.diffusion, *data])).all()
+        finite = np.isfinite(sum([*motion.drift, *motion.diffusion, *data]))
+        stays = ~((motion.diffusion[axis] > 0) | (side * motion.drift[axis] > 0))
+    return not np.any(finite & stays if np.any(stays) else finite)
 
 
 def mesh_of(process: Process, lines: Sequence[Line], factor: int) -> Mesh:

@@ -46,16 +46,22 @@ def moderate(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any
     return {**at, **{c.name: Range(c, at).reference() for c in problem.terms.controls}}
 
 
+def sampled(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of a coefficient at `point`, with a first axis over the controls."""
+    at = moderate(problem, point)
+    if problem.terms.controls:
+        search = Search(problem.terms.controls, at, 5, 1)
+        at.update(zip(search.names, search.samples(np.arange(len(at["t"]))), strict=True))
+    return at
+
+
 def check_correlation(problem: ControlProblem, mesh: Mesh) -> None:
     """Refuse a correlation that is impossible at some node, time or choice of the controls."""
     pairs, terms, count = problem.process.correlation, problem.terms, len(mesh.axes)
     uses = sorted({name for c in pairs.values() for name in c.uses} - {"regime"})
     nodes = np.arange(0, mesh.size, 1 + mesh.size // _MOST_PROBES)
     for t in np.linspace(0, terms.horizon, 9) if "t" in uses else [0.0] if uses else []:
-        at = mesh.at(nodes, t)
-        if terms.controls:
-            search = Search(terms.controls, at, 5, 1)
-            at.update(zip(search.names, search.samples(np.arange(len(nodes))), strict=True))
+        at = sampled(problem, mesh.at(nodes, t))
         shape = np.broadcast_shapes(*map(np.shape, at.values()))
         matrices = np.tile(np.eye(count), (*shape, 1, 1))
         for (i, j), c in pairs.items():
@@ -141,7 +147,24 @@ def time_breaks(problem: ControlProblem, centre: Mapping[str, float]) -> list[fl
 
 
 def spreads(problem: ControlProblem, window: Window) -> list[float]:
-    """Return a rough distance that each state travels while it matters."""
+    """Return a rough distance that each state travels while it matters.
+
+    A state may be driven by another, so each is tried again with the others spread out.
+    """
+    states, lengths = problem.process.states, _own_spreads(problem, window)
+    wide = {}
+    for state, length in zip(states, lengths, strict=True):
+        lo, hi = window[state.name]
+        low, high = max(lo - length, (lo + state.lo) / 2), min(hi + length, (hi + state.hi) / 2)
+        wide[state.name] = low, high
+    driven = [
+        _own_spreads(problem, {**wide, state.name: window[state.name]})[k]
+        for k, state in enumerate(states)
+    ]
+    return [new if new > 1.5 * old else old for old, new in zip(lengths, driven, strict=True)]
+
+
+def _own_spreads(problem: ControlProblem, window: Window) -> list[float]:
     process, terms = problem.process, problem.terms
     corners = np.meshgrid(*[np.linspace(*window[name], 3) for name in process.names])
     point = {name: np.ravel(x) for name, x in zip(process.names, corners, strict=True)}

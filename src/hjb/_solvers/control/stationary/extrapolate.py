@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 
 #: After eliminating a power of the spacing (0 at the start), which may come next.
 _NEXT = {0: (2, 1), 1: (2,), 2: (4, 3), 3: (4,), 4: (6, 5)}
+#: One-sided differences add odd powers.
+_NEXT_LOPSIDED = {0: (2, 1), 1: (2,), 2: (4, 3), 3: (4,)}
 
 
-def extrapolate(levels: NDArray, noise: NDArray | float = 0.0) -> tuple[NDArray, NDArray]:
+def extrapolate(
+    levels: NDArray, noise: NDArray | float = 0.0, lopsided: bool = False
+) -> tuple[NDArray, NDArray]:
     """Return the best value at each point and its error.
 
     Parameters
@@ -21,7 +25,10 @@ def extrapolate(levels: NDArray, noise: NDArray | float = 0.0) -> tuple[NDArray,
         One row per grid, coarsest first. With fewer than three the error is infinite.
     noise : float or ndarray
         Rounding in the entries. It is included in the error.
+    lopsided : bool
+        Whether the scheme is not symmetric, so that a low odd power may hide behind an even one.
     """
+    following, highest = (_NEXT_LOPSIDED, 4) if lopsided else (_NEXT, 6)
     value, error = levels[-1].copy(), np.full(levels.shape[1:], np.inf)
     columns = [(levels[-6:], 0, np.ones(levels.shape[1:], dtype=bool))]
     with np.errstate(all="ignore"):
@@ -31,12 +38,14 @@ def extrapolate(levels: NDArray, noise: NDArray | float = 0.0) -> tuple[NDArray,
                 continue
             last, before = column[-1] - column[-2], column[-2] - column[-3]
             ratio = before / last
-            estimate = _error(np.abs(last), np.abs(before), ratio, _NEXT.get(power, (6,))[0], noise)
+            expected = following.get(power, (highest,))[0]
+            estimate = _error(np.abs(last), np.abs(before), ratio, expected, noise)
             better = supported & (estimate < error)
             value, error = np.where(better, column[-1], value), np.where(better, estimate, error)
-            for order in _NEXT.get(power, ()):
-                shown = supported & (ratio > 0.75 * 2**order) & (ratio < 1.35 * 2**order)
-                freed = column[1:] + np.diff(column, axis=0) / (2**order - 1)
+            for order in following.get(power, ()):
+                factor = 2**order
+                shown = supported & (ratio > 0.75 * factor) & (ratio < 1.35 * factor)
+                freed = column[1:] + np.diff(column, axis=0) / (factor - 1)
                 columns += [(freed, order, shown)] if shown.any() else []
                 if (power, order) == (0, 2) and len(freed) > 2:
                     estimate = _unmasked_error(freed) + noise

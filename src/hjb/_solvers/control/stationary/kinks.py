@@ -36,9 +36,11 @@ def data_kinks(problem: ControlProblem, x: NDArray) -> NDArray:
         # A landing that passes an end breaks the value there, and less so one jump further on.
         maps = [(move.to[state.name], 0.0, 1) for move in fixed if move.to]
         for jump in process.jumps:
-            atoms = jump.size.atoms[0]
-            if jump.to and len(atoms) <= FEW_ATOMS and not jump.to[state.name].uses & controls:
-                maps += [(jump.to[state.name], size, 3) for size in atoms]
+            if jump.to and not jump.to[state.name].uses & controls:
+                edges = np.setdiff1d([*jump.size.support, *jump.size.breaks], [0, -np.inf, np.inf])
+                for sizes, depth in ((jump.size.atoms[0], 3), (edges, 1)):
+                    if len(sizes) <= FEW_ATOMS and len(jump.size.atoms[0]) <= FEW_ATOMS:
+                        maps += [(jump.to[state.name], size, depth) for size in sizes]
         targets = [end for end in (state.lo, state.hi) if np.isfinite(end)]
         for generation in range(3):
             targets = [

@@ -16,7 +16,7 @@ from hjb._results import Level, progress
 from hjb._solvers.control.stationary import tails
 from hjb._solvers.control.stationary.accuracy import Accuracy
 from hjb._solvers.control.stationary.cuts import CutCheck, find_reach
-from hjb._solvers.control.stationary.extrapolate import extrapolate
+from hjb._solvers.control.stationary.extrapolate import extrapolate, observed_order
 from hjb._solvers.control.stationary.features import Feature, control_features
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
@@ -101,6 +101,8 @@ class Ladder:
             self.floor * tol * 1e-3,
             quadrature,
             self.layout.trusted,
+            # Without jumps it is cheap to go on until every node is central.
+            min(1.0, 2.0 ** (2 - level)) if self._dense else 1.0,
         )
         return solve_on(self.layout.problem, x, knots, prior, effort)
 
@@ -154,7 +156,7 @@ class Ladder:
         self._followed = prior is not None and self._follow(rung, features)
         stale = not self._followed
         stale |= early and self._unresolved(rung)
-        if len(self.rungs) == 4 and (self.levels[-1].order or 2) < 1.75:
+        if len(self.rungs) == 4 and self._slow(rung):
             self._tip_error = 0.05 * self.accuracy.tol
             stale |= self.layout.sharpen_tips(rung, self._tip_error * self.floor.min(), True)
         if not stale and not self.rungs and early and len(self._scouts) < 4:
@@ -169,6 +171,13 @@ class Ladder:
             self.rungs.append(rung)
             self.levels.append(Level(rung.v.size, rung.iterations, rung.residual))
         rung.release()
+
+    def _slow(self, rung: Rung) -> bool:
+        """Return whether the values converge below second order, overall or at an end."""
+        ends = np.array([r.v[:, [0, -1]].ravel() for r in (*self.rungs[-2:], rung)])
+        finite = np.tile(rung.x[[0, -1]] == self.layout.ends, len(rung.v))
+        at_ends = observed_order(ends * finite, np.abs(ends[-1]) + 1e-300)
+        return min(self.levels[-1].order or 2, at_ends or 2) < 1.75
 
     def _start_again(self, rung: Rung, features: list[Feature]) -> None:
         layout = self.layout

@@ -170,13 +170,14 @@ class Layout:
         )
         known = ~cut_off
         known[rung.knots - 1] = False
+        known[[0, -1]] &= ~np.array(rung.apart)  # the value may jump there
         changes = (rung.labels[:, 1:] != rung.labels[:, :-1]).any(axis=0)
         known &= ~(changes[1:] | changes[:-1])
         if not known.any():
-            return x, np.full(len(x), self.span)
-        density = np.interp(x, x[1:-1][known], density[known])
+            known = cut_off & (density > 0)  # all of it was lost in the first cell
+        density = np.interp(x, x[1:-1][known], density[known]) if known.any() else 0 * x
         outside = np.maximum(np.maximum(self.core[0] - x, x - self.core[1]), 0.0)
-        spacing = np.maximum(_PER_CELL / np.maximum(density, 1e-300), 0.12 * outside)
+        spacing = np.maximum(_PER_CELL / np.maximum(density, 1e-200), 0.12 * outside)
         # A threshold depends on derivatives, all over the region of continuing beside it.
         resolving = spacing.copy()
         for f in features:
@@ -207,7 +208,10 @@ class Layout:
         for k, (end, step) in enumerate(zip(self.ends, (1, -1), strict=True)):
             if math.isinf(end) or self.singular[k]:
                 continue
-            d, v = np.abs(rung.x[::step][:5] - end), rung.v[:, ::step][:, :5]
+            # The end's own error can be as large as the bend that is sought.
+            skip = int(any_end or rung.apart[k])
+            own = slice(skip, 5 + skip)
+            d, v = np.abs(rung.x[::step][own] - end), rung.v[:, ::step][:, own]
             b, a = (
                 np.abs(part[0]).reshape(rung.v.shape)[:, ::step][:, [1, 3]] for part in motion[:2]
             )

@@ -13,6 +13,7 @@ from hjb._solvers.control import direct
 from hjb._solvers.control.iteration import Discrete, Diverged, Unsettled, iterate
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.scheme import Scheme
+from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control import ControlProblem
 
 
@@ -22,6 +23,7 @@ class Effort:
 
     For each regime, steps are relative to at least `floor`, and values below `negligible` need
     no second-order correction. Outside `core`, the iteration need not converge as far.
+    `credit` is that of the `Stencil`.
     """
 
     method: str
@@ -30,6 +32,7 @@ class Effort:
     negligible: NDArray
     quadrature: int = 6
     core: tuple[float, float] = (-np.inf, np.inf)
+    credit: float = 1.0
 
 
 class Rung:
@@ -49,6 +52,10 @@ class Rung:
         #: Where the controls had rival peaks.
         self.contested = np.zeros(shape, bool) if own is None else own.contested.reshape(shape)
         self.bandwidth = direct.bandwidth(scheme.flow.rows, scheme.mesh)
+        #: For each end, whether no motion leads to it or from it, so that the value may jump there.
+        self.apart = [_is_apart(scheme, side) for side in (-1, 1)]
+        #: Whether one-sided differences or interpolation put odd powers into the error.
+        self.lopsided = bool(scheme.flow.jumps) or len(scheme.flow.rows.bands.keys() & {-2, 2}) > 0
         #: Where the scheme itself fell back to first order.
         self.unresolved = scheme.stencil.rough.reshape(shape).any(axis=0)
 
@@ -105,6 +112,12 @@ class Rung:
         return node + (special[node] & ~on) * np.sign(offset).astype(int)
 
 
+def _is_apart(scheme: Scheme, side: int) -> bool:
+    end, flow = scheme.mesh.face(0, side), scheme.flow
+    links = flow.rows.bands[side][end - side] + flow.rows.bands[-side][end]
+    return bool(((links < 1e-12) & (flow.motion.diffusion[0][end - side] == 0)).all())
+
+
 def solve_on(
     problem: ControlProblem,
     x: NDArray,
@@ -132,7 +145,14 @@ def solve_on(
     basis = np.where(known | (mesh.nearby(np.where(known, guess, 0)) > 0), guess, 0.0)
 
     def attempt(basis: NDArray | None, frozen: bool = False) -> Rung:
-        scheme = Scheme(problem, mesh, guess=basis, choices=choices, quadrature=effort.quadrature)
+        scheme = Scheme(
+            problem,
+            mesh,
+            guess=basis,
+            choices=choices,
+            quadrature=effort.quadrature,
+            stencil=functools.partial(Stencil, credit=effort.credit),
+        )
         scheme.confine()
         # A fine grid that found one peak everywhere has shown that finer ones need no scan.
         search = scheme.flow.search

@@ -16,6 +16,7 @@ from hjb._solvers.control.solution import ControlSolution, Points, Policy
 from hjb._solvers.control.stationary.cuts import CutCheck
 from hjb._solvers.control.stationary.extrapolate import extrapolate
 from hjb._solvers.control.stationary.features import Feature
+from hjb._solvers.control.stationary.residual import residual
 from hjb._solvers.control.stationary.rung import Rung
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
@@ -50,6 +51,7 @@ class StationarySolution(ControlSolution):
         self._name = problem.process.names[0]
         self.grid = {self._name: rungs[-1].x}
         self._trusted = rungs[-1].x[0], rungs[-1].x[-1]
+        self._lopsided = any(rung.lopsided for rung in self._rungs)
         self._wider: StationarySolution | None = None
         softness = min(1e-3 * settings.tol, 1e-7) * (method == "penalty")
         laws = [jump.size.error for jump in problem.process.jumps]
@@ -79,7 +81,7 @@ class StationarySolution(ControlSolution):
         self, measure: Callable[[Rung], NDArray], noise: Callable[[NDArray], NDArray]
     ) -> Estimate:
         levels = np.array([measure(rung) for rung in self._rungs])
-        value, error = extrapolate(levels, noise(levels[-1]))
+        value, error = extrapolate(levels, noise(levels[-1]), self._lopsided)
         return Estimate(value, error + (self._cut.effect(measure) if self._cut else 0.0))
 
     def _value(self, at: Points) -> Estimate:
@@ -111,7 +113,9 @@ class StationarySolution(ControlSolution):
             rung = self._rungs[count - 1]
             width = np.interp(x, rung.x[1:], np.diff(rung.x))
             noise = 1e-14 * np.abs(rung.values(x, 1)[regime, every]) / width**order
-            found, bound = extrapolate(levels[:count], noise + self._noise * np.abs(levels[-1]))
+            found, bound = extrapolate(
+                levels[:count], noise + self._noise * np.abs(levels[-1]), self._lopsided
+            )
             better = (bound < error) | (np.abs(found - value) > bound + error)
             value, error = np.where(better, found, value), np.where(better, bound, error)
         error = error + (self._cut.effect(measure) if self._cut else 0.0)
@@ -119,6 +123,23 @@ class StationarySolution(ControlSolution):
             at, lambda p: _derivatives(self._rungs[-1], p, order)[regime, every]
         )
         return Estimate(self.problem.terms.sign * value + 0.0, error + sides)
+
+    @np.errstate(all="ignore")
+    def _residual(self, at: Points) -> NDArray:
+        x, last = at[self._name], self._rungs[-1]
+        if (other := self._covering(x)) is not self:
+            return other._residual(at)
+        if np.isin(x, last.x[[0, -1]]).any():
+            raise InputError(
+                f"The equation holds inside the domain. Move {self._name} off its end."
+            )
+
+        def value(y: NDArray, regime: NDArray) -> NDArray:
+            levels = np.array([rung.values(y)[regime, np.arange(len(y))] for rung in self._rungs])
+            return self.problem.terms.sign * extrapolate(levels)[0]
+
+        derivatives = [self._derivative(at, 0, order).value for order in (1, 2)]
+        return residual(self.problem, at, value, derivatives, last.x[last.knots])
 
     def _either_side(self, at: Points, measure: Callable[[NDArray], NDArray]) -> NDArray:
         """Return the jump in a quantity, at points that may be on either side of a feature."""
@@ -153,7 +174,13 @@ class StationarySolution(ControlSolution):
             return Estimate(
                 bounds.nearest(value), error + self._either_side(at, lambda p: measure(last, p))
             )
-        found = self._estimate(measure, lambda a: _SEARCH * np.abs(a))
+        # A decision of 0 is found no better than a small share of what it could be.
+        inside = (last.x >= self._trusted[0]) & (last.x <= self._trusted[1])
+        scale = np.abs(last.choices[name][:, inside]).max(initial=0.0)
+        if name not in [control.name for control in self.problem.terms.controls]:
+            scale = max(scale, self._trusted[1] - self._trusted[0])
+        scale = np.minimum(scale, bounds.hi - bounds.lo)
+        found = self._estimate(measure, lambda a: _SEARCH * (np.abs(a) + 1e-3 * scale))
         value = np.clip(found.value, bounds.lo, bounds.hi)
         for bound in (bounds.lo, bounds.hi):
             value = np.where(np.abs(value - bound) <= 1e-14 * np.abs(value), bound, value)

@@ -1,0 +1,36 @@
+"""Diagnose a control that is a singular control in disguise."""
+
+import numpy as np
+
+from hjb._errors import SolveError
+from hjb._solvers.control.flow import Flow
+
+_RUNAWAY = 1e9  # times its share of the other terms
+
+
+def refuse_runaway(flow: Flow) -> None:
+    """Raise `SolveError` if an unbounded control that enters linearly has run off to infinity."""
+    search, process, terms = flow.search, flow.mesh.process, flow.terms
+    if search is None:
+        return
+    linear = [terms.running, *(state.drift for state in process.states)]
+    others = [terms.discount, *(state.volatility for state in process.states)]
+    others += [c for jump in process.jumps for c in (jump.rate, *jump.to.values())]
+    for name, choice, bounds in zip(search.names, search.choice, search.ranges, strict=True):
+        if any(name in c.uses for c in others) or np.isfinite(bounds.hi - bounds.lo).all():
+            continue
+        values = flow.values()
+        with np.errstate(all="ignore"):
+            half, whole, twice = (
+                np.array(np.broadcast_arrays(choice, *[c.evaluate(at) for c in linear])[1:])
+                for at in ({**values, name: share * choice} for share in (0.5, 1.0, 2.0))
+            )
+            step = twice - whole
+            straight = np.abs(step - 2 * (whole - half)) <= 1e-9 * np.abs(whole)
+            dominant = np.abs(step) > _RUNAWAY * np.abs(whole - step)
+        if (straight.all(axis=0) & dominant[1:].any(axis=0)).any():
+            raise SolveError(
+                f"controls.{name} has no bound and enters linearly, so no finite choice is best. "
+                "State it as a singular control, with its direction and its payoff per unit, or "
+                "bound it. If it earns more than it costs, the value is infinite."
+            )

@@ -1,0 +1,79 @@
+"""The plain scheme is second order, its iterations do not grow, and the residual can tell."""
+
+import numpy as np
+import pytest
+
+import grids
+import hjb
+from tests.control.support import DIVIDENDS, HALF_LINE, claims, problem, solve
+
+METHODS = ["policy-iteration", "penalty"]
+
+
+def exact(statement):
+    return statement.model.exact(**statement.model_parameters)["value"]
+
+
+def slope_and_error(statement, truth, hi, counts, **options):
+    x = np.linspace(0, hi / 4, 11)[1:]
+    errors = []
+    for cells in counts:
+        found = hjb.solve(statement, grid={"x": grids.uniform(0, hi, cells)}, **options).value(x=x)
+        assert np.isinf(found.error).all()
+        errors.append(np.abs(found.value / truth(x=x) - 1).max())
+    return -np.polyfit(np.log(counts), np.log(errors), 1)[0], errors[-1]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("name", "hi", "ceiling"),
+    [("technology-investment", 10, 2e-4), ("dividend-barrier", 20, 1e-6)],
+)
+def test_second_order_on_a_plain_grid(name, hi, ceiling, method):
+    statement = hjb.model(name)
+    order, error = slope_and_error(
+        statement, exact(statement), hi, [200, 400, 800, 1600, 3200], method=method
+    )
+    assert 1.8 < order < 2.2 and error < ceiling
+
+
+def test_second_order_with_jumps_and_no_diffusion():
+    statement = problem("min", HALF_LINE, 2, 0, hjb.Value(1), hjb.Value(0), jumps=claims())
+    order, error = slope_and_error(statement, lambda x: np.exp(-x / 2) / 2, 60, [200, 400, 800])
+    assert 1.8 < order < 2.2 and error < 5e-3
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_iterations_do_not_grow_with_the_grid(method):
+    grid = {"x": grids.uniform(0, 10, 2**16)}
+    levels = hjb.solve(hjb.model("technology-investment"), grid=grid, method=method).levels
+    assert levels[-1].nodes > 1000 * levels[0].nodes
+    assert max(level.iterations for level in levels[1:]) <= 7
+
+
+def test_the_solution_tells_how_it_was_reached():
+    *_, before, last = hjb.solve(hjb.model("technology-investment"), tol=1e-8).levels
+    assert last.nodes == pytest.approx(2 * before.nodes, abs=3)
+    assert last.residual < 1e-10 and last.error < 1e-8 and 1.9 < last.order < 2.1
+
+
+@pytest.mark.parametrize(
+    "name", ["technology-investment", "lump-dividends", "capital-injections", "merton"]
+)
+def test_the_residual_vanishes_on_a_solution(name):
+    solution = hjb.solve(hjb.model(name), tol=1e-7)
+    ((state, (lo, hi)),) = solution.window.items()
+    points = lo + (hi - lo) * np.array([0.13, 0.52, 0.91])
+    assert np.abs(solution.residual(**{state: points})).max() < 1e-5
+
+
+def test_the_residual_shows_a_coarse_grid():
+    statement = problem("max", HALF_LINE, 1, 2, discount=0.1, **DIVIDENDS)
+    coarse = hjb.solve(statement, grid={"x": grids.uniform(0, 12, 12)})
+    assert abs(coarse.residual(x=2.0)) > 1e-3 > 1e-6 > abs(solve(statement, 2.0).residual(x=2.0))
+
+
+def test_a_point_far_outside_the_window_is_solved_for():
+    solution = hjb.solve(hjb.model("proportional-reinsurance"), window={"x": (0, 1)})
+    far = solution.value(x=30.0)
+    assert abs(far.value - np.exp(-75)) <= far.error <= 1e-6 * np.exp(-75)
