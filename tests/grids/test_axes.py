@@ -57,7 +57,9 @@ def test_a_generator_has_findiffs_central_weights_on_an_uneven_axis():
     for i in (1, 9, 19):
         offsets = list(x[i - 1 : i + 2] - x[i])
         first, second = (findiff.coefficients(k, offsets=offsets)["coefficients"] for k in (1, 2))
-        assert matrix[i, i - 1 : i + 2] == pytest.approx(0.5 * first + 2.0 * second, rel=1e-9)
+        assert matrix[i, i - 1 : i + 2] == pytest.approx(
+            np.dot([0.5, 2.0], [first, second]), rel=1e-9
+        )
 
 
 def test_derivatives_are_of_fourth_order_in_any_units():

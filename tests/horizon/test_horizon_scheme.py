@@ -63,7 +63,7 @@ def test_bad_options_are_named(options, message):
         ({"horizon": -1}, "horizon"),
         ({"payoff": "log(s - 100)"}, "terminal"),
         ({"running": "sqrt(t - 0.5)"}, "running"),
-        ({"states": {"s": hjb.State((0, np.inf), 0, 1)}}, "states.s.lower"),
+        ({"states": {"s": hjb.State((0, np.inf), 0, 50)}}, "states.s.lower"),
         ({"report": {"v": {"of": "value", "at": {"s": 1, "t": 1.5}}}}, "horizon"),
     ],
 )

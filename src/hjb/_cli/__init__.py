@@ -28,7 +28,9 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name in _COMMANDS:
-            return importlib.import_module(f"{__name__}.{cmd_name}").command
+            # A submodule called `list` would hide the builtin here.
+            module = "listing" if cmd_name == "list" else cmd_name
+            return importlib.import_module(f"{__name__}.{module}").command
         if ctx.resilient_parsing:
             return None
         is_file = os.path.isfile(cmd_name)

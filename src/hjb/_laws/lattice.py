@@ -139,7 +139,8 @@ def _joined(masses: Array, differences: Array, coarser: Array) -> tuple[Array, A
     masses, error = masses.copy(), np.abs(np.cumsum(differences) - differences)
     masses[-last:] *= 1 + lacking / masses[-last:].sum()
     error[-last:] += abs(lacking)
-    return masses, error
+    # The total is now right, so a probability can be counted from either side.
+    return masses, np.minimum(error, _above(differences) + abs(lacking))
 
 
 def convolved(

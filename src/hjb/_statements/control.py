@@ -185,8 +185,8 @@ class ControlProblem(Problem):
                 bad = points[~((points >= lo) & (points <= hi) & (abs(points) < float("inf")))]
                 if bad.size:
                     raise InputError(
-                        f"{prefix}{name} is {bad[0]:g}, but must be a finite number in "
-                        f"[{lo:g}, {hi:g}]."
+                        f"{prefix}{name} is {bad[0]:g}, but must be a finite number within the "
+                        f"{'horizon' if name == 't' else 'domain'} [{lo:g}, {hi:g}]."
                     )
         if isinstance(at.get("regime"), str):
             self.scope.regime_index(at["regime"], f"{prefix}regime")

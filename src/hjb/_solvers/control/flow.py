@@ -54,6 +54,8 @@ class Flow(Action):
         What `rows` were divided by, so ``rate * rows.residual(v)`` is the Hamiltonian.
     """
 
+    rate: NDArray
+
     def __init__(
         self,
         terms: Terms,

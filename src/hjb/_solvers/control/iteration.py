@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hjb._errors import SolveError
 from hjb._solvers.control import direct
 from hjb._solvers.control.actions import CONTINUE, Payment
-from hjb._solvers.control.linear_controls import refuse_runaway
+from hjb._solvers.control.runaway import refuse_endless_gain, refuse_runaway
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
@@ -170,6 +170,7 @@ def iterate(
 def _result(
     scheme: Scheme, v: NDArray, taken: NDArray, gains: NDArray, iterations: int, residual: float
 ) -> Discrete:
+    refuse_endless_gain(scheme.flow)
     for k, action in enumerate(scheme.actions):
         if isinstance(action, Payment):
             # Neither the penalty nor rounding may blur a payment: 0 has no relative error.

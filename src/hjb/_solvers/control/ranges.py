@@ -93,6 +93,10 @@ class Range:
         scaled = self._anchor[nodes] + inward * unit * _DECADES[:, None]
         return np.where(inward == 0, self.reference()[nodes], scaled)
 
+    def exhausted(self, choice: NDArray) -> NDArray:
+        """Return where a choice on an unbounded range is as large as any search can make it."""
+        return self._endless & (np.abs(choice - self._anchor) >= _LARGEST)
+
     def ran_away(self, before: NDArray, after: NDArray, nodes: NDArray) -> NDArray:
         """Return where a step from `before` to `after` went as far as one step may."""
         far = np.abs(after - self._anchor[nodes]) >= _CAP * self._unit(before, nodes)

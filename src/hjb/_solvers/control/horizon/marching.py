@@ -24,6 +24,7 @@ from hjb._solvers.control.iteration import iterate
 from hjb._solvers.control.jumps import JumpTerm
 from hjb._solvers.control.layers import boundary_layers
 from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.runaway import refuse_endless_gain
 from hjb._statements.control import ControlProblem
 
 _PATIENCE = 8  # rounds after which the second-order correction is frozen
@@ -110,6 +111,7 @@ class March:
                 history, guess = memory.combine(step.past), memory.combine(step.ahead)
                 self._enter(step, history, guess, not count)
                 v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
+            refuse_endless_gain(self.scheme.flow)
             memory.add(v)
             choices = self.scheme.choices(self.table.taken) if self._searching else {}
             self._recent = [choices, *self._recent[: 2 * bool(len(step.ahead))]]

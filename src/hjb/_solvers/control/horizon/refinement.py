@@ -45,6 +45,7 @@ class Refinement:
         self.missed, self.faint = "", False
         self._space = self._time = 1  # of the finest march
         self._readings: list[NDArray] = []
+        self._to_beat: dict[int, float] = {}  # by time factor: the excess if more cells alone help
         terms, size = problem.terms, design.narrow.values[0].size
         self._costly_nodes = bool(problem.process.jumps or terms.decision_names)
         # Small grids cost no less per step than this one.
@@ -70,7 +71,10 @@ class Refinement:
             (np.abs(b - other).max(axis=0) / self._allowed).max() for other in (a, c)
         )
         in_time /= 4**self.layout.order
-        if in_time < max(self._excess / 20, 0.2) and self._levels_left(_MOST_WORK):
+        # The estimate also rests on the coarser marches, so it can be time's when the error is not.
+        blamed = in_space > self._excess / 2 and self._excess < self._to_beat.get(time, np.inf)
+        if blamed and in_time < max(self._excess / 20, 0.2) and self._levels_left(_MOST_WORK):
+            self._to_beat[time] = self._excess / 2
             factor = 2 if self._costly_nodes and self._excess < 4 else 4
             self._climb(factor * space, time)
         elif self._costly_nodes and in_time > in_space / 8:

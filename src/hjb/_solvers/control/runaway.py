@@ -1,4 +1,4 @@
-"""Diagnose a control that is a singular control in disguise."""
+"""Diagnose an unbounded control that has run off to infinity."""
 
 import numpy as np
 
@@ -34,3 +34,22 @@ def refuse_runaway(flow: Flow) -> None:
                 "State it as a singular control, with its direction and its payoff per unit, or "
                 "bound it. If it earns more than it costs, the value is infinite."
             )
+
+
+def refuse_endless_gain(flow: Flow) -> None:
+    """Raise `SolveError` if only the range of floating point has stopped a control's payoff."""
+    search, terms = flow.search, flow.terms
+    if search is None:
+        return
+    for name, choice, bounds in zip(search.names, search.choice, search.ranges, strict=True):
+        if not (spent := bounds.exhausted(choice)).any():
+            continue
+        refuse_runaway(flow)
+        values = flow.values()
+        with np.errstate(all="ignore"):
+            now, more = (terms.running.evaluate({**values, name: k * choice}) for k in (1, 2))
+            if (spent & (terms.sign * (more - now) > 1e-9 * np.abs(now))).any():
+                raise SolveError(
+                    f"The value is infinite: controls.{name} has no bound, and ever more of it "
+                    "pays ever more. Bound it, or charge for it."
+                )
