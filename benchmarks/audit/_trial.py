@@ -16,6 +16,8 @@ from benchmarks.harness import Case
 
 #: Quantities that the tolerance does not bind: they only aim at a multiple of it.
 AIMED = ("thresholds", "derivative", "control", "retention", "interval")
+#: Below this, the solvers promise an absolute error only.
+NIL = 1e-200
 
 
 @dataclass
@@ -108,7 +110,7 @@ def judge(case: Case, answers: dict[str, hjb.Estimate], outcome: Outcome) -> Non
             within = covered | (miss <= aim * size + doubt)
         else:
             # Nothing but 0 is within a relative tolerance of 0; there the stated error must hold.
-            within = (miss <= settings.atol + settings.tol * size + doubt) | covered & (size == 0)
+            within = (miss <= settings.atol + settings.tol * size + doubt) | covered & (size < NIL)
         outcome.covered += int(covered.sum())
         # Where both errors are below the doubt about the truth, their ratio cannot be measured.
         measurable = (size > 0) & (np.maximum(miss, found.error) > doubt)

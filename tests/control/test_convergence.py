@@ -5,7 +5,15 @@ import pytest
 
 import grids
 import hjb
-from tests.control.support import DIVIDENDS, HALF_LINE, claims, problem, solve
+from tests.control.support import (
+    DIVIDENDS,
+    HALF_LINE,
+    assert_covers,
+    assert_solves,
+    claims,
+    problem,
+    solve,
+)
 
 METHODS = ["policy-iteration", "penalty"]
 
@@ -32,7 +40,7 @@ def slope_and_error(statement, truth, hi, counts, **options):
 def test_second_order_on_a_plain_grid(name, hi, ceiling, method):
     statement = hjb.model(name)
     order, error = slope_and_error(
-        statement, exact(statement), hi, [200, 400, 800, 1600, 3200], method=method
+        statement, exact(statement), hi, [200, 400, 800, 1600, 3200, 6400, 12800], method=method
     )
     assert 1.8 < order < 2.2 and error < ceiling
 
@@ -77,3 +85,16 @@ def test_a_point_far_outside_the_window_is_solved_for():
     solution = hjb.solve(hjb.model("proportional-reinsurance"), window={"x": (0, 1)})
     far = solution.value(x=30.0)
     assert abs(far.value - np.exp(-75)) <= far.error <= 1e-6 * np.exp(-75)
+
+
+def test_a_threshold_inside_a_layer_thinner_than_the_cells():
+    statement = hjb.model("perpetual-put", strike=100, r=0.02, q=0.066, sigma=0.04)
+    report = {"v": {"of": "value", "at": {"s": [3, 20]}}, "edge": {"of": "thresholds"}}
+    found = hjb.solve(statement.replace(report=report), tol=1e-5).thresholds()
+    assert_covers(found, statement.model.exact(**statement.model_parameters)["thresholds"](), 1e-3)
+
+
+def test_the_tail_of_a_layer_at_an_end_is_not_cut_off():
+    x, ratio = np.array([0.06, 0.3, 0.6]), 330
+    statement = problem("min", (0, 1), 1, (2 / ratio) ** 0.5, hjb.Value(0), hjb.Value(0), running=1)
+    assert_solves(statement, x, -np.expm1(-ratio * x) - x, tol=1e-9)

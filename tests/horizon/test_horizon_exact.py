@@ -103,3 +103,10 @@ def test_random_problems_are_within_their_errors(family, seed):
     outcome = _trial.Outcome("horizon", seed)
     _trial.judge(case, hjb.solve(case.problem).report(), outcome)
     assert outcome.numbers and outcome.faults == {}
+
+
+@pytest.mark.parametrize("seed", [12, 19])
+@pytest.mark.filterwarnings("ignore::hjb.HJBWarning")
+def test_unbounded_controls_gain_nothing_from_the_cuts(seed):
+    case = audit.merton(np.random.default_rng(seed))
+    check(hjb.solve(case.problem, tol=1e-4).report()["v"], case.truth["v"], 1e-4)

@@ -30,9 +30,10 @@ def test_second_order_in_time_and_in_space(payoff, index):
 
 def test_a_kink_does_not_ring_under_long_steps():
     s = np.linspace(90, 110, 401)
-    bend = np.diff(plain(option(), 8000, 8).value(s=s).value, 2) / 0.05**2
+    bend = np.diff(plain(option(), 8000, 10).value(s=s).value, 2) / 0.05**2
     true = np.diff(black_scholes(s, 100, 0.05, 0.04, 1)[0], 2) / 0.05**2
     assert np.abs(bend / true - 1).max() < 0.03
+    assert np.abs(np.diff(bend / true)).max() < 1e-3
 
 
 def test_a_given_grid_states_no_error():

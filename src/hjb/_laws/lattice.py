@@ -134,8 +134,11 @@ def _joined(masses: Array, differences: Array, coarser: Array) -> tuple[Array, A
     Left out, it would shift every probability below that.
     """
     lacking, last = coarser[: coarser.size // _RATIO].sum() - masses.sum(), 4 * _RATIO
-    if abs(lacking) < 1e-11 or abs(lacking) > masses[-last:].sum():
-        return masses, _above(differences) + abs(lacking) * (abs(lacking) >= 1e-11)
+    if abs(lacking) < 1e-11:
+        return masses, _above(differences)
+    if abs(lacking) > masses[-last:].sum():
+        # Only what lies at the join can be misplaced there. The rest is the coarser one's own.
+        return masses, _above(differences) + masses[-last:].sum()
     masses, error = masses.copy(), np.abs(np.cumsum(differences) - differences)
     masses[-last:] *= 1 + lacking / masses[-last:].sum()
     error[-last:] += abs(lacking)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from hjb._errors import SolveError
 from hjb._solvers.control import direct
 from hjb._solvers.control.actions import CONTINUE, Payment
-from hjb._solvers.control.runaway import refuse_endless_gain, refuse_runaway
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
+from hjb._solvers.control.runaway import refuse_endless_gain, refuse_runaway
 from hjb._solvers.control.scheme import Scheme
 
 _TIE = 4e-16  # gains that differ by less, relative to the value, are equal
@@ -108,6 +108,7 @@ def iterate(
             moved, left, leap, renewals = np.inf, np.inf, np.inf, _RENEWALS
         if iteration % (3 * _PATIENCE) == 0:
             refuse_runaway(scheme.flow)
+            refuse_endless_gain(scheme.flow)
         inherited = taken is None and start is not None
         with np.errstate(all="ignore"):
             for action in actions:

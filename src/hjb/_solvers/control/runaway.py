@@ -44,6 +44,10 @@ def refuse_endless_gain(flow: Flow) -> None:
     for name, choice, bounds in zip(search.names, search.choice, search.ranges, strict=True):
         if not (spent := bounds.exhausted(choice)).any():
             continue
+        # Beside a cut, a rough value can be flat enough to let a control that steers run off.
+        motion = [c for state in flow.mesh.process.states for c in (state.drift, state.volatility)]
+        if spent.mean() < 0.4 and any(name in c.uses for c in motion):
+            continue
         refuse_runaway(flow)
         values = flow.values()
         with np.errstate(all="ignore"):

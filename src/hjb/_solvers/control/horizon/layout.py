@@ -88,6 +88,10 @@ def smallest_size(values: NDArray) -> float:
     return float(size[size > 1e-40 * size.max()].min()) if size.any() else 1e-280
 
 
+class _TooCoarse(Exception):
+    """A trial run says more about its grid than about the problem."""
+
+
 class Designer:
     """Finds a `Design` for a target."""
 
@@ -109,7 +113,32 @@ class Designer:
 
     def design(self) -> Design:
         """Return a design whose cuts have no effect within the tolerance."""
+        while self.shaped and self.finer < 4:
+            try:
+                return self._design()
+            except _TooCoarse:
+                self.reach.used.clear()
+                self.finer, self.too_near = 2 * self.finer, self.span
+        return self._design()
+
+    def _trial(self, layout: Layout, wide: bool = False) -> History:
+        """Run a coarse march. Unbounded controls can exploit its roughness, and run off."""
+        if not self.shaped or self.finer >= 4:
+            return layout.solve(wide=wide)
+        try:
+            trial = layout.solve(wide=wide)
+        except (SolveError, InputError):
+            raise _TooCoarse from None
+        inside = np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x)
+        for choice in trial.choices.values():
+            size = np.abs(choice[1:][..., inside])
+            if size.max() > 300 * np.quantile(size, 0.7) > 0:
+                raise _TooCoarse
+        return trial
+
+    def _design(self) -> Design:
         deviations, lessons, changes = 3.5 - np.log10(self.settings.tol) / 3, 0, []
+        finer = self.finer
         if self.target.boundary_times or self.problem.terms.impulses:
             self._survey(deviations)
         while True:
@@ -117,14 +146,14 @@ class Designer:
             blind = bool(self.problem.terms.controls) and not self.reach.used
             layout = self._layout(deviations / 3 if blind else deviations)
             zone = layout.zone
-            narrow = layout.solve()
+            narrow = self._trial(layout)
             values = narrow.value(self.watched)
             self.floor = 1e-3 * smallest_size(values)
-            if lessons < 4 and self.finer == 1 and self._learn(narrow, zone, 1e3 * self.floor):
+            if lessons < 4 and self.finer == finer and self._learn(narrow, zone, 1e3 * self.floor):
                 lessons += 1
                 continue
             whole = layout.last - layout.first == len(layout.nodes) - 1
-            design = Design(layout, narrow, narrow if whole else layout.solve(wide=True), zone)
+            design = Design(layout, narrow, narrow if whole else self._trial(layout, True), zone)
             size = np.maximum(np.abs(values), 1e-3 * self._nearby(narrow))
             allowed = self.settings.atol + self.settings.tol * size + 1e-300
             change = design.truncation(self.watched)
@@ -160,7 +189,7 @@ class Designer:
         return np.abs([trial.value({**self.watched, self.name: y}) for y in beside]).max(axis=0)
 
     def _unbounded(self, changes: list[float]) -> SolveError:
-        if changes[-1] >= changes[-2] >= changes[-3]:
+        if changes[-1] >= changes[-2] >= changes[-3] or changes[-1] > 1e6 * changes[0]:
             return SolveError(
                 f"The value is infinite, or undefined: it changes ever more as the range of "
                 f"{self.name} is widened. Check how fast the payoffs grow, and bound the controls."

@@ -10,10 +10,10 @@ import grids
 from hjb._solvers.control.actions import Payment
 from hjb._solvers.control.ends import Wall
 from hjb._solvers.control.flow import Flow, motion_of
+from hjb._solvers.control.horizon.shape import Shape
 from hjb._solvers.control.horizon.stepping import Inertia, StepScheme, coefficients, knot_sides
 from hjb._solvers.control.jumps import JumpTerm
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.search import Search
 from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control import ControlProblem
 
@@ -35,34 +35,13 @@ class FrontStencil(Stencil):
         d.smooth = d.inner & ~d.widened((front | bent) & d.inner, 1)
 
 
-def growth_at_cuts(problem: ControlProblem, mesh: Mesh) -> dict[int, NDArray]:
-    """Return, for each side, how much the payoffs' last rise exceeds the one before; else NaN."""
-    terms, found = problem.terms, {}
-    for side in (-1, 1):
-        nodes = (mesh.face(0, side) - side * np.arange(3)[:, None]).ravel()
-        values = mesh.at(nodes, terms.horizon)
-        search = Search(terms.controls, values, 3, 1)
-        values.update(zip(search.names, search.choice, strict=True))
-        with np.errstate(all="ignore"):
-            payoff = terms.terminal.evaluate(values) + terms.horizon * terms.running.evaluate(
-                values
-            )
-            payoff = np.broadcast_to(payoff, nodes.shape).reshape(3, -1)
-            rises = np.diff(payoff, axis=0)
-            ratio = rises[0] / rises[1]
-        clear = (np.abs(rises) > 1e-9 * np.abs(payoff[1])).all(axis=0)
-        found[side] = np.where(clear & (ratio > 0.1) & (ratio < 10), ratio, np.nan)
-    return found
-
-
 class LineScheme(StepScheme):
     """A scheme whose flows are assembled without the step's inertia, which a `Table` adds.
 
     Parameters
     ----------
-    growth : mapping
-        From `growth_at_cuts`. At those cuts the value is continued in the shape of the payoffs. A
-        fixed value would bend it there, and tempt unbounded controls to gamble.
+    shapes : mapping
+        For each side, how to continue the value if there is a cut.
 
     Attributes
     ----------
@@ -75,10 +54,11 @@ class LineScheme(StepScheme):
         problem: ControlProblem,
         mesh: Mesh,
         jumps: list[JumpTerm],
-        growth: Mapping[int, NDArray],
+        shapes: Mapping[int, Shape],
         **options: Any,
     ) -> None:
-        self._growth = growth
+        self._shapes = shapes
+        self._used: dict[int, Shape] = {}
         self._token: Inertia = 1 / problem.terms.horizon, np.zeros(mesh.size)
         super().__init__(problem, mesh, jumps, stencil=FrontStencil, **options)
         self.stale: set[int] = set()
@@ -104,17 +84,22 @@ class LineScheme(StepScheme):
     def _exit(self) -> Payment:
         leaving = super()._exit()
         for face in self.faces:
-            if face.cut and face.end.data is None and face.side in self._growth:
-                known = np.isfinite(self._growth[face.side])
-                nodes, ratio = face.nodes[known], self._growth[face.side][known]
+            if face.cut and face.end.data is None and face.side in self._shapes:
+                self._used[face.side] = self._shapes[face.side]
+                nodes, share = self._shapes[face.side][:2]
                 mask = np.isin(np.arange(self.mesh.size), nodes)
                 self.flow.walls.append(Wall(0, face.side, mask, least_diffusion=-1.0))
                 leaving.open[nodes] = True
-                leaving.rows.kill[nodes] = leaving.rows.source[nodes] = 0.0
-                leaving.rows.add_band(-face.side, 1 + ratio, nodes)
-                leaving.rows.add_band(-2 * face.side, -ratio, nodes)
+                leaving.rows.kill[nodes], leaving.rows.source[nodes] = 1 - share, 0.0
+                leaving.rows.add_band(-face.side, share, nodes)
                 self._rests = [rest.without(mask[rest.nodes]) for rest in self._rests]
         return leaving
+
+    def resting(self) -> list[tuple[NDArray, NDArray]]:
+        """Return the nodes on each cut, and what leaving or turning back pays there."""
+        assert self._guess is not None
+        steps = [(shape.nodes, shape.step(self._guess)) for shape in self._used.values()]
+        return [*super().resting(), *steps]
 
     def _stop(self) -> Payment:
         """Pay the better side of a jump in the payoff, which the state can reach at once."""
@@ -143,7 +128,7 @@ class LineScheme(StepScheme):
 
     def move_to(self, t: float, inertia: Inertia, guess: NDArray, restarted: bool) -> None:
         """Become the scheme of the next step. The controls may have been `restarted` elsewhere."""
-        self.t, self.inertia = t, inertia
+        self.t, self.inertia, self._guess = t, inertia, guess
         if self._timed_exit:
             self.flow.walls, self._rests = [], []
             self.actions[EXIT] = self._exit()

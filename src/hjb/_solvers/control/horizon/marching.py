@@ -15,7 +15,8 @@ from hjb._solvers.control.actions import Moving
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.horizon.coupling import TabledJump
-from hjb._solvers.control.horizon.line import EXIT, LineScheme, growth_at_cuts
+from hjb._solvers.control.horizon.line import EXIT, LineScheme
+from hjb._solvers.control.horizon.shape import shape_at_cut
 from hjb._solvers.control.horizon.stepping import SCAN_EVERY, Memory, terminal_values
 from hjb._solvers.control.horizon.table import Table
 from hjb._solvers.control.horizon.timeline import Step, Timeline
@@ -96,7 +97,7 @@ class March:
         for k, term in enumerate(self._jumps):
             if not (term.steered or term.timed):
                 self._jumps[k] = TabledJump(term.jump, targets, controls, how.quadrature)
-        self._growth = growth_at_cuts(problem, mesh) if how.shaped else {}
+        self._shapes = {side: shape_at_cut(problem, mesh, side) for side in (-1, 1) if how.shaped}
         self._searching = bool(terms.decision_names)
         self._recent: list[dict[str, NDArray]] = []
 
@@ -133,7 +134,7 @@ class March:
             self.problem,
             self.mesh,
             self._jumps,
-            self._growth,
+            self._shapes,
             guess=guess,
             choices=None if first else self._recent[0],
             t=step.t,

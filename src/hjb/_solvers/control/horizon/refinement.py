@@ -45,7 +45,8 @@ class Refinement:
         self.missed, self.faint = "", False
         self._space = self._time = 1  # of the finest march
         self._readings: list[NDArray] = []
-        self._to_beat: dict[int, float] = {}  # by time factor: the excess if more cells alone help
+        #: For each time factor: the space factor and the excess before more cells alone were tried.
+        self._before: dict[int, tuple[int, float]] = {}
         terms, size = problem.terms, design.narrow.values[0].size
         self._costly_nodes = bool(problem.process.jumps or terms.decision_names)
         # Small grids cost no less per step than this one.
@@ -63,6 +64,10 @@ class Refinement:
     def _rebalance(self) -> bool:
         """Refine space or time alone if its error far outweighs the other's. Say whether it did."""
         space, time, (coarse, fine) = self._space, self._time, self.ladder.rungs[-3:-1]
+        fewer, excess = self._before.get(time, (space, np.inf))
+        if self._excess > excess / 2:  # they were wasted, and would take the room of more steps
+            self._climb(2 * fewer, 2 * time)
+            return True
         probes = self.target.probes
         between = self.layout.solve(space // 4, time // 2)
         a, b, c = (np.vstack([h.value(probes), self._beside(h)]) for h in (coarse, between, fine))
@@ -72,9 +77,9 @@ class Refinement:
         )
         in_time /= 4**self.layout.order
         # The estimate also rests on the coarser marches, so it can be time's when the error is not.
-        blamed = in_space > self._excess / 2 and self._excess < self._to_beat.get(time, np.inf)
+        blamed = in_space > self._excess / 2
         if blamed and in_time < max(self._excess / 20, 0.2) and self._levels_left(_MOST_WORK):
-            self._to_beat[time] = self._excess / 2
+            self._before[time] = space, self._excess
             factor = 2 if self._costly_nodes and self._excess < 4 else 4
             self._climb(factor * space, time)
         elif self._costly_nodes and in_time > in_space / 8:

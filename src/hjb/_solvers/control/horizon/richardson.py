@@ -25,9 +25,9 @@ def extrapolate(values: NDArray, kind: int) -> tuple[NDArray, NDArray]:
         limits, errors = eliminate(values)
         found.append((limits[0], np.maximum(errors[0], 0.5 * (errors * weight).max(axis=0))))
         twice = once[1:] + np.diff(once, axis=0) / 15
-        columns = [(once, 16.0, 0.5), (twice, 24.0, 0.7)]
+        columns = [(once, 16.0, 0.8), (twice, 24.0, 1.0)]
     else:
-        columns = [(values, 2.5, 1.0), (once, *((8.0, 1.25) if kind == MOVING else (3.0, 2.5)))]
+        columns = [(values, 2.5, 1.0), (once, *((8.0, 1.25) if kind == MOVING else (3.0, 4.0)))]
     found += [(c[-1, 0], _remainder(c, weight, *rule)) for c, *rule in columns if len(c) > 2]
     limits, errors = np.array(found).swapaxes(0, 1)
     best = errors.argmin(axis=0), np.arange(errors.shape[1])

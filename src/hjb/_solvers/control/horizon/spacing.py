@@ -71,13 +71,16 @@ class Spacing:
     def _ceiling(self, x: NDArray) -> NDArray:
         """Return the widest cells that keep up with an end never reached and a growing payoff."""
         state, widest = self.reach.state, np.full(len(x), np.inf)
-        for edge in (state.lo, state.hi):
-            if np.isfinite(edge) and edge not in (x[0], x[-1]):
-                widest = np.minimum(widest, 0.3 * np.abs(x - edge))
         with np.errstate(all="ignore"):
             size = np.abs(self.reach.payoffs(x))
             known = np.abs(self.reach.payoffs(self._points)).max()
             rate = np.abs(np.diff(np.log(size))) / np.diff(x)
+        for edge in (state.lo, state.hi):
+            if np.isfinite(edge) and edge not in (x[0], x[-1]):
+                # Controls would exploit the scheme wherever it does not resolve a steep power.
+                powers = np.nan_to_num(rate, posinf=0) * np.abs(x[1:] - edge)
+                power = np.median(powers) * bool(self.reach.problem.terms.controls)
+                widest = np.minimum(widest, 0.3 / max(power / 1.2, 1) * np.abs(x - edge))
         rate = np.where(np.isfinite(rate) & (size[:, 1:] > 2 * known) & (known > 0), rate, 0).max(0)
         widest[1:] = np.minimum(widest[1:], 0.7 / np.maximum(rate, 1e-300))
         return widest

@@ -69,8 +69,11 @@ def _error(
     erratic = np.maximum(1.5 * last, before / np.where(ratio > 0, 4, 2))
     # Below first order, the differences still to come add up to more than the last one.
     tail = np.where((ratio < 2.5) & (last > noise), 1.5 / np.maximum(ratio - 1, 0.1), 1.0)
-    # Where the order is high and confirmed, that still leaves a margin of three or more.
-    tail = np.where(ratio > 5, np.maximum(3 / (np.minimum(ratio, 2**order) - 1), 0.5), tail)
+    if order > 2:
+        # Short of its order, the column may be a high power on its way to hiding a low one.
+        tail = np.where((ratio >= 2.5) & (ratio <= 6.5), 1.5, tail)
+    # Where the order is high and confirmed, that still leaves a margin of five or more.
+    tail = np.where(ratio > 6.5, np.maximum(3 / (np.minimum(ratio, 2**order) - 1), 0.8), tail)
     return np.where(regular, np.maximum(last, before / 2**order) * tail, erratic) + noise
 
 

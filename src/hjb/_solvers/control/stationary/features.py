@@ -163,6 +163,8 @@ def _fits(place: _Place, side: int, label: int) -> Iterator[float | None]:
         grids.added_diffusion(drift, diffusion, x[node] - x[node - 1], x[node + 1] - x[node]) > 0
         or not diffusion
     ):
+        # What noise there is acts in a layer thinner than the cell, which these fits cannot see.
+        place.rounding = min(2 * diffusion / abs(drift), 1.5 * place.width) if diffusion else 0.0
         yield place.corner()
         if side * drift <= 0:
             # The one-sided difference is inexact in the last few nodes, but the Hamiltonian

@@ -17,6 +17,7 @@ from hjb._statements.control import ControlProblem
 FIRST_REACH = 1e3
 _PER_CELL = 0.35  # e-folds of the value
 _FEWEST_CELLS = 12  # across the core
+_LAYER = 28  # widths, over which a layer fades to 1e-12
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
 
 
@@ -129,13 +130,27 @@ class Layout:
             x, spacing = np.array([end]), np.array([min(self.tips[k], self.span)])
         return x[::side], spacing[::side]
 
+    def _layers(self) -> list[tuple[NDArray, NDArray]]:
+        """Return positions and spacings for the layers at the ends that reach into the window.
+
+        Cells too wide for a layer cut its tail off, and all grids would agree on that.
+        """
+        found = []
+        for k, (end, side) in enumerate(zip(self.ends, (-1, 1), strict=True)):
+            if math.isfinite(end) and not self.singular[k]:
+                width = survey.layer_width(self.problem, side)
+                if abs(self.window[k] - end) < _LAYER * width < self.span:
+                    at = np.sort([end, end - side * _LAYER * width])
+                    found.append((at, np.full(2, 2 * width)))
+        return found
+
     def base(
         self, knots: Sequence[float], wanted: tuple[NDArray, NDArray] | None, most: int
     ) -> NDArray:
         """Return an axis through `knots` with the `wanted` spacing, or about `most` cells."""
         parts = [self.outskirts(side, self.reach) for side in (-1, 1)]
         even = np.linspace(*self.core, 5), np.full(5, self.span / (_FEWEST_CELLS if wanted else 32))
-        parts += [even, wanted] if wanted else [even]
+        parts += [even, *self._layers(), *([wanted] if wanted else [])]
         lo, hi = parts[0][0][0], parts[1][0][-1]
         at = np.unique(np.concatenate([x for x, _ in parts]))
         spacing = np.min([np.interp(at, x, s, np.inf, np.inf) for x, s in parts], axis=0)

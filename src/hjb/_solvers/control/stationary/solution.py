@@ -56,7 +56,17 @@ class StationarySolution(ControlSolution):
         softness = min(1e-3 * settings.tol, 1e-7) * (method == "penalty")
         laws = [jump.size.error for jump in problem.process.jumps]
         self._noise = _ROUNDING + 2 * max(r.residual for r in rungs[-3:]) + 30 * sum(laws)
-        self._noise += softness
+        self._noise += softness + self._tie_at_barriers()
+
+    def _tie_at_barriers(self) -> float:
+        """Return the rounding of the slope that a singular control sets, which scales the value."""
+        last, rounding = self._rungs[-1], 0.0
+        for feature in (located.feature for located in self._features):
+            if feature.lean:
+                node = int(np.searchsorted(last.x, feature.position))
+                below, above = last.v[feature.regime, node - 1 : node + 1]
+                rounding = max(rounding, 1e-16 * abs(above) / max(abs(above - below), 1e-300))
+        return min(rounding, 1e-10)
 
     def _covering(self, x: NDArray) -> "StationarySolution":
         """Return this solution, or one solved on a wider window if `x` lies beyond its grid."""
