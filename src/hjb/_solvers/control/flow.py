@@ -50,6 +50,8 @@ class Flow(Action):
         A time step adds ``rate * (history - v)`` to the equation.
     precision : float
         Gains below this share of the Hamiltonian's terms are not searched for.
+    lax : float or ndarray
+        A larger such share, for nodes that hardly matter.
     rate : ndarray
         What `rows` were divided by, so ``rate * rows.residual(v)`` is the Hamiltonian.
     """
@@ -70,6 +72,7 @@ class Flow(Action):
         self.nodes = np.arange(self.mesh.size) if nodes is None else nodes
         self.place = self.mesh.at(slice(None) if nodes is None else nodes, t)
         self.precision = 2e-15
+        self.lax: float | NDArray = 0.0
         self.walls: list[Wall] = []
         self.held: tuple[int, NDArray] | None = None
         self.inertia: tuple[float, NDArray] | None = None
@@ -170,7 +173,7 @@ class Flow(Action):
             rough = self.inertia is None and any(jump.steered for jump in self.jumps)
             before = ([c.copy() for c in self.search.choice], self.rows, self.rate, self.open)
             self.search.closeness = 0.02 / self.precision
-            self.search.improve(objective, self.precision * size, thorough)
+            self.search.improve(objective, np.maximum(self.precision, self.lax) * size, thorough)
             self.assemble()
             if rough:
                 self._keep_gains(v, *before)

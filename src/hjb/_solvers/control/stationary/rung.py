@@ -16,6 +16,8 @@ from hjb._solvers.control.scheme import Scheme
 from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control import ControlProblem
 
+_MOST_KEPT = 2000
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -44,6 +46,7 @@ class Rung:
         self.v, self.labels = found.v.reshape(shape), found.labels.reshape(shape)
         self.choices = {name: c.reshape(shape) for name, c in found.choices.items()}
         self.iterations, self.residual = found.iterations, found.residual
+        self._read: dict[tuple, NDArray] = {}
         self.scheme, self.gains = scheme, found.gains
         self.rests = found.taken.reshape(shape)[:, [0, -1]] != 1  # rather than leaves
         searches = [action.search for action in scheme.actions if action.search is not None]
@@ -75,7 +78,14 @@ class Rung:
 
     def values(self, x: NDArray, degree: int = 5) -> NDArray:
         """Return the value of every regime at `x`."""
-        return grids.Interpolator(self.x, degree, self.knots)(self.v, x)
+        # The same probes are read again with each further rung.
+        key = degree, np.shape(x), np.asarray(x).tobytes()
+        if key not in self._read:
+            found = grids.Interpolator(self.x, degree, self.knots)(self.v, x)
+            if found.size > _MOST_KEPT or len(self._read) > 20:
+                return found
+            self._read[key] = found
+        return self._read[key].copy()
 
     def decisions(self, x: NDArray) -> dict[str, NDArray]:
         """Return flat starting decisions at `x`, never interpolated across a knot."""
@@ -144,6 +154,10 @@ def solve_on(
     )
     basis = np.where(known | (mesh.nearby(np.where(known, guess, 0)) > 0), guess, 0.0)
 
+    # Far down a tail, the scheme puts kinks into the Hamiltonian that take long to pin down.
+    depth = floor / np.maximum(mesh.nearby(guess), 1e-300)
+    lax = np.where(outside & (depth > 1e3), np.minimum(effort.tol * depth, 1e-2), 0.0)
+
     def attempt(basis: NDArray | None, frozen: bool = False) -> Rung:
         scheme = Scheme(
             problem,
@@ -154,6 +168,7 @@ def solve_on(
             stencil=functools.partial(Stencil, credit=effort.credit),
         )
         scheme.confine()
+        scheme.flow.lax = lax
         # A fine grid that found one peak everywhere has shown that finer ones need no scan.
         search = scheme.flow.search
         options["thorough"] = prior.many_peaks or len(prior.x) < 300 or search is None
