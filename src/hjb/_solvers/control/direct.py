@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from hjb._errors import SolveError
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.rows import Rows
+from hjb._solvers.control.rows import Links, Rows
 
 Solver = Callable[[NDArray], NDArray]
 Factor = Callable[[Rows, Mesh], Solver]
@@ -41,24 +41,31 @@ def factor(rows: Rows, mesh: Mesh) -> Solver:
         and len(mesh.axes) == 1
     ):
         return _wide(rows, mesh)
-    source, target, weights = rows.entries(beyond=_REACH)
-    depth = _depth(source // mesh.per_regime, target // mesh.per_regime, mesh.shape[0])
+    far = rows.distant(_REACH)
+    depth = None if rows.blocks else _depth(far, mesh)
     if depth is not None:
         near = _banded(rows)
 
         def by_substitution(b: NDArray) -> NDArray:
             x = near(b)
             for _ in range(depth):
-                x = near(b + np.bincount(source, weights * x[target], mesh.size))
+                total = b.copy()
+                for own, columns, weights in far:
+                    total[own] += np.einsum("ij,ij->j", weights, x[columns])
+                x = near(total)
             return x
 
         return by_substitution
     return _sparse(rows)
 
 
-def _depth(source: NDArray, target: NDArray, regimes: int) -> int | None:
+def _depth(links: list[Links], mesh: Mesh) -> int | None:
     """Return the longest chain of links between regimes, or None if one can come back."""
-    leads = np.bincount(source * regimes + target, minlength=regimes**2).reshape(regimes, -1) > 0
+    regimes = mesh.shape[0]
+    leads = np.zeros((regimes, regimes), dtype=bool)
+    for own, columns, _ in links:
+        for target in columns:
+            leads[own // mesh.per_regime, target // mesh.per_regime] = True
     reach = leads
     for depth in range(regimes):
         if not reach.any():

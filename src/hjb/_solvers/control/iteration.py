@@ -140,6 +140,7 @@ def iterate(
             for _ in range(8):
                 rows = _combine(scheme, taken, base, tol / 100 if method == "penalty" else 0.0)
                 v, moved, left = _evaluate(rows, factor(rows, mesh), old, mesh, floor, tol, slack)
+                del rows  # on a large grid, the search should not have to make room beside them
                 leap = moved if np.isscalar(slack) else _step(v - old, v, mesh, floor)
                 # Far from the guess the correction may oscillate, and a search would exploit that.
                 wary = scheme.flow.search is not None and scheme.stencil.frozen is None

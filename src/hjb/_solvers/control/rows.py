@@ -93,14 +93,19 @@ class Rows:
         """
         return self.outflow() * (1 + 4e-16) + self.kill
 
-    def entries(self, beyond: int = 0) -> tuple[NDArray, NDArray, NDArray]:
-        """Return rows, columns and weights of the links, and of bands further out than `beyond`."""
-        parts = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+    def distant(self, beyond: int = 0) -> list[Links]:
+        """Return the links, and the bands further out than `beyond` as links."""
+        links = []
         for offset, weights in self.bands.items():
             if abs(offset) > beyond:
                 (rows,) = np.nonzero(weights)
-                parts.append((rows, rows + offset, weights[rows]))
-        for rows, columns, weights in self.links:
+                links.append(Links(rows, rows[None] + offset, weights[None, rows]))
+        return links + self.links
+
+    def entries(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the rows, columns and weights of all links, bands and blocks."""
+        parts = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+        for rows, columns, weights in self.distant():
             parts.append((np.tile(rows, len(columns)), columns.ravel(), weights.ravel()))
         for matrix, _, scale in self.blocks:
             rows, columns = matrix.nonzero()

@@ -35,6 +35,7 @@ class Track:
     found: list[Feature]
     knot: int | None = None
     cut_effect: float = 0.0
+    seen: Feature | None = None  #: on a first try at the next rung
 
     def estimate(self) -> tuple[float, float]:
         """Return its position and the error of that."""
@@ -51,12 +52,13 @@ class Track:
         return best, least + self.cut_effect
 
     def forecast(self) -> float:
-        """Return where its knot belongs on the next rung: a bolder guess than `estimate`."""
-        column = np.array([f.position for f in self.found[-3:]])
-        if len(column) > 1:
-            ratio = (column[-2] - column[0]) / (column[-1] - column[-2] or np.inf)
-            column = column[-1:] + np.diff(column)[-1] / (1 if 1.5 < ratio < 2.5 else 3)
-        return float(column[-1] + self.found[-1].lean * self.found[-1].width / 4)
+        """Return where its knot belongs on the next rung: where that rung will find it."""
+        if self.seen is not None:
+            return self.seen.position + self.seen.lean * self.seen.width / 2
+        last, steps = self.found[-1], np.diff([f.position for f in self.found])
+        first_order = len(steps) > 2 and 1.5 < steps[-2] / (steps[-1] or np.inf) < 2.5
+        ahead = steps[-1] / (2 if first_order else 4) if len(steps) else 0.0
+        return float(last.position + ahead + last.lean * last.width / 4)
 
 
 @dataclass
@@ -154,6 +156,9 @@ class Ladder:
         if early:
             self.floor = self.accuracy.floor(rung, self.layout, [*thresholds, *self._scouts])
         self._followed = prior is not None and self._follow(rung, features)
+        if self._followed and self._misplaced(rung):
+            rung.release()
+            return
         stale = not self._followed
         stale |= early and self._unresolved(rung)
         if len(self.rungs) == 4 and self._slow(rung):
@@ -171,6 +176,21 @@ class Ladder:
             self.rungs.append(rung)
             self.levels.append(Level(rung.v.size, rung.iterations, rung.residual))
         rung.release()
+
+    def _misplaced(self, rung: Rung) -> bool:
+        """Return whether an early rung should be solved again, with knots where it found them.
+
+        That is cheaper than the further rung that an irregular one would call for.
+        """
+        again = False
+        for track in self.tracks:
+            f, first, track.seen = track.found[-1], track.seen is None, None
+            if first and track.knot is not None and f.changes_action and len(self.rungs) == 1:
+                gap = abs(f.position + f.lean * f.width / 2 - rung.x[rung.knots[track.knot]])
+                again |= gap > 0.1 * f.width + f.doubt
+        for track in self.tracks if again else ():
+            track.seen = track.found.pop()
+        return again
 
     def _slow(self, rung: Rung) -> bool:
         """Return whether the values converge below second order, overall or at an end."""
@@ -229,10 +249,8 @@ class Ladder:
             ]
             if old.changes_action:
                 new = actions.pop(0)
-                suits &= (
-                    abs(new.position - old.position)
-                    < (0.4 if level == 0 else 1.0) * cell + new.doubt
-                )
+                cells = (0.4, 2.5, 1.0)[min(level, 2)]  # the second rung can be solved again
+                suits &= abs(new.position - old.position) < cells * cell + new.doubt
             else:
                 close = [
                     f for f in fresh if f.kind == old.kind and abs(f.position - old.position) < cell

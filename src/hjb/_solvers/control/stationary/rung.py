@@ -155,8 +155,8 @@ def solve_on(
     basis = np.where(known | (mesh.nearby(np.where(known, guess, 0)) > 0), guess, 0.0)
 
     # Far down a tail, the scheme puts kinks into the Hamiltonian that take long to pin down.
-    depth = floor / np.maximum(mesh.nearby(guess), 1e-300)
-    lax = np.where(outside & (depth > 1e3), np.minimum(effort.tol * depth, 1e-2), 0.0)
+    lax = outside * floor / np.maximum(mesh.nearby(guess), 1e-300)
+    lax = np.where(lax > 1e3, np.minimum(effort.tol * lax, 1e-2), 0.0)
 
     def attempt(basis: NDArray | None, frozen: bool = False) -> Rung:
         scheme = Scheme(
