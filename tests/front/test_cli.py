@@ -1,12 +1,15 @@
+import importlib
 import json
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
 
 import hjb
 from hjb._cli import messages, shared
+from hjb._cli.stopwatch import Stopwatch
 from hjb._results import progress
 from hjb._studies import catalogue
 
@@ -26,6 +29,20 @@ def test_json(run, write, reinsurance):
     assert (abs(ruin["value"] - exact) <= ruin["error"]).all()
     assert (ruin["error"] <= 1e-8 * exact).all()
     assert answer["results"]["share"]["value"] == pytest.approx([0.8], abs=1e-4)
+
+
+def test_seconds_leave_out_imports(tmp_path, monkeypatch):
+    for name in ("slow_by_statement", "slow_by_name"):
+        (tmp_path / f"{name}.py").write_text("import time\ntime.sleep(0.2)\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    watch, plain = Stopwatch(), importlib.import_module
+    with watch.running():
+        import slow_by_statement  # noqa: F401
+
+        importlib.import_module("slow_by_name")
+        time.sleep(0.02)
+    assert 0.02 <= watch.seconds < 0.2
+    assert importlib.import_module is plain
 
 
 def test_json_has_no_infinity_or_nan():

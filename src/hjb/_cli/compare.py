@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,8 @@ import click
 import hjb
 from hjb._cli import shared
 from hjb._cli.messages import progress_bar, say
-from hjb._cli.solve import timed_solve
+from hjb._cli.solve import solved
+from hjb._cli.stopwatch import Stopwatch
 from hjb._errors import InputError
 
 if TYPE_CHECKING:
@@ -54,16 +54,15 @@ def command(
     hjb compare problem.toml --exact "exp(-2.5*x)"
     """
     exact = _read_formulas(formulas)
-    solution, seconds = timed_solve(shared.read_problem(source, changes, **solver))
-    start = time.perf_counter()
-    with progress_bar():
+    problem, watch = shared.read_problem(source, changes, **solver), Stopwatch()
+    with watch.running(), progress_bar():
+        solution = solved(problem)
         found = hjb.compare(solution, exact, convergence=not no_convergence, paths=paths, seed=seed)
-    seconds += time.perf_counter() - start
     if plot is not None:
         found.plot(plot)
         say(f"Wrote {plot}")
     if as_json:
-        _print_json(found, seconds)
+        _print_json(found, watch.seconds)
     else:
         click.echo(found)
     if not found.agrees:

@@ -1,6 +1,5 @@
 """``hjb simulate``."""
 
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import click
 from hjb._cli import shared
 from hjb._cli.messages import progress_bar, say
 from hjb._cli.solve import json_reports
+from hjb._cli.stopwatch import Stopwatch
 from hjb._errors import InputError
 
 
@@ -48,10 +48,9 @@ def command(
     problem = shared.read_problem(source, changes, **solver)
     require_own("grids")
     count: Any = DEFAULT_PATHS if paths is None else paths
-    start = time.perf_counter()
-    with progress_bar():
+    watch = Stopwatch()
+    with watch.running(), progress_bar():
         simulation = simulate(problem, paths=count, seed=seed, policy=_read_policy(policy))
-    seconds = time.perf_counter() - start
     if plot is not None:
         simulation.plot(plot)
         say(f"Wrote {plot}")
@@ -62,7 +61,7 @@ def command(
         say(f"note: {note}")
     shared.print_json(
         json_reports(simulation),
-        seconds,
+        watch.seconds,
         simulation.warnings,
         notes=list(simulation.notes),
         method=simulation.method,

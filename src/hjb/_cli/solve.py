@@ -1,8 +1,6 @@
 """``hjb solve``."""
 
 import dataclasses
-import importlib
-import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +9,7 @@ import click
 import hjb
 from hjb._cli import shared
 from hjb._cli.messages import progress_bar, say
+from hjb._cli.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from hjb._results import Solution
@@ -38,7 +37,9 @@ def command(
     hjb solve technology-investment --set cost=0.5 --plot value.png
     """
     problem = shared.read_problem(source, changes, **solver)
-    solution, seconds = timed_solve(problem)
+    watch = Stopwatch()
+    with watch.running(), progress_bar():
+        solution = solved(problem)
     if plot is not None:
         with progress_bar():
             solution.plot(plot)
@@ -46,7 +47,7 @@ def command(
     if as_json:
         shared.print_json(
             json_reports(solution),
-            seconds,
+            watch.seconds,
             solution.warnings,
             notes=list(solution.notes),
             method=solution.method,
@@ -58,17 +59,11 @@ def command(
             click.echo("\n" + _level_table(solution))
 
 
-def timed_solve(problem: "hjb.Problem") -> tuple["Solution", float]:
-    """Return the solution, with its reports computed, and the seconds that this took."""
-    from hjb._shadowing import require_own
-
-    require_own("grids")
-    importlib.import_module(f"hjb._solvers.{problem.kind}")
-    start = time.perf_counter()
-    with progress_bar():
-        solution = hjb.solve(problem)
-        solution.report()
-    return solution, time.perf_counter() - start
+def solved(problem: "hjb.Problem") -> "Solution":
+    """Return the solution, with its reports computed."""
+    solution = hjb.solve(problem)
+    solution.report()
+    return solution
 
 
 def json_reports(solution: "Solution") -> dict[str, dict[str, Any]]:
