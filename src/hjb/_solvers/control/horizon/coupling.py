@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
+from hjb._solvers.control import direct
 from hjb._solvers.control.arrival import Arrival
 from hjb._solvers.control.jumps import JumpTerm, Leap
+from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Block, Rows
 
 _SPARSE_SHARE = 0.3
@@ -57,3 +60,17 @@ class TabledJump(JumpTerm):
         rate = np.broadcast_to(self.rate(values), nodes.shape)
         rows.blocks.append(Block(arrival.matrix, arrival.total, rate))
         return leaving + rate * np.abs(arrival.total), barred
+
+
+def factor(rows: Rows, mesh: Mesh) -> direct.Solver:
+    """Return a solver for the matrix of `rows`, which a full table makes dense."""
+    if not any(isinstance(block.matrix, np.ndarray) for block in rows.blocks):
+        return direct.factor(rows, mesh)
+    matrix = Rows(rows.kill, rows.source, rows.bands, rows.links).matrix().toarray()
+    for block in rows.blocks:
+        matrix -= block.scale[:, None] * block.matrix
+    np.fill_diagonal(matrix, matrix.diagonal() + sum(b.scale * b.total for b in rows.blocks))
+    lu, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
+    if info:
+        raise direct.SingularPolicy
+    return lambda b: lapack.dgetrs(lu, pivots, b, trans=1)[0]

@@ -1,6 +1,7 @@
 """Choose the grid, its cuts and the time steps, from a few coarse trial runs."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +40,8 @@ class Layout:
     floor: float
     shaped: bool
     order: int = 2
+    #: Trial runs are compared with each other, far below their own error.
+    trust: float = 1e-4
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> History:
         """March on the grid with `space` times as many cells and `time` times as many steps."""
@@ -58,6 +61,7 @@ class Layout:
             min(5 + round(1.5 * np.log2(space)), 24),
             self.order,
             self.shaped,
+            self.trust,
         )
         slack = self.settings.tol ** -(depth**2)
         return History(self.problem, x, knots, self.timeline.refined(time), how, slack)
@@ -103,7 +107,8 @@ class Designer:
         sample = {self.name: float(np.mean(target.window))}
         breaks = time_breaks(problem, sample)
         count = int(np.clip(4 * (time_swings(problem, sample) - len(breaks)), _STEPS, 256))
-        self.timeline = Timeline.plan(horizon, count, list(breaks), list(times))
+        self._plan = partial(Timeline.plan, horizon, count, list(breaks))
+        self.times, self.timeline = list(times), self._plan(list(times))
         self.soonest = max(horizon - times[times < horizon].max(), 1e-8 * horizon)
         self.spacing = Spacing(self.reach, target.probes[self.name], self.soonest)
         self.span, self.watched = target.window, target.probes
@@ -147,6 +152,8 @@ class Designer:
             layout = self._layout(deviations / 3 if blind else deviations)
             zone = layout.zone
             narrow = self._trial(layout)
+            if self._shorten_start(narrow):
+                continue
             values = narrow.value(self.watched)
             self.floor = 1e-3 * smallest_size(values)
             if lessons < 4 and self.finer == finer and self._learn(narrow, zone, 1e3 * self.floor):
@@ -158,7 +165,7 @@ class Designer:
             allowed = self.settings.atol + self.settings.tol * size + 1e-300
             change = design.truncation(self.watched)
             if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
-                layout = replace(layout, floor=self.floor, order=self._order(layout))
+                layout = replace(layout, floor=self.floor, order=self._order(layout), trust=1e-2)
                 return replace(design, layout=layout)
             changes.append(change.max())
             fall = (1 if len(changes) == 2 else 10) * changes[-1]
@@ -173,6 +180,24 @@ class Designer:
                 raise self._unbounded(changes)
             deviations *= _WIDER
             self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+
+    def _shorten_start(self, trial: History) -> bool:
+        """Shorten the first steps if controls wear the final payoff down within one of them.
+
+        Later steps would overshoot, and could turn a cost into a gain. Return whether it did.
+        """
+        horizon, x = self.reach.horizon, self.watched[self.name]
+        first = horizon - trial.timeline.times[1]
+        if not self.problem.terms.controls or first < 1e-8 * horizon:
+            return False
+        before, after = np.abs(
+            trial.values[:2, :, np.searchsorted(trial.x, x).clip(max=len(trial.x) - 1)]
+        )
+        if (before - after).sum() <= 0.1 * before.sum():
+            return False
+        self.times.append(horizon - first / 4)
+        self.timeline = self._plan(self.times)
+        return True
 
     def _order(self, layout: Layout) -> int:
         """Return the highest order in time that is stable. High ones need noise to damp waves."""
@@ -200,8 +225,16 @@ class Designer:
         )
 
     def _cuts(self, deviations: float) -> tuple[float, float]:
-        lo, hi = self.span
-        return self.reach.cut(lo, -1, deviations), self.reach.cut(hi, 1, deviations)
+        (lo, hi), state = self.span, self.reach.state
+        cuts = self.reach.cut(lo, -1, deviations), self.reach.cut(hi, 1, deviations)
+        if self.reach.used or np.isfinite(self.reach.largest_control(np.array(self.span))):
+            return cuts
+        # Nothing is known yet of the size of an unbounded control, but it can suit the state's.
+        room = 1.5 * max(abs(lo), abs(hi))
+        return (
+            min(cuts[0], lo - room) if np.isinf(state.lo) else cuts[0],
+            max(cuts[1], hi + room) if np.isinf(state.hi) else cuts[1],
+        )
 
     def _layout(self, deviations: float, cuts: tuple[float, float] | None = None) -> Layout:
         lo, hi = cuts or self._cuts(deviations)

@@ -32,7 +32,22 @@ class FrontStencil(Stencil):
         beside = np.minimum(d.shifted(turn, -1), d.shifted(turn, 1))
         front = (turn > 4 * beside) & (turn > 0.15 * (np.abs(left) + np.abs(right)))
         bent = turn * d.span >= 0.3 * size  # about half an e-fold per cell
+        # Around a zero of the value that ratio is large however well the cells resolve it.
+        second = (right - left) / d.span
+        change = np.maximum(*(np.abs(d.shifted(second, side) - second) for side in (-1, 1)))
+        bent &= change >= 0.2 * np.abs(second)
         d.smooth = d.inner & ~d.widened((front | bent) & d.inner, 1)
+
+    def differences(self, v: NDArray) -> list[NDArray]:
+        """Return the differences, without a curvature that is only rounding.
+
+        Where the value is linear, that would have a control switch the noise off at random nodes,
+        and each would hold up the front that comes later.
+        """
+        (d,), parts = self.directions, super().differences(v)
+        real = np.abs(parts[1]) * d.left * d.right >= 1e-14 * np.abs(v) * d.inner
+        parts[1] *= real
+        return parts
 
 
 class LineScheme(StepScheme):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hjb._solvers.control.actions import Moving
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.flow import Flow
-from hjb._solvers.control.horizon.coupling import TabledJump
+from hjb._solvers.control.horizon.coupling import TabledJump, factor
 from hjb._solvers.control.horizon.line import EXIT, LineScheme
 from hjb._solvers.control.horizon.shape import shape_at_cut
 from hjb._solvers.control.horizon.stepping import SCAN_EVERY, Memory, terminal_values
@@ -30,6 +30,7 @@ from hjb._statements.control import ControlProblem
 
 _PATIENCE = 8  # rounds after which the second-order correction is frozen
 _MOST_ROUNDS = 40
+_FRONT = 3.0  # times the change where a control has leapt may be still to come
 _LARGE = 1e-2  # a change that calls for another scan
 
 
@@ -47,6 +48,8 @@ class Method:
         Of the steps in time.
     shaped : bool
         Whether cuts continue the value in the shape of the payoffs.
+    trust : float
+        The share of a step's own error that its iteration may leave, on top of `tol`.
     """
 
     name: str
@@ -55,6 +58,7 @@ class Method:
     quadrature: int
     order: int = 2
     shaped: bool = False
+    trust: float = 1e-2
 
 
 class Frame(NamedTuple):
@@ -153,7 +157,9 @@ class March:
         for nodes, amounts in self.scheme.resting():
             self.table.pay(EXIT, nodes, amounts)
         self.table.prepare(step.mass, history, v)
-        return self.table.solve(v, self.how.floor)
+        # The gains of a singular control add up from node to node.
+        share = 1 / self.mesh.size if self.problem.terms.singular else 100.0
+        return self.table.solve(v, self.how.floor, share * self.how.tol * self.how.floor)
 
     def _settle(self, step: Step, history: NDArray, guess: NDArray, scan: bool) -> NDArray:
         """Return the solution of a step."""
@@ -162,13 +168,14 @@ class March:
         if v is not None and not (self._searching or self.table.distant):
             return v
         coupling = self.table.coupling()
-        if v is None or coupling > (0.3 if self.mesh.size < 200 else 0.75):
+        if v is None or coupling > (0.3 if self._searching and self.mesh.size < 200 else 0.8):
             return self._iterate(step, history, guess)
         size = np.maximum(self.mesh.nearby(v), self.how.floor) * self.slack
         # How much of a change is still to come: little with Newton, more with what is held fixed.
         slowness = max(coupling / (1 - coupling), 0.1 * bool(scheme.terms.impulses), 0.01)
         # The guess is as good as the step itself, once there are enough values to extrapolate.
-        trust = 0.0 if opening else 1e-2 if len(step.ahead) == self.how.order else 1e-4
+        trust = 0.0 if opening else self.how.trust
+        trust = trust if len(step.ahead) == self.how.order else min(trust, 1e-4)
         miss = self.mesh.nearby(v - guess) / size
         miss = np.minimum(miss + np.sort(miss[:: 1 + len(miss) // 15])[:8][-1], 1.0)
         allowed = (self.step_tol + trust * miss) * size
@@ -177,14 +184,16 @@ class March:
             self.rounds += 1
             if count == _PATIENCE and scheme.flow.search is not None:
                 scheme.freeze(v)
-            self._improve(v, step, allowed, scan or large)
+            leapt = self._improve(v, step, allowed, scan or large)
             before, v = v, self._solve(step, history, v)
             if v is None:
                 break
             change = np.abs(v - before)
             moved, scan = float((change / size).max()), False
             # After a first round that changed much, Newton's method is not yet known to be fast.
-            if (change * slowness <= allowed).all() and (moved < _LARGE or count):
+            # Where a control has leapt, the next node's may follow, and so on along a whole front.
+            to_come = change * np.where(leapt, max(slowness, _FRONT), slowness)
+            if (to_come <= allowed).all() and (moved < _LARGE or count):
                 self.residual = max(self.residual, moved * slowness)
                 return v
             if opening and not scheme.terms.impulses:
@@ -193,9 +202,12 @@ class March:
             size = np.maximum(size, np.abs(v))
         return self._iterate(step, history, guess)
 
-    def _improve(self, v: NDArray, step: Step, allowed: NDArray, thorough: bool) -> None:
-        """Choose the best decisions for `v`, up to an `allowed` loss of value."""
-        scheme = self.scheme
+    def _improve(self, v: NDArray, step: Step, allowed: NDArray, thorough: bool) -> NDArray:
+        """Choose the best decisions for `v`, up to an `allowed` loss of value.
+
+        Return where the volatility has leapt up.
+        """
+        scheme, before = self.scheme, self.scheme.flow.motion.diffusion[0]
         for k, action in enumerate(scheme.actions):
             if not isinstance(action, Flow | Moving) or action.search is None:
                 continue
@@ -207,10 +219,12 @@ class March:
                 else:  # an impulse that is far from worthwhile need not be sized exactly
                     loss = np.nan_to_num(-self.table.gains[k], posinf=0.0)
                     search.negligible = np.maximum(allowed, 0.02 * loss)[action.nodes]
+                    search.sharpness = 0.1
             action.improve(v, thorough)
             scheme.stale.add(k)
         if scheme.flow.search is not None:
             scheme.renewed_flows()
+        return scheme.flow.motion.diffusion[0] > 10 * before
 
     def _iterate(self, step: Step, history: NDArray, guess: NDArray) -> NDArray:
         """Settle a step with every link inside the solve: surer, and much slower."""
@@ -223,6 +237,7 @@ class March:
             method=self.how.name,
             tol=self.step_tol,
             floor=least if self._searching else self.how.floor,
+            factor=factor,
             labels=scheme.labels[self.table.taken],
         )
         scheme.assemble_with(None)

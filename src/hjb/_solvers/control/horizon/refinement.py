@@ -45,6 +45,7 @@ class Refinement:
         self.missed, self.faint = "", False
         self._space = self._time = 1  # of the finest march
         self._readings: list[NDArray] = []
+        self._marches: dict[tuple[int, int], History] = {}
         #: For each time factor: the space factor and the excess before more cells alone were tried.
         self._before: dict[int, tuple[int, float]] = {}
         terms, size = problem.terms, design.narrow.values[0].size
@@ -54,12 +55,19 @@ class Refinement:
         while size * self._space < least * min(1.0, (1e-5 / settings.tol) ** 0.25):
             self._space *= 2
 
+    def _march(self, space: int, time: int) -> History:
+        """Return the march with these factors. Small ones are kept for later ladders."""
+        history = self._marches.get((space, time)) or self.layout.solve(space, time)
+        if history.values.size < MOST_UNKNOWNS / 50:
+            self._marches[space, time] = history
+        return history
+
     def _climb(self, space: int, time: int) -> None:
         """Start a ladder afresh, and climb it up to the march with these factors."""
         self.ladder, self.levels, self._readings = Ladder(self.ladder.design), [], []
         for k in reversed(range(min(time.bit_length(), space.bit_length(), _LEAST_LEVELS + 1))):
             self._space, self._time = space >> k, time >> k
-            self._add(self.layout.solve(self._space, self._time))
+            self._add(self._march(self._space, self._time))
 
     def _rebalance(self) -> bool:
         """Refine space or time alone if its error far outweighs the other's. Say whether it did."""
@@ -69,24 +77,29 @@ class Refinement:
             self._climb(2 * fewer, 2 * time)
             return True
         probes = self.target.probes
-        between = self.layout.solve(space // 4, time // 2)
+        between = self._march(space // 4, time // 2)
         a, b, c = (np.vstack([h.value(probes), self._beside(h)]) for h in (coarse, between, fine))
         # One point's error can vanish by chance, so its surroundings count too.
         in_time, in_space = (
             (np.abs(b - other).max(axis=0) / self._allowed).max() for other in (a, c)
         )
-        in_time /= 4**self.layout.order
-        # The estimate also rests on the coarser marches, so it can be time's when the error is not.
+        in_time /= 16  # its part in the estimate, which also rests on the coarser marches
         blamed = in_space > self._excess / 2
-        if blamed and in_time < max(self._excess / 20, 0.2) and self._levels_left(_MOST_WORK):
+        if blamed and in_time < max(self._excess / 8, 0.5) and self._levels_left(_MOST_WORK):
             self._before[time] = space, self._excess
             factor = 2 if self._costly_nodes and self._excess < 4 else 4
             self._climb(factor * space, time)
-        elif self._costly_nodes and in_time > in_space / 8:
+        elif in_time > in_space / (2 if self._costly_nodes else 0.5):
             self._climb(space, 2 * time)
         else:
             return False
         return True
+
+    def _unstable(self) -> bool:
+        """Return whether steps of a high order seem to amplify waves that no noise damps."""
+        before, last = (np.abs(np.diff(self._readings[-3:], axis=0)) / self._allowed).max(axis=1)
+        growth = {3: 0.7, 4: 4.0}.get(self.layout.order, np.inf)
+        return bool(last > max(growth * float(before + 1e-300), 30))
 
     def _beside(self, history: History) -> NDArray:
         """Return the value a few coarse cells to each side of each probe."""
@@ -106,7 +119,7 @@ class Refinement:
 
     def _deepen(self) -> None:
         self._space, self._time = 2 * self._space, 2 * self._time
-        self._add(self.layout.solve(self._space, self._time))
+        self._add(self._march(self._space, self._time))
 
     def _levels_left(self, most_work: float) -> int:
         """Return how many more marches there is room for."""
@@ -132,8 +145,11 @@ class Refinement:
         first = 2 ** (_LEAST_LEVELS - 1)
         self._climb(first * self._space, first)
         while not self._judge(self._levels_left(_MOST_WORK if strict else _MOST_EXTRA_WORK)):
+            if self._unstable():
+                self.layout, self._marches = replace(self.layout, order=2), {}
+                self._climb(self._space, self._time)
             # While the steps' own overhead is most of the cost, there is little to choose.
-            if not (self._excess > 8 and len(self.levels) > _LEAST_LEVELS and self._rebalance()):
+            elif not (self._excess > 8 and len(self.levels) > _LEAST_LEVELS and self._rebalance()):
                 self._deepen()
         for _ in range(0 if self.missed else min(self._levels_left(_MOST_EXTRA_WORK), 3)):
             if aims_met(self.ladder):

@@ -104,10 +104,10 @@ class Table:
         outflow = np.abs(self.distant[0][1]) * self._shares[0]
         return float((outflow / np.maximum(self._now[_KILL, 0], outflow + 1e-300)).max())
 
-    def solve(self, v: NDArray, floor: float) -> NDArray | None:
+    def solve(self, v: NDArray, floor: float, least: float) -> NDArray | None:
         """Return the solution, starting from the policy `taken`, or None if none is found.
 
-        Changes of action are overlooked where the value is below `floor`.
+        Where the value is below `floor`, gains below `least` are overlooked.
         """
         top, size = _BANDS + (4 if any(self._wide) else 2), len(v)
         now, factors = self._now[:top], self._factors[: top - 1]
@@ -118,7 +118,7 @@ class Table:
                 np.subtract(v[:-reach], v[reach:], out=factors[j, reach:])
                 np.negative(factors[j, reach:], out=factors[j + 1, :-reach])
             np.einsum("jan,jn->an", now[_SOURCE:], factors, out=now[_GAIN])
-            if iteration and not self._switch(v, floor, iteration < _STRIDES):
+            if iteration and not self._switch(v, floor, least, iteration < _STRIDES):
                 return v
             rows = now.reshape(top, -1).take(self.taken * size + self._every, axis=1)
             if not rows[_GAIN].min() > -np.inf:
@@ -138,7 +138,7 @@ class Table:
                 return v  # continuing and leaving exclude each other
         return None
 
-    def _switch(self, v: NDArray, floor: float, stride: bool) -> bool:
+    def _switch(self, v: NDArray, floor: float, least: float, stride: bool) -> bool:
         """Take the best action at each node. Return whether that changed anything."""
         gains, size = self.gains, np.abs(v)
         best = gains.max(axis=0)
@@ -146,7 +146,7 @@ class Table:
         if not len(nodes):
             return False
         best, size = best[nodes], size[nodes]
-        matters = np.maximum(size, best) > floor
+        matters = (size > floor) | (best > least)
         nodes = nodes[matters & (best - gains[self.taken[nodes], nodes] > _TIE * size)]
         if not len(nodes):
             return False

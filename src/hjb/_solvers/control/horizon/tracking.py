@@ -39,6 +39,8 @@ class Tracker(Search):
     ----------
     negligible : ndarray
         The gain at each node that is not worth a general search.
+    sharpness : float
+        The share of that at which a general search stops.
     rivalled : ndarray of bool
         Where the last scan showed a second peak.
     """
@@ -47,6 +49,7 @@ class Tracker(Search):
         vars(self).update(vars(search))
         self.negligible: NDArray = np.zeros(len(self.choice[0]))
         self.rivalled = np.zeros(len(self.choice[0]), dtype=bool)
+        self.sharpness = 1e-3
         count = len(self.names)
         self._pairs = list(itertools.combinations(range(count), 2))
         eye = np.eye(count)
@@ -68,7 +71,7 @@ class Tracker(Search):
                     self.rivalled[nodes] = self._scan(objective, nodes, value, least)
                 nodes = nodes[stuck | self.rivalled[nodes]]
                 if len(nodes):
-                    enough = np.maximum(noise[nodes], 1e-3 * self.negligible[nodes])
+                    enough = np.maximum(noise[nodes], self.sharpness * self.negligible[nodes])
                     own = [c[nodes] for c in self.choice]
                     best, _ = self._climb(objective, own, nodes, enough, self.rivalled[nodes].any())
                     self._take(nodes, best)
@@ -117,6 +120,10 @@ class Tracker(Search):
             own[:, None] + move[:, None] * np.array([[1], [0.3]]), lo[:, None], hi[:, None]
         )
         trials[:, 0] = np.where(move == lo - own, lo, np.where(move == hi - own, hi, trials[:, 0]))
+        convex = (diagonal < -4 * noise) & (hi - lo < np.inf)
+        if convex.any():  # the best choice is a bound, but the slope need not point to it
+            other = np.where(own + move - lo > hi - own - move, lo, hi)
+            trials[:, 1] = np.where(convex, other, trials[:, 1])
         values = np.concatenate([f[:1] + noise, objective(list(trials), nodes)])
         top, every = values.argmax(axis=0), np.arange(len(nodes))
         self._take(nodes, np.concatenate([own[:, None], trials], 1)[:, top, every])
