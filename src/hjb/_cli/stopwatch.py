@@ -24,7 +24,10 @@ class Stopwatch:
     def running(self) -> Iterator[None]:
         """Add the time that the block takes to `seconds`."""
         plain = builtins.__import__, importlib.import_module
-        builtins.__import__, importlib.import_module = map(self._untimed, plain)
+        builtins.__import__, importlib.import_module = (
+            self._untimed(plain[0]),
+            self._untimed(plain[1]),
+        )
         start = time.perf_counter()
         try:
             yield
