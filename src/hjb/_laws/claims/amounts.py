@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ _STYLES = {
     for point, other in ((".", ","), (",", "."))
 }
 _NINES = str.maketrans("012345678０１２３４５６７８９．，", "9" * 19 + ".,")
+_PLAIN_NINES = bytes.maketrans(b"012345678", b"9" * 9)  # many times faster than on text
 _NO_GROUPS = dict.fromkeys([*"'’ \t\r\n\v\f\x1c\x1d\x1e\x1f\xa0\u2007\u2009\u202f"])
 _TO_FLOAT = {
     ".": str.maketrans({**_NO_GROUPS, ",": None, "，": None, "．": "."}),
@@ -83,11 +85,11 @@ def to_numbers(
     """Read a column under one convention; return its numbers and any warnings."""
     values = np.empty(len(cells))
     cautions: list[str] = []
-    typed = np.array([not isinstance(cell, str) for cell in cells])
+    typed = ~np.fromiter(map(isinstance, cells, repeat(str)), bool, len(cells))
     if typed.any():
         values[typed] = [cell for cell in cells if not isinstance(cell, str)]
     if not typed.all():
-        texts = [cell for cell in cells if isinstance(cell, str)]
+        texts = list(compress(cells, (~typed).tolist()))
         values[~typed], cautions = _from_text(texts, np.asarray(rows)[~typed], origin, options)
     bad = np.flatnonzero(~((values >= 0) & (values < 1e150)))
     if bad.size:
@@ -109,11 +111,11 @@ def _from_text(
     cells: list[str], rows: Any, origin: Origin, options: Options
 ) -> tuple[Array, list[str]]:
     # A million cells have few shapes, so the patterns run on the shapes only.
-    known: dict[str, int] = {}
-    nines = "\0".join(cells).translate(_NINES).split("\0")
-    kinds = np.array([known.setdefault(shape, len(known)) for shape in nines])
+    nines = "\0".join(cells).encode(errors="replace").translate(_PLAIN_NINES).split(b"\0")
+    known = {shape: kind for kind, shape in enumerate(dict.fromkeys(nines))}
+    kinds = np.fromiter(map(known.__getitem__, nines), int, len(nines))
     del nines
-    parsed = [_shape(shape) for shape in known]
+    parsed = [_shape(shape.decode().translate(_NINES)) for shape in known]
 
     def having(flags: Sequence[bool]) -> Any:
         return np.flatnonzero(np.array(flags)[kinds])
@@ -148,10 +150,10 @@ def _from_text(
 
     spans = [shape.span for shape in shapes]
     text = "\0".join([cell[spans[kind]] for cell, kind in zip(cells, kinds.tolist(), strict=True)])
-    if decimal == "," and (grouped := re.search(r"(?<![^\0])0\d*\.", text)):
+    if decimal == "," and (grouped := re.search(r"\x000\d*\.", "\0" + text)):
         row = rows[text.count("\0", 0, grouped.start())]
         raise _refusal('has a decimal point, which does not fit decimal = ","', [row], options)
-    if decimal == "." and (grouped := re.search(r"(?<![^\0])0\d*,", text)):
+    if decimal == "." and (grouped := re.search(r"\x000\d*,", "\0" + text)):
         row = rows[text.count("\0", 0, grouped.start())]
         raise _refusal('has a decimal comma, which does not fit decimal = "."', [row], options)
     text = text.translate(_TO_FLOAT[decimal])

@@ -69,7 +69,7 @@ def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
         for number, cells in rows:
             if number in options.skip:
                 skipped.append(number)
-            elif cells and (_filled(cells[-1]) or _width(cells)):
+            elif cells and (str(cells[-1]).strip() or _width(cells)):
                 yield number, cells
 
     rest = kept()
