@@ -211,3 +211,34 @@ def test_errors_cover_a_total_that_is_computed_on_a_lattice(power):
     price = 1.5 * integrate.quad(lambda x: sf(x) ** power, d, 600, epsabs=1e-12, epsrel=1e-12)[0]
     assert_covered(solution.retention(), d)
     assert_covered(solution.objective(), d + price)
+
+
+def premium_above(loss, power, retention):
+    solution = solve(loss, joint(1), loading=0, distortion=f"s**{power}")
+    try:
+        return solution.ceded_premium(retention)
+    except hjb.SolveError as error:
+        return error.partial
+
+
+@pytest.mark.parametrize(("sizes", "mean"), [([1, 2, 5], 10), ([1, 2, 5, 11, 30, 77], 60)])
+@pytest.mark.parametrize("power", [1, 0.5, 0.25])
+def test_a_distortion_finds_the_far_tail_of_a_total_of_whole_amounts(sizes, mean, power):
+    chances, steps = np.zeros(150 * mean), np.array(sizes)
+    chances[0] = math.exp(-mean)
+    for k in range(1, len(chances)):  # Panjer's recursion
+        some = steps[steps <= k]
+        chances[k] = mean / len(steps) * (some @ chances[k - some]) / k
+    above = np.cumsum(chances[::-1])[::-1][1:]
+    total = {"compound": {"values": sizes}, "count": {"law": "poisson", "mu": mean}}
+    found = premium_above(total, power, 30)
+    assert_covered(found, math.fsum(above[30:] ** power))
+    assert found.error < 1e-8 * found.value
+
+
+@pytest.mark.parametrize("power", [0.25, 0.1])
+def test_the_error_covers_the_tail_that_a_law_leaves_out(power):
+    listed = premium_above({"law": "geom", "p": 0.5}, power, 3)
+    assert_covered(listed, 2 ** (-3 * power) / (1 - 2**-power))
+    tabulated = premium_above({"sum": [{"law": "expon"}, {"law": "uniform"}]}, power, 3)
+    assert_covered(tabulated, (math.e - 1) ** power * math.exp(-3 * power) / power)

@@ -19,7 +19,8 @@ from .mix import Tabulated, continuous_part, joined_notes
 from .sums import Parts, Total, split_heaviest, with_far_tail
 from .table import Array
 
-_NEGLIGIBLE = 1e-20
+_NEGLIGIBLE = 1e-40  # a premium's distortion may take the square root of a probability, or more
+_DEPTH = -math.log(_NEGLIGIBLE)
 _MOST_PAIRS = 3_000_000
 _LONGEST_LATTICE = 2**22
 
@@ -35,7 +36,7 @@ class Compound(Total):
         self._size, self._count = size, count
         with np.errstate(all="ignore"):
             right = Tail(min(size._right.index, count._right.index), self._rate())
-            if isinstance(size, Gamma) and size.loc == 0 and len(count._atoms) < 4000:
+            if isinstance(size, Gamma) and size.loc == 0 and len(count._atoms) < 12_000:
                 super().__init__(self._gamma_series(size, right))
             else:
                 super().__init__(self._general())
@@ -175,32 +176,49 @@ def _totals(atoms: Atoms, count: Discrete) -> Atoms | None:
         return Atoms(counts * atoms.values.sum(), chances)
     one = Atoms(atoms.values, atoms.weights / atoms.mass)
     unit = common_unit(atoms.values, _LONGEST_LATTICE)
-    listed = _by_listing(one, counts, chances, _MOST_PAIRS // (10 if unit else 1))
-    return _by_transform(atoms, count, unit) if listed is None and unit else listed
+    if unit is None:  # with no other way, a shorter tail is better than none
+        listed = _by_listing(one, counts, chances, _MOST_PAIRS, _NEGLIGIBLE)
+        return listed or _by_listing(one, counts, chances, _MOST_PAIRS, 1e-20)
+    listed = _by_listing(one, counts, chances, _MOST_PAIRS // 10, _NEGLIGIBLE)
+    return listed or _by_transform(atoms, count, unit)
 
 
-def _by_listing(one: Atoms, counts: Array, chances: Array, budget: int) -> Atoms | None:
+def _by_listing(
+    one: Atoms, counts: Array, chances: Array, budget: int, least: float
+) -> Atoms | None:
     values, weights, power, n = [], [], Atoms([0], [1]), 0
-    for wanted, chance in zip(counts, chances, strict=True):
+    for wanted, chance in zip(counts[chances > least], chances[chances > least], strict=True):
         while n < wanted:
             budget -= len(power) * len(one) + 200
             if budget < 0:
                 return None
             power, n = power.plus(one), n + 1
-            power = Atoms(power.values, power.weights * (power.weights > _NEGLIGIBLE))
+            power = Atoms(power.values, power.weights * (power.weights > least))
         values.append(power.values)
-        weights.append(chance * power.weights * (chance * power.weights > _NEGLIGIBLE))
+        weights.append(chance * power.weights * (chance * power.weights > least))
     return Atoms(np.concatenate(values), np.concatenate(weights), rounded=True)
 
 
 def _by_transform(atoms: Atoms, count: Discrete, unit: float) -> Atoms | None:
+    """The FFT's noise is absolute, so the tail is read from exponentially tilted copies."""
     steps = np.rint(atoms.values / unit).astype(int)
-    tilts = 2.0 ** np.arange(-20, 5, 0.5) / steps[-1]
-    growth = count.mgf(np.log([atoms.weights @ np.exp(s * steps) for s in tilts]))
-    reach = max(np.min((np.log(growth + 1e-300) + 42) / tilts), steps[-1]) + 2  # Chernoff's bound
-    if reach > _LONGEST_LATTICE:
+    tilts = 2.0 ** np.arange(-20, 5, 0.125) / steps[-1]
+    growth = np.log(count.mgf(np.log([atoms.weights @ np.exp(s * steps) for s in tilts])) + 1e-300)
+
+    def reach(depth: float) -> float:  # Chernoff's bound on where exp(-depth) is left
+        return max(np.min((growth + depth) / tilts), steps[-1]) + 2
+
+    deep = reach(_DEPTH) < _LONGEST_LATTICE / 4
+    if not deep and reach(42) > _LONGEST_LATTICE:
         return None
-    n = 2 ** math.ceil(math.log2(reach))
-    masses = np.fft.irfft(count.pgf(np.fft.rfft(np.bincount(steps, atoms.weights, n))), n)
-    noise = max(-4 * masses.min(), 1e-16 * masses.max())
-    return Atoms(np.arange(n) * unit, np.where(masses > noise, masses, 0.0))
+    n = 2 ** math.ceil(math.log2(reach(_DEPTH if deep else 42)))
+    centred = [np.argmin((growth + depth) / tilts) for depth in (12, 35, 65) if deep]
+    masses, noise = np.zeros(n), np.full(n, np.inf)
+    for tilt in [0.0, *(tilts[k] for k in centred if growth[k] < 600)]:
+        sizes = np.bincount(steps, atoms.weights * np.exp(tilt * steps), n)
+        tilted = np.fft.irfft(count.pgf(np.fft.rfft(sizes)), n)
+        level = max(-4 * tilted.min(), 1e-16 * tilted.max())
+        back = level * np.exp(-tilt * np.arange(n))
+        masses = np.where(back < noise, tilted / level * back, masses)
+        noise = np.minimum(back, noise)
+    return Atoms(np.arange(n) * unit, masses * (masses > np.maximum(noise, _NEGLIGIBLE)))

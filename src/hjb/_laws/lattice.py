@@ -115,8 +115,9 @@ def _level(
         lean = _quadratics(coarse)[1] / 4
         halves = np.column_stack([coarse / 2 - lean, coarse / 2 + lean]).ravel()
         worst = _above(fine - halves)[fine.size // _RATIO :].max()
-        # Atoms that are spread out leave an error that no finer lattice removes.
-        if worst <= enough or worst > before / 30:
+        # Atoms that are spread out leave an error that no finer lattice removes. A large error
+        # that falls slowly is another matter: the step is still too long for a narrow bulk.
+        if worst <= enough or before / 30 < worst < 1e-4:
             break
         before = worst
     return fine, fine - halves

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hjb._laws import Law
+from hjb._laws import Discrete, Law, moment_error
 from hjb._solvers.retention.amounts import EPS, Amount, Array
 
 # A computed law keeps relative accuracy in its tail: below this level its error shrinks with it.
@@ -19,7 +19,11 @@ class Loss:
     def __init__(self, law: Law) -> None:
         self.law = law
         self.discrete = law.atoms[1].sum() > 1 - 1e-12 and not len(law.breaks)
-        self.rounding = 4 * EPS if self.discrete else 3e-14
+        self.rounding = 4 * EPS if isinstance(law, Discrete) else 3e-14
+        if self.discrete and not isinstance(law, Discrete):
+            # A transform's rounding grows with the number of claims, which the spread betrays.
+            square = law.mean() ** 2
+            self.rounding += 16 * EPS * square / (law.moment(2) - square + 1e-6 * square + 1e-300)
 
     def doubt(self, level: Array | float, x: Array | float) -> Array:
         """Return the error of the survival function at x, where it has this level."""
@@ -79,8 +83,13 @@ class Loss:
 
     def below(self, x: Array) -> Amount:
         """Return the expected loss capped at x."""
-        value = self.law.limited_mean(x)
-        return Amount(value, self.rounding * value + self._law_error(0.0, x))
+        law = self.law
+        value, error = law.limited_mean(x), self._law_error(0.0, x)
+        if law.error and np.isfinite(mean := law.mean()):
+            # A total's mean is known far better than its table, so counting from the top may win.
+            rest = Amount(mean, (self.rounding + 100 * moment_error(law)) * mean) - self.above(x)
+            error = np.minimum(error, rest.error + abs(rest.value - value))
+        return Amount(value, self.rounding * value + error)
 
     def between(self, low: float, high: Array) -> Amount:
         """Return the expected loss in a layer, from whichever end cancels less."""
@@ -92,6 +101,17 @@ class Loss:
     def scale(self) -> float:
         """A typical positive loss."""
         return float(self.law.isf(self.law.sf(0.0) / 2)) or 1.0
+
+    @cached_property
+    def floor(self) -> float:
+        """The probability below which a light tail is cut off, or lost in rounding; else 0."""
+        law, (atoms, weights) = self.law, self.law.atoms
+        if law.error:
+            return 1e-13
+        if self.discrete:
+            return min(10 * len(atoms) * weights[-1], 1e-13) * (atoms[-1] < law.support[1])
+        followed = np.isfinite(law.support[1]) or 1e-171 < law.sf(law.isf(1e-170)) < 1e-169
+        return 0.0 if followed else 1e-38
 
     @cached_property
     def _summed_error(self) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from hjb._solvers.retention.loss import Loss
 from hjb._statements.distortion import Distortion
 
 _MOST_NEW_CELLS = 20_000
-_LEAST_LEVEL = 1e-280
+_LEAST_LEVEL = 1e-170  # tables of laws are accurate down to here
 
 
 class Premium:
@@ -148,12 +148,10 @@ class _Table:
             lost = 3 * mass[0] * (mass[0] / mass[1]) ** 1.5 / decay
             return Amount(0.0, float(lost)) if decay > 1e-3 else Amount(np.inf)
         if np.isinf(law.tail_index):
-            if not law.error:
-                return Amount(0.0)
-            # A computed light tail is lost in rounding below 1e-13; the distortion magnifies that.
-            s = np.array([1e-13, 1e-9])
+            # The distortion magnifies what is missing from the end of a light tail.
+            s = (self._loss.floor or _LEAST_LEVEL) * np.array([1, 1e6])
             x, g = law.isf(s), self._g(s)
-            return Amount(0.0, 2 * g[0] * (x[0] - x[1]) / np.log(g[1] / g[0] + 1) if g[0] else 0.0)
+            return Amount(0.0, 2 * g[0] * (x[0] - x[1]) / np.log(g[1] / g[0]) if g[0] else 0.0)
         x = end / 2.0 ** np.array([0, 8, 16])
         mass = self._g(law.sf(x)) * x
         if mass[0] == 0:
