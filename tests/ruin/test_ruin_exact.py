@@ -217,3 +217,20 @@ def test_a_tolerance_below_rounding_is_refused_with_the_estimate():
     with pytest.raises(hjb.SolveError, match="rounding") as caught:
         solved(premium=1.25, tol=1e-14).ruin_probability(X)
     check(caught.value.partial, classical(X), 1e-11)
+
+
+def test_the_size_of_the_ruinous_claim():
+    def asked(size, level):
+        penalty = f"before + deficit > {level}"
+        return solved(size, 1e-10, premium=1.2).gerber_shiu(0, penalty=penalty)
+
+    above = 1.2 / 6.2
+    lomax = {"law": "lomax", "c": 2.2, "scale": 1.2}
+    check(asked(lomax, 5), (5 * above**2.2 + above**1.2) / 1.2, 1e-10)
+    check(asked(EXPON, 77.7), 78.7 * np.exp(-77.7) / 1.2, 1e-10)
+
+
+def test_the_layer_below_a_distant_dividend_threshold(audit):
+    case = audit.draw(np.random.default_rng(9102), "markov")
+    assert case.problem.dividends and case.problem.income
+    check(hjb.solve(case.problem).report()["answer"], case.truth["answer"], 2e-8)

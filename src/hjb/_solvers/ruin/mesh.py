@@ -10,6 +10,7 @@ from .tables import distinct
 from .task import Task
 
 _STRONGEST = 3000
+_LAYERED = 4  # breaks of the drift towards which the first mesh is graded
 _FALL = 3.0  # the fall of the solution's logarithm over one panel, far into a light tail
 
 
@@ -121,7 +122,14 @@ class Mesher:
         if task.maximum < np.inf:
             rungs = np.append(rungs[rungs < cut / 2], cut - rungs[rungs < cut / 3])
             rungs = rungs[cut - rungs > 1e-9 * cut]
-        return np.union1d(edges, _clear_of(rungs, edges, 0.3 * np.minimum(rungs, cut - rungs)))
+        edges = np.union1d(edges, _clear_of(rungs, edges, 0.3 * np.minimum(rungs, cut - rungs)))
+        # A step in the drift has layers beside it, which a far wider panel would hardly see.
+        gaps = np.array(ladder[3::2])
+        for level in chain.breaks[chain.breaks < cut][:_LAYERED]:
+            near = np.outer([-1, 1], gaps[gaps < level / 6]).ravel()
+            near = near[level + near < cut]
+            edges = np.union1d(edges, _clear_of(level + near, edges, 0.5 * np.abs(near)))
+        return edges
 
     def lattice(self, cut: float | None, most: int) -> Array | None:
         """Every point where a solution on a lattice steps, unless there are more than `most`."""

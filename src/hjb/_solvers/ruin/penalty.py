@@ -110,7 +110,8 @@ class Penalty:
         self, tail: Tail, lo: Array, hi: Array, a: Array, b: Array, regime: int, size: int
     ) -> Array:
         """Integrals over the claims in (a, b], then their size, and errors to split and to keep."""
-        z = _inset_nodes(a, b, b)
+        # Further in than the nodes for one claim, whose sum must not stray across a step in it.
+        z = _inset_nodes(a, b, 4 * b)
         ends = np.tile(lo, _NODES), np.tile(hi, _NODES)
         given = self._given_claim(*ends, z.ravel(), regime, size).reshape(_NODES, len(a), -1)
         left, right = tail.at(a), tail.at(b)
@@ -169,7 +170,9 @@ class Penalty:
         np.add.at(found, panel, results)
         error = found[:, -1]
         if len(self.breaks.claim):
-            error += 100 * tail.law.error * total
+            # A step's place is known to a sliver, across which a light tail falls by this much.
+            fall = 4 * _SLIVER * np.log(tail.mass / np.maximum(tail.at(self.breaks.claim), FLOOR))
+            error += (100 * tail.law.error + fall.max()) * total
         if tail.law.support[1] > end and tail.continuous:
             error += self._left_out(tail, lo, hi, end, regime)
         self.typical = max(self.typical, total[lo == 0].max(initial=0))
