@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
+from hjb import InputError
 from hjb._laws import to_law
 
 EXPON = {"law": "expon"}
@@ -240,3 +241,10 @@ def test_error_in_the_tail_of_a_compound_sample(mean):
     error = law.error_above(x + 0.5)
     assert (np.abs(law.sf(x + 0.5) - np.cumsum(masses[::-1])[::-1][x + 1]) <= error).all()
     assert law.error_above(law.isf(1e-4)) < law.error / 10
+
+
+def test_a_map_with_countless_steps_is_refused_and_a_capped_one_is_exact():
+    with pytest.raises(InputError, match="cap it"):
+        to_law({"of": {"law": "expon"}, "map": "ceil(size)"})
+    capped = to_law({"of": {"law": "expon"}, "map": "min(ceil(size), 40)"})
+    assert capped.mean() == pytest.approx(-1 / np.expm1(-1), rel=1e-14)

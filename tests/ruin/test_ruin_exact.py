@@ -234,3 +234,23 @@ def test_the_layer_below_a_distant_dividend_threshold(audit):
     case = audit.draw(np.random.default_rng(9102), "markov")
     assert case.problem.dividends and case.problem.income
     check(hjb.solve(case.problem).report()["answer"], case.truth["answer"], 2e-8)
+
+
+@pytest.mark.parametrize("loading", [1e-3, 30])
+@pytest.mark.parametrize("size", [{"law": "geom", "p": 0.5}, {"of": EXPON, "map": "2*size"}])
+def test_the_exponent_and_constant_next_to_zero_and_to_the_pole(size, loading):
+    solution = solved(size, 1e-9, loading=loading)
+    rate, constant = solution.adjustment_coefficient(), solution.cramer_lundberg_constant()
+    if "of" in size:
+        check(rate, loading / (1 + loading) / 2, 1e-9)
+        check(constant, 1 / (1 + loading), 1e-9)
+    else:
+        growth = 2 * np.expm1(rate.value) / (2 - np.exp(rate.value))
+        assert growth == pytest.approx(2 * (1 + loading) * rate.value, rel=1e-12)
+
+
+def test_the_error_covers_the_tail_that_a_law_leaves_out():
+    mean = special.zeta(2.5) / special.zeta(3.5)
+    check(solved({"law": "zipf", "a": 3.5}, premium=1.5).ruin_probability(0), mean / 1.5)
+    far = solved({"sum": [EXPON, {"law": "uniform"}]}, 1e-6, loading=20).ruin_probability(150)
+    assert abs(far - 1.289687983e-63) <= far.error  # from the renewal equation

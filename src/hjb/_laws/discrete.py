@@ -38,6 +38,13 @@ class Discrete(Law):
         from_bottom = atoms.heads()[1:].searchsorted(p - slack)
         return atoms.values.take(np.where(q <= p, from_top, from_bottom), mode="clip")
 
+    def _mgf(self, s: Array) -> Array:
+        values, weights = self.atoms
+        total = np.array([np.exp(one * values + np.log(weights)).sum() for one in s])
+        if 0 < self._right.rate < math.inf:  # a list that was cut short goes on geometrically
+            total += np.exp(s * values[-1] + np.log(weights[-1])) / np.expm1(self._right.rate - s)
+        return total
+
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw n independent values."""
         chosen = self._atoms.heads()[1:].searchsorted(rng.random(n), side="right")

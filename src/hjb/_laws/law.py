@@ -291,6 +291,32 @@ def error_within(law: Law, low: Array, high: Array) -> Array:
         return np.minimum(law._error_within(low, high), law.error * law._exposure(low, high))
 
 
+def lost_tail(law: Law) -> tuple[float, float, float]:
+    """Return where the right tail is cut off, a bound on the chance beyond, and its mean excess."""
+    if not (floor := tail_floor(law)):
+        return 0.0, 0.0, 1.0
+    if not law._continuous and 1 < law.tail_index < math.inf:
+        end, last = (float(part[-1]) for part in law.atoms)
+        return end, 2 * last * end / law.tail_index, end / (law.tail_index - 1)
+    end, before = law.isf(floor * np.array([1, 1e6]))
+    # A table is also noisy for some way before its end.
+    return end, 5 * floor, max((end - before) / math.log(1e6), 1e-3 * end)
+
+
+def tail_floor(law: Law) -> float:
+    """Return the probability below which an endless right tail is cut off; 0 if it never is."""
+    values, weights = law.atoms
+    if not law._continuous:
+        return min(10 * len(values) * weights[-1], 1e-13) * (values[-1] < law.support[1])
+    if math.isfinite(law.support[1]):
+        return 0.0
+    # Formulas go on; quadrature stops near 1e-40, and a transform at its noise.
+    levels = np.array([1e-170, 1e-36])
+    x = law.isf(levels)
+    followed = (law.sf(x * (1 - 1e-6)) < 2 * levels) & (law.sf(x * (1 + 1e-6)) > levels / 2)
+    return 0.0 if followed[0] or x[0] == math.inf else 1e-38 if followed[1] else 1e-13
+
+
 def moment_error(law: Law) -> float:
     """Return the part of `law.error` that whole moments and `mgf` share; a sum's own is not."""
     return law._moment_error

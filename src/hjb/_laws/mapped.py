@@ -57,8 +57,11 @@ class Mapped(Mix):
 
     @property
     def error(self) -> float:
-        """The error of the law mapped."""
-        return self._law.error
+        """The error of the law mapped, and of any curved piece that its table fails to follow."""
+        curved = [(w, p) for w, p in self._parts if isinstance(p, Image) and not p._straight]
+        with np.errstate(all="ignore"):
+            own = sum(weight * part._density.error for weight, part in curved)
+        return self._law.error + (own if own > 1e-11 else 0.0)
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw n independent values."""
@@ -163,7 +166,11 @@ def _cuts(g: Function, edges: Array, spread: float, key: str) -> list[float]:
     kinked = np.abs(after - before) > 10 * (doubt[1:] + doubt[:-1]) + 1e-6 * np.abs(after)
     cuts += list(left[1:][kinked & ~tiny[1:] & ~tiny[:-1]])
     cuts += _turns(slopes, doubt, table.edges, tiny, np.array(cuts))
-    if len(cuts) > _MOST_PIECES or len(width) > 7000:
+    # With very many jumps the fit gives up before any panel is tiny.
+    unresolved = ~tiny & (table.error > 1e-3 * np.abs(table.series[1:]).sum(axis=0))
+    unresolved &= table.error > 1e-6 * (np.abs(table.series[0]) + np.median(abs(table.series[0])))
+    unresolved &= table.error > 100 * EPS * reach  # else it is a difference's rounding
+    if len(cuts) > _MOST_PIECES or len(width) > 7000 or unresolved.sum() > 10:
         raise InputError(
             f"{key} has too many kinks, jumps or turns over the range of the loss "
             f"(at most {_MOST_PIECES} are allowed). Simplify it, or cap it with min()."
@@ -283,6 +290,12 @@ class Image(Law):
             return super()._pdf(x)
         values = self._law._pdf(self._back(x)) / (abs(self._piece.slope) * self._mass)
         return np.where((x >= self.support[0]) & (x < self.support[1]), values, 0.0)
+
+    def _log_pdf(self, x: Array) -> Array:
+        if not self._straight:
+            return super()._log_pdf(x)
+        logs = self._law._log_pdf(self._back(x)) - math.log(abs(self._piece.slope) * self._mass)
+        return np.where((x >= self.support[0]) & (x < self.support[1]), logs, -math.inf)
 
     def _outline(self) -> Outline:
         law, piece = self._law, self._piece

@@ -110,7 +110,8 @@ def _listed(dist: Any, ends: Array, key: str) -> Law:
         values = np.arange(max(ends[0], centre - width), min(ends[1], centre + width) + 0.5)
         weights = np.nan_to_num(_call(dist, "pmf", values))
         rim = np.where(values[[0, -1]] == ends, 0.0, weights[[0, -1]])
-        if rim.max() < 1e-45 or values.size > _MOST_ATOMS / 4:
+        # Exponential moments feel the far tail, so it is listed while that is cheap.
+        if rim.max() < (1e-250 if values.size < 2000 else 1e-45) or values.size > _MOST_ATOMS / 4:
             break
         width *= 4
     lost = abs(1 - math.fsum(weights)) if math.isfinite(centre) else 1.0
@@ -118,7 +119,7 @@ def _listed(dist: Any, ends: Array, key: str) -> Law:
         raise InputError(
             f"{key}: the law spreads over too many values to list. Use a continuous law."
         )
-    law = Discrete(Atoms(values, weights), error=lost if lost > 1e-13 else 0.0)
+    law = Discrete(Atoms(values, weights * (weights > 1e-280)), error=lost if lost > 1e-13 else 0.0)
     law.support = float(ends[0]), float(ends[1])
     far = 2.0 ** np.arange(4, 34)
     law._left, law._right = (

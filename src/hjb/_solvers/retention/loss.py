@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hjb._laws import Discrete, Law, moment_error
+from hjb._laws import Discrete, Law, lost_tail, moment_error, tail_floor
 from hjb._solvers.retention.amounts import EPS, Amount, Array
 
 # A computed law keeps relative accuracy in its tail: below this level its error shrinks with it.
@@ -79,7 +79,8 @@ class Loss:
     def above(self, x: Array) -> Amount:
         """Return the expected loss above x."""
         value = self.law.stop_loss(x)
-        return Amount(value, self.rounding * value + self._law_error(x, np.inf))
+        lost = np.where(np.isfinite(x), self._lost_mean, 0.0)
+        return Amount(value, self.rounding * value + self._law_error(x, np.inf) + lost)
 
     def below(self, x: Array) -> Amount:
         """Return the expected loss capped at x."""
@@ -89,7 +90,8 @@ class Loss:
             # A total's mean is known far better than its table, so counting from the top may win.
             rest = Amount(mean, (self.rounding + 100 * moment_error(law)) * mean) - self.above(x)
             error = np.minimum(error, rest.error + abs(rest.value - value))
-        return Amount(value, self.rounding * value + error)
+        lost = np.where(np.isinf(x), self._lost_mean, 0.0)
+        return Amount(value, self.rounding * value + error + lost)
 
     def between(self, low: float, high: Array) -> Amount:
         """Return the expected loss in a layer, from whichever end cancels less."""
@@ -105,13 +107,13 @@ class Loss:
     @cached_property
     def floor(self) -> float:
         """The probability below which a light tail is cut off, or lost in rounding; else 0."""
-        law, (atoms, weights) = self.law, self.law.atoms
-        if law.error:
-            return 1e-13
-        if self.discrete:
-            return min(10 * len(atoms) * weights[-1], 1e-13) * (atoms[-1] < law.support[1])
-        followed = np.isfinite(law.support[1]) or 1e-171 < law.sf(law.isf(1e-170)) < 1e-169
-        return 0.0 if followed else 1e-38
+        return 1e-13 if self.law.error else tail_floor(self.law)
+
+    @cached_property
+    def _lost_mean(self) -> float:
+        """What a list of atoms that is cut short lacks of the mean."""
+        _, chance, excess = lost_tail(self.law) if self.discrete else (0.0, 0.0, 0.0)
+        return chance * excess * (1 + min(self.law.tail_index, 10))
 
     @cached_property
     def _summed_error(self) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hjb._errors import SolveError
+from hjb._errors import SolveError, warn
 from hjb._solvers.retention.amounts import EPS, Amount, Array, Optimum, last_true
 from hjb._solvers.retention.premium import Premium
 from hjb._statements.retention import ProfitTarget
@@ -105,6 +105,11 @@ class Target:
                 return None
         elif np.isfinite(q):
             room = premium.kept(_ALL) - self._target - self._quantile
+            if np.isinf(room.value):
+                warn(
+                    "Keeping everything meets the target only because the premium on so heavy a "
+                    "tail is infinite. Cap the loss for an answer that can be used."
+                )
             if np.isinf(room.value) or room.value + room.error >= 0:
                 return Amount(np.inf), None
 

@@ -122,7 +122,7 @@ def martingale(chain: Chain, discount: float) -> Martingale:
     value, doubt, weights = _exponent(chain, root, discount)
     step = 1e-4 * min(root, limit - root)
     below, _, nearby = _exponent(chain, root - step, discount)
-    error = (2 * doubt + abs(value)) * step / max(value - below, 1e-300) + 8 * EPS * root
+    error = (4 * doubt + abs(value)) * step / max(value - below, 1e-300) + 8 * EPS * root
     with np.errstate(all="ignore"):
         moved = np.nan_to_num(np.abs(nearby / weights - 1)).max() * error / step
     rounding = 0.0 if chain.count == 1 else 200 * EPS * chain.count / max(weights.min(), 1e-300)
@@ -148,12 +148,18 @@ def decay_rates(chain: Chain, discount: float, x: Array) -> Array:
 def growth_slope(chain: Chain, rate: float) -> tuple[float, float]:
     """The derivative of Lundberg's function at `rate`, and its error."""
     limit = min((jumps.tail.law.mgf_limit for jumps in chain.claims), default=np.inf)
-    steps = 0.04 * min(rate, limit - rate) / 2.0 ** np.arange(4)
+    steps = 0.6 * min(rate, limit - rate) / 1.6 ** np.arange(12)
     sides = np.array([[_exponent(chain, rate + d, 0.0)[:2] for d in (h, -h)] for h in steps])
     slopes = (sides[:, 0, 0] - sides[:, 1, 0]) / (2 * steps)
-    for order in (4, 16):
-        slopes = slopes[1:] + np.diff(slopes) / (order - 1)
-    return float(slopes[1]), float(abs(slopes[1] - slopes[0]) + 2 * sides[..., 1].max() / steps[-1])
+    noise, found = (sides[..., 1].max(axis=1) + 2 * EPS * rate * np.abs(slopes)) / steps, []
+    # Long steps magnify rounding least, and short ones extrapolate best.
+    for order in range(1, 6):
+        with np.errstate(invalid="ignore"):
+            slopes = slopes[1:] + np.diff(slopes) / (1.6 ** (2 * order) - 1)
+            errors = np.abs(np.diff(slopes)) + 2 * noise[order + 1 :]
+        found += [pair for pair in zip(errors, slopes[1:], strict=True) if pair[0] < np.inf]
+    error, slope = min(found, default=(np.inf, 1.0))
+    return float(slope), float(error)
 
 
 def least_weight(chain: Chain, weights: Array) -> float:

@@ -129,6 +129,8 @@ class Penalty:
         inner = (inner + 100 * EPS * np.ptp(given[..., size], axis=0) * b / (b - a)) * mass
         split = np.where(rough * mass > 2 * inner, rough * mass, 0) + rounding * steep
         kept = rough * mass + np.abs(integrals[:, size + 1]) + rounding
+        if tail.atoms is not None:  # one at the end of a cell is read at the node beside it
+            kept += 200 * EPS * b / (b - a) * np.ptp(given[..., size], axis=0) * mass
         if tail.law.error:  # by parts, it acts on how much the integrand changes
             doubt = (tail.doubt_above(a) - tail.doubt_above(b)) / (b - a)
             kept += 3 * doubt * np.ptp(given[..., :size], axis=0).max(axis=1)

@@ -4,11 +4,11 @@ The survival function is bounded whatever the law, so atoms and singular densiti
 special rule in the equations, and no mass can leak through quadrature.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from hjb._laws import Law, error_within
+from hjb._laws import Law, error_within, lost_tail
 
 from .atoms import Atoms
 from .legendre import EPS, Array, add_moments, from_moments, gauss, projection, ranges
@@ -123,9 +123,15 @@ class Tail:
         """Weights at each interval's Gauss nodes that average against the survival function."""
         return self.moments(start, width, count) @ from_moments(count)
 
+    @cached_property
+    def _lost(self) -> tuple[float, float, float]:
+        return lost_tail(self.law)
+
     def doubt_above(self, z: Array) -> Array:
         """The integral from `z` on of the survival function's own error, as far as tabulated."""
         steps = 0.0 if self.atoms is None else _QUADRATURE * self.atoms.excess(z)
+        end, floor, length = self._lost
+        steps = steps + floor * length * np.exp(-np.maximum(z - end, 0) / length)
         if not self.continuous:
             return steps + self.law.error * np.maximum(2 * self.end - z, 0)
         return steps + np.interp(z, self._table.knots, self._doubt)
