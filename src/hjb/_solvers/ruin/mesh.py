@@ -126,7 +126,7 @@ class Mesher:
         # A step in the drift has layers beside it, which a far wider panel would hardly see.
         gaps = np.array(ladder[3::2])
         for level in chain.breaks[chain.breaks < cut][:_LAYERED]:
-            near = np.outer([-1, 1], gaps[gaps < level / 6]).ravel()
+            near = np.outer([-1, 1], gaps[(gaps > 1e-3 * chain.scale) & (gaps < level / 6)]).ravel()
             near = near[level + near < cut]
             edges = np.union1d(edges, _clear_of(level + near, edges, 0.5 * np.abs(near)))
         return edges
