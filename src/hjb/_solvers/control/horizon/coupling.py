@@ -64,11 +64,12 @@ class TabledJump(JumpTerm):
 
 def factor(rows: Rows, mesh: Mesh) -> direct.Solver:
     """Return a solver for the matrix of `rows`, which a full table makes dense."""
-    if not any(isinstance(block.matrix, np.ndarray) for block in rows.blocks):
+    if all(hasattr(block.matrix, "nnz") for block in rows.blocks):
         return direct.factor(rows, mesh)
     matrix = Rows(rows.kill, rows.source, rows.bands, rows.links).matrix().toarray()
     for block in rows.blocks:
-        matrix -= block.scale[:, None] * block.matrix
+        table = block.matrix if isinstance(block.matrix, np.ndarray) else block.matrix.toarray()
+        matrix -= block.scale[:, None] * table
     np.fill_diagonal(matrix, matrix.diagonal() + sum(b.scale * b.total for b in rows.blocks))
     lu, pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
     if info:

@@ -33,6 +33,8 @@ class History:
         A bound on the relative error that the iterations have left.
     rounds : int
         The searches, or passes over the jumps, that it took.
+    costly : int
+        The jumps that needed a quadrature for each trial of a control.
     """
 
     def __init__(
@@ -67,7 +69,7 @@ class History:
         self.values *= terms.sign
         iterated = march.rounds or how.name == "penalty"
         self.slip = (how.tol if iterated else 0.0) + timeline.count * 2e-15
-        self.rounds = march.rounds
+        self.rounds, self.costly = march.rounds, march.costly
         self.level = Level(len(x), march.iterations, march.residual, steps=timeline.count)
 
     def width(self, x: NDArray) -> NDArray:

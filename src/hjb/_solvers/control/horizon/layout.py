@@ -54,14 +54,18 @@ class Layout:
         lo, hi = np.searchsorted(x, self.zone)
         depth = cut[0] * np.maximum(lo - index, 0) / max(lo, 1)
         depth += cut[1] * np.maximum(index - hi, 0) / max(index[-1] - hi, 1)
+        points = 5 + round(1.5 * np.log2(space))
+        if self.order == 2 and not self.problem.terms.controls:
+            points = max(points, round(4 * space**0.5))  # no noise smooths the integrand's kinks
         how = Method(
             self.settings.method or "policy-iteration",
             self.settings.tol / 200,
             self.floor,
-            min(5 + round(1.5 * np.log2(space)), 24),
+            min(points, 40),
             self.order,
             self.shaped,
             self.trust,
+            round(16 * space**0.25),
         )
         slack = self.settings.tol ** -(depth**2)
         return History(self.problem, x, knots, self.timeline.refined(time), how, slack)

@@ -21,6 +21,11 @@ from hjb._statements.control import ControlProblem
 EXIT, STOP = 1, 2
 
 
+def is_costly(jump: JumpTerm) -> bool:
+    """Return whether each trial of a control needs a quadrature of its own."""
+    return jump.steered and type(jump) is JumpTerm
+
+
 class FrontStencil(Stencil):
     """A stencil that stays monotone at fronts: kinks and jumps of the value, which move in time."""
 
@@ -45,9 +50,9 @@ class FrontStencil(Stencil):
         and each would hold up the front that comes later.
         """
         (d,), parts = self.directions, super().differences(v)
-        real = np.abs(parts[1]) * d.left * d.right >= 1e-14 * np.abs(v) * d.inner
-        parts[1] *= real
-        return parts
+        least = 1e-14 * np.abs(v) * d.inner
+        real = np.abs(parts[1:]) * (d.left * d.right) >= least
+        return [parts[0], *(parts[1:] * real)]
 
 
 class LineScheme(StepScheme):
@@ -94,6 +99,12 @@ class LineScheme(StepScheme):
     def _flow(self, stencil: Stencil, nodes: NDArray | None) -> Flow:
         flow = super()._flow(stencil, nodes)
         flow.inertia = self._token
+        flow.jumps = [
+            shared if shared.steered else own
+            for own, shared in zip(flow.jumps, self._jumps, strict=True)
+        ]
+        if flow.search is not None and not any(is_costly(jump) for jump in flow.jumps):
+            flow.search.block = 4096
         return flow
 
     def _exit(self) -> Payment:

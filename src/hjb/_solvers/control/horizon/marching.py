@@ -15,7 +15,7 @@ from hjb._solvers.control.actions import Moving
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.horizon.coupling import TabledJump, factor
-from hjb._solvers.control.horizon.line import EXIT, LineScheme
+from hjb._solvers.control.horizon.line import EXIT, LineScheme, is_costly
 from hjb._solvers.control.horizon.shape import shape_at_cut
 from hjb._solvers.control.horizon.stepping import SCAN_EVERY, Memory, terminal_values
 from hjb._solvers.control.horizon.table import Table
@@ -50,6 +50,8 @@ class Method:
         Whether cuts continue the value in the shape of the payoffs.
     trust : float
         The share of a step's own error that its iteration may leave, on top of `tol`.
+    tables : int
+        For how many values of its control a jump is tabled.
     """
 
     name: str
@@ -59,6 +61,7 @@ class Method:
     order: int = 2
     shaped: bool = False
     trust: float = 1e-2
+    tables: int = 48
 
 
 class Frame(NamedTuple):
@@ -78,6 +81,8 @@ class March:
     ----------
     iterations, rounds : int
         The linear solves so far, and the searches or passes over the jumps.
+    costly : int
+        The jumps that need a quadrature for each trial of a control.
     residual : float
         The largest relative change with which a step ended.
     """
@@ -101,6 +106,11 @@ class March:
         for k, term in enumerate(self._jumps):
             if not (term.steered or term.timed):
                 self._jumps[k] = TabledJump(term.jump, targets, controls, how.quadrature)
+            elif not term.timed:
+                from hjb._solvers.control.horizon.steering import tabled
+
+                self._jumps[k] = tabled(term, terms.controls, how.tables)
+        self.costly = sum(map(is_costly, self._jumps))
         self._shapes = {side: shape_at_cut(problem, mesh, side) for side in (-1, 1) if how.shaped}
         self._searching = bool(terms.decision_names)
         self._recent: list[dict[str, NDArray]] = []
@@ -200,6 +210,10 @@ class March:
                 return v  # controls can do nothing in no time
             large, slowness = moved > _LARGE, max(slowness, 0.1 * min(count, 5))
             size = np.maximum(size, np.abs(v))
+            if count >= _PATIENCE:
+                # A few nodes in a cycle, as beside a singular end, add little to the total.
+                share = min(self.step_tol * 3.0 ** (count - _PATIENCE), self.how.tol)
+                allowed = np.maximum(allowed, share * np.maximum(size, 1e3 * self.how.floor))
         return self._iterate(step, history, guess)
 
     def _improve(self, v: NDArray, step: Step, allowed: NDArray, thorough: bool) -> NDArray:

@@ -131,7 +131,8 @@ class Refinement:
         fixed = 200 + 500 * timed + 1500 * searched * rounds
         each = 0.15 + (1.5 * searched + 4 * len(terms.impulses)) * rounds
         for jump in problem.process.jumps:
-            each += rounds * (100 if any(c.uses & controls for c in jump.to.values()) else 1.5)
+            each += rounds * (15 if any(c.uses & controls for c in jump.to.values()) else 1.5)
+        each += 85 * rounds * finest.costly
         stored = 1 + searched + len(finest.gains)
         left = 0
         while True:

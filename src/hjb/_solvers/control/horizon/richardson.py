@@ -29,6 +29,12 @@ def extrapolate(values: NDArray, kind: int) -> tuple[NDArray, NDArray]:
     else:
         columns = [(values, 2.5, 1.0), (once, *((8.0, 1.25) if kind == MOVING else (3.0, 4.0)))]
     found += [(c[-1, 0], _remainder(c, weight, *rule)) for c, *rule in columns if len(c) > 2]
+    if kind != SMOOTH and len(values) > 3:
+        # A jump of the payoff under a controlled volatility leaves a clean first order.
+        steps = np.diff(values[-4:, 0], axis=0)
+        halves = (np.abs(steps[:-1] - 2 * steps[1:]) < 0.1 * np.abs(steps[1:])).all(axis=0)
+        first = values[1:] + np.diff(values, axis=0)
+        found.append((first[-1, 0], np.where(halves, _remainder(first, weight, 3.0, 2.0), np.inf)))
     limits, errors = np.array(found).swapaxes(0, 1)
     best = errors.argmin(axis=0), np.arange(errors.shape[1])
     return limits[best], errors[best]

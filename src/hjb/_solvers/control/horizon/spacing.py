@@ -118,7 +118,7 @@ class Spacing:
             with np.errstate(all="ignore"):
                 power = np.log((v[:, 2] - v[:, 0]) / (v[:, 1] - v[:, 0]))
             power /= np.log((x[2] - x[0]) / (x[1] - x[0]))
-            width = 30 * tol * self.reach.length(x[2:], self.reach.horizon)
+            width = tol * self.reach.length(x[2:], self.reach.horizon)
             noisy = self.reach.motion(x[1:2])[2].max() > 0
             if (
                 (noisy or np.isinf(self.reach.largest_control(x[:1])))

@@ -179,11 +179,12 @@ def march(
     factor: direct.Factor,
     terminal: NDArray,
     settle: Callable[..., Discrete],
+    kind: type[StepScheme],
 ) -> Iterator[tuple[Scheme, Discrete]]:
     """Yield the scheme and its solution at each of ``timeline.steps()``; the last is at t = 0.
 
     `tol` is the relative error that the iterations of all the steps may add up to, and `settle`
-    works like `iterate`. The scheme is reused, so read it before going on.
+    works like `iterate`. The scheme, of this `kind`, is reused, so read it before going on.
     """
     terms = problem.terms
     timed = any("t" in c.uses for c in coefficients(problem))
@@ -196,7 +197,7 @@ def march(
     for count, step in enumerate(timeline.steps()):
         inertia, guess = (step.mass, memory.combine(step.past)), memory.combine(step.ahead)
         if scheme is None or timed:
-            scheme = StepScheme(
+            scheme = kind(
                 problem,
                 mesh,
                 jumps,

@@ -120,7 +120,7 @@ class Tracker(Search):
             own[:, None] + move[:, None] * np.array([[1], [0.3]]), lo[:, None], hi[:, None]
         )
         trials[:, 0] = np.where(move == lo - own, lo, np.where(move == hi - own, hi, trials[:, 0]))
-        convex = (diagonal < -4 * noise) & (hi - lo < np.inf)
+        convex = (diagonal <= 4 * noise) & (hi - lo < np.inf)
         if convex.any():  # the best choice is a bound, but the slope need not point to it
             other = np.where(own + move - lo > hi - own - move, lo, hi)
             trials[:, 1] = np.where(convex, other, trials[:, 1])

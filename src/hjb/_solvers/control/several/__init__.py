@@ -61,7 +61,7 @@ def solve_at(
     sheet, excess, obstacle = plan.sheet, math.inf, "the finest grid is reached"
     for factor in _FACTORS:
         axes, knots = zip(*(line.nodes(factor) for line in plan.lines), strict=True)
-        timeline = plan.timeline and plan.timeline.refined(factor)
+        timeline = plan.timeline and plan.timeline.refined(_time_factor(equation, factor))
         cost = limits.cost(equation, axes, timeline)
         if reason := cost.obstacle(len(solution.levels) >= 3):
             obstacle = reason
@@ -91,6 +91,17 @@ def solve_at(
     for message in _missed_aims(solution):
         warn(message)
     return solution
+
+
+def _time_factor(equation: Equation, factor: int) -> int:
+    """Return how many times to split each base step.
+
+    Split steps blur a free boundary that bends the value along several axes. That small error is
+    of first order, so on fine grids the steps must shrink with the square of the cells.
+    """
+    stop, names = equation.problem.terms.stop, set(equation.problem.process.names)
+    blurs = equation.split and stop is not None and len(stop.uses & names) > 1
+    return max(factor, factor**2 // 8) if blurs else factor
 
 
 def _judge(

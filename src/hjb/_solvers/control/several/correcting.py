@@ -17,6 +17,7 @@ from hjb._solvers.control.several.sliding import slide
 
 _MOST_CORRECTIONS = 5
 _MOST_FOLLOWED = 12
+_MOST_RELEASES = 3
 _CLOSE = 0.01  # of the value
 _TIE = 1e-6  # of the tolerance: a gain this small adds up to little over all the visits to a node
 
@@ -62,6 +63,30 @@ def _follow(
     return None
 
 
+def _release(scheme: Scheme, found: Discrete, least: NDArray) -> bool:
+    """Bring back controls that have run off, where that gains `least`. Return whether it did.
+
+    A vast control makes the value flat, and rounding then hides the slope that would end it.
+    """
+    flow, search = scheme.flow, scheme.flow.search
+    if search is None:
+        return False
+    before, wild = list(search.choice), np.zeros(scheme.mesh.size, dtype=bool)
+    for k, (choice, bounds) in enumerate(zip(before, search.ranges, strict=True)):
+        usual = np.median(np.abs(choice))
+        vast = np.isinf(bounds.hi - bounds.lo) & (np.abs(choice) > 1e5 * usual) & (usual > 0)
+        search.choice[k] = np.where(vast, bounds.nearest(np.sign(choice) * usual), choice)
+        wild |= vast & (found.taken == 0)
+    if not wild.any():
+        search.choice = before
+        return False
+    flow.assemble()
+    better = wild & flow.open & (flow.rows.residual(found.v) > least)
+    search.choice = [np.where(better, *pair) for pair in zip(search.choice, before, strict=True)]
+    flow.assemble()
+    return bool(better.any())
+
+
 class Correcting:
     """Stands in for `iterate`.
 
@@ -98,6 +123,10 @@ class Correcting:
                 search.choice = choice
             scheme.freeze(guess)
             found = iterate(scheme, guess, **options)
+        for _ in range(_MOST_RELEASES):
+            if not _release(scheme, found, 0.01 * tol * scale):
+                break
+            found = iterate(scheme, found.v, **{**options, "labels": found.labels})
         self.doubt = 0.3 * tol * np.abs(found.v)
         total, change = found.iterations, np.inf
         for _ in range(_MOST_CORRECTIONS if scheme.stencil.frozen is not None else 0):

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._results import progress
+from hjb._solvers.control.direct import SingularPolicy
 from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.horizon.stepping import march
 from hjb._solvers.control.horizon.timeline import Step, Timeline
-from hjb._solvers.control.iteration import Discrete, iterate
+from hjb._solvers.control.iteration import Discrete, Diverged, iterate
 from hjb._solvers.control.linear import Algebra, transposed_solver
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
@@ -19,6 +20,7 @@ from hjb._solvers.control.scheme import Scheme
 from hjb._solvers.control.several import splitting
 from hjb._solvers.control.several.correcting import Correcting, hasten
 from hjb._solvers.control.several.cross import CrossStencil
+from hjb._solvers.control.several.cuts import TurningScheme, TurningStepScheme
 from hjb._solvers.control.several.influence import Stage
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.several.sliding import slide
@@ -98,7 +100,7 @@ class Equation:
 
     def _once(self, mesh: Mesh, start: Sheet | None, afresh: bool) -> Iterator[Frame]:
         def scheme_for(**options: Any) -> Scheme:
-            return Scheme(
+            return TurningScheme(
                 self.problem, mesh, quadrature=self.quadrature, stencil=self._stencil, **options
             )
 
@@ -107,17 +109,24 @@ class Equation:
         if start is not None:
             guess, labels = start.guess(mesh), start.onto(mesh, start.labels[-1], 0)
             choices = {name: start.onto(mesh, c[-1], 1) for name, c in start.choices.items()}
-        if guess is None or afresh:
-            scheme = scheme_for(choices=choices)
-            hasten(scheme, 1e-3)
-            slide(scheme, None)
-            plain = iterate(
-                scheme, guess, tol=1e-3, factor=Algebra(), labels=labels, tie=1e-9, **options
-            )
-            guess, choices, labels = plain.v, plain.choices, plain.labels
-        scheme, settle = scheme_for(guess=guess, choices=choices), Correcting()
-        found = settle(scheme, guess, tol=self.tol, factor=Algebra(), labels=labels, **options)
-        yield scheme, found, settle.doubt, None
+        try:
+            if guess is None or afresh:
+                scheme = scheme_for(choices=choices)
+                hasten(scheme, 1e-3)
+                slide(scheme, None)
+                plain = iterate(
+                    scheme, guess, tol=1e-3, factor=Algebra(), labels=labels, tie=1e-9, **options
+                )
+                guess, choices, labels = plain.v, plain.choices, plain.labels
+            scheme, settle = scheme_for(guess=guess, choices=choices), Correcting()
+            found = settle(scheme, guess, tol=self.tol, factor=Algebra(), labels=labels, **options)
+        except (Diverged, SingularPolicy):
+            if start is None:
+                raise
+            # Interpolated controls can lead in circles, which nothing ends without a discount.
+            yield from self._once(mesh, None, afresh)
+        else:
+            yield scheme, found, settle.doubt, None
 
     def _march(self, mesh: Mesh, timeline: Timeline) -> Iterator[Frame]:
         terms = self.problem.terms
@@ -134,6 +143,7 @@ class Equation:
             factor=Algebra(),
             terminal=terms.sign * cell_means(terms.terminal, mesh, terms.horizon),
             settle=settle,
+            kind=TurningStepScheme,
         )
         for k, ((scheme, found), step) in enumerate(zip(steps, timeline.steps(), strict=True)):
             progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)

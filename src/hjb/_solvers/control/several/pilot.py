@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,7 @@ from hjb._solvers.control.several.influence import influence, marginal, respaced
 from hjb._solvers.control.several.layout import Line, first_lines, mesh_of, tame, wider_mesh
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import Points
+from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 _FACTOR = 2  # of the coarse meshes
@@ -124,12 +126,14 @@ class _Pilot:
         """Return how many times as far out to check each cut.
 
         A cut's effect may fade as slowly as a small power, but not before a horizon, nor if the
-        process hardly ever comes near. Then a short extension will do, and is better resolved.
+        process hardly ever comes near or moves no faster out there. Then a short extension will
+        do, and is better resolved.
         """
         mesh, self.reach = sheet.mesh, np.ones((len(lines), 2))
         stakes = visits * mesh.nearby(sheet.v[-1])
         for face in (face for face in faces(mesh) if face.cut):
             remote = self.timed or stakes[_layers(face, mesh)].sum() < 0.1 * _SHARE
+            remote = remote or _steady_pace(self.problem, lines, face)
             times = tame(self.problem, lines, face, _NEARER if remote else _FURTHER)
             self.reach[face.axis, int(face.side > 0)] = times
         return self.reach
@@ -146,11 +150,12 @@ class _Pilot:
         reach = influence(wide, self.equation.stages, self.at, self.allowed).visits
         stakes = reach * wide.mesh.nearby(wide.v[-1])
         needs = [self._needed(face, wide, stakes) for face in cuts]
-        blamed = _to_blame(cuts, near, wide, visits)
+        blamed, failed = _to_blame(cuts, near, wide, visits), len(self.changes)
         for face, need, guilty in zip(cuts, needs, blamed, strict=True):
-            if guilty or need >= self.reach[face.axis, int(face.side > 0)]:
-                times = max(need, 1.5 * len(self.changes))
-                times = times ** max(1, len(self.changes) - 2)
+            # Blame can be misplaced, so all the cuts move once that has failed twice.
+            if guilty or need >= self.reach[face.axis, int(face.side > 0)] or failed == 3:
+                times = max(need, 1.5 * (min(failed, 2) if self.timed else failed))
+                times = times ** max(1, failed - (4 if self.timed else 2))
                 times = tame(self.problem, self.lines, face, min(times, 1e4))
                 self.lines[face.axis] = self.lines[face.axis].widened(face.side, times)
         return True
@@ -191,7 +196,7 @@ class _Pilot:
         plain = equation.solve(coarse, timeline)
         in_time = self._excess(Check(plain, equation.solve(coarse, timeline.refined(2))))
         in_space = self._excess(Check(plain, equation.solve(fine, timeline)))
-        ratio = math.sqrt((in_time * 4 / 3) / max(in_space * 9 / 5, (_FACTOR / factor) ** 2))
+        ratio = math.sqrt((in_time * 4 / 3) / max(in_space * 9 / 5, (_FACTOR / factor / 2) ** 2))
         count = self.count / _FACTOR * ratio * (1.5 if equation.split else 1.0)
         return self._steps(round(min(max(count, 4), 48 if equation.split else 24)))
 
@@ -204,6 +209,21 @@ def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:
         if (had > 2 * np.diff(y)).any():
             return False
     return True
+
+
+def _steady_pace(problem: ControlProblem, lines: Sequence[Line], face: Face) -> bool:
+    """Return whether the way to a far cut takes time in proportion, and is discounted for it."""
+    process, line = problem.process, lines[face.axis]
+    state = process.states[face.axis]
+    if not face.endless or process.jumps or problem.terms.action_names:
+        return False
+    point: dict[str, Any] = {n: x.focus[0] for n, x in zip(process.names, lines, strict=True)}
+    point[state.name] = np.array([line.further(face.side, k) for k in (1, _FURTHER)])
+    at = survey.moderate(problem, {**point, "regime": np.arange(process.regime_count)[:, None]})
+    with np.errstate(all="ignore"):
+        drift = np.broadcast_to(face.side * state.drift.evaluate(at), at["t"].shape)
+        paced = (np.diff(drift) <= 0).all() and (problem.terms.discount.evaluate(at) > 0).all()
+    return bool(paced) and not state.volatility.uses - {"regime"}
 
 
 def _overshoots(sheet: Sheet, at: Points) -> bool:

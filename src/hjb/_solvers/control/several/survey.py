@@ -151,20 +151,22 @@ def spreads(problem: ControlProblem, window: Window) -> list[float]:
 
     A state may be driven by another, so each is tried again with the others spread out.
     """
-    states, lengths = problem.process.states, _own_spreads(problem, window)
+    states, (lengths, still) = problem.process.states, _own_spreads(problem, window)
     wide = {}
     for state, length in zip(states, lengths, strict=True):
         lo, hi = window[state.name]
         low, high = max(lo - length, (lo + state.lo) / 2), min(hi + length, (hi + state.hi) / 2)
         wide[state.name] = low, high
     driven = [
-        _own_spreads(problem, {**wide, state.name: window[state.name]})[k]
+        _own_spreads(problem, {**wide, state.name: window[state.name]})[0][k]
         for k, state in enumerate(states)
     ]
-    return [new if new > 1.5 * old else old for old, new in zip(lengths, driven, strict=True)]
+    trios = zip(lengths, driven, still, strict=True)
+    return [new if guessed or new > 1.5 * old else old for old, new, guessed in trios]
 
 
-def _own_spreads(problem: ControlProblem, window: Window) -> list[float]:
+def _own_spreads(problem: ControlProblem, window: Window) -> tuple[list[float], list[bool]]:
+    """Return the distances, and which are mere guesses because the state does not move there."""
     process, terms = problem.process, problem.terms
     corners = np.meshgrid(*[np.linspace(*window[name], 3) for name in process.names])
     point = {name: np.ravel(x) for name, x in zip(process.names, corners, strict=True)}
@@ -188,7 +190,7 @@ def _own_spreads(problem: ControlProblem, window: Window) -> list[float]:
         # A drift seldom keeps its size for long, least of all under control.
         length = spread + min(b / rate / 4, 10 * max(spread, size) or math.inf)
         lengths.append(min(length or size or 1.0, state.hi - state.lo))
-    return lengths
+    return lengths, [a + b == 0 for a, b in zip(diffusion, drift, strict=True)]
 
 
 def _reversion(drift: Coefficient, name: str, at: Mapping[str, Any], step: float) -> float:
