@@ -213,6 +213,23 @@ def test_errors_cover_a_total_that_is_computed_on_a_lattice(power):
     assert_covered(solution.objective(), d + price)
 
 
+@pytest.mark.parametrize(("mean", "power", "tail"), [(200, 0.6, 0.01), (8, 1, 1e-6)])
+def test_the_noise_in_a_computed_total_is_not_taken_for_its_tail(mean, power, tail):
+    def risk(size):
+        total = {"compound": size, "count": {"law": "poisson", "mu": mean}}
+        criterion = joint(0.8, ("tvar", tail), ("tvar", tail))
+        return solve(total, criterion, 2, f"s**{power}", tol=1e-6).objective()
+
+    # The same law, but only the second is known to have a series.
+    assert_covered(risk({"law": "weibull_min", "c": 1 + 1e-15}), risk({"law": "expon"}).value)
+
+
+def test_a_quantile_of_a_total_of_whole_amounts_is_whole_within_its_error():
+    claims = np.rint(np.random.default_rng(0).uniform(1e6, 5e6, 300))
+    total = {"compound": claims, "count": {"law": "poisson", "mu": 25}}
+    assert 0.5 <= solve(total, joint(0.9), tol=1e-6).retention().error < 5
+
+
 def premium_above(loss, power, retention):
     solution = solve(loss, joint(1), loading=0, distortion=f"s**{power}")
     try:

@@ -133,7 +133,7 @@ class Compound(Total):
         length = aligned(length + 2 * large, np.append(listed.atoms.values, size.breaks))
         # Far out, a heavy-tailed total is one large loss and the usual amount of the others.
         weight, others = mean - once, float((counts * (counts - 1)) @ chances)
-        density = convolved([spread, listed], combine, length, lambda x: weight * size.sf(x))
+        density = convolved([spread, listed], combine, length, lambda x: weight * size.sf(x), mean)
         shift = others / weight * float(size.limited_mean(density.edges[-1]))
         if size.sf(density.edges[-1] - shift) * weight > 1e-8:
             shift = 0.0

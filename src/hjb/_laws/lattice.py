@@ -152,16 +152,19 @@ def convolved(
     combine: Combine,
     length: float,
     far_tail: Callable[[float], float],
+    terms: float = 2,
 ) -> Density:
     """Tabulate the result, whose bulk lies below `length`, until `far_tail` can take over.
 
-    `far_tail(x)` approximates the mass more than x above the origin, as x grows.
+    `far_tail(x)` approximates the mass more than x above the origin, as x grows. The
+    transform's noise, in a tail probability, grows with the usual number of `terms`.
     """
+    noise = 2e-14 + 2e-15 * terms
     levels = [(length, *_level(measures, combine, length, 14.0))]
     while len(levels) < 40:
         top, masses, _ = levels[-1]
         far = far_tail(top / 2)
-        if far < 2e-9 and masses[masses.size // 2 :].sum() < 1e-12 + 2 * far:
+        if far < 2e-9 and masses[masses.size // 2 :].sum() < 1e-12 + 10 * noise + 2 * far:
             break
         levels.append((top * _RATIO, *_level(measures, combine, top * _RATIO, 14.0)))
     for _ in range(12):
@@ -178,7 +181,7 @@ def convolved(
             masses, error = _joined(masses, differences, levels[i + 1][1])
         else:  # drop what is only the transform's noise
             error = _above(differences)
-            signal = np.flatnonzero(np.cumsum(masses[::-1])[::-1] > 2e-14)
+            signal = np.flatnonzero(np.cumsum(masses[::-1])[::-1] > noise)
             last = min(max(signal[-1] + 2 if signal.size else 0, first + 1), last)
         starts.append(step * np.arange(first, last))
         series.append(_quadratics(masses)[:, first:last] / step)
@@ -188,8 +191,20 @@ def convolved(
     seen = np.pad(np.concatenate(errors), 3)
     seen = np.max([seen[k : k + len(edges) - 1] for k in range(7)], axis=0)
     margin = 4 if any(len(measure.atoms) for measure in measures) else 2
-    local = margin * seen + 2e-13
-    return Density(edges, np.concatenate(series, axis=1), error=local.max(), local_error=local)
+    local, table = margin * seen + max(2e-13, 2 * noise), np.concatenate(series, axis=1)
+    if all(measure.density is None for measure in measures):
+        # Whole cents add up to whole cents: steps far finer than any lattice here can see.
+        local += 0.6 * table[0] * _decimal_unit(np.concatenate([m.atoms.values for m in measures]))
+    return Density(edges, table, error=local.max(), local_error=local)
+
+
+def _decimal_unit(values: Array) -> float:
+    """Return the largest amount of which all `values`, as written, are multiples; else 0."""
+    digits = math.floor(math.log10(np.abs(values).max() + 1e-280))
+    place = values / 10.0 ** (digits - 10)
+    if np.abs(place - np.rint(place)).max() > 1e-4:
+        return 0.0
+    return float(np.gcd.reduce(np.rint(place).astype(np.int64))) * 10.0 ** (digits - 10)
 
 
 def common_unit(values: Array, most: float) -> float | None:

@@ -30,7 +30,7 @@ class Loss:
         if not self.law.error:
             return self.rounding * np.asarray(level)
         # The transforms behind a computed law leave absolute noise, until its asymptote takes over.
-        noise = 2e-14 * (np.asarray(level) > 1e-9)
+        noise = self._noise[0] * (np.asarray(level) > 1e-9)
         return self.rounding * level + self.law.error_above(x) * np.minimum(1, level / _FAR) + noise
 
     def exceeded(self, level: float, spread: float = 0.0) -> tuple[Amount, Amount]:
@@ -107,7 +107,18 @@ class Loss:
     @cached_property
     def floor(self) -> float:
         """The probability below which a light tail is cut off, or lost in rounding; else 0."""
-        return 1e-13 if self.law.error else tail_floor(self.law)
+        law = self.law
+        if not law.error:
+            return tail_floor(law)
+        return float(np.clip(law.error_above(law.isf(1e-12)) / 2, 1e-13, 1e-9))
+
+    @cached_property
+    def _noise(self) -> tuple[float, float]:
+        """A computed law's absolute noise, and how far out its tail carries that."""
+        if np.isfinite(self.law.tail_index):  # the joins of its many lattices add to it
+            return 6 * self.floor, self.law.isf(1e-9)
+        end, before = self.law.isf(self.floor * np.array([1, 100]))
+        return self.floor, 2 * end - before
 
     @cached_property
     def _lost_mean(self) -> float:
@@ -128,4 +139,11 @@ class Loss:
         start, end = np.maximum(low, x[-1]), np.maximum(high, x[-1])
         tail = np.fmin(self.law.stop_loss(start), self.law.limited_mean(end))
         body = np.maximum(np.interp(high, x, summed) - np.interp(low, x, summed), 0)
+        noise, reach = self._noise
+        span = np.minimum(end, reach) - np.minimum(start, reach)
+        if np.isfinite(self.law.tail_index):
+            # The known mean corrects the far part as a whole, so noise counts only near the ends.
+            ends = np.minimum(start, reach) + np.where(np.isfinite(end), np.minimum(end, reach), 0)
+            span = np.where(end > start, ends, 0.0)
+        body += noise * span
         return body + self.law.error_above(x[-1]) * np.where(end > start, tail / _FAR, 0.0)
