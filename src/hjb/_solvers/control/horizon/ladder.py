@@ -60,6 +60,17 @@ class Ladder:
         spread[self.name] = beside.ravel()
         return np.array([read(rung, spread).reshape(beside.shape) for rung in self.rungs])
 
+    def _misplacement(self, size: NDArray) -> NDArray:
+        """Return what may be lost by taking impulses from a node instead of their threshold.
+
+        The nearest node can stay the same for several marches, so their differences miss that.
+        """
+        (coarse, fine), (lo, hi) = self.rungs[-2:], self.design.zone
+        inside = (coarse.x >= lo) & (coarse.x <= hi)
+        values = coarse.values[-1][:, inside]
+        change = np.quantile(np.abs(fine.values[-1][:, ::2][:, inside] - values), 0.75)
+        return 0.2 * change * np.minimum(size / (np.median(np.abs(values)) + 1e-300), 1.0)
+
     def value(self, at: Points, order: int = 0) -> Estimate:
         """Return the value or a derivative."""
         finest, x = self.rungs[-1], at[self.name]
@@ -68,6 +79,8 @@ class Ladder:
         on_end = np.isin(x, finest.x[[0, -1]]) & (samples[-2:, 0] == samples[-3, 0]).all(axis=0)
         samples[:, 1:, on_end] = samples[:, :1, on_end]  # a given value is exact
         value, error = extrapolate(samples, self.kind)
+        if self.kind == STILL and self.terms.impulses and not order:
+            error = np.maximum(error, self._misplacement(np.abs(value)) * ~on_end)
         error += 2 * finest.slip * np.abs(value) + self.design.truncation(at, order)
         error += 1e-15 * size * (4 / finest.width(x)) ** order * ~on_end
         last = at["t"] == self.terms.horizon
@@ -93,7 +106,7 @@ class Ladder:
         if degree:
             value, error = extrapolate(samples, MOVING)
             # A search sees the objective, which is flat at the best choice.
-            error += 1e-7 * np.abs(value)
+            error += 1e-6 * np.abs(value)
             error += 3 * np.abs(
                 self.design.narrow.decision(name, at, 1) - self.design.wide.decision(name, at, 1)
             )

@@ -170,7 +170,7 @@ class Designer:
             change = design.truncation(self.watched)
             if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
                 layout = replace(layout, floor=self.floor, order=self._order(layout), trust=1e-2)
-                return replace(design, layout=layout)
+                return replace(design, layout=self._clear_of_jumps(layout))
             changes.append(change.max())
             fall = (1 if len(changes) == 2 else 10) * changes[-1]
             if len(changes) > 1 and fall > changes[-2] and self.finer < 4:
@@ -184,6 +184,18 @@ class Designer:
                 raise self._unbounded(changes)
             deviations *= _WIDER
             self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+
+    def _clear_of_jumps(self, layout: Layout) -> Layout:
+        """Use the wide cut on each side to which a jump can lead under control.
+
+        Controls learn to jump past a cut, and coarse trial runs show little of that.
+        """
+        lo, hi = self.span
+        if self.problem.terms.controls and self.reach.after_jump(lo, -1, 3) < lo:
+            layout = replace(layout, first=0)
+        if self.problem.terms.controls and self.reach.after_jump(hi, 1, 3) > hi:
+            layout = replace(layout, last=len(layout.nodes) - 1)
+        return layout
 
     def _shorten_start(self, trial: History) -> bool:
         """Shorten the first steps if controls wear the final payoff down within one of them.

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
-from hjb._solvers.control.actions import Payment
+from hjb._solvers.control.actions import Moving, Payment
+from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.ends import Wall
 from hjb._solvers.control.flow import Flow, motion_of
 from hjb._solvers.control.horizon.shape import Shape
@@ -175,6 +176,14 @@ class LineScheme(StepScheme):
                 flow.place["t"], flow.stencil.frozen = np.float64(t), None
                 flow.assemble()
             self.renewed_flows()
+
+    def refit_landings(self, guess: NDArray) -> None:
+        """Let impulses land between the nodes, by polynomials, wherever `guess` is resolved."""
+        stencil = Stencil(self.mesh)
+        stencil.resolve(guess)
+        for action in self.actions:
+            if isinstance(action, Moving) and action.search is not None:
+                action.targets = Targets(self.mesh, self.terms.sign, stencil.rough, 3)
 
     def renewed_flows(self) -> None:
         """Note that the flows have been assembled anew."""

@@ -190,6 +190,8 @@ class March:
         miss = np.minimum(miss + np.sort(miss[:: 1 + len(miss) // 15])[:8][-1], 1.0)
         allowed = (self.step_tol + trust * miss) * size
         scan, large = scan or len(step.ahead) < 2, False
+        if scheme.terms.impulses and len(step.ahead) > 1:
+            scheme.refit_landings(guess)
         for count in range(_MOST_ROUNDS):
             self.rounds += 1
             if count == _PATIENCE and scheme.flow.search is not None:
@@ -233,7 +235,7 @@ class March:
                 else:  # an impulse that is far from worthwhile need not be sized exactly
                     loss = np.nan_to_num(-self.table.gains[k], posinf=0.0)
                     search.negligible = np.maximum(allowed, 0.02 * loss)[action.nodes]
-                    search.sharpness = 0.1
+                    search.rough = True
             action.improve(v, thorough)
             scheme.stale.add(k)
         if scheme.flow.search is not None:

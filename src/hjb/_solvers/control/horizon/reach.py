@@ -147,7 +147,7 @@ class Reach:
             deviations * spread + (0.7 + deviations / 10) * np.maximum(outward, 0) * self.horizon
         )
         speed += 1e-300 + 0.2 * deviations * length * (speed.max() == 0)
-        first = np.searchsorted(side * x, side * self._after_jump(start, side, deviations))
+        first = np.searchsorted(side * x, side * self.after_jump(start, side, deviations))
         steps[:first] = 0
         with np.errstate(all="ignore"):
             # The cut is passed either when time is up or against too much inward drift.
@@ -195,7 +195,7 @@ class Reach:
             bounds.append(float(edge if x[0] == edge else x[index]))
         return bounds[0], bounds[1]
 
-    def _after_jump(self, start: float, side: int, deviations: float) -> float:
+    def after_jump(self, start: float, side: int, deviations: float) -> float:
         """Return how far one unlikely jump can lead."""
         furthest, chance = 0.0, np.exp(-2.5 * deviations)
         for jump in self.problem.process.jumps:

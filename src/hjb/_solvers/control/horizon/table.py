@@ -40,7 +40,7 @@ class Table:
         self.actions, self.softness, size = actions, softness, len(actions[0].open)
         self.taken, self.iterations = np.zeros(size, dtype=np.intp), 0
         self.distant: dict[int, tuple[Rows, NDArray]] = {}
-        self._every = np.arange(size)
+        self._every = self._switched = np.arange(size)
         self._steady = np.zeros((_BANDS + len(_OFFSETS), len(actions), size))
         self._now = np.zeros_like(self._steady)
         self._factors = np.zeros((len(self._steady) - 1, size))
@@ -118,7 +118,7 @@ class Table:
                 np.subtract(v[:-reach], v[reach:], out=factors[j, reach:])
                 np.negative(factors[j, reach:], out=factors[j + 1, :-reach])
             np.einsum("jan,jn->an", now[_SOURCE:], factors, out=now[_GAIN])
-            if iteration and not self._switch(v, floor, least, iteration < _STRIDES):
+            if iteration and not self._switch(v, floor, least, iteration):
                 return v
             rows = now.reshape(top, -1).take(self.taken * size + self._every, axis=1)
             if not rows[_GAIN].min() > -np.inf:
@@ -138,7 +138,7 @@ class Table:
                 return v  # continuing and leaving exclude each other
         return None
 
-    def _switch(self, v: NDArray, floor: float, least: float, stride: bool) -> bool:
+    def _switch(self, v: NDArray, floor: float, least: float, iteration: int) -> bool:
         """Take the best action at each node. Return whether that changed anything."""
         gains, size = self.gains, np.abs(v)
         best = gains.max(axis=0)
@@ -148,10 +148,15 @@ class Table:
         best, size = best[nodes], size[nodes]
         matters = (size > floor) | (best > least)
         nodes = nodes[matters & (best - gains[self.taken[nodes], nodes] > _TIE * size)]
+        if iteration >= _STRIDES:
+            # The second-order correction can make a boundary hop back and forth for ever.
+            hops, self._switched = np.array_equal(nodes, self._switched), nodes
+            if hops and iteration > _STRIDES:
+                nodes = nodes[self._acts[self.taken[nodes]]]
         if not len(nodes):
             return False
         before, self.taken[nodes] = self.taken[nodes], gains[:, nodes].argmax(axis=0)
-        if stride:
+        if iteration < _STRIDES:
             freed = self._acts[before] & (self.taken[nodes] == 0)
             if np.count_nonzero(freed) <= 8:
                 for node, k in zip(nodes[freed].tolist(), before[freed].tolist(), strict=True):

@@ -39,8 +39,8 @@ class Tracker(Search):
     ----------
     negligible : ndarray
         The gain at each node that is not worth a general search.
-    sharpness : float
-        The share of that at which a general search stops.
+    rough : bool
+        Whether general searches stop early, and leave rival peaks alone between scans.
     rivalled : ndarray of bool
         Where the last scan showed a second peak.
     """
@@ -49,7 +49,7 @@ class Tracker(Search):
         vars(self).update(vars(search))
         self.negligible: NDArray = np.zeros(len(self.choice[0]))
         self.rivalled = np.zeros(len(self.choice[0]), dtype=bool)
-        self.sharpness = 1e-3
+        self.rough = False
         count = len(self.names)
         self._pairs = list(itertools.combinations(range(count), 2))
         eye = np.eye(count)
@@ -62,6 +62,8 @@ class Tracker(Search):
 
     def improve(self, objective: Objective, noise: NDArray, thorough: bool) -> None:
         """Update `choice`; `thorough` adds a scan for other peaks."""
+        share = 0.1 if self.rough else 1e-3
+        self.rivalled &= not self.rough
         with np.errstate(all="ignore"):
             for start in range(0, len(noise), self.block):
                 nodes = np.arange(start, min(start + self.block, len(noise)))
@@ -71,7 +73,7 @@ class Tracker(Search):
                     self.rivalled[nodes] = self._scan(objective, nodes, value, least)
                 nodes = nodes[stuck | self.rivalled[nodes]]
                 if len(nodes):
-                    enough = np.maximum(noise[nodes], self.sharpness * self.negligible[nodes])
+                    enough = np.maximum(noise[nodes], share * self.negligible[nodes])
                     own = [c[nodes] for c in self.choice]
                     best, _ = self._climb(objective, own, nodes, enough, self.rivalled[nodes].any())
                     self._take(nodes, best)

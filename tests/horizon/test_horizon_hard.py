@@ -1,0 +1,99 @@
+"""Problems with a horizon whose marches can go wrong: degenerate, stiff or without noise."""
+
+import numpy as np
+import pytest
+
+import hjb
+from benchmarks.audit.horizon import black_scholes
+
+LINE, HALF = (-np.inf, np.inf), (0, np.inf)
+
+
+def check(true, tol, at, **keys):
+    """The stated error covers the true one, and meets the tolerance."""
+    problem = hjb.ControlProblem(report={"v": {"of": "value", "at": at}}, **keys)
+    found = hjb.solve(problem, tol=tol).report()["v"]
+    assert np.all(np.abs(found.value - true) <= found.error)
+    assert np.all(found.error <= tol * np.abs(true))
+
+
+def test_what_is_left_at_the_horizon_is_paid_out_on_fine_grids_too():
+    def worth(terminal):
+        problem = hjb.ControlProblem(
+            sense="max",
+            horizon=5,
+            discount=0.1,
+            terminal=terminal,
+            states={"x": hjb.State(HALF, 1, 1, lower=hjb.Value(0))},
+            singular=[hjb.Singular(direction={"x": -1}, payoff=1)],
+        )
+        return hjb.solve(problem, tol=1e-6, window={"x": (0.5, 5)}).value(x=[0.5, 5])
+
+    lost, kept = worth(0), worth("x")
+    assert np.all(np.abs(lost.value - kept.value) <= lost.error + kept.error)
+
+
+def test_a_volatility_that_may_vanish_holds_up_no_front():
+    s = np.array([90, 100, 115])
+    check(
+        black_scholes(s, 100, 0.05, 0.09, 1)[0] + s - 100 * np.exp(-0.05),
+        1e-5,
+        {"s": s},
+        sense="max",
+        horizon=1,
+        discount=0.05,
+        terminal="max(s - 100, 0)",
+        states={"s": hjb.State(HALF, "0.05*s", "sigma*s")},
+        controls={"sigma": (0, 0.3)},
+    )
+
+
+def test_a_heavy_final_penalty_in_large_units():
+    x, slope = np.array([1e6, 5e5]), np.tanh(2)
+    check(
+        2 * (50 + 2 * slope) / (2 + 50 * slope) * x**2,
+        1e-4,
+        {"x": x},
+        sense="min",
+        horizon=1,
+        running="u**2 + 4*x**2",
+        terminal="50*x**2",
+        states={"x": hjb.State(LINE, "-u")},
+        controls={"u": LINE},
+    )
+
+
+def test_a_kink_that_a_drift_carries_off_an_end():
+    x = np.array([0.5, 2, 4])
+    check(
+        -np.expm1(-0.1 * np.minimum(x, 3)) / 0.1,
+        1e-4,
+        {"x": x},
+        sense="max",
+        horizon=3,
+        discount=0.1,
+        running=1,
+        states={"x": hjb.State(HALF, -1, lower=hjb.Value(0))},
+    )
+
+
+@pytest.mark.parametrize("kept", ["a*size", "min(a, size)"])
+def test_reinsuring_claims_for_exponential_utility(kept):
+    x, risk = np.array([0, 2]), 0.4
+    if kept == "a*size":
+        a, ceded, bounds = (1 - 1.5**-0.5) / risk, "1 - a", (0, 1)
+        rate = 1.5 * risk * (1 - a) + 1 / (1 - a * risk) - 1
+    else:
+        a, ceded, bounds = np.log(1.5) / risk, "exp(-a)", (0, 5)
+        rate = 1.5 * risk * np.exp(-a) - risk * np.expm1((risk - 1) * a) / (1 - risk)
+    check(
+        -np.exp(rate - risk * (x + 1.2)),
+        1e-4,
+        {"x": x},
+        sense="max",
+        horizon=1,
+        terminal=f"-exp(-{risk}*x)",
+        states={"x": hjb.State(LINE, f"1.2 - 1.5*({ceded})")},
+        controls={"a": bounds},
+        jumps=[hjb.Jump(rate=1, size={"law": "expon"}, to={"x": f"x - {kept}"})],
+    )
