@@ -79,8 +79,8 @@ class Flow(Action):
         names = {control.name for control in terms.controls}
         jumps = self.mesh.process.jumps
         self.jumps = [JumpTerm(j, targets, names, quadrature) for j in jumps] if targets else []
-        self._timeless = terms.discount.is_zero and not terms.running.is_zero and not jumps
-        self._timeless &= not self.mesh.process.generator.any()
+        self._undiscounted = terms.discount.is_zero and not self.mesh.process.generator.any()
+        self._timeless = self._undiscounted and not terms.running.is_zero and not jumps
         if terms.controls:
             costly = any(jump.steered for jump in self.jumps)
             self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
@@ -175,21 +175,33 @@ class Flow(Action):
             self.search.closeness = 0.02 / self.precision
             self.search.improve(objective, np.maximum(self.precision, self.lax) * size, thorough)
             self.assemble()
-            if rough:
-                self._keep_gains(v, *before)
+            if rough or (self._undiscounted and self.inertia is None):
+                self._keep_gains(v, rough, *before)
 
     def _keep_gains(
-        self, v: NDArray, choice: list[NDArray], rows: Rows, rate: NDArray, open_: NDArray
+        self,
+        v: NDArray,
+        rough: bool,
+        choice: list[NDArray],
+        rows: Rows,
+        rate: NDArray,
+        open_: NDArray,
     ) -> None:
-        """Go back to `choice` where it was better.
+        """Go back to `choice` where it was better, since the search could go in circles.
 
-        The search integrates jumps more roughly than the equations do, and could go in circles.
+        A `rough` search integrates jumps less exactly than the equations do. With no discount,
+        standing all but still has a Hamiltonian of 0, which may win by rounding however poor it is.
         """
         assert self.search is not None
-        back = open_ & self.open & (rate * rows.residual(v) > self.rate * self.rows.residual(v))
+        old, new = rows.residual(v), self.rows.residual(v)
+        if rough:
+            back = rate * old > self.rate * new
+        else:
+            back = (old > -1e-13 * np.abs(v)) & (new < -1e-9 * np.abs(v))
+        back &= open_ & self.open
         if back.any():
-            for new, old in zip(self.search.choice, choice, strict=True):
-                np.copyto(new, old, where=back[self.nodes])
+            for later, earlier in zip(self.search.choice, choice, strict=True):
+                np.copyto(later, earlier, where=back[self.nodes])
             fresh, self.rows = self.rows, Rows.empty(len(v))
             self.rows.add(fresh, 1.0 * ~back)
             self.rows.add(rows, 1.0 * back)

@@ -225,7 +225,8 @@ class _DensityRule:
         fresh = (b > a) & ((a != self.edges[parent]) | (b != self.edges[parent + 1]))
         with np.errstate(all="ignore"):
             # The value varies fastest where the landing nears the break: crowd the nodes there.
-            pole = np.where(a >= self.centre, most + 2 * self.scale, least - 2 * self.scale)
+            gap = np.maximum(2 * self.scale, 1e-9 * np.maximum(most, -least))  # above rounding
+            pole = np.where(a >= self.centre, most + gap, least - gap)
             before = (a >= least) & (b <= most) & ((a >= self.centre) | (b <= self.centre))
             extra = np.where(before, np.log1p((b - a) / (a - pole)), 0.0)
             if fresh.any():

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from hjb._errors import SolveError, warn
-from hjb._solvers.control.solution import reported_points
+from hjb._solvers.control.solution import Points, reported_points
 from hjb._solvers.control.stationary.accuracy import Accuracy
 from hjb._solvers.control.stationary.extrapolate import observed_order
 from hjb._solvers.control.stationary.given_grid import solve_on_given_grid
@@ -51,6 +51,8 @@ def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
             good = solution
             if not _missed_aims(solution, layout, 0.25):
                 break
+        elif good is not None and _contradicts(ladder, good, solution):
+            good, extra = None, 0
         extra += good is not None
         _refuse_if_growing(ladder)
         if len(misses) > 4 and misses[-1] > 0.7 * misses[-4]:
@@ -91,14 +93,18 @@ def _read(ladder: Ladder, settings: Settings) -> StationarySolution:
     return solution
 
 
+def _probes(ladder: Ladder) -> Points:
+    """Return the points that stand for the window, in every regime."""
+    process, x = ladder.layout.problem.process, ladder.accuracy.probes(ladder.layout)
+    regimes = np.arange(process.regime_count)
+    return {process.names[0]: np.tile(x, len(regimes)), "regime": np.repeat(regimes, len(x))}
+
+
 def _miss(ladder: Ladder, solution: StationarySolution, lenient: bool = False) -> float:
     """Return the largest error as a multiple of what is allowed, and record it."""
     layout, accuracy, last = ladder.layout, ladder.accuracy, ladder.rungs[-1]
-    name, count = layout.problem.process.names[0], len(last.v)
-    x = accuracy.probes(layout)
-    error = solution._value(
-        {name: np.tile(x, count), "regime": np.repeat(np.arange(count), len(x))}
-    ).error
+    name, x = layout.problem.process.names[0], accuracy.probes(layout)
+    error = solution._value(_probes(ladder)).error
     miss, reported = 0.0, reported_points(layout.problem, "value")
     if reported is None or solution.settings.window:
         # Between the probes the error may be a little larger.
@@ -118,6 +124,12 @@ def _miss(ladder: Ladder, solution: StationarySolution, lenient: bool = False) -
     )
     solution.levels = list(ladder.levels)
     return miss
+
+
+def _contradicts(ladder: Ladder, earlier: StationarySolution, later: StationarySolution) -> bool:
+    """Return whether a finer grid has moved the values by more than `earlier` allowed for."""
+    before, after = (solution._value(_probes(ladder)) for solution in (earlier, later))
+    return bool((np.abs(after.value - before.value) > before.error).any())
 
 
 def _missed_aims(solution: StationarySolution, layout: Layout, margin: float) -> list[str]:

@@ -166,13 +166,14 @@ def _fits(place: _Place, side: int, label: int) -> Iterator[float | None]:
         # What noise there is acts in a layer thinner than the cell, which these fits cannot see.
         place.rounding = min(2 * diffusion / abs(drift), 1.5 * place.width) if diffusion else 0.0
         yield place.corner()
-        if side * drift <= 0:
+        barrier = double and isinstance(action, Pushing)
+        if side * drift <= 0 or barrier:
             # The one-sided difference is inexact in the last few nodes, but the Hamiltonian
-            # beyond them is not, and it vanishes at the boundary.
+            # beyond them is not, and it vanishes at the boundary: twice, if the state rests there.
             taken = place.nodes(-side, 5, 2)
             excess = (rung.gains[0] * flow.rate)[place.offset + taken]
             hamiltonian = place.fit(x[taken], excess)
-            yield place.root(hamiltonian, double and isinstance(action, Pushing))
+            yield place.root(hamiltonian, barrier and side * drift <= 0)
             yield place.root(hamiltonian)
     elif isinstance(action, Pushing) and double:
         place.lean = -side
@@ -234,6 +235,28 @@ def control_features(rung: Rung, lo: float, hi: float) -> list[Feature]:
                 place.root(place.fit(x[nodes], slack[j, nodes])) if slack[j, nodes].all() else None
             )
             if position is not None:
+                found.append(place.feature(position))
+    return found
+
+
+def steady_states(rung: Rung, lo: float, hi: float) -> list[Feature]:
+    """Return the points between `lo` and `hi` that a motion without noise approaches for ever.
+
+    A grid can rest only on a node, and the distance to that shrinks erratically.
+    """
+    flow, x, found = rung.scheme.flow, rung.x, []
+    drift, diffusion = (part[0].reshape(rung.v.shape) for part in flow.motion[:2])
+    if diffusion[:, 1:-1].all():
+        return []
+    quiet = _eroded((diffusion == 0) & (rung.labels == CONTINUE) & (x >= lo) & (x <= hi), 4)
+    for j, b in enumerate(drift):
+        # The nodes right beside it may rest too, or creep either way.
+        (cells,) = np.nonzero(quiet[j, 4:-4] & (b[:-8] > 0) & (b[8:] < 0))
+        groups = np.split(cells + 4, np.flatnonzero(np.diff(cells) > 4) + 1) if len(cells) else []
+        for group in groups[:_MOST_CONTROL_FEATURES]:
+            i = int(group[np.abs(b[group]).argmin()])
+            place, nodes = _Place(rung, j, i), i + np.array([-4, -3, 3, 4])
+            if (position := place.root(place.fit(x[nodes], b[nodes]))) is not None:
                 found.append(place.feature(position))
     return found
 

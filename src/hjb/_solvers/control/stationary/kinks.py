@@ -17,8 +17,19 @@ MOST_KINKS = 48
 Curve = Callable[[NDArray], NDArray]
 
 
-def data_kinks(problem: ControlProblem, x: NDArray) -> NDArray:
-    """Return the kinks and jumps that the increasing samples `x` reveal."""
+def data_kinks(problem: ControlProblem, x: NDArray, centre: float, length: float) -> NDArray:
+    """Return the kinks and jumps that the increasing samples `x` reveal.
+
+    Periodic data have no last one. Those within a few times `length` of `centre` are kept then.
+    """
+    kinks, reach = _kinks(problem, x), 8 * length
+    state = problem.process.states[0]
+    while len(kinks) >= MOST_KINKS and reach >= length and np.isinf(state.hi - state.lo):
+        kinks, reach = _kinks(problem, x[np.abs(x - centre) < reach]), reach / 2
+    return kinks
+
+
+def _kinks(problem: ControlProblem, x: NDArray) -> NDArray:
     process, terms, state = problem.process, problem.terms, problem.process.states[0]
     coefficients = [state.drift, state.volatility, terms.discount, terms.running]
     coefficients += [c for control in terms.controls for c in control.values]

@@ -17,7 +17,7 @@ from hjb._solvers.control.stationary import tails
 from hjb._solvers.control.stationary.accuracy import Accuracy
 from hjb._solvers.control.stationary.cuts import CutCheck, find_reach
 from hjb._solvers.control.stationary.extrapolate import extrapolate, observed_order
-from hjb._solvers.control.stationary.features import Feature, control_features
+from hjb._solvers.control.stationary.features import Feature, control_features, steady_states
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
 
@@ -166,6 +166,7 @@ class Ladder:
             stale |= self.layout.sharpen_tips(rung, self._tip_error * self.floor.min(), True)
         if not stale and not self.rungs and early and len(self._scouts) < 4:
             scouts = tails.scouts(rung, self.layout, self.accuracy.floor(rung, self.layout, []))
+            scouts += tails.distant_rests(rung, self.layout)
             self._scouts += scouts
             stale = bool(scouts)
         if not stale and len(self.rungs) == 1 and self.layout.has_cut:
@@ -178,16 +179,16 @@ class Ladder:
         rung.release()
 
     def _misplaced(self, rung: Rung) -> bool:
-        """Return whether an early rung should be solved again, with knots where it found them.
+        """Return whether a rung should be solved again, with knots where it found them.
 
         That is cheaper than the further rung that an irregular one would call for.
         """
         again = False
         for track in self.tracks:
             f, first, track.seen = track.found[-1], track.seen is None, None
-            if first and track.knot is not None and f.changes_action and len(self.rungs) == 1:
+            if first and track.knot is not None and f.changes_action and self.rungs:
                 gap = abs(f.position + f.lean * f.width / 2 - rung.x[rung.knots[track.knot]])
-                again |= gap > 0.1 * f.width + f.doubt
+                again |= gap > (0.1 if len(self.rungs) == 1 else 0.3) * f.width + f.doubt
         for track in self.tracks if again else ():
             track.seen = track.found.pop()
         return again
@@ -230,7 +231,14 @@ class Ladder:
             self.accuracy.tol > 3e-6 or len(rung.x) < 150
         ):
             return actions
-        return actions + control_features(rung, lo, hi)
+        bends = control_features(rung, lo, hi)
+        # A control that jumps at a steady state has located it already.
+        steady = [
+            f
+            for f in steady_states(rung, lo, hi)
+            if all(abs(f.position - g.position) > 3 * f.width for g in bends)
+        ]
+        return actions + bends + steady
 
     def _follow(self, rung: Rung, features: list[Feature]) -> bool:
         """Extend the tracks by `features`, and return whether the knots still suit them."""

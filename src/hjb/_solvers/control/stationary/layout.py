@@ -44,7 +44,8 @@ class Layout:
         self.origin = survey.origin(problem, points)
         self.natural = survey.natural_length(problem, self.origin)
         extent = max((abs(point - self.origin) for point in points), default=0.0)
-        self.kinks = data_kinks(problem, self._samples(extent or self.natural or 1.0))
+        length = extent or self.natural or 1.0
+        self.kinks = data_kinks(problem, self._samples(length), self.origin, length)
         near = np.abs(self.kinks - self.origin)
         self.length = extent or near.max(initial=0.0) or self.natural or abs(self.origin) or 1.0
         if extent < self.natural:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control.actions import CONTINUE, Payment
-from hjb._solvers.control.stationary.features import Feature, action_features
+from hjb._solvers.control.stationary.features import Feature, action_features, steady_states
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Rung
 
@@ -31,6 +31,25 @@ def _fades(rung: Rung, regime: int, side: int, start: float, also: Any = False) 
     return int(nodes[lasting.argmax()]) if lasting.any() else None
 
 
+def _is_tie(rung: Rung, f: Feature) -> bool:
+    """Return whether only rounding prefers the action of a region beside `f`.
+
+    That happens far out, where the payoffs of acting vanish against the value.
+    """
+    labels = rung.labels[f.regime]
+    region = np.cumsum(np.diff(labels, prepend=labels[0]) != 0)
+    (cells,) = np.nonzero((labels[:-1] == f.left) & (labels[1:] == f.right))
+    cell = cells[np.abs(rung.x[cells] - f.position).argmin()]
+    for node in (cell, cell + 1):
+        nodes = f.regime * len(labels) + np.flatnonzero(region == region[node])
+        rival = rung.gains[rung.scheme.labels != labels[node]][:, nodes].max(axis=0)
+        # Continuing for one step loses far less than acting does.
+        rounding = 1e-10 if labels[node] == CONTINUE else 1e-14
+        if (rival >= -rounding * np.abs(rung.v.ravel()[nodes])).all():
+            return True
+    return False
+
+
 def credible(
     rung: Rung, layout: Layout, floor: NDArray, margin: int, zone: float = _ZONE
 ) -> list[Feature]:
@@ -43,6 +62,8 @@ def credible(
         side = int(f.position > hi + f.width) - int(f.position < lo - f.width)
         edge = hi if side > 0 else lo
         if side and abs(f.position - edge) > zone * layout.span:
+            continue
+        if not layout.window[0] <= f.position <= layout.window[1] and _is_tie(rung, f):
             continue
         if side and np.isinf(layout.ends[side > 0]):
             lost = _fades(rung, f.regime, side, edge, rung.unresolved)
@@ -86,3 +107,10 @@ def scouts(rung: Rung, layout: Layout, floor: NDArray) -> list[float]:
                 wanted.append(side * rung.x[lost] + 25 / rate)
         found += [float(side * max(wanted))] if wanted else []
     return found
+
+
+def distant_rests(rung: Rung, layout: Layout) -> list[float]:
+    """Return the steady states outside the core. All that happens there counts in the window."""
+    (lo, hi), reach = layout.core, _ZONE * layout.span
+    found = steady_states(rung, lo - reach, hi + reach)
+    return [f.position for f in found if not lo <= f.position <= hi]
