@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+_FEW = 300  # cells, for which the number of array operations counts for more than their size
+
 
 class Interpolator:
     """Interpolation through the `degree` + 1 nodes around each cell.
@@ -31,7 +33,7 @@ class Interpolator:
         inset: int = 0,
     ) -> None:
         self.nodes, self.count = nodes, min(degree + 1, len(nodes))
-        self._marks = np.unique(np.concatenate([[0, len(nodes) - 1], breaks]).astype(int))
+        self._marks = np.array(sorted({0, len(nodes) - 1, *np.asarray(breaks, int).tolist()}))
         self._rough = None if rough is None or not rough.any() else np.cumsum(rough)
         self._inset = inset
         self._table: tuple[NDArray, NDArray, NDArray, NDArray] | None = None
@@ -41,14 +43,18 @@ class Interpolator:
         count, nodes = self.count, self.nodes
         piece = np.searchsorted(self._marks, cell, side="right")
         lo, hi = self._marks[piece - 1], self._marks[piece]
-        inset = np.where(hi - lo - 2 * self._inset >= count - 1, self._inset, 0)
-        first = np.minimum(np.maximum(cell - (count - 2) // 2, lo + inset), hi - inset - count + 1)
-        first = np.clip(first, 0, len(nodes) - count)
         linear = hi - lo < count - 1
+        if self._inset:
+            inset = self._inset * (hi - lo - 2 * self._inset >= count - 1)
+            lo, hi = lo + inset, hi - inset
+        first = np.maximum(np.minimum(np.maximum(cell - (count - 2) // 2, lo), hi - count + 1), 0)
         if self._rough is not None and count > 2:
             linear = linear | (self._rough[first + count - 2] > self._rough[first])
         origin = nodes[cell]
         local = (nodes[np.add.outer(np.arange(count), first)] - origin) / (nodes[cell + 1] - origin)
+        if len(cell) < _FEW:
+            gaps = local - local[:, None] + np.eye(count)[:, :, None]
+            return first, local, 1 / gaps.prod(axis=0), linear
         scale = np.ones_like(local)
         for j in range(count):
             gaps = local - local[j]

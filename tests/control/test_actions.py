@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, special
 
 import hjb
 from tests.control.support import (
@@ -192,3 +192,28 @@ def test_every_action_at_once_agrees_with_the_other_tolerance(method):
     assert_agree(fine.value(x=[0.1, 2]), coarse.value(x=[0.1, 2]))
     assert_agree(fine.thresholds(regime="bad"), coarse.thresholds(regime="bad"))
     assert np.abs(fine.residual(x=[0.02, 0.5, 2], regime="bad")).max() < 1e-5
+
+
+def test_trades_too_small_for_rounding_make_no_thresholds(method):
+    """Buy low and sell high. Far below the mean the price, and so each trade, is all but 0."""
+    trades = [
+        hjb.Impulse(regime="flat", next="long", payoff="-1.01*exp(x)"),
+        hjb.Impulse(regime="long", next="flat", payoff="0.99*exp(x)"),
+    ]
+    keys = {"discount": 0.1, "regimes": {"names": ["flat", "long"]}, "impulses": trades}
+    solution = solve(problem("max", LINE, "-0.8*x", 0.5, **keys), [-1, 1], 1e-5, method=method)
+
+    def wave(x, side, order=0):
+        z = side * x * np.sqrt(1.6) / 0.5
+        factor = (side * 0.125 * np.sqrt(1.6) / 0.5) ** order
+        return factor * np.exp(z * z / 4) * special.pbdv(-0.125 - order, -z)[0]
+
+    def constants(x, price):
+        matrix = [[wave(x, 1, order), -wave(x, -1, order)] for order in (0, 1)]
+        return np.linalg.solve(matrix, [price * np.exp(x)] * 2)
+
+    levels = optimize.fsolve(
+        lambda b: constants(b[0], 1.01) - constants(b[1], 0.99), [-0.15, 0.18], xtol=1e-12
+    )
+    for regime, level in zip(("flat", "long"), levels, strict=True):
+        assert_covers(solution.thresholds(regime=regime), [level], 1e-3, 1e-9)

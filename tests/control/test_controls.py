@@ -205,3 +205,27 @@ def test_an_unbounded_linear_control_is_sent_to_singular():
     )
     with pytest.raises(hjb.SolveError, match=r"controls\.d.*singular"):
         solve(statement, [1, 3])
+
+
+@pytest.mark.parametrize("method", ["policy-iteration", "penalty"])
+def test_bold_play_beats_not_playing(method):
+    ends = {"lower": hjb.Value(0), "upper": hjb.Value(1)}
+    statement = problem("max", (0, 1), "-0.15*a", "a", controls={"a": (0, 2)}, **ends)
+    assert_solves(
+        statement, [0.1, 0.9], lambda x: np.expm1(0.15 * x) / np.expm1(0.15), method=method
+    )
+
+
+def test_a_peak_that_coarse_cells_favour_is_given_up():
+    """Any reinsurance costs a fee. Buying none is 3% worse, which a coarse tail hides."""
+    drift = "2*a - 0.8 - 0.01*(a < 1)"
+    statement = problem("min", HALF_LINE, drift, "a", controls={"a": (0, 1)}, **RUIN)
+    assert_solves(statement, [0.5, 2, 9], lambda x: np.exp(-2 * x / 0.81), tol=1e-7)
+
+
+def test_a_steady_state_outside_the_window():
+    rate = 0.04
+    keys = {"discount": rate, "running": "x**2 + 130*u**2", "controls": {"u": LINE}}
+    statement = problem("min", LINE, "x/4 + u", **keys)
+    gain = 130 * roots(1, rate - 0.5, 1 / 130)[1]
+    assert_solves(statement, [-7, -3], lambda x: gain * x**2, tol=2e-5)

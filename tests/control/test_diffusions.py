@@ -131,3 +131,11 @@ def test_regimes_that_change_by_themselves():
     multiple = np.linalg.solve(np.diag(0.2 - growth) - generator, np.ones(3))
     solution = assert_solves(statement, [1, 3], lambda x: multiple[1] * x, regime="b")
     assert_covers(solution.value(x=2, regime=["a", "c"]), 2 * multiple[[0, 2]], 1e-6)
+
+
+def test_data_with_kinks_without_end():
+    """The value is the Fourier series of |sin x|, with each term damped."""
+    statement = problem("max", (-np.inf, np.inf), 0, 1, discount=1, running="abs(sin(x))")
+    x, n = np.array([0, 1, 4]), np.arange(1, 20_000)[:, None]
+    value = (2 - 4 * (np.cos(2 * n * x) / (4 * n**2 - 1) / (1 + 2 * n**2)).sum(axis=0)) / np.pi
+    assert_solves(statement, x, value)

@@ -179,3 +179,43 @@ def test_excess_of_loss_retains_all_of_the_surplus_on_the_brink():
     solution = solve(statement, [0.6, 3], 1e-4)
     assert_covers(solution.control("r", x=0.6), 0.6, 1e-2)
     assert hjb.compare(solution, paths=4000, seed=1, convergence=False).agrees
+
+
+def test_dividends_when_gains_come_as_jumps():
+    """The dual model: expenses carry the surplus away from the barrier."""
+    cost, rate = 0.7, 0.05
+    low, high = np.sort(np.roots([cost, 1 + rate - cost, -rate]))
+
+    def worth(x, barrier):
+        rising, falling = ((cost * z + rate) * np.exp(z * barrier) for z in (high, low))
+        return (np.exp(high * x) - np.exp(low * x)) / (rising - falling)
+
+    barrier = optimize.brentq(lambda b: worth(b, b) - (1 - cost) / rate, 0.1, 50, xtol=1e-14)
+    statement = problem(
+        "max", HALF_LINE, -cost, discount=rate, jumps=claims(to="x + size"), **DIVIDENDS
+    )
+    x = np.array([0.5, 2, 20])
+    value = worth(np.minimum(x, barrier), barrier) + np.maximum(x - barrier, 0)
+    assert_solves(statement, x, value, [barrier])
+
+
+def test_dividends_with_claims_and_noise():
+    cubic = np.polyadd(np.polymul([0.125, 1.5, -1.05], [1, 1]), [1])
+    z = np.roots(cubic)
+
+    def scale(x, order=0):
+        terms = (z + 1) * z**order * np.exp(np.multiply.outer(x, z))
+        return (terms / np.polyval(np.polyder(cubic), z)).sum(axis=-1)
+
+    barrier = optimize.brentq(lambda b: scale(b, 2), 0.5, 30, xtol=1e-14)
+    statement = problem("max", HALF_LINE, 1.5, 0.5, discount=0.05, jumps=claims(), **DIVIDENDS)
+    x = np.array([0.1, 2, 20])
+    value = scale(np.minimum(x, barrier)) / scale(barrier, 1) + np.maximum(x - barrier, 0)
+    assert_solves(statement, x, value, [barrier])
+
+
+def test_a_tail_that_reaches_to_where_rounding_swallows_claims():
+    size, x = {"law": "lomax", "c": 1.7}, [0, 5, 50]
+    ruin = hjb.solve(hjb.RuinProblem(premium=2, claims=[{"rate": 1, "size": size}]))
+    solution = solve(problem("min", HALF_LINE, 2, jumps=claims(size), **RUIN), x, 1e-4)
+    assert_agree(solution.value(x=x), ruin.ruin_probability(x))

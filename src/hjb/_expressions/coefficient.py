@@ -58,6 +58,7 @@ class Coefficient:
         self._by_regime: dict[str, NDArray] = {}
         self._laws: dict[str, Any] = {}
         self._switches: list[Node] = []
+        self._constant: NDArray | None = None
         self._function: Node
         if isinstance(spec, str):
             wanted = self._from_text(spec, variables, names)
@@ -80,7 +81,8 @@ class Coefficient:
             constant = np.float64(spec)
         except OverflowError:
             raise InputError(f"{self.key} is too large for floating point.") from None
-        self._function = functools.partial(_constant, constant)
+        self._constant = np.asarray(constant)
+        self._constant.flags.writeable = False
         return set()
 
     def _from_text(self, text: str, variables: Sequence[str], names: Names | None) -> set[str]:
@@ -152,6 +154,8 @@ class Coefficient:
 
     def evaluate(self, values: Mapping[str, Any]) -> NDArray:
         """Return the bare result: not broadcast, and possibly infinite or NaN."""
+        if self._constant is not None:
+            return self._constant
         environment = self._environment(values)
         try:
             with np.errstate(all="ignore"):
@@ -228,10 +232,6 @@ class Coefficient:
         if isinstance(self.spec, str):
             expression = parse(self.spec, self.key)
             self._function, self._switches = expression.evaluate, expression.switches
-
-
-def _constant(number: np.float64, values: Mapping[str, Any]) -> np.float64:
-    return number
 
 
 def _call(

@@ -80,7 +80,8 @@ def _banded(rows: Rows) -> Solver:
     bands = {k: w for k, w in rows.bands.items() if abs(k) <= _REACH and w.any()}
     if all(abs(k) == 1 for k in bands):
         zero = np.zeros(size)
-        *lu, info = lapack.dgttrf(-bands.get(1, zero)[:-1], diagonal, -bands.get(-1, zero)[1:])
+        above, below = -bands.get(1, zero)[:-1], -bands.get(-1, zero)[1:]
+        *lu, info = lapack.dgttrf(above, diagonal, below, True, True, True)
         if info:
             raise SingularPolicy
         return lambda b: lapack.dgttrs(*lu, b, trans="T")[0]

@@ -168,44 +168,54 @@ class Flow(Action):
 
     def improve(self, v: NDArray, thorough: bool) -> None:
         """Choose the best controls."""
-        if self.search is not None:
-            objective, size = self.hamiltonian(v)
-            rough = self.inertia is None and any(jump.steered for jump in self.jumps)
-            before = ([c.copy() for c in self.search.choice], self.rows, self.rate, self.open)
-            self.search.closeness = 0.02 / self.precision
-            self.search.improve(objective, np.maximum(self.precision, self.lax) * size, thorough)
+        if self.search is None:
+            return
+        rough = any(jump.steered for jump in self.jumps)
+        guarded = self.inertia is None and (rough or self._undiscounted)
+        before = [c.copy() for c in self.search.choice] if guarded else []
+        objective, size = self.hamiltonian(v)
+        self.search.closeness = 0.02 / self.precision
+        self.search.improve(objective, np.maximum(self.precision, self.lax) * size, thorough)
+        del objective, size  # on a large grid, the new rows need the room
+        if not guarded:
             self.assemble()
-            if rough or (self._undiscounted and self.inertia is None):
-                self._keep_gains(v, rough, *before)
-
-    def _keep_gains(
-        self,
-        v: NDArray,
-        rough: bool,
-        choice: list[NDArray],
-        rows: Rows,
-        rate: NDArray,
-        open_: NDArray,
-    ) -> None:
-        """Go back to `choice` where it was better, since the search could go in circles.
-
-        A `rough` search integrates jumps less exactly than the equations do. With no discount,
-        standing all but still has a Hamiltonian of 0, which may win by rounding however poor it is.
-        """
-        assert self.search is not None
-        old, new = rows.residual(v), self.rows.residual(v)
-        if rough:
-            back = rate * old > self.rate * new
+        elif rough:
+            self._keep_gains(v, before)
         else:
-            back = (old > -1e-13 * np.abs(v)) & (new < -1e-9 * np.abs(v))
-        back &= open_ & self.open
+            self._keep_moving(v, before)
+
+    def _go_back(self, choice: list[NDArray], back: NDArray) -> None:
+        assert self.search is not None
+        for new, old in zip(self.search.choice, choice, strict=True):
+            np.copyto(new, old, where=back[self.nodes])
+
+    def _keep_gains(self, v: NDArray, choice: list[NDArray]) -> None:
+        """Assemble, but go back to `choice` where it was better.
+
+        The search integrates jumps more roughly than the equations do, and could go in circles.
+        """
+        rows, rate, open_ = self.rows, self.rate, self.open
+        self.assemble()
+        back = open_ & self.open & (rate * rows.residual(v) > self.rate * self.rows.residual(v))
         if back.any():
-            for later, earlier in zip(self.search.choice, choice, strict=True):
-                np.copyto(later, earlier, where=back[self.nodes])
-            fresh, self.rows = self.rows, Rows.empty(len(v))
-            self.rows.add(fresh, 1.0 * ~back)
+            self._go_back(choice, back)
+            self.rows.scale(1.0 * ~back)
             self.rows.add(rows, 1.0 * back)
             self.rate = np.where(back, rate, self.rate)
+
+    def _keep_moving(self, v: NDArray, choice: list[NDArray]) -> None:
+        """Assemble, but go back to `choice` where the new one is a loss.
+
+        With no discount, standing all but still has a Hamiltonian of 0. However poor that is, it
+        can beat the best choice by rounding.
+        """
+        back = self.open & (self.rows.residual(v) > -1e-13 * np.abs(v))
+        del self.rows
+        self.assemble()
+        back &= self.rows.residual(v) < -1e-9 * np.abs(v)
+        if back.any():
+            self._go_back(choice, back)
+            self.assemble()
 
     def assemble(self) -> None:
         """Build `rows` for the incumbent controls."""
@@ -240,7 +250,10 @@ class Flow(Action):
             [a[where] for a in full.diffusion],
             {pair: c[where] for pair, c in full.covariance.items()},
         )
-        self._decay, self._income = np.abs(rows.kill[where]), np.abs(rows.source[where])
+        self._decay, self._income = (
+            np.abs(full[where] if np.ndim(part) else part)
+            for part, full in ((discount, rows.kill), (payoff, rows.source))
+        )
         rate = np.abs(rows.kill) + self.stencil.assemble(full, rows)
         for jump, leap in zip(self.jumps, leaps, strict=True):
             frequency, forbidden = jump.assemble(values, leap.arrival, rows, nodes)
@@ -263,8 +276,8 @@ class Flow(Action):
         if stuck.any():
             self._settle(rows, rate, stuck)
         self.rate = np.where(self.open, rate, 1.0)
-        self.rows = Rows.empty(mesh.size)
-        self.rows.add(rows, self.open / self.rate)
+        rows.scale(self.open / self.rate)
+        self.rows = rows
 
     def _settle(self, rows: Rows, rate: NDArray, stuck: NDArray) -> None:
         """Value the nodes where nothing moves or discounts: at 0, or as infinite."""

@@ -68,6 +68,7 @@ def iterate(
     labels: NDArray | None = None,
     tie: float = _TIE,
     slack: float | NDArray = 1.0,
+    creep: float = 0.0,
 ) -> Discrete:
     """Return the solution of `scheme`.
 
@@ -86,10 +87,11 @@ def iterate(
         Gains that differ by less, relative to the value, are equal.
     slack : float or ndarray
         Multiplies `tol` at nodes that matter only through their effect on the others.
+    creep : float
+        Steps below this that have stopped shrinking, with no change of action, end it too.
     """
     mesh, actions = scheme.mesh, scheme.actions
     v = np.zeros(mesh.size) if guess is None else guess
-    every = np.arange(mesh.size)
     searching = any(action.search is not None for action in actions)
     for flow in scheme.flows:
         if any(jump.steered for jump in flow.jumps):
@@ -123,12 +125,13 @@ def iterate(
         taken, base = _choose(
             scheme, gains, before, tie * size, method, start if inherited else None
         )
-        best = gains[taken, every]
+        best = np.take_along_axis(gains, taken[None], 0)[0]
         if (best == -np.inf).any():
             raise scheme.flow.no_way_out(int(best.argmin()))
         switched = before is None or bool(
             ((taken != before) & (np.maximum(size, best) > floor)).any()
         )
+        del size, best  # on a large grid, the linear solve needs the room
         if not switched and not searching and left <= tol:
             if not renewals:
                 return _result(scheme, v, taken, gains, iteration - 1, left)
@@ -154,10 +157,10 @@ def iterate(
                 raise
             taken, start = None, np.full(mesh.size, CONTINUE)
             continue
-        stalled = stalled + 1 if previous / 2 < moved < _NOISY else 0
+        stalled = stalled + 1 if previous / 2 < moved < max(_NOISY, creep * (not switched)) else 0
         # Newton's steps shrink ever faster, so the next one need not be taken to be known.
         ahead = moved * max(30 * moved / (previous or 1.0), 0.03) if previous < np.inf else moved
-        remaining = min(moved, ahead)
+        remaining = 30 * moved if stalled >= 3 and moved > _NOISY else min(moved, ahead)
         if (searching and not switched and remaining <= tol) or stalled >= 3:
             if not renewals:
                 return _result(scheme, v, taken, gains, iteration, remaining)
@@ -215,11 +218,11 @@ def _choose(
 
 
 def _best(gains: NDArray, among: NDArray, before: NDArray | None, tie: NDArray) -> NDArray:
-    best, top = np.full(len(tie), among[0]), gains[among[0]]
+    best, top = np.full(len(tie), among[0], np.int16), gains[among[0]]
     for k in among[1:]:
         margin = tie if before is None else np.where(before == k, -tie, tie)
         wins = gains[k] > top + margin
-        best, top = np.where(wins, k, best), np.where(wins, gains[k], top)
+        best, top = np.where(wins, np.int16(k), best), np.where(wins, gains[k], top)
     return best
 
 

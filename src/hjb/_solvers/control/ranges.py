@@ -1,5 +1,6 @@
 """The values that a decision may take at each node."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,18 +22,22 @@ class Range:
 
     def __init__(self, decision: Decision, place: Mapping[str, Any]) -> None:
         shape = place["regime"].shape
-        values = np.array([np.broadcast_to(c.evaluate(place), shape) for c in decision.values])
+        values = np.broadcast_arrays(*[c.evaluate(place) for c in decision.values])
         for coefficient, row in zip(decision.values, values, strict=True):
             coefficient.require(~np.isnan(row), row, place, "a number")
-        self.choices = values if decision.discrete else None
-        self.lo, self.hi = (values.min(axis=0), values.max(axis=0)) if decision.discrete else values
+        lo, hi = (np.min(values, axis=0), np.max(values, axis=0)) if decision.discrete else values
+        anchor = np.where(np.isfinite(lo), lo, np.where(np.isfinite(hi), hi, 0))
+
+        def spread(part: NDArray) -> NDArray:
+            # Constant bounds take no memory on a large grid.
+            return np.full(shape, part) if math.prod(shape) < 9999 else np.broadcast_to(part, shape)
+
+        self.choices = np.array([spread(row) for row in values]) if decision.discrete else None
         #: Nodes where the bounds cross, so that nothing may be chosen.
-        self.empty = self.lo > self.hi
-        self.hi = np.maximum(self.lo, self.hi)
-        self._endless = np.isinf(self.hi - self.lo)
-        self._anchor = np.where(
-            np.isfinite(self.lo), self.lo, np.where(np.isfinite(self.hi), self.hi, 0)
-        )
+        self.empty = spread(lo > hi)
+        hi = np.maximum(lo, hi)
+        self.lo, self.hi, self._anchor = spread(lo), spread(hi), spread(anchor)
+        self._endless = spread(np.isinf(hi - lo))
 
     def reference(self) -> NDArray:
         """Return a moderate choice at each node."""

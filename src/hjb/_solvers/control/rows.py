@@ -54,13 +54,23 @@ class Rows:
         self.source += share * other.source
         for offset, weights in other.bands.items():
             self.add_band(offset, share * weights)
-        self.blocks += [block._replace(scale=block.scale * share) for block in other.blocks]
-        for rows, columns, weights in other.links:
+        self._add_distant(other.links, other.blocks, share)
+
+    def _add_distant(self, links: list[Links], blocks: list[Block], share: NDArray) -> None:
+        self.blocks += [block._replace(scale=block.scale * share) for block in blocks]
+        for rows, columns, weights in links:
             (used,) = np.nonzero(share[rows])
             if len(used) < len(rows):
                 rows, columns, weights = rows[used], columns[:, used], weights[:, used]
             if len(used):
                 self.links.append(Links(rows, columns, weights * share[rows]))
+
+    def scale(self, share: NDArray) -> None:
+        """Multiply each row by its `share`, in place."""
+        for part in (self.kill, self.source, *self.bands.values()):
+            part *= share
+        links, blocks, self.links, self.blocks = self.links, self.blocks, [], []
+        self._add_distant(links, blocks, share)
 
     def outflow(self) -> NDArray:
         """Return each row's total weight on nodes."""

@@ -70,11 +70,13 @@ class Scheme:
             self.flows += [flow for face in self.faces if (flow := self._holding(push, face))]
             label += 1
         if self.terms.impulses:
-            targets = Targets(mesh, sign, rough, 5 if len(mesh.axes) == 1 else 3)
+            # On a very fine axis, cubics are exact to rounding.
+            quintic = len(mesh.axes) == 1 and mesh.per_regime < 200_000
+            targets = Targets(mesh, sign, rough, 5 if quintic else 3)
             for k, move in enumerate(self.terms.impulses):
                 self.actions.append(Moving(move, targets, t, label + k))
         self.actions += self.flows[1:]
-        self.labels = np.array([action.label for action in self.actions])
+        self.labels = np.array([action.label for action in self.actions], dtype=np.int16)
         for action in self.actions:
             if choices and isinstance(action, Flow | Moving) and action.search is not None:
                 action.search.start_from({n: c[action.nodes] for n, c in choices.items()})
@@ -130,7 +132,8 @@ class Scheme:
 
     def _sampled(self, nodes: NDArray) -> dict:
         search = self.flow.search
-        return self.flow.values(search.samples(nodes) if search else None, nodes)
+        count = 17 if search and len(search.names) == len(self.mesh.axes) == 1 else 5
+        return self.flow.values(search.samples(nodes, count) if search else None, nodes)
 
     def _wall(self, face: Face) -> tuple[Wall, NDArray, NDArray]:
         """Return a face's wall, where some control leaves through it, and where some stays."""

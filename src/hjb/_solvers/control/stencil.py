@@ -38,11 +38,14 @@ class Direction:
     def __init__(self, mesh: Mesh, axis: int) -> None:
         widths = np.diff(mesh.axes[axis])
         self.stride = mesh.strides[axis]
-        self.left = mesh.spread(axis, np.append(0.0, widths))
-        self.right = mesh.spread(axis, np.append(widths, 0.0))
+
+        def sides(per_cell: NDArray) -> tuple[NDArray, NDArray]:
+            # One node's right is the next one's left, and lines are parted by a 0.
+            both = np.append(np.zeros(self.stride), mesh.spread(axis, np.append(per_cell, 0.0)))
+            return both[: -self.stride], both[self.stride :]
+
+        (self.left, self.right), (self.per_left, self.per_right) = sides(widths), sides(1 / widths)
         self.span = self.left + self.right
-        self.per_left = mesh.spread(axis, np.append(0.0, 1 / widths))
-        self.per_right = mesh.spread(axis, np.append(1 / widths, 0.0))
         self.lower, self.upper = mesh.face(axis, -1), mesh.face(axis, 1)
         self.edge = np.zeros(mesh.size)
         inner = np.ones(len(widths) + 1, dtype=bool)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Rung
@@ -28,7 +28,7 @@ class Accuracy:
             spread.append(layout.origin + np.geomspace(lo - layout.origin, hi - layout.origin, 20))
         return np.unique(np.append(np.concatenate(spread), extra))
 
-    def scale(self, rung: Rung, layout: Layout, x: NDArray, share: float = 1e-2) -> NDArray:
+    def scale(self, rung: Rung, layout: Layout, x: NDArray, share: ArrayLike = 1e-2) -> NDArray:
         """Return the size that the error at `x` is relative to, in every regime.
 
         That is the value itself, except beside a zero, where no relative error can be had: there
@@ -40,7 +40,8 @@ class Accuracy:
             ends = [np.inf if rung.x[k] == layout.ends[k] else -1.0 for k in (0, -1)]
             beside = np.concatenate([ends[:1], size, ends[1:]])
             lowest = (size <= beside[:-2]) & (size <= beside[2:])
-            zeros = rung.x[lowest & (size <= 0.6 * np.maximum(np.roll(size, 1), np.roll(size, -1)))]
+            beside[[0, -1]] = size[[-1, 0]]
+            zeros = rung.x[lowest & (size <= 0.6 * np.maximum(beside[:-2], beside[2:]))]
             if len(zeros):
                 near = np.searchsorted(zeros, x - 2 * reach) < np.searchsorted(zeros, x + 2 * reach)
                 around = np.maximum(
@@ -56,8 +57,8 @@ class Accuracy:
     def floor(self, rung: Rung, layout: Layout, thresholds: Sequence[float]) -> NDArray:
         """Return, for each regime, the size below which values need not be resolved."""
         x = self.probes(layout, thresholds)
-        given = np.isin(x, self.points) & ~np.isin(x, layout.ends)
-        scale = np.where(given, *[self.scale(rung, layout, x, share) for share in (1e-2, 1.0)])
+        given = np.isin(x, self.points) & (x != layout.ends[0]) & (x != layout.ends[1])
+        scale = self.scale(rung, layout, x, np.where(given, 1e-2, 1.0))
         # Where an action pays exactly 0 there is nothing to resolve.
         exact = (scale == 0) & (rung.labels[:, rung.nearest(x)] != 0)
         floor = np.where(exact, np.inf, scale).min(axis=1)

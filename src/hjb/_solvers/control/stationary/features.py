@@ -5,7 +5,7 @@ the nodes of that side. With a node on the feature, the estimate has the same ex
 spacing as the value has, and can be extrapolated.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +64,7 @@ class _Place:
         run = first + side * np.arange(count + skip)
         run = run[(run > 0) & (run < len(self.x) - 1)]
         stops = (labels[run] != labels[first]) | (
-            np.isin(run, self.rung.knots) & (np.abs(run - first) > 2)
+            self.rung.special[run] & (np.abs(run - first) > 2)
         )
         return run[skip : stops.argmax() if stops.any() else None]
 
@@ -114,13 +114,20 @@ class _Place:
         )
 
 
-def action_features(rung: Rung, fixed: NDArray) -> list[Feature]:
-    """Return the changes of action away from the ends. `fixed` are the kinks of the data."""
+def action_features(
+    rung: Rung, fixed: NDArray, believed: Callable[[Feature], bool] = lambda _: True
+) -> list[Feature]:
+    """Return the changes of action away from the ends. `fixed` are the kinks of the data.
+
+    Only those are located that are `believed` when placed in the middle of their cell.
+    """
     left, right = rung.labels[:, 1:-2], rung.labels[:, 2:-1]
     edges = (left == CONTINUE) != (right == CONTINUE)
     found = []
     for j, i in np.argwhere(left != right):
         place = _Place(rung, int(j), int(i) + 1)
+        if not believed(place.feature(None)):
+            continue
         if edges[j, i]:
             found.append(place.feature(_boundary(place, fixed) if edges.sum() < 200 else None))
         elif (corner := place.corner()) is not None:
@@ -210,7 +217,8 @@ def control_features(rung: Rung, lo: float, hi: float) -> list[Feature]:
     saturations = []
     for choice, bounds in zip(search.choice, search.ranges, strict=True):
         a = choice.reshape(shape)
-        step = np.pad(np.abs(np.diff(a)), ((0, 0), (2, 2)))
+        step = np.zeros((len(a), len(x) + 3))
+        step[:, 2:-2] = np.abs(np.diff(a))
         own, size = step[:, 2:-2], np.maximum(np.abs(a[:, 1:]), np.abs(a[:, :-1]))
         alone = own > 6 * np.maximum(step[:, :-4], step[:, 4:]) + 1e-3 * size
         jumps |= inside & alone & (own > step[:, 1:-3]) & (own >= step[:, 3:-1])
@@ -263,8 +271,9 @@ def steady_states(rung: Rung, lo: float, hi: float) -> list[Feature]:
 
 def _eroded(mask: NDArray, steps: int) -> NDArray:
     for _ in range(steps):
-        padded = np.pad(mask, ((0, 0), (1, 1)))
-        mask = mask & padded[:, :-2] & padded[:, 2:]
+        inner = mask[:, 1:-1] & mask[:, :-2] & mask[:, 2:]
+        mask = np.zeros_like(mask)
+        mask[:, 1:-1] = inner
     return mask
 
 

@@ -17,19 +17,17 @@ MOST_KINKS = 48
 Curve = Callable[[NDArray], NDArray]
 
 
-def data_kinks(problem: ControlProblem, x: NDArray, centre: float, length: float) -> NDArray:
-    """Return the kinks and jumps that the increasing samples `x` reveal.
-
-    Periodic data have no last one. Those within a few times `length` of `centre` are kept then.
-    """
-    kinks, reach = _kinks(problem, x), 8 * length
+def kinks_near(problem: ControlProblem, x: NDArray, centre: float, length: float) -> NDArray:
+    """Return `data_kinks`; if they never end, those within a few times `length` of `centre`."""
+    kinks, reach = data_kinks(problem, x), 8 * length
     state = problem.process.states[0]
     while len(kinks) >= MOST_KINKS and reach >= length and np.isinf(state.hi - state.lo):
-        kinks, reach = _kinks(problem, x[np.abs(x - centre) < reach]), reach / 2
+        kinks, reach = data_kinks(problem, x[np.abs(x - centre) < reach]), reach / 2
     return kinks
 
 
-def _kinks(problem: ControlProblem, x: NDArray) -> NDArray:
+def data_kinks(problem: ControlProblem, x: NDArray) -> NDArray:
+    """Return the kinks and jumps that the increasing samples `x` reveal."""
     process, terms, state = problem.process, problem.terms, problem.process.states[0]
     coefficients = [state.drift, state.volatility, terms.discount, terms.running]
     coefficients += [c for control in terms.controls for c in control.values]

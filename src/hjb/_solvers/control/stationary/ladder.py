@@ -23,7 +23,7 @@ from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
 
 MOST_UNKNOWNS = 1_200_000
 MOST_DENSE_UNKNOWNS = 25_000  # with jumps of many sizes
-MOST_ENTRIES = 45_000_000  # of the band of their matrix
+MOST_ENTRIES = 160_000_000  # of the band of their matrix
 _MOST_DESIGNS = 40
 _MOST_THRESHOLDS = 60
 
@@ -86,6 +86,7 @@ class Ladder:
         self._features: list[Feature] = []
         self._scouts: list[float] = []
         self._followed = False
+        self._head_start = 1
         # Errors made near an end that is hard to reach mostly stay there.
         self._tip_error = 0.05 * np.sqrt(self.accuracy.tol)
         self._prior: Rung | None = None
@@ -105,6 +106,8 @@ class Ladder:
             self.layout.trusted,
             # Without jumps it is cheap to go on until every node is central.
             min(1.0, 2.0 ** (2 - level)) if self._dense else 1.0,
+            # A search of jumps is cut short, and may crawl along a cliff.
+            (1e-2, 0.1 * tol, 3e-3 * tol)[min(level, 2)] if self._dense else 0.0,
         )
         return solve_on(self.layout.problem, x, knots, prior, effort)
 
@@ -161,7 +164,7 @@ class Ladder:
             return
         stale = not self._followed
         stale |= early and self._unresolved(rung)
-        if len(self.rungs) == 4 and self._slow(rung):
+        if len(self.rungs) == (4 if self._head_start < 4 else 3) and self._slow(rung):
             self._tip_error = 0.05 * self.accuracy.tol
             stale |= self.layout.sharpen_tips(rung, self._tip_error * self.floor.min(), True)
         if not stale and not self.rungs and early and len(self._scouts) < 4:
@@ -216,8 +219,16 @@ class Ladder:
         ):
             growth = 2.0 ** max(len(self.rungs) - 2, 1)
             layout.fineness *= max(1.0, min(growth, self._most_cells / len(self._base)))
+        if self._designs == 1 and not self._dense:
+            # A few hundred nodes cost no more than a few dozen, and spare the lowest rungs.
+            tol = self.accuracy.tol
+            layout.fineness = self._head_start = 4 if tol < 3e-6 else 2 if tol < 1e-4 else 1
         layout.set_core([f.position for f in features if f.changes_action], self._scouts)
         self._design(features, layout.wanted_spacing(rung, self.floor, features))
+
+    def _margin(self, level: int) -> int:
+        """Return how many nodes beside a cut may show false changes of action."""
+        return 6 * self._head_start * 2**level
 
     def _believed(self, rung: Rung) -> list[Feature]:
         layout = self.layout
@@ -225,7 +236,7 @@ class Ladder:
         # Deep inside a graded tip, controls are too small to matter or to be found exactly.
         margins = [(hi - lo) / (1e5 if at == end else 30) for at, end in ((lo, a), (hi, b))]
         lo, hi = lo + margins[0], hi - margins[1]
-        actions = tails.credible(rung, layout, self.floor, 6 * 2 ** len(self.rungs))
+        actions = tails.credible(rung, layout, self.floor, self._margin(len(self.rungs)))
         # Coarse grids show false changes of a control, and each costs a new ladder.
         if any(jump.steered for jump in rung.scheme.flow.jumps) and (
             self.accuracy.tol > 3e-6 or len(rung.x) < 150
@@ -298,8 +309,11 @@ class Ladder:
         own = [f for f in features if f.changes_action]
         probes = self.accuracy.probes(layout, [f.position for f in own])
         allowed = 0.1 * self.accuracy.allowed(rung, layout, probes)
-        cut = find_reach(layout, rung, prior, self._solve, 2, probes, allowed)
-        near, far = (tails.credible(r, layout, self.floor, 12, np.inf) for r in (cut.near, cut.far))
+        cut = find_reach(layout, rung, prior, self._solve, 2 * self._head_start, probes, allowed)
+        near, far = (
+            tails.credible(r, layout, self.floor, self._margin(1), np.inf)
+            for r in (cut.near, cut.far)
+        )
         self._prior = cut.near
 
         def twin(f: Feature, among: list[Feature]) -> Feature | None:

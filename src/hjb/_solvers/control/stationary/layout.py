@@ -10,7 +10,7 @@ import grids
 from hjb._solvers.control.actions import CONTINUE
 from hjb._solvers.control.stationary import survey
 from hjb._solvers.control.stationary.features import Feature
-from hjb._solvers.control.stationary.kinks import data_kinks
+from hjb._solvers.control.stationary.kinks import kinks_near
 from hjb._solvers.control.stationary.rung import Rung
 from hjb._statements.control import ControlProblem
 
@@ -45,7 +45,7 @@ class Layout:
         self.natural = survey.natural_length(problem, self.origin)
         extent = max((abs(point - self.origin) for point in points), default=0.0)
         length = extent or self.natural or 1.0
-        self.kinks = data_kinks(problem, self._samples(length), self.origin, length)
+        self.kinks = kinks_near(problem, self._samples(length), self.origin, length)
         near = np.abs(self.kinks - self.origin)
         self.length = extent or near.max(initial=0.0) or self.natural or abs(self.origin) or 1.0
         if extent < self.natural:

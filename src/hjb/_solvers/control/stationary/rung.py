@@ -25,7 +25,7 @@ class Effort:
 
     For each regime, steps are relative to at least `floor`, and values below `negligible` need
     no second-order correction. Outside `core`, the iteration need not converge as far.
-    `credit` is that of the `Stencil`.
+    `credit` is that of the `Stencil`, and `creep` that of `iterate`.
     """
 
     method: str
@@ -35,6 +35,7 @@ class Effort:
     quadrature: int = 6
     core: tuple[float, float] = (-np.inf, np.inf)
     credit: float = 1.0
+    creep: float = 0.0
 
 
 class Rung:
@@ -46,15 +47,16 @@ class Rung:
         self.v, self.labels = found.v.reshape(shape), found.labels.reshape(shape)
         self.choices = {name: c.reshape(shape) for name, c in found.choices.items()}
         self.iterations, self.residual = found.iterations, found.residual
+        #: The ends and the knots.
+        self.special = np.zeros(len(self.x), dtype=bool)
+        self.special[[0, -1, *self.knots]] = True
         self._read: dict[tuple, NDArray] = {}
         self.scheme, self.gains = scheme, found.gains
         self.rests = found.taken.reshape(shape)[:, [0, -1]] != 1  # rather than leaves
-        searches = [action.search for action in scheme.actions if action.search is not None]
-        self.many_peaks = any(search.many_peaks for search in searches)
         own = scheme.flow.search
         #: Where the controls had rival peaks.
         self.contested = np.zeros(shape, bool) if own is None else own.contested.reshape(shape)
-        self.bandwidth = direct.bandwidth(scheme.flow.rows, scheme.mesh)
+        self.bandwidth = direct.bandwidth(scheme.flow.rows, scheme.mesh) if scheme.flow.jumps else 0
         #: For each end, whether no motion leads to it or from it, so that the value may jump there.
         self.apart = [_is_apart(scheme, side) for side in (-1, 1)]
         #: Whether one-sided differences or interpolation put odd powers into the error.
@@ -76,6 +78,14 @@ class Rung:
         rough[self.knots] = False
         return rough
 
+    @functools.cached_property
+    def coarse(self) -> NDArray:
+        """Where the slope changes so much in a cell that the scheme may favour the wrong peak."""
+        slopes = np.diff(self.v) / np.diff(self.x)
+        coarse = np.zeros(self.v.shape, dtype=bool)
+        coarse[:, 1:-1] = np.abs(np.diff(slopes)) > 0.05 * np.abs(slopes[:, 1:])
+        return coarse
+
     def values(self, x: NDArray, degree: int = 5) -> NDArray:
         """Return the value of every regime at `x`."""
         # The same probes are read again with each further rung.
@@ -96,7 +106,7 @@ class Rung:
             x = np.clip(x, lo, hi)
         node = self.nearest(x)
         indices, weights = grids.Interpolator(self.x, 1, self.knots, inset=1).weights(x)
-        on_node = np.isin(node, [0, len(self.x) - 1, *self.knots])
+        on_node = self.special[node]
         found = {}
         for name, c in self.choices.items():
             found[name] = np.where(on_node, c[:, node], (c[:, indices] * weights).sum(axis=1))
@@ -104,6 +114,8 @@ class Rung:
             for end, inner in ((0, 1), (-1, -2)):
                 share = (x - self.x[end]) / (self.x[inner] - self.x[end])
                 close = (share > 0) & (share < 0.3)
+                if not close.any():
+                    continue
                 ramp = c[:, end, None] + share * (c[:, inner] - c[:, end])[:, None]
                 found[name] = np.where(
                     close, np.where(self.rests[:, end, None], ramp, c[:, inner, None]), found[name]
@@ -114,12 +126,10 @@ class Rung:
         """Return the nodes nearest to `x`, avoiding knots and ends unless `x` is on one."""
         position = np.interp(x, self.x, np.arange(len(self.x)))
         node = np.rint(position).astype(int)
-        special = np.zeros(len(self.x), dtype=bool)
-        special[[0, -1, *self.knots]] = True
         offset = np.where(x < self.x[0], 1, np.where(x > self.x[-1], -1, position - node))
         offset[(node == len(self.x) - 1) & (x < self.x[-1])] = -1
         on = np.abs(offset) <= 0.1 * ((node > 0) & (node < len(self.x) - 1))
-        return node + (special[node] & ~on) * np.sign(offset).astype(int)
+        return node + (self.special[node] & ~on) * np.sign(offset).astype(int)
 
 
 def _is_apart(scheme: Scheme, side: int) -> bool:
@@ -138,53 +148,55 @@ def solve_on(
 ) -> Rung:
     """Return the solution on the axis `x`."""
     mesh = Mesh(problem.process, [x], [knots])
-    floor = np.repeat(effort.floor, len(x))
+    same = effort.floor.min() == effort.floor.max()
+    floor = float(effort.floor[0]) if same else np.repeat(effort.floor, len(x))
     options: dict[str, Any] = {"method": effort.method, "tol": effort.tol, "floor": floor}
-    outside = (mesh.place[problem.process.names[0]] < effort.core[0]) | (
-        mesh.place[problem.process.names[0]] > effort.core[1]
-    )
-    options["slack"] = np.where(outside, max(1.0, min(1e-4 / effort.tol, 1e4)), 1.0)
+    options["creep"] = effort.creep
+    outside = np.tile((x < effort.core[0]) | (x > effort.core[1]), mesh.shape[0])
+    if outside.any():
+        options["slack"] = np.where(outside, max(1.0, min(1e-4 / effort.tol, 1e4)), 1.0)
     if prior is None:
         return _from_nothing(problem, mesh, effort.quadrature, options)
 
     guess = grids.Interpolator(prior.x, 3, prior.knots, prior.rough)(prior.v, x).ravel()
-    node, choices = prior.nearest(x), prior.decisions(x)
-    known = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0]) & (
-        np.abs(guess) > np.repeat(effort.negligible, len(x))
-    )
-    basis = np.where(known | (mesh.nearby(np.where(known, guess, 0)) > 0), guess, 0.0)
+    covered = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0])
+    known = covered & (np.abs(guess) > np.repeat(effort.negligible, len(x)))
 
-    # Far down a tail, the scheme puts kinks into the Hamiltonian that take long to pin down.
-    lax = outside * floor / np.maximum(mesh.nearby(guess), 1e-300)
-    lax = np.where(lax > 1e3, np.minimum(effort.tol * lax, 1e-2), 0.0)
-
-    def attempt(basis: NDArray | None, frozen: bool = False) -> Rung:
+    def start(corrected: bool) -> tuple[Scheme, NDArray]:
+        """Return the scheme under the prior's decisions, and the prior's actions."""
+        node = prior.nearest(x)
         scheme = Scheme(
             problem,
             mesh,
-            guess=basis,
-            choices=choices,
+            guess=guess * (mesh.nearby(guess * known) > 0) if corrected else None,
+            choices=prior.decisions(x),
             quadrature=effort.quadrature,
             stencil=functools.partial(Stencil, credit=effort.credit),
         )
         scheme.confine()
-        scheme.flow.lax = lax
-        # A fine grid that found one peak everywhere has shown that finer ones need no scan.
-        search = scheme.flow.search
-        options["thorough"] = prior.many_peaks or len(prior.x) < 300 or search is None
-        if search is not None:
-            search.many_peaks = options["thorough"]
-            if len(prior.x) >= 200 and len(x) > 1.5 * len(prior.x):
-                watched = prior.contested[:, node].ravel()
-                search.watched = scheme.stencil.directions[0].widened(watched, 8)
+        if scheme.flow.search is not None and outside.any():
+            # Far down a tail, the scheme puts kinks into the Hamiltonian that take long to find.
+            lax = outside * floor / np.maximum(mesh.nearby(guess), 1e-300)
+            scheme.flow.lax = np.where(lax > 1e3, np.minimum(effort.tol * lax, 1e-2), 0.0)
+        # Where a fine grid found one clear peak, finer ones need no scan.
+        if scheme.flow.search is not None and len(prior.x) >= 200:
+            doubtful = prior.contested[:, node].ravel() | (prior.coarse[:, node].ravel() & known)
+            doubtful = scheme.stencil.directions[0].widened(doubtful | ~covered, 8)
+            # Searching two groups of nodes costs as much as scanning a thousand more.
+            if not doubtful.any() or len(doubtful) - doubtful.sum() > 1000:
+                scheme.flow.search.watched = doubtful
+        return scheme, prior.labels[:, node].ravel()
+
+    def attempt(corrected: bool, frozen: bool = False) -> Rung:
+        scheme, labels = start(corrected)
         if frozen:
             scheme.freeze(guess)
-        return Rung(scheme, iterate(scheme, guess, labels=prior.labels[:, node].ravel(), **options))
+        return Rung(scheme, iterate(scheme, guess, labels=labels, **options))
 
     # Only the monotone scheme is sure to converge, so only its failure says anything.
     for frozen in (False, True):
         try:
-            rung = attempt(basis, frozen)
+            rung = attempt(True, frozen)
             if rung.scheme.stencil.retreated and tries:
                 return solve_on(problem, x, knots, rung, effort, tries - 1)
             return rung
@@ -193,7 +205,7 @@ def solve_on(
         except Unsettled:
             break
     try:
-        return attempt(None)
+        return attempt(False)
     except (Diverged, direct.SingularPolicy):
         return solve_on(problem, x, knots, None, effort)
 

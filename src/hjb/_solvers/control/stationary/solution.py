@@ -19,7 +19,7 @@ from hjb._solvers.control.stationary.features import Feature
 from hjb._solvers.control.stationary.residual import residual
 from hjb._solvers.control.stationary.rung import Rung
 from hjb._statements.control import ControlProblem
-from hjb._statements.requests import Settings
+from hjb._statements.requests import Report, Settings
 
 _ROUNDING = 5e-14  # relative, of a solved value
 _SEARCH = 7e-7  # relative, of a decision at a smooth peak
@@ -52,11 +52,18 @@ class StationarySolution(ControlSolution):
         self.grid = {self._name: rungs[-1].x}
         self._trusted = rungs[-1].x[0], rungs[-1].x[-1]
         self._lopsided = any(rung.lopsided for rung in self._rungs)
+        self._computed: dict[str, Estimate] = {}
         self._wider: StationarySolution | None = None
         softness = min(1e-3 * settings.tol, 1e-7) * (method == "penalty")
         laws = [jump.size.error for jump in problem.process.jumps]
         self._noise = _ROUNDING + 2 * max(r.residual for r in rungs[-3:]) + 30 * sum(laws)
         self._noise += softness + self._tie_at_barriers()
+
+    def _compute(self, report: Report) -> Estimate:
+        # Refinement has asked for most reports already, to see whether they meet their aims.
+        if report.name not in self._computed:
+            self._computed[report.name] = super()._compute(report)
+        return self._computed[report.name]
 
     def _tie_at_barriers(self) -> float:
         """Return the rounding of the slope that a singular control sets, which scales the value."""
@@ -103,7 +110,9 @@ class StationarySolution(ControlSolution):
         beside = np.maximum(np.abs(last.v[regime, cell]), np.abs(last.v[regime, cell - 1]))
         found = self._estimate(
             lambda rung: rung.values(x)[regime, every],
-            lambda v: self._noise * np.where(np.isin(x, last.x[[0, -1]]), np.abs(v), beside),
+            lambda v: (
+                self._noise * np.where((x == last.x[0]) | (x == last.x[-1]), np.abs(v), beside)
+            ),
         )
         return Estimate(self.problem.terms.sign * found.value + 0.0, found.error)
 
@@ -190,7 +199,7 @@ class StationarySolution(ControlSolution):
         if name not in [control.name for control in self.problem.terms.controls]:
             scale = max(scale, self._trusted[1] - self._trusted[0])
         scale = np.minimum(scale, bounds.hi - bounds.lo)
-        found = self._estimate(measure, lambda a: _SEARCH * (np.abs(a) + 1e-3 * scale))
+        found = self._estimate(measure, lambda a: _SEARCH * (np.abs(a) + 0.1 * scale))
         value = np.clip(found.value, bounds.lo, bounds.hi)
         for bound in (bounds.lo, bounds.hi):
             value = np.where(np.abs(value - bound) <= 1e-14 * np.abs(value), bound, value)

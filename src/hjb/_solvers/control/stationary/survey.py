@@ -146,12 +146,28 @@ def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
     return growth[: 1 + min(last, max(6, int(np.searchsorted(growth, 4 * math.log(reach)))))]
 
 
+def _jump_range(problem: ControlProblem, edge: float, step: float) -> float:
+    """Return how many `step`s from `edge` rounding begins to swallow a jump; it may never."""
+    name, distance = problem.process.names[0], np.geomspace(1, 1e30, 31)
+    jumps = [jump for jump in problem.process.jumps if jump.to and "size" in jump.to[name].uses]
+    values, least = arguments(problem, edge + step * distance) if jumps else {}, math.inf
+    for jump in jumps:
+        sizes, x = jump.size.quantile(np.array([[0.1], [0.9]])), values[name]
+        leap = np.abs(jump.to[name].evaluate({**values, "size": sizes}) - x).max(axis=0)
+        lost = (leap < 1e-13 * np.abs(x)).reshape(-1, len(distance))
+        least = min(least, distance[(lost & ~lost[:, :1]).any(axis=0)].min(initial=math.inf))
+    return least
+
+
 def far_field(
     problem: ControlProblem, edge: float, step: float, reach: float
 ) -> tuple[NDArray, NDArray]:
     """Return positions from `edge` to a cut `reach` signed `step`s away, and spacings for them."""
-    distance = np.expm1(np.linspace(0, math.log(reach), 20 + round(6 * math.log(reach))))
     with np.errstate(all="ignore"):
+        # Each reach keeps room for the larger one that checks it.
+        limit = max(_jump_range(problem, edge, step), 1e6) ** (1 - 2 / math.log10(reach))
+        folds = math.log(min(reach, limit))
+        distance = np.expm1(np.linspace(0, folds, 20 + round(6 * folds)))
         growth = _within_reach(problem, edge + step * distance, reach)
         distance = distance[: len(growth)]
         resolving = np.gradient(distance) / np.gradient(growth)

@@ -54,17 +54,16 @@ def credible(
     rung: Rung, layout: Layout, floor: NDArray, margin: int, zone: float = _ZONE
 ) -> list[Feature]:
     """Return the changes of action, less those within `margin` nodes of a cut or in a lost tail."""
-    x, (lo, hi), found = rung.x, layout.inner, []
+    x, (lo, hi) = rung.x, layout.inner
     margin, hair = min(margin, len(x) // 3), 1e-9 * min(layout.span, layout.length)
     first = x[margin] if x[0] > layout.ends[0] else x[0] + hair
     last = x[-1 - margin] if x[-1] < layout.ends[1] else x[-1] - hair
-    for f in action_features(rung, layout.kinks):
+
+    def believed(f: Feature) -> bool:
         side = int(f.position > hi + f.width) - int(f.position < lo - f.width)
         edge = hi if side > 0 else lo
         if side and abs(f.position - edge) > zone * layout.span:
-            continue
-        if not layout.window[0] <= f.position <= layout.window[1] and _is_tie(rung, f):
-            continue
+            return False
         if side and np.isinf(layout.ends[side > 0]):
             lost = _fades(rung, f.regime, side, edge, rung.unresolved)
             size = np.interp(f.position, x, np.abs(rung.v[f.regime]))
@@ -76,10 +75,10 @@ def credible(
                     or (f.left, f.right)[side < 0]
                     or size <= DEEPEST * floor[f.regime]
                 ):
-                    continue
-        if first < f.position < last:
-            found.append(f)
-    return found
+                    return False
+        return layout.window[0] <= f.position <= layout.window[1] or not _is_tie(rung, f)
+
+    return [f for f in action_features(rung, layout.kinks, believed) if first < f.position < last]
 
 
 def scouts(rung: Rung, layout: Layout, floor: NDArray) -> list[float]:
