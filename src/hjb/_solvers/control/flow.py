@@ -10,7 +10,7 @@ from hjb._errors import InputError, SolveError
 from hjb._solvers.control.actions import Action
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.ends import Wall
-from hjb._solvers.control.jumps import JumpTerm
+from hjb._solvers.control.jumps import JumpTerm, Outlook
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.search import Search
 from hjb._solvers.control.stencil import Motion, Stencil
@@ -32,7 +32,7 @@ def motion_of(process: Process, values: Mapping[str, Any]) -> Motion:
 
 
 def _with_short_jumps(motion: Motion, rate: NDArray, mean: Any, spread: Any) -> Motion:
-    if not np.ndim(mean):
+    if not (np.any(mean) or np.any(spread)):
         return motion
     return Motion([motion.drift[0] + rate * mean], [motion.diffusion[0] + rate * spread], {})
 
@@ -85,7 +85,8 @@ class Flow(Action):
             costly = any(jump.steered for jump in self.jumps)
             self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
             if costly:
-                self.search.rounds, self.search.survey_up_to = 3, 150
+                self.search.rounds, self.search.sweeps, self.search.survey_up_to = 3, 1, 150
+                self.search.focused = len(self.mesh.axes) == 1
                 if len(terms.controls) == 1 and not terms.controls[0].discrete:
                     self.search.guide = self._brinks
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
@@ -138,25 +139,17 @@ class Flow(Action):
         """Return the search's objective at `v`, and the size of its terms under the incumbent."""
         differences = self.stencil.differences(v)
         own, current = v[self.nodes], self.values()
-        fixed = {jump: jump.fixed(current) for jump in self.jumps if not jump.steered}
-        changes = {jump: leap.arrival.worth(v) - own for jump, leap in fixed.items()}
+        outlooks = [Outlook(jump, v, own, current) for jump in self.jumps]
 
         def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
             values = self.values(choice, which)
             motion, discount, payoff, barred = self._local(values, which)
             total = payoff - discount * own[which]
-            for jump in self.jumps:
-                rate = jump.rate(values)
-                if jump.steered:
-                    leap = jump.leap(values, jump.points // 2 + 1)
-                    change, closed = leap.arrival.worth(v) - own[which], leap.arrival.barred
-                    moments = leap[1:]
-                else:
-                    leap = fixed[jump]
-                    change, closed = changes[jump][which], leap.arrival.barred[which]
-                    moments = tuple(part[which] if np.ndim(part) else part for part in leap[1:])
+            for outlook in outlooks:
+                rate = outlook.jump.rate(values)
+                change, closed, *moments = outlook(values, which)
                 total = total + rate * change
-                barred = barred | (closed & (rate > 0) & (not leap.arrival.crossed))
+                barred = barred | (closed & (rate > 0))
                 motion = _with_short_jumps(motion, rate, *moments)
             total = total + self.stencil.apply(motion, differences, self.nodes[which])
             total = np.where(barred | np.isnan(total), -np.inf, total)

@@ -35,7 +35,8 @@ class JumpTerm:
         self.jump, self.targets, self.points = jump, targets, points
         uses = {name for c in jump.to.values() for name in c.uses}
         ends = [e.data for s in targets.mesh.process.states for e in (s.lower, s.upper) if e.data]
-        self.steered = bool(uses & controls)
+        self.steering, self.idle = sorted(uses & controls), controls - uses
+        self.steered = bool(self.steering)
         self.timed = "t" in uses or any("t" in data.uses for data in ends)
         self._breaks = targets.breaks()
         self._fixed: Leap | None = None
@@ -143,3 +144,37 @@ class JumpTerm:
         weights = np.where(arrival.columns == nodes, 0.0, arrival.weights * rate)
         rows.links.append(Links(nodes, arrival.columns, weights))
         return rate * arrival.gone + np.abs(weights).sum(axis=0), barred
+
+
+class Outlook:
+    """What a jump is expected to do to the value `v`, which is `own` at the nodes of a search.
+
+    The last answer at each node is kept, since a search often moves only controls that do not
+    steer the jump.
+    """
+
+    def __init__(self, jump: JumpTerm, v: NDArray, own: NDArray, values: Mapping[str, Any]) -> None:
+        self.jump, self._v, self._own = jump, v, own
+        self._asked = np.full((len(jump.steering), len(own)), np.nan)
+        if jump.steered:
+            self._kept = [np.zeros(len(own), kind) for kind in (float, bool, float, float)]
+        else:
+            self._kept = self._read(jump.fixed(values), own)
+
+    def _read(self, leap: Leap, own: NDArray) -> list[Any]:
+        arrival = leap.arrival
+        return [arrival.worth(self._v) - own, arrival.barred & (not arrival.crossed), *leap[1:]]
+
+    def __call__(self, values: Mapping[str, Any], which: NDArray) -> list[Any]:
+        """Return the change of value, where the jump is forbidden, and its short moments."""
+        steering = [np.ravel(values[name]) for name in self.jump.steering]
+        single = all(len(choice) == len(which) for choice in steering)
+        if not steering or (single and (self._asked[:, which] == steering).all()):
+            return [part[which] if np.ndim(part) else part for part in self._kept]
+        needed = {name: value for name, value in values.items() if name not in self.jump.idle}
+        found = self._read(self.jump.leap(needed, self.jump.points // 2 + 1), self._own[which])
+        if single:
+            self._asked[:, which] = steering
+            for kept, part in zip(self._kept, found, strict=True):
+                kept[which] = np.ravel(part)
+        return found

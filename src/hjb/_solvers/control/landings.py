@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 
 _MOST_CUTS = 6  # per break and node; a map that crosses more often converges, but slowly
+_GRADED = np.geomspace(1e-5, 0.1, 5)
 _EPS = np.finfo(float).eps
 
 
@@ -124,6 +125,10 @@ def _cuts(
         levels = [b for b in breaks if np.isfinite(b)]
         if levels:
             found += _crossings(landing, probes, levels)
+            # An extreme size may land on an end, as in x*size, and meet a fractional power there.
+            ends = probes[:, [0, -1]]
+            for k in np.flatnonzero(np.isin(landing(ends), levels).all(axis=0)):
+                found.append(ends[:, [k]] + (ends[:, [1 - k]] - ends[:, [k]]) * _GRADED)
     return found
 
 

@@ -132,8 +132,7 @@ class Scheme:
 
     def _sampled(self, nodes: NDArray) -> dict:
         search = self.flow.search
-        count = 17 if search and len(search.names) == len(self.mesh.axes) == 1 else 5
-        return self.flow.values(search.samples(nodes, count) if search else None, nodes)
+        return self.flow.values(search.samples(nodes) if search else None, nodes)
 
     def _wall(self, face: Face) -> tuple[Wall, NDArray, NDArray]:
         """Return a face's wall, where some control leaves through it, and where some stays."""

@@ -38,6 +38,8 @@ class Search:
         #: The nodes at which rivals were found, and those outside which none are looked for.
         self.contested = np.zeros(len(self.choice[0]), dtype=bool)
         self.watched: NDArray | None = None
+        #: Whether the nodes lie on a line, so that later scans can keep close to the rivals.
+        self.focused = False
         #: A rival is a peak within this many times the noise of the best.
         self.closeness = 1e13
         #: The most refinements per improvement. With few, the outer iteration finishes the job.
@@ -69,7 +71,7 @@ class Search:
         self.many_peaks = self.many_peaks and not thorough
         fixed = [(k, r.choices) for k, r in enumerate(self.ranges) if r.choices is not None]
         with np.errstate(all="ignore"):
-            for nodes, scan in self._blocks(wide):
+            for nodes, scan in self._blocks(wide, thorough):
                 own = [c[nodes] for c in self.choice]
                 if thorough and scan and len(noise) <= self.survey_up_to:
                     self._find_scales(objective, own, nodes, noise[nodes])
@@ -83,11 +85,14 @@ class Search:
                 for whole, part in zip(self.choice, best, strict=True):
                     whole[nodes] = part
 
-    def _blocks(self, wide: bool) -> Iterator[tuple[NDArray, bool]]:
+    def _blocks(self, wide: bool, thorough: bool) -> Iterator[tuple[NDArray, bool]]:
         """Yield the nodes, a few at a time, and whether to scan their whole ranges."""
         groups = [(np.arange(len(self.contested)), wide)]
-        if wide and self.watched is not None:
-            groups = [(np.flatnonzero(self.watched == scan), scan) for scan in (True, False)]
+        watched = self.watched
+        if wide and self.focused and not thorough:
+            watched = np.convolve(self.contested, np.ones(9))[4:-4] > 0
+        if wide and watched is not None:
+            groups = [(np.flatnonzero(watched == scan), scan) for scan in (True, False)]
         for nodes, scan in groups:
             for start in range(0, len(nodes), self.block):
                 yield nodes[start : start + self.block], scan

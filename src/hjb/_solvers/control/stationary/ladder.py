@@ -105,7 +105,7 @@ class Ladder:
             quadrature,
             self.layout.trusted,
             # Without jumps it is cheap to go on until every node is central.
-            min(1.0, 2.0 ** (2 - level)) if self._dense else 1.0,
+            min(1.0, 2.0 ** (2 - level) / self._head_start) if self._dense else 1.0,
             # A search of jumps is cut short, and may crawl along a cliff.
             (1e-2, 0.1 * tol, 3e-3 * tol)[min(level, 2)] if self._dense else 0.0,
         )
@@ -219,10 +219,12 @@ class Ladder:
         ):
             growth = 2.0 ** max(len(self.rungs) - 2, 1)
             layout.fineness *= max(1.0, min(growth, self._most_cells / len(self._base)))
-        if self._designs == 1 and not self._dense:
+        if self._designs == 1:
             # A few hundred nodes cost no more than a few dozen, and spare the lowest rungs.
             tol = self.accuracy.tol
-            layout.fineness = self._head_start = 4 if tol < 3e-6 else 2 if tol < 1e-4 else 1
+            most = 4 if not self._dense else 1 if rung.steered else 2
+            self._head_start = min(most, 4 if tol < 3e-6 else 2 if tol < 1e-4 else 1)
+            layout.fineness = self._head_start
         layout.set_core([f.position for f in features if f.changes_action], self._scouts)
         self._design(features, layout.wanted_spacing(rung, self.floor, features))
 
@@ -238,9 +240,7 @@ class Ladder:
         lo, hi = lo + margins[0], hi - margins[1]
         actions = tails.credible(rung, layout, self.floor, self._margin(len(self.rungs)))
         # Coarse grids show false changes of a control, and each costs a new ladder.
-        if any(jump.steered for jump in rung.scheme.flow.jumps) and (
-            self.accuracy.tol > 3e-6 or len(rung.x) < 150
-        ):
+        if rung.steered and (self.accuracy.tol > 3e-6 or len(rung.x) < 150):
             return actions
         bends = control_features(rung, lo, hi)
         # A control that jumps at a steady state has located it already.

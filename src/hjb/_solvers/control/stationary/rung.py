@@ -54,6 +54,7 @@ class Rung:
         self.scheme, self.gains = scheme, found.gains
         self.rests = found.taken.reshape(shape)[:, [0, -1]] != 1  # rather than leaves
         own = scheme.flow.search
+        self.steered = any(jump.steered for jump in scheme.flow.jumps)
         #: Where the controls had rival peaks.
         self.contested = np.zeros(shape, bool) if own is None else own.contested.reshape(shape)
         self.bandwidth = direct.bandwidth(scheme.flow.rows, scheme.mesh) if scheme.flow.jumps else 0
