@@ -99,7 +99,7 @@ class _Operator:
         at = mesh.at(resting, t)
         rows.kill[resting] = np.maximum(np.nan_to_num(terms.discount.evaluate(at), posinf=0), 0)
         rows.source[resting] = terms.sign * np.nan_to_num(
-            terms.running.evaluate(at), False, 0, 0, 0
+            terms.running.evaluate(at), posinf=0, neginf=0
         )
         self._matrix, self._source = linear.matrices(rows)[0], rows.source
         self.negative = np.any([band < -1e-12 * flow.rate for band in rows.bands.values()], axis=0)

@@ -60,6 +60,8 @@ class StationarySolution(ControlSolution):
         self._noise += softness + self._tie_at_barriers()
 
     def _compute(self, report: Report) -> Estimate:
+        if not any(report is own for own in self.problem.reports):
+            return super()._compute(report)
         # Refinement has asked for most reports already, to see whether they meet their aims.
         if report.name not in self._computed:
             self._computed[report.name] = super()._compute(report)
