@@ -53,7 +53,7 @@ def gauss(count: int) -> tuple[Array, Array]:
 @cache
 def lobatto(count: int) -> tuple[Array, Array, Array]:
     """Gauss-Lobatto nodes and weights, and the matrix taking values there to coefficients."""
-    inner = np.asarray(legendre.Legendre.basis(count - 1).deriv().roots(), dtype=float)
+    inner = legendre.Legendre.basis(count - 1).deriv().roots().real
     nodes = np.concatenate([[0.0], (inner + 1) / 2, [1.0]])
     values = basis(nodes, count)
     return nodes, 1 / (count * (count - 1) * values[-1] ** 2), np.linalg.inv(values.T)
