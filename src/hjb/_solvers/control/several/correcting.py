@@ -28,7 +28,9 @@ def hasten(scheme: Scheme, tol: float) -> None:
         flow.precision = max(flow.precision, 1e-3 * tol)
     for action in scheme.actions:
         if action.search is not None:
-            action.search.rounds = 2 if action.label == CONTINUE else 3
+            # Without bounds, the first bracket can be many orders of magnitude too wide.
+            endless = any(np.isinf(r.hi - r.lo).any() for r in action.search.ranges)
+            action.search.rounds = 3 if action.label != CONTINUE else 30 if endless else 2
             action.search.sweeps = 2
             action.search.scan = min(action.search.scan, 17)
 
