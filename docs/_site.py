@@ -24,8 +24,18 @@ def on_config(config):
 
 def on_files(files, config):
     """Solve every model of the catalogue, and add its plot to the site."""
+
+    # Local, so that it is sent whole: workers cannot import a hook by its name.
+    def picture(name):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", hjb.HJBWarning)
+            figure = hjb.solve(hjb.model(name)).plot()
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=100)
+        return image.getvalue()
+
     names = list(hjb.models())
-    for name, image in zip(names, Parallel(2)(map(delayed(_picture), names)), strict=True):
+    for name, image in zip(names, Parallel(2)(map(delayed(picture), names)), strict=True):
         files.append(File.generated(config, f"gallery/{name}.png", content=image))
 
 
@@ -48,15 +58,6 @@ def _within_site(link, folder):
     if path.is_relative_to(DOCS.resolve()):
         return f"[{text}]({path.relative_to(DOCS.resolve()).as_posix()})"
     return text
-
-
-def _picture(name):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hjb.HJBWarning)
-        figure = hjb.solve(hjb.model(name)).plot()
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100)
-    return image.getvalue()
 
 
 def _entry(model):
