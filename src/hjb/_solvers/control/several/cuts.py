@@ -7,23 +7,27 @@ from a reflection.
 """
 
 from hjb._solvers.control.actions import Payment
+from hjb._solvers.control.ends import Face
 from hjb._solvers.control.horizon.stepping import StepScheme
 from hjb._solvers.control.scheme import Scheme
+from hjb._statements.control_terms import Terms
+from hjb._statements.process import Process
+
+
+def turns(face: Face, process: Process, terms: Terms) -> bool:
+    """Return whether a face is a cut that turns its state back."""
+    controls = {control.name for control in terms.controls}
+    steered = [bool((s.drift.uses | s.volatility.uses) & controls) for s in process.states]
+    return face.cut and face.end.data is None and any(steered) and not steered[face.axis]
 
 
 class TurningScheme(Scheme):
     """The scheme of a stationary problem."""
 
     def _exit(self) -> Payment:
-        controls, faces = {control.name for control in self.terms.controls}, self.faces
-        steered = [
-            bool((state.drift.uses | state.volatility.uses) & controls)
-            for state in self.mesh.process.states
-        ]
-        if any(steered):  # a face without a wall reflects
-            self.faces = [
-                f for f in faces if steered[f.axis] or not f.cut or f.end.data is not None
-            ]
+        faces = self.faces
+        # A face without a wall reflects.
+        self.faces = [face for face in faces if not turns(face, self.mesh.process, self.terms)]
         leaving, self.faces = super()._exit(), faces
         return leaving
 

@@ -14,9 +14,10 @@ from hjb._solvers.control.ends import Face, faces
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import limits, survey
+from hjb._solvers.control.several.cuts import turns
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import Check, magnitudes
-from hjb._solvers.control.several.influence import influence, marginal, respaced
+from hjb._solvers.control.several.influence import Influence, influence, marginal, respaced
 from hjb._solvers.control.several.layout import Line, first_lines, mesh_of, tame, wider_mesh
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import Points
@@ -25,6 +26,7 @@ from hjb._statements.requests import Settings
 
 _FACTOR = 2  # of the coarse meshes
 _FURTHER, _NEARER = 8.0, 2.5  # how many times as far out the cuts lie in the solve that checks them
+_LEAST = 1.5  # likewise, for a cut that is known to matter little
 _SHARE = 0.04  # of the tolerance, for the cuts
 _QUICK = 0.003  # of the most work that is attempted
 _STEPS = 6  # of the coarse solves
@@ -89,7 +91,7 @@ class _Pilot:
             settled = last or calm >= 3 or (count > 0 and _steady(used, self.lines))
             calm += 1
             if any(face.cut for face in faces(mesh)) and (settled or count == 0):
-                wider = wider_mesh(mesh, used, self._reach(used, sheet, found.visits), factor)
+                wider = wider_mesh(mesh, used, self._reach(used, sheet, found), factor)
                 checks = [Check(sheet, equation.solve(wider, self.timeline, sheet, coarse=True))]
                 if not last and self._move_cuts(checks[0], found.visits):
                     sheet, calm = checks[0].other, 3 if count else 2
@@ -122,7 +124,7 @@ class _Pilot:
                 return factor
         return _FACTOR
 
-    def _reach(self, lines: Sequence[Line], sheet: Sheet, visits: NDArray) -> NDArray:
+    def _reach(self, lines: Sequence[Line], sheet: Sheet, found: Influence) -> NDArray:
         """Return how many times as far out to check each cut.
 
         A cut's effect may fade as slowly as a small power, but not before a horizon, nor if the
@@ -130,11 +132,18 @@ class _Pilot:
         do, and is better resolved.
         """
         mesh, self.reach = sheet.mesh, np.ones((len(lines), 2))
-        stakes = visits * mesh.nearby(sheet.v[-1])
+        sizes, terms = mesh.nearby(sheet.v[-1]), self.problem.terms
+        stakes = found.visits * sizes
         for face in (face for face in faces(mesh) if face.cut):
-            remote = self.timed or stakes[_layers(face, mesh)].sum() < 0.1 * _SHARE
-            remote = remote or _steady_pace(self.problem, lines, face)
-            times = tame(self.problem, lines, face, _NEARER if remote else _FURTHER)
+            fast = self.timed or _steady_pace(self.problem, lines, face)
+            remote = fast or stakes[_layers(face, mesh)].sum() < 0.1 * _SHARE
+            times = _NEARER if remote else _FURTHER
+            # No policy can shun such a cut, so the time spent there tells how much it matters.
+            # Further out, the controls may grow wild.
+            if fast and not terms.action_names and turns(face, mesh.process, terms):
+                stay = found.mass[face.nodes] @ sizes[face.nodes]
+                times = _LEAST if stay < self.allowed.min() else times
+            times = tame(self.problem, lines, face, times)
             self.reach[face.axis, int(face.side > 0)] = times
         return self.reach
 
@@ -152,8 +161,11 @@ class _Pilot:
         needs = [self._needed(face, wide, stakes) for face in cuts]
         blamed, failed = _to_blame(cuts, near, wide, visits), len(self.changes)
         for face, need, guilty in zip(cuts, needs, blamed, strict=True):
+            tried = self.reach[face.axis, int(face.side > 0)]
+            if tried == _LEAST and failed < 4 and self.reach.max() > _LEAST:
+                continue
             # Blame can be misplaced, so all the cuts move once that has failed twice.
-            if guilty or need >= self.reach[face.axis, int(face.side > 0)] or failed == 3:
+            if guilty or need >= tried or failed == 3:
                 times = max(need, 1.5 * (min(failed, 2) if self.timed else failed))
                 times = times ** max(1, failed - (4 if self.timed else 2))
                 times = tame(self.problem, self.lines, face, min(times, 1e4))
