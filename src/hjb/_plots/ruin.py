@@ -6,6 +6,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -57,6 +58,9 @@ def _window(solution: RuinSolution, window: Any) -> tuple[float, float]:
     window = solution.settings.window.get("x") if window is None else window
     if window is None:
         reported = [np.max(r.at["x"]) for r in solution.reports if "x" in r.at]
+        capitals = [r.name for r in solution.reports if r.of == "capital"]
+        with suppress(SolveError):  # the curve is of use even where no capital is enough
+            reported += [1.2 * np.max(solution.report()[name].value) for name in capitals]
         top = float(max(reported, default=0.0))
         return 0.0, top if 0 < top < math.inf else 20 * _claim_sizes(solution, 0.5)
     try:
@@ -69,10 +73,11 @@ def _window(solution: RuinSolution, window: Any) -> tuple[float, float]:
 
 
 def _horizon(solution: RuinSolution) -> Any:
-    """The horizon of the first report of ruin that has a single one."""
+    """The horizon of the first report of ruin or capital that has a single one."""
     for report in solution.reports:
         horizon = report.options.get("horizon", report.at.get("horizon"))
-        if report.of == "ruin_probability" and horizon is not None and np.size(horizon) == 1:
+        of_ruin = report.of in ("ruin_probability", "capital")
+        if of_ruin and horizon is not None and np.size(horizon) == 1:
             return solution.problem.scope.number(np.ravel(horizon).item(), "horizon", infinite=True)
     return None
 
