@@ -63,7 +63,7 @@ def solve_at(
         axes, knots = zip(*(line.nodes(factor) for line in plan.lines), strict=True)
         timeline = plan.timeline and plan.timeline.refined(_time_factor(equation, factor))
         cost = limits.cost(equation, axes, timeline)
-        if reason := cost.obstacle(len(solution.levels) >= 3):
+        if reason := cost.obstacle(len(solution.levels) >= 3, excess):
             obstacle = reason
             break
         # While it is cheap, a finer grid confirms three coarse ones, or improves the controls.

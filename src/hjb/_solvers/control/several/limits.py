@@ -31,15 +31,18 @@ class Cost(NamedTuple):
         """Whether the solve takes no more than a few seconds."""
         return self.work <= _CHEAP
 
-    def obstacle(self, optional: bool) -> str:
-        """Return why the solve is not attempted, or nothing. Only an `optional` one is too slow."""
+    def obstacle(self, optional: bool, excess: float = math.inf) -> str:
+        """Return why the solve is not attempted, or nothing.
+
+        Only an `optional` one is too slow, and less readily if it should remove the last `excess`.
+        """
         available = linear.memory_available()
         if self.memory > available:
             return (
                 f"{self.nodes} nodes would need about {self.memory / 1e9:.2g} GB of memory, where "
                 f"{available / 1e9:.2g} GB can be used"
             )
-        if self.work > (1 if optional else 10):
+        if self.work > (10 if not optional else 2 if 1 < excess < 2 else 1):
             return f"the next grid, of {self.nodes} nodes, would take too long"
         return ""
 
