@@ -1,7 +1,7 @@
 """Direct linear algebra for one state: banded where it can be, else sparse or dense.
 
-It is the transposes that are factored. They are dominant by columns, so no rows are exchanged,
-and tiny values keep their relative accuracy.
+Tiny values keep their relative accuracy as long as no rows are exchanged. LAPACK cannot be told
+so, and is given the transposes, which are dominant by columns.
 """
 
 from collections.abc import Callable
@@ -142,7 +142,8 @@ def _sparse(rows: Rows) -> Solver:
     from scipy.sparse.linalg import splu
 
     try:
-        lu = splu(rows.matrix().T.tocsc(), diag_pivot_thresh=0.01)
+        # Impulses lead to a few nodes. As rows of the transpose, those would fill the factors.
+        lu = splu(rows.matrix(), diag_pivot_thresh=0.0)
     except RuntimeError:
         raise SingularPolicy from None
-    return lambda b: lu.solve(b, trans="T")
+    return lu.solve

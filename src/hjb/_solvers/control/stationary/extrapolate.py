@@ -40,11 +40,15 @@ def extrapolate(
             ratio = before / last
             expected = following.get(power, (highest,))[0]
             estimate = _error(np.abs(last), np.abs(before), ratio, expected, noise)
+            if len(levels) == 3:  # nothing shows that the first of them is past the erratic start
+                estimate = np.where((ratio > 2.5) & (ratio < 6.5), estimate, estimate + abs(before))
             better = supported & (estimate < error)
             value, error = np.where(better, column[-1], value), np.where(better, estimate, error)
             for order in following.get(power, ()):
                 factor = 2**order
-                shown = supported & (ratio > 0.75 * factor) & (ratio < 1.35 * factor)
+                # A sequence on its way up to second order passes the first, so that must be exact.
+                low, high = (0.85, 1.17) if order == 1 else (0.75, 1.35)
+                shown = supported & (ratio > low * factor) & (ratio < high * factor)
                 freed = column[1:] + np.diff(column, axis=0) / (factor - 1)
                 columns += [(freed, order, shown)] if shown.any() else []
                 if (power, order) == (0, 2) and len(freed) > 2:
