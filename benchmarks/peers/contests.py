@@ -118,11 +118,14 @@ def enter(work: str, package: str, python: str, cpu: bool) -> Showing:
     showing.best = min(leaders, key=lambda run: run.seconds, default=None)
     if showing.best:
         times: list[float] = []
-        while sum(times) < 2 and len(times) < 3:
+        for _ in range(3):
             start = now()
-            worker(
-                "once", package, work, showing.best.method, showing.best.index
-            ).check_returncode()
-            times.append(now() - start)
-        showing.cold = min(times)
+            done = worker("once", package, work, showing.best.method, showing.best.index)
+            # A peer with a compiled core may crash now and then; only whole runs count.
+            times += [] if done.returncode else [now() - start]
+            if sum(times) >= 2:
+                break
+        showing.cold = min(times, default=math.nan)
+        if not times:
+            showing.trouble = f"a cold run stopped with exit code {done.returncode}"
     return showing

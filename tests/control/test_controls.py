@@ -229,3 +229,12 @@ def test_a_steady_state_outside_the_window():
     statement = problem("min", LINE, "x/4 + u", **keys)
     gain = 130 * roots(1, rate - 0.5, 1 / 130)[1]
     assert_solves(statement, [-7, -3], lambda x: gain * x**2, tol=2e-5)
+
+
+def test_fishing_at_full_effort_or_none_until_the_best_stock():
+    """The stock runs from 0 down to -1, so that the grid is graded toward its upper end."""
+    keys = {"discount": 0.1, "running": "h", "controls": {"h": (0, 1)}}
+    statement = problem("max", (-1, 0), "h + x*(1 + x)", upper="constrained", **keys)
+    best = 0.45
+    wait = lambda x: np.log(best / (1 - best) * (1 + x) / -x)  # noqa: E731
+    assert_solves(statement, [-0.3, -0.1], lambda x: np.exp(-0.1 * wait(x)) * best * 5.5)

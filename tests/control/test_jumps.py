@@ -219,3 +219,11 @@ def test_a_tail_that_reaches_to_where_rounding_swallows_claims():
     ruin = hjb.solve(hjb.RuinProblem(premium=2, claims=[{"rate": 1, "size": size}]))
     solution = solve(problem("min", HALF_LINE, 2, jumps=claims(size), **RUIN), x, 1e-4)
     assert_agree(solution.value(x=x), ruin.ruin_probability(x))
+
+
+def test_a_catastrophe_that_leaves_almost_nothing():
+    losses = claims({"law": "beta", "a": 2, "b": 2}, 0.3, "x*size")
+    keys = {"discount": 0.1, "running": "sqrt(x)", "jumps": losses}
+    rate = 0.1 - 0.015 + 0.3 * (1 - 24 / 35)
+    statement = problem("max", HALF_LINE, "0.04*x", "0.2*x", **keys)
+    assert_solves(statement, [0.5, 2], lambda x: np.sqrt(x) / rate)

@@ -212,6 +212,10 @@ def control_features(rung: Rung, lo: float, hi: float) -> list[Feature]:
     drift, diffusion = (part[0] for part in rung.scheme.flow.motion[:2])
     upwinded = grids.added_diffusion(drift, diffusion, d.left, d.right) > 0
     free &= ~(upwinded & d.inner & ~d.smooth & (diffusion > 0)).reshape(shape)
+    # So it does where the scheme begins to add diffusion, if the control sets the volatility.
+    if rung.scheme.mesh.process.states[0].volatility.uses & set(search.names):
+        strain = np.abs(drift) * d.span / 4
+        free &= ~((strain > 0.7 * diffusion) & (strain < 1.5 * diffusion)).reshape(shape)
     inside = _eroded(free[:, 1:] & free[:, :-1], 2)
     jumps = np.zeros_like(inside)
     saturations = []
@@ -279,14 +283,17 @@ def _eroded(mask: NDArray, steps: int) -> NDArray:
 
 def _indifference(place: _Place) -> float | None:
     """Return where the controls of the two sides of a jump are equally good."""
-    corner = place.corner()
-    if corner is not None:
-        return corner
     flow, x = place.rung.scheme.flow, place.x
     assert flow.search is not None
+    beside = place.offset + place.cell + np.array([-2, 3])
+    drift, diffusion = (part[0][beside] for part in flow.motion[:2])
+    # Where both sides rush to a steady state, they become equally good to second order.
+    steady = bool(drift[0] > 0 > drift[1] and not diffusion.any())
+    if not steady and (corner := place.corner()) is not None:
+        return corner
     objective, _ = flow.hamiltonian(place.rung.v.ravel())
     for side in (-1, 1):
-        own, other = place.nodes(side, 4, 1), place.nodes(-side, 2, 1)
+        own, other = place.nodes(side, 4, 1 + steady), place.nodes(-side, 2, 1 + steady)
         if len(own) < 3 or len(other) < 2:
             continue
         share = (x[own] - x[other[0]]) / (x[other[1]] - x[other[0]])
@@ -300,7 +307,7 @@ def _indifference(place: _Place) -> float | None:
             )
         with np.errstate(all="ignore"):
             kept, switched = objective(rival, place.offset + own)
-            position = place.root(place.fit(x[own], kept - switched))
+            position = place.root(place.fit(x[own], kept - switched), steady)
         if position is not None:
             return position
     return None

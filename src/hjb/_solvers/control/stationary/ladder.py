@@ -129,14 +129,17 @@ class Ladder:
         factor = 2 ** len(self.rungs)
         x = grids.refine(self._base, factor, self._knots.tolist())
         marks = np.array([0, *self._knots, len(self._base) - 1])
-        shifts = np.zeros(len(marks))
+        own, shifts = self._base[marks], np.zeros(len(marks))
         for track in reversed(self.tracks):
             if track.knot is not None:
-                k, own = track.knot + 1, self._base[marks]
+                k = track.knot + 1
                 room = 0.3 * min(own[k] - own[k - 1], own[k + 1] - own[k])
                 shifts[k] = np.clip(track.forecast() - own[k], -room, room)
         if shifts.any():
-            x = x + np.interp(x, self._base[marks], shifts)
+            # Each stretch is measured from both its ends, since cells there may be minute.
+            piece = np.clip(np.searchsorted(own, x), 1, len(own) - 1)
+            lo, hi = own[piece - 1], own[piece]
+            x = x + ((hi - x) * shifts[piece - 1] + (x - lo) * shifts[piece]) / (hi - lo)
         return x, self._knots * factor
 
     def can_climb(self) -> bool:
