@@ -28,7 +28,11 @@ class CutCheck:
 
     def effect(self, measure: Callable[[Rung], NDArray]) -> NDArray:
         """Return a bound on what the nearer cut does to a quantity."""
-        return SAFETY * np.abs(measure(self.far) - measure(self.near))
+        safety = SAFETY
+        if self.near.bandwidth:
+            # Rounding may leave jumps little room, in which a heavy tail hardly falls.
+            safety *= max(1.0, 3 / np.log(max(np.ptp(self.far.x) / np.ptp(self.near.x), 1.5)))
+        return safety * np.abs(measure(self.far) - measure(self.near))
 
 
 def extended(

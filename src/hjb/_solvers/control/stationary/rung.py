@@ -161,7 +161,8 @@ def solve_on(
 
     guess = grids.Interpolator(prior.x, 3, prior.knots, prior.rough)(prior.v, x).ravel()
     covered = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0])
-    known = covered & (np.abs(guess) > np.repeat(effort.negligible, len(x)))
+    felt = np.abs(guess) > np.repeat(effort.negligible, len(x))
+    known = covered & felt
 
     def start(corrected: bool) -> tuple[Scheme, NDArray]:
         """Return the scheme under the prior's decisions, and the prior's actions."""
@@ -170,7 +171,7 @@ def solve_on(
             problem,
             mesh,
             guess=guess * (mesh.nearby(guess * known) > 0) if corrected else None,
-            choices=prior.decisions(x),
+            choices=prior.decisions(_within_tails(x, felt, mesh)),
             quadrature=effort.quadrature,
             stencil=functools.partial(Stencil, credit=effort.credit),
         )
@@ -209,6 +210,18 @@ def solve_on(
         return attempt(False)
     except (Diverged, direct.SingularPolicy):
         return solve_on(problem, x, knots, None, effort)
+
+
+def _within_tails(x: NDArray, felt: NDArray, mesh: Mesh) -> NDArray:
+    """Return `x`, held back to where the value is `felt` on each endless side.
+
+    Further down a tail, decisions were never searched for properly and can be traps.
+    """
+    state, inner = mesh.process.states[0], x[felt.reshape(mesh.shape).any(axis=0)]
+    if not len(inner):
+        return x
+    lo = inner[0] if np.isinf(state.lo) else -np.inf
+    return np.clip(x, lo, inner[-1] if np.isinf(state.hi) else np.inf)
 
 
 def _from_nothing(

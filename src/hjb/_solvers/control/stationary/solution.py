@@ -198,8 +198,7 @@ class StationarySolution(ControlSolution):
         # A decision of 0 is found no better than a small share of what it could be.
         inside = (last.x >= self._trusted[0]) & (last.x <= self._trusted[1])
         scale = np.abs(last.choices[name][:, inside]).max(initial=0.0)
-        if name not in [control.name for control in self.problem.terms.controls]:
-            scale = max(scale, self._trusted[1] - self._trusted[0])
+        scale = np.maximum(scale, self._sweep(name, at))
         scale = np.minimum(scale, bounds.hi - bounds.lo)
         found = self._estimate(measure, lambda a: _SEARCH * (np.abs(a) + 0.1 * scale))
         value = np.clip(found.value, bounds.lo, bounds.hi)
@@ -209,6 +208,20 @@ class StationarySolution(ControlSolution):
         return Estimate(
             value, found.error + shape + self._either_side(at, lambda p: measure(last, p))
         )
+
+    def _sweep(self, name: str, at: Points) -> Any:
+        """Return about how much of a ``choose`` variable moves the landing across the grid."""
+        for move in self.problem.terms.impulses:
+            if self._name in move.to and name in move.to[self._name].uses:
+                values = {**at, **{d.name: Range(d, at).reference() for d in move.choose}}
+                step = 1e-3 * (np.abs(values[name]) + 1)
+                here, there = (
+                    move.to[self._name].evaluate({**values, name: values[name] + k * step})
+                    for k in (0, 1)
+                )
+                moved = np.nan_to_num(np.abs(there - here))
+                return np.ptp(self._trusted) * step / np.where(moved > 0, moved, np.inf)
+        return 0.0
 
     def _bounds(self, name: str, at: Points) -> Range:
         terms = self.problem.terms
