@@ -38,6 +38,8 @@ class Search:
         #: The nodes at which rivals were found, and those outside which none are looked for.
         self.contested = np.zeros(len(self.choice[0]), dtype=bool)
         self.watched: NDArray | None = None
+        #: The nodes that keep their starting choices.
+        self.idle: NDArray | None = None
         #: Whether the nodes lie on a line, so that later scans can keep close to the rivals.
         self.focused = False
         #: A rival is a peak within this many times the noise of the best.
@@ -94,6 +96,7 @@ class Search:
         if wide and watched is not None:
             groups = [(np.flatnonzero(watched == scan), scan) for scan in (True, False)]
         for nodes, scan in groups:
+            nodes = nodes if self.idle is None else nodes[~self.idle[nodes]]
             for start in range(0, len(nodes), self.block):
                 yield nodes[start : start + self.block], scan
 

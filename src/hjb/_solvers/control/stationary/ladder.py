@@ -108,6 +108,7 @@ class Ladder:
             min(1.0, 2.0 ** (2 - level) / self._head_start) if self._dense else 1.0,
             # A search of jumps is cut short, and may crawl along a cliff.
             (1e-2, 0.1 * tol, 3e-3 * tol)[min(level, 2)] if self._dense else 0.0,
+            level >= 2,
         )
         return solve_on(self.layout.problem, x, knots, prior, effort)
 

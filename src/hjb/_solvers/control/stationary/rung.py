@@ -25,7 +25,8 @@ class Effort:
 
     For each regime, steps are relative to at least `floor`, and values below `negligible` need
     no second-order correction. Outside `core`, the iteration need not converge as far.
-    `credit` is that of the `Stencil`, and `creep` that of `iterate`.
+    `credit` is that of the `Stencil`, and `creep` that of `iterate`. Once the tails have been
+    `scouted` for thresholds, controls are no longer searched for where values are negligible.
     """
 
     method: str
@@ -36,6 +37,7 @@ class Effort:
     core: tuple[float, float] = (-np.inf, np.inf)
     credit: float = 1.0
     creep: float = 0.0
+    scouted: bool = False
 
 
 class Rung:
@@ -180,6 +182,9 @@ def solve_on(
             # Far down a tail, the scheme puts kinks into the Hamiltonian that take long to find.
             lax = outside * floor / np.maximum(mesh.nearby(guess), 1e-300)
             scheme.flow.lax = np.where(lax > 1e3, np.minimum(effort.tol * lax, 1e-2), 0.0)
+            if effort.scouted:
+                scheme.flow.search.idle = (effort.tol * lax > 1) & (mesh.nearby(felt) == 0)
+                scheme.flow.search.idle[[*mesh.face(0, -1), *mesh.face(0, 1)]] = False
         # Where a fine grid found one clear peak, finer ones need no scan.
         if scheme.flow.search is not None and len(prior.x) >= 200:
             doubtful = prior.contested[:, node].ravel() | (prior.coarse[:, node].ravel() & known)
@@ -228,6 +233,9 @@ def _from_nothing(
     problem: ControlProblem, mesh: Mesh, quadrature: int, options: dict[str, Any]
 ) -> Rung:
     scheme = Scheme(problem, mesh, quadrature=quadrature)
+    if scheme.flow.search is not None:
+        # The first grid only shows where to put nodes.
+        scheme.flow.search.rounds = min(scheme.flow.search.rounds, 3)
     if problem.terms.discount.is_zero and scheme.flow.search is not None:
         # Undiscounted, a poor policy's value is flat, and improves by one node per iteration.
         # So start from the controls that suit values running smoothly from end to end.
