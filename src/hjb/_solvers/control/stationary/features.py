@@ -1,7 +1,7 @@
-"""Locate, between the nodes, where the action changes and where a control jumps or saturates.
+"""Locate, between the nodes, where the action changes.
 
-Each is the root of something that is smooth on one side of it, found from a polynomial through
-the nodes of that side. With a node on the feature, the estimate has the same expansion in the
+Such a feature is the root of something that is smooth on one side of it, found from a polynomial
+through the nodes of that side. With a node on it, the estimate has the same expansion in the
 spacing as the value has, and can be extrapolated.
 """
 
@@ -14,8 +14,6 @@ from numpy.typing import NDArray
 import grids
 from hjb._solvers.control.actions import CONTINUE, Pushing
 from hjb._solvers.control.stationary.rung import Rung
-
-_MOST_CONTROL_FEATURES = 24
 
 
 class Feature(NamedTuple):
@@ -45,7 +43,7 @@ class Feature(NamedTuple):
         return self.left != self.right
 
 
-class _Place:
+class Place:
     """The cell from node `cell` to the next, in one regime, and fits on either side of it."""
 
     def __init__(self, rung: Rung, regime: int, cell: int) -> None:
@@ -125,7 +123,7 @@ def action_features(
     edges = (left == CONTINUE) != (right == CONTINUE)
     found = []
     for j, i in np.argwhere(left != right):
-        place = _Place(rung, int(j), int(i) + 1)
+        place = Place(rung, int(j), int(i) + 1)
         if not believed(place.feature(None)):
             continue
         if edges[j, i]:
@@ -136,7 +134,7 @@ def action_features(
     return [f for f in found if rung.x[0] < f.position < rung.x[-1]]
 
 
-def _boundary(place: _Place, fixed: NDArray) -> float | None:
+def _boundary(place: Place, fixed: NDArray) -> float | None:
     labels, x = place.rung.labels[place.regime], place.x
     pair = labels[place.cell : place.cell + 2]
     on_kink = [float(point) for point in x[place.cell : place.cell + 2] if point in fixed]
@@ -151,7 +149,7 @@ def _boundary(place: _Place, fixed: NDArray) -> float | None:
     return on_kink[0] if on_kink and position is None else position
 
 
-def _fits(place: _Place, side: int, label: int) -> Iterator[float | None]:
+def _fits(place: Place, side: int, label: int) -> Iterator[float | None]:
     """Yield estimates of a boundary of the continuation region, the most apt first."""
     rung, x, scheme = place.rung, place.x, place.rung.scheme
     k = int(np.argmax(scheme.labels == label))
@@ -196,118 +194,3 @@ def _fits(place: _Place, side: int, label: int) -> Iterator[float | None]:
         )
     yield place.root(polynomial, double)
     yield place.root(polynomial)
-
-
-def control_features(rung: Rung, lo: float, hi: float) -> list[Feature]:
-    """Return where a control jumps or reaches a bound, while continuing, between `lo` and `hi`."""
-    search, x = rung.scheme.flow.search, rung.x
-    if search is None or len(x) < 12:
-        return []
-    shape = rung.v.shape
-    free = (
-        (rung.labels == CONTINUE) & (x >= lo) & (x <= hi) & (x > x[0]) & (x < x[-1]) & (rung.v != 0)
-    )
-    # Where the correction of the scheme ends, the best control jumps for no reason of the model's.
-    d = rung.scheme.stencil.directions[0]
-    drift, diffusion = (part[0] for part in rung.scheme.flow.motion[:2])
-    upwinded = grids.added_diffusion(drift, diffusion, d.left, d.right) > 0
-    free &= ~(upwinded & d.inner & ~d.smooth & (diffusion > 0)).reshape(shape)
-    # So it does where the scheme begins to add diffusion, if the control sets the volatility.
-    if rung.scheme.mesh.process.states[0].volatility.uses & set(search.names):
-        strain = np.abs(drift) * d.span / 4
-        free &= ~((strain > 0.7 * diffusion) & (strain < 1.5 * diffusion)).reshape(shape)
-    inside = _eroded(free[:, 1:] & free[:, :-1], 2)
-    jumps = np.zeros_like(inside)
-    saturations = []
-    for choice, bounds in zip(search.choice, search.ranges, strict=True):
-        a = choice.reshape(shape)
-        step = np.zeros((len(a), len(x) + 3))
-        step[:, 2:-2] = np.abs(np.diff(a))
-        own, size = step[:, 2:-2], np.maximum(np.abs(a[:, 1:]), np.abs(a[:, :-1]))
-        alone = own > 6 * np.maximum(step[:, :-4], step[:, 4:]) + 1e-3 * size
-        jumps |= inside & alone & (own > step[:, 1:-3]) & (own >= step[:, 3:-1])
-        for bound in (bounds.lo, bounds.hi) if bounds.choices is None else ():
-            slack = a - bound.reshape(shape)
-            saturations.append((slack, inside & ((slack[:, 1:] == 0) != (slack[:, :-1] == 0))))
-    clear = _eroded(~jumps, 2)
-    if (
-        jumps.sum() + sum((cells & clear).sum() for _, cells in saturations)
-        > _MOST_CONTROL_FEATURES
-    ):
-        return []
-    found = []
-    for j, i in np.argwhere(jumps):
-        place = _Place(rung, int(j), int(i))
-        found.append(place.feature(_indifference(place)))
-    for slack, cells in saturations:
-        for j, i in np.argwhere(cells & clear):
-            place = _Place(rung, int(j), int(i))
-            nodes = place.nodes(1 if slack[j, i] == 0 else -1, 4, 1)
-            position = (
-                place.root(place.fit(x[nodes], slack[j, nodes])) if slack[j, nodes].all() else None
-            )
-            if position is not None:
-                found.append(place.feature(position))
-    return found
-
-
-def steady_states(rung: Rung, lo: float, hi: float) -> list[Feature]:
-    """Return the points between `lo` and `hi` that a motion without noise approaches for ever.
-
-    A grid can rest only on a node, and the distance to that shrinks erratically.
-    """
-    flow, x, found = rung.scheme.flow, rung.x, []
-    drift, diffusion = (part[0].reshape(rung.v.shape) for part in flow.motion[:2])
-    if diffusion[:, 1:-1].all():
-        return []
-    quiet = _eroded((diffusion == 0) & (rung.labels == CONTINUE) & (x >= lo) & (x <= hi), 4)
-    for j, b in enumerate(drift):
-        # The nodes right beside it may rest too, or creep either way.
-        (cells,) = np.nonzero(quiet[j, 4:-4] & (b[:-8] > 0) & (b[8:] < 0))
-        groups = np.split(cells + 4, np.flatnonzero(np.diff(cells) > 4) + 1) if len(cells) else []
-        for group in groups[:_MOST_CONTROL_FEATURES]:
-            i = int(group[np.abs(b[group]).argmin()])
-            place, nodes = _Place(rung, j, i), i + np.array([-4, -3, 3, 4])
-            if (position := place.root(place.fit(x[nodes], b[nodes]))) is not None:
-                found.append(place.feature(position))
-    return found
-
-
-def _eroded(mask: NDArray, steps: int) -> NDArray:
-    for _ in range(steps):
-        inner = mask[:, 1:-1] & mask[:, :-2] & mask[:, 2:]
-        mask = np.zeros_like(mask)
-        mask[:, 1:-1] = inner
-    return mask
-
-
-def _indifference(place: _Place) -> float | None:
-    """Return where the controls of the two sides of a jump are equally good."""
-    flow, x = place.rung.scheme.flow, place.x
-    assert flow.search is not None
-    beside = place.offset + place.cell + np.array([-2, 3])
-    drift, diffusion = (part[0][beside] for part in flow.motion[:2])
-    # Where both sides rush to a steady state, they become equally good to second order.
-    steady = bool(drift[0] > 0 > drift[1] and not diffusion.any())
-    if not steady and (corner := place.corner()) is not None:
-        return corner
-    objective, _ = flow.hamiltonian(place.rung.v.ravel())
-    for side in (-1, 1):
-        own, other = place.nodes(side, 4, 1 + steady), place.nodes(-side, 2, 1 + steady)
-        if len(own) < 3 or len(other) < 2:
-            continue
-        share = (x[own] - x[other[0]]) / (x[other[1]] - x[other[0]])
-        rival = []
-        for choice, bounds in zip(flow.search.choice, flow.search.ranges, strict=True):
-            near, far = choice[place.offset + other]
-            carried = near + (far - near) * share * (bounds.choices is None)
-            nodes = place.offset + own
-            rival.append(
-                np.array([choice[nodes], np.clip(carried, bounds.lo[nodes], bounds.hi[nodes])])
-            )
-        with np.errstate(all="ignore"):
-            kept, switched = objective(rival, place.offset + own)
-            position = place.root(place.fit(x[own], kept - switched), steady)
-        if position is not None:
-            return position
-    return None

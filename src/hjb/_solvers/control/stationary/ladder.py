@@ -15,50 +15,19 @@ from hjb._errors import SolveError
 from hjb._results import Level, progress
 from hjb._solvers.control.stationary import tails
 from hjb._solvers.control.stationary.accuracy import Accuracy
+from hjb._solvers.control.stationary.bends import control_features, steady_states
 from hjb._solvers.control.stationary.cuts import CutCheck, find_reach
-from hjb._solvers.control.stationary.extrapolate import extrapolate, observed_order
-from hjb._solvers.control.stationary.features import Feature, control_features, steady_states
+from hjb._solvers.control.stationary.extrapolate import observed_order
+from hjb._solvers.control.stationary.features import Feature
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
+from hjb._solvers.control.stationary.track import Track
 
 MOST_UNKNOWNS = 1_200_000
 MOST_DENSE_UNKNOWNS = 25_000  # with jumps of many sizes
 MOST_ENTRIES = 160_000_000  # of the band of their matrix
 _MOST_DESIGNS = 40
 _MOST_THRESHOLDS = 60
-
-
-@dataclass
-class Track:
-    """One feature on each rung of the ladder so far."""
-
-    found: list[Feature]
-    knot: int | None = None
-    cut_effect: float = 0.0
-    seen: Feature | None = None  #: on a first try at the next rung
-
-    def estimate(self) -> tuple[float, float]:
-        """Return its position and the error of that."""
-        positions = np.array([f.position for f in self.found])
-        noise = 1e-13 * abs(positions[-1]) + 1e-11 * self.found[0].width
-        best, least = float(positions[-1]), np.inf
-        # Rounding grows as the grid is refined, so the finest rungs are not always the best.
-        for count in range(3, len(positions) + 1):
-            doubts = [f.doubt * 0.5**k for k, f in enumerate(self.found[count - 3 : count][::-1])]
-            value, error = extrapolate(positions[:count], noise)
-            error = 2 * error + max(doubts)  # a root is less regular than a value
-            if error < least or abs(value - best) > error + least:
-                best, least = float(value), float(error)
-        return best, least + self.cut_effect
-
-    def forecast(self) -> float:
-        """Return where its knot belongs on the next rung: where that rung will find it."""
-        if self.seen is not None:
-            return self.seen.position + self.seen.lean * self.seen.width / 2
-        last, steps = self.found[-1], np.diff([f.position for f in self.found])
-        first_order = len(steps) > 2 and 1.5 < steps[-2] / (steps[-1] or np.inf) < 2.5
-        ahead = steps[-1] / (2 if first_order else 4) if len(steps) else 0.0
-        return float(last.position + ahead + last.lean * last.width / 4)
 
 
 @dataclass

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control.actions import CONTINUE, Payment
-from hjb._solvers.control.stationary.features import Feature, action_features, steady_states
+from hjb._solvers.control.stationary.bends import steady_states
+from hjb._solvers.control.stationary.features import Feature, action_features
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Rung
 
