@@ -192,14 +192,22 @@ class Ladder:
         ):
             growth = 2.0 ** max(len(self.rungs) - 2, 1)
             layout.fineness *= max(1.0, min(growth, self._most_cells / len(self._base)))
-        if self._designs == 1:
-            # A few hundred nodes cost no more than a few dozen, and spare the lowest rungs.
-            tol = self.accuracy.tol
-            most = 4 if not self._dense else 1 if rung.steered else 2
-            self._head_start = min(most, 4 if tol < 3e-6 else 2 if tol < 1e-4 else 1)
-            layout.fineness = self._head_start
         layout.set_core([f.position for f in features if f.changes_action], self._scouts)
+        start, self._head_start = self._head_start, self._finer_foot(rung)
+        layout.fineness *= self._head_start / start
         self._design(features, layout.wanted_spacing(rung, self.floor, features))
+
+    def _finer_foot(self, rung: Rung) -> int:
+        """Return how much finer than necessary the foot should be, to spare the lowest rungs.
+
+        A few hundred nodes cost no more than a few dozen. But a threshold moves by a node per
+        iteration, so it must be roughly right first.
+        """
+        (lo, hi), tol = self.layout.core, self.accuracy.tol
+        lost = rung.rough & (rung.x > lo) & (rung.x < hi)
+        if rung.steered or (self.layout.problem.terms.action_names and lost.sum() > 2):
+            return 1
+        return 4 if tol < 3e-6 and not self._dense else 2 if tol < 1e-4 else 1
 
     def _margin(self, level: int) -> int:
         """Return how many nodes beside a cut may show false changes of action."""
