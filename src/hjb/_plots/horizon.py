@@ -156,4 +156,4 @@ def _regions(axes: Axes, solution: Any, at: dict[str, Any]) -> None:
                 axes.plot([found[i] for i in stretch], times[stretch], color=shade)
     axes.set(ylabel="t", ylim=(0, terms.horizon))
     if handles:
-        axes.legend(handles=handles, fontsize="small", edgecolor="none", framealpha=0.8)
+        axes.legend(handles=handles, loc="best", fontsize="small", edgecolor="none", framealpha=0.8)

@@ -151,7 +151,7 @@ def _regions(panel: Axes, x: NDArray, y: NDArray, action: NDArray, names: Sequen
         Patch(facecolor=colors[k + 1], edgecolor=GREY, label=text(labels[k + 1]))
         for k in np.unique(action)
     ]
-    panel.legend(handles=shown, fontsize="small", framealpha=0.9)
+    panel.legend(handles=shown, loc="best", fontsize="small", framealpha=0.9)
     panel.set_title("best action")
 
 

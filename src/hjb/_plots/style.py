@@ -85,6 +85,7 @@ def legend(axes: Axes, title: str | None = None) -> None:
     unique = dict(zip(labels, handles, strict=True))
     if unique:
         look: dict[str, Any] = {
+            "loc": "best",  # named, so that Matplotlib does not warn when the search is slow
             "frameon": True,
             "edgecolor": "none",
             "framealpha": 0.8,

@@ -1,5 +1,6 @@
 """Where the tolerance must hold, and how much error it allows there."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,13 @@ from hjb._solvers.control.stationary.rung import Rung
 _UNDERFLOW = 1e-270
 
 
+@functools.lru_cache(maxsize=8)
+def _spread(lo: float, hi: float, origin: float) -> NDArray:
+    """Return points across a window: even, and geometric too if it lies apart from `origin`."""
+    apart = [] if lo <= origin <= hi else origin + np.geomspace(lo - origin, hi - origin, 20)
+    return np.concatenate([np.linspace(lo, hi, 41), apart])
+
+
 @dataclass(frozen=True)
 class Accuracy:
     """The tolerances, and the points at which values are reported."""
@@ -22,11 +30,10 @@ class Accuracy:
 
     def probes(self, layout: Layout, extra: Sequence[float] = ()) -> NDArray:
         """Return points that stand for the whole window."""
-        lo, hi = layout.window
-        spread = [np.linspace(lo, hi, 41), self.points[:: 1 + len(self.points) // 500]]
-        if not lo <= layout.origin <= hi:
-            spread.append(layout.origin + np.geomspace(lo - layout.origin, hi - layout.origin, 20))
-        return np.unique(np.append(np.concatenate(spread), extra))
+        spread = _spread(*layout.window, layout.origin)
+        return np.unique(
+            np.concatenate([spread, self.points[:: 1 + len(self.points) // 500], extra])
+        )
 
     def scale(self, rung: Rung, layout: Layout, x: NDArray, share: ArrayLike = 1e-2) -> NDArray:
         """Return the size that the error at `x` is relative to, in every regime.
