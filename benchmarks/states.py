@@ -6,12 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 import hjb
-from benchmarks.harness import Row, best_time, fresh_process
+from benchmarks.harness import Row, fresh_process, in_tridiagonals
 
 #: The published prices of the American put at s = 8, ..., 12, good to about 1e-5.
 PRICES = np.array([2.0, 1.107621, 0.52003, 0.213677, 0.082044])
-#: QuantLib's finite-difference engine at 200 x 200 x 100, which reaches 4e-4, on this hardware.
-QUANTLIB_SECONDS = 0.9
+#: QuantLib's finite-difference engine at 200 x 200 x 100, which reaches 4e-4, takes 0.9 s where
+#: the yardstick takes 23 ms.
+QUANTLIB = 0.9 / 0.023
 
 REGULATOR = """
 import numpy as np, hjb
@@ -34,8 +35,7 @@ def rows() -> Iterator[Row]:
     put = hjb.model("heston-put").replace(solver={"atol": 4e-4, "tol": 1e-6})
     price = hjb.solve(put).report()["price"]
     yield Row("Heston put: true error", float(np.abs(price.value - PRICES).max()), 4e-4, "absolute")
-    seconds = best_time(lambda: hjb.solve(put).report(), 2)
-    yield Row("Heston put to 4e-4", seconds / QUANTLIB_SECONDS, 3, "times QuantLib", seconds)
+    yield in_tridiagonals("Heston put to 4e-4", lambda: hjb.solve(put).report(), 3 * QUANTLIB, 2)
 
     for states, small, large in ((2, 257, 513), (3, 33, 65)):
         (before, _), (seconds, memory) = (

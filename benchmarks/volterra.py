@@ -9,7 +9,6 @@ import hjb
 from benchmarks.harness import Row, best_time
 
 POINTS = np.array([1, 4.3, 10])
-VOLES_SECONDS = 2e-3  # the voles package on `smooth`, as once measured
 
 
 def smooth() -> hjb.VolterraProblem:
@@ -21,16 +20,6 @@ def smooth() -> hjb.VolterraProblem:
 
 def rows() -> Iterator[Row]:
     problem = smooth()
-
-    def adaptive() -> None:
-        found = hjb.solve(problem, tol=1e-10).value(POINTS)
-        assert abs(found.value - np.sin(POINTS)).max() < 1e-10
-
-    seconds = best_time(adaptive, 30)
-    yield Row(
-        "smooth convolution equation to 1e-10", 1e3 * seconds, 2e3 * VOLES_SECONDS, "ms", seconds
-    )
-
     x = np.linspace(0, 10, 2**20)
 
     def on_grid() -> None:

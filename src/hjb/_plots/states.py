@@ -101,6 +101,10 @@ def _range(solution: Any, name: str, reach: float) -> tuple[float, float]:
     if np.isfinite(state.hi - state.lo):
         return nodes[0], nodes[-1]
     low, high = np.quantile(nodes, [reach, 1 - reach])
+    if lo < hi:
+        # A geometric grid has half its nodes far away, where it is too coarse to draw.
+        most = (hi - lo) * (_REACHES[0] / reach) ** 4
+        low, high = max(low, lo - most), min(high, hi + most)
     margin = (hi - lo) / 10
     return max(min(low, lo - margin), nodes[0]), min(max(high, hi + margin), nodes[-1])
 

@@ -48,6 +48,14 @@ class JumpTerm:
         only = self.jump.regime
         return rate if only is None else np.where(values["regime"] == only, rate, 0.0)
 
+    def checked_rate(self, values: Mapping[str, Any], nodes: NDArray) -> NDArray:
+        """Return the rate at each of `nodes`, or raise `InputError` if it is no rate."""
+        rate = np.broadcast_to(self.rate(values), nodes.shape)
+        self.jump.rate.require(
+            (rate >= 0) & np.isfinite(rate), rate, values, "finite and not negative"
+        )
+        return rate
+
     def leap(self, values: Mapping[str, Any], points: int) -> Leap:
         """Return what the jump does from each of the broadcast `values`.
 
@@ -129,10 +137,7 @@ class JumpTerm:
         self, values: Mapping[str, Any], arrival: Arrival, rows: Rows, nodes: NDArray
     ) -> tuple[NDArray, NDArray]:
         """Add the term to `rows`. Return its rate of moving, and where it is forbidden."""
-        rate = np.broadcast_to(self.rate(values), nodes.shape)
-        self.jump.rate.require(
-            (rate >= 0) & np.isfinite(rate), rate, values, "finite and not negative"
-        )
+        rate = self.checked_rate(values, nodes)
         barred = arrival.barred & (rate > 0)
         if arrival.crossed and barred.any():
             raise InputError(

@@ -110,10 +110,7 @@ class SteeredJump(JumpTerm):
         self, values: Mapping[str, Any], arrival: Any, rows: Rows, nodes: NDArray
     ) -> tuple[NDArray, NDArray]:
         """Add the term to `rows`. Return its rate of moving, and where it is forbidden."""
-        rate = np.broadcast_to(self.rate(values), nodes.shape)
-        self.jump.rate.require(
-            (rate >= 0) & np.isfinite(rate), rate, values, "finite and not negative"
-        )
+        rate = self.checked_rate(values, nodes)
         gone, (total, scale) = arrival.of(self._gone), np.zeros((2, len(rows.kill)))
         total[nodes], scale[nodes] = arrival.of(self._away), rate
         rows.kill[nodes] += rate * gone
