@@ -238,3 +238,11 @@ def test_fishing_at_full_effort_or_none_until_the_best_stock():
     best = 0.45
     wait = lambda x: np.log(best / (1 - best) * (1 + x) / -x)  # noqa: E731
     assert_solves(statement, [-0.3, -0.1], lambda x: np.exp(-0.1 * wait(x)) * best * 5.5)
+
+
+def test_a_start_at_which_ruin_is_certain():
+    """A retention of moderate size is nothing against these claims, and its value is flat."""
+    parameters = {"eta": 0.2382366, "theta": 0.5862988, "rate": 0.0432501, "mean": 2133.56}
+    statement = hjb.model("dynamic-excess-of-loss", **parameters)
+    exact = statement.model.exact(**statement.model_parameters)["value"]
+    assert_solves(statement, [39615.4, 58361.5], lambda x: exact(x=x), tol=1e-7)

@@ -107,7 +107,8 @@ def iterate(
     for iteration in range(1, limit):
         if iteration == _PATIENCE and guess is not None and scheme.stencil.frozen is None:
             scheme.freeze(v)
-            moved, left, leap, renewals = np.inf, np.inf, np.inf, _RENEWALS
+            # The last leap stands: a front that is still advancing needs its scans.
+            moved, left, renewals = np.inf, np.inf, _RENEWALS
         if iteration % (3 * _PATIENCE) == 0:
             refuse_runaway(scheme.flow)
             refuse_endless_gain(scheme.flow)

@@ -75,8 +75,8 @@ class Ladder:
             self.layout.trusted,
             # Without jumps it is cheap to go on until every node is central.
             min(1.0, 2.0 ** (2 - level) / self._head_start) if self._dense else 1.0,
-            # A search of jumps is cut short, and may crawl along a cliff.
-            (1e-2, 0.1 * tol, 3e-3 * tol)[min(level, 2)] if self._dense else 0.0,
+            # A first search, or one of jumps, is cut short and may crawl along a cliff.
+            (1e-2, 0.1 * tol, 3e-3 * tol)[min(level, 2)] if self._dense or not prior else 0.0,
             level >= 2,
         )
         return solve_on(self.layout.problem, x, knots, prior, effort)
@@ -201,11 +201,12 @@ class Ladder:
         """Return how much finer than necessary the foot should be, to spare the lowest rungs.
 
         A few hundred nodes cost no more than a few dozen. But a threshold moves by a node per
-        iteration, so it must be roughly right first.
+        iteration, so it must be roughly right first; and a graded tip has nodes enough.
         """
         (lo, hi), tol = self.layout.core, self.accuracy.tol
         lost = rung.rough & (rung.x > lo) & (rung.x < hi)
-        if rung.steered or (self.layout.problem.terms.action_names and lost.sum() > 2):
+        graded = min(self.layout.tips) < np.inf
+        if rung.steered or graded or (self.layout.problem.terms.action_names and lost.sum() > 2):
             return 1
         return 4 if tol < 3e-6 and not self._dense else 2 if tol < 1e-4 else 1
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -232,23 +233,41 @@ def _within_tails(x: NDArray, felt: NDArray, mesh: Mesh) -> NDArray:
 def _from_nothing(
     problem: ControlProblem, mesh: Mesh, quadrature: int, options: dict[str, Any]
 ) -> Rung:
-    scheme = Scheme(problem, mesh, quadrature=quadrature)
-    if scheme.flow.search is not None:
-        # The first grid only shows where to put nodes.
-        scheme.flow.search.rounds = min(scheme.flow.search.rounds, 3)
-    if problem.terms.discount.is_zero and scheme.flow.search is not None:
-        # Undiscounted, a poor policy's value is flat, and improves by one node per iteration.
-        # So start from the controls that suit values running smoothly from end to end.
-        x, paid = mesh.axes[0], scheme.actions[1].rows.source.reshape(mesh.shape)
-        options = {**options, "floor": options["floor"] + 1e-8 * np.abs(paid).max()}
-        share = np.arange(len(x)) / (len(x) - 1)
-        if mesh.is_cut(0, -1) != mesh.is_cut(0, 1):
-            end = x[-1] if mesh.is_cut(0, -1) else x[0]
-            away = np.abs(x - end) / (np.abs(x - end) + abs(x[len(x) // 2] - end))
-            share = 1 - away if mesh.is_cut(0, -1) else away
-        guess = (paid[:, :1] + (paid[:, -1:] - paid[:, :1]) * share).ravel()
-        scheme.flow.improve(guess, True)
-        with contextlib.suppress(Diverged, Unsettled, direct.SingularPolicy):
-            return Rung(scheme, iterate(scheme, guess, labels=np.zeros(mesh.size, int), **options))
+    def fresh() -> Scheme:
         scheme = Scheme(problem, mesh, quadrature=quadrature)
-    return Rung(scheme, iterate(scheme, **options))
+        if scheme.flow.search is not None:
+            # The first grid only shows where to put nodes.
+            scheme.flow.search.rounds = min(scheme.flow.search.rounds, 3)
+        return scheme
+
+    scheme, flat = fresh(), None
+    if problem.terms.discount.is_zero and scheme.flow.search is not None:
+        # Undiscounted, a poor policy's value is flat, and shows no way to a better one. So start
+        # from the controls that suit values running from end to end, until one start is not poor.
+        paid = scheme.actions[1].rows.source.reshape(mesh.shape)[:, [0, -1]]
+        options = {**options, "floor": options["floor"] + 1e-8 * np.abs(paid).max()}
+        for share in _ramps(mesh):
+            guess = (paid[:, :1] + np.diff(paid) * share).ravel()
+            scheme.flow.improve(guess, True)
+            with contextlib.suppress(Diverged, Unsettled, direct.SingularPolicy):
+                labels = np.zeros(mesh.size, int)
+                rung = Rung(scheme, iterate(scheme, guess, labels=labels, **options))
+                if (np.abs(rung.v - paid.min()) < 1e-9 * np.ptp(paid)).mean() < 0.2:
+                    return rung
+                flat = rung if flat is None or rung.v.sum() > flat.v.sum() else flat
+            scheme = fresh()
+    return flat or Rung(scheme, iterate(scheme, **options))
+
+
+def _ramps(mesh: Mesh) -> Iterator[NDArray]:
+    """Yield shapes that rise from 0 at the first node to 1 at the last."""
+    x = mesh.axes[0]
+    if mesh.is_cut(0, -1) == mesh.is_cut(0, 1):
+        yield np.arange(len(x)) / (len(x) - 1)
+        return
+    lower = mesh.is_cut(0, -1)
+    distance = np.abs(x - x[-1 if lower else 0])
+    middle = distance[len(x) // 2]
+    shapes = [-np.expm1(-distance / (middle * scale)) for scale in (0.3, 0.1, 1, 0.03)]
+    for shape in (distance / (distance + middle), *shapes):
+        yield 1 - shape if lower else shape
