@@ -16,7 +16,9 @@ _UNDERFLOW = 1e-270
 @functools.lru_cache(maxsize=8)
 def _spread(lo: float, hi: float, origin: float) -> NDArray:
     """Return points across a window: even, and geometric too if it lies apart from `origin`."""
-    apart = [] if lo <= origin <= hi else origin + np.geomspace(lo - origin, hi - origin, 20)
+    apart: ArrayLike = (
+        [] if lo <= origin <= hi else origin + np.geomspace(lo - origin, hi - origin, 20)
+    )
     return np.concatenate([np.linspace(lo, hi, 41), apart])
 
 
