@@ -51,13 +51,26 @@ def memory_available() -> float:
     return 0.6 * total
 
 
-def matrices(rows: Rows) -> tuple[Any, Any]:
-    """Return the matrix of `rows` in CSR form, and its part without wide links."""
+def _banded(rows: Rows) -> Any:
+    """Return the matrix of `rows` without its links, stored by diagonals."""
     size = len(rows.kill)
     bands = {k: w for k, w in rows.bands.items() if abs(k) < size}
+    data = np.zeros((len(bands) + 1, size))
+    data[0] = rows.diagonal()
     # SciPy indexes a diagonal by column, and rows index it by row.
-    data = np.array([rows.diagonal(), *(-np.roll(w, k) for k, w in bands.items())])
-    near = sparse.dia_array((data, [0, *bands]), shape=(size, size)).tocsr()
+    for diagonal, (k, w) in zip(data[1:], bands.items(), strict=True):
+        diagonal[max(k, 0) : size + min(k, 0)] = -w[max(-k, 0) : size - max(k, 0)]
+    return sparse.dia_array((data, [0, *bands]), shape=(size, size))
+
+
+def multiplier(rows: Rows) -> Any:
+    """Return the matrix of `rows` in the form that is fastest to build and multiply by."""
+    return matrices(rows)[0] if rows.links else _banded(rows)
+
+
+def matrices(rows: Rows) -> tuple[Any, Any]:
+    """Return the matrix of `rows` in CSR form, and its part without wide links."""
+    size, near = len(rows.kill), _banded(rows).tocsr()
     wide = []
     for nodes, columns, weights in rows.links:
         counts = np.zeros(size + 1, dtype=np.int64)

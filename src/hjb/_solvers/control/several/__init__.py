@@ -71,7 +71,8 @@ def solve_at(
         if excess <= 1 and not (cost.cheap and (unconfirmed or _missed_aims(solution))):
             break
         progress.report(f"{cost.nodes} nodes")
-        sheet = equation.solve(Mesh(problem.process, axes, knots), timeline, sheet)
+        mesh = Mesh(problem.process, axes, knots)
+        sheet = plan.solved.get(factor) or equation.solve(mesh, timeline, sheet)
         sheet.factor = factor
         solution._add(sheet)
         excess = _judge(solution, sheet, binding, not cost.cheap)
@@ -109,6 +110,9 @@ def _judge(
 ) -> float:
     """Record a level, and return the largest ratio of an error to what is allowed."""
     settings = solution.settings
+    if len(solution._sheets) < 3:
+        solution.levels += [] if again else [_level(sheet)]
+        return math.inf
     found, order = solution._value_and_order(at)
     sizes = magnitudes(sheet, at)
     if lenient:

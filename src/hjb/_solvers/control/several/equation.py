@@ -17,13 +17,13 @@ from hjb._solvers.control.linear import Algebra, transposed_solver
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
-from hjb._solvers.control.several import splitting
 from hjb._solvers.control.several.correcting import Correcting, hasten
 from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.cuts import TurningScheme, TurningStepScheme
 from hjb._solvers.control.several.influence import Stage
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.several.sliding import slide
+from hjb._solvers.control.several.splitting import Splitter
 from hjb._solvers.control.several.survey import check_correlation
 from hjb._solvers.control.several.terminal import cell_means
 from hjb._statements.control import ControlProblem
@@ -76,8 +76,7 @@ class Equation:
         if coarse or start is None:
             check_correlation(self.problem, mesh)
         if self.split and timeline is not None:
-            record = self.stages.append if coarse else None
-            return splitting.march(self.problem, mesh, timeline, self.quadrature, record)
+            return self.splitter(mesh).march(timeline, self.stages.append if coarse else None)
         frames = (
             self._once(mesh, start, coarse) if timeline is None else self._march(mesh, timeline)
         )
@@ -94,6 +93,10 @@ class Equation:
             if coarse:
                 self.stages.append(_stage(scheme, found, step))
         return sheet
+
+    def splitter(self, mesh: Mesh) -> Splitter:
+        """Return what takes split steps on `mesh`."""
+        return Splitter(self.problem, mesh, self.quadrature)
 
     def _stencil(self, mesh: Mesh) -> CrossStencil:
         return CrossStencil(mesh, guarded=bool(self.problem.terms.controls))

@@ -46,9 +46,8 @@ def magnitudes(sheet: Sheet, at: Points) -> NDArray:
 
     That is the value's own, except where it passes through 0 or is lost beside its neighbours.
     """
-    own = np.abs(read_value(sheet, at))
-    near = read_value(sheet, sheet.around(at, sheet.factor / 2)).reshape(-1, len(own))
-    largest = np.abs(near).max(axis=0)
+    near = np.abs(read_value(sheet, sheet.around(at, sheet.factor / 2))).reshape(-1, len(at["t"]))
+    own, largest = near[0], near.max(axis=0)
     sizes = np.where(own < 0.02 * largest, largest, own)
     return np.maximum(sizes, max(1e-14 * float(largest.max()), 1e-290))
 

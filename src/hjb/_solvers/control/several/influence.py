@@ -57,34 +57,33 @@ def influence(sheet: Sheet, stages: Sequence[Stage], at: Points, sizes: NDArray)
     starts = np.zeros((len(stages) + 2, mesh.size))
     np.add.at(starts, (sheet.nearest(at)[0] + 2, index), weights * count / len(sizes) / sizes)
     own = np.bincount(index.ravel(), weights.ravel(), mesh.size)
-    visits, time = np.zeros(mesh.size), np.zeros(mesh.size)
-    errors = [np.zeros(mesh.size) for _ in mesh.axes]
-    for k in reversed(range(len(stages))):
-        stage = stages[k]
-        found = np.abs(np.nan_to_num(stage.visits(starts[k + 2])))
-        spent = found * stage.pace
-        starts[k + 1] += spent * stage.onward
+    visits, spent = np.zeros(mesh.size), np.empty((len(stages), mesh.size))
+    for k, stage in reversed(list(enumerate(stages))):
+        found = np.abs(stage.visits(starts[k + 2]))
+        found[np.isnan(found)] = 0.0
+        spent[k] = found * stage.pace
+        starts[k + 1] += spent[k] * stage.onward
         visits += found
-        time += spent
-        for axis, total in enumerate(errors):
-            total += spent * _truncation(stage, mesh, axis)
+    errors = [(spent * _truncation(stages, mesh, k)).sum(axis=0) for k in range(len(mesh.axes))]
+    time = spent.sum(axis=0)
     mass = 0.1 * own / own.sum() + (time / time.sum() if time.any() else 0.0)
     return Influence(visits, mass, errors)
 
 
-def _truncation(stage: Stage, mesh: Mesh, axis: int) -> NDArray:
-    """Return the leading local error of the differences along an axis, per squared width."""
+def _truncation(stages: Sequence[Stage], mesh: Mesh, axis: int) -> NDArray:
+    """Return each stage's leading local error along an axis, per squared width."""
     x = mesh.axes[axis]
-    v = np.moveaxis(stage.v.reshape(mesh.shape), axis + 1, -1)
+    v = np.array([stage.v for stage in stages]).reshape(-1, *mesh.shape).swapaxes(axis + 2, -1)
     second = 2 * np.diff(np.diff(v) / np.diff(x)) / (x[2:] - x[:-2])
     third = np.diff(second) / np.diff(x[1:-1])
     fourth = 2 * np.diff(third) / (x[3:-1] - x[1:-3])
+    nearest = np.clip(np.arange(len(x)) - 2, 0, len(x) - 5)
 
     def at_nodes(values: NDArray) -> NDArray:
-        padded = np.pad(np.abs(values), [(0, 0)] * len(mesh.axes) + [(2, 2)], "edge")
-        return np.moveaxis(padded, -1, axis + 1).ravel()
+        return np.abs(values).swapaxes(axis + 2, -1).take(nearest, axis + 2).reshape(len(v), -1)
 
-    b, a = np.abs(stage.motion.drift[axis]), stage.motion.diffusion[axis]
+    b = np.abs([stage.motion.drift[axis] for stage in stages])
+    a = np.array([stage.motion.diffusion[axis] for stage in stages])
     return a * at_nodes(fourth) / 12 + b * at_nodes(third[..., 1:] + third[..., :-1]) / 8
 
 
@@ -123,4 +122,6 @@ def respaced(lines: Sequence[Line], mesh: Mesh, found: Influence) -> list[Line]:
 
 
 def _smoothed(values: NDArray) -> NDArray:
-    return np.convolve(np.pad(values, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+    return np.convolve(
+        np.concatenate([values[:1], values, values[-1:]]), [0.25, 0.5, 0.25], "valid"
+    )

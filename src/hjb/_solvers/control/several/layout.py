@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,9 @@ class Line:
         """Return how far points are from the focus."""
         return np.maximum(np.maximum(self.focus[0] - x, x - self.focus[1]), 0.0)
 
-    def nodes(self, factor: int) -> tuple[NDArray, NDArray]:
-        """Return the axis with `factor` cells for each base cell, and its kinks' indices."""
+    @cached_property
+    def _base(self) -> tuple[NDArray, list[survey.Kink]]:
+        """The base axis, and the kinks inside it."""
         lo, hi = self.ends
         kinks = [kink for kink in self.kinks if lo < kink.position < hi]
         pins = np.array([lo, *(kink.position for kink in kinks), hi])
@@ -64,13 +66,19 @@ class Line:
             if 0 < (gap := side * (self.domain[index] - self.ends[index])) < math.inf:
                 spacing[index] = min(spacing[index], self.growth * gap)
         base = grids.through(pins, spacing, at, growth=self.growth, least=1 if kinks else 4)
-        marks = np.searchsorted(base, pins[1:-1])
+        return base, kinks
+
+    def nodes(self, factor: int) -> tuple[NDArray, NDArray]:
+        """Return the axis with `factor` cells for each base cell, and its kinks' indices."""
+        (lo, hi), (base, kinks) = self.ends, self._base
+        positions = [kink.position for kink in kinks]
+        marks = np.searchsorted(base, positions)
         if not any(kink.gap for kink in kinks):
             return grids.refine(base, factor, marks.tolist()), marks * factor
         # A node on a jump of the equation belongs to one side, an error of first order. So the
         # nodes are the middles of the cells, with a pair set evenly about each kink.
         x = np.concatenate([[lo], grids.refine(base, 2 * factor, marks.tolist())[1::2], [hi]])
-        for mark, position in zip(marks * factor, pins[1:-1], strict=True):
+        for mark, position in zip(marks * factor, positions, strict=True):
             half = min(position - x[mark], x[mark + 1] - position)
             x[mark : mark + 2] = position - half, position + half
         return x, marks[:0]

@@ -16,7 +16,7 @@ from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import limits, survey
 from hjb._solvers.control.several.cuts import turns
 from hjb._solvers.control.several.equation import Equation
-from hjb._solvers.control.several.estimate import Check, magnitudes
+from hjb._solvers.control.several.estimate import Check, magnitudes, read_value
 from hjb._solvers.control.several.influence import Influence, influence, marginal, respaced
 from hjb._solvers.control.several.layout import Line, first_lines, mesh_of, tame, wider_mesh
 from hjb._solvers.control.several.sheet import Sheet
@@ -30,18 +30,24 @@ _LEAST = 1.5  # likewise, for a cut that is known to matter little
 _SHARE = 0.04  # of the tolerance, for the cuts
 _QUICK = 0.003  # of the most work that is attempted
 _STEPS = 6  # of the coarse solves
+_FEWEST_STEPS = 4  # of the base grid
+_TOLERATED = 0.9  # the root of the error in time over that in space, with the fewest steps
 _MOST_ROUNDS = 18
 _MOST_QUADRATURE = 12
 
 
 @dataclass
 class Plan:
-    """The base grid and time steps, with a solution to start from and the checks made on it."""
+    """The base grid and time steps, with a solution to start from and the checks made on it.
+
+    `solved` holds any levels that were solved on the way, by their factor.
+    """
 
     lines: list[Line]
     timeline: Timeline | None
     sheet: Sheet
     checks: list[Check]
+    solved: dict[int, Sheet]
 
 
 def plan(equation: Equation, settings: Settings, at: Points) -> Plan:
@@ -63,6 +69,7 @@ class _Pilot:
         self.timeline = self._steps(self.count)
         self.allowed = np.ones(len(at["t"]))
         self.changes: list[float] = []
+        self.solved: dict[int, Sheet] = {}
         self.reach = np.ones((len(self.lines), 2))
 
     def _steps(self, count: int) -> Timeline | None:
@@ -100,7 +107,8 @@ class _Pilot:
                 break
         assert sheet is not None
         checks += self._quadrature(sheet)
-        return Plan(self.lines, self._balanced_steps(), sheet, checks)
+        timeline = self._balanced_steps()
+        return Plan(self.lines, timeline, sheet, checks, self.solved)
 
     def _steadied(self, sheet: Sheet) -> Sheet:
         """Shorten the first steps if they cannot follow a fast start, and return the new solution.
@@ -201,16 +209,45 @@ class _Pilot:
         if self.timeline is None:
             return None
         equation, process = self.equation, self.problem.process
-        # Split steps are cheap, and their error shows its order only on finer grids.
-        factor = 2 * _FACTOR if equation.split and len(self.lines) == 2 else _FACTOR
-        coarse, fine = (mesh_of(process, self.lines, k) for k in (factor, factor * 3 // 2))
-        timeline = self.timeline.refined(factor // _FACTOR)
-        plain = equation.solve(coarse, timeline)
-        in_time = self._excess(Check(plain, equation.solve(coarse, timeline.refined(2))))
-        in_space = self._excess(Check(plain, equation.solve(fine, timeline)))
-        ratio = math.sqrt((in_time * 4 / 3) / max(in_space * 9 / 5, (_FACTOR / factor / 2) ** 2))
-        count = self.count / _FACTOR * ratio * (1.5 if equation.split else 1.0)
-        return self._steps(round(min(max(count, 4), 48 if equation.split else 24)))
+        if equation.split and len(self.lines) == 2:
+            return self._balanced_split_steps()
+        coarse, fine = (mesh_of(process, self.lines, k) for k in (_FACTOR, _FACTOR * 3 // 2))
+        plain = equation.solve(coarse, self.timeline)
+        in_time = self._excess(Check(plain, equation.solve(coarse, self.timeline.refined(2))))
+        in_space = self._excess(Check(plain, equation.solve(fine, self.timeline)))
+        ratio = math.sqrt((in_time * 4 / 3) / max(in_space * 9 / 5, 1 / 4))
+        return self._bounded_steps(self.count / _FACTOR * ratio)
+
+    def _balanced_split_steps(self) -> Timeline | None:
+        """Return `_balanced_steps` from finer meshes, where split steps show their order.
+
+        Those solves take the fewest steps, so they serve as levels if that turns out to be enough.
+        """
+        equation, fewest = self.equation, self._steps(_FEWEST_STEPS)
+        assert fewest is not None
+        coarse, fine = (mesh_of(self.problem.process, self.lines, k) for k in (3, 4))
+        splitter = equation.splitter(fine)
+        solved = {
+            3: equation.solve(coarse, fewest.refined(3)),
+            4: splitter.march(fewest.refined(4)),
+        }
+        near = solved[4].around(self.at)
+        rough, plain, hasty = (
+            read_value(sheet, near).reshape(-1, len(self.allowed)) / self.allowed
+            for sheet in (*solved.values(), splitter.march(fewest.refined(2)))
+        )
+        in_time = (hasty - plain) / 3
+        in_space = (rough - plain) * 9 / 7 - in_time
+        ratio = math.sqrt(np.abs(in_time).max() / max(np.abs(in_space).max(), 1 / 16))
+        if ratio > _TOLERATED:
+            return self._bounded_steps(_FEWEST_STEPS * ratio)
+        self.solved = solved
+        return fewest
+
+    def _bounded_steps(self, count: float) -> Timeline | None:
+        """Return about `count` steps, or more if they are split, since those are cheap."""
+        count = min(1.5 * count, 48) if self.equation.split else min(count, 24)
+        return self._steps(round(max(count, _FEWEST_STEPS)))
 
 
 def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:

@@ -62,8 +62,8 @@ class Sheet:
         )
 
     def _frames(self, t: NDArray, count: int) -> tuple[NDArray, NDArray]:
-        if self.timeline is None:
-            return np.zeros((1, len(t)), dtype=int), np.ones((1, len(t)))
+        if self.timeline is None or not t.any():
+            return np.full((1, len(t)), len(self.v) - 1), np.ones((1, len(t)))
         index, weights = self.timeline.stencil(t, count)
         return index.T, weights.T
 
@@ -139,7 +139,7 @@ class Sheet:
         A move is of `cells` cells, but goes at most a quarter of the way to an end.
         """
         names = self.mesh.process.names
-        near = {name: np.tile(x, (2 * len(names) + 1, 1)) for name, x in at.items()}
+        near = {name: x[None].repeat(2 * len(names) + 1, axis=0) for name, x in at.items()}
         for k, (name, axis) in enumerate(zip(names, self.mesh.axes, strict=True)):
             x = at[name]
             width = np.interp(x, (axis[1:] + axis[:-1]) / 2, np.diff(axis))

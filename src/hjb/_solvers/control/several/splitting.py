@@ -101,14 +101,14 @@ class _Operator:
         rows.source[resting] = terms.sign * np.nan_to_num(
             terms.running.evaluate(at), posinf=0, neginf=0
         )
-        self._matrix, self._source = linear.matrices(rows)[0], rows.source
+        self._matrix, self._source = linear.multiplier(rows), rows.source
         self.negative = np.any([band < -1e-12 * flow.rate for band in rows.bands.values()], axis=0)
 
-        self._mesh, self._rows, self._axial = mesh, rows, Rows(rows.kill, np.zeros(mesh.size))
-        Stencil.assemble(scheme.stencil, flow.motion, self._axial)
-        for band in self._axial.bands.values():
+        self._mesh, self._rows, axial = mesh, rows, Rows(rows.kill, np.zeros(mesh.size))
+        Stencil.assemble(scheme.stencil, flow.motion, axial)
+        for band in axial.bands.values():
             band *= self.flowing
-        self.lines = Lines(self._axial, mesh, self.flowing | resting)
+        self.lines = Lines(axial, mesh, self.flowing | resting)
 
     def __call__(self, v: NDArray) -> NDArray:
         return self._source - self._matrix @ v
@@ -122,57 +122,62 @@ class _Operator:
         def visits(starts: NDArray) -> NDArray:
             if events.links or events.bands:
                 share = min(length, 1 / max(events.outflow().max(), 1e-300))
-                starts = starts - share * (linear.matrices(events)[0].T @ (starts * moving))
-            ends = Lines(self._axial, mesh, moving).solver(length, transposed=True)(starts)
+                starts = starts - share * (linear.multiplier(events).T @ (starts * moving))
+            ends = self.lines.transposed(starts, length, moving)
             return ends * np.where(moving, length * self.rate, 1.0)
 
         return Stage(visits, v, moving / self.rate, self.motion, 1 / length)
 
 
-def march(
-    problem: ControlProblem,
-    mesh: Mesh,
-    timeline: Timeline,
-    quadrature: int,
-    record: Callable[[Stage], None] | None = None,
-) -> Sheet:
-    """Return the solution at every step of `timeline`, and `record` each step for the adjoint."""
-    terms, sheet = problem.terms, Sheet.blank(mesh, timeline, ())
-    timed, events = any("t" in c.uses for c in coefficients(problem)), _event_rate(problem)
-    v = terms.sign * cell_means(terms.terminal, mesh, terms.horizon)
-    income, new = np.zeros(mesh.size), _Operator(problem, mesh, timeline.times[0], quadrature, v)
-    sheet.negative, sheet.iterations = new.negative, timeline.count
-    instant = INSTANT * terms.horizon
-    for k, length in enumerate(-np.diff(timeline.times, prepend=terms.horizon)):
-        progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)
-        parts = max(1, math.ceil(length * events))
-        for part in reversed(range(parts)):
-            old, t = new, timeline.times[k] + part * length / parts
-            if timed and k:
-                new = _Operator(problem, mesh, t, quadrature, v)
-            going_on = v.copy()
-            if length > 3 * instant:
-                going_on = _step(old, new, v, income, length / parts)
-            v = going_on
-            v[new.given] = new.paid
+class Splitter:
+    """Marches on one mesh, which share their first operator whatever their steps."""
+
+    def __init__(self, problem: ControlProblem, mesh: Mesh, quadrature: int) -> None:
+        self.problem, self.mesh, self.quadrature = problem, mesh, quadrature
+        terms = problem.terms
+        self._instant = INSTANT * terms.horizon
+        self._terminal = terms.sign * cell_means(terms.terminal, mesh, terms.horizon)
+        opening = terms.horizon - self._instant
+        self._first = _Operator(problem, mesh, opening, quadrature, self._terminal)
+
+    def march(self, timeline: Timeline, record: Callable[[Stage], None] | None = None) -> Sheet:
+        """Return the solution at every step of `timeline`, and `record` each for the adjoint."""
+        problem, mesh, instant = self.problem, self.mesh, self._instant
+        timed, events = any("t" in c.uses for c in coefficients(problem)), _event_rate(problem)
+        v, income, new = self._terminal, np.zeros(mesh.size), self._first
+        sheet = Sheet.blank(mesh, timeline, ())
+        sheet.negative, sheet.iterations = new.negative, timeline.count
+        lengths = -np.diff(timeline.times, prepend=problem.terms.horizon)
+        stage, stopped = f"{mesh.size} nodes, {timeline.count} steps", np.zeros(mesh.size, bool)
+        for k, length in enumerate(lengths.tolist()):
+            progress.report(stage, k / len(lengths))
+            parts, lasts = max(1, math.ceil(length * events)), length > 3 * instant
+            for part in reversed(range(parts)):
+                old, t = new, timeline.times[k] + part * length / parts
+                if timed and k:
+                    new = _Operator(problem, mesh, t, self.quadrature, v)
+                v = going_on = _step(old, new, v, income, length / parts) if lasts else v.copy()
+                v[new.given] = new.paid
+                if new.payoff is not None:
+                    v = np.maximum(going_on, new.payoff)
+                    gain = v - going_on
+                    income = gain * (lasts * parts / length) * new.flowing
             if new.payoff is not None:
-                v = np.maximum(going_on, new.payoff)
-                income = (v - going_on) * (new.flowing * (length > 3 * instant) * parts / length)
-        sheet.v[k] = v
-        stopped = np.zeros(mesh.size, dtype=bool)
-        if new.payoff is not None:
-            # Where stopping pays nothing, the scheme's ripples are no reason to stop.
-            stopped = (v - going_on > 1e-9 * np.abs(v)) & ((v != 0) | (v - going_on > _noise(v)))
-        sheet.labels[k] = stopped
-        if record is not None:
-            record(new.stage(v, stopped, max(length, instant)))
-    if not np.isfinite(v).all():
-        raise SolveError("The value is infinite, or too large for floating point. Check the rates.")
-    return sheet
+                stopped = _stopped(v, gain)
+            sheet.v[k], sheet.labels[k] = v, stopped
+            if record is not None:
+                record(new.stage(v, stopped, max(length, instant)))
+        if not np.isfinite(v).all():
+            raise SolveError(
+                "The value is infinite, or too large for floating point. Check the rates."
+            )
+        return sheet
 
 
-def _noise(v: NDArray) -> float:
-    return 1e-3 * float(np.abs(v).mean())
+def _stopped(v: NDArray, gain: NDArray) -> NDArray:
+    """Return where stopping is best. If it pays nothing, the scheme's ripples are no reason to."""
+    size = np.abs(v)
+    return (gain > 1e-9 * size) & ((v != 0) | (gain > 1e-3 * size.sum() / len(v)))
 
 
 def _step(old: _Operator, new: _Operator, v: NDArray, income: NDArray, length: float) -> NDArray:

@@ -84,8 +84,9 @@ def _roots(function: Any, x: NDArray) -> list[float]:
     if not 0 < len(cells) <= _MOST_KINKS:
         return []
     lo, hi, width = x[cells], x[cells + 1], x[cells + 1] - x[cells]
-    for _ in range(12):
-        trials = lo + np.outer(np.linspace(0, 1, 33), hi - lo)
+    shares = np.linspace(0, 1, 1025)[:, None]
+    for _ in range(6):
+        trials = lo + shares * (hi - lo)
         passed = np.sign(function(trials.ravel())).reshape(trials.shape) != signs[cells]
         passed[0], passed[-1] = False, True
         first, each = passed.argmax(axis=0), np.arange(len(cells))
