@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .atoms import Atoms
 from .density import Density, Outline
@@ -82,8 +82,8 @@ class Compound(Total):
         mean = float(weights @ shapes[:, 0])
         spread = math.sqrt(mean + weights @ (shapes[:, 0] - mean) ** 2)
         density = Density.from_tails(
-            lambda x: weights @ special.gammainc(shapes, x / size.scale),
-            lambda x: weights @ special.gammaincc(shapes, x / size.scale),
+            lambda x: weights @ scipy.special.gammainc(shapes, x / size.scale),
+            lambda x: weights @ scipy.special.gammaincc(shapes, x / size.scale),
             Outline(0.0, math.inf, mean * size.scale, spread * size.scale, np.zeros(1)),
             floor=1e-40,
         )
@@ -149,7 +149,7 @@ class Compound(Total):
         power, total = np.ones(1), 0.0
         for j in range(1, k + 1):
             power = np.convolve(power, series)[: k + 1]
-            total += (special.binom(counts, j) @ chances) * power[k]
+            total += (scipy.special.binom(counts, j) @ chances) * power[k]
         return total * math.factorial(k)
 
     def _mgf(self, s: Array) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .atoms import Atoms
 from .law import Law, Tail
@@ -96,7 +96,9 @@ class Panjer(Discrete):
         """Return E[z**X]; z may be complex."""
         if self._contagion == 0:
             return np.exp(self._mean * (z - 1))
-        return np.exp(-special.log1p(self._contagion * self._mean * (1 - z)) / self._contagion)
+        return np.exp(
+            -scipy.special.log1p(self._contagion * self._mean * (1 - z)) / self._contagion
+        )
 
     def _mgf(self, s: Array) -> Array:
         return self.pgf(np.exp(s))

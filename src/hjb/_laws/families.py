@@ -6,7 +6,7 @@ import math
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .law import Law, Tail
 from .table import Array
@@ -17,6 +17,7 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 class Family(Law):
     """The law of loc + scale * Z. The methods that end in `_z` describe Z on its range."""
 
+    _closed_form = True
     shape_name: ClassVar[str | None] = None
     _range: ClassVar[tuple[float, float]] = (0.0, math.inf)
 
@@ -106,27 +107,27 @@ class Gamma(Family):
         return np.eye(n)[0], (np.eye(n, k=1) - np.eye(n)) / self.scale
 
     def _log_pdf_z(self, z: Array) -> Array:
-        return special.xlogy(self.shape - 1, z) - z - math.lgamma(self.shape)
+        return scipy.special.xlogy(self.shape - 1, z) - z - math.lgamma(self.shape)
 
     def _cdf(self, x: Array) -> Array:
-        return special.gammainc(self.shape, self._z(x))
+        return scipy.special.gammainc(self.shape, self._z(x))
 
     def _sf(self, x: Array) -> Array:
-        return special.gammaincc(self.shape, self._z(x))
+        return scipy.special.gammaincc(self.shape, self._z(x))
 
     def _quantile(self, p: Array) -> Array:
-        return self.loc + self.scale * special.gammaincinv(self.shape, p)
+        return self.loc + self.scale * scipy.special.gammaincinv(self.shape, p)
 
     def _isf(self, q: Array) -> Array:
-        return self.loc + self.scale * special.gammainccinv(self.shape, q)
+        return self.loc + self.scale * scipy.special.gammainccinv(self.shape, q)
 
     def _moment_z(self, order: float) -> float:
-        return special.poch(self.shape, order)
+        return scipy.special.poch(self.shape, order)
 
     def _head(self, x: Array, order: float) -> Array:
         if self.loc:
             return super()._head(x, order)
-        return self._moment(order) * special.gammainc(self.shape + order, self._z(x))
+        return self._moment(order) * scipy.special.gammainc(self.shape + order, self._z(x))
 
     def _mgf(self, s: Array) -> Array:
         return np.exp(s * self.loc - self.shape * np.log1p(-s * self.scale))
@@ -152,7 +153,7 @@ class Expon(Gamma):
             return self.loc + self.scale * self._cdf(x)
         if self.loc:
             return super()._limited(x, order)
-        return self._moment(order) * special.gammainc(order, self._z(x))
+        return self._moment(order) * scipy.special.gammainc(order, self._z(x))
 
     def _excess(self, x: Array, order: int) -> Array:
         tail = self._sf(x)
@@ -170,7 +171,7 @@ class Weibull(Family):
         return Tail(rate=0.0 if self.shape < 1 else 1.0 if self.shape == 1 else math.inf)
 
     def _log_pdf_z(self, z: Array) -> Array:
-        return math.log(self.shape) + special.xlogy(self.shape - 1, z) - z**self.shape
+        return math.log(self.shape) + scipy.special.xlogy(self.shape - 1, z) - z**self.shape
 
     def _log_sf_z(self, z: Array) -> Array:
         return -(z**self.shape)
@@ -179,12 +180,14 @@ class Weibull(Family):
         return (-log_sf) ** (1 / self.shape)
 
     def _moment_z(self, order: float) -> float:
-        return special.gamma(1 + order / self.shape)
+        return scipy.special.gamma(1 + order / self.shape)
 
     def _limited(self, x: Array, order: float) -> Array:
         if self.loc or not order:
             return super()._limited(x, order)
-        return self._moment(order) * special.gammainc(order / self.shape, self._z(x) ** self.shape)
+        return self._moment(order) * scipy.special.gammainc(
+            order / self.shape, self._z(x) ** self.shape
+        )
 
 
 class Lomax(Family):
@@ -210,13 +213,13 @@ class Lomax(Family):
     def _moment_z(self, order: float) -> float:
         if order % 1 == 0:
             return math.prod(j / (self.shape - j) for j in range(1, int(order) + 1))
-        return self.shape * special.beta(order + 1, self.shape - order)
+        return self.shape * scipy.special.beta(order + 1, self.shape - order)
 
     def _limited(self, x: Array, order: float) -> Array:
         if order != 1:
             return super()._limited(x, order)
         span = self._log_ratio(self._z(x))
-        return self.support[0] + self.scale * span * special.exprel((1 - self.shape) * span)
+        return self.support[0] + self.scale * span * scipy.special.exprel((1 - self.shape) * span)
 
     def _excess(self, x: Array, order: int) -> Array:
         span = self._log_ratio(self._z(x))
@@ -260,7 +263,7 @@ class Uniform(Family):
 
     def _mgf(self, s: Array) -> Array:
         end = np.where(s > 0, self.support[1], self.loc)
-        return np.exp(s * end) * special.exprel(-np.abs(s) * self.scale)
+        return np.exp(s * end) * scipy.special.exprel(-np.abs(s) * self.scale)
 
 
 class Norm(Family):
@@ -278,16 +281,16 @@ class Norm(Family):
         return -z * z / 2 - math.log(_ROOT_TWO_PI)
 
     def _cdf(self, x: Array) -> Array:
-        return special.ndtr(self._score(x))
+        return scipy.special.ndtr(self._score(x))
 
     def _sf(self, x: Array) -> Array:
-        return special.ndtr(-self._score(x))
+        return scipy.special.ndtr(-self._score(x))
 
     def _quantile(self, p: Array) -> Array:
-        return self._from_score(special.ndtri(p))
+        return self._from_score(scipy.special.ndtri(p))
 
     def _isf(self, q: Array) -> Array:
-        return self._from_score(-special.ndtri(q))
+        return self._from_score(-scipy.special.ndtri(q))
 
     def _moment_z(self, order: float) -> float:
         return 0.0 if order % 2 else math.prod(range(1, int(order), 2))
@@ -326,7 +329,7 @@ class Lognorm(Norm):
     def _head(self, x: Array, order: float) -> Array:
         if self.loc:
             return super()._head(x, order)
-        return self._moment(order) * special.ndtr(self._score(x) - order * self.shape)
+        return self._moment(order) * scipy.special.ndtr(self._score(x) - order * self.shape)
 
 
 FAMILIES: dict[str, type[Family]] = {

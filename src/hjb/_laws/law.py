@@ -53,6 +53,7 @@ class Law:
     _label: str = "law"
     _atoms: Atoms = Atoms()
     _continuous: bool = True
+    _closed_form: bool = False
     _left: Tail = Tail()
     _right: Tail = Tail()
 
@@ -308,7 +309,7 @@ def tail_floor(law: Law) -> float:
     values, weights = law.atoms
     if not law._continuous:
         return min(10 * len(values) * weights[-1], 1e-13) * (values[-1] < law.support[1])
-    if math.isfinite(law.support[1]):
+    if law._closed_form or math.isfinite(law.support[1]):
         return 0.0
     # Formulas go on; quadrature stops near 1e-40, and a transform at its noise.
     levels = np.array([1e-170, 1e-36])

@@ -13,11 +13,13 @@ from .lattice import can_march, marched
 from .legendre import Array
 from .mesh import Mesher
 from .system import System
+from .tables import distinct
 from .task import Outcome, Task
 
 _PINNED = 24  # points that one mesh takes as edges
 _LOOSE = 1000  # points that are read off one mesh's polynomials
 _ROUNDS = 60
+_MODES = (8, 9, 10)  # for loose, middling and tight tolerances
 _LATTICE = 5000  # unknowns, when every step of a lattice is a panel
 _ZERO = 1e-200  # below this, of the largest value, only the absolute error is controlled
 
@@ -34,8 +36,9 @@ class Answer:
     def update(self, rows: Array, other: "Answer") -> None:
         """Take over the better of `other`'s results, which are for some of the rows."""
         better = other.good | (other.error < self.error[rows])
-        for name in ("value", "error", "good"):
-            getattr(self, name)[rows[better]] = getattr(other, name)[better]
+        rows = rows[better]
+        self.value[rows], self.error[rows] = other.value[better], other.error[better]
+        self.good[rows] = other.good[better]
         self.obstacle = other.obstacle or self.obstacle
 
 
@@ -44,7 +47,7 @@ def _modes(task: Task, tol: float) -> int:
     atoms = [len(j.tail.atoms.values) for j in task.chain.jumps if j.tail.atoms is not None]
     if max(atoms, default=0) > 30:
         return 6
-    return 7 if tol > 2e-6 else 8 if tol > 2e-9 else 10
+    return _MODES[(tol <= 2e-5) + (tol <= 2e-8)]
 
 
 def _most_panels(task: Task, size: int, pinned: bool) -> int:
@@ -137,18 +140,23 @@ def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Leve
     return _verdict(outcome, allowed, obstacle)
 
 
+def _ranks(points: Array) -> Array:
+    """How many distinct points lie below each."""
+    return distinct(points, 0.0).searchsorted(points)
+
+
 def solve_task(task: Task, settings: Settings, levels: list[Level]) -> Answer:
     """Return the task's values. The meshes tried are added to `levels`."""
     count = len(task.x)
     answer = Answer(np.zeros(count), np.full(count, np.inf), np.zeros(count, dtype=bool))
-    rank = np.unique(task.x, return_inverse=True)[1]
+    rank = _ranks(task.x)
     spikes = np.zeros(count, int)
     if task.before is not None:
-        spikes = np.unique(task.before, return_inverse=True)[1] // _PINNED
+        spikes = _ranks(task.before) // _PINNED
 
     def attempt(groups: Array, pinned: bool) -> None:
         groups = groups * (spikes.max() + 1) + spikes
-        for group in np.unique(groups[~answer.good]):
+        for group in sorted(set(groups[~answer.good].tolist())):
             rows = np.flatnonzero((groups == group) & ~answer.good)
             answer.update(rows, _on_one_mesh(task.part(rows), settings, pinned, levels))
             if pinned and not answer.good[rows].any():
@@ -161,7 +169,7 @@ def solve_task(task: Task, settings: Settings, levels: list[Level]) -> Answer:
     if rank.max() >= _PINNED:
         attempt(rank // _LOOSE, pinned=False)
     if not answer.good.all():
-        rank[~answer.good] = np.unique(task.x[~answer.good], return_inverse=True)[1]
+        rank[~answer.good] = _ranks(task.x[~answer.good])
         attempt(rank // _PINNED, pinned=True)
     # Alone, a point has the whole mesh and its own line of inversion.
     helped = ("mesh",) if task.horizon == np.inf else ("mesh", "rounding")

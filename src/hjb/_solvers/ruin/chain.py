@@ -51,20 +51,30 @@ class Chain:
         np.fill_diagonal(moves, 0.0)
         self.generator = moves - np.diag(moves.sum(axis=1))
         self.diffusion = self.terms.volatility[states] ** 2 / 2
-        self.creeps = self.terms.creeps[states]
+        self.curved = "x" in self.terms.premium.uses
+        #: Whether a solution can have a layer at 0 that is far thinner than the jumps.
+        self.layered = bool(self.diffusion.any())
+        self.interest = self.terms.interest[states]
+        self._pays = self.terms.dividend_rate[states] > 0
+        #: Whether the drift is the same at every surplus, as far as the statement shows.
+        self.steady = not (self.curved or self.interest.any() or self._pays.any())
+        #: The drift at 0.
+        self.first_drift = self.terms.drift(np.zeros(self.count), states)
+        self.creeps = (self.terms.volatility[states] > 0) | (self.first_drift < 0)
         self.chances, self.class_laws = long_run(moves)
         self.activity = moves.sum(axis=1) + sum(jumps.rates.diagonal() for jumps in self.jumps)
-        self.curved = "x" in self.terms.premium.uses
         self._blocks: dict[int, list[JumpBlocks]] = {}
 
     def blocks(self, size: int) -> list[JumpBlocks]:
         """The Galerkin blocks of each of `jumps`, for polynomials with `size` coefficients."""
         if size not in self._blocks:
-            self._blocks[size] = [JumpBlocks(jumps.tail, jumps.up, size) for jumps in self.jumps]
+            self._blocks[size] = [JumpBlocks(j.tail, j.up, size, self.layered) for j in self.jumps]
         return self._blocks[size]
 
     def drift(self, x: Array) -> Array:
         """The drift in each state, stacked along a new first axis."""
+        if self.steady:
+            return self.first_drift.repeat(x.size).reshape(self.count, *x.shape)
         return self.terms.drift(x[None], self.states.reshape(-1, *[1] * x.ndim))
 
     def _sampled_drift(self, x: Array) -> Array:
@@ -77,12 +87,10 @@ class Chain:
 
     def lengths(self, discount: float) -> Array:
         """The distances over which a solution can change, near 0."""
-        speed, rate = np.abs(self.drift(np.zeros(1))[:, 0]), self.activity + discount
-        interest = np.abs(self.terms.interest[self.states])
+        speed, rate = np.abs(self.first_drift), self.activity + discount + np.abs(self.interest)
         with np.errstate(all="ignore"):
-            layers = [self.diffusion / speed, np.sqrt(self.diffusion / (rate + interest))]
-            lengths = np.concatenate([*layers, speed / (rate + interest)])
-        lengths = np.append(lengths, [jumps.tail.scale for jumps in self.jumps])
+            layers = [self.diffusion / speed, np.sqrt(self.diffusion / rate), speed / rate]
+        lengths = np.concatenate([*layers, [jumps.tail.scale for jumps in self.jumps]])
         lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
         return lengths if len(lengths) else np.ones(1)
 
@@ -116,7 +124,7 @@ class Chain:
     def sharpness(self) -> float:
         """How much of a staircase, with steps as far apart as the jumps, outlasts one wait."""
         wave = 2 * np.pi / (self.span if self.atomic and self.span else self.scale)
-        blur = self.diffusion * wave**2 + 1j * wave * self.drift(np.zeros(1))[:, 0]
+        blur = self.diffusion * wave**2 + 1j * wave * self.first_drift
         rates = sum((jumps.rates.sum(axis=1) for jumps in self.jumps), np.zeros(self.count))
         rates, blur = self.class_laws @ rates, self.class_laws @ blur
         return float((rates / np.maximum(np.abs(rates + blur), 1e-300)).max())
@@ -135,6 +143,8 @@ class Chain:
     @cached_property
     def _pieces(self) -> tuple[Array, Array, float]:
         terms, resolved = self.terms, np.inf
+        if self.steady:
+            return np.zeros(1), np.zeros(0), resolved
         knots, breaks = [np.zeros(1)], [terms.dividend_level[self.states][self._pays]]
         for regime in np.unique(terms.visible[self.states]) if self.curved else ():
             premium, at = terms.premium, {"regime": regime}
@@ -155,10 +165,6 @@ class Chain:
         return np.unique(np.concatenate(knots)), distinct(every[every > 0], 1e-11), resolved
 
     @property
-    def _pays(self) -> Array:
-        return self.terms.dividend_rate[self.states] > 0
-
-    @property
     def knots(self) -> Array:
         """Points between which the drift is a polynomial to rounding, if it is `curved`."""
         return self._pieces[0]
@@ -174,20 +180,22 @@ class Chain:
         doubt = np.zeros((len(wild), self.count))
         if wild.any():
             x = edges[:-1][wild] + np.diff(edges)[wild] * np.linspace(0, 1, 23)[:, None] ** 1.1
-            trend = self.terms.interest[self.states, None, None] * x
+            trend = self.interest[:, None, None] * x
             doubt[wild] = np.ptp(self._sampled_drift(x) - trend, axis=1).T
         return doubt
 
     @cached_property
     def _samples(self) -> tuple[Array, Array]:
         """Points from 0 to far out, and the drift at them."""
-        grid = self._grid if self.curved else self._grid[[0, -1]]
+        grid = self._grid if self.curved else np.array([0, _FAR * self.scale])
+        if self.steady:
+            return grid, self.drift(grid)
         x = np.sort(np.concatenate([grid, self.breaks * (1 - 1e-10), self.breaks * (1 + 1e-10)]))
         drift = self._sampled_drift(x)
         known = ~np.isnan(drift).any(axis=0)
         return x[known], drift[:, known]
 
-    @property
+    @cached_property
     def far_drift(self) -> Array:
         """The drift at a very large surplus; the highest, if a premium keeps swinging there."""
         x, drift = self._samples

@@ -14,6 +14,7 @@ import numpy as np
 
 from hjb._errors import SolveError
 
+from .inherited import inherited_error
 from .krylov import shifted_solutions
 from .legendre import EPS, Array
 from .linear import Matrix, Solver
@@ -83,8 +84,9 @@ class Estimator:
         sizes = np.abs(system.by_panel(primal)).max(axis=(1, 2, 3))
         sizes = np.maximum.accumulate(sizes[::-1])[::-1]
         sizes = np.maximum(sizes / max(sizes[0], 1e-300), 1e-270)
-        units = np.repeat(sizes, system.shape[1] * system.size)
-        return np.append(units, np.full(system.size, sizes[-1]))
+        counts = np.full(len(sizes), system.shape[1] * system.size)
+        counts[-1] += system.size
+        return sizes.repeat(counts)
 
     def _rescaled(self, primal: Any) -> bool:
         """Measure each panel in its own unit, if the wanted values are lost among larger ones."""
@@ -166,38 +168,14 @@ class Estimator:
         if system.closed:
             panel = min(np.searchsorted(edges, edges[-1] / 2), len(sizes) - 1)
             unknown = 2 * (sizes[panel:].max(axis=(0, 1)) + np.abs(solved.primal[-system.size]))
-            unknown = np.broadcast_to(unknown, sizes.shape[1:])
         else:
             unknown = _BEYOND * sizes[np.searchsorted(edges, edges[-1] / 4, side="right") - 1]
         reached = np.abs(system.outside.T @ solved.dual)
-        return (reached * np.tile(unknown, (2, 1))).sum(axis=0)
+        return (reached.reshape(2, system.shape[1], -1) * unknown).sum(axis=(0, 1))
 
     def data_error(self, solved: Solved) -> Array:
         """The error inherited from the survival functions and the integrals of the penalty."""
-        system, task, edges = self.system, self.system.task, self.system.edges
-        primal = system.by_panel(solved.primal)
-        change = 2 * np.abs(primal[:, :, 1:]).sum(axis=2)
-        first = np.abs(np.tensordot((-1.0) ** np.arange(system.size), primal[0], (0, 1)))
-        first = first + abs(task.penalty.constant or 0.0) * (first > 0)
-        source = np.zeros(change.shape) + system.load_errors[..., None]
-        balance = np.full(change.shape[-1], system.balance_error)
-        source += task.chain.drift_doubt(edges)[..., None] * change / system.widths[:, None, None]
-        for jumps in task.chain.jumps:
-            # An error in a survival function acts on the changes of the solution that a jump spans.
-            gaps = edges[:-1, None] - edges[1:]
-            gaps = gaps.T if jumps.up else gaps
-            doubt, near = jumps.tail.doubt_above, np.maximum(gaps, 0)
-            spans = np.abs(doubt(near) - doubt(near + system.widths[:, None]))
-            spans = np.triu(spans) if jumps.up else np.tril(spans)
-            acting = np.tensordot(spans, change, 1)
-            if not jumps.up:
-                acting += np.abs(np.diff(doubt(edges)))[:, None, None] * first
-            source += jumps.rates @ (acting / system.widths[:, None, None])
-            if system.closed:
-                past = np.tensordot(doubt(edges[-1] - edges), np.concatenate([[first], change]), 1)
-                balance += task.chain.class_laws[0] @ jumps.rates @ past
-        weights = np.abs(system.by_panel(solved.dual)).sum(axis=2)
-        return (weights * source).sum(axis=(0, 1)) + np.abs(solved.dual[-system.size]) * balance
+        return inherited_error(self.system, solved.primal, solved.dual)
 
     def staircase(self, solved: Solved) -> Array:
         """Each panel's error from a lattice's steps, which no polynomial sees if it holds many."""
@@ -225,7 +203,7 @@ class Estimator:
             sizes = np.abs(self.system.by_panel(columns))
             last, before = sizes[:, :, -2:].sum(axis=2), sizes[:, :, -4:-2].sum(axis=2)
             fall = fall * np.minimum(last / (before + 1e-300), 1)
-        return np.clip(_OUTLOOK * fall, _BEST, 1)[:, :, None]
+        return np.minimum(np.maximum(_OUTLOOK * fall, _BEST), 1)[:, :, None]
 
     def stationary(self) -> Outcome:
         """The outcome with no horizon."""

@@ -7,7 +7,7 @@ stationary solutions, so their error terms combine in the same way.
 """
 
 import numpy as np
-from scipy.special import bdtrc
+import scipy
 
 from .estimate import Estimator, Swept
 from .legendre import EPS, Array
@@ -37,7 +37,9 @@ class Inversion:
         k = np.arange(self.period * terms + 1)
         shifts = (self.damping / 2 + 1j * np.pi * k) / (self.period * self.horizon)
         beyond = -(-k // self.period) - (terms - terms // 2)
-        taper = np.where(beyond > 0, bdtrc(np.maximum(beyond - 1, 0), terms // 2, 0.5), 1.0)
+        taper = np.where(
+            beyond > 0, scipy.special.bdtrc(np.maximum(beyond - 1, 0), terms // 2, 0.5), 1.0
+        )
         taper[0] = 0.5
         growth = np.exp(self.damping / (2 * self.period)) / (self.period * self.horizon)
         phase = np.exp(1j * np.pi * (k % (2 * self.period)) / self.period)

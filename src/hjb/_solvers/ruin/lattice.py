@@ -8,7 +8,7 @@ small probabilities keep their digits, unless the lattice is so long that it nee
 """
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+import scipy
 
 from .chain import Chain
 from .legendre import EPS, Array
@@ -54,10 +54,12 @@ class _March:
         if self._fast:
             count = values.shape[1]
             if self._spectrum[0] is not kernel or 2 * count < 0.8 * self._spectrum[1]:
-                length = next_fast_len(2 * count, real=True)
-                self._spectrum = kernel, length, rfft(kernel[..., :count], length)
+                length = scipy.fft.next_fast_len(2 * count, real=True)
+                self._spectrum = kernel, length, scipy.fft.rfft(kernel[..., :count], length)
             _, length, spectrum = self._spectrum
-            return irfft((spectrum * rfft(values, length)).sum(axis=1), length)[:, :count]
+            return scipy.fft.irfft((spectrum * scipy.fft.rfft(values, length)).sum(axis=1), length)[
+                :, :count
+            ]
         result = np.zeros(values.shape)
         for i, j in zip(*np.nonzero(kernel.any(axis=2)), strict=True):
             result[i] += np.convolve(values[j], kernel[i, j])[: values.shape[1]]

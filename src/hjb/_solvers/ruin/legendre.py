@@ -20,15 +20,18 @@ def basis(t: Array, count: int) -> Array:
     values[0] = 1
     values[1:2] = s
     for k in range(2, count):
-        values[k] = (2 - 1 / k) * s * values[k - 1] - (1 - 1 / k) * values[k - 2]
+        product = s * values[k - 1]
+        values[k] = product + (1 - 1 / k) * (product - values[k - 2])
     return values
 
 
+@cache
 def norms(count: int) -> Array:
     """The factors that turn averages against the polynomials into coefficients."""
     return 2.0 * np.arange(count) + 1
 
 
+@cache
 def signs(count: int) -> Array:
     """The polynomials at 0. At 1 they are all 1."""
     return (-1.0) ** np.arange(count)
@@ -73,11 +76,21 @@ def projection(points: int, count: int) -> Array:
     return (basis(nodes, count) * weights).T
 
 
+@cache
+def _affine(count: int) -> Array:
+    return np.column_stack([np.ones(count), gauss(count)[0]])
+
+
+def spread(count: int, start: Array, width: Array) -> Array:
+    """The Gauss nodes of each interval, along a new first axis."""
+    return _affine(count) @ np.array([start, width])
+
+
 def ranges(first: Index, stop: Index) -> tuple[Index, Index]:
     """All the ranges `first[k]:stop[k]` end to end: each entry's `k`, and the entry."""
     counts = np.maximum(stop - first, 0)
-    owner = np.repeat(np.arange(len(first)), counts)
-    return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+    owner = np.arange(len(first)).repeat(counts)
+    return owner, np.arange(len(owner)) - (counts.cumsum() - counts - first)[owner]
 
 
 @cache
@@ -94,18 +107,22 @@ def _from_chebyshev(count: int) -> Array:
 def add_moments(total: Array, owner: Index, t: Array, weights: Array) -> None:
     """Add to `total[owner[j]]` the moments of the points `t[:, j]`. `owner` is sorted."""
     count = total.shape[1]
-    step = max(1, 5000 // len(t))  # the recurrence stays in cache
+    step = max(1, 12_000 // len(t))  # the recurrence stays in cache
+    ones = np.ones(len(t))
     for start in range(0, len(owner), step):
         part = slice(start, start + step)
         twice = 4 * t[:, part] - 2
         # Chebyshev's recurrence takes half the work of Legendre's.
-        terms = np.empty((count, *twice.shape))
-        terms[0] = weights[:, part]
-        terms[1:2] = terms[0] * twice / 2
-        for k in range(2, count):
-            np.multiply(twice, terms[k - 1], out=terms[k])
-            terms[k] -= terms[k - 2]
-        sums = _from_chebyshev(count) @ terms.sum(axis=1)
+        sums = np.empty((count, twice.shape[1]))
+        earlier = weights[:, part]
+        current = earlier * twice / 2
+        np.dot(ones, earlier, out=sums[0])
+        for k in range(1, count):
+            if k > 1:
+                later = twice * current
+                later -= earlier
+                earlier, current = current, later
+            np.dot(ones, current, out=sums[k])
         who = owner[part]
-        heads = np.flatnonzero(np.append(True, who[1:] != who[:-1]))
-        total[who[heads]] += np.add.reduceat(sums, heads, axis=1).T
+        heads = np.concatenate([[True], who[1:] != who[:-1]]).nonzero()[0]
+        total[who[heads]] += np.add.reduceat(sums, heads, axis=1).T @ _from_chebyshev(count).T

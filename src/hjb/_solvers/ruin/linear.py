@@ -34,7 +34,7 @@ class Matrix:
     @classmethod
     def from_blocks(cls, terms: list[Blocks], rows: int, size: int) -> "Matrix":
         """Add up square blocks of one `size`."""
-        reach = size * (1 + max(int((j - i).max(initial=0)) for i, j, _ in terms)) - 1
+        reach = size * (1 + int(np.concatenate([j - i for i, j, _ in terms]).max(initial=0))) - 1
         if is_sparse(sum(len(i) for i, _, _ in terms), rows, size):
             from scipy import sparse
 
@@ -86,11 +86,13 @@ class Matrix:
         # The transpose is factored. Pivots are then sought along a row, among the next few panels,
         # and without income there are few subdiagonals.
         lower, upper = self.reach, count - 1
-        if count > 150 and 8 * lower < count:
-            band = np.zeros((count, 2 * lower + upper + 1), dtype=kind)
-            for row in range(count):
-                stop = min(row + lower + 1, count)
-                band[row, lower + upper - row : lower + upper - row + stop] = data[row, :stop]
+        if 5 * lower < count:
+            # Rows written one entry short of the band's length slide into its diagonals.
+            length = 2 * lower + upper + 1
+            flat = np.zeros((count + 1) * length, dtype=kind)
+            rows = flat[lower + upper :][: count * (length - 1)].reshape(count, -1)
+            rows[:, :count] = data
+            band = flat[: count * length].reshape(count, length)
             band[:, lower + upper] += shift
             factorise, solve = get_lapack_funcs(("gbtrf", "gbtrs"), dtype=kind)
             lu, pivots, info = factorise(band.T, lower, upper, overwrite_ab=True)

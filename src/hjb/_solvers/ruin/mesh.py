@@ -4,13 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from .legendre import Array
+from .legendre import Array, ranges
 from .lundberg import decay_rates
 from .tables import distinct
 from .task import Task
 
 _STRONGEST = 3000
 _LAYERED = 4  # breaks of the drift towards which the first mesh is graded
+_RATIO = 2.8  # of neighbouring edges, from the size of a jump out to the points
+_SLACK = 0.15  # the share of a step of the ladder by which a panel may be too wide
+_APPROACH = (0.22, 0.05)  # the shares of a point by which edges lie below it
+_NARROWEST = 2.7  # the least such distance, in typical jumps
 _FALL = 3.0  # the fall of the solution's logarithm over one panel, far into a light tail
 
 
@@ -24,11 +28,27 @@ def _strongest(places: Array, strengths: Array, count: int) -> tuple[Array, Arra
     return places[keep], strengths[keep]
 
 
-def _clear_of(points: Array, edges: Array, margin: Array | float) -> Array:
-    """The points that are further than `margin` from all of the sorted `edges`."""
+def _with(edges: Array, points: Array, margin: Array | float) -> Array:
+    """The sorted `edges`, and those `points` that are further than `margin` from all of them."""
+    if not len(points):
+        return edges
     padded = np.concatenate([[-np.inf], edges, [np.inf]])
-    after = np.searchsorted(padded, points)
-    return points[np.minimum(points - padded[after - 1], padded[after] - points) > margin]
+    after = padded.searchsorted(points)
+    clear = np.minimum(points - padded[after - 1], padded[after] - points) > margin
+    return distinct(np.concatenate([edges, points[clear]]), 0.0)
+
+
+def _filled(edges: Array, ladder: Array) -> Array:
+    """Divide each panel evenly, on the scale on which the rungs of `ladder` are a step apart."""
+    # The scale is linear up to the first rung, and logarithmic from there.
+    least, steps, logs = ladder[0], np.arange(1.0, len(ladder) + 1), np.log(ladder)
+    marks = np.interp(np.log(np.maximum(edges, least)), logs, steps) * np.minimum(edges / least, 1)
+    spans = marks[1:] - marks[:-1]
+    counts = np.ceil(spans - _SLACK).astype(int)
+    panel, k = ranges(np.ones(len(counts), dtype=int), counts)
+    marks = marks[panel] + spans[panel] * k / counts[panel]
+    new = np.exp(np.interp(marks, steps, logs)) * np.minimum(marks, 1)
+    return np.sort(np.concatenate([edges, new]))
 
 
 class Mesher:
@@ -36,7 +56,7 @@ class Mesher:
 
     def __init__(self, task: Task, pinned: bool) -> None:
         self.task, self.pinned, chain = task, pinned, task.chain
-        self._lengths = chain.lengths(task.discount + 10 / task.horizon)
+        self._shortest = float(chain.lengths(task.discount + 10 / task.horizon).min())
         self._still = task.rests
         # A narrow panel costs digits under diffusion, and nothing otherwise.
         self._closest = 1e-4 if chain.diffusion.any() else 1e-9
@@ -92,44 +112,49 @@ class Mesher:
             cut = max(cut, *[min(4 * j.tail.end, 1e5 * chain.scale) for j in chain.claims], 0)
         return cut
 
-    def first(self) -> Array:
-        """A coarse mesh, graded towards 0."""
-        task, chain, cut = self.task, self.task.chain, self._first_cut()
+    def _required(self, cut: float) -> Array:
+        """The edges that the problem dictates: its breaks, its strongest kinks, and the points."""
+        task = self.task
         edges = np.concatenate([[0.0], distinct(task.levels, 1e-11), [cut]])
         places, strengths = self.kinks
-        strongest = np.argsort(-strengths, kind="stable")
-        strongest = strongest[
-            (strengths[strongest] > (1e-7 if self._still else 2e-3)) & (places[strongest] < cut)
-        ]
-        wanted = [places[strongest[: 40 if self._still else 16]]]
+        if len(places):
+            order = np.argsort(-strengths, kind="stable")
+            least, most = (1e-7, 40) if self._still else (2e-3, 16)
+            order = order[(strengths[order] > least) & (places[order] < cut)]
+            points = distinct(places[order[:most]], self._closest)
+            edges = _with(edges, points, self._closest * points)
         if self.pinned:
-            wanted.append(task.x)
-        for points in wanted:
-            points = distinct(points, self._closest)
-            edges = np.union1d(edges, _clear_of(points, edges, self._closest * points))
-        if self.pinned and self._still and not chain.diffusion.all():
-            # With no drift to smooth it, a value at a point is that on a short panel after it.
-            after = task.x + 1e-4 * self._lengths.min()
-            edges = np.union1d(
-                edges, _clear_of(after[after < cut], edges, 1e-5 * self._lengths.min())
-            )
-        least = min(max(self._lengths.min(), 1e-12 * chain.scale), cut / 3)
-        ladder = [least]
+            points = distinct(task.x, self._closest)
+            edges = _with(edges, points, self._closest * points)
+            if self._still and not task.chain.diffusion.all():
+                # With no drift to smooth it, a value at a point is that on a short panel after it.
+                after = task.x + 1e-4 * self._shortest
+                edges = _with(edges, after[after < cut], 1e-5 * self._shortest)
+            # A point feels the surpluses just below it most, so the adjoint has a layer there.
+            for share in _APPROACH:
+                far = points[points * share > _NARROWEST * task.chain.scale]
+                edges = _with(edges, far - share * far, 0.7 * share * far)
+        return edges
+
+    def first(self) -> Array:
+        """A mesh graded towards 0 and the points, which is often enough for a smooth law."""
+        task, chain, cut = self.task, self.task.chain, self._first_cut()
+        edges = self._required(cut)
+        ladder = [min(max(self._shortest, 1e-12 * chain.scale), cut / 3)]
         while ladder[-1] < cut:
             ordinary = 0.1 * chain.scale < ladder[-1] < 3 * self._reach
-            ladder.append(ladder[-1] * (2.5 if ordinary else 4))
-        rungs = np.array(ladder[:-1])
+            ladder.append(ladder[-1] * (_RATIO if ordinary else 4))
+        rungs = np.array(ladder)
         if task.maximum < np.inf:
-            rungs = np.append(rungs[rungs < cut / 2], cut - rungs[rungs < cut / 3])
-            rungs = rungs[cut - rungs > 1e-9 * cut]
-        edges = np.union1d(edges, _clear_of(rungs, edges, 0.3 * np.minimum(rungs, cut - rungs)))
+            gaps = rungs[rungs < cut / 3]
+            edges = _with(edges, cut - gaps, 0.3 * gaps)
         # A step in the drift has layers beside it, which a far wider panel would hardly see.
-        gaps = np.array(ladder[3::2])
         for level in chain.breaks[chain.breaks < cut][:_LAYERED]:
-            near = np.outer([-1, 1], gaps[(gaps > 1e-3 * chain.scale) & (gaps < level / 6)]).ravel()
-            near = near[level + near < cut]
-            edges = np.union1d(edges, _clear_of(level + near, edges, 0.5 * np.abs(near)))
-        return edges
+            gaps = rungs[1::2]
+            gaps = gaps[(gaps > 1e-3 * chain.scale) & (gaps < level / 3)]
+            near = np.concatenate([-gaps, gaps[level + gaps < cut]])
+            edges = _with(edges, level + near, 0.5 * np.abs(near))
+        return _filled(edges, rungs)
 
     def lattice(self, cut: float | None, most: int) -> Array | None:
         """Every point where a solution on a lattice steps, unless there are more than `most`."""
@@ -150,7 +175,7 @@ class Mesher:
         """The mesh with panels short enough to follow an exponential decay out to the points."""
         task = self.task
         stop = min(task.x.max(), edges[-1])
-        if stop < 10 * self._lengths.min():
+        if stop < 10 * self._shortest:
             return edges
         x = np.append(0.0, np.geomspace(1e-4 * stop, stop, 24))
         rates = decay_rates(task.chain, task.discount + 15 / task.horizon, x)
@@ -158,7 +183,11 @@ class Mesher:
         rungs = np.interp(np.arange(_FALL, min(falls[-1] + _FALL, 510), _FALL), falls, x)
         if len(rungs) < 4:
             return edges
-        return np.union1d(edges, _clear_of(rungs, edges, 0.3 * np.diff(rungs, prepend=0.0)))
+        # The adjoint fades beyond the last point, so panels there may grow.
+        step = _FALL / max(rates[-1], _FALL / stop)
+        after = stop + step * 3.0 ** np.arange(np.log(stop / step) / np.log(3))
+        rungs = np.append(rungs, after[(after < edges[-1]) & (falls[-1] < 510)])
+        return _with(edges, rungs, 0.3 * np.diff(rungs, prepend=0.0))
 
     def extended(self, edges: Array, panels: int) -> Array:
         """The mesh with more panels at its end."""
@@ -170,7 +199,7 @@ class Mesher:
         new = []
         for panel in np.flatnonzero(marked):
             lo, hi = edges[panel : panel + 2]
-            margin = max(self._closest * min(hi - lo, self._lengths.min()), 1e-11 * hi)
+            margin = max(self._closest * min(hi - lo, self._shortest), 1e-11 * hi)
             inside = slice(*np.searchsorted(places, [lo + margin, hi - margin]))
             where, weight = places[inside], strengths[inside]
             central = np.abs(where - (lo + hi) / 2) < 0.3 * (hi - lo)

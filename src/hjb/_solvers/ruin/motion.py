@@ -6,6 +6,7 @@ from the left. Both make the values at edges accurate to twice the order of the 
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -37,12 +38,21 @@ class Motion:
     right_drift: Array
 
 
+@cache
+def _slopes(size: int) -> tuple[Array, Array]:
+    """Test polynomials times trial slopes: at Gauss nodes, and averaged against 1/2 and t - 1/2."""
+    values = basis(gauss(2 * size)[0], size)
+    products = (values[:, None] * (derivative(size).T @ values)).reshape(size**2, -1).T
+    # The averages are exact, so that a constant drift conserves what it carries.
+    whole = derivative(size) / norms(size)[:, None]
+    k = np.arange(1, size)
+    tilt = (np.diag(k / (2 * k - 1), 1) + np.diag(k / (2 * k + 1), -1)) @ whole
+    return products, np.array([whole, tilt]).reshape(2, -1) / 2
+
+
 def _weighted_drift(chain: Chain, edges: Array, count: int) -> Array:
     """Weights at `count` Gauss nodes that integrate against the drift, by state and panel."""
     widths = np.diff(edges)
-    if not chain.curved:
-        nodes, weights = gauss(count)
-        return chain.drift(edges[:-1, None] + widths[:, None] * nodes) * weights
     knots = np.union1d(edges, chain.knots[chain.knots < edges[-1]])
     panel = np.searchsorted(edges, knots[:-1], side="right") - 1
     nodes, weights = gauss((count + NODES) // 2)
@@ -54,18 +64,25 @@ def _weighted_drift(chain: Chain, edges: Array, count: int) -> Array:
     return moments @ from_moments(count)
 
 
+def _at_ends(chain: Chain, edges: Array) -> Array:
+    """The drift at the left and right end of each panel, from inside, by panel and state."""
+    ends = np.array([edges[:-1], edges[1:]])
+    if chain.steady:
+        return chain.drift(ends).transpose(1, 2, 0)
+    inset = np.minimum(_INSET * ends, (ends[1] - ends[0]) / 4) * [[1], [-1]]
+    near, further = chain.drift(np.array([ends + inset, ends + 2 * inset])).transpose(1, 2, 3, 0)
+    return 2 * near - further
+
+
 def _drift(chain: Chain, edges: Array, size: int) -> Motion:
-    widths = np.diff(edges)
-    inset = np.minimum(_INSET * edges[1:], widths / 4)
-    ends = np.stack([edges[:-1] + np.minimum(inset, _INSET * edges[:-1]), edges[1:] - inset])
-    near = chain.drift(ends)
-    if chain.curved or chain.terms.interest.any():
-        # Extrapolate back to the edge itself.
-        near = 2 * near - chain.drift(2 * ends - np.stack([edges[:-1], edges[1:]]))
-    left, right = near.transpose(1, 2, 0)
-    values = basis(gauss(2 * size)[0], size)
-    products = values[:, None] * (derivative(size).T @ values)
-    own = np.tensordot(_weighted_drift(chain, edges, 2 * size), products, (2, 2)).swapaxes(0, 1)
+    widths = edges[1:] - edges[:-1]
+    left, right = _at_ends(chain, edges)
+    at_nodes, linear = _slopes(size)
+    if chain.curved:
+        own = _weighted_drift(chain, edges, 2 * size).swapaxes(0, 1) @ at_nodes
+    else:
+        own = (right + left)[..., None] * linear[0] + (right - left)[..., None] * linear[1]
+    own = own.reshape(*left.shape, size, size)
     one, sign = np.ones(size), signs(size)
     rising, falling = (
         part[..., None, None] for part in (np.maximum(right, 0), np.minimum(left, 0))
@@ -74,10 +91,10 @@ def _drift(chain: Chain, edges: Array, size: int) -> Motion:
     waits = np.zeros(rising.shape, dtype=bool)
     waits[:-1] = (falling[1:] < 0) & (chain.diffusion == 0)[:, None, None]
     own = own - rising * np.where(waits, one @ derivative(size) / size**2, one)
-    own += falling * np.outer(sign, sign)
+    own += falling * (sign[:, None] * sign)
     scale = (norms(size) / widths[:, None])[:, None, :, None]
-    below = -scale * falling * np.outer(sign, one)
-    above = scale * rising * ~waits * np.outer(one, sign)
+    below = -scale * falling * (sign[:, None] * one)
+    above = scale * rising * ~waits * sign
     origin = np.zeros(own.shape[:3])
     origin[0] = below[0, ..., 0]
     inside, outside = np.minimum(right[-1], 0)[:, None] * one, np.maximum(right[-1], 0)

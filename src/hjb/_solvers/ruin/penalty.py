@@ -240,14 +240,8 @@ class Penalty:
         panels = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
         if missing := [panel for panel in panels if panel not in known]:
             lo, hi = np.array(missing).T
-            if self.constant is None:
-                parts = [slice(k, k + 16) for k in range(0, len(lo), 16)]
-                found = np.vstack(
-                    [self._integrate(tail, lo[k], hi[k], regime, size) for k in parts]
-                )
-            else:
-                found = tail.moments(lo, hi - lo, size) * norms(size) * self.constant
-                found = np.column_stack([found, np.zeros(len(lo))])
+            parts = [slice(k, k + 16) for k in range(0, len(lo), 16)]
+            found = np.vstack([self._integrate(tail, lo[k], hi[k], regime, size) for k in parts])
             known.update(zip(missing, found, strict=True))
         rows = np.array([known[panel] for panel in panels])
         return rows[:, :size], rows[:, size]

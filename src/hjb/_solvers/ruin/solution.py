@@ -214,9 +214,11 @@ class RuinSolution(Solution):
         """The rows that share an equation, with the states that they can reach."""
         members = question.starts @ self._paths > 0
         keys = np.column_stack([members, question.horizon, question.maximum])
-        _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        for k, row in enumerate(first):
-            yield self._chain(members[row]), np.flatnonzero(group.ravel() == k)
+        left = np.arange(len(keys))
+        while len(left):
+            same = (keys[left] == keys[left[0]]).all(axis=1)
+            yield self._chain(members[left[0]]), left[same]
+            left = left[~same]
 
     def _penalty(self, function: Coefficient, chain: Chain) -> Penalty:
         """The penalty with its integrals so far, which reports on one expression share."""
@@ -233,7 +235,7 @@ class RuinSolution(Solution):
         return Task(
             chain,
             question.x[rows],
-            question.starts[np.ix_(rows, chain.states)],
+            question.starts[rows[:, None], chain.states],
             self._penalty(question.penalty, chain),
             question.oscillation[chain.states] * chain.creeps,
             question.discount,

@@ -7,7 +7,6 @@ from there to infinity: a balance of fluxes then fixes it, however heavy the tai
 
 import numpy as np
 
-from .jumps import landing_beyond
 from .legendre import Array, Index, basis, norms, signs
 from .linear import Blocks, Matrix
 from .motion import motion
@@ -23,12 +22,16 @@ class System:
 
     def __init__(self, task: Task, edges: Array, size: int) -> None:
         chain = task.chain
-        self.task, self.edges, self.size, self.widths = task, edges, size, np.diff(edges)
+        self.task, self.edges, self.size, self.widths = task, edges, size, edges[1:] - edges[:-1]
         self.shape = (len(self.widths), chain.count, size)
         self.closed = task.conserved and edges[-1] >= chain.settled
         self._block = np.arange(len(self.widths) * chain.count).reshape(self.shape[:2])
         self._last = self._block.size
         self._motion = motion(chain, edges, size)
+        self._jumps = [
+            (jumps, blocks.on(edges))
+            for jumps, blocks in zip(chain.jumps, chain.blocks(size), strict=True)
+        ]
         self.outside = self._outside()
         terms = [*self._local_terms(), *self._jump_terms(), *self._closure_terms()]
         self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
@@ -47,27 +50,25 @@ class System:
         chain, block, moving, size = self.task.chain, self._block, self._motion, self.size
         # Where ruin is impossible any rate of discount gives the value 0, and none is singular.
         rates = self.task.discount + chain.safe * max(chain.activity.max(), 1.0)
-        rates = np.diag(rates) - chain.generator
-        i, j = np.nonzero(rates)
-        switching = np.tile(rates[i, j], len(block))[:, None, None] * np.eye(size)
+        rates, eye = np.diag(rates) - chain.generator, np.eye(size)
         terms = [
-            (block[:, i], block[:, j], switching),
-            (block, block, -moving.own),
+            (block, block, rates.diagonal()[:, None, None] * eye - moving.own),
             (block[:-1], block[1:], -moving.above[:-1]),
             (block[1:], block[:-1], -moving.below[1:]),
         ]
+        if chain.count > 1:
+            i, j = np.nonzero(chain.generator > 0)
+            switching = np.tile(rates[i, j], len(block))[:, None, None] * eye
+            terms.append((block[:, i], block[:, j], switching))
         return [(i.ravel(), j.ravel(), part.reshape(-1, size, size)) for i, j, part in terms]
 
     def _jump_terms(self) -> list[Blocks]:
-        terms, chain = [], self.task.chain
-        for jumps, blocks_of in zip(chain.jumps, chain.blocks(self.size), strict=True):
-            row, column, blocks = blocks_of.on(self.edges)
-            blocks = blocks * (norms(self.size) / self.widths[row, None])[..., None]
-            for i, j in zip(*np.nonzero(jumps.rates), strict=True):
-                terms.append(
-                    (self._block[row, i], self._block[column, j], -jumps.rates[i, j] * blocks)
-                )
-        return terms
+        block = self._block
+        return [
+            (block[mesh.source, i], block[mesh.target, j], -jumps.rates[i, j] * mesh.blocks)
+            for jumps, mesh in self._jumps
+            for i, j in zip(*jumps.rates.nonzero(), strict=True)
+        ]
 
     def _outside(self) -> Array:
         chain, states = self.task.chain, np.arange(self.task.chain.count)
@@ -76,10 +77,9 @@ class System:
         inside[-1, states, :, states] = self._motion.cut
         if self.closed:
             balance[states] = -chain.class_laws[0] * self._motion.flux_outside
-        for jumps in chain.jumps:
+        for jumps, mesh in self._jumps:
             if jumps.up:
-                beyond = landing_beyond(jumps.tail, self.edges, self.size)
-                inside[..., chain.count :] += beyond[:, None, :, None] * jumps.rates[:, None]
+                inside[..., chain.count :] += mesh.leaving[:, None, :, None] * jumps.rates[:, None]
                 if self.closed and (flow := chain.class_laws[0] @ jumps.rates).any():
                     balance[chain.count :] -= flow * jumps.tail.law.mean()
         return columns
@@ -92,9 +92,9 @@ class System:
         law = chain.class_laws[0]
         flux = np.zeros(self.shape)
         flux[-1] = law[:, None] * self._motion.flux_inside
-        for jumps in chain.claims:
-            crossing = landing_beyond(jumps.tail, self.edges, size) / norms(size)
-            flux -= (crossing * self.widths[:, None])[:, None] * (law @ jumps.rates)[:, None]
+        for jumps, mesh in self._jumps:
+            if not jumps.up:
+                flux -= mesh.entering[:, None] * (law @ jumps.rates)[:, None]
         row, column = np.zeros((last, size, size)), np.zeros((last + 1, size, size))
         row[:, 0] = flux.reshape(last, size)
         column[-1] = np.eye(size)
@@ -111,13 +111,16 @@ class System:
         inside = self.by_panel(loads)[..., 0]
         inside += self._motion.origin * task.oscillation[:, None]
         visible = chain.terms.visible[chain.states]
-        for jumps in chain.claims:
+        for jumps, mesh in self._jumps:
             rates = jumps.rates.sum(axis=1)
-            for state in np.flatnonzero(rates):
+            for state in () if jumps.up else rates.nonzero()[0]:
                 claim = jumps.tail, visible[state]
-                paid, error = task.penalty.loads(*claim, self.edges, self.size)
+                if task.penalty.constant is None:
+                    paid, error = task.penalty.loads(*claim, self.edges, self.size)
+                    self.load_errors[:, state] += rates[state] * error
+                else:
+                    paid = task.penalty.constant * mesh.leaving
                 inside[:, state] += rates[state] * paid
-                self.load_errors[:, state] += rates[state] * error
                 if self.closed and (flow := chain.class_laws[0, state] * rates[state]):
                     total, doubt = task.penalty.beyond(*claim, self.edges[-1])
                     loads[-self.size] += flow * total

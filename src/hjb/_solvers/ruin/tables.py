@@ -2,19 +2,37 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from .legendre import EPS, Array, Index, gauss
+from .legendre import EPS, Array, Index, add_moments, gauss, projection, ranges, spread
 
 NODES = 20
+GROWTH = 1.65  # from knot to knot, which resolves a modest power to rounding
 _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
 _POINTS = (1 - np.cos(_ANGLES)) / 2
 _TRANSFORM = np.cos(np.arange(NODES)[:, None] * (np.pi - _ANGLES)) * 2 / NODES
 _TRANSFORM[0] /= 2
 _MOST_CELLS = 40_000
-_IN_CACHE = 10_000  # numbers
+_RUNGS = np.append(0.0, GROWTH ** np.arange(-12, 1))  # where the cell at 0 is split
+_IN_CACHE = 20_000  # numbers
+
+
+def _to_powers() -> Array:
+    """The matrix taking Chebyshev coefficients to those of the powers."""
+    matrix = np.eye(NODES)
+    for k in range(2, NODES):
+        matrix[:, k] = 2 * np.roll(matrix[:, k - 1], 1) - matrix[:, k - 2]
+    return matrix
+
+
+_TO_POWERS = _to_powers()
+
+
+@cache
+def _chebyshev_at_gauss(count: int) -> Array:
+    return np.cos(np.outer(np.arccos(2 * gauss(count)[0] - 1), np.arange(NODES)))
 
 
 @dataclass(frozen=True)
@@ -29,34 +47,67 @@ class Table:
     @cached_property
     def widths(self) -> Array:
         """The lengths of the cells."""
-        return np.diff(self.knots)
+        return self.knots[1:] - self.knots[:-1]
 
     @cached_property
-    def felt(self) -> Index:
+    def _felt(self) -> Index:
         """For each cell, the first one from which the integral is nothing beside that after it."""
         rest = np.cumsum((np.abs(self.coefficients[0]) * self.widths)[::-1])[::-1]
-        return np.searchsorted(-rest, -1e-22 * np.append(rest[1:], 0.0), side="right")
+        after = np.concatenate([rest[1:], [0.0, 0.0]])
+        return (-rest).searchsorted(-1e-22 * after, side="right")
+
+    @cached_property
+    def _powers(self) -> Array:
+        # Horner's rule is the cheapest, and loses nothing where the coefficients fall to `errors`.
+        return _TO_POWERS @ self.coefficients
 
     def at_nodes(self, count: int) -> Array:
         """The values at `count` Gauss nodes of every cell."""
         if count not in self._at_nodes:
-            angles = np.arccos(2 * gauss(count)[0] - 1)
-            self._at_nodes[count] = np.cos(np.outer(angles, np.arange(NODES))) @ self.coefficients
+            self._at_nodes[count] = _chebyshev_at_gauss(count) @ self.coefficients
         return self._at_nodes[count]
 
-    def evaluate(self, cell: Index, t: Array) -> Array:
-        """The values at the fractions `t[..., j]` of the cells `cell[j]`."""
-        if t.size > _IN_CACHE and (step := _IN_CACHE * len(cell) // t.size) > 0:
+    def evaluate(self, cell: Index, s: Array) -> Array:
+        """The values at the places `s[..., j]`, from -1 to 1, in the cells `cell[j]`."""
+        if s.size > _IN_CACHE and (step := _IN_CACHE * len(cell) // s.size) > 0:
             parts = [slice(k, k + step) for k in range(0, len(cell), step)]
-            return np.concatenate([self.evaluate(cell[k], t[..., k]) for k in parts], axis=-1)
-        twice = 4 * t - 2
-        coefficients = self.coefficients[:, cell]
-        later, current = np.zeros_like(t), np.zeros_like(t)
-        for row in coefficients[:0:-1]:
-            np.subtract(row, later, out=later)
-            later += twice * current
-            later, current = current, later
-        return coefficients[0] + twice / 2 * current - later
+            found = [self.evaluate(cell[k], np.ascontiguousarray(s[..., k])) for k in parts]
+            return np.concatenate(found, axis=-1)
+        powers = self._powers.take(cell, axis=1)
+        values = powers[-1] * s
+        for row in powers[-2:0:-1]:
+            values += row
+            values *= s
+        values += powers[0]
+        return values
+
+    def add_moments(self, total: Array, start: Array, width: Array) -> None:
+        """Add to `total` the averages against each interval's Legendre polynomials."""
+        knots, count = self.knots, total.shape[1]
+        nodes, weights = gauss((count + NODES) // 2)
+        first = knots.searchsorted(start, side="right") - 1
+        stop = np.maximum(knots.searchsorted(start + width), first + 1)
+        within = (stop == first + 1) & (stop < len(knots))
+        alone = within.nonzero()[0]
+        # The other intervals are cut into pieces, most of which are whole cells.
+        owner, cell = ranges(first, np.where(within, first, np.minimum(stop, self._felt[first])))
+        origin, length = start[owner], width[owner]
+        offset, hi = knots[cell] - origin, knots[cell + 1] - origin
+        lo = np.maximum(offset, 0)
+        span = np.minimum(hi, length) - lo
+        cut = ((offset < 0) | (hi > length)).nonzero()[0]
+        cells = np.concatenate([first[alone], cell[cut]])
+        begins = np.concatenate([start[alone] - knots[first[alone]], (lo - offset)[cut]])
+        spans, half = np.concatenate([width[alone], span[cut]]), self.widths[cells] / 2
+        found = self.evaluate(cells, spread(len(nodes), begins / half - 1, spans / half))
+        total[alone] += found[:, : len(alone)].T @ projection(len(nodes), count)
+        if len(owner):
+            values = self.at_nodes(len(nodes)).take(cell, axis=1)
+            values[:, cut] = found[:, len(alone) :]
+            span /= length
+            values *= span
+            values *= weights[:, None]
+            add_moments(total, owner, spread(len(nodes), lo / length, span), values)
 
     def joined(self, other: "Table") -> "Table":
         """This table followed by one that starts where it ends."""
@@ -84,19 +135,21 @@ def tabulate_tail(
     lo, hi = knots[:-1], knots[1:]
     before = np.full(len(lo), np.inf)
     kept: list[tuple[Array, Array, Array]] = []
-    cells = len(lo)
-    while len(lo):
+    cells, halved = len(lo), 0
+    while True:
         width = hi - lo
         values, sizes = function(lo + width * _POINTS[:, None])
         coefficients = _TRANSFORM @ values
         error = np.abs(coefficients[-2:]).sum(axis=0)
         top, bottom = np.maximum(sizes.max(axis=0), floor), sizes.min(axis=0)
         gentle = bottom > top / 300
-        rounding = EPS * (top * (30 - 2 * np.log(top)) + 4 * np.ptp(values, axis=0) * hi / width)
+        fall = np.abs(values[0] - values[-1])
+        rounding = EPS * (top * (30 - 2 * np.log(top)) + 4 * fall * hi / width)
         # Halving helps one half at least of a cell with a singularity, and neither of a noisy one.
         stalled = error / top > before / 4
-        if kept:
-            stalled &= np.roll(stalled, len(lo) // 2)
+        stalled[:halved] = stalled[halved : 2 * halved] = (
+            stalled[:halved] & stalled[halved : 2 * halved]
+        )
         noisy = stalled & (error < np.maximum(1e-9 * top, 4 * EPS))
         noisy |= error < np.maximum(np.minimum(doubt(lo, hi) / width, 1e-7 * top), rough * top)
         done = (gentle & ((error <= rounding) | noisy)) | (top <= floor) | (width < 1e-12 * hi)
@@ -104,11 +157,17 @@ def tabulate_tail(
         done |= (top < 1e-30) & (width < 1e-3 * hi)  # where a law's own table gives out
         done |= (width < 1e-17 * scale) | (cells > _MOST_CELLS)
         kept.append((lo[done], coefficients[:, done], error[done]))
-        lo, hi = lo[~done], hi[~done]
-        middle = np.where(lo == 0, hi / 4, (lo + hi) / 2)
-        cells += len(lo)
-        before = np.tile((error / top)[~done], 2)
-        lo, hi = np.concatenate([lo, middle]), np.concatenate([middle, hi])
+        if done.all():
+            break
+        # A singularity at 0 is the rule, and takes many halvings.
+        rungs = np.outer(hi[~done & (lo == 0)], _RUNGS)
+        split = ~done & (lo > 0)
+        lo, hi, before = lo[split], hi[split], (error / top)[split]
+        middle, halved = (lo + hi) / 2, len(lo)
+        lo = np.concatenate([lo, middle, rungs[:, :-1].ravel()])
+        hi = np.concatenate([middle, hi, rungs[:, 1:].ravel()])
+        before = np.concatenate([before, before, np.full(len(lo) - 2 * halved, np.inf)])
+        cells += len(lo) - halved
     starts, coefficients, errors = (
         np.concatenate(part, axis=-1) for part in zip(*kept, strict=True)
     )
@@ -170,5 +229,10 @@ def sign_changes(function: Callable[[Array], Array], grid: Array) -> Array:
 
 def distinct(points: Array, closeness: float = 1e-12) -> Array:
     """The sorted points, without those within a relative `closeness` of the one before."""
-    points = np.unique(points)
-    return points[np.diff(points, prepend=-np.inf) > closeness * points]
+    points = np.sort(points, axis=None)
+    if len(points) < 2:
+        return points
+    keep = np.empty(len(points), dtype=bool)
+    keep[0] = True
+    keep[1:] = points[1:] - points[:-1] > closeness * np.abs(points[1:])
+    return points[keep]

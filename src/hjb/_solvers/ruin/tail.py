@@ -4,6 +4,7 @@ The survival function is bounded whatever the law, so atoms and singular densiti
 special rule in the equations, and no mass can leak through quadrature.
 """
 
+import math
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,11 +12,12 @@ import numpy as np
 from hjb._laws import Law, error_within, lost_tail
 
 from .atoms import Atoms
-from .legendre import EPS, Array, add_moments, from_moments, gauss, projection, ranges
-from .tables import NODES, Table, distinct, tabulate_tail
+from .legendre import EPS, Array, from_moments, gauss
+from .tables import GROWTH, NODES, Table, distinct, tabulate_tail
 
 FLOOR = 1e-290  # probabilities below this count as 0
 _MOST_BREAKS = 5000
+_CHUNK = 4000  # intervals
 _PEAK = 2.5  # the density of the logarithm of the size, above which a peak is narrow
 _QUADRATURE = 30 * EPS  # the rounding in a matrix entry, as a relative error of the law
 
@@ -33,7 +35,7 @@ class Tail:
         self.scale = float(law.isf(self.mass / 2)) if self.mass > 0 else 0.0
         self.end = float(law.support[1]) if self.continuous else float(values.max())
         breaks = np.concatenate([np.asarray(law.breaks, dtype=float), law.support])
-        self.breaks = np.unique(breaks[np.isfinite(breaks) & (breaks > 0) & self.continuous])
+        self.breaks = distinct(breaks[np.isfinite(breaks) & (breaks > 0) & self.continuous], 0.0)
         self._table = Table(np.zeros(1), np.zeros((NODES, 0)), np.zeros(0))
         self._doubt = np.zeros(1)
 
@@ -46,8 +48,9 @@ class Tail:
         start = self._table.knots[-1]
         if not self.continuous or start >= min(reach, self.end):
             return
-        first = 2 * start if start else self.scale / 2
-        knots = first * 2.0 ** np.arange(max(np.log2(min(reach, self.end) / first), 0) + 3)
+        first = GROWTH * start if start else self.scale / 2
+        count = max(math.log(min(reach, self.end) / first, GROWTH), 0) + 3
+        knots = first * GROWTH ** np.arange(count)
         dead = np.asarray(self.law.sf(knots)) < FLOOR
         if dead.any():
             last = knots[np.argmax(dead)] * np.linspace(0.5, 1, 65)[1:]
@@ -72,7 +75,7 @@ class Tail:
             return False
         table = self._table
         nodes, values = gauss(NODES)[0], table.at_nodes(NODES)
-        slopes = -np.diff(values, axis=0) / np.diff(nodes)[:, None]
+        slopes = (values[:-1] - values[1:]) / (nodes[1:] - nodes[:-1])[:, None]
         return bool((slopes * table.knots[:-1] < _PEAK * self.mass * table.widths).all())
 
     def at(self, z: Array) -> Array:
@@ -84,39 +87,21 @@ class Tail:
             inside = z < knots[-1]
             cell = np.searchsorted(knots, z[inside], side="right") - 1
             t = (z[inside] - knots[cell]) / self._table.widths[cell]
-            result[inside] += self._table.evaluate(cell, t)
+            result[inside] += self._table.evaluate(cell, 2 * t - 1)
         return result
 
     def moments(self, start: Array, width: Array, count: int) -> Array:
         """Averages of the survival function against each interval's Legendre polynomials."""
+        if len(start) > _CHUNK:
+            parts = [slice(k, k + _CHUNK) for k in range(0, len(start), _CHUNK)]
+            return np.concatenate([self.moments(start[k], width[k], count) for k in parts])
         if self.atoms is None:
             result = np.zeros((len(start), count))
         else:
             result = self.atoms.moments(start, width, count)
-        if not self.continuous or not len(start):
-            return result
-        self.cover(1.01 * (start + width).max())
-        table, knots = self._table, self._table.knots
-        first = np.searchsorted(knots, start, side="right") - 1
-        stop = np.maximum(np.searchsorted(knots, start + width), first + 1)
-        nodes, weights = gauss((count + NODES) // 2)
-        within = (stop == first + 1) & (stop < len(knots))
-        if within.any():
-            cell = first[within]
-            t = (start[within] - knots[cell] + width[within] * nodes[:, None]) / table.widths[cell]
-            result[within] += table.evaluate(cell, t).T @ projection(len(nodes), count)
-
-        stop = np.minimum(stop, np.append(table.felt, 0)[first])
-        owner, cell = ranges(first, np.where(within, first, stop))
-        if len(owner):
-            offset, length = knots[cell] - start[owner], width[owner]
-            lo, hi = np.maximum(offset, 0), knots[cell + 1] - start[owner]
-            span = np.minimum(hi, length) - lo
-            z = lo + span * nodes[:, None]
-            values, cut = table.at_nodes(len(nodes))[:, cell], (offset < 0) | (hi > length)
-            t = (z[:, cut] - offset[cut]) / table.widths[cell[cut]]
-            values[:, cut] = table.evaluate(cell[cut], np.clip(t, 0, 1))
-            add_moments(result, owner, z / length, values * (weights[:, None] * (span / length)))
+        if self.continuous and len(start):
+            self.cover(1.01 * (start + width).max())
+            self._table.add_moments(result, start, width)
         return result
 
     def weights(self, start: Array, width: Array, count: int) -> Array:
@@ -129,9 +114,13 @@ class Tail:
 
     def doubt_above(self, z: Array) -> Array:
         """The integral from `z` on of the survival function's own error, as far as tabulated."""
-        steps = 0.0 if self.atoms is None else _QUADRATURE * self.atoms.excess(z)
+        if self.continuous:
+            doubt = np.interp(z, self._table.knots, self._doubt)
+        else:
+            doubt = self.law.error * np.maximum(2 * self.end - z, 0)
+        if self.atoms is not None:
+            doubt += _QUADRATURE * self.atoms.excess(z)
         end, floor, length = self._lost
-        steps = steps + floor * length * np.exp(-np.maximum(z - end, 0) / length)
-        if not self.continuous:
-            return steps + self.law.error * np.maximum(2 * self.end - z, 0)
-        return steps + np.interp(z, self._table.knots, self._doubt)
+        if floor:
+            doubt += floor * length * np.exp(-np.maximum(z - end, 0) / length)
+        return doubt

@@ -1,6 +1,7 @@
 """One equation to solve, and the numbers wanted from it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,19 +34,19 @@ class Task:
         before = None if self.before is None else self.before[rows]
         return replace(self, x=self.x[rows], starts=self.starts[rows], before=before)
 
-    @property
+    @cached_property
     def levels(self) -> Array:
         """The positive surpluses at which a coefficient or the penalty is not smooth."""
         spikes = () if self.before is None else self.before
         levels = np.concatenate([self.chain.breaks, self.penalty.breaks.before, spikes])
         return levels[(levels > 0) & (levels < self.maximum)]
 
-    @property
+    @cached_property
     def rests(self) -> bool:
         """Whether the surplus all but stands still between jumps at some point, in some state."""
-        drift = self.chain.drift(np.append(self.x, 0.0))
-        still = ((drift == 0).any(axis=1) & (self.chain.diffusion == 0)).any()
-        return bool(still or self.chain.sharpness > 0.7)
+        chain = self.chain
+        stops = (chain.drift(self.x) == 0).any(axis=1) | (chain.first_drift == 0)
+        return bool((stops & (chain.diffusion == 0)).any() or chain.sharpness > 0.7)
 
     @property
     def conserved(self) -> bool:
