@@ -4,7 +4,7 @@ import functools
 import inspect
 import numbers
 import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -179,7 +179,7 @@ class Coefficient:
         if result.dtype.kind not in "fiub":
             raise InputError(f"{self.key} must return real numbers, not {result!r:.60}.")
         if result.ndim:
-            shape = np.broadcast_shapes(*[np.shape(values[name]) for name in self.uses])
+            shape = _common_shape(values[name] for name in self.uses)
             if result.shape != shape and not (result.size == 1 and result.ndim <= len(shape)):
                 raise InputError(
                     f"{self.key} returned shape {result.shape} for arguments of shape {shape}. "
@@ -188,10 +188,11 @@ class Coefficient:
 
     def __call__(self, /, **values: Any) -> NDArray:
         """Return finite values, broadcast against all the arguments, or raise `InputError`."""
-        shape = np.broadcast_shapes(*[np.shape(value) for value in values.values()])
+        shape = _common_shape(values.values())
         result = self.evaluate(values)
-        self.require(np.isfinite(result), result, values, "a finite number")
-        return result if result.shape == shape else np.broadcast_to(result, shape).copy()
+        if not (finite := np.isfinite(result)).all():
+            self.require(finite, result, values, "a finite number")
+        return result if result.shape == shape else np.full(shape, result)
 
     def require(self, good: Any, result: Any, values: Mapping[str, Any], wanted: str) -> None:
         """Raise an `InputError` that names a point where `good` is false, if there is one."""
@@ -210,10 +211,16 @@ class Coefficient:
 
     def switches(self, /, **values: Any) -> list[NDArray]:
         """Return arrays whose changes of sign mark kinks and jumps. A callable reveals none."""
-        environment = self._environment(values)
-        shape = np.broadcast_shapes(*[np.shape(value) for value in values.values()])
+        if not self._switches:
+            return []
+        environment, shape = self._environment(values), _common_shape(values.values())
         with np.errstate(all="ignore"):
             return [np.broadcast_to(switch(environment), shape) for switch in self._switches]
+
+    @property
+    def switch_count(self) -> int:
+        """How many arrays `switches` returns."""
+        return len(self._switches)
 
     @property
     def is_zero(self) -> bool:
@@ -232,6 +239,13 @@ class Coefficient:
         if isinstance(self.spec, str):
             expression = parse(self.spec, self.key)
             self._function, self._switches = expression.evaluate, expression.switches
+
+
+def _common_shape(values: Iterable[Any]) -> tuple[int, ...]:
+    shapes = {value.shape if isinstance(value, np.ndarray) else np.shape(value) for value in values}
+    shapes.discard(())
+    # NumPy's function takes longer than most expressions, and there is seldom more than one shape.
+    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
 
 
 def _call(

@@ -129,6 +129,9 @@ class Expression:
 
 
 def _apply(function: Callable[..., Any], terms: list[Node]) -> Node:
+    if len(terms) == 1:
+        (only,) = terms
+        return lambda values: function(only(values))
     if len(terms) == 2:
         first, second = terms
         return lambda values: function(first(values), second(values))

@@ -28,9 +28,11 @@ class Estimate(NDArrayOperatorsMixin):
     __slots__ = ("error", "value")
 
     def __init__(self, value: ArrayLike, error: ArrayLike = 0.0) -> None:
-        values = np.array(value, dtype=float)
+        values, errors = np.array(value, dtype=float), np.array(error, dtype=float)
+        if errors.shape != values.shape:
+            errors = np.broadcast_to(errors, values.shape).copy()
         self.value: Any = values[()]
-        self.error: Any = np.array(np.broadcast_to(error, values.shape), dtype=float)[()]
+        self.error: Any = errors[()]
 
     @property
     def shape(self) -> tuple[int, ...]:

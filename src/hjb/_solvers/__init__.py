@@ -3,6 +3,8 @@
 import dataclasses
 import importlib
 from collections.abc import Mapping
+from functools import cache
+from types import ModuleType
 from typing import Any
 
 from hjb._errors import InputError, collect_warnings
@@ -57,17 +59,23 @@ def solve(
         )
     settings = make_settings(problem, tol=tol, atol=atol, method=method, window=window, grid=grid)
     require_own("grids")
-    solver = importlib.import_module(f"{__name__}.{problem.kind}")
     with collect_warnings() as messages:
-        solution = solver.solve(problem, settings)
+        solution = _solver(problem.kind).solve(problem, settings)
     solution.warnings += [message for message in messages if message not in solution.warnings]
     return solution
+
+
+@cache
+def _solver(kind: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{kind}")
 
 
 def make_settings(problem: Problem, window: Any = None, grid: Any = None, **given: Any) -> Settings:
     """Return the problem's settings, overridden by those arguments that are not None."""
     table = {**problem.solver, **{k: v for k, v in given.items() if v is not None}}
     settings = read_settings(table, problem.scope, problem.settings.tol, problem._methods)
+    if window is None and grid is None:
+        return settings
     axes = [name for name in problem._coordinates() if name != "regime"]
     ranges = {}
     for name, ends in keys.table({} if window is None else window, "window", axes).items():

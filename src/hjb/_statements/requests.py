@@ -52,7 +52,7 @@ def read_settings(spec: Any, scope: Scope, tol: float, methods: Collection[str])
         raise InputError("solver.method: this kind of problem has no choice of method. Remove it.")
     return Settings(
         tol=scope.number(spec.get("tol", tol), "solver.tol", least=SMALLEST_TOL, most=0.5),
-        atol=scope.number(spec.get("atol", 0), "solver.atol", least=0),
+        atol=scope.number(spec.get("atol", 0.0), "solver.atol", least=0),
         method=None if method is None else keys.choice(method, "solver.method", methods),
     )
 

@@ -145,10 +145,12 @@ class Scope:
         most: float | None = None,
     ) -> float:
         """Return `spec` as a number within the given limits; finite unless `infinite`."""
-        coefficient = self.coefficient(spec, key)
-        if coefficient.uses:
-            raise _DiffersByRegime(f"{key} must be the same in every regime.")
-        value = float(coefficient.evaluate({}))
+        value = spec
+        if type(spec) is not float:
+            coefficient = self.coefficient(spec, key)
+            if coefficient.uses:
+                raise _DiffersByRegime(f"{key} must be the same in every regime.")
+            value = float(coefficient.evaluate({}))
         if math.isnan(value) or (math.isinf(value) and not infinite):
             raise InputError(
                 f"{key} is {value}, but must be a {'' if infinite else 'finite '}number."
@@ -159,7 +161,7 @@ class Scope:
             raise InputError(f"{key} is {value:g}, but must be at least {least:g}.")
         if most is not None and value > most:
             raise InputError(f"{key} is {value:g}, but must be at most {most:g}.")
-        return value
+        return float(value)
 
     def law(self, spec: Any, key: str) -> "Law":
         """Return the law that `spec` states or names."""

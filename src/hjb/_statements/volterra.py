@@ -35,6 +35,8 @@ class Terms:
             raise InputError(
                 f"{key} must be a number or a list of numbers, not {x!r:.60}."
             ) from None
+        if points.size and self.low <= points.min() and points.max() <= self.high:
+            return points
         slack = 4e-16 * max(abs(self.low), abs(self.high))
         outside = ~((points >= self.low - slack) & (points <= self.high + slack))
         if outside.any():
