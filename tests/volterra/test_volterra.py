@@ -140,6 +140,12 @@ def test_a_thin_kernel_that_rounds_its_own_lag():
     assert_covered(hjb.solve(problem).value(2**20 + 1e5), 0.75 + 1e5 / 2, 1e-6)
 
 
+def test_rounding_of_the_lag_is_not_charged_once_it_has_been_undone():
+    problem = equation(6e5, lambda x, s: (x - s) * np.exp(s - x), 1)
+    x = np.array([2.3e5, 6e5])
+    assert_covered(hjb.solve(problem, tol=1e-9).value(x), 0.75 + x / 2, 1e-9)
+
+
 @pytest.mark.parametrize(("forcing", "on"), [("x >= 1", 1), ("x > 1", 0), (lambda x: x >= 1, 1)])
 def test_at_a_jump_the_forcing_says_which_side_counts(forcing, on):
     found = hjb.solve(equation(2, "-1/sqrt(lag)", forcing)).value([0.999, 1, 1 + 2**-30, 2])

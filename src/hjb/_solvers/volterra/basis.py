@@ -63,8 +63,10 @@ class Basis:
 @cache
 def basis(order: int) -> Basis:
     """Return the basis with this many points."""
-    points, weights = legendre.leggauss(order)
-    nodes, weights = (points + 1) / 2, weights / 2
+    points = legendre.leggauss(order)[0]
+    # Christoffel's sums: NumPy's own weights integrate a steep function up to 40 roundings out.
+    weights = 1 / (legendre.legvander(points, order - 1) ** 2 @ (2.0 * np.arange(order) + 1))
+    nodes, weights = (points + 1) / 2, weights / weights.sum()
     # Inverting, not using orthogonality, makes interpolation exact for the nodes as rounded.
     to_series = np.linalg.inv(polynomials(nodes, order))
     to_ends = polynomials(np.array([0.0, 1.0]), order) @ to_series

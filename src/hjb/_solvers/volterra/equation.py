@@ -28,8 +28,25 @@ class Equation:
         #: False if the kernel may subtract s from x itself, so that small lags get rounded.
         self.exact_lag = all(entry.uses != {"x", "s"} for entry in terms.kernel)
         self.constant_coefficient = not any(entry.uses for entry in terms.coefficient)
-        self._switch_count = len(self._switches(np.ones(1), np.zeros(1), np.ones(1)))
+        self._switch_count = sum(entry.switch_count for entry in terms.kernel)
         self.has_switches = self._switch_count > 0 and not self.convolution
+
+    @property
+    def may_break(self) -> bool:
+        """Whether an expression compares, or calls a function with a kink or a jump."""
+        others = self.terms.forcing + self.terms.coefficient
+        return self._switch_count > 0 or any(entry.switch_count for entry in others)
+
+    def along(self, x: Array, lag: Array) -> Array:
+        """Return all that depends on one variable, along a new first axis; it may not be finite.
+
+        That is the forcing, then the coefficient if there is a derivative, then a convolution's
+        kernel.
+        """
+        entries = self.terms.forcing
+        entries += self.terms.coefficient if self.initial is not None else ()
+        entries += self.terms.kernel if self.convolution else ()
+        return _stacked(entries, x=x, lag=lag)
 
     def forcing(self, x: Array) -> Array:
         """Return the forcing, indexed by point and equation."""
@@ -42,7 +59,8 @@ class Equation:
 
     def kernel(self, x: Array, s: Array, lag: Array) -> Array:
         """Return the kernel's entries along a new first axis; they may not be finite."""
-        return _stacked(self.terms.kernel, x=np.broadcast_to(x, lag.shape), s=s, lag=lag)
+        x = x if x.shape == lag.shape else np.broadcast_to(x, lag.shape)
+        return _stacked(self.terms.kernel, x=x, s=s, lag=lag)
 
     def grain(self, x: Array, s: Array, lag: Array) -> Array:
         """Return how far rounding may move a point as the kernel sees it."""

@@ -93,7 +93,11 @@ def moments(
         fine = miss * pieces.width * scale[:, panel] <= _ACCURACY * total[:, point]
         share = np.where(fine, 0.05, 0.3)
         # Rounding in the kernel or in its arguments leaves a misfit that splitting cannot remove.
-        fine |= miss * pieces.width <= np.ptp(inner, axis=1) * grain
+        rounded = miss * pieces.width <= np.ptp(inner, axis=1) * grain
+        if _undoes_rounding(equation) and not equation.diagonal.singular:
+            # Most of it has been undone, so terms that still fall steeply are not rounding.
+            rounded &= abs(rule.to_series[-6:-4] @ inner).max(axis=1) <= 10 * miss
+        fine |= rounded
         fine |= (miss * pieces.width <= 1e-9 * held) & (miss > 0.5 * before)
         budget -= len(point)
         fits = fine.all(axis=0)
@@ -218,13 +222,18 @@ def _sample(
             raise InputError(f"kernel: it is not a finite number at {where}; correct it there")
         values = np.where(bad, 0.0, values)
     slope = rule.derivative @ values[:, :order]
-    values[:, order] -= slope[:, 0] * inset
-    values[:, order + 1] += slope[:, -1] * inset
-    if not equation.exact_lag and np.isfinite(equation.diagonal.lag):
-        # Rounding s moved each sample a little, which matters where the kernel is steep.
+    at_ends = rule.to_ends @ slope
+    values[:, order] -= at_ends[:, 0] * inset
+    values[:, order + 1] += at_ends[:, 1] * inset
+    if _undoes_rounding(equation):
         moved = np.where(lag < abs(s), (x - s) - lag, 0.0) / pieces.width
-        values += moved * np.concatenate([slope, slope[:, [0, -1]]], axis=1)
+        values += moved * np.concatenate([slope, at_ends], axis=1)
     return values, grain
+
+
+def _undoes_rounding(equation: Equation) -> bool:
+    """Tell whether rounding s moves each sample of a kernel that is steep enough to mind."""
+    return not equation.exact_lag and bool(np.isfinite(equation.diagonal.lag))
 
 
 def _split(pieces: _Pieces, first_panel: np.ndarray, round_: int) -> _Pieces:

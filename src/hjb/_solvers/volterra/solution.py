@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hjb._errors import SolveError
 from hjb._results import Estimate, Level, Solution
-from hjb._solvers.volterra import history, trapezoid
+from hjb._solvers.volterra import history, smooth, trapezoid
 from hjb._solvers.volterra.basis import EPS, Array
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.marching import March
@@ -40,15 +40,17 @@ class VolterraSolution(Solution):
         self.notes += [
             note for name in problem.laws for note in problem.scope.law(name, name).notes
         ]
+        self._smooth: smooth.Piecewise | None = None
         with np.errstate(all="ignore"):
             if own:
                 self._nodes = trapezoid.read_grid(settings.grid, equation)
                 self._values = trapezoid.solve_on(equation, self._nodes)
                 self.levels.append(Level(len(self._nodes)))
+            elif (found := smooth.solve(equation, settings.tol, settings.atol)) is not None:
+                self._smooth = found
+                self.levels.append(Level(found.nodes, error=found.last_error))
             else:
-                relative = float(np.clip(2e-3 * settings.tol, _FINEST, 1e-8))
-                reach = 1e-3 * (equation.high - equation.low)
-                self._march(Accuracy(relative, reach, 1e-4 * settings.atol), np.zeros(0))
+                self._first_march()
 
     def value(self, x: ArrayLike, component: int | None = None) -> Estimate:
         """Return y at `x`, refining the solution first if the tolerance needs it.
@@ -73,6 +75,12 @@ class VolterraSolution(Solution):
             value = np.stack([np.interp(flat, self._nodes, y) for y in self._values.T], axis=-1)
             return shaped(value, np.full(value.shape, np.inf))
         with np.errstate(all="ignore"):
+            if self._smooth is not None:
+                result = shaped(*self._evaluate_smooth(self._smooth, flat))
+                allowed = self.settings.atol + self.settings.tol * abs(result.value)
+                if (result.error <= allowed).all():
+                    return result
+                self._first_march()
             value, error = self._evaluate(flat)
             missed = error > self.settings.atol + self.settings.tol * abs(value)
             wanted = missed[:, chosen] if missed[:, chosen].ndim == 1 else missed.any(axis=1)
@@ -100,6 +108,12 @@ class VolterraSolution(Solution):
         state = {"notes": self.notes, "warnings": self.warnings}
         return type(self), (self.problem, self.settings), state
 
+    def _first_march(self) -> None:
+        relative = float(np.clip(2e-3 * self.settings.tol, _FINEST, 1e-8))
+        reach = 1e-3 * (self._equation.high - self._equation.low)
+        self._march(Accuracy(relative, reach, 1e-4 * self.settings.atol), np.zeros(0))
+        self._smooth = None
+
     def _march(self, accuracy: Accuracy, marks: Array) -> None:
         march = March(self._equation, accuracy)
         march.run(marks)
@@ -125,6 +139,17 @@ class VolterraSolution(Solution):
         except SolveError:
             return False  # The coarser solution stands, and its errors are judged as they are.
         return True
+
+    def _evaluate_smooth(self, found: smooth.Piecewise, x: Array) -> tuple[Array, Array]:
+        equation = self._equation
+        value, error = found.evaluate(x)
+        if (start := x == equation.low).any():
+            if equation.initial is None:
+                value[start] = equation.forcing(x[start])
+                error[start] = 2 * EPS * abs(value[start])
+            else:
+                value[start], error[start] = equation.initial, 0.0
+        return value, error
 
     def _evaluate(self, x: Array) -> tuple[Array, Array]:
         equation, mesh = self._equation, self._mesh
@@ -189,6 +214,10 @@ class VolterraSolution(Solution):
         if self.settings.grid is not None:
             step = max(1, len(self._nodes) // (10 * count))
             return self._nodes[::step], self._values[::step], np.zeros((0, 0))
+        if self._smooth is not None:
+            points = max(count, 4 * self._smooth.nodes)
+            x = np.linspace(self._equation.low, self._equation.high, points)
+            return x, *self._smooth.evaluate(x)
         edges = self._mesh.edges
         each = int(np.clip(20 * count // len(edges), 1, 16))
         within = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(each) + 0.01) / each

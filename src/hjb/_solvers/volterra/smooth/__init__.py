@@ -1,0 +1,37 @@
+"""Smooth equations, solved at once on a few equal panels of high degree.
+
+With no breaks to find and no widths to choose, the work is a few products with tables that depend
+on no problem. Whatever this cannot resolve is left to the march.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hjb._solvers.volterra.equation import Equation
+from hjb._solvers.volterra.smooth.collocation import Piecewise, collocate
+from hjb._solvers.volterra.smooth.sampling import sample
+
+__all__ = ["Piecewise", "solve"]
+
+_MOST_BLOCKS = 12  # panels times unknowns; the work grows as their cube
+_MARGIN = 0.1
+
+
+def solve(equation: Equation, tol: float, atol: float) -> Piecewise | None:
+    """Return a solution that is well within the tolerance everywhere, if one is found."""
+    if equation.may_break:
+        return None
+    # Between its lines of probes, one panel would sample a general kernel more thinly than a march.
+    count, before = 1 if equation.convolution else 2, np.inf
+    while count * equation.size <= _MOST_BLOCKS:
+        if (samples := sample(equation, count)) is not None:
+            found = collocate(equation, samples)
+            excess = found.excess(_MARGIN * tol, _MARGIN * atol)
+            if excess <= 1:
+                return found
+            if not excess < before / 10:
+                break
+            before = excess
+        count *= 2
+    return None
