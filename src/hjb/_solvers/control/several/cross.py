@@ -60,9 +60,14 @@ class CrossStencil(Stencil):
             # Coarse cells resolve a value whose curvature hardly changes, however large that is.
             second = (right - left) / d.span * d.inner
             steady = d.inner.copy()
+            # A peak or trough has no slope to compare with. Giving up covariance there would
+            # itself change the curvature severalfold, and so on every finer mesh.
+            turning = d.widened(d.inner & (left * right <= 0), 1)
+            least, most = np.where(turning, 0.2, 0.6), np.where(turning, 5.0, 1.4)
             for side in (-1, 1):
-                change = np.abs(d.shifted(second, side) - second)
-                steady &= (change < 0.4 * np.abs(second)) | ~d.shifted(d.inner, side)
+                beside = d.shifted(second, side) * np.sign(second)
+                alike = (beside > least * np.abs(second)) & (beside < most * np.abs(second))
+                steady &= alike | ~d.shifted(d.inner, side)
             d.smooth |= steady
             self.rough |= d.inner & ~d.smooth
         self.exact = ~self.rough if self.guarded else np.ones(self.mesh.size, dtype=bool)

@@ -125,10 +125,16 @@ class _Pilot:
         return sheet
 
     def _factor(self) -> int:
-        """Return the refinement of the next coarse mesh: more than the least if that is quick."""
+        """Return the refinement of the next coarse mesh: more than the least if that is quick.
+
+        It is worth more time once cuts keep failing, since a few wide cells carry a cut's effect
+        many times further than the process does.
+        """
         for factor in () if self.timed else (4, 3):
-            axes = [line.nodes(factor)[0] for line in self.lines]
-            if len(axes) == 2 and limits.cost(self.equation, axes, None).work < _QUICK:
+            cost = limits.cost(self.equation, [line.nodes(factor)[0] for line in self.lines], None)
+            if len(self.lines) == 2 and cost.work < _QUICK:
+                return factor
+            if factor == 3 and len(self.changes) > 1 and cost.cheap:
                 return factor
         return _FACTOR
 
@@ -158,8 +164,9 @@ class _Pilot:
     def _move_cuts(self, check: Check, visits: NDArray) -> bool:
         """Move out the cuts that change the answers, and return whether there were any."""
         near, wide = check
-        excess = self._excess(check) / _SHARE
-        if excess <= 1:
+        # With three states, another round soon costs more than a larger share of the tolerance.
+        costly = len(self.lines) > 2 and len(self.changes) > 1
+        if self._excess(check) <= _SHARE * (3 if costly else 1):
             return False
         cuts = [face for face in faces(near.mesh) if face.cut]
         self.changes.append(float(check.value_change(self.at).max()))
@@ -168,14 +175,19 @@ class _Pilot:
         stakes = reach * wide.mesh.nearby(wide.v[-1])
         needs = [self._needed(face, wide, stakes) for face in cuts]
         blamed, failed = _to_blame(cuts, near, wide, visits), len(self.changes)
-        for face, need, guilty in zip(cuts, needs, blamed, strict=True):
-            tried = self.reach[face.axis, int(face.side > 0)]
-            if tried == _LEAST and failed < 4 and self.reach.max() > _LEAST:
+        reaches = [self.reach[face.axis, int(face.side > 0)] for face in cuts]
+        # The data at a reflecting cut are always wrong and seldom matter, so other suspects go first.
+        spared = failed < 4 and any(
+            guilty and tried > _LEAST for guilty, tried in zip(blamed, reaches, strict=True)
+        )
+        for face, need, guilty, tried in zip(cuts, needs, blamed, reaches, strict=True):
+            if tried == _LEAST and spared:
                 continue
             # Blame can be misplaced, so all the cuts move once that has failed twice.
             if guilty or need >= tried or failed == 3:
-                times = max(need, 1.5 * (min(failed, 2) if self.timed else failed))
-                times = times ** max(1, failed - (4 if self.timed else 2))
+                fades = self.timed or self.reach.max() <= _NEARER
+                times = max(need, 1.5 * (min(failed, 2) if fades else failed))
+                times = times ** max(1, failed - (4 if fades else 2))
                 times = tame(self.problem, self.lines, face, min(times, 1e4))
                 self.lines[face.axis] = self.lines[face.axis].widened(face.side, times)
         return True
