@@ -12,10 +12,9 @@ def draw(rng, family=None):
     family = family or rng.choice(list(FAMILIES))
     unit, pace = 10 ** rng.uniform(-6, 9), 10 ** rng.uniform(-2, 2)
     digits = COSTLY.get(family, 9)
-    solver = {
-        "tol": 10 ** -rng.uniform(3, digits),
-        "method": str(rng.choice(["policy-iteration", "penalty"])),
-    }
+    solver = {"tol": 10 ** -rng.uniform(3, digits)}
+    # Without a method the solver chooses, which is collocation for most diffusions.
+    solver |= ({"method": "policy-iteration"}, {}, {}, {"method": "penalty"})[rng.integers(4)]
     problem, report, truth = FAMILIES[family](rng, unit, pace)
     return Case(f"control/{family}", problem.replace(solver=solver, report=report), truth, 1e-11)
 

@@ -6,11 +6,14 @@ import numpy as np
 
 from hjb._errors import SolveError, warn
 from hjb._solvers.control.solution import Points, reported_points
+from hjb._solvers.control.stationary import collocation
 from hjb._solvers.control.stationary.accuracy import Accuracy
+from hjb._solvers.control.stationary.aims import missed_aims
 from hjb._solvers.control.stationary.extrapolate import observed_order
 from hjb._solvers.control.stationary.given_grid import solve_on_given_grid
 from hjb._solvers.control.stationary.ladder import Ladder
 from hjb._solvers.control.stationary.layout import Layout
+from hjb._solvers.control.stationary.reading import OneStateSolution
 from hjb._solvers.control.stationary.solution import Located, StationarySolution
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
@@ -19,7 +22,7 @@ _EXTRA_RUNGS = 3  # spent on thresholds, derivatives and controls once the value
 
 
 @np.errstate(all="ignore")  # far tails overflow and underflow; the errors tell if that matters
-def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
+def solve(problem: ControlProblem, settings: Settings) -> OneStateSolution:
     """Solve a one-state problem with an infinite horizon."""
     method = settings.method or "policy-iteration"
     if settings.grid is not None:
@@ -36,7 +39,15 @@ def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
                 "coefficients are not finite. Ask for points strictly inside the domain."
             )
     ladder = Ladder(layout, Accuracy(settings.tol, settings.atol, points), method)
+    smooth = settings.method is None and collocation.suits(problem)
+    if smooth and (found := collocation.solve(ladder, settings)):
+        return found
+    return _climb(ladder, settings)
 
+
+def _climb(ladder: Ladder, settings: Settings) -> StationarySolution:
+    """Refine the grids until the tolerance is met."""
+    layout = ladder.layout
     good: StationarySolution | None = None
     misses: list[float] = []
     solution, extra = None, 0
@@ -49,7 +60,7 @@ def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
         misses.append(_miss(ladder, solution))
         if misses[-1] <= 1:
             good = solution
-            if not _missed_aims(solution, layout, 0.25):
+            if not missed_aims(solution, layout, 0.25):
                 break
         elif good is not None and _contradicts(ladder, good, solution):
             good, extra = None, 0
@@ -72,7 +83,7 @@ def solve(problem: ControlProblem, settings: Settings) -> StationarySolution:
             f"{reached} Loosen solver.tol, set solver.atol, or narrow the window.",
             solution,
         )
-    for message in _missed_aims(good, layout, 1.0):
+    for message in missed_aims(good, layout, 1.0):
         warn(message)
     return good
 
@@ -130,31 +141,6 @@ def _contradicts(ladder: Ladder, earlier: StationarySolution, later: StationaryS
     """Return whether a finer grid has moved the values by more than `earlier` allowed for."""
     before, after = (solution._value(_probes(ladder)) for solution in (earlier, later))
     return bool((np.abs(after.value - before.value) > before.error).any())
-
-
-def _missed_aims(solution: StationarySolution, layout: Layout, margin: float) -> list[str]:
-    """Return a message for each threshold, derivative or control that misses its aim."""
-    problem, tol = solution.problem, solution.settings.tol
-    wanted = [r for r in problem.reports if r.of != "value"]
-    results = [(f"report.{r.name}", r.of, r.options, solution._compute(r)) for r in wanted]
-    for j in () if problem.reports else range(problem.process.regime_count):
-        results.append(("A threshold", "thresholds", {}, solution._thresholds(j, 0.0, None)))
-    messages = []
-    for label, of, options, result in results:
-        size = np.abs(np.nan_to_num(result.value))
-        if of == "control":
-            aim = margin * np.sqrt(tol) / 10 * (size.max(initial=0.0) or 1.0)
-        elif of == "thresholds":
-            aim = 100 * tol * np.maximum(size, 1e-2 * layout.span)
-        else:
-            # A derivative that vanishes is measured against the value's own scale.
-            order = problem._check_derivative(label, **options)[1]
-            value = np.abs(solution._rungs[-1].values(np.array(layout.window), 1)).max()
-            aim = 100 * tol * np.where(size > result.error, size, value / layout.span**order)
-        if np.any(result.error > aim):
-            worst = np.max(result.error)
-            messages.append(f"{label} is less accurate than its aim: the error is {worst:.1e}.")
-    return messages
 
 
 def _refuse_if_growing(ladder: Ladder) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Rung
 
-_UNDERFLOW = 1e-270
+UNDERFLOW = 1e-270
 
 
 @functools.lru_cache(maxsize=8)
@@ -61,7 +61,7 @@ class Accuracy:
 
     def allowed(self, rung: Rung, layout: Layout, x: NDArray, share: float = 1e-2) -> NDArray:
         """Return the error allowed at `x`, in every regime."""
-        return self.atol + self.tol * self.scale(rung, layout, x, share) + _UNDERFLOW
+        return self.atol + self.tol * self.scale(rung, layout, x, share) + UNDERFLOW
 
     def floor(self, rung: Rung, layout: Layout, thresholds: Sequence[float]) -> NDArray:
         """Return, for each regime, the size below which values need not be resolved."""

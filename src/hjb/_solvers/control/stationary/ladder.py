@@ -5,6 +5,7 @@ vanishes, the value is not resolved, or a cut is too near. On the way up, each f
 moves to its latest estimate, so that no grid has a kink between its nodes.
 """
 
+import functools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -59,7 +60,8 @@ class Ladder:
         # Errors made near an end that is hard to reach mostly stay there.
         self._tip_error = 0.05 * np.sqrt(self.accuracy.tol)
         self._prior: Rung | None = None
-        self._design([], None)
+        self._base: NDArray = np.empty(0)
+        self._knots: NDArray = np.empty(0, int)
 
     def _solve(self, x: NDArray, knots: NDArray, prior: Rung | None) -> Rung:
         level, tol = len(self.rungs), self.accuracy.tol
@@ -118,17 +120,30 @@ class Ladder:
         band = self.rungs[-1].bandwidth * 2 if self.rungs and self._dense else 0
         return nodes < self.most and nodes * len(self.floor) * band <= MOST_ENTRIES
 
-    def climb(self) -> None:
-        """Add a rung, or else start again from a better foot."""
+    def _next(self) -> Rung:
         x, knots = self._axis()
         progress.report(f"grid of {len(x)} nodes")
-        prior, rung = self._prior, self._solve(x, knots, self._prior)
+        return self._solve(x, knots, self._prior)
+
+    @functools.cached_property
+    def _first(self) -> Rung:
+        self._design([], None)
+        return self._next()
+
+    def sketch(self) -> tuple[Rung, list[Feature]]:
+        """Return the first and roughest solution, with its changes of action."""
+        rung = self._first
+        return rung, tails.credible(rung, self.layout, self.floor, self._margin(0))
+
+    def climb(self) -> None:
+        """Add a rung, or else start again from a better foot."""
+        prior, rung = self._prior, self._next() if self._prior else self._first
         self._prior = rung
         features = self._believed(rung)
         thresholds = [f.position for f in features if f.changes_action]
         early = len(self.rungs) <= 1 and self._designs < _MOST_DESIGNS
         if not self.rungs and early:
-            self.layout.pick_window(rung, thresholds)
+            self.layout.pick_window(rung.x, np.abs(rung.v).max(axis=0), thresholds)
         if early:
             self.floor = self.accuracy.floor(rung, self.layout, [*thresholds, *self._scouts])
         self._followed = prior is not None and self._follow(rung, features)

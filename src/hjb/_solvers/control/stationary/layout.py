@@ -77,12 +77,12 @@ class Layout:
         margin = (hi - lo) / 100
         return lo + margin * self.singular[0], hi - margin * self.singular[1]
 
-    def pick_window(self, rung: Rung, thresholds: Sequence[float]) -> None:
+    def pick_window(self, x: NDArray, size: NDArray, thresholds: Sequence[float]) -> None:
         """Choose a window that shows the thresholds, and the decay of a value that decays."""
         if self.given:
             return
         length = 1.5 * max((abs(p - self.origin) for p in (*thresholds, *self.kinks)), default=0.0)
-        distance, size = np.abs(rung.x - self.origin), np.abs(rung.v).max(axis=0)
+        distance = np.abs(x - self.origin)
         fading = distance[size > 1e-3 * size.max()].max(initial=0.0)
         if 0 < fading < (10 * length or distance.max() / 3):
             length = max(length, fading if not length else min(fading, 3 * length))

@@ -8,21 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
-from hjb._errors import InputError, SolveError
 from hjb._results import Estimate
 from hjb._solvers.control.actions import CONTINUE
 from hjb._solvers.control.ranges import Range
-from hjb._solvers.control.solution import ControlSolution, Points, Policy
+from hjb._solvers.control.solution import Points, Policy
 from hjb._solvers.control.stationary.cuts import CutCheck
 from hjb._solvers.control.stationary.extrapolate import extrapolate
 from hjb._solvers.control.stationary.features import Feature
-from hjb._solvers.control.stationary.residual import residual
+from hjb._solvers.control.stationary.reading import SEARCH, OneStateSolution
 from hjb._solvers.control.stationary.rung import Rung
 from hjb._statements.control import ControlProblem
-from hjb._statements.requests import Report, Settings
+from hjb._statements.requests import Settings
 
 _ROUNDING = 5e-14  # relative, of a solved value
-_SEARCH = 7e-7  # relative, of a decision at a smooth peak
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Located:
     error: float
 
 
-class StationarySolution(ControlSolution):
+class StationarySolution(OneStateSolution):
     """The solution for one state and no horizon. With a single rung, errors are infinite."""
 
     def __init__(
@@ -48,24 +46,13 @@ class StationarySolution(ControlSolution):
     ) -> None:
         super().__init__(problem, settings, method)
         self._rungs, self._features, self._cut = list(rungs[-6:]), list(features), cut
-        self._name = problem.process.names[0]
         self.grid = {self._name: rungs[-1].x}
         self._trusted = rungs[-1].x[0], rungs[-1].x[-1]
         self._lopsided = any(rung.lopsided for rung in self._rungs)
-        self._computed: dict[str, Estimate] = {}
-        self._wider: StationarySolution | None = None
         softness = min(1e-3 * settings.tol, 1e-7) * (method == "penalty")
         laws = [jump.size.error for jump in problem.process.jumps]
         self._noise = _ROUNDING + 2 * max(r.residual for r in rungs[-3:]) + 30 * sum(laws)
         self._noise += softness + self._tie_at_barriers()
-
-    def _compute(self, report: Report) -> Estimate:
-        if not any(report is own for own in self.problem.reports):
-            return super()._compute(report)
-        # Refinement has asked for most reports already, to see whether they meet their aims.
-        if report.name not in self._computed:
-            self._computed[report.name] = super()._compute(report)
-        return self._computed[report.name]
 
     def _tie_at_barriers(self) -> float:
         """Return the rounding of the slope that a singular control sets, which scales the value."""
@@ -77,24 +64,9 @@ class StationarySolution(ControlSolution):
                 rounding = max(rounding, 1e-16 * abs(above) / max(abs(above - below), 1e-300))
         return min(rounding, 1e-10)
 
-    def _covering(self, x: NDArray) -> "StationarySolution":
-        """Return this solution, or one solved on a wider window if `x` lies beyond its grid."""
-        if not len(x) or (self._trusted[0] <= x.min() and x.max() <= self._trusted[1]):
-            return self
-        if self.settings.grid is not None:
-            raise InputError(f"{self._name} lies outside the given grid. Extend the grid.")
-        if self._wider is None:
-            lo, hi = self.window[self._name]
-            window = {self._name: (min(lo, float(x.min())), max(hi, float(x.max())))}
-            if window == self.window:
-                raise SolveError(
-                    f"The value is infinite, or not defined, at this end of the domain. Ask for "
-                    f"{self._name} strictly inside it."
-                )
-            from hjb._solvers.control.stationary import solve
-
-            self._wider = solve(self.problem, dataclasses.replace(self.settings, window=window))
-        return self._wider._covering(x)
+    def _trusts(self, at: Points) -> bool:
+        x = at[self._name]
+        return bool(self._trusted[0] <= x.min() and x.max() <= self._trusted[1])
 
     def _estimate(
         self, measure: Callable[[Rung], NDArray], noise: Callable[[NDArray], NDArray]
@@ -103,10 +75,8 @@ class StationarySolution(ControlSolution):
         value, error = extrapolate(levels, noise(levels[-1]), self._lopsided)
         return Estimate(value, error + (self._cut.effect(measure) if self._cut else 0.0))
 
-    def _value(self, at: Points) -> Estimate:
+    def _own_value(self, at: Points) -> Estimate:
         x, regime = at[self._name], at["regime"]
-        if (other := self._covering(x)) is not self:
-            return other._value(at)
         last, every = self._rungs[-1], np.arange(len(x))
         cell = np.clip(np.searchsorted(last.x, x), 1, len(last.x) - 1)
         beside = np.maximum(np.abs(last.v[regime, cell]), np.abs(last.v[regime, cell - 1]))
@@ -118,10 +88,8 @@ class StationarySolution(ControlSolution):
         )
         return Estimate(self.problem.terms.sign * found.value + 0.0, found.error)
 
-    def _derivative(self, at: Points, axis: int, order: int) -> Estimate:
+    def _own_derivative(self, at: Points, order: int) -> Estimate:
         x, regime = at[self._name], at["regime"]
-        if (other := self._covering(x)) is not self:
-            return other._derivative(at, axis, order)
         every = np.arange(len(x))
 
         def measure(rung: Rung) -> NDArray:
@@ -145,22 +113,12 @@ class StationarySolution(ControlSolution):
         )
         return Estimate(self.problem.terms.sign * value + 0.0, error + sides)
 
-    @np.errstate(all="ignore")
-    def _residual(self, at: Points) -> NDArray:
-        x, last = at[self._name], self._rungs[-1]
-        if (other := self._covering(x)) is not self:
-            return other._residual(at)
-        if np.isin(x, last.x[[0, -1]]).any():
-            raise InputError(
-                f"The equation holds inside the domain. Move {self._name} off its end."
-            )
+    def _anywhere(self, x: NDArray, regime: NDArray) -> NDArray:
+        levels = np.array([rung.values(x)[regime, np.arange(len(x))] for rung in self._rungs])
+        return self.problem.terms.sign * extrapolate(levels)[0]
 
-        def value(y: NDArray, regime: NDArray) -> NDArray:
-            levels = np.array([rung.values(y)[regime, np.arange(len(y))] for rung in self._rungs])
-            return self.problem.terms.sign * extrapolate(levels)[0]
-
-        derivatives = [self._derivative(at, 0, order).value for order in (1, 2)]
-        return residual(self.problem, at, value, derivatives, last.x[last.knots])
+    def _knots(self) -> NDArray:
+        return self._rungs[-1].x[self._rungs[-1].knots]
 
     def _either_side(self, at: Points, measure: Callable[[NDArray], NDArray]) -> NDArray:
         """Return the jump in a quantity, at points that may be on either side of a feature."""
@@ -175,10 +133,8 @@ class StationarySolution(ControlSolution):
                 jump = np.maximum(jump, near * np.abs(measure(x + step) - measure(x - step)))
         return jump
 
-    def _decision(self, name: str, at: Points) -> Estimate:
+    def _own_decision(self, name: str, at: Points) -> Estimate:
         x, regime = at[self._name], at["regime"]
-        if (other := self._covering(x)) is not self:
-            return other._decision(name, at)
         bounds, every = self._bounds(name, at), np.arange(len(x))
 
         def measure(rung: Rung, points: NDArray = x, degree: int = 3) -> NDArray:
@@ -200,7 +156,7 @@ class StationarySolution(ControlSolution):
         scale = np.abs(last.choices[name][:, inside]).max(initial=0.0)
         scale = np.maximum(scale, self._sweep(name, at))
         scale = np.minimum(scale, bounds.hi - bounds.lo)
-        found = self._estimate(measure, lambda a: _SEARCH * (np.abs(a) + 0.1 * scale))
+        found = self._estimate(measure, lambda a: SEARCH * (np.abs(a) + 0.1 * scale))
         value = np.clip(found.value, bounds.lo, bounds.hi)
         for bound in (bounds.lo, bounds.hi):
             value = np.where(np.abs(value - bound) <= 1e-14 * np.abs(value), bound, value)
@@ -222,19 +178,6 @@ class StationarySolution(ControlSolution):
                 moved = np.nan_to_num(np.abs(there - here))
                 return np.ptp(self._trusted) * step / np.where(moved > 0, moved, np.inf)
         return 0.0
-
-    def _bounds(self, name: str, at: Points) -> Range:
-        terms = self.problem.terms
-        decisions = [*terms.controls, *(d for move in terms.impulses for d in move.choose)]
-        ranges = [Range(decision, at) for decision in decisions if decision.name == name]
-        # Impulses may share the name of a variable.
-        for other in ranges[1:]:
-            ranges[0].lo, ranges[0].hi = (
-                np.minimum(ranges[0].lo, other.lo),
-                np.maximum(ranges[0].hi, other.hi),
-            )
-            ranges[0].choices = None
-        return ranges[0]
 
     def _thresholds(self, regime: int, t: float, action: str | None) -> Estimate:
         names = self.problem.terms.action_names

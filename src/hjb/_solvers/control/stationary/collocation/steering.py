@@ -1,0 +1,228 @@
+"""The equation of continuing at some points, and the control that is best there."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.search import Search
+from hjb._solvers.control.stationary.collocation.panels import Declined
+from hjb._statements.control import ControlProblem
+
+#: The signed running payoff, and the factors of the value and of its two derivatives.
+Terms = tuple[NDArray, NDArray, NDArray, NDArray]
+
+NOW = np.float64(0.0)
+_PROBE = 1e-4  # of a control's size
+_PROBES = np.array([0.0, -1.0, 0.0, 1.0])[:, None, None]
+_EVEN = np.linspace(0, 1, 17)[:, None, None]
+_MULTIPLES = np.array([0, 1e-12, 1e-9, *np.geomspace(1e-6, 1e6, 26), 1e9])[:, None, None]
+_WIDENING = np.append(0, np.outer([1, -1], 4.0 ** np.arange(12)))[:, None, None]
+_BOTH_WAYS = np.concatenate([-_MULTIPLES[:0:-1], _MULTIPLES])
+
+
+class Steering:
+    """The control, if there is one, at the points `x`. They have a row for each of `regime`.
+
+    A continuous control takes Newton's steps while they gain and a scan shows one peak. All else
+    is left to the general `Search`. `jets` are the value and its two derivatives at `x`.
+
+    Attributes
+    ----------
+    choice : ndarray
+        Of the shape of `x`; zeros if there is no control.
+    terms : Terms
+        Under that choice, not broadcast.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, x: NDArray, regime: NDArray, choice: NDArray | None
+    ) -> None:
+        self.problem, self._state = problem, problem.process.states[0]
+        self.control = problem.terms.controls[0] if problem.terms.controls else None
+        self._smooth = self.control is not None and not self.control.discrete
+        self._regime, self.bounded = regime[:, None], True
+        self.place_at(x, choice)
+
+    def place_at(self, x: NDArray, choice: NDArray | None) -> None:
+        """Take the allowed control nearest to `choice` at `x`, or else a moderate one."""
+        self.x, self._place = x, {self._state.name: x, "regime": self._regime, "t": NOW}
+        if self.control is None:
+            return self._take(np.zeros(x.shape))
+        self._values = [c.evaluate(self._place) for c in self.control.values]
+        if self._smooth:
+            self._lo, self._hi = self._values
+            self._width = self._hi - self._lo
+            if not self._width.min() > 0:
+                raise Declined("the control has no room")
+            self.bounded = bool(self._width.max() < np.inf)
+            if choice is None and self.bounded:
+                choice = np.full(x.shape, self._lo + self._width / 2)
+            if choice is not None:
+                return self._take(self._allowed(choice))
+        return self._take(self._search(choice).choice[0].reshape(x.shape))
+
+    def _allowed(self, choice: NDArray) -> NDArray:
+        return np.minimum(np.maximum(choice, self._lo), self._hi)
+
+    def _flat(self, which: Any = slice(None)) -> dict[str, Any]:
+        regime = self._regime.repeat(self.x.shape[1])
+        return {self._state.name: self.x.ravel()[which], "regime": regime[which], "t": NOW}
+
+    def _search(self, choice: NDArray | None) -> Search:
+        search = Search(self.problem.terms.controls, self._flat(), 17, 4096)
+        search.survey_up_to = self.x.size
+        if choice is not None:
+            search.start_from({search.names[0]: choice.ravel()})
+        return search
+
+    def arguments(self, place: dict[str, Any], choice: NDArray) -> dict[str, Any]:
+        """Return the arguments of a coefficient at `place` under `choice`."""
+        return place if self.control is None else {**place, self.control.name: choice}
+
+    def _terms(self, place: dict[str, Any], choice: NDArray) -> Terms:
+        terms, values = self.problem.terms, self.arguments(place, choice)
+        sigma = self._state.volatility.evaluate(values)
+        return (
+            terms.sign * terms.running.evaluate(values),
+            -terms.discount.evaluate(values),
+            self._state.drift.evaluate(values),
+            0.5 * sigma * sigma,
+        )
+
+    def _take(self, choice: NDArray) -> None:
+        self.choice = choice
+        if not self._smooth:
+            self.terms = self._terms(self._place, choice)
+            return
+        # The next Newton step needs the terms beside the control too, so they come in one call.
+        size = np.abs(choice)
+        size += 0.1 * size.max(axis=1, keepdims=True)
+        if not size.all():
+            size[size == 0] = np.inf if self.bounded else 1.0
+        self._probe = _PROBE * np.minimum(size, self._width)
+        room = 1.5 * self._probe
+        self._centre = np.minimum(np.maximum(choice, self._lo + room), self._hi - room)
+        trials = self._centre + _PROBES * self._probe
+        trials[0] = choice
+        self._trials = self._terms(self._place, trials)
+        f, r, b, a = (term[0] if term.ndim == 3 else term for term in self._trials)
+        self.terms = f, r, b, a
+
+    def hamiltonian(self, jets: NDArray) -> NDArray:
+        """Return the sum of the terms."""
+        f, r, b, a = self.terms
+        return f + r * jets[0] + b * jets[1] + a * jets[2]
+
+    def size(self, jets: NDArray) -> NDArray:
+        """Return the sum of their magnitudes."""
+        f, r, b, a = self.terms
+        return np.abs(f) + np.abs(r * jets[0]) + np.abs(b * jets[1]) + np.abs(a * jets[2])
+
+    def bends(self) -> NDArray:
+        """Return the cells between points across which the control jumps or reaches a bound."""
+        found = np.zeros((len(self.x), self.x.shape[1] - 1), bool)
+        for value in self._values if self.control else ():
+            taken = self.choice == value
+            found |= taken[:, 1:] != taken[:, :-1]
+        return found
+
+    def improve(self, jets: NDArray, thorough: bool = False) -> NDArray:
+        """Choose a better control, and return the gain. A `thorough` search leaves none to make."""
+        if self.control is None:
+            return self.choice
+        gain: Any = 0.0
+        if self._smooth:
+            gain, done = self._climb(jets, thorough)
+            if done:
+                return gain
+        start = self.hamiltonian(jets)
+        self._search_for(jets, thorough)
+        return gain + self.hamiltonian(jets) - start
+
+    def _climb(self, jets: NDArray, thorough: bool) -> tuple[Any, bool]:
+        """Take Newton's steps, and return their gain and whether they suffice."""
+        heights = _steered(self._trials, jets)
+        start = heights[0]
+        for _ in range(5 if thorough else 1):
+            before, probe, (height, below, middle, above) = self.choice, self._probe, heights
+            slope = (above - below) / 2
+            trust = self._width / probe if self.bounded else 0.8 / _PROBE
+            bend = np.maximum(middle + middle - above - below, np.abs(slope) / trust + 5e-324)
+            self._take(self._allowed(self._centre + probe * (slope / bend)))
+            heights = _steered(self._trials, jets)
+            near = np.abs(self.choice - before) < 30 * probe
+            # A loss far below what a probe changes is rounding.
+            sound = heights[0] >= height - 1e-5 * bend
+            if not sound.all():
+                self._take(np.where(sound, self.choice, before))
+                heights = _steered(self._trials, jets)
+                if not (sound | near).all():
+                    return heights[0] - start, False
+            if near.all():
+                break
+        else:
+            return heights[0] - start, not thorough
+        return heights[0] - start, not thorough or self._has_one_peak(jets, heights[0])
+
+    def slack(self, jets: NDArray) -> NDArray:
+        """Return the gain that Newton's steps leave unseen, since their probes have a width."""
+        if not self._smooth:
+            return np.zeros(self.x.shape)
+        _, below, middle, above = _steered(self._trials, jets)
+        return 1e-7 * np.fmax(middle + middle - above - below, 0) * (self.choice == self._centre)
+
+    def bracket(self, jets: NDArray, least: NDArray) -> NDArray:
+        """Return a distance of at least `least`, at which the control is surely worse both ways."""
+        trials = self._allowed(self.choice + least * _WIDENING)
+        heights, noise = _steered(self._terms(self._place, trials), jets), 2e-15 * self.size(jets)
+        distance = np.abs(trials - self.choice)
+        close = ~(heights < heights[0] - noise) & (distance > 0)
+        return np.maximum(least, 4 * (close * distance).max(axis=0))
+
+    def _has_one_peak(self, jets: NDArray, height: NDArray) -> bool:
+        """Return whether a scan shows a single peak, and nothing above the incumbent's `height`."""
+        if self.bounded:
+            scan = self._lo + _EVEN * self._width
+        else:
+            anchor = np.where(
+                self._lo > -np.inf, self._lo, np.where(self._hi < np.inf, self._hi, 0)
+            )
+            unit = np.abs(self.choice - anchor).max(axis=1, keepdims=True)
+            if not unit.all():
+                return False
+            multiples = _MULTIPLES if self._lo.min() > -np.inf else _BOTH_WAYS
+            scan = self._allowed(anchor + multiples * unit)
+        heights, noise = _steered(self._terms(self._place, scan), jets), 1e-14 * self.size(jets)
+        if np.isnan(heights[1:-1]).any():
+            raise Declined("a coefficient is not a number")
+        steps = heights[1:] - heights[:-1]
+        valley = np.logical_or.accumulate(steps < -noise) & (steps > noise)
+        # A plateau may hide a peak between any two points of the scan.
+        level = (heights >= height - noise) & (np.abs(scan - self.choice) > 100 * self._probe)
+        return not (valley.any() or level.any() or (heights > height + noise).any())
+
+    def _search_for(self, jets: NDArray, thorough: bool) -> None:
+        search, flat = self._search(self.choice), jets.reshape(3, -1)
+
+        def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
+            f, r, b, a = self._terms(self._flat(which), choice[0])
+            total = f + r * flat[0, which] + b * flat[1, which] + a * flat[2, which]
+            return np.fmax(total + np.zeros(choice[0].shape), -np.inf)
+
+        size = np.nan_to_num(self.size(jets), posinf=0.0).ravel()
+        search.improve(objective, 2e-15 * size, thorough)
+        self._take(search.choice[0].reshape(self.x.shape))
+
+
+def _steered(terms: Terms, jets: NDArray) -> NDArray:
+    """Return the sum of those terms that depend on the control, for each trial."""
+    total: Any = None
+    for order, term in enumerate(terms):
+        if term.ndim == 3:
+            part = term * jets[order - 1] if order else term + 0 * jets[0]
+            total = part if total is None else total + part
+    if total is None:
+        raise Declined("the control does nothing")
+    return total
