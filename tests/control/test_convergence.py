@@ -61,7 +61,8 @@ def test_iterations_do_not_grow_with_the_grid(method):
 
 def test_the_solution_tells_how_it_was_reached():
     problem = hjb.model("technology-investment")
-    *_, before, last = hjb.solve(problem, tol=1e-8, window={"x": (0.2, 2)}).levels
+    solution = hjb.solve(problem, tol=1e-8, window={"x": (0.2, 2)}, method="policy-iteration")
+    *_, before, last = solution.levels
     assert last.nodes == pytest.approx(2 * before.nodes, abs=3)
     assert last.residual < 1e-10 and last.error < 1e-8 and 1.9 < last.order < 2.1
 

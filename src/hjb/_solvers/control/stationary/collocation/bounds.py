@@ -130,8 +130,11 @@ class Bounds:
                 rough += self.unseen(c, free) * factor * (np.sqrt(2 * a) if order == 3 else 1.0)
         forms = respond(CHECKING, (f, r, b, a), diffusion, half, [residual, rough])
         flat = forms.swapaxes(1, 2).reshape(-1, CHECKING.count + 2)
-        modes = np.abs(derivatives(flat, CHECKING.own, half.repeat(4)))
-        modes = modes.reshape(3, -1, 4, CHECKING.count)
+        modes = derivatives(flat, CHECKING.own, half.repeat(4)).reshape(3, -1, 4, CHECKING.count)
+        # The chain of the edges cannot see solutions that swing inside a panel.
+        if r.max() > 0 and modes[0, :, :2].min() < -1e-3:
+            raise Declined("a negative discount outweighs the chance of an end")
+        modes = np.abs(modes)
         made = _MARGIN * (modes[:, :, 2] + modes[:, :, 3])
         rounding = 0.1 * self.local[1, free]
         self.local[:, free] += made.max(axis=2)
