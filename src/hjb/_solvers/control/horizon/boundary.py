@@ -84,10 +84,9 @@ class Boundary:
         history, x = self.history, self.history.x
         labels = history.labels[step, regime].copy()
         if labels.any():
-            size = np.abs(history.values[step, regime])
-            matters = -history.gains[CONTINUE, step, regime] > 1e-14 * size + self.noise
+            matters = history.gains.merits(step, regime) > self.noise
             run = np.cumsum(np.diff(labels, prepend=labels[0]) != 0)
-            labels[np.bincount(run, matters)[run] == 0] = CONTINUE
+            labels[~matters[run]] = CONTINUE
         (state,) = history.problem.process.states
         for end, inner, edge in ((0, 1, state.lo), (-1, -2, state.hi)):
             if x[end] != edge:  # a cut has no policy of its own
@@ -112,7 +111,7 @@ class Boundary:
         """Return the edge between the node `acting` and the continuing `nodes`, and its doubt."""
         history, x = self.history, self.history.x
         label = history.labels[step, regime, acting]
-        loss, places = -history.gains[label, step, regime, nodes], x[nodes]
+        loss, places = -history.gains.beside(label, step, regime, nodes), x[nodes]
         origin, unit = x[acting], x[nodes[0]] - x[acting]
         direction = self._direction(label, regime, origin, step)
         if direction:  # a push is judged over the cell that it crosses

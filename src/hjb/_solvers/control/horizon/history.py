@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._results import Level, progress
+from hjb._solvers.control.horizon.gains import Gains
 from hjb._solvers.control.horizon.marching import March, Method
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
@@ -26,8 +27,8 @@ class History:
         In the user's sign.
     labels : ndarray
         0 for continuing, else 1 plus the position in `Terms.action_names`.
-    gains : ndarray
-        With a first axis over the labels: the gain from taking that action once.
+    gains : Gains
+        Empty if there are no actions.
     choices : dict
     slip : float
         A bound on the relative error that the iterations have left.
@@ -49,8 +50,9 @@ class History:
         self.problem, self.x, self.knots, self.timeline = problem, x, knots, timeline
         terms, mesh = problem.terms, Mesh(problem.process, [x], [knots])
         shape, acting = (timeline.count, *mesh.shape), len(terms.action_names)
-        self.values, self.labels = np.empty(shape), np.zeros(shape, dtype=np.int16)
-        self.gains = np.empty((acting + 1 if acting else 0, *shape))
+        self.values = np.empty(shape)
+        self.labels = np.zeros(shape, dtype=np.min_scalar_type(-1 - acting))
+        self.gains = Gains(self.values, self.labels, acting)
         self.choices = {name: np.zeros(shape) for name in terms.decision_names}
         slack = mesh.spread(0, np.ones(len(x)) if slack is None else slack)
         march = March(problem, mesh, timeline, how, slack)
@@ -58,17 +60,14 @@ class History:
             self.values[k] = frame.v.reshape(mesh.shape)
             if acting:
                 self.labels[k] = frame.labels[frame.taken].reshape(mesh.shape)
-                gains = self.gains[:, k].reshape(acting + 1, -1)
-                gains[:] = frame.gains[1 : acting + 2]
-                for other in (0, *range(acting + 2, len(frame.gains))):  # the ways to continue
-                    np.maximum(gains[0], frame.gains[other], out=gains[0])
+                self.gains.add(k, frame.gains)
             for name, choice in frame.choices.items():
                 self.choices[name][k] = choice.reshape(mesh.shape)
             if k % 32 == 31:
                 progress.report(f"{len(x)} nodes, {timeline.count} steps", k / timeline.count)
         self.values *= terms.sign
         iterated = march.rounds or how.name == "penalty"
-        self.slip = (how.tol if iterated else 0.0) + timeline.count * 2e-15
+        self.slip = (how.tol if iterated else 0.0) + march.unsettled + timeline.count * 2e-15
         self.rounds, self.costly = march.rounds, march.costly
         self.level = Level(len(x), march.iterations, march.residual, steps=timeline.count)
 

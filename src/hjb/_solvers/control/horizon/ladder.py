@@ -9,7 +9,7 @@ from hjb._results import Estimate
 from hjb._solvers.control.horizon.boundary import Boundary
 from hjb._solvers.control.horizon.history import History
 from hjb._solvers.control.horizon.layout import Design
-from hjb._solvers.control.horizon.richardson import MOVING, SMOOTH, STILL, extrapolate
+from hjb._solvers.control.horizon.richardson import MOVING, SMOOTH, STILL, extrapolate, prospect
 from hjb._solvers.control.ranges import Range
 from hjb._solvers.control.solution import Points
 
@@ -40,7 +40,9 @@ class Ladder:
         kind, inside = SMOOTH, (finest.x > lo) & (finest.x < hi)
         for choice in finest.choices.values():
             sample = choice[len(choice) // 4 :: 4][..., inside]
-            if sample.size and np.abs(np.diff(sample)).max(initial=0) > 0.3 * np.ptp(sample):
+            leap = np.abs(np.diff(sample)).max(initial=0)
+            # A control that is all but constant varies only by the error of its search.
+            if leap and leap > max(0.3 * np.ptp(sample), 0.02 * np.abs(sample).max()):
                 kind = MOVING  # a control that jumps bends the value less than an action does
         if not finest.labels[..., inside].any():
             return kind
@@ -95,6 +97,10 @@ class Ladder:
             lifted &= bool(self.terms.singular or self.terms.impulses)
             value[last], error[last] = np.where(lifted, value[last], payoff), lifted * error[last]
         return Estimate(value, error)
+
+    def prospect(self, at: Points) -> NDArray:
+        """Return the error of the value that one more march is likely to leave."""
+        return prospect(self._samples(History.value, at), self.kind)
 
     def decision(self, name: str, at: Points) -> Estimate:
         """Return a control or a ``choose`` variable."""

@@ -42,6 +42,8 @@ class Layout:
     order: int = 2
     #: Trial runs are compared with each other, far below their own error.
     trust: float = 1e-4
+    #: Whether the drift outweighs the noise, so that differences stay one-sided on every grid.
+    drifting: bool = False
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> History:
         """March on the grid with `space` times as many cells and `time` times as many steps."""
@@ -66,6 +68,7 @@ class Layout:
             self.shaped,
             self.trust,
             round(16 * space**0.25),
+            1 / space if self.drifting else 1.0,
         )
         slack = self.settings.tol ** -(depth**2)
         return History(self.problem, x, knots, self.timeline.refined(time), how, slack)
@@ -169,7 +172,10 @@ class Designer:
             allowed = self.settings.atol + self.settings.tol * size + 1e-300
             change = design.truncation(self.watched)
             if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
-                layout = replace(layout, floor=self.floor, order=self._order(layout), trust=1e-2)
+                order = self._order(layout)
+                layout = replace(
+                    layout, floor=self.floor, order=order, trust=1e-2, drifting=order == 3
+                )
                 return replace(design, layout=self._clear_of_jumps(layout))
             changes.append(change.max())
             fall = (1 if len(changes) == 2 else 10) * changes[-1]

@@ -81,7 +81,7 @@ class LineScheme(StepScheme):
         self._shapes = shapes
         self._used: dict[int, Shape] = {}
         self._token: Inertia = 1 / problem.terms.horizon, np.zeros(mesh.size)
-        super().__init__(problem, mesh, jumps, stencil=FrontStencil, **options)
+        super().__init__(problem, mesh, jumps, **options)
         self.stale: set[int] = set()
         (state,), terms = problem.process.states, problem.terms
         timed = {c for c in coefficients(problem) if "t" in c.uses}
@@ -146,15 +146,21 @@ class LineScheme(StepScheme):
 
     def _needs_correction(self) -> bool:
         (d,), motion = self.stencil.directions, self.flow.motion
-        added = grids.added_diffusion(motion.drift[0], motion.diffusion[0], d.left, d.right)
+        credited = self.stencil.credit * motion.diffusion[0]
+        added = grids.added_diffusion(motion.drift[0], credited, d.left, d.right)
         return bool((added[d.inner] > 0).any())
 
     def lasts(self, t: float) -> bool:
         """Return whether `move_to` can reach time `t`."""
         return self._lasting and (self._at_ends is None or self._heading_at(t) == self._heading)
 
-    def move_to(self, t: float, inertia: Inertia, guess: NDArray, restarted: bool) -> None:
-        """Become the scheme of the next step. The controls may have been `restarted` elsewhere."""
+    def move_to(
+        self, t: float, inertia: Inertia, guess: NDArray, restarted: bool, wanted: NDArray
+    ) -> None:
+        """Become the scheme of the next step. The controls may have been `restarted` elsewhere.
+
+        Where the value is not `wanted` to relative accuracy, the rows may wait for the next search.
+        """
         self.t, self.inertia, self._guess = t, inertia, guess
         if self._timed_exit:
             self.flow.walls, self._rests = [], []
@@ -168,7 +174,8 @@ class LineScheme(StepScheme):
             before = self.stencil.directions[0].smooth
             self.stencil.resolve(guess)
             self.stencil.confine(self.flow.motion)
-            changed = changed or bool((before != self.stencil.directions[0].smooth).any())
+            differs = before != self.stencil.directions[0].smooth
+            changed = changed or bool((differs & (wanted | (self.flow.search is None))).any())
         else:
             self.stencil.directions[0].smooth[:] = False
         if changed:

@@ -6,6 +6,7 @@ Newton's method settle it: to well below the error of the step itself, which ref
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from hjb._solvers.control.actions import Moving
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.horizon.coupling import TabledJump, factor
-from hjb._solvers.control.horizon.line import EXIT, LineScheme, is_costly
+from hjb._solvers.control.horizon.line import EXIT, FrontStencil, LineScheme, is_costly
 from hjb._solvers.control.horizon.shape import shape_at_cut
 from hjb._solvers.control.horizon.stepping import SCAN_EVERY, Memory, terminal_values
 from hjb._solvers.control.horizon.table import Table
@@ -31,6 +32,7 @@ from hjb._statements.control import ControlProblem
 _PATIENCE = 8  # rounds after which the second-order correction is frozen
 _MOST_ROUNDS = 40
 _FRONT = 3.0  # times the change where a control has leapt may be still to come
+_LAG = 0.03  # the share of a change that jumps may leave to the next search
 _LARGE = 1e-2  # a change that calls for another scan
 
 
@@ -52,6 +54,8 @@ class Method:
         The share of a step's own error that its iteration may leave, on top of `tol`.
     tables : int
         For how many values of its control a jump is tabled.
+    credit : float
+        As in `Stencil`.
     """
 
     name: str
@@ -62,6 +66,7 @@ class Method:
     shaped: bool = False
     trust: float = 1e-2
     tables: int = 48
+    credit: float = 1.0
 
 
 class Frame(NamedTuple):
@@ -85,6 +90,8 @@ class March:
         The jumps that need a quadrature for each trial of a control.
     residual : float
         The largest relative change with which a step ended.
+    unsettled : float
+        The relative error left by the steps that would not settle.
     """
 
     scheme: LineScheme
@@ -95,7 +102,7 @@ class March:
     ) -> None:
         self.problem, self.mesh, self.timeline, self.how = problem, mesh, timeline, how
         self.slack, self.step_tol = slack, max(how.tol / timeline.count, 1e-14)
-        self.iterations, self.rounds, self.residual = 0, 0, 0.0
+        self.iterations, self.rounds, self.residual, self.unsettled = 0, 0, 0.0, 0.0
         terms = problem.terms
         targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
         targets.layers = boundary_layers(problem, mesh, 0.0) if problem.process.jumps else []
@@ -138,17 +145,18 @@ class March:
         controls = self.problem.terms.controls
         if not first and self.scheme.lasts(step.t):
             search = self.scheme.flow.search
-            moved = False
+            moved, wanted = False, np.abs(guess) >= self.how.floor
             if isinstance(search, Tracker) and len(self._recent) == 3:
                 recent = [[choices[c.name] for choices in self._recent] for c in controls]
-                moved = anticipate(search, recent)
-            self.scheme.move_to(step.t, (step.mass, history), guess, moved)
+                moved = anticipate(search, recent, wanted)
+            self.scheme.move_to(step.t, (step.mass, history), guess, moved, wanted)
             return
         self.scheme = LineScheme(
             self.problem,
             self.mesh,
             self._jumps,
             self._shapes,
+            stencil=partial(FrontStencil, credit=self.how.credit),
             guess=guess,
             choices=None if first else self._recent[0],
             t=step.t,
@@ -182,7 +190,9 @@ class March:
             return self._iterate(step, history, guess)
         size = np.maximum(self.mesh.nearby(v), self.how.floor) * self.slack
         # How much of a change is still to come: little with Newton, more with what is held fixed.
-        slowness = max(coupling / (1 - coupling), 0.1 * bool(scheme.terms.impulses), 0.01)
+        lag = coupling / (1 - coupling)
+        relaxes = lag > _LAG and scheme.flow.search is not None
+        slowness = max(_LAG if relaxes else lag, 0.1 * bool(scheme.terms.impulses), 0.01)
         # The guess is as good as the step itself, once there are enough values to extrapolate.
         trust = 0.0 if opening else self.how.trust
         trust = trust if len(step.ahead) == self.how.order else min(trust, 1e-4)
@@ -192,12 +202,16 @@ class March:
         scan, large = scan or len(step.ahead) < 2, False
         if scheme.terms.impulses and len(step.ahead) > 1:
             scheme.refit_landings(guess)
+        if relaxes and (v := self._relax(step, history, guess, v, lag, allowed)) is None:
+            return self._iterate(step, history, guess)
         for count in range(_MOST_ROUNDS):
             self.rounds += 1
             if count == _PATIENCE and scheme.flow.search is not None:
                 scheme.freeze(v)
             leapt = self._improve(v, step, allowed, scan or large)
             before, v = v, self._solve(step, history, v)
+            if relaxes:
+                v = self._relax(step, history, before, v, lag, allowed)
             if v is None:
                 break
             change = np.abs(v - before)
@@ -216,7 +230,24 @@ class March:
                 # A few nodes in a cycle, as beside a singular end, add little to the total.
                 share = min(self.step_tol * 3.0 ** (count - _PATIENCE), self.how.tol)
                 allowed = np.maximum(allowed, share * np.maximum(size, 1e3 * self.how.floor))
-        return self._iterate(step, history, guess)
+        # Two controls on a ridge of the Hamiltonian can creep along it for ever.
+        return self._iterate(step, history, guess, creep=self.how.tol)
+
+    def _relax(
+        self,
+        step: Step,
+        history: NDArray,
+        before: NDArray,
+        v: NDArray | None,
+        lag: float,
+        allowed: NDArray,
+    ) -> NDArray | None:
+        """Pass over the jumps under the same controls, which costs far less than a search."""
+        for _ in range(_MOST_ROUNDS):
+            if v is None or (lag * np.abs(v - before) <= allowed / 2).all():
+                break
+            before, v = v, self._solve(step, history, v)
+        return v
 
     def _improve(self, v: NDArray, step: Step, allowed: NDArray, thorough: bool) -> NDArray:
         """Choose the best decisions for `v`, up to an `allowed` loss of value.
@@ -242,7 +273,7 @@ class March:
             scheme.renewed_flows()
         return scheme.flow.motion.diffusion[0] > 10 * before
 
-    def _iterate(self, step: Step, history: NDArray, guess: NDArray) -> NDArray:
+    def _iterate(self, step: Step, history: NDArray, guess: NDArray, creep: float = 0.0) -> NDArray:
         """Settle a step with every link inside the solve: surer, and much slower."""
         scheme = self.scheme
         scheme.assemble_with((step.mass, history))
@@ -255,10 +286,12 @@ class March:
             floor=least if self._searching else self.how.floor,
             factor=factor,
             labels=scheme.labels[self.table.taken],
+            creep=creep,
         )
         scheme.assemble_with(None)
         self.table.taken, self.table.gains[:] = solved.taken, solved.gains
         self.iterations += solved.iterations
         self.rounds += solved.iterations
+        self.unsettled += solved.residual * (creep > 0)
         self.residual = max(self.residual, solved.residual)
         return solved.v

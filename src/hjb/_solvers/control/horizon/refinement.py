@@ -95,6 +95,14 @@ class Refinement:
             return False
         return True
 
+    def _far_to_go(self) -> bool:
+        """Return whether enough work lies ahead to be worth sharing between space and time."""
+        # While the steps' own overhead is most of the cost, there is little to choose.
+        if self._excess <= 8 or len(self.levels) <= _LEAST_LEVELS:
+            return False
+        # The excess may be owed to a coarse march, which the next estimate will leave behind.
+        return bool((self.ladder.prospect(self.target.probes) > self._allowed).any())
+
     def _unstable(self) -> bool:
         """Return whether steps of a high order seem to amplify waves that no noise damps."""
         before, last = (np.abs(np.diff(self._readings[-3:], axis=0)) / self._allowed).max(axis=1)
@@ -133,7 +141,7 @@ class Refinement:
         for jump in problem.process.jumps:
             each += rounds * (15 if any(c.uses & controls for c in jump.to.values()) else 1.5)
         each += 85 * rounds * finest.costly
-        stored = 1 + searched + len(finest.gains)
+        stored = 1 + searched
         left = 0
         while True:
             size, steps = 2 * size, 2 * steps
@@ -149,8 +157,7 @@ class Refinement:
             if self._unstable():
                 self.layout, self._marches = replace(self.layout, order=2), {}
                 self._climb(self._space, self._time)
-            # While the steps' own overhead is most of the cost, there is little to choose.
-            elif not (self._excess > 8 and len(self.levels) > _LEAST_LEVELS and self._rebalance()):
+            elif not (self._far_to_go() and self._rebalance()):
                 self._deepen()
         for _ in range(0 if self.missed else min(self._levels_left(_MOST_EXTRA_WORK), 3)):
             if aims_met(self.ladder):

@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-import grids
+from hjb._solvers.control.horizon.stack import Stack
 from hjb._solvers.control.jumps import JumpTerm, Leap
 from hjb._solvers.control.ranges import Range
 from hjb._solvers.control.rows import Block, Rows
 from hjb._statements.control_terms import Decision
 
 _DEGREE = 7
+_BATCH = 600  # rows tabled at once
 
 
 class _Blend(NamedTuple):
@@ -35,17 +36,20 @@ class _Blend(NamedTuple):
         return np.einsum("i...,i...->...", self.weights, table[self.entries])
 
     def worth(self, v: NDArray) -> NDArray:
-        return self.of(self.jump.worth(v))
+        moved = self.jump.searched.times(v, self.entries, self.weights)
+        return self.of(moved + self.jump.staying(v))
 
     def __matmul__(self, v: NDArray) -> NDArray:
         result = np.zeros(len(v))
-        result[self.nodes] = self.of(self.jump.elsewhere(v))
+        stack = self.jump.searched if self.jump.searched.holds(v) else self.jump.chosen
+        result[self.nodes] = self.of(stack.times(v, self.entries, self.weights))
         return result
 
     def toarray(self) -> NDArray:
         where = np.tile(self.nodes, len(self.entries)), self.entries.ravel()
-        picks = sparse.csr_array((self.weights.ravel(), where), self.jump.matrix.shape[::-1])
-        return (picks @ self.jump.matrix).toarray()
+        matrix = self.jump.chosen.matrix
+        picks = sparse.csr_array((self.weights.ravel(), where), matrix.shape[::-1])
+        return (picks @ matrix).toarray()
 
 
 class SteeredJump(JumpTerm):
@@ -53,8 +57,8 @@ class SteeredJump(JumpTerm):
 
     Attributes
     ----------
-    matrix : sparse array
-        The weights on other nodes: a row for each table and node.
+    searched, chosen : Stack
+        Each table's weights on other nodes: for searches, and for the controls in use.
     usable : bool
         Whether every tabled value of the control is allowed.
     """
@@ -65,36 +69,26 @@ class SteeredJump(JumpTerm):
         place = mesh.at(slice(None), 0.0)
         bounds, shares = Range(control, place), np.sin(np.linspace(0, np.pi / 2, count)) ** 2
         self._name, self._lo, self._span = control.name, bounds.lo, bounds.hi - bounds.lo
-        self._interpolator = grids.Interpolator(shares, _DEGREE)
+        self._shares, self._stencil = shares, np.arange(_DEGREE + 1)
+        around = shares[self._stencil[:, None] + np.arange(count - _DEGREE)]
+        gaps = around - around[:, None] + np.eye(_DEGREE + 1)[..., None]
+        self._around, self._barycentric = around, 1 / gaps.prod(axis=0)
         parts, blocks, self.usable = [], [], True
-        for share in shares:
-            values = {**place, control.name: self._lo + share * self._span}
+        for some in np.array_split(shares, min(1 + count * mesh.size // _BATCH, count)):
+            values = {**place, control.name: self._lo + some[:, None] * self._span}
             found = super().leap(values, self.points).arrival
             self.usable &= not found.barred.any()
             away = found.weights * (found.columns != every)
             parts.append((found.paid, found.gone, (found.weights - away).sum(0), away.sum(0)))
-            where = (
-                np.tile(every, len(away)).astype(np.int32),
-                found.columns.ravel().astype(np.int32),
-            )
-            blocks.append(sparse.csr_array((away.ravel(), where), (mesh.size, mesh.size)))
-            blocks[-1].eliminate_zeros()
-        self._paid, self._gone, self._stay, self._away = np.concatenate(parts, axis=1)
-        self.matrix = sparse.vstack(blocks, format="csr")
-        self._last = np.empty(0), np.empty(0), np.empty(0)
+            blocks.append(_matrix(found.columns, away))
+        totals = np.concatenate(parts, axis=1).reshape(4, -1)
+        self._paid, self._gone, self._stay, self._away = totals
+        matrix = sparse.vstack(blocks, format="csr")
+        self.searched, self.chosen = Stack(matrix, True), Stack(matrix, False)
 
-    def elsewhere(self, v: NDArray) -> NDArray:
-        """Return `matrix` times `v`."""
-        if not np.array_equal(v, self._last[0]):
-            product = self.matrix @ v
-            own = (self._stay.reshape(-1, len(v)) * v).ravel()
-            self._last = v.copy(), product, product + own + self._paid
-        return self._last[1]
-
-    def worth(self, v: NDArray) -> NDArray:
-        """Return the expected value on landing, for each table and node."""
-        self.elsewhere(v)
-        return self._last[2]
+    def staying(self, v: NDArray) -> NDArray:
+        """Return for each entry the part of its worth that no other node has a share in."""
+        return (self._stay.reshape(-1, len(v)) * v).ravel() + self._paid
 
     def leap(self, values: Mapping[str, Any], points: int) -> Leap:
         """Return what the jump does from each of the broadcast `values`."""
@@ -102,21 +96,46 @@ class SteeredJump(JumpTerm):
         nodes = np.searchsorted(mesh.axes[0], values[mesh.process.names[0]])
         nodes = nodes + values["regime"] * mesh.per_regime
         share = (values[self._name] - self._lo[nodes]) / np.maximum(self._span[nodes], 1e-300)
-        index, weights = self._interpolator.weights(np.nan_to_num(share))
-        blend: Any = _Blend(self, nodes, index * mesh.size + nodes, weights)
+        first, weights = self._weights(np.fmin(np.fmax(share, 0.0), 1.0))
+        entries = np.add.outer(self._stencil * mesh.size, first * mesh.size + nodes)
+        blend: Any = _Blend(self, nodes, entries, weights)
         return Leap(blend)
+
+    def _weights(self, share: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the first table of each stencil, and the weights that interpolate."""
+        half = (_DEGREE + 1) // 2
+        first = self._shares[half:-half].searchsorted(share, "right")
+        gaps = share - self._around.take(first, axis=1)
+        on_table = gaps == 0
+        weights = self._barycentric.take(first, axis=1) / (gaps + on_table)
+        weights = np.where(on_table.any(axis=0), on_table, weights)
+        return first, weights / weights.sum(axis=0)
 
     def assemble(
         self, values: Mapping[str, Any], arrival: Any, rows: Rows, nodes: NDArray
     ) -> tuple[NDArray, NDArray]:
         """Add the term to `rows`. Return its rate of moving, and where it is forbidden."""
         rate = self.checked_rate(values, nodes)
+        for stack in (self.searched, self.chosen):
+            stack.expect(arrival.entries, arrival.weights)
         gone, (total, scale) = arrival.of(self._gone), np.zeros((2, len(rows.kill)))
         total[nodes], scale[nodes] = arrival.of(self._away), rate
         rows.kill[nodes] += rate * gone
         rows.source[nodes] += rate * arrival.of(self._paid)
         rows.blocks.append(Block(arrival, total, scale))
         return rate * (np.abs(gone) + np.abs(total[nodes])), np.zeros(len(nodes), dtype=bool)
+
+
+def _matrix(columns: NDArray, weights: NDArray) -> sparse.csr_array:
+    """Return the rows of some tables from their weights (outcome, table, node)."""
+    _, tables, size = columns.shape
+    # Adding up in a full array is faster than sorting each row.
+    starts = size * np.arange(tables * size + 1)
+    places = columns + starts[:-1].reshape(tables, size)
+    full = np.bincount(places.ravel(), weights.ravel(), starts[-1])
+    (used,) = (full != 0).nonzero()
+    where = (index.astype(np.int32) for index in (used % size, used.searchsorted(starts)))
+    return sparse.csr_array((full[used], *where), (tables * size, size))
 
 
 def tabled(term: JumpTerm, controls: tuple[Decision, ...], count: int) -> JumpTerm:

@@ -16,17 +16,17 @@ from hjb._solvers.control.search import Objective, Search
 _PROBE = 5e-4  # of a choice's size
 
 
-def anticipate(search: Search, recent: Sequence[Sequence[NDArray]]) -> bool:
+def anticipate(search: Search, recent: Sequence[Sequence[NDArray]], wanted: NDArray) -> bool:
     """Extrapolate each decision from its last three choices, latest first, where they are smooth.
 
-    Return whether any has moved.
+    Only the nodes `wanted` are looked at. Return whether any has moved.
     """
     moved = False
     for choice, bounds, (a, b, c) in zip(search.choice, search.ranges, recent, strict=True):
         change, bend = a - b, a - 2 * b + c
         ahead = a + change + bend
         good = (np.abs(bend) < 0.7 * np.abs(change)) & (ahead > bounds.lo) & (ahead < bounds.hi)
-        good &= np.abs(change) > 1e-6 * np.abs(a)
+        good &= wanted & (np.abs(change) > 1e-6 * np.abs(a))
         np.copyto(choice, ahead, where=good)
         moved |= bool(good.any())
     return moved
@@ -42,13 +42,15 @@ class Tracker(Search):
     rough : bool
         Whether general searches stop early, and leave rival peaks alone between scans.
     rivalled : ndarray of bool
-        Where the last scan showed a second peak.
+        Where the last scan showed a second peak, other than a single decision's far bound.
+    torn : ndarray of bool
+        Where it showed one at that bound, which each step then tries.
     """
 
     def __init__(self, search: Search) -> None:
         vars(self).update(vars(search))
         self.negligible: NDArray = np.zeros(len(self.choice[0]))
-        self.rivalled = np.zeros(len(self.choice[0]), dtype=bool)
+        self.rivalled, self.torn = np.zeros((2, len(self.choice[0])), dtype=bool)
         self.rough = False
         count = len(self.names)
         self._pairs = list(itertools.combinations(range(count), 2))
@@ -64,18 +66,20 @@ class Tracker(Search):
         """Update `choice`; `thorough` adds a scan for other peaks."""
         share = 0.1 if self.rough else 1e-3
         self.rivalled &= not self.rough
+        self.torn &= not self.rough
         with np.errstate(all="ignore"):
             for start in range(0, len(noise), self.block):
                 nodes = np.arange(start, min(start + self.block, len(noise)))
                 least = np.maximum(self.negligible[nodes], 10 * noise[nodes])
                 value, stuck = self._step(objective, nodes, noise[nodes], least)
                 if thorough:
-                    self.rivalled[nodes] = self._scan(objective, nodes, value, least)
-                nodes = nodes[stuck | self.rivalled[nodes]]
+                    self._scan(objective, nodes, value, least)
+                rivalled = self.rivalled[nodes] | (thorough & self.torn[nodes])
+                nodes = nodes[stuck | rivalled]
                 if len(nodes):
                     enough = np.maximum(noise[nodes], share * self.negligible[nodes])
                     own = [c[nodes] for c in self.choice]
-                    best, _ = self._climb(objective, own, nodes, enough, self.rivalled[nodes].any())
+                    best, _ = self._climb(objective, own, nodes, enough, bool(rivalled.any()))
                     self._take(nodes, best)
 
     def _take(self, nodes: NDArray, choice: Sequence[NDArray] | NDArray) -> None:
@@ -122,7 +126,7 @@ class Tracker(Search):
             own[:, None] + move[:, None] * np.array([[1], [0.3]]), lo[:, None], hi[:, None]
         )
         trials[:, 0] = np.where(move == lo - own, lo, np.where(move == hi - own, hi, trials[:, 0]))
-        convex = (diagonal <= 4 * noise) & (hi - lo < np.inf)
+        convex = ((diagonal <= 4 * noise) | self.torn[nodes]) & (hi - lo < np.inf)
         if convex.any():  # the best choice is a bound, but the slope need not point to it
             other = np.where(own + move - lo > hi - own - move, lo, hi)
             trials[:, 1] = np.where(convex, other, trials[:, 1])
@@ -136,12 +140,10 @@ class Tracker(Search):
             stuck |= ~fits & (rise > 0.1 * _PROBE * least)
         return values[top, every], stuck
 
-    def _scan(
-        self, objective: Objective, nodes: NDArray, value: NDArray, least: NDArray
-    ) -> NDArray:
-        """Return where a scan of each decision shows that another peak may be higher."""
+    def _scan(self, objective: Objective, nodes: NDArray, value: NDArray, least: NDArray) -> None:
+        """Note where a scan of each decision shows that another peak may be higher."""
         own = [c[nodes] for c in self.choice]
-        rivalled = np.zeros(len(nodes), dtype=bool)
+        rivalled, torn = np.zeros((2, len(nodes)), dtype=bool)
         for k, bounds in enumerate(self.ranges):
             points = bounds.scan(own[k], nodes, self.scan)
             if self.guide is not None:
@@ -154,9 +156,10 @@ class Tracker(Search):
             rivalled |= (peak & (height > value)).any(axis=0) | (f.max(axis=0) > value + least)
             for end, inner in ((0, 1), (-1, -2)):
                 apart = (own[k] - points[inner]) * (points[end] - points[inner]) < 0
-                rivalled |= (
-                    apart & (f[end] > f[inner] + least) & (1.2 * f[end] - 0.2 * f[inner] > value)
-                )
+                near = apart & (f[end] > f[inner] + least) & (1.2 * f[end] - 0.2 * f[inner] > value)
+                opposite = (own[k] == points[-1 - end]) & np.isfinite(bounds.hi - bounds.lo)[nodes]
+                opposite &= len(own) == 1
+                torn, rivalled = torn | (near & opposite), rivalled | (near & ~opposite)
         if len(own) > 1:
             rivalled |= objective(self.samples(nodes, 3), nodes).max(axis=0) > value + least
-        return rivalled
+        self.rivalled[nodes], self.torn[nodes] = rivalled, torn
