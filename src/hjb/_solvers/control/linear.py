@@ -8,7 +8,6 @@ would fill in, but not out of the system.
 
 import math
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -117,7 +116,7 @@ class Algebra:
             state.update(fresh=True, exact=direct and matrix is near)
 
         def solve(b: NDArray) -> NDArray:
-            direct = len(mesh.axes) == 2 or mesh.size <= _LU_IN_THREE
+            direct = _suits_lu(mesh)
             if not state["fresh"]:
                 x = self._krylov(matrix, b, self._patience) if self._kept else None
                 if x is not None:
@@ -166,6 +165,10 @@ class Algebra:
         return None if failed else scale * y if y.any() else first
 
 
+def _suits_lu(mesh: Mesh) -> bool:
+    return len(mesh.axes) == 2 or mesh.size <= _LU_IN_THREE
+
+
 def _lu(matrix: Any) -> Solver:
     # The transpose is dominant by columns, or nearly, so the diagonal makes good pivots.
     try:
@@ -177,7 +180,7 @@ def _lu(matrix: Any) -> Solver:
     return lambda b: lu.solve(b, "T")
 
 
-def _multigrid(matrix: Any) -> Callable[[NDArray], NDArray]:
+def _multigrid(matrix: Any) -> Solver:
     import pyamg
     from pyamg.relaxation.relaxation import gauss_seidel
 
@@ -206,7 +209,7 @@ def _multigrid(matrix: Any) -> Callable[[NDArray], NDArray]:
 def transposed_solver(rows: Rows, mesh: Mesh) -> Solver:
     """Return a function that solves ``M.T x = b`` roughly, for the adjoint of a coarse solve."""
     matrix, near = (part.T.tocsr() for part in matrices(rows))
-    direct = len(mesh.axes) == 2 or mesh.size <= _LU_IN_THREE
+    direct = _suits_lu(mesh)
     inverse = _lu(near) if direct else _multigrid(near)
     if direct and matrix.nnz == near.nnz:
         return inverse

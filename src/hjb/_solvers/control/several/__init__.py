@@ -75,14 +75,15 @@ def solve_at(
         sheet = plan.solved.get(factor) or equation.solve(mesh, timeline, sheet)
         sheet.factor = factor
         solution._add(sheet)
-        excess = _judge(solution, sheet, binding, not cost.cheap)
+        excess, level = _judge(solution, binding, not cost.cheap)
+        solution.levels.append(level)
         if len(solution.levels) > 4 and cost.hopeless(excess):
             obstacle = "no grid of a workable size would reach it"
             break
     if not solution.levels:
         raise SolveError(f"Even the coarsest grid is too large: {obstacle}. {limits.ADVICE}")
     solution._describe_scheme()
-    if excess > 1 and (excess := _judge(solution, sheet, binding, True, again=True)) > 1:
+    if excess > 1 and (excess := _judge(solution, binding, True)[0]) > 1:
         raise SolveError(
             f"The tolerance was not reached: on {sheet.mesh.size} nodes the error is still "
             f"{excess:.2g} times too large, and {obstacle}. Loosen solver.tol, give solver.atol "
@@ -105,26 +106,21 @@ def _time_factor(equation: Equation, factor: int) -> int:
     return max(factor, factor**2 // 8) if blurs else factor
 
 
-def _judge(
-    solution: SeveralSolution, sheet: Sheet, at: Points, lenient: bool, again: bool = False
-) -> float:
-    """Record a level, and return the largest ratio of an error to what is allowed."""
-    settings = solution.settings
+def _judge(solution: SeveralSolution, at: Points, lenient: bool) -> tuple[float, Level]:
+    """Return the largest ratio of an error to what is allowed, and the finest level's record."""
+    settings, sheet = solution.settings, solution._sheets[-1]
     if len(solution._sheets) < 3:
-        solution.levels += [] if again else [_level(sheet)]
-        return math.inf
-    found, order = solution._value_and_order(at)
+        return math.inf, _level(sheet)
+    found, orders = solution._value_and_order(at)
     sizes = magnitudes(sheet, at)
     if lenient:
         sizes = np.maximum(sizes, _NEGLIGIBLE * settings.tol * sizes.max())
     excess = found.error / (settings.atol + settings.tol * sizes)
-    if not again:
-        known, worst = np.isfinite(excess).all(), excess.argmax()
-        error = float((found.error / sizes).max()) if known else None
-        solution.levels.append(
-            _level(sheet, error, float(order[worst]) if order[worst] > 0 else None)
-        )
-    return float(excess.max())
+    error, order = float((found.error / sizes).max()), float(orders[excess.argmax()])
+    known = math.isfinite(error)
+    return float(excess.max()), _level(
+        sheet, error if known else None, order if order > 0 else None
+    )
 
 
 def _level(sheet: Sheet, error: float | None = None, order: float | None = None) -> Level:

@@ -41,8 +41,7 @@ class CrossStencil(Stencil):
             for k, d in enumerate(self.directions)
             for side, per_width in ((-1, d.per_left), (1, d.per_right))
         }
-        within = [(d.left > 0) & (d.right > 0) for d in self.directions]
-        self._within = within
+        self._within = within = [(d.left > 0) & (d.right > 0) for d in self.directions]
         self._inside = {(i, j): within[i] & within[j] for i, j in self.pairs}
         #: Where the whole covariance is used, monotone or not.
         self.exact = np.zeros(mesh.size, dtype=bool)
@@ -70,8 +69,19 @@ class CrossStencil(Stencil):
                 steady &= alike | ~d.shifted(d.inner, side)
             d.smooth |= steady
             self.rough |= d.inner & ~d.smooth
+        self._keep_from_cuts()
+
+    def resolve_all(self) -> "CrossStencil":
+        """Turn on the corrections everywhere but beside cuts, and return the stencil."""
+        self.rough = np.zeros(self.mesh.size, dtype=bool)
+        for d in self.directions:
+            d.smooth = d.inner.copy()
+        self._keep_from_cuts()
+        return self
+
+    def _keep_from_cuts(self) -> None:
+        """Set `exact`. The data at a cut are arbitrary, so a layer may hide in the last cell."""
         self.exact = ~self.rough if self.guarded else np.ones(self.mesh.size, dtype=bool)
-        # The data at a cut are arbitrary, so a boundary layer may hide in the last cell.
         for (k, d), side in itertools.product(enumerate(self.directions), (-1, 1)):
             if self.mesh.is_cut(k, side):
                 for depth in range(1, 2 + (self.guarded and len(self.mesh.axes[k]) > 20)):
@@ -182,8 +192,9 @@ class CrossStencil(Stencil):
         rate = super().assemble(motion, rows)
         if not self.pairs:
             return rate
-        share = self._share(motion, slice(None))
-        kept = np.where(self.exact, 1.0, share) if self.frozen is None else share
+        kept = np.ones(self.mesh.size)
+        (rough,) = np.nonzero(~self.exact | (self.frozen is not None))
+        kept[rough] = self._share(_columns(motion, rough), rough)
         for (i, first), (j, second), weight in self._corners(motion, slice(None)):
             offsets = first * self.directions[i].stride, second * self.directions[j].stride
             weight = kept * weight
@@ -194,7 +205,7 @@ class CrossStencil(Stencil):
             rows.source += kept * c * self._on_faces(pair)
             if self.frozen is not None:
                 mixed = np.where(c > 0, *self._mixed(self.frozen, pair))
-                rows.source += (1 - share) * self.exact * c * mixed
+                rows.source += (1 - kept) * self.exact * c * mixed
         return rate
 
 

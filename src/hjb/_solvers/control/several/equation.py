@@ -17,6 +17,7 @@ from hjb._solvers.control.linear import Algebra, transposed_solver
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
+from hjb._solvers.control.several.cells import continued
 from hjb._solvers.control.several.correcting import Correcting, hasten
 from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.cuts import TurningScheme, TurningStepScheme
@@ -161,10 +162,9 @@ def _inner_choices(scheme: Scheme, found: Discrete) -> dict[str, NDArray]:
         for face in scheme.faces:
             nodes = face.nodes[found.taken[face.nodes] == 1]
             step = face.side * scheme.mesh.strides[face.axis]
-            x = scheme.mesh.axes[face.axis][:: -face.side]
-            reach = 0 if control.discrete or face.cut else (x[0] - x[1]) / (x[1] - x[2])
-            beside = choice[nodes - step]
-            choice[nodes] = beside + reach * (beside - choice[nodes - 2 * step])
+            x, beside = scheme.mesh.axes[face.axis][:: -face.side], choice[nodes - step]
+            flat = control.discrete or face.cut
+            choice[nodes] = beside if flat else continued(x, beside, choice[nodes - 2 * step])
     return choices
 
 

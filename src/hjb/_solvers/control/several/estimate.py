@@ -36,9 +36,9 @@ class Check(NamedTuple):
         change = np.abs(read(self.other, near) - read(self.used, near))
         return change.reshape(-1, len(at["t"])).max(axis=0)
 
-    def value_change(self, at: Points) -> NDArray:
-        """Return `change` for the value."""
-        return self.change(read_value, at)
+    def excess(self, at: Points, allowed: NDArray) -> float:
+        """Return the largest ratio of a change in the value to what is `allowed`."""
+        return float((self.change(read_value, at) / allowed).max())
 
 
 def magnitudes(sheet: Sheet, at: Points) -> NDArray:
@@ -69,9 +69,12 @@ def observed_order(values: Sequence[NDArray], factors: Sequence[int]) -> NDArray
 
 
 def converge(
-    values: Sequence[NDArray], factors: Sequence[int], extrapolate: bool = True
+    values: Sequence[NDArray], factors: Sequence[int], powers: Sequence[float]
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the limit, its error and the order, from arrays ``(neighbours, points)`` by level."""
+    """Return the limit, its error and the order, from arrays ``(neighbours, points)`` by level.
+
+    The limit is extrapolated where the order is near one of `powers`.
+    """
     order, last = observed_order(values, factors), values[-1]
 
     def correction(i: int, j: int, p: NDArray | float) -> NDArray:
@@ -85,16 +88,31 @@ def converge(
     error = np.where(order < 2.4, error, np.maximum(error, _norm(correction(0, -1, 1.5))))
     error = error * {3: 3.0, 4: 2.0}.get(len(values), 1.7)
     best = last[0]
-    for p in (1.0, 2.0) if extrapolate else ():
-        fits = np.abs(order - p) < 0.2 * p
-        step = correction(-3, -1, p)
-        best = np.where(fits, last[0] + step[0], best)
-        if len(values) > 4:
-            others = [values[j] + correction(j - 2, j, p) for j in (-2, -3)]
+    for p in powers:
+        fits, step = np.abs(order - p) < 0.2 * p, correction(-3, -1, p)
+        if len(values) > 3:
+            # Other pairs of levels must lead to much the same limit.
+            apart = 1 if len(values) == 4 else 2
+            others = [values[j] + correction(j - apart, j, p) for j in (-2, -3)]
             others.append(last + correction(-2, -1, p))
-            drift = np.max([_norm(last + step - other) for other in others], axis=0)
-            error = np.where(fits, np.minimum(error, 1.5 * drift + 0.3 * _norm(step)), error)
+            drift, size = np.max([_norm(last + step - x) for x in others], axis=0), _norm(step)
+            if len(values) == 4:
+                fits &= drift < 1.5 * size
+                left = 3 * drift + 0.5 * size if p == 2 else error
+            else:
+                left = 1.5 * drift + 0.3 * size
+            error = np.where(fits, np.minimum(error, left), error)
+        best = np.where(fits, last[0] + step[0], best)
     return best, error, order
+
+
+def _powers(sheets: Sequence[Sheet]) -> tuple[float, ...]:
+    """Return the orders that the errors of these levels may have.
+
+    Once the steps shrink faster than the cells, what was of first order speeds up to the second.
+    """
+    paces = {s.timeline.periods[0].count / s.factor for s in sheets if s.timeline}
+    return (2,) if len(paces) > 1 else (1, 2)
 
 
 def estimate(
@@ -107,6 +125,7 @@ def estimate(
     sheets = sheets[-5:]
     near = sheets[-3].around(at, 0.7)
     values = [read(sheet, near).reshape(-1, count) for sheet in sheets]
-    best, error, order = converge(values, [sheet.factor for sheet in sheets], smooth)
+    factors = [sheet.factor for sheet in sheets]
+    best, error, order = converge(values, factors, _powers(sheets) if smooth else ())
     error = error + sum(2.5 * check.change(read, at) for check in checks)
     return Estimate(best, error + 1e-12 * np.abs(best)), order

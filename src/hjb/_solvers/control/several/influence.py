@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.several.cells import middles, second_differences
 from hjb._solvers.control.several.layout import CELLS, Line
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import Points
@@ -74,7 +75,7 @@ def _truncation(stages: Sequence[Stage], mesh: Mesh, axis: int) -> NDArray:
     """Return each stage's leading local error along an axis, per squared width."""
     x = mesh.axes[axis]
     v = np.array([stage.v for stage in stages]).reshape(-1, *mesh.shape).swapaxes(axis + 2, -1)
-    second = 2 * np.diff(np.diff(v) / np.diff(x)) / (x[2:] - x[:-2])
+    second = second_differences(x, v)
     third = np.diff(second) / np.diff(x[1:-1])
     fourth = 2 * np.diff(third) / (x[3:-1] - x[1:-3])
     nearest = np.clip(np.arange(len(x)) - 2, 0, len(x) - 5)
@@ -97,7 +98,7 @@ def respaced(lines: Sequence[Line], mesh: Mesh, found: Influence) -> list[Line]:
     """Return the lines with the spacing that `found` calls for."""
     shapes, needs, lengths = [], [], []
     for k, (line, x) in enumerate(zip(lines, mesh.axes, strict=True)):
-        edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+        edges = np.concatenate([x[:1], middles(x), x[-1:]])
         widths, mass = np.diff(edges), marginal(mesh, found.mass, k)
         low, high = np.interp([0.2, 0.8], np.append(0, np.cumsum(mass)) / mass.sum(), edges)
         length = max((high - low) / 2, line.length / 10, 1e-9 * abs(low))

@@ -20,6 +20,7 @@ from hjb._statements.process import Process
 
 #: By the number of states: cells to place by need on each axis, and how fast cells may widen.
 CELLS = {2: 11, 3: 6}
+COARSE = 2  # the factor of the coarsest meshes
 _GROWTH = {2: 0.9, 3: 1.2}
 _MOST_GROWTH = 1e3  # of the payoffs, from one cut to the next
 

@@ -14,24 +14,22 @@ from hjb._solvers.control.ends import Face, faces
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import limits, survey
+from hjb._solvers.control.several.cells import middles, widths_at
 from hjb._solvers.control.several.cuts import turns
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import Check, magnitudes, read_value
 from hjb._solvers.control.several.influence import Influence, influence, marginal, respaced
-from hjb._solvers.control.several.layout import Line, first_lines, mesh_of, tame, wider_mesh
+from hjb._solvers.control.several.layout import COARSE, Line, first_lines, mesh_of, tame, wider_mesh
 from hjb._solvers.control.several.sheet import Sheet
+from hjb._solvers.control.several.steps import Steps
 from hjb._solvers.control.solution import Points
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
-_FACTOR = 2  # of the coarse meshes
 _FURTHER, _NEARER = 8.0, 2.5  # how many times as far out the cuts lie in the solve that checks them
 _LEAST = 1.5  # likewise, for a cut that is known to matter little
 _SHARE = 0.04  # of the tolerance, for the cuts
 _QUICK = 0.003  # of the most work that is attempted
-_STEPS = 6  # of the coarse solves
-_FEWEST_STEPS = 4  # of the base grid
-_TOLERATED = 0.9  # the root of the error in time over that in space, with the fewest steps
 _MOST_ROUNDS = 18
 _MOST_QUADRATURE = 12
 
@@ -63,21 +61,14 @@ class _Pilot:
         self.lines = first_lines(problem, focus)
         centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
         self.timed = math.isfinite(problem.terms.horizon)
-        self.breaks = survey.time_breaks(problem, centre) if self.timed else []
-        self.times = np.unique(at["t"]).tolist()
-        self.count = _STEPS * (2 if equation.split else 1)
-        self.timeline = self._steps(self.count)
+        self.steps = Steps(equation, at, centre) if self.timed else None
         self.allowed = np.ones(len(at["t"]))
         self.changes: list[float] = []
-        self.solved: dict[int, Sheet] = {}
         self.reach = np.ones((len(self.lines), 2))
 
-    def _steps(self, count: int) -> Timeline | None:
-        horizon = self.problem.terms.horizon
-        return Timeline.plan(horizon, count, self.breaks, self.times) if self.timed else None
-
-    def _excess(self, check: Check) -> float:
-        return float((check.value_change(self.at) / self.allowed).max())
+    def _solve(self, mesh: Mesh, start: Sheet | None) -> Sheet:
+        timeline = self.steps.coarse if self.steps else None
+        return self.equation.solve(mesh, timeline, start, coarse=True)
 
     def run(self) -> Plan:
         equation, settings = self.equation, self.settings
@@ -86,9 +77,9 @@ class _Pilot:
             progress.report("choosing the grid")
             factor = self._factor()
             mesh = mesh_of(self.problem.process, self.lines, factor)
-            sheet = equation.solve(mesh, self.timeline, sheet, coarse=True)
-            if count == 0 and self.timeline is not None:
-                sheet = self._steadied(sheet)
+            sheet = self._solve(mesh, sheet)
+            if count == 0 and self.steps:
+                sheet = self.steps.steadied(sheet)
             sizes = magnitudes(sheet, self.at)
             equation.floor = max(1e-2 * float(sizes.min()), settings.atol, 1e-290)
             self.allowed = settings.atol + settings.tol * sizes
@@ -99,7 +90,7 @@ class _Pilot:
             calm += 1
             if any(face.cut for face in faces(mesh)) and (settled or count == 0):
                 wider = wider_mesh(mesh, used, self._reach(used, sheet, found), factor)
-                checks = [Check(sheet, equation.solve(wider, self.timeline, sheet, coarse=True))]
+                checks = [Check(sheet, self._solve(wider, sheet))]
                 if not last and self._move_cuts(checks[0], found.visits):
                     sheet, calm = checks[0].other, 3 if count else 2
                     continue
@@ -107,22 +98,10 @@ class _Pilot:
                 break
         assert sheet is not None
         checks += self._quadrature(sheet)
-        timeline = self._balanced_steps()
-        return Plan(self.lines, timeline, sheet, checks, self.solved)
-
-    def _steadied(self, sheet: Sheet) -> Sheet:
-        """Shorten the first steps if they cannot follow a fast start, and return the new solution.
-
-        Steps that overshoot can turn a concave value convex, which controls would exploit.
-        """
-        horizon = self.problem.terms.horizon
-        for share in (1e-2, 1e-3, 1e-4) if self.problem.terms.controls else ():
-            if not _overshoots(sheet, self.at):
-                break
-            self.times.append(horizon * (1 - share))
-            self.timeline = self._steps(self.count)
-            sheet = self.equation.solve(sheet.mesh, self.timeline, coarse=True)
-        return sheet
+        if self.steps is None:
+            return Plan(self.lines, None, sheet, checks, {})
+        timeline, solved = self.steps.balanced(self.lines, self.allowed)
+        return Plan(self.lines, timeline, sheet, checks, solved)
 
     def _factor(self) -> int:
         """Return the refinement of the next coarse mesh: more than the least if that is quick.
@@ -136,7 +115,7 @@ class _Pilot:
                 return factor
             if factor == 3 and len(self.changes) > 1 and cost.cheap:
                 return factor
-        return _FACTOR
+        return COARSE
 
     def _reach(self, lines: Sequence[Line], sheet: Sheet, found: Influence) -> NDArray:
         """Return how many times as far out to check each cut.
@@ -166,17 +145,17 @@ class _Pilot:
         near, wide = check
         # With three states, another round soon costs more than a larger share of the tolerance.
         costly = len(self.lines) > 2 and len(self.changes) > 1
-        if self._excess(check) <= _SHARE * (3 if costly else 1):
+        if check.excess(self.at, self.allowed) <= _SHARE * (3 if costly else 1):
             return False
         cuts = [face for face in faces(near.mesh) if face.cut]
-        self.changes.append(float(check.value_change(self.at).max()))
+        self.changes.append(float(check.change(read_value, self.at).max()))
         _refuse_growth(self.changes, cuts)
         reach = influence(wide, self.equation.stages, self.at, self.allowed).visits
         stakes = reach * wide.mesh.nearby(wide.v[-1])
         needs = [self._needed(face, wide, stakes) for face in cuts]
         blamed, failed = _to_blame(cuts, near, wide, visits), len(self.changes)
         reaches = [self.reach[face.axis, int(face.side > 0)] for face in cuts]
-        # The data at a reflecting cut are always wrong and seldom matter, so other suspects go first.
+        # The data at a reflecting cut are wrong but seldom matter, so other suspects go first.
         spared = failed < 4 and any(
             guilty and tried > _LEAST for guilty, tried in zip(blamed, reaches, strict=True)
         )
@@ -210,64 +189,18 @@ class _Pilot:
         while True:
             points = equation.quadrature
             equation.quadrature += 2
-            check = Check(used, equation.solve(sheet.mesh, self.timeline, sheet, coarse=True))
-            if self._excess(check) <= 3 * _SHARE or points >= _MOST_QUADRATURE:
+            check = Check(used, self._solve(sheet.mesh, sheet))
+            if check.excess(self.at, self.allowed) <= 3 * _SHARE or points >= _MOST_QUADRATURE:
                 equation.quadrature = points
                 return [check]
             used = check.other
-
-    def _balanced_steps(self) -> Timeline | None:
-        """Return the base time steps, so many that they cause about as much error as the grid."""
-        if self.timeline is None:
-            return None
-        equation, process = self.equation, self.problem.process
-        if equation.split and len(self.lines) == 2:
-            return self._balanced_split_steps()
-        coarse, fine = (mesh_of(process, self.lines, k) for k in (_FACTOR, _FACTOR * 3 // 2))
-        plain = equation.solve(coarse, self.timeline)
-        in_time = self._excess(Check(plain, equation.solve(coarse, self.timeline.refined(2))))
-        in_space = self._excess(Check(plain, equation.solve(fine, self.timeline)))
-        ratio = math.sqrt((in_time * 4 / 3) / max(in_space * 9 / 5, 1 / 4))
-        return self._bounded_steps(self.count / _FACTOR * ratio)
-
-    def _balanced_split_steps(self) -> Timeline | None:
-        """Return `_balanced_steps` from finer meshes, where split steps show their order.
-
-        Those solves take the fewest steps, so they serve as levels if that turns out to be enough.
-        """
-        equation, fewest = self.equation, self._steps(_FEWEST_STEPS)
-        assert fewest is not None
-        coarse, fine = (mesh_of(self.problem.process, self.lines, k) for k in (3, 4))
-        splitter = equation.splitter(fine)
-        solved = {
-            3: equation.solve(coarse, fewest.refined(3)),
-            4: splitter.march(fewest.refined(4)),
-        }
-        near = solved[4].around(self.at)
-        rough, plain, hasty = (
-            read_value(sheet, near).reshape(-1, len(self.allowed)) / self.allowed
-            for sheet in (*solved.values(), splitter.march(fewest.refined(2)))
-        )
-        in_time = (hasty - plain) / 3
-        in_space = (rough - plain) * 9 / 7 - in_time
-        ratio = math.sqrt(np.abs(in_time).max() / max(np.abs(in_space).max(), 1 / 16))
-        if ratio > _TOLERATED:
-            return self._bounded_steps(_FEWEST_STEPS * ratio)
-        self.solved = solved
-        return fewest
-
-    def _bounded_steps(self, count: float) -> Timeline | None:
-        """Return about `count` steps, or more if they are split, since those are cheap."""
-        count = min(1.5 * count, 48) if self.equation.split else min(count, 24)
-        return self._steps(round(max(count, _FEWEST_STEPS)))
 
 
 def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:
     """Return whether no line wants much narrower cells anywhere than it had."""
     for before, after in zip(old, new, strict=True):
         x, y = before.nodes(1)[0], after.nodes(1)[0]
-        had = np.interp((y[1:] + y[:-1]) / 2, (x[1:] + x[:-1]) / 2, np.diff(x))
-        if (had > 2 * np.diff(y)).any():
+        if (widths_at(x, middles(y)) > 2 * np.diff(y)).any():
             return False
     return True
 
@@ -285,16 +218,6 @@ def _steady_pace(problem: ControlProblem, lines: Sequence[Line], face: Face) -> 
         drift = np.broadcast_to(face.side * state.drift.evaluate(at), at["t"].shape)
         paced = (np.diff(drift) <= 0).all() and (problem.terms.discount.evaluate(at) > 0).all()
     return bool(paced) and not state.volatility.uses - {"regime"}
-
-
-def _overshoots(sheet: Sheet, at: Points) -> bool:
-    """Return whether the value at some point changes most in the first steps from the horizon."""
-    assert sheet.timeline is not None
-    count = sheet.timeline.periods[0].count
-    path = np.array([sheet.read(v[None], at, 1) for v in sheet.v[: count + 1]])
-    pace = np.abs(np.diff(path, axis=0)) / np.diff(-sheet.timeline.times[: count + 1])[:, None]
-    matters = np.abs(path[2] - path[0]) > 0.05 * np.abs(path).max(axis=0)
-    return bool((matters & (pace[0] > 4 * pace[2])).any())
 
 
 def _layers(face: Face, mesh: Mesh) -> NDArray:

@@ -9,6 +9,12 @@ from numpy.typing import NDArray
 import grids
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.several.cells import (
+    continued,
+    nearest_nodes,
+    second_differences,
+    widths_at,
+)
 from hjb._solvers.control.solution import Points
 
 _BLOCK = 4096  # points read at once
@@ -99,7 +105,7 @@ class Sheet:
         node = at["regime"] * self.mesh.per_regime
         mesh = self.mesh
         for name, axis, stride in zip(mesh.process.names, mesh.axes, mesh.strides, strict=True):
-            node = node + stride * np.searchsorted((axis[1:] + axis[:-1]) / 2, at[name])
+            node = node + stride * nearest_nodes(axis, at[name])
         return frames[shares.argmax(axis=0), np.arange(len(node))], node
 
     def derivative(self, at: Points, axis: int, order: int) -> NDArray:
@@ -111,9 +117,9 @@ class Sheet:
             if order == 1:
                 result = np.gradient(v, x, axis=-1, edge_order=2)
             else:
-                inner = 2 * np.diff(np.diff(v) / np.diff(x)) / (x[2:] - x[:-2])
-                low = inner[..., 0] + (inner[..., 0] - inner[..., 1]) * _reach(x[:3])
-                high = inner[..., -1] + (inner[..., -1] - inner[..., -2]) * _reach(x[:-4:-1])
+                inner = second_differences(x, v)
+                low = continued(x, inner[..., 0], inner[..., 1])
+                high = continued(x[::-1], inner[..., -1], inner[..., -2])
                 result = np.concatenate([low[..., None], inner, high[..., None]], axis=-1)
             return np.moveaxis(result, -1, axis + 2).reshape(len(frames), -1)
 
@@ -125,7 +131,7 @@ class Sheet:
         if degree:
             return self.grid.resample(shaped, mesh.axes, degree, self.mesh.knots).ravel()
         pairs = zip(self.mesh.axes, mesh.axes, strict=True)
-        picks = [np.searchsorted((old[1:] + old[:-1]) / 2, new) for old, new in pairs]
+        picks = [nearest_nodes(old, new) for old, new in pairs]
         return shaped[np.ix_(np.arange(len(shaped)), *picks)].ravel()
 
     def guess(self, mesh: Mesh) -> NDArray:
@@ -142,13 +148,8 @@ class Sheet:
         near = {name: x[None].repeat(2 * len(names) + 1, axis=0) for name, x in at.items()}
         for k, (name, axis) in enumerate(zip(names, self.mesh.axes, strict=True)):
             x = at[name]
-            width = np.interp(x, (axis[1:] + axis[:-1]) / 2, np.diff(axis))
             room = np.maximum(np.minimum(x - axis[0], axis[-1] - x), 0)
-            move = np.minimum(cells * width, room / 4)
+            move = np.minimum(cells * widths_at(axis, x), room / 4)
             near[name][2 * k + 1] -= move
             near[name][2 * k + 2] += move
         return {name: x.ravel() for name, x in near.items()}
-
-
-def _reach(x: NDArray) -> float:
-    return float((x[0] - x[1]) / (x[1] - x[2]))

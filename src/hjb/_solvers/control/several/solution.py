@@ -9,6 +9,7 @@ from hjb._errors import InputError
 from hjb._results import Estimate
 from hjb._solvers.control.ranges import Range
 from hjb._solvers.control.several import survey
+from hjb._solvers.control.several.cells import widths_at
 from hjb._solvers.control.several.estimate import Check, estimate, read_value
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import ControlSolution, Points, Policy
@@ -91,8 +92,7 @@ class SeveralSolution(ControlSolution):
         )
         # The iteration's own error is smooth, so it varies over the window rather than a cell.
         finest, name = self._sheets[-1], self.problem.process.names[axis]
-        x = self.grid[name]
-        width = np.interp(at[name], (x[1:] + x[:-1]) / 2, np.diff(x))
+        width = widths_at(self.grid[name], at[name])
         rounding = 1e-14 * np.abs(read_value(finest, at)) / width**order
         doubt = finest.read(finest.doubt[None], at, 1) / (width * finest.factor) ** order
         return Estimate(self.problem.terms.sign * found.value, found.error + doubt + rounding)

@@ -70,11 +70,10 @@ class _Operator:
         scheme = Scheme(
             problem,
             mesh,
-            guess=np.ones(mesh.size),
             t=t,
             inertia=(mass, v),
             quadrature=quadrature,
-            stencil=lambda mesh: CrossStencil(mesh, guarded=False),
+            stencil=lambda mesh: CrossStencil(mesh, guarded=False).resolve_all(),
         )
         flow, (leaving, *stopping) = scheme.flow, scheme.actions[1:]
         self.flowing, self.motion, self.rate = flow.open & ~leaving.open, flow.motion, flow.rate

@@ -21,7 +21,7 @@ def cell_means(payoff: Coefficient, mesh: Mesh, t: float) -> NDArray:
     """Return a payoff at the nodes, averaged over each cell that a kink or a jump runs through."""
     names, at = mesh.process.names, mesh.at(slice(None), t)
     values = np.array(payoff(**at))
-    radius = [mesh.spread(k, np.pad((x[2:] - x[:-2]) / 4, 1)) for k, x in enumerate(mesh.axes)]
+    radius = [mesh.spread(k, np.r_[0, x[2:] - x[:-2], 0] / 4) for k, x in enumerate(mesh.axes)]
 
     def moved(nodes: Any, shares: Any) -> Mapping[str, Any]:
         place = mesh.at(nodes, t)
