@@ -47,7 +47,7 @@ def _modes(task: Task, tol: float) -> int:
     atoms = [len(j.tail.atoms.values) for j in task.chain.jumps if j.tail.atoms is not None]
     if max(atoms, default=0) > 30:
         return 6
-    return _MODES[(tol <= 2e-5) + (tol <= 2e-8)]
+    return _MODES[int(tol <= 2e-5) + int(tol <= 2e-8)]
 
 
 def _most_panels(task: Task, size: int, pinned: bool) -> int:

@@ -18,13 +18,13 @@ from .inherited import inherited_error
 from .krylov import shifted_solutions
 from .legendre import EPS, Array
 from .linear import Matrix, Solver
+from .outlook import outlook
 from .system import System
 from .task import Outcome
 
 DROPPED = 2  # modes that the coarse solution lacks
 _MOST_SWEPT = 30  # wanted values, beyond which a factorisation for each shift is cheaper
 _SAFETY = 3.0  # covers convergence as slow as first order in the degree
-_OUTLOOK, _BEST = 30.0, 0.03  # the margin on a predicted gain from two modes, and its limit
 _BEYOND = 30.0  # the value at the cut, over that at a quarter of the way with 0 at the cut
 
 
@@ -194,21 +194,13 @@ class Estimator:
         step = (change.max(axis=1) * (chain.span / widths * (shares > 0))[:, None]).max(axis=0)
         return errors * np.minimum(2 * step / (errors.sum(axis=0) + 1e-290), 1)
 
-    def _outlook(self, solved: Solved) -> Array:
-        """The fine solution's error over the coarse one's, by how fast the coefficients fall."""
-        fall = np.ones(1)
-        if not self._smooth:
-            return fall
-        for columns in (solved.primal, solved.dual):
-            sizes = np.abs(self.system.by_panel(columns))
-            last, before = sizes[:, :, -2:].sum(axis=2), sizes[:, :, -4:-2].sum(axis=2)
-            fall = fall * np.minimum(last / (before + 1e-300), 1)
-        return np.minimum(np.maximum(_OUTLOOK * fall, _BEST), 1)[:, :, None]
-
     def stationary(self) -> Outcome:
         """The outcome with no horizon."""
         solved = self.solve(0.0)
         fixed = solved.rounding + self.data_error(solved) + 50 * EPS * np.abs(solved.value)
         size = max(float(np.abs(solved.primal).max()), self.system.task.penalty.typical)
-        local = self.local(solved.terms * self._outlook(solved)) + self.staircase(solved)
+        terms, by_panel = solved.terms, self.system.by_panel
+        if self._smooth:
+            terms = terms * outlook(by_panel(solved.primal), by_panel(solved.dual))
+        local = self.local(terms) + self.staircase(solved)
         return Outcome(solved.value, local, self.cut(solved), fixed, size)
