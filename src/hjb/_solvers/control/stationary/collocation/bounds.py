@@ -55,16 +55,19 @@ class Bounds:
         self._chain, self._inverse = chain, chain.inverse()
         self._cuts = self._cut_loads(chain.values)
         load = chain.gather(self._lower, self._upper) + self._cuts
-        if len(panels.before):
+        self.errors = self.local[:, :, None].repeat(CHECKING.count, 2)
+        regions = [(run, self._own_errors(label, run)) for label, run in acting.regions(panels)]
+        if len(k := panels.before):
             order, misfit, bend = misfits(panels, acting, self.forms)
-            own = panels.right[panels.before]
-            load[own] += np.abs(misfit**2 / bend) * np.where(order == 1, 1.0, chain.scale[own])
-            for edge, k, _ in chain.lands:
-                load[edge] += self.local[0, k]
+            # The fit is smooth only with the panels' picture of the action.
+            rough = np.abs(misfit) + self.errors[order, k, -1] + self.errors[order, k + 1, 0]
+            own = panels.right[k]
+            load[own] += rough**2 / np.abs(bend) * np.where(order == 1, 1.0, chain.scale[own])
+            for edge, there, _ in chain.lands:
+                load[edge] += self.local[0, there]
         self.at_edges = self._inverse @ load
 
         free = panels.free
-        self.errors = self.local[:, :, None].repeat(CHECKING.count, 2)
         near_edge = (self.local[1] * panels.half)[free, None] * _INSIDE
         self.errors[0, free] = np.minimum(self.errors[0, free], near_edge)
         self.errors[0] += 1e-14 * np.abs(self.jets[0])
@@ -72,8 +75,8 @@ class Bounds:
             modes[:, :, 0] * self.at_edges[panels.left[free], None]
             + modes[:, :, 1] * self.at_edges[panels.right[free], None]
         )
-        for label, run in acting.regions(panels):
-            (self._pushing if acting.pushes(label) else self._paying)(label, run)
+        for run, landing in regions:
+            self._inherit(run, landing)
         self.threshold_errors = np.empty(0)
         if len(panels.before):
             self.threshold_errors = self._thresholds(order, np.abs(misfit), np.abs(bend))
@@ -172,38 +175,42 @@ class Bounds:
         jets = derivatives(gap @ CHECKING.fit, CHECKING.own, self.panels.half[run])
         return _MARGIN * np.abs(jets).max(axis=2, keepdims=True)
 
-    def _paying(self, label: int, run: slice) -> None:
-        panels, x = self.panels, self.x[run]
-        landing = self._acting.landing(label, panels, x, panels.regime[run, None])
-        self.errors[:, run] += self._missed(landing.worth(self.forms) - self.jets[0, run], run)
-        self.errors[0, run] += _MARGIN * self.unseen(self._acting.payoff(label), run)
-        if landing.inside.any():
+    def _own_errors(self, label: int, run: slice) -> Landing | None:
+        """Add what the panels miss of an action. Return where it lands, unless it pushes."""
+        acting, x, regime = self._acting, self.x[run], self.panels.regime[run, None]
+        if not acting.pushes(label):
+            landing = acting.landing(label, self.panels, x, regime)
+            self.errors[:, run] += self._missed(landing.worth(self.forms) - self.jets[0, run], run)
+            self.errors[0, run] += _MARGIN * self.unseen(acting.payoff(label), run)
+            return landing
+        slope, _ = acting.slope(label, x, regime)
+        missed = self._missed(slope - self.jets[1, run], run)[:2]
+        push = acting.actions[label]
+        for c in (push.payoff, *push.direction.values()):
+            if np.any(unseen := self.unseen(c, run)):
+                size = np.abs(c.evaluate(acting.at(x, regime))) + unseen + 1e-300
+                missed[0] += unseen * (np.abs(slope) / size).max(1, keepdims=True)
+        self.errors[1:, run] += missed
+        step = -1 if acting.barrier(self.panels, run) == run.stop else 1
+        gathered = (2 * self.panels.half[run] * missed[0, :, 0])[::step].cumsum()[::step]
+        self.errors[0, run] += gathered[:, None]
+        return None
+
+    def _inherit(self, run: slice, landing: Landing | None) -> None:
+        """Add the errors that an action takes over from its barrier, or from where it lands."""
+        panels = self.panels
+        if landing is None:
+            self.source[run] = beside = self._acting.barrier(panels, run)
+            self.errors[0, run] += self.errors[0, beside, 0 if beside == run.stop else -1]
+        elif landing.inside.any():
             y = panels.lo[landing.panel] + panels.half[landing.panel] * (landing.t + 1)
-            slopes = np.diff(y) / np.diff(x)
+            slopes = np.diff(y) / np.diff(self.x[run])
             stretch, bend = np.abs(slopes).max(1, keepdims=True), np.ptp(slopes, 1, keepdims=True)
             there = np.asarray(self.inherited(landing, slice(None)))
             there[2] = there[2] * stretch**2 + there[1] * bend / panels.half[run, None]
             there[1] *= stretch
             self.errors[:, run] += there
             self.source[run] = np.where(landing.inside, landing.panel, self.source[run])
-
-    def _pushing(self, label: int, run: slice) -> None:
-        panels = self.panels
-        slope, _ = self._acting.slope(label, self.x[run], panels.regime[run, None])
-        missed = self._missed(slope - self.jets[1, run], run)[:2]
-        push = self._acting.actions[label]
-        for c in (push.payoff, *push.direction.values()):
-            if np.any(unseen := self.unseen(c, run)):
-                size = np.abs(c.evaluate(self._acting.at(self.x[run], panels.regime[run, None])))
-                missed[0] += unseen * (np.abs(slope) / (size + unseen + 1e-300)).max(
-                    1, keepdims=True
-                )
-        self.errors[1:, run] += missed
-        beside = self._acting.barrier(panels, run)
-        step = -1 if beside == run.stop else 1
-        gathered = (2 * panels.half[run] * missed[0, :, 0])[::step].cumsum()[::step]
-        self.errors[0, run] += gathered[:, None] + self.errors[0, beside, -(step > 0)]
-        self.source[run] = beside
 
     def _thresholds(self, order: NDArray, misfit: NDArray, bend: NDArray) -> NDArray:
         """Return their errors, and allow for the misfits in the panels on both sides."""

@@ -13,13 +13,14 @@ from hjb._solvers.control.stationary.collocation.panels import SPOILT, Declined,
 from hjb._solvers.control.stationary.cuts import SAFETY
 
 _TIE = 1e-9  # no refinement tells actions apart that differ by less, relative to their terms
+_PLAIN = 1e-3  # a gain that the long panels far away do not make up, likewise
 
 
 class Contest:
     """The gains of the actions that are not taken, at the checking nodes.
 
     Values below `floor`, which has an entry for each regime, are past caring about. Outside `zone`
-    only a certain gain counts.
+    a close contest is left undecided.
 
     Attributes
     ----------
@@ -46,7 +47,8 @@ class Contest:
         # The gain vanishes at a threshold, and may do so at an end.
         wanted[[*panels.before, *(np.array(panels.first[1:]) - 1)], -3:] = False
         wanted[[*(panels.before + 1), *panels.first[:-1]], :3] = False
-        tied = False
+        far = (x < zone[0]) | (x > zone[1])
+        tied = suspect = False
         for label, rows, gain, doubt, size, source in self._gains():
             wins = (gain > doubt) & ~panels.spoilt[rows, None] & ~negligible[rows]
             if wins.any():
@@ -59,6 +61,8 @@ class Contest:
             )
             close = ~(gain < -doubt) & ~wins
             self._clear[rows] &= ~close
+            felt = gain > np.maximum(floor[panels.regime[rows], None], _PLAIN * size)
+            suspect |= bool((felt & far[rows]).any())
             close &= wanted[rows]
             if close.any():
                 tied |= bool((close & ~(doubt > _TIE * size)).any())
@@ -67,6 +71,8 @@ class Contest:
         if not self.upset:
             if tied:
                 raise Declined("two actions are equally good")
+            if suspect:
+                raise Declined("another action may be best far away")
             self._check_edges()
 
     def _gains(self) -> Iterator[tuple[int, NDArray, NDArray, NDArray, NDArray, NDArray]]:
