@@ -21,6 +21,7 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 _ROUNDING = 5e-14  # relative, of a solved value
+_PICKED = 2.5  # the margin on the least of several estimates, which may be small by chance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +108,7 @@ class StationarySolution(OneStateSolution):
             )
             better = (bound < error) | (np.abs(found - value) > bound + error)
             value, error = np.where(better, found, value), np.where(better, bound, error)
-        error = error + (self._cut.effect(measure) if self._cut else 0.0)
+        error = _PICKED * error + (self._cut.effect(measure) if self._cut else 0.0)
         sides = self._either_side(
             at, lambda p: _derivatives(self._rungs[-1], p, order)[regime, every]
         )
