@@ -34,13 +34,19 @@ def assert_covers(found, true, tol, doubt=2e-12):
 
 
 def assert_solves(statement, x, value, thresholds=None, tol=1e-6, doubt=2e-12, **options):
-    """Solve, and hold the value and any thresholds against the truth."""
+    """Solve, and hold the value and any thresholds against the truth.
+
+    What collocation has solved is solved on grids too, since they are what it falls back on.
+    """
     x = np.asarray(x, dtype=float)
     solution = solve(statement, x, tol, **options)
     assert_covers(solution.report()["value"], value(x) if callable(value) else value, tol, doubt)
     if thresholds is not None:
         found = solution.thresholds(regime=options.get("regime"))
         assert_covers(found, np.array(thresholds, dtype=float), 100 * tol, 100 * doubt)
+    if solution.method == "collocation":
+        options["method"] = "policy-iteration"
+        assert_solves(statement, x, value, thresholds, max(tol, 1e-9), doubt, **options)
     return solution
 
 

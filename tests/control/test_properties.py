@@ -16,7 +16,7 @@ def assert_holds(case, **options):
     assert outcome.numbers >= 3 and not outcome.faults
 
 
-@pytest.mark.parametrize("method", ["policy-iteration", "penalty"])
+@pytest.mark.parametrize("method", [None, "policy-iteration", "penalty"])
 @pytest.mark.parametrize("seed", range(12))
 def test_the_investment_problem(seed, method):
     assert_holds(control.draw(np.random.default_rng(seed), "investment"), method=method)

@@ -62,7 +62,8 @@ class Bounds:
             # The fit is smooth only with the panels' picture of the action.
             rough = np.abs(misfit) + self.errors[order, k, -1] + self.errors[order, k + 1, 0]
             own = panels.right[k]
-            load[own] += rough**2 / np.abs(bend) * np.where(order == 1, 1.0, chain.scale[own])
+            self._misplaced = rough**2 / np.abs(bend) * np.where(order == 1, 1.0, chain.scale[own])
+            load[own] += self._misplaced
             for edge, there, _ in chain.lands:
                 load[edge] += self.local[0, there]
         self.at_edges = self._inverse @ load
@@ -231,6 +232,10 @@ class Bounds:
         shares += felt[:, right] * (scale[right] * self._upper)
         blamed = np.zeros(len(panels.half))
         blamed[panels.free] = shares.max(axis=0, initial=0.0)
+        if len(before := panels.before):
+            acting = before + (panels.label[before + 1] > 0)
+            share = felt[:, panels.right[before]].max(axis=0, initial=0.0) * self._misplaced
+            np.add.at(blamed, acting, share)
         for edge, k, _ in self._chain.lands:
             blamed[k] += felt[:, edge].max(initial=0.0) * self.local[0, k]
         return blamed > 0.1, bool((felt @ self._cuts > 0.3).any())
