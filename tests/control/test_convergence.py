@@ -100,3 +100,10 @@ def test_the_tail_of_a_layer_at_an_end_is_not_cut_off():
     x, ratio = np.array([0.06, 0.3, 0.6]), 330
     statement = problem("min", (0, 1), 1, (2 / ratio) ** 0.5, hjb.Value(0), hjb.Value(0), running=1)
     assert_solves(statement, x, -np.expm1(-ratio * x) - x, tol=1e-9)
+
+
+def test_a_control_that_vanishes_at_an_end_is_followed_there():
+    statement = hjb.model("dividends-and-reinsurance")
+    solution, x = hjb.solve(statement, tol=1e-8), np.array([0.78, 3.1])
+    assert_covers(solution.value(x=x), exact(statement)(x=x), 1e-8)
+    assert max(level.iterations for level in solution.levels[1:]) <= 8

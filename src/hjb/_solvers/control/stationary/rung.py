@@ -117,7 +117,10 @@ class Rung:
             # Close to an end where the process rests, decisions tend to what they are there.
             for end, inner in ((0, 1), (-1, -2)):
                 share = (x - self.x[end]) / (self.x[inner] - self.x[end])
-                close = (share > 0) & (share < 0.3)
+                # If they visibly do, a line from further inside may overshoot that.
+                gaps = np.abs(c[:, [inner, 2 * inner - end]] - c[:, end, None])
+                tending = self.rests[:, end] & (gaps[:, 0] < 0.7 * gaps[:, 1])
+                close = (share > 0) & (share < np.where(tending, 1.0, 0.3)[:, None])
                 if not close.any():
                     continue
                 ramp = c[:, end, None] + share * (c[:, inner] - c[:, end])[:, None]
