@@ -58,7 +58,6 @@ def solve(
             "hjb.model(name) for a catalogue model."
         )
     settings = make_settings(problem, tol=tol, atol=atol, method=method, window=window, grid=grid)
-    require_own("grids")
     with collect_warnings() as messages:
         solution = _solver(problem.kind).solve(problem, settings)
     solution.warnings += [message for message in messages if message not in solution.warnings]
@@ -67,6 +66,7 @@ def solve(
 
 @cache
 def _solver(kind: str) -> ModuleType:
+    require_own("grids")
     return importlib.import_module(f"{__name__}.{kind}")
 
 

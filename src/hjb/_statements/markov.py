@@ -28,7 +28,7 @@ def long_run(rates: NDArray) -> tuple[NDArray, NDArray]:
     """Return each state's chance of ending in each closed class, and the classes' own laws."""
     paths = reachable(rates)
     closed = (paths <= paths.T).all(axis=1)
-    classes = np.unique(paths[closed], axis=0)
+    classes = paths[closed & (paths.argmax(axis=1) == np.arange(len(paths)))]
     laws = np.zeros(classes.shape)
     for law, members in zip(laws, classes, strict=True):
         law[members] = _stationary(rates[np.ix_(members, members)])

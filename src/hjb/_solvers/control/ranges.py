@@ -1,5 +1,6 @@
 """The values that a decision may take at each node."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -22,10 +23,13 @@ class Range:
 
     def __init__(self, decision: Decision, place: Mapping[str, Any]) -> None:
         shape = place["regime"].shape
-        values = np.broadcast_arrays(*[c.evaluate(place) for c in decision.values])
-        for coefficient, row in zip(decision.values, values, strict=True):
-            coefficient.require(~np.isnan(row), row, place, "a number")
-        lo, hi = (np.min(values, axis=0), np.max(values, axis=0)) if decision.discrete else values
+        values = [c.evaluate(place) for c in decision.values]
+        lo, hi = values[0], values[-1]
+        if decision.discrete:
+            lo, hi = functools.reduce(np.minimum, values), functools.reduce(np.maximum, values)
+        if np.isnan(np.maximum(lo, hi)).any():
+            for coefficient, row in zip(decision.values, values, strict=True):
+                coefficient.require(~np.isnan(row), row, place, "a number")
         anchor = np.where(np.isfinite(lo), lo, np.where(np.isfinite(hi), hi, 0))
 
         def spread(part: NDArray) -> NDArray:
@@ -106,3 +110,12 @@ class Range:
         """Return where a step from `before` to `after` went as far as one step may."""
         far = np.abs(after - self._anchor[nodes]) >= _CAP * self._unit(before, nodes)
         return self._endless[nodes] & far
+
+
+def moderate(decision: Decision, place: Mapping[str, Any]) -> NDArray:
+    """Return `Range.reference`, without the cost of a `Range` where that is its middle."""
+    if not decision.discrete:
+        lo, hi = (c.evaluate(place) for c in decision.values)
+        if ((lo > -np.inf) & (lo <= hi) & (hi < np.inf)).all():
+            return np.full(place["regime"].shape, lo + (hi - lo) / 2)
+    return Range(decision, place).reference()

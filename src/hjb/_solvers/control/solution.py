@@ -187,17 +187,17 @@ def read_points(
             arrays[name] = np.asarray(at.get(name, 0.0), dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be numbers, not {at[name]!r:.60}.") from None
-    problem._check_points(arrays)
+    problem._check_points({name: a for name, a in arrays.items() if name in at})
     arrays["regime"] = np.zeros((), dtype=int)
     if at.get("regime") is not None:
         given, inverse = np.unique(np.asarray(at["regime"], dtype=str), return_inverse=True)
         indices = np.array([problem.scope.regime_index(str(name), "regime") for name in given], int)
         arrays["regime"] = indices[inverse].reshape(np.shape(at["regime"]))
     try:
-        shaped = np.broadcast_arrays(*arrays.values())
+        shape = np.broadcast(*arrays.values()).shape
     except ValueError:
         raise InputError(f"{', '.join(at)} must broadcast: give lists of one length.") from None
-    return {name: a.ravel() for name, a in zip(arrays, shaped, strict=True)}, shaped[0].shape
+    return {name: np.full(shape, a).ravel() for name, a in arrays.items()}, shape
 
 
 def reported_points(problem: ControlProblem, of: str | None = None) -> dict[str, NDArray] | None:

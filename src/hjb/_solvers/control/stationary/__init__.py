@@ -29,7 +29,8 @@ def solve(problem: ControlProblem, settings: Settings) -> OneStateSolution:
         return solve_on_given_grid(problem, settings, method)
     name = problem.process.names[0]
     window = np.array(settings.window.get(name, ()))
-    problem._check_points({name: window}, "window.")
+    if len(window):
+        problem._check_points({name: window}, "window.")
     points = (reported_points(problem) or {}).get(name, np.empty(0))
     layout = Layout(problem, [*window, *((points.min(), points.max()) if len(points) else ())])
     for end, singular in zip(layout.ends, layout.singular, strict=True):

@@ -51,7 +51,7 @@ def data_kinks(problem: ControlProblem, x: NDArray) -> NDArray:
                     if len(sizes) <= FEW_ATOMS and len(jump.size.atoms[0]) <= FEW_ATOMS:
                         maps += [(jump.to[state.name], size, depth) for size in sizes]
         targets = [end for end in (state.lo, state.hi) if np.isfinite(end)]
-        for generation in range(3):
+        for generation in range(3 if maps else 0):
             targets = [
                 root
                 for to, size, depth in maps
@@ -62,6 +62,8 @@ def data_kinks(problem: ControlProblem, x: NDArray) -> NDArray:
                 )
             ]
             found += targets
+    if not found:
+        return np.empty(0)
     kinks = np.unique([point for point in found if state.lo < point < state.hi])
     apart = np.diff(kinks, prepend=-np.inf) > 1e-10 * np.abs(kinks)
     return kinks[apart][:MOST_KINKS]

@@ -19,6 +19,7 @@ _PER_CELL = 0.35  # e-folds of the value
 _FEWEST_CELLS = 12  # across the core
 _LAYER = 28  # widths, over which a layer fades to 1e-12
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
+_STEPS = 1e-3 * np.sinh(np.arange(-1200.5, 1200) / 50)  # at which kinks are sought
 
 
 class Layout:
@@ -66,9 +67,8 @@ class Layout:
         lo, hi = self.ends
         if math.isfinite(hi - lo):
             return np.linspace(lo, hi, 1201)[1:-1] + 1e-5 * (hi - lo)
-        steps = length * np.sinh(np.arange(0.5, 1200) / 50) * 1e-3
-        both = self.origin + np.concatenate([-steps[::-1], steps])
-        return np.unique(both[(both > lo) & (both < hi)])
+        both = self.origin + length * _STEPS
+        return both[1:][(both[1:] > lo) & (both[1:] < hi) & (both[1:] > both[:-1])]
 
     def _around(self, length: float) -> tuple[float, float]:
         lo, hi = self.ends

@@ -1,7 +1,8 @@
 """What the coefficients alone say about a one-state problem: lengths, singular ends, growth."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,27 +10,30 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient
 from hjb._solvers.control.flow import motion_of
+from hjb._solvers.control.ranges import moderate
 from hjb._solvers.control.search import Search
 from hjb._statements.control import ControlProblem
 
 GROWTH = 0.4  # how fast cells of the coarsest grid may widen, per unit of distance
 _HUGE = 1e150
+_HUNDRED = np.linspace(0, 1, 100)
+_DECADES = np.geomspace(1, 1e30, 31)
 
 
 def arguments(problem: ControlProblem, x: NDArray, sample: int | None = None) -> dict[str, Any]:
     """Return flat arguments at `x` in every regime, under moderate controls or a `sample`."""
     count = problem.process.regime_count
     values: dict[str, Any] = {
-        problem.process.names[0]: np.tile(x, count),
-        "regime": np.repeat(np.arange(count), len(x)),
+        problem.process.names[0]: np.concatenate([x] * count),
+        "regime": np.arange(count).repeat(len(x)),
         "t": np.float64(0.0),
     }
-    if problem.terms.controls:
-        search = Search(problem.terms.controls, values, 3, 1)
-        every = np.arange(len(x) * count)
-        choice = search.choice if sample is None else search.samples(every, sample)
-        values.update(zip(search.names, choice, strict=True))
-    return values
+    controls = problem.terms.controls
+    if controls and sample:
+        choice = Search(controls, values, 3, 1).samples(np.arange(len(x) * count), sample)
+    else:
+        choice = [moderate(control, values) for control in controls]
+    return values | {control.name: own for control, own in zip(controls, choice, strict=True)}
 
 
 def origin(problem: ControlProblem, points: Sequence[float]) -> float:
@@ -46,9 +50,10 @@ def natural_length(problem: ControlProblem, start: float) -> float:
     process, state = problem.process, problem.process.states[0]
     if math.isfinite(state.hi - state.lo):
         return state.hi - state.lo
-    distance = np.geomspace(max(1e-15, 1e-10 * abs(start)), 1e18, 100)
+    nearest = max(1e-15, 1e-10 * abs(start))
+    distance = nearest * (1e18 / nearest) ** _HUNDRED
     values = arguments(problem, start + (distance if math.isinf(state.hi) else -distance))
-    d = np.tile(distance, process.regime_count)
+    d = np.concatenate([distance] * process.regime_count)
     with np.errstate(all="ignore"):
         motion = motion_of(process, values)
         spread, drift = motion.diffusion[0] / d**2, np.abs(motion.drift[0]) / d
@@ -62,7 +67,7 @@ def natural_length(problem: ControlProblem, start: float) -> float:
                 balances.append((np.abs(landing - values[state.name]), d))
         lengths = [0.0]
         for a, b in balances:
-            side = np.broadcast_to(np.log(a / b), d.shape).reshape(-1, len(distance))
+            side = np.log(a / b).reshape(-1, len(distance))
             clear = np.isfinite(side) & (np.abs(side) > 1e-6)
             crossed = clear[:, 1:] & clear[:, :-1] & (side[:, 1:] * side[:, :-1] < 0)
             lengths += [distance[row.argmax() + 1] for row in crossed if row.any()]
@@ -75,6 +80,11 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
     edge, end = (state.lo, state.lower) if side < 0 else (state.hi, state.upper)
     if math.isinf(edge):
         return False
+    values = arguments(problem, np.array([edge]))
+    if terms.stop is not None and not np.all(terms.sign * terms.stop.evaluate(values) < np.inf):
+        return True
+    if end.kind == "value" and (np.abs(state.volatility.evaluate(values)) > 1e-150).any():
+        return False
     values = arguments(problem, np.array([edge]), 5)
     with np.errstate(all="ignore"):
         motion = motion_of(problem.process, values)
@@ -82,8 +92,6 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
         discount, payoff = terms.discount.evaluate(values), terms.running.evaluate(values)
         leaves = (a > 0) | (side * b > 0)
         fine = np.isfinite(b + a + discount + payoff)
-        if terms.stop is not None and not np.all(terms.sign * terms.stop.evaluate(values) < np.inf):
-            return True
     if end.kind == "value" and np.any(leaves):
         return False
     if end.kind == "slope" or np.all(leaves):
@@ -116,6 +124,10 @@ def _coefficients(problem: ControlProblem) -> tuple[list[Coefficient], list[Coef
     return payoffs, others
 
 
+def _finite(a: NDArray) -> NDArray:
+    return np.where(np.isfinite(a), a, 0.0)
+
+
 def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
     """Return the logarithmic growth of the payoffs along `x`, as far as a cut may go.
 
@@ -124,21 +136,20 @@ def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
     """
     values = arguments(problem, x)
     payoffs, others = _coefficients(problem)
-    shape = (problem.process.regime_count * len(x),)
+    nothing = np.zeros(problem.process.regime_count * len(x))
 
-    def largest(coefficients: Sequence[Coefficient]) -> NDArray:
-        parts = [np.broadcast_to(np.abs(c.evaluate(values)), shape) for c in coefficients]
-        return np.reshape(parts, (-1, len(x))).max(axis=0)
+    def largest(parts: Iterable[NDArray]) -> NDArray:
+        return functools.reduce(np.maximum, parts, nothing).reshape(-1, len(x)).max(axis=0)
 
-    size = largest(payoffs)
-    usable = (size < _HUGE) & (largest(others) < math.sqrt(_HUGE))
+    drift, _, rate, *_ = motion = [c.evaluate(values) for c in others]
+    size = largest([np.abs(c.evaluate(values)) for c in payoffs])
+    usable = (size < _HUGE) & (largest(map(np.abs, motion)) < math.sqrt(_HUGE))
     growth = np.log(np.maximum.accumulate(np.maximum(size, size[:5].max())))
-    growth = np.nan_to_num(growth - growth[0], nan=0.0, posinf=0.0)
-    # A negative discount makes the value grow too, for as long as the drift takes to pass.
-    drift, rate = (c.evaluate(values) for c in (others[0], problem.terms.discount))
-    pace = np.nan_to_num(np.maximum(-rate, 0) / np.abs(drift), nan=0.0, posinf=0.0)
-    pace = np.broadcast_to(pace, shape).reshape(-1, len(x)).max(axis=0)
-    growth += 3 * np.cumsum(pace * np.abs(np.diff(x, prepend=x[0])))
+    growth = _finite(growth - growth[0])
+    if (rate < 0).any():
+        # A negative discount makes the value grow too, for as long as the drift takes to pass.
+        pace = largest([_finite(-rate / np.abs(drift))])
+        growth += 3 * np.cumsum(pace * np.abs(np.diff(x, prepend=x[0])))
     last = len(x) - 1
     if not usable[5:].all():
         # Keep room for the larger reach that checks this one.
@@ -148,7 +159,7 @@ def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
 
 def _jump_range(problem: ControlProblem, edge: float, step: float) -> float:
     """Return how many `step`s from `edge` rounding begins to swallow a jump; it may never."""
-    name, distance = problem.process.names[0], np.geomspace(1, 1e30, 31)
+    name, distance = problem.process.names[0], _DECADES
     jumps = [jump for jump in problem.process.jumps if jump.to and "size" in jump.to[name].uses]
     values, least = arguments(problem, edge + step * distance) if jumps else {}, math.inf
     for jump in jumps:
@@ -167,10 +178,11 @@ def far_field(
         # Each reach keeps room for the larger one that checks it.
         limit = max(_jump_range(problem, edge, step), 1e6) ** (1 - 2 / math.log10(reach))
         folds = math.log(min(reach, limit))
-        distance = np.expm1(np.linspace(0, folds, 20 + round(6 * folds)))
+        count = 20 + round(6 * folds)
+        distance = np.expm1(np.arange(count) * (folds / (count - 1)))
         growth = _within_reach(problem, edge + step * distance, reach)
         distance = distance[: len(growth)]
-        resolving = np.gradient(distance) / np.gradient(growth)
+        resolving = np.gradient(distance) / np.gradient(growth) if growth.any() else np.inf
     spacing = np.minimum(GROWTH * (distance + 0.25), resolving)
     return edge + step * distance, abs(step) * np.maximum(spacing, 0.01 * (1 + distance))
 

@@ -115,7 +115,8 @@ class Designer:
     def _guess(self, steering: Steering) -> None:
         """Choose the controls that suit a value that runs from one end's to the other's.
 
-        Undiscounted, a poor policy's value is flat, and shows no way to a better one.
+        Undiscounted, a poor policy's value is flat, and shows no way to a better one. With no
+        running payoff either, the best one has the most drift per variance at every point.
         """
         ends = self._state.lower, self._state.upper
         undiscounted = steering.control and self._problem.terms.discount.is_zero
@@ -127,6 +128,13 @@ class Designer:
                 jets[2] = jets[1] * (-endless / (length * self.layout.length))
                 steering.improve(jets, length > 1 or not steering.bounded)
                 if not endless or (steering.terms[2] * jets[1] > 0).any():
+                    break
+            for _ in range(4 if self._problem.terms.running.is_zero else 0):
+                _, _, b, a = steering.terms
+                jets[2] = -jets[1] * b / a
+                if not np.abs(jets[2]).max() < np.inf:
+                    break
+                if (steering.improve(jets) <= 1e-3 * np.abs(jets[1] * steering.terms[2])).all():
                     break
 
     def _data(self, k: int, steering: Steering) -> NDArray:
