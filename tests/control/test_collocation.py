@@ -144,3 +144,14 @@ def test_a_solution_can_be_pickled():
     solution = hjb.solve(hjb.model("firm-cash"))
     copy = pickle.loads(pickle.dumps(solution))
     assert copy.method == "collocation" and copy.thresholds().value == solution.thresholds().value
+
+
+def test_it_confirms_the_error_of_the_grids_at_a_jump_in_the_drift():
+    drift = "0.601*a + where(x > 2.365, 0.2, -0.3)"
+    statement = problem(
+        "min", (0, 4), drift, "0.531*a", controls={"a": {"choices": [0.5, 1, 2]}}, **RUIN
+    )
+    x = np.array([0.1, 0.7, 2, 3.5])
+    panels, grids = solve(statement, x), solve(statement, x, 3.3e-5, method="policy-iteration")
+    assert panels.method == "collocation"
+    assert_agree(panels.value(x=x), grids.value(x=x))

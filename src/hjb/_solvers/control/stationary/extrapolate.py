@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 _NEXT = {0: (2, 1), 1: (2,), 2: (4, 3), 3: (4,), 4: (6, 5)}
 #: One-sided differences add odd powers.
 _NEXT_LOPSIDED = {0: (2, 1), 1: (2,), 2: (4, 3), 3: (4,)}
+_MIXED = 1.4  # the margin on what is left of those two powers together
 
 
 def extrapolate(
@@ -40,6 +41,9 @@ def extrapolate(
             ratio = before / last
             expected = following.get(power, (highest,))[0]
             estimate = _error(np.abs(last), np.abs(before), ratio, expected, noise)
+            if power == 0:
+                # A jump in a coefficient leaves a first power, which the second cancels for a time.
+                estimate = np.maximum(estimate, _MIXED * np.abs(5 * last - before) / 3)
             if len(levels) == 3:  # nothing shows that the first of them is past the erratic start
                 estimate = np.where((ratio > 2.5) & (ratio < 6.5), estimate, estimate + abs(before))
             better = supported & (estimate < error)
