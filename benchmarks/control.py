@@ -32,7 +32,7 @@ def rows() -> Iterator[Row]:
             limit,
         )
     small, _ = min(fresh_process(PLAIN.format(100_000), SETUP) for _ in range(2))
-    large, memory = fresh_process(PLAIN.format(1_000_000), SETUP)
+    large, memory = min(fresh_process(PLAIN.format(1_000_000), SETUP) for _ in range(2))
     yield Row("control: a million nodes", large / small, 13, "times 100,000 nodes", large)
     yield Row("control: a million nodes", memory, 1, "GB")
     for work, problem in CONTROLLED_CLAIMS.items():

@@ -38,9 +38,10 @@ def rows() -> Iterator[Row]:
     yield in_tridiagonals("Heston put to 4e-4", lambda: hjb.solve(put).report(), 3 * QUANTLIB, 2)
 
     for states, small, large in ((2, 257, 513), (3, 33, 65)):
+        setups = [REGULATOR.format(states=states, nodes=n) for n in (small, large)]
         (before, _), (seconds, memory) = (
-            fresh_process("hjb.solve(problem, grid=grid)", REGULATOR.format(states=states, nodes=n))
-            for n in (small, large)
+            min(fresh_process("hjb.solve(problem, grid=grid)", setup) for _ in range(2))
+            for setup in setups
         )
         work = f"regulator on {large}^{states} nodes"
         power = math.log(seconds / before) / (states * math.log(large / small))

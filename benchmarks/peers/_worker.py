@@ -30,7 +30,7 @@ def ladder(package, work, clock):
         for index, setting in enumerate(settings):
             solve, times = prepare(setting), []
             # The shortest run counts, since the first may load or compile.
-            while len(times) < 2 or (sum(times[1:]) < 0.3 and len(times) < 20):
+            while len(times) < 2 or (sum(times[1:]) < 0.3 and len(times) < 500):
                 start = now()
                 answer = solve()
                 times.append(now() - start)

@@ -134,8 +134,13 @@ def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
     A cut stops short if the payoffs grow so fast that it has the same effect as one at `reach`
     would have under a power, or if the coefficients overflow.
     """
-    values = arguments(problem, x)
     payoffs, others = _coefficients(problem)
+    bounds = [c for control in problem.terms.controls for c in control.values]
+    constant = all(problem.process.names[0] not in c.uses for c in (*payoffs, *others, *bounds))
+    discount = problem.terms.discount
+    if constant and not discount.uses and discount.evaluate({}) >= 0:
+        return np.zeros(len(x))
+    values = arguments(problem, x)
     nothing = np.zeros(problem.process.regime_count * len(x))
 
     def largest(parts: Iterable[NDArray]) -> NDArray:

@@ -154,8 +154,12 @@ class Bounds:
                     v, limit = values[own][::step][: SPOILT + 1], 0.0 if rim.slope else rim.data
                     doubt = np.abs(v - limit) + (0.0 if rim.known else abs(limit))
                     doubt[0] = doubt.max()
-                    shunned = rim.known and limit - v[-1] > 0.01 * np.ptp(values[own])
-                    if shunned and not rim.slope and self.steering.control:
+                    better = rim.known and not rim.slope and limit > v[-1]
+                    if (
+                        better
+                        and self.steering.control
+                        and limit - v[-1] > np.ptp(values[own]) / 100
+                    ):
                         raise Declined("the policy keeps away from a better limit")
                     load[own][::step][: SPOILT + 1] += SAFETY * doubt
         return load

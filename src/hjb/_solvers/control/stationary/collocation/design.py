@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from hjb._solvers.control.actions import CONTINUE
 from hjb._solvers.control.stationary import survey
+from hjb._solvers.control.stationary.collocation import start
 from hjb._solvers.control.stationary.collocation.acting import Acting
 from hjb._solvers.control.stationary.collocation.panels import (
     MOST_PANELS,
@@ -115,27 +116,13 @@ class Designer:
     def _guess(self, steering: Steering) -> None:
         """Choose the controls that suit a value that runs from one end's to the other's.
 
-        Undiscounted, a poor policy's value is flat, and shows no way to a better one. With no
-        running payoff either, the best one has the most drift per variance at every point.
+        Undiscounted, a poor policy's value is flat, and shows no way to a better one.
         """
-        ends = self._state.lower, self._state.upper
-        undiscounted = steering.control and self._problem.terms.discount.is_zero
-        if undiscounted and all(end.kind == "value" for end in ends):
-            jets = np.zeros((3, *steering.x.shape))
-            jets[1] = np.sign(self._data(1, steering) - self._data(0, steering))[:, None]
+        ends, terms = (self._state.lower, self._state.upper), self._problem.terms
+        if steering.control and terms.discount.is_zero and all(e.kind == "value" for e in ends):
+            way = np.sign(self._data(1, steering) - self._data(0, steering))[:, None]
             endless = math.isinf(self._state.hi) - math.isinf(self._state.lo)
-            for length in (1, 8, 64, 512):
-                jets[2] = jets[1] * (-endless / (length * self.layout.length))
-                steering.improve(jets, length > 1 or not steering.bounded)
-                if not endless or (steering.terms[2] * jets[1] > 0).any():
-                    break
-            for _ in range(4 if self._problem.terms.running.is_zero else 0):
-                _, _, b, a = steering.terms
-                jets[2] = -jets[1] * b / a
-                if not np.abs(jets[2]).max() < np.inf:
-                    break
-                if (steering.improve(jets) <= 1e-3 * np.abs(jets[1] * steering.terms[2])).all():
-                    break
+            start.head(steering, way, endless / self.layout.length)
 
     def _data(self, k: int, steering: Steering) -> NDArray:
         """Return what an end gives, in every regime."""

@@ -27,9 +27,9 @@ class PanelSolution(OneStateSolution):
         self._panels, self._errors, self._scale = bounds.panels, bounds, scale
         self._core = layout.core
         self.window = {self._name: (float(layout.window[0]), float(layout.window[1]))}
-        own = self._panels.regime == 0
-        nodes = np.append(self._panels.points(_CELLS, own), self._panels.hi[own][-1])
-        self.grid = {self._name: nodes}
+        count = self._panels.first[1]
+        nodes = self._panels.points(_CELLS, slice(count)).ravel()
+        self.grid = {self._name: np.concatenate([nodes, self._panels.hi[count - 1 : count]])}
 
     @functools.cached_property
     def _plan(self) -> Plan:

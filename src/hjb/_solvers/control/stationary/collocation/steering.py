@@ -1,6 +1,6 @@
 """The equation of continuing at some points, and the control that is best there."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ Terms = tuple[NDArray, NDArray, NDArray, NDArray]
 NOW = np.float64(0.0)
 _PROBE = 1e-4  # of a control's size
 _PROBES = np.array([0.0, -1.0, 0.0, 1.0])[:, None, None]
-_EVEN = np.linspace(0, 1, 17)[:, None, None]
+_EVEN, _FINE = (np.linspace(0, 1, count)[:, None, None] for count in (17, 65))
 _MULTIPLES = np.array([0, 1e-12, 1e-9, *np.geomspace(1e-6, 1e6, 26), 1e9])[:, None, None]
 _WIDENING = np.append(0, np.outer([1, -1], 4.0 ** np.arange(12)))[:, None, None]
 _BOTH_WAYS = np.concatenate([-_MULTIPLES[:0:-1], _MULTIPLES])
@@ -109,6 +109,16 @@ class Steering:
         self._trials = self._terms(self._place, trials)
         f, r, b, a = (term[0] if term.ndim == 3 else term for term in self._trials)
         self.terms = f, r, b, a
+
+    def take_best(self, score: Callable[[Terms], NDArray]) -> bool:
+        """Take the best `score` in a scan of a bounded range. Return whether there is one."""
+        if not (self._smooth and self.bounded):
+            return False
+        scores = np.fmax(score(self._terms(self._place, self._lo + _FINE * self._width)), -np.inf)
+        if scores.ndim == 3:
+            best = _FINE.take(scores.argmax(axis=0))
+            self._take(self._lo + best * self._width + np.zeros(self.x.shape))
+        return scores.ndim == 3
 
     def hamiltonian(self, jets: NDArray) -> NDArray:
         """Return the sum of the terms."""
