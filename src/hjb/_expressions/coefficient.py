@@ -158,8 +158,7 @@ class Coefficient:
             return self._constant
         environment = self._environment(values)
         try:
-            with np.errstate(all="ignore"):
-                result = np.asarray(self._function(environment))
+            result = _quietly(self._function, environment)
         except (InputError, SolveError, MemoryError):
             raise
         except Exception as error:
@@ -239,6 +238,11 @@ class Coefficient:
         if isinstance(self.spec, str):
             expression = parse(self.spec, self.key)
             self._function, self._switches = expression.evaluate, expression.switches
+
+
+@np.errstate(all="ignore")
+def _quietly(function: Node, environment: Mapping[str, Any]) -> NDArray:
+    return np.asarray(function(environment))
 
 
 def _common_shape(values: Iterable[Any]) -> tuple[int, ...]:

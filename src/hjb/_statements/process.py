@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 from numpy.typing import NDArray
@@ -64,7 +65,7 @@ class Process:
     jumps: tuple[Event, ...] = ()
     correlation: Mapping[tuple[int, int], Coefficient] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The names of the states."""
         return tuple(state.name for state in self.states)

@@ -6,6 +6,8 @@ grids and estimate errors: `stationary` and `horizon` for one state, and `severa
 
 import importlib
 import math
+from functools import cache
+from types import ModuleType
 
 from hjb._solvers.control.loops import refuse_loops
 from hjb._solvers.control.solution import ControlSolution
@@ -22,4 +24,9 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
         driver = "several"
     else:
         driver = "horizon" if math.isfinite(problem.terms.horizon) else "stationary"
-    return importlib.import_module(f"{__name__}.{driver}").solve(problem, settings)
+    return _driver(driver).solve(problem, settings)
+
+
+@cache
+def _driver(name: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{name}")

@@ -197,7 +197,11 @@ def read_points(
         shape = np.broadcast(*arrays.values()).shape
     except ValueError:
         raise InputError(f"{', '.join(at)} must broadcast: give lists of one length.") from None
-    return {name: np.full(shape, a).ravel() for name, a in arrays.items()}, shape
+    return {name: _flat(a, shape) for name, a in arrays.items()}, shape
+
+
+def _flat(a: NDArray, shape: tuple[int, ...]) -> NDArray:
+    return (a if a.shape == shape else np.full(shape, a)).ravel()
 
 
 def reported_points(problem: ControlProblem, of: str | None = None) -> dict[str, NDArray] | None:

@@ -67,6 +67,8 @@ def natural_length(problem: ControlProblem, start: float) -> float:
                 balances.append((np.abs(landing - values[state.name]), d))
         lengths = [0.0]
         for a, b in balances:
+            if not b.any():
+                continue
             side = np.log(a / b).reshape(-1, len(distance))
             clear = np.isfinite(side) & (np.abs(side) > 1e-6)
             crossed = clear[:, 1:] & clear[:, :-1] & (side[:, 1:] * side[:, :-1] < 0)

@@ -119,7 +119,7 @@ class Attempt:
             return None, level
         steering = Steering(problem, x, panels.regime, choice)
         bounds = Bounds(panels, self._acting, settled.chain, steering)
-        if steering.control and settled.chain.far_change(bounds.gained, watched) > 0.3:
+        if bounds.gained.any() and settled.chain.far_change(bounds.gained, watched) > 0.3:
             self._plan = bounds.plan()
             return None, level
         return bounds, level

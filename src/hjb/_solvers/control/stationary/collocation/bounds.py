@@ -154,12 +154,8 @@ class Bounds:
                     v, limit = values[own][::step][: SPOILT + 1], 0.0 if rim.slope else rim.data
                     doubt = np.abs(v - limit) + (0.0 if rim.known else abs(limit))
                     doubt[0] = doubt.max()
-                    better = rim.known and not rim.slope and limit > v[-1]
-                    if (
-                        better
-                        and self.steering.control
-                        and limit - v[-1] > np.ptp(values[own]) / 100
-                    ):
+                    sought = self.steering.control and rim.known and not rim.slope
+                    if sought and limit > v[-1] and limit - v[-1] > np.ptp(values[own]) / 100:
                         raise Declined("the policy keeps away from a better limit")
                     load[own][::step][: SPOILT + 1] += SAFETY * doubt
         return load

@@ -189,7 +189,7 @@ class Designer:
         counts = rate * share / np.where(depth > 2, _TAIL_FOLDS, folds(self._tol))
         counts = np.maximum(counts, 2 * cells / (widths[1:] + widths[:-1]))
         measure = np.zeros(both.shape[1:])
-        np.cumsum(counts, axis=1, out=measure[:, 1:])
+        counts.cumsum(axis=1, out=measure[:, 1:])
         if not measure[:, -1].sum() < MOST_PANELS:
             raise Declined("the noise is too weak for panels")
         return measure

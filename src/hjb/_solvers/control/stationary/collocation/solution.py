@@ -48,7 +48,7 @@ class PanelSolution(OneStateSolution):
     def _read(self, x: NDArray, regime: NDArray, order: int) -> tuple[NDArray, NDArray]:
         """Return a derivative of the signed value, and its error."""
         k, t = self._panels.locate(x, regime)
-        found = np.einsum("ij,ji->i", self._errors.forms[k], SOLVING.matrix(t, order))
+        found = np.vecdot(self._errors.forms[k], SOLVING.matrix(t, order).T)
         return found / self._panels.half[k] ** order, self._errors.at(k, t, order)
 
     def _doubted(self, at: Points, order: int) -> tuple[NDArray, NDArray]:
