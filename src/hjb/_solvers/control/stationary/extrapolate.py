@@ -44,6 +44,8 @@ def extrapolate(
             if power == 0:
                 # A jump in a coefficient leaves a first power, which the second cancels for a time.
                 estimate = np.maximum(estimate, _MIXED * np.abs(5 * last - before) / 3)
+            elif lopsided and len(column) == 3:
+                estimate = 1.5 * estimate  # one ratio cannot tell two near powers apart
             if len(levels) == 3:  # nothing shows that the first of them is past the erratic start
                 estimate = np.where((ratio > 2.5) & (ratio < 6.5), estimate, estimate + abs(before))
             better = supported & (estimate < error)

@@ -162,9 +162,9 @@ class StationarySolution(OneStateSolution):
         for bound in (bounds.lo, bounds.hi):
             value = np.where(np.abs(value - bound) <= 1e-14 * np.abs(value), bound, value)
         shape = np.abs(measure(last) - measure(last, degree=2))
-        return Estimate(
-            value, found.error + shape + self._either_side(at, lambda p: measure(last, p))
-        )
+        # The iteration stops on the value, in which a decision's error is of second order.
+        error = 2 * found.error + shape + self._either_side(at, lambda p: measure(last, p))
+        return Estimate(value, error)
 
     def _sweep(self, name: str, at: Points) -> Any:
         """Return about how much of a ``choose`` variable moves the landing across the grid."""

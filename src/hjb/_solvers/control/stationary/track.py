@@ -26,7 +26,7 @@ class Track:
         for count in range(3, len(positions) + 1):
             doubts = [f.doubt * 0.5**k for k, f in enumerate(self.found[count - 3 : count][::-1])]
             value, error = extrapolate(positions[:count], noise)
-            error = 2 * error + max(doubts)  # a root is less regular than a value
+            error = 2.5 * error + max(doubts)  # a root is less regular than a value
             if error < least or abs(value - best) > error + least:
                 best, least = float(value), float(error)
         return best, least + self.cut_effect
