@@ -107,3 +107,18 @@ def test_a_control_that_vanishes_at_an_end_is_followed_there():
     solution, x = hjb.solve(statement, tol=1e-8), np.array([0.78, 3.1])
     assert_covers(solution.value(x=x), exact(statement)(x=x), 1e-8)
     assert max(level.iterations for level in solution.levels[1:]) <= 8
+
+
+@pytest.mark.parametrize("method", [None, *METHODS])
+def test_a_threshold_in_a_thin_layer_at_a_kink_beyond_the_window(method):
+    statement = hjb.model("perpetual-put", strike=1314, r=0.106, q=0, sigma=0.03)
+    report = {"v": {"of": "value", "at": {"s": [130, 1192]}}, "edge": {"of": "thresholds"}}
+    found = hjb.solve(statement.replace(report=report), tol=1e-4, method=method).thresholds()
+    assert_covers(found, statement.model.exact(**statement.model_parameters)["thresholds"](), 1e-2)
+
+
+@pytest.mark.parametrize("method", [None, *METHODS])
+def test_a_value_keeps_its_digits_right_beside_an_end_where_it_vanishes(method):
+    x = np.array([1e-13, 0.4, 1 - 2.0**-40])
+    statement = problem("min", (0, 1), 0, 1, hjb.Value(0), hjb.Value(0), running=1)
+    assert_solves(statement, x, x * (1 - x), method=method)

@@ -139,10 +139,15 @@ class Layout:
         found = []
         for k, (end, side) in enumerate(zip(self.ends, (-1, 1), strict=True)):
             if math.isfinite(end) and not self.singular[k]:
-                width = survey.layer_width(self.problem, side)
+                width = survey.layer_width(self.problem, end, side)
                 if abs(self.window[k] - end) < _LAYER * width < self.span:
                     at = np.sort([end, end - side * _LAYER * width])
                     found.append((at, np.full(2, 2 * width)))
+        # Likewise the whole gain from waiting at a kink of the payoff, and a threshold with it.
+        for kink in self.kinks.tolist() if self.problem.terms.stop else ():
+            width = min(survey.layer_width(self.problem, kink, side) for side in (-1, 1))
+            if 1e-9 * abs(kink) < width < self.span / _FEWEST_CELLS:
+                found.append((kink + np.array([-width, width]), np.full(2, width)))
         return found
 
     def base(

@@ -14,7 +14,7 @@ from hjb._solvers.control.stationary.residual import residual
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Report, Settings
 
-SEARCH = 7e-7  # relative error of a decision at a smooth peak
+SEARCH = 1e-6  # relative error of a decision at a smooth peak
 
 
 class OneStateSolution(ControlSolution):

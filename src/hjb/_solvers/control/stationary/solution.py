@@ -81,11 +81,13 @@ class StationarySolution(OneStateSolution):
         last, every = self._rungs[-1], np.arange(len(x))
         cell = np.clip(np.searchsorted(last.x, x), 1, len(last.x) - 1)
         beside = np.maximum(np.abs(last.v[regime, cell]), np.abs(last.v[regime, cell - 1]))
+        # Toward an end, the noise of the other nodes fades with their weights.
+        share = np.minimum(
+            *[(x - last.x[a]) / (last.x[b] - last.x[a]) for a, b in ((0, 1), (-1, -2))]
+        )
         found = self._estimate(
             lambda rung: rung.values(x)[regime, every],
-            lambda v: (
-                self._noise * np.where((x == last.x[0]) | (x == last.x[-1]), np.abs(v), beside)
-            ),
+            lambda v: self._noise * np.minimum(beside, np.abs(v) + 8 * np.abs(share) * beside),
         )
         return Estimate(self.problem.terms.sign * found.value + 0.0, found.error)
 

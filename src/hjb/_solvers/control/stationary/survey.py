@@ -102,11 +102,9 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
     return not np.any(fine & ~leaves & ~endless)
 
 
-def layer_width(problem: ControlProblem, side: int) -> float:
-    """Return the width of the layer that noise against an inward drift forms at a finite end."""
-    state = problem.process.states[0]
-    values = arguments(problem, np.array([state.lo if side < 0 else state.hi]))
-    motion = motion_of(problem.process, values)
+def layer_width(problem: ControlProblem, x: float, side: int) -> float:
+    """Return the width of the layer that noise toward `side` forms against the drift at `x`."""
+    motion = motion_of(problem.process, arguments(problem, np.array([x])))
     with np.errstate(all="ignore"):
         widths = np.ravel(motion.diffusion[0] / (-side * motion.drift[0]))
     return float(widths[widths > 0].min(initial=np.inf))

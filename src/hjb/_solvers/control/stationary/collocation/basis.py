@@ -3,6 +3,8 @@
 In that form a collocation matrix is close to the identity, and the end values are exact.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
@@ -64,11 +66,14 @@ class Basis:
     def _waves(self, t: NDArray) -> NDArray:
         return np.cos(self._degrees[:, None] * np.arccos(t))
 
-    def matrix(self, t: NDArray, order: int = 0) -> NDArray:
-        """Return the matrix that takes forms to a derivative at the points `t`."""
+    def matrix(self, t: NDArray, order: int = 0, gaps: Sequence[NDArray] = ()) -> NDArray:
+        """Return the matrix that takes forms to a derivative at the points `t`.
+
+        Their `gaps` to the two ends keep the digits that `t` has lost, for a value that is 0 there.
+        """
         matrix = self._parts[order] @ self._waves(t)
         if not order:
-            below, above = 1 - t, 1 + t
+            above, below = gaps or (1 + t, 1 - t)
             matrix *= below * above
             matrix[0], matrix[1] = below / 2, above / 2
         return matrix

@@ -47,9 +47,14 @@ class PanelSolution(OneStateSolution):
 
     def _read(self, x: NDArray, regime: NDArray, order: int) -> tuple[NDArray, NDArray]:
         """Return a derivative of the signed value, and its error."""
-        k, t = self._panels.locate(x, regime)
-        found = np.vecdot(self._errors.forms[k], SOLVING.matrix(t, order).T)
-        return found / self._panels.half[k] ** order, self._errors.at(k, t, order)
+        panels = self._panels
+        k, t = panels.locate(x, regime)
+        lo, hi, half = panels.lo[k], panels.hi[k], panels.half[k]
+        x = np.minimum(np.maximum(x, lo), hi)
+        matrix = SOLVING.matrix(t, order, ((x - lo) / half, (hi - x) / half))
+        return np.vecdot(self._errors.forms[k], matrix.T) / half**order, self._errors.at(
+            k, t, order
+        )
 
     def _doubted(self, at: Points, order: int) -> tuple[NDArray, NDArray]:
         """Return `_read`, allowing for points that may lie on either side of a threshold."""
