@@ -259,3 +259,15 @@ def test_the_error_covers_the_tail_that_a_law_leaves_out(power):
     assert_covered(listed, 2 ** (-3 * power) / (1 - 2**-power))
     tabulated = premium_above({"sum": [{"law": "expon"}, {"law": "uniform"}]}, power, 3)
     assert_covered(tabulated, (math.e - 1) ** power * math.exp(-3 * power) / power)
+
+
+def test_a_tiny_retention_is_told_from_none():
+    tvar, var = {"measure": "tvar", "tail": 0.01}, {"measure": "var", "tail": 0.01}
+    problem = hjb.RetentionProblem(
+        loss={"law": "weibull_min", "c": 0.4},
+        treaty="stop-loss",
+        premium={"loading": 1e-5},
+        criterion={"type": "joint-risk", "weight": 0.9, "insurer": tvar, "reinsurer": var},
+    )
+    found = hjb.solve(problem).retention()
+    assert found.value == pytest.approx(np.log1p(1e-5) ** 2.5, rel=1e-6, abs=0)

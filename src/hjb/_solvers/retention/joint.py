@@ -4,7 +4,7 @@ VaR, TVaR and Wang's premium are each the integral of a distortion of the surviv
 raising the amount kept, d, changes the objective at the rate ``slope(S(d))``, where ``slope`` does
 not depend on the law. Every local minimum is at a level of S where the slope stops being negative,
 whether that is a root, a kink, or an atom at which S jumps past it. All such levels are found to
-the last digit, and the objective is compared there and at both ends.
+the last digit, and the objective is compared there and at an end from which it rises.
 """
 
 from __future__ import annotations
@@ -78,8 +78,8 @@ class Joint:
     def optimum(self) -> Optimum:
         """Return the least of the best retentions."""
         end = Amount(1.0 if self._proportional else np.inf)
-        stretches = [(Amount(0.0), Amount(0.0))]
-        stretches += [(end, end)] if self._proportional else self._local_minima()
+        # The slope says whether 0 is a minimum. The objective may fall from it by only rounding.
+        stretches = [(Amount(0.0),) * 2, (end, end)] if self._proportional else self._local_minima()
         points = np.array([low.value for low, _ in stretches])
         found = self.objective(points)
         # Infinity is a candidate only if approached, or if every finite retention costs infinitely.
