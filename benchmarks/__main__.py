@@ -19,7 +19,7 @@ import click
 
 from benchmarks.harness import Row
 from benchmarks.peers import report
-from benchmarks.peers.contests import CONTESTS, ROOT, enter
+from benchmarks.peers.contests import CONTESTS, ROOT, race
 
 AREAS = [
     module.name
@@ -65,7 +65,7 @@ def measure(names: Sequence[str], peers: Path, cpu: bool, out: Path) -> Iterator
     for work in (work for work in CONTESTS if work in names):
         click.echo(f"Contest: {work}", err=True)
         pythons = {"hjb": sys.executable} | dict.fromkeys(CONTESTS[work].targets, str(peers))
-        results[work] = {name: enter(work, name, python, cpu) for name, python in pythons.items()}
+        results[work] = race(work, pythons, cpu)
     if results:
         yield from ("", "## Peers" + ", by processor time" * cpu, "", *report.table(results))
         report.plot(results, out / "work-precision.png")

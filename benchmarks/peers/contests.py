@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+_TURNS, _PATIENCE = 4, 45.0  # the most turns, and the seconds after which no other begins
 
 
 @dataclass(frozen=True)
@@ -97,35 +98,56 @@ def fastest(runs: Sequence[Run], accuracy: float) -> Run | None:
     return min(sound, key=lambda run: run.seconds, default=None)
 
 
-def enter(work: str, package: str, python: str, cpu: bool) -> Showing:
-    """Run a package's entry with the interpreter `python`, by the processor's clock if `cpu`."""
-    contest = CONTESTS[work]
+def race(work: str, pythons: Mapping[str, str], cpu: bool) -> dict[str, Showing]:
+    """Run each package's entry with its interpreter, by the processor's clock if `cpu`.
 
-    def worker(*arguments: object) -> subprocess.CompletedProcess:
-        command = [python, "-m", "benchmarks.peers._worker", *map(str, arguments)]
-        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    A shared machine's speed drifts over seconds, so the sides take turns, and keep their best.
+    """
+    showings, start = {package: Showing() for package in pythons}, time.perf_counter()
+    for _ in range(_TURNS):
+        for package, python in pythons.items():
+            _time_warm(showings[package], work, package, python, cpu)
+        if time.perf_counter() - start > _PATIENCE:
+            break
+    for package, showing in showings.items():
+        leaders = (fastest(runs, CONTESTS[work].accuracy) for runs in showing.methods())
+        showing.best = min(filter(None, leaders), key=lambda run: run.seconds, default=None)
+        _time_cold(showing, work, package, pythons[package], cpu)
+    return showings
 
+
+def _worker(python: str, *arguments: object) -> subprocess.CompletedProcess:
+    command = [python, "-m", "benchmarks.peers._worker", *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+
+
+def _time_warm(showing: Showing, work: str, package: str, python: str, cpu: bool) -> None:
+    done = _worker(python, "ladder", package, work, "process_time" if cpu else "perf_counter")
+    runs = {(run.method, run.index): run for run in showing.runs}
+    for line in done.stdout.splitlines():
+        if line.startswith("{"):
+            run = Run(**json.loads(line))
+            key = run.method, run.index
+            runs[key] = min(run, runs.get(key, run), key=lambda run: run.seconds)
+    showing.runs = list(runs.values())
+    if done.returncode:
+        showing.trouble = (done.stderr.strip().splitlines() or ["killed"])[-1]
+
+
+def _time_cold(showing: Showing, work: str, package: str, python: str, cpu: bool) -> None:
     def now() -> float:
         return sum(os.times()[2:4]) if cpu else time.perf_counter()
 
-    clock = "process_time" if cpu else "perf_counter"
-    done = worker("ladder", package, work, clock)
-    lines = [line for line in done.stdout.splitlines() if line.startswith("{")]
-    showing = Showing([Run(**json.loads(line)) for line in lines])
-    if done.returncode:
-        showing.trouble = (done.stderr.strip().splitlines() or ["killed"])[-1]
-    leaders = filter(None, (fastest(runs, contest.accuracy) for runs in showing.methods()))
-    showing.best = min(leaders, key=lambda run: run.seconds, default=None)
-    if showing.best:
-        times: list[float] = []
-        for _ in range(3):
-            start = now()
-            done = worker("once", package, work, showing.best.method, showing.best.index)
-            # A peer with a compiled core may crash now and then; only whole runs count.
-            times += [] if done.returncode else [now() - start]
-            if sum(times) >= 2:
-                break
-        showing.cold = min(times, default=math.nan)
-        if not times:
-            showing.trouble = f"a cold run stopped with exit code {done.returncode}"
-    return showing
+    if not showing.best:
+        return
+    times: list[float] = []
+    for _ in range(3):
+        start = now()
+        done = _worker(python, "once", package, work, showing.best.method, showing.best.index)
+        # A peer with a compiled core may crash now and then; only whole runs count.
+        times += [] if done.returncode else [now() - start]
+        if sum(times) >= 2:
+            break
+    showing.cold = min(times, default=math.nan)
+    if not times:
+        showing.trouble = f"a cold run stopped with exit code {done.returncode}"

@@ -13,7 +13,7 @@ Results = Mapping[str, Mapping[str, Showing]]
 
 EXPLANATION = """\
 Each side runs at its fastest setting whose true absolute error is within the accuracy. Warm is the
-best repeat in one process; cold is a whole process, imports included. A ratio is hjb's time over
+best repeat after loading; cold is a whole process, imports included. A ratio is hjb's time over
 the peer's, so hjb loses where it is above 1. "Vouched" is hjb's warm time when its stated error is
 within the accuracy too; no peer states one. finhjb compiles anew in every search for a boundary.
 QuantLib runs its finite-difference engines, not those made for the American put alone."""
