@@ -2,8 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -41,22 +41,15 @@ def warn(message: str) -> None:
     warnings.warn(message, HJBWarning, stacklevel=3)
 
 
-def collect_warnings(into: list[str] | None = None) -> AbstractContextManager[list[str]]:
+@contextmanager
+def collect_warnings(into: list[str] | None = None) -> Iterator[list[str]]:
     """Record the messages given to `warn`, whatever Python's warning filters do with them."""
-    return _Collector([] if into is None else into)
-
-
-class _Collector:
-    # A class, because every solve and report enters one and a generator costs three times more.
-    def __init__(self, collected: list[str]) -> None:
-        self._collected = collected
-
-    def __enter__(self) -> list[str]:
-        self._token = _collectors.set((*_collectors.get(), self._collected))
-        return self._collected
-
-    def __exit__(self, *details: object) -> None:
-        _collectors.reset(self._token)
+    collected = [] if into is None else into
+    token = _collectors.set((*_collectors.get(), collected))
+    try:
+        yield collected
+    finally:
+        _collectors.reset(token)
 
 
 def suggest(word: object, options: Iterable[str]) -> str:

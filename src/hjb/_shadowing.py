@@ -1,13 +1,10 @@
 """`grids` and `problems` are common names: say which file hides ours, before running it."""
 
 import importlib.util
-import os
 import sys
 from pathlib import Path
 
 from hjb._errors import InputError
-
-_ROOT = str(Path(__file__).parents[1])
 
 
 def require_own(package: str) -> None:
@@ -17,8 +14,8 @@ def require_own(package: str) -> None:
     else:
         spec = importlib.util.find_spec(package)
         found = spec.origin if spec else None
-    own = f"{_ROOT}{os.sep}{package}{os.sep}__init__.py"
-    if found is not None and found != own and Path(found).resolve() != Path(own).resolve():
+    own = Path(__file__).parents[1] / package / "__init__.py"
+    if found is not None and found != str(own) and Path(found).resolve() != own.resolve():
         raise InputError(
             f"{found} hides the package '{package}' that comes with hjb. Rename or move it, or "
             "uninstall the distribution that it belongs to."

@@ -1,6 +1,7 @@
 """A ruin statement, checked and reduced to the shared `Process`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -55,7 +56,7 @@ class RuinTerms:
         paid = self.dividend_rate[regime] * (x >= self.dividend_level[regime])
         return self.premium(x=x, regime=self.visible[regime]) - paid + self.interest[regime] * x
 
-    @property
+    @cached_property
     def creeps(self) -> NDArray:
         """Whether the surplus can pass through 0 without a jump."""
         return (self.volatility > 0) | (self.drift(np.zeros(1), np.arange(len(self.visible))) < 0)

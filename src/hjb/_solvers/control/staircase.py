@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control.arrival import Arrival, Targets
+from hjb._solvers.control.cells import middles
 from hjb._solvers.control.landings import size_onto
 from hjb._statements.process import Event
 
@@ -26,7 +27,7 @@ def averaged(
         return arrival
     state, nodes = mesh.process.states[0], mesh.axes[0]
     to, x = jump.to[state.name], start[state.name]
-    walls = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+    walls = np.concatenate([nodes[:1], middles(nodes), nodes[-1:]])
     node = np.searchsorted(nodes, x)
     order = np.argsort(jump.size.atoms[0])
     sizes, chances = (np.asarray(part)[order] for part in jump.size.atoms)

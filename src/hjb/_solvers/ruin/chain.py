@@ -60,7 +60,7 @@ class Chain:
         self.steady = not (self.curved or self.interest.any() or self._pays.any())
         #: The drift at 0.
         self.first_drift = self.terms.drift(np.zeros(self.count), states)
-        self.creeps = (self.terms.volatility[states] > 0) | (self.first_drift < 0)
+        self.creeps = self.terms.creeps[states]
         self.chances, self.class_laws = long_run(moves)
         self.activity = moves.sum(axis=1) + sum(jumps.rates.diagonal() for jumps in self.jumps)
         self._blocks: dict[int, list[JumpBlocks]] = {}

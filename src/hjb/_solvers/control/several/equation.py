@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._results import progress
+from hjb._solvers.control.cells import continued
 from hjb._solvers.control.direct import SingularPolicy
 from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.horizon.stepping import march
@@ -17,7 +18,6 @@ from hjb._solvers.control.linear import Algebra, transposed_solver
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
-from hjb._solvers.control.several.cells import continued
 from hjb._solvers.control.several.correcting import Correcting, hasten
 from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.cuts import TurningScheme, TurningStepScheme

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._solvers.control.cells import middles, second_differences
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.several.cells import middles, second_differences
 from hjb._solvers.control.several.layout import CELLS, Line
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import Points

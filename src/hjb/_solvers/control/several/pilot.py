@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from hjb._errors import SolveError
 from hjb._results import progress
+from hjb._solvers.control.cells import middles, widths_at
 from hjb._solvers.control.ends import Face, faces
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import limits, survey
-from hjb._solvers.control.several.cells import middles, widths_at
 from hjb._solvers.control.several.cuts import turns
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import Check, magnitudes, read_value

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
-from hjb._solvers.control.horizon.timeline import Timeline
-from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.several.cells import (
+from hjb._solvers.control.cells import (
     continued,
     nearest_nodes,
     second_differences,
     widths_at,
 )
+from hjb._solvers.control.horizon.timeline import Timeline
+from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.solution import Points
 
 _BLOCK = 4096  # points read at once

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._results import Estimate
+from hjb._solvers.control.cells import widths_at
 from hjb._solvers.control.ranges import Range
 from hjb._solvers.control.several import survey
-from hjb._solvers.control.several.cells import widths_at
 from hjb._solvers.control.several.estimate import Check, estimate, read_value
 from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.solution import ControlSolution, Points, Policy

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 import grids
 from hjb._errors import SolveError
 from hjb._results import Level, progress
+from hjb._solvers.control.cells import widths_at
 from hjb._solvers.control.stationary import tails
 from hjb._solvers.control.stationary.accuracy import Accuracy
 from hjb._solvers.control.stationary.bends import control_features, steady_states
@@ -293,7 +294,7 @@ class Ladder:
     def _unresolved(self, rung: Rung) -> bool:
         layout = self.layout
         x, wanted = layout.wanted_spacing(rung, self.floor, [])
-        own = np.interp(x, (self._base[1:] + self._base[:-1]) / 2, np.diff(self._base))
+        own = widths_at(self._base, x)
         full = len(self._base) > 0.7 * self._most_cells or self._designs > _MOST_DESIGNS // 2
         inside = (x >= layout.core[0]) & (x <= layout.core[1])
         coarse = not full and bool((own > 1.7 * wanted)[inside].any())

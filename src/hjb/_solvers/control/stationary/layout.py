@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._solvers.control.actions import CONTINUE
+from hjb._solvers.control.cells import second_differences
 from hjb._solvers.control.stationary import survey
 from hjb._solvers.control.stationary.features import Feature
 from hjb._solvers.control.stationary.kinks import kinks_near
@@ -175,7 +176,7 @@ class Layout:
     ) -> tuple[NDArray, NDArray]:
         """Return nodes of `rung`, and the spacing that resolves values above `floor` at each."""
         x, v = rung.x, rung.v
-        bend = np.abs(2 * np.diff(np.diff(v) / np.diff(x)) / (x[2:] - x[:-2]))
+        bend = np.abs(second_differences(x, v))
         own, least = np.abs(v[:, 1:-1]), floor[:, None]
         # Let go of a tail slowly: where it is left to first order, it still affects the window.
         tail = ((x < self.inner[0]) & math.isinf(self.ends[0])) | (
@@ -237,7 +238,7 @@ class Layout:
                 np.abs(part[0]).reshape(rung.v.shape)[:, ::step][:, [1, 3]] for part in motion[:2]
             )
             speed = a + b * d[1]
-            bend = np.abs(2 * np.diff(np.diff(v) / np.diff(d)) / (d[2:] - d[:-2]))[:, [0, 2]]
+            bend = np.abs(second_differences(d, v))[:, [0, 2]]
             lost = bend * d[[1, 3]] ** 2
             bad = (any_end | (speed[:, 0] < 0.7 * speed[:, 1])) & (bend[:, 0] > 1.25 * bend[:, 1])
             bad &= lost[:, 0] > np.maximum(allowed, 1e-13 * np.abs(v[:, 1]))
