@@ -113,6 +113,15 @@ def test_a_sweep_can_be_extended_and_keeps_the_users_columns(surplus, whole, sol
         (lambda data: data.replace(b"R,R_error", b"R_error,R"), "line 2 .* has changed"),
         (lambda data: data.replace(b"hjb1", b"hjb2"), "newer hjb"),
         (lambda data: data.replace(b"\n0.5,", b"\nnote\n0.5,"), "line 3 .* not a row"),
+        (lambda data: data + b"checked by Finance\n", "line 5 .* not a row"),
+        (lambda data: data + b"checked by Finance", "line 5 .* not a row"),
+        (lambda data: data + b"0.5,0.67\n", "line 5 .* not a row"),
+        (lambda data: data + b"2,0.33", "line 5 .* not a row"),
+        (lambda data: data + b"0.5,looks high", "line 5 .* not a row"),
+        (lambda data: data + b",,,,,,,,,,my note", "line 5 .* not a row"),
+        (lambda data: data + b"sep=my note\n", "line 5 .* not a row"),
+        (lambda data: data[:-1] + b",a\n" + data.split()[-1] + b",b\n", "line 5 .* other notes"),
+        (lambda data: b"theta,1,2,3", "not a sweep table"),
         (lambda data: b"My results\n" + data, "above its header"),
         (lambda data: b"theta,loss\n1,2\n", "not a sweep table"),
         (lambda data: b"theta is the loading", "not a sweep table"),
@@ -123,6 +132,42 @@ def test_a_changed_or_foreign_file_is_refused_and_left_alone(surplus, whole, edi
     with pytest.raises(hjb.InputError, match=message):
         resume(surplus, edit(whole))
     assert Path("s.csv").read_bytes() == edit(whole)
+
+
+@pytest.mark.parametrize("place", [0, 1, 99])
+def test_notes_without_a_heading_are_kept(surplus, whole, solved, place):
+    rows = list(csv.reader(whole.decode().splitlines()))
+    for row, note in zip(rows, ["", "geprüft", "", "7"], strict=True):
+        row.insert(place, note)
+    content = "".join(",".join(row) + "\n" for row in rows).encode("cp1252")
+    for _ in range(2):
+        resume(surplus, content)
+        content = Path("s.csv").read_bytes()
+        saved = pd.read_csv("s.csv", keep_default_na=False)
+        assert (solved, saved["unnamed 1"].tolist()) == ([], ["geprüft", "", "7"])
+
+
+def test_notes_beside_an_interrupted_point_are_kept(surplus):
+    def measure(solution):
+        if not Path("more memory").exists() and solution.problem.parameters["theta"] == 1:
+            raise MemoryError
+        return 1.0
+
+    hjb.sweep(surplus, OVER, measure=measure, out="s.csv")
+    noted = Path("s.csv").read_bytes().replace(b"\n", b",mine\n")
+    Path("more memory").touch()
+    resume(surplus, noted, measure=measure)
+    assert pd.read_csv("s.csv")[["status", "mine"]].values.tolist() == [["ok", "mine"]] * 3
+
+
+def test_a_cut_through_a_character_resumes(surplus):
+    over = {"theta": {"σ low": 0.25, "σ high, or not": 0.5}}
+    hjb.sweep(surplus, over, out="s.csv")
+    whole = Path("s.csv").read_bytes()
+    for content in (whole, whole.decode("utf-8-sig").encode()):
+        for extra in (1, 2, 9):
+            resume(surplus, content[: content.rindex("σ".encode()) + extra], over)
+            assert Path("s.csv").read_bytes() == whole
 
 
 def test_a_different_problem_is_refused(surplus, whole):

@@ -58,9 +58,13 @@ def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def read_problem(source: str, changes: Iterable[str] = (), **solver: Any) -> "Problem":
-    """Return the problem of a file or a model, after ``--set`` and the solver's options."""
+    """Return the problem of a file or a model, after ``--set`` and the solver's options.
+
+    The running command is refused if its ``--out`` or ``--plot`` is a file read here.
+    """
     from hjb._studies.catalogue import models
     from hjb._studies.files import load
+    from hjb._studies.inputs import protect_inputs
 
     is_file = os.path.exists(source) and not os.path.isdir(source)
     if is_file or os.path.dirname(source) or source.endswith(".toml"):
@@ -73,6 +77,8 @@ def read_problem(source: str, changes: Iterable[str] = (), **solver: Any) -> "Pr
     else:
         hint = suggest(source, [*catalogue, *(n for n in os.listdir() if n.endswith(".toml"))])
         raise InputError(f"'{source}' is neither a file nor a catalogue model. {hint}")
+    options = click.get_current_context().params
+    protect_inputs({f"--{name}": options.get(name) for name in ("out", "plot")}, source, problem)
     solver = {name: value for name, value in solver.items() if value is not None}
     return problem.replace(solver={**problem.solver, **solver}) if solver else problem
 

@@ -66,15 +66,14 @@ def command(
         if name not in names and re.sub(r"_\d+$", "", name) not in names:
             raise InputError(f"--show: there is no report '{name}'. {suggest(name, names)}")
     out = options["out"]
-    for other in (source, options["scenarios"]):
-        if out and other and os.path.realpath(out) == os.path.realpath(other):
-            raise InputError(f"--out {out} is an input of this sweep. Choose another name.")
+    if out and plot and os.path.realpath(out) == os.path.realpath(plot):
+        raise InputError(f"--out and --plot are both {out}. Give each a file of its own.")
     if threading.current_thread() is threading.main_thread():
         # A batch system's SIGTERM ends the sweep as tidily as Ctrl-C.
         before = signal.signal(signal.SIGTERM, signal.default_int_handler)
         click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
     try:
-        table, keys = fill_table(problem, _read_over(over), **options)
+        table, keys = fill_table(problem, _read_over(over), plot=plot, **options)
     except KeyboardInterrupt:
         if out is not None and os.path.exists(out):
             say(f"The finished rows are in {out}. Add --resume to solve the rest.")

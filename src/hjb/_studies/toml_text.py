@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import tomllib
 import unicodedata
@@ -10,18 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from hjb._errors import InputError
+from hjb._text import decode
 
 MAX_BYTES = 1_000_000
 MAX_NESTING = 40
 
-# UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SIGNS = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
     | dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
@@ -72,7 +64,10 @@ def read_tables(path: Path) -> dict[str, Any]:
             f"{path} is larger than the {MAX_BYTES:,} bytes that a problem file may have; keep "
             'claims in a file of their own and name it with { file = "claims.csv" }'
         )
-    return parse_tables(_decode(content, path), str(path))
+    text = decode(content)
+    if "\0" in text:
+        raise InputError(f"{path} is not text; save the problem as a plain TOML file")
+    return parse_tables(text, str(path))
 
 
 def parse_tables(text: str, source: str) -> dict[str, Any]:
@@ -92,28 +87,6 @@ def parse_tables(text: str, source: str) -> dict[str, Any]:
     if _is_deeper(tables, MAX_NESTING):
         raise too_deep
     return tables
-
-
-def _decode(content: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content[:2].count(0) == 1:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding == "utf-8" and b"\0" not in content:
-            # Which legacy code page this is cannot be known, but comments do not matter.
-            guess = content.decode("utf-8", errors="replace")
-            guess = _PIECES.sub(lambda piece: "" if piece[0][0] == "#" else piece[0], guess)
-            if "\ufffd" not in guess:
-                return guess
-            line = guess.count("\n", 0, guess.index("\ufffd")) + 1
-        else:
-            line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: this is not Unicode text; save the problem as a plain TOML "
-            "file with the encoding UTF-8"
-        ) from None
 
 
 def _straighten(piece: re.Match[str]) -> str:

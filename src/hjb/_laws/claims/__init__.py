@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from hjb._errors import InputError, warn
 
 from ..atoms import Atoms
 from ..discrete import Discrete
+from ..law import Law
 from .amounts import to_numbers
 from .column import extract, totals_rows
 from .options import Options, read_options
@@ -26,6 +28,8 @@ from .text import text_rows
 from .workbook import workbook_rows
 
 MOST_BYTES = 250_000_000
+SOURCES: WeakKeyDictionary[Law, str] = WeakKeyDictionary()
+"""The file that each law was read from, so that nothing writes over it."""
 
 
 def read_claims(spec: Mapping[str, Any], key: str) -> Discrete:
@@ -49,6 +53,7 @@ def read_claims(spec: Mapping[str, Any], key: str) -> Discrete:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{key}.file: cannot read {options.path!r:.300}: {reason}.") from None
+    SOURCES[law] = os.path.abspath(options.path)
     for caution in cautions:
         warn(caution)
     return law

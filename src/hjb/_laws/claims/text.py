@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -10,18 +9,12 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from hjb._errors import InputError
+from hjb._text import decode
 
 from .amounts import is_amount
 from .options import SAMPLE, Options, Origin, Row, plain
 
 _LONGEST_LINE = 1_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_LEGACY = ("cp1252", "gb18030", "cp1250", "cp1251", "cp932", "cp949", "cp950", "mac_roman", "cp850")
 _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"\x1f\x8b": "a compressed file",
@@ -50,31 +43,16 @@ def _decoded(content: bytes, options: Options) -> str:
     for start, what in _NOT_TEXT.items():
         if content.startswith(start):
             raise options.error(f"the content is {what}. Save it as xlsx or CSV.")
-    encoding = options.encoding or next((e for m, e in _MARKS if content.startswith(m)), None)
-    head = content[:4000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(options.encoding) if options.encoding else decode(content)
     except UnicodeError:
-        if encoding:
-            raise options.error(
-                f"the text is not valid {encoding}. Set the encoding it was saved in.", "encoding"
-            ) from None
-        text = _legacy(content.removeprefix(codecs.BOM_UTF8), options)
+        raise options.error(
+            f"the text is not valid {options.encoding}. Set the encoding it was saved in.",
+            "encoding",
+        ) from None
     if "\0" in text:
         raise options.error("the content is not text. Save it as xlsx or CSV, or set encoding.")
     return text
-
-
-def _legacy(content: bytes, options: Options) -> str:
-    """Digits are the same in every code page, so take one that spells the wanted heading."""
-    wanted = plain(options.column or "")
-    for encoding in _LEGACY if not wanted.isascii() else ():
-        lines = content[:50_000].decode(encoding, "replace").splitlines()[:SAMPLE]
-        if any(wanted in plain(line) for line in lines):
-            return content.decode(encoding, "replace")
-    return content.decode("cp1252", "replace")
 
 
 def _lines(text: str, options: Options) -> Iterator[str]:

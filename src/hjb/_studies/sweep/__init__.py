@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from hjb._errors import InputError, warn
 from hjb._statements.problem import Problem
+from hjb._studies.inputs import protect_inputs
 from hjb._studies.sweep import workers
 from hjb._studies.sweep.identity import fingerprint
 from hjb._studies.sweep.plan import make_job, open_table, reported_points
@@ -110,30 +111,32 @@ def fill_table(
     measure: Any = None,
     window: Any = None,
     progress: bool | None = None,
+    plot: str | None = None,
 ) -> tuple[Table, list[str]]:
-    """Run a sweep. Return its table, and the keys of its points in order."""
+    """Run a sweep. Return its table, and the keys of its points in order.
+
+    `plot` is a file that the caller will write afterwards.
+    """
     from tqdm.auto import tqdm
 
     listed = None if scenarios is None else read_scenarios(scenarios, sweepable(problem))
     points = Points(problem, over, listed)
+    protect_inputs({"out": out, "plot": plot}, problem, scenarios, points.meanings())
     job = make_job(problem, points, measure, exact, window)
     identity = fingerprint(
         job.problem, sorted(points.names), points.meanings(), measure, exact, window
     )
     with _runner(job, jobs, scheduler) as run:
-        table = open_table(points, identity, out, resume, overwrite)
+        table, keys = open_table(points, identity, out, resume, overwrite)
         table.at = reported_points(job)
-        keys = [table.key(point.labels) for point in points]
-        done = sum(key in table for key in keys)
-        if done < len(table):
-            warn(
-                f"{out} has {len(table) - done} rows from outside this sweep; they stay at its end."
-            )
+        done = sum(map(table.is_finished, keys))
+        if outside := len(table) - sum(key in table for key in keys):
+            warn(f"{out} has {outside} rows from outside this sweep; they stay at its end.")
         started: dict[int, Point] = {}
 
         def missing() -> Iterator[workers.Task]:
             for index, point in enumerate(points):
-                if keys[index] not in table:
+                if not table.is_finished(keys[index]):
                     started[index] = point
                     yield index, point.values
 

@@ -71,14 +71,25 @@ def reported_points(job: Job) -> dict[str, str]:
     return found
 
 
-def open_table(points: Points, problem: str, out: Any, resume: bool, overwrite: bool) -> Table:
-    """Return the table to fill, with the rows that a resumed file already has."""
+def open_table(
+    points: Points, problem: str, out: Any, resume: bool, overwrite: bool
+) -> tuple[Table, list[str]]:
+    """Return the table to fill, with the rows of a resumed file, and the keys of the points."""
+    table = Table(points.names, problem, _checked_path(out, resume, overwrite))
+    keys = [table.key(point.labels) for point in points]
+    if resume and table.path is not None and table.path.exists():
+        restore(table, table.path, keys)
+    table.write()
+    return table, keys
+
+
+def _checked_path(out: Any, resume: bool, overwrite: bool) -> Path | None:
     if resume and overwrite:
         raise InputError("resume and overwrite contradict each other. Keep one.")
     if out is None:
         if resume:
             raise InputError("resume needs out: the file to carry on with.")
-        return Table(points.names, problem, None)
+        return None
     if not isinstance(out, str | os.PathLike) or not os.fspath(out) or "\0" in os.fspath(out):
         raise InputError(f"out must be the path of a CSV file, not {out!r:.60}.")
     path = Path(os.path.expanduser(out))
@@ -88,7 +99,6 @@ def open_table(points: Points, problem: str, out: Any, resume: bool, overwrite: 
         )
     if path.exists() and not path.is_file():
         raise InputError(f"out: {path} is not an ordinary file. Name one, such as sweep.csv.")
-    table = Table(points.names, problem, path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if not (resume or overwrite):
@@ -100,7 +110,4 @@ def open_table(points: Points, problem: str, out: Any, resume: bool, overwrite: 
                 "(in Python, resume=True or overwrite=True)."
             ) from None
         raise InputError(f"out: cannot write {path}: {error.strerror}.") from None
-    if resume and path.exists():
-        restore(table, path)
-    table.write()
-    return table
+    return path

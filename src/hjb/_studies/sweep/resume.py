@@ -1,42 +1,64 @@
-"""Read a sweep table back, and trust only the rows that pass their check."""
+"""Read a sweep table back, and trust only the rows that pass their check.
 
-import codecs
+The file is rewritten from what is read here. So whatever a user has added to it is either carried
+into the table or refused; only the beginning of a row that the sweep was writing is dropped.
+"""
+
 import csv
 import io
+import itertools
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from hjb._errors import InputError
 from hjb._studies.sweep import cells
-from hjb._studies.sweep.table import CLOSING, FORMAT, INTERRUPTED, Record, Table, check_cell
+from hjb._studies.sweep.table import CLOSING, FORMAT, STATUSES, Record, Table, check_cell
+from hjb._text import decode
 
 _CHECK = re.compile(r"hjb(\d+)-(.*)")
 _FORMAT_1 = re.compile(r"([0-9a-f]{12})-[0-9a-f]{6}")
-_INDEX_COLUMNS = ("", "Unnamed: 0")
+_PART_OF_A_NUMBER = re.compile(r"-?(?:[\d.]*(?:e[-+]?\d*)?|i|in|inf)")
+_INDEX_HEADINGS = ("", "Unnamed: 0")
 _START_AGAIN = "write to another file, or overwrite this one"
+_UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+
+Rows = list[tuple[int, list[str]]]
 
 
-def restore(table: Table, path: Path) -> None:
-    """Fill an empty table with the finished rows of its file, which is left as it is."""
-    text = _decode(path)
-    start = ",".join(table.parameters) + ","
-    if not text.strip() or ("\n" not in text and start.startswith(text[: len(start)])):
-        return  # At most part of a header: no point had finished.
+def restore(table: Table, path: Path, keys: Sequence[str]) -> None:
+    """Fill an empty table from its file, which is left as it is. `keys` are the sweep's points."""
+    try:
+        text = decode(path.read_bytes())
+    except OSError as fault:
+        raise InputError(f"resume: cannot read {path}: {fault.strerror}") from None
+    # A crash can leave zeros in place of the last bytes.
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\0\x1a")
+    if not text.strip() or _is_half_a_header(table, text):
+        return
     header, rows = _split(text, path)
+    header, rows = _name_every_column(header, rows)
     _adopt_header(table, header, path)
-    for count, (line, row) in enumerate(rows, start=1):
-        record = dict(zip(header, row + [""] * len(header), strict=False))
+    unfinished_line = text.count("\n") + 1
+    seen: dict[str, tuple[int, list[str]]] = {}
+    for line, row in rows:
+        record = dict(itertools.zip_longest(header, row, fillvalue=""))
         where = f"resume: line {line} of {path}"
         problem = _problem_of(record["check"], where)
-        if problem is None and count == len(rows):
-            break  # Half written when the sweep was killed.
-        if problem is None or any(row[len(header) :]):
-            raise InputError(f"{where} is not a row of a sweep; delete that line")
+        if problem is None:
+            if line == unfinished_line and _is_half_a_row(table, header, row, keys):
+                break
+            raise InputError(
+                f"{where} is not a row of a sweep, and would be lost; delete that line, or move "
+                "its text into a column to the right of 'check'"
+            )
         if problem != table.problem:
             raise InputError(
                 f"resume: {path} is from a different problem (the model, a fixed parameter, "
                 f"the solver settings or the reports have changed); {_START_AGAIN}"
             )
+        if any(_UNREADABLE in record[name] for name in table.extras):
+            raise InputError(f"{where} has letters that cannot be read; save the file as UTF-8")
         own = _own_cells(table, record)
         if check_cell(problem, own) != record["check"]:
             raise InputError(
@@ -44,27 +66,44 @@ def restore(table: Table, path: Path) -> None:
                 "so its errors may not hold; delete the changed lines to have them solved again, "
                 "and keep columns of your own to the right of 'check'"
             )
-        if not own["status"].startswith(INTERRUPTED):
-            table.keep(record | own)
+        key = table.keep(record | own)
+        notes = [record[name] for name in table.extras]
+        if key in seen and any(seen[key][1]) and seen[key][1] != notes:
+            raise InputError(
+                f"{where} repeats the point of line {seen[key][0]} with other notes; "
+                "put the notes on one of the two lines, and delete the other"
+            )
+        seen[key] = line, notes
 
 
-def _decode(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError as fault:
-        raise InputError(f"resume: cannot read {path}: {fault.strerror}") from None
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors="replace")
+def _is_half_a_header(table: Table, text: str) -> bool:
+    start = ",".join(table.parameters) + ","
+    headings = re.fullmatch(r"(?:[^\W\d][\w-]*(?:,|\Z))*", text[len(start) :])
+    return bool(headings) and start.startswith(text[: len(start)]) and ",check" not in text
+
+
+def _is_half_a_row(table: Table, header: list[str], row: list[str], keys: Sequence[str]) -> bool:
+    """Tell whether the sweep would itself have begun a line with these cells."""
+    record = dict(zip(header, row, strict=False))
+    point = "\n".join(record[name] for name in table.parameters if name in record)
+    if len(row) > len(table.parameters):
+        is_point = point in keys
     else:
-        try:
-            # Not `final`: a kill may have cut the last character in two.
-            text = codecs.getincrementaldecoder("utf-8-sig")().decode(data.rstrip(b"\0"))
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        begun = point.removesuffix(_UNREADABLE)  # the cut may go through a character
+        is_point = any(key.startswith(begun) for key in keys)
+    kind = record.get("status", "").partition(":")[0]
+    check = record.get("check", "")
+    prefix = f"hjb{FORMAT}-{table.problem}-"
+    return (
+        is_point
+        and all(_PART_OF_A_NUMBER.fullmatch(record.get(name, "")) for name in table.results)
+        and any(status.startswith(kind) for status in STATUSES)
+        and prefix.startswith(check[: len(prefix)])
+        and not any(record.get(name) for name in table.extras)
+    )
 
 
-def _split(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
+def _split(text: str, path: Path) -> tuple[list[str], Rows]:
     """Return the header and the numbered rows, under whichever delimiter shows the header."""
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -72,7 +111,7 @@ def _split(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error:
             continue
-        rows = [(line, row) for line, row in rows if any(row) and row[0][:4] != "sep="]
+        rows = [(n, row) for n, row in rows if any(row) and (n > 1 or row[0][:4] != "sep=")]
         for above, (line, row) in enumerate(rows):
             if {"status", "check"} <= set(row):
                 if above:
@@ -80,8 +119,6 @@ def _split(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]
                         f"resume: {path} has lines above its header, which would be lost; "
                         f"delete those before line {line}"
                     )
-                while not row[-1]:
-                    row.pop()
                 return row, rows[1:]
     raise InputError(
         f"resume: {path} is not a sweep table (it has no columns 'status' and 'check'); "
@@ -89,8 +126,28 @@ def _split(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]
     )
 
 
-def _adopt_header(table: Table, header: list[str], path: Path) -> None:
-    names = header[1:] if header[0] in _INDEX_COLUMNS else header
+def _name_every_column(header: list[str], rows: Rows) -> tuple[list[str], Rows]:
+    """Give the user's columns a heading where they lack one, and drop those that hold nothing."""
+    width = max([len(header), *(len(row) for _, row in rows)])
+    names = header + [""] * (width - len(header))
+    spare = (name for n in itertools.count(1) if (name := f"unnamed {n}") not in header)
+    kept = {}
+    for index, name in enumerate(names):
+        if not name or (index == 0 and name in _INDEX_HEADINGS):
+            column = [row[index] for _, row in rows if index < len(row)]
+            if not any(column) or (index == 0 and _numbers_the_rows(column)):
+                continue
+            name = next(spare)
+        kept[index] = name
+    return list(kept.values()), [(n, [row[i] for i in kept if i < len(row)]) for n, row in rows]
+
+
+def _numbers_the_rows(column: list[str]) -> bool:
+    """Tell whether this is the index that pandas or R adds on saving."""
+    return any(column == [str(first + i) for i in range(len(column))] for first in (0, 1))
+
+
+def _adopt_header(table: Table, names: list[str], path: Path) -> None:
     if missing := [name for name in table.parameters if name not in names]:
         raise InputError(
             f"resume: {path} is from a different sweep: it has no column {missing[0]!r}; "
@@ -98,10 +155,10 @@ def _adopt_header(table: Table, header: list[str], path: Path) -> None:
         )
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"resume: {path} has two columns named {repeated[0]!r}; rename one")
-    known = (*table.parameters, *CLOSING)
-    last = names.index("check")
-    table.results = [name for name in names[:last] if name not in known]
-    table.extras = [name for name in names[last:] if name not in known]
+    others = [name for name in names if name not in (*table.parameters, *CLOSING)]
+    left_of_check = names[: names.index("check")]
+    table.results = [n for n in others if n in left_of_check and not n.startswith("unnamed ")]
+    table.extras = [name for name in others if name not in table.results]
 
 
 def _problem_of(check: str, where: str) -> str | None:

@@ -29,6 +29,7 @@ SUFFIXES = ("", "_error", "_exact", "_true_error")
 OK = "ok"
 INTERRUPTED = "interrupted"
 """Begins the status of a point that the machine failed, not the model: a resume tries it again."""
+STATUSES = (OK, "bad input", "not solved", "failed", INTERRUPTED)
 
 Record = dict[str, str]
 
@@ -73,6 +74,7 @@ class Table:
         self.extras: list[str] = []
         self.at: dict[str, str] = {}
         self._lines: dict[str, str] = {}
+        self._interrupted: set[str] = set()
         self._size: int | None = None
 
     @property
@@ -87,6 +89,10 @@ class Table:
     def __contains__(self, key: str) -> bool:
         return key in self._lines
 
+    def is_finished(self, key: str) -> bool:
+        """Tell whether a point has a row that need not be solved again."""
+        return key in self._lines and key not in self._interrupted
+
     def __len__(self) -> int:
         return len(self._lines)
 
@@ -100,6 +106,10 @@ class Table:
         """Hold a row without writing it, and return its key."""
         key = "\n".join(cells.normal(record[name]) for name in self.parameters)
         self._lines[key] = _line(record.get(column, "") for column in self.columns)
+        if record["status"].startswith(INTERRUPTED):
+            self._interrupted.add(key)
+        else:
+            self._interrupted.discard(key)
         return key
 
     def add(self, labels: Mapping[str, Cell], outcome: Outcome) -> None:
@@ -113,7 +123,11 @@ class Table:
         record |= numbers
         record |= {"status": cells.text(outcome.status), "warnings": cells.text(outcome.warnings)}
         record["check"] = check_cell(self.problem, record)
-        if results == self.results:
+        key = self.key(labels)
+        if key in self:  # an interrupted point, beside which the user may have written
+            (old,) = self.records([key])
+            record |= {name: old[name] for name in self.extras}
+        if results == self.results and key not in self:
             self._append(self._lines[self.keep(record)])
         else:
             self._widen(results, renamed)

@@ -1,0 +1,16 @@
+"""From the bytes of a user's file to its text."""
+
+# A table of numbers has too few letters to tell one single-byte code page from another: with
+# more of them on offer, a column of pounds in cp1252 is taken for Polish, and euros for Hebrew.
+_ENCODINGS = (
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "gb18030", "cp932", "cp949", "big5"),
+)
+
+
+def decode(content: bytes) -> str:
+    """Return the text of a file. A byte that stands for no character becomes U+FFFD."""
+    import chardet
+
+    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)
+    return content.decode(found["encoding"] or "utf-8", "replace")
