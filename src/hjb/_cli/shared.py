@@ -49,6 +49,7 @@ plot_option = click.option(
 def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the options that override the ``[solver]`` table; hand them to `read_problem`."""
     for option in (
+        click.option("--time-limit", type=float, metavar="SECONDS", help="End a solve by then."),
         click.option("--method", metavar="NAME", help="policy-iteration or penalty."),
         click.option("--atol", type=float, help="Absolute tolerance."),
         click.option("--tol", type=float, help="Relative tolerance."),

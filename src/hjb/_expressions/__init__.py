@@ -1,6 +1,26 @@
-"""The expression language, and coefficients given as numbers, expressions or callables."""
+"""Expression trees, and coefficients given as numbers, expressions or callables."""
 
+from hjb._expressions.calculus import degree, derivative, polynomial, rounding, switches, terms
 from hjb._expressions.coefficient import Coefficient
 from hjb._expressions.parser import Expression, parse
+from hjb._expressions.tree import ONE, ZERO, Node, Program, Switch, constant, substitute, variable
 
-__all__ = ["Coefficient", "Expression", "parse"]
+__all__ = [
+    "ONE",
+    "ZERO",
+    "Coefficient",
+    "Expression",
+    "Node",
+    "Program",
+    "Switch",
+    "constant",
+    "degree",
+    "derivative",
+    "parse",
+    "polynomial",
+    "rounding",
+    "substitute",
+    "switches",
+    "terms",
+    "variable",
+]

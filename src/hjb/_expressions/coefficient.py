@@ -1,18 +1,28 @@
 """One calling convention for numbers, expressions and NumPy callables."""
 
+import copy
 import functools
 import inspect
+import math
 import numbers
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError, SolveError, suggest
-from hjb._expressions.functions import CONSTANTS
-from hjb._expressions.parser import Node, parse
+from hjb._expressions import calculus
+from hjb._expressions.functions import law_function, opaque
+from hjb._expressions.operations import pick, sin
+from hjb._expressions.parser import CONSTANTS, UNBOUND_LAW, parse
+from hjb._expressions.trace import Untraceable, trace
+from hjb._expressions.tree import Node, constant, rewrite, substitute, variable
+
+_REGIME = variable("regime")
+_ELEMENT_CHECKS = 3  # calls in which an untraced function must show that it works by element
 
 
 class Names(Protocol):
@@ -57,9 +67,11 @@ class Coefficient:
         self._bound: dict[str, Any] = {}
         self._by_regime: dict[str, NDArray] = {}
         self._laws: dict[str, Any] = {}
-        self._switches: list[Node] = []
         self._constant: NDArray | None = None
-        self._function: Node
+        self._function: Callable[[Mapping[str, Any]], Any] | None = None
+        self._tree: Node | None = None
+        self._defined: dict[str, Coefficient] = {}
+        self._advice, self._checks_left = "", 0
         if isinstance(spec, str):
             wanted = self._from_text(spec, variables, names)
         elif isinstance(spec, numbers.Real) and not isinstance(spec, bool):
@@ -73,6 +85,8 @@ class Coefficient:
             )
         for name in sorted(wanted - set(variables)):
             self._bind(name, variables, names)
+        self._own = sorted(wanted & set(variables))
+        self._law_names = wanted.intersection(names.law_names if names else ()) - set(variables)
         varies = self._by_regime or any(isinstance(law, tuple) for law in self._laws.values())
         self.uses = frozenset(wanted & set(variables)) | ({"regime"} if varies else set())
 
@@ -94,7 +108,6 @@ class Coefficient:
             self._laws[name] = names.lookup(name, self.key)
         for name in expression.names.intersection(laws).difference(variables):
             raise InputError(f"{self.key}: '{name}' is a law. Write mean({name}) for its mean.")
-        self._function, self._switches = expression.evaluate, expression.switches
         return expression.names
 
     def _from_callable(
@@ -144,21 +157,78 @@ class Coefficient:
                 hint = "Time is available only in the coefficients of a problem with a horizon."
             raise InputError(f"{self.key}: the name '{name}' is not known here. {hint}")
 
-    def _environment(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
-        environment = {**values, **self._bound}
-        for name, table in self._by_regime.items():
-            environment[name] = table[values["regime"]]
-        for name, law in self._laws.items():
-            environment[name] = _law_caller(law, values.get("regime"))
-        return environment
+    def given(self, defined: Mapping[str, "Coefficient"]) -> "Coefficient":
+        """Return it with some of its variables standing for the values of other coefficients."""
+        if self.uses.isdisjoint(defined):
+            return self
+        new = copy.copy(self)
+        new._defined = {name: c for name, c in defined.items() if name in self.uses}
+        new.uses = self.uses.union(*(c.uses for c in new._defined.values()))
+        return new
 
-    def evaluate(self, values: Mapping[str, Any]) -> NDArray:
-        """Return the bare result: not broadcast, and possibly infinite or NaN."""
+    @classmethod
+    def of(cls, tree: Node, key: str) -> "Coefficient":
+        """Return the coefficient that evaluates `tree`."""
+        new = cls(0.0, key)
+        new.spec, new._constant, new.uses = tree, None, tree.names
+        return new
+
+    @property
+    def tree(self) -> Node:
+        """Its tree in the variables that it `uses`. An untraceable function is one opaque node."""
+        tree = self._tree
+        if tree is None:
+            with self._explained():
+                tree = self._traced() if self._function else self._parsed()
+            self._tree = tree = substitute(tree, {n: c.tree for n, c in self._defined.items()})
+        return tree
+
+    def retrace(self) -> None:
+        """Forget the tree of a function, which may read something that has changed since."""
+        if self._function or self._defined:
+            self._tree = None
+
+    def _parsed(self) -> Node:
         if self._constant is not None:
-            return self._constant
-        environment = self._environment(values)
+            return constant(self._constant)
+        if isinstance(self.spec, Node):
+            return self.spec
+
+        def bind(node: Node, args: list[Node]) -> Node | None:
+            if node.op is None:
+                name = node.value if node.names else None
+                return constant(self._bound[name]) if name in self._bound else tables.get(name)
+            if node.op is not UNBOUND_LAW.get(node.op.name):
+                return None
+            law = self._laws[node.args[0].value]
+            each = law if isinstance(law, tuple) else (law,)
+            return pick(_REGIME, *(law_function(node.kind, one, *args[1:]) for one in each))
+
+        tables: dict[Any, Node] = self._tables()
+        return rewrite(parse(self.spec, self.key).tree, bind)
+
+    def _tables(self) -> dict[str, Node]:
+        return {name: pick(_REGIME, *table) for name, table in self._by_regime.items()}
+
+    def _traced(self) -> Node:
+        assert self._function is not None
+        variables = {name: variable(name) for name in self._own} | self._tables()
+        regimes = max(map(len, self._by_regime.values()), default=1)
         try:
-            result = _quietly(self._function, environment)
+            return trace(self._function, variables, self._bound, self._law_names, regimes)
+        except Untraceable as failure:
+            self._advice, self._checks_left = failure.advice, _ELEMENT_CHECKS
+        call = functools.partial(self._call_in_order, list(variables))
+        return opaque(self.key, call)(*variables.values())
+
+    def _call_in_order(self, names: Sequence[str], *args: Any) -> NDArray:
+        return self._call(dict(zip(names, args, strict=True)))
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn a failure of the user's expression or function into an `InputError`."""
+        try:
+            yield
         except (InputError, SolveError, MemoryError):
             raise
         except Exception as error:
@@ -168,22 +238,58 @@ class Coefficient:
             )
             raise InputError(
                 f"{self.key} failed with {type(error).__name__}: {error}."
-                + (advice if callable(self.spec) else "")
+                + (advice if self._function else "")
             ) from error
-        if callable(self.spec):
-            self._check_result(result, values)
-        return result if result.dtype == np.float64 else result.astype(float)
 
-    def _check_result(self, result: NDArray, values: Mapping[str, Any]) -> None:
+    def evaluate(self, values: Mapping[str, Any]) -> NDArray:
+        """Return the bare result: not broadcast, and possibly infinite or NaN."""
+        if self._constant is not None:
+            return self._constant
+        if self._function is None:
+            result = _quietly((self._tree or self.tree).evaluate, values)
+            return result if result.dtype == np.float64 else result.astype(float)
+        arguments = {name: values[name] for name in self._own}
+        arguments |= {name: c.evaluate(values) for name, c in self._defined.items()}
+        arguments |= {name: table[values["regime"]] for name, table in self._by_regime.items()}
+        return self._call(arguments)
+
+    def _call(self, arguments: Mapping[str, Any], check: bool = True) -> NDArray:
+        assert self._function is not None
+        with self._explained():
+            result = _quietly(self._function, {**self._bound, **arguments})
         if result.dtype.kind not in "fiub":
             raise InputError(f"{self.key} must return real numbers, not {result!r:.60}.")
-        if result.ndim:
-            shape = _common_shape(values[name] for name in self.uses)
-            if result.shape != shape and not (result.size == 1 and result.ndim <= len(shape)):
-                raise InputError(
-                    f"{self.key} returned shape {result.shape} for arguments of shape {shape}. "
-                    "It must work element by element."
-                )
+        result, shape = result.astype(float, copy=False), _common_shape(arguments.values())
+        if result.shape != shape and self._tree is None:
+            _ = self.tree  # a constant can be traced, and a reduction is named on the way
+        if result.shape != shape and not (result.size == 1 and result.ndim <= len(shape)):
+            raise self._not_elementwise(f"it returned shape {result.shape} for shape {shape}")
+        if check and self._checks_left and math.prod(shape) > 2:
+            self._checks_left -= 1
+            self._check_elements(arguments, np.broadcast_to(result, shape).ravel(), shape)
+        return result
+
+    def _check_elements(
+        self, arguments: Mapping[str, Any], whole: NDArray, shape: tuple[int, ...]
+    ) -> None:
+        """Refuse a function whose value at a point depends on the points that come with it."""
+        for part in (
+            slice(k, k + 1) for k in {0, len(whole) // 3, len(whole) // 2, len(whole) - 1}
+        ):
+            alone = {
+                name: np.broadcast_to(value, shape).ravel()[part] if np.ndim(value) else value
+                for name, value in arguments.items()
+            }
+            # A quadrature or an earlier solution may adapt to its points, within its tolerance.
+            slack = (1e-9 if self._advice else 1e-2) * np.fmax.reduce(np.abs(whole))
+            with np.errstate(invalid="ignore"):
+                if (np.abs(self._call(alone, False) - whole[part]) > slack).any():
+                    self._checks_left = _ELEMENT_CHECKS
+                    raise self._not_elementwise("its value at a point depends on the other points")
+
+    def _not_elementwise(self, symptom: str) -> InputError:
+        advice = self._advice or "Use functions such as np.maximum and np.where."
+        return InputError(f"{self.key} must work element by element, but {symptom}. {advice}")
 
     def __call__(self, /, **values: Any) -> NDArray:
         """Return finite values, broadcast against all the arguments, or raise `InputError`."""
@@ -209,12 +315,16 @@ class Coefficient:
         )
 
     def switches(self, /, **values: Any) -> list[NDArray]:
-        """Return arrays whose changes of sign mark kinks and jumps. A callable reveals none."""
-        if not self._switches:
+        """Return arrays whose changes of sign mark kinks and jumps."""
+        shape = _common_shape(values.values())
+        return [np.broadcast_to(_quietly(s.evaluate, values), shape) for s in self._switches]
+
+    @property
+    def _switches(self) -> list[Node]:
+        if self._function:
             return []
-        environment, shape = self._environment(values), _common_shape(values.values())
-        with np.errstate(all="ignore"):
-            return [np.broadcast_to(switch(environment), shape) for switch in self._switches]
+        found = [s for s in calculus.switches(self.tree) if s.levels is None or len(s.levels) == 1]
+        return [sin(math.pi * s.node) if s.levels is None else s.node - s.levels[0] for s in found]
 
     @property
     def switch_count(self) -> int:
@@ -230,18 +340,13 @@ class Coefficient:
         return f"Coefficient({self.spec!r}, {self.key!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        closures = ("_function", "_switches") if isinstance(self.spec, str) else ()
-        return {name: value for name, value in vars(self).items() if name not in closures}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(self.spec, str):
-            expression = parse(self.spec, self.key)
-            self._function, self._switches = expression.evaluate, expression.switches
+        return {**vars(self), "_tree": None}
 
 
 @np.errstate(all="ignore")
-def _quietly(function: Node, environment: Mapping[str, Any]) -> NDArray:
+def _quietly(
+    function: Callable[[Mapping[str, Any]], Any], environment: Mapping[str, Any]
+) -> NDArray:
     return np.asarray(function(environment))
 
 
@@ -256,9 +361,3 @@ def _call(
     function: Callable[..., Any], ordered: list[str], named: list[str], values: Mapping[str, Any]
 ) -> Any:
     return function(*[values[name] for name in ordered], **{name: values[name] for name in named})
-
-
-def _law_caller(law: Any, regime: Any) -> Callable[..., Any]:
-    if not isinstance(law, tuple):
-        return lambda function, *args: function(law, *args)
-    return lambda function, *args: np.choose(regime, [function(each, *args) for each in law])

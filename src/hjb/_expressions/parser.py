@@ -1,39 +1,61 @@
-"""Turn text into a tree of closures. Only the syntax named here can ever be evaluated."""
+"""Turn text into a tree. Only the syntax named here can ever be evaluated."""
 
 import ast
 import functools
 import itertools
 import keyword
+import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from hjb._errors import InputError, suggest
-from hjb._expressions.functions import FUNCTIONS, LAW_FUNCTIONS, Function
+from hjb._expressions import operations as ops
+from hjb._expressions.functions import LAW_FUNCTIONS, opaque
+from hjb._expressions.tree import OPERATIONS, Node, Operation, constant, variable
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
 
-Node = Callable[[Mapping[str, Any]], Any]
+CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 
-_ARITHMETIC: dict[type, np.ufunc] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
+_UNARY = """exp expm1 log log1p log2 log10 sqrt cbrt abs sign floor ceil sin cos tan sinh cosh tanh
+erf erfc erfcx gamma lgamma normal_cdf normal_quantile"""
+_MOST_TERMS = 500  # of min and max: a date for each trading day of a year, and to spare
+
+#: Everything that an expression may call on numbers, with its least and its most arguments.
+FUNCTIONS: dict[str, tuple[Callable[..., Node], int, int]] = {
+    **{name: (OPERATIONS[name], 1, 1) for name in _UNARY.split()},
+    **{
+        prefix + name: (OPERATIONS["arc" + name], 1, 1)
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+        for prefix in ("a", "arc")
+    },
+    "min": (lambda *terms: ops.fold(ops.minimum, terms), 2, _MOST_TERMS),
+    "max": (lambda *terms: ops.fold(ops.maximum, terms), 2, _MOST_TERMS),
+    "clip": (lambda x, lo, hi: ops.minimum(ops.maximum(x, lo), hi), 3, 3),
+    "where": (ops.where, 3, 3),
 }
-_COMPARISONS: dict[type, np.ufunc] = {
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
+#: These hold the place of a law's functions until a `Coefficient` binds the law.
+UNBOUND_LAW = {name: opaque(name, np.asarray) for name in LAW_FUNCTIONS}
+
+_ARITHMETIC: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+}
+_COMPARISONS: dict[type, Operation] = {
+    ast.Lt: ops.less,
+    ast.LtE: ops.less_equal,
+    ast.Gt: ops.greater,
+    ast.GtE: ops.greater_equal,
+    ast.Eq: ops.equal,
+    ast.NotEq: ops.not_equal,
 }
 _HINTS: dict[type, str] = {
     ast.BitXor: "'^' is not a power here. Write '**', as in x**2",
@@ -48,21 +70,19 @@ _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤"
 
 
 class Expression:
-    """A parsed expression.
+    """A parsed expression, in which parameters and laws are still names.
 
     Attributes
     ----------
+    tree : Node
     names, laws : set of str
         The names that it uses as numbers, and as laws.
-    switches : list of callables
-        The expression is smooth wherever none of these changes sign.
     """
 
     def __init__(self, text: str) -> None:
         self.names: set[str] = set()
         self.laws: set[str] = set()
-        self.switches: list[Node] = []
-        self.evaluate = self._node(_syntax_tree(text), 0)
+        self.tree = self._node(_syntax_tree(text), 0)
 
     def _node(self, node: ast.AST, depth: int) -> Node:
         if depth > MAX_DEPTH:
@@ -70,79 +90,44 @@ class Expression:
         inner = functools.partial(self._node, depth=depth + 1)
         match node:
             case ast.Constant(value=int() | float() as number):
-                constant = np.float64(number)
-                return lambda values: constant
+                return constant(number)
             case ast.Name(id=name):
                 self.names.add(name)
-                return lambda values: values[name]
+                return variable(name)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return inner(operand)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return _apply(np.negative, [inner(operand)])
-            case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=2)):
-                return _apply(np.square, [inner(left)])
+                return -inner(operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-                return _apply(_ARITHMETIC[type(op)], [inner(left), inner(right)])
-            case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
-                return self._comparison(ops, [inner(n) for n in (node.left, *node.comparators)])
+                return OPERATIONS[_ARITHMETIC[type(op)]](inner(left), inner(right))
+            case ast.Compare(ops=tests) if all(type(test) in _COMPARISONS for test in tests):
+                sides = itertools.pairwise([inner(n) for n in (node.left, *node.comparators)])
+                parts = [_COMPARISONS[type(t)](*pair) for t, pair in zip(tests, sides, strict=True)]
+                return ops.fold(OPERATIONS["multiply"], parts)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
                 return self._call(name, args, inner)
         hint = _HINTS.get(type(getattr(node, "op", None))) or _HINTS.get(type(node))
         raise ValueError(hint or "only numbers, names, + - * / **, comparisons and calls may occur")
 
-    def _comparison(self, ops: list[ast.cmpop], terms: list[Node]) -> Node:
-        tests = [_COMPARISONS[type(op)] for op in ops]
-        self.switches += [_apply(np.subtract, list(pair)) for pair in itertools.pairwise(terms)]
-
-        def compare(values: Mapping[str, Any]) -> Any:
-            result: Any = np.float64(1.0)
-            sides = itertools.pairwise([term(values) for term in terms])
-            for test, (a, b) in zip(tests, sides, strict=True):
-                # A side that is not a number must not pass for "false".
-                result = result * np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
-            return result
-
-        return compare
-
     def _call(self, name: str, args: list[ast.expr], inner: Callable[[ast.AST], Node]) -> Node:
         if name in LAW_FUNCTIONS:
             if not args or not isinstance(args[0], ast.Name):
                 raise ValueError(f"the first argument of {name} must be the name of a law")
-            law, function = args[0].id, LAW_FUNCTIONS[name]
-            self.laws.add(law)
-            _check_count(name, function, len(args) - 1, 1)
-            terms = [inner(arg) for arg in args[1:]]
-            return lambda values: values[law](function.call, *[term(values) for term in terms])
+            self.laws.add(args[0].id)
+            _check_count(name, len(args), *(count + 1 for count in LAW_FUNCTIONS[name]))
+            return UNBOUND_LAW[name](variable(args[0].id), *map(inner, args[1:]))
         if name not in FUNCTIONS:
             hint = suggest("log" if name == "ln" else name, [*FUNCTIONS, *LAW_FUNCTIONS])
             raise ValueError(f"'{name}' is not a function (a product needs '*'). {hint[:-1]}")
-        _check_count(name, FUNCTIONS[name], len(args), 0)
-        terms = [inner(arg) for arg in args]
-        if name in ("min", "max", "clip"):
-            pairs = itertools.combinations(terms, 2)
-            self.switches += [_apply(np.subtract, list(pair)) for pair in pairs]
-        elif name in ("abs", "sign"):
-            self.switches += terms
-        elif name in ("floor", "ceil"):
-            self.switches.append(_apply(lambda x: np.sin(np.pi * x), terms))
-        return _apply(FUNCTIONS[name].call, terms)
+        make, least, most = FUNCTIONS[name]
+        _check_count(name, len(args), least, most)
+        return make(*map(inner, args))
 
 
-def _apply(function: Callable[..., Any], terms: list[Node]) -> Node:
-    if len(terms) == 1:
-        (only,) = terms
-        return lambda values: function(only(values))
-    if len(terms) == 2:
-        first, second = terms
-        return lambda values: function(first(values), second(values))
-    return lambda values: function(*[term(values) for term in terms])
-
-
-def _check_count(name: str, function: Function, count: int, extra: int) -> None:
-    if not function.least <= count <= function.most:
-        least, most = function.least + extra, function.most + extra
+def _check_count(name: str, count: int, least: int, most: int) -> None:
+    if not least <= count <= most:
         wanted = str(least) if least == most else f"{least} to {most}"
-        raise ValueError(f"{name} takes {wanted} argument(s), not {count + extra}")
+        raise ValueError(f"{name} takes {wanted} argument(s), not {count}")
 
 
 def _syntax_tree(text: str) -> ast.expr:

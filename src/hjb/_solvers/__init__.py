@@ -2,12 +2,15 @@
 
 import dataclasses
 import importlib
+import math
 from collections.abc import Mapping
 from functools import cache
 from types import ModuleType
 from typing import Any
 
+from hjb._budget import Exhausted, limited
 from hjb._errors import InputError, collect_warnings
+from hjb._results.shortfall import fall_short
 from hjb._shadowing import require_own
 from hjb._statements import keys
 from hjb._statements.problem import Problem
@@ -22,6 +25,7 @@ def solve(
     method: str | None = None,
     window: Mapping[str, tuple[float, float]] | None = None,
     grid: Any = None,
+    time_limit: float | None = None,
 ) -> Any:
     """Solve a control, ruin, retention or Volterra problem.
 
@@ -30,7 +34,9 @@ def solve(
     problem : Problem
     tol, atol : float, optional
         A value's error is to be at most ``atol + tol * abs(value)``. They default to the
-        problem's ``solver`` table, and then to 1e-6 (1e-3 with several states) and 0.
+        problem's ``solver`` table, and then to 1e-6 (1e-3 with several states) and 0. A
+        tolerance that you give is a demand. The default is an aim: where it would take long, the
+        best answer comes with a warning, if it is within 1e-3 (1e-2 with several states).
     method : {"policy-iteration", "penalty"}, optional
         For control problems. By default the solver chooses.
     window : mapping, optional
@@ -39,6 +45,8 @@ def solve(
     grid : mapping, optional
         Your own nodes for each state. The result is then the plain discrete solution, and its
         errors are not estimated.
+    time_limit : float, optional
+        Seconds after which the solve ends, by the same rules as for a tolerance out of reach.
 
     Returns
     -------
@@ -57,9 +65,16 @@ def solve(
             f"solve takes a problem, not {problem!r:.60}. Use hjb.load(path) for a file and "
             "hjb.model(name) for a catalogue model."
         )
-    settings = make_settings(problem, tol=tol, atol=atol, method=method, window=window, grid=grid)
-    with collect_warnings() as messages:
-        solution = _solver(problem.kind).solve(problem, settings)
+    settings = make_settings(
+        problem, tol=tol, atol=atol, method=method, window=window, grid=grid, time_limit=time_limit
+    )
+    problem.scope.retrace()
+    solver = _solver(problem.kind)
+    with collect_warnings() as messages, limited(settings.work, settings.time_limit):
+        try:
+            solution = solver.solve(problem, settings)
+        except Exhausted as reason:
+            fall_short(settings, str(reason), "", math.inf, None)
     solution.warnings += [message for message in messages if message not in solution.warnings]
     return solution
 

@@ -1,5 +1,6 @@
 """What is asked of a solver: the ``[solver]`` and ``[report]`` tables."""
 
+import math
 import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,8 @@ from hjb._statements.scope import Scope
 
 SMALLEST_TOL = 1e-14
 MAX_POINTS = 100_000
+_WORK_FOR_AN_AIM, _WORK_FOR_A_DEMAND = 20e6, 90e6  # about 20 s and 90 s
+_ACCEPTABLE = 1e-3  # or ten times the default tolerance, if that is more
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,8 @@ class Settings:
 
     A value is good enough when its error is at most ``atol + tol * abs(value)``. `window` maps a
     state to the range where that must hold; `grid` is an expert's own grid, as given.
+    Where the tolerance is missed, a relative error up to `acceptable` still makes an answer: that
+    is 0 unless the tolerance is the default.
     """
 
     tol: float
@@ -28,6 +33,15 @@ class Settings:
     method: str | None = None
     window: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     grid: Any = None
+    time_limit: float = math.inf
+    acceptable: float = 0.0
+
+    @property
+    def work(self) -> float:
+        """The work that a solve may take, in the units of `hjb._budget`."""
+        if self.grid is not None:
+            return math.inf
+        return _WORK_FOR_AN_AIM if self.acceptable else _WORK_FOR_A_DEMAND
 
 
 @dataclass(frozen=True)
@@ -46,7 +60,7 @@ class Report:
 
 def read_settings(spec: Any, scope: Scope, tol: float, methods: Collection[str]) -> Settings:
     """Return the settings of a ``[solver]`` table, with `tol` as the default."""
-    keys.table(spec, "solver", ("tol", "atol", "method"))
+    keys.table(spec, "solver", ("tol", "atol", "method", "time_limit"))
     method = spec.get("method")
     if method is not None and not methods:
         raise InputError("solver.method: this kind of problem has no choice of method. Remove it.")
@@ -54,6 +68,10 @@ def read_settings(spec: Any, scope: Scope, tol: float, methods: Collection[str])
         tol=scope.number(spec.get("tol", tol), "solver.tol", least=SMALLEST_TOL, most=0.5),
         atol=scope.number(spec.get("atol", 0.0), "solver.atol", least=0),
         method=None if method is None else keys.choice(method, "solver.method", methods),
+        time_limit=scope.number(
+            spec.get("time_limit", math.inf), "solver.time_limit", infinite=True, above=0
+        ),
+        acceptable=0.0 if "tol" in spec else max(_ACCEPTABLE, 10 * tol),
     )
 
 

@@ -52,7 +52,8 @@ def _at_tolerances(solution: Solution) -> Iterator[dict[str, Any]]:
 
 
 def _run(solution: Solution, curve: Curve, plans: Iterator[dict[str, Any]]) -> list[Step]:
-    common = dataclasses.asdict(dataclasses.replace(solution.settings, grid=None))
+    kept = ("tol", "atol", "method", "window", "time_limit")
+    common = {name: getattr(solution.settings, name) for name in kept}
     steps: list[Step] = []
     previous = 0.0
     for plan in plans:

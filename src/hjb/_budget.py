@@ -1,0 +1,68 @@
+"""Bounds on the work and the time of a solve.
+
+Work is counted, so that an answer does not depend on the machine's speed. Its unit is about a
+microsecond of one core: each costly loop calls `spend` with what its sizes are known to cost.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from hjb._errors import SolveError
+
+
+class Exhausted(SolveError):
+    """The work or the time is used up. A solver catches this, and offers its best result so far."""
+
+
+@dataclass
+class _Budget:
+    work: float
+    seconds: float
+    deadline: float
+
+
+_budget: ContextVar[_Budget | None] = ContextVar("budget", default=None)
+
+
+@contextmanager
+def limited(work: float, seconds: float) -> Iterator[None]:
+    """Let the enclosed code `spend` this much. An enclosing limit on time still holds."""
+    own, outer = _Budget(work, seconds, time.monotonic() + seconds), _budget.get()
+    if outer is not None and outer.deadline < own.deadline:
+        own.seconds, own.deadline = outer.seconds, outer.deadline
+    token = _budget.set(own)
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+@contextmanager
+def suspended() -> Iterator[None]:
+    """Lift the limits, so that a result can still be read once they are used up."""
+    token = _budget.set(None)
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def spend(work: float = 0.0) -> None:
+    """Count `work`, and raise `Exhausted` if that or the time has run out."""
+    budget = _budget.get()
+    if budget is not None:
+        budget.work -= work
+        if time.monotonic() > budget.deadline:
+            raise Exhausted(f"the time limit of {budget.seconds:g} s is used up")
+        if budget.work < 0:
+            raise Exhausted("the work allowed for one solve is used up")
+
+
+def work_left() -> float:
+    """Return the work that may still be spent."""
+    budget = _budget.get()
+    return math.inf if budget is None else budget.work
