@@ -1,20 +1,28 @@
 """Laws of losses, waits and jumps, behind one interface that allows atoms and a density."""
 
 from .discrete import Discrete
-from .law import Law, error_within, lost_tail, moment_error, tail_floor
-from .mix import law_mix
+from .law import Law, error_within, lost_tail, moment_error, stop_loss_error, tail_floor
+from .mix import continuous_part, law_mix
+from .scales import scales, significant_share, strata, typical_range, typical_size
 from .spec import make_law, to_law
 from .sums import law_sum
 
 __all__ = [
     "Discrete",
     "Law",
+    "continuous_part",
     "error_within",
     "law_mix",
     "law_sum",
     "lost_tail",
     "make_law",
     "moment_error",
+    "scales",
+    "significant_share",
+    "stop_loss_error",
+    "strata",
     "tail_floor",
     "to_law",
+    "typical_range",
+    "typical_size",
 ]

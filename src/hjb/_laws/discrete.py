@@ -3,25 +3,50 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
+from hjb._caching import cached
+
 from .atoms import Atoms
 from .law import Law, Tail
 from .table import EPS, Array
 
+_RAREST = 1e-60  # of the likeliest count's probability
+
+
+def _from_ratios(ratios: Array) -> Array:
+    """Return probabilities with these falling ratios of each to the one before.
+
+    Multiplying outwards from the mode loses nothing to large logarithms.
+    """
+    mode = int(np.count_nonzero(ratios > 1))
+    down, up = np.cumprod(1 / ratios[:mode][::-1])[::-1], np.cumprod(ratios[mode:])
+    weights = np.concatenate([down, [1.0], up])
+    return weights / weights.sum()
+
 
 class Discrete(Law):
-    """Finitely many values; the weights are scaled to sum to 1."""
+    """Listed values; the weights are scaled to sum to 1.
+
+    A list that was cut short is given the `support` and `tails` of the whole law.
+    """
 
     _continuous = False
 
-    def __init__(self, atoms: Atoms, notes: tuple[str, ...] = (), error: float = 0.0) -> None:
+    def __init__(
+        self,
+        atoms: Atoms,
+        notes: tuple[str, ...] = (),
+        error: float = 0.0,
+        support: tuple[float, float] | None = None,
+        tails: tuple[Tail, Tail] = (Tail(), Tail()),
+    ) -> None:
         self._atoms = Atoms(atoms.values, atoms.weights / atoms.mass)
-        self.support = float(atoms.values[0]), float(atoms.values[-1])
+        self.support = support or (float(atoms.values[0]), float(atoms.values[-1]))
+        self._left, self._right = tails
         self.notes, self._error = notes, error
         self._label = f"{len(atoms)} values from {self.support[0]:g} to {self.support[1]:g}"
 
@@ -49,6 +74,25 @@ class Discrete(Law):
         """Draw n independent values."""
         chosen = self._atoms.heads()[1:].searchsorted(rng.random(n), side="right")
         return self._atoms.values.take(chosen, mode="clip")
+
+    def thinned(self, kept: float, dropped: float) -> Discrete:
+        """Return the law of what is left of this count, if each unit stays with the chance `kept`.
+
+        `dropped` is 1 - `kept`, given so that neither loses digits.
+        """
+        values, weights = self.atoms
+        some = (values > 0) & (weights > _RAREST * weights[values > 0].max())
+        means = values[some] * kept
+        widths = 15 * np.sqrt(means * dropped) + 50
+        left = np.zeros(int(min(values[some][-1], means[-1] + widths[-1])) + 1)
+        left[0] = weights[values == 0].sum()
+        for n, weight, mean, width in zip(values[some], weights[some], means, widths, strict=True):
+            k = np.arange(int(max(mean - width, 0)), int(min(mean + width, n)) + 1)
+            chances = _from_ratios((n - k[:-1]) / k[1:] * (kept / dropped))
+            left[k] += weight * chances
+        tail = Tail(self._right.index, math.log1p(math.expm1(self._right.rate) / kept))
+        support = 0.0, self.support[1]
+        return Discrete(Atoms(np.arange(left.size), left), support=support, tails=(Tail(), tail))
 
     def pgf(self, z: Any) -> Any:
         """Return E[z**X] for a law on the whole numbers; z may be complex."""
@@ -81,16 +125,16 @@ class Panjer(Discrete):
         width = 15 * math.sqrt(self._mean * (1 + odds)) + 100 * (1 + max(odds, 0))
         return int(max(self._mean - width, 0)), int(min(self._mean + width, self.support[1]))
 
-    @cached_property
-    def _atoms(self) -> Atoms:  # type: ignore[override]
+    @cached
+    def _atoms(self) -> Atoms:
         first, last = self.reach()
         k, c, m = np.arange(first, last + 1.0), self._contagion, self._mean
-        # Ratios of neighbours, multiplied outwards from the mode, lose nothing to large logarithms.
-        ratio = m * (1 + c * k[:-1]) / ((1 + c * m) * k[1:])
-        mode = int(np.count_nonzero(ratio > 1))
-        down, up = np.cumprod(1 / ratio[:mode][::-1])[::-1], np.cumprod(ratio[mode:])
-        weights = np.concatenate([down, [1.0], up])
-        return Atoms(k, np.where(weights > 1e-60, weights, 0.0) / weights.sum())
+        weights = _from_ratios(m * (1 + c * k[:-1]) / ((1 + c * m) * k[1:]))
+        return Atoms(k, np.where(weights > _RAREST * min(m, 1) * weights.max(), weights, 0.0))
+
+    def thinned(self, kept: float, dropped: float) -> Discrete:
+        """Return the law of the same kind with a smaller mean."""
+        return Panjer(self._mean * kept, self._contagion, self._label)
 
     def pgf(self, z: Any) -> Any:
         """Return E[z**X]; z may be complex."""

@@ -198,6 +198,9 @@ class Lomax(Family):
     def _tail_z(self) -> Tail:
         return Tail(self.shape, 0.0)
 
+    def _far_error(self, x: Array) -> Array:
+        return np.zeros(x.size)
+
     def _log_ratio(self, z: Array) -> Array:
         return np.log1p(z - self._range[0])
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hjb._caching import cached
 from hjb._errors import InputError
 
 from .atoms import Atoms
-from .density import Density, Outline
+from .density import Density, Outline, bulk
 from .table import EPS, Array, Function, fit, panel_integrals
 
 
@@ -69,6 +69,11 @@ class Law:
     def error(self) -> float:
         """An estimate of the largest absolute error of `cdf`; 0 if exact to rounding."""
         return 0.0
+
+    @property
+    def mean_error(self) -> float:
+        """An estimate of the error of `mean` that comes from a tail too far out to compute."""
+        return float(stop_loss_error(self, np.array([-math.inf]))[0])
 
     @property
     def phase_type(self) -> tuple[Array, Array] | None:
@@ -182,6 +187,11 @@ class Law:
     def _error_within(self, low: Array, high: Array) -> Array:
         return self.error * self._exposure(low, high)
 
+    def _far_error(self, x: Array) -> Array:
+        """Return what the tail beyond any table adds to the error of `stop_loss`."""
+        heavy = self._continuous and 0 in (self._left.rate, self._right.rate)
+        return self._density.far_error(x) if heavy else np.zeros(x.size)
+
     def _exposure(self, low: Array, high: Array) -> Array:
         """Return the lengths over which `error` applies in full. In a tail it is relative."""
         return (high - low) * np.minimum(1, 100 * self._sf(low))
@@ -206,14 +216,17 @@ class Law:
         values[inside] = self._isf(p[inside]) if upper else self._quantile(p[inside])
         return np.clip(values, *self.support)
 
-    @cached_property
+    @cached
     def _density(self) -> Density:
         return Density.from_tails(self._cdf, self._sf, self._outline())
 
     def _outline(self) -> Outline:
-        low, centre, high = self.quantile([0.25, 0.5, 0.75])
-        spread = max(min(high - centre, centre - low), 1e-3 * (high - low), 1e-14 * abs(centre))
-        return Outline(*self.support, centre, spread, self.breaks, self._right.index)
+        centre, spread = bulk(self.support[0], self.quantile([0.25, 0.5, 0.75]), self._sf)
+        return Outline(*self.support, centre, spread, self.breaks, self._indices)
+
+    @property
+    def _indices(self) -> tuple[float, float]:
+        return self._left.index, self._right.index
 
     def _pdf(self, x: Array) -> Array:
         return self._density.pdf(x) if self._continuous else np.zeros(x.size)
@@ -240,6 +253,8 @@ class Law:
         return self._head(x, order) + np.where(tail > 0, x**order * tail, 0.0)
 
     def _moment(self, order: float) -> float:
+        if self._continuous:
+            self._density.require_moment(order)
         return float(self._head(np.array([math.inf]), order)[0])
 
     def _mgf(self, s: Array) -> Array:
@@ -292,13 +307,18 @@ def error_within(law: Law, low: Array, high: Array) -> Array:
         return np.minimum(law._error_within(low, high), law.error * law._exposure(low, high))
 
 
+def stop_loss_error(law: Law, x: Array) -> Array:
+    """Estimate the part of the error of `law.stop_loss` that `error_within` does not see.
+
+    It comes from beyond the law's table, where a tiny probability may carry much of the mean.
+    """
+    return _apply(law._far_error, x)
+
+
 def lost_tail(law: Law) -> tuple[float, float, float]:
     """Return where the right tail is cut off, a bound on the chance beyond, and its mean excess."""
     if not (floor := tail_floor(law)):
         return 0.0, 0.0, 1.0
-    if not law._continuous and 1 < law.tail_index < math.inf:
-        end, last = (float(part[-1]) for part in law.atoms)
-        return end, 2 * last * end / law.tail_index, end / (law.tail_index - 1)
     end, before = law.isf(floor * np.array([1, 1e6]))
     # A table is also noisy for some way before its end.
     return end, 5 * floor, max((end - before) / math.log(1e6), 1e-3 * end)
@@ -333,10 +353,11 @@ def _apply(f: Function, x: ArrayLike) -> Any:
     return values.reshape(points.shape)[()]
 
 
-def least(f: Function, level: Array, bounds: tuple[float, float]) -> Array:
+def least(f: Function, level: Array, bounds: tuple[float, float], trials: int = 256) -> Array:
     """Find the least float at which the increasing `f` reaches `level`.
 
-    Searching the floats by rank lands exactly on an atom and needs no scale.
+    Searching the floats by rank lands exactly on an atom and needs no scale. A call of `f` takes
+    about as many `trials`, or one for each level.
     """
     sign = np.uint64(1 << 63)
 
@@ -346,7 +367,7 @@ def least(f: Function, level: Array, bounds: tuple[float, float]) -> Array:
     bits = np.array(bounds, dtype=float).view(np.uint64)
     first, last = np.where(bits >= sign, ~bits, bits | sign)
     low, high = np.full(level.size, first - np.uint64(1)), np.full(level.size, last)
-    ways = np.uint64(max(2, 256 // max(level.size, 1)))
+    ways = np.uint64(max(2, trials // max(level.size, 1)))
     rows, shares = np.arange(level.size), np.arange(1, ways, dtype=np.uint64)
     while (high - low > 1).any():
         step = np.maximum((high - low) // ways, np.uint64(1))

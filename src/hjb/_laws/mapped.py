@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from hjb._caching import cached
 from hjb._errors import InputError
 
 from .atoms import Atoms
@@ -307,9 +307,9 @@ class Image(Law):
         low, centre, high = np.sort(self._function(size=np.clip(x, *piece.seen)))
         spread = max(min(high - centre, centre - low), 1e-3 * (high - low), 1e-14 * abs(centre))
         centre = float(np.clip(centre, *self.support))
-        return Outline(*self.support, centre, spread or 1e-300, self.breaks, self._right.index)
+        return Outline(*self.support, centre, spread or 1e-300, self.breaks, self._indices)
 
-    @cached_property
+    @cached
     def _density(self) -> Density:
         return Density.from_tails(
             lambda y: self._side(y, True),

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hjb._caching import cached
+
+from .affine import Affine
 from .atoms import Atoms
 from .density import Density, Outline
 from .discrete import Discrete
@@ -73,6 +75,9 @@ class Mix(Law):
         own = self._average(lambda law: law._error_within(low, high) if law.error else 0.0)
         return own + self._inherited * self._exposure(low, high)
 
+    def _far_error(self, x: Array) -> Array:
+        return self._average(lambda law: law._far_error(x))
+
     @property
     def phase_type(self) -> tuple[Array, Array] | None:
         """The parts' phases side by side, if they all have some."""
@@ -84,18 +89,13 @@ class Mix(Law):
         initial = [w * form[0] for (w, _), form in zip(self._parts, forms, strict=True)]
         return np.concatenate(initial), block_diag(*(form[1] for form in forms))
 
-    @cached_property
+    @cached
     def _density(self) -> Density:
-        parts = [(w, law._density) for w, law in self._parts if law._continuous]
-        if len(parts) == 1:
-            return parts[0][1].scaled(parts[0][0])
-        edges = np.unique(np.concatenate([part.edges for _, part in parts]))
-        return Density.resampled(
-            lambda x: np.sum([w * part.pdf(x) for w, part in parts], axis=0),
-            edges,
-            sum(w * float(part.tail(edges[-1:])[0]) for w, part in parts),
-            self._right.index,
-        )
+        return Density.mixed([(w, law._density) for w, law in self._parts if law._continuous])
+
+    def _log_pdf(self, x: Array) -> Array:
+        logs = [math.log(w) + law._log_pdf(x) for w, law in self._parts if law._continuous]
+        return np.logaddexp.reduce([np.full(x.size, -math.inf), *logs])
 
     def _pdf(self, x: Array) -> Array:
         return self._average(lambda law: law._pdf(x))
@@ -148,7 +148,7 @@ class Tabulated(Law):
         """The table's error, unless that is mere rounding."""
         return self._density.error if self._density.error > 1e-13 else 0.0
 
-    @cached_property
+    @cached
     def _errors_from_edges(self) -> tuple[Array, Array]:
         """From each edge on, the largest error and the integral of the error."""
         local, widths = np.asarray(self._density.local_error), np.diff(self._density.edges)
@@ -167,15 +167,36 @@ class Tabulated(Law):
         return start - end
 
 
+def moved(law: Law, shift: float) -> Law:
+    """Return a listed law, which may have a continued tail, plus a constant."""
+    if isinstance(law, Mix):
+        return Mix([(weight, moved(part, shift)) for weight, part in law._parts])
+    if law._continuous:
+        return Affine(law, shift, 1.0, law._label)
+    atoms, (lo, hi) = Atoms(law.atoms[0] + shift, law.atoms[1]), law.support
+    return Discrete(atoms, law.notes, law.error, (lo + shift, hi + shift), (law._left, law._right))
+
+
 def continuous_part(law: Law) -> tuple[float, Law]:
     """Return the probability of missing every atom, and the law given that."""
     if not len(law._atoms):
         return 1.0, law
-    with np.errstate(all="ignore"):
-        density = law._density
-    lo = law.support[0] if math.isinf(law.support[0]) else float(density.edges[0])
-    hi = law.support[1] if math.isinf(law.support[1]) else float(density.edges[-1])
-    return density.mass, Tabulated(density, (lo, hi), law.breaks, (law._left, law._right))
+    assert isinstance(law, Mix)
+    # The parts keep their own formulas and errors.
+    parts = [(w, *continuous_part(part)) for w, part in law._parts if part._continuous]
+    pairs = [(w * share, part) for w, share, part in parts]
+    share = math.fsum(weight for weight, _ in pairs)
+    if len(pairs) == 1 and (pairs[0][1].support[1], pairs[0][1]._right) == (
+        law.support[1],
+        law._right,
+    ):
+        return share, pairs[0][1]
+    smooth = Mix(pairs)
+    smooth.breaks = law.breaks
+    # A total's table ends where the total does not.
+    if math.isinf(law.support[1]) and (smooth._right == Tail() or smooth._right.rate == 0):
+        smooth.support, smooth._right = (smooth.support[0], math.inf), law._right
+    return share, smooth
 
 
 class Shifted(Law):
@@ -201,7 +222,14 @@ class Shifted(Law):
         middle = self._shifts[np.searchsorted(np.cumsum(self._chances), 0.5)]
         # Where the law has no break, nothing else would show where its copies lie.
         marks = self.breaks if self.breaks.size else base.centre + self._shifts
-        return Outline(*self.support, base.centre + middle, base.spread, marks, base.index)
+        left, right = (
+            far and far.shifted(1.0, np.abs(self._shifts).max()) for far in self._law._density.far
+        )
+        centre = base.centre + middle
+        return Outline(*self.support, centre, base.spread, marks, base.indices, (left, right))
+
+    def _far_error(self, x: Array) -> Array:
+        return self._law._far_error(x - self._shifts[-1])
 
     def _pdf(self, x: Array) -> Array:
         return self._of_law(self._law._pdf, x)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
+
+from hjb._caching import cached
 
 from .atoms import Atoms
 from .density import Density, Outline
@@ -75,7 +76,7 @@ class PhaseType(Law):
             power = power @ power
         return rows @ self._exits
 
-    @cached_property
+    @cached
     def _density(self) -> Density:
         mean = self._moment(1)
         # Edges from the fastest phase's scale up, lest a narrow peak at 0 be stepped over.

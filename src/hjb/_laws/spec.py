@@ -19,7 +19,7 @@ from .discrete import Discrete, Panjer
 from .families import FAMILIES
 from .law import Law
 from .mapped import Mapped
-from .mix import law_mix
+from .mix import continuous_part, law_mix, moved
 from .phase_type import phase_type_law, reachable
 from .sums import law_sum
 from .table import Array
@@ -27,6 +27,7 @@ from .table import Array
 _MOST_TERMS = 100
 _MOST_PHASES = 200
 _MOST_COUNTS = 2_000_000
+_MOST_LISTED = 20_000  # counts whose generating function is summed term by term
 
 Table = Mapping[str, Any]
 
@@ -186,6 +187,10 @@ def _named(spec: Table, key: str, resolver: Resolver) -> Law:
             ["loc", "scale"][: 1 + hasattr(family, "pdf")],
         )
     _check_keys(spec, key, ["law", *shapes], placing)
+    if name == "poisson_binom":  # the one family whose parameter is a list
+        chances = _numbers(spec["p"], f"{key}.p", resolver)
+        loc = resolver.number(spec.get("loc", 0), f"{key}.loc")
+        return scipy_laws.from_scipy(family(chances, loc=loc), key, f"{name}, p={chances}")
     given = {n: resolver.number(v, f"{key}.{n}") for n, v in spec.items() if n != "law"}
     for n, value in given.items():
         positive = n == "scale" or (name in FAMILIES and n != "loc")
@@ -199,8 +204,9 @@ def _named(spec: Table, key: str, resolver: Resolver) -> Law:
         if name == "erlang" and shape % 1:
             raise InputError(f'{key}.a is {shape:g}, but must be whole. Or use law = "gamma".')
         return FAMILIES[name](shape, given.get("loc", 0.0), given.get("scale", 1.0))
-    if name in _COUNTS and not given.get("loc"):
-        return _count(name, given, key, label)
+    if name in _COUNTS:
+        count = _count(name, given, key, label)
+        return moved(count, given["loc"]) if given.get("loc") else count
     return scipy_laws.from_scipy(scipy_laws.named_family(name, key)(**given), key, label)
 
 
@@ -294,18 +300,21 @@ def _compound(spec: Table, key: str, resolver: Resolver) -> Law:
     count = make_law(spec["count"], f"{key}.count", resolver)
     if size.support[0] < 0:
         raise InputError(f"{key}.compound can be negative, but the losses summed cannot.")
-    if count._continuous or count.support[0] < 0 or (count.atoms[0] % 1).any():
+    # A long list of counts goes on as a density, which is dropped if it is lost in rounding.
+    spread = count._continuous and continuous_part(count)[0] > 1e-20
+    if spread and count._atoms.mass > 0.99 and len(count._atoms) > _MOST_LISTED:
+        raise InputError(f"{key}.count has too long a tail. Use poisson, nbinom or binom.")
+    if spread or count.support[0] < 0 or (count.atoms[0] % 1).any():
         raise InputError(
             f'{key}.count must be a law on 0, 1, 2, ..., such as {{ law = "poisson", mu = 20 }}.'
         )
     if size.support[1] == 0 or count.support[1] == 0:
         return Discrete(Atoms([0.0], [1.0]))
-    if not isinstance(count, Panjer) and np.count_nonzero(count.atoms[1] > 1e-20) > 20_000:
+    if not isinstance(count, Panjer) and np.count_nonzero(count.atoms[1] > 1e-20) > _MOST_LISTED:
         raise InputError(f"{key}.count has too long a tail. Use poisson, nbinom or binom.")
     if not isinstance(count, Discrete):
-        listed = Discrete(count._atoms, count.notes, count.error)
-        listed.support, listed._right = count.support, count._right
-        count = listed
+        tails = count._left, count._right
+        count = Discrete(count._atoms, count.notes, count.error, count.support, tails)
     return Compound(size, count)
 
 

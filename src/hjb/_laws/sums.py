@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
+
+from hjb._caching import cached
 
 from .atoms import Atoms
 from .density import Density, Outline
@@ -56,22 +58,48 @@ def _add(first: Law, second: Law) -> Law:
 class Total(Mix):
     """A sum or compound: a mixture of tables, whose mean is known exactly."""
 
-    @cached_property
-    def _far_correction(self) -> tuple[float, float]:
+    def _inherited_mean_error(self) -> float:
+        """Return what the far tails of the terms add to the error of the mean."""
+        raise NotImplementedError
+
+    @cached
+    def _mismatch(self) -> tuple[float, float]:
         """What the table lacks of the mean, and the stop-loss premium of the part at fault.
 
-        Under a power tail, rounding in tiny probabilities is multiplied by vast amounts.
+        Under a heavy tail, rounding in tiny probabilities is multiplied by vast amounts, so the
+        fault lies far out. Otherwise it is spread over the whole.
         """
-        x = np.array([self.isf(1e-6 * self.sf(0.0))])
+        if min(self._indices) <= 1:
+            return 0.0, 1.0
+        x = np.array([self.support[0]])
+        if self._right.rate == 0 or math.isinf(x[0]):
+            x[0] = self.isf(1e-6 * self.sf(0.0) if self._right.rate == 0 else 0.5)
         beyond = float(super()._excess(x, 1)[0])
-        return self.mean() - float(self.limited_mean(x)[0]) - beyond, beyond
+        return self.mean() - float(super()._limited(x, 1)[0]) - beyond, beyond or 1.0
+
+    def _share_above(self, x: Array) -> Array:
+        """Return how much of the mismatch is taken to lie above x."""
+        return np.minimum(super()._excess(x, 1) / self._mismatch[1], 1.0)
 
     def _excess(self, x: Array, order: int) -> Array:
         values = super()._excess(x, order)
-        if order == 1 and math.isfinite(self.tail_index) and self.error:
-            lacking, beyond = self._far_correction
-            values += lacking * np.minimum(values / beyond, 1.0)
+        if order == 1:
+            lacking, beyond = self._mismatch
+            values = np.maximum(values + lacking * np.minimum(values / beyond, 1.0), 0.0)
         return values
+
+    def _limited(self, x: Array, order: float) -> Array:
+        values = super()._limited(x, order)
+        if order == 1 and self.error and self._mismatch[0]:
+            values += self._mismatch[0] * (1 - self._share_above(x))
+        return values
+
+    def _far_error(self, x: Array) -> Array:
+        error = np.full(x.size, self._inherited_mean_error())
+        if self.error and self._mismatch[0]:
+            above = self._share_above(x)
+            error += abs(self._mismatch[0]) * np.minimum(above, 1 - above)
+        return error
 
 
 class Sum(Total):
@@ -101,6 +129,9 @@ class Sum(Total):
     @property
     def _moment_error(self) -> float:
         return sum(law._moment_error for law in self._terms)
+
+    def _inherited_mean_error(self) -> float:
+        return sum(law.mean_error for law in self._terms)
 
     def _moment(self, order: float) -> float:
         if order % 1:
@@ -167,8 +198,10 @@ def with_far_tail(density: Density, mass: float, law: Law, shift: float, weight:
     """Continue a table that should have `mass` by `weight` times the tail of a shifted law."""
     end, tail = float(density.edges[-1]), None
     beyond = weight * float(law.sf(end - shift))
-    if beyond > 1e-30 and math.isinf(law.support[1]):
-        outline = Outline(end, math.inf, end, abs(end) / 2, np.empty(0), law._right.index)
+    top = law.support[1] + shift
+    if beyond > 1e-30 * mass and top > end:
+        indices, breaks = (math.inf, law._right.index), law.breaks + shift
+        outline = Outline(end, top, end, abs(end) / 2, breaks[breaks > end], indices)
         tail = Density.from_tails(law._cdf, lambda x: law._sf(x - shift), outline, _FLOOR * beyond)
     # The mass is known exactly, and keeping to it leaves the other parts' weights exact.
     mass -= beyond if tail else 0.0
@@ -177,7 +210,7 @@ def with_far_tail(density: Density, mass: float, law: Law, shift: float, weight:
         density.local_error += scaling * density.tail(density.edges[:-1]) / density.mass
     parts: Parts = [(mass, Tabulated(density))] if density.mass > 0 else []
     if tail is not None:
-        parts.append((beyond, Tabulated(tail, (end, math.inf), None, (Tail(), law._right))))
+        parts.append((beyond, Tabulated(tail, (end, top), None, (Tail(), law._right))))
     return parts
 
 
@@ -232,17 +265,18 @@ def _convolution(first: Law, second: Law) -> Law:
 
     lo, hi = first.support[0] + second.support[0], first.support[1] + second.support[1]
     breaks = np.unique(np.add.outer(first.breaks, second.breaks))
+    left = Tail.heaviest([first._left, second._left])
     right = Tail.heaviest([first._right, second._right])
     centre, spread = sum(o.centre for o in outlines), max(o.spread for o in outlines)
     table = Density.from_tails(
         smoothed(second._cdf, np.zeros_like),
         smoothed(second._sf, first._sf),
-        Outline(lo, hi, centre, spread, breaks, right.index),
+        Outline(lo, hi, centre, spread, breaks, (left.index, right.index)),
         _FLOOR,
         _GRAIN,
     )
     table.error += abs(table.mass - 1)
-    return Tabulated(table, (lo, hi), breaks, (Tail.heaviest([first._left, second._left]), right))
+    return Tabulated(table, (lo, hi), breaks, (left, right))
 
 
 def _significant_edges(law: Law, integrated: bool) -> Array:

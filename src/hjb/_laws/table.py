@@ -17,6 +17,7 @@ Function = Callable[[Array], Array]
 EPS = float(np.finfo(float).eps)
 POINTS = 16
 _MOST_NEW_PANELS = 8000
+_LOUDEST_NOISE = 1e-7  # relative; a density that is itself a quadrature has about 1e-8
 _CHUNK = 16384  # keeps Horner's temporaries in cache
 
 
@@ -118,7 +119,7 @@ def fit(
     """
     nodes, transform = _rule(closed)
     left, right = edges[:-1], edges[1:]
-    before = np.full(left.size, np.inf)
+    before, parent = np.full(left.size, np.inf), np.arange(left.size)
     finest = finest or max(1e-100 * np.median(np.diff(edges)), 1e-300)
     budget, depth, done = _MOST_NEW_PANELS + left.size, 0, []
     while left.size:
@@ -142,23 +143,30 @@ def fit(
         relative = error / size
         good = (error <= noise) | ((error if closed else error * width) <= floor)
         good |= (relative < 1e-11) & (relative > 0.6 * before)  # f's own noise
+        # Halving helps one half at least of a panel with a kink, and neither of a noisy one.
+        noisy = np.bincount(parent, relative < before / 3)[parent] == 0
+        # A tail that falls too steeply for both halves is no noise, however little mass it has.
+        steep = (np.diff(values, axis=0) <= 0).all(axis=0) | (np.diff(values, axis=0) >= 0).all(
+            axis=0
+        )
+        steep &= values.min(axis=0) < size / 10
+        slight = (relative < _LOUDEST_NOISE) | (~steep & (not closed) & (error * width < EPS))
+        good |= noisy & slight & (not formula)
         good |= (width <= np.maximum(64 * EPS * reach, finest)) | (error < 1e-300)
         budget -= left.size
         if budget <= 0:
             good[:] = True
         done.append((left[good], series[:, good], error[good]))
         depth += 1
-        left, right, before = _split(
-            left[~good], right[~good], relative[~good], kinks if depth > 2 else None
-        )
+        left, right, parent = _split(left[~good], right[~good], kinks if depth > 2 else None)
+        before = relative[~good][parent]
     starts, series, error = (np.concatenate(part, axis=-1) for part in zip(*done, strict=True))
     order = np.argsort(starts)
     return Fit(np.append(starts[order], edges[-1]), series[:, order], error[order])
 
 
-def _split(
-    left: Array, right: Array, error: Array, kinks: Array | None
-) -> tuple[Array, Array, Array]:
+def _split(left: Array, right: Array, kinks: Array | None) -> tuple[Array, Array, Array]:
+    """Return the ends of the new panels, and the one that each came from."""
     cuts = np.tile([0.0] + [0.5] * 6 + [1.0], (left.size, 1))
     if kinks is not None:
         graded = np.append(0.0, 2.0 ** np.arange(-6, 1))
@@ -168,7 +176,7 @@ def _split(
     points = left[:, None] + (right - left)[:, None] * cuts
     points[:, -1] = right
     keep = points[:, 1:] > points[:, :-1]
-    return points[:, :-1][keep], points[:, 1:][keep], np.repeat(error, keep.sum(axis=1))
+    return points[:, :-1][keep], points[:, 1:][keep], np.nonzero(keep)[0]
 
 
 def panel_integrals(edges: Array, series: Array) -> Array:

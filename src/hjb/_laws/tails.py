@@ -3,11 +3,83 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from .asymptote import Asymptote, fit_asymptote
 from .law import Tail
 from .table import Array
+
+UNDERFLOW = -660.0
+"""A logarithm below this may be that of a number that lost digits as it neared the least float."""
+
+_LAST_PEAK = 134  # doublings; a rise beyond 1e40 spreads is taken for a formula's failure
+
+
+def falling(logs: Array) -> slice:
+    """Return the last stretch on which these logarithms fall, before any that underflowed."""
+    finite = np.isfinite(logs)
+    levels = np.where(finite, logs, -math.inf)
+    rises = np.flatnonzero((levels[1:] >= levels[:-1]) & (levels[1:] > UNDERFLOW)) + 1
+    for start in [*rises[rises < _LAST_PEAK][::-1], 0]:
+        falls = np.append(True, levels[start + 1 :] < levels[start:-1]) & finite[start:]
+        stop = start + int(np.append(falls, False).argmin())
+        # A formula that has lost its digits rises and falls at random, and never for long.
+        if stop - start > 5:
+            break
+    if start < stop < logs.size and logs[stop - 1] > UNDERFLOW - 100:
+        stop -= int(np.count_nonzero(logs[start:stop] < UNDERFLOW))
+    return slice(int(start), int(stop))
+
+
+def read_tail(y: Array, steps: Array, logs: Array, unit: float) -> tuple[Tail, Asymptote | None]:
+    """Classify a tail from the logarithms of its density, and return its asymptote if a power.
+
+    The points are at the distances `y` from 0, and `steps` from the bulk, whose width is `unit`.
+    """
+    with np.errstate(all="ignore"):
+        far = fit_asymptote(y[y > 0], logs[y > 0], unit)
+        if far is not None:
+            return Tail(far.infinite_from, 0.0), far
+        return tail_of(steps[:100], logs[:100], 1.0), None
+
+
+def before_the_noise(y: Array, logs: Array, unit: float) -> Asymptote | None:
+    """Return the best asymptote that stops short of where a formula loses its digits."""
+    known = (y > 0) & np.logical_and.accumulate(np.isfinite(logs))
+    y, logs = y[known], logs[known]
+
+    def error(far: Asymptote) -> float:
+        return far.misfit + abs(far.index - (far.rival or far).index)
+
+    with np.errstate(all="ignore"):
+        stops = (y.size * np.linspace(0.2, 1, 17)).astype(int)
+        fits = [far for k in stops if (far := fit_asymptote(y[:k], logs[:k], unit))]
+        power = None if fits else steadiest_power(y[::3], logs[::3])
+    if power is None:
+        return min(fits, key=error, default=None)
+    place, slope, drift = power
+    end, index = float(y[3 * place]), _tidy(slope - 1, drift)
+    if index <= 0:
+        return None
+    far = Asymptote.power(end, math.exp(logs[3 * place]) * end / index, index, index - drift)
+    return replace(far, last=end)
+
+
+def steadiest_power(x: Array, logs: Array) -> tuple[int, float, float] | None:
+    """Return where the logarithms fall most like a power's, that power, and how much it drifts.
+
+    The farthest stretch need not be the steadiest, since a formula may lose its digits there.
+    """
+    if x.size < 4:
+        return None
+    powers = -np.diff(logs) / np.diff(np.log(x))
+    drift = np.abs(np.diff(powers))
+    drift = np.maximum(drift[1:], drift[:-1]) / np.abs(powers[2:])
+    best = int(np.nan_to_num(drift, nan=math.inf).argmin())
+    power = float(powers[best + 2])
+    return (best + 3, power, drift[best] * power) if drift[best] <= 1e-4 and power > 0.5 else None
 
 
 def tail_of(x: Array, logs: Array, offset: float) -> Tail:
@@ -21,14 +93,9 @@ def tail_of(x: Array, logs: Array, offset: float) -> Tail:
     if x.size < 4 or not (np.diff(x) > 0).all():
         return Tail()
     fall, run = -np.diff(logs), np.diff(np.log(x))
-    powers = fall / run
-    # The steadiest stretch, not the farthest: a formula may lose its digits far out.
-    drift = np.abs(np.diff(powers))
-    drift = np.maximum(drift[1:], drift[:-1]) / np.abs(powers[2:])
-    best = int(np.nan_to_num(drift, nan=math.inf).argmin())
-    if drift[best] <= 1e-4 and powers[best + 2] > 0.5 and powers[-1] < 50 * powers[best + 2]:
-        power = powers[best + 2]
-        return Tail(max(_tidy(power - offset, drift[best] * power), 0.0), 0.0)
+    steady = steadiest_power(x, logs)
+    if steady is not None and fall[-1] / run[-1] < 50 * steady[1]:
+        return Tail(max(_tidy(steady[1] - offset, steady[2]), 0.0), 0.0)
     x, fall, run = x[-4:], fall[-3:], run[-3:]
     # Fit fall = rate * (step in x) + power * (step in log x) to each pair of steps.
     step = np.diff(x)

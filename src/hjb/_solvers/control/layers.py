@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hjb._laws import typical_range
 from hjb._solvers.control.flow import motion_of
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.search import Search
@@ -28,7 +29,7 @@ def boundary_layers(problem: ControlProblem, mesh: Mesh, t: float) -> list[float
                 np.abs(jump.to[state.name].evaluate({**values, "size": size}) - edge)
                 for jump in mesh.process.jumps
                 if jump.to and "size" in jump.to[state.name].uses
-                for size in jump.size.quantile(np.array([0.1, 0.9]))
+                for size in typical_range(jump.size)
             ]
         reach = max((np.nan_to_num(step, posinf=0.0).max() for step in steps), default=0.0)
         widths = widths[(widths > 0) & (widths < reach / 8)]

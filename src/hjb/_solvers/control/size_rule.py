@@ -4,28 +4,30 @@ The density is covered once by Gauss panels, chosen adaptively and each mapped l
 where that helps (towards a singular point, along a heavy tail). A row's cuts split only the panels
 they fall in. Beyond the last edge a Gauss-Laguerre rule follows the tail's own decay, so an
 expectation beyond a cut keeps its relative accuracy however improbable the cut is.
+
+The rule multiplies a rate that may be huge, so its error is judged against the draws that count at
+each of the law's scales, however small a share of all draws they are.
 """
 
 from __future__ import annotations
 
 from functools import lru_cache
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial.laguerre import laggauss
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
-from .atom_rule import AtomRule
+from hjb._laws import Law, continuous_part, scales
 
-if TYPE_CHECKING:
-    from hjb._laws import Law
+from .atom_rule import AtomRule
 
 Array = NDArray[np.float64]
 
-_MOST_PANELS = 32
+_MOST_PANELS = 32  # for each scale
 _MOST_BREAKS = 24
+_RAREST = 1e-18  # a scale that fewer draws reach is left to the rule for the tail
 _STRAIGHT = 1e15  # a map whose pole is this many scales away is linear
 _TAIL_DIGITS = np.array([6, 9, 13, 18, 25, 34, 46, 60])
 
@@ -38,8 +40,8 @@ class SizeRule:
         values, weights = (np.asarray(a, dtype=float) for a in law.atoms)
         if values.size:
             self.parts.append(AtomRule(values, weights, points))
-        if weights.sum() < 1 - 1e-12:
-            self.parts.append(_DensityRule(law, points))
+        if law._continuous:
+            self.parts.append(_DensityRule(*continuous_part(law), points))
         #: Sizes between which to look for cuts; empty when cuts change nothing.
         self.probes = np.unique(np.concatenate([part.probes for part in self.parts]))
 
@@ -57,70 +59,56 @@ class SizeRule:
         return sizes, weights / weights.sum(axis=1, keepdims=True)
 
 
-class _ByIdentity:
-    """Makes any law a cache key, and keeps it alive so that its id is not reused."""
-
-    def __init__(self, law: Law) -> None:
-        self.law = law
-
-    def __hash__(self) -> int:
-        return id(self.law)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.law is self.law
-
-
 @lru_cache(maxsize=32)
-def _cached(key: _ByIdentity, points: int) -> SizeRule:
-    return SizeRule(key.law, points)
-
-
 def size_rule(law: Law, points: int) -> SizeRule:
     """The rule for `law`, built once."""
-    return _cached(_ByIdentity(law), points)
+    return SizeRule(law, points)
 
 
 class _DensityRule:
-    def __init__(self, law: Law, points: int) -> None:
-        self.law = law
+    """The rule for a `law` without atoms, with weights that sum to `share`."""
+
+    def __init__(self, share: float, law: Law, points: int) -> None:
+        self.share, self.law = share, law
         self.target = max(10.0 ** (-3 - 2 * points / 3), 1e-14, law.error)
         nodes, weights = leggauss(points)
         self.gauss = (nodes + 1) / 2, weights / 2
         nodes, weights = laggauss(points)
         self.laguerre = nodes, weights * np.exp(nodes)
-        values, masses = (np.asarray(a, dtype=float) for a in law.atoms)
-        self.steps = np.sort(values), np.append(0, np.cumsum(masses[np.argsort(values)]))
         self.open = np.isinf(law.support)
         with np.errstate(all="ignore"):
+            self._measure()
             self._lay_panels()
             self.nodes, self.weights = self._panels(
                 self.edges[:-1], self.edges[1:], np.arange(self.poles.size), 0.0
             )
         self.probes = self.edges
 
+    def _measure(self) -> None:
+        """Find the centre, and the lengths on which the law counts, with the share of each."""
+        low, self.centre, high = self.law.quantile([0.25, 0.5, 0.75])
+        found = [scale for scale in scales(self.law) if scale.chance > _RAREST]
+        bulk = [(high - low or abs(self.centre) or 1.0, 1.0)]
+        # A scale's distance is where it starts to count, about an eighth of the way to its peak.
+        rare = [(8 * scale.distance, scale.chance) for scale in found if scale.chance < 0.1]
+        self.lengths, self.chances = np.array(bulk * (not rare or found[0].chance >= 0.1) + rare).T
+        self.scale = float(self.lengths[0])
+
     def _lay_panels(self) -> None:
         law = self.law
         lo, hi = law.support
-        atomic = self.steps[1][-1]
-        shares = np.linspace(0, 1, 403)[1:-1] if atomic else np.array([0.25, 0.5, 0.75])
-        inner = np.asarray(law.quantile(shares))
-        inner = inner[~np.isin(inner, self.steps[0])]
-        if inner.size < 3:  # the atoms hold nearly all the mass
-            inner = np.asarray(law.isf((1 - atomic) * np.array([0.75, 0.5, 0.25])))
-        self.centre = float(np.median(inner))
-        self.scale = float(np.ptp(inner)) or abs(self.centre) or 1.0
         breaks = np.asarray(law.breaks, dtype=float)
         breaks = breaks[np.isfinite(breaks)] if breaks.size <= _MOST_BREAKS else np.empty(0)
         breaks = np.union1d(breaks, [end for end in (lo, hi) if np.isfinite(end)])
-        tail = np.append(1e-4, 10.0**-_TAIL_DIGITS) * (1 - atomic)
+        tail = np.append(1e-4, 10.0**-_TAIL_DIGITS) * self.chances[-1]
         below = self._outward(law.quantile(tail), -1) if self.open[0] else np.array([lo])
         above = self._outward(law.isf(tail), 1) if self.open[1] else np.array([hi])
         self.core = min([below[0], *breaks]), max([above[0], *breaks])
         edges = np.unique([*self.core, *breaks])
-        if self.open[0] or (edges.size == 2 and not self.open[1]):
+        if self.open[0] or (edges.size == 2 and not self.open[1] and self.chances[0] == 1):
             edges = np.union1d(edges, self.centre)
         panels = [self._judge(a, b, breaks) for a, b in pairwise(edges)]
-        while len(panels) < _MOST_PANELS:
+        while len(panels) < _MOST_PANELS * self.lengths.size:
             worst = max(panels)
             error, a, b, pole = worst
             middle = self._middle(a, b, pole, breaks)
@@ -131,8 +119,9 @@ class _DensityRule:
         panels.sort(key=lambda panel: panel[1])
         below, above = below[below < self.core[0]][::-1], above[above > self.core[1]]
         self.edges = np.concatenate([below, [p[1] for p in panels], [self.core[1]], above])
+        behind = self.centre - self.scale * (self.chances[0] < 1)
         self.poles = np.array(
-            [self.centre] * below.size + [p[3] for p in panels] + [self.centre] * above.size
+            [2 * self.centre - behind] * below.size + [p[3] for p in panels] + [behind] * above.size
         )
 
     def _outward(self, quantiles: Array, side: int) -> Array:
@@ -150,8 +139,23 @@ class _DensityRule:
             if end in breaks and abs(other - end) <= self.scale:
                 near = self.law.pdf(end + (other - end) * np.array([1e-6, 1e-7]))
                 power = np.log10(near[0] / near[1])
-                if abs(power - np.round(power)) > 1e-3 or np.isnan(power):
+                if abs(power - np.round(power)) > 1e-3 or not power > -0.5:
                     return end + (other - end) * (0.02 if power < 1 else 0.15)
+        # Mass that the nodes step over is a narrow peak. Close in on it from either side.
+        (mass,), ends = self._mass(np.array([a]), np.array([b])), np.array([a, b])
+        if (
+            self._mapped(ends[:1], ends[1:], np.log1p((b - a) / (ends[:1] - pole)))[1].sum()
+            < mass / 2
+        ):
+            upper = a >= self.centre
+            level, inverse = (
+                (self.law.sf, self.law.isf) if upper else (self.law.cdf, self.law.quantile)
+            )
+            first, last = inverse(
+                level(a) + (-1 if upper else 1) * mass * np.array([1e-9, 1 - 1e-9])
+            )
+            if max(first - a, b - last) > (b - a) / 4:
+                return float(first if first - a > b - last else last)
         if abs(pole - a) > 1e6 * (b - a):
             pole = min(a, self.centre) - self.scale if b > self.centre else b + self.scale
         return float(pole + (a - pole) * np.sqrt((b - pole) / (a - pole)))
@@ -160,22 +164,22 @@ class _DensityRule:
         """A panel's error under the best of the candidate maps, its edges, and that map's pole."""
         outside = [*breaks[breaks < a][-1:], *breaks[breaks > b][:1]]
         behind = min(a, self.centre) - self.scale if b > self.centre else b + self.scale
-        poles = np.array([a - _STRAIGHT * self.scale, behind, *outside])
+        poles = np.array([a - _STRAIGHT * self.lengths[-1], behind, *outside])
         bend = np.log1p((b - a) / (a - poles))
         nodes, weights = self._mapped(np.full(bend.size, a), np.full(bend.size, b), bend)
         split = np.r_[0, 0.25 ** np.arange(10, 0, -1), 0.5]
         fine = a + (b - a) * np.r_[split, 1 - split[-2::-1]]
         close, fine_weights = self._mapped(fine[:-1], fine[1:], np.zeros(fine.size - 1))
         masses = self._mass(fine[:-1], fine[1:])
-        fine_weights *= (masses / np.maximum(fine_weights.sum(axis=1), 1e-300))[:, None]
-        weights *= (masses.sum() / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
-        error = np.zeros(bend.size)
-        for shift in (-1.0, 0.0, 1.0):  # stand-ins for a value function that varies on this scale
-            tests = [
-                np.arcsinh((s - self.centre) / (3 * self.scale) + shift) for s in (nodes, close)
-            ]
-            miss = (weights * tests[0]).sum(axis=1) - (fine_weights * tests[1]).sum()
-            error = np.maximum(error, np.abs(miss))
+        fine_weights = self._with_mass(fine_weights, masses)
+        weights = self._with_mass(weights, masses.sum(keepdims=True))
+        # Stand-ins for a value function that varies on each of the law's lengths.
+        lengths, shifts = 3 * self.lengths[:, None, None, None], np.arange(-1.0, 2)[:, None, None]
+        tests = [np.arcsinh((s - self.centre) / lengths + shifts) for s in (nodes, close)]
+        origin = tests[0][..., :1, :1]  # taken out, or its rounding would drown a rare scale
+        exact = (fine_weights * (tests[1] - origin)).sum(axis=(2, 3))
+        miss = (weights * (tests[0] - origin)).sum(axis=3) - exact[..., None]
+        error = (np.abs(miss).max(axis=1) / self.chances[:, None]).max(axis=0)
         best = int(np.argmin(error))
         return float(error[best]), a, b, float(poles[best])
 
@@ -189,10 +193,17 @@ class _DensityRule:
         return nodes, np.maximum(stretch * bend * (rise + 1) * self.gauss[1] * density, 0)
 
     def _mass(self, a: Array, b: Array) -> Array:
-        """The density's integral over each [a, b]."""
-        ends = np.stack([a, b])
-        smooth = self.law.cdf(ends) - self.steps[1][np.searchsorted(self.steps[0], ends, "right")]
-        return np.maximum(smooth[1] - smooth[0], 0)
+        """The density's integral over each [a, b], from the tail that does not cancel."""
+        ends, upper = np.stack([a, b]), a > self.centre
+        levels = np.empty(ends.shape)
+        levels[:, upper] = -self.law.sf(ends[:, upper])
+        levels[:, ~upper] = self.law.cdf(ends[:, ~upper])
+        return np.maximum(levels[1] - levels[0], 0)
+
+    def _with_mass(self, weights: Array, mass: Array) -> Array:
+        """Scale each row of weights to its `mass`; evenly where the nodes met no density."""
+        weights = np.where(weights.sum(axis=1, keepdims=True) > 1e-300, weights, self.gauss[1])
+        return weights / weights.sum(axis=1, keepdims=True) * mass[:, None]
 
     def _panels(
         self, a: Array, b: Array, parent: NDArray[np.intp], extra: Array | float
@@ -202,8 +213,9 @@ class _DensityRule:
         # product of a falling density and a rising integrand, which is smoother than either.
         core = (a >= self.core[0]) & (b <= self.core[1])
         mass, total = self._mass(a[core], b[core]), weights[core].sum(axis=1)
-        mend = (total > 0) & (np.abs(mass - total) > 4e-16)
-        weights[core] *= np.where(mend, mass / total, 1.0)[:, None]
+        rounding = 4e-16 * np.where(a[core] > self.centre, self.law.sf(a[core]), 1.0)
+        mend = (np.abs(mass - total) > rounding)[:, None]
+        weights[core] = np.where(mend, self._with_mass(weights[core], mass), weights[core])
         return nodes, weights
 
     def between(self, cuts: Array) -> tuple[Array, Array]:
@@ -237,7 +249,7 @@ class _DensityRule:
             for side, edge, is_open in zip((-1, 1), (start, end), self.open, strict=True):
                 if is_open:
                     pieces.append(self._tail(edge[:, 0], side))
-        return np.hstack([p[0] for p in pieces]), np.hstack([p[1] for p in pieces])
+        return np.hstack([p[0] for p in pieces]), self.share * np.hstack([p[1] for p in pieces])
 
     def _approach(self, cut: Array) -> Array:
         """Edges that close in geometrically on a cut far out in a tail."""
@@ -253,8 +265,7 @@ class _DensityRule:
         """Gauss-Laguerre in the log-probability of the generalised Pareto law that fits there."""
         edge, row = np.unique(edge, return_inverse=True)
         beyond = self.law.sf if side > 0 else self.law.cdf
-        atoms = self.steps[1][np.searchsorted(self.steps[0], edge, "right")]
-        mass = np.maximum(beyond(edge) - (self.steps[1][-1] - atoms if side > 0 else atoms), 0)
+        mass = beyond(edge)
         length = mass / self.law.pdf(edge)
         length = np.where(np.isfinite(length) & (length > 0), length, self.scale)
         further = edge + side * 2 * length

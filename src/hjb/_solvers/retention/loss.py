@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from hjb._caching import cached
 from hjb._laws import Discrete, Law, lost_tail, moment_error, tail_floor
 from hjb._solvers.retention.amounts import EPS, Amount, Array
 
@@ -99,12 +98,12 @@ class Loss:
         layer = top - self.above(high) if top.value < bottom.value else self.below(high) - bottom
         return layer.where(high > low)
 
-    @cached_property
+    @cached
     def scale(self) -> float:
         """A typical positive loss."""
         return float(self.law.isf(self.law.sf(0.0) / 2)) or 1.0
 
-    @cached_property
+    @cached
     def floor(self) -> float:
         """The probability below which a light tail is cut off, or lost in rounding; else 0."""
         law = self.law
@@ -112,7 +111,7 @@ class Loss:
             return tail_floor(law)
         return float(np.clip(law.error_above(law.isf(1e-12)) / 2, 1e-13, 1e-9))
 
-    @cached_property
+    @cached
     def _noise(self) -> tuple[float, float]:
         """A computed law's absolute noise, and how far out its tail carries that."""
         if np.isfinite(self.law.tail_index):  # the joins of its many lattices add to it
@@ -120,13 +119,13 @@ class Loss:
         end, before = self.law.isf(self.floor * np.array([1, 100]))
         return self.floor, 2 * end - before
 
-    @cached_property
+    @cached
     def _lost_mean(self) -> float:
         """What a list of atoms that is cut short lacks of the mean."""
         _, chance, excess = lost_tail(self.law) if self.discrete else (0.0, 0.0, 0.0)
         return chance * excess * (1 + min(self.law.tail_index, 10))
 
-    @cached_property
+    @cached
     def _summed_error(self) -> tuple[Array, Array]:
         """Points up to the far tail, and the integral of the law's error from 0 to each."""
         x = np.linspace(0, 1, 257) ** 2 * self.law.isf(_FAR)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from hjb._caching import cached
 from hjb._solvers.retention.amounts import EPS, Amount, Array, last_true
 from hjb._solvers.retention.loss import Loss
 from hjb._statements.distortion import Distortion
@@ -31,7 +32,7 @@ class Premium:
         plain = self.distortion.identity
         return (self.loss.below(retention) if plain else self._table.below(retention)) * self.factor
 
-    @cached_property
+    @cached
     def kinks(self) -> Array:
         """The probabilities at which the distortion's formula changes."""
         switches = self.distortion.coefficient.switches
@@ -44,7 +45,7 @@ class Premium:
                 found.append(last_true(same, s[i], s[i + 1]))
         return np.array(found)
 
-    @cached_property
+    @cached
     def _table(self) -> _Table:
         return _Table(self.loss, self.distortion, self.kinks)
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hjb._caching import cached
 from hjb._errors import SolveError, warn
 from hjb._results import Estimate, Solution
 from hjb._solvers.retention.amounts import Amount, Array, Optimum
@@ -44,7 +44,7 @@ class RetentionSolution(Solution):
             else:
                 self._criterion = Target(contract.criterion, premium, contract.proportional)
 
-    @cached_property
+    @cached
     def _optimum(self) -> Optimum:
         with np.errstate(all="ignore"):
             return self._criterion.optimum()
@@ -165,14 +165,14 @@ class RetentionSolution(Solution):
             warn(message)
         return result
 
-    @cached_property
+    @cached
     def _scale(self) -> float:
         return float(self._contract.loss.isf(self._contract.loss.sf(0.0) / 100))
 
     def _default_reports(self) -> Sequence[Report]:
         return [Report(name, name) for name in self._worth_showing]
 
-    @cached_property
+    @cached
     def _worth_showing(self) -> list[str]:
         names = ["retention", "objective"]
         if self._optimum.upper.value > self._optimum.retention.value:

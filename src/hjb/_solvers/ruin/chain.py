@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hjb._errors import SolveError
 from hjb._statements.markov import long_run
 from hjb._statements.ruin import RuinProblem
 
@@ -62,7 +63,9 @@ class Chain:
         self.first_drift = self.terms.drift(np.zeros(self.count), states)
         self.creeps = self.terms.creeps[states]
         self.chances, self.class_laws = long_run(moves)
-        self.activity = moves.sum(axis=1) + sum(jumps.rates.diagonal() for jumps in self.jumps)
+        self.activity = moves.sum(axis=1) + sum(
+            j.rates.diagonal() * j.tail.mass for j in self.jumps
+        )
         self._blocks: dict[int, list[JumpBlocks]] = {}
 
     def blocks(self, size: int) -> list[JumpBlocks]:
@@ -125,7 +128,7 @@ class Chain:
         """How much of a staircase, with steps as far apart as the jumps, outlasts one wait."""
         wave = 2 * np.pi / (self.span if self.atomic and self.span else self.scale)
         blur = self.diffusion * wave**2 + 1j * wave * self.first_drift
-        rates = sum((jumps.rates.sum(axis=1) for jumps in self.jumps), np.zeros(self.count))
+        rates = sum((j.rates.sum(axis=1) * j.tail.share for j in self.jumps), np.zeros(self.count))
         rates, blur = self.class_laws @ rates, self.class_laws @ blur
         return float((rates / np.maximum(np.abs(rates + blur), 1e-300)).max())
 
@@ -226,15 +229,21 @@ class Chain:
         """
         gains = []
         for law in self.class_laws:
-            flows = [float(law @ self.far_drift)]
+            flows, doubt = [float(law @ self.far_drift)], 0.0
             for jumps in self.jumps:
                 if rate := float(law @ jumps.rates.sum(axis=1)):
                     flows.append(rate * jumps.tail.law.mean() * (1 if jumps.up else -1))
+                    doubt += rate * jumps.tail.law.mean_error
             gain = sum(flows)
             if flows[0] > 1e-10 * _FAR * self.scale * self.activity.max():
                 gain = np.inf  # growth by interest outruns claims of any tail index
             elif np.isfinite(gain) and abs(gain) <= 8 * EPS * sum(map(abs, flows)):
                 gain = 0.0
+            elif abs(gain) < doubt:
+                raise SolveError(
+                    "Whether the premium covers the claims is not known: their mean has an error "
+                    f"of {doubt:.1e}, from a tail too far out to compute. Cap the claims."
+                )
             gains.append(gain)
         return np.array(gains)
 

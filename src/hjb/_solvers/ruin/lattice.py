@@ -152,7 +152,7 @@ def _march(task: Task, parts: int) -> tuple[Array, Array]:
     value = _exact(task, span, fast) if chain.atomic else _rounded(task, span, parts, fast)
     events = chain.activity.max() * task.horizon
     steps = chain.far_drift[0] * task.horizon * parts / span + events + 20
-    inherited = 10 * events * max(jumps.tail.law.error for jumps in chain.claims)
+    inherited = 10 * events * max(j.tail.law.error / j.tail.mass for j in chain.claims)
     noise = EPS if fast else 1e3 * _NEGLIGIBLE
     return value, (8 * EPS * steps + inherited) * np.abs(value) + steps * noise
 

@@ -69,11 +69,13 @@ class Mesher:
         """Where the solution is not smooth, and roughly how much: jumps carry each break along."""
         task, chain = self.task, self.task.chain
         steps, shares = [np.zeros(0)], [np.zeros(0)]
-        total = sum(jumps.rates.sum() for jumps in chain.jumps)
+        total = sum(jumps.rates.sum() * jumps.tail.share for jumps in chain.jumps)
         for jumps in chain.jumps:
             tail, sign, share = jumps.tail, -1 if jumps.up else 1, jumps.rates.sum() / total
             steps.append(sign * tail.breaks)
-            shares.append(np.full(len(tail.breaks), 0.2 * share / max(len(tail.breaks), 1)))
+            shares.append(
+                np.full(len(tail.breaks), 0.2 * share * tail.share / max(len(tail.breaks), 1))
+            )
             if tail.atoms is not None:
                 steps.append(sign * tail.atoms.values)
                 shares.append(share * tail.atoms.weights)

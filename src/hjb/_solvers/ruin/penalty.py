@@ -9,6 +9,7 @@ import numpy as np
 
 from hjb._errors import SolveError
 from hjb._expressions import Coefficient
+from hjb._laws import stop_loss_error
 
 from .legendre import EPS, Array, Index, add_moments, derivative, gauss, lobatto, norms, signs
 from .penalty_breaks import Breaks
@@ -213,7 +214,8 @@ class Penalty:
         """The integral of the expected penalty over all surpluses above `level`, and its error."""
         if self.constant is not None:
             total = self.constant * float(tail.law.stop_loss(level)) if self.constant else 0.0
-            return total, 20 * EPS * abs(total)
+            far = abs(self.constant) * float(stop_loss_error(tail.law, np.array(level)))
+            return total, 20 * EPS * abs(total) + far
         rungs = self._scale * 100.0 ** np.arange(np.log10(level / self._scale) // 2 + 13)
         tail.cover(rungs[-1])
         rungs = rungs[(rungs > level) & (rungs < 100 * tail.end)]

@@ -11,7 +11,8 @@ from .legendre import EPS, Array, Index, add_moments, gauss, projection, ranges,
 NODES = 20
 GROWTH = 1.65  # from knot to knot, which resolves a modest power to rounding
 _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
-_POINTS = (1 - np.cos(_ANGLES)) / 2
+_POINTS = np.concatenate([[0], (1 - np.cos(_ANGLES)) / 2, [1]])
+_AT_ENDS = np.array([[-1.0], [1.0]]) ** np.arange(NODES)
 _TRANSFORM = np.cos(np.arange(NODES)[:, None] * (np.pi - _ANGLES)) * 2 / NODES
 _TRANSFORM[0] /= 2
 _MOST_CELLS = 40_000
@@ -130,7 +131,8 @@ def tabulate_tail(
 
     `function` gives the values and the magnitudes that their rounding is relative to. A function
     with more noise than rounding is tabulated down to its noise, which `errors` then holds, and
-    none much further than the `doubt` in its integral between two points.
+    none much further than the `doubt` in its integral between two points. `scale` is the length
+    beside which a cell at 0 is negligible.
     """
     lo, hi = knots[:-1], knots[1:]
     before = np.full(len(lo), np.inf)
@@ -139,8 +141,10 @@ def tabulate_tail(
     while True:
         width = hi - lo
         values, sizes = function(lo + width * _POINTS[:, None])
-        coefficients = _TRANSFORM @ values
-        error = np.abs(coefficients[-2:]).sum(axis=0)
+        coefficients = _TRANSFORM @ values[1:-1]
+        # Mass between an end and the nearest node shows only at that end.
+        missed = np.abs(_AT_ENDS @ coefficients - values[:: NODES + 1]).max(axis=0)
+        error = np.maximum(np.abs(coefficients[-2:]).sum(axis=0), missed / 4)
         top, bottom = np.maximum(sizes.max(axis=0), floor), sizes.min(axis=0)
         gentle = bottom > top / 300
         fall = np.abs(values[0] - values[-1])

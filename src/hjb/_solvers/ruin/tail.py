@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hjb._laws import Law, error_within, lost_tail
+from hjb._laws import Law, error_within, lost_tail, typical_size
 
 from .atoms import Atoms
 from .legendre import EPS, Array, from_moments, gauss
@@ -30,9 +30,11 @@ class Tail:
         values, weights = (np.asarray(part, dtype=float) for part in law.atoms)
         positive = (values > 0) & (weights > 0)
         self.atoms = Atoms(values[positive], weights[positive]) if positive.any() else None
-        self.continuous = bool(weights.sum() < 1 - 1e-13)
+        self.continuous = law._continuous
         self.mass = float(law.sf(0.0))
-        self.scale = float(law.isf(self.mass / 2)) if self.mass > 0 else 0.0
+        self.scale = typical_size(law)
+        #: The share of the jumps that count: the positive ones, unless most of those are tiny.
+        self.share = min(self.mass, 8 * float(law.sf(self.scale * (1 - 1e-12))))
         self.end = float(law.support[1]) if self.continuous else float(values.max())
         breaks = np.concatenate([np.asarray(law.breaks, dtype=float), law.support])
         self.breaks = distinct(breaks[np.isfinite(breaks) & (breaks > 0) & self.continuous], 0.0)
@@ -62,7 +64,8 @@ class Tail:
         knots = distinct(np.concatenate([knots, self.breaks[::stride]]), 4 * EPS)
         knots = np.concatenate([[start], knots[(knots > start) & (knots < stop)], [stop]])
         doubt, rough = partial(error_within, self.law), min(self.law.error / 1000, 2e-9)
-        further = tabulate_tail(self._smooth_part, doubt, knots, self.scale, FLOOR, rough)
+        length = self.scale * self.share / self.mass
+        further = tabulate_tail(self._smooth_part, doubt, knots, length, FLOOR, rough)
         self._table = table = self._table.joined(further)
         errors = (table.errors + _QUADRATURE * np.abs(table.coefficients[0])) * table.widths
         errors += error_within(self.law, table.knots[:-1], table.knots[1:])
@@ -76,7 +79,7 @@ class Tail:
         table = self._table
         nodes, values = gauss(NODES)[0], table.at_nodes(NODES)
         slopes = (values[:-1] - values[1:]) / (nodes[1:] - nodes[:-1])[:, None]
-        return bool((slopes * table.knots[:-1] < _PEAK * self.mass * table.widths).all())
+        return bool((slopes * table.knots[:-1] < _PEAK * self.share * table.widths).all())
 
     def at(self, z: Array) -> Array:
         """The probability of a jump above `z`."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._laws import significant_share, strata
 from hjb._solvers.control.search import Search
 from hjb._statements.control import ControlProblem
 
@@ -27,10 +28,14 @@ class Reach:
         self.problem = problem
         (self.state,), self.horizon = problem.process.states, problem.terms.horizon
         self.used: dict[str, tuple[float, float]] = {}
-        self._sizes = [
-            np.asarray(jump.size.quantile((np.arange(12) + 0.5) / 12))
-            for jump in problem.process.jumps
-        ]
+        self._strata = [strata(jump.size, 12, self._draws(jump)) for jump in problem.process.jumps]
+
+    def _draws(self, jump: Any, x: float | None = None) -> float:
+        """Return about how often `jump` happens by the horizon, from `x` or a moderate state."""
+        x = np.clip(1.0, self.state.lo, self.state.hi) if x is None else x
+        with np.errstate(all="ignore"):
+            rates = np.abs(jump.rate.evaluate(self._values(np.array([x]))[0]))
+        return self.horizon * float(np.nan_to_num(rates, posinf=0.0).max())
 
     def _values(self, x: NDArray, every: bool = False) -> tuple[dict[str, Any], tuple[int, int]]:
         """Return arguments of shape (sample choices, settings times len(x)), and that shape."""
@@ -64,12 +69,14 @@ class Reach:
         with np.errstate(all="ignore"):
             drift = self.state.drift.evaluate(values)
             variance = brownian = self.state.volatility.evaluate(values) ** 2
-            for jump, sizes in zip(self.problem.process.jumps, self._sizes, strict=True):
+            for jump, (sizes, chances) in zip(
+                self.problem.process.jumps, self._strata, strict=True
+            ):
                 if self.state.name in jump.to:
                     moves = self._moves(jump, values, sizes)
                     rate = np.abs(jump.rate.evaluate(values))
-                    drift = drift + rate * moves.mean(axis=0)
-                    variance = variance + rate * (moves**2).mean(axis=0)
+                    drift = drift + rate * np.tensordot(chances, moves, 1)
+                    variance = variance + rate * np.tensordot(chances, moves**2, 1)
         parts = [np.broadcast_to(p, shape).reshape(-1, len(x)) for p in (drift, variance, brownian)]
         drift, variance, brownian = (np.where(np.isfinite(p), p, 0.0) for p in parts)
         return drift, variance, brownian
@@ -201,7 +208,10 @@ class Reach:
         for jump in self.problem.process.jumps:
             if self.state.name in jump.to:
                 values, _ = self._values(np.array([start]))
-                sizes = np.array([jump.size.quantile(chance), jump.size.isf(chance)])
+                level = chance * max(
+                    significant_share(jump.size), 1 / (1 + self._draws(jump, start))
+                )
+                sizes = np.array([jump.size.quantile(level), jump.size.isf(level)])
                 with np.errstate(all="ignore"):
                     moves = side * self._moves(jump, values, sizes)
                 furthest = max(furthest, moves[np.isfinite(moves)].max(initial=0.0))

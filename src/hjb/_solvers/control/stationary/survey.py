@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient
+from hjb._laws import typical_range
 from hjb._solvers.control.flow import motion_of
 from hjb._solvers.control.ranges import moderate
 from hjb._solvers.control.search import Search
@@ -62,7 +63,7 @@ def natural_length(problem: ControlProblem, start: float) -> float:
             (spread + drift, np.abs(problem.terms.discount.evaluate(values))),
         ]
         for jump in process.jumps:
-            for size in jump.size.quantile(np.array([0.1, 0.9])) if jump.to else ():
+            for size in typical_range(jump.size) if jump.to else ():
                 landing = jump.to[state.name].evaluate({**values, "size": size})
                 balances.append((np.abs(landing - values[state.name]), d))
         lengths = [0.0]
@@ -168,7 +169,7 @@ def _jump_range(problem: ControlProblem, edge: float, step: float) -> float:
     jumps = [jump for jump in problem.process.jumps if jump.to and "size" in jump.to[name].uses]
     values, least = arguments(problem, edge + step * distance) if jumps else {}, math.inf
     for jump in jumps:
-        sizes, x = jump.size.quantile(np.array([[0.1], [0.9]])), values[name]
+        sizes, x = typical_range(jump.size)[:, None], values[name]
         leap = np.abs(jump.to[name].evaluate({**values, "size": sizes}) - x).max(axis=0)
         lost = (leap < 1e-13 * np.abs(x)).reshape(-1, len(distance))
         least = min(least, distance[(lost & ~lost[:, :1]).any(axis=0)].min(initial=math.inf))
