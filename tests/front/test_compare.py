@@ -37,6 +37,24 @@ def test_a_known_error_is_measured(solution, exact):
     assert "retention" in comparison.notes[0] and "201 of 201" in comparison.notes[1]
 
 
+def test_agreement_at_the_reported_points_alone_is_a_disagreement(run, write, reinsurance):
+    path = write(reinsurance)
+    at = hjb.load(path).reports[0].at["x"]
+    bump = "*".join(f"(x - {x})" for x in at)
+    result = run("compare", path, "--exact", f"exp(-2.5*x) + {bump}/1000", "--json")
+    answer = json.loads(result.stdout)
+    assert set(answer["results"]["ruin"]["verdict"]) == {"agrees"}
+    assert (result.exit_code, answer["verdict"], answer["agrees"]) == (1, "disagrees", False)
+
+
+def test_an_infinite_error_leaves_it_undecided(solution):
+    plain = hjb.solve(solution.problem, grid={"x": np.linspace(0, 12, 50)})
+    comparison = hjb.compare(plain, -1000, convergence=False)
+    assert comparison.verdict == "undecided" and not comparison.agrees
+    assert set(comparison.to_frame()["verdict"]) == {"undecided"}
+    assert str(comparison).endswith("Verdict: undecided.") and "undecided" in repr(comparison)
+
+
 def test_a_missing_threshold_disagrees():
     solution = hjb.solve(hjb.model("technology-investment"))
     found = hjb.compare(solution, {"invest_at": [0.840930633626, "3*sigma1"]}, convergence=False)

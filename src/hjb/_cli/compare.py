@@ -47,7 +47,8 @@ def command(
 ) -> None:
     """Check a solution against an explicit one or, where there is none, a simulation.
 
-    The exit code is 1 if the two differ by more than their stated errors.
+    The exit code is 1 if the two differ by more than their stated errors, and 3 if an error is
+    too wide to tell.
 
     \b
     hjb compare technology-investment --plot errors.png
@@ -65,9 +66,12 @@ def command(
         _print_json(found, watch.seconds)
     else:
         click.echo(found)
-    if not found.agrees:
+    if found.verdict == "disagrees":
         say("The two differ by more than their stated errors.")
         raise click.exceptions.Exit(1)
+    if found.verdict == "undecided":
+        say("It is undecided whether the two agree: a stated error is too wide to tell.")
+        raise click.exceptions.Exit(3)
 
 
 def _read_formulas(formulas: Sequence[str]) -> Any:
@@ -86,12 +90,14 @@ def _print_json(found: "Comparison", seconds: float) -> None:
         for name in ("value", "error", "reference", "reference_error", "difference"):
             entry.setdefault(name, []).extend(shared.json_numbers(getattr(point, name)))
         entry.setdefault("agrees", []).append(point.agrees)
+        entry.setdefault("verdict", []).append(point.verdict)
     shared.print_json(
         results,
         seconds,
         found.solution.warnings,
         against=found.against,
         agrees=found.agrees,
+        verdict=found.verdict,
         **shared.json_record({"max_error": found.max_error, "mean_error": found.mean_error}),
         convergence=[shared.json_record(dataclasses.asdict(step)) for step in found.convergence],
         notes=list(found.notes),

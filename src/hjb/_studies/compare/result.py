@@ -1,8 +1,11 @@
-"""What a comparison found."""
+"""What a comparison found.
 
-import dataclasses
+Two numbers disagree if they differ by more than the sum of their stated errors. If they do not,
+they agree, unless an error is so wide that any number would have passed: that is undecided.
+"""
+
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._results import Estimate, Solution
-from hjb._statements.requests import Report
+from hjb._statements.requests import Report, Settings
 from hjb._studies.explicit import ROUNDING, distance
 from hjb._studies.tables import TextTable, number, place, small
 
@@ -18,10 +21,22 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+AGREES, UNDECIDED, DISAGREES = _VERDICTS = "agrees", "undecided", "disagrees"
+
+#: A stated error is an estimate, which the audit requires to hold at 99.5% of points.
+_STRAY_SHARE = 0.005
+
+
+def _worst(verdicts: Iterable[str]) -> str:
+    return max(verdicts, key=_VERDICTS.index)
+
 
 @dataclass(frozen=True)
 class Point:
-    """One reported number beside its reference, each with its stated error."""
+    """One reported number beside its reference, each with its stated error.
+
+    The reference is `vague` if it is a simulation whose error exceeds all that its paths were paid.
+    """
 
     report: str
     at: Mapping[str, Any]
@@ -29,6 +44,7 @@ class Point:
     error: float
     reference: float
     reference_error: float
+    vague: bool = False
 
     @property
     def difference(self) -> float:
@@ -36,10 +52,18 @@ class Point:
         return float(distance(self.value, self.reference))
 
     @property
-    def agrees(self) -> bool:
-        """Whether the stated errors cover the difference."""
+    def verdict(self) -> str:
+        """``"agrees"``, ``"disagrees"`` or ``"undecided"``."""
         rounding = ROUNDING * abs(self.reference) if np.isfinite(self.reference) else 0.0
-        return self.difference <= self.error + self.reference_error + rounding
+        allowed = self.error + self.reference_error + rounding
+        if self.difference > allowed:
+            return DISAGREES
+        return AGREES if allowed < np.inf and not self.vague else UNDECIDED
+
+    @property
+    def agrees(self) -> bool:
+        """Whether finite stated errors cover the difference."""
+        return self.verdict == AGREES
 
 
 @dataclass(frozen=True)
@@ -71,6 +95,17 @@ class Curve:
         allowed = self.computed.error + ROUNDING * np.abs(self.reference)
         return int(np.sum(self.differences > allowed))
 
+    def verdict(self, settings: Settings) -> str:
+        """Return the verdict on an exact curve. A stray point must still meet the tolerance."""
+        allowed = np.maximum(
+            self.computed.error, settings.atol + settings.tol * abs(self.reference)
+        )
+        if self.uncovered > _STRAY_SHARE * self.reference.size or (
+            self.uncovered and (self.differences > allowed + ROUNDING * abs(self.reference)).any()
+        ):
+            return DISAGREES
+        return AGREES if np.isfinite(self.computed.error).all() else UNDECIDED
+
 
 @dataclass(frozen=True)
 class Step:
@@ -94,7 +129,7 @@ class Comparison:
     against : {"exact", "simulation"}
     points : sequence
         For each reported number: `report`, `at`, `value`, `error`, `reference`,
-        `reference_error`, `difference` and `agrees`.
+        `reference_error`, `difference`, `agrees` and `verdict`.
     convergence : sequence
         For each resolution: `nodes`, `tol`, `max_error`, `mean_error`, `estimated_error`, `order`.
     notes : sequence of str
@@ -119,16 +154,28 @@ class Comparison:
         return float(differences.mean()) if differences.size else 0.0
 
     @property
+    def verdict(self) -> str:
+        """``"disagrees"`` if any point does, reported or in the window; ``"agrees"`` if all do.
+
+        It is ``"undecided"`` where an error is infinite, or too wide to tell.
+        """
+        verdicts = [point.verdict for point in self.points]
+        if self.against == "exact" and self._curve.axes:
+            verdicts.append(self._curve.verdict(self.solution.settings))
+        return _worst(verdicts or [UNDECIDED])
+
+    @property
     def agrees(self) -> bool:
-        """Whether the stated errors cover the difference at every reported point."""
-        return all(point.agrees for point in self.points)
+        """Whether the `verdict` is ``"agrees"``."""
+        return self.verdict == AGREES
 
     def to_frame(self) -> "pd.DataFrame":
         """Return `points` as a table."""
         import pandas as pd
 
         axes = list(dict.fromkeys(name for point in self.points for name in point.at))
-        fields = [f.name for f in dataclasses.fields(Point)[2:]] + ["difference", "agrees"]
+        fields = ["value", "error", "reference", "reference_error", "difference"]
+        fields += ["agrees", "verdict"]
         rows = [
             [point.report, *map(point.at.get, axes), *(getattr(point, name) for name in fields)]
             for point in self.points
@@ -154,7 +201,7 @@ class Comparison:
                 number(p.reference, 12 if exact else 6),
                 "" if exact else small(p.reference_error),
                 small(p.difference),
-                "yes" if p.agrees else "NO",
+                {AGREES: "yes", DISAGREES: "NO"}.get(p.verdict, UNDECIDED),
             )
             for p in self.points
         ]
@@ -167,7 +214,7 @@ class Comparison:
                 f"{', '.join(spans)}: maximum {gap} {small(self.max_error)}, "
                 f"mean {small(self.mean_error)}"
             )
-        return [*parts, *self._convergence_parts(), *self.notes]
+        return [*parts, *self._convergence_parts(), *self.notes, f"Verdict: {self.verdict}."]
 
     def _convergence_parts(self) -> list[str | TextTable]:
         if not self.convergence:
@@ -190,8 +237,7 @@ class Comparison:
         return "\n\n".join(map(str, self._parts())).replace(":\n\n", ":\n")
 
     def __repr__(self) -> str:
-        verdict = "agrees" if self.agrees else "disagrees"
-        return f"<Comparison ({self.against}): {verdict}, maximum error {self.max_error:.1e}>"
+        return f"<Comparison ({self.against}): {self.verdict}, maximum error {self.max_error:.1e}>"
 
     def _repr_html_(self) -> str:
         return "".join(
