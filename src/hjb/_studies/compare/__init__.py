@@ -100,7 +100,8 @@ def _points(report: Report, computed: Estimate, reference: Estimate) -> Iterator
     sides = [zip(np.ravel(e.value), np.ravel(e.error), strict=True) for e in (computed, reference)]
     pairs = list(itertools.zip_longest(*sides, fillvalue=(math.nan, 0.0)))
     for i, (ours, theirs) in enumerate(pairs or [((math.nan, 0.0),) * 2]):
-        yield Point(report.name, point_of(report, i, len(pairs)), *map(float, (*ours, *theirs)))
+        value, error, other, its_error = map(float, (*ours, *theirs))
+        yield Point(report.name, point_of(report, i, len(pairs)), value, error, other, its_error)
 
 
 def _against_simulation(solution: Solution, paths: int | None, seed: int) -> Comparison:
