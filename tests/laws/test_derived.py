@@ -243,8 +243,8 @@ def test_error_in_the_tail_of_a_compound_sample(mean):
     assert law.error_above(law.isf(1e-4)) < law.error / 10
 
 
-def test_a_map_with_countless_steps_is_refused_and_a_capped_one_is_exact():
+def test_countless_steps_are_listed_while_they_have_probability():
+    for steps in ("ceil(size)", "min(ceil(size), 40)"):
+        assert to_law({"of": EXPON, "map": steps}).mean() == pytest.approx(-1 / np.expm1(-1), 1e-14)
     with pytest.raises(InputError, match="cap it"):
-        to_law({"of": {"law": "expon"}, "map": "ceil(size)"})
-    capped = to_law({"of": {"law": "expon"}, "map": "min(ceil(size), 40)"})
-    assert capped.mean() == pytest.approx(-1 / np.expm1(-1), rel=1e-14)
+        to_law({"of": LOMAX, "map": "ceil(size)"})

@@ -255,11 +255,14 @@ class Coefficient:
 
     def _call(self, arguments: Mapping[str, Any], check: bool = True) -> NDArray:
         assert self._function is not None
+        shape = _common_shape(arguments.values())
+        if 0 in shape:  # np.vectorize refuses an empty array
+            return np.empty(shape)
         with self._explained():
             result = _quietly(self._function, {**self._bound, **arguments})
         if result.dtype.kind not in "fiub":
             raise InputError(f"{self.key} must return real numbers, not {result!r:.60}.")
-        result, shape = result.astype(float, copy=False), _common_shape(arguments.values())
+        result = result.astype(float, copy=False)
         if result.shape != shape and self._tree is None:
             _ = self.tree  # a constant can be traced, and a reduction is named on the way
         if result.shape != shape and not (result.size == 1 and result.ndim <= len(shape)):

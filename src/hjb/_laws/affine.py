@@ -46,6 +46,9 @@ class Affine(Law):
     def _far_error(self, x: Array) -> Array:
         return self._scale * self._law._far_error(self._back(x))
 
+    def _find_floor(self) -> float:
+        return self._law._tail_floor
+
     def _outline(self) -> Outline:
         own = self._law._outline()
         centre = float(np.clip(self._forward(np.array(own.centre)), *self.support))

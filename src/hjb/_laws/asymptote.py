@@ -5,7 +5,8 @@ grows more slowly than t. That exponent is fitted by least squares to the farthe
 floats can hold, with as few terms of `slow` as will do. The moment of order k is finite if
 k < index, or if k = index and exp(slow) is integrable, as for 1 / (y log y)**2.
 
-The error is measured by a `rival`: the same fit without the farthest third of the values.
+The error is measured by a `rival`: the same fit without the farthest half of the values, or a
+still more different fit where the values are too rough to rule that out.
 """
 
 from __future__ import annotations
@@ -39,6 +40,12 @@ def _shifted_logarithm(t: Array, first: float) -> list[Array]:
     return [np.log(t / first), *((first / t) ** j for j in range(1, 6))]
 
 
+def _inverted_logarithm(t: Array, first: float) -> list[Array]:
+    """The terms that come from solving t = x + c log x for x, as for the map exp(x) / x**2."""
+    log, inverse = np.log(t / first), first / t
+    return [log, *(inverse**j * log**k for j in (1, 2) for k in range(j + 1)), inverse**3]
+
+
 def _root_of_logarithm(t: Array, first: float) -> list[Array]:
     """The terms of exp(c sqrt(log y)), the factor that Wang's transform puts on a power."""
     log = np.log(t / first)
@@ -46,10 +53,13 @@ def _root_of_logarithm(t: Array, first: float) -> list[Array]:
     return [log, np.sqrt(t / first), *falling, log * falling[0]]
 
 
-_MODELS = _no_terms, _logarithm, _inverse_powers, _shifted_logarithm, _root_of_logarithm
+_LOGARITHMIC = _logarithm, _shifted_logarithm, _inverted_logarithm
+_MODELS = _no_terms, _logarithm, _inverse_powers, *_LOGARITHMIC[1:], _root_of_logarithm
 _WORST_MISFIT = 1e-5  # of the exponent; a lognormal tail misses every model by more
 _WORST_DRIFT = 1e-3  # of the index, relative, between a fit and its rival
-_FEWEST_VALUES = 12  # a rival then has as many as the longest model has coefficients
+_NOISY = 1e-9  # of the exponent; with more noise than this, several models fit
+_PRICE_OF_A_TERM = 100  # how much worse a fit may get when a free index becomes a fixed one
+_FEWEST_VALUES = 14  # a rival keeps 10, which is more than the longest model's coefficients
 
 
 @cache
@@ -87,8 +97,7 @@ class Asymptote:
     @property
     def infinite_from(self) -> float:
         """The least order whose moment is infinite."""
-        logarithmic = self.terms in (_logarithm, _shifted_logarithm)
-        if logarithmic and self.coefficients[0] < -1 - _WORST_DRIFT:
+        if self.terms in _LOGARITHMIC and self.coefficients[0] < -1 - _WORST_DRIFT:
             return math.nextafter(self.index, math.inf)
         return self.index
 
@@ -178,7 +187,7 @@ def fit_asymptote(
     rounding = 4 * EPS * (np.abs(log_pdf[used]) + np.abs(np.log(y[used])) + 1).max()
     noise = np.full(y.size, rounding) if noise is None else noise + rounding
     values = np.array([t, exponent, noise])[:, used]
-    nearer = values[:, : 2 * used.sum() // 3]
+    nearer = values[:, : max(used.sum() // 2, _FEWEST_VALUES - 4)]
     best: tuple[float, Asymptote, Asymptote] | None = None
     for terms in _MODELS:
         misfit, found = _least_squares(terms, unit, values)
@@ -194,17 +203,30 @@ def fit_asymptote(
     misfit, found, rival = best
     # Whether a moment exists must not hang on rounding, so an index of 2 is not read as above 2.
     whole = round(2 * found.index) / 2
-    doubt = 4 * abs(rival.index - found.index) + 10 * max(found.misfit, rounding) / np.ptp(
-        values[0]
-    )
-    if abs(found.index - whole) <= doubt:
-        found, rival = (_least_squares(found.terms, unit, v, whole)[1] for v in (values, nearer))
+    if abs(found.index - whole) <= _WORST_DRIFT:
+        worse, fixed = _least_squares(found.terms, unit, values, whole)
+        if worse <= (1 if misfit <= 1 else _PRICE_OF_A_TERM * misfit):
+            misfit, found, rival = worse, fixed, _least_squares(found.terms, unit, nearer, whole)[1]
     if found.infinite_from <= 0:
         return None
+    if misfit > 1 or values[2, -1] > _NOISY:
+        # The values do not single out this fit. The least noisy ones may have decided it alone,
+        # and another model may fit them as well.
+        index = whole if found.index == whole else None
+        rivals = [rival, _least_squares(found.terms, unit, values[:, used.sum() // 4 :], index)[1]]
+        others = (_least_squares(terms, unit, values) for terms in _MODELS[2:] if index is None)
+        rivals += [other for worst, other in others if worst <= max(misfit, 1)]
+        rival = max(rivals, key=lambda other: _distance(found, other, 3 * t[-1]))
     with np.errstate(all="ignore"):
         wrong = ~(np.abs(found.log_pdf(y) - log_pdf) <= 2 * max(misfit, 1) * noise) | (t < 1)
     start = y[min(np.flatnonzero(wrong).max(initial=-1) + 1, y.size - 1)]
     return replace(found, start=float(start), rival=rival, last=float(y[-1]))
+
+
+def _distance(first: Asymptote, second: Asymptote, t: float) -> float:
+    """Return how much the exponents of two fits differ at t."""
+    at = np.array([t])
+    return float(abs(first._slow(at) - second._slow(at) + (second.index - first.index) * t)[0])
 
 
 def _least_squares(
@@ -219,12 +241,14 @@ def _least_squares(
     design = np.column_stack(columns) / noise[:, None]
     residual = (exponent + (index or 0.0) * t) / noise
     solution = np.zeros(len(columns))
-    for _ in range(2):  # the second pass takes out the rounding of the first
-        step = np.linalg.lstsq(design, residual, rcond=EPS)[0]
+    inverse = np.linalg.pinv(design, rcond=EPS)
+    for _ in range(3):  # later passes take out the rounding of the first
+        step = inverse @ residual
         solution, residual = solution + step, residual - design @ step
     if index is None:
         index, solution = float(solution[-1] / t[-1]), solution[:-1]
     level, *coefficients = map(float, solution)
     worst = float(np.abs(residual).max())
-    misfit = worst * float(noise.min())
+    # The residual, and what noise of that size does to the fit's last value.
+    misfit = worst * float(noise.min() + np.linalg.norm(design[-1] @ inverse) * noise[-1])
     return worst, Asymptote(math.inf, unit, level, index, terms, tuple(coefficients), first, misfit)

@@ -222,10 +222,9 @@ def _several(
     density = convolved(
         [spread, listed], combine, length, lambda x: weight / unit * size.sf(x), mean
     ).scaled(unit)
-    shift = others / weight * float(size.limited_mean(density.edges[-1]))
-    if size.sf(density.edges[-1] - shift) * weight > 1e-8 * unit:
-        shift = 0.0
-    return with_far_tail(density, mass, size, shift, weight)
+    usual = others / weight * float(size.limited_mean(density.edges[-1]))
+    shift = usual * (size.sf(density.edges[-1] - usual) * weight <= 1e-8 * unit)
+    return with_far_tail(density, mass, size, shift, weight, usual)
 
 
 def _totals(atoms: Atoms, count: Discrete) -> Atoms | None:

@@ -33,6 +33,7 @@ class Outline:
 
     `indices` are those of the left and the right tail, and `far` their asymptotes if known.
     `marks` are points where it is smooth, but has mass that the centre gives no hint of.
+    Values closer than `resolution` differ by rounding.
     """
 
     lo: float
@@ -43,6 +44,17 @@ class Outline:
     indices: tuple[float, float] = (math.inf, math.inf)
     far: Far = (None, None)
     marks: Array = field(default_factory=lambda: np.empty(0))
+    resolution: float = 0.0
+
+    @property
+    def finest(self) -> float:
+        """The width below which no panel is split."""
+        return max(1e-100 * self.spread, 1 / _FARTHEST, self.resolution)
+
+    def is_wide(self, edges: Array) -> Array:
+        """Tell panels from the slivers round a pole, whose inner shape no integral can feel."""
+        least = max(1e-60 * self.spread, 10 * self.resolution)
+        return np.diff(edges) > np.maximum(1e-11 * np.abs(edges[1:]), least)
 
     def edges(self, weight: Function, floor: float) -> Array:
         """Panels that double in width away from the centre, as far as `weight` exceeds `floor`."""
@@ -61,6 +73,8 @@ class Outline:
                 least = np.maximum(floor, np.abs(points) / _FARTHEST)
                 alive = np.flatnonzero(weight(points) > least)
                 points = points[: alive[-1] + 2 if alive.size else 1]
+                if far is not None:  # a formula may fail just past where it was fitted
+                    points = sign * np.minimum(sign * points, far.last)
             sides.append(points)
         edges = np.concatenate([*sides, [self.lo, self.centre, self.hi], self.breaks, self.marks])
         return np.unique(edges[np.isfinite(edges) & (edges >= self.lo) & (edges <= self.hi)])
@@ -89,7 +103,8 @@ def bulk(lo: float, quartiles: Array, sf: Function) -> tuple[float, float]:
         return centre, spread
     steps = doublings(max(1e-15 * abs(lo), 1 / _FARTHEST))
     masses = np.nan_to_num(-np.diff(sf(lo + steps)))
-    return lo, float(steps[np.flatnonzero(masses >= masses.max() / 2)[-1]])
+    # All that floats cannot resolve lies in one step, which must not set the level.
+    return lo, float(steps[np.flatnonzero(masses >= np.sort(masses)[-3] / 2)[-1]])
 
 
 class Density:
@@ -111,6 +126,7 @@ class Density:
         self.mass = math.fsum(panel_integrals(edges, series)) + self._far(0, 0) + self._far(1, 0)
         self._heads: dict[float, Piecewise] = {}
         self._tails: dict[int, Piecewise] = {}
+        self._known: set[float] = set()
 
     @classmethod
     def from_tails(
@@ -132,7 +148,7 @@ class Density:
 
         edges = outline.edges(nearer_tail, floor)
         low, high = (floor if math.isinf(end) else grain for end in (outline.lo, outline.hi))
-        halves, finest = [], 1e-100 * outline.spread + 1 / _FARTHEST
+        halves, finest = [], outline.finest
         for f, sign, part, least in (
             (cdf, 1, edges[edges <= outline.centre], low),
             (sf, -1, edges[edges >= outline.centre], high),
@@ -140,7 +156,7 @@ class Density:
             if part.size > 1:
                 half = fit(f, part, closed=True, floor=least, kinks=outline.breaks, finest=finest)
                 series = sign * 2 * chebyshev.chebder(half.series) / np.diff(half.edges)
-                wide = _is_wide(half.edges, outline.spread)
+                wide = outline.is_wide(half.edges)
                 # A polynomial that fails to follow a pole swings below 0, so keep only its mass.
                 wild = ~wide & (half.error > 1e-6 * np.abs(half.series[1]))
                 series[0, wild] = (panel_integrals(half.edges, series) / np.diff(half.edges))[wild]
@@ -164,11 +180,7 @@ class Density:
         `between(a, b)` gives the mass of panels too near a pole to be resolved.
         """
         edges = outline.edges(lambda x: pdf(x) * np.abs(x - outline.centre), floor)
-        # The density may overflow just past the values that an asymptote was fitted to.
-        left, right = (math.inf if far is None else far.last for far in outline.far)
-        edges = np.unique(np.clip(edges, -left, right))
-        finest = 1e-100 * outline.spread + 1 / _FARTHEST
-        grain = max(floor, grain)
+        grain, finest = max(floor, grain), outline.finest
         table = fit(pdf, edges, closed=False, floor=grain, kinks=outline.breaks, finest=finest)
         edges, series = table.edges, table.series
         doubt = table.error * np.diff(edges)
@@ -179,7 +191,7 @@ class Density:
             series[1:, rough[wild]] = 0
             missing = mass - panel_integrals(edges, series)[rough]
             series[0, rough] += missing / np.diff(edges)[rough]
-            doubt *= _is_wide(edges, outline.spread)
+            doubt *= outline.is_wide(edges)
         far = _continued(outline, edges, lambda y: y * pdf(-y), lambda y: y * pdf(y), 1.0)
         return cls(edges, series, far, float(doubt.sum()))
 
@@ -241,15 +253,15 @@ class Density:
 
     def require_moment(self, order: float) -> None:
         """Raise `SolveError` if too much of this moment lies where the density is not known."""
-        if self.far == (None, None) or not order:
+        if self.far == (None, None) or order in self._known:
             return
         error = float(self.far_error(np.array([-math.inf]), order)[0])
         reach = np.maximum(np.abs(self.edges[1:]), np.abs(self.edges[:-1]))
         masses = np.abs(panel_integrals(self.edges, self.series))
         size = np.exp(order * np.log(reach) + np.log(masses)).sum()
         size += sum(far for side in (0, 1) if (far := self._far(side, order)) < math.inf)
-        if error > _WORST_MOMENT * size:
-            raise unknown_moment(order, float(reach.max()))
+        require_known(order, size, error)
+        self._known.add(order)
 
     def pdf(self, x: Array) -> Array:
         """Evaluate the density."""
@@ -281,7 +293,6 @@ class Density:
 
     def _tail_table(self, order: int) -> Piecewise:
         if order not in self._tails:
-            self.require_moment(order)
             lower = (
                 self._tail_table(order - 1)
                 if order
@@ -311,13 +322,14 @@ class Density:
         return values
 
 
-def unknown_moment(order: float, reach: float) -> SolveError:
-    """Return the error for a moment that rests on values of which too little is known."""
-    name = "mean" if order == 1 else f"moment of order {order:g}"
-    return SolveError(
-        f"A law's {name} cannot be found: it depends on values beyond {reach:.3g}, where the law "
-        'cannot be computed. Cap the law, as in { of = ..., map = "min(size, 1e12)" }.'
-    )
+def require_known(order: float, size: float, error: float) -> None:
+    """Raise `SolveError` if a moment of this `size` has too large an `error` from its far tail."""
+    if error > _WORST_MOMENT * size:
+        name = "mean" if order == 1 else f"moment of order {order:g}"
+        raise SolveError(
+            f"A law's {name} cannot be found: too much of it lies so far out that the law cannot "
+            'be computed there. Cap the law, as in { of = ..., map = "min(size, 1e12)" }.'
+        )
 
 
 def _continued(
@@ -348,8 +360,3 @@ def _continued(
                 lighter = index if math.isfinite(index) else 100 + 2 * seen
                 found[side] = Asymptote.power(end, mass, lighter, seen)
     return found[0], found[1]
-
-
-def _is_wide(edges: Array, spread: float) -> Array:
-    """False for the slivers round a pole, whose inner shape no integral can feel."""
-    return np.diff(edges) > np.maximum(1e-11 * np.abs(edges[1:]), 1e-60 * spread)

@@ -196,6 +196,22 @@ class Law:
         """Return the lengths over which `error` applies in full. In a tail it is relative."""
         return (high - low) * np.minimum(1, 100 * self._sf(low))
 
+    @cached
+    def _tail_floor(self) -> float:
+        return self._find_floor()
+
+    def _find_floor(self) -> float:
+        values, weights = self.atoms
+        if not self._continuous:
+            return min(10 * len(values) * weights[-1], 1e-13) * (values[-1] < self.support[1])
+        if self._closed_form or math.isfinite(self.support[1]):
+            return 0.0
+        # Formulas go on; quadrature stops near 1e-40, and a transform at its noise.
+        levels = np.array([1e-170, 1e-36])
+        x = self.isf(levels)
+        followed = (self.sf(x * (1 - 1e-9)) < 2 * levels) & (self.sf(x * (1 + 1e-9)) > levels / 2)
+        return 0.0 if followed[0] or x[0] == math.inf else 1e-38 if followed[1] else 1e-13
+
     @property
     def _moment_error(self) -> float:
         return self.error
@@ -238,7 +254,12 @@ class Law:
         values = self._density.head(x, order) if self._continuous else np.zeros(x.size)
         return values + self._atoms.head(x, order) if len(self._atoms) else values
 
+    def _require_known(self, order: float) -> None:
+        if order and self._continuous:
+            self._density.require_moment(order)
+
     def _excess(self, x: Array, order: int) -> Array:
+        self._require_known(order)
         values = self._density.tail(x, order) if self._continuous else np.zeros(x.size)
         return values + self._atoms.tail(x, order) if len(self._atoms) else values
 
@@ -253,8 +274,7 @@ class Law:
         return self._head(x, order) + np.where(tail > 0, x**order * tail, 0.0)
 
     def _moment(self, order: float) -> float:
-        if self._continuous:
-            self._density.require_moment(order)
+        self._require_known(order)
         return float(self._head(np.array([math.inf]), order)[0])
 
     def _mgf(self, s: Array) -> Array:
@@ -326,16 +346,7 @@ def lost_tail(law: Law) -> tuple[float, float, float]:
 
 def tail_floor(law: Law) -> float:
     """Return the probability below which an endless right tail is cut off; 0 if it never is."""
-    values, weights = law.atoms
-    if not law._continuous:
-        return min(10 * len(values) * weights[-1], 1e-13) * (values[-1] < law.support[1])
-    if law._closed_form or math.isfinite(law.support[1]):
-        return 0.0
-    # Formulas go on; quadrature stops near 1e-40, and a transform at its noise.
-    levels = np.array([1e-170, 1e-36])
-    x = law.isf(levels)
-    followed = (law.sf(x * (1 - 1e-6)) < 2 * levels) & (law.sf(x * (1 + 1e-6)) > levels / 2)
-    return 0.0 if followed[0] or x[0] == math.inf else 1e-38 if followed[1] else 1e-13
+    return law._tail_floor
 
 
 def moment_error(law: Law) -> float:

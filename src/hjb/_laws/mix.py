@@ -56,6 +56,13 @@ class Mix(Law):
         )
         self._label = f"mix of {len(laws)} laws"
 
+    def _without_atoms(self) -> tuple[float, Law]:
+        """Return `continuous_part`. The parts keep their own formulas and errors."""
+        parts = [(w, *continuous_part(law)) for w, law in self._parts if law._continuous]
+        pairs = [(w * share, law) for w, share, law in parts]
+        smooth = pairs[0][1] if len(pairs) == 1 else Mix(pairs)
+        return math.fsum(weight for weight, _ in pairs), smooth
+
     def _average(self, f: Callable[[Law], Any]) -> Any:
         return sum(w * f(law) for w, law in self._parts)
 
@@ -74,6 +81,9 @@ class Mix(Law):
     def _error_within(self, low: Array, high: Array) -> Array:
         own = self._average(lambda law: law._error_within(low, high) if law.error else 0.0)
         return own + self._inherited * self._exposure(low, high)
+
+    def _find_floor(self) -> float:
+        return self._average(lambda law: law._tail_floor)
 
     def _far_error(self, x: Array) -> Array:
         return self._average(lambda law: law._far_error(x))
@@ -148,6 +158,9 @@ class Tabulated(Law):
         """The table's error, unless that is mere rounding."""
         return self._density.error if self._density.error > 1e-13 else 0.0
 
+    def _require_known(self, order: float) -> None:
+        """A table is a part of some law, which answers for the moments."""
+
     @cached
     def _errors_from_edges(self) -> tuple[Array, Array]:
         """From each edge on, the largest error and the integral of the error."""
@@ -182,21 +195,7 @@ def continuous_part(law: Law) -> tuple[float, Law]:
     if not len(law._atoms):
         return 1.0, law
     assert isinstance(law, Mix)
-    # The parts keep their own formulas and errors.
-    parts = [(w, *continuous_part(part)) for w, part in law._parts if part._continuous]
-    pairs = [(w * share, part) for w, share, part in parts]
-    share = math.fsum(weight for weight, _ in pairs)
-    if len(pairs) == 1 and (pairs[0][1].support[1], pairs[0][1]._right) == (
-        law.support[1],
-        law._right,
-    ):
-        return share, pairs[0][1]
-    smooth = Mix(pairs)
-    smooth.breaks = law.breaks
-    # A total's table ends where the total does not.
-    if math.isinf(law.support[1]) and (smooth._right == Tail() or smooth._right.rate == 0):
-        smooth.support, smooth._right = (smooth.support[0], math.inf), law._right
-    return share, smooth
+    return law._without_atoms()
 
 
 class Shifted(Law):

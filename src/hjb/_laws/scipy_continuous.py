@@ -110,10 +110,12 @@ class Continuous(Law):
         """Return the lower or upper end of the support, which SciPy may state too wide."""
         edges, stated = self._density.edges, self.support[k]
         panel = np.flatnonzero(panel_integrals(edges, self._density.series) > 0)[-k]
-        side, inside, outside = self._sides[k], edges[panel : panel + 2].mean(), edges[-k]
+        side, outside = self._sides[k], edges[-k]
         if edges[panel + k] == stated or (math.isinf(stated) and side.dead is None):
             return stated
         outside = (min, max)[k](outside, outside if side.dead is None else side.dead)
+        inward = edges[: panel + 2][::-1][:50] if k else edges[panel:][:50]
+        inside = inward[(self._formula(inward) > 0).argmax()]
         if (found := true_end(self._dist, inside, outside)) is None:
             return stated
         self._sides[k] = Side()
@@ -174,6 +176,25 @@ class Continuous(Law):
         values, rough = self._density.pdf(x), in_sliver(self._density, x, self._spread)
         if rough.any():
             values[rough] = self._formula(x[rough])
+        return values
+
+    def _crowded(self, x: Array) -> Array:
+        """Tell where the first panel, which floats cannot split, holds mass that matters."""
+        edges = self._density.edges
+        inside = (x > edges[0]) & (x < edges[1])
+        matters = inside.any() and self._density.head(edges[1:2])[0] > ROUNDING
+        return inside & matters & in_sliver(self._density, x, self._spread)
+
+    def _cdf(self, x: Array) -> Array:
+        values = super()._cdf(x)
+        if (near := self._crowded(x)).any() and has_formula(self._dist, "cdf"):
+            values[near] = call(self._dist, "cdf", x[near])
+        return values
+
+    def _sf(self, x: Array) -> Array:
+        values = super()._sf(x)
+        if (near := self._crowded(x)).any() and has_formula(self._dist, "cdf"):
+            values[near] = call(self._dist, "sf", x[near])
         return values
 
     def _log_pdf(self, x: Array) -> Array:

@@ -16,7 +16,7 @@ from . import scipy_laws
 from .atoms import Atoms
 from .compound import Compound
 from .discrete import Discrete, Panjer
-from .families import FAMILIES
+from .families import FAMILIES, Gamma
 from .law import Law
 from .mapped import Mapped
 from .mix import continuous_part, law_mix, moved
@@ -204,6 +204,11 @@ def _named(spec: Table, key: str, resolver: Resolver) -> Law:
         if name == "erlang" and shape % 1:
             raise InputError(f'{key}.a is {shape:g}, but must be whole. Or use law = "gamma".')
         return FAMILIES[name](shape, given.get("loc", 0.0), given.get("scale", 1.0))
+    if name == "pearson3" and 1e-2 < (skew := given["skew"]) < 1e50:
+        # A translated gamma law, for which SciPy states the whole line as the support.
+        loc, scale = given.get("loc", 0.0), given.get("scale", 1.0)
+        start = loc - 2 * scale / skew
+        return Gamma(4 / skew**2, start * (abs(start) > 1e-15 * abs(loc)), scale * skew / 2)
     if name in _COUNTS:
         count = _count(name, given, key, label)
         return moved(count, given["loc"]) if given.get("loc") else count
@@ -289,7 +294,7 @@ def _file(spec: Table, key: str, resolver: Resolver) -> Law:
 def _mapped(spec: Table, key: str, resolver: Resolver) -> Law:
     inner = make_law(spec["of"], f"{key}.of", resolver)
     function = resolver.coefficient(spec["map"], f"{key}.map", ["size"])
-    if type(inner) is Discrete and math.isfinite(np.ptp(inner.support)):
+    if type(inner) is Discrete and inner.support == tuple(inner.atoms[0][[0, -1]]):
         values, weights = inner.atoms
         return Discrete(Atoms(function(size=values), weights, True), inner.notes, inner.error)
     return Mapped(inner, function, f"{key}.map")

@@ -62,6 +62,14 @@ class Total(Mix):
         """Return what the far tails of the terms add to the error of the mean."""
         raise NotImplementedError
 
+    def _find_floor(self) -> float:
+        # A lattice's table ends at its noise, though the total does not.
+        return min(Law._find_floor(self), self.error or 1.0)
+
+    def _without_atoms(self) -> tuple[float, Law]:
+        share, smooth = super()._without_atoms()
+        return share, _ContinuousTotal(self, share, smooth)
+
     @cached
     def _mismatch(self) -> tuple[float, float]:
         """What the table lacks of the mean, and the stop-loss premium of the part at fault.
@@ -100,6 +108,25 @@ class Total(Mix):
             above = self._share_above(x)
             error += abs(self._mismatch[0]) * np.minimum(above, 1 - above)
         return error
+
+
+class _ContinuousTotal(Total):
+    """A total given that it misses its atoms, with the total's own tail and mean."""
+
+    def __init__(self, total: Total, share: float, smooth: Law) -> None:
+        super().__init__([(1.0, smooth)])
+        self._total, self._share, self.breaks = total, share, total.breaks
+        if math.isinf(total.support[1]):  # a table ends where the total does not
+            self.support, self._right = (self.support[0], math.inf), total._right
+
+    def _inherited_mean_error(self) -> float:
+        return self._total._inherited_mean_error() / self._share
+
+    def _moment(self, order: float) -> float:
+        # Taking the atoms from the mean would leave nothing but rounding of a small share.
+        if order != 1 or self._share < 1e-3:
+            return super()._moment(order)
+        return (self._total.mean() - float(self._total._atoms.heads(1)[-1])) / self._share
 
 
 class Sum(Total):
@@ -194,8 +221,13 @@ def _on_lattices(atoms: Atoms, law: Law) -> Parts:
     return with_far_tail(density, atoms.mass, law, mean, atoms.mass)
 
 
-def with_far_tail(density: Density, mass: float, law: Law, shift: float, weight: float) -> Parts:
-    """Continue a table that should have `mass` by `weight` times the tail of a shifted law."""
+def with_far_tail(
+    density: Density, mass: float, law: Law, shift: float, weight: float, usual: float = 0.0
+) -> Parts:
+    """Continue a table that should have `mass` by `weight` times the tail of a shifted law.
+
+    `usual` is the size of the terms that the shift stands for, where those are random.
+    """
     end, tail = float(density.edges[-1]), None
     beyond = weight * float(law.sf(end - shift))
     top = law.support[1] + shift
@@ -203,6 +235,10 @@ def with_far_tail(density: Density, mass: float, law: Law, shift: float, weight:
         indices, breaks = (math.inf, law._right.index), law.breaks + shift
         outline = Outline(end, top, end, abs(end) / 2, breaks[breaks > end], indices)
         tail = Density.from_tails(law._cdf, lambda x: law._sf(x - shift), outline, _FLOOR * beyond)
+        # The shift is the asymptote's first correction, and bounds those that are left out.
+        x = tail.edges[:-1]
+        local = np.abs(law.sf(x - shift) - law.sf(x - shift + usual))
+        tail = Density(tail.edges, tail.series, tail.far, float(local.max()), local)
     # The mass is known exactly, and keeping to it leaves the other parts' weights exact.
     mass -= beyond if tail else 0.0
     density.error += (scaling := abs(density.mass - mass))

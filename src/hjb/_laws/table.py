@@ -108,14 +108,13 @@ def fit(
     floor: float,
     kinks: Array | None = None,
     finest: float = 0.0,
-    formula: bool = False,
 ) -> Fit:
     """Split panels until `f` is resolved to rounding on each.
 
     A `closed` fit interpolates at the panels' ends, so it suits continuous functions, and
     `floor` is a negligible error. An open fit allows jumps at the edges, and `floor` is a
     negligible error in the integral. Panels that touch one of `kinks` shrink towards it faster,
-    and none is split below the width `finest`. A user's `formula` may suffer cancellation.
+    and none is split below the width `finest`.
     """
     nodes, transform = _rule(closed)
     left, right = edges[:-1], edges[1:]
@@ -136,10 +135,6 @@ def fit(
         reach = np.maximum(np.abs(left), np.abs(right))
         # Rounding in x alone moves f by its slope times eps |x|.
         noise = EPS * (12 * size + 2 * np.ptp(values, axis=0) * np.minimum(reach / width, 1e9))
-        if formula:
-            # A difference such as x - (x - r) is no finer than the spacing of floats at x.
-            grain = np.spacing(np.minimum(np.abs(left), np.abs(right))) / 4
-            noise += 16 * grain * (values % grain == 0).all(axis=0)
         relative = error / size
         good = (error <= noise) | ((error if closed else error * width) <= floor)
         good |= (relative < 1e-11) & (relative > 0.6 * before)  # f's own noise
@@ -151,7 +146,7 @@ def fit(
         )
         steep &= values.min(axis=0) < size / 10
         slight = (relative < _LOUDEST_NOISE) | (~steep & (not closed) & (error * width < EPS))
-        good |= noisy & slight & (not formula)
+        good |= noisy & (slight | (width < 1e-9 * reach))
         good |= (width <= np.maximum(64 * EPS * reach, finest)) | (error < 1e-300)
         budget -= left.size
         if budget <= 0:

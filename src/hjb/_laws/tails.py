@@ -42,7 +42,8 @@ def read_tail(y: Array, steps: Array, logs: Array, unit: float) -> tuple[Tail, A
         far = fit_asymptote(y[y > 0], logs[y > 0], unit)
         if far is not None:
             return Tail(far.infinite_from, 0.0), far
-        return tail_of(steps[:100], logs[:100], 1.0), None
+        # An exponential rate is plain long before the logarithms overflow.
+        return tail_of(steps[logs > -1e25][-100:], logs[logs > -1e25][-100:], 1.0), None
 
 
 def before_the_noise(y: Array, logs: Array, unit: float) -> Asymptote | None:
@@ -79,7 +80,7 @@ def steadiest_power(x: Array, logs: Array) -> tuple[int, float, float] | None:
     drift = np.maximum(drift[1:], drift[:-1]) / np.abs(powers[2:])
     best = int(np.nan_to_num(drift, nan=math.inf).argmin())
     power = float(powers[best + 2])
-    return (best + 3, power, drift[best] * power) if drift[best] <= 1e-4 and power > 0.5 else None
+    return (best + 3, power, drift[best] * power) if drift[best] <= 1e-4 and power > 0.01 else None
 
 
 def tail_of(x: Array, logs: Array, offset: float) -> Tail:

@@ -1,0 +1,123 @@
+"""A law's mass, mean and tail are accounted for, wherever they lie."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import hjb
+
+EXPON = {"law": "expon"}
+
+
+def ruin(size, premium, x=0, rate=1):
+    problem = hjb.RuinProblem(premium=premium, claims=[{"rate": rate, "size": size}])
+    return hjb.solve(problem).ruin_probability(x)
+
+
+def log_gamma(scale):
+    return {"of": {"law": "gamma", "a": 2, "scale": scale}, "map": "exp(size)"}
+
+
+class RarePeak(stats.rv_continuous):
+    """An exponential law, with a weight of 1e-7 in a peak at 3e6 that only its cdf betrays."""
+
+    def _pdf(self, x):
+        return (1 - 1e-7) * np.exp(-x) + 1e-7 * stats.norm.pdf(x, 3e6, 10)
+
+    def _sf(self, x):
+        return (1 - 1e-7) * np.exp(-x) + 1e-7 * stats.norm.sf(x, 3e6, 10)
+
+    def _cdf(self, x):
+        return 1 - self._sf(x)
+
+
+@pytest.mark.parametrize(
+    ("size", "mean"),
+    [
+        ({"law": "burr12", "c": 10, "d": 0.11}, 0.11 * special.beta(0.01, 1.1)),
+        (log_gamma(0.9), 100),
+        (RarePeak(a=0)(), 1 - 1e-7 + 0.3),
+        (
+            stats.Mixture(
+                [stats.Uniform(a=0, b=2), stats.Uniform(a=3e6, b=3e6 + 2)], weights=[1 - 1e-7, 1e-7]
+            ),
+            1.3,
+        ),
+        (stats.rv_histogram(([1e7 - 1, 0, 1], [0, 2, 3e6, 3e6 + 2]), density=False), 1.3),
+        ({"law": "zipf", "a": 2.5, "loc": 0.1}, 0.1 + special.zeta(1.5) / special.zeta(2.5)),
+        ({"law": "poisson_binom", "p": [0.1, 0.6, 0.7]}, 1.4),
+        ({"law": "pearson3", "skew": 2, "loc": 1}, 1),
+        ({"of": EXPON, "map": "1e6*(abs(size - 5) < 1e-6)"}, 2e6 * math.exp(-5) * math.sinh(1e-6)),
+        ({"of": EXPON, "map": "ceil(size)"}, 1 / -math.expm1(-1)),
+    ],
+    ids=[
+        "overflowing density",
+        "logarithmic factor",
+        "rare peak",
+        "rare part",
+        "rare bin",
+        "shifted power tail",
+        "list parameter",
+        "support too wide",
+        "narrow map",
+        "endless steps",
+    ],
+)
+def test_ruin_from_zero_sees_the_whole_mean(size, mean):
+    found = ruin(size, mean / 0.5)
+    assert abs(found.value - 0.5) <= found.error + 1e-9 * ("1e-6" in str(size)) + 1e-13 < 1e-6
+
+
+@pytest.mark.parametrize("scale", [1, 1.05])
+def test_an_infinite_mean_behind_a_logarithmic_factor_makes_ruin_certain(scale):
+    assert hjb.to_law(log_gamma(scale)).mean() == math.inf
+    with pytest.warns(hjb.HJBWarning, match="Ruin is certain"):
+        assert ruin(log_gamma(scale), 1e6).value == 1
+
+
+def test_a_logarithmic_factor_decides_the_moment_at_the_index():
+    class Borderline(stats.rv_continuous):
+        def _logpdf(self, x):  # the slope of 1 - e / (x log(x)**2)
+            return 1 + np.log(np.log(x) + 2) - 2 * np.log(x) - 3 * np.log(np.log(x))
+
+        def _pdf(self, x):
+            return np.exp(self._logpdf(x))
+
+    assert hjb.to_law(Borderline(a=math.e)()).mean() == pytest.approx(2 * math.e, rel=1e-6)
+
+
+def test_only_rate_times_law_counts_in_a_high_layer():
+    found = ruin({"of": EXPON, "map": "max(size - 20, 0)"}, 1.25, [1, 10], rate=math.exp(20))
+    assert np.all(abs(found.value - 0.8 * np.exp(-0.2 * np.array([1, 10]))) <= found.error)
+
+
+def test_a_years_total_in_a_high_layer_agrees_with_itself():
+    claims = np.random.default_rng(3).pareto(1.4, 2000) + 1
+    layer = {"of": claims, "map": "min(max(size - 50, 0), 50)"}
+    total = hjb.to_law({"compound": layer, "count": {"law": "poisson", "mu": 197}})
+    mean = 197 * np.clip(claims - 50, 0, 50).mean()
+    assert_allclose([total.mean(), total.stop_loss(0), total.limited_mean(1e4)], mean, rtol=1e-9)
+    assert total.cdf(0) == pytest.approx(math.exp(-197 * np.mean(claims > 50)), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"law": "fisk", "c": 3.5, "scale": 2},
+        {"of": {"law": "gamma", "a": 2}, "map": "min(size**2, 30)"},
+        {"compound": {"law": "gamma", "a": 2}, "count": {"law": "poisson", "mu": 3}},
+    ],
+)
+def test_threads_that_share_a_law_read_what_one_thread_reads(spec):
+    def read(law, k):
+        x = 0.5 + k
+        return law.sf(x), law.stop_loss(x, 1 + k % 2), law.limited_mean(x, 1 + k % 3), law.pdf(x)
+
+    alone, shared = hjb.to_law(spec), hjb.to_law(spec)
+    with ThreadPoolExecutor(6) as pool:
+        found = list(pool.map(lambda k: read(shared, k), range(18)))
+    assert found == [read(alone, k) for k in range(18)]
