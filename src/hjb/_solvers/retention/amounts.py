@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._errors import SolveError
+
 Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
+TIE = 1e-11
+"""Amounts that differ by their errors are equal only if those are within this share of them."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Amount:
 
     def __add__(self, other: Amount) -> Amount:
         total = self.value + other.value
-        return Amount(total, self.error + other.error + EPS * abs(total))
+        return Amount(total, self.error + other.error + _rounding(total))
 
     def __sub__(self, other: Amount) -> Amount:
         return self + Amount(-other.value, other.error)
@@ -31,12 +35,17 @@ class Amount:
     def __mul__(self, factor: Any) -> Amount:
         value = np.where(factor == 0, 0.0, factor * self.value)
         return Amount(
-            value, np.where(factor == 0, 0.0, abs(factor) * self.error) + EPS * abs(value)
+            value, np.where(factor == 0, 0.0, abs(factor) * self.error) + _rounding(value)
         )
 
     def where(self, keep: Any) -> Amount:
         """Return these amounts where `keep` holds, and 0 elsewhere."""
         return Amount(np.where(keep, self.value, 0.0), np.where(keep, self.error, 0.0))
+
+
+def _rounding(value: Any) -> Any:
+    """An infinite value is exact."""
+    return EPS * np.where(np.isinf(value), 0.0, abs(value))
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,14 @@ class Optimum:
     """Given where evaluating at the rounded retention could fall on the wrong side of a jump."""
     others: tuple[float, ...] = ()
     """Equally good retentions that are apart from that stretch."""
+
+
+def unaffordable() -> SolveError:
+    """Return the error for an optimum that would buy cover at an infinite price."""
+    return SolveError(
+        "The value is infinite: the best retention cedes a tail of loss whose premium is infinite. "
+        "Cap the loss, or use a lighter tail or a weaker distortion."
+    )
 
 
 def last_true(test: Callable[[Array], Any], good: float, bad: float) -> float:

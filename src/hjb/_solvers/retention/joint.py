@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from hjb._errors import SolveError
-from hjb._solvers.retention.amounts import EPS, Amount, Array, Optimum, last_true
+from hjb._solvers.retention.amounts import EPS, TIE, Amount, Array, Optimum, last_true
 from hjb._solvers.retention.premium import Premium
 from hjb._statements.retention import JointRisk, Measure
 
@@ -81,11 +81,11 @@ class Joint:
         # The slope says whether 0 is a minimum. The objective may fall from it by only rounding.
         stretches = [(Amount(0.0),) * 2, (end, end)] if self._proportional else self._local_minima()
         points = np.array([low.value for low, _ in stretches])
-        found = self.objective(points)
+        found = self._objectives(points)
         # Infinity is a candidate only if approached, or if every finite retention costs infinitely.
         if not self._proportional and np.isposinf(found.value[np.isfinite(points)]).all():
             stretches, points = [(end, end)], np.array([np.inf])
-            found = self.objective(points)
+            found = self._objectives(points)
         if not np.isfinite(found.value.min()):
             raise SolveError(
                 "The value is infinite: the tail of loss is so heavy that the premium or a TVaR is "
@@ -104,14 +104,33 @@ class Joint:
                 others.append(float(start.value))
         if not self._proportional and high.value >= self._loss.law.support[1]:
             high = end
-        return Optimum(low, high, others=tuple(others))
+        # A candidate that errors beyond rounding may hide is neither as good nor ruled out.
+        hidden = ~(found.value - found.value[best] > found.error + found.error[best])
+        hidden &= np.isfinite(found.value) & ((points < low.value) | (points > high.value))
+        hidden[tied] = False
+        if np.isinf(low.error):
+            # The minimum lies past the end of the law's table, where the objective is all but flat.
+            far = self._objectives(np.array([self._loss.law.isf(1e3 * self._loss.floor), np.inf]))
+            spread = abs(far.value - found.value[best]).max() + far.error.max()
+            return Optimum(low, high, Amount(found.value[best], found.error[best] + spread))
+        if not hidden.any():
+            return Optimum(low, high, others=tuple(others))
+        reach = float(abs(points[hidden] - low.value).max())
+        least = Amount(found.value[best], found.error[hidden].max() + found.error[best])
+        return Optimum(Amount(low.value, reach), Amount(high.value, reach), least)
+
+    def _objectives(self, points: Array) -> Amount:
+        found = self.objective(points)
+        return Amount(found.value, np.where(np.isfinite(found.value), found.error, 0.0))
 
     def _rounding(self, points: Array, found: Amount) -> Array:
-        """Return how much of the objective's error is rounding, and not the law's."""
-        error = np.where(np.isfinite(found.value), found.error, 0.0)
+        """Return how much of the objective's error is rounding, and not the law's or the tail's."""
+        size = np.where(np.isfinite(found.value), abs(found.value), 0.0)
         if self._loss.law.error:
-            return np.minimum(error, 1e-13 * abs(found.value))
-        return np.broadcast_to(error, points.shape)
+            return np.minimum(found.error, 1e-13 * size)
+        return np.minimum(
+            found.error, TIE * (size + max(q.value for q in self._quantiles.values()))
+        )
 
     def _level(self, low: float, high: float) -> bool:
         """Tell whether the objective stays the same between two equally good retentions."""
@@ -121,21 +140,44 @@ class Joint:
         found = self.objective(points)
         return bool(np.ptp(found.value) <= 2 * self._rounding(points, found).max())
 
-    def _sign(self, s: Array) -> Array:
-        """Return the sign of the slope where the survival function is s; 0 within rounding."""
+    def _slope(self, s: Array) -> Amount:
+        """Return the slope where the survival function is s."""
         c, premium = self._criterion, self._premium
         price = premium.factor * premium.distortion(s)
         kept, ceded = c.weight * _weight(c.insurer, s), (1 - c.weight) * _weight(c.reinsurer, s)
         paid = (2 * c.weight - 1) * price
         rounding = 4 * EPS * (kept + ceded + np.where(paid == 0, 0, price))
-        rounding += np.where(s < 1e-3, premium.distortion.rounding * abs(paid), 0)
-        slope = kept - ceded - paid
-        return np.sign(slope) * (abs(slope) > rounding)
+        return Amount(
+            kept - ceded - paid, rounding + premium.distortion.relative_error(s) * abs(paid)
+        )
+
+    def _sign(self, s: Array) -> Array:
+        """Return the sign of the slope; 0 within rounding."""
+        slope = self._slope(s)
+        return np.sign(slope.value) * (abs(slope.value) > slope.error)
+
+    def _levels(self) -> Array:
+        """Return falling levels with at most one change of the slope's sign between neighbours."""
+        corners = np.concatenate([list(self._quantiles), self._premium.distortion.kinks])
+        s = np.unique(
+            np.concatenate([_LEVELS, corners, *(np.nextafter(corners, k) for k in (0, 1))])
+        )
+        s = s[s <= 1]
+        # Where the slope turns back just short of 0, it may cross twice between two levels.
+        slope = self._slope(s)
+        size = abs(slope.value)
+        turns = (
+            (size[1:-1] < size[:-2])
+            & (size[1:-1] < size[2:])
+            & (slope.value[:-2] * slope.value[2:] > 0)
+        )
+        turns &= (3 * size[1:-1] < size[:-2] + size[2:]) & (size[2:] > 100 * slope.error[2:])
+        closer = [np.linspace(s[i], s[i + 2], 4001) for i in np.flatnonzero(turns)]
+        return np.unique(np.concatenate([s, *closer]))[::-1]
 
     def _local_minima(self) -> list[tuple[Amount, Amount]]:
         """Return the ends of each stretch of retentions at which the objective stops falling."""
-        corners = np.concatenate([list(self._quantiles), self._premium.kinks])
-        s = np.unique(np.concatenate([_LEVELS, corners, np.nextafter(corners, 1)]))[::-1]
+        s = self._levels()
         signs = self._sign(s)
         stretches = []
         for i in np.flatnonzero((signs >= 0) & (np.append(-1, signs[:-1]) < 0)):

@@ -5,11 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from hjb._caching import cached
-from hjb._laws import Discrete, Law, lost_tail, moment_error, tail_floor
+from hjb._laws import (
+    Discrete,
+    Law,
+    lost_tail,
+    moment_error,
+    stop_loss_error,
+    tail_floor,
+    typical_size,
+)
 from hjb._solvers.retention.amounts import EPS, Amount, Array
 
-# A computed law keeps relative accuracy in its tail: below this level its error shrinks with it.
+# A computed law keeps relative accuracy in its tail: below this share of the positive losses, its
+# error shrinks with the level.
 _FAR = 1e-4
+LEAST_LEVEL = 1e-170
+"""The probability down to which the tables of laws are accurate."""
 
 
 class Loss:
@@ -17,7 +28,8 @@ class Loss:
 
     def __init__(self, law: Law) -> None:
         self.law = law
-        self.discrete = law.atoms[1].sum() > 1 - 1e-12 and not len(law.breaks)
+        self.discrete = not law._continuous
+        self._far = _FAR * float(law.sf(0.0)) if law.error else _FAR
         self.rounding = 4 * EPS if isinstance(law, Discrete) else 3e-14
         if self.discrete and not isinstance(law, Discrete):
             # A transform's rounding grows with the number of claims, which the spread betrays.
@@ -29,8 +41,12 @@ class Loss:
         if not self.law.error:
             return self.rounding * np.asarray(level)
         # The transforms behind a computed law leave absolute noise, until its asymptote takes over.
-        noise = self._noise[0] * (np.asarray(level) > 1e-9)
-        return self.rounding * level + self.law.error_above(x) * np.minimum(1, level / _FAR) + noise
+        noise = self._noise[0] * (np.asarray(level) > 1e-5 * self._far)
+        return (
+            self.rounding * level
+            + self.law.error_above(x) * np.minimum(1, level / self._far)
+            + noise
+        )
 
     def exceeded(self, level: float, spread: float = 0.0) -> tuple[Amount, Amount]:
         """Return the least and the greatest x at which the survival function has this level.
@@ -39,6 +55,8 @@ class Loss:
         """
         before = 0.99 * self.law.isf(level) if self.law.error else 0.0
         doubt = float(self.doubt(level, before)) + spread + 32 * EPS * level
+        if level < 1e-13 and not self.law._closed_form:  # it may be past the end of a list or table
+            doubt += max(tail_floor(self.law), LEAST_LEVEL * (not self.discrete))
         steps = np.array([1e3, 1, 0, -1, -1e3])
         outer_low, low, middle, high, outer_high = self.law.isf(
             np.clip(level + doubt * steps, 0, 1)
@@ -78,7 +96,7 @@ class Loss:
     def above(self, x: Array) -> Amount:
         """Return the expected loss above x."""
         value = self.law.stop_loss(x)
-        lost = np.where(np.isfinite(x), self._lost_mean, 0.0)
+        lost = np.where(np.isfinite(x), self._lost_mean + stop_loss_error(self.law, x), 0.0)
         return Amount(value, self.rounding * value + self._law_error(x, np.inf) + lost)
 
     def below(self, x: Array) -> Amount:
@@ -89,7 +107,9 @@ class Loss:
             # A total's mean is known far better than its table, so counting from the top may win.
             rest = Amount(mean, (self.rounding + 100 * moment_error(law)) * mean) - self.above(x)
             error = np.minimum(error, rest.error + abs(rest.value - value))
-        lost = np.where(np.isinf(x), self._lost_mean, 0.0)
+        lost = (
+            np.where(np.isinf(x), self._lost_mean + law.mean_error, 0.0) if np.isinf(x).any() else 0
+        )
         return Amount(value, self.rounding * value + error + lost)
 
     def between(self, low: float, high: Array) -> Amount:
@@ -101,7 +121,7 @@ class Loss:
     @cached
     def scale(self) -> float:
         """A typical positive loss."""
-        return float(self.law.isf(self.law.sf(0.0) / 2)) or 1.0
+        return typical_size(self.law) or 1.0
 
     @cached
     def floor(self) -> float:
@@ -109,13 +129,14 @@ class Loss:
         law = self.law
         if not law.error:
             return tail_floor(law)
-        return float(np.clip(law.error_above(law.isf(1e-12)) / 2, 1e-13, 1e-9))
+        least = min(1e-13, law.error)
+        return float(np.clip(law.error_above(law.isf(10 * least)) / 2, least, 1e-9))
 
     @cached
     def _noise(self) -> tuple[float, float]:
         """A computed law's absolute noise, and how far out its tail carries that."""
         if np.isfinite(self.law.tail_index):  # the joins of its many lattices add to it
-            return 6 * self.floor, self.law.isf(1e-9)
+            return 6 * self.floor, self.law.isf(1e-5 * self._far)
         end, before = self.law.isf(self.floor * np.array([1, 100]))
         return self.floor, 2 * end - before
 
@@ -128,7 +149,7 @@ class Loss:
     @cached
     def _summed_error(self) -> tuple[Array, Array]:
         """Points up to the far tail, and the integral of the law's error from 0 to each."""
-        x = np.linspace(0, 1, 257) ** 2 * self.law.isf(_FAR)
+        x = np.linspace(0, 1, 257) ** 2 * self.law.isf(self._far)
         return x, np.append(0, np.cumsum(self.law.error_above(x[:-1]) * np.diff(x)))
 
     def _law_error(self, low: Array | float, high: Array | float) -> Array | float:
@@ -145,4 +166,4 @@ class Loss:
             ends = np.minimum(start, reach) + np.where(np.isfinite(end), np.minimum(end, reach), 0)
             span = np.where(end > start, ends, 0.0)
         body += noise * span
-        return body + self.law.error_above(x[-1]) * np.where(end > start, tail / _FAR, 0.0)
+        return body + self.law.error_above(x[-1]) * np.where(end > start, tail / self._far, 0.0)

@@ -1,4 +1,8 @@
-"""Wang's premium for a layer: (1 + loading) times the integral of g(S(x)) across it."""
+"""Wang's premium for a layer: (1 + loading) times the integral of g(S(x)) across it.
+
+A jump of g at 0 prices every amount up to the largest possible loss, however improbable. That part
+is a length, and needs no table.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +12,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from hjb._caching import cached
-from hjb._solvers.retention.amounts import EPS, Amount, Array, last_true
-from hjb._solvers.retention.loss import Loss
+from hjb._solvers.retention.amounts import EPS, Amount, Array
+from hjb._solvers.retention.far_layer import FarLayer
+from hjb._solvers.retention.loss import LEAST_LEVEL, Loss
 from hjb._statements.distortion import Distortion
 
 _MOST_NEW_CELLS = 20_000
-_LEAST_LEVEL = 1e-170  # tables of laws are accurate down to here
+_TIE = 64 * EPS  # relative: a probability this close to a step of the distortion is on it
 
 
 class Premium:
@@ -24,30 +29,22 @@ class Premium:
 
     def ceded(self, retention: Array) -> Amount:
         """Return the premium on the loss above the retention; it may be infinite."""
-        plain = self.distortion.identity
-        return (self.loss.above(retention) if plain else self._table.above(retention)) * self.factor
+        if self.distortion.identity:
+            return self.loss.above(retention) * self.factor
+        top = self.loss.law.support[1]
+        possible = Amount(np.where(retention < top, top - retention, 0.0))
+        return (self._table.above(retention) + possible * self.distortion.first_step) * self.factor
 
     def kept(self, retention: Array) -> Amount:
         """Return the premium on the loss capped at the retention."""
-        plain = self.distortion.identity
-        return (self.loss.below(retention) if plain else self._table.below(retention)) * self.factor
-
-    @cached
-    def kinks(self) -> Array:
-        """The probabilities at which the distortion's formula changes."""
-        switches = self.distortion.coefficient.switches
-        s = np.union1d(np.linspace(0, 1, 1025)[1:], np.geomspace(1e-30, 1e-3, 200))
-        found = []
-        for k, values in enumerate(switches(s=s)):
-            for i in np.flatnonzero(np.diff(values > 0))[:100]:
-                side = values[i] > 0
-                same = lambda p, k=k, side=side: (switches(s=p)[k] > 0) == side  # noqa: E731
-                found.append(last_true(same, s[i], s[i + 1]))
-        return np.array(found)
+        if self.distortion.identity:
+            return self.loss.below(retention) * self.factor
+        possible = Amount(np.minimum(retention, self.loss.law.support[1]))
+        return (self._table.below(retention) + possible * self.distortion.first_step) * self.factor
 
     @cached
     def _table(self) -> _Table:
-        return _Table(self.loss, self.distortion, self.kinks)
+        return _Table(self.loss, self.distortion)
 
 
 @cache
@@ -61,23 +58,30 @@ def _rule() -> tuple[Array, Array, Array]:
 
 
 class _Table:
-    """The integral of g(S) over cells on which it is smooth, summed from either end."""
+    """The integral of g(S) - g(0+) over cells on which it is smooth, summed from either end."""
 
-    def __init__(self, loss: Loss, distortion: Distortion, kinks: Array) -> None:
+    def __init__(self, loss: Loss, distortion: Distortion) -> None:
         self._loss, self._g = loss, distortion
-        law = loss.law
+        law, kinks = loss.law, distortion.kinks
         edges = np.union1d([0.0], law.atoms[0])
         if loss.discrete:
             cells = list(self._integrals(edges[:-1], edges[1:])[:2])
         else:
             levels = np.concatenate([[0.999, 0.9, 0.5, 0.1, 1e-2, 1e-4, 1e-8], kinks])
             ladder = loss.scale * 2.0 ** np.arange(-8, np.log2(1e300) - np.log2(loss.scale))
-            reached = np.append(law.sf(ladder) > _LEAST_LEVEL, False).argmin() + 1
-            marks = [edges, law.breaks, law.isf(levels * law.sf(0.0)), law.isf(kinks)]
-            edges = np.unique(np.concatenate([*marks, ladder[:reached], law.support]))
-            edges, *cells = self._refined(edges[np.isfinite(edges) & (edges <= law.support[1])])
+            end = min(float(law.isf(LEAST_LEVEL)), ladder[-1])
+            # Near a finite end, it is the floats that run out.
+            end = law.support[1] if law.support[1] <= end * (1 + 1e-6) else end
+            marks = [edges, law.breaks, law.isf(levels * law.sf(0.0)), law.isf(kinks), ladder]
+            edges = np.unique(np.concatenate([*marks, [law.support[0], end]]))
+            edges, *cells = self._refined(edges[edges <= end])
+            # A step of g is at a cell's edge, whose place has the error of a quantile.
+            for step, rise in zip(distortion.steps, distortion.rises, strict=True):
+                place = loss.exceeded(step)[0]
+                cell = min(edges.searchsorted(place.value), len(edges) - 1) - 1
+                cells[1][max(cell, 0)] += rise * place.error if place.value < end else 0.0
         self._edges = edges
-        self._rest = self._beyond(edges[-1])
+        self._far = FarLayer(loss, distortion, float(edges[-1]))
         sums = np.cumsum(np.array(cells, dtype=np.longdouble), axis=1)
         self._below = np.pad(sums, ((0, 0), (1, 0))).astype(float)
         sums = np.cumsum(np.array(cells, dtype=np.longdouble)[:, ::-1], axis=1)[:, ::-1]
@@ -88,14 +92,16 @@ class _Table:
         inside = np.minimum(x, self._edges[-1])
         i = np.searchsorted(self._edges, inside)
         part = Amount(*self._integrals(inside, self._edges[i])[:2])
-        return (Amount(*self._above[:, i]) + part + self._rest).where(np.isfinite(x))
+        return (Amount(*self._above[:, i]) + part + self._far.above(x)).where(
+            x < self._loss.law.support[1]
+        )
 
     def below(self, x: Array) -> Amount:
         """Return the integral from 0 to x."""
         inside = np.minimum(x, self._edges[-1])
         i = np.searchsorted(self._edges, inside, "right") - 1
         part = Amount(*self._integrals(self._edges[i], inside)[:2])
-        return Amount(*self._below[:, i]) + part + self._rest.where(np.isinf(x))
+        return Amount(*self._below[:, i]) + part + self._far.below(x)
 
     def _integrals(self, left: Array, right: Array) -> tuple[Array, Array, Array]:
         """Return integrals, their errors, and the part of those that splitting would reduce."""
@@ -104,14 +110,18 @@ class _Table:
         if self._loss.discrete:
             nodes, weights, test = np.zeros(1), np.ones(1), np.zeros((1, 1))
         x = np.asarray(left)[..., None] + width[..., None] * nodes
-        levels = law.sf(x)
-        values = self._g(levels)
-        moved = values - self._g(levels - self._loss.doubt(levels, x))
-        if self._loss.discrete:
-            # At a jump of the distortion, a probability equal to rounding counts as equal.
-            moved = np.minimum(moved, 1e-6 * values)
-        rounding = np.where(levels < 1e-3, self._g.rounding, 0.0) + 4 * EPS
-        noise = (abs(moved) + rounding * values) @ weights * width
+        levels, g = law.sf(x), self._g
+        doubt = self._loss.doubt(levels, x)
+        # Where S is flat, a probability that equals a step of g to rounding counts as equal.
+        for step in g.steps:
+            tied = abs(levels - step) <= (_TIE + self._loss.rounding) * step
+            levels, doubt = np.where(tied, step, levels), np.where(tied & (not law.error), 0, doubt)
+        whole = g(levels)
+        moved = whole - g(np.maximum(levels - doubt, 1e-300 * (levels > 0)))
+        if law.error:
+            moved = np.maximum(moved, g(levels + doubt) - np.maximum(whole, g.first_step))
+        values = np.maximum(whole - g.first_step, 0.0)
+        noise = (abs(moved) + g.relative_error(levels) * whole) @ weights * width
         misfit = abs(values @ test).max(axis=-1) * width
         return values @ weights * width, noise + 0.3 * misfit, np.maximum(misfit - noise, 0)
 
@@ -134,31 +144,3 @@ class _Table:
         table = np.concatenate(done, axis=1)
         left, value, error = table[:, np.argsort(table[0])]
         return np.append(left, edges[-1]), value, error
-
-    def _beyond(self, end: float) -> Amount:
-        """Return the integral past the last cell, where only a power tail leaves anything."""
-        law = self._loss.law
-        if end >= law.support[1] and not law.error:
-            return Amount(0.0)
-        if self._g(1e-20) == 0 < self._g(1e-13) and np.isfinite(law.tail_index):
-            # A formula in 1 - s loses the tail below s = 1e-16: estimate what is lost.
-            s = np.array([1e-13, 1e-11])
-            x = law.isf(s)
-            mass = self._g(s) * x
-            decay = np.log(mass[1] / mass[0]) / np.log(x[0] / x[1])
-            lost = 3 * mass[0] * (mass[0] / mass[1]) ** 1.5 / decay
-            return Amount(0.0, float(lost)) if decay > 1e-3 else Amount(np.inf)
-        if np.isinf(law.tail_index):
-            # The distortion magnifies what is missing from the end of a light tail.
-            s = (self._loss.floor or _LEAST_LEVEL) * np.array([1, 1e6])
-            x, g = law.isf(s), self._g(s)
-            return Amount(0.0, 2 * g[0] * (x[0] - x[1]) / np.log(g[1] / g[0]) if g[0] else 0.0)
-        x = end / 2.0 ** np.array([0, 8, 16])
-        mass = self._g(law.sf(x)) * x
-        if mass[0] == 0:
-            return Amount(0.0, float(mass[1]))
-        decay = np.log(mass[1:] / mass[:-1]) / np.log(2.0**8)
-        if decay[0] < 1e-9:
-            return Amount(np.inf)
-        rest = float(mass[0] / decay[0])
-        return Amount(rest, rest * (abs(np.diff(decay)[0]) / decay[0] + 1e-14) / min(decay[0], 1))

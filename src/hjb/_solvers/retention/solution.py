@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +13,8 @@ from numpy.typing import ArrayLike
 from hjb._caching import cached
 from hjb._errors import SolveError, warn
 from hjb._results import Estimate, Solution
-from hjb._solvers.retention.amounts import Amount, Array, Optimum
+from hjb._results.shortfall import fall_short
+from hjb._solvers.retention.amounts import Amount, Array, Optimum, unaffordable
 from hjb._solvers.retention.joint import Joint
 from hjb._solvers.retention.loss import Loss
 from hjb._solvers.retention.premium import Premium
@@ -21,6 +24,8 @@ from hjb._statements.retention import JointRisk, RetentionProblem
 
 _THRESHOLD_SLACK = 10  # a retention is a threshold: its error may be this many times tol
 _ROUNDING = 1e-12
+_OF_USE = 1e-3  # a retention or a premium with a larger relative error supports no advice
+_NOTES = threading.Lock()
 
 
 class RetentionSolution(Solution):
@@ -47,7 +52,11 @@ class RetentionSolution(Solution):
     @cached
     def _optimum(self) -> Optimum:
         with np.errstate(all="ignore"):
-            return self._criterion.optimum()
+            optimum = self._criterion.optimum()
+            kept = np.array(optimum.retention.value)
+            if np.isinf(self._criterion.ceded_premium(kept).value):
+                raise unaffordable()
+        return optimum
 
     def retention(self) -> Estimate:
         """Return the best share or amount to keep: the least if several are equally good.
@@ -87,11 +96,17 @@ class RetentionSolution(Solution):
         optimum, share = self._optimum, self._contract.proportional
         kept, upper = float(optimum.retention.value), float(optimum.upper.value)
         whole = 1.0 if share else self._contract.loss.support[1]
+        error = float(optimum.retention.error)
+        if not error <= max(_OF_USE * min(kept, whole, 1e300), self._floor(share)):
+            return (
+                f"No advice: the best retention is {kept:.6g} ± {error:.1e}, as closely as the law "
+                "of the loss and its premium are known."
+            )
         if kept >= whole:
             return "Buy no reinsurance: keep the whole loss."
 
         def shown(retention: float) -> str:
-            return f"{100 * retention:.6g}%" if share else _money(retention)
+            return f"{100 * retention:.6g}%" if share else _money(retention, error)
 
         if kept == 0:
             words = "Cede the whole loss"
@@ -102,9 +117,9 @@ class RetentionSolution(Solution):
             words = (
                 f"Buy {self.problem.treaty} cover: keep {what} up to {shown(kept)}, cede the rest"
             )
-        with np.errstate(all="ignore"):
-            price = float(self._criterion.ceded_premium(np.array(kept)).value)
-        words += f", for a premium of {_money(price)}." if np.isfinite(price) else "."
+        price = self._at_optimum(self._criterion.ceded_premium)
+        known = price.error <= _OF_USE * price.value + self._floor(False)
+        words += f", for a premium of {_money(price.value, price.error)}." if known else "."
         if upper >= whole:
             words += " Any larger retention is equally good, and so is no reinsurance."
         elif upper > kept:
@@ -127,15 +142,11 @@ class RetentionSolution(Solution):
     def _at(
         self, name: str, function: Callable[[Array], Amount], retention: ArrayLike | None
     ) -> Estimate:
-        with np.errstate(all="ignore"):
-            if retention is not None:
+        if retention is None:
+            found = self._at_optimum(function)
+        else:
+            with np.errstate(all="ignore"):
                 found = function(self._contract.check_retention(retention, "retention"))
-            else:
-                best = self._optimum.retention
-                top = 1 if self._contract.proportional else np.inf
-                near = function(np.clip(best.value + best.error * np.array([0, -1, 1]), 0, top))
-                error = np.broadcast_to(near.error, 3)[0] + abs(near.value - near.value[0]).max()
-                found = Amount(near.value[0], error)
         if not np.isfinite(found.value).all():
             raise SolveError(
                 f"The value is infinite: the tail of loss is too heavy for the {name} to be "
@@ -143,26 +154,42 @@ class RetentionSolution(Solution):
             )
         return self._checked(name, found)
 
+    def _at_optimum(self, function: Callable[[Array], Amount]) -> Amount:
+        """Return a function of the best retention, with what the retention's error adds."""
+        best, top = self._optimum.retention, 1 if self._contract.proportional else np.inf
+        with np.errstate(all="ignore"):
+            points = best.value + np.array([0, -best.error, best.error])
+            near = function(np.clip(np.nan_to_num(points, nan=0.0, posinf=np.inf), 0, top))
+            error = np.broadcast_to(near.error, 3)[0] + abs(near.value - near.value[0]).max()
+        return Amount(near.value[0], error)
+
+    def _floor(self, pure: bool) -> float:
+        """Return the error that is accepted of a `pure` number, or an amount, near 0.
+
+        A difference of two risks may be 0, and cannot then be known to a relative tolerance.
+        """
+        floor = min(self.settings.tol, _ROUNDING)
+        return floor if pure else max(floor, 1e-4 * self.settings.tol) * self._scale
+
     def _checked(self, name: str, found: Amount, slack: float = 1) -> Estimate:
         result = Estimate(found.value, found.error)
         pure = name == "objective" and isinstance(self._criterion, Target)
         pure |= slack > 1 and self._contract.proportional
-        # A difference of two risks may be 0, and cannot then be known to a relative tolerance.
-        floor = min(self.settings.tol, _ROUNDING)
-        floor = floor if pure else max(floor, 1e-4 * self.settings.tol) * self._scale
-        allowed = self.settings.atol + slack * self.settings.tol * abs(result.value)
-        missed = ~(result.error <= np.maximum(allowed, floor))
-        if missed.any():
-            i = np.flatnonzero(missed)[0]
-            message = (
-                f"The tolerance {self.settings.tol:g} was not reached: the {name} is "
-                f"{np.ravel(result.value)[i]:.10g} ± {np.ravel(result.error)[i]:.1e}, as closely "
-                "as the law of the loss and rounding allow. Raise solver.tol or solver.atol."
-            )
-            # As for any threshold, a miss is only a warning, while the figure is still of use.
-            if slack == 1 or not np.ravel(result.error)[i] <= 1e-3 * np.ravel(result.value)[i]:
-                raise SolveError(message, partial=result)
-            warn(message)
+        size = np.where(np.isfinite(result.value), abs(result.value), 0.0)
+        allowed = self.settings.atol + slack * self.settings.tol * size
+        missed = np.flatnonzero(~(result.error <= np.maximum(allowed, self._floor(pure))))
+        if not missed.size:
+            return result
+        with np.errstate(all="ignore"):
+            errors = np.nan_to_num(np.ravel(result.error / size)[missed], nan=np.inf, posinf=np.inf)
+        i, relative = missed[errors.argmax()], float(errors.max())
+        why = "the law of the loss and rounding allow no better"
+        best = f"the {name} is {np.ravel(result.value)[i]:.10g} ± {np.ravel(result.error)[i]:.1e}"
+        # As for any threshold, a miss is only a warning, while the figure is still of use.
+        if slack > 1 and relative <= _OF_USE:
+            warn(f"The tolerance {self.settings.tol:g} was not reached, since {why}: {best}.")
+        else:
+            fall_short(self.settings, why, best, relative, result)
         return result
 
     @cached
@@ -183,7 +210,9 @@ class RetentionSolution(Solution):
                     getattr(self, name)()
                     names.append(name)
             except SolveError as error:
-                self.notes.append(f"{name} is left out. {error}")
+                with _NOTES:
+                    if (note := f"{name} is left out. {error}") not in self.notes:
+                        self.notes.append(note)
         return names
 
     def _curve(self, retention: Array) -> Array:
@@ -192,5 +221,8 @@ class RetentionSolution(Solution):
             return self._criterion.objective(retention).value
 
 
-def _money(amount: float) -> str:
+def _money(amount: float, error: float) -> str:
+    """Return an amount with up to six digits, and none that its error leaves open."""
+    if error > 0 and amount > 0:
+        amount = round(float(amount), -math.ceil(math.log10(error)))
     return f"{amount:,.0f}" if 1e5 <= amount < 1e15 else f"{amount:.6g}"

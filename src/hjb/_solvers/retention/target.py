@@ -3,6 +3,9 @@
 The profit rises as the loss falls, so the condition holds if the target is met at the loss's
 quantile q. For a share that is linear. For an amount r below q, ``premium(r) - r >= target``. The
 left side is concave, so the retentions that qualify are an interval, whose end is bracketed.
+
+A margin that is 0 to rounding meets the target. Any larger error is taken both ways, and the
+retention's error spans the two answers. If only one way has an answer, there is none.
 """
 
 from __future__ import annotations
@@ -10,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from hjb._errors import SolveError, warn
-from hjb._solvers.retention.amounts import EPS, Amount, Array, Optimum, last_true
+from hjb._solvers.retention.amounts import EPS, TIE, Amount, Array, Optimum, last_true
 from hjb._solvers.retention.premium import Premium
 from hjb._statements.retention import ProfitTarget
 
@@ -45,8 +48,31 @@ class Target:
             room = room * 2 - Amount(retention)
             return self._loss.probability(room).where(np.isfinite(retention))
         # The kept loss is never above the retention, so if that is affordable the target is sure.
-        sure = np.isfinite(retention) & (retention <= room.value + room.error)
-        return self._loss.probability(room).where(~sure) + Amount(1.0 * sure)
+        margin = room - Amount(retention)
+        sure, maybe = (np.isfinite(retention) & self._holds(margin, retention, k) for k in (-1, 1))
+        chance = self._loss.probability(room)
+        return Amount(
+            np.where(sure, 1.0, chance.value),
+            np.where(sure, 0.0, chance.error + maybe * (1 - chance.value)),
+        )
+
+    def _holds(self, margin: Amount, size: Array | float, side: int) -> Array:
+        """Tell whether a margin between amounts of this size may be (1) or is (-1) 0 or more."""
+        rounding = margin.error <= TIE * (abs(self._criterion.target) + size)
+        return np.isposinf(margin.value) | (
+            margin.value + np.where(rounding, 1, side) * margin.error >= 0
+        )
+
+    def _require_decided(self, margin: Amount, size: float) -> bool:
+        """Return whether the best margin meets the target, or raise if its error hides that."""
+        if (met := self._holds(margin, size, 1)) != self._holds(margin, size, -1):
+            raise SolveError(
+                f"Whether any retention meets the target of {self._criterion.target:g} is not "
+                f"known: the best margin is {float(margin.value):.3g} ± {float(margin.error):.1e}, "
+                "as closely as the premium can be computed. Lower criterion.target, or cap the "
+                "loss."
+            )
+        return bool(met)
 
     def optimum(self) -> Optimum:
         """Return the largest retention that qualifies."""
@@ -81,17 +107,25 @@ class Target:
 
     def _share(self) -> tuple[Amount, Amount | None] | None:
         profit, target = self._whole(), self._criterion.target
-        if profit.value + profit.error >= target:
-            doubt = (
-                profit.error / -target if target < 0 and profit.value - profit.error < target else 0
-            )
-            return Amount(1.0, doubt), None
-        if target > 0:
+        margin, size = profit - self._target, self._quantile.value
+        if target > 0 and not self._require_decided(margin, size):
             return None
-        share = target / profit.value
+        if self._holds(margin, size, -1):
+            return Amount(
+                1.0,
+                float(margin.error / -target) * (margin.value < margin.error)
+                if target < 0
+                else 0.0,
+            ), None
+        if target == 0:
+            return Amount(0.0, 1.0 * self._holds(margin, size, 1)), None
+        share, least, most = (
+            target / min(profit.value + k * profit.error, target) for k in (0, -1, 1)
+        )
         if share == 0:
             return Amount(0.0), None
-        return Amount(share, share * (profit.error / -profit.value + EPS)), self._at_quantile()
+        found = Amount(share, max(share - least, most - share) + EPS * share)
+        return found, None if share == 1 else self._at_quantile()
 
     def _margin(self, r: Array) -> Amount:
         """Return what is not negative where a retention qualifies."""
@@ -100,6 +134,7 @@ class Target:
 
     def _amount(self) -> tuple[Amount, Amount | None] | None:
         premium, law, q = self._premium, self._loss.law, self._quantile.value
+        unsure = False  # whether keeping everything may meet the target too
         if self._bound:
             if np.isinf(q):
                 return None
@@ -110,8 +145,9 @@ class Target:
                     "Keeping everything meets the target only because the premium on so heavy a "
                     "tail is infinite. Cap the loss for an answer that can be used."
                 )
-            if np.isinf(room.value) or room.value + room.error >= 0:
+            if self._holds(room, q, -1):
                 return Amount(np.inf), None
+            unsure = bool(self._holds(room, q, 1))
 
         # The margin rises for as long as one more unit kept earns at least what it risks.
         def rising(s: Array) -> Array:
@@ -121,13 +157,18 @@ class Target:
         if rising(np.ones(1))[0]:
             peak = float(self._loss.exceeded(last_true(rising, 1.0, 0.0))[1].value)
         best = self._margin(np.array(peak))
-        if best.value + best.error < 0:
+        size = peak + q * self._bound
+        if not self._require_decided(best, size):
+            if unsure:
+                self._require_decided(room, q)
             return None
         far = max(2 * peak, self._loss.scale, abs(self._criterion.target)) * 4.0 ** np.arange(100)
         past = self._margin(far)
         beyond = far[past.value + past.error < 0]
         if not len(beyond):
-            return Amount(np.inf), None
+            if (past.value >= past.error).all():
+                return Amount(np.inf), None
+            beyond, unsure = far[-1:], True
 
         def end(side: int) -> float:
             def holds(r: Array) -> Array:
@@ -142,4 +183,6 @@ class Target:
         retention = Amount(r, high - r + EPS * r if r or best.value else 0.0)
         if best.value <= best.error and law.error == 0:
             retention = Amount(r, 4 * self._loss.rounding * r)
+        if unsure:
+            return Amount(r, np.inf), Amount(1.0, 1 - self._criterion.confidence)
         return retention, self._at_quantile() if self._bound else Amount(1.0)
