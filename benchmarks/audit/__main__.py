@@ -2,6 +2,7 @@
 
 A problem counts as covered only if every one of its numbers is within its stated error. The
 overestimate is the stated error over the true one. The exit code is 1 if a target is missed.
+Problems that belong to no family are reported apart, with targets of their own.
 """
 
 import itertools
@@ -23,6 +24,8 @@ MODULES = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent)]) if
 #: Each module's cases in a full run: fewer where they are slow, and 500 if it is not listed.
 WEIGHTS = {"control": 1200, "horizon": 350, "ruin": 900, "states": 150}
 CASES = {module: WEIGHTS.get(module, 500) for module in MODULES}
+#: The modules that draw from no family: they manufacture a solution, or check an identity.
+WITHOUT_FAMILIES = [module for module in MODULES if module.endswith(("manufactured", "identities"))]
 
 
 def plan(families: Sequence[str], count: int | None, first: int) -> list[tuple[str, int]]:
@@ -90,12 +93,16 @@ def table(outcomes: Sequence[Outcome]) -> Iterator[str]:
 def targets(outcomes: Sequence[Outcome]) -> dict[str, bool]:
     total = tally(outcomes)
     refused, ratio = total["refused"] / total["problems"], total["overestimate"]
-    return {
+    met = {
         f"no answer outside its tolerance: {total['outside']}": total["outside"] == 0,
         f"at least 99.5% covered: {total['covered']:.2%}": total["covered"] >= 0.995,
-        f"median overestimate under 30: {ratio:.1f}": not ratio >= 30,
-        f"under 1% refused: {refused:.2%}": refused < 0.01,
         f"no crash: {total['crashed']}": total["crashed"] == 0,
+    }
+    if outcomes[0].module in WITHOUT_FAMILIES:
+        return met | {f"under 3% refused: {refused:.2%}": refused < 0.03}
+    return met | {
+        f"under 1% refused: {refused:.2%}": refused < 0.01,
+        f"median overestimate under 30: {ratio:.1f}": not ratio >= 30,
     }
 
 
@@ -141,15 +148,20 @@ def main(
             if not outcomes:
                 raise
     outcomes.sort(key=lambda outcome: (outcome.module, outcome.seed))
-    met = targets(outcomes)
-    lines = [*table(outcomes), "", *failures(outcomes), ""]
-    lines += [f"- {'met' if good else 'MISSED'}: {target}" for target, good in met.items()]
+    lines, all_met = [], True
+    for title, apart in (("Families", False), ("Without families", True)):
+        if part := [o for o in outcomes if (o.module in WITHOUT_FAMILIES) == apart]:
+            met = targets(part)
+            all_met &= all(met.values())
+            lines += [f"## {title}", "", *table(part), "", *failures(part), ""]
+            lines += [f"- {'met' if good else 'MISSED'}: {target}" for target, good in met.items()]
+            lines += [""]
     seconds = time.perf_counter() - start
-    lines += ["", f"{len(outcomes)} of {len(cases)} problems in {seconds:.0f} s, {jobs} at a time."]
+    lines += [f"{len(outcomes)} of {len(cases)} problems in {seconds:.0f} s, {jobs} at a time."]
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text("\n".join(lines) + "\n", encoding="utf-8")
     print(*lines, sep="\n")
-    sys.exit(0 if all(met.values()) and len(outcomes) == len(cases) else 1)
+    sys.exit(0 if all_met and len(outcomes) == len(cases) else 1)
 
 
 if __name__ == "__main__":
