@@ -96,3 +96,15 @@ def test_the_exit_code_says_whether_they_agree(share, code, run, write, reinsura
     result = run("compare", write(reinsurance), *exact)
     assert result.exit_code == code
     assert "order" in result.stdout and ("NO" in result.stdout) == bool(code)
+
+
+def test_a_simulation_in_which_no_path_was_paid_decides_nothing():
+    problem = hjb.ControlProblem(
+        sense="max",
+        horizon=1,
+        terminal="1e6*max(1e-6 - abs(x), 0)",
+        states={"x": {"domain": (-np.inf, np.inf), "volatility": 1}},
+        report={"v": {"of": "value", "at": {"x": 0}}},
+        solver={"atol": 1e-3},
+    )
+    assert hjb.compare(problem, paths=200).verdict == "undecided"

@@ -11,6 +11,7 @@ from hjb._studies.simulate import estimator
 from hjb._studies.simulate.engine import Engine
 from hjb._studies.simulate.own_policy import OwnPolicy
 from hjb._studies.simulate.questions import control_trials
+from hjb._studies.simulate.setting import Setting
 
 INF = np.inf
 RUIN = {"lower": {"value": 1}, "upper": {"value": 0}}
@@ -372,7 +373,7 @@ def test_bias_at_a_threshold_falls_at_first_order():
     biases = []
     for level, paths in enumerate((50_000, 100_000)):
         with np.errstate(all="ignore"):
-            engine = Engine(experiment, start, estimator.FINENESS[level])
+            engine = Engine(Setting(experiment, start), estimator.FINENESS[level])
             biases.append(estimator._run(engine, paths, 0, level).sample.mean / value - 1)
     assert 0.9 < np.log(biases[0] / biases[1]) / np.log(4) < 1.8
     assert abs(biases[1]) < 0.015

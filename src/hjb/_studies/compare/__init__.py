@@ -1,5 +1,6 @@
 """A numerical solution beside an explicit one or, failing that, beside a simulation."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -113,10 +114,16 @@ def _against_simulation(solution: Solution, paths: int | None, seed: int) -> Com
     from hjb._studies.simulate import simulate
 
     size: dict[str, Any] = {} if paths is None else {"paths": paths}
-    simulated = simulate(solution, seed=seed, **size).report()
-    computed = solution.report()
+    simulation = simulate(solution, seed=seed, **size)
+    simulated, computed = simulation.report(), solution.report()
     reports = [report for report in solution.reports if report.name in simulated]
-    points = [p for r in reports for p in _points(r, computed[r.name], simulated[r.name])]
+    points = [
+        dataclasses.replace(point, vague=vague)
+        for r in reports
+        for point, vague in zip(
+            _points(r, computed[r.name], simulated[r.name]), simulation._vague(r.name), strict=True
+        )
+    ]
     notes = _skipped([name for name in computed if name not in simulated])
     first = reports[0]
     curve = Curve(first, computed[first.name], simulated[first.name].value)

@@ -1,6 +1,7 @@
 """The policy of a solution, as the simulator asks for it."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,23 @@ from numpy.typing import NDArray
 from hjb._errors import SolveError
 from hjb._statements.control_terms import Decision, Move
 from hjb._studies.simulate.experiment import Values
-from hjb._studies.simulate.own_policy import shape_of
+from hjb._studies.simulate.own_policy import NoPolicy, shape_of
 
 
-class ComputedPolicy:
+class ComputedPolicy(NoPolicy):
     """Reads decisions from a `ControlSolution`. Its values are never looked at."""
 
     computed = True
 
     def __init__(self, solution: Any) -> None:
+        super().__init__()
         process, self._terms = solution.problem.process, solution.problem.terms
         self._solution, self._names = solution, (*process.names, "t", "regime")
         self.acts = bool(self._terms.action_names)
         self.timed = bool(np.isfinite(self._terms.horizon))
         self.steady = not (self.timed and self._terms.controls)
-        self.landmarks: NDArray = np.empty(0)
         self._tables: list[Values] = []
-        self._nodes: NDArray = solution.grid[process.names[0]]
+        self.nodes = self._nodes = solution.grid[process.names[0]]
         plain = not any(control.discrete for control in self._terms.controls)
         if plain and len(process.states) == 1 and not self.timed:
             # Controls are wanted twice a step, and the solution's own look-up is far slower.
@@ -36,7 +37,9 @@ class ComputedPolicy:
             # Without them a very narrow band might be missed, which the comparison would show.
             with contextlib.suppress(SolveError):
                 found = [solution.thresholds(regime=name) for name in process.regimes or (None,)]
-                self.landmarks = np.concatenate([thresholds.value for thresholds in found])
+                at_thresholds = np.concatenate([thresholds.value for thresholds in found])
+                aside = 1e-9 * np.ptp(self._nodes) * np.array([[-1], [1]])
+                self.nodes = np.union1d(self._nodes, at_thresholds + aside)
 
     def _ask(self, values: Values) -> tuple[Any, tuple[int, ...]]:
         shape = shape_of(values)
@@ -45,9 +48,7 @@ class ComputedPolicy:
 
     def _decide(self, decisions: tuple[Decision, ...], values: Values) -> Values:
         policy, shape = self._ask(values)
-        return {
-            d.name: _allowed(d, policy.decisions[d.name].reshape(shape), values) for d in decisions
-        }
+        return _allowed(decisions, lambda name: policy.decisions[name].reshape(shape), values)
 
     def _look_up(self, name: str, values: Values) -> NDArray:
         x = values[self._names[0]]
@@ -56,26 +57,32 @@ class ComputedPolicy:
             found = np.where(values["regime"] == j, np.interp(x, self._nodes, table[name]), found)
         return found
 
-    def controls(self, values: Values) -> Values:
+    def controls(self, values: Values, checked: bool = True) -> Values:
         """Return the value of each control."""
         controls = self._terms.controls
         if not self._tables:
             return self._decide(controls, values)
-        return {c.name: _allowed(c, self._look_up(c.name, values), values) for c in controls}
+        return _allowed(controls, lambda name: self._look_up(name, values), values)
 
     def action(self, values: Values) -> NDArray:
         """Return the action at each point."""
         policy, shape = self._ask(values)
         return policy.action.reshape(shape)
 
-    def choices(self, move: Move, values: Values) -> Values:
+    def choices(self, move: Move, values: Values, checked: bool = True) -> Values:
         """Return the ``choose`` variables of an impulse."""
         return self._decide(move.choose, values) if move.choose else {}
 
 
-def _allowed(decision: Decision, chosen: NDArray, values: Values) -> NDArray:
+def _allowed(
+    decisions: tuple[Decision, ...], read: Callable[[str], NDArray], values: Values
+) -> Values:
     """Interpolation keeps a decision within fixed bounds, but not within moving ones."""
-    if decision.discrete or not any(bound.uses for bound in decision.values):
-        return chosen
-    lo, hi = (bound.evaluate(values) for bound in decision.values)
-    return np.clip(chosen, lo, hi)
+    chosen: dict[str, NDArray] = {}
+    for decision in decisions:
+        found = read(decision.name)
+        if not decision.discrete and any(bound.uses for bound in decision.values):
+            lo, hi = (bound.evaluate({**values, **chosen}) for bound in decision.values)
+            found = np.clip(found, lo, hi)
+        chosen[decision.name] = found
+    return chosen

@@ -1,4 +1,8 @@
-"""The coefficients of a process under a policy."""
+"""The coefficients of a process under a policy.
+
+Between events, dX = drift dt + volatility dW. Events, which are jumps and changes of regime, come
+at the sum of their rates, and each is chosen in proportion to its own.
+"""
 
 from typing import Any, NamedTuple
 
@@ -77,11 +81,11 @@ class Dynamics:
             jump.rate.require((rate >= 0) & (rate < np.inf), rate, values, "finite and at least 0")
         return rate
 
-    def controlled(self, x: NDArray, t: Any, regime: Any) -> dict[str, Any]:
+    def controlled(self, x: Any, t: Any, regime: Any, checked: bool = True) -> dict[str, Any]:
         """Return the arguments of a coefficient, with the policy's controls."""
         values = self.experiment.values(x, t, regime)
         if self.experiment.terms.controls:
-            values.update(self.experiment.policy.controls(values))
+            values.update(self.experiment.policy.controls(values, checked))
         return values
 
     def fields(self, values: Values, checked: bool = True) -> Fields:
@@ -96,14 +100,13 @@ class Dynamics:
         running, discount = get(terms.running, values), get(terms.discount, values)
         return Fields(motion[:half], motion[half:], running, discount, rate)
 
-    def rates(self, values: Values) -> NDArray:
+    def rates(self, values: Values, checked: bool = True) -> NDArray:
         """Return a row of rates for each of `events`. The regimes must be a flat array."""
         fixed = self._rates[:, values["regime"]]
         if not self._varying:
             return fixed
-        shape = fixed.shape[1:]
-        varying = [np.broadcast_to(self._rate(jump, values), shape) for jump in self._varying]
-        return np.vstack([fixed, *varying])
+        varying = [self._rate(jump, values, checked) for jump in self._varying]
+        return np.array(np.broadcast_arrays(values["regime"], *fixed, *varying)[1:])
 
     def mixing(self, values: Values) -> list[list[Any]]:
         """Return the rows of the correlation's Cholesky factor, which may be singular."""

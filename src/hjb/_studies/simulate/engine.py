@@ -1,22 +1,27 @@
-"""Advance a batch of paths through time."""
+"""Advance a batch of paths through time, each by its own step.
+
+A step proposes a move, carries it out against the walls, and then applies what happens in no time:
+exits, events, the policy's actions, and the payoff at the horizon.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import spend
 from hjb._errors import SolveError
-from hjb._studies.simulate.dynamics import Dynamics
+from hjb._studies.simulate.corridors import Resolution
+from hjb._studies.simulate.crossings import Crossings
 from hjb._studies.simulate.events import Events
-from hjb._studies.simulate.experiment import Experiment, Start
 from hjb._studies.simulate.motion import NO_EXIT, Motion
-from hjb._studies.simulate.paths import FINISHED, RUNNING, Observer, Paths, unobserved
-from hjb._studies.simulate.proposal import Proposer
-from hjb._studies.simulate.regions import HOLD, Box, Line, time_marks
-from hjb._studies.simulate.scales import measure_scales
+from hjb._studies.simulate.paths import ESCAPED, FINISHED, RUNNING, Observer, Paths, unobserved
+from hjb._studies.simulate.proposal import Proposal, Proposer
+from hjb._studies.simulate.regions import HOLD, Box, Line, thresholds_move
+from hjb._studies.simulate.setting import Setting
 
 OVERHEAD = 1500
 """What one step of a batch costs besides its paths, counted in steps of one path."""
 
-_HUGE = 1e100
+_INFINITY = 1e100  # lengths from the start; the square of a position is then still a number
 
 
 class Engine:
@@ -30,42 +35,42 @@ class Engine:
         Whether two paths can differ.
     work : float
         Steps of single paths taken so far.
+    largest_sample : float
+        The most that one step could have been paid, where the running payoff is sampled.
     """
 
-    def __init__(
-        self, experiment: Experiment, start: Start, fineness: float, observe: Observer = unobserved
-    ) -> None:
-        self.experiment, self.start, self.observe = experiment, start, observe
-        self.dynamics = dynamics = Dynamics(experiment)
-        marks = time_marks(dynamics, start, fineness)
-        self.regions = Line(dynamics, start, marks) if len(start.x) == 1 else Box(dynamics, marks)
-        self.scales = measure_scales(dynamics, self.regions, start)
-        self._proposer = Proposer(dynamics, self.regions, self.scales, start.t, fineness)
-        self.events = Events(dynamics, self.regions, fineness * self.scales.length, observe)
+    def __init__(self, setting: Setting, fineness: float, observe: Observer = unobserved) -> None:
+        self.setting, self.fineness, self.observe = setting, fineness, observe
+        self.experiment, self.start, features = setting.experiment, setting.start, setting.features
+        self.regions, self.scales = setting.regions(fineness), setting.scales
+        line = isinstance(self.regions, Line)
+        resolution = Resolution(setting.dynamics, features, self.scales.local, fineness)
+        self.dynamics = dynamics = resolution.dynamics
+        thin = features.thin_actions and (not line or thresholds_move(self.experiment.policy))
+        self._crossings = Crossings(self.experiment) if thin else None
+        self._proposer = Proposer(
+            resolution, self.regions, self._crossings, self.scales, self.start.t, fineness
+        )
+        stride = fineness * self.scales.length
+        self.events = Events(dynamics, self.regions, stride, observe)
+        # The cells of a line stand for a stretch of time, so at a date the policy itself is asked.
+        self._at_an_instant = Events(dynamics, Box(dynamics, self.regions.marks), stride, observe)
         self._holds = isinstance(self.regions, Line) and self.regions.holds
         self.exact = self._proposer.exact
-        self.random = bool(
-            dynamics.noisy or dynamics.events or self._holds or start.regimes.max() < 1
-        )
-        self.work = 0.0
-        self._fineness = fineness
+        chance = dynamics.noisy or dynamics.events or self._holds or features.running_moves
+        self.random = bool(chance or self.start.regimes.max() < 1)
+        self.work = self.largest_sample = 0.0
 
     def begin(self, count: int, rng: np.random.Generator) -> Paths:
         """Return new paths, after whatever happens to them at once."""
-        paths = Paths.begin(self.start, count, rng)
-        self.events.begin(paths)
-        self._finish(paths)
+        paths, everyone = Paths.begin(self.start, count, rng), np.arange(count)
+        self.observe(paths, everyone, "")
+        self.events.cross_ends(paths, everyone, paths.x.copy(), "The start")
+        self._act(paths, everyone)
         return paths
 
-    def advance(
-        self, paths: Paths, until: float, rng: np.random.Generator, budget: float, haste: float = 1
-    ) -> Paths:
-        """Return the paths, in some order, once each has ended or reached the time `until`.
-
-        `haste` lengthens the steps by that factor.
-        """
-        self._proposer.fineness = haste * self._fineness
-        marks = np.append(self.regions.marks[self.regions.marks < until], until)
+    def advance(self, paths: Paths, until: float, rng: np.random.Generator, budget: float) -> Paths:
+        """Return the paths, in some order, once each has ended or reached the time `until`."""
         done = []
         while True:
             going = (paths.fate == RUNNING) & (paths.t < until)
@@ -80,44 +85,73 @@ class Engine:
                     f"{paths.t.min():.4g} on the way to {until:.4g}. Events are too frequent for "
                     "the time that matters; use a shorter horizon or a diffusion approximation."
                 )
-            self.work += len(paths) + OVERHEAD
-            self._step(
-                paths, marks[marks.searchsorted(paths.t, "right") if marks[1:].size else 0], rng
-            )
+            self.step(paths, until, rng)
 
-    def _step(self, paths: Paths, until: NDArray, rng: np.random.Generator) -> None:
+    def step(self, paths: Paths, end: float, rng: np.random.Generator) -> None:
+        """Give each path one step, which ends by the time `end`."""
+        spend()
+        self.work += len(paths) + OVERHEAD
+        marks = self.regions.marks
+        until = np.minimum(
+            end, marks[marks.searchsorted(paths.t, "right") if marks[1:].size else 0]
+        )
         if self._holds:
             self._choose_sides(paths, rng)
         remaining = until - paths.t
         step = self._proposer.propose(paths, until, rng)
+        crossed = self._stop_in_thin_regions(paths, step)
         motion = Motion(self.dynamics, paths, step, rng)
+        if self.setting.features.running_moves:
+            self.largest_sample = max(self.largest_sample, motion.sample_running())
         motion.run(self.observe)
         on_mark = ~motion.arrived & (step.duration >= remaining)
         paths.t = np.where(on_mark, until, np.minimum(paths.t, until))
-        if not np.abs(paths.x).max() < _HUGE:
-            raise SolveError(
-                "Paths grow beyond the range of floating point before their payoffs die away: "
-                "the value may be infinite."
-            )
+        self._end_at_infinity(paths)
         if self.observe is not unobserved:
             self.observe(paths, np.arange(len(paths)), "")
         if len(leaving := np.flatnonzero(motion.exits != NO_EXIT)):
             self.events.leave(paths, leaving, motion.exits[leaving])
-        fires = step.fires & ~motion.arrived
+        fires = step.fires & ~motion.arrived & (paths.fate == RUNNING)
         if fires.any():
             self.events.fire(paths, np.flatnonzero(fires), rng)
-        if self.experiment.policy.acts:
-            stirred = fires | motion.arrived | (paths.t == until) | isinstance(self.regions, Box)
-            self.events.act(paths, np.flatnonzero(stirred))
-        self._finish(paths)
+        if crossed is not None:
+            self._at_an_instant.act(paths, crossed)
+        stirred = fires | motion.arrived | (paths.t == until) | isinstance(self.regions, Box)
+        self._act(paths, np.flatnonzero(stirred))
 
-    def _finish(self, paths: Paths) -> None:
-        terms = self.experiment.terms
+    def _act(self, paths: Paths, which: NDArray) -> None:
+        """Take the policy's actions, and then pay those of the paths that are at the horizon."""
+        terms, dates = self.experiment.terms, self.setting.features.dates
+        if self.experiment.policy.acts:
+            if len(dates):
+                self._at_an_instant.act(paths, which[np.isin(paths.t[which], dates)])
+            self.events.act(paths, which)
         if np.isfinite(terms.horizon):
-            which = np.flatnonzero((paths.t >= terms.horizon) & (paths.fate == RUNNING))
+            which = which[(paths.t[which] >= terms.horizon) & (paths.fate[which] == RUNNING)]
             if len(which):
                 paths.pay(which, terms.terminal(**self.events.values(paths, which)))
                 paths.fate[which] = FINISHED
+
+    def _stop_in_thin_regions(self, paths: Paths, step: Proposal) -> NDArray | None:
+        """Shorten the steps that pass through a region of action, and return their paths."""
+        if self._crossings is None:
+            return None
+        move = np.array(step.move)
+        share = self._crossings.first(paths.x, move, paths.t, step.duration, paths.regime)
+        step.move, step.duration = list(share * move), share * step.duration
+        step.fires = step.fires & (share == 1)
+        return np.flatnonzero(share < 1)
+
+    def _end_at_infinity(self, paths: Paths) -> None:
+        """End the paths that explode. They are paid the value at that end, if it has one."""
+        if np.abs(paths.x).max() < _INFINITY * self.scales.length.min():
+            return
+        lead = (paths.x - self.start.x[:, None]) / self.scales.length[:, None]
+        which = np.flatnonzero(~(np.abs(lead) < _INFINITY).all(axis=0))
+        beyond = [sign * lead[i, which] >= _INFINITY for i, _, _, sign in self.experiment.ends]
+        at = paths.x[:, which], paths.t[which], paths.regime[which]
+        paths.pay(which, self.experiment.limit(*at, beyond))
+        paths.fate[which] = ESCAPED
 
     def _choose_sides(self, paths: Paths, rng: np.random.Generator) -> None:
         """Put each path that two opposed drifts hold on one side of its wall, for one step.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjb._errors import SolveError
-from hjb._studies.simulate.cutoff import Runner
 from hjb._studies.simulate.engine import OVERHEAD, Engine
 from hjb._studies.simulate.experiment import Experiment, Start
+from hjb._studies.simulate.runner import Runner
 from hjb._studies.simulate.sampling import NORMAL_QUANTILE, Sample
+from hjb._studies.simulate.setting import FINENESS, Setting
 
 BATCH = 2**14
-FINENESS = (0.2, 0.05, 0.0125, 0.003125)
 _STEPS_WORTH_REFINING = 2500  # Per path, as foreseen for the next run.
 
 
@@ -29,6 +29,7 @@ class Result:
     hits: int
     heavy_tailed: bool
     moved: bool
+    largest_payoff: float
 
     @property
     def error(self) -> float:
@@ -58,11 +59,12 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
     """
     # Far paths overflow harmlessly on the way; what reaches a result is checked to be finite.
     with np.errstate(all="ignore"):
-        engine = Engine(experiment, start, FINENESS[1])
+        setting = Setting(experiment, start)
+        engine = Engine(setting, FINENESS[1])
         fine = _run(engine, paths, seed, 1)
         if engine.exact or not engine.work:
             return _result(fine, 0.0)
-        coarse = _run(Engine(experiment, start, FINENESS[0]), paths, seed, 0)
+        coarse = _run(Engine(setting, FINENESS[0]), paths, seed, 0)
         for level in range(2, len(FINENESS)):
             noise = np.hypot(fine.sample.standard_error, coarse.sample.standard_error)
             harmless = 5 * noise + fine.allowance + fine.cutoff + coarse.cutoff
@@ -73,7 +75,7 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
                 break
             coarse, fine = (
                 fine,
-                _run(Engine(experiment, start, FINENESS[level]), paths, seed, level),
+                _run(Engine(setting, FINENESS[level]), paths, seed, level),
             )
     # At order 1, the truth is (4 fine - coarse)/3 up to this much noise.
     spread = np.hypot(4 * fine.sample.standard_error, coarse.sample.standard_error) / 3
@@ -96,7 +98,7 @@ def _run(engine: Engine, paths: int, seed: int, level: int) -> _Level:
     allowance = 0.0
     # Paths that all ended at the start, in the same way, leave nothing to chance.
     if engine.random and (batch.times.max() > engine.start.t or engine.start.regimes.max() < 1):
-        unseen = runner.prospects.prize
+        unseen = max(runner.prospects.prize, engine.largest_sample)
         if not sample.deviation:
             unseen = max(unseen or runner.prospects.hidden(), abs(sample.mean))
         allowance = sample.skew_allowance(unseen)
@@ -106,5 +108,5 @@ def _run(engine: Engine, paths: int, seed: int, level: int) -> _Level:
 def _result(level: _Level, step: float) -> Result:
     sample = level.sample
     sampling = NORMAL_QUANTILE * sample.standard_error + level.allowance
-    facts = sample.hits, sample.heavy_tailed, level.work > 0
+    facts = sample.hits, sample.heavy_tailed, level.work > 0, sample.largest_payoff
     return Result(sample.mean, sampling, step, level.cutoff, *facts)

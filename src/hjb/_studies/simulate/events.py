@@ -63,7 +63,7 @@ class Events:
         if self.observe is not unobserved:
             self.observe(paths, which[kinds != _NONE], "jump")
             self.observe(paths, which[kinds == _NONE], "regime")
-        self._cross_ends(paths, which, before, "A jump")
+        self.cross_ends(paths, which, before, "A jump")
 
     def _land(
         self, paths: Paths, which: NDArray, to: Mapping[str, Coefficient], values: Values
@@ -72,11 +72,9 @@ class Events:
         for name, landing in landings.items():
             paths.x[self.experiment.process.names.index(name), which] = landing
 
-    def _cross_ends(self, paths: Paths, which: NDArray, before: NDArray, cause: str) -> None:
+    def cross_ends(self, paths: Paths, which: NDArray, before: NDArray, cause: str) -> None:
         """Deal with the paths that have landed outside the domain."""
-        states = self.experiment.process.states
-        ends = [(i, s.lower, s.lo, -1) for i, s in enumerate(states)]
-        ends += [(i, s.upper, s.hi, 1) for i, s in enumerate(states)]
+        ends = self.experiment.ends
         for i, end, position, sign in sorted(ends, key=lambda entry: entry[1].kind == "value"):
             if np.isinf(position):
                 continue
@@ -116,13 +114,6 @@ class Events:
             paths.pay(some, self.experiment.exit_payoff(end, self.values(paths, some), None))
             self._end(paths, some, EXITED)
 
-    def begin(self, paths: Paths) -> None:
-        """Deal with a start that is outside the domain, or where the policy acts."""
-        everyone = np.arange(len(paths))
-        self.observe(paths, everyone, "")
-        self._cross_ends(paths, everyone, paths.x.copy(), "The start")
-        self.act(paths, everyone)
-
     def _end(self, paths: Paths, which: NDArray, fate: int) -> None:
         paths.fate[which] = fate
         self.observe(paths, which, "exit" if fate == EXITED else "stop")
@@ -154,7 +145,7 @@ class Events:
             if action.next is not None:
                 paths.regime[which] = action.next
             self.observe(paths, which, "")
-            self._cross_ends(paths, which, before, "An impulse")
+            self.cross_ends(paths, which, before, "An impulse")
             return which
         if isinstance(action, Push):
             if isinstance(self.regions, Line):

@@ -1,19 +1,26 @@
-"""What is simulated: a process, a policy, what is paid, and where paths start."""
+"""What is simulated: a process, a policy, what is paid, and where paths start.
 
-from collections.abc import Callable, Mapping
+Every simulated report is an expectation of the form
+
+    E[ integral of D(t) f(X_t) dt + sum of D(t_k) g_k ],   D(t) = exp(-integral of the discount),
+
+where f is the running payoff and the g_k are paid at actions, reflections and the end of the path.
+A path that never ends has no final payoff, unless it tends to an infinite end that has a value.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions import Coefficient, Node, substitute, variable
 from hjb._statements.control_terms import Move, Push, Terms
 from hjb._statements.process import End, Process
 
 Values = Mapping[str, Any]
 """The states, ``t`` and the index ``regime``, by name, as arrays that broadcast."""
-
-ExitPayoff = Callable[[End, Values, NDArray | None], NDArray]
-"""Takes the end, the landing points, and the states before the jump (None if there was none)."""
 
 CONTINUE = -1
 
@@ -32,23 +39,27 @@ class Policy(Protocol):
     computed : bool
         A solver's policy respects the domain only up to its interpolation error, which is
         forgiven. Any other that leaves the domain is refused.
-    landmarks : array
-        States near which it is known to change.
+    decisions, conditions : mapping of Node
+        Its formulas, if it has any: for each decision by name, and for each action by index.
+    nodes : array
+        If it has none: values of the first state between which it changes at most once.
     """
 
     acts: bool
     timed: bool
     steady: bool
     computed: bool
-    landmarks: NDArray
+    decisions: Mapping[str, Node]
+    conditions: Mapping[int, Node]
+    nodes: NDArray
 
-    def controls(self, values: Values) -> Values:
-        """Return the value of each control."""
+    def controls(self, values: Values, checked: bool = True) -> Values:
+        """Return the value of each control. Unless `checked`, it may be out of bounds."""
 
     def action(self, values: Values) -> NDArray:
         """Return an index into `Terms.action_names`, or `CONTINUE`, for each point."""
 
-    def choices(self, move: Move, values: Values) -> Values:
+    def choices(self, move: Move, values: Values, checked: bool = True) -> Values:
         """Return the ``choose`` variables of an impulse, at points where it is taken."""
 
 
@@ -61,20 +72,18 @@ class Start:
     regimes: NDArray
 
 
-def end_value(end: End, values: Values, before: NDArray | None) -> NDArray:
-    """Pay an end's stated value, at the landing point."""
-    assert end.data is not None
-    return end.data(**values)
-
-
 @dataclass(frozen=True)
 class Experiment:
-    """An expected discounted payoff, which is what every simulated report is."""
+    """An expected discounted payoff.
+
+    `penalty` is a ruin problem's: it is paid in place of the lower end's value when a jump passes
+    that end, and takes the surplus ``before`` the jump and the ``deficit`` after it.
+    """
 
     process: Process
     terms: Terms
     policy: Policy
-    exit_payoff: ExitPayoff = end_value
+    penalty: Coefficient | None = None
 
     @property
     def actions(self) -> tuple[Push | Move | None, ...]:
@@ -83,14 +92,59 @@ class Experiment:
         return (*stop, *self.terms.singular, *self.terms.impulses)
 
     @property
+    def ends(self) -> list[tuple[int, End, float, int]]:
+        """For each end: the index of its state, itself, its position, and -1 or 1 for its side."""
+        states = list(enumerate(self.process.states))
+        return [(i, s.lower, s.lo, -1) for i, s in states] + [
+            (i, s.upper, s.hi, 1) for i, s in states
+        ]
+
+    @property
+    def payoffs(self) -> list[Coefficient]:
+        """Everything that can be paid."""
+        terms = self.terms
+        found = [terms.running, terms.terminal, self.penalty]
+        found += [end.data for _, end, _, _ in self.ends]
+        if self.policy.acts:
+            found += [terms.stop, *(action.payoff for action in self.actions if action)]
+        return [payoff for payoff in found if payoff is not None]
+
+    @property
     def pays_once(self) -> bool:
         """Whether a path is paid only as it ends."""
-        terms = self.terms
-        ends = [end for state in self.process.states for end in (state.lower, state.upper)]
-        flows = [terms.running, *(action.payoff for action in self.actions if action is not None)]
-        flows += [end.data for end in ends if end.kind == "slope" and end.data is not None]
+        flows = [self.terms.running, *(action.payoff for action in self.actions if action)]
+        flows += [end.data for _, end, _, _ in self.ends if end.kind == "slope" and end.data]
         return all(flow.is_zero for flow in flows)
 
-    def values(self, x: NDArray, t: Any, regime: Any) -> dict[str, Any]:
+    def values(self, x: Any, t: Any, regime: Any) -> dict[str, Any]:
         """Name the arguments of a coefficient. `x` has a row for each state."""
         return {**dict(zip(self.process.names, x, strict=True)), "t": t, "regime": regime}
+
+    def tree(self, coefficient: Coefficient) -> Node:
+        """Return a coefficient's tree, with the policy's formulas in place of its decisions."""
+        tree = substitute(coefficient.tree, self.policy.decisions)
+        if coefficient is self.penalty:
+            return substitute(tree, {"deficit": -variable("x")})
+        return tree
+
+    def exit_payoff(self, end: End, values: Values, before: NDArray | None) -> NDArray:
+        """Return what is paid at an end with a value. `before` is where a jump past it began."""
+        if before is not None and self.payoff_past(end) is self.penalty:
+            assert self.penalty is not None
+            return self.penalty(before=before[0], deficit=-values["x"], regime=values["regime"])
+        assert end.data is not None
+        return end.data(**values)
+
+    def payoff_past(self, end: End) -> Coefficient:
+        """Return the payoff for a jump that lands past an end with a value."""
+        assert end.data is not None
+        return self.penalty if self.penalty and end is self.process.states[0].lower else end.data
+
+    def limit(self, x: NDArray, t: Any, regime: Any, beyond: list[NDArray]) -> NDArray:
+        """Return the value at infinity, given which points are `beyond` each of the `ends`."""
+        found = np.zeros(x.shape[1:])
+        for (_, end, position, _), there in zip(self.ends, beyond, strict=True):
+            if np.isinf(position) and end.kind == "value" and end.data is not None:
+                stated = end.data.evaluate(self.values(x, t, regime))
+                found = np.where(there & np.isfinite(stated), stated, found)
+        return found

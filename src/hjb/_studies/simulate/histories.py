@@ -8,29 +8,27 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient
 from hjb._statements.process import End
-from hjb._studies.simulate.cutoff import Runner
 from hjb._studies.simulate.engine import Engine
-from hjb._studies.simulate.estimator import BATCH, FINENESS, generator
-from hjb._studies.simulate.experiment import Experiment, Start, Values
+from hjb._studies.simulate.estimator import BATCH, generator
+from hjb._studies.simulate.experiment import Experiment, Start
 from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Paths
+from hjb._studies.simulate.runner import Runner
+from hjb._studies.simulate.setting import FINENESS, Setting
 
 _FRAMES = 500
 _ENDINGS, _DRAWING = 100, 101  # Streams of the seed that the estimates do not use.
-
-
-def _one(end: End, values: Values, before: NDArray | None) -> NDArray:
-    return np.ones(np.shape(values["regime"]))
 
 
 def _unpaid(experiment: Experiment) -> Experiment:
     """Return the experiment that pays 1 when a path exits or stops, and nothing else."""
     zero, terms = Coefficient(0, ""), experiment.terms
 
-    def free(end: End) -> End:
-        return dataclasses.replace(end, data=zero) if end.data is not None else end
+    def free(end: End, position: float) -> End:
+        paid = Coefficient(float(end.kind == "value" and np.isfinite(position)), "")
+        return dataclasses.replace(end, data=paid) if end.data is not None else end
 
     states = tuple(
-        dataclasses.replace(s, lower=free(s.lower), upper=free(s.upper))
+        dataclasses.replace(s, lower=free(s.lower, s.lo), upper=free(s.upper, s.hi))
         for s in experiment.process.states
     )
     terms = dataclasses.replace(
@@ -43,7 +41,7 @@ def _unpaid(experiment: Experiment) -> Experiment:
         impulses=tuple(dataclasses.replace(move, payoff=zero) for move in terms.impulses),
     )
     process = dataclasses.replace(experiment.process, states=states)
-    return Experiment(process, terms, experiment.policy, _one)
+    return Experiment(process, terms, experiment.policy)
 
 
 def endings(experiment: Experiment, start: Start, count: int, seed: int) -> dict[str, NDArray]:
@@ -56,7 +54,7 @@ def endings(experiment: Experiment, start: Start, count: int, seed: int) -> dict
     if not count:
         return {"t": np.empty(0), "event": np.empty(0, str), "probability": np.empty(0)}
     with np.errstate(all="ignore"):
-        engine = Engine(_unpaid(experiment), start, FINENESS[1])
+        engine = Engine(Setting(_unpaid(experiment), start), FINENESS[1])
         batch = Runner(engine, count, patience=0.15).run(count, generator(seed, _ENDINGS))
     ended = np.flatnonzero(np.isin(batch.fates, (EXITED, STOPPED)))
     ended = ended[np.argsort(batch.times[ended])]
@@ -70,7 +68,7 @@ def endings(experiment: Experiment, start: Start, count: int, seed: int) -> dict
 def natural_span(experiment: Experiment, start: Start, ended: dict[str, NDArray]) -> float:
     """Return a time by which most of what matters has happened."""
     with np.errstate(all="ignore"):
-        engine = Engine(experiment, start, FINENESS[1])
+        engine = Engine(Setting(experiment, start), FINENESS[1])
         values = engine.dynamics.controlled(start.x[:, None], start.t, np.zeros(1, int))
         discount = float(np.max(engine.dynamics.fields(values).discount))
     if np.isfinite(experiment.terms.horizon):
@@ -95,7 +93,7 @@ def sample_paths(
 
     rng = generator(seed, _DRAWING)
     with np.errstate(all="ignore"):
-        engine = Engine(experiment, start, FINENESS[1], observe)
+        engine = Engine(Setting(experiment, start), FINENESS[1], observe)
         paths = engine.begin(count, rng)
         for frame in np.linspace(start.t, min(until, experiment.terms.horizon), _FRAMES)[1:]:
             paths = engine.advance(paths.where(paths.fate == RUNNING), frame, rng, 1e9)

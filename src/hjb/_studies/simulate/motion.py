@@ -1,4 +1,10 @@
-"""Carry out a proposed step against the walls, and pay for the time that it takes."""
+"""Carry out a proposed step against the walls, and pay for the time that it takes.
+
+Between its ends a step is a Brownian bridge, which says whether and when a wall is touched. The
+running payoff is integrated by the trapezoidal rule on its expected values. If it may have a peak
+that steps cannot locate, it is instead sampled at a uniformly random time on the bridge, which has
+no bias whatever its shape.
+"""
 
 from typing import Any
 
@@ -6,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
+from hjb._expressions.intervals import magnitude
 from hjb._statements.control_terms import Push
 from hjb._studies.simulate import bridge
 from hjb._studies.simulate.dynamics import Dynamics
@@ -41,6 +48,30 @@ class Motion:
         self.exits = np.full(len(paths), NO_EXIT)
         self._pushes: list[tuple[int, int, NDArray, NDArray]] = []
         self._stops: list[tuple[int, int, NDArray, NDArray]] = []
+        self._sampled = False
+
+    def sample_running(self) -> float:
+        """Have the running payoff sampled. Return the most that a step could then be paid."""
+        paths, step, experiment = self.paths, self.step, self.dynamics.experiment
+        self._sampled = True
+        lo, hi = np.minimum(paths.x, self.target), np.maximum(paths.x, self.target)
+        box = [(a - abs(s), b + abs(s)) for a, b, s in zip(lo, hi, step.spread, strict=True)]
+        values = self.dynamics.controlled(paths.x, paths.t, paths.regime)
+        values |= experiment.values(box, (paths.t, paths.t + step.duration), paths.regime)
+        size = magnitude(experiment.tree(experiment.terms.running).bound(values))
+        most = paths.weight * step.duration * size
+        return float(most[np.isfinite(most)].max(initial=0.0))
+
+    def _running_at_a_random_time(self, h: NDArray) -> NDArray:
+        paths, step = self.paths, self.step
+        share = self.rng.random(len(h))
+        x = paths.x + share * (self.target - paths.x)
+        normals = self.rng.standard_normal(x.shape) * np.sqrt(share * (1 - share) * self.share)
+        for i, row in enumerate(step.mixing):
+            noise = step.spread[i] * sum(row[j] * normals[j] for j in range(i + 1))
+            x[i] = inside(x[i] + noise, paths.x[i], step.walls[i])
+        values = self.dynamics.controlled(x, paths.t + share * h, paths.regime)
+        return self.dynamics.fields(values).running * np.exp(-step.discount * h * share)
 
     def run(self, observe: Observer) -> None:
         """Move the paths, their clocks and their accounts."""
@@ -54,7 +85,7 @@ class Motion:
         # The mean discount over the step, for what is paid evenly in it.
         mean = -np.expm1(-decay) / np.where(decay == 0, 1, decay) + (decay == 0) if fading else 1.0
         first, last = step.running
-        if np.any(first) or np.any(last):
+        if not self._sampled and (np.any(first) or np.any(last)):
             paths.paid += (
                 paths.weight * h * mean * ((first + last) / 2 - (last - first) * decay / 12)
             )
@@ -63,7 +94,9 @@ class Motion:
             self.target[i] = inside(self.target[i], paths.x[i], walls, edge=True)
         for stop in self._stops:
             self._arrive(*stop)
-        if self._stops and step.running_response and len(paths.x) == 1:
+        if self._sampled:
+            paths.paid += paths.weight * h * self._running_at_a_random_time(h)
+        elif self._stops and step.running_response and len(paths.x) == 1:
             self._pay_for_stopping_early(h)
         paths.x, paths.t = self.target, paths.t + h
         if fading:
@@ -97,10 +130,12 @@ class Motion:
             return
         before, after, spread = before[near], after[near], _at(spread, near)
         at_wall: Any = 1.0
-        if (tilt := self.step.tilt[i]) is not None:
+        if (vol_slope := self.step.vol_slope[i]) is not None:
             # Measure distances in units of the local volatility, as Lamperti's transform does.
-            tilt = np.where(spread > 0, sign * tilt[near], 0.0)
-            at_wall, at_end = (np.clip(1 + tilt * d, 0.05, 20) for d in (-before, after - before))
+            vol_slope = np.where(spread > 0, sign * vol_slope[near], 0.0)
+            at_wall, at_end = (
+                np.clip(1 + vol_slope * d, 0.05, 20) for d in (-before, after - before)
+            )
             before, after = before / np.sqrt(at_wall), after / np.sqrt(at_wall * at_end)
         depth = at_wall * bridge.overshoot(before, after, spread, self.rng)
         kind = np.where(depth > 0, _at(wall.kind, near), SOFT - 9)

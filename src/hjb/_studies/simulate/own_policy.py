@@ -1,14 +1,15 @@
 """A policy that the user writes: a rule for each control, and a condition for each action."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError, suggest
-from hjb._expressions import Coefficient
+from hjb._expressions import Coefficient, Node, variable
+from hjb._expressions.operations import equal, pick, truth
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision, Move
@@ -20,9 +21,13 @@ class NoPolicy:
 
     acts = timed = computed = False
     steady = True
-    landmarks: NDArray = np.empty(0)
 
-    def controls(self, values: Values) -> Values:
+    def __init__(self) -> None:
+        self.decisions: Mapping[str, Node] = {}
+        self.conditions: Mapping[int, Node] = {}
+        self.nodes: NDArray = np.empty(0)
+
+    def controls(self, values: Values, checked: bool = True) -> Values:
         """Return no controls."""
         return {}
 
@@ -30,7 +35,7 @@ class NoPolicy:
         """Return that every point continues."""
         return np.full(shape_of(values), CONTINUE)
 
-    def choices(self, move: Move, values: Values) -> Values:
+    def choices(self, move: Move, values: Values, checked: bool = True) -> Values:
         """Return no choices."""
         return {}
 
@@ -44,6 +49,7 @@ class OwnPolicy(NoPolicy):
     """Rules by name. An action without a rule is never taken; the first that holds is."""
 
     def __init__(self, problem: ControlProblem, rules: Mapping[str, Any]) -> None:
+        super().__init__()
         self._terms = terms = problem.terms
         self._regimes = problem.process.regimes
         self._scope = problem.scope
@@ -74,6 +80,17 @@ class OwnPolicy(NoPolicy):
         self.steady = not any("t" in rule.uses for rule in controls)
         self.acts = bool(conditions)
         self.timed = any("t" in rule.uses for rules in conditions for rule in rules)
+        self._only: list[int | None] = [None] * (terms.stop is not None)
+        self._only += [push.regime for push in terms.singular]
+        self._only += [move.regime for move in terms.impulses]
+        regime = variable("regime")
+        trees = {n: pick(regime, *(rule.tree for rule in each)) for n, each in self._rules.items()}
+        self.decisions = {name: trees[name] for name in terms.decision_names if name in trees}
+        self.conditions = {
+            index: truth(trees[name]) * (1 if only is None else equal(regime, only))
+            for index, (name, only) in enumerate(zip(terms.action_names, self._only, strict=True))
+            if name in trees
+        }
 
     def _read(self, rule: Any, key: str) -> list[Coefficient]:
         """Return one rule, or one for each regime."""
@@ -87,8 +104,13 @@ class OwnPolicy(NoPolicy):
         results = [rule.evaluate(values) for rule in self._rules[name]]
         return results[0] if len(results) == 1 else np.choose(values["regime"], results)
 
-    def _decide(self, decision: Decision, values: Values) -> NDArray:
-        chosen = self._apply(decision.name, values)
+    def _decide(self, decisions: Sequence[Decision], values: Values, checked: bool) -> Values:
+        chosen = {decision.name: self._apply(decision.name, values) for decision in decisions}
+        for decision in decisions if checked else ():
+            self._check(decision, chosen[decision.name], {**values, **chosen})
+        return chosen
+
+    def _check(self, decision: Decision, chosen: NDArray, values: Values) -> None:
         options = [value.evaluate(values) for value in decision.values]
         slack = 1e-9 * np.abs(chosen)
         if decision.discrete:
@@ -99,25 +121,22 @@ class OwnPolicy(NoPolicy):
             wanted = f"{'one of the choices' if decision.discrete else 'within the bounds'} of "
             rule = self._rules[decision.name][0]
             rule.require(allowed, chosen, values, wanted + decision.key)
-        return chosen
 
-    def controls(self, values: Values) -> Values:
+    def controls(self, values: Values, checked: bool = True) -> Values:
         """Return the value of each control, which must be one that the problem allows."""
-        return {decision.name: self._decide(decision, values) for decision in self._terms.controls}
+        return self._decide(self._terms.controls, values, checked)
 
-    def choices(self, move: Move, values: Values) -> Values:
+    def choices(self, move: Move, values: Values, checked: bool = True) -> Values:
         """Return the ``choose`` variables of an impulse."""
-        return {decision.name: self._decide(decision, values) for decision in move.choose}
+        return self._decide(move.choose, values, checked)
 
     def action(self, values: Values) -> NDArray:
         """Return the first action whose condition holds and that is open in the regime."""
         terms, result = self._terms, np.full(shape_of(values), CONTINUE)
-        only: list[int | None] = [None] * (terms.stop is not None)
-        only += [push.regime for push in terms.singular] + [move.regime for move in terms.impulses]
         for index, name in reversed(list(enumerate(terms.action_names))):
             if name in self._rules:
                 holds = np.abs(self._apply(name, values)) > 0
-                if only[index] is not None:
-                    holds = holds & (values["regime"] == only[index])
+                if (only := self._only[index]) is not None:
+                    holds = holds & (values["regime"] == only)
                 result = np.where(holds, index, result)
         return result

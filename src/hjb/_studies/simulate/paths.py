@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hjb._studies.simulate.experiment import Start
 
-RUNNING, EXITED, STOPPED, FINISHED = range(4)
+RUNNING, EXITED, STOPPED, FINISHED, ESCAPED = range(5)
 
 
 @dataclass
@@ -18,6 +18,8 @@ class Paths:
 
     Attributes
     ----------
+    number : ndarray
+        Which of the paths that began it is, or was split from.
     weight : ndarray
         What a payoff now counts for: the discount so far, times the paths this one stands for.
     step : ndarray
@@ -59,7 +61,10 @@ class Paths:
 
     def where(self, mask: NDArray) -> Self:
         """Return a copy of some of the paths."""
-        which = np.flatnonzero(mask)
+        return self.take(np.flatnonzero(mask))
+
+    def take(self, which: NDArray) -> Self:
+        """Return a copy of the paths at some positions, which may repeat."""
         return type(self)(*(getattr(self, f.name).take(which, -1) for f in fields(self)))
 
     def pay(self, which: NDArray, amount: NDArray) -> None:

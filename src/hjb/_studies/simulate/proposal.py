@@ -12,14 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._studies.simulate.dynamics import Dynamics, Fields
+from hjb._studies.simulate.corridors import Resolution
+from hjb._studies.simulate.crossings import Crossings
+from hjb._studies.simulate.dynamics import Fields
 from hjb._studies.simulate.experiment import CONTINUE
 from hjb._studies.simulate.paths import Paths
 from hjb._studies.simulate.regions import ARRIVE, NATURAL, SOFT, Box, Line, Wall
 from hjb._studies.simulate.scales import Scales
 
 _PROBE = np.sqrt(3.0)  # Gauss-Hermite's node, in standard deviations.
-_CLEARANCE = 3.0
+_CLEARANCE = 3.0  # Standard deviations within which a region of action shortens a step.
+_INSTANT = 4e-15  # Relative: beyond the rounding that `==` allows, and so past a date.
 _TINY = 1e-300
 
 Walls = list[tuple[Wall, Wall]]
@@ -29,14 +32,14 @@ Walls = list[tuple[Wall, Wall]]
 class Proposal:
     """A step of each path.
 
-    `spread` is each state's standard deviation, and `tilt` its relative growth per unit that the
-    state moves. `running` is a pair: its value now, and that expected at the end.
+    `spread` is each state's standard deviation, and `vol_slope` its relative growth per unit that
+    the state moves. `running` is a pair: its value now, and that expected at the end.
     """
 
     duration: NDArray
     move: list[NDArray]
     spread: list[Any]
-    tilt: list[NDArray | None]
+    vol_slope: list[NDArray | None]
     mixing: list[list[Any]]
     running: tuple[Any, Any]
     running_response: list[NDArray]
@@ -46,12 +49,12 @@ class Proposal:
 
 
 @dataclass
-class _Ahead:
-    """A field's expected change over the step, its response to each unit normal, and its bend."""
+class _Change:
+    """A field's expected change over the step, response to each unit normal, and curvature."""
 
     change: Any
     response: list[Any]
-    bend: NDArray | None = None
+    curvature: NDArray | None = None
 
     def shorten(self, share: NDArray) -> None:
         self.change = self.change * share
@@ -81,60 +84,71 @@ def inside(
 
 
 class Proposer:
-    """Chooses and draws steps. `longest` caps them, for a drawing of the paths."""
+    """Chooses and draws steps. `origin` is the time at which paths start."""
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        resolution: Resolution,
         regions: Box | Line,
+        crossings: Crossings | None,
         scales: Scales,
         origin: float,
         fineness: float,
     ) -> None:
-        self.dynamics, self.regions, self.scales = dynamics, regions, scales
+        self.dynamics = dynamics = resolution.dynamics
+        self.resolution, self.regions, self.crossings, self.scales = (
+            resolution,
+            regions,
+            crossings,
+            scales,
+        )
         self.origin, self.fineness = origin, fineness
         self.shortest = fineness**2 * scales.time
         self.exact = isinstance(regions, Line) and regions.exact
-        self._feels_way = isinstance(regions, Box) and dynamics.experiment.policy.acts
-        if self._feels_way:
+        self._probes_actions = isinstance(regions, Box) and dynamics.experiment.policy.acts
+        if self._probes_actions:
             # Short steps are cheap unless paths linger at the region's edge, as pushed ones do.
             self.shortest *= 4 if dynamics.experiment.terms.singular else 1 / 50
 
     def propose(self, paths: Paths, until: NDArray, rng: np.random.Generator) -> Proposal:
         """Return a step for each path that ends no later than `until`; it may have length 0."""
         dynamics = self.dynamics
-        values = dynamics.controlled(paths.x, paths.t, paths.regime)
+        # What holds at a date alone lasts no time, so a step starts just after it.
+        t = paths.t if dynamics.steady else paths.t + _INSTANT * np.maximum(paths.t, 1e-200)
+        values = dynamics.controlled(paths.x, t, paths.regime)
         now, mixing = dynamics.fields(values), dynamics.mixing(values)
         walls = self.regions.walls(paths.x, paths.t, paths.regime, now.volatility[0] == 0)
         h = np.minimum(until - paths.t, self._limit(paths, now, walls))
         count = len(paths.x)
-        ahead: list[_Ahead | None] = [None] * (2 * count + 3)
-        if not (self.exact or (dynamics.constant and not self._feels_way)):
-            ahead, strain = self._look_ahead(paths, now, mixing, walls, h)
-            h = self._accept(paths, h, strain)
+        ahead: list[_Change | None] = [None] * (2 * count + 3)
+        if not (self.exact or (dynamics.constant and not self._probes_actions)):
+            ahead, local_error = self._look_ahead(paths, now, mixing, walls, h)
+            h = self._accept(paths, h, local_error)
         h, fires = self._next_event(now.rate, ahead, h, rng)
         root = np.sqrt(h)
         normals = rng.standard_normal((count if dynamics.noisy else 0, len(paths)))
-        move, spread, tilt = [], [], []
+        move, spread, vol_slope = [], [], []
         for i, row in enumerate(mixing):
-            pull, shake = ahead[i], ahead[count + i]
-            drift = now.drift[i] if pull is None else now.drift[i] + pull.given(normals) / 2
+            of_drift, of_noise = ahead[i], ahead[count + i]
+            drift = now.drift[i] if of_drift is None else now.drift[i] + of_drift.given(normals) / 2
             move.append(drift * h)
-            size = now.volatility[i] if shake is None else now.volatility[i] + shake.change / 2
+            size = (
+                now.volatility[i] if of_noise is None else now.volatility[i] + of_noise.change / 2
+            )
             spread.append(size * root)
-            own = [r * c for r, c in zip(shake.response, row, strict=False)] if shake else []
-            tilt.append(sum(own) / (size * spread[i] + _TINY) if own else None)
+            own = [r * c for r, c in zip(of_noise.response, row, strict=False)] if of_noise else []
+            vol_slope.append(sum(own) / (size * spread[i] + _TINY) if own else None)
             if dynamics.noisy:
                 noise = sum(row[j] * normals[j] for j in range(i + 1))
                 move[i] += spread[i] * noise
-                for j, response in enumerate(() if shake is None else shake.response):
+                for j, response in enumerate(() if of_noise is None else of_noise.response):
                     move[i] += response * root * (normals[j] * noise - row[j]) / 2
         running, discount = ahead[-3:-1]
         return Proposal(
             duration=h,
             move=move,
             spread=spread,
-            tilt=tilt,
+            vol_slope=vol_slope,
             mixing=mixing,
             running=(now.running, now.running + (0.0 if running is None else running.change)),
             running_response=[] if running is None else running.response,
@@ -160,6 +174,7 @@ class Proposer:
                     )
                     limit = np.minimum(limit, np.where(noise == 0, np.inf, crossing))
             limit = np.maximum(limit, np.minimum(self.shortest, fine / pace))
+            limit = np.minimum(limit, self.resolution.longest_step(paths.x, paths.t, now))
         near = 1e-11 if self.exact else 1e-3 * fine
         for x, (lower, upper), drift, noise, length in zip(
             paths.x, walls, now.drift, now.volatility, self.scales.length, strict=True
@@ -188,7 +203,7 @@ class Proposer:
                 points[i, 2 + 2 * j] -= offset
         return points
 
-    def _fold(self, points: NDArray, paths: Paths, now: Fields, walls: Walls) -> Any:
+    def _mirror(self, points: NDArray, paths: Paths, now: Fields, walls: Walls) -> Any:
         """Move probes between the walls, and return the sign with which each one counts.
 
         The bridge needs the free motion, so coefficients are continued linearly past a wall: a
@@ -206,63 +221,71 @@ class Proposer:
 
     def _look_ahead(
         self, paths: Paths, now: Fields, mixing: list[list[Any]], walls: Walls, h: NDArray
-    ) -> tuple[list[_Ahead | None], NDArray]:
-        """Return how each field changes, and the strain: a measure of that, linear in the step."""
+    ) -> tuple[list[_Change | None], NDArray]:
+        """Return how each field changes, and an estimate of the local error per unit time."""
         points = self._probes(paths, now, mixing, h, _PROBE)
-        sign = self._fold(points, paths, now, walls)
-        t = paths.t + h * (1 - 1e-9)  # Just short of a mark, at which a coefficient may jump.
+        sign = self._mirror(points, paths, now, walls)
+        # Just short of a mark, at which a coefficient may jump.
+        t = np.maximum((paths.t + h) * (1 - _INSTANT), paths.t + h / 2)
         later = self.dynamics.fields(self.dynamics.controlled(points, t, paths.regime))
-        ahead: list[_Ahead | None] = []
-        swing: list[Any] = []
+        ahead: list[_Change | None] = []
+        variation: list[Any] = []
         for first, then in zip(now.flat(), later.flat(), strict=True):
             rise = then - first
             if not rise.any():
                 ahead.append(None)
-                swing.append(0.0)
+                variation.append(0.0)
             elif rise.ndim < 2:
-                ahead.append(_Ahead(rise, []))
-                swing.append(np.abs(rise))
+                ahead.append(_Change(rise, []))
+                variation.append(np.abs(rise))
             else:
                 rise = rise * sign
                 up, down = rise[1::2], rise[2::2]
-                bend = (up + down - 2 * rise[0]).sum(axis=0)
-                change = rise[0] + bend / (2 * _PROBE**2)
-                ahead.append(_Ahead(change, list((up - down) / (2 * _PROBE)), np.abs(bend)))
-                swing.append(np.abs(rise).max(axis=0) / (_PROBE if len(up) else 1.0))
+                curvature = (up + down - 2 * rise[0]).sum(axis=0)
+                change = rise[0] + curvature / (2 * _PROBE**2)
+                ahead.append(_Change(change, list((up - down) / (2 * _PROBE)), np.abs(curvature)))
+                variation.append(np.abs(rise).max(axis=0) / (_PROBE if len(up) else 1.0))
         count, root = len(paths.x), np.sqrt(h)
-        strain = swing[-2] * h + np.minimum(swing[-1] * h, swing[-1] / (now.rate + _TINY))
+        local_error = variation[-2] * h + np.minimum(
+            variation[-1] * h, variation[-1] / (now.rate + _TINY)
+        )
         for i in range(count):
             travel = np.abs(now.drift[i]) * h + np.abs(now.volatility[i]) * root
             travel += np.where(now.volatility[i] == 0, 1e-2, 1e-4) * self.scales.length[i]
-            travel += np.sqrt(self.fineness) * self._idle(i, now, h)
-            error = swing[i] * h / travel
-            if (pull := ahead[i]) is not None and pull.bend is not None:
+            travel += np.sqrt(self.fineness) * self._driven_travel(i, now, h)
+            error = variation[i] * h / travel
+            if (of_drift := ahead[i]) is not None and of_drift.curvature is not None:
                 # Across a jump of the drift, noise averages the error, so its square counts.
-                rough = (pull.bend > 0.8 * swing[i]) & (now.volatility[i] != 0)
+                rough = (of_drift.curvature > 0.8 * variation[i]) & (now.volatility[i] != 0)
                 error = np.where(rough, np.minimum(error, 2 * error**2), error)
-            error = error + (swing[count + i] * root / travel) ** 2
-            strain = np.maximum(strain, error)
-        if self._feels_way:
+            error = error + (variation[count + i] * root / travel) ** 2
+            local_error = np.maximum(local_error, error)
+        if self._probes_actions:
             points = self._probes(paths, now, mixing, h, _CLEARANCE)
             points = np.array(list(map(inside, points, paths.x, walls)))
             acting = (self.regions.action(points, t, paths.regime) != CONTINUE).any(axis=0)
-            strain = np.where(acting, np.maximum(strain, 2.5 * self.fineness), strain)
-        return ahead, strain
+            if self.crossings:
+                lo, hi = np.minimum(points.min(1), paths.x), np.maximum(points.max(1), paths.x)
+                acting |= self.crossings.possible(lo, hi, (paths.t, t), paths.regime)
+            local_error = np.where(
+                acting, np.maximum(local_error, 2.5 * self.fineness), local_error
+            )
+        return ahead, local_error
 
-    def _idle(self, i: int, now: Fields, h: NDArray) -> Any:
+    def _driven_travel(self, i: int, now: Fields, h: NDArray) -> Any:
         """Return travel to credit to a noiseless state that others drive, as its drift turns."""
         if len(now.drift) == 1:
             return 0.0
         return (now.volatility[i] == 0) * self.scales.length[i] * h / self.scales.time
 
-    def _accept(self, paths: Paths, h: NDArray, strain: NDArray) -> NDArray:
+    def _accept(self, paths: Paths, h: NDArray, local_error: NDArray) -> NDArray:
         """Set each path's next trial step, and return the steps with 0 for those refused."""
-        room = 0.8 * self.fineness / (strain + _TINY)
+        room = 0.8 * self.fineness / (local_error + _TINY)
         paths.step = np.where(room < 2, h * np.maximum(room, 0.2), np.maximum(paths.step, 2 * h))
         return np.where((room < 0.4) & (h > self.shortest), 0.0, h)
 
     def _next_event(
-        self, rate: NDArray, ahead: list[_Ahead | None], h: NDArray, rng: np.random.Generator
+        self, rate: NDArray, ahead: list[_Change | None], h: NDArray, rng: np.random.Generator
     ) -> tuple[NDArray, NDArray]:
         """End the steps at their events. The wait has no memory, so each step draws it anew."""
         if not self.dynamics.events:

@@ -10,7 +10,7 @@ from hjb._studies.simulate.regions import Box, Line
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS / 2
 _DOUBLINGS = 60
-_HALVINGS = 5
+_ACCURACY = 1 / 32  # of the end of a push, in strides
 
 
 def _rule(uses: frozenset[str]) -> tuple[NDArray, NDArray]:
@@ -79,11 +79,10 @@ def push_through_box(
         high[pending] = np.minimum(2 * high[pending], most[pending])
     high[pending] = np.inf
     if not len(pending):
-        everyone = np.arange(len(t))
-        for _ in range(_HALVINGS):
+        while len(wide := np.flatnonzero(high - low > _ACCURACY * unit + 1e-15 * high)):
             middle = (low + high) / 2
-            still = acting(middle, everyone)
-            low, high = np.where(still, middle, low), np.where(still, high, middle)
+            still = acting(middle, wide)
+            low[wide[still]], high[wide[~still]] = middle[wide[still]], middle[wide[~still]]
         leaving = ((x == lo) & (direction > 0) | (x == hi) & (direction < 0)).any(axis=0)
         high = np.where(leaving, np.maximum(high, np.minimum(unit / 4, most)), high)
         nodes, weights = _rule(push.payoff.uses)

@@ -1,26 +1,28 @@
 """Turn a problem's reports into experiments, one for each number."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import Coefficient
+from hjb._expressions import Coefficient, substitute, variable
+from hjb._expressions.operations import greater_equal, pick
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Terms
-from hjb._statements.process import End
+from hjb._statements.process import Coordinate, End
 from hjb._statements.requests import Report
 from hjb._statements.ruin import RuinProblem
 from hjb._statements.ruin_questions import read_question
-from hjb._studies.simulate.experiment import Experiment, Policy, Start, Values
+from hjb._statements.ruin_terms import RuinTerms
+from hjb._studies.simulate.experiment import Experiment, Policy, Start
 from hjb._studies.simulate.own_policy import NoPolicy
 
 EXPECTATIONS = ("value", "ruin_probability", "gerber_shiu")
 
 Trial = tuple[Experiment, Start]
+
+_REGIME = variable("regime")
 
 
 def control_trials(problem: ControlProblem, report: Report, policy: Policy) -> Iterator[Trial]:
@@ -40,9 +42,9 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
     """Yield the experiment and start of each of a report's points."""
     given = {"regime": "stationary", **report.at, **report.options}
     question = read_question(problem.scope, problem.terms, given, f"report.{report.name}.")
-    (surplus,), visible = problem.process.states, problem.terms.visible
-    zero = Coefficient(0, "")
-    penalty = functools.partial(_penalty, question, surplus.lower, visible)
+    (surplus,), zero = problem.process.states, Coefficient(0, "")
+    surplus = _with_trees(surplus, problem.terms, question.oscillation)
+    penalty = _in_hidden_regimes(question.penalty, problem.terms)
     for x, regimes, horizon, maximum in zip(
         question.x, question.starts, question.horizon, question.maximum, strict=True
     ):
@@ -58,12 +60,26 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
         yield Experiment(process, terms, NoPolicy(), penalty), start
 
 
-def _penalty(
-    question: Any, ruin: End, visible: NDArray, end: End, values: Values, before: NDArray | None
-) -> Any:
-    regime = values["regime"]
-    if end is not ruin:
-        return np.zeros(len(regime))
-    if before is None:
-        return question.oscillation[regime]
-    return question.penalty(before=before[0], deficit=-values["x"], regime=visible[regime])
+def _with_trees(surplus: Coordinate, terms: RuinTerms, oscillation: NDArray) -> Coordinate:
+    """Return the surplus with coefficients whose breaks can be read from their trees."""
+    x = variable("x")
+    paid = pick(_REGIME, *terms.dividend_rate) * (
+        greater_equal(x, pick(_REGIME, *terms.dividend_level))
+    )
+    drift = (
+        _in_hidden_regimes(terms.premium, terms).tree - paid + pick(_REGIME, *terms.interest) * x
+    )
+    return dataclasses.replace(
+        surplus,
+        drift=Coefficient.of(drift, "premium"),
+        volatility=Coefficient.of(pick(_REGIME, *terms.volatility), "volatility"),
+        lower=End("value", "x", Coefficient.of(pick(_REGIME, *oscillation), "oscillation")),
+    )
+
+
+def _in_hidden_regimes(coefficient: Coefficient, terms: RuinTerms) -> Coefficient:
+    """Restate a coefficient of the declared regime in the regimes of the process."""
+    if coefficient.uses <= {"regime"}:
+        return Coefficient.of(pick(_REGIME, *coefficient(regime=terms.visible)), coefficient.key)
+    tree = substitute(coefficient.tree, {"regime": pick(_REGIME, *terms.visible)})
+    return Coefficient.of(tree, coefficient.key)

@@ -72,6 +72,10 @@ class Simulation(Solution):
         self._remark(report.name, results)
         return Estimate([r.value for r in results], [r.error for r in results])
 
+    def _vague(self, name: str) -> list[bool]:
+        """Tell at which points of a report the error exceeds all that any path was paid."""
+        return [result.error > result.largest_payoff for result in self._results[name]]
+
     def _remark(self, name: str, results: Sequence[Result]) -> None:
         if any(not result.hits and not result.value and result.error for result in results):
             self.notes.append(f"{name}: where it is 0 no path was paid, and the error is a bound.")

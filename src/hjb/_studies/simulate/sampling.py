@@ -18,6 +18,7 @@ class Sample:
     def __init__(self) -> None:
         self.count = 0
         self.hits = 0
+        self.largest_payoff = 0.0
         self._centre, self._unit = 0.0, 1.0
         self._sums = np.zeros(3)
         self._largest = 0.0
@@ -36,6 +37,7 @@ class Sample:
         self._largest = max(self._largest, float(square.max()))
         self.count += len(payoffs)
         self.hits += int(np.count_nonzero(payoffs))
+        self.largest_payoff = max(self.largest_payoff, float(np.abs(payoffs).max()))
         return self
 
     @property

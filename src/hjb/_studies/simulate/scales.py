@@ -1,63 +1,77 @@
-"""The natural length and time of an experiment, so that nothing depends on its units."""
+"""The natural length and time of an experiment, so that nothing depends on its units.
 
+Each term of the generator has a rate: |drift| / length, (volatility / length)^2, the discount, the
+rate of events, and 1 / horizon. The natural time is the inverse of the largest. A length is the
+distance to the walls or, if that is less, how far the state moves in the natural time.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.experiment import Start
-from hjb._studies.simulate.regions import Box, Line
 
 
 @dataclass(frozen=True)
 class Scales:
     """A `length` for each state, and the shortest `time` in which anything happens.
 
-    `memory` is how long it takes to have seen every regime.
+    `travel` is how far each state moves by the horizon, or before the discount ends its story; it
+    is `length` if there is neither.
     """
 
     length: NDArray
     time: float
+    travel: NDArray
     memory: float
 
+    @property
+    def local(self) -> NDArray:
+        """The distance over which the law of the paths changes markedly."""
+        return np.minimum(self.length, self.travel)
 
-def measure_scales(dynamics: Dynamics, regions: Box | Line, start: Start) -> Scales:
-    """Return the scales seen from the start, over all regimes."""
-    process, terms = dynamics.experiment.process, dynamics.experiment.terms
-    regime = np.arange(process.regime_count)
-    x, t = np.repeat(start.x[:, None], len(regime), axis=1), np.full(len(regime), start.t)
-    length = np.zeros(len(x))
-    for i, walls in enumerate(regions.walls(x, t, regime, np.array(False))):
-        state = process.states[i]
-        near = [np.ravel(wall.position) for wall in walls] + [np.array([state.lo, state.hi])]
-        distances = np.abs(np.concatenate(near) - start.x[i])
-        length[i] = distances[np.isfinite(distances)].max(initial=0.0)
-    # Coefficients may vanish at the start itself, so look a little to each side of it too.
-    aside = x[:, None] + 0.1 * length[:, None, None] * np.array([[-1.0], [0.0], [1.0]])
-    for i, state in enumerate(process.states):
-        aside[i] = np.clip(aside[i], (state.lo + x[i]) / 2, (state.hi + x[i]) / 2)
-    fields = dynamics.fields(dynamics.controlled(aside, t, regime), checked=False)
-    drift, noise = (np.array([_largest(f) for f in part]) for part in fields[:2])
-    known = length > 0
-    speeds = [*drift[known] / length[known], *(noise[known] / length[known]) ** 2]
-    speeds += [_largest(fields.discount), _largest(fields.rate)]
-    if terms.horizon > start.t:
-        speeds.append(1 / (terms.horizon - start.t))
-    time = 1 / (max(speeds) or 1.0)
-    length = np.maximum(length, np.maximum(drift * time, noise * np.sqrt(time)))
+
+def measure_scales(
+    dynamics: Dynamics, start: Start, walls: Sequence[Any] = (), features: Sequence[Any] = ()
+) -> Scales:
+    """Return the scales seen from the start, over all regimes.
+
+    `walls` holds the positions of each state's walls, besides the ends. `features` holds some
+    distances for each state, of which the least is used if nothing else gives a time.
+    """
+    states, terms = dynamics.experiment.process.states, dynamics.experiment.terms
+    given = np.zeros(len(states))
+    for i, state in enumerate(states):
+        near = np.append([state.lo, state.hi], walls[i] if walls else [])
+        given[i] = _largest(near - start.x[i])
+    length = given
+    # One state may move only once another has, so the lengths are passed on, state by state.
+    for _ in range(len(states) + 1):
+        drift, noise, jump, discount, rate = _sizes(dynamics, start, length)
+        slow = max(discount, 1 / (terms.horizon - start.t) if terms.horizon > start.t else 0.0)
+        if not (slow or rate or given.any()):
+            given = _intrinsic_lengths(drift, noise, start, features)
+        known = given > 0
+        rates = [*drift[known] / given[known], *(noise[known] / given[known]) ** 2, slow, rate]
+        time = 1 / (max(rates) or 1.0)
+        length = np.max([given, drift * time, noise * np.sqrt(time), jump], axis=0)
     length = np.where(length > 0, length, np.where(start.x != 0, np.abs(start.x), 1.0))
-    return Scales(length, time, _memory(dynamics, dynamics.controlled(x, t, regime)))
+    if not slow:
+        return Scales(length, time, length, _memory(dynamics, start))
+    travel = np.max(
+        [drift / slow, noise / np.sqrt(slow), jump * max(rate / slow, 1) ** 0.5], axis=0
+    )
+    return Scales(length, time, np.where(travel > 0, travel, length), _memory(dynamics, start))
 
 
-def _largest(field: NDArray) -> float:
-    size = np.abs(np.ravel(field))
-    return float(size[np.isfinite(size)].max(initial=0.0))
-
-
-def _memory(dynamics: Dynamics, values: dict) -> float:
+def _memory(dynamics: Dynamics, start: Start) -> float:
     """Return the slowest relaxation time of the chain of regimes."""
-    count = len(values["regime"])
+    count = dynamics.experiment.process.regime_count
+    values = dynamics.controlled(start.x[:, None] + np.zeros(count), start.t, np.arange(count))
     chain = np.zeros((count, count))
     if count > 1:
         for rates, (_, target) in zip(dynamics.rates(values), dynamics.events, strict=True):
@@ -66,3 +80,48 @@ def _memory(dynamics: Dynamics, values: dict) -> float:
     decay = -np.linalg.eigvals(chain - np.diag(chain.sum(axis=1))).real
     decay = decay[decay > 1e-12 * chain.max()]
     return 1 / float(decay.min()) if len(decay) else 0.0
+
+
+def _intrinsic_lengths(
+    drift: NDArray, noise: NDArray, start: Start, features: Sequence[Any]
+) -> NDArray:
+    """Return lengths for states that have neither walls nor a clock to measure them by."""
+    found = np.where((drift > 0) & (noise > 0), noise**2 / np.maximum(drift, 1e-300), 0.0)
+    for i, distances in enumerate(features):
+        found[i] = min((d for d in distances if d > 0), default=found[i])
+    return np.where(found > 0, found, np.abs(start.x))
+
+
+def _sizes(
+    dynamics: Dynamics, start: Start, length: NDArray
+) -> tuple[NDArray, NDArray, NDArray, float, float]:
+    """Return each state's drift, volatility and median jump, then the discount and the rate."""
+    process = dynamics.experiment.process
+    regime = np.arange(process.regime_count)
+    # Coefficients may vanish at the start itself, so look a little to each side of it too.
+    x = start.x[:, None, None] + 0.1 * length[:, None, None] * np.array([[-1.0], [0.0], [1.0]])
+    for i, state in enumerate(process.states):
+        x[i] = np.clip(x[i], (state.lo + start.x[i]) / 2, (state.hi + start.x[i]) / 2)
+    values = dynamics.controlled(x + 0.0 * regime, np.full(len(regime), start.t), regime, False)
+    fields = dynamics.fields(values, checked=False)
+    drift, noise = (np.array([_typical(f) for f in part]) for part in fields[:2])
+    jumps = np.zeros((len(x), len(process.jumps) + 1))
+    medians: dict[int, float] = {}
+    for k, jump in enumerate(process.jumps):
+        if id(jump.size) not in medians:
+            medians[id(jump.size)] = _largest(jump.size.quantile([0.25, 0.75]))
+        for name, to in jump.to.items():
+            i = process.names.index(name)
+            jumps[i, k] = _largest(to.evaluate({"size": medians[id(jump.size)], **values}) - x[i])
+    smallest = np.array([min(row[row > 0], default=0.0) for row in jumps])
+    return drift, noise, smallest, _typical(fields.discount), _typical(fields.rate)
+
+
+def _typical(field: NDArray) -> float:
+    """Return the largest size, unless that is a narrow peak at the start: the middle row."""
+    return (_largest(field[::2]) if np.ndim(field) == 2 else 0.0) or _largest(field)
+
+
+def _largest(field: Any) -> float:
+    size = np.abs(np.ravel(field))
+    return float(size[np.isfinite(size)].max(initial=0.0))

@@ -59,13 +59,13 @@ class Runner:
         if self._needs_the_horizon():
             self._record(batch, engine.advance(paths, terms.horizon, rng, limit))
             return batch
-        before_last, last, thinned, haste = 0.0, 0.0, 1.0, 1.0
+        before_last, last, thinned = 0.0, 0.0, 1.0
         for epoch in range(1, _MOST_EPOCHS + 1):
             elapsed, earlier, spent = engine.scales.time * 2.0**epoch, paths.x, engine.work
             standing, origin = batch.payoffs.copy(), np.zeros((len(earlier), count))
             origin[:, paths.number] = earlier
             until = min(engine.start.t + elapsed, terms.horizon)
-            paths = self._record(batch, engine.advance(paths, until, rng, limit, haste))
+            paths = self._record(batch, engine.advance(paths, until, rng, limit))
             if not len(paths):
                 batch.remainder = 0.0
                 return batch
@@ -91,8 +91,6 @@ class Runner:
             if settled and batch.remainder <= aim and epoch >= self._epochs:
                 self._epochs = epoch
                 return batch
-            # What remains is comparable to the noise, so a few percent of bias in it is not.
-            haste = 3.0 if batch.remainder <= 20 * aim and gain < last else 1.0
             cost = engine.work - spent
             if engine.work + cost > budget and not self._near_horizon(elapsed):
                 break
