@@ -55,16 +55,17 @@ def markov_penalty(
     decay: float = 0,
     by_claim: float = 1,
     oscillation: float = 1,
-    dividends: tuple[float, float] | None = None,
+    steps: Sequence[tuple[float, float]] = (),
     maximum: float | None = None,
 ) -> Callable[[float], list[Any]]:
     """The penalty ``by_claim * exp(-decay * deficit)`` as a function of the surplus, by state.
 
-    With exponential phases the equation is an ODE with piecewise constant coefficients.
+    With exponential phases the equation is an ODE with piecewise constant coefficients. From
+    the level of each of the `steps` on, the drift is less by its amount.
     """
     n = len(drift)
-    ends = [0.0, *([dividends[0]] if dividends else []), mp.inf if maximum is None else maximum]
-    drifts = [drift, *([[mp.mpf(c) - dividends[1] for c in drift]] if dividends else [])]
+    ends = [0.0, *(level for level, _ in steps), mp.inf if maximum is None else maximum]
+    drifts = [drift, *([mp.mpf(c) - less for c in drift] for _, less in steps)]
     columns = []
     for piece, (lo, hi) in enumerate(itertools.pairwise(ends)):
         roots, vectors = _modes(drifts[piece], volatility, jumps, discount)
@@ -89,15 +90,17 @@ def markov_penalty(
                 start[phase] = by_claim * mp.fprod(s / (mp.mpf(s) + decay) for s in jump.rates[k:])
             phase += 1
     rows = [row(0, 0, entry) for entry in start]
-    if dividends:
-        joins = [(row(0, ends[1], k), row(1, ends[1], k)) for k in range(size)]
+    for piece, (level, _) in enumerate(steps):
+        joins = [(row(piece, level, k), row(piece + 1, level, k)) for k in range(size)]
         rows += [[a - b for a, b in zip(*pair, strict=True)] for pair in joins]
     if maximum is not None:
         rows += [row(last, maximum, entry) for entry in stop]
     right = [*start.values(), *[0] * (len(rows) - len(start))]
     with mp.workdps(1000):  # the columns differ hugely in size
         weights = mp.lu_solve(mp.matrix(rows), mp.matrix(right))
-    return lambda x: [mp.fdot(row(last if x >= ends[last] else 0, x, i), weights) for i in range(n)]
+    return lambda x: [
+        mp.fdot(row(sum(x >= level for level, _ in steps), x, i), weights) for i in range(n)
+    ]
 
 
 def invert(transform: Callable[[Any], Any], t: float, terms: int = 45) -> Any:

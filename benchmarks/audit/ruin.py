@@ -143,7 +143,7 @@ def _markov(dice: Dice) -> Made:
     if dice.chance(0.35):
         level, paid = dice.between(1e-3, 100), dice.between(0.01, 2)
         keys["dividends"] = {"above": level * money, "rate": paid * money / time}
-        c, options["dividends"] = c + paid, (level, paid)
+        c, options["steps"] = c + paid, [(level, paid)]
     keys.update(premium=c * money / time, volatility=volatility * money / time**0.5)
     x = dice.points(most)
     report: dict[str, Any] = {"of": "ruin_probability", "at": dice.at(x)}
@@ -156,7 +156,7 @@ def _markov(dice: Dice) -> Made:
             report["cause"] = "claim" if dice.chance(0.5) else "oscillation"
             options["oscillation" if report["cause"] == "claim" else "by_claim"] = 0
         if dice.chance(0.3):
-            top = max(x[-1], options.get("dividends", [0])[0]) * dice.between(1.01, 5)
+            top = max(x[-1], options.get("steps", [[0]])[0][0]) * dice.between(1.01, 5)
             options["maximum"], report["maximum"] = top, top * money
     value = exact.markov_penalty([c] * len(outgo), volatility, jumps, **options)
     truth = [mp.re(mp.fdot(start, value(u))) for u in x]

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 
 from hjb._errors import SolveError
 
+_GRACE = 0.3  # seconds
+
 
 class Exhausted(SolveError):
     """The work or the time is used up. A solver catches this, and offers its best result so far."""
@@ -29,9 +31,9 @@ _budget: ContextVar[_Budget | None] = ContextVar("budget", default=None)
 
 
 @contextmanager
-def limited(work: float, seconds: float) -> Iterator[None]:
+def limited(work: float, seconds: float, elapsed: float = 0.0) -> Iterator[None]:
     """Let the enclosed code `spend` this much. An enclosing limit on time still holds."""
-    own, outer = _Budget(work, seconds, time.monotonic() + seconds), _budget.get()
+    own, outer = _Budget(work, seconds, time.monotonic() + seconds - elapsed), _budget.get()
     if outer is not None and outer.deadline < own.deadline:
         own.seconds, own.deadline = outer.seconds, outer.deadline
     token = _budget.set(own)
@@ -39,6 +41,18 @@ def limited(work: float, seconds: float) -> Iterator[None]:
         yield
     finally:
         _budget.reset(token)
+
+
+@contextmanager
+def sparing(share: float) -> Iterator[None]:
+    """Keep a `share` of the time that is left from the enclosed code."""
+    budget = _budget.get() or _Budget(math.inf, math.inf, math.inf)
+    deadline, now = budget.deadline, time.monotonic()
+    budget.deadline = now + (1 - share) * (deadline - now)
+    try:
+        yield
+    finally:
+        budget.deadline = deadline
 
 
 @contextmanager
@@ -51,12 +65,15 @@ def suspended() -> Iterator[None]:
         _budget.reset(token)
 
 
-def spend(work: float = 0.0) -> None:
-    """Count `work`, and raise `Exhausted` if that or the time has run out."""
+def spend(work: float = 0.0, ahead: bool = False) -> None:
+    """Count `work`, and raise `Exhausted` if that or the time has run out.
+
+    Work that lies `ahead` in one piece is also refused if it would end well after the time limit.
+    """
     budget = _budget.get()
     if budget is not None:
         budget.work -= work
-        if time.monotonic() > budget.deadline:
+        if time.monotonic() + ahead * max(1e-6 * work - _GRACE, 0) > budget.deadline:
             raise Exhausted(f"the time limit of {budget.seconds:g} s is used up")
         if budget.work < 0:
             raise Exhausted("the work allowed for one solve is used up")

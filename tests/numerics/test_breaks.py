@@ -56,6 +56,14 @@ def test_endless_breaks_are_complete_around_the_centre(text):
     assert found.points / np.pi == pytest.approx(np.arange(np.ceil(lo), hi))
 
 
+def test_more_narrow_pulses_than_are_divided_at_once():
+    pulses = tree("sin(x) > 0.999")
+    assert len(breaks(pulses, "x", 0, 5000, most=2000).points) == 1592
+    found = breaks(pulses, "x", 0, np.inf)
+    assert len(found.points) == pytest.approx(found.within[1] / np.pi, abs=2)
+    assert len(found.points) >= 250
+
+
 def test_roots_in_many_rows():
     levels = np.array([-1.0, 4.0, 1e-20])
     rows, x = roots(tree("x**2 - a"), "x", -10, 10, {"a": levels})

@@ -2,6 +2,18 @@
 
 from hjb._numerics.breaks import Breaks, breaks
 from hjb._numerics.roots import TooManyRoots, roots
-from hjb._numerics.spikes import Spike, spikes
+from hjb._numerics.spikes import NARROW, Spike, spikes
+from hjb._numerics.triangle import Marks, Triangle, marks
 
-__all__ = ["Breaks", "Spike", "TooManyRoots", "breaks", "roots", "spikes"]
+__all__ = [
+    "NARROW",
+    "Breaks",
+    "Marks",
+    "Spike",
+    "TooManyRoots",
+    "Triangle",
+    "breaks",
+    "marks",
+    "roots",
+    "spikes",
+]

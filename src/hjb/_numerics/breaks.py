@@ -68,7 +68,7 @@ def breaks(
     hidden = [node for node in opaque_parts(given) if node.names == {name}]
     if not own and not hidden:
         return Breaks(np.empty(0), np.empty(0, bool), (lo, hi))
-    centre, reach = min(max(centre, lo), hi), math.inf
+    centre, reach, failed = min(max(centre, lo), hi), math.inf, 0.0
     sampled = [edges(node, name, lo, hi, centre, length) for node in hidden]
     while True:
         within = max(lo, centre - reach), min(hi, centre + reach)
@@ -78,11 +78,14 @@ def breaks(
                 inside = (edge.points >= within[0]) & (edge.points <= within[1])
                 found.append((edge.points[inside & edge.sharp], edge.jumps[inside & edge.sharp]))
             points, jumps = _merged(found)
-            if len(points) <= most:
+            if len(points) > most:
+                reach, failed = float(np.sort(np.abs(points - centre))[most]) * (1 - 1e-9), 0.0
+            elif len(points) < most / 4 and failed > 4 * reach:
+                reach = math.sqrt(reach * failed)  # it shrank too far
+            else:
                 return Breaks(points, jumps, within)
-            reach = float(np.sort(np.abs(points - centre))[most]) * (1 - 1e-9)
         except TooManyRoots:
-            reach = min(reach, max(hi - centre, centre - lo), FARTHEST)
+            failed = reach = min(reach, max(hi - centre, centre - lo), FARTHEST)
             reach = math.sqrt(reach * length) if reach > 16 * length else reach / 2
 
 
@@ -144,16 +147,22 @@ def _passages(
     if degree(node, [name]) > 1 and len(levels):
         _, turns = roots(derivative(node, name), name, lo, hi, kinks=kinks, most=8 * most)
         values, noise = node.evaluate({name: turns}), rounding(node).evaluate({name: turns})
-        touches = np.abs(values - levels[:, None]).min(axis=0) <= 4 * noise
+        touches = _gaps(values, levels) <= 4 * noise
         points = np.append(points, turns[touches])
         # Far out, a tree can reach a level by rounding alone, and stay there.
         around = points[:, None] * np.array([0.5, 2.0]) + (points == 0)[:, None] * np.array([-1, 1])
         values, noise = node.evaluate({name: around}), rounding(node).evaluate({name: around})
-        gaps = np.abs(values - levels[:, None, None]).min(axis=0)
-        flat = (gaps <= 100 * noise + _UNDERFLOW).all(axis=1)
+        flat = (_gaps(values, levels) <= 100 * noise + _UNDERFLOW).all(axis=1)
         slope = np.abs(derivative(node, name).evaluate({name: points}) * points)
         points = points[~flat | (slope > 1e4 * np.max(noise + 0 * around, axis=1) + _UNDERFLOW)]
     return np.clip(points, *ends)
+
+
+def _gaps(values: NDArray, levels: NDArray) -> NDArray:
+    """Return the distance from each value to the nearest level."""
+    padded = np.concatenate([[-np.inf], np.sort(levels), [np.inf]])
+    after = np.clip(padded.searchsorted(values), 1, len(levels) + 1)
+    return np.minimum(values - padded[after - 1], padded[after] - values)
 
 
 def _merged(found: list[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:

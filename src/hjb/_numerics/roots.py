@@ -99,7 +99,7 @@ def roots(
             np.where(zero.any(axis=1), np.where(zero, near, np.inf).min(axis=1), x[rows]),
             np.where(zero.any(axis=1), np.where(zero, near, -np.inf).max(axis=1), x[rows]),
         )
-    rows, x = _isolating_points(tree, name, place, start, end, np.asarray(kinks, dtype=float))
+    rows, x = _isolating_points(tree, name, place, start, end, np.asarray(kinks, float), most)
     signs = sign(rows, x[:, None])[:, 0]
     rows, x, signs = (part[signs != 0] for part in (rows, x, signs))
     (k,) = np.nonzero((signs[1:] == -signs[:-1]) & (rows[1:] == rows[:-1]))
@@ -120,7 +120,7 @@ def roots(
 
 
 def _isolating_points(
-    tree: Node, name: str, place: Any, lo: NDArray, hi: NDArray, kinks: NDArray
+    tree: Node, name: str, place: Any, lo: NDArray, hi: NDArray, kinks: NDArray, most: int
 ) -> tuple[NDArray, NDArray]:
     """Return rows and points, in order, with at most one change of sign between neighbours."""
     program = tree.cached(("isolate", name), lambda: Program([tree, derivative(tree, name)]))
@@ -137,13 +137,18 @@ def _isolating_points(
         open_ = (least < 0) & (greatest > 0) & ~monotone
         # The mean value theorem is the sharper bound on a short interval.
         middle = tree.evaluate(place(rows[:, None], a / 2 + b / 2))
-        open_ = open_ & ~(np.abs(middle) > np.maximum(-fall, rise) * (b - a))
+        steepest = np.maximum(-fall, rise) * (b - a)
+        open_ = open_ & ~(np.abs(middle) > steepest)
         row, cell = np.nonzero(open_ & (b - a > 64 * np.spacing(np.abs(a))))
         rows, a, b = rows[row], a[row, cell], b[row, cell]
         room = min(_CROWD * count, _MOST_OPEN)
         if len(rows) > room:
-            nearest = np.argsort(np.abs(np.log(np.abs(a) + np.abs(b))))[: room // _PARTS]
-            rows, a, b = rows[nearest], a[nearest], b[nearest]
+            # Where the plain bounds are the sharper, nothing cancels: the tree oscillates.
+            kept = (steepest > greatest - least)[row, cell]
+            if np.bincount(rows, kept).max() > max(most, _CROWD) or kept.sum() > _MOST_OPEN:
+                raise TooManyRoots
+            kept[np.argsort(np.abs(np.log(np.abs(a) + np.abs(b))))[: room // _PARTS]] = True
+            rows, a, b = rows[kept], a[kept], b[kept]
         edges = _divided(a, b, _PARTS)
     rows, x = (np.concatenate(part) for part in zip(*found, strict=True)) if found else (rows, lo)
     order = np.lexsort((x, rows))

@@ -5,7 +5,9 @@ are the points where u turns or passes 0, and, inside a quotient, logarithm or p
 of u overtakes another. The width is the distance over which the function then changes markedly.
 """
 
+import bisect
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,8 @@ _RELATIVE = {"log", "log2", "log10", "sqrt", "cbrt", "power"}
 _OF_LAW = {"sf", "cdf", "pdf"}
 _MOST = 64  # candidates of one function; more are a pattern that any grid meets
 _DISTANCES = 2.0 ** np.arange(-400, 400)
+#: A feature is narrow below this share of a range. A rule of 16 points sees any wider one.
+NARROW = 1 / 32
 _GRADING = 4.0  # the ratio of the distances of successive marks
 
 
@@ -49,37 +53,42 @@ def spikes(
     *,
     centre: float = 0.0,
     length: float = 1.0,
+    most: int = _MOST,
 ) -> list[Spike]:
     """Return the smooth features along `name`, narrowest first. The arguments are as for `breaks`.
 
-    Every exponential has one, so a caller keeps those that are narrow by its own measure.
+    Every exponential has one, so a caller keeps those that are narrow by its own measure. A
+    function with more than `most` candidates is taken for a pattern, and gives none.
     """
     given, found = fixed_trees(trees, name, at), []
     nodes = dict.fromkeys(node for tree in given for node in tree.program.nodes)
     for node in nodes:
         if node.names == {name} and not node.opaque:
-            found += node.cached(("spikes", lo, hi), lambda n=node: _own(n, name, lo, hi))  # type: ignore[misc]
+            found += node.cached(("spikes", lo, hi, most), partial(_own, node, name, lo, hi, most))
         elif name in node.names and node.kind in ("exp", "divide"):
             # The other variables leave a feature in place if they only scale or shift it.
             for part in terms(node.args[-1], [name]) if node.kind == "exp" else [node.args[1]]:
                 if part.names == {name} and not part.opaque and node.op:
-                    found += _own(node.op(*[1.0][: len(node.args) - 1], part), name, lo, hi)
+                    found += _own(node.op(*[1.0][: len(node.args) - 1], part), name, lo, hi, most)
     for node in opaque_parts(given):
         if node.names == {name}:
             edge = edges(node, name, lo, hi, min(max(centre, lo), hi), length)
             found += map(Spike, edge.points[~edge.sharp], edge.widths[~edge.sharp])
     kept: list[Spike] = []
+    taken = [-np.inf, np.inf]
     for spike in sorted(found, key=lambda spike: spike.width):
-        if all(abs(spike.position - other.position) > 3 * spike.width for other in kept):
+        k = bisect.bisect(taken, spike.position)
+        if min(spike.position - taken[k - 1], taken[k] - spike.position) > 3 * spike.width:
             kept.append(spike)
+            taken.insert(k, spike.position)
     return kept
 
 
-def _own(node: Node, name: str, lo: float, hi: float) -> list[Spike]:
+def _own(node: Node, name: str, lo: float, hi: float, most: int) -> list[Spike]:
     found: list[Spike] = []
-    for locator, measure in _candidates(node, name):
+    for locator, measure in candidates(node, name):
         try:
-            _, x = roots(locator, name, lo, hi, most=_MOST)
+            _, x = roots(locator, name, lo, hi, most=most)
         except TooManyRoots:
             continue
         if len(x):
@@ -94,7 +103,7 @@ def _own(node: Node, name: str, lo: float, hi: float) -> list[Spike]:
     return found
 
 
-def _candidates(node: Node, name: str) -> Iterator[tuple[Node, Node]]:
+def candidates(node: Node, name: str) -> Iterator[tuple[Node, Node]]:
     """Yield trees whose roots are candidates, each with one that changes by 1 over the width."""
     if node.kind in _ADDITIVE:
         (u,) = node.args

@@ -116,7 +116,7 @@ def read_question(
             keys.choice(given["cause"], f"{prefix}cause", ("claim", "oscillation")) == "claim"
         )
         penalty, given["oscillation"] = int(by_claim), int(not by_claim)
-    penalty = scope.coefficient(penalty, f"{prefix}penalty", ("before", "deficit"))
+    penalty = Coefficient(penalty, f"{prefix}penalty", ("before", "deficit"), scope)
     return Question(
         shape=shape,
         starts=starts,

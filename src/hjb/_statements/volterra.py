@@ -1,6 +1,5 @@
 """The statement of a linear Volterra equation, or of a system of them."""
 
-import ast
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -163,21 +162,4 @@ def _kernel(spec: Any, key: str, scope: Scope) -> Coefficient:
     kernel = scope.coefficient(spec, key, variables)
     if "lag" in kernel.uses and len(kernel.uses) > 1:
         raise InputError(f"{key} mixes lag with x or s. Use lag alone, or write lag as (x - s).")
-    if isinstance(spec, str) and kernel.uses == {"x", "s"}:
-        try:
-            return scope.coefficient(ast.unparse(_Lags().visit(ast.parse(spec))), key, variables)
-        except (SyntaxError, InputError):
-            pass  # Typography that only the expression parser reads; x and s serve as well.
     return kernel
-
-
-class _Lags(ast.NodeTransformer):
-    """Write ``x - s`` as ``lag``, which is exact however small, and may reveal a convolution."""
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        match node:
-            case ast.BinOp(ast.Name("x"), ast.Sub(), ast.Name("s")):
-                return ast.Name("lag")
-            case ast.BinOp(ast.Name("s"), ast.Sub(), ast.Name("x")):
-                return ast.UnaryOp(ast.USub(), ast.Name("lag"))
-        return self.generic_visit(node)

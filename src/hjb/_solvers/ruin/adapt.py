@@ -1,27 +1,42 @@
 """Refine and extend the mesh until every wanted value meets its tolerance."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hjb._budget import Exhausted
+from hjb._errors import SolveError
 from hjb._results import Level, progress
 from hjb._statements.requests import Settings
 
 from .estimate import Estimator
 from .horizon import Inversion
 from .lattice import can_march, marched
-from .legendre import Array
+from .legendre import EPS, Array
 from .mesh import Mesher
+from .potential import potentials
 from .system import System
 from .tables import distinct
 from .task import Outcome, Task
+from .wells import DEEP, find_wells
 
 _PINNED = 24  # points that one mesh takes as edges
 _LOOSE = 1000  # points that are read off one mesh's polynomials
 _ROUNDS = 60
 _MODES = (8, 9, 10)  # for loose, middling and tight tolerances
 _LATTICE = 5000  # unknowns, when every step of a lattice is a panel
+_LEAKY = 20.0  # the depth of a well, up to which the error estimate sees wide panels leak
 _ZERO = 1e-200  # below this, of the largest value, only the absolute error is controlled
+#: Why a tolerance is missed, unless the work or the time has run out.
+OBSTACLES = {
+    "mesh": "the finest mesh that fits is not enough",
+    "rounding": "rounding, or the error of a law, is larger",
+    "cut": "the result keeps changing as the range of the surplus grows, as it does if the tail of "
+    "the claims is very heavy or the net profit fades away",
+    "time": "the probability has kinks or ripples in time that are too fine to follow",
+    "well": "the value turns on events that are too rare for any mesh to follow",
+}
 
 
 @dataclass
@@ -32,6 +47,16 @@ class Answer:
     error: Array
     good: Array
     obstacle: str = ""
+
+    @classmethod
+    def unknown(cls, count: int) -> "Answer":
+        """The answer before any work."""
+        return cls(np.zeros(count), np.full(count, np.inf), np.zeros(count, dtype=bool))
+
+    @property
+    def why(self) -> str:
+        """The obstacle, as a clause."""
+        return OBSTACLES.get(self.obstacle or "mesh", self.obstacle)
 
     def update(self, rows: Array, other: "Answer") -> None:
         """Take over the better of `other`'s results, which are for some of the rows."""
@@ -92,6 +117,22 @@ def _unfinished(outcome: Outcome, allowed: Array) -> Array:
 
 
 def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Level]) -> Answer:
+    """The best that a sequence of meshes gives before it ends, or the work runs out."""
+    best, rows = Answer.unknown(len(task.x)), np.arange(len(task.x))
+    try:
+        for answer, last in _refinements(task, settings, pinned, levels):
+            if last:
+                return answer
+            best.update(rows, answer)
+    except Exhausted as reason:
+        best.obstacle = str(reason)
+    return best
+
+
+def _refinements(
+    task: Task, settings: Settings, pinned: bool, levels: list[Level]
+) -> Iterator[tuple[Answer, bool]]:
+    """Yield the answer on each mesh, and whether that is the last."""
     size, mesher = _modes(task, settings.tol), Mesher(task, pinned)
     most = _most_panels(task, size, pinned)
     lattice = None
@@ -114,7 +155,9 @@ def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Leve
         del estimator
         active = _unfinished(outcome, allowed)
         if not active.any():
-            return _verdict(outcome, allowed, "rounding")
+            obstacle = outcome.obstacle
+            break
+        yield _verdict(outcome, allowed, "mesh"), False
         room = np.maximum(allowed - outcome.fixed, 0.05 * outcome.fixed)[active]
         excess = (outcome.local[:, active] / room).max(axis=1)
         finer = mesher.refined(edges, _marked(excess, most + 1 - len(edges)), excess)
@@ -134,10 +177,10 @@ def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Leve
                 obstacle = "cut"
                 break
             finer, extension = mesher.extended(finer, extension), min(extension + 2, 12)
-        if len(finer) == len(edges) or (inversion is not None and inversion.budget < 0):
+        if len(finer) == len(edges):
             break
         edges = finer
-    return _verdict(outcome, allowed, obstacle)
+    yield _verdict(outcome, allowed, obstacle), True
 
 
 def _ranks(points: Array) -> Array:
@@ -145,10 +188,46 @@ def _ranks(points: Array) -> Array:
     return distinct(points, 0.0).searchsorted(points)
 
 
+def _with_wells(task: Task, tol: float) -> Task:
+    """The task with what must be done about its wells."""
+    chain, rate = task.chain, task.discount + 1 / task.horizon
+    stay = np.log(chain.event_rate / rate) if rate else np.inf
+    if chain.drift.steady or stay < DEEP or not (found := potentials(chain)):
+        return task
+    most = int(0.8 * _most_panels(task, _modes(task, tol), True))
+    wells = find_wells(found, float(task.x.max()), task.maximum, stay, task.plain, most)
+    if len(wells.edges) > most:
+        deepest = max(wells.open, key=lambda well: well.depth)
+        if deepest.depth > _LEAKY:
+            raise SolveError(
+                f"Near a surplus of {deepest.bottom:.6g}, profit below and losses above hold it "
+                f"for about 1e{deepest.depth / np.log(10):.0f} events, and no mesh that fits can "
+                "follow the way out. Give a discount or a horizon, or a maximum below that surplus."
+            )
+        wells = replace(wells, open=())
+    return replace(task, wells=wells, maximum=min(task.maximum, wells.safe))
+
+
 def solve_task(task: Task, settings: Settings, levels: list[Level]) -> Answer:
     """Return the task's values. The meshes tried are added to `levels`."""
+    task, answer = _with_wells(task, settings.tol), Answer.unknown(len(task.x))
+    wells, paid = task.wells, task.penalty.constant or 0.0
+    if wells.lost is not None:
+        lost = ~((task.starts > 0) & (task.x[:, None] >= wells.lost)).any(axis=1)
+        answer.value[lost], answer.error[lost], answer.good[lost] = paid, EPS * abs(paid), True
+    if (safe := task.x >= wells.safe).any():
+        answer.error[safe] = wells.neglected * (abs(paid) or 1.0) + 1e-300
+        answer.good[safe] = answer.error[safe] <= max(settings.atol, _ZERO)
+        answer.obstacle = "well"
+    if len(rows := np.flatnonzero(~(answer.good | safe))):
+        answer.update(rows, _by_groups(task.part(rows), settings, levels))
+    return answer
+
+
+def _by_groups(task: Task, settings: Settings, levels: list[Level]) -> Answer:
+    """Solve for many points on one mesh, and then for ever fewer of those that are left."""
     count = len(task.x)
-    answer = Answer(np.zeros(count), np.full(count, np.inf), np.zeros(count, dtype=bool))
+    answer = Answer.unknown(count)
     rank = _ranks(task.x)
     spikes = np.zeros(count, int)
     if task.before is not None:
@@ -159,7 +238,7 @@ def solve_task(task: Task, settings: Settings, levels: list[Level]) -> Answer:
         for group in sorted(set(groups[~answer.good].tolist())):
             rows = np.flatnonzero((groups == group) & ~answer.good)
             answer.update(rows, _on_one_mesh(task.part(rows), settings, pinned, levels))
-            if pinned and not answer.good[rows].any():
+            if (pinned and not answer.good[rows].any()) or answer.obstacle not in {"", *OBSTACLES}:
                 return
 
     marches = task.horizon < np.inf and task.maximum == np.inf and can_march(task.chain)

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hjb._errors import SolveError
 from hjb._results import Estimate, Level
 from hjb._statements.requests import Settings
 
-from .adapt import solve_task
+from .adapt import OBSTACLES, solve_task
 from .legendre import EPS
 from .lundberg import Martingale, growth_slope
 from .task import Task
@@ -23,22 +22,26 @@ def _by_residue(task: Task, found: Martingale) -> tuple[float, float]:
     nearby = growth_slope(chain, found.rate * (1 - 1e-6))[0]
     doubt += abs(slope - nearby) * found.error / (1e-6 * found.rate)
     value = (task.penalty.constant or 0.0) * gain / slope
-    return value, abs(value) * (doubt / slope + 8 * EPS * abs(chain.far_drift[0]) / gain)
+    return value, abs(value) * (doubt / slope + 8 * EPS * abs(chain.drift.far[0]) / gain)
 
 
 def limit_constant(
     task: Task, found: Martingale, settings: Settings, levels: list[Level]
-) -> tuple[float, float]:
-    """Follow exp(R x) m(x) outward until it stops changing. The task has one starting law."""
-    chain, paid = task.chain, task.penalty.constant
-    simple = chain.count == 1 and chain.settled == 0 and len(chain.claims) == len(chain.jumps)
-    plain = task.discount == 0 and (task.oscillation[chain.creeps] == paid).all()
-    if simple and plain and paid is not None:
-        return _by_residue(task, found)
-    start = max(task.chain.settled, task.levels.max(initial=0), task.penalty.breaks.reach)
+) -> tuple[Estimate, str]:
+    """Follow exp(R x) m(x) outward until it stops changing. The task has one starting law.
+
+    The second result says why the tolerance is missed, if it is.
+    """
+    chain = task.chain
+    simple = chain.count == 1 and chain.drift.settled == 0 and len(chain.claims) == len(chain.jumps)
+    if simple and task.plain:
+        value, error = _by_residue(task, found)
+        good = error <= settings.atol + settings.tol * abs(value)
+        return Estimate(value, error), "" if good else OBSTACLES["rounding"]
+    start = max(task.chain.drift.settled, task.levels.max(initial=0), task.penalty.breaks.reach)
     starts = np.repeat(task.starts, len(_SPACING), axis=0)
     inner = replace(settings, tol=settings.tol / 8, atol=0.0)
-    distance, best = min(30 * task.chain.scale, 16 / found.rate), None
+    distance, best = min(30 * task.chain.scale, 16 / found.rate), Estimate(0.0, np.inf)
     while found.rate * (start + distance) < 520:
         x = start + distance * _SPACING
         answer = solve_task(replace(task, x=x, starts=starts), inner, levels)
@@ -48,15 +51,11 @@ def limit_constant(
         # What remains is less than the last changes only if they are dying out.
         dying = changes[-1] < 0.2 * changes[0] or changes.max() < 3 * errors.max()
         error = errors[-1] + (2 * changes[1:].max() if dying else 100 * changes.max())
-        if best is None or error < best.error:
+        if error < best.error:
             best = Estimate(values[-1], error)
         if dying and error <= settings.atol + settings.tol * abs(values[-1]):
-            return float(values[-1]), float(error)
+            return Estimate(values[-1], error), ""
         if not answer.good.all():
-            break
+            return best, answer.why
         distance *= 2.5
-    raise SolveError(
-        "The Cramer-Lundberg constant was not found to the tolerance: exp(R x) times the "
-        "probability of ruin settles too slowly, or not at all. Raise solver.tol.",
-        best,
-    )
+    return best, "exp(R x) times the value settles too slowly, or not at all"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._results import Estimate
 from hjb._statements.requests import Settings
@@ -26,6 +27,7 @@ def _bracket(probability: Probability, level: float, scale: float) -> tuple[floa
         if below.any():
             return lo, float(x[np.argmax(below)])
         if not found.good.all() or x[-1] > 1e50 * scale:
+            spend()  # it may be the work or the time that has run out
             break
         hi = 3 * x[-1]
     raise SolveError(
@@ -47,20 +49,23 @@ def _crossing(x: Array, values: Array, level: float) -> float:
 
 def least_capital(
     probability: Probability, level: float, scale: float, settings: Settings
-) -> Estimate:
-    """Close in on the capital until it lies between two points whose sides are certain."""
+) -> tuple[Estimate, str]:
+    """Close in on the capital until it lies between two points whose sides are certain.
+
+    The second result says why the tolerance is missed, if it is.
+    """
     start = probability(np.zeros(1), 1e-3, 0.0)
     if abs(start.value[0] - level) < start.error[0]:
         start = probability(np.zeros(1), settings.tol, 0.0)
     if start.value[0] + start.error[0] <= level:
-        return Estimate(0.0)
+        return Estimate(0.0), ""
     lo, hi = _bracket(probability, level, scale)
     guess, spread, tol = np.nan, np.inf, 1e-4
     slope = 1 / hi  # of the logarithm
     for _ in range(40):
         allowed = settings.atol + settings.tol * max(lo, 1e-3 * scale if hi < 1e-3 * scale else 0)
         if hi - lo <= 2 * allowed:
-            return Estimate((lo + hi) / 2, (hi - lo) / 2)
+            return Estimate((lo + hi) / 2, (hi - lo) / 2), ""
         if lo < guess < hi and spread < (hi - lo) / 6:
             spread = max(spread, 0.6 * allowed)
             x = np.clip(guess + spread * np.array([-1.0, 1.0]), lo, hi)
@@ -84,8 +89,4 @@ def least_capital(
         )
         if hi - lo == before:
             tol /= 10
-    raise SolveError(
-        f"The capital lies between {lo:.12g} and {hi:.12g}, and could not be found to the "
-        "tolerance. Raise solver.tol.",
-        Estimate((lo + hi) / 2, (hi - lo) / 2),
-    )
+    return Estimate((lo + hi) / 2, (hi - lo) / 2), found.why

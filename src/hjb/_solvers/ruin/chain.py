@@ -1,20 +1,20 @@
 """The surplus process as the solver uses it: rates by law, scales, and its long-run behaviour."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from hjb._caching import cached
 from hjb._errors import SolveError
+from hjb._expressions import Coefficient
 from hjb._statements.markov import long_run
 from hjb._statements.ruin import RuinProblem
 
+from .drift import Drift
 from .jumps import JumpBlocks
 from .legendre import EPS, Array, Index
-from .tables import distinct, sign_changes, smooth_pieces
 from .tail import Tail
-
-_FAR = 1e30  # in units of the largest scale: where the drift has reached its limit
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,9 @@ class Chain:
     `generator` holds every change of state, whether or not a jump comes with it.
     """
 
-    def __init__(self, problem: RuinProblem, states: Index, tails: dict[int, Tail]) -> None:
+    def __init__(
+        self, problem: RuinProblem, premium: Coefficient, states: Index, tails: dict[int, Tail]
+    ) -> None:
         self.terms, self.states, self.count = problem.terms, states, len(states)
         process, inside = problem.process, np.ix_(states, states)
         grouped: dict[tuple[int, bool], Array] = {}
@@ -52,13 +54,8 @@ class Chain:
         np.fill_diagonal(moves, 0.0)
         self.generator = moves - np.diag(moves.sum(axis=1))
         self.diffusion = self.terms.volatility[states] ** 2 / 2
-        self.curved = "x" in self.terms.premium.uses
         #: Whether a solution can have a layer at 0 that is far thinner than the jumps.
         self.layered = bool(self.diffusion.any())
-        self.interest = self.terms.interest[states]
-        self._pays = self.terms.dividend_rate[states] > 0
-        #: Whether the drift is the same at every surplus, as far as the statement shows.
-        self.steady = not (self.curved or self.interest.any() or self._pays.any())
         #: The drift at 0.
         self.first_drift = self.terms.drift(np.zeros(self.count), states)
         self.creeps = self.terms.creeps[states]
@@ -66,6 +63,9 @@ class Chain:
         self.activity = moves.sum(axis=1) + sum(
             j.rates.diagonal() * j.tail.mass for j in self.jumps
         )
+        self.drift = Drift(self.terms, premium, states, self.scale)
+        #: Kept here for `potential.potentials`.
+        self.potentials: list[Any] | None = None
         self._blocks: dict[int, list[JumpBlocks]] = {}
 
     def blocks(self, size: int) -> list[JumpBlocks]:
@@ -74,36 +74,34 @@ class Chain:
             self._blocks[size] = [JumpBlocks(j.tail, j.up, size, self.layered) for j in self.jumps]
         return self._blocks[size]
 
-    def drift(self, x: Array) -> Array:
-        """The drift in each state, stacked along a new first axis."""
-        if self.steady:
-            return self.first_drift.repeat(x.size).reshape(self.count, *x.shape)
-        return self.terms.drift(x[None], self.states.reshape(-1, *[1] * x.ndim))
-
-    def _sampled_drift(self, x: Array) -> Array:
-        """The drift where the solution may never go, so that overflow is no fault."""
-        terms, states = self.terms, self.states.reshape(-1, *[1] * x.ndim)
-        x = np.broadcast_to(x, (self.count, *x.shape))
-        premium = terms.premium.evaluate({"x": x, "regime": terms.visible[states]})
-        paid = terms.dividend_rate[states] * (x >= terms.dividend_level[states])
-        return np.clip(premium, -1e150, 1e150) - paid + terms.interest[states] * x
-
     def lengths(self, discount: float) -> Array:
         """The distances over which a solution can change, near 0."""
-        speed, rate = np.abs(self.first_drift), self.activity + discount + np.abs(self.interest)
+        speed = np.abs(self.first_drift)
+        rate = self.activity + discount + np.abs(self.terms.interest[self.states])
         with np.errstate(all="ignore"):
             layers = [self.diffusion / speed, np.sqrt(self.diffusion / rate), speed / rate]
         lengths = np.concatenate([*layers, [jumps.tail.scale for jumps in self.jumps]])
         lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
         return lengths if len(lengths) else np.ones(1)
 
-    @cached_property
+    @cached
     def scale(self) -> float:
         """A typical amount of money."""
         sizes = [jumps.tail.scale for jumps in self.jumps]
         return max(sizes) if sizes else float(self.lengths(0).min())
 
-    @cached_property
+    @cached
+    def event_rate(self) -> float:
+        """The most events per unit time, or typical amounts crossed if that is more."""
+        motion = np.abs(self.first_drift) / self.scale + self.diffusion / self.scale**2
+        return float(max(self.activity.max(), motion.max()))
+
+    @cached
+    def eigenvalues(self) -> Array:
+        """Those of the generator."""
+        return np.linalg.eigvals(self.generator)
+
+    @cached
     def span(self) -> float:
         """The longest step of which every atom and break is a multiple; 0 if there is none."""
         atoms = [jumps.tail.atoms.values for jumps in self.jumps if jumps.tail.atoms is not None]
@@ -123,7 +121,7 @@ class Chain:
         """Whether every jump's law is made of atoms alone."""
         return not any(jumps.tail.continuous for jumps in self.jumps)
 
-    @cached_property
+    @cached
     def sharpness(self) -> float:
         """How much of a staircase, with steps as far apart as the jumps, outlasts one wait."""
         wave = 2 * np.pi / (self.span if self.atomic and self.span else self.scale)
@@ -132,96 +130,22 @@ class Chain:
         rates, blur = self.class_laws @ rates, self.class_laws @ blur
         return float((rates / np.maximum(np.abs(rates + blur), 1e-300)).max())
 
-    @cached_property
+    @cached
     def stepwise(self) -> bool:
         """Whether the surplus only ever hops along a lattice."""
-        moves = self.diffusion.any() or self.settled > 0 or self.far_drift.any()
+        moves = self.diffusion.any() or self.first_drift.any() or self.drift.settled > 0
         return bool(not moves and self.atomic and self.span)
 
-    @cached_property
-    def _grid(self) -> Array:
-        near = np.geomspace(1e-8, 1e8, 1600, endpoint=False)
-        return self.scale * np.concatenate([[0], near, np.geomspace(1e8, _FAR, 100)])
+    def _flows(self, law: Array) -> list[tuple[float, Tail]]:
+        """The long-run rate of each kind of jump that happens, with the sign of its direction."""
+        rates = [float(law @ j.rates.sum(axis=1)) * (1 if j.up else -1) for j in self.jumps]
+        return [(rate, j.tail) for rate, j in zip(rates, self.jumps, strict=True) if rate]
 
-    @cached_property
-    def _pieces(self) -> tuple[Array, Array, float]:
-        terms, resolved = self.terms, np.inf
-        if self.steady:
-            return np.zeros(1), np.zeros(0), resolved
-        knots, breaks = [np.zeros(1)], [terms.dividend_level[self.states][self._pays]]
-        for regime in np.unique(terms.visible[self.states]) if self.curved else ():
-            premium, at = terms.premium, {"regime": regime}
-            for k in range(len(premium.switches(x=0.0, **at))):
-                switch = lambda x, k=k, at=at: premium.switches(x=x, **at)[k]  # noqa: B023, E731
-                breaks.append(sign_changes(switch, self._grid))
-            seeds = distinct(np.concatenate([self._grid[1::20], *breaks[1:]]))
-            function = lambda x, at=at: premium.evaluate({"x": x, **at}) + 0 * x  # noqa: B023, E731
-            found = smooth_pieces(function, np.append(0.0, seeds))
-            knots.append(found[0])
-            breaks.append(found[1])
-            resolved = min(resolved, found[2])
-        if self.curved or terms.interest.any():
-            for state in np.unique(terms.visible[self.states], return_index=True)[1]:
-                drift = lambda x, state=state: self._sampled_drift(x)[state]  # noqa: E731
-                breaks.append(sign_changes(drift, self._grid))
-        every = np.concatenate(breaks)
-        return np.unique(np.concatenate(knots)), distinct(every[every > 0], 1e-11), resolved
+    def jump_drift(self, law: Array) -> float:
+        """The gain per unit time from jumps, if the states have this law."""
+        return sum(rate * tail.law.mean() for rate, tail in self._flows(law))
 
-    @property
-    def knots(self) -> Array:
-        """Points between which the drift is a polynomial to rounding, if it is `curved`."""
-        return self._pieces[0]
-
-    @property
-    def breaks(self) -> Array:
-        """Positive points where the drift jumps, bends or changes sign."""
-        return self._pieces[1]
-
-    def drift_doubt(self, edges: Array) -> Array:
-        """By panel and state, how wrong the drift may be where it is too wild to be resolved."""
-        wild = edges[1:] > self._pieces[2]
-        doubt = np.zeros((len(wild), self.count))
-        if wild.any():
-            x = edges[:-1][wild] + np.diff(edges)[wild] * np.linspace(0, 1, 23)[:, None] ** 1.1
-            trend = self.interest[:, None, None] * x
-            doubt[wild] = np.ptp(self._sampled_drift(x) - trend, axis=1).T
-        return doubt
-
-    @cached_property
-    def _samples(self) -> tuple[Array, Array]:
-        """Points from 0 to far out, and the drift at them."""
-        grid = self._grid if self.curved else np.array([0, _FAR * self.scale])
-        if self.steady:
-            return grid, self.drift(grid)
-        x = np.sort(np.concatenate([grid, self.breaks * (1 - 1e-10), self.breaks * (1 + 1e-10)]))
-        drift = self._sampled_drift(x)
-        known = ~np.isnan(drift).any(axis=0)
-        return x[known], drift[:, known]
-
-    @cached_property
-    def far_drift(self) -> Array:
-        """The drift at a very large surplus; the highest, if a premium keeps swinging there."""
-        x, drift = self._samples
-        swings = self._pieces[2] < np.inf
-        return drift[:, x >= x[-1] * (1e-10 if swings else 1)].max(axis=1)
-
-    @property
-    def least_drift(self) -> Array:
-        """The least drift of each state."""
-        return self._samples[1].min(axis=1)
-
-    @cached_property
-    def settled(self) -> float:
-        """The surplus from which the drift is constant; infinite if there is none."""
-        x, drift = self._samples
-        far = drift[:, -1:]
-        differs = np.flatnonzero((np.abs(drift - far) > 2 * EPS * np.abs(far)).any(axis=0))
-        if not len(differs):
-            return 0.0
-        level = float(np.append(x, np.inf)[differs[-1] + 1])
-        return level if level < 1e12 * self.scale else np.inf
-
-    @cached_property
+    @cached
     def net_drift(self) -> Array:
         """The long-run gain per unit time at a large surplus, in each closed class of states.
 
@@ -229,15 +153,10 @@ class Chain:
         """
         gains = []
         for law in self.class_laws:
-            flows, doubt = [float(law @ self.far_drift)], 0.0
-            for jumps in self.jumps:
-                if rate := float(law @ jumps.rates.sum(axis=1)):
-                    flows.append(rate * jumps.tail.law.mean() * (1 if jumps.up else -1))
-                    doubt += rate * jumps.tail.law.mean_error
-            gain = sum(flows)
-            if flows[0] > 1e-10 * _FAR * self.scale * self.activity.max():
-                gain = np.inf  # growth by interest outruns claims of any tail index
-            elif np.isfinite(gain) and abs(gain) <= 8 * EPS * sum(map(abs, flows)):
+            jumps = self._flows(law)
+            flows = [self.drift.limit(law), *(rate * tail.law.mean() for rate, tail in jumps)]
+            gain, doubt = sum(flows), sum(abs(rate) * tail.law.mean_error for rate, tail in jumps)
+            if np.isfinite(gain) and abs(gain) <= 8 * EPS * sum(map(abs, flows)):
                 gain = 0.0
             elif abs(gain) < doubt:
                 raise SolveError(
@@ -247,26 +166,26 @@ class Chain:
             gains.append(gain)
         return np.array(gains)
 
-    @cached_property
+    @cached
     def _exposed(self) -> Array:
         """Whether each closed class has claims or diffusion."""
         risks = self.diffusion + sum(jumps.rates.sum(axis=1) for jumps in self.claims)
         return self.class_laws @ risks > 0
 
-    @cached_property
+    @cached
     def safe(self) -> Array:
         """Whether a state lies in a closed class from which ruin is impossible."""
-        sinking = self.class_laws @ (self.least_drift < 0) > 0
+        sinking = self.class_laws @ (self.drift.least < 0) > 0
         return (~self._exposed & ~sinking) @ self.class_laws > 0
 
-    @cached_property
+    @cached
     def lost_share(self) -> Array:
         """Each state's chance of ending in a closed class where ruin is certain."""
         gain = self.net_drift
-        lost = self._exposed & ((gain < 0) | ((gain == 0) & np.isfinite(self.settled)))
+        lost = self._exposed & ((gain < 0) | ((gain == 0) & np.isfinite(self.drift.settled)))
         return np.where(self.chances[:, ~lost].any(axis=1), self.chances @ lost, 1.0)
 
-    @cached_property
+    @cached
     def profitable(self) -> bool:
         """Whether there is one closed class, and it has a finite, positive net drift."""
         return bool(

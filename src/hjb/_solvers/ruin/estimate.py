@@ -7,13 +7,14 @@ weights give the effect of rounding, of the cut, and of errors in the laws and t
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hjb._caching import cached
 from hjb._errors import SolveError
 
+from .basins import Basins
 from .inherited import inherited_error
 from .krylov import shifted_solutions
 from .legendre import EPS, Array
@@ -51,7 +52,7 @@ class Estimator:
     """Solves a `System` at any shift of the discount rate."""
 
     def __init__(self, system: System) -> None:
-        self.system = system
+        self.system, self._basins = system, Basins(system)
         modes = np.arange(len(system.loads)) % system.size
         self._kept = np.flatnonzero(modes < system.size - DROPPED)
         self._units: Array | None = None
@@ -61,13 +62,13 @@ class Estimator:
         steps = system.task.rests and any(tail.atoms for tail in tails)
         self._safety = _SAFETY * (10 if steps else 1 if self._smooth else 1.6)
 
-    @cached_property
+    @cached
     def _coarse(self) -> Matrix:
-        return self.system.matrix.restricted(self._kept)
+        return self._basins.matrix.restricted(self._kept)
 
-    @cached_property
+    @cached
     def _magnitudes(self) -> Any:
-        return abs(self.system.matrix.data)
+        return abs(self._basins.matrix.data)
 
     def _solver(self, matrix: Matrix, shift: complex, rows: Any) -> Solver:
         if self._units is None:
@@ -99,24 +100,25 @@ class Estimator:
 
     def solve(self, shift: complex) -> Solved:
         """Solve the fine, coarse and adjoint systems."""
-        system, matrix, loads = self.system, self.system.matrix, self.system.loads
+        system, basins, loads = self.system, self._basins, self.system.loads
+        matrix = basins.matrix
         for _ in range(5):
             solve = self._solver(matrix, shift, slice(None))
             primal = solve(loads, False)
             primal += solve(loads - matrix.times(primal) - shift * primal, False)
-            dual = solve(system.outputs, True)
+            dual = solve(basins.outputs, True)
             del solve
             if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
                 raise SolveError("The solution overflows: the value is infinite, or too large.")
-            if not self._rescaled(primal):
+            if not self._rescaled(basins.values(primal)):
                 break
         coarse = np.zeros_like(primal)
         coarse[self._kept] = self._solver(self._coarse, shift, self._kept)(loads[self._kept], False)
         terms = system.by_panel(dual * (loads - matrix.times(coarse)))[:, :, -DROPPED:]
         residual = np.abs(loads - matrix.times(primal) - shift * primal)
-        value = system.offsets + (system.outputs * primal).sum(axis=0)
+        value = system.offsets + (basins.outputs * primal).sum(axis=0)
         rounding = (np.abs(dual) * (residual + self._noise(primal, shift))).sum(axis=0)
-        return Solved(value, terms, rounding, primal, dual)
+        return Solved(value, terms, rounding, basins.values(primal), dual)
 
     def sweep(self, shifts: Array, pole: complex, envelope: Array, tol: float) -> Swept:
         """Solve for one load at complex shifts near `pole`. No solution exceeds `envelope`."""
@@ -170,12 +172,22 @@ class Estimator:
             unknown = 2 * (sizes[panel:].max(axis=(0, 1)) + np.abs(solved.primal[-system.size]))
         else:
             unknown = _BEYOND * sizes[np.searchsorted(edges, edges[-1] / 4, side="right") - 1]
+        if not system.closed and (potentials := system.task.wells.potentials):
+            # Losses further out can make it far more than the mesh suggests.
+            chance = max(potential.ruin(edges[-1]) for potential in potentials)
+            unknown = np.maximum(unknown, 3 * chance * self.size(solved.primal))
         reached = np.abs(system.outside.T @ solved.dual)
         return (reached.reshape(2, system.shape[1], -1) * unknown).sum(axis=(0, 1))
 
+    def size(self, primal: Array) -> float:
+        """The size of the solution where it is largest."""
+        return max(float(np.abs(primal).max()), self.system.task.penalty.typical)
+
     def data_error(self, solved: Solved) -> Array:
-        """The error inherited from the survival functions and the integrals of the penalty."""
-        return inherited_error(self.system, solved.primal, solved.dual)
+        """The error inherited from the laws and the penalty, and from ruin that is neglected."""
+        neglected = self.system.task.wells.neglected
+        error = inherited_error(self.system, solved.primal, solved.dual)
+        return error + neglected * self.size(solved.primal) if neglected else error
 
     def staircase(self, solved: Solved) -> Array:
         """Each panel's error from a lattice's steps, which no polynomial sees if it holds many."""
@@ -198,9 +210,8 @@ class Estimator:
         """The outcome with no horizon."""
         solved = self.solve(0.0)
         fixed = solved.rounding + self.data_error(solved) + 50 * EPS * np.abs(solved.value)
-        size = max(float(np.abs(solved.primal).max()), self.system.task.penalty.typical)
         terms, by_panel = solved.terms, self.system.by_panel
         if self._smooth:
             terms = terms * outlook(by_panel(solved.primal), by_panel(solved.dual))
         local = self.local(terms) + self.staircase(solved)
-        return Outcome(solved.value, local, self.cut(solved), fixed, size)
+        return Outcome(solved.value, local, self.cut(solved), fixed, self.size(solved.primal))

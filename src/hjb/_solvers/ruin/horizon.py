@@ -4,19 +4,31 @@ The transform of the probability is the discounted one, over the discount rate. 
 a vertical line by the trapezoidal rule with Euler summation (Abate and Whitt, 1995). That needs
 no decay in the left half plane, which a drift denies. The result is a fixed combination of
 stationary solutions, so their error terms combine in the same way.
+
+The error of the series is measured by how its sum changes with the number of terms. That is taken
+in modulus, since the real part alone vanishes at some phases of a ripple or a kink. Terms are added
+until they have passed every ripple that is large enough to matter.
 """
 
 import numpy as np
 import scipy
 
+from . import ripple
 from .estimate import Estimator, Swept
 from .legendre import EPS, Array
-from .ripple import ripple
 from .task import Outcome, Task
 
-_MOST_TERMS = 400
+_MOST_TERMS = 600
+_SAFETY = 3.0  # as for the mesh
 _BATCH = 10.0  # the length of line that one pole serves, over twice its distance from the axis
-_WORK = 2.5e9  # solves times squared unknowns, over all the meshes
+
+
+def _taper(k: Array, terms: int) -> Array:
+    """The share of the `k`-th half wave that Euler summation keeps."""
+    beyond = np.minimum(k, terms + 1).astype(int) - (terms - terms // 2)
+    return np.where(
+        beyond > 0, scipy.special.bdtrc(np.maximum(beyond - 1, 0), terms // 2, 0.5), 1.0
+    )
 
 
 class Inversion:
@@ -24,22 +36,17 @@ class Inversion:
 
     def __init__(self, task: Task, tol: float, atol: float) -> None:
         self.horizon, self.tol, self.atol = task.horizon, tol, atol
-        self._ripple = ripple(task.chain, task.horizon, float(task.x.max()))
-        #: The work that is left.
-        self.budget = _WORK
+        self._task, self._rarity = task, 0.0
         # A longer period needs more terms, but magnifies rounding less.
         self.period = 1 if tol > 5e-7 else 2 if tol > 5e-11 else 3
         self.damping = np.log(300 / tol)
-        self.terms = 2 * int(1.1 * np.log(1 / tol) + 2)
+        self.terms = self._fewest = 2 * int(1.1 * np.log(1 / tol) + 2)
 
     def _weights(self, terms: int) -> tuple[Array, Array]:
         """The shifts, and the weights of the discounted probabilities at them."""
         k = np.arange(self.period * terms + 1)
         shifts = (self.damping / 2 + 1j * np.pi * k) / (self.period * self.horizon)
-        beyond = -(-k // self.period) - (terms - terms // 2)
-        taper = np.where(
-            beyond > 0, scipy.special.bdtrc(np.maximum(beyond - 1, 0), terms // 2, 0.5), 1.0
-        )
+        taper = _taper(-(-k // self.period), terms)
         taper[0] = 0.5
         growth = np.exp(self.damping / (2 * self.period)) / (self.period * self.horizon)
         phase = np.exp(1j * np.pi * (k % (2 * self.period)) / self.period)
@@ -72,20 +79,48 @@ class Inversion:
             pole = batch.mean() + np.ptp(batch.imag) / 3 + batch[0].real / 2
             pole = pole if start else 0.6 * abs(batch[-1])
             parts.append(estimator.sweep(batch, pole, envelope, self.tol))
-            self.budget -= len(batch) * (estimator.system.matrix.data.size + 2e4)
         return Swept(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _sum(self, values: Array, terms: int) -> Array:
-        weights = self._weights(terms)[1]
-        return (weights @ values[: len(weights)]).real
+    def _sums(self, values: Array, terms: int) -> Array:
+        """The probability and the rate of ruin. They are the real parts of these."""
+        shifts, weights = self._weights(terms)
+        return np.array([weights, weights * shifts]) @ values[: len(weights)]
 
-    def _unseen(self, values: Array) -> Array | float:
-        """The size of a ripple whose frequency is beyond the terms that are compared."""
-        frequency, size = self._ripple
-        if frequency * self.horizon < 0.6 * np.pi * self.terms:
+    def _find_ripples(self, allowed: Array) -> None:
+        """They depend on how rare a path can be and still matter."""
+        rarity, task = -np.log(allowed.min() / 100), self._task
+        if rarity > self._rarity:
+            self._rarity = rarity = min(rarity + 3, 700.0)
+            self._cycles = ripple.of_states(task.chain, task.horizon, rarity)
+            self._lattices = ripple.of_lattices(task.chain, task.horizon, task.x.max(), rarity)
+
+    def _left(self, found: ripple.Ripples, terms: int) -> float:
+        """What `terms` leave of some ripples in the probability, for a unit rate of ruin."""
+        if not len(found.sizes):
             return 0.0
-        shifts, weights = self._weights(self.terms)
-        return 3 * size * np.abs(((weights * shifts) @ values).real) / frequency
+        left = 1 - _taper(np.ceil(found.fastest * self.horizon / np.pi) + 2, terms)
+        # One that is slower than the terms that are kept whole is not left.
+        slowest = np.maximum(found.slowest, np.pi * terms / 2 / self.horizon)
+        return float((left * found.sizes / slowest).sum())
+
+    def _series_error(self, values: Array) -> tuple[Array, Array]:
+        """The error of ending the series, and the part of it that no number of terms removes."""
+        terms, lattices = self.terms, self._lattices
+        whole, rate = self._sums(values, terms)
+        # The harmonics of a lattice never end. Half of the terms hold one, once all hold the first.
+        counts = [terms * tenths // 10 for tenths in range(5 if len(lattices.sizes) else 7, 10)]
+        shorter = np.array([self._sums(values, count) for count in (*counts, self._fewest)])
+        changes = np.abs(whole - shorter[:-1, 0])
+        # Between two bursts the rate is nearly 0, but fewer terms give its mean.
+        rate = np.maximum(np.abs(rate.real), np.abs(shorter[:, 1].real).max(axis=0))
+        left = self._left(lattices, terms)
+        seen = self._left(lattices, counts[0]) - left
+        # Harmonics that are still to come are scaled by how the last ones really turned out.
+        strength = np.minimum(rate, changes.max(axis=0) / seen) if seen > left / 10 else rate
+        unseen = strength * left + rate * self._left(self._cycles, terms)
+        never = strength * self._left(lattices, _MOST_TERMS) * (seen <= left / 10)
+        never = never + rate * self._left(self._cycles, _MOST_TERMS)
+        return _SAFETY * (changes[-3:].max(axis=0) + unseen), _SAFETY * never
 
     def outcome(self, estimator: Estimator) -> Outcome:
         """The outcome on one mesh."""
@@ -94,21 +129,22 @@ class Inversion:
             if not parts:
                 alias, cut, data, envelope = self._bounds(estimator)
             values, terms, noise = self._extended(estimator, parts, envelope)
-            weights, value = self._weights(self.terms)[1], self._sum(values, self.terms)
-            shorter = [self._sum(values, int(share * self.terms)) for share in (0.7, 0.8, 0.9)]
-            series = 3 * np.abs(value - shorter).max(axis=0) + self._unseen(values)
+            weights, value = self._weights(self.terms)[1], self._sums(values, self.terms)[0].real
+            allowed = self.atol + self.tol * np.abs(value) + 1e-300
+            self._find_ripples(allowed)
+            series, stubborn = self._series_error(values)
             local = estimator.local(np.tensordot(weights, terms, 1).real)
             noise += 4 * EPS * np.abs(values)
             rounding = np.hypot.reduce(np.abs(weights)[:, None] * noise, axis=0)
-            allowed = self.atol + self.tol * np.abs(value) + 1e-300
             # Nothing is gained by making these much smaller than the errors that remain.
             enough = np.maximum(0.2 * allowed, np.maximum(0.1 * local.sum(axis=0), rounding))
             if (alias > enough).any() and self.damping < 600 * self.period:
                 self.damping += 2 + 1.5 * np.log((alias / enough).max())
                 self.damping, parts = min(self.damping, 600 * self.period), []
-            elif (series > enough).any() and self.terms < _MOST_TERMS and self.budget > 0:
+            elif (series > enough + 2 * stubborn).any() and self.terms < _MOST_TERMS:
                 self.terms = 2 * int(0.7 * self.terms)
             else:
                 fixed, size = rounding + data, float(np.abs(envelope).max())
                 # Too few terms or too little damping count against the mesh until that is good.
-                return Outcome(value, local, cut, fixed + alias + series, size)
+                limit = "time" if (series > np.maximum(fixed, allowed / 2)).any() else "rounding"
+                return Outcome(value, local, cut, fixed + alias + series, size, limit)

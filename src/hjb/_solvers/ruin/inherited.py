@@ -64,7 +64,7 @@ class _Profile:
 def inherited_error(system: System, primal: Array, dual: Array) -> Array:
     """The error of each wanted value, given the solution and the adjoint's."""
     chain, profile = system.task.chain, _Profile(system, primal)
-    source = chain.drift_doubt(system.edges)[..., None] * profile.change
+    source = chain.drift.doubt(system.edges)[..., None] * profile.change
     balance = system.balance_error
     for jumps in chain.jumps:
         source += jumps.rates @ profile.acting(jumps)

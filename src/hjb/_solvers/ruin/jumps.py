@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hjb._budget import spend
+
 from .legendre import Array, Index, basis, derivative, from_moments, gauss, norms, signs
 from .tail import Tail
 
@@ -76,6 +78,7 @@ def _between(moments: Array, high: Array, low: Array, thin: Index) -> Array:
     The blocks `thin` are whole, being integrated by parts over the upper panel instead.
     """
     size = moments.shape[2] // 2
+    spend(10 * len(high))
     narrow, wide = np.minimum(high, low), np.maximum(high, low)
     near, far, middle = moments
     near, far, mirrored = near * narrow[:, None], far * narrow[:, None], (high < low).nonzero()[0]

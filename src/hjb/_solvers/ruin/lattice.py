@@ -10,6 +10,8 @@ small probabilities keep their digits, unless the lattice is so long that it nee
 import numpy as np
 import scipy
 
+from hjb._budget import Exhausted, spend
+
 from .chain import Chain
 from .legendre import EPS, Array
 from .task import Task
@@ -21,8 +23,8 @@ _NEGLIGIBLE = 1e-40
 
 def can_march(chain: Chain) -> bool:
     """Whether there is a lattice, and nothing but claims and one constant, positive drift."""
-    drift = chain.far_drift
-    steady = chain.settled == 0 and drift[0] > 0 and (drift == drift[0]).all()
+    drift = chain.drift.far
+    steady = chain.drift.settled == 0 and drift[0] > 0 and (drift == drift[0]).all()
     plain = len(chain.claims) == len(chain.jumps) and not chain.diffusion.any()
     return bool(steady and plain and chain.span)
 
@@ -33,7 +35,7 @@ class _March:
     def __init__(self, chain: Chain, step: float, count: int, fast: bool) -> None:
         self._fast = fast
         self._spectrum = np.zeros(0), 0, np.zeros(0)
-        self.count, self.time = count, step / chain.far_drift[0]
+        self.count, self.time = count, step / chain.drift.far[0]
         self.speed = float(chain.activity.max())
         # One event of the uniformised chain: by states and size, then the chance of more than each.
         masses = np.zeros((chain.count, chain.count, count))
@@ -51,6 +53,7 @@ class _March:
 
     def _after(self, kernel: Array, values: Array) -> Array:
         """Apply a kernel by states and size to functions of the level, stacked by state."""
+        spend(30 + values.size * (0.05 if self._fast else 2e-4 * len(values) * kernel.shape[2]))
         if self._fast:
             count = values.shape[1]
             if self._spectrum[0] is not kernel or 2 * count < 0.8 * self._spectrum[1]:
@@ -88,7 +91,7 @@ class _March:
 
 def _exact(task: Task, span: float, fast: bool) -> Array:
     chain = task.chain
-    starts, ends = task.x / span, (task.x + chain.far_drift[0] * task.horizon) / span
+    starts, ends = task.x / span, (task.x + chain.drift.far[0] * task.horizon) / span
     march = _March(chain, span, int(ends.max()) + 2, fast)
     whole, result = march.kernel(1.0), np.zeros(len(starts))
     for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
@@ -117,7 +120,7 @@ def _rounded(task: Task, span: float, parts: int, fast: bool) -> Array:
     """The probability is smooth between the lattice lines of x, and of x plus the premiums."""
     chain, step = task.chain, span / parts
     levels, level_weights = _stencils(task.x / step, parts)
-    tops, top_weights = _stencils((task.x + chain.far_drift[0] * task.horizon) / step, parts)
+    tops, top_weights = _stencils((task.x + chain.drift.far[0] * task.horizon) / step, parts)
     steps = tops[:, :, None] - levels[:, None, :]
     march = _March(chain, step, tops.max() + 2, fast)
     whole, values = march.kernel(1.0), np.zeros((chain.count, march.count))
@@ -134,7 +137,7 @@ def _rounded(task: Task, span: float, parts: int, fast: bool) -> Array:
 def _work(task: Task, step: float) -> tuple[float, float]:
     """The cost of marching with plain sums, and with the FFT."""
     chain = task.chain
-    travel = chain.far_drift[0] * task.horizon / step
+    travel = chain.drift.far[0] * task.horizon / step
     levels, events = task.x.max() / step + travel, chain.activity.max() * task.horizon / travel
     reach = min(max(jumps.tail.end for jumps in chain.claims) / step, levels)
     kernel = min(reach * (10 + 30 * events**0.5), levels)
@@ -151,7 +154,7 @@ def _march(task: Task, parts: int) -> tuple[Array, Array]:
     fast = plain_work > max(_WORK / 10, fast_work)
     value = _exact(task, span, fast) if chain.atomic else _rounded(task, span, parts, fast)
     events = chain.activity.max() * task.horizon
-    steps = chain.far_drift[0] * task.horizon * parts / span + events + 20
+    steps = chain.drift.far[0] * task.horizon * parts / span + events + 20
     inherited = 10 * events * max(j.tail.law.error / j.tail.mass for j in chain.claims)
     noise = EPS if fast else 1e3 * _NEGLIGIBLE
     return value, (8 * EPS * steps + inherited) * np.abs(value) + steps * noise
@@ -162,20 +165,24 @@ def marched(task: Task, tol: float, atol: float) -> tuple[Array, Array] | None:
     chain, span = task.chain, task.chain.span
     if chain.atomic:
         return _march(task, 1) if min(_work(task, span)) < _WORK else None
-    travel, parts = chain.far_drift[0] * task.horizon, _STENCIL
+    travel, parts = chain.drift.far[0] * task.horizon, _STENCIL
     while span / parts > min(travel / (2 * _STENCIL), min(j.tail.scale for j in chain.claims) / 2):
         parts *= 2
     if min(_work(task, span / parts / 4)) > _WORK / 4:
         return None
     plain = [_march(task, parts)[0], _march(task, 2 * parts)[0]]
-    parts *= 2
+    parts, found = 2 * parts, None
     while True:
         parts *= 2
-        finest, floor = _march(task, parts)
+        try:
+            finest, floor = _march(task, parts)
+        except Exhausted:
+            return found
         plain.append(finest)
         earlier, value = ((4 * plain[k] - plain[k - 1]) / 3 for k in (-2, -1))
         # The second term guards against two extrapolations that agree by chance.
         error = 1.5 * np.abs(value - earlier) + np.abs(value - finest) / parts**2 + 2 * floor
         finished = (error <= atol + tol * value) | (error < 4 * floor)
+        found = value, error
         if finished.all() or min(_work(task, span / parts / 2)) > _WORK:
-            return value, error
+            return found

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from hjb._budget import spend
 from hjb._errors import SolveError
 
 from .legendre import Array, Index
@@ -54,6 +55,12 @@ class Matrix:
         """The matrix of some of the unknowns."""
         return Matrix(self.data[keep][:, keep], self.reach)
 
+    def with_columns(self, where: Index, columns: Array) -> "Matrix":
+        """The matrix with some columns replaced."""
+        data = self.data.copy() if isinstance(self.data, np.ndarray) else self.data.tolil()
+        data[:, where] = columns
+        return Matrix(data if isinstance(data, np.ndarray) else data.tocsr(), len(columns))
+
     def scaled(self, sizes: Array) -> "Matrix":
         """The matrix for unknowns measured in units of `sizes`."""
         if isinstance(self.data, np.ndarray):
@@ -69,10 +76,30 @@ class Matrix:
             return (self.data @ np.ascontiguousarray(columns).view(float)).view(complex)
         return self.data @ columns
 
+    def _factor_work(self) -> float:
+        count = self.data.shape[0]
+        if not isinstance(self.data, np.ndarray):
+            return 200 + self.data.nnz / 4
+        if 5 * self.reach < count:
+            return 30 + count**2 * (5e-3 + self.reach * 2e-4)
+        return 30 + count**2 * (5e-3 + count * 2e-5)
+
     def factor(self, shift: complex) -> Solver:
         """A solver for the matrix plus `shift` on the diagonal, or for its transpose."""
-        data, count = self.data, self.data.shape[0]
         kind = np.result_type(shift, float)
+        dearer = 3 if kind.kind == "c" else 1
+        spend(dearer * self._factor_work(), ahead=True)
+        solve, each = self._factors(shift, kind), dearer * self.data.size
+        each *= 2e-4 if isinstance(self.data, np.ndarray) else 2e-3
+
+        def counted(b: Array, transposed: bool) -> Array:
+            spend(100 + each * (1 + b.shape[1]))
+            return solve(b, transposed)
+
+        return counted
+
+    def _factors(self, shift: complex, kind: np.dtype) -> Solver:
+        data, count = self.data, self.data.shape[0]
         if not isinstance(data, np.ndarray):
             from scipy.sparse import eye_array
             from scipy.sparse.linalg import splu

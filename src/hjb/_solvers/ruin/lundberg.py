@@ -47,8 +47,8 @@ def _growth(tail: Tail, s: float) -> tuple[float, float]:
 
 def _exponent(chain: Chain, s: float, discount: float) -> tuple[float, float, Array]:
     """The growth rate of E exp(-s X), its error, and the weights of the states in it."""
-    rest = np.diag(chain.diffusion * s**2 - chain.far_drift * s - discount)
-    doubt = 4 * EPS * np.diag(chain.diffusion * s**2 + np.abs(chain.far_drift) * s + discount)
+    rest = np.diag(chain.diffusion * s**2 - chain.drift.far * s - discount)
+    doubt = 4 * EPS * np.diag(chain.diffusion * s**2 + np.abs(chain.drift.far) * s + discount)
     for jumps in chain.jumps:
         growth, error = _growth(jumps.tail, -s if jumps.up else s)
         if not growth < 1e200:
@@ -76,7 +76,7 @@ def _check_exists(chain: Chain, discount: float) -> float:
             "There is no adjustment coefficient: the claims have a heavy tail, so their moment "
             "generating function is infinite and ruin decays more slowly than any exponential."
         )
-    if chain.settled == np.inf:
+    if chain.drift.settled == np.inf:
         raise SolveError(
             "There is no adjustment coefficient: with interest, or a premium that keeps changing "
             "with the surplus, ruin does not decay at one exponential rate. Report "

@@ -1,8 +1,8 @@
 """Where the panel edges go: on the points asked for, on kinks, and where the error is."""
 
-from functools import cached_property
-
 import numpy as np
+
+from hjb._caching import cached
 
 from .legendre import Array, ranges
 from .lundberg import decay_rates
@@ -11,6 +11,7 @@ from .task import Task
 
 _STRONGEST = 3000
 _LAYERED = 4  # breaks of the drift towards which the first mesh is graded
+_DISTANT = 1e6  # times the largest initial surplus
 _RATIO = 2.8  # of neighbouring edges, from the size of a jump out to the points
 _SLACK = 0.15  # the share of a step of the ladder by which a panel may be too wide
 _APPROACH = (0.22, 0.05)  # the shares of a point by which edges lie below it
@@ -60,11 +61,14 @@ class Mesher:
         self._still = task.rests
         # A narrow panel costs digits under diffusion, and nothing otherwise.
         self._closest = 1e-4 if chain.diffusion.any() else 1e-9
-        self._reach = (
-            max(task.x.max(), task.levels.max(initial=0), task.penalty.breaks.reach) + chain.scale
-        )
+        # A distant break of the drift gets its edge when the mesh is extended to it.
+        ignored = chain.drift.levels[chain.drift.levels > _DISTANT * (task.x.max() + chain.scale)]
+        near = task.levels[~np.isin(task.levels, ignored)] if len(ignored) else task.levels
+        self._wells = task.wells.edges[task.wells.edges < task.maximum]
+        places = np.concatenate([task.x, near, self._wells, [task.penalty.breaks.reach]])
+        self._reach = places.max() + chain.scale
 
-    @cached_property
+    @cached
     def kinks(self) -> tuple[Array, Array]:
         """Where the solution is not smooth, and roughly how much: jumps carry each break along."""
         task, chain = self.task, self.task.chain
@@ -106,9 +110,9 @@ class Mesher:
         task, chain = self.task, self.task.chain
         if task.maximum < np.inf:
             return task.maximum
-        if task.conserved and chain.settled < 1e3 * self._reach:
+        if task.conserved and chain.drift.settled < 1e3 * self._reach:
             alone = chain.count == 1 and len(chain.claims) == len(chain.jumps)
-            return (1.1 if alone else 8) * max(self._reach, chain.settled)
+            return (1.1 if alone else 8) * max(self._reach, chain.drift.settled)
         cut = 64 * self._reach
         if task.penalty.constant is None:  # it may be large only where ruin is rare
             cut = max(cut, *[min(4 * j.tail.end, 1e5 * chain.scale) for j in chain.claims], 0)
@@ -117,7 +121,10 @@ class Mesher:
     def _required(self, cut: float) -> Array:
         """The edges that the problem dictates: its breaks, its strongest kinks, and the points."""
         task = self.task
-        edges = np.concatenate([[0.0], distinct(task.levels, 1e-11), [cut]])
+        edges = np.concatenate([[0.0], distinct(task.levels[task.levels < cut], 1e-11), [cut]])
+        if len(wells := self._wells):
+            gaps = np.diff(wells, prepend=0.0, append=cut)
+            edges = _with(edges, wells, 0.2 * np.minimum(gaps[:-1], gaps[1:]))
         places, strengths = self.kinks
         if len(places):
             order = np.argsort(-strengths, kind="stable")
@@ -151,7 +158,7 @@ class Mesher:
             gaps = rungs[rungs < cut / 3]
             edges = _with(edges, cut - gaps, 0.3 * gaps)
         # A step in the drift has layers beside it, which a far wider panel would hardly see.
-        for level in chain.breaks[chain.breaks < cut][:_LAYERED]:
+        for level in chain.drift.breaks[chain.drift.breaks < cut][:_LAYERED]:
             gaps = rungs[1::2]
             gaps = gaps[(gaps > 1e-3 * chain.scale) & (gaps < level / 3)]
             near = np.concatenate([-gaps, gaps[level + gaps < cut]])
@@ -193,7 +200,9 @@ class Mesher:
 
     def extended(self, edges: Array, panels: int) -> Array:
         """The mesh with more panels at its end."""
-        return np.append(edges, edges[-1] * 4.0 ** np.arange(1, panels + 1))
+        more, levels = edges[-1] * 4.0 ** np.arange(1, panels + 1), self.task.levels
+        levels = levels[(levels > edges[-1]) & (levels < more[-1])]
+        return _with(np.append(edges, more), levels, 1e-11 * levels)
 
     def refined(self, edges: Array, marked: Array, excess: Array) -> Array:
         """Split the `marked` panels. `excess` is each one's error over what is allowed."""

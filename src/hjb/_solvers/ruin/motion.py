@@ -53,7 +53,7 @@ def _slopes(size: int) -> tuple[Array, Array]:
 def _weighted_drift(chain: Chain, edges: Array, count: int) -> Array:
     """Weights at `count` Gauss nodes that integrate against the drift, by state and panel."""
     widths = np.diff(edges)
-    knots = np.union1d(edges, chain.knots[chain.knots < edges[-1]])
+    knots = np.union1d(edges, chain.drift.knots[chain.drift.knots < edges[-1]])
     panel = np.searchsorted(edges, knots[:-1], side="right") - 1
     nodes, weights = gauss((count + NODES) // 2)
     offsets = knots[:-1] - edges[panel] + np.diff(knots) * nodes[:, None]
@@ -67,7 +67,7 @@ def _weighted_drift(chain: Chain, edges: Array, count: int) -> Array:
 def _at_ends(chain: Chain, edges: Array) -> Array:
     """The drift at the left and right end of each panel, from inside, by panel and state."""
     ends = np.array([edges[:-1], edges[1:]])
-    if chain.steady:
+    if chain.drift.steady:
         return chain.drift(ends).transpose(1, 2, 0)
     inset = np.minimum(_INSET * ends, (ends[1] - ends[0]) / 4) * [[1], [-1]]
     near, further = chain.drift(np.array([ends + inset, ends + 2 * inset])).transpose(1, 2, 3, 0)
@@ -78,7 +78,7 @@ def _drift(chain: Chain, edges: Array, size: int) -> Motion:
     widths = edges[1:] - edges[:-1]
     left, right = _at_ends(chain, edges)
     at_nodes, linear = _slopes(size)
-    if chain.curved:
+    if chain.drift.curved:
         own = _weighted_drift(chain, edges, 2 * size).swapaxes(0, 1) @ at_nodes
     else:
         own = (right + left)[..., None] * linear[0] + (right - left)[..., None] * linear[1]

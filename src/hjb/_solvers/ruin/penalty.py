@@ -7,12 +7,14 @@ against the law, so atoms, poles and a million rows are all alike.
 
 import numpy as np
 
+from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._expressions import Coefficient
 from hjb._laws import stop_loss_error
 
+from .chain import Chain
 from .legendre import EPS, Array, Index, add_moments, derivative, gauss, lobatto, norms, signs
-from .penalty_breaks import Breaks
+from .penalty_breaks import FAR, Breaks
 from .tail import FLOOR, Tail
 
 _NODES = 16
@@ -44,11 +46,9 @@ def _inset_nodes(lo: Array, hi: Array, magnitude: Array) -> Array:
 class Penalty:
     """A function of the surplus `before` ruin and the `deficit`, integrated to `accuracy`."""
 
-    def __init__(
-        self, function: Coefficient, regimes: Index, scale: float, accuracy: float
-    ) -> None:
-        self._function, self._scale, self._accuracy = function, scale, accuracy
-        self.breaks = Breaks(function, regimes, scale)
+    def __init__(self, function: Coefficient, chain: Chain, accuracy: float) -> None:
+        self._function, self._scale, self._accuracy = function, chain.scale, accuracy
+        self.breaks = Breaks(function.tree, chain)
         self.constant = None if function.uses else float(function())
         #: The size of the expected penalty near 0, whatever its sign.
         self.typical = 0.0
@@ -74,10 +74,11 @@ class Penalty:
         """For claims `z`, moments of the penalty on panels; then its size and the error."""
         top = np.minimum(hi, z)
         marks = np.clip(z[:, None] - self._offsets(z.max()), lo[:, None], top[:, None])
-        row, a, b = _cells(np.column_stack([lo, top, marks]))
+        row, a, b = _cells(np.column_stack([lo, top, marks, self.breaks.given_claim(z, lo, top)]))
         _, weights, transform = lobatto(_NODES)
         result = np.zeros((len(z), size + 2))
         for depth in range(_DEEPEST + 1):
+            spend(250 + 2 * len(a))
             x = _inset_nodes(a, b, b)
             # The deficit has its own nodes, so that it keeps its digits when the surplus is huge.
             y = _inset_nodes(np.maximum(z[row] - b, 0), z[row] - a, z[row])[::-1]
@@ -91,9 +92,9 @@ class Penalty:
             reach = np.where(a == 0, b, z[row])
             noise = 100 * EPS * np.ptp(values, axis=0) * reach / width
             done = error <= self._accuracy * total[row] + noise + FLOOR
-            done &= ~self.breaks.grazed(x, y, regime) | (b - a < 1e-7 * b)
             done |= depth == _DEEPEST or len(row) > 150_000
-            if len(self.breaks.deficit):  # a step's place is known only to rounding
+            if len(self.breaks.deficit) or self.breaks.curved:
+                # A step's place is known only to rounding.
                 error += 2 * EPS * np.abs(values).max(axis=0) * z[row] / width
             t = ((a - lo[row]) / width + share * lobatto(_NODES)[0][:, None])[:, done]
             add_moments(
@@ -139,15 +140,16 @@ class Penalty:
 
     def _integrate(self, tail: Tail, lo: Array, hi: Array, regime: int, size: int) -> Array:
         """The moments of the expected penalty on each panel, then their error."""
-        tail.cover(1e30 * (hi.max() + self._scale))
-        end = min(tail.end, 1e30 * (hi.max() + self._scale))
+        tail.cover(FAR * (hi.max() + self._scale))
+        end = min(tail.end, FAR * (hi.max() + self._scale))
         offsets = self._offsets(end)
         if "deficit" not in self._function.uses:
             offsets = offsets[:1]
         inner = np.where(offsets < 40 * (hi - lo)[:, None], offsets, 0.0)
         inner = np.where(np.isin(offsets, self.breaks.deficit), offsets, inner)
         sums = np.tile(np.append(self.breaks.claim * (1 + _SLIVER), end), (len(lo), 1))
-        marks = np.hstack([lo[:, None] + offsets, hi[:, None] + inner, sums])
+        sides = np.split(self.breaks.given_before(np.append(lo, hi)), 2)
+        marks = np.hstack([lo[:, None] + offsets, hi[:, None] + inner, sums, *sides])
         panel, a, b = _cells(np.clip(marks, lo[:, None], np.maximum(end, lo[:, None])))
         alive = tail.at(a) > tail.at(b)
         panel, a, b = panel[alive], a[alive], b[alive]
@@ -176,11 +178,25 @@ class Penalty:
             # A step's place is known to a sliver, across which a light tail falls by this much.
             fall = 4 * _SLIVER * np.log(tail.mass / np.maximum(tail.at(self.breaks.claim), FLOOR))
             error += (100 * tail.law.error + fall.max()) * total
+        if self.breaks.incomplete:
+            error += np.bincount(
+                panel, self._unmarked(tail, lo[panel], hi[panel], a, b, regime), len(lo)
+            )
         if tail.law.support[1] > end and tail.continuous:
             error += self._left_out(tail, lo, hi, end, regime)
         self.typical = max(self.typical, total[lo == 0].max(initial=0))
         moments = found[:, :size] + self._on_steps(tail, lo, hi, regime, size)
         return np.column_stack([moments * norms(size), error])
+
+    def _unmarked(self, tail: Tail, lo: Array, hi: Array, a: Array, b: Array, regime: int) -> Array:
+        """A bound on what the claims in (a, b] miss, where the breaks are too many to mark."""
+        box = {"before": (lo, hi), "deficit": (np.maximum(a - hi, 0), b - lo)}
+        with np.errstate(all="ignore"):
+            least, greatest = self._function.tree.bound({**box, "regime": regime})
+        beyond = np.any(
+            [box[name][1] > end for name, end in self.breaks.incomplete.items()], axis=0
+        )
+        return np.where(beyond, np.fmin(greatest - least, 1e200), 0) * (tail.at(a) - tail.at(b))
 
     def _left_out(self, tail: Tail, lo: Array, hi: Array, end: float, regime: int) -> Array:
         """A bound on what the claims above `end` add, from how fast their share is falling."""

@@ -1,89 +1,67 @@
-"""Where a penalty jumps or bends, in the plane of the surplus before ruin and the deficit."""
-
-from functools import partial
+"""Where a penalty has features, in the plane of the surplus before ruin and the deficit."""
 
 import numpy as np
 
-from hjb._expressions import Coefficient
+from hjb._expressions import Node, substitute
+from hjb._numerics import Triangle
 
-from .legendre import Array, Index
-from .tables import distinct, sign_changes, smooth_pieces
+from .chain import Chain
+from .legendre import Array
+from .tables import distinct
 
-_OTHERS = np.array([1.3e-3, 2.9e-3, 0.61, 0.67, 7.1, 7.9, 1.1e3, 1.2e3])
+FAR = 1e30  # in typical amounts: the largest claim that is integrated over
+_MOST_BREAKS = 300  # of one variable; each is a panel's edge, or a cut in every integral
+_CLAIM = "#claim"
 
 
 class Breaks:
-    """The breaks at a fixed surplus `before` ruin, a fixed `deficit` and a fixed `claim`.
+    """The marks at a fixed surplus `before` ruin, a fixed `deficit` and a fixed `claim`.
 
-    They are sought along a few lines. Any others lie on curves, and are left to bisection.
+    A figure with slanted or curved sides has its corners and its extremes among them.
     """
 
-    def __init__(self, function: Coefficient, regimes: Index, scale: float) -> None:
-        self._function, self._scale, self._curved = function, scale, False
-        found: dict[str, list[Array]] = {k: [np.zeros(0)] for k in ("before", "deficit", "claim")}
-        others, names = scale * _OTHERS, function.uses - {"regime"}
-        for regime in np.unique(regimes) if "regime" in function.uses else [0]:
-            for name in names:
-                if len(names) == 1:
-                    found[name].append(self._along(name, others[0], regime))
-                    continue
-                lines = [self._along(name, other, regime) for other in others]
-                sums = [line + other for line, other in zip(lines, others, strict=True)]
-                straight = np.zeros(sum(map(len, lines)), dtype=bool)
-                for kind, places in (
-                    (name, np.concatenate(lines)),
-                    ("claim", np.concatenate(sums)),
-                ):
-                    order = np.argsort(places)
-                    same = np.diff(places[order]) <= 1e-12 * places[order[1:]]
-                    found[kind].append(places[order[1:][same]])
-                    straight[order[1:][same]] = straight[order[:-1][same]] = True
-                self._curved |= not straight.all()
-        self.before, self.deficit, self.claim = (
-            distinct(np.concatenate(part), 1e-11) for part in found.values()
+    def __init__(self, tree: Node, chain: Chain) -> None:
+        self.before = self.deficit = self.claim = np.zeros(0)
+        #: For a variable with too many breaks, the value up to which they are marked.
+        self.incomplete: dict[str, float] = {}
+        #: The largest claim that a figure calls for.
+        self.reach = 0.0
+        self.curved = False
+        if not (tree.names - {"regime"} and chain.claims):
+            return
+        regimes = np.unique(chain.terms.visible[chain.states])
+        trees = list(dict.fromkeys(substitute(tree, {"regime": regime}) for regime in regimes))
+        for jumps in chain.claims:
+            jumps.tail.cover(FAR * chain.scale)
+        self._end = min(max(jumps.tail.end for jumps in chain.claims), FAR * chain.scale)
+        # An atom may lie on a step at the very end.
+        self._triangle = triangle = Triangle(
+            trees, (_CLAIM, "before", "deficit"), 0.0, 1.01 * self._end, chain.scale, _MOST_BREAKS
         )
+        claims, corners, _ = triangle.points
+        # A narrow panel costs digits under diffusion, which smooths a figure's corners anyway.
+        before = np.append(triangle.lines("before").positions, () if chain.layered else corners)
+        self.before, self.deficit, self.claim = (
+            distinct(part[part > 0], 1e-11)
+            for part in (before, triangle.lines("deficit").positions, claims)
+        )
+        self.incomplete, self.curved = triangle.incomplete, triangle.curved
+        self.reach = float(self.claim.max(initial=0))
 
-    @property
-    def reach(self) -> float:
-        """The largest claim at which the penalty is known to jump or bend."""
-        return float(self.claim.max(initial=0))
+    def given_claim(self, z: Array, lo: Array, hi: Array) -> Array:
+        """A row for each claim: the surpluses between `lo` and `hi` that lie on a curve."""
+        return self._table("before", _CLAIM, z, lo, hi)
 
-    def _along(self, name: str, other: float, regime: int) -> Array:
-        """The breaks in the variable `name`, with the other one fixed."""
-        function = self._function
+    def given_before(self, x: Array) -> Array:
+        """A row for each surplus: the claims that end on a curve."""
+        return self._table(_CLAIM, "before", x, x, np.full(len(x), self._end))
 
-        def at(values: Array) -> dict[str, object]:
-            fixed = np.full(values.shape, other)
-            return {"before": fixed, "deficit": fixed, name: values, "regime": regime}
-
-        def switch(k: int, values: Array) -> Array:
-            return function.switches(**at(values))[k]
-
-        grid = self._scale * np.geomspace(1e-9, 1e9, 1800)
-        if callable(function.spec):
-            return smooth_pieces(lambda v: function.evaluate(at(v)) + 0 * v, grid[::6])[1]
-        found = [grid[:0]]
-        for k in range(len(function.switches(**at(grid[:1])))):
-            found.append(sign_changes(partial(switch, k), grid))
-            grid = np.union1d(grid, found[-1])  # a narrow window opens round an inner switch
-        return np.concatenate(found)
-
-    def grazed(self, before: Array, deficit: Array, regime: int) -> Array:
-        """Whether a curved break may cross each column of nodes twice, between two of them."""
-        near = np.zeros(before.shape[1], dtype=bool)
-        if not self._curved:
-            return near
-        steps = np.diff(before, axis=0)
-        for switch in self._function.switches(before=before, deficit=deficit, regime=regime):
-            with np.errstate(all="ignore"):
-                # The parabola through three nodes has its vertex among them, and dips towards 0.
-                heights = switch * np.sign(switch[0])
-                slopes = np.diff(heights, axis=0) / steps
-                bend = np.diff(slopes, axis=0) / (steps[1:] + steps[:-1])
-                vertex = -(slopes[:-1] + bend * steps[:-1]) / (2 * bend)
-                lowest = heights.min(axis=0)
-                dips = (bend > 0) & (heights[1:-1] - bend * vertex**2 < 0.9 * lowest)
-            near |= (lowest > 0) & (dips & (vertex > -steps[:-1]) & (vertex < steps[1:])).any(
-                axis=0
-            )
-        return near
+    def _table(self, along: str, fixed: str, values: Array, lo: Array, hi: Array) -> Array:
+        """The rows are filled up with `lo`."""
+        if not self.curved:
+            return np.zeros((len(values), 0))
+        rows, marks, _ = self._triangle.cuts(along, fixed, values, lo, hi)
+        order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=len(values))
+        table = np.repeat(lo[:, None], counts.max(initial=0), axis=1)
+        table[np.arange(table.shape[1]) < counts[:, None]] = marks[order]
+        return table

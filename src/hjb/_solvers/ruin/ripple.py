@@ -1,41 +1,125 @@
-"""How claims of nearly one size make the rate of ruin oscillate in time.
+"""The frequencies at which the rate of ruin can oscillate in time, and how fast each dies out.
 
-If the claims' total stays near a lattice, ruin is likelier just before the premiums reach each
-lattice point. A Fourier series in time that stops short of that frequency looks converged and is
-not, so the frequency is found beforehand, from the characteristic functions of the jumps.
+The rate is positive, so a burst or a step in it shows at low frequencies too. Only a ripple can
+hide from a Fourier series that stops short of it, and a ripple is a mode exp(ikx + st) of the
+process whose s is near the imaginary axis. There are two kinds:
+
+- At k = 0, s is an eigenvalue of the states' generator, as under regular waits or seasons.
+- Where the jumps' characteristic function returns toward 1, as for claims of nearly one size, the
+  surplus keeps to a lattice that the drift carries past 0.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+import scipy
+
+from hjb._budget import spend
 
 from .chain import Chain
+from .legendre import Array, norms
+from .tail import Tail
 
-_CELLS = 4096
-_PADDING = 16
+_CELLS, _PADDING, _MODES = 4096, 8, 6  # the modes integrate a quarter of a wave on a cell to 1e-6
+_BAND = 64  # the ratio of the wavenumbers that one transform serves
+_HARMONICS = np.arange(1, 200)
 
 
-def ripple(chain: Chain, horizon: float, reach: float) -> tuple[float, float]:
-    """The angular frequency of the ripple, and its size relative to the rate of ruin.
+class Ripples(NamedTuple):
+    """Modes, with their amplitudes at the horizon relative to the mean rate of ruin.
 
-    `reach` is the largest initial surplus. Both are 0 if there is no ripple.
+    Each angular frequency lies between `slowest` and `fastest`.
     """
-    speed = float(np.abs(chain.drift(np.linspace(0, reach + chain.scale, 9))).max())
-    if not chain.claims or speed == 0:
-        return 0.0, 0.0
-    width = max(min(jumps.tail.end, 32 * jumps.tail.scale) for jumps in chain.claims) / _CELLS
-    waves = 2 * np.pi * np.fft.rfftfreq(_CELLS * _PADDING, width)[: _CELLS * _PADDING // 8]
-    # The slowest state, or class of states, loses the phase least.
-    loss = np.outer(chain.diffusion, waves**2)
-    echo = np.zeros(len(waves))
+
+    slowest: Array
+    fastest: Array
+    sizes: Array
+
+
+def of_states(chain: Chain, horizon: float, rarity: float) -> Ripples:
+    """The ripples of the states' cycles, on paths whose chance is above exp(-`rarity`)."""
+    # Two states have no complex eigenvalue.
+    roots = chain.eigenvalues if chain.count > 2 else np.zeros(0)
+    roots = roots[(roots.imag > 0) & (roots.real * horizon > -rarity)]
+    # A cycle of equal steps has this many events on average. A rare path to ruin may have more,
+    # by Bernstein's inequality, and then runs faster.
+    events = horizon * np.abs(roots) ** 2 / np.maximum(-2 * roots.real, 1e-300)
+    haste = 1 + np.sqrt(2 * rarity / events) + rarity / events
+    haste = np.minimum(haste, rarity / np.maximum(-roots.real * horizon, 1e-300))
+    return Ripples(roots.imag, haste * roots.imag, 2 * np.exp(roots.real * horizon))
+
+
+def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Ripples:
+    """The ripples that the drift makes of the jumps' sizes, from surpluses up to `start`."""
+    x, drift = chain.drift.samples
+    near = drift[:, : x.searchsorted(start + 32 * chain.scale) + 1]
+    speeds, slope = np.abs(near), np.abs(chain.drift.interest).min() * (not chain.drift.curved)
+    travel = start + speeds.max() * horizon + chain.scale
     for jumps in chain.jumps:
-        above = jumps.tail.moments(width * np.arange(_CELLS), np.full(_CELLS, width), 1)[:, 0]
-        mass = jumps.tail.mass
-        masses = -np.diff(above, prepend=mass)
-        transform = np.fft.rfft(masses, _CELLS * _PADDING)[: len(waves)]
-        transform /= np.sinc(waves * width / (2 * np.pi)) ** 2
-        loss += np.outer(jumps.rates.sum(axis=1), np.maximum(mass - transform.real - 1e-4, 0))
-        if not jumps.up:
-            echo = np.maximum(echo, transform.real - np.minimum.accumulate(np.abs(transform.real)))
-    sizes = np.exp(-horizon * (chain.class_laws @ loss).min(axis=0)) * echo * (echo > 0.02)
-    effects = sizes / np.maximum(waves, waves[1]) ** 2
-    peak = int(np.argmax(effects))
-    return speed * float(waves[peak]), float(sizes[peak])
+        jumps.tail.cover(travel)
+    if not (chain.claims and speeds.any()) or all(jumps.tail.gentle for jumps in chain.jumps):
+        return Ripples(*np.zeros((3, 0)))
+    rates = np.array([chain.class_laws @ jumps.rates.sum(axis=1) for jumps in chain.jumps]).T
+    waves, losses, echoes = _resonances(chain, rates, travel)
+    # Interest stretches the lattice, so claims at different times fall out of step.
+    stretch = np.outer([jumps.tail.scale for jumps in chain.jumps], waves * slope * horizon) ** 2
+    shares = np.array([[jumps.tail.share / 4] for jumps in chain.jumps])
+    losses = np.maximum(losses, rates @ (shares * stretch / (6 + stretch)))
+    losses += np.outer(chain.class_laws @ chain.diffusion, waves**2)
+    sizes = 2 * echoes * np.exp(-horizon * losses.min(axis=0))
+    if near.min() >= 0:
+        # Ruin then needs a claim, and only those from within a wavelength of its size ripple.
+        sizes *= np.minimum((1 / chain.scale + rarity / (start + chain.scale)) / waves, 1)
+    # On a lattice far wider than the usual claims, those are a part of the drift.
+    wide = waves * chain.scale < 1
+    flow = (rates @ [min(jumps.tail.law.mean(), travel) for jumps in chain.jumps]).max()
+    return Ripples(waves * speeds.min() * ~wide, waves * (speeds.max() + wide * flow), sizes)
+
+
+def _resonances(chain: Chain, rates: Array, travel: float) -> tuple[Array, Array, Array]:
+    """Wavenumbers at which the jumps lose the phase least, that loss by class, and its recovery."""
+    tails = [jumps.tail for jumps in chain.jumps]
+    longest = min(max(tail.end for tail in tails), travel)
+    length, found = min(2 * longest, 32 * chain.scale), []
+    while True:
+        last = length >= 2 * longest
+        waves = 2 * np.pi / (length * _PADDING) * np.arange(_CELLS * _PADDING // 4)
+        losses = rates @ np.array([_loss(tail, length, waves) for tail in tails])
+        total = losses.sum(axis=0)
+        k = np.flatnonzero((total[1:-1] < total[:-2]) & (total[1:-1] <= total[2:])) + 1
+        # Longer waves feel the cut at `length`, and are left to the next transform.
+        k = k[last | (k >= len(waves) // _BAND)]
+        echoes = (np.maximum.accumulate(total)[k] - total[k]) / max(total.max(), 1e-300)
+        dips = np.abs(losses[:, k - 1] - 2 * losses[:, k] + losses[:, k + 1]) / 8
+        found.append((waves[k], np.maximum(losses[:, k] - dips, 0), echoes))
+        if len(found) == 1 and chain.span:
+            finer = 2 * np.pi / chain.span * _HARMONICS
+            finer = finer[finer > waves[-1]]
+            atoms = np.array([0.0 if t.atoms is None else t.atoms.weights.sum() for t in tails])
+            loss = rates @ np.maximum([tail.mass for tail in tails] - atoms, 0)
+            found.append((finer, np.outer(loss, np.ones(len(finer))), np.ones(len(finer))))
+        if last:
+            waves, losses, echoes = (
+                np.concatenate(part, axis=-1) for part in zip(*found, strict=True)
+            )
+            real = echoes > 1e-5  # beyond the error of the transform
+            return waves[real], losses[:, real], echoes[real]
+        length = min(length * _BAND, 2 * longest)
+
+
+def _loss(tail: Tail, length: float, waves: Array) -> Array:
+    """E(1 - cos kZ), which is k times the sine transform of the survival function."""
+    spend(8000)
+    width, cells, orders = length / _CELLS, np.arange(_CELLS), np.arange(_MODES)[:, None]
+    series = tail.moments(width * cells, np.full(_CELLS, width), _MODES) * norms(_MODES)
+    # Jumps beyond the length fade out smoothly, since a cut would act as an atom.
+    fade = scipy.special.erfc(16 * ((cells + 0.5) / _CELLS - 0.75)) / 2
+    sums = np.fft.rfft(series.T * fade, _CELLS * _PADDING)[:, : len(waves)].conj()
+    half = waves * width / 2
+    # The spherical Bessel functions, from their power series.
+    lead = half**orders / np.cumprod(2 * orders + 1, axis=0)
+    term, bessel = lead, lead.copy()
+    for m in range(1, 6):
+        term = -term * half**2 / (2 * m * (2 * orders + 2 * m + 1))
+        bessel += term
+    return waves * width * (np.exp(1j * half) * (1j**orders * bessel * sums).sum(axis=0)).imag

@@ -1,20 +1,22 @@
 """`RuinSolution`: a method for each report, each solving its own equation on demand."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hjb._errors import SolveError, collect_warnings, warn
-from hjb._expressions import Coefficient
-from hjb._results import Estimate, Solution
+from hjb._budget import Exhausted
+from hjb._errors import SolveError, warn
+from hjb._expressions import Coefficient, Node
+from hjb._results import Estimate
+from hjb._results.on_demand import OnDemand, reading
 from hjb._statements.markov import reachable
 from hjb._statements.requests import Report, Settings
 from hjb._statements.ruin import RuinProblem
 from hjb._statements.ruin_questions import Question, read_question
 
-from .adapt import Answer, solve_task
+from .adapt import OBSTACLES, Answer, solve_task
 from .asymptote import limit_constant
 from .capital import least_capital
 from .chain import Chain
@@ -24,19 +26,13 @@ from .penalty import Penalty
 from .tail import Tail
 from .task import Task
 
-_OBSTACLES = {
-    "mesh": "the finest mesh that fits was not enough. Raise solver.tol, or set solver.atol.",
-    "rounding": "rounding, or the error of a law, is larger. Raise solver.tol, or set solver.atol.",
-    "cut": "it keeps changing as the range of the surplus grows. Either the value is infinite, or "
-    "the tail of the claims is too heavy for this tolerance.",
-}
 _CERTAIN = (
     "Ruin is certain{}: at a large surplus, expected income does not exceed expected claims and "
     "dividends (no net profit)."
 )
 
 
-class RuinSolution(Solution):
+class RuinSolution(OnDemand):
     """The answers to a `RuinProblem`. Each is computed when asked for, to the tolerance.
 
     `x` is the initial surplus. `regime` is the name of the initial regime, or ``"stationary"``.
@@ -48,9 +44,12 @@ class RuinSolution(Solution):
     def __init__(self, problem: RuinProblem, settings: Settings) -> None:
         super().__init__(problem, settings, "discontinuous Galerkin")
         self.notes += problem.terms.notes
+        # A function is read once, so the solution stays as it is whatever that reads later.
+        self._premium = Coefficient.of(problem.terms.premium.tree, problem.terms.premium.key)
+        self._note_opaque([self._premium] * (problem.loading is None))
         self._tails: dict[int, Tail] = {}
         self._chains: dict[bytes, Chain] = {}
-        self._penalties: dict[tuple[Any, Chain], Penalty] = {}
+        self._penalties: dict[tuple[Node, Chain], Penalty] = {}
         moves = problem.process.generator.copy()
         for event in problem.process.jumps:
             moves[event.regime or 0, event.next or 0] = 1.0
@@ -60,6 +59,7 @@ class RuinSolution(Solution):
         # The tables are keyed by the identity of laws, which a copy does not keep.
         return RuinSolution, (self.problem, self.settings)
 
+    @reading
     def ruin_probability(
         self,
         x: Any,
@@ -84,6 +84,7 @@ class RuinSolution(Solution):
         result = self._expected(question)
         return Estimate(np.clip(result.value, 0, 1), result.error)
 
+    @reading
     def gerber_shiu(
         self,
         x: Any,
@@ -106,6 +107,7 @@ class RuinSolution(Solution):
         given = {"discount": discount, "penalty": penalty, "oscillation": oscillation}
         return self._expected(self._ask(x=x, regime=regime, **given))
 
+    @reading
     def surplus_density(
         self, x: Any, regime: Any = "stationary", *, before: Any, discount: Any = 0
     ) -> Estimate:
@@ -118,12 +120,14 @@ class RuinSolution(Solution):
         result = self._expected(self._ask(x=x, regime=regime, **given), density=True)
         return Estimate(np.maximum(result.value, 0), result.error)
 
+    @reading
     def adjustment_coefficient(self, *, discount: Any = 0) -> Estimate:
         """Return the exponential rate at which ruin becomes less likely as the surplus grows."""
         chain = self._chain(np.ones(len(self._paths), dtype=bool))
         found = martingale(chain, self._ask(discount=discount).discount)
-        return self._checked(Estimate(found.rate, found.error), "The adjustment coefficient")
+        return self._checked(Estimate(found.rate, found.error), "the adjustment coefficient")
 
+    @reading
     def lundberg_bound(self, x: Any, regime: Any = "stationary") -> Estimate:
         """Return Lundberg's upper bound on the probability of ruin. It is not capped at 1."""
         question = self._ask(x=x, regime=regime)
@@ -131,7 +135,7 @@ class RuinSolution(Solution):
         for chain, rows in self._groups(question):
             found = martingale(chain, 0.0)
             least = least_weight(chain, found.weights)
-            if (chain.least_drift < chain.far_drift - 1e-12 * abs(chain.far_drift)).any():
+            if (chain.drift.least < chain.drift.far - 1e-12 * abs(chain.drift.far)).any():
                 raise SolveError(
                     "Lundberg's bound does not hold: the premium is lower at some surplus than at "
                     "a large one. Report ruin_probability instead."
@@ -145,6 +149,7 @@ class RuinSolution(Solution):
         result = Estimate(value.reshape(question.shape), error.reshape(question.shape))
         return self._checked(result, "Lundberg's bound")
 
+    @reading
     def cramer_lundberg_constant(
         self,
         regime: Any = "stationary",
@@ -156,15 +161,14 @@ class RuinSolution(Solution):
         """Return the limit of ``exp(R x)`` times the probability of ruin, or `gerber_shiu`."""
         given = {"discount": discount, "penalty": penalty, "oscillation": oscillation}
         question = self._ask(regime=regime, **given)
-        value, error = np.zeros((2, len(question.x)))
-        for chain, rows in self._groups(question):
-            found = martingale(chain, question.discount)
-            for row in rows:
-                task = self._task(question, chain, np.array([row]))
-                value[row], error[row] = limit_constant(task, found, self.settings, self.levels)
-        result = Estimate(value.reshape(question.shape), error.reshape(question.shape))
-        return self._checked(result, "The Cramer-Lundberg constant")
 
+        def one(task: Task, _: int) -> tuple[Estimate, str]:
+            found = martingale(task.chain, question.discount)
+            return limit_constant(task, found, self.settings, self.levels)
+
+        return self._row_by_row(question, one, "the Cramer-Lundberg constant")
+
+    @reading
     def capital(
         self, probability: Any, regime: Any = "stationary", *, horizon: Any = None
     ) -> Estimate:
@@ -173,20 +177,35 @@ class RuinSolution(Solution):
         Ruin counts at any time within `horizon`, so this is more than a value at risk at its end.
         """
         question = self._ask(probability=probability, regime=regime, horizon=horizon)
-        value, error = np.zeros((2, len(question.x)))
-        for chain, rows in self._groups(question):
-            for row in rows:
-                task = self._task(question, chain, np.array([row]))
-                found = self._capital(task, float(question.probability[row]))
-                value[row], error[row] = found.value, found.error
-        note = (
+        self._note(
             "Capital guards against ruin at any time within the horizon (for ever, without one), "
             "so it is more than the value at risk at the horizon's end."
         )
-        self.notes += [note] * (note not in self.notes)
-        return Estimate(value.reshape(question.shape), error.reshape(question.shape))
+        levels = question.probability.tolist()
+        return self._row_by_row(
+            question, lambda t, row: self._capital(t, levels[row]), "the capital"
+        )
 
-    def _capital(self, task: Task, level: float) -> Estimate:
+    def _row_by_row(
+        self, question: Question, one: Callable[[Task, int], tuple[Estimate, str]], name: str
+    ) -> Estimate:
+        """`one` gives a row's estimate, and why it misses the tolerance if it does."""
+        answer = Answer.unknown(len(question.x))
+        rows = [(chain, row) for chain, group in self._groups(question) for row in group]
+        for chain, row in rows:
+            try:
+                with self._one_of_several(last=row == rows[-1][1]):
+                    found, why = one(self._task(question, chain, np.array([row])), row)
+                answer.value[row], answer.error[row] = found.value, found.error
+            except Exhausted as reason:
+                why = str(reason)
+            answer.good[row], answer.obstacle = not why, why or answer.obstacle
+        result = Estimate(*(part.reshape(question.shape) for part in (answer.value, answer.error)))
+        if not answer.good.all():
+            self._fall_short(result, ~answer.good, answer.why, [name] * len(rows))
+        return result
+
+    def _capital(self, task: Task, level: float) -> tuple[Estimate, str]:
         chain = task.chain
         if task.horizon == np.inf and (floor := task.starts[0] @ chain.lost_share) > level:
             raise SolveError(
@@ -206,7 +225,7 @@ class RuinSolution(Solution):
 
     def _chain(self, members: Any) -> Chain:
         if members.tobytes() not in self._chains:
-            chain = Chain(self.problem, np.flatnonzero(members), self._tails)
+            chain = Chain(self.problem, self._premium, np.flatnonzero(members), self._tails)
             self._chains[members.tobytes()] = chain
         return self._chains[members.tobytes()]
 
@@ -222,14 +241,15 @@ class RuinSolution(Solution):
 
     def _penalty(self, function: Coefficient, chain: Chain) -> Penalty:
         """The penalty with its integrals so far, which reports on one expression share."""
-        key = function.spec, chain
-        if callable(function.spec) or key not in self._penalties:
-            accuracy = max(1e-4 * self.settings.tol, 1e-14)
-            penalty = Penalty(function, chain.terms.visible[chain.states], chain.scale, accuracy)
-            if callable(function.spec):  # it may read something that changes between calls
-                return penalty
+        key = function.tree, chain
+        if key in self._penalties:
+            return self._penalties[key]
+        self._note_opaque([function])
+        accuracy = max(1e-4 * self.settings.tol, 1e-14)
+        penalty = Penalty(Coefficient.of(function.tree, function.key), chain, accuracy)
+        if not function.tree.opaque:  # that is another tree on every call
             self._penalties[key] = penalty
-        return self._penalties[key]
+        return penalty
 
     def _task(self, question: Question, chain: Chain, rows: Index) -> Task:
         return Task(
@@ -253,10 +273,8 @@ class RuinSolution(Solution):
             return answer
         if task.horizon == task.maximum == np.inf and chain.lost_share.any():
             doomed = task.starts @ (chain.lost_share < 1) == 0
-            with collect_warnings(self.warnings):
-                warn(_CERTAIN.format("" if doomed.all() else " from some regimes"))
-            same = paid is not None and (task.oscillation[chain.creeps] == paid).all()
-            if same and task.discount == 0 and task.before is None:
+            warn(_CERTAIN.format("" if doomed.all() else " from some regimes"))
+            if task.plain:
                 answer.value[doomed], plain = paid, doomed
         if not plain.all():
             rows = np.flatnonzero(~plain)
@@ -266,34 +284,30 @@ class RuinSolution(Solution):
         return answer
 
     def _expected(self, question: Question, density: bool = False) -> Estimate:
-        count = len(question.x)
-        answer = Answer(np.zeros(count), np.full(count, np.inf), np.zeros(count, dtype=bool))
-        for chain, rows in self._groups(question):
-            task = self._task(question, chain, rows)
-            task = replace(task, before=question.before[rows]) if density else task
-            answer.update(rows, self._solve(task, self.settings))
+        answer, groups = Answer.unknown(len(question.x)), list(self._groups(question))
+        for chain, rows in groups:
+            try:
+                with self._one_of_several(last=rows is groups[-1][1]):
+                    task = self._task(question, chain, rows)
+                    task = replace(task, before=question.before[rows]) if density else task
+                    answer.update(rows, self._solve(task, self.settings))
+            except Exhausted as reason:
+                answer.obstacle = str(reason)
         result = Estimate(
             answer.value.reshape(question.shape), answer.error.reshape(question.shape)
         )
         if not answer.good.all():
-            row = int(np.argmin(answer.good))
-            raise SolveError(
-                f"At x = {question.x[row]:g} the result is {answer.value[row]:.10g} with an error "
-                f"of {answer.error[row]:.1e}, which misses the tolerance {self.settings.tol:g}: "
-                + _OBSTACLES[answer.obstacle or "mesh"],
-                result,
-            )
+            names = (f"the value at x = {x:g}" for x in question.x[~answer.good])
+            self._fall_short(result, ~answer.good, answer.why, names)
         return result
 
     def _checked(self, result: Estimate, name: str) -> Estimate:
-        if not np.all(result.error <= self.settings.atol + self.settings.tol * abs(result.value)):
-            raise SolveError(
-                f"{name} is {result}, which misses the tolerance {self.settings.tol:g}. Raise "
-                "solver.tol.",
-                result,
-            )
+        allowed = self.settings.atol + self.settings.tol * abs(result.value)
+        if (missed := np.ravel(~(result.error <= allowed))).any():
+            self._fall_short(result, missed, OBSTACLES["rounding"], [name] * missed.sum())
         return result
 
+    @reading
     def _default_reports(self) -> Sequence[Report]:
         chain = self._chain(np.ones(len(self._paths), dtype=bool))
         if "x" in self.settings.window:

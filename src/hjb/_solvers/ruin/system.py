@@ -24,7 +24,7 @@ class System:
         chain = task.chain
         self.task, self.edges, self.size, self.widths = task, edges, size, edges[1:] - edges[:-1]
         self.shape = (len(self.widths), chain.count, size)
-        self.closed = task.conserved and edges[-1] >= chain.settled
+        self.closed = task.conserved and edges[-1] >= chain.drift.settled
         self._block = np.arange(len(self.widths) * chain.count).reshape(self.shape[:2])
         self._last = self._block.size
         self._motion = motion(chain, edges, size)
@@ -33,6 +33,11 @@ class System:
             for jumps, blocks in zip(chain.jumps, chain.blocks(size), strict=True)
         ]
         self.outside = self._outside()
+        # Where ruin is certain it may as well come at once, which drains any well there.
+        lost = task.wells.lost
+        self._sinks = np.zeros(self.shape[:2])
+        if lost is not None:
+            self._sinks += chain.event_rate * (edges[1:, None] <= lost * (1 + 1e-9))
         terms = [*self._local_terms(), *self._jump_terms(), *self._closure_terms()]
         self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
         self.load_errors, self.balance_error = np.zeros(self.shape[:2]), 0.0
@@ -49,10 +54,10 @@ class System:
     def _local_terms(self) -> list[Blocks]:
         chain, block, moving, size = self.task.chain, self._block, self._motion, self.size
         # Where ruin is impossible any rate of discount gives the value 0, and none is singular.
-        rates = self.task.discount + chain.safe * max(chain.activity.max(), 1.0)
+        rates = self.task.discount + chain.safe * chain.event_rate
         rates, eye = np.diag(rates) - chain.generator, np.eye(size)
         terms = [
-            (block, block, rates.diagonal()[:, None, None] * eye - moving.own),
+            (block, block, (rates.diagonal() + self._sinks)[..., None, None] * eye - moving.own),
             (block[:-1], block[1:], -moving.above[:-1]),
             (block[1:], block[:-1], -moving.below[1:]),
         ]
@@ -105,11 +110,23 @@ class System:
             (used, np.full(len(used), last), column[used]),
         ]
 
+    def killing(self) -> Array:
+        """The matrix times the constant 1, as a sum of the rates at which paths end."""
+        task, chain = self.task, self.task.chain
+        rates = self._columns(1)
+        inside = self.by_panel(rates)[..., 0]
+        inside += self._motion.origin
+        inside[..., 0] += task.discount + self._sinks + chain.safe * chain.event_rate
+        for jumps, mesh in self._jumps:
+            inside += mesh.leaving[:, None] * jumps.rates.sum(axis=1)[:, None] * (not jumps.up)
+        return rates[:, 0] + self.outside.sum(axis=1)
+
     def _penalty_loads(self) -> Array:
         task, chain = self.task, self.task.chain
         loads = self._columns(1)
         inside = self.by_panel(loads)[..., 0]
         inside += self._motion.origin * task.oscillation[:, None]
+        inside[..., 0] += self._sinks * (task.penalty.constant or 0.0)
         visible = chain.terms.visible[chain.states]
         for jumps, mesh in self._jumps:
             rates = jumps.rates.sum(axis=1)

@@ -1,10 +1,12 @@
-"""Piecewise Chebyshev tables of a function of one variable, and the search for its breaks."""
+"""Piecewise Chebyshev tables of a function of one variable."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
+
+from hjb._caching import cached
 
 from .legendre import EPS, Array, Index, add_moments, gauss, projection, ranges, spread
 
@@ -45,19 +47,19 @@ class Table:
     errors: Array
     _at_nodes: dict[int, Array] = field(default_factory=dict)
 
-    @cached_property
+    @cached
     def widths(self) -> Array:
         """The lengths of the cells."""
         return self.knots[1:] - self.knots[:-1]
 
-    @cached_property
+    @cached
     def _felt(self) -> Index:
         """For each cell, the first one from which the integral is nothing beside that after it."""
         rest = np.cumsum((np.abs(self.coefficients[0]) * self.widths)[::-1])[::-1]
         after = np.concatenate([rest[1:], [0.0, 0.0]])
         return (-rest).searchsorted(-1e-22 * after, side="right")
 
-    @cached_property
+    @cached
     def _powers(self) -> Array:
         # Horner's rule is the cheapest, and loses nothing where the coefficients fall to `errors`.
         return _TO_POWERS @ self.coefficients
@@ -179,16 +181,16 @@ def tabulate_tail(
     return Table(np.append(starts[order], knots[-1]), coefficients[:, order], errors[order])
 
 
-def smooth_pieces(function: Callable[[Array], Array], knots: Array) -> tuple[Array, Array, float]:
-    """Knots between which a function is a polynomial to rounding, and its jumps and kinks.
+def polynomial_cells(function: Callable[[Array], Array], knots: Array) -> tuple[Array, float]:
+    """Add knots until a function is a polynomial to rounding between them.
 
-    If there would be too many, they stop at the point that is returned third.
+    If there would be too many, they stop at the point that is returned second.
     """
     lo, hi = knots[:-1], knots[1:]
     # The ends are sampled too, a few roundings inside, so that a jump cannot hide beside one.
     points = (1 - np.cos(np.linspace(0, np.pi, NODES)))[:, None] / 2
     transform = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * points[:, 0] - 1, NODES - 1))
-    found, widths = [], []
+    found = []
     least = 1e-9 * knots[1]
     end = np.inf
     while len(lo):
@@ -200,35 +202,14 @@ def smooth_pieces(function: Callable[[Array], Array], knots: Array) -> tuple[Arr
             rough = error > 1e-13 * np.abs(values).max(axis=0) + noise + 1e-200
         rough &= (hi - lo > 24 * EPS * hi) & (hi > least)
         found.append(lo[~rough])
-        widths.append((hi - lo)[~rough])
         lo, hi = lo[rough], hi[rough]
         if len(lo) > (room := 300 if sum(map(len, found)) < 8000 else 0):
             end = min(end, float(np.sort(lo)[room]))
         lo, hi = lo[lo < end], hi[lo < end]
         middle = (lo + hi) / 2
         lo, hi = np.concatenate([lo, middle]), np.concatenate([middle, hi])
-    starts, width = np.concatenate(found), np.concatenate(widths)
-    order = np.argsort(starts)[: np.count_nonzero(starts < end)]
-    starts, width = starts[order], width[order]
-    padded = np.pad(width, 1, constant_values=np.inf)
-    narrowest = (width < 0.75 * padded[:-2]) & (width < 1.5 * padded[2:]) & (width < 1e-7 * starts)
-    return np.append(starts, min(knots[-1], end)), (starts + width)[narrowest], end
-
-
-def sign_changes(function: Callable[[Array], Array], grid: Array) -> Array:
-    """Where a function passes between negative, zero and positive, looking between grid points."""
-    with np.errstate(all="ignore"):
-        sign = np.sign(np.broadcast_to(function(grid), grid.shape))
-        where = np.flatnonzero((sign[1:] != sign[:-1]) & ~np.isnan(sign[1:] + sign[:-1]))[:200]
-        lo, hi, start = grid[where], grid[where + 1], sign[where]
-        fractions = np.linspace(0, 1, 65)[:, None]
-        columns = np.arange(len(where))
-        for _ in range(10 if len(where) else 0):
-            trial = lo + (hi - lo) * fractions
-            trial[-1] = hi
-            first = np.maximum(np.argmax(np.sign(function(trial)) != start, axis=0), 1)
-            lo, hi = trial[first - 1, columns], trial[first, columns]
-    return np.where(start == 0, lo, hi)
+    starts = np.sort(np.concatenate(found))
+    return np.append(starts[starts < end], min(knots[-1], end)), end
 
 
 def distinct(points: Array, closeness: float = 1e-12) -> Array:

@@ -5,10 +5,12 @@ special rule in the equations, and no mass can leak through quadrature.
 """
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from hjb._budget import spend
+from hjb._caching import cached
 from hjb._laws import Law, error_within, lost_tail, typical_size
 
 from .atoms import Atoms
@@ -81,6 +83,17 @@ class Tail:
         slopes = (values[:-1] - values[1:]) / (nodes[1:] - nodes[:-1])[:, None]
         return bool((slopes * table.knots[:-1] < _PEAK * self.share * table.widths).all())
 
+    @property
+    def gentle(self) -> bool:
+        """Whether it is `smooth` and has no second peak, however rare, as far as tabulated."""
+        table = self._table
+        ends = table.at_nodes(NODES)[[0, -1]]
+        alive = ends[1] > 1e-14 * self.mass
+        # The slope of the survival function, in logarithms of both, falls again only after a peak.
+        slopes = np.log(ends[0, alive] / ends[1, alive]) * (table.knots[1:] / table.widths)[alive]
+        steepest = np.maximum.accumulate(slopes)
+        return self.smooth and not ((steepest > _PEAK) & (slopes < steepest / 2)).any()
+
     def at(self, z: Array) -> Array:
         """The probability of a jump above `z`."""
         result = np.zeros(z.shape) if self.atoms is None else self.atoms.above(z)
@@ -98,6 +111,7 @@ class Tail:
         if len(start) > _CHUNK:
             parts = [slice(k, k + _CHUNK) for k in range(0, len(start), _CHUNK)]
             return np.concatenate([self.moments(start[k], width[k], count) for k in parts])
+        spend(200 + len(start) * (2 if self.atoms is None else 2 + len(self.atoms.values) ** 0.25))
         if self.atoms is None:
             result = np.zeros((len(start), count))
         else:
@@ -111,7 +125,7 @@ class Tail:
         """Weights at each interval's Gauss nodes that average against the survival function."""
         return self.moments(start, width, count) @ from_moments(count)
 
-    @cached_property
+    @cached
     def _lost(self) -> tuple[float, float, float]:
         return lost_tail(self.law)
 

@@ -1,14 +1,16 @@
 """One equation to solve, and the numbers wanted from it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from hjb._caching import cached
+
 from .chain import Chain
 from .legendre import Array
 from .penalty import Penalty
+from .wells import Wells
 
 
 @dataclass(frozen=True)
@@ -28,25 +30,33 @@ class Task:
     before: Array | None = None
     maximum: float = np.inf
     horizon: float = np.inf
+    wells: Wells = field(default_factory=Wells)
 
     def part(self, rows: Any) -> "Task":
         """The same equation, for some of the points."""
         before = None if self.before is None else self.before[rows]
         return replace(self, x=self.x[rows], starts=self.starts[rows], before=before)
 
-    @cached_property
+    @cached
     def levels(self) -> Array:
         """The positive surpluses at which a coefficient or the penalty is not smooth."""
         spikes = () if self.before is None else self.before
-        levels = np.concatenate([self.chain.breaks, self.penalty.breaks.before, spikes])
+        levels = np.concatenate([self.chain.drift.levels, self.penalty.breaks.before, spikes])
         return levels[(levels > 0) & (levels < self.maximum)]
 
-    @cached_property
+    @cached
     def rests(self) -> bool:
         """Whether the surplus all but stands still between jumps at some point, in some state."""
         chain = self.chain
         stops = (chain.drift(self.x) == 0).any(axis=1) | (chain.first_drift == 0)
         return bool((stops & (chain.diffusion == 0)).any() or chain.sharpness > 0.7)
+
+    @property
+    def plain(self) -> bool:
+        """Whether ruin pays one amount, whenever and however it comes."""
+        paid, timeless = self.penalty.constant, self.discount == 0 and self.horizon == np.inf
+        same = paid is not None and (self.oscillation[self.chain.creeps] == paid).all()
+        return bool(same and timeless and self.before is None)
 
     @property
     def conserved(self) -> bool:
@@ -69,6 +79,8 @@ class Outcome:
     fixed: Array
     #: The largest value on the mesh, which is what an exact 0 is measured against.
     size: float
+    #: What `fixed` is mostly made of.
+    obstacle: str = "rounding"
 
     @property
     def error(self) -> Array:

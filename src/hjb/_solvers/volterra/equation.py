@@ -2,40 +2,52 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
+from hjb._caching import cached
 from hjb._errors import SolveError
-from hjb._expressions import Coefficient
-from hjb._solvers.volterra.basis import EPS, Array, Index
+from hjb._expressions import Coefficient, Node
+from hjb._numerics import Marks, Triangle, marks
+from hjb._solvers.volterra.basis import EPS, Array, Index, basis
 from hjb._solvers.volterra.diagonal import Diagonal, examine
-from hjb._solvers.volterra.features import Features, scan, sign_changes, switch_points
+from hjb._solvers.volterra.features import check_integrable, echoed_breaks, echoed_pulses, joined
+from hjb._solvers.volterra.lags import with_lags
 from hjb._statements.volterra import Terms
 
-_SHARES = np.concatenate([[1e-13], np.linspace(0, 1, 65)[1:-1], [1 - 1e-13]])
+_MOST_BREAKS = 50_000  # of the coefficients; the march could not afford more panels
+_INSIDE = 1e-13  # the share of a line, at each end, on which a break is that end itself
 
 
 class Equation:
     """A system of ``size`` equations; a single one is a system of size 1."""
 
     def __init__(self, terms: Terms) -> None:
-        self.terms = terms
+        inner = terms.low + 0.5391 * (terms.high - terms.low)
+        self.terms = terms = dataclasses.replace(
+            terms,
+            forcing=tuple([_frozen(entry, entry.tree) for entry in terms.forcing]),
+            kernel=tuple([_frozen(entry, with_lags(entry.tree, inner)) for entry in terms.kernel]),
+            coefficient=tuple([_frozen(entry, entry.tree) for entry in terms.coefficient]),
+        )
         self.low, self.high, self.size = terms.low, terms.high, len(terms.forcing)
         self.initial = None if terms.initial is None else np.array(terms.initial)
         self.convolution = all(entry.uses <= {"lag"} for entry in terms.kernel)
         #: False if the kernel may subtract s from x itself, so that small lags get rounded.
         self.exact_lag = all(entry.uses != {"x", "s"} for entry in terms.kernel)
         self.constant_coefficient = not any(entry.uses for entry in terms.coefficient)
-        self._switch_count = sum(entry.switch_count for entry in terms.kernel)
-        self.has_switches = self._switch_count > 0 and not self.convolution
 
     @property
-    def may_break(self) -> bool:
-        """Whether an expression compares, or calls a function with a kink or a jump."""
-        others = self.terms.forcing + self.terms.coefficient
-        return self._switch_count > 0 or any(entry.switch_count for entry in others)
+    def finest(self) -> float:
+        """The width of the narrowest feature of any coefficient; 0 for a break."""
+        terms, widths = self.terms, [np.inf]
+        for entry in terms.forcing + terms.coefficient + terms.kernel:
+            for name in entry.uses:
+                lo, hi = (0.0, self.high - self.low) if name == "lag" else (self.low, self.high)
+                widths.append(_finest(entry.tree, name, lo, hi))
+        return min(widths) if self.convolution or not self.curved else 0.0
 
     def along(self, x: Array, lag: Array) -> Array:
         """Return all that depends on one variable, along a new first axis; it may not be finite.
@@ -81,7 +93,7 @@ class Equation:
         apart, lost = self._blurs
         return np.exp(np.interp(np.log(x - self.low + 1e-300), apart, lost))
 
-    @cached_property
+    @cached
     def _blurs(self) -> tuple[Array, ...]:
         """The logarithms of distances from the lower end, and of the lag lost to rounding there.
 
@@ -96,7 +108,7 @@ class Equation:
         lost = np.where(broken, lag, EPS * abs(x) + 1e-300).max(axis=1).reshape(-1, 8).max(axis=1)
         return np.log(apart[3::8, 0]), np.log(2 * lost)
 
-    @cached_property
+    @cached
     def diagonal(self) -> Diagonal:
         """The kernel's behaviour as s nears x."""
         length = self.high - self.low
@@ -110,110 +122,120 @@ class Equation:
 
         return examine(sampled, length / 4, float(self.least_lag(x).max()))
 
-    @cached_property
-    def features(self) -> Features:
-        """Where the forcing and the coefficient are rough."""
-        entries = [*self.terms.forcing, *[c for c in self.terms.coefficient if c.uses]]
-        known = switch_points(
-            lambda x: [s for entry in entries for s in entry.switches(x=x)], self.low, self.high
-        )
-        found = scan(lambda x: _stacked(entries, x=x), self.low, self.high, known)
-        _check_integrable(entries, "x", found.breaks, self.low, self.high)
+    @cached
+    def cost(self) -> float:
+        """The work of integrating the kernel over one piece."""
+        return sum(0.5 + len(entry.tree.program.nodes) / 20 for entry in self.terms.kernel)
+
+    @cached
+    def typical(self) -> Array:
+        """The mean absolute value of each forcing."""
+        edges = np.union1d(np.linspace(self.low, self.high, 97), self._own.positions)
+        rule, widths = basis(14), np.diff(edges)
+        values = _stacked(self.terms.forcing, x=edges[:-1, None] + widths[:, None] * rule.nodes)
+        values = np.where(np.isfinite(values), abs(values), 0.0)
+        return values @ rule.weights @ widths / (self.high - self.low)
+
+    @cached
+    def _own(self) -> Marks:
+        """The features of the forcing and the coefficient."""
+        entries, ends = self.terms.forcing + self.terms.coefficient, [self.low, self.high]
+        trees = [entry.tree for entry in entries]
+        found, end = marks(trees, "x", self.low, self.high, self.high - self.low, _MOST_BREAKS)
+        if end < self.high:
+            raise _too_many("the forcing or the coefficient", "x", end)
+        check_integrable(entries, "x", np.union1d(found.positions[found.sharp], ends), *ends)
         return found
 
-    @cached_property
-    def _lag_features(self) -> Features:
-        length = self.high - self.low
-        known = switch_points(lambda lag: self._switches(lag, lag, lag), 0.0, length)
-        found = scan(lambda lag: self.kernel(lag, lag, lag), 0.0, length, known)
-        _check_integrable(self.terms.kernel, "lag", found.breaks[found.breaks > 0], 0.0, length)
+    @cached
+    def _triangle(self) -> Triangle:
+        trees, length = [entry.tree for entry in self.terms.kernel], self.high - self.low
+        return Triangle(trees, ("x", "s", "lag"), self.low, self.high, length, _MOST_BREAKS)
+
+    @property
+    def curved(self) -> bool:
+        """Whether the kernel has a feature elsewhere than at a fixed x, s or lag."""
+        return self._triangle.curved
+
+    def _lines(self, name: str) -> Marks:
+        found = self._triangle.lines(name)
+        if name in self._triangle.incomplete:
+            raise _too_many("the kernel", name, self._triangle.incomplete[name])
         return found
 
-    @cached_property
+    @cached
     def lag_cuts(self) -> Array:
-        """The lags at which integrals of a convolution kernel must be cut."""
-        if not self.convolution:
-            return np.zeros(0)
-        return np.union1d(self._lag_features.breaks, self._lag_features.narrow)
+        """The lags at which every integral of the kernel must be cut."""
+        _, lags, sharp = self._lines("lag")
+        poles = lags[sharp & (lags > 0)]
+        check_integrable(self.terms.kernel, "lag", poles, 0.0, self.high - self.low)
+        return lags
 
-    def switch_lags(self, x: Array) -> tuple[Index, Array]:
-        """Return, for a general kernel, indices into x and the lags at which it has a break."""
-        grid = (x - self.low)[:, None] * _SHARES
+    def cuts(self, x: Array) -> tuple[Index, Array]:
+        """Return indices into x, and the other lags at which the integral up to it must be cut."""
+        fixed = self._lines("s").positions
+        rows, which = np.nonzero((x[:, None] > fixed) & (fixed > self.low))
+        lags = x[rows] - fixed[which]
+        if not self.curved:
+            return rows, lags
+        span = x - self.low
+        more = self._triangle.cuts("lag", "x", x, _INSIDE * span, (1 - _INSIDE) * span)
+        return np.append(rows, more.rows), np.append(lags, more.positions)
 
-        def roots(k: int) -> tuple[Index, Array]:
-            return sign_changes(
-                lambda rows, lag: self._switches(x[rows, None], x[rows, None] - lag, lag)[k], grid
-            )
+    def _across(self, s: Array) -> Marks:
+        """Return the x at which the kernel has features, on the line through each s."""
+        _, lags, sharp = self._lines("lag")
+        rows, which = np.nonzero((s[:, None] + lags < self.high) & (lags > 0))
+        found = [Marks(rows, s[rows] + lags[which], sharp[which])]
+        if not self.convolution and self.curved:
+            start = s + _INSIDE * np.maximum(self.high - s, abs(s))
+            found.append(self._triangle.cuts("x", "s", s, start, np.full(len(s), self.high)))
+        return Marks(*map(np.concatenate, zip(*found, strict=True)))
 
-        rows, lags = zip(*map(roots, range(self._switch_count)), strict=True)
-        return np.concatenate(rows), np.concatenate(lags)
+    @cached
+    def _sources(self) -> tuple[Array, Array]:
+        """The x at which the coefficients themselves make y break, and change quickly."""
+        own, others = self._own, [self._lines("x")[1:], self._lines("s")[1:]]
+        others.append(self._triangle.points[::2])
+        x, sharp = map(np.concatenate, zip(*others, strict=True))
+        breaks = np.union1d(own.positions[own.sharp], others[0][0][others[0][1]])
+        narrow = np.append(own.positions[~own.sharp], x[~sharp])
+        return joined(breaks, x[sharp], self.low, self.high), narrow
 
-    @cached_property
+    @cached
     def breaks(self) -> Array:
-        """The sorted points where the solution may not be smooth, as far as can be foreseen.
+        """The sorted points where the solution may not be smooth, as far as can be foreseen."""
+        # A panel costs far more under a general kernel.
+        most = 1000 if self.convolution else 100
+        return echoed_breaks(self._sources[0], self._across, self.low, self.high, most)
 
-        A break of the kernel passes each break of the solution on, a little smoother each time.
-        """
-        found = self.features.breaks
-        if self.has_switches:
-            tiny = 1e-14 * (self.high - self.low)
-            along = switch_points(
-                lambda x: self._switches(x, x - tiny, np.full_like(x, tiny)), self.low, self.high
-            )
-            found = self._joined(found, along)
-        newest = np.union1d(found, [self.low])
-        for _ in range(16):
-            if not len(newest) or len(newest) > 200 or len(found) > 1000:
-                break
-            joined = self._joined(found, self._echoes(newest))
-            found, newest = joined, np.setdiff1d(joined, found)
-        return found
-
-    def _echoes(self, points: Array) -> Array:
-        if self.convolution:
-            lags = self._lag_features.breaks
-            return (points[:, None] + lags[lags > 1e-6 * (self.high - self.low)][:200]).ravel()
-        echoes = [np.zeros(0)]
-        for s in points[:8] if self.has_switches else ():
-            if s < self.high:
-                start = s + 1e-9 * (self.high - s)
-                across = lambda x, s=s: self._switches(x, np.full_like(x, s), x - s)  # noqa: E731
-                echoes.append(switch_points(across, start, self.high))
-        return np.concatenate(echoes)
-
-    def _joined(self, old: Array, new: Array) -> Array:
-        """Add the points that are inside the domain and not next to one that is there."""
-        if not len(new):
-            return old
-        close = 1e-12 * max(abs(self.low), abs(self.high))
-        new = np.sort(new[(new > self.low + close) & (new < self.high - close)])
-        new = new[np.diff(new, prepend=-np.inf) > close]
-        apart = np.searchsorted(old, new - close) == np.searchsorted(old, new + close)
-        return np.union1d(old, new[apart])
-
-    def _switches(self, x: Array, s: Array, lag: Array) -> list[Array]:
-        return [each for k in self.terms.kernel for each in k.switches(x=x, s=s, lag=lag)]
+    @cached
+    def narrow(self) -> Array:
+        """Points on the short stretches where the solution may change quickly."""
+        own = self._sources[1]
+        echoes = echoed_pulses(np.union1d(self.breaks, own), self._across, self.low, self.high)
+        return np.union1d(own, echoes)
 
 
-def _check_integrable(
-    entries: Sequence[Coefficient], name: str, breaks: Array, low: float, high: float
-) -> None:
-    """Refuse a coefficient that grows as fast as 1/distance toward one of its breaks."""
-    if not len(breaks):
-        return
-    steps = np.maximum(1e5 * EPS * abs(breaks), 1e-15 * (high - low))[:, None] * [1, 16, 256]
-    for entry in entries:
-        for points in (breaks[:, None] - steps, breaks[:, None] + steps):
-            mass = abs(entry.evaluate({name: np.clip(points, low, high)})) * steps
-            poles = (mass[:, :-1] > 0.998 * mass[:, 1:]).all(axis=1) & (mass[:, -1] > 0)
-            poles &= ((points > low) & (points < high)).all(axis=1)
-            # A pole keeps one strength; a thin layer that merely falls steeply does not.
-            poles &= abs(np.diff(np.log(mass), 2, axis=1)[:, 0]) < 0.1
-            if poles.any():
-                raise SolveError(
-                    f"The value is infinite: {entry.key} has no finite integral near {name} = "
-                    f"{breaks[poles][0]:.6g}. A singularity must be weaker than 1/distance."
-                )
+def _frozen(entry: Coefficient, tree: Node) -> Coefficient:
+    """Return a coefficient that keeps to `tree`, whatever a function may read later."""
+    plain = isinstance(entry.spec, str | float | int) and tree is entry.tree
+    return entry if plain else Coefficient.of(tree, entry.key)
+
+
+def _finest(tree: Node, name: str, lo: float, hi: float) -> float:
+    def make() -> float:
+        (_, x, sharp), end = marks([tree], name, lo, hi, hi - lo, most=8)
+        return 0.0 if sharp.any() or end < hi else float(np.diff([lo, *x, hi]).min())
+
+    return tree.cached(("finest", name, lo, hi), make)
+
+
+def _too_many(what: str, name: str, end: float) -> SolveError:
+    return SolveError(
+        f"There are too many jumps and kinks in {what}: {_MOST_BREAKS} reach only {name} = "
+        f"{end:.6g}. Shorten the domain, or solve on a grid of your own."
+    )
 
 
 def _stacked(entries: Sequence[Coefficient], **variables: Array) -> Array:

@@ -22,8 +22,6 @@ from hjb._solvers.volterra.panel import (
     solve_panel,
 )
 
-_MOST_WORK = 1_500_000  # pairs of panels integrated directly
-_MOST_PANELS = 100_000
 _LONGEST_RUN = 2**14
 
 
@@ -34,17 +32,16 @@ class March:
         self.equation, self.accuracy = equation, accuracy
         self.mesh = Mesh(equation.low, equation.size)
         self._rng = np.random.default_rng(0)
-        self._work = 0
 
     def run(self, marks: Array) -> None:
         """Fill the mesh, with an edge at each mark, or raise `SolveError`."""
         equation = self.equation
         width = (equation.high - equation.low) / 4
         breaks = equation.breaks
-        extra = [
-            point
-            for point in (*equation.features.narrow, *marks)
-            if not (abs(breaks - point) < least_width(equation, point)).any()
+        extra = np.append(equation.narrow, marks)
+        room = np.array([least_width(equation, point) for point in extra])
+        extra = extra[
+            breaks.searchsorted(extra - room, "right") == breaks.searchsorted(extra + room)
         ]
         for stop in np.union1d(breaks, extra):
             clear = least_width(equation, stop) / 16
@@ -68,7 +65,6 @@ class March:
             parts = np.ceil((stop - left) / width / 1.05)
             right = stop if parts <= 1 else left + (width if parts > 3 else (stop - left) / parts)
             points = offsets(equation, left, right - left)
-            self._spend(mesh.count + 10)
             integrals = history.direct(equation, mesh, right, points)
             panel = self._solve(right, points, integrals, fresh and mesh.count == first)
             tried = right - left
@@ -102,11 +98,10 @@ class March:
         width = np.floor((stop - start) / (parts + 0.5) / grain) * grain
         if width < 2**20 * grain:
             return
-        count, easy, before = min(parts, _LONGEST_RUN), 0, mesh.count
+        count, easy = min(parts, _LONGEST_RUN), 0
         points = offsets(self.equation, max(abs(start), abs(stop)), width)
         run = history.Run(self.equation, mesh, width, count, points)
         for i in range(count):
-            self._spend(before // 4)
             right = start + (i + 1) * width
             panel = self._solve(right, points, run.integrals(), False)
             if not panel.excess <= 1:
@@ -148,11 +143,3 @@ class March:
         self.mesh.add(right, panel)
         if self.mesh.count % 128 == 0:
             progress.report("panels", (right - equation.low) / (equation.high - equation.low))
-
-    def _spend(self, work: int) -> None:
-        self._work += work
-        if self._work > _MOST_WORK or self.mesh.count > _MOST_PANELS:
-            raise SolveError(
-                f"The solution varies too quickly: {self.mesh.count} panels reach only x = "
-                f"{self.mesh.edges[-1]:.6g}. Shorten the domain, or solve on a grid of your own."
-            )

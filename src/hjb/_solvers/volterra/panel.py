@@ -12,6 +12,7 @@ from functools import cache
 
 import numpy as np
 
+from hjb._budget import spend
 from hjb._solvers.volterra.basis import EPS, Array, basis, polynomials
 from hjb._solvers.volterra.equation import Equation
 
@@ -178,6 +179,7 @@ def solve_panel(
     after_break: bool = False,
 ) -> Panel:
     """Solve on the panel. ``start`` (unknown, series) is where the last one ended."""
+    spend(350 + 30 * equation.size**2)
     d, system = equation.size, _Collocation(equation, left, width, points, integrals)
     series = np.zeros((TERMS, d, 4))
     series[:_FEWER, :, SECOND:] = system.solve(
@@ -198,7 +200,7 @@ def solve_panel(
     series[..., SCATTER] += solved[..., -1]
 
     floor = 2 * abs(solved[..., -1]).max(axis=0) + 4 * EPS * size + 1e-290
-    typical = equation.features.typical[:d]
+    typical = equation.typical
     typical = typical * (equation.high - equation.low) if system.differential else typical
     lenient = np.where(typical > 0, np.minimum(size, typical), size) * (accuracy.reach / width)
     aim = accuracy.relative * np.maximum(size, lenient) + accuracy.absolute + 1e-290

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hjb._budget import spend
 from hjb._errors import InputError
 from hjb._solvers.volterra.basis import (
     EPS,
@@ -83,6 +84,7 @@ def moments(
     for round_ in range(_ROUNDS + 1):
         if not len(pieces.pair):
             break
+        spend(250 + len(pieces.pair) * equation.cost)
         point, panel = np.divmod(pieces.pair, panels)
         values, grain = _sample(equation, x[point], edges[panel], pieces, order)
         miss = abs(roughness_test(order).T @ values).max(axis=1)
@@ -174,11 +176,13 @@ def _first_pieces(
         owner, which = _ranges(np.searchsorted(lags, near, "right"), np.searchsorted(lags, far))
         owners.append(owner)
         cuts.append(lags[which])
-    if equation.has_switches:
-        rows, lags = equation.switch_lags(x)
+    if not equation.convolution and len(pair):
+        rows, lags = equation.cuts(x)
         holder = (reach[rows] > lags[:, None]).sum(axis=1) - 1
         owner = np.minimum(np.searchsorted(pair, rows * panels + holder), len(pair) - 1)
-        inside = (point[owner] == rows) & (near[owner] < lags) & (lags < far[owner])
+        # A break on a panel's edge comes out a few roundings to either side.
+        blur = 4 * EPS * abs(x[rows])
+        inside = (point[owner] == rows) & (near[owner] < lags - blur) & (lags + blur < far[owner])
         owners.append(owner[inside])
         cuts.append(lags[inside])
     if not owners:

@@ -16,16 +16,15 @@ __all__ = ["Piecewise", "solve"]
 
 _MOST_BLOCKS = 12  # panels times unknowns; the work grows as their cube
 _MARGIN = 0.1
+_VISIBLE = 100  # spikes to a panel: one of its points then comes within 1.25 widths of each
 
 
 def solve(equation: Equation, tol: float, atol: float) -> Piecewise | None:
     """Return a solution that is well within the tolerance everywhere, if one is found."""
-    if equation.may_break:
-        return None
-    # Between its lines of probes, one panel would sample a general kernel more thinly than a march.
-    count, before = 1 if equation.convolution else 2, np.inf
+    count, before, finest = 1, np.inf, equation.finest
     while count * equation.size <= _MOST_BLOCKS:
-        if (samples := sample(equation, count)) is not None:
+        visible = equation.high - equation.low <= _VISIBLE * count * finest
+        if visible and (samples := sample(equation, count)) is not None:
             found = collocate(equation, samples)
             excess = found.excess(_MARGIN * tol, _MARGIN * atol)
             if excess <= 1:

@@ -10,8 +10,6 @@ import numpy as np
 from hjb._solvers.volterra.basis import Array, basis, roughness_test
 
 ORDER = 32
-#: Across the domain, a coefficient is probed as densely as the march scans it.
-_PROBES = 1536
 
 
 @dataclass(frozen=True)
@@ -81,7 +79,6 @@ def probes(count: int) -> tuple[Array, Array]:
     Each panel's row starts with its `points`. Layers of any thinness are common at the start,
     so the probes close in on it by halves.
     """
-    even = (np.arange(_PROBES // count) + 0.5) * count / _PROBES
     ends = np.append(0.5 ** np.arange(4.0, 100), 1 - 0.5 ** np.arange(10.0, 50, 5))
-    u = np.concatenate([tables().points, even, ends])
+    u = np.concatenate([tables().points, ends])
     return np.arange(count)[:, None] + u, np.ascontiguousarray(lagrange(u).T)

@@ -1,0 +1,85 @@
+"""Features that samples miss: figures in a penalty, stretches in a premium, ripples in time."""
+
+import mpmath as mp
+import numpy as np
+import pytest
+from scipy.special import i1
+
+import hjb
+from benchmarks.audit._ruin_exact import Jump, markov_penalty
+from benchmarks.audit._ruin_quadrature import with_any_premium, with_erlang_waits
+
+CLAIMS = [{"rate": 1, "size": {"law": "expon"}}]
+
+
+def assert_covered(found, truth, tol=1e-6):
+    assert np.all(abs(found.value - truth) <= found.error + 1e-12 * np.abs(truth))
+    assert np.all(found.error <= tol * np.abs(truth))
+
+
+def disc(radius):
+    """The integral of exp(-u - v) over a disc around 0."""
+    return np.sqrt(2) * np.pi * radius * i1(np.sqrt(2) * radius)
+
+
+def untraced_disc(before, deficit):
+    return np.hypot(np.asarray(before) - 2, np.asarray(deficit) - 3) < 0.3
+
+
+#: Each penalty, and its integral against exp(-before - deficit).
+FIGURES = {
+    "disc": ("(before - 2)**2 + (deficit - 3)**2 < 1e-8", np.exp(-5) * disc(1e-4)),
+    "wedge": ("abs(deficit/(before + deficit) - 0.3) < 0.005", 0.01),
+    "box": (
+        lambda before, deficit: (before > 1) & (before <= 2) & (deficit > 3) & (deficit <= 4),
+        np.exp(-4) * np.expm1(-1) ** 2,
+    ),
+    "spike": (
+        lambda before, deficit: np.exp(-((before - 2) ** 2 + (deficit - 3) ** 2) / 1e-6),
+        np.pi * 1e-6 * np.exp(-5 + 5e-7),
+    ),
+    "untraced": (untraced_disc, np.exp(-5) * disc(0.3)),
+}
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_a_penalty_on_a_figure(name):
+    penalty, integral = FIGURES[name]
+    solution = hjb.solve(hjb.RuinProblem(premium=2, claims=CLAIMS))
+    assert_covered(solution.gerber_shiu(0, penalty=penalty), integral / 2)
+    assert any("could not be traced" in note for note in solution.notes) == (name == "untraced")
+
+
+@pytest.mark.parametrize(
+    ("premium", "marks"),
+    [
+        (lambda x: np.where((x > 200) & (x < 5000), 0.5, 1.5), [200, 5000]),
+        (lambda x: np.where((x > 200) & (x < 265), 0.5, 1.5), [200, 265]),
+        (lambda x: 1.5 - 1.49 * np.exp(-(((x - 7) / 0.003) ** 2)), np.linspace(6.98, 7.02, 30)),
+    ],
+    ids=["never passed", "passed as often as not", "a spike"],
+)
+def test_a_stretch_of_losses(premium, marks):
+    found = hjb.solve(hjb.RuinProblem(premium=premium, claims=CLAIMS)).ruin_probability([5, 150])
+    assert_covered(found, with_any_premium(premium, marks, [5, 150]))
+
+
+def test_a_tiny_discount_counts_over_a_long_stay_under_losses():
+    problem = hjb.RuinProblem(premium="where(80 < x < 400, 0.5, 1.5)", claims=CLAIMS)
+    with mp.workdps(100):
+        steps = [(80, 1), (400, 0)]
+        truth = markov_penalty([1.5], 0, [Jump(0, 0, 1, (1,))], 1e-13, steps=steps)(60)[0]
+    assert_covered(hjb.solve(problem).gerber_shiu(60, discount=1e-13), float(mp.re(truth)))
+
+
+def test_a_dividend_of_the_whole_premium_is_a_barrier_only_without_interest():
+    keys = {"premium": 2, "claims": CLAIMS, "dividends": {"above": 3, "rate": 2}}
+    with pytest.warns(hjb.HJBWarning, match="Ruin is certain"):
+        assert hjb.solve(hjb.RuinProblem(**keys)).ruin_probability(1).value == 1
+    assert hjb.solve(hjb.RuinProblem(**keys, interest=0.5)).ruin_probability(1) < 0.5
+
+
+def test_regular_waits_within_a_horizon():
+    claims = [{"waiting": {"law": "erlang", "a": 40, "scale": 1 / 40}, "size": {"law": "expon"}}]
+    found = hjb.solve(hjb.RuinProblem(premium=1.1, claims=claims)).ruin_probability(5, horizon=15)
+    assert_covered(found, with_erlang_waits(5, 1.1, 40, 15))

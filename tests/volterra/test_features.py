@@ -1,0 +1,35 @@
+"""Kernels that live on a small part of the triangle."""
+
+import numpy as np
+import pytest
+
+import hjb
+
+#: Each kernel acts where the solution is still 1, so the solution gains its integral.
+FIGURES = {
+    "disc": ("(x - 7)**2 + (s - 2)**2 < 0.04", 0.04 * np.pi),
+    "box": (lambda x, s: (x > 7) & (x <= 7.1) & (s > 2) & (s <= 2.3), 0.03),
+    "wedge": ("(abs(s - 2) < (x - 7)/10)*(x < 7.5)", 0.025),
+    "spike": ("1e6*exp(-((x - 7)**2 + (s - 2)**2)/1e-6)", np.pi),
+    "untraced": (lambda x, s: np.hypot(np.asarray(x) - 7, s - 2) < 0.2, 0.04 * np.pi),
+}
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_a_kernel_on_a_figure(name):
+    kernel, gain = FIGURES[name]
+    solution = hjb.solve(hjb.VolterraProblem(domain=(0, 10), initial=1, kernel=kernel))
+    found = solution.value(10)
+    assert abs(found - (1 + gain)) <= found.error + 1e-12 < 1e-6 * found
+    assert any("could not be traced" in note for note in solution.notes) == (name == "untraced")
+
+
+def test_a_narrow_pulse_comes_back_through_a_narrow_kernel():
+    problem = hjb.VolterraProblem(
+        domain=(0, 1),
+        forcing="exp(-((x - 0.1)/1e-5)**2)",
+        kernel="exp(-((lag - 0.27)/1e-5)**2)/(1e-5*sqrt(pi))",
+    )
+    # The echoes keep their area, and their variances add up.
+    found = hjb.solve(problem).value(0.1 + 3 * 0.27)
+    assert abs(found - 0.5) <= found.error < 1e-6
