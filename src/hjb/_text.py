@@ -8,9 +8,9 @@ _ENCODINGS = (
 )
 
 
-def decode(content: bytes) -> str:
-    """Return the text of a file. A byte that stands for no character becomes U+FFFD."""
+def decode(content: bytes) -> str | None:
+    """Return the text of a file, or None if it is not text."""
     import chardet
 
     found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)
-    return content.decode(found["encoding"] or "utf-8", "replace")
+    return found["encoding"] and content.decode(found["encoding"], "replace")

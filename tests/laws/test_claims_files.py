@@ -98,7 +98,7 @@ def test_heading_in_a_code_page(read):
 @pytest.mark.parametrize(
     ("content", "message", "keys", "expected"),
     [
-        ("Year,Loss\n2020,5\n2020,7\n", r"law\.column.*'Year', 'Loss'", {"column": 2}, [5, 7]),
+        ("Paid,Loss\n2020,5\n2020,7\n", r"law\.column.*'Paid', 'Loss'", {"column": 2}, [5, 7]),
         ("Loss\n1.234\n56\n", r"law\.decimal.*'1.234' in row 2", {"decimal": ","}, [56, 1234]),
         ("a;Loss\nx;1,234\n", r"law\.decimal", {"decimal": ","}, [1.234]),
         ("1,5\n7,25\n3,5\n", 'delimiter = "none"', {"delimiter": "none"}, [1.5, 3.5, 7.25]),
@@ -143,7 +143,7 @@ def test_a_kind_of_claim_is_not_a_total(read):
         (CLEAN, {"skip": 3}, r"law\.skip"),
         ("", {}, "no amounts"),
         ("1 " * 600_000, {}, "million characters"),
-        (b"\xd0\xcf\x11\xe0....", {}, "old or password-protected"),
+        (b"\xd0\xcf\x11\xe0....", {}, "xlsx without a password"),
         (b"PK\x03\x04 cut short", {}, "not a readable xlsx"),
     ],
     ids=lambda value: str(value)[:20],

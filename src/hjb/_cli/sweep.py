@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     "Several form a product.",
 )
 @click.option("--scenarios", metavar="PATH", help="A table with a row for each point.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook that holds the scenarios.")
 @shared.set_option
 @shared.solver_options
 @click.option("--exact", is_flag=True, help="Add the explicit solution and the true error.")
@@ -65,6 +66,10 @@ def command(
     for name in show if names else ():
         if name not in names and re.sub(r"_\d+$", "", name) not in names:
             raise InputError(f"--show: there is no report '{name}'. {suggest(name, names)}")
+    if (options["scenarios"] or "").startswith("{") and not os.path.exists(options["scenarios"]):
+        options["scenarios"] = shared.read_value(options["scenarios"])
+    if (options["sheet"] or "").isdecimal():
+        options["sheet"] = int(options["sheet"])
     out = options["out"]
     if out and plot and os.path.realpath(out) == os.path.realpath(plot):
         raise InputError(f"--out and --plot are both {out}. Give each a file of its own.")

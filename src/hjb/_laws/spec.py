@@ -330,7 +330,11 @@ _FORMS: dict[str, tuple[Callable[[Table, str, Resolver], Law], list[str], list[s
     "mix": (_mix, [], ["weights"]),
     "sum": (_sum, [], []),
     "initial": (_phase_type, ["generator"], []),
-    "file": (_file, [], ["column", "sheet", "decimal", "delimiter", "encoding", "totals", "skip"]),
+    "file": (
+        _file,
+        [],
+        ["column", "sheet", "decimal", "delimiter", "encoding", "totals", "currencies", "skip"],
+    ),
     "of": (_mapped, ["map"], []),
     "compound": (_compound, ["count"], []),
 }

@@ -65,7 +65,7 @@ def read_tables(path: Path) -> dict[str, Any]:
             'claims in a file of their own and name it with { file = "claims.csv" }'
         )
     text = decode(content)
-    if "\0" in text:
+    if text is None or "\0" in text:
         raise InputError(f"{path} is not text; save the problem as a plain TOML file")
     return parse_tables(text, str(path))
 

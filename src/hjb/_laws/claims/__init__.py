@@ -21,8 +21,10 @@ from hjb._errors import InputError, warn
 from ..atoms import Atoms
 from ..discrete import Discrete
 from ..law import Law
-from .amounts import to_numbers
-from .column import extract, totals_rows
+from .amounts import is_amount
+from .cells import named_rows, plain
+from .column import extract
+from .losses import read_losses
 from .options import Options, read_options
 from .text import text_rows
 from .workbook import workbook_rows
@@ -61,30 +63,25 @@ def read_claims(spec: Mapping[str, Any], key: str) -> Discrete:
 
 @lru_cache(maxsize=4)
 def _read(options: Options, version: tuple[int, ...]) -> tuple[Discrete, list[str]]:
+    def fitness(cells: list[Any]) -> int:
+        is_named = isinstance(options.column, str) and plain(options.column) in map(plain, cells)
+        return any(map(is_amount, cells)) * (1 + is_named)
+
     content = Path(options.path).read_bytes()
     if content.startswith(b"PK\x03\x04"):
-        rows, origin = workbook_rows(content, options)
+        rows, origin = workbook_rows(content, options, fitness)
     else:
         rows, origin = text_rows(content, options)
     del content
     column = extract(rows, origin, options)
-    values, cautions = to_numbers(column.cells, column.rows, origin, options)
-    totals = totals_rows(values, column) if options.totals != "keep" else []
-    if totals and options.totals != "drop":
-        raise options.error(
-            f"row {column.rows[totals[0]]} looks like a total ({values[totals[0]]:.12g}), "
-            'not a claim. Set totals = "drop" to leave such rows out, or totals = "keep".'
-        )
-    left_out = sorted([*column.skipped, *(column.rows[i] for i in totals)])
-    values = np.delete(values, totals)
-    if not values.size:
-        raise options.error("there are no amounts in it, only totals.")
+    values, totals, cautions = read_losses(column, origin, options)
     sheet = f"sheet '{origin.sheet}', " if origin.sheet else ""
     note = (
-        f"Read {Path(options.path).name}: {sheet}column {column.name}, {values.size} "
+        f"Read {Path(options.path).name}: {sheet}column {column.name(column.index)}, {values.size} "
         f"amount{'s' * (values.size > 1)}, mean {values.mean():.12g}, maximum {values.max():.12g}."
     )
-    if left_out:
-        listed = ", ".join(map(str, left_out[:10])) + ", ..." * (len(left_out) > 10)
-        note += f" Left out row{'s' * (len(left_out) > 1)} {listed}."
+    if left_out := sorted([*column.skipped, *totals]):
+        note += f" Left out {named_rows(left_out)}."
+    if hidden := sorted(origin.hidden.intersection(column.rows).difference(totals)):
+        note += f" That includes {named_rows(hidden)}, hidden by a filter or by hand."
     return Discrete(Atoms(values, np.ones(values.size)), (note,)), cautions

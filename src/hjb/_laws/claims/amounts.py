@@ -11,21 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..table import Array
-from .options import Options, Origin
+from .cells import Origin, Uncalculated, is_ditto, listed
+from .currency import CURRENCY, canonical
+from .options import Options
 
-_CODES = (
-    "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DEM DKK EGP EUR GBP HKD HUF IDR ILS INR ISK JPY "
-    "KES KRW MAD MXN MYR NGN NOK NZD PEN PHP PKR PLN RMB RON RUB SAR SEK SGD THB TRY TWD UAH USD "
-    r"VND ZAR euros? [dns]?kr\.? S?Fr\.? Rs\.? Rp R RM TL Ft lei zł Kč руб\.? 元 円 원"
-)
-_CURRENCY = rf"(?:[A-Z]{{0,3}}[$£¤¥\u20a0-\u20c0￥￡＄฿]|{'|'.join(_CODES.split())})"
 _MINUS = "[-−–]"
 # Matched against a cell's shape: the cell with every digit made a 9.
 _AMOUNT = re.compile(
     rf"""[\s'="\ufeff\u200b\u200e\u200f]*
-    (?P<before>[(+]|{_MINUS})?\s*(?P<prefix>{_CURRENCY})?\s*(?P<between>[(+]|{_MINUS})?\s*
+    (?P<before>[(+]|{_MINUS})?\s*(?P<prefix>{CURRENCY})?\s*(?P<between>[(+]|{_MINUS})?\s*
     (?P<number>[.,]?9(?:[9.,'’\s]*9)?(?:[.,](?!{_MINUS}))?(?:e[-+]?9{{1,3}})?)
-    (?:[.,]{_MINUS}{{1,2}})?\s*(?P<after>{_MINUS})?\)?\s*(?P<suffix>{_CURRENCY})?\)?
+    (?:[.,]{_MINUS}{{1,2}})?\s*(?P<after>{_MINUS})?\)?\s*(?P<suffix>{CURRENCY})?\)?
     [\s"\u200b\u200e\u200f]*""",
     re.VERBOSE | re.IGNORECASE,
 )
@@ -68,54 +64,78 @@ def _shape(nines: str) -> Shape | None:
     if number.count(",") > 1:
         decimals = decimals.replace(",", "")
     signs = "".join(match[name] or "" for name in ("before", "between", "after"))
-    currency = (match["prefix"] or match["suffix"] or "").upper().rstrip(".")
+    currency = canonical(match["prefix"] or match["suffix"] or "")
     marked = "." in number or "," in number
     span = slice(*match.span("number"))
     return Shape(span, decimals, marked, bool(signs.strip("+")), currency) if decimals else None
 
 
 def is_amount(cell: Any) -> bool:
-    """Tell whether a cell can be read as a number under some convention."""
-    return not isinstance(cell, str) or _shape(cell.translate(_NINES)) is not None
+    """Tell whether a cell can be read as a number under some convention, or is a formula."""
+    return type(cell) is not str or _shape(cell.translate(_NINES)) is not None
 
 
-def to_numbers(
-    cells: list[Any], rows: Sequence[int], origin: Origin, options: Options
-) -> tuple[Array, list[str]]:
-    """Read a column under one convention; return its numbers and any warnings."""
+class Amounts(NamedTuple):
+    """A column's numbers, the decimal mark that they were read with, and any warnings."""
+
+    values: Array
+    decimal: str | None
+    cautions: list[str]
+
+
+def to_numbers(cells: list[Any], rows: Any, origin: Origin, options: Options) -> Amounts:
+    """Read a column under one convention. `rows` is the array of its row numbers."""
     values = np.empty(len(cells))
-    cautions: list[str] = []
     typed = ~np.fromiter(map(isinstance, cells, repeat(str)), bool, len(cells))
     if typed.any():
         values[typed] = [cell for cell in cells if not isinstance(cell, str)]
-    if not typed.all():
-        texts = list(compress(cells, (~typed).tolist()))
-        values[~typed], cautions = _from_text(texts, np.asarray(rows)[~typed], origin, options)
+    if typed.all():
+        return Amounts(values, options.decimal, [])
+    texts = list(compress(cells, (~typed).tolist()))
+    for cell in texts if origin.sheet is not None else ():
+        if isinstance(cell, Uncalculated):
+            raise options.error(cell.complaint())
+    values[~typed], decimal, cautions = _from_text(texts, rows[~typed], origin, options)
+    return Amounts(values, decimal, cautions)
+
+
+def require_losses(values: Array, cells: list[Any], rows: Any, options: Options) -> None:
+    """Refuse numbers that no loss can be."""
     bad = np.flatnonzero(~((values >= 0) & (values < 1e150)))
     if bad.size:
         fault = "negative" if values[bad[0]] < 0 else "too large"
-        raise _refusal(f"is {fault} ({cells[bad[0]]!r:.40})", np.asarray(rows)[bad], options)
-    return values, cautions
+        raise _refusal(f"is {fault} ({cells[bad[0]]!r:.40})", rows[bad], options)
+
+
+def currencies_of(cells: list[Any], origin: Origin) -> list[str]:
+    """Return the currency that each amount or its format shows; none at all if none does."""
+    if origin.sheet is None:
+        shapes, kinds = _shapes(cells)
+        names = [shape.currency if shape else "" for shape in shapes]
+        return [names[kind] for kind in kinds.tolist()] if any(names) else []
+    shown = [_shape(cell.translate(_NINES)) if isinstance(cell, str) else cell for cell in cells]
+    return [getattr(each, "currency", "") for each in shown]
 
 
 def _refusal(fault: str, rows: Any, options: Options) -> Exception:
-    listed = ", ".join(map(str, rows[:8])) + ", ..." * (len(rows) > 8)
     others = f" That goes for {len(rows)} rows." if len(rows) > 1 else ""
     return options.error(
         f"the amount in row {rows[0]} {fault}.{others} "
-        f"Correct the file, or leave rows out with skip = [{listed}]."
+        f"Correct the file, or leave rows out with skip = [{listed(rows)}]."
     )
 
 
-def _from_text(
-    cells: list[str], rows: Any, origin: Origin, options: Options
-) -> tuple[Array, list[str]]:
+def _shapes(cells: list[str]) -> tuple[list[Shape | None], Any]:
+    """Return the shapes that occur, and for each cell the index of its own."""
     # A million cells have few shapes, so the patterns run on the shapes only.
     nines = "\0".join(cells).encode(errors="replace").translate(_PLAIN_NINES).split(b"\0")
     known = {shape: kind for kind, shape in enumerate(dict.fromkeys(nines))}
     kinds = np.fromiter(map(known.__getitem__, nines), int, len(nines))
-    del nines
-    parsed = [_shape(shape.decode().translate(_NINES)) for shape in known]
+    return [_shape(shape.decode().translate(_NINES)) for shape in known], kinds
+
+
+def _from_text(cells: list[str], rows: Any, origin: Origin, options: Options) -> Amounts:
+    parsed, kinds = _shapes(cells)
 
     def having(flags: Sequence[bool]) -> Any:
         return np.flatnonzero(np.array(flags)[kinds])
@@ -124,15 +144,10 @@ def _from_text(
     if bad.size:
         cell = cells[bad[0]].strip()
         fault = f"cannot be read ({cell!r:.40})" if cell else "is empty"
+        if is_ditto(cell):
+            fault = f"is a ditto mark ({cell}), where the amount must be written out"
         raise _refusal(fault, rows[bad], options)
     shapes = [shape for shape in parsed if shape is not None]
-    currencies = list(dict.fromkeys(shape.currency for shape in shapes if shape.currency))
-    if len(currencies) > 1:
-        first, second = (having([s.currency == c for s in shapes])[0] for c in currencies[:2])
-        raise options.error(
-            f"row {rows[first]} is in {currencies[0]} but row {rows[second]} in {currencies[1]}. "
-            "Convert the amounts to one currency."
-        )
 
     decimal = options.decimal
     cautions: list[str] = []
@@ -160,7 +175,8 @@ def _from_text(
     numbers = (text if text.isascii() else re.sub(r"\s", "", text)).split("\0")
     values = np.fromiter(map(float, numbers), float, len(cells))
     values[having([shape.negative for shape in shapes])] *= -1
-    return values + 0.0, cautions
+    is_shown = options.decimal or any(shape.marked for shape in shapes)
+    return Amounts(values + 0.0, decimal if is_shown else None, cautions)
 
 
 def _settled(

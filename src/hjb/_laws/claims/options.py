@@ -5,19 +5,12 @@ from __future__ import annotations
 import numbers
 import os
 import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hjb._errors import InputError
-
-Row = tuple[int, Sequence[Any]]
-"""A row's number as an editor shows it, and its cells: text, or a workbook's numbers."""
-
-SAMPLE = 300
-"""How many rows are examined to find the layout."""
 
 _DELIMITERS = {"tab": "\t", "space": " ", "none": ""}
 
@@ -34,27 +27,12 @@ class Options:
     delimiter: str | None
     encoding: str | None
     totals: str | None
+    currencies: str | None
     skip: frozenset[int]
 
     def error(self, message: str, about: str = "file") -> InputError:
         """Return an error about one key, naming the file."""
         return InputError(f"{self.key}.{about}: in {Path(self.path).name}, {message}")
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What the rows were cut from: text with a `delimiter`, or a `sheet`."""
-
-    delimiter: str | None = None
-    sheet: str | None = None
-
-
-def plain(name: Any) -> str:
-    """Reduce a heading to what matters: not its case, padding or kind of space."""
-    if isinstance(name, float) and name.is_integer():
-        name = int(name)
-    text = unicodedata.normalize("NFKC", str(name)[:500]).casefold()
-    return re.sub(r"[\s_\-\ufeff\u200b]+", "", text).strip("\"'#")
 
 
 def read_options(spec: Mapping[str, Any], key: str) -> Options:
@@ -99,5 +77,6 @@ def read_options(spec: Mapping[str, Any], key: str) -> Options:
         _DELIMITERS.get(delimiter, delimiter),
         checked("encoding", known and bool(text("encoding")), 'an encoding such as "cp1252"'),
         checked("totals", text("totals") in ("drop", "keep"), '"drop" or "keep"'),
+        checked("currencies", text("currencies") == "ignore", '"ignore"'),
         frozenset(checked("skip", listed, "a list of row numbers, such as [2, 50]") or ()),
     )

@@ -26,6 +26,7 @@ def sweep(
     over: Mapping[str, Any] | None = None,
     *,
     scenarios: Any = None,
+    sheet: str | int | None = None,
     measure: Callable[[Any], Any] | None = None,
     exact: bool = False,
     tol: float | None = None,
@@ -48,7 +49,10 @@ def sweep(
         For each parameter or law: a list of values, a range ``"first:last:count"`` (add ``":log"``
         for a logarithmic one), or a mapping from labels to values.
     scenarios : path, DataFrame or list of mappings, optional
-        Points given row by row. Each is combined with every point of `over`.
+        Points given row by row. Each is combined with every point of `over`. A file may also be
+        given as ``{"file": path}``, with ``delimiter``, ``encoding`` or ``skip`` as for claims.
+    sheet : str or int, optional
+        The sheet that holds the scenarios, if several of a workbook could.
     measure : callable, optional
         Takes a solution and returns estimates by name, in place of the problem's report.
     exact : bool
@@ -84,6 +88,7 @@ def sweep(
         problem,
         over,
         scenarios=scenarios,
+        sheet=sheet,
         measure=measure,
         exact=exact,
         window=window,
@@ -102,6 +107,7 @@ def fill_table(
     over: Any,
     *,
     scenarios: Any,
+    sheet: str | int | None,
     exact: bool,
     jobs: int,
     scheduler: Any,
@@ -119,7 +125,7 @@ def fill_table(
     """
     from tqdm.auto import tqdm
 
-    listed = None if scenarios is None else read_scenarios(scenarios, sweepable(problem))
+    listed = read_scenarios(scenarios, sheet, sweepable(problem))
     points = Points(problem, over, listed)
     protect_inputs({"out": out, "plot": plot}, problem, scenarios, points.meanings())
     job = make_job(problem, points, measure, exact, window)

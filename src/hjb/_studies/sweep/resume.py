@@ -29,11 +29,14 @@ Rows = list[tuple[int, list[str]]]
 def restore(table: Table, path: Path, keys: Sequence[str]) -> None:
     """Fill an empty table from its file, which is left as it is. `keys` are the sweep's points."""
     try:
-        text = decode(path.read_bytes())
+        content = path.read_bytes()
     except OSError as fault:
         raise InputError(f"resume: cannot read {path}: {fault.strerror}") from None
     # A crash can leave zeros in place of the last bytes.
-    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\0\x1a")
+    text = decode(content.rstrip(b"\0") if content.endswith(b"\0\0") else content)
+    if text is None:
+        raise InputError(f"resume: {path} is not a sweep table (it is not text); {_START_AGAIN}")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
     if not text.strip() or _is_half_a_header(table, text):
         return
     header, rows = _split(text, path)
