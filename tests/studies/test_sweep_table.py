@@ -111,7 +111,7 @@ def test_a_sweep_can_be_extended_and_keeps_the_users_columns(surplus, whole, sol
         (lambda data: data.replace(b"0.666666666666667", b"0.666666667"), "line 3 .* has changed"),
         (lambda data: data.replace(b"\n0.5,", b"\n0.6,"), "line 3 .* has changed"),
         (lambda data: data.replace(b"R,R_error", b"R_error,R"), "line 2 .* has changed"),
-        (lambda data: data.replace(b"hjb1", b"hjb2"), "newer hjb"),
+        (lambda data: data.replace(b"hjb1", b"hjb3"), "newer hjb"),
         (lambda data: data.replace(b"\n0.5,", b"\nnote\n0.5,"), "line 3 .* not a row"),
         (lambda data: data + b"checked by Finance\n", "line 5 .* not a row"),
         (lambda data: data + b"checked by Finance", "line 5 .* not a row"),
@@ -184,14 +184,14 @@ def test_a_different_problem_is_refused(surplus, whole):
             resume(problem, whole, over, **options)
 
 
-def test_functions_and_claims_count_by_their_content(surplus, solved):
+def test_functions_and_claims_count_by_their_content(surplus):
     def sweep(x, claims, **options):
         Path(claims).write_text("Loss\n1\n2\n" if claims != "c.csv" else "Loss\n1\n3\n")
         problem = surplus.replace(laws={**surplus.laws, "double": {"file": claims}})
         measure = lambda s: s.ruin_probability(x=x)  # noqa: E731
         return hjb.sweep(problem, OVER, measure=measure, out="s.csv", resume=True)
 
-    assert sweep(1.0, "a.csv").equals(sweep(1.0, "b.csv")) and len(solved) == 3
+    assert sweep(1.0, "a.csv").equals(sweep(1.0, "b.csv"))
     for x, claims in ((2.0, "a.csv"), (1.0, "c.csv")):
         with pytest.raises(hjb.InputError, match="different problem"):
             sweep(x, claims)

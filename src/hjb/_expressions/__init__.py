@@ -2,6 +2,7 @@
 
 from hjb._expressions.calculus import degree, derivative, polynomial, rounding, switches, terms
 from hjb._expressions.coefficient import Coefficient
+from hjb._expressions.formula import Formula
 from hjb._expressions.parser import Expression, parse
 from hjb._expressions.tree import ONE, ZERO, Node, Program, Switch, constant, substitute, variable
 
@@ -10,6 +11,7 @@ __all__ = [
     "ZERO",
     "Coefficient",
     "Expression",
+    "Formula",
     "Node",
     "Program",
     "Switch",

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError, SolveError, suggest
 from hjb._expressions import calculus
+from hjb._expressions.formula import Formula
 from hjb._expressions.functions import law_function, opaque
 from hjb._expressions.operations import pick, sin
 from hjb._expressions.parser import CONSTANTS, UNBOUND_LAW, parse
@@ -220,6 +221,23 @@ class Coefficient:
             self._advice, self._checks_left = failure.advice, _ELEMENT_CHECKS
         call = functools.partial(self._call_in_order, list(variables))
         return opaque(self.key, call)(*variables.values())
+
+    def formula(self) -> Formula | None:
+        """Return its function traced in the parameters too, so that it holds for all their values.
+
+        That is None if the function takes a law, or does anything that a tree does not record.
+        """
+        assert self._function is not None
+        names = [*self._own, *self._bound, *self._by_regime]
+        if self._law_names or not all(map(str.isidentifier, names)):
+            return None
+        try:
+            tree = trace(self._function, {name: variable(name) for name in names}, {}, (), 1)
+        except Untraceable:
+            return None
+        # A function may treat a number otherwise than an array, as by asking for its type.
+        at_present = substitute(tree, self._bound | self._tables())
+        return Formula(tree, names) if not tree.opaque and at_present is self._traced() else None
 
     def _call_in_order(self, names: Sequence[str], *args: Any) -> NDArray:
         return self._call(dict(zip(names, args, strict=True)))

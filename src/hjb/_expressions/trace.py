@@ -42,7 +42,8 @@ class Untraceable(Exception):
         self.advice += f" Write {instead} to combine two values at each point." if instead else ""
 
 
-def _node(value: Any) -> Node:
+def as_node(value: Any) -> Node:
+    """Return the tree of a symbol or of a number."""
     if isinstance(value, Symbol):
         return value.node
     if isinstance(value, complex) or np.ndim(value):
@@ -89,39 +90,41 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Node:
     lo, hi = named.pop("min", a_min), named.pop("max", a_max)
     if named:
         raise Untraceable
-    node = _node(a) if lo is None else ops.maximum(_node(a), _node(lo))
-    return node if hi is None else ops.minimum(node, _node(hi))
+    node = as_node(a) if lo is None else ops.maximum(as_node(a), as_node(lo))
+    return node if hi is None else ops.minimum(node, as_node(hi))
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Node:
-    node = _node(default)
+    node = as_node(default)
     for test, choice in reversed(list(zip(condlist, choicelist, strict=True))):
-        node = ops.where(_node(test), _node(choice), node)
+        node = ops.where(as_node(test), as_node(choice), node)
     return node
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Node:
-    at, xp, fp = _node(x), np.array(xp, dtype=float), np.array(fp, dtype=float)
+    at, xp, fp = as_node(x), np.array(xp, dtype=float), np.array(fp, dtype=float)
     if not (np.diff(xp) > 0).all():
         raise Untraceable
     node = interpolation(xp, fp)(at)
-    node = node if left is None else ops.where(ops.less(at, xp[0]), _node(left), node)
-    return node if right is None else ops.where(ops.greater(at, xp[-1]), _node(right), node)
+    node = node if left is None else ops.where(ops.less(at, xp[0]), as_node(left), node)
+    return node if right is None else ops.where(ops.greater(at, xp[-1]), as_node(right), node)
 
 
 def _polyval(p: Any, x: Any) -> Node:
     node = ZERO
     for coefficient in p:
-        node = node * _node(x) + _node(coefficient)
+        node = node * as_node(x) + as_node(coefficient)
     return node
 
 
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Node:
-    return ops.less_equal(ops.absolute(_node(a) - _node(b)), atol + rtol * ops.absolute(_node(b)))
+    return ops.less_equal(
+        ops.absolute(as_node(a) - as_node(b)), atol + rtol * ops.absolute(as_node(b))
+    )
 
 
 _FUNCTIONS: dict[str, Callable[..., Node]] = {
-    "where": lambda test, yes, no: ops.where(_node(test), _node(yes), _node(no)),
+    "where": lambda test, yes, no: ops.where(as_node(test), as_node(yes), as_node(no)),
     "clip": _clip,
     "select": _select,
     "interp": _interp,
@@ -129,8 +132,8 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "isclose": _isclose,
     "zeros_like": lambda a, dtype=None: ZERO,
     "ones_like": lambda a, dtype=None: ONE,
-    "full_like": lambda a, fill_value, dtype=None: _node(fill_value),
-    "copy": _node,
+    "full_like": lambda a, fill_value, dtype=None: as_node(fill_value),
+    "copy": as_node,
 }
 
 
@@ -145,7 +148,7 @@ class Symbol(NDArrayOperatorsMixin):
         if method != "__call__" or options or ufunc.nout != 1:
             raise Untraceable
         known = _UFUNCS.get(ufunc.__name__) or opaque(ufunc.__name__, ufunc)
-        result = Symbol(known(*map(_node, inputs)))
+        result = Symbol(known(*map(as_node, inputs)))
         if isinstance(target, Symbol):  # as in `y += 1`
             target.node = result.node
         return result if target is None else target
@@ -186,7 +189,7 @@ class _TracedLaw:
         if name not in LAW_FUNCTIONS:
             return getattr(self._law, name)
         return lambda *args, **named: Symbol(
-            law_function(name, self._law, *map(_node, (*args, *named.values())))
+            law_function(name, self._law, *map(as_node, (*args, *named.values())))
         )
 
 
@@ -208,7 +211,7 @@ def trace(
     standing = {name: _TracedLaw(value) if name in laws else value for name, value in fixed.items()}
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            tree = _node(function({**standing, **symbols}))
+            tree = as_node(function({**standing, **symbols}))
             names = sorted({name for node in variables.values() for name in node.names})
             # The length of the checks is prime, so each stride takes them all in another order.
             every = np.arange(len(_CHECKS))

@@ -68,15 +68,19 @@ def is_scipy_law(spec: Any) -> bool:
     return not isinstance(spec, type) and hasattr(spec, "cdf") and hasattr(spec, "support")
 
 
+def mend_pickling() -> None:
+    """Keep a pickled stats.Normal from silently becoming the standard normal."""
+    from scipy import stats
+
+    copyreg.pickle(stats.Normal, lambda normal: (object.__new__, (stats.Normal,), vars(normal)))
+
+
 def from_scipy(dist: Any, key: str, label: str | None = None) -> Law:
     """Wrap a law whose parameters are all given."""
     if getattr(dist, "numargs", 0):
         raise InputError(f"{key}: give the law its parameters ({dist.shapes}), by calling it.")
     if not hasattr(dist, "ppf"):
-        from scipy import stats
-
-        # Unpickled in the usual way, any stats.Normal silently becomes the standard normal.
-        copyreg.pickle(stats.Normal, lambda normal: (object.__new__, (stats.Normal,), vars(normal)))
+        mend_pickling()
     ends = call(dist, "support")
     if ends.shape != (2,):
         raise InputError(f"{key}: the law's parameters must be single numbers, not arrays.")

@@ -14,6 +14,9 @@ from hjb._errors import InputError, suggest
 class FrozenTable(dict[str, Any]):
     """A dictionary that cannot be changed."""
 
+    #: If it names a claims file: what that gave. Copies of the statement do not read it again.
+    reading: Any = None
+
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError("A statement cannot be changed. Use with_parameters for a changed copy.")
 
@@ -21,7 +24,7 @@ class FrozenTable(dict[str, Any]):
     clear = pop = popitem = setdefault = update = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FrozenTable, (dict(self),)
+        return FrozenTable, (dict(self),), vars(self) or None
 
 
 class Entry:
@@ -39,6 +42,8 @@ def freeze(value: Any, depth: int = 0) -> Any:
         raise InputError("The statement is nested more than 50 deep.")
     if isinstance(value, Entry):
         value = value.to_dict()
+    if isinstance(value, FrozenTable):
+        return value
     if isinstance(value, Mapping):
         return FrozenTable({name: freeze(item, depth + 1) for name, item in value.items()})
     if isinstance(value, list | tuple):

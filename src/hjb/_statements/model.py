@@ -88,7 +88,8 @@ class Model:
             raise InputError(
                 f"parameters.{name} is not a parameter of {self.name}. {suggest(name, values)}"
             )
-        values.update(changes)
+        # The statement shares these tables, so a claims file is read once for all its copies.
+        values.update({n: keys.freeze(v) if type(v) is dict else v for n, v in changes.items()})
         values.update(Scope({name: values[name] for name in numeric}, {}).values)
         try:
             with np.errstate(all="ignore"):  # the statement refuses whatever is not a number

@@ -38,7 +38,8 @@ class Scope:
         self._resolved: dict[str, Any] = {}
         self._pending: list[str] = []
         self._regime: int | None = None
-        self._functions: list[Coefficient] = []
+        #: The coefficients that were given as Python functions.
+        self.functions: list[Coefficient] = []
         for name in self._laws:
             self.declare(name, f"laws.{name}")
         for name in self._owners:
@@ -134,13 +135,13 @@ class Scope:
     def coefficient(self, spec: Any, key: str, variables: Sequence[str] = ()) -> Coefficient:
         """Return `spec` as a function of `variables`, which shadow parameters."""
         coefficient = Coefficient(spec, key, variables, self)
-        if callable(spec) and variables:
-            self._functions.append(coefficient)
+        if callable(spec):
+            self.functions.append(coefficient)
         return coefficient
 
     def retrace(self) -> None:
         """Have the statement's functions traced afresh, since what they read may have changed."""
-        for coefficient in self._functions:
+        for coefficient in self.functions:
             coefficient.retrace()
 
     def number(

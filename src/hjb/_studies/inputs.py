@@ -43,8 +43,8 @@ def _named_files(item: Any, seen: set[int]) -> Iterator[Any]:
         seen.add(id(item))
         parts = [{"file": SOURCES.get(item)}, *vars(item).values()]
     elif isinstance(item, Mapping):
-        if _is_file(item.get("file")):
-            yield item["file"]
+        read = getattr(getattr(item, "reading", None), "path", None)  # perhaps in another folder
+        yield from filter(_is_file, (item.get("file"), read))
         parts = list(item.values())
     else:
         parts = list(item) if isinstance(item, list | tuple) else []

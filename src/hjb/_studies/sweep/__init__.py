@@ -1,6 +1,7 @@
 """Solve one problem at many values of its parameters, into a table."""
 
 import contextlib
+import dataclasses
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -9,10 +10,12 @@ from hjb._errors import InputError, warn
 from hjb._statements.problem import Problem
 from hjb._studies.inputs import protect_inputs
 from hjb._studies.sweep import workers
-from hjb._studies.sweep.identity import fingerprint
+from hjb._studies.sweep.identity import Identity
 from hjb._studies.sweep.plan import make_job, open_table, reported_points
 from hjb._studies.sweep.points import Point, Points, sweepable
+from hjb._studies.sweep.recheck import recheck
 from hjb._studies.sweep.scenarios import read_scenarios
+from hjb._studies.sweep.snapshot import SweptValues, with_formulas
 from hjb._studies.sweep.table import Table
 
 if TYPE_CHECKING:
@@ -33,6 +36,7 @@ def sweep(
     atol: float | None = None,
     method: str | None = None,
     window: Mapping[str, tuple[float, float]] | None = None,
+    time_limit: float | None = None,
     jobs: int = 1,
     scheduler: Any = None,
     out: Any = None,
@@ -59,6 +63,8 @@ def sweep(
         Add a catalogue model's explicit solution, and the true error.
     tol, atol, method, window : optional
         As in `solve`.
+    time_limit : float, optional
+        Seconds for each point. A resume tries again the points that ran out of time.
     jobs : int
         How many processes to use; -1 is one for each core.
     scheduler : str or distributed.Client, optional
@@ -81,7 +87,7 @@ def sweep(
         raise InputError(
             f"sweep takes a problem, not {problem!r:.60}. Use hjb.load(path) or hjb.model(name)."
         )
-    given = {"tol": tol, "atol": atol, "method": method}
+    given = {"tol": tol, "atol": atol, "method": method, "time_limit": time_limit}
     if settings := {name: value for name, value in given.items() if value is not None}:
         problem = problem.replace(solver={**problem.solver, **settings})
     table, keys = fill_table(
@@ -127,13 +133,15 @@ def fill_table(
 
     listed = read_scenarios(scenarios, sheet, sweepable(problem))
     points = Points(problem, over, listed)
-    protect_inputs({"out": out, "plot": plot}, problem, scenarios, points.meanings())
-    job = make_job(problem, points, measure, exact, window)
-    identity = fingerprint(
-        job.problem, sorted(points.names), points.meanings(), measure, exact, window
-    )
+    swept = SweptValues(problem, points)
+    protect_inputs({"out": out, "plot": plot}, problem, scenarios, swept.held)
+    given = make_job(problem, points, swept, measure, exact, window)
+    job = dataclasses.replace(given, problem=with_formulas(given.problem))
+    identity = Identity(given, job, points.names, swept)
     with _runner(job, jobs, scheduler) as run:
         table, keys = open_table(points, identity, out, resume, overwrite)
+        recheck(table, identity, job, points, keys, swept.of)
+        table.write()
         table.at = reported_points(job)
         done = sum(map(table.is_finished, keys))
         if outside := len(table) - sum(key in table for key in keys):
@@ -144,7 +152,7 @@ def fill_table(
             for index, point in enumerate(points):
                 if not table.is_finished(keys[index]):
                     started[index] = point
-                    yield index, point.values
+                    yield index, swept.of(point.values)
 
         hidden = None if progress is None else not progress
         bar = tqdm(total=len(keys), initial=done, unit="point", disable=hidden, leave=False)
@@ -166,7 +174,7 @@ def _runner(job: workers.Job, jobs: Any, scheduler: Any) -> Iterator[Callable[..
     if scheduler is None and jobs == 1:
         yield lambda tasks: workers.run_here(job, tasks)
         return
-    packed = workers.pack(job)
+    packed = workers.named(job)
     if scheduler is None:
         yield lambda tasks: workers.run_in_processes(packed, tasks, int(jobs))
         return

@@ -1,19 +1,25 @@
 """Solve one point of a sweep, and turn whatever happens into a row."""
 
+import contextlib
+import math
+import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hjb._budget import limited
 from hjb._errors import HJBWarning, InputError, SolveError, collect_warnings
 from hjb._results import Estimate, Solution, progress
+from hjb._results.on_demand import OnDemand
 from hjb._solvers import solve
 from hjb._statements.problem import Problem
 from hjb._studies.explicit import distance, explicit_reports
 from hjb._studies.sweep import cells
 from hjb._studies.sweep.points import change
+from hjb._studies.sweep.snapshot import Held
 from hjb._studies.sweep.table import INTERRUPTED, OK, Outcome
 
 _LONGEST_MESSAGE = 1000
@@ -27,9 +33,11 @@ class Job:
     measure: Callable[[Any], Any] | None
     exact: bool
     window: Any
+    held: Sequence[Any]
 
     def __call__(self, values: Mapping[str, Any]) -> Outcome:
         """Return the outcome at the point with these values. Only Ctrl-C gets through."""
+        values = {n: self.held[v.place] if type(v) is Held else v for n, v in values.items()}
         with collect_warnings() as messages, warnings.catch_warnings(), progress.listening(None):
             warnings.simplefilter("ignore", HJBWarning)
             try:
@@ -47,13 +55,27 @@ class Job:
         return outcome
 
     def _solve(self, problem: Problem) -> Outcome:
+        began = time.monotonic()
         solution = solve(problem, window=self.window)
-        status, results = (OK, self.measure(solution)) if self.measure else _reports(solution)
+        # Some solutions work when they are read. All their reads share the point's time.
+        rest = limited(math.inf, problem.settings.time_limit, time.monotonic() - began)
+        with rest if isinstance(solution, OnDemand) else contextlib.nullcontext():
+            status, results = (OK, self.measure(solution)) if self.measure else _reports(solution)
         if not isinstance(results, Mapping):
             results = {"value": results}
         exact = explicit_reports(problem, solution.reports) if self.exact else {}
         return Outcome(
             status, {n: _cells(n, result, exact.get(n)) for n, result in results.items()}
+        )
+
+
+def without_time_limit(problem: Problem) -> Problem:
+    """Return the problem less its time limit, which is no part of what is computed."""
+    if "time_limit" not in problem.solver:
+        return problem
+    with warnings.catch_warnings(action="ignore", category=HJBWarning):
+        return problem.replace(
+            solver={k: v for k, v in problem.solver.items() if k != "time_limit"}
         )
 
 

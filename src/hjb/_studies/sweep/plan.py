@@ -11,14 +11,18 @@ import numpy as np
 from hjb._errors import HJBWarning, InputError, SolveError, warn
 from hjb._solvers import make_settings, solve
 from hjb._statements.problem import Problem
+from hjb._studies.sweep.identity import Identity
 from hjb._studies.sweep.job import Job
 from hjb._studies.sweep.points import Points, change
 from hjb._studies.sweep.resume import restore
+from hjb._studies.sweep.snapshot import SweptValues
 from hjb._studies.sweep.table import CLOSING, Table
 from hjb._studies.tables import place
 
 
-def make_job(problem: Problem, points: Points, measure: Any, exact: bool, window: Any) -> Job:
+def make_job(
+    problem: Problem, points: Points, swept: SweptValues, measure: Any, exact: bool, window: Any
+) -> Job:
     """Return the work of one point, after refusing what would fail at all of them."""
     make_settings(problem, window=window)
     if measure is not None and not callable(measure):
@@ -34,7 +38,7 @@ def make_job(problem: Problem, points: Points, measure: Any, exact: bool, window
             raise InputError(
                 f"report.{report.name}: the table already has a column of that name. Rename it."
             )
-    return Job(problem, measure, exact, window)
+    return Job(problem, measure, exact, window, swept.held)
 
 
 def _with_default_report(problem: Problem, points: Points, window: Any) -> Problem:
@@ -72,14 +76,13 @@ def reported_points(job: Job) -> dict[str, str]:
 
 
 def open_table(
-    points: Points, problem: str, out: Any, resume: bool, overwrite: bool
+    points: Points, identity: Identity, out: Any, resume: bool, overwrite: bool
 ) -> tuple[Table, list[str]]:
     """Return the table to fill, with the rows of a resumed file, and the keys of the points."""
-    table = Table(points.names, problem, _checked_path(out, resume, overwrite))
+    table = Table(points.names, identity.stamp, _checked_path(out, resume, overwrite))
     keys = [table.key(point.labels) for point in points]
     if resume and table.path is not None and table.path.exists():
-        restore(table, table.path, keys)
-    table.write()
+        restore(table, table.path, identity, keys)
     return table, keys
 
 

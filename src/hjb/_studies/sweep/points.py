@@ -44,13 +44,18 @@ def sweepable(problem: Problem) -> dict[str, Any]:
     return found
 
 
-def change(problem: Problem, values: Mapping[str, Any]) -> Problem:
-    """Return the problem at one point."""
-    current = sweepable(problem)
+def merged(current: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a point's values, with each ``name.key`` put into its table."""
     changes = {name: value for name, value in values.items() if "." not in name}
     for path in values.keys() - changes.keys():
         name, _, key = path.partition(".")
         changes[name] = {**changes.get(name, current[name]), key: values[path]}
+    return changes
+
+
+def change(problem: Problem, values: Mapping[str, Any]) -> Problem:
+    """Return the problem at one point."""
+    changes = merged(sweepable(problem), values)
     if problem.model is not None:
         return _at_same_points(problem.with_parameters(**changes), problem)
     normal = {n: unicodedata.normalize("NFKC", n) for n in (*problem.parameters, *problem.laws)}

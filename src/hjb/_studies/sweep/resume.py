@@ -13,20 +13,21 @@ from pathlib import Path
 
 from hjb._errors import InputError
 from hjb._studies.sweep import cells
-from hjb._studies.sweep.table import CLOSING, FORMAT, STATUSES, Record, Table, check_cell
+from hjb._studies.sweep.identity import NEWEST_FORMAT, Identity
+from hjb._studies.sweep.table import CLOSING, STATUSES, Record, Table, check_cell
 from hjb._text import decode
 
-_CHECK = re.compile(r"hjb(\d+)-(.*)")
-_FORMAT_1 = re.compile(r"([0-9a-f]{12})-[0-9a-f]{6}")
+_FORMAT = re.compile(r"hjb(\d+)-")
+_CHECK = re.compile(r"(hjb\d-[0-9a-f]{12}(?:[0-9a-f]{6})?)-[0-9a-f]{6}")
 _PART_OF_A_NUMBER = re.compile(r"-?(?:[\d.]*(?:e[-+]?\d*)?|i|in|inf)")
 _INDEX_HEADINGS = ("", "Unnamed: 0")
-_START_AGAIN = "write to another file, or overwrite this one"
+START_AGAIN = "write to another file, or overwrite this one"
 _UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 Rows = list[tuple[int, list[str]]]
 
 
-def restore(table: Table, path: Path, keys: Sequence[str]) -> None:
+def restore(table: Table, path: Path, identity: Identity, keys: Sequence[str]) -> None:
     """Fill an empty table from its file, which is left as it is. `keys` are the sweep's points."""
     try:
         content = path.read_bytes()
@@ -35,7 +36,7 @@ def restore(table: Table, path: Path, keys: Sequence[str]) -> None:
     # A crash can leave zeros in place of the last bytes.
     text = decode(content.rstrip(b"\0") if content.endswith(b"\0\0") else content)
     if text is None:
-        raise InputError(f"resume: {path} is not a sweep table (it is not text); {_START_AGAIN}")
+        raise InputError(f"resume: {path} is not a sweep table (it is not text); {START_AGAIN}")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
     if not text.strip() or _is_half_a_header(table, text):
         return
@@ -47,23 +48,23 @@ def restore(table: Table, path: Path, keys: Sequence[str]) -> None:
     for line, row in rows:
         record = dict(itertools.zip_longest(header, row, fillvalue=""))
         where = f"resume: line {line} of {path}"
-        problem = _problem_of(record["check"], where)
-        if problem is None:
+        stamp = _stamp_of(record["check"], where)
+        if stamp is None:
             if line == unfinished_line and _is_half_a_row(table, header, row, keys):
                 break
             raise InputError(
                 f"{where} is not a row of a sweep, and would be lost; delete that line, or move "
                 "its text into a column to the right of 'check'"
             )
-        if problem != table.problem:
+        own = _own_cells(table, record)
+        if not identity.admits(stamp, own):
             raise InputError(
                 f"resume: {path} is from a different problem (the model, a fixed parameter, "
-                f"the solver settings or the reports have changed); {_START_AGAIN}"
+                f"a file, the solver settings or the reports have changed); {START_AGAIN}"
             )
         if any(_UNREADABLE in record[name] for name in table.extras):
             raise InputError(f"{where} has letters that cannot be read; save the file as UTF-8")
-        own = _own_cells(table, record)
-        if check_cell(problem, own) != record["check"]:
+        if check_cell(stamp, own) != record["check"]:
             raise InputError(
                 f"{where} has changed since it was written (a spreadsheet may have rounded it), "
                 "so its errors may not hold; delete the changed lines to have them solved again, "
@@ -96,12 +97,11 @@ def _is_half_a_row(table: Table, header: list[str], row: list[str], keys: Sequen
         is_point = any(key.startswith(begun) for key in keys)
     kind = record.get("status", "").partition(":")[0]
     check = record.get("check", "")
-    prefix = f"hjb{FORMAT}-{table.problem}-"
     return (
         is_point
         and all(_PART_OF_A_NUMBER.fullmatch(record.get(name, "")) for name in table.results)
         and any(status.startswith(kind) for status in STATUSES)
-        and prefix.startswith(check[: len(prefix)])
+        and re.fullmatch(r"(?:h|hj|hjb(?:\d(?:-[-0-9a-f]*)?)?)?", check) is not None
         and not any(record.get(name) for name in table.extras)
     )
 
@@ -125,7 +125,7 @@ def _split(text: str, path: Path) -> tuple[list[str], Rows]:
                 return row, rows[1:]
     raise InputError(
         f"resume: {path} is not a sweep table (it has no columns 'status' and 'check'); "
-        + _START_AGAIN
+        + START_AGAIN
     )
 
 
@@ -154,7 +154,7 @@ def _adopt_header(table: Table, names: list[str], path: Path) -> None:
     if missing := [name for name in table.parameters if name not in names]:
         raise InputError(
             f"resume: {path} is from a different sweep: it has no column {missing[0]!r}; "
-            + _START_AGAIN
+            + START_AGAIN
         )
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"resume: {path} has two columns named {repeated[0]!r}; rename one")
@@ -164,14 +164,11 @@ def _adopt_header(table: Table, names: list[str], path: Path) -> None:
     table.extras = [name for name in others if name not in table.results]
 
 
-def _problem_of(check: str, where: str) -> str | None:
-    """Return the fingerprint in a whole `check` cell."""
-    if not (match := _CHECK.fullmatch(check)):
-        return None
-    if int(match[1]) > FORMAT:
+def _stamp_of(check: str, where: str) -> str | None:
+    """Return the format and the fingerprint in a whole `check` cell."""
+    if (match := _FORMAT.match(check)) and int(match[1]) > NEWEST_FORMAT:
         raise InputError(f"{where} was written by a newer hjb (format {match[1]}); upgrade hjb")
-    parts = _FORMAT_1.fullmatch(match[2])
-    return parts[1] if parts else None
+    return match[1] if (match := _CHECK.fullmatch(check)) else None
 
 
 def _own_cells(table: Table, record: Record) -> Record:

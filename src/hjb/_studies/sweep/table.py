@@ -11,7 +11,7 @@ import csv
 import io
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,12 +23,12 @@ from hjb._studies.sweep.cells import Cell
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
 CLOSING = ("status", "warnings", "check")
 SUFFIXES = ("", "_error", "_exact", "_true_error")
 OK = "ok"
 INTERRUPTED = "interrupted"
 """Begins the status of a point that the machine failed, not the model: a resume tries it again."""
+_OUT_OF_TIME = "the time limit of"  # in a status, which a resume tries again too
 STATUSES = (OK, "bad input", "not solved", "failed", INTERRUPTED)
 
 Record = dict[str, str]
@@ -43,11 +43,11 @@ class Outcome:
     warnings: str = ""
 
 
-def check_cell(problem: str, record: Mapping[str, str]) -> str:
-    """Return a row's `check`: the format, the problem's fingerprint and the row's own digest."""
+def check_cell(stamp: str, record: Mapping[str, str]) -> str:
+    """Return a row's `check`: the stamp of its problem, and the row's own digest."""
     covered = {column: cell for column, cell in record.items() if column not in CLOSING}
     covered["status"] = OK if record["status"] == OK else ""
-    return f"hjb{FORMAT}-{problem}-{cells.row_digest(covered)}"
+    return f"{stamp}-{cells.row_digest(covered)}"
 
 
 def _line(row: Iterable[str]) -> str:
@@ -63,18 +63,21 @@ class Table:
     """The rows so far, mirrored in a file if there is one.
 
     Each row is held as its line of text, so memory grows no faster than the file. `at` says,
-    for a reader, at which point each column is reported.
+    for a reader, at which point each column is reported. `stamp` gives a row the format and the
+    fingerprint of its problem.
     """
 
-    def __init__(self, parameters: Sequence[str], problem: str, path: Path | None) -> None:
+    def __init__(
+        self, parameters: Sequence[str], stamp: Callable[[Record], str], path: Path | None
+    ) -> None:
         self.parameters = list(parameters)
-        self.problem = problem
+        self.stamp = stamp
         self.path = path
         self.results: list[str] = []
         self.extras: list[str] = []
         self.at: dict[str, str] = {}
         self._lines: dict[str, str] = {}
-        self._interrupted: set[str] = set()
+        self._unfinished: set[str] = set()
         self._size: int | None = None
 
     @property
@@ -91,7 +94,11 @@ class Table:
 
     def is_finished(self, key: str) -> bool:
         """Tell whether a point has a row that need not be solved again."""
-        return key in self._lines and key not in self._interrupted
+        return key in self._lines and key not in self._unfinished
+
+    def reopen(self, keys: Iterable[str]) -> None:
+        """Have these points solved again."""
+        self._unfinished.update(keys)
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -106,10 +113,10 @@ class Table:
         """Hold a row without writing it, and return its key."""
         key = "\n".join(cells.normal(record[name]) for name in self.parameters)
         self._lines[key] = _line(record.get(column, "") for column in self.columns)
-        if record["status"].startswith(INTERRUPTED):
-            self._interrupted.add(key)
+        if record["status"].startswith(INTERRUPTED) or _OUT_OF_TIME in record["status"]:
+            self._unfinished.add(key)
         else:
-            self._interrupted.discard(key)
+            self._unfinished.discard(key)
         return key
 
     def add(self, labels: Mapping[str, Cell], outcome: Outcome) -> None:
@@ -122,7 +129,7 @@ class Table:
         record = {name: cells.normal(cells.spell(labels[name])) for name in self.parameters}
         record |= numbers
         record |= {"status": cells.text(outcome.status), "warnings": cells.text(outcome.warnings)}
-        record["check"] = check_cell(self.problem, record)
+        record["check"] = check_cell(self.stamp(record), record)
         key = self.key(labels)
         if key in self:  # an interrupted point, beside which the user may have written
             (old,) = self.records([key])

@@ -5,16 +5,17 @@ carries on when a worker dies.
 """
 
 import contextlib
-import hashlib
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,27 @@ _loaded: dict[str, Job] = {}
 _watching = threading.Event()
 
 
+class _Caller(NamedTuple):
+    """The surroundings of a sweep. joblib's workers would keep those of an earlier one."""
+
+    pid: int
+    folder: str
+    path: list[str]
+    environment: dict[str, str]
+    modules: list[str]
+
+    def imitate(self) -> None:
+        """Take on these surroundings, except for the number of threads."""
+        os.chdir(self.folder)
+        sys.path[:] = self.path
+        for name in os.environ.keys() - self.environment.keys():
+            if "THREADS" not in name:
+                del os.environ[name]
+        os.environ.update({k: v for k, v in self.environment.items() if "THREADS" not in k})
+        for name in self.modules:  # for an import inside a function
+            sys.modules.pop(name, None)
+
+
 def run_here(job: Job, tasks: Iterable[Task]) -> Finished:
     """Run the points one after another in this process."""
     return ((index, job(point)) for index, point in tasks)
@@ -45,7 +67,10 @@ def run_in_processes(job: Packed, tasks: Iterable[Task], jobs: int) -> Finished:
 
     from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 
+    from hjb._studies.sweep.packing import own_modules
+
     jobs = effective_n_jobs(jobs)
+    caller = _Caller(os.getpid(), os.getcwd(), sys.path, dict(os.environ), list(own_modules()))
     name, packed = job
     # As an array, a large job reaches the workers once, through a memory map.
     shared = np.frombuffer(packed, dtype=np.uint8)
@@ -54,7 +79,7 @@ def run_in_processes(job: Packed, tasks: Iterable[Task], jobs: int) -> Finished:
     def calls(some: Iterable[Task]) -> Iterator[Any]:
         for index, point in some:
             started[index] = point
-            yield delayed(_run_in_child)(name, shared, index, point, os.getpid())
+            yield delayed(_run_in_child)(name, shared, index, point, caller)
 
     def run(some: Iterable[Task]) -> Finished:
         # With more than two points queued per worker, loky fails noisily when interrupted.
@@ -166,18 +191,11 @@ def run_on_dask(job: Packed, tasks: Iterable[Task], client: Any) -> Finished:
             future.release()
 
 
-def pack(job: Job) -> Packed:
-    """Return a job as it is sent to workers, lambdas included."""
-    import cloudpickle
+def named(job: Job) -> Packed:
+    """Return a job as it is sent, under a name by which a worker knows that it has it already."""
+    from hjb._studies.sweep.packing import pack
 
-    try:
-        packed = cloudpickle.dumps(job)
-    except (TypeError, pickle.PicklingError) as fault:
-        raise InputError(
-            f"jobs: the problem or the measure cannot be sent to another process ({fault}); "
-            "remove what it refers to, or use one job"
-        ) from None
-    return hashlib.sha256(packed).hexdigest(), packed
+    return uuid.uuid4().hex, pack(job)
 
 
 def _run(name: str, packed: Any, point: Any) -> Outcome:
@@ -192,9 +210,11 @@ def _run(name: str, packed: Any, point: Any) -> Outcome:
 
 
 def _run_in_child(
-    name: str, packed: Any, index: int, point: Any, parent: int
+    name: str, packed: Any, index: int, point: Any, caller: _Caller
 ) -> tuple[int, Outcome]:
-    if os.getpid() != parent and not _watching.is_set():
+    if os.getpid() != caller.pid and name not in _loaded:
+        caller.imitate()
+    if os.getpid() != caller.pid and not _watching.is_set():
         _watching.set()
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
         threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
