@@ -11,6 +11,9 @@ from scipy import special, stats
 import hjb
 
 EXPON = {"law": "expon"}
+OPAQUE = np.vectorize(lambda x: 3 * x)
+#: An exponential law of mean 10, which is computed on lattices.
+TOTAL = {"compound": {"law": "chi2", "df": 2, "scale": 0.5}, "count": {"law": "geom", "p": 0.1}}
 
 
 def ruin(size, premium, x=0, rate=1):
@@ -51,8 +54,15 @@ class RarePeak(stats.rv_continuous):
         ({"law": "zipf", "a": 2.5, "loc": 0.1}, 0.1 + special.zeta(1.5) / special.zeta(2.5)),
         ({"law": "poisson_binom", "p": [0.1, 0.6, 0.7]}, 1.4),
         ({"law": "pearson3", "skew": 2, "loc": 1}, 1),
-        ({"of": EXPON, "map": "1e6*(abs(size - 5) < 1e-6)"}, 2e6 * math.exp(-5) * math.sinh(1e-6)),
+        ({"of": EXPON, "map": "1e3*(abs(size - 5) < 2**-10)"}, 2e3 / math.e**5 * math.sinh(2**-10)),
         ({"of": EXPON, "map": "ceil(size)"}, 1 / -math.expm1(-1)),
+        (
+            {"of": {"law": "lomax", "c": 2}, "map": "min(ceil(size), 1000)"},
+            math.fsum(k**-2.0 for k in range(1, 1001)),
+        ),
+        ({"law": "mielke", "k": 50, "s": 1.05}, 50 / 1.05 * special.beta(51 / 1.05, 1 - 1 / 1.05)),
+        ({"law": "betanbinom", "n": 5, "a": 1.2, "b": 2}, 50),
+        ({"of": {"law": "chi2", "df": 1e-5}, "map": lambda size: OPAQUE(size)}, 3e-5),
     ],
     ids=[
         "overflowing density",
@@ -65,11 +75,15 @@ class RarePeak(stats.rv_continuous):
         "support too wide",
         "narrow map",
         "endless steps",
+        "capped steps",
+        "only the logarithm holds",
+        "noisy probabilities",
+        "quartiles that underflow",
     ],
 )
 def test_ruin_from_zero_sees_the_whole_mean(size, mean):
     found = ruin(size, mean / 0.5)
-    assert abs(found.value - 0.5) <= found.error + 1e-9 * ("1e-6" in str(size)) + 1e-13 < 1e-6
+    assert abs(found.value - 0.5) <= found.error + 1e-13 < 1e-6
 
 
 @pytest.mark.parametrize("scale", [1, 1.05])
@@ -77,6 +91,21 @@ def test_an_infinite_mean_behind_a_logarithmic_factor_makes_ruin_certain(scale):
     assert hjb.to_law(log_gamma(scale)).mean() == math.inf
     with pytest.warns(hjb.HJBWarning, match="Ruin is certain"):
         assert ruin(log_gamma(scale), 1e6).value == 1
+
+
+@pytest.mark.parametrize(
+    ("inner", "function"),
+    [
+        ({"law": "lognorm", "s": 0.1}, "exp(size)"),
+        ({"law": "weibull_min", "c": 0.9, "scale": 0.1}, "exp(size)"),
+        (EXPON, "exp(1e-4*size**2)"),
+        ({"law": "norm", "loc": 10}, "1/abs(size)"),
+    ],
+)
+def test_a_mean_that_diverges_only_far_out_is_infinite(inner, function):
+    law = hjb.to_law({"of": inner, "map": function})
+    assert law.mean() == math.inf
+    assert law.support[0] >= 0
 
 
 def test_a_logarithmic_factor_decides_the_moment_at_the_index():
@@ -93,6 +122,21 @@ def test_a_logarithmic_factor_decides_the_moment_at_the_index():
 def test_only_rate_times_law_counts_in_a_high_layer():
     found = ruin({"of": EXPON, "map": "max(size - 20, 0)"}, 1.25, [1, 10], rate=math.exp(20))
     assert np.all(abs(found.value - 0.8 * np.exp(-0.2 * np.array([1, 10]))) <= found.error)
+
+
+@pytest.mark.parametrize("width", [10, 1e4])
+@pytest.mark.parametrize("attachment", [60, 150, 250, 400])
+def test_a_high_layer_of_a_total_carries_the_totals_noise(attachment, width):
+    layer = hjb.to_law({"of": TOTAL, "map": f"min(max(size - {attachment}, 0), {width})"})
+    mean = 10 * math.exp(-attachment / 10) * -math.expm1(-width / 10)
+    assert abs(layer.mean() - mean) <= layer.mean_error < 1e-9
+    problem = hjb.RuinProblem(premium=2 * mean, claims=[{"rate": 1, "size": layer}])
+    if attachment > 200:  # as rare as the noise
+        with pytest.raises(hjb.SolveError):
+            hjb.solve(problem, tol=1e-3).ruin_probability(0)
+    else:
+        found = hjb.solve(problem, tol=1e-3).ruin_probability(0)
+        assert abs(found.value - 0.5) <= found.error
 
 
 def test_a_years_total_in_a_high_layer_agrees_with_itself():

@@ -69,9 +69,16 @@ def test_a_target_out_of_reach_is_refused():
         solve({"law": "binom", "n": 1000, "p": 0.01}, "0.99*s + 0.01*(s > 0)", target(1000))
 
 
-def test_a_weight_on_the_largest_loss_prices_all_of_the_range():
-    found = premium({"law": "binom", "n": 1000, "p": 0.01}, "0.99*s + 0.01*(s > 0)")
+@pytest.mark.parametrize("function", ["size", lambda size: np.vectorize(float)(size)])
+def test_a_weight_on_the_largest_loss_prices_all_of_the_range(function):
+    loss = {"of": {"law": "binom", "n": 1000, "p": 0.01}, "map": function}
+    found = premium(loss, "0.99*s + 0.01*(s > 0)")
     assert abs(found.value - 19.9) <= found.error < 1e-10
+
+
+def test_a_distortion_that_falls_more_slowly_than_any_power():
+    found = premium({"law": "expon"}, "exp(-sqrt(-log(s)))")
+    assert abs(found.value - 2) <= found.error < 1e-6
 
 
 @pytest.mark.parametrize("treaty", ["stop-loss", "quota-share"])

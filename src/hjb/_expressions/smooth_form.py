@@ -8,6 +8,7 @@ from hjb._expressions.tree import Node, constant, rewrite, variable
 
 #: The operations that are constant between their breaks.
 STEPS = {"floor", "ceil", "sign", *(test.name for test in COMPARISONS)}
+_LARGEST = 1e300  # stands for an infinite end, whose bounds may be no numbers
 
 
 def smooth_form(tree: Node, name: str, x: float) -> Node:
@@ -33,3 +34,21 @@ def smooth_form(tree: Node, name: str, x: float) -> Node:
         return None
 
     return rewrite(tree, rule)
+
+
+def decided(tree: Node, name: str, lo: float, hi: float) -> Node:
+    """Return the tree without the choices that its bounds settle from `lo` to `hi`."""
+    box = {name: (max(lo, -_LARGEST), min(hi, _LARGEST))}
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        if node.kind in STEPS:
+            least, most = node.bound(box)
+            return constant(least) if least == most else None
+        if node.kind in ("min", "max"):
+            for small, large in (args, args[::-1]):
+                if small.bound(box)[1] <= large.bound(box)[0]:
+                    return small if node.kind == "min" else large
+        return None
+
+    with np.errstate(all="ignore"):
+        return rewrite(tree, rule)

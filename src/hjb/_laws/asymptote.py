@@ -97,9 +97,9 @@ class Asymptote:
     @property
     def infinite_from(self) -> float:
         """The least order whose moment is infinite."""
-        if self.terms in _LOGARITHMIC and self.coefficients[0] < -1 - _WORST_DRIFT:
-            return math.nextafter(self.index, math.inf)
-        return self.index
+        integrable = self.terms in _LOGARITHMIC and self.coefficients[0] < -1 - _WORST_DRIFT
+        integrable |= self.terms is _root_of_logarithm and self.coefficients[1] < -_WORST_DRIFT
+        return math.nextafter(self.index, math.inf) if integrable else self.index
 
     def scaled(self, mass: float = 1.0, length: float = 1.0) -> Asymptote:
         """Return the asymptote with `mass` times the mass, at `length` times the distances."""

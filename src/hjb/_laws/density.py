@@ -111,6 +111,7 @@ class Density:
     """A piecewise polynomial density, continued on either side by the asymptotes `far`.
 
     `error` bounds that of its integrals, and `local_error` that of those ending in each panel.
+    `noise` is what the noise of its formula may add to the mass of each panel.
     """
 
     def __init__(
@@ -120,9 +121,10 @@ class Density:
         far: Far = (None, None),
         error: float = 0.0,
         local_error: Array | None = None,
+        noise: Array | None = None,
     ) -> None:
         self.edges, self.series, self.far = edges, series, far
-        self.error, self.local_error = error, local_error
+        self.error, self.local_error, self.noise = error, local_error, noise
         self.mass = math.fsum(panel_integrals(edges, series)) + self._far(0, 0) + self._far(1, 0)
         self._heads: dict[float, Piecewise] = {}
         self._tails: dict[int, Piecewise] = {}
@@ -193,7 +195,7 @@ class Density:
             series[0, rough] += missing / np.diff(edges)[rough]
             doubt *= outline.is_wide(edges)
         far = _continued(outline, edges, lambda y: y * pdf(-y), lambda y: y * pdf(y), 1.0)
-        return cls(edges, series, far, float(doubt.sum()))
+        return cls(edges, series, far, float(doubt.sum()), noise=doubt)
 
     @classmethod
     def mixed(cls, parts: Sequence[tuple[float, Density]]) -> Density:
@@ -224,7 +226,8 @@ class Density:
         """Return the same shape with `factor` times the mass."""
         local = None if self.local_error is None else self.local_error * factor
         left, right = (tail and tail.scaled(factor) for tail in self.far)
-        return Density(self.edges, self.series * factor, (left, right), self.error * factor, local)
+        error, noise = self.error * factor, None if self.noise is None else self.noise * factor
+        return Density(self.edges, self.series * factor, (left, right), error, local, noise)
 
     @cached
     def _values(self) -> Piecewise:
@@ -250,6 +253,13 @@ class Density:
         if left is not None and order < left.infinite_from:
             error[x == -math.inf] += left.error(self._end(0), order)
         return error
+
+    def noise_above(self, x: Array) -> Array:
+        """Estimate what the formula's noise adds to the first moment beyond x."""
+        if self.noise is None:
+            return np.zeros(x.size)
+        moments = np.append(np.cumsum((self.noise * np.abs(self.edges[1:]))[::-1])[::-1], 0.0)
+        return moments[self.edges[1:].searchsorted(x, side="right")]
 
     def require_moment(self, order: float) -> None:
         """Raise `SolveError` if too much of this moment lies where the density is not known."""

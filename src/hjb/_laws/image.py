@@ -18,11 +18,11 @@ from hjb._caching import cached
 from hjb._expressions import derivative
 
 from .asymptote import Asymptote
-from .density import Density, Far, Outline, bulk, doublings, require_known
-from .law import Law, Tail, least, lost_tail
+from .density import Density, Far, Outline, bulk, doublings
+from .law import Law, Tail, least
 from .pieces import Piece, limits, resolution
 from .table import EPS, Array
-from .tails import falling, read_tail
+from .tails import falling, heavier_than_any_power, read_tail
 
 _LARGEST = 1e300
 
@@ -78,7 +78,11 @@ class Image(Law):
             x = law.quantile(law.cdf(piece.lo) + shares)
         else:
             x = law.isf(law.sf(piece.hi) + shares)
-        quartiles = np.clip(np.sort(piece.at(np.clip(x, piece.lo, piece.hi))), *self.support)
+        # A quartile that underflows is at the end of the piece, however steep the map is there.
+        start = self.support[0 if self._rising else 1]
+        at_start = (x - piece.lo < 1 / _LARGEST) & math.isfinite(start)
+        quartiles = np.where(at_start, start, piece.at(np.clip(x, piece.lo, piece.hi)))
+        quartiles = np.clip(np.sort(quartiles), *self.support)
         centre, spread = bulk(self.support[0], quartiles, lambda y: self._side(y, False))
         return centre, spread or 1e-300
 
@@ -233,6 +237,8 @@ class Curve(Image):
             logs = self._law._log_pdf(x) - np.log(slope * self._mass)
         known = falling(logs)
         y, logs = y[known], logs[known]
+        if heavier_than_any_power(y, logs, unit):
+            return Tail(0.0, 0.0), None
         tail, far = read_tail(y, y - sign * centre, logs, unit)
         if far is None and (index := self._composed_index(k)) is not None:
             return Tail(index, 0.0), None
@@ -249,33 +255,6 @@ class Curve(Image):
         x = seen[np.abs(self._piece.at(seen)) < _LARGEST][-k] * np.array([0.25, 0.5, 1.0])
         growth = np.abs(self._slope.evaluate({"size": x}) / self._piece.at(x))
         for decay, powers in ((tail.rate, growth), (tail.index, growth * np.abs(x))):
-            if 0 < decay < math.inf and np.ptp(powers) < 1e-9 * powers[-1]:
+            if decay < math.inf and np.ptp(powers) < 1e-9 * powers[-1]:
                 return float(f"{decay / powers[-1]:.9e}")
         return None
-
-    def _far_error(self, x: Array) -> Array:
-        return super()._far_error(x) + self._magnified(1)
-
-    def _magnified(self, order: float) -> float:
-        """Return what an unbounded map makes of the errors in the loss's tail, in a moment."""
-        law, piece = self._law, self._piece
-        if piece.hi < math.inf or math.isfinite(self.support[self._rising]):
-            return 0.0
-        end, floor, length = lost_tail(law)
-        if not floor and not law.error:
-            return 0.0
-        start = max(piece.lo, float(law.quantile(0.5)))
-        x = np.maximum(law.isf(np.geomspace(0.5, floor or 1e-170, 60)), start)
-        rise = np.abs(np.diff(np.abs(piece.at(x)) ** order))
-        local = np.minimum(law._error_within(x[:-1], x[1:]) / np.diff(x), law.sf(x[:-1]))
-        error = np.nansum(local * rise)
-        if floor:
-            # What is cut off falls by e with each `length`, while the map goes on growing.
-            near, far = np.abs(piece.at(max(end, start) + length * np.arange(2))) ** order
-            error += floor * near / (1 - far / near / math.e) if far < math.e * near else math.inf
-        return float(error) / self._mass
-
-    def _moment(self, order: float) -> float:
-        value = super()._moment(order)
-        require_known(order, abs(value) + self._bulk[1] ** order, self._magnified(order))
-        return value

@@ -16,6 +16,9 @@ from .atoms import Atoms
 from .density import Density, Outline, bulk
 from .table import EPS, Array, Function, fit, panel_integrals
 
+NOISE = 1e-14
+"""The least absolute noise of a table that was made by a Fourier transform."""
+
 
 @dataclass(frozen=True)
 class Tail:
@@ -189,12 +192,18 @@ class Law:
 
     def _far_error(self, x: Array) -> Array:
         """Return what the tail beyond any table adds to the error of `stop_loss`."""
-        heavy = self._continuous and 0 in (self._left.rate, self._right.rate)
-        return self._density.far_error(x) if heavy else np.zeros(x.size)
+        if not (self._continuous and 0 in (self._left.rate, self._right.rate)):
+            return np.zeros(x.size)
+        return self._density.far_error(x) + self._density.noise_above(x)
 
     def _exposure(self, low: Array, high: Array) -> Array:
         """Return the lengths over which `error` applies in full. In a tail it is relative."""
-        return (high - low) * np.minimum(1, 100 * self._sf(low))
+        return (high - low) * np.minimum(1, 100 * self._sf(low) / self._above_least)
+
+    @cached
+    def _above_least(self) -> float:
+        """The chance of exceeding the least value, which is tiny for a high layer."""
+        return max(float(self.sf(self.support[0])), 1e-300)
 
     @cached
     def _tail_floor(self) -> float:
@@ -324,7 +333,11 @@ def error_within(law: Law, low: Array, high: Array) -> Array:
     if not law.error:
         return np.zeros(low.size)
     with np.errstate(all="ignore"):
-        return np.minimum(law._error_within(low, high), law.error * law._exposure(low, high))
+        error = law._error_within(low, high)
+        if law.mgf_limit > 0 or law._tail_floor > NOISE:
+            return error
+        # A heavy tail goes on by its asymptote, and the known mean corrects the noise before that.
+        return np.minimum(error, law.error * law._exposure(low, high))
 
 
 def stop_loss_error(law: Law, x: Array) -> Array:
@@ -339,9 +352,12 @@ def lost_tail(law: Law) -> tuple[float, float, float]:
     """Return where the right tail is cut off, a bound on the chance beyond, and its mean excess."""
     if not (floor := tail_floor(law)):
         return 0.0, 0.0, 1.0
-    end, before = law.isf(floor * np.array([1, 1e6]))
+    end, before = law.isf(np.minimum(floor * np.array([1, 1e6]), 1))
+    length = max((end - before) / math.log(1e6), 1e-3 * end)
+    if law._above_least < floor:  # a layer so high that nothing of it is tabulated
+        length = max(length, law.mean_error / floor, EPS)
     # A table is also noisy for some way before its end.
-    return end, 5 * floor, max((end - before) / math.log(1e6), 1e-3 * end)
+    return end, 5 * floor, length
 
 
 def tail_floor(law: Law) -> float:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hjb._caching import cached
 from hjb._errors import InputError
 
 from .affine import Affine
@@ -20,6 +21,7 @@ from .density import require_known
 from .discrete import Discrete
 from .image import Curve, Line, between
 from .law import Law, Tail
+from .map_error import MapError
 from .mix import Mix, continuous_part
 from .pieces import MOST_CUTS, Piece, limits, pieces
 from .table import EPS, Array
@@ -41,6 +43,7 @@ class Mapped(Mix):
         #: For each end that is cut off, the last values and their probabilities, going outward.
         self._cut_off: list[tuple[Array, Array]] = []
         self._beyond: list[tuple[float, Tail]] = []
+        self._cuts = np.empty(0)
         with np.errstate(all="ignore"):
             values, weights = self._map_atoms()
             parts: list[tuple[float, Law]] = []
@@ -94,7 +97,7 @@ class Mapped(Mix):
                 "cap it with min()."
             )
         edges = np.array([piece.lo for piece in found] + [hi])
-        masses = between(law, edges[:-1], edges[1:])
+        self._cuts, masses = edges, between(law, edges[:-1], edges[1:])
         self._require_numbers(law, found, masses)
         flat = np.array([piece.slope == 0 for piece in found])
         levels = np.array([piece.intercept for piece in found])[flat]
@@ -137,11 +140,13 @@ class Mapped(Mix):
         found = None if tree.opaque else pieces(tree, lo, hi, x[-1], spread, ends)
         if found is not None:
             reached = np.array([limits(piece, np.zeros(1)) for piece in found]).ravel()
+        elif math.isfinite(hi - lo):
+            reached = np.ravel(tree.evaluate({"size": np.linspace(lo, hi, MOST_CUTS)}))
         else:
-            further = np.clip(x[-1] + (2 * k - 1) * spread * np.array([0.437, 1.09]), *ends)
+            further = x[-1] + (2 * k - 1) * spread * np.array([0.437, 1.09])
             reached = np.broadcast_to(tree.evaluate({"size": further}), 2)
             growing = (np.diff(np.abs([values[len(x) // 2], values[-1], *reached])) > 0).all()
-            reached = reached * (math.inf if growing and math.isinf(ends[k]) else 1.0)
+            reached = reached * (math.inf if growing else 1.0)
         picks = (len(x) * 2.0 ** np.arange(-4, 1)).astype(int).clip(1) - 1
         chances = np.cumsum(weights[::-1])[::-1][picks * 7 // 8]
         tail = tail_of(np.abs(values[picks * 7 // 8]), np.log(chances), 0.0)
@@ -170,16 +175,36 @@ class Mapped(Mix):
         return self._law.error + sum(w * p.error for w, p in self._parts if isinstance(p, Curve))
 
     def _find_floor(self) -> float:
-        return Law._find_floor(self) if self._cut_off else super()._find_floor()
+        floor = Law._find_floor(self) if self._cut_off else super()._find_floor()
+        return max(floor, self._law._tail_floor) if self._carried and self._carried.cut else floor
 
     def _far_error(self, x: Array) -> Array:
-        return super()._far_error(x) + (self._unlisted(1) if min(self._indices) > 1 else 0.0)
+        error = super()._far_error(x)
+        if min(self._indices) > 1:
+            error += self._unlisted(1) + (self._carried.lost_above(x) if self._carried else 0.0)
+        return error
+
+    def _error_within(self, low: Array, high: Array) -> Array:
+        own = self._average(lambda law: law._error_within(low, high) if law.error else 0.0)
+        return own + (self._carried.within(low, high) if self._carried else np.zeros(low.size))
+
+    @cached
+    def _carried(self) -> MapError | None:
+        if not (self._law.error or self._law._tail_floor):
+            return None
+        with np.errstate(all="ignore"):
+            return MapError(self._law, self._function.tree, self._cuts)
 
     def _moment(self, order: float) -> float:
         value = super()._moment(order)
         if self._cut_off:
             listed = float(np.abs(self.atoms[0]) ** order @ self.atoms[1])
             require_known(order, listed + abs(value), self._unlisted(order))
+        # A straight or bounded map makes errors no greater, so those are left to the solvers.
+        curves = [(w, part) for w, part in self._parts if isinstance(part, Curve)]
+        sizes = [w * part._bulk[1] ** order for w, part in curves if np.isinf(part.support).any()]
+        if sizes and self._carried:
+            require_known(order, abs(value) + sum(sizes), self._carried.of_moment(order))
         return value
 
     def _excess(self, x: Array, order: int) -> Array:

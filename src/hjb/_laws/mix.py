@@ -138,7 +138,7 @@ class Mix(Law):
 
 
 class Tabulated(Law):
-    """A density table, scaled to mass 1."""
+    """A density table, scaled to mass 1. It may have been cut off where `floor` is left."""
 
     def __init__(
         self,
@@ -146,8 +146,9 @@ class Tabulated(Law):
         support: tuple[float, float] | None = None,
         breaks: Array | None = None,
         tails: tuple[Tail, Tail] = (Tail(), Tail()),
+        floor: float = 0.0,
     ) -> None:
-        self._density = density.scaled(1 / density.mass)
+        self._density, self._floor = density.scaled(1 / density.mass), floor / density.mass
         self.support = support or (float(density.edges[0]), float(density.edges[-1]))
         self._left, self._right = tails
         if breaks is not None:
@@ -157,6 +158,9 @@ class Tabulated(Law):
     def error(self) -> float:
         """The table's error, unless that is mere rounding."""
         return self._density.error if self._density.error > 1e-13 else 0.0
+
+    def _find_floor(self) -> float:
+        return self._floor or super()._find_floor()
 
     def _require_known(self, order: float) -> None:
         """A table is a part of some law, which answers for the moments."""
@@ -226,6 +230,9 @@ class Shifted(Law):
         )
         centre = base.centre + middle
         return Outline(*self.support, centre, base.spread, marks, base.indices, (left, right))
+
+    def _find_floor(self) -> float:
+        return self._law._tail_floor
 
     def _far_error(self, x: Array) -> Array:
         return self._law._far_error(x - self._shifts[-1])

@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from hjb._expressions import Node, degree, derivative, rounding
-from hjb._expressions.smooth_form import smooth_form
+from hjb._expressions.smooth_form import decided, smooth_form
 from hjb._numerics import TooManyRoots, breaks, roots
 
 from .density import doublings
@@ -117,6 +117,8 @@ def _limit(near: Array, at_end: float, opaque: bool) -> tuple[float, float]:
     """Return the limit of values at points that close in on an end geometrically, and its error."""
     if near.size < 3 or math.isinf(near[-1]):
         return (float(near[-1]) if near.size else at_end), 0.0
+    if math.isinf(at_end):  # its sign may be that of a zero, as in 1 / abs(x)
+        return math.copysign(math.inf, near[-1] - near[-2] or at_end), 0.0
     before, last = np.abs(np.diff(near[-3:]))
     # A pole at the end may be missed by rounding, as tan(pi / 2) misses it.
     if not math.isnan(at_end) and not last > max(
@@ -178,15 +180,24 @@ def _middle(lo: float, hi: float, spread: float) -> float:
     return lo + step if math.isfinite(lo) else hi - step
 
 
-def _breaks(tree: Node, lo: float, hi: float, centre: float, spread: float) -> Array | None:
+def _breaks(
+    tree: Node, lo: float, hi: float, centre: float, spread: float, most: int = MOST_CUTS
+) -> Array | None:
     found, length = np.empty(0), spread
     while True:
-        more = breaks(tree, "size", lo, hi, centre=centre, length=length, most=MOST_CUTS)
-        if more.within != (lo, hi):
-            return None
+        more = breaks(tree, "size", lo, hi, centre=centre, length=length, most=most)
         found = np.union1d(
             found, more.points[np.abs(more.points - centre) >= length * (length > spread)]
         )
+        # Steps may go on for ever where they no longer count, as in min(ceil(x), 40).
+        for a, b in ((lo, more.within[0]), (more.within[1], hi)):
+            if a < b:
+                simpler = decided(tree, "size", a, b)
+                stuck = simpler is tree and (found.size >= most or not more.points.size)
+                left = max(most - found.size, 1)
+                if stuck or (rest := _breaks(simpler, a, b, centre, spread, left)) is None:
+                    return None
+                found = np.union1d(found, [*rest, *more.within])
         length *= _SAMPLED_REACH
         # An opaque function is sampled, so a long range needs a search at each scale.
         if not tree.opaque or length > min(max(hi - centre, centre - lo), 1e30 * spread):

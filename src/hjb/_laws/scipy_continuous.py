@@ -68,7 +68,7 @@ class Continuous(Law):
         return error if error > ROUNDING else 0.0
 
     def _far_error(self, x: Array) -> Array:
-        return self._density.far_error(x) + self._misplaced
+        return self._density.far_error(x) + self._density.noise_above(x) + self._misplaced
 
     def _side(self, k: int, origin: float, unit: float) -> Side:
         endless = math.isinf(self.support[k])
@@ -170,7 +170,11 @@ class Continuous(Law):
         return np.array([float(f"{x:.11e}") for x in kinks[:1000]])
 
     def _formula(self, x: Array) -> Array:
-        return np.nan_to_num(call(self._dist, "pdf", x), nan=0.0, posinf=math.inf)
+        values = np.array(call(self._dist, "pdf", x))
+        # Where a power in the density overflows, the formula for its logarithm may still hold.
+        if (failed := ~(values > 0)).any():
+            values[failed] = np.exp(call(self._dist, "logpdf", np.asarray(x)[failed]))
+        return np.nan_to_num(values, nan=0.0, posinf=math.inf)
 
     def _pdf(self, x: Array) -> Array:
         values, rough = self._density.pdf(x), in_sliver(self._density, x, self._spread)

@@ -101,4 +101,4 @@ def _continued(dist: Any, start: float, end: float, tail: Tail, far: Asymptote |
         steps = table.pdf(table.edges[:-1]) / 2 + table.error * table.tail(table.edges[:-1]) / (
             table.mass or 1.0
         )
-    return Density(table.edges, table.series, table.far, float(steps.max()), steps)
+    return Density(table.edges, table.series, table.far, float(steps.max()), steps, table.noise)

@@ -63,8 +63,8 @@ class Total(Mix):
         raise NotImplementedError
 
     def _find_floor(self) -> float:
-        # A lattice's table ends at its noise, though the total does not.
-        return min(Law._find_floor(self), self.error or 1.0)
+        # One part may go on for ever, while the table of the others ends at its noise.
+        return max(min(Law._find_floor(self), self.error or 1.0), super()._find_floor())
 
     def _without_atoms(self) -> tuple[float, Law]:
         share, smooth = super()._without_atoms()
@@ -244,7 +244,9 @@ def with_far_tail(
     density.error += (scaling := abs(density.mass - mass))
     if density.local_error is not None and density.mass > 0:
         density.local_error += scaling * density.tail(density.edges[:-1]) / density.mass
-    parts: Parts = [(mass, Tabulated(density))] if density.mass > 0 else []
+    noise = 0.0 if density.local_error is None else float(density.local_error[-1]) / 2
+    floor = noise if beyond < noise and top > end else 0.0
+    parts: Parts = [(mass, Tabulated(density, floor=floor))] if density.mass > 0 else []
     if tail is not None:
         parts.append((beyond, Tabulated(tail, (end, top), None, (Tail(), law._right))))
     return parts

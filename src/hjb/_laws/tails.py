@@ -46,6 +46,21 @@ def read_tail(y: Array, steps: Array, logs: Array, unit: float) -> tuple[Tail, A
         return tail_of(steps[logs > -1e25][-100:], logs[logs > -1e25][-100:], 1.0), None
 
 
+def heavier_than_any_power(y: Array, logs: Array, unit: float) -> bool:
+    """Tell whether the index seen in a density's logarithms falls to 0, as for exp of a lognormal.
+
+    Beside a power, a logarithmic factor changes the index by half as much with each doubling of
+    log y. Here each doubling takes the same share of it, or a greater one.
+    """
+    t = np.log(y[y > unit] / unit)
+    if t.size < 100:
+        return False
+    indices = -np.diff(logs[y > unit] + t) / np.diff(t)
+    seen = np.interp(t[-1] / 2.0 ** np.arange(3, -1, -1), (t[1:] + t[:-1]) / 2, indices)
+    falls = -np.diff(np.log(seen))
+    return bool(falls[0] > 1e-4 and (falls[1:] > 0.9 * falls[:-1]).all() and falls[-1] < 1)
+
+
 def before_the_noise(y: Array, logs: Array, unit: float) -> Asymptote | None:
     """Return the best asymptote that stops short of where a formula loses its digits."""
     known = (y > 0) & np.logical_and.accumulate(np.isfinite(logs))

@@ -19,6 +19,7 @@ from hjb._solvers.retention.amounts import EPS, Amount, Array
 # A computed law keeps relative accuracy in its tail: below this share of the positive losses, its
 # error shrinks with the level.
 _FAR = 1e-4
+_FINEST = 1e-90  # of a typical loss: below this, a table has the right mass but not its shape
 LEAST_LEVEL = 1e-170
 """The probability down to which the tables of laws are accurate."""
 
@@ -61,6 +62,8 @@ class Loss:
         outer_low, low, middle, high, outer_high = self.law.isf(
             np.clip(level + doubt * steps, 0, 1)
         )
+        if not self.discrete and 0 < high < (finest := _FINEST * self.scale):
+            return (Amount(middle, finest),) * 2
         if low == high:
             return (Amount(middle, 2 * EPS * middle if np.isfinite(middle) else 0.0),) * 2
         # Across a gap in the law the quantile jumps, however small the change of level.
