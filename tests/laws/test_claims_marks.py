@@ -36,6 +36,7 @@ READ = {
     "a failed look-up": "Line,Loss|#N/A,100|Fire,250|#REF!,420",
     "a column called #": "#,Loss|1,100|2,250|3,420",
     "a title and no header": "Claims,|Fire,100|Motor,250|Fire,420",
+    "below a caption": "Policy:,12345||Claim,Loss|A,100|B,250|C,420",
     "beside years": "Accident year,Paid out|2021,100|2021,250|2022,420",
     "beside codes and dates": "Ref,On,X|CL-7,03/01/2024,100|CL-9,2024-02-01,250|A12,2024Q1,420",
     "beside addresses": "Address,Loss|12 High St,100|7 Mill Rd,250|1 Quay,420",
@@ -68,6 +69,10 @@ REFUSED = {
     "the first amount is empty": ("Line,Loss|Fire,|Motor,250|Fire,420", "row 2 .* empty"),
     "the first two are empty": ("Line,Loss|Fire,|Hail,|Motor,250|Fire,420", "row 3 .* empty"),
     "empty, with no header": ("Fire,Oslo,|Motor,Bern,250|Fire,Oslo,420", "row 1 .* empty"),
+    "a year as the heading": ("Claim,2023|A,100|B,250", r"row 1 .2023. may be a heading"),
+    "a year above cents": ("2023|100.5|250.25", "may be a heading"),
+    "as pandas heads a series": ("0|250|100|420", r"row 1 .0. may be a heading.*skip = \[1\]"),
+    "a spoilt first claim": ("Fire,tbc|Fire,250|Hail,420", "row 1 may be the header"),
     "losses in millions": ("Year,Loss|2021,1.2m|2021,850k|2022,3.4m", "column"),
     "the same beside ages": ("Age,X|31,1.2m|45,850k|52,3.4m", "'Age' may not.*'1.2m'"),
     "the same without a header": ("2021,1.2m|2021,850k|2022,3.4m", "1.2m|column"),
@@ -109,6 +114,13 @@ def test_amounts_may_be_declared_to_be_in_one_currency(read):
 
 def test_a_rate_of_exchange_is_no_currency(read):
     assert read("Currency rate,Loss|1.08,100|0.91,250", column="Loss") == [100, 250]
+
+
+def test_first_claims_that_only_resemble_headings(read):
+    assert read("2023|100|250") == [100, 250, 2023]
+    assert read("Fire,2023|Hail,100|Fire,250") == [100, 250, 2023]
+    assert read("0|90|250") == [0, 90, 250]
+    assert read("0|250|100", column="0") == read("0|250|100", skip=[1]) == [100, 250]
 
 
 def test_a_header_as_numpy_writes_it(read):

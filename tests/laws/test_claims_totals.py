@@ -104,6 +104,8 @@ DOUBTFUL = {
         "Year,Loss/2021,1/2021,2/2021 Σ,3/2022,40/2022,70/2022 Σ,150/2023,8/2023,9/2023 Σ,17",
         7,
     ),
+    "rows were filtered away": ("Year,Loss/2021,100/2021,250/2022,420/Yhteensä,990", 5),
+    "rows were added": ("Id,Loss/" + "".join(f"A{i},{100 + i}/" for i in range(12)) + ",907", 14),
     "a reserve follows the total": ("Year,Loss/2021,100/2021,250/2022,400/Total,750/IBNR,300", 6),
     "a block repeats the sum": (
         "Year,Loss/2021,1.15/2022,40/2021,25/2022,72//2021,26.15/2022,112",

@@ -181,6 +181,18 @@ def test_a_released_sweep_table_resumes_and_keeps_its_columns(tmp_path):
     assert list(now.status[len(then) :]) == ["ok"]
 
 
+@pytest.mark.parametrize("name", ["ruin", "stopping", "horizon"])
+def test_a_released_sweep_of_the_default_report_resumes(tmp_path, name):
+    """The default report's points are part of the fingerprint, so they may not move."""
+    path = Path(shutil.copy(PINS / f"sweep-{name}.csv", tmp_path))
+    then = path.read_text()
+    problem, swept = hjb.load(SAMPLES / f"{name}.toml"), then.partition(",")[0]
+    with pytest.warns(hjb.HJBWarning):
+        problem = problem.replace(report={}, parameters={swept: 1, **problem.parameters})
+        hjb.sweep(problem, {swept: [problem.parameters[swept]]}, out=path, resume=True)
+    assert path.read_text() == then
+
+
 def add_pins():
     PINS.mkdir(exist_ok=True)
     for kind, promises in PROMISES.items():

@@ -146,6 +146,8 @@ def _from_text(cells: list[str], rows: Any, origin: Origin, options: Options) ->
         fault = f"cannot be read ({cell!r:.40})" if cell else "is empty"
         if is_ditto(cell):
             fault = f"is a ditto mark ({cell}), where the amount must be written out"
+        elif origin.sheet is None and not cell.isascii():
+            fault += ". If its letters are wrong, set encoding"
         raise _refusal(fault, rows[bad], options)
     shapes = [shape for shape in parsed if shape is not None]
 

@@ -87,7 +87,8 @@ def choose_column(header: list[Any], body: list[Row], origin: Origin, options: O
     raise options.error(f"{cause} Set column to its name or position.{single}", "column")
 
 
-def _names_a_loss(heading: str) -> bool:
+def names_a_loss(heading: str) -> bool:
+    """Tell whether a heading is one of the usual ones for losses."""
     words = re.sub(r"[(\[].*|\bin\s*$", "", without_currency(heading))
     return bool(_LOSS_HEADING.fullmatch(plain(words)))
 
@@ -98,7 +99,7 @@ def _are_years(numbers: list[Any]) -> bool:
 
 def _may_be_losses(heading: str, cells: list[Any]) -> bool:
     numbers = [cell for cell in cells if is_amount(cell)]
-    if not numbers or _names_a_loss(heading):
+    if not numbers or names_a_loss(heading):
         return bool(numbers)
     if _YEAR_HEADING.fullmatch(plain(heading)) and _are_years(numbers):
         return False
@@ -107,12 +108,12 @@ def _may_be_losses(heading: str, cells: list[Any]) -> bool:
 
 def _doubt(chosen: int, headings: dict[int, str], columns: dict[int, list[Any]]) -> str | None:
     """Return a reason why the only column of numbers may not be the loss, if there is one."""
-    is_named = _names_a_loss(headings[chosen]) or bool(in_heading(headings[chosen]))
+    is_named = names_a_loss(headings[chosen]) or bool(in_heading(headings[chosen]))
     others = {index: cells for index, cells in columns.items() if index != chosen}
     for index, cells in others.items():
         unreadable = [cell.strip() for cell in cells if not is_amount(cell)]
         figures = [cell for cell in unreadable if _is_like_an_amount(cell)]
-        if _names_a_loss(headings[index]) or (not is_named and 2 * len(figures) > len(cells)):
+        if names_a_loss(headings[index]) or (not is_named and 2 * len(figures) > len(cells)):
             held = f"holds {(figures or unreadable)[0]!r:.40}" if cells else "is empty"
             return f"column {headings[index] or index + 1!r:.60} {held}"
     numbers = [cell for cell in columns[chosen] if is_amount(cell)]

@@ -12,9 +12,9 @@ from typing import Any
 
 from .amounts import is_amount
 from .cells import SAMPLE, Origin, Row, Uncalculated, as_text, cell_at, is_filled, width_of
-from .choice import choose_column
+from .choice import choose_column, names_a_loss
 from .currency import unit_columns
-from .header import is_remark, may_be_data, split_header
+from .header import is_remark, may_be_data, may_be_header, recurs, split_header
 from .options import Options
 
 MOST_ROWS = 5_000_000
@@ -70,14 +70,8 @@ def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
     body = [row for row in body if list(row[1]) != header]
     column = Column(choose_column(header, body, origin, options), header)
     column.units = unit_columns(header, body, column.index)
-    heading = column.heading
-    if top and not isinstance(options.column, str) and may_be_data(top, column.index, heading):
-        number = top[-1][0]
-        raise options.error(
-            f"row {number} may be the header, or a claim whose amount is "
-            f"{f'unreadable ({heading!r:.40})' if heading else 'empty'}. Give the real heading as "
-            f"column, correct the row, or leave it out with skip = [{number}]."
-        )
+    if not isinstance(options.column, str):
+        _require_clear_header(column, top, body, options)
     width = len(header) or Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     below = [row for row in sample if not top or row[0] > top[-1][0]]
     _collect(column, chain(below, rest), width, origin, options)
@@ -85,6 +79,29 @@ def extract(rows: Iterator[Row], origin: Origin, options: Options) -> Column:
         raise options.error(f"there are no amounts in column {column.name(column.index)}.")
     column.skipped.update(skipped)
     return column
+
+
+def _require_clear_header(
+    column: Column, top: list[Row], body: list[Row], options: Options
+) -> None:
+    """Refuse a first claim that may be taken for the header, and the reverse."""
+    heading, index = column.heading, column.index
+    if top and (
+        may_be_data(top, index, heading)
+        or (not names_a_loss(heading) and recurs(column.header, body))
+    ):
+        number = top[-1][0]
+        raise options.error(
+            f"row {number} may be the header, or a claim whose amount is "
+            f"{f'unreadable ({heading!r:.40})' if heading else 'empty'}. Give the real heading as "
+            f"column, correct the row, or leave it out with skip = [{number}]."
+        )
+    if body and not heading and may_be_header(body, index):
+        number, cells = body[0]
+        raise options.error(
+            f"row {number} ({as_text(cell_at(cells, index)):.40}) may be a heading or a claim. "
+            f"Leave it out with skip = [{number}], or put a heading above it."
+        )
 
 
 def _collect(

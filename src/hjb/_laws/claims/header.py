@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from .amounts import is_amount
-from .cells import Origin, Row, cell_at, is_filled, plain, width_of
+from .cells import Origin, Row, as_text, cell_at, is_filled, plain, width_of
 from .options import Options
 
 _MISSING = re.compile(r"[-+(]?[.,]?\d.*|#?n/?a|nan|null|none|[-+]?inf|#\S+[!?]|\W*", re.IGNORECASE)
+_YEAR = re.compile(r"19[7-9]\d|20[0-6]\d")
 
 
 def is_remark(cells: Sequence[Any]) -> bool:
@@ -79,6 +80,31 @@ def may_be_data(top: list[Row], index: int, name: str) -> bool:
     return bool(_MISSING.fullmatch(name)) or (fits and 0 < rival <= len(name.split()))
 
 
+def recurs(header: Sequence[Any], body: list[Row]) -> bool:
+    """Tell whether a cell of the supposed header stands below it too, as a claim's label would."""
+    labels = [(i, cell) for i, cell in enumerate(header) if is_filled(cell) and not is_amount(cell)]
+    return any(cell_at(cells, i) == cell for i, cell in labels for _, cells in body)
+
+
+def may_be_header(body: list[Row], index: int) -> bool:
+    """Tell whether the first row of a file with no header may be one that is made of numbers.
+
+    Those are years, or the 0, 1, 2, ... that pandas gives to columns without a name.
+    """
+    first, rest = body[0][1], body[1:]
+    own = as_text(cell_at(first, index)).strip()
+    others = [as_text(cell_at(cells, index)).strip() for _, cells in rest]
+    has_cents = 2 * sum(not other.isdigit() for other in others) > len(others)
+    filled = [as_text(cell).strip() for cell in first if is_filled(cell)]
+    if filled == [str(i) for i in range(len(filled))]:
+        # Otherwise a lone 0 comes first only if the amounts are sorted.
+        is_sorted = others == sorted(others, key=lambda other: (len(other), other))
+        return bool(rest) and own not in others and (has_cents or not is_sorted)
+    is_worded = all(_YEAR.fullmatch(text) or not re.search(r"\d", text) for text in filled)
+    is_unlike = has_cents or (len(filled) > 1 and not recurs(first, rest))
+    return bool(rest and _YEAR.fullmatch(own)) and is_worded and is_unlike
+
+
 def _first_data_row(sample: list[Row], options: Options) -> int:
     rows = [cells for _, cells in sample]
     numeric = [i for i, cells in enumerate(rows) if any(map(is_amount, cells))]
@@ -106,8 +132,12 @@ def _first_data_row(sample: list[Row], options: Options) -> int:
                 f"{sample[header][0]}. Move it, or leave it out with skip."
             )
         return header + 1
-    # Lines such as "Year; 2024" may stand above a header that is wider than they are.
+    # Lines such as "Year; 2024" may stand above a header that is wider than they are, and
+    # captions such as "Policy:; 1234" above one as wide.
     for i in range(numeric[0] + 1, min(len(rows) - 1, 20)):
-        if i not in numeric and sum(map(is_filled, rows[i])) > max(map(width_of, rows[:i])):
+        is_caption = [str(cells[0]).strip().endswith(":") for cells in rows[: i + 1]]
+        follows_captions = all(is_caption[j] for j in numeric if j < i) and not is_caption[i]
+        width = sum(map(is_filled, rows[i])) + follows_captions
+        if i not in numeric and width > max(map(width_of, rows[:i])):
             return i + 1
     return numeric[0]

@@ -30,6 +30,7 @@ _MOST_PATTERNS = 200  # those with the largest amounts are tried
 _SHARE = 1 / 3  # of a pattern's rows must add up; the outer of three levels may wait for the inner
 _COVERED = 1 / 5  # of the file must be in their runs: real subtotals take in most claims
 _LONGEST_FOOTER = 8  # rows of statistics
+_MANY = 10  # claims, among which one seldom makes up a third of the sum
 _MOST_LEVELS = 4  # at which a file may repeat its claims as totals
 
 
@@ -50,6 +51,7 @@ def find_totals(values: Array, numbers: Positions, labels: Labels) -> tuple[set[
         if not any(step(ledgers) for step in steps):
             break
     search.judge_unmatched()
+    search.question_ends()
     is_open = ~search.is_total & ~search.is_counted
     doubtful = {row for row in search.doubtful if is_open[row]}
     return set(np.flatnonzero(search.is_total).tolist()), doubtful
@@ -387,6 +389,16 @@ class _Search:
                 or labels.is_set_apart(row)
             ):
                 self.doubtful.add(row)
+
+    def question_ends(self) -> None:
+        """Question a large first or last row that is unlike the claims: a total that is stale."""
+        rows = np.flatnonzero(~self.is_total)
+        for row, others in ((rows[0], rows[1:]), (rows[-1], rows[:-1])) if rows.size > 3 else ():
+            share = 0.5 if others.size >= _MANY else 1.0
+            is_large = self.values[row] >= share * self.values[others].sum() > 0
+            is_unlike = is_large and self.labels.is_set_apart(row)
+            if is_unlike and not self.labels.count_identifiers(row, others):
+                self.doubtful.add(int(row))
 
     def _like_totals(self) -> Mask:
         """Mark the rows of patterns that are mostly those of totals, and of no proven claim."""
