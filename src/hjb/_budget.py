@@ -25,6 +25,7 @@ class _Budget:
     work: float
     seconds: float
     deadline: float
+    spent: float = 0.0
 
 
 _budget: ContextVar[_Budget | None] = ContextVar("budget", default=None)
@@ -41,6 +42,19 @@ def limited(work: float, seconds: float, elapsed: float = 0.0) -> Iterator[None]
         yield
     finally:
         _budget.reset(token)
+        if outer is not None:
+            outer.spent += own.spent
+
+
+@contextmanager
+def charged(work: float) -> Iterator[None]:
+    """Give the enclosed code an allowance of its own, and then count all that it has spent."""
+    budget = _budget.get() or _Budget(math.inf, math.inf, math.inf)
+    before = budget.spent
+    with limited(work, math.inf):
+        yield
+    used, budget.spent = budget.spent - before, before
+    spend(used)
 
 
 @contextmanager
@@ -73,6 +87,7 @@ def spend(work: float = 0.0, ahead: bool = False) -> None:
     budget = _budget.get()
     if budget is not None:
         budget.work -= work
+        budget.spent += work
         if time.monotonic() + ahead * max(1e-6 * work - _GRACE, 0) > budget.deadline:
             raise Exhausted(f"the time limit of {budget.seconds:g} s is used up")
         if budget.work < 0:

@@ -31,10 +31,13 @@ class HJBWarning(UserWarning):
 
 
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 def warn(message: str) -> None:
     """Issue an `HJBWarning`, and record it for every enclosing `collect_warnings`."""
+    if _muted.get():
+        return
     for collected in _collectors.get():
         if message not in collected:
             collected.append(message)
@@ -50,6 +53,16 @@ def collect_warnings(into: list[str] | None = None) -> Iterator[list[str]]:
         yield collected
     finally:
         _collectors.reset(token)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop the warnings of this thread, for work whose results the user does not see."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
 
 
 def suggest(word: object, options: Iterable[str]) -> str:

@@ -21,6 +21,7 @@ from hjb._expressions.operations import pick, sin
 from hjb._expressions.parser import CONSTANTS, UNBOUND_LAW, parse
 from hjb._expressions.trace import Untraceable, trace
 from hjb._expressions.tree import Node, constant, rewrite, substitute, variable
+from hjb._sources import Sources
 
 _REGIME = variable("regime")
 _ELEMENT_CHECKS = 3  # calls in which an untraced function must show that it works by element
@@ -36,6 +37,10 @@ class Names(Protocol):
     @property
     def law_names(self) -> Collection[str]:
         """The names of the laws."""
+
+    @property
+    def sources(self) -> Sources:
+        """The record of the solutions that functions read."""
 
     def lookup(self, name: str, key: str) -> Any:
         """Return the parameter or law of this name."""
@@ -79,6 +84,8 @@ class Coefficient:
             wanted = self._from_number(spec)
         elif callable(spec):
             wanted = self._from_callable(spec, variables, names)
+            if names is not None and self._function is not None:
+                self._function = functools.partial(names.sources.run, key, self._function)
         else:
             raise InputError(
                 f"{key} must be a number, an expression or a function, not {spec!r:.60}. "

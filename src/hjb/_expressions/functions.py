@@ -45,8 +45,9 @@ def opaque(name: str, call: Callable[..., Any]) -> Operation:
     def partial(k: int) -> Operation:
         def difference(*args: Any) -> Any:
             step = _STEP * np.where(args[k] == 0, _STEP, np.abs(args[k]))
-            below, above = (call(*args[:k], args[k] + s, *args[k + 1 :]) for s in (-step, step))
-            return (above - below) / (2 * step)
+            back = np.where(args[k] == 0, 0.0, step)  # many a function ends at 0
+            below, above = (call(*args[:k], args[k] + s, *args[k + 1 :]) for s in (-back, step))
+            return (above - below) / (back + step)
 
         return opaque(f"{name}_{k}", difference)
 

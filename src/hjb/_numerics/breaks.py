@@ -141,6 +141,8 @@ def _passages(
         if len(levels) > 4 * most:
             raise TooManyRoots
     excess = node - (levels[0] if len(levels) == 1 else variable(_LEVEL))
+    if node.opaque:  # it may fail outside its range
+        return roots(excess, name, lo, hi, {_LEVEL: levels}, kinks=kinks, most=4 * most)[1]
     # A root at an end counts, so the search runs a little past it.
     lo, hi, ends = lo - _SAME * abs(lo) - 1e-300, hi + _SAME * abs(hi) + 1e-300, (lo, hi)
     _, points = roots(excess, name, lo, hi, {_LEVEL: levels}, kinks=kinks, most=4 * most)

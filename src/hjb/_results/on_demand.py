@@ -74,9 +74,6 @@ class OnDemand(Solution):
         with limited(self.settings.work, math.inf), sparing(share):
             yield
 
-    def _note(self, note: str) -> None:
-        self.notes += [note] * (note not in self.notes)
-
     def _note_opaque(self, coefficients: Iterable[Coefficient]) -> None:
         for key in (c.key for c in coefficients if c.uses and c.tree.opaque):
             self._note(

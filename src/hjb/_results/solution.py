@@ -1,7 +1,9 @@
 """What the solutions of all four kinds of problem have in common."""
 
+import functools
 import html
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from hjb._errors import InputError, SolveError, collect_warnings
 from hjb._results.estimate import Estimate, format_number
+from hjb._sources import as_data, as_user
 from hjb._statements.problem import Problem
 from hjb._statements.requests import Report, Settings
 
@@ -84,14 +87,23 @@ class Solution:
             with collect_warnings(self.warnings):
                 for report in self.reports:
                     try:
-                        result = self._compute(report)
+                        result = as_user(functools.partial(self._compute, report))
                     except InputError as error:
                         if str(error).startswith("report."):
                             raise
                         raise InputError(f"report.{report.name}: {error}") from None
                     results[report.name] = Estimate(np.ravel(result.value), np.ravel(result.error))
             self._reported = results
-        return dict(self._reported)
+        return {name: self._as_data(result, name, {}) for name, result in self._reported.items()}
+
+    def _as_data(self, found: Estimate, name: str, arguments: Mapping[Any, Any]) -> Estimate:
+        """Return a result as it is to be read, if that is by a function of another problem."""
+        tol = self.settings.tol if self.settings.grid is None else math.inf
+        value = as_data(self, tol, name, arguments, found.value, found.error)
+        return found if value is found.value else Estimate(value, found.error)
+
+    def _note(self, note: str) -> None:
+        self.notes += [note] * (note not in self.notes)
 
     def _rows(self) -> list[tuple[str, dict[str, Any], float, float]]:
         rows = []

@@ -12,6 +12,7 @@ from hjb._budget import Exhausted, limited
 from hjb._errors import InputError, collect_warnings
 from hjb._results.shortfall import fall_short
 from hjb._shadowing import require_own
+from hjb._solvers.inherited import perturbed_copies
 from hjb._statements import keys
 from hjb._statements.problem import Problem
 from hjb._statements.requests import Settings, read_settings
@@ -68,13 +69,21 @@ def solve(
     settings = make_settings(
         problem, tol=tol, atol=atol, method=method, window=window, grid=grid, time_limit=time_limit
     )
-    problem.scope.retrace()
-    solver = _solver(problem.kind)
+    return solve_with(problem, settings)
+
+
+def solve_with(problem: Problem, settings: Settings) -> Any:
+    """Solve a problem under settings that are already checked."""
+    scope, solver = problem.scope, _solver(problem.kind)
+    scope.retrace()
     with collect_warnings() as messages, limited(settings.work, settings.time_limit):
         try:
-            solution = solver.solve(problem, settings)
+            solution = scope.sources.run(None, solver.solve, problem, settings)
         except Exhausted as reason:
             fall_short(settings, str(reason), "", math.inf, None)
+            raise
+        if scope.reads_solutions:  # now, since the functions may read something else later
+            perturbed_copies(solution)
     solution.warnings += [message for message in messages if message not in solution.warnings]
     return solution
 

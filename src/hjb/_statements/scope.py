@@ -9,6 +9,7 @@ import numpy as np
 
 from hjb._errors import InputError, suggest
 from hjb._expressions import Coefficient
+from hjb._sources import Sources, solving
 from hjb._statements import keys
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ class Scope:
     ) -> None:
         self.regimes = tuple(regimes)
         self.used: set[str] = set()
+        # A statement that a solver derives from another reads the same data.
+        self.sources = solving() or Sources()
         self._parameters = keys.named(parameters, "parameters")
         self._laws = keys.named(laws, "laws")
         self._owners = {name: f"parameters.{name}" for name in self._parameters}
@@ -138,6 +141,11 @@ class Scope:
         if callable(spec):
             self.functions.append(coefficient)
         return coefficient
+
+    @property
+    def reads_solutions(self) -> bool:
+        """Whether any of the statement's functions has read a solution."""
+        return any(coefficient.key in self.sources.readers for coefficient in self.functions)
 
     def retrace(self) -> None:
         """Have the statement's functions traced afresh, since what they read may have changed."""

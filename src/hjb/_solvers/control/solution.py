@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._results import Estimate, Solution
+from hjb._solvers.inherited import aimed_quantity, quantity
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Report, Settings
@@ -68,6 +69,7 @@ class ControlSolution(Solution):
     def _residual(self, at: Points) -> NDArray:
         raise InputError("residual needs one state and no horizon. Check it with hjb.simulate.")
 
+    @quantity
     def value(self, /, **at: Any) -> Estimate:
         """Return the value."""
         points, shape = read_points(self.problem, at)
@@ -76,8 +78,12 @@ class ControlSolution(Solution):
     def derivative(self, along: str | None = None, order: int = 1, **at: Any) -> Estimate:
         """Return the first or second derivative of the value `along` a state."""
         axis, count = self.problem._check_derivative("derivative", along, order)
+        return self._checked_derivative(axis, count, **at)
+
+    @aimed_quantity
+    def _checked_derivative(self, axis: int, order: int, /, **at: Any) -> Estimate:
         points, shape = read_points(self.problem, at)
-        return _shaped(self._derivative(points, axis, count), shape)
+        return _shaped(self._derivative(points, axis, order), shape)
 
     def control(self, name: str, **at: Any) -> Estimate:
         """Return the best value of a control, or of an impulse's ``choose`` variable.
@@ -85,9 +91,10 @@ class ControlSolution(Solution):
         Where another action is taken, a control is the best one for continuing all the same. A
         ``choose`` variable is NaN wherever its impulse is not taken.
         """
-        return self._named_decision(name, at)
+        return self._named_decision(name, **at)
 
-    def _named_decision(self, name: str, at: Mapping[str, Any]) -> Estimate:
+    @aimed_quantity
+    def _named_decision(self, name: str, /, **at: Any) -> Estimate:
         terms = self.problem.terms
         name = keys.choice(keys.identifier(name, "name"), "name", terms.decision_names)
         points, shape = read_points(self.problem, at)
@@ -101,6 +108,7 @@ class ControlSolution(Solution):
             found = Estimate(np.where(taken, found.value, np.nan), np.where(taken, found.error, 0))
         return _shaped(found, shape)
 
+    @aimed_quantity
     def thresholds(
         self, action: str | None = None, *, regime: Any = None, t: Any = 0.0
     ) -> Estimate:
@@ -143,10 +151,10 @@ class ControlSolution(Solution):
     def _compute(self, report: Report) -> Estimate:
         # A state may be called `name` or `order`, so options and points are kept apart.
         if report.of == "control":
-            return self._named_decision(report.options["name"], report.at)
+            return self._named_decision(report.options["name"], **report.at)
         if report.of == "derivative":
             axis, count = self.problem._check_derivative(report.name, **report.options)
-            return self._derivative(read_points(self.problem, report.at)[0], axis, count)
+            return self._checked_derivative(axis, count, **report.at)
         return super()._compute(report)
 
     def _default_reports(self) -> Sequence[Report]:

@@ -14,6 +14,7 @@ from hjb._caching import cached
 from hjb._errors import SolveError, warn
 from hjb._results import Estimate, Solution
 from hjb._results.shortfall import fall_short
+from hjb._solvers.inherited import aimed_quantity, quantity
 from hjb._solvers.retention.amounts import Amount, Array, Optimum, unaffordable
 from hjb._solvers.retention.joint import Joint
 from hjb._solvers.retention.loss import Loss
@@ -58,6 +59,7 @@ class RetentionSolution(Solution):
                 raise unaffordable()
         return optimum
 
+    @aimed_quantity
     def retention(self) -> Estimate:
         """Return the best share or amount to keep: the least if several are equally good.
 
@@ -65,12 +67,14 @@ class RetentionSolution(Solution):
         """
         return self._checked("retention", self._optimum.retention, _THRESHOLD_SLACK)
 
+    @aimed_quantity
     def interval(self) -> Estimate:
         """Return both ends of the stretch of best retentions; they are equal if there is one."""
         ends = self._optimum.retention, self._optimum.upper
         both = Amount(np.array([e.value for e in ends]), np.array([e.error for e in ends]))
         return self._checked("interval", both, _THRESHOLD_SLACK)
 
+    @quantity
     def objective(self, retention: ArrayLike | None = None) -> Estimate:
         """Return the weighted risk, or the probability of meeting the profit target."""
         if retention is None and self._optimum.objective is not None:
@@ -78,14 +82,17 @@ class RetentionSolution(Solution):
         # The weighted risk is stationary at its minimum, or has a kink there with a known error.
         return self._at("objective", self._criterion.objective, retention)
 
+    @quantity
     def ceded_premium(self, retention: ArrayLike | None = None) -> Estimate:
         """Return the premium for the part of the loss that is ceded."""
         return self._at("ceded premium", self._criterion.ceded_premium, retention)
 
+    @quantity
     def insurer_risk(self, retention: ArrayLike | None = None) -> Estimate:
         """Return the insurer's measure of its kept loss plus the ceded premium."""
         return self._at("insurer's risk", self._joint("insurer_risk").insurer_risk, retention)
 
+    @quantity
     def reinsurer_risk(self, retention: ArrayLike | None = None) -> Estimate:
         """Return the reinsurer's measure of the ceded loss less the ceded premium."""
         return self._at("reinsurer's risk", self._joint("reinsurer_risk").reinsurer_risk, retention)

@@ -19,6 +19,7 @@ _X = variable("x")
 _MOST_BREAKS = 300  # each is a panel's edge
 _SKIRT = 64.0  # widths of a spike, beyond which only its area matters
 _FAR_FOR_A_FUNCTION = 1e30  # in typical amounts: one that is not traced may fail further out
+_NOISES = 10.0 ** -np.arange(4, 13)  # relative
 #: In typical amounts. Whatever is narrower than these steps is a break or a spike.
 _GRID = np.append(np.geomspace(1e-8, 1e16, 800, endpoint=False), np.geomspace(1e16, 1e216, 400))
 
@@ -58,10 +59,10 @@ class Drift:
             for regime, state in zip(regimes, states.tolist(), strict=True)
         }
 
-    def _search(self, trees: list[Node]) -> tuple[Array, float]:
+    def _search(self, trees: list[Node], start: float = 0.0) -> tuple[Array, float]:
         """The breaks of some trees, and the point up to which none is missing."""
         where = {"length": self._scale, "most": _MOST_BREAKS}
-        found = breaks(trees, "x", 0.0, self._farthest, **where)  # type: ignore[arg-type]
+        found = breaks(trees, "x", start, self._farthest, **where)  # type: ignore[arg-type]
         return found.points, found.within[1] if found.within[1] < self._farthest else np.inf
 
     @cached
@@ -72,7 +73,9 @@ class Drift:
         found = [points, self._level[self._paid > 0]]
         for state, tree in self._trees.items():
             for paid in {0.0, self._paid[state]} if "x" in tree.names else ():
-                zeros, last = self._search([absolute(tree - paid)])
+                zeros, last = self._search(
+                    [absolute(tree - paid)], tree.opaque * self._scale * _GRID[0]
+                )
                 found.append(zeros[self._paid[state] * (zeros >= self._level[state]) == paid])
                 end = min(end, last)
         every = np.concatenate(found)
@@ -105,8 +108,8 @@ class Drift:
         return marks[marks > 0]
 
     @cached
-    def _cells(self) -> tuple[Array, float]:
-        knots, end = np.zeros(1), self._breaks[1]
+    def _cells(self) -> tuple[Array, float, float]:
+        knots, end, noise = np.zeros(1), self._breaks[1], 0.0
         if len(self.marks) > _MOST_BREAKS:
             end = min(end, self.marks[_MOST_BREAKS])
         grid = self._scale * np.append(_GRID[:800:10], _GRID[800::4])
@@ -114,9 +117,14 @@ class Drift:
         seeds = seeds[seeds <= min(end, self._farthest)]
         for tree in self._trees.values() if self.curved else ():
             function = lambda x, tree=tree: tree.evaluate({"x": x}) + 0 * x  # noqa: E731
-            found, last = polynomial_cells(function, seeds)
-            knots, end = np.union1d(knots, found), min(end, last)
-        return knots, end
+            (found, last), own = polynomial_cells(function, seeds), 0.0
+            # A function that is itself computed is smooth only down to its own error.
+            for accuracy in _NOISES if tree.opaque and last < np.inf else ():
+                if (rougher := polynomial_cells(function, seeds, accuracy))[1] < np.inf:
+                    break
+                (found, last), own = rougher, accuracy
+            knots, end, noise = np.union1d(knots, found), min(end, last), max(noise, own)
+        return knots, end, noise
 
     @property
     def knots(self) -> Array:
@@ -135,9 +143,12 @@ class Drift:
         return levels[levels <= self.resolved]
 
     def doubt(self, edges: Array) -> Array:
-        """By panel and state, how wrong the drift may be where it is not `resolved`."""
+        """By panel and state, the error of a drift that is noisy or not `resolved`."""
         wild = edges[1:] > self.resolved
         doubt = np.zeros((len(wild), len(self.first)))
+        if self.curved and (noise := self._cells[2]):
+            sizes = np.abs(self._premium.evaluate({"x": edges[:, None], "regime": self._regimes}))
+            doubt += noise * np.maximum(sizes[:-1], sizes[1:])
         if wild.any():
             at = {"x": (edges[:-1][wild, None], edges[1:][wild, None]), "regime": self._regimes}
             with np.errstate(all="ignore"):

@@ -133,7 +133,9 @@ class Mesher:
             points = distinct(places[order[:most]], self._closest)
             edges = _with(edges, points, self._closest * points)
         if self.pinned:
-            points = distinct(task.x, self._closest)
+            # A narrower first panel would overflow, or under diffusion cost the rest digits.
+            least = self._shortest * (1e-9 if task.chain.layered else 1e-100)
+            points = distinct(task.x[task.x > least], self._closest)
             edges = _with(edges, points, self._closest * points)
             if self._still and not task.chain.diffusion.all():
                 # With no drift to smooth it, a value at a point is that on a short panel after it.

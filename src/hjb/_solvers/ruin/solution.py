@@ -11,6 +11,7 @@ from hjb._errors import SolveError, warn
 from hjb._expressions import Coefficient, Node
 from hjb._results import Estimate
 from hjb._results.on_demand import OnDemand, reading
+from hjb._solvers.inherited import quantity
 from hjb._statements.markov import reachable
 from hjb._statements.requests import Report, Settings
 from hjb._statements.ruin import RuinProblem
@@ -59,6 +60,7 @@ class RuinSolution(OnDemand):
         # The tables are keyed by the identity of laws, which a copy does not keep.
         return RuinSolution, (self.problem, self.settings)
 
+    @quantity
     @reading
     def ruin_probability(
         self,
@@ -84,6 +86,7 @@ class RuinSolution(OnDemand):
         result = self._expected(question)
         return Estimate(np.clip(result.value, 0, 1), result.error)
 
+    @quantity
     @reading
     def gerber_shiu(
         self,
@@ -107,6 +110,7 @@ class RuinSolution(OnDemand):
         given = {"discount": discount, "penalty": penalty, "oscillation": oscillation}
         return self._expected(self._ask(x=x, regime=regime, **given))
 
+    @quantity
     @reading
     def surplus_density(
         self, x: Any, regime: Any = "stationary", *, before: Any, discount: Any = 0
@@ -120,6 +124,7 @@ class RuinSolution(OnDemand):
         result = self._expected(self._ask(x=x, regime=regime, **given), density=True)
         return Estimate(np.maximum(result.value, 0), result.error)
 
+    @quantity
     @reading
     def adjustment_coefficient(self, *, discount: Any = 0) -> Estimate:
         """Return the exponential rate at which ruin becomes less likely as the surplus grows."""
@@ -127,6 +132,7 @@ class RuinSolution(OnDemand):
         found = martingale(chain, self._ask(discount=discount).discount)
         return self._checked(Estimate(found.rate, found.error), "the adjustment coefficient")
 
+    @quantity
     @reading
     def lundberg_bound(self, x: Any, regime: Any = "stationary") -> Estimate:
         """Return Lundberg's upper bound on the probability of ruin. It is not capped at 1."""
@@ -149,6 +155,7 @@ class RuinSolution(OnDemand):
         result = Estimate(value.reshape(question.shape), error.reshape(question.shape))
         return self._checked(result, "Lundberg's bound")
 
+    @quantity
     @reading
     def cramer_lundberg_constant(
         self,
@@ -168,6 +175,7 @@ class RuinSolution(OnDemand):
 
         return self._row_by_row(question, one, "the Cramer-Lundberg constant")
 
+    @quantity
     @reading
     def capital(
         self, probability: Any, regime: Any = "stationary", *, horizon: Any = None

@@ -181,8 +181,10 @@ def tabulate_tail(
     return Table(np.append(starts[order], knots[-1]), coefficients[:, order], errors[order])
 
 
-def polynomial_cells(function: Callable[[Array], Array], knots: Array) -> tuple[Array, float]:
-    """Add knots until a function is a polynomial to rounding between them.
+def polynomial_cells(
+    function: Callable[[Array], Array], knots: Array, accuracy: float = 1e-13
+) -> tuple[Array, float]:
+    """Add knots until a function is a polynomial between them, to a relative `accuracy`.
 
     If there would be too many, they stop at the point that is returned second.
     """
@@ -199,7 +201,7 @@ def polynomial_cells(function: Callable[[Array], Array], knots: Array) -> tuple[
             values = function(lo + inset + (hi - lo - 2 * inset) * points)
             error = np.abs(transform[-3:] @ values).max(axis=0)
             noise = 8 * EPS * np.ptp(values, axis=0) * np.minimum(hi / (hi - lo), 1e5)
-            rough = error > 1e-13 * np.abs(values).max(axis=0) + noise + 1e-200
+            rough = error > accuracy * np.abs(values).max(axis=0) + noise + 1e-200
         rough &= (hi - lo > 24 * EPS * hi) & (hi > least)
         found.append(lo[~rough])
         lo, hi = lo[rough], hi[rough]

@@ -13,6 +13,7 @@ from hjb._budget import Exhausted
 from hjb._errors import SolveError
 from hjb._results import Estimate, Level
 from hjb._results.on_demand import OnDemand, reading
+from hjb._solvers.inherited import quantity
 from hjb._solvers.volterra import history, smooth, trapezoid
 from hjb._solvers.volterra.basis import EPS, Array
 from hjb._solvers.volterra.equation import Equation
@@ -61,6 +62,7 @@ class VolterraSolution(OnDemand):
                 self._first_march()
         self._solved = time.monotonic()
 
+    @quantity
     def value(self, x: ArrayLike, component: int | None = None) -> Estimate:
         """Return y at `x`, refining the solution first if the tolerance needs it.
 
@@ -205,7 +207,7 @@ class VolterraSolution(OnDemand):
             value[start], error[start] = equation.initial, 0.0
             return value, error
         # At and just after a break the equation itself is a better guide than the polynomial.
-        doubtful = self._near_break(x) | mesh.rough(x)
+        doubtful = (self._near_break(x) | mesh.rough(x)) & (x - equation.low > 1e-290)
         if not len(some := np.flatnonzero(doubtful | start)):
             return value, error
         forcing = np.stack(
