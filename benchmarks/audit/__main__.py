@@ -25,7 +25,9 @@ MODULES = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent)]) if
 WEIGHTS = {"control": 1200, "horizon": 350, "ruin": 900, "states": 150}
 CASES = {module: WEIGHTS.get(module, 500) for module in MODULES}
 #: The modules that draw from no family: they manufacture a solution, or check an identity.
-WITHOUT_FAMILIES = [module for module in MODULES if module.endswith(("manufactured", "identities"))]
+WITHOUT_FAMILIES = [
+    module for module in MODULES if module.endswith(("manufactured", "identities", "restated"))
+]
 
 
 def plan(families: Sequence[str], count: int | None, first: int) -> list[tuple[str, int]]:

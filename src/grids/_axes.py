@@ -54,7 +54,8 @@ def through(
     fixed = as_axis(points)
     given = fixed if at is None else np.asarray(at, dtype=float)
     x = np.union1d(fixed, given[(given > fixed[0]) & (given < fixed[-1])])
-    size = np.interp(x, given, np.broadcast_to(spacing, given.shape))
+    widest = np.broadcast_to(spacing, given.shape)
+    size = np.interp(x, given, widest)
     marks = np.searchsorted(x, fixed)
     for ends in (marks[:-1], marks[1:]):
         size[ends] = np.minimum(size[ends], np.diff(fixed) / least)
@@ -65,6 +66,13 @@ def through(
     for i in reversed(range(len(steps))):
         limited[i] = min(limited[i], limited[i + 1] + steps[i])
     size = np.array(limited)
+    # Between two narrow places far apart, cells widen and narrow again.
+    middle, finer = x[:-1] + gaps / 2, np.minimum(size[:-1], size[1:])
+    peak = np.minimum(np.interp(middle, given, widest), finer + growth * gaps / 2)
+    (k,) = np.nonzero(peak > size[:-1] + size[1:])
+    if len(k):
+        x, size = np.insert(x, k + 1, middle[k]), np.insert(size, k + 1, peak[k])
+        marks, gaps = np.searchsorted(x, fixed), np.diff(x)
 
     # The spacing is linear between samples, so the count of cells integrates in closed form.
     log_ratio = np.log(size[1:] / size[:-1])

@@ -94,6 +94,12 @@ def spend(work: float = 0.0, ahead: bool = False) -> None:
             raise Exhausted("the work allowed for one solve is used up")
 
 
+def time_left() -> float:
+    """Return the seconds that are left."""
+    budget = _budget.get()
+    return math.inf if budget is None else budget.deadline - time.monotonic()
+
+
 def work_left() -> float:
     """Return the work that may still be spent."""
     budget = _budget.get()

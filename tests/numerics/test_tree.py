@@ -7,6 +7,7 @@ from scipy import interpolate, special
 
 import hjb
 from hjb._expressions import Coefficient, degree, derivative, polynomial, rounding, terms
+from hjb._expressions.growth import NOTHING, Growth, Unknown, growth
 from hjb._expressions.parser import FUNCTIONS
 
 
@@ -131,3 +132,29 @@ def test_a_function_must_work_by_element(function, advice):
 def test_a_reduction_over_a_stack_works_by_element():
     f = Coefficient(lambda x: np.max([1 - x, 0 * x], axis=0), "stop", ["x"])
     assert f.tree.evaluate({"x": np.arange(-1.0, 3)}).tolist() == [2, 1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("3*x**2 - x + sin(x)", Growth(3, 3, 2)),
+        ("(x + 1)**2 - x**2", Growth(2, 2, 1)),
+        ("max(exp(x) - 1, 0)", Growth(1, 1, exponent=((1, 1),))),
+        ("2*sqrt(4*exp(abs(x - 1) + 1))/x", Growth(4, 4, -1, exponent=((1, 0.5),))),
+        ("exp(x)/(1 + exp(x)) + min(x, 7)", Growth(8, 8)),
+        ("-log(x**2 + 1)*(2 + cos(x))", Growth(-6, -2, 0, 1)),
+        ("y*x + y**2", Growth(1, 2, 1)),
+        ("where(200 < x < 5000, 0.5, 1.5) + tanh(1/x)", Growth(1.5, 1.5)),
+        ("max(1 - x, 0)", NOTHING),
+        ("2**x", Growth(1, 1, exponent=((1, math.log(2)),))),
+        ("cosh(2*x)", Growth(0.5, 0.5, exponent=((1, 2),))),
+    ],
+)
+def test_growth(text, expected):
+    assert growth(tree(text), "x", {"y": (1.0, 2.0)}) == expected
+
+
+def test_growth_admits_what_it_cannot_tell():
+    assert growth(tree("sqrt(x**2 + 1) - x"), "x").sign == 0
+    with pytest.raises(Unknown):
+        growth(tree(lambda x: np.asarray(x)), "x")

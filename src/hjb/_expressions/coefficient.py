@@ -1,6 +1,5 @@
 """One calling convention for numbers, expressions and NumPy callables."""
 
-import copy
 import functools
 import inspect
 import math
@@ -76,7 +75,6 @@ class Coefficient:
         self._constant: NDArray | None = None
         self._function: Callable[[Mapping[str, Any]], Any] | None = None
         self._tree: Node | None = None
-        self._defined: dict[str, Coefficient] = {}
         self._advice, self._checks_left = "", 0
         if isinstance(spec, str):
             wanted = self._from_text(spec, variables, names)
@@ -165,15 +163,6 @@ class Coefficient:
                 hint = "Time is available only in the coefficients of a problem with a horizon."
             raise InputError(f"{self.key}: the name '{name}' is not known here. {hint}")
 
-    def given(self, defined: Mapping[str, "Coefficient"]) -> "Coefficient":
-        """Return it with some of its variables standing for the values of other coefficients."""
-        if self.uses.isdisjoint(defined):
-            return self
-        new = copy.copy(self)
-        new._defined = {name: c for name, c in defined.items() if name in self.uses}
-        new.uses = self.uses.union(*(c.uses for c in new._defined.values()))
-        return new
-
     @classmethod
     def of(cls, tree: Node, key: str) -> "Coefficient":
         """Return the coefficient that evaluates `tree`."""
@@ -187,13 +176,12 @@ class Coefficient:
         tree = self._tree
         if tree is None:
             with self._explained():
-                tree = self._traced() if self._function else self._parsed()
-            self._tree = tree = substitute(tree, {n: c.tree for n, c in self._defined.items()})
+                tree = self._tree = self._traced() if self._function else self._parsed()
         return tree
 
     def retrace(self) -> None:
         """Forget the tree of a function, which may read something that has changed since."""
-        if self._function or self._defined:
+        if self._function:
             self._tree = None
 
     def _parsed(self) -> Node:
@@ -274,7 +262,6 @@ class Coefficient:
             result = _quietly((self._tree or self.tree).evaluate, values)
             return result if result.dtype == np.float64 else result.astype(float)
         arguments = {name: values[name] for name in self._own}
-        arguments |= {name: c.evaluate(values) for name, c in self._defined.items()}
         arguments |= {name: table[values["regime"]] for name, table in self._by_regime.items()}
         return self._call(arguments)
 

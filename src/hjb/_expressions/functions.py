@@ -39,7 +39,8 @@ def opaque(name: str, call: Callable[..., Any]) -> Operation:
         lo, hi = np.fmin.reduce(values), np.fmax.reduce(values)
         # A smooth function strays between samples by a share of its range.
         margin = np.nan_to_num((hi - lo) / (count - 1) ** 2, posinf=0.0)
-        return lo - margin, hi + margin
+        endless = np.isinf(stacked).any(axis=(0, 1)) | np.isnan(stacked).any(axis=(0, 1))
+        return np.where(endless, -np.inf, lo - margin), np.where(endless, np.inf, hi + margin)
 
     @functools.cache
     def partial(k: int) -> Operation:
@@ -150,6 +151,10 @@ def _density(law: Any) -> Operation:
     def bound(a: Interval) -> Interval:
         # Samples can miss a narrow mode, but the mean over the interval cannot.
         lo, hi = sampled.bound(a)
-        return np.maximum(lo, 0.0), np.fmax(hi, 2 * (law.cdf(a[1]) - law.cdf(a[0])) / (a[1] - a[0]))
+        mean = np.maximum(law.cdf(a[1]) - law.cdf(a[0]), law.sf(a[0]) - law.sf(a[1])) / (
+            a[1] - a[0]
+        )
+        seen = (hi < 100 * lo) & ~(mean > 2 * hi) | (hi == 0) & (mean == 0) & (a[1] - a[0] < np.inf)
+        return np.where(seen, np.maximum(lo, 0.0), 0.0), np.where(seen, hi, np.inf)
 
     return Operation("pdf", law.pdf, bound, sampled.slope, recipe=(_density, (law,)))

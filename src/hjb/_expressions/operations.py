@@ -65,6 +65,7 @@ def jump_marker(name: str, crosses: Callable[[Interval], Any]) -> Operation:
 
 
 _AT_ZERO = jump_marker("jump", lambda a: (a[0] <= 0) & (a[1] >= 0))
+OPERATIONS[_AT_ZERO.name] = _AT_ZERO
 _AT_WHOLE = jump_marker("jumps", lambda a: np.floor(a[1]) >= a[0])
 
 negative = _define(

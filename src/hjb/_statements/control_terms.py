@@ -1,7 +1,10 @@
 """Read a control statement into its process and the terms of its objective."""
 
+import inspect
 import itertools
 import math
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,12 +24,16 @@ MAX_CHOICES = 1000
 
 @dataclass(frozen=True)
 class Decision:
-    """A control or a ``choose`` variable: `values` are its two bounds, or else its choices."""
+    """A control or a ``choose`` variable: `values` are its two bounds, or else its choices.
+
+    They may use the decisions declared before it. `unit` is its likely size, if it has no bound.
+    """
 
     name: str
     key: str
     values: tuple[Coefficient, ...]
     discrete: bool
+    unit: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -112,6 +119,13 @@ def _entries(spec: Any, key: str) -> list[tuple[Any, str]]:
     return [(entry, f"{key}[{i}]") for i, entry in enumerate(keys.items(spec, key))]
 
 
+def _signature(spec: Any) -> str:
+    try:
+        return " ".join(inspect.signature(spec).parameters) if callable(spec) else str(spec)
+    except (TypeError, ValueError):
+        return ""
+
+
 class _Reader:
     def __init__(self, problem: Any, scope: Scope) -> None:
         self.scope = scope
@@ -157,9 +171,13 @@ class _Reader:
         return End(kind, key, self.scope.coefficient(data, f"{key}.{kind}", self.place))
 
     def decisions(self, specs: Mapping[str, Any], table: str) -> tuple[Decision, ...]:
-        return tuple(self.decision(name, spec, f"{table}.{name}") for name, spec in specs.items())
+        names = list(specs)
+        return tuple(
+            self.decision(name, specs[name], f"{table}.{name}", names[:k])
+            for k, name in enumerate(names)
+        )
 
-    def decision(self, name: str, spec: Any, key: str) -> Decision:
+    def decision(self, name: str, spec: Any, key: str, earlier: Sequence[str]) -> Decision:
         discrete = isinstance(spec, Mapping)
         if discrete:
             keys.table(spec, key, ("choices",), ("choices",))
@@ -168,7 +186,7 @@ class _Reader:
                 raise InputError(f"{key}.choices must hold 1 to {MAX_CHOICES} values.")
         else:
             given = keys.items(spec, key, 2)
-        values = tuple(self.scope.coefficient(value, key, self.place) for value in given)
+        values = tuple(self.bound(value, key, earlier) for value in given)
         if not any(value.uses for value in values):
             numbers = [self.scope.number(value, key, infinite=True) for value in given]
             if not discrete and not (numbers[0] <= numbers[1] and numbers[0] < math.inf):
@@ -176,6 +194,11 @@ class _Reader:
                     f"{key} is [{numbers[0]:g}, {numbers[1]:g}]. Put the lower bound first."
                 )
         return Decision(name, key, values, discrete)
+
+    def bound(self, spec: Any, key: str, earlier: Sequence[str]) -> Coefficient:
+        # A function that names no arguments is of the place alone.
+        named = set(re.findall(r"\w+", unicodedata.normalize("NFKC", _signature(spec))))
+        return self.scope.coefficient(spec, key, (*self.place, *(n for n in earlier if n in named)))
 
     def correlation(self, spec: Any) -> dict[tuple[int, int], Coefficient]:
         if spec is None:

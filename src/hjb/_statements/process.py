@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import Coefficient
+from hjb._expressions import Coefficient, Node
 
 if TYPE_CHECKING:
     from hjb._laws import Law
@@ -56,7 +57,8 @@ class Process:
 
     Coefficients take the states, the controls, ``t`` and the index ``regime``. `regimes` is empty
     if none is declared; `generator` is then 1 by 1. `correlation` holds the pairs ``i < j`` of
-    states whose Brownian motions are correlated.
+    states whose Brownian motions are correlated. A solver's own restatement may have a `weight`:
+    its unknown is then the value divided by that function of the states.
     """
 
     states: tuple[Coordinate, ...]
@@ -64,6 +66,15 @@ class Process:
     generator: NDArray
     jumps: tuple[Event, ...] = ()
     correlation: Mapping[tuple[int, int], Coefficient] = field(default_factory=dict)
+    weight: Node | None = None
+
+    def weight_ratio(self, start: Mapping[str, Any], landing: Mapping[str, Any]) -> Any:
+        """Return the weight at the landing over that at the start, which is 1 without a weight."""
+        if self.weight is None:
+            return 1.0
+        with np.errstate(all="ignore"):
+            ratio = self.weight.evaluate({**start, **landing}) / self.weight.evaluate(start)
+        return np.nan_to_num(ratio, nan=0.0, posinf=0.0)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control.arrival import Arrival, Targets
+from hjb._solvers.control.maximise.search import Search
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Links, Rows
-from hjb._solvers.control.search import Search
 from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control_terms import Move, Push
 
@@ -81,6 +81,13 @@ class Pushing(Action):
         duration = self.open / np.where(self.open, total, 1.0)
         self.rows.source = sign * np.where(self.open, payoff, 0.0) * duration
         self.rows.bands = {offset: band * duration for offset, band in self.rows.bands.items()}
+        if (weight := mesh.process.weight) is not None:
+            own = weight.evaluate(place)
+            self.rows.bands = {k: w * np.roll(own, -k) / own for k, w in self.rows.bands.items()}
+            self.rows.kill, self.rows.source = (
+                self.open - self.rows.outflow(),
+                self.rows.source / own,
+            )
 
 
 class Moving(Action):
@@ -102,6 +109,10 @@ class Moving(Action):
             if steered:
                 self.search.scan = 7
                 self.search.guide = functools.partial(self._aimed, steered[0])
+        if self.search is not None:
+            trees = [c.tree for c in (move.payoff, *move.to.values())]
+            free = [k for k, decision in enumerate(move.choose) if not decision.discrete]
+            self.search.mark(trees, free, self.place)
         self.assemble()
 
     def _aimed(self, state: str, which: NDArray) -> NDArray:
@@ -110,8 +121,12 @@ class Moving(Action):
         Far from its target, the best impulse is a needle that no even scan would find.
         """
         assert self.search is not None
-        nodes, bounds = self.mesh.axes[self.mesh.process.names.index(state)], self.search.ranges[0]
-        aims = nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), _AIMS)).astype(int), None]
+        axis = self.mesh.process.names.index(state)
+        nodes, knots, bounds = self.mesh.axes[axis], self.mesh.knots[axis], self.search.ranges[0]
+        spread = np.linspace(0, len(nodes) - 1, min(len(nodes), _AIMS)).astype(int)
+        # The value is narrow only beside the knots, so both sides of a corridor get a try.
+        between = (knots[1:] + knots[:-1])[:_AIMS] // 2
+        aims = nodes[np.concatenate([spread, between]), None]
         start = {name: v[which] if np.ndim(v) else v for name, v in self.place.items()}
         lo, hi = bounds.lo[which], bounds.hi[which]
         ends = bounds.scan(self.search.choice[0][which], which, 2)

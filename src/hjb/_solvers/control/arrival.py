@@ -7,7 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._numerics import breaks, spikes
 from hjb._solvers.control.mesh import Mesh
+from hjb._statements.process import Coordinate
+
+_MOST_BEYOND = 24
 
 
 class Arrival(NamedTuple):
@@ -31,6 +35,20 @@ class Arrival(NamedTuple):
         return np.einsum("i...,i...->...", self.weights, v[self.columns]) + self.paid
 
 
+def _marks_beyond(state: Coordinate, regimes: int) -> list[float]:
+    """Return where the payoff of landing beyond an end kinks, jumps or has a narrow peak."""
+    found: list[float] = []
+    for end, lo, hi in ((state.lower, -np.inf, state.lo), (state.upper, state.hi, np.inf)):
+        if end.kind == "value" and end.data and lo < hi and state.name in end.data.uses:
+            edge = hi if end is state.lower else lo
+            where = end.data.tree, state.name, lo, hi, {"regime": np.arange(regimes)}
+            found += breaks(*where, centre=edge, most=_MOST_BEYOND).points.tolist()
+            for spike in spikes(*where, centre=edge):
+                marks = spike.marks(abs(spike.position - edge) / 4)
+                found += marks.tolist() if spike.width < abs(spike.position - edge) / 8 else []
+    return found
+
+
 class Targets:
     """Turns landing points into weights on nodes, with polynomials where the value is resolved."""
 
@@ -50,13 +68,14 @@ class Targets:
 
     def breaks(self) -> dict[str, NDArray]:
         """Return for each state the landing positions where the worth is not smooth."""
-        breaks = {}
+        found = {}
         for state, nodes, knots in zip(
             self.mesh.process.states, self.mesh.axes, self.mesh.knots, strict=True
         ):
             ends = [end for end in (state.lo, state.hi) if np.isfinite(end)]
-            breaks[state.name] = np.sort(np.concatenate([ends, nodes[knots], self.layers]))
-        return breaks
+            beyond = _marks_beyond(state, self.mesh.shape[0])
+            found[state.name] = np.sort(np.concatenate([ends, nodes[knots], self.layers, beyond]))
+        return found
 
     def locate(
         self, start: Mapping[str, Any], landing: Mapping[str, NDArray], chance: NDArray, regime: Any
@@ -71,6 +90,9 @@ class Targets:
         paid, gone = np.zeros(shape), np.zeros(shape)
         barred, astray = np.zeros(shape, dtype=bool), np.zeros(shape, dtype=bool)
         crossed = ""
+        if mesh.process.weight is not None:
+            weighted = chance * mesh.process.weight_ratio(start, landing)
+            gone, chance = (chance - weighted).sum(axis=0), weighted
         for k, state in enumerate(mesh.process.states):
             if state.name not in landing:
                 continue

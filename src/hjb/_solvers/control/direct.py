@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Links, Rows
@@ -19,6 +20,7 @@ Factor = Callable[[Rows, Mesh], Solver]
 
 _REACH = 2  # of the second-order upwind stencil
 _MANY_LINKS = 24  # per unknown
+_WIDE_WORK = 1e-4  # for each multiplication in factoring a band
 _NOTHING = 1e-30  # weights left out of the factors; the residual still has them
 
 
@@ -27,7 +29,7 @@ class SingularPolicy(SolveError):
 
     def __init__(self) -> None:
         super().__init__(
-            "The value is infinite or undefined: under some policy the process never ends and "
+            "No finite value was found: under some policy the process never ends and "
             "nothing discounts it. Add a discount, or a way to end."
         )
 
@@ -121,6 +123,7 @@ def _wide(rows: Rows, mesh: Mesh) -> Solver:
     # Elimination costs by the width of the lower band, so that is made the narrow one.
     transposed = above <= below
     lower, upper = (above, below) if transposed else (below, above)
+    spend(_WIDE_WORK * size * (lower + 30) * (upper + 1))
     height, order = 2 * lower + upper + 1, np.argsort(place)
     if height > size and 8 * lower > size:
         matrix = np.bincount(source * size + target, weights, size * size).reshape(size, size)

@@ -1,21 +1,36 @@
 """Continuing: the process runs under the best controls."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import spend
 from hjb._errors import InputError, SolveError
+from hjb._expressions import ZERO, Node, calculus
 from hjb._solvers.control.actions import Action
 from hjb._solvers.control.arrival import Targets
+from hjb._solvers.control.cell_means import mean_correction
 from hjb._solvers.control.ends import Wall
+from hjb._solvers.control.equation.hamiltonian import (
+    VALUE,
+    Hamiltonian,
+    bend_name,
+    jump_name,
+    slope_name,
+)
 from hjb._solvers.control.jumps import JumpTerm, Outlook
+from hjb._solvers.control.maximise.search import Search
 from hjb._solvers.control.rows import Rows
-from hjb._solvers.control.search import Search
 from hjb._solvers.control.stencil import Motion, Stencil
 from hjb._statements.control_terms import Terms
 from hjb._statements.process import Process
+
+_CALL_WORK, _TRIAL_WORK = 120.0, 0.04  # of the objective: for each call, and for each choice tried
+_ANOTHER_PEAK = 0.02  # a move of a control by this share is more than a local search leaves
+_CLEAR_GAIN = 10.0  # times the gain that is not searched for: worth another iteration
 
 
 def motion_of(process: Process, values: Mapping[str, Any]) -> Motion:
@@ -37,6 +52,17 @@ def _with_short_jumps(motion: Motion, rate: NDArray, mean: Any, spread: Any) -> 
     return Motion([motion.drift[0] + rate * mean], [motion.diffusion[0] + rate * spread], {})
 
 
+def _uncontrolled(tree: Node, terms: Terms) -> Node:
+    """Return the sum of those terms of `tree` that no control changes."""
+    controls = frozenset(control.name for control in terms.controls)
+
+    def make() -> Node:
+        parts = calculus.terms(tree, tree.names)
+        return sum((part for part in parts if part.names.isdisjoint(controls)), ZERO)
+
+    return tree.cached(("without", controls), make) if tree.names & controls else tree
+
+
 class Flow(Action):
     """The generator's equation at `nodes`, maximised over the controls.
 
@@ -52,6 +78,12 @@ class Flow(Action):
         Gains below this share of the Hamiltonian's terms are not searched for.
     lax : float or ndarray
         A larger such share, for nodes that hardly matter.
+    gap_allowed : float
+        Likewise, the share to which branch and bound narrows the best Hamiltonian down.
+    gap : float or ndarray
+        Where it did not get that far: the most that other controls might add.
+    due, misled : bool
+        Whether a time step wants that check, and whether it has found a peak that was missed.
     rate : ndarray
         What `rows` were divided by, so ``rate * rows.residual(v)`` is the Hamiltonian.
     """
@@ -73,6 +105,9 @@ class Flow(Action):
         self.place = self.mesh.at(slice(None) if nodes is None else nodes, t)
         self.precision = 2e-15
         self.lax: float | NDArray = 0.0
+        self.gap_allowed = 1e-11
+        self.gap: NDArray | float = 0.0
+        self.due, self.misled = False, False
         self.walls: list[Wall] = []
         self.held: tuple[int, NDArray] | None = None
         self.inertia: tuple[float, NDArray] | None = None
@@ -89,6 +124,12 @@ class Flow(Action):
                 self.search.focused = len(self.mesh.axes) == 1
                 if len(terms.controls) == 1 and not terms.controls[0].discrete:
                     self.search.guide = self._brinks
+            process = self.mesh.process
+            self._tree = Hamiltonian.of(process, terms)
+            if self._tree.unread:
+                trees = [c.tree for c in (terms.running, terms.discount, *(j.rate for j in jumps))]
+                trees += [c.tree for s in process.states for c in (s.drift, s.volatility)]
+                self.search.mark(trees, self._tree.unread, self.place)
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
                     ~bounds.empty, bounds.lo, self.place, "below the upper bound"
@@ -115,11 +156,25 @@ class Flow(Action):
         found = [jump.brinks(values, self.search.names[0], scan) for jump in self.jumps]
         return np.concatenate(found)
 
+    def _corrections(self, t: float) -> tuple[NDArray | None, NDArray | None]:
+        """Return what turns the discount and the payoff into their means around breaks."""
+        data = self.terms.discount, self.terms.running
+        key = t if "t" in data[0].uses or "t" in data[1].uses else 0.0
+        if self.mesh.means is None or self.mesh.means[0] != key:
+            trees = [_uncontrolled(c.tree, self.terms) for c in data]
+            self.mesh.means = key, *(mean_correction(tree, self.mesh, t) for tree in trees)
+        return self.mesh.means[1], self.mesh.means[2]
+
     def _local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
         """Return the motion, the discount, the payoff, and where the choice is forbidden."""
         motion = motion_of(self.mesh.process, values)
         discount = self.terms.discount.evaluate(values)
         payoff = self.terms.sign * self.terms.running.evaluate(values)
+        for_discount, for_payoff = self._corrections(float(self.place["t"]))
+        if for_discount is not None:
+            discount = discount + for_discount[self.nodes[which]]
+        if for_payoff is not None:
+            payoff = payoff + self.terms.sign * for_payoff[self.nodes[which]]
         barred: Any = False
         for wall in self.walls:
             mask = wall.mask[self.nodes[which]]
@@ -137,6 +192,10 @@ class Flow(Action):
 
     def hamiltonian(self, v: NDArray) -> tuple[Any, NDArray]:
         """Return the search's objective at `v`, and the size of its terms under the incumbent."""
+        return self._objective(v)[:2]
+
+    def _objective(self, v: NDArray) -> tuple[Any, NDArray, Callable[[], dict[str, Any]]]:
+        """Return `hamiltonian`, and a function that gives the variables of its tree."""
         differences = self.stencil.differences(v)
         own, current = v[self.nodes], self.values()
         outlooks = [Outlook(jump, v, own, current) for jump in self.jumps]
@@ -154,28 +213,94 @@ class Flow(Action):
             total = total + self.stencil.apply(motion, differences, self.nodes[which])
             total = np.where(barred | np.isnan(total), -np.inf, total)
             shape = np.broadcast_shapes(which.shape, *[c.shape for c in choice])
+            spend(_CALL_WORK + _TRIAL_WORK * math.prod(shape))
             return total if total.shape == shape else np.broadcast_to(total, shape).copy()
 
+        def variables() -> dict[str, Any]:
+            values = self.values()
+            motion = self._local(values, slice(None))[0]
+            found = self.stencil.derivatives(motion, differences, self.nodes)
+            at = {(slope_name if len(k) == 1 else bend_name)(*k): d for k, d in found.items()}
+            for k, outlook in enumerate(outlooks):
+                change, _, mean, spread = outlook(values, np.arange(len(own)))
+                only = outlook.jump.jump.regime
+                change = np.ravel(change + mean * found[0,] + spread * found[0, 0])
+                at[jump_name(k)] = change if only is None else change * (values["regime"] == only)
+            return {**self.place, **at, VALUE: own}
+
         size = self.stencil.magnitude(self.motion, differences, self.nodes)
-        return objective, size + self._decay * np.abs(own) + self._income
+        return objective, size + self._decay * np.abs(own) + self._income, variables
 
     def improve(self, v: NDArray, thorough: bool) -> None:
-        """Choose the best controls."""
-        if self.search is None:
-            return
+        """Choose the best controls, and check them by branch and bound if that is `due`."""
+        if self.search is not None:
+            self._improve(v, thorough, self.due)
+            self.due &= self.misled
+
+    def certified(self, v: NDArray) -> bool:
+        """Return whether branch and bound finds no better controls. Take any that it finds."""
+        return self.search is None or not self._tree.hard or not self._improve(v, None, True)
+
+    def _improve(self, v: NDArray, thorough: bool | None, bound: bool) -> bool:
+        """Search locally unless `thorough` is None, and then on the tree. Say if that gained."""
+        assert self.search is not None
         rough = any(jump.steered for jump in self.jumps)
         guarded = self.inertia is None and (rough or self._undiscounted)
         before = [c.copy() for c in self.search.choice] if guarded else []
-        objective, size = self.hamiltonian(v)
-        self.search.closeness = 0.02 / self.precision
-        self.search.improve(objective, np.maximum(self.precision, self.lax) * size, thorough)
-        del objective, size  # on a large grid, the new rows need the room
+        objective, size, variables = self._objective(v)
+        if thorough is not None:
+            self.search.closeness = 0.02 / self.precision
+            self.search.improve(objective, np.maximum(self.precision, self.lax) * size, thorough)
+        gained = np.zeros(0, int)
+        if any(bound or part.kinked for part in self._tree.hard):
+            gained = self._consult_tree(objective, size, variables(), bound)
+        del objective, size, variables  # on a large grid, the new rows need the room
+        if thorough is None and not len(gained):
+            return False
         if not guarded:
             self.assemble()
         elif rough:
             self._keep_gains(v, before)
         else:
             self._keep_moving(v, before)
+        pairs = zip(before, self.search.choice, strict=False)
+        return (
+            any((a[gained] != b[gained]).any() for a, b in pairs) if guarded else bool(len(gained))
+        )
+
+    @np.errstate(all="ignore")
+    def _consult_tree(
+        self, objective: Any, size: NDArray, variables: Mapping[str, Any], bound: bool
+    ) -> NDArray:
+        """Take the tree's best controls where the scheme agrees. Return where they gain much."""
+        search = self.search
+        assert search is not None
+        enough = np.maximum(np.maximum(self.precision, self.lax), self.gap_allowed) * size + 1e-300
+        points = np.arange(len(size)) if search.idle is None else np.flatnonzero(~search.idle)
+        found, gap = self._tree.improve(
+            variables, search.ranges, search.choice, enough, points, bound
+        )
+        if bound:
+            self.gap = np.zeros(self.mesh.size)
+            self.gap[self.nodes[points]] = gap
+        moved = np.any(
+            [new != old[points] for new, old in zip(found, search.choice, strict=True)], 0
+        )
+        if not len(points := points[moved]):
+            return points
+        pairs = [
+            np.array([old[points], new[moved]])
+            for new, old in zip(found, search.choice, strict=True)
+        ]
+        held, offered = objective(pairs, points)
+        for choice, pair in zip(search.choice, pairs, strict=True):
+            choice[points] = np.where(offered > held, pair[1], pair[0])
+        gained = points[offered > held + _CLEAR_GAIN * enough[points]]
+        far = [
+            np.abs(new - old) > _ANOTHER_PEAK * (np.abs(new) + np.abs(old)) for old, new in pairs
+        ]
+        self.misled |= bound and bool(np.isin(points[np.any(far, axis=0)], gained).any())
+        return gained
 
     def _go_back(self, choice: list[NDArray], back: NDArray) -> None:
         assert self.search is not None

@@ -6,22 +6,29 @@ factor. Either stops when the step called for by the residual of the whole equat
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._solvers.control import direct
 from hjb._solvers.control.actions import CONTINUE, Payment
+from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.regeneration import LARGEST_DEFECT, regenerative_solve
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.runaway import refuse_endless_gain, refuse_runaway
 from hjb._solvers.control.scheme import Scheme
 
+_STEP_WORK, _NODE_WORK = 600.0, 0.12  # of an iteration: in all, and for each node and action
+_SELDOM = 1e-10  # a chance of ending in each step, above which no rounding can outweigh it
 _TIE = 4e-16  # gains that differ by less, relative to the value, are equal
 _NOISY = 1e-8  # steps that stop shrinking below this are rounding
 _LARGE = 1e-2  # after a step this large, decisions are scanned afresh
 _RENEWALS = 4  # times that a frozen correction is brought up to date
+_MOST_UPSETS = 40  # times that branch and bound may find better controls
 _PATIENCE = 20  # iterations after which a second-order correction is frozen
 
 
@@ -30,9 +37,14 @@ class Diverged(SolveError):
 
     def __init__(self) -> None:
         super().__init__(
-            "The value is infinite: better and better policies earn without bound. Check the "
-            "discount, unbounded controls, and actions that can be repeated at a profit."
+            "No finite value was found: on a grid, a policy earns or loses without bound. The "
+            "expectation may not exist. Check the discount, unbounded controls, and actions that "
+            "can be repeated at a profit."
         )
+
+
+class Outgrown(Diverged):
+    """A negative discount outweighs every way of ending."""
 
 
 class Unsettled(SolveError):
@@ -44,7 +56,8 @@ class Discrete:
     """The solution of a scheme, signed so that more is better.
 
     `taken` indexes the scheme's actions and `labels` gives their labels. `gains` holds the gain
-    of each action at each node. `residual` is the last step, relative to the value.
+    of each action at each node. `residual` is the last step, relative to the value. `missed`
+    bounds what better controls might add at each node.
     """
 
     v: NDArray
@@ -54,6 +67,7 @@ class Discrete:
     choices: dict[str, NDArray]
     iterations: int
     residual: float
+    missed: NDArray | float = 0.0
 
 
 def iterate(
@@ -96,9 +110,10 @@ def iterate(
     for flow in scheme.flows:
         if any(jump.steered for jump in flow.jumps):
             flow.precision = max(flow.precision, 1e-2 * tol)
+        flow.gap_allowed = max(1e-12, 1e-2 * tol)
     taken: NDArray | None = None
     moved = left = leap = np.inf
-    stalled = renewals = 0
+    stalled = renewals = upsets = 0
     # The policy that suits a rough guess can be a trap that never ends, which improving on the
     # values of a real policy cannot produce. So an inherited policy is evaluated first.
     start = np.full(mesh.size, CONTINUE) if guess is None else labels
@@ -112,6 +127,7 @@ def iterate(
         if iteration % (3 * _PATIENCE) == 0:
             refuse_runaway(scheme.flow)
             refuse_endless_gain(scheme.flow)
+        spend(_STEP_WORK + _NODE_WORK * mesh.size * len(actions))
         inherited = taken is None and start is not None
         with np.errstate(all="ignore"):
             for action in actions:
@@ -133,7 +149,7 @@ def iterate(
             ((taken != before) & (np.maximum(size, best) > floor)).any()
         )
         del size, best  # on a large grid, the linear solve needs the room
-        if not switched and not searching and left <= tol:
+        if not switched and not searching and (left <= tol or moved == 0):
             if not renewals:
                 return _result(scheme, v, taken, gains, iteration - 1, left)
             scheme.freeze(v)
@@ -163,12 +179,21 @@ def iterate(
         ahead = moved * max(30 * moved / (previous or 1.0), 0.03) if previous < np.inf else moved
         remaining = 30 * moved if stalled >= 3 and moved > _NOISY else min(moved, ahead)
         if (searching and not switched and remaining <= tol) or stalled >= 3:
-            if not renewals:
-                return _result(scheme, v, taken, gains, iteration, remaining)
-            scheme.freeze(v)
-            renewals, stalled = renewals - 1, 0
+            if renewals:
+                scheme.freeze(v)
+                renewals -= 1
+            elif scheme.inertia is not None or all([flow.certified(v) for flow in scheme.flows]):
+                found = _result(scheme, v, taken, gains, iteration, remaining)
+                found.missed = _missed(scheme, taken, base, factor)
+                return found
+            else:
+                # Branch and bound has found better controls, so the iteration goes on from those.
+                moved, upsets = np.inf, upsets + 1
+                if upsets > _MOST_UPSETS:
+                    break
+            stalled = 0
     raise Unsettled(
-        f"The iteration did not converge on {mesh.size} nodes: after {limit} steps the value "
+        f"The iteration did not converge on {mesh.size} nodes: after {iteration} steps the value "
         f"still changes by {moved:.1e}. Check that the best policy exists, and bound the controls."
     )
 
@@ -184,6 +209,17 @@ def _result(
     return Discrete(
         v, taken, scheme.labels[taken], gains, scheme.choices(taken), iterations, residual
     )
+
+
+def _missed(scheme: Scheme, taken: NDArray, base: NDArray, factor: direct.Factor) -> Any:
+    """Return what the gaps in the Hamiltonian are worth, as a running payoff of the policy."""
+    if not any(np.any(flow.gap) for flow in scheme.flows):
+        return 0.0
+    flows = [(k, a) for k, a in enumerate(scheme.actions) if isinstance(a, Flow)]
+    load = sum(
+        np.where(taken == k, np.minimum(flow.gap / flow.rate, 1e200), 0.0) for k, flow in flows
+    )
+    return np.abs(factor(_combine(scheme, taken, base, 0.0), scheme.mesh)(np.asarray(load)))
 
 
 def _choose(
@@ -255,9 +291,20 @@ def _evaluate(
 ) -> tuple[NDArray, float, float]:
     """Return the policy's value, how far it is from `v`, and how far it may be from exact."""
     if (rows.kill < 0).any() and not (solve(np.ones(len(v))) > 0).all():
-        raise Diverged  # a negative discount outweighs every way of ending
+        raise Outgrown
     # The share of a step that rounding in the matrix can cost.
     slip = min(1.0, 1e-15 * len(v) ** 2 + 1e-9)
+    if rows.kill.min() < _SELDOM:
+        # Every chain ends for sure, so how far the solver is from saying so measures its rounding.
+        scale = float(np.abs(v).max()) or 1.0
+        defect = float(np.abs(solve(scale * rows.kill) / scale - 1).max())
+        if not defect < LARGEST_DEFECT and not rows.blocks:
+            with np.errstate(all="ignore"):
+                new, error, endless = regenerative_solve(rows)
+            if not np.isfinite(new).all() or (endless and (new.max() > -new.min() or v.any())):
+                raise Diverged
+            return new, _step((new - v) / slack, new, mesh, floor), error
+        slip = max(slip, defect)
     new, steps = v, []
     with np.errstate(all="ignore"):
         for sweep in range(8):

@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import spend
 from hjb._errors import InputError
+from hjb._expressions import switches
 from hjb._solvers.control.arrival import Arrival, Targets
 from hjb._solvers.control.landings import choices_onto, landing_rule
 from hjb._solvers.control.rows import Links, Rows
 from hjb._solvers.control.staircase import averaged
 from hjb._statements.process import Event
+
+_LEAP_WORK, _LANDING_WORK = 800.0, 0.15  # of a quadrature: in all, and for each landing
 
 
 class Leap(NamedTuple):
@@ -66,6 +70,7 @@ class JumpTerm:
             n: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for n, v in values.items()
         }
         landing, chance = landing_rule(self.jump, flat, self._breaks, points)
+        spend(_LEAP_WORK + _LANDING_WORK * chance.size * 4 ** (len(self.jump.to) - 1))
         for name, coefficient in self.jump.to.items():
             if np.isnan(landing[name]).any():
                 raise InputError(f"{coefficient.key} is not a number for some sizes. Change it.")
@@ -83,7 +88,7 @@ class JumpTerm:
     ) -> list[NDArray]:
         """Make the short outcomes stay put in `landing`, and return their two moments."""
         mesh = self.targets.mesh
-        if len(mesh.axes) > 1 or self.jump.next is not None:
+        if len(mesh.axes) > 1 or self.jump.next is not None or mesh.process.weight is not None:
             return []
         name, nodes = mesh.process.names[0], mesh.axes[0]
         x = start[name]
@@ -120,11 +125,7 @@ class JumpTerm:
     def _likely_sizes(self) -> NDArray:
         sizes, chances = (np.asarray(part) for part in self.jump.size.atoms)
         sizes = sizes[chances > 0.05]
-        sample = {name: np.float64(1) for to in self.jump.to.values() for name in to.uses}
-        capped = any(
-            callable(to.spec) or to.switches(**{**sample, "regime": 0})
-            for to in self.jump.to.values()
-        )
+        capped = any(to.tree.opaque or switches(to.tree) for to in self.jump.to.values())
         return np.append(sizes, self.jump.size.quantile(1 - 1e-9)) if capped else sizes
 
     def fixed(self, values: Mapping[str, Any]) -> Leap:

@@ -14,6 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions import Node, switches
+from hjb._expressions.operations import sin
+
 from .size_rule import size_rule
 
 if TYPE_CHECKING:
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 
 _MOST_CUTS = 6  # per break and node; a map that crosses more often converges, but slowly
+_MOST_LEVELS = 24  # of a table or a law inside the map; with more, each kink is slight
 _GRADED = np.geomspace(1e-5, 0.1, 5)
 _EPS = np.finfo(float).eps
 
@@ -108,13 +112,13 @@ def _cuts(
     def landing(size: Array) -> Array:
         return np.broadcast_to(to.evaluate({**columns, "size": size}), size.shape)
 
-    def switch(index: int, size: Array) -> Array:
-        return to.switches(**columns, size=size)[index]
+    def switch(node: Node, size: Array) -> Array:
+        return np.broadcast_to(node.evaluate({**columns, "size": size}), size.shape)
 
     found: list[Array] = []
     with np.errstate(all="ignore"):  # the outermost probes lie where exp(size) overflows
-        for index in range(len(to.switches(**columns, size=probes[:, :1]))):
-            kinks = _crossings(partial(switch, index), probes, [0.0])[0]
+        for node, levels in _switches_in_size(to.tree):
+            kinks = np.hstack(_crossings(partial(switch, node), probes, levels))
             if kinks.size:
                 # With both sides of each kink among the probes, no bracket straddles one.
                 found.append(kinks)
@@ -130,6 +134,12 @@ def _cuts(
             for k in np.flatnonzero(np.isin(landing(ends), levels).all(axis=0)):
                 found.append(ends[:, [k]] + (ends[:, [1 - k]] - ends[:, [k]]) * _GRADED)
     return found
+
+
+def _switches_in_size(tree: Node) -> list[tuple[Node, Sequence[float]]]:
+    own = (s for s in switches(tree) if "size" in s.node.names)
+    found = ((sin(np.pi * s.node), [0.0]) if s.levels is None else (s.node, s.levels) for s in own)
+    return [(node, levels) for node, levels in found if 0 < len(levels) <= _MOST_LEVELS]
 
 
 def _crossings(

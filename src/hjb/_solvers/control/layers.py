@@ -4,8 +4,8 @@ import numpy as np
 
 from hjb._laws import typical_range
 from hjb._solvers.control.flow import motion_of
+from hjb._solvers.control.maximise.search import Search
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.search import Search
 from hjb._statements.control import ControlProblem
 
 _DEPTHS = (4.0, 14.0)  # e-folds: one panel of a quadrature resolves each stretch

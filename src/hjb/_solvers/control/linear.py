@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import linalg
 
+from hjb._budget import spend
 from hjb._solvers.control.direct import SingularPolicy, Solver
 from hjb._solvers.control.iteration import Unsettled
 from hjb._solvers.control.mesh import Mesh
@@ -23,6 +24,7 @@ from hjb._solvers.control.rows import Rows
 
 _LU_IN_THREE = 3000  # nodes; beyond this multigrid is faster
 _LU_RESCUE = 30_000  # nodes; up to this LU stands in when multigrid fails
+_FACTOR_WORK, _SWEEP_WORK = 5.0, 0.02  # for each node, and for each entry of a matrix
 _FEW_LINKS = 16  # per row
 _ACCURACY = 1e-7  # of a step, which is itself small
 
@@ -111,6 +113,7 @@ class Algebra:
 
         def prepare(direct: bool) -> None:
             self._kept, self._signature = None, signature  # frees the old factors first
+            spend(_FACTOR_WORK * mesh.size)
             self._kept = _lu(near) if direct else _multigrid(near)
             self._patience = 6 if direct and matrix is near else 40
             state.update(fresh=True, exact=direct and matrix is near)
@@ -149,9 +152,12 @@ class Algebra:
         # Preconditioned from the left and scaled, the residual is the relative error itself.
         scale = np.maximum(scale, 1e-3 * np.abs(first))
         scale = np.maximum(scale, 1e-200 * scale.max())
-        operator = linalg.LinearOperator(
-            matrix.shape, lambda y: near(matrix @ (scale * y)) / scale, dtype=float
-        )
+
+        def preconditioned(y: NDArray) -> NDArray:
+            spend(_SWEEP_WORK * matrix.nnz)
+            return near(matrix @ (scale * y)) / scale
+
+        operator = linalg.LinearOperator(matrix.shape, preconditioned, dtype=float)
         restart = min(most, 40)
         enough = 0.01 * self._tol * math.sqrt(len(b))
         y, failed = linalg.gmres(

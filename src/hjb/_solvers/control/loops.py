@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError, SolveError
-from hjb._solvers.control.search import Search
+from hjb._solvers.control.maximise.search import Search
 from hjb._solvers.control.solution import reported_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Move

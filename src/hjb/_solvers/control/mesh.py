@@ -37,6 +37,8 @@ class Mesh:
         self.per_regime = self.size // self.shape[0]
         self.strides = tuple(math.prod(self.shape[k + 2 :]) for k in range(len(axes)))
         self.place = {name: self.spread(k, axes[k]) for k, name in enumerate(process.names)}
+        #: Kept for `Flow`: a time, and the corrections of the data to their means at it.
+        self.means: tuple[Any, ...] | None = None
         self.place["regime"] = np.repeat(np.arange(self.shape[0]), self.per_regime)
 
     def spread(self, axis: int, values: NDArray) -> NDArray:

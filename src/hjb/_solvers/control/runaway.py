@@ -32,7 +32,7 @@ def refuse_runaway(flow: Flow) -> None:
             raise SolveError(
                 f"controls.{name} has no bound and enters linearly, so no finite choice is best. "
                 "State it as a singular control, with its direction and its payoff per unit, or "
-                "bound it. If it earns more than it costs, the value is infinite."
+                "bound it."
             )
 
 
@@ -54,6 +54,6 @@ def refuse_endless_gain(flow: Flow) -> None:
             now, more = (terms.running.evaluate({**values, name: k * choice}) for k in (1, 2))
             if (spent & (terms.sign * (more - now) > 1e-9 * np.abs(now))).any():
                 raise SolveError(
-                    f"The value is infinite: controls.{name} has no bound, and ever more of it "
-                    "pays ever more. Bound it, or charge for it."
+                    f"No best policy was found: controls.{name} has no bound, and ever more of it "
+                    "pays more. Bound it, or charge for it."
                 )

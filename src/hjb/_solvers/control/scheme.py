@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._solvers.control.actions import CONTINUE, Action, Moving, Payment, Pushing
 from hjb._solvers.control.arrival import Targets
+from hjb._solvers.control.cell_means import with_thin_strips
 from hjb._solvers.control.ends import Face, Wall, faces
 from hjb._solvers.control.flow import Flow, motion_of
 from hjb._solvers.control.layers import boundary_layers
 from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.staying import Staying, staying
 from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Push
@@ -76,6 +78,8 @@ class Scheme:
             for k, move in enumerate(self.terms.impulses):
                 self.actions.append(Moving(move, targets, t, label + k))
         self.actions += self.flows[1:]
+        if inertia is None and (stay := staying(problem, mesh)):
+            self.actions.append(stay)
         self.labels = np.array([action.label for action in self.actions], dtype=np.int16)
         for action in self.actions:
             if choices and isinstance(action, Flow | Moving) and action.search is not None:
@@ -106,6 +110,10 @@ class Scheme:
                     whole = choices.setdefault(name, np.zeros(self.mesh.size))
                     chosen = fresh | (taken[action.nodes] == k)
                     whole[action.nodes[chosen]] = choice[chosen]
+            elif isinstance(action, Staying):
+                choices |= {
+                    n: np.where(taken == k, c, choices[n]) for n, c in action.choices.items()
+                }
         return choices
 
     def _stencil(self) -> Stencil:
@@ -227,6 +235,7 @@ class Scheme:
         amount = np.broadcast_to(stop.evaluate(place), self.mesh.size)
         signed = self.terms.sign * amount
         stop.require(signed < np.inf, amount, place, "a finite number")
+        signed = with_thin_strips(self.terms.sign * stop.tree, self.mesh, self.t, signed)
         return Payment(signed > -np.inf, signed, 1)
 
     def _holding(self, push: Push, face: Face) -> Flow | None:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import suspended
 from hjb._errors import InputError
 from hjb._results import Estimate, Solution
+from hjb._results.shortfall import fall_short
 from hjb._solvers.inherited import aimed_quantity, quantity
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
@@ -68,6 +70,20 @@ class ControlSolution(Solution):
 
     def _residual(self, at: Points) -> NDArray:
         raise InputError("residual needs one state and no horizon. Check it with hjb.simulate.")
+
+    def _fall_short(self, why: str, at: Points, sizes: NDArray) -> None:
+        """Raise or warn that the tolerance is missed, with the worst of the values `at`."""
+        with suspended():
+            found = self._value(at)
+        errors = np.fmin(np.maximum(found.error - self.settings.atol, 0) / (sizes + 1e-300), np.inf)
+        k, timed = int(errors.argmax()), np.isfinite(self.problem.terms.horizon)
+        place = ", ".join(
+            f"{n} = {at[n][k]:.6g}" for n in (*self.problem.process.names, *["t"] * int(timed))
+        )
+        weight = self.problem.process.weight
+        scale = 1.0 if weight is None else weight.evaluate({n: x[k] for n, x in at.items()})
+        best = f"the value at {place} is {Estimate(scale * found.value[k], scale * found.error[k])}"
+        fall_short(self.settings, why, best, float(errors[k]), self)
 
     @quantity
     def value(self, /, **at: Any) -> Estimate:

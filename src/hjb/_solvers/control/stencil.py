@@ -176,6 +176,20 @@ class Stencil:
             total = total + b * first + a * second + added * np.where(b > 0, upward, downward)
         return total
 
+    def derivatives(
+        self, motion: Motion, differences: Sequence[NDArray], nodes: Nodes
+    ) -> dict[tuple[int, ...], NDArray]:
+        """Return what `apply` takes for each derivative, by its axes, near this `motion`."""
+        found: dict[tuple[int, ...], NDArray] = {}
+        for k, d in enumerate(self.directions):
+            first, second, downward, upward = (p[nodes] for p in differences[4 * k : 4 * k + 4])
+            b, left, right = motion.drift[k], d.left[nodes], d.right[nodes]
+            upwinded = self._added(b, motion.diffusion[k], left, right) > 0
+            extra = np.where(upwinded, np.where(b > 0, upward, downward), 0.0)
+            found[k,] = first + extra * np.where(b > 0, right, -left) / 2
+            found[k, k] = second - extra * self.credit
+        return found
+
     def magnitude(self, motion: Motion, differences: Sequence[NDArray], nodes: Nodes) -> NDArray:
         """Return the size of the terms that `apply` adds up."""
         total: Any = 0.0

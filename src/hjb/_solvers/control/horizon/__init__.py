@@ -8,9 +8,9 @@ and `ladder` extrapolates over those runs.
 import numpy as np
 
 import grids
-from hjb._errors import InputError, SolveError
+from hjb._errors import InputError
+from hjb._solvers.control.equation.marks import state_marks, time_marks
 from hjb._solvers.control.horizon.history import History
-from hjb._solvers.control.horizon.kinks import state_kinks, time_breaks
 from hjb._solvers.control.horizon.marching import Method
 from hjb._solvers.control.horizon.refinement import MOST_UNKNOWNS
 from hjb._solvers.control.horizon.solution import GridSolution, HorizonSolution
@@ -28,7 +28,7 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
         return _on_given_grid(problem, settings)
     solution = HorizonSolution(problem, settings, read_target(problem, settings))
     if solution._run.missed:
-        raise SolveError(solution._run.missed, partial=solution)
+        solution._fall_short(solution._run.missed, solution._target.probes, solution._run.sizes)
     solution._warn()
     return solution
 
@@ -51,8 +51,10 @@ def _on_given_grid(problem: ControlProblem, settings: Settings) -> GridSolution:
             f"grid has {len(x)} nodes and {steps} time steps, but their product with the regimes "
             f"may be at most {MOST_UNKNOWNS:,}. Use fewer nodes, or set grid.t."
         )
-    breaks = time_breaks(problem, {name: float(np.median(x))})
-    on_kink = np.isclose(x[1:-1, None], state_kinks(problem, x), 1e-12, 0).any(axis=1)
+    centre = {name: float(np.median(x))}
+    breaks = time_marks(problem, centre)
+    kinks = state_marks(problem, 0, centre, x[-1] - x[0], len(x)).points
+    on_kink = np.isclose(x[1:-1, None], kinks, 1e-12, 0).any(axis=1)
     timeline = Timeline.plan(problem.terms.horizon, int(steps), list(breaks))
     how = Method(settings.method or "policy-iteration", tol=1e-10, floor=1e-100, quadrature=10)
     history = History(problem, x, np.flatnonzero(on_kink) + 1, timeline, how)

@@ -10,7 +10,7 @@ from hjb._solvers.control.horizon.boundary import Boundary
 from hjb._solvers.control.horizon.history import History
 from hjb._solvers.control.horizon.layout import Design
 from hjb._solvers.control.horizon.richardson import MOVING, SMOOTH, STILL, extrapolate, prospect
-from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.solution import Points
 
 _KEPT = 6

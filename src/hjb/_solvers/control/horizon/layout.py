@@ -8,21 +8,24 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._errors import InputError, SolveError
+from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.horizon.boundary import Boundary
 from hjb._solvers.control.horizon.history import History
-from hjb._solvers.control.horizon.kinks import time_breaks, time_swings
 from hjb._solvers.control.horizon.marching import Method
 from hjb._solvers.control.horizon.reach import Reach
 from hjb._solvers.control.horizon.spacing import Spacing
+from hjb._solvers.control.horizon.stepping import Vigil
 from hjb._solvers.control.horizon.target import Target
 from hjb._solvers.control.horizon.timeline import Timeline
+from hjb._solvers.control.iteration import Diverged
 from hjb._solvers.control.solution import Points
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
-_STEPS = 8
+_STEPS, _MOST_TRIAL_STEPS = 8, 500
 _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
 _MOST_WIDENINGS = 9
+_MOST_DEVIATIONS = 38.0  # beyond which a normal tail underflows
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Layout:
     zone: tuple[float, float]
     floor: float
     shaped: bool
+    vigil: Vigil
     order: int = 2
     #: Trial runs are compared with each other, far below their own error.
     trust: float = 1e-4
@@ -69,6 +73,7 @@ class Layout:
             self.trust,
             round(16 * space**0.25),
             1 / space if self.drifting else 1.0,
+            self.vigil,
         )
         slack = self.settings.tol ** -(depth**2)
         return History(self.problem, x, knots, self.timeline.refined(time), how, slack)
@@ -78,19 +83,21 @@ class Layout:
 class Design:
     """A layout with its trial runs between the cuts in use and between `wide` ones.
 
-    Thresholds outside `zone` are artefacts of a cut.
+    Thresholds outside `zone` are artefacts of a cut. `unseen` bounds the effect of kinks and spikes
+    that lie beyond both cuts.
     """
 
     layout: Layout
     narrow: History
     wide: History
     zone: tuple[float, float]
+    unseen: float = 0.0
 
     def truncation(self, at: Points, order: int = 0) -> NDArray:
         """Return a bound on what the cuts do to the value, or to a derivative."""
         if self.wide is self.narrow:
-            return np.zeros(len(at["t"]))
-        return 3 * np.abs(self.narrow.value(at, order) - self.wide.value(at, order))
+            return np.full(len(at["t"]), self.unseen)
+        return 3 * np.abs(self.narrow.value(at, order) - self.wide.value(at, order)) + self.unseen
 
 
 def smallest_size(values: NDArray) -> float:
@@ -112,26 +119,33 @@ class Designer:
         self.reach = Reach(problem)
         times = np.unique([*target.probes["t"], *target.boundary_times, 0.0])
         sample = {self.name: float(np.mean(target.window))}
-        breaks = time_breaks(problem, sample)
-        count = int(np.clip(4 * (time_swings(problem, sample) - len(breaks)), _STEPS, 256))
+        breaks = time_marks(problem, sample)
+        count = int(np.clip(4 * (self.reach.swings(sample) - len(breaks)), _STEPS, 256))
         self._plan = partial(Timeline.plan, horizon, count, list(breaks))
         self.times, self.timeline = list(times), self._plan(list(times))
         self.soonest = max(horizon - times[times < horizon].max(), 1e-8 * horizon)
         self.spacing = Spacing(self.reach, target.probes[self.name], self.soonest)
         self.span, self.watched = target.window, target.probes
-        self.floor, self.finer = 1e-290, 1
+        self.floor, self.finer, self._vigil = 1e-290, 1, Vigil()
         self.shaped = bool(problem.terms.controls) and not problem.terms.action_names
         self.too_near = self.span  # cuts that have been found to matter
 
     def design(self) -> Design:
         """Return a design whose cuts have no effect within the tolerance."""
-        while self.shaped and self.finer < 4:
+        while True:
             try:
                 return self._design()
+            except Diverged:
+                # A step longer than the discount's own time can turn the sign of the value.
+                if self.timeline.count > _MOST_TRIAL_STEPS or not self.problem.terms.discount.uses:
+                    raise
+                self._plan = partial(
+                    Timeline.plan, self.reach.horizon, 4 * self._plan.args[1], self._plan.args[2]
+                )
+                self.timeline = self._plan(self.times)
             except _TooCoarse:
                 self.reach.used.clear()
                 self.finer, self.too_near = 2 * self.finer, self.span
-        return self._design()
 
     def _trial(self, layout: Layout, wide: bool = False) -> History:
         """Run a coarse march. Unbounded controls can exploit its roughness, and run off."""
@@ -171,12 +185,16 @@ class Designer:
             size = np.maximum(np.abs(values), 1e-3 * self._nearby(narrow))
             allowed = self.settings.atol + self.settings.tol * size + 1e-300
             change = design.truncation(self.watched)
+            unseen = self._beyond(layout, deviations * _WIDER)
+            if unseen > 0.05 * allowed.min() and size.min() > 0 and deviations < _MOST_DEVIATIONS:
+                deviations *= _WIDER
+                continue
             if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
                 order = self._order(layout)
                 layout = replace(
                     layout, floor=self.floor, order=order, trust=1e-2, drifting=order == 3
                 )
-                return replace(design, layout=self._clear_of_jumps(layout))
+                return replace(design, layout=self._clear_of_jumps(layout), unseen=unseen)
             changes.append(change.max())
             fall = (1 if len(changes) == 2 else 10) * changes[-1]
             if len(changes) > 1 and fall > changes[-2] and self.finer < 4:
@@ -190,6 +208,17 @@ class Designer:
                 raise self._unbounded(changes)
             deviations *= _WIDER
             self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+
+    def _beyond(self, layout: Layout, deviations: float) -> float:
+        """Return a bound on what features of the data beyond the widest cuts may add."""
+        kinks, total = self.spacing.kinks, 0.0
+        for side, start, cut in (
+            (-1, self.span[0], layout.nodes[0]),
+            (1, self.span[1], layout.nodes[-1]),
+        ):
+            if (side * (kinks - cut) >= 0).any():
+                total += self.reach.tail(start, cut, side, deviations)
+        return total
 
     def _clear_of_jumps(self, layout: Layout) -> Layout:
         """Use the wide cut on each side to which a jump can lead under control.
@@ -238,7 +267,7 @@ class Designer:
     def _unbounded(self, changes: list[float]) -> SolveError:
         if changes[-1] >= changes[-2] >= changes[-3] or changes[-1] > 1e6 * changes[0]:
             return SolveError(
-                f"The value is infinite, or undefined: it changes ever more as the range of "
+                f"No finite value was found: it changes ever more as the range of "
                 f"{self.name} is widened. Check how fast the payoffs grow, and bound the controls."
             )
         return SolveError(
@@ -292,6 +321,7 @@ class Designer:
             self._cuts(deviations / 2) if cuts is None else (lo, hi),
             self.floor,
             self.shaped,
+            self._vigil,
         )
 
     def _learn(self, trial: History, zone: tuple[float, float], floor: float) -> bool:

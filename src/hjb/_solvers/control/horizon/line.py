@@ -10,9 +10,10 @@ import grids
 from hjb._solvers.control.actions import Moving, Payment
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.ends import Wall
+from hjb._solvers.control.equation.data import coefficients
 from hjb._solvers.control.flow import Flow, motion_of
 from hjb._solvers.control.horizon.shape import Shape
-from hjb._solvers.control.horizon.stepping import Inertia, StepScheme, coefficients, knot_sides
+from hjb._solvers.control.horizon.stepping import Inertia, StepScheme, knot_sides
 from hjb._solvers.control.jumps import JumpTerm
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.stencil import Stencil

@@ -5,20 +5,21 @@ Newton's method settle it: to well below the error of the step itself, which ref
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.actions import Moving
+from hjb._budget import spend
+from hjb._solvers.control.actions import Moving, Pushing
 from hjb._solvers.control.arrival import Targets
 from hjb._solvers.control.flow import Flow
 from hjb._solvers.control.horizon.coupling import TabledJump, factor
 from hjb._solvers.control.horizon.line import EXIT, FrontStencil, LineScheme, is_costly
 from hjb._solvers.control.horizon.shape import shape_at_cut
-from hjb._solvers.control.horizon.stepping import SCAN_EVERY, Memory, terminal_values
+from hjb._solvers.control.horizon.stepping import SCAN_EVERY, Memory, Vigil, terminal_values
 from hjb._solvers.control.horizon.table import Table
 from hjb._solvers.control.horizon.timeline import Step, Timeline
 from hjb._solvers.control.horizon.tracking import Tracker, anticipate
@@ -30,6 +31,7 @@ from hjb._solvers.control.runaway import refuse_endless_gain
 from hjb._statements.control import ControlProblem
 
 _PATIENCE = 8  # rounds after which the second-order correction is frozen
+_STEP_WORK, _NODE_WORK = 150.0, 0.05  # of a solve: in all, and for each node and action
 _MOST_ROUNDS = 40
 _FRONT = 3.0  # times the change where a control has leapt may be still to come
 _LAG = 0.03  # the share of a change that jumps may leave to the next search
@@ -67,6 +69,7 @@ class Method:
     trust: float = 1e-2
     tables: int = 48
     credit: float = 1.0
+    vigil: Vigil = field(default_factory=Vigil)
 
 
 class Frame(NamedTuple):
@@ -132,13 +135,41 @@ class March:
             with np.errstate(all="ignore"):
                 history, guess = memory.combine(step.past), memory.combine(step.ahead)
                 self._enter(step, history, guess, not count)
+                self.how.vigil.before(self.scheme, step, count, self.timeline.count)
                 v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
+                self.how.vigil.after(self.scheme)
+                memory.add(v if step.length else self._kinks_on_nodes(v, history))
             refuse_endless_gain(self.scheme.flow)
-            memory.add(v)
+            if np.any(gap := self.scheme.flow.gap):
+                size = np.maximum(self.mesh.nearby(v), self.how.floor) * self.slack
+                self.unsettled += float((gap * step.length / size).max())
             choices = self.scheme.choices(self.table.taken) if self._searching else {}
             self._recent = [choices, *self._recent[: 2 * bool(len(step.ahead))]]
             self.iterations, self.table.iterations = self.iterations + self.table.iterations, 0
             yield Frame(v, self.table.taken, self.scheme.labels, self.table.gains, choices)
+
+    def _kinks_on_nodes(self, v: NDArray, before: NDArray) -> NDArray:
+        """Return the values after an action at one instant, corrected for its kink.
+
+        A change of slope s, a share q of the way across a cell of width h, adds s h² q (1 - q) / 2
+        to sums over the nodes. That varies erratically with the grid, so it is taken out.
+        """
+        (x,), labels = self.mesh.axes, self.scheme.labels
+        kinked = (labels > 0) & [not isinstance(a, Pushing) for a in self.scheme.actions]
+        if not kinked.any():
+            return v
+        gain = (v - before + self.table.gains[kinked].max(axis=0)).reshape(self.mesh.shape)
+        crosses = (gain[:, 1:] * gain[:, :-1] < 0) & np.isfinite(np.diff(gain))
+        knots = self.mesh.knots[0]
+        crosses[:, [0, -1, *knots, *(knots - 1)]] = False
+        j, k = np.nonzero(crosses)
+        rise = gain[j, k + 1] - gain[j, k]
+        share = -gain[j, k] / rise
+        excess = np.abs(rise) * (x[k + 1] - x[k]) * share * (1 - share)
+        v = v.reshape(self.mesh.shape).copy()
+        v[j, k] -= excess * (1 - share) / (x[k + 1] - x[k - 1])
+        v[j, k + 1] -= excess * share / (x[k + 2] - x[k])
+        return v.ravel()
 
     def _enter(self, step: Step, history: NDArray, guess: NDArray, first: bool) -> None:
         """Set up the scheme and its table for a step."""
@@ -163,6 +194,8 @@ class March:
             inertia=(step.mass, history),
             quadrature=self.how.quadrature,
         )
+        for flow in self.scheme.flows:
+            flow.gap_allowed = max(1e-12, 0.1 * self.how.tol)
         table = Table(self.scheme.actions, self.step_tol / 100 * (self.how.name == "penalty"))
         if not first and len(table.actions) == len(self.table.actions):
             table.taken = self.table.taken
@@ -174,6 +207,7 @@ class March:
         self.scheme.stale.clear()
         for nodes, amounts in self.scheme.resting():
             self.table.pay(EXIT, nodes, amounts)
+        spend(_STEP_WORK + _NODE_WORK * self.mesh.size * len(self.scheme.actions))
         self.table.prepare(step.mass, history, v)
         # The gains of a singular control add up from node to node.
         share = 1 / self.mesh.size if self.problem.terms.singular else 100.0

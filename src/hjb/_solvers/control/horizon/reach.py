@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._laws import significant_share, strata
-from hjb._solvers.control.search import Search
+from hjb._solvers.control.equation.data import coefficients, moderate
+from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 
 _LADDER = 2.0 ** (np.arange(-120, 361) / 4)
@@ -165,6 +166,45 @@ class Reach:
         if passed.any():
             return float(x[passed.argmax()])
         return edge if np.isfinite(edge) and self._usable(np.array([edge]))[0] else float(x[-1])
+
+    def tail(self, start: float, cut: float, side: int, deviations: float) -> float:
+        """Return a bound on the payoffs beyond a `cut` that lies so many `deviations` out.
+
+        Each further stretch adds the chance of reaching it times the payoffs' bound on it.
+        """
+        terms, total = self.problem.terms, 0.0
+        box: dict[str, Any] = {
+            "t": (0.0, self.horizon),
+            "regime": (0, self.problem.process.regime_count),
+        }
+        while True:
+            chance = np.exp(-2.5 * deviations if self._strata else -(deviations**2) / 2)
+            if chance < 1e-280:
+                return total
+            deviations *= 1.15
+            further = self.cut(start, side, deviations)
+            box[self.state.name] = min(cut, further), max(cut, further)
+            at = moderate(self.problem, {self.state.name: further})
+            payoffs = [terms.terminal.tree, self.horizon * terms.running.tree]
+            for tree in payoffs + ([terms.stop.tree] if terms.stop else []):
+                with np.errstate(all="ignore"):
+                    size = np.abs(tree.bound(at | box))
+                total += chance * float(np.max(size, where=np.isfinite(size), initial=0.0))
+            cut = further
+
+    def swings(self, point: Mapping[str, float]) -> float:
+        """Return how many times the busiest coefficient sweeps its range in time, at `point`."""
+        if not any("t" in c.uses for c in coefficients(self.problem)):
+            return 0.0
+        place = moderate(self.problem, {**point, "t": np.linspace(0, self.horizon, 2049)})
+        most = 0.0
+        for coefficient in coefficients(self.problem):
+            if "t" in coefficient.uses and coefficient.uses <= place.keys():
+                values = np.ravel(coefficient.evaluate(place))
+                values = values[np.isfinite(values)]
+                if len(values) and np.ptp(values) > 1e-6 * np.abs(values).max():
+                    most = max(most, np.abs(np.diff(values)).sum() / np.ptp(values))
+        return most
 
     def _finite_at(self, edge: float) -> bool:
         """Return whether an end can be a node: log utility, for one, is infinite at 0."""

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._results import Estimate, Level
+from hjb._budget import Exhausted
+from hjb._results import Level
+from hjb._solvers.control.equation.data import coefficients
 from hjb._solvers.control.horizon.history import History
 from hjb._solvers.control.horizon.ladder import Ladder
 from hjb._solvers.control.horizon.layout import Designer, smallest_size
 from hjb._solvers.control.horizon.richardson import observed_order
-from hjb._solvers.control.horizon.stepping import coefficients
 from hjb._solvers.control.horizon.target import Target
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
@@ -33,6 +34,8 @@ class Refinement:
     levels : list of Level
     missed : str
         Why the tolerance was not met, if it was not.
+    sizes : ndarray
+        What the tolerance is relative to, at each probe.
     faint : bool
         Whether some value was taken as 0, and met the tolerance only in absolute terms.
     """
@@ -153,7 +156,16 @@ class Refinement:
         """Refine until the values are good enough, and then a little more for `aims_met`."""
         first = 2 ** (_LEAST_LEVELS - 1)
         self._climb(first * self._space, first)
-        while not self._judge(self._levels_left(_MOST_WORK if strict else _MOST_EXTRA_WORK)):
+        try:
+            self._refine(aims_met, _MOST_WORK if strict else _MOST_EXTRA_WORK)
+        except Exhausted as reason:
+            self.ladder, self.levels = self._judged
+            self._judge(0)
+            self.missed = self.missed and str(reason)
+        return self
+
+    def _refine(self, aims_met: Callable[[Ladder], bool], most_work: float) -> None:
+        while not self._judge(self._levels_left(most_work)):
             if self._unstable():
                 self.layout, self._marches = replace(self.layout, order=2), {}
                 self._climb(self._space, self._time)
@@ -164,11 +176,11 @@ class Refinement:
                 break
             self._deepen()
             self._judge(self._levels_left(0))
-        return self
 
     def _judge(self, left: int) -> bool:
         """Return whether refinement is over, with room for `left` more marches."""
         target, settings = self.target, self.settings
+        self._judged = self.ladder, self.levels
         found = self.ladder.value(target.probes)
         size, error = np.abs(found.value), found.error
         beside = self._beside(self.ladder.rungs[-1])
@@ -185,6 +197,9 @@ class Refinement:
         orders = [level.order for level in self.levels[-3:]]
         slow = len(self.levels) > 4 and all(order is not None and order < 1.2 for order in orders)
         hopeless = ~met & (error > allowed * (3.0 if slow else _BEST_GAIN) ** left)
+        self.sizes = size
+        # The default tolerance is only an aim, so the best answer is worth the work that is left.
+        hopeless &= left == 0 or not settings.acceptable
         hopeless &= left == 0 or self._levels_left(_CHEAP_WORK) == 0
         scale = settings.tol * max(
             size.max(), np.abs(self.ladder.design.narrow.values[-1]).min(), local.max()
@@ -197,7 +212,10 @@ class Refinement:
         failed = hopeless & ~tiny & (~may_be_tiny | (left == 0))
         self.faint, self.missed = bool((hopeless & tiny).any()), ""
         if failed.any():
-            self.missed = self._explain(found, int(np.where(failed, relative, -1).argmax()))
+            level = self.levels[-1]
+            order = "" if level.order is None else f" converge at order {level.order:.1f} and"
+            extent = f"{level.nodes} nodes and {level.steps} time steps"
+            self.missed = f"the marches{order} would take too long beyond {extent}"
         return bool(failed.any() or (met | (hopeless & tiny)).all())
 
     def _payoff_scale(self) -> float:
@@ -205,13 +223,3 @@ class Refinement:
         design = self.ladder.design
         inside = (design.narrow.x >= design.zone[0]) & (design.narrow.x <= design.zone[1])
         return float(np.median(np.abs(design.narrow.values[-1][:, inside])))
-
-    def _explain(self, found: Estimate, worst: int) -> str:
-        (name,), probes, level = self.problem.process.names, self.target.probes, self.levels[-1]
-        order = "" if level.order is None else f", converging at order {level.order:.1f}"
-        return (
-            f"The tolerance {self.settings.tol:g} was not reached: at {name} = "
-            f"{probes[name][worst]:.6g}, t = {probes['t'][worst]:.6g} the value is {found[worst]} "
-            f"on {level.nodes} nodes and {level.steps} time steps{order}. Loosen solver.tol, or "
-            "set solver.atol."
-        )

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._solvers.control.maximise.search import Search
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.search import Search
 from hjb._statements.control import ControlProblem
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import limited
 from hjb._errors import InputError, warn
 from hjb._results import Estimate
 from hjb._solvers.control.horizon.boundary import Boundary
@@ -12,7 +13,7 @@ from hjb._solvers.control.horizon.history import History
 from hjb._solvers.control.horizon.ladder import Ladder
 from hjb._solvers.control.horizon.refinement import Refinement
 from hjb._solvers.control.horizon.target import Target
-from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.solution import ControlSolution, Points, Policy, read_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
@@ -119,14 +120,17 @@ class HorizonSolution(ControlSolution):
                 value[part], error[part] = found.value, found.error
         return Estimate(value, error)
 
+    def _another(self, target: Target) -> Ladder:
+        with limited(self.settings.work, self.settings.time_limit):
+            return Refinement(self.problem, self.settings, target).run(lambda _: True, False).ladder
+
     def _ladder_for(self, at: Points) -> Ladder:
         if self._outlying is None or self._unserved(self._outlying, at).any():
             x = at[self._name]
             picks = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, 25).astype(int))]
             probes = {key: values[picks] for key, values in at.items()}
             target = Target(probes, 0, (float(x.min()), float(x.max())))
-            run = Refinement(self.problem, self.settings, target)
-            self._outlying = run.run(lambda _: True, strict=False).ladder
+            self._outlying = self._another(target)
         return self._outlying
 
     def _value(self, at: Points) -> Estimate:
@@ -141,10 +145,7 @@ class HorizonSolution(ControlSolution):
     def _searched(self) -> Ladder:
         """Return a ladder whose grid holds every threshold."""
         if self._surveyed is None:
-            run = Refinement(
-                self.problem, self.settings, replace(self._target, boundary_times=(0.0,))
-            )
-            self._surveyed = run.run(lambda _: True, strict=False).ladder
+            self._surveyed = self._another(replace(self._target, boundary_times=(0.0,)))
         return self._surveyed
 
     def _thresholds(self, regime: int, t: float, action: str | None) -> Estimate:

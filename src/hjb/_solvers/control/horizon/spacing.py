@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._solvers.control.equation.marks import state_marks
 from hjb._solvers.control.horizon.history import History
-from hjb._solvers.control.horizon.kinks import state_kinks
 from hjb._solvers.control.horizon.reach import Reach
 
 _GROWTH = 0.24
-_MOST_NODES = 600
+_MOST_NODES, _MOST_KINKS = 600, 100
 
 
 class Spacing:
@@ -23,6 +23,11 @@ class Spacing:
         self._points = np.unique(points)
         if len(self._points) > 50:
             self._points = np.quantile(self._points, np.linspace(0, 1, 50))
+        middle = np.median(self._points, keepdims=True)
+        length = float(reach.length(middle, reach.horizon)[0] + np.ptp(self._points))
+        centre = {reach.state.name: float(middle[0])}
+        #: The marks of the data, over the whole domain.
+        self.kinks = state_marks(reach.problem, 0, centre, length, _MOST_KINKS).points
         self.resolve(self._points, 0.22, reach.horizon)
 
     def wish(self, at: NDArray, widths: NDArray) -> None:
@@ -39,7 +44,7 @@ class Spacing:
         """Return the nodes from `lo` to `hi`, and the indices of those on kinks."""
         reach, state = self.reach, self.reach.state
         samples = _around(np.unique([lo, hi, *self._points[[0, -1]], np.clip(0, lo, hi)]), lo, hi)
-        kinks = state_kinks(reach.problem, samples[1:-1])
+        kinks = self.kinks[(self.kinks > lo) & (self.kinks < hi)]
         ends = [x for x, end in ((lo, state.lower), (hi, state.upper)) if end.kind != "natural"]
         marks = np.array([*kinks, *(x for x in ends if x in (state.lo, state.hi))])
         at, widths = [*self._at], [*self._widths]

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from hjb._expressions import switches
 from hjb._solvers.control.horizon.stack import Stack
 from hjb._solvers.control.jumps import JumpTerm, Leap
-from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.rows import Block, Rows
 from hjb._statements.control_terms import Decision
 
@@ -150,7 +151,7 @@ def tabled(term: JumpTerm, controls: tuple[Decision, ...], count: int) -> JumpTe
     if not np.isfinite(bounds.hi - bounds.lo).all():
         return term
     atoms = bool(len(jump.size.atoms[0]))
-    capped = callable(to.spec) or bool(to.switches(**{**place, control.name: 1.0, "size": 1.0}))
+    capped = to.tree.opaque or bool(switches(to.tree))
     # A likely landing that crosses an end or a cap makes a cliff or a kink.
     ends = any(end.kind != "natural" for end in (state.lower, state.upper))
     if atoms + capped + ends > 1:

@@ -15,9 +15,11 @@ from hjb._expressions import Coefficient
 from hjb._solvers.control import direct
 from hjb._solvers.control.actions import Payment
 from hjb._solvers.control.arrival import Targets
+from hjb._solvers.control.cell_means import mean_correction
 from hjb._solvers.control.ends import Face
+from hjb._solvers.control.equation.data import coefficients
 from hjb._solvers.control.flow import Flow
-from hjb._solvers.control.horizon.timeline import MOST_ORDER, Timeline
+from hjb._solvers.control.horizon.timeline import MOST_ORDER, Step, Timeline
 from hjb._solvers.control.iteration import Discrete
 from hjb._solvers.control.jumps import JumpTerm
 from hjb._solvers.control.mesh import Mesh
@@ -27,24 +29,8 @@ from hjb._statements.control import ControlProblem
 
 Inertia = tuple[float, NDArray]
 
+_CHECKS = 24
 SCAN_EVERY = 4  # steps between full scans of the decisions
-
-
-def coefficients(problem: ControlProblem) -> list[Coefficient]:
-    """Return every coefficient that acts before the horizon."""
-    process, terms = problem.process, problem.terms
-    found = [terms.discount, terms.running, terms.stop, *process.correlation.values()]
-    for state in process.states:
-        found += [state.drift, state.volatility, state.lower.data, state.upper.data]
-    for jump in process.jumps:
-        found += [jump.rate, *jump.to.values()]
-    for push in terms.singular:
-        found += [push.payoff, *push.direction.values()]
-    for move in terms.impulses:
-        found += [move.payoff, *move.to.values()]
-    for decision in (*terms.controls, *(d for move in terms.impulses for d in move.choose)):
-        found += decision.values
-    return [c for c in found if c is not None]
 
 
 def knot_sides(
@@ -67,11 +53,15 @@ def knot_sides(
 
 
 def terminal_values(problem: ControlProblem, mesh: Mesh) -> NDArray:
-    """Return the signed payoff at the horizon. A jump on a knot takes the mean of its sides."""
+    """Return the signed payoff at the horizon: at a break, its mean around the node."""
     terms = problem.terms
     values = np.array(terms.terminal(**mesh.at(slice(None), terms.horizon)))
     for nodes, jumps, low, high, share in knot_sides(terms.terminal, mesh, terms.horizon):
         values[nodes] = np.where(jumps, share * low + (1 - share) * high, values[nodes])
+    correction = mean_correction(terms.terminal.tree, mesh, terms.horizon)
+    if correction is not None:
+        plain = terms.terminal(**mesh.at(slice(None), terms.horizon))
+        values = np.where(correction == 0, values, plain + correction)
     return terms.sign * values
 
 
@@ -89,6 +79,32 @@ class Memory:
     def combine(self, weights: NDArray) -> NDArray:
         """Return the latest values plus their last changes, latest first, times `weights`."""
         return self._latest + weights @ self._changes[: len(weights)]
+
+
+class Vigil:
+    """Says at which time steps branch and bound checks the controls.
+
+    That is at the start of each period and at `_CHECKS` times in all. Once a check in mid-period
+    has found a peak that was missed, it is at every step, of this march and of those that follow.
+    """
+
+    def __init__(self) -> None:
+        self.alarmed = False
+        self._since = 0
+
+    def before(self, scheme: Scheme, step: Step, count: int, steps: int) -> None:
+        """Prepare the flows for step `count` of so many `steps`."""
+        self._since = self._since + 1 if step.length else 0
+        regular = count % max(SCAN_EVERY, steps // _CHECKS) == 0 or count == steps - 1
+        for flow in scheme.flows:
+            flow.due, flow.misled = (
+                self._since > 0 and (self.alarmed or regular or self._since < 3),
+                False,
+            )
+
+    def after(self, scheme: Scheme) -> None:
+        """Note what the step has found."""
+        self.alarmed |= self._since > 1 and any(flow.misled for flow in scheme.flows)
 
 
 class Rest(NamedTuple):
@@ -180,6 +196,7 @@ def march(
     terminal: NDArray,
     settle: Callable[..., Discrete],
     kind: type[StepScheme],
+    vigil: Vigil,
 ) -> Iterator[tuple[Scheme, Discrete]]:
     """Yield the scheme and its solution at each of ``timeline.steps()``; the last is at t = 0.
 
@@ -210,6 +227,7 @@ def march(
             )
         else:
             scheme.advance(inertia, guess)
+        vigil.before(scheme, step, count, timeline.count)
         solved = settle(
             scheme,
             guess,
@@ -219,6 +237,7 @@ def march(
             factor=factor,
             thorough=not len(step.ahead) or count % SCAN_EVERY == 0,
         )
+        vigil.after(scheme)
         memory.add(solved.v)
         choices = solved.choices
         yield scheme, solved

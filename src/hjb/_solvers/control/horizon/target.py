@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.horizon.kinks import state_kinks
+from hjb._solvers.control.equation.marks import state_marks
 from hjb._solvers.control.horizon.reach import Reach
 from hjb._solvers.control.solution import Points, read_points, reported_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 _ACROSS = 25  # probes across a window
+_MOST_KINKS = 12  # that a default window shows of an endless pattern
 _DURING = 4  # and over its range of times
 
 
@@ -70,12 +71,7 @@ def _default_window(problem: ControlProblem) -> tuple[float, float]:
     (state,), reach = problem.process.states, Reach(problem)
     ends = [(e, edge) for e, edge in ((state.lower, state.lo), (state.upper, state.hi))]
     finite = [edge for _, edge in ends if np.isfinite(edge)]
-    ladder = 2.0 ** (np.arange(-120, 200) / 4)
-    samples = np.concatenate(
-        [centre + side * ladder for centre in {0.0, *finite} for side in (-1, 1)]
-    )
-    samples = np.unique(samples[(samples > state.lo) & (samples < state.hi)])
-    kinks = state_kinks(problem, samples) if len(samples) > 2 else np.empty(0)
+    kinks = state_marks(problem, 0, {state.name: [*finite, 0.0][0]}, 1.0, _MOST_KINKS).points
     marks = [*kinks, *(edge for e, edge in ends if np.isfinite(edge) and e.kind != "natural")]
     if len(finite) == 2 and (len(marks) - len(kinks) == 2 or not marks):
         inset = [0.1 * (state.hi - state.lo) * (e.kind == "natural") for e, _ in ends]

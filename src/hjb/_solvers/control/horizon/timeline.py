@@ -7,15 +7,17 @@ lower order costs nothing. Where a coefficient jumps in time, the march starts a
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 INSTANT = 1e-12  # a share of the horizon that counts as no time at all
+#: The share for which payoffs flow in a step of no length. It is the rounding of a time.
+_FLOWING = 1e-16
 MOST_ORDER = 4
 
 #: For each order, on even steps: the weights of the last changes, latest first, in the history,
@@ -42,13 +44,15 @@ class Step(NamedTuple):
 class Period:
     """A stretch of time without breaks, marched from `end` back to `start` in `count` steps.
 
-    A smaller `focus` crowds them further towards `end`.
+    A smaller `focus` crowds them further towards `end`. If `start` is `dated`, the data there
+    count by themselves, in a step of no length.
     """
 
     start: float
     end: float
     count: int
     focus: float
+    dated: bool
 
     def elapsed(self) -> NDArray:
         """Return the time marched after each number of steps from 0 to `count`."""
@@ -63,9 +67,10 @@ class Period:
 
 @dataclass(frozen=True)
 class Timeline:
-    """The periods of a march, latest first."""
+    """The periods of a march, latest first. It is `closed` if the horizon is a date too."""
 
     periods: tuple[Period, ...]
+    closed: bool = False
 
     @classmethod
     def plan(
@@ -78,8 +83,8 @@ class Timeline:
             left = [(end - t) / (end - start) for t in wanted if start <= t < end]
             focus = max(1.5 * min(left, default=1.0) ** 0.5, 1e-4)
             share = ((end - start) / horizon) ** 0.5 * max(1.0, np.arcsinh(1 / focus) / 0.9)
-            periods.append(Period(start, end, max(4, round(count * share)), focus))
-        return cls(tuple(periods))
+            periods.append(Period(start, end, max(4, round(count * share)), focus, start in breaks))
+        return cls(tuple(periods), horizon in breaks)
 
     @property
     def horizon(self) -> float:
@@ -89,27 +94,35 @@ class Timeline:
     @property
     def count(self) -> int:
         """The number of steps that `steps` yields."""
-        return sum(period.count + 2 for period in self.periods) - 1
+        return sum(period.count + 1 + period.dated for period in self.periods) + self.closed
 
     @cached_property
     def times(self) -> NDArray:
         """The time of each step."""
-        instant, parts = INSTANT * self.horizon, []
+        instant = INSTANT * self.horizon
+        parts: list[ArrayLike] = [[self.horizon] * self.closed]
         for period in self.periods:
-            last = [period.start + instant, period.start] if period.start else [0.0]
+            last = [period.start + instant, period.start] if period.dated else [0.0]
             parts += [[period.end - instant], period.end - period.elapsed()[1:-1], last]
+        return np.concatenate(parts)
+
+    @cached_property
+    def lengths(self) -> NDArray:
+        """The length of each step, which is 0 at an opening and on a date."""
+        parts: list[ArrayLike] = [[0.0] * self.closed]
+        for period in self.periods:
+            parts += [[0.0], np.diff(period.elapsed()), [0.0] * period.dated]
         return np.concatenate(parts)
 
     @cached_property
     def openings(self) -> NDArray:
         """The index of each period's first step, which has no length."""
-        return np.cumsum([0, *(period.count + 2 for period in self.periods[:-1])])
+        return np.cumsum([self.closed, *(period.count + 2 for period in self.periods[:-1])])
 
     def refined(self, factor: int = 2) -> "Timeline":
         """Return the timeline with each step split into `factor`."""
-        return Timeline(
-            tuple(Period(p.start, p.end, p.count * factor, p.focus) for p in self.periods)
-        )
+        periods = tuple(replace(period, count=period.count * factor) for period in self.periods)
+        return Timeline(periods, self.closed)
 
     def steps(self, order: int | None = None, careful: bool = False) -> Iterator[Step]:
         """Yield the steps, latest first: of this `order` in their number, or else BDF2 in time.
@@ -117,7 +130,9 @@ class Timeline:
         Acting at once can make the value jump, so each period opens with a step of no length, and
         there is another at each break itself. `careful` steps never look back at the opening.
         """
-        instant = INSTANT * self.horizon
+        instant = _FLOWING * self.horizon
+        if self.closed:
+            yield Step(self.horizon, 0.0, 1 / instant)
         for period, first in zip(self.periods, self.openings, strict=True):
             lengths = np.diff(period.elapsed())
             opening, *times = self.times[first : first + period.count + 1].tolist()
@@ -134,14 +149,14 @@ class Timeline:
                 # This mass makes the step exact for a value that is linear in time.
                 mass = 1 / (length - float(past @ lengths[k - len(past) : k][::-1]))
                 yield Step(t, length, mass, past, ahead)
-            if period.start:
+            if period.dated:
                 yield Step(period.start, 0.0, 1 / instant)
 
     def stencil(self, t: NDArray, points: int) -> tuple[NDArray, NDArray]:
         """Return, for each time, the indices of `points` steps and weights that interpolate."""
         index = np.zeros((t.size, points), dtype=int)
         weights = np.zeros((t.size, points))
-        first = 0
+        first = int(self.closed)
         for period in self.periods:
             here = (t >= period.start) & (t <= period.end)
             width = min(points, period.count + 1)
@@ -155,6 +170,8 @@ class Timeline:
                 on_break = t == period.end
                 index[on_break], weights[on_break] = first - 1, np.eye(points)[0]
             first += period.count + 2
+        if self.periods[-1].dated:
+            index[t == 0], weights[t == 0] = first - 1, np.eye(points)[0]
         return index, weights
 
 

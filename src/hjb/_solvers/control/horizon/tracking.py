@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.search import Objective, Search
+from hjb._solvers.control.maximise.search import Objective, Search
 
 _PROBE = 5e-4  # of a choice's size
 
@@ -145,9 +145,7 @@ class Tracker(Search):
         own = [c[nodes] for c in self.choice]
         rivalled, torn = np.zeros((2, len(nodes)), dtype=bool)
         for k, bounds in enumerate(self.ranges):
-            points = bounds.scan(own[k], nodes, self.scan)
-            if self.guide is not None:
-                points = np.sort(np.concatenate([points, self.guide(nodes)]), axis=0)
+            points = self.scan_points(k, own[k], nodes, self.scan)
             f = objective([points if m == k else c[None] for m, c in enumerate(own)], nodes)
             peak = (f[1:-1] > f[:-2] + least) & (f[1:-1] > f[2:] + least)
             peak &= (own[k] < points[:-2]) | (own[k] > points[2:])

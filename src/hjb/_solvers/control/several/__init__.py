@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._budget import Exhausted
 from hjb._errors import InputError, SolveError, warn
 from hjb._results import Level, progress
 from hjb._solvers.control import linear
+from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import limits, pilot, splitting, survey
@@ -70,26 +72,27 @@ def solve_at(
         unconfirmed = len(solution.levels) == 3 and excess > 0.1
         if excess <= 1 and not (cost.cheap and (unconfirmed or _missed_aims(solution))):
             break
-        progress.report(f"{cost.nodes} nodes")
-        mesh = Mesh(problem.process, axes, knots)
-        sheet = plan.solved.get(factor) or equation.solve(mesh, timeline, sheet)
+        try:
+            progress.report(f"{cost.nodes} nodes")
+            mesh = Mesh(problem.process, axes, knots)
+            sheet = plan.solved.get(factor) or equation.solve(mesh, timeline, sheet)
+        except Exhausted as stop:
+            if not solution.levels:
+                raise
+            obstacle = str(stop)
+            break
         sheet.factor = factor
         solution._add(sheet)
         excess, level = _judge(solution, binding, not cost.cheap)
         solution.levels.append(level)
-        if len(solution.levels) > 4 and cost.hopeless(excess):
+        if len(solution.levels) > 4 and not settings.acceptable and cost.hopeless(excess):
             obstacle = "no grid of a workable size would reach it"
             break
     if not solution.levels:
         raise SolveError(f"Even the coarsest grid is too large: {obstacle}. {limits.ADVICE}")
     solution._describe_scheme()
-    if excess > 1 and (excess := _judge(solution, binding, True)[0]) > 1:
-        raise SolveError(
-            f"The tolerance was not reached: on {sheet.mesh.size} nodes the error is still "
-            f"{excess:.2g} times too large, and {obstacle}. Loosen solver.tol, give solver.atol "
-            "for values near 0, or narrow the window.",
-            solution,
-        )
+    if excess > 1 and _judge(solution, binding, True)[0] > 1:
+        solution._fall_short(obstacle, binding, magnitudes(sheet, binding))
     for message in _missed_aims(solution):
         warn(message)
     return solution
@@ -161,7 +164,7 @@ def _on_given_grid(equation: Equation, settings: Settings) -> SeveralSolution:
     if math.isfinite(horizon):
         centre = {name: float(np.median(x)) for name, x in zip(process.names, axes, strict=True)}
         steps = max(8, max(map(len, axes)) // 2)
-        timeline = Timeline.plan(horizon, steps, survey.time_breaks(problem, centre))
+        timeline = Timeline.plan(horizon, steps, time_marks(problem, centre))
     equation.quadrature = 5
     cost = limits.cost(equation, axes, timeline)
     if cost.memory > linear.memory_available():

@@ -25,7 +25,7 @@ _TIE = 1e-6  # of the tolerance: a gain this small adds up to little over all th
 def hasten(scheme: Scheme, tol: float) -> None:
     """Make each search brief. Tolerances are modest, and every iteration searches again."""
     for flow in scheme.flows:
-        flow.precision = max(flow.precision, 1e-3 * tol)
+        flow.precision, flow.gap_allowed = max(flow.precision, 1e-3 * tol), 1e-2 * tol
     for action in scheme.actions:
         if action.search is not None:
             # Without bounds, the first bracket can be many orders of magnitude too wide.
@@ -114,7 +114,7 @@ class Correcting:
         guard(scheme)
         hasten(scheme, tol)
         if scheme.inertia is not None and (found := _follow(scheme, guess, scale, options)):
-            self.doubt = 0.3 * tol * np.abs(found.v)
+            self.doubt = 0.3 * tol * np.abs(found.v) + scheme.flow.gap / scheme.inertia[0]
             return found
         searches = [action.search for action in scheme.actions if action.search is not None]
         incumbents = [[c.copy() for c in search.choice] for search in searches]
@@ -143,5 +143,5 @@ class Correcting:
             previous, change = change, float(np.quantile(self.doubt / scale, 0.7))
             if change <= tol or change > 0.9 * previous:
                 break
-        found.iterations = total
+        found.iterations, self.doubt = total, self.doubt + found.missed
         return found

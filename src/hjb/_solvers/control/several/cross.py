@@ -187,6 +187,16 @@ class CrossStencil(Stencil):
             total[..., rough] -= (1 - share) * live[..., rough]
         return total
 
+    def derivatives(
+        self, motion: Motion, differences: Sequence[NDArray], nodes: Nodes
+    ) -> dict[tuple[int, ...], NDArray]:
+        """Return the derivatives along the axes, and the mixed ones."""
+        found = super().derivatives(motion, differences, nodes)
+        for k, pair in enumerate(self.pairs, -len(self.pairs)):
+            along, against = differences[4 * k][nodes], differences[4 * k + 1][nodes]
+            found[pair] = np.where(motion.covariance[pair] > 0, along, against)
+        return found
+
     def assemble(self, motion: Motion, rows: Rows) -> NDArray:
         """Add the operator to `rows`, and return the total rate along the axes."""
         rate = super().assemble(motion, rows)

@@ -11,7 +11,7 @@ from hjb._results import progress
 from hjb._solvers.control.cells import continued
 from hjb._solvers.control.direct import SingularPolicy
 from hjb._solvers.control.flow import Flow
-from hjb._solvers.control.horizon.stepping import march
+from hjb._solvers.control.horizon.stepping import Vigil, march, terminal_values
 from hjb._solvers.control.horizon.timeline import Step, Timeline
 from hjb._solvers.control.iteration import Discrete, Diverged, iterate
 from hjb._solvers.control.linear import Algebra, transposed_solver
@@ -26,7 +26,6 @@ from hjb._solvers.control.several.sheet import Sheet
 from hjb._solvers.control.several.sliding import slide
 from hjb._solvers.control.several.splitting import Splitter
 from hjb._solvers.control.several.survey import check_correlation
-from hjb._solvers.control.several.terminal import cell_means
 from hjb._statements.control import ControlProblem
 
 #: A solve's scheme, its solution, how far that may be from exact, and its time step.
@@ -54,6 +53,7 @@ class Equation:
     quadrature: int = 3
     split: bool = False
     stages: list[Stage] = field(default_factory=list)
+    vigil: Vigil = field(default_factory=Vigil)
 
     @property
     def name(self) -> str:
@@ -133,7 +133,6 @@ class Equation:
             yield scheme, found, settle.doubt, None
 
     def _march(self, mesh: Mesh, timeline: Timeline) -> Iterator[Frame]:
-        terms = self.problem.terms
         settle = Correcting()
         steps = march(
             self.problem,
@@ -145,9 +144,10 @@ class Equation:
             quadrature=self.quadrature,
             stencil=self._stencil,
             factor=Algebra(),
-            terminal=terms.sign * cell_means(terms.terminal, mesh, terms.horizon),
+            terminal=terminal_values(self.problem, mesh),
             settle=settle,
             kind=TurningStepScheme,
+            vigil=self.vigil,
         )
         for k, ((scheme, found), step) in enumerate(zip(steps, timeline.steps(), strict=True)):
             progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)

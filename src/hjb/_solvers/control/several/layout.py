@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._solvers.control.ends import Face
+from hjb._solvers.control.equation.data import moderate
 from hjb._solvers.control.flow import motion_of
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import survey
@@ -126,8 +127,8 @@ def first_lines(problem: ControlProblem, focus: survey.Window) -> list[Line]:
     for k, (state, length) in enumerate(zip(states, survey.spreads(problem, focus), strict=True)):
         lo, hi = focus[state.name]
         length = max(length, (hi - lo) / 20, 1e-9 * abs(lo))
-        kinks = survey.kinks(problem, k, centre)
-        close = [c.position for c in kinks if abs(c.position - lo) < 1e3 * (length + hi - lo)]
+        kinks = survey.kinks(problem, k, centre, length + hi - lo)
+        close = [kink.position for kink in kinks]
         ends = []
         for side, limit, last in (
             (-1, state.lo, min([lo, *close])),
@@ -139,7 +140,7 @@ def first_lines(problem: ControlProblem, focus: survey.Window) -> list[Line]:
                 ends.append(limit + (last - limit) / 30)
             else:
                 ends.append(limit)
-        steps = length * np.expm1(np.linspace(0, 30, 61))
+        steps = length * np.expm1(np.arange(0, 350, 0.5))
         at = np.unique(np.concatenate([lo - steps, hi + steps, ends]))
         at = at[(at >= ends[0]) & (at <= ends[1])]
         line = Line(
@@ -192,7 +193,7 @@ def tame(problem: ControlProblem, lines: Sequence[Line], face: Face, times: floa
         for name, other in zip(problem.process.names, lines, strict=True)
     }
     x = [*line.focus, *(line.further(face.side, k) for k in trials)]
-    at = survey.moderate(problem, {**point, problem.process.names[face.axis]: np.array(x)})
+    at = moderate(problem, {**point, problem.process.names[face.axis]: np.array(x)})
     with np.errstate(all="ignore"):
         payoffs = [np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, terms.stop) if c]
         size = np.broadcast_to(sum(payoffs), (2, len(x))).max(axis=0)

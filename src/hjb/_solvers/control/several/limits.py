@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
+from hjb._budget import time_left
 from hjb._solvers.control import linear
+from hjb._solvers.control.equation.data import moderate
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.landings import landing_rule
-from hjb._solvers.control.several import survey
 from hjb._solvers.control.several.equation import Equation
 
 ADVICE = "Narrow the window, use fewer regimes, or remove a state by a change of variables."
 
 _MOST_WORK = 2.5e6  # in nodes of a plain stationary problem: about a minute
+_FACTOR_SECONDS = 1e-5  # for each node
 _CHEAP = 0.04  # of that
 
 
@@ -42,6 +44,9 @@ class Cost(NamedTuple):
                 f"{self.nodes} nodes would need about {self.memory / 1e9:.2g} GB of memory, where "
                 f"{available / 1e9:.2g} GB can be used"
             )
+        # One factorisation cannot be interrupted, so it must not begin if it would end too late.
+        if _FACTOR_SECONDS * self.nodes > time_left() + 0.5:
+            return f"the next grid, of {self.nodes} nodes, would pass the time limit"
         if self.work > (10 if not optional else 2 if 1 < excess < 2 else 1):
             return f"the next grid, of {self.nodes} nodes, would take too long"
         return ""
@@ -61,9 +66,7 @@ def cost(equation: Equation, axes: Sequence[NDArray], timeline: Timeline | None)
     ends = {state.name: [state.lo, state.hi] for state in process.states}
     links, steered = 0.0, 0.0
     for jump in process.jumps:
-        at = {
-            name: x[0] if name == "t" else x for name, x in survey.moderate(problem, middle).items()
-        }
+        at = {name: x[0] if name == "t" else x for name, x in moderate(problem, middle).items()}
         count = landing_rule(jump, at, ends, equation.quadrature)[1].size * 4 ** len(jump.to)
         links += count
         uses = {name for c in jump.to.values() for name in c.uses}

@@ -12,9 +12,10 @@ from hjb._errors import SolveError
 from hjb._results import progress
 from hjb._solvers.control.cells import middles, widths_at
 from hjb._solvers.control.ends import Face, faces
+from hjb._solvers.control.equation.data import moderate
 from hjb._solvers.control.horizon.timeline import Timeline
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.several import limits, survey
+from hjb._solvers.control.several import limits
 from hjb._solvers.control.several.cuts import turns
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import Check, magnitudes, read_value
@@ -213,7 +214,7 @@ def _steady_pace(problem: ControlProblem, lines: Sequence[Line], face: Face) -> 
         return False
     point: dict[str, Any] = {n: x.focus[0] for n, x in zip(process.names, lines, strict=True)}
     point[state.name] = np.array([line.further(face.side, k) for k in (1, _FURTHER)])
-    at = survey.moderate(problem, {**point, "regime": np.arange(process.regime_count)[:, None]})
+    at = moderate(problem, {**point, "regime": np.arange(process.regime_count)[:, None]})
     with np.errstate(all="ignore"):
         drift = np.broadcast_to(face.side * state.drift.evaluate(at), at["t"].shape)
         paced = (np.diff(drift) <= 0).all() and (problem.terms.discount.evaluate(at) > 0).all()
@@ -241,6 +242,6 @@ def _refuse_growth(changes: Sequence[float], cuts: Sequence[Face]) -> None:
     if len(changes) > 5 and all(changes[-k] > 0.95 * changes[-k - 1] for k in range(1, 5)):
         ends = " and ".join(face.end.key for face in cuts)
         raise SolveError(
-            f"The value is infinite: it keeps growing as the grid is extended toward {ends}. "
+            f"No finite value was found: it keeps growing as the grid is extended toward {ends}. "
             "Check that the discount outweighs the growth of the payoffs."
         )

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import limited
 from hjb._errors import InputError
 from hjb._results import Estimate
 from hjb._solvers.control.cells import widths_at
-from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.equation.data import restated
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.several import survey
 from hjb._solvers.control.several.estimate import Check, estimate, read_value
 from hjb._solvers.control.several.sheet import Sheet
@@ -61,7 +63,10 @@ class SeveralSolution(ControlSolution):
             from hjb._solvers.control.several import solve_at
 
             some = survey.thinned(at)
-            self._wider = solve_at(self.problem.replace(report={}), self.settings, {}, some, some)
+            with limited(self.settings.work, self.settings.time_limit):
+                self._wider = solve_at(
+                    restated(self.problem, reports=()), self.settings, {}, some, some
+                )
         return self._wider._covering(at)
 
     def _sketch(self, at: Points) -> NDArray:

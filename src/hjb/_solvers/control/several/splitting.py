@@ -13,24 +13,25 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._results import progress
 from hjb._solvers.control import linear
-from hjb._solvers.control.horizon.stepping import coefficients
+from hjb._solvers.control.equation.data import coefficients, moderate
+from hjb._solvers.control.horizon.stepping import terminal_values
 from hjb._solvers.control.horizon.timeline import INSTANT, Timeline
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.scheme import Scheme
-from hjb._solvers.control.several import survey
 from hjb._solvers.control.several.cross import CrossStencil
 from hjb._solvers.control.several.influence import Stage
 from hjb._solvers.control.several.lines import Lines
 from hjb._solvers.control.several.sheet import Sheet
-from hjb._solvers.control.several.terminal import cell_means
 from hjb._solvers.control.stencil import Stencil
 from hjb._statements.control import ControlProblem
 
 _IMPLICIT = 0.5 + math.sqrt(3) / 6  # the least share that is stable under a strong drift
+_STEP_WORK, _NODE_WORK = 150.0, 0.15  # of a step: in all, and for each node
 _MOST_EVENTS = 100  # expected jumps and changes of regime; each needs a step of its own
 
 
@@ -46,7 +47,7 @@ def suits(problem: ControlProblem) -> bool:
 
 def _event_rate(problem: ControlProblem) -> float:
     process = problem.process
-    at = survey.moderate(problem, {"regime": np.arange(process.regime_count)})
+    at = moderate(problem, {"regime": np.arange(process.regime_count)})
     rates = sum(jump.rate.evaluate(at) for jump in process.jumps) - np.diag(process.generator)
     return float(np.max(rates))
 
@@ -135,7 +136,7 @@ class Splitter:
         self.problem, self.mesh, self.quadrature = problem, mesh, quadrature
         terms = problem.terms
         self._instant = INSTANT * terms.horizon
-        self._terminal = terms.sign * cell_means(terms.terminal, mesh, terms.horizon)
+        self._terminal = terminal_values(problem, mesh)
         opening = terms.horizon - self._instant
         self._first = _Operator(problem, mesh, opening, quadrature, self._terminal)
 
@@ -144,32 +145,33 @@ class Splitter:
         problem, mesh, instant = self.problem, self.mesh, self._instant
         timed, events = any("t" in c.uses for c in coefficients(problem)), _event_rate(problem)
         v, income, new = self._terminal, np.zeros(mesh.size), self._first
+        if timeline.closed:
+            new = _Operator(problem, mesh, timeline.horizon, self.quadrature, v)
         sheet = Sheet.blank(mesh, timeline, ())
         sheet.negative, sheet.iterations = new.negative, timeline.count
-        lengths = -np.diff(timeline.times, prepend=problem.terms.horizon)
+        lengths = timeline.lengths
         stage, stopped = f"{mesh.size} nodes, {timeline.count} steps", np.zeros(mesh.size, bool)
         for k, length in enumerate(lengths.tolist()):
             progress.report(stage, k / len(lengths))
-            parts, lasts = max(1, math.ceil(length * events)), length > 3 * instant
+            spend(_STEP_WORK + _NODE_WORK * mesh.size)
+            parts = max(1, math.ceil(length * events))
             for part in reversed(range(parts)):
                 old, t = new, timeline.times[k] + part * length / parts
                 if timed and k:
                     new = _Operator(problem, mesh, t, self.quadrature, v)
-                v = going_on = _step(old, new, v, income, length / parts) if lasts else v.copy()
+                v = going_on = _step(old, new, v, income, length / parts) if length else v.copy()
                 v[new.given] = new.paid
                 if new.payoff is not None:
                     v = np.maximum(going_on, new.payoff)
                     gain = v - going_on
-                    income = gain * (lasts * parts / length) * new.flowing
+                    income = gain * (parts / length if length else 0.0) * new.flowing
             if new.payoff is not None:
                 stopped = _stopped(v, gain)
             sheet.v[k], sheet.labels[k] = v, stopped
             if record is not None:
                 record(new.stage(v, stopped, max(length, instant)))
         if not np.isfinite(v).all():
-            raise SolveError(
-                "The value is infinite, or too large for floating point. Check the rates."
-            )
+            raise SolveError("The value is too large for floating point. Check the rates.")
         return sheet
 
 

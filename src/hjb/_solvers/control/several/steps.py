@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.horizon.timeline import Timeline
-from hjb._solvers.control.several import survey
 from hjb._solvers.control.several.equation import Equation
 from hjb._solvers.control.several.estimate import Check, read_value
 from hjb._solvers.control.several.layout import COARSE, Line, mesh_of
@@ -30,7 +30,7 @@ class Steps:
     def __init__(self, equation: Equation, at: Points, centre: Mapping[str, float]) -> None:
         self._equation, self._at = equation, at
         self._horizon = equation.problem.terms.horizon
-        self._breaks = survey.time_breaks(equation.problem, centre)
+        self._breaks = time_marks(equation.problem, centre)
         self._times = np.unique(at["t"]).tolist()
         self._count = 12 if equation.split else 6
         self.coarse = self._plan(self._count)

@@ -9,18 +9,19 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
+from hjb._numerics import TooManyRoots, roots
+from hjb._solvers.control.equation.data import moderate
+from hjb._solvers.control.equation.marks import state_marks
 from hjb._solvers.control.flow import motion_of
-from hjb._solvers.control.horizon.stepping import coefficients
+from hjb._solvers.control.maximise.search import Search
 from hjb._solvers.control.mesh import Mesh
-from hjb._solvers.control.ranges import Range
-from hjb._solvers.control.search import Search
 from hjb._solvers.control.solution import Points, reported_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 Window = dict[str, tuple[float, float]]
 
-_MOST_KINKS = 6
+_MOST_KINKS, _MOST_RESTS = 24, 6
 _MOST_PROBES = 2000
 
 
@@ -29,21 +30,6 @@ class Kink(NamedTuple):
 
     position: float
     gap: bool
-
-
-def _local(problem: ControlProblem) -> list[Coefficient]:
-    """Return the coefficients of the equation for continuing."""
-    process, terms = problem.process, problem.terms
-    motion = [c for state in process.states for c in (state.drift, state.volatility)]
-    rates = [jump.rate for jump in process.jumps]
-    return [*motion, *process.correlation.values(), *rates, terms.discount, terms.running]
-
-
-def moderate(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments of a coefficient at `point`, with a moderate value for each control."""
-    point = {"t": 0.0, "regime": 0, **point}
-    at = dict(zip(point, np.broadcast_arrays(*map(np.atleast_1d, point.values())), strict=True))
-    return {**at, **{c.name: Range(c, at).reference() for c in problem.terms.controls}}
 
 
 def sampled(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any]:
@@ -76,75 +62,22 @@ def check_correlation(problem: ControlProblem, mesh: Mesh) -> None:
             )
 
 
-def _roots(function: Any, x: NDArray) -> list[float]:
-    """Return where `function` changes sign between the increasing points `x`."""
-    signs = np.sign(function(x))
-    x, signs = x[np.abs(signs) == 1], signs[np.abs(signs) == 1]
-    (cells,) = np.nonzero(signs[1:] != signs[:-1])
-    if not 0 < len(cells) <= _MOST_KINKS:
-        return []
-    lo, hi, width = x[cells], x[cells + 1], x[cells + 1] - x[cells]
-    shares = np.linspace(0, 1, 1025)[:, None]
-    for _ in range(6):
-        trials = lo + shares * (hi - lo)
-        passed = np.sign(function(trials.ravel())).reshape(trials.shape) != signs[cells]
-        passed[0], passed[-1] = False, True
-        first, each = passed.argmax(axis=0), np.arange(len(cells))
-        lo, hi = trials[first - 1, each], trials[first, each]
-    return np.where(np.abs(hi) < 1e-15 * width, 0.0, hi).tolist()
-
-
-def _scan(lo: float, hi: float, centre: float) -> NDArray:
-    steps = np.geomspace(1e-12, 1e13, 300)
-    parts = [centre - steps, centre + steps, lo + steps, hi - steps]
-    if math.isfinite(hi - lo):
-        parts.append(np.linspace(lo, hi, 200))
-    x = np.unique(np.concatenate(parts))
-    return x[(x > lo) & (x < hi)]
-
-
-def kinks(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[Kink]:
+def kinks(
+    problem: ControlProblem, axis: int, centre: Mapping[str, float], length: float
+) -> list[Kink]:
     """Return the kinks of the data that lie across one axis, whatever the other states are."""
-    process, terms = problem.process, problem.terms
-    state, local = process.states[axis], _local(problem)
-    x = _scan(state.lo, state.hi, centre[state.name])
-    elsewhere = {n: c * 1.0137 + (0.0171 if c == 0 else 0) for n, c in centre.items()}
-    ends = [e.data for s in process.states for e in (s.lower, s.upper) if e.data is not None]
-    found: dict[float, bool] = {}
-    for c in (*local, terms.terminal, *([terms.stop] if terms.stop else []), *ends):
-        t = terms.horizon if c is terms.terminal and math.isfinite(terms.horizon) else 0.0
-        for regime in range(process.regime_count if "regime" in c.uses else 1):
-
-            def along(y: Any, base: Any = centre, t: float = t, j: int = regime) -> dict[str, Any]:
-                return moderate(problem, {**base, state.name: y, "t": t, "regime": j})
-
-            for k in range(len(c.switches(**along(x[:1]))) if state.name in c.uses else 0):
-                here, there = (
-                    _roots(lambda y, b=base, c=c, k=k, f=along: c.switches(**f(y, b))[k], x)
-                    for base in (centre, elsewhere)
-                )
-                for root in set(here) & set(there):
-                    sides = root + np.array([-1e-6, -1e-12, 1e-12, 1e-6]) * (abs(root) or 1e-3)
-                    f = np.broadcast_to(c.evaluate(along(sides)), 4)
-                    gap = c in local and abs(f[2] - f[1]) > 0.5 * abs(f[3] - f[0])
-                    root = next((r for r in found if abs(r - root) <= 1e-9 * abs(root)), root)
-                    found[root] = found.get(root, False) or bool(gap)
-    return [Kink(*entry) for entry in sorted(found.items())]
+    marks = state_marks(problem, axis, centre, length, _MOST_KINKS)
+    return list(map(Kink, marks.points.tolist(), marks.jumps.tolist()))
 
 
-def time_breaks(problem: ControlProblem, centre: Mapping[str, float]) -> list[float]:
-    """Return the times at which a coefficient has a kink or a jump."""
-    times, breaks = np.linspace(0, problem.terms.horizon, 257), set()
-    known = {*centre, "t", "regime", *(control.name for control in problem.terms.controls)}
-    for c in coefficients(problem):
-        if "t" in c.uses and c.uses <= known:
-
-            def switches(t: Any, c: Coefficient = c) -> list[NDArray]:
-                return c.switches(**moderate(problem, {**centre, "t": t}))
-
-            for k in range(len(switches(times[:1]))):
-                breaks.update(_roots(lambda t, k=k, f=switches: f(t)[k], times))
-    return sorted(breaks)
+def _rests(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
+    """Return where a state's drift changes sign, if it does so only a few times."""
+    state, at = problem.process.states[axis], moderate(problem, centre)
+    try:
+        found = roots(state.drift.tree, state.name, state.lo, state.hi, at, most=_MOST_RESTS)[1]
+    except TooManyRoots:
+        return []
+    return [x for x in found.tolist() if state.lo < x < state.hi]
 
 
 def spreads(problem: ControlProblem, window: Window) -> list[float]:
@@ -215,14 +148,9 @@ def _default_window(problem: ControlProblem, given: Window) -> Window:
         centre[s.name] = sum(given[s.name]) / 2 if s.name in given else plain
     for k, s in enumerate(states):
         if s.name not in given and math.isinf(s.hi - s.lo):
-
-            def drift(x: NDArray, s: Any = s) -> NDArray:
-                at = moderate(problem, {**centre, s.name: x})
-                return np.broadcast_to(s.drift.evaluate(at), x.shape)
-
-            marks = [kink.position for kink in kinks(problem, k, centre)]
+            marks = [kink.position for kink in kinks(problem, k, centre, 1.0)]
             if math.isfinite(s.lo) or math.isfinite(s.hi) or not s.drift.uses - {s.name}:
-                marks = marks or _roots(drift, _scan(s.lo, s.hi, centre[s.name]))
+                marks = marks or _rests(problem, k, centre)
             centre[s.name] = float(np.median(marks)) if marks else centre[s.name]
     lengths = spreads(problem, {name: (x, x) for name, x in centre.items()})
     window = {}

@@ -4,7 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from hjb._budget import Exhausted
 from hjb._errors import SolveError, warn
+from hjb._results.shortfall import fall_short
+from hjb._solvers.control.iteration import Diverged, Outgrown
 from hjb._solvers.control.solution import Points, reported_points
 from hjb._solvers.control.stationary import collocation
 from hjb._solvers.control.stationary.accuracy import Accuracy
@@ -18,6 +21,7 @@ from hjb._solvers.control.stationary.solution import Located, StationarySolution
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
+_FINENESS = (4, 4, 1)  # how much finer each next start is, after a grid on which nothing ends
 _EXTRA_RUNGS = 3  # spent on thresholds, derivatives and controls once the values are good
 
 
@@ -36,14 +40,32 @@ def solve(problem: ControlProblem, settings: Settings) -> OneStateSolution:
     for end, singular in zip(layout.ends, layout.singular, strict=True):
         if singular and end in points:
             raise SolveError(
-                f"The value is infinite, or not defined, at {name} = {end:g}, where the "
-                "coefficients are not finite. Ask for points strictly inside the domain."
+                f"The equation does not hold at {name} = {end:g}, where the coefficients are not "
+                "finite. Ask for points strictly inside the domain."
             )
     ladder = Ladder(layout, Accuracy(settings.tol, settings.atol, points), method)
     smooth = settings.method is None and collocation.suits(problem)
-    if smooth and (found := collocation.solve(ladder, settings)):
-        return found
-    return _climb(ladder, settings)
+    for fineness in _FINENESS:
+        try:
+            return (collocation.solve(ladder, settings) if smooth else None) or _climb(
+                ladder, settings
+            )
+        except Outgrown:
+            # Coarse cells can hide a way of ending, so only a fine grid shows that there is none.
+            if fineness == _FINENESS[-1]:
+                raise _outgrown(problem) from None
+            layout.fineness *= fineness
+            ladder = Ladder(layout, ladder.accuracy, method)
+    raise AssertionError
+
+
+def _outgrown(problem: ControlProblem) -> SolveError:
+    if problem.terms.controls or problem.terms.action_names or problem.process.weight:
+        return Diverged()
+    return SolveError(
+        "The value is infinite: the negative discount outweighs the chance of an end, so payoffs "
+        "have no expectation. Raise the discount."
+    )
 
 
 def _climb(ladder: Ladder, settings: Settings) -> StationarySolution:
@@ -51,9 +73,13 @@ def _climb(ladder: Ladder, settings: Settings) -> StationarySolution:
     layout = ladder.layout
     good: StationarySolution | None = None
     misses: list[float] = []
-    solution, extra = None, 0
+    solution, extra, obstacle = None, 0, "no finer grid is worth trying"
     while ladder.can_climb() and extra <= _EXTRA_RUNGS:
-        ladder.climb()
+        try:
+            ladder.climb()
+        except Exhausted as reason:
+            obstacle = str(reason)
+            break
         if len(ladder.rungs) < 3:
             misses = []
             continue
@@ -78,12 +104,15 @@ def _climb(ladder: Ladder, settings: Settings) -> StationarySolution:
         warn("The value is nearly 0 somewhere. There the tolerance is relative to values nearby.")
         good = solution
     if good is None:
-        reached = f" The best estimate is {min(misses) * settings.tol:.1e}." if misses else ""
-        raise SolveError(
-            f"The tolerance {settings.tol:g} was not reached on the finest grid worth trying."
-            f"{reached} Loosen solver.tol, set solver.atol, or narrow the window.",
-            solution,
+        if solution is None:
+            fall_short(settings, obstacle, "", np.inf, None)
+        assert solution is not None
+        at = (None if settings.window else reported_points(layout.problem, "value")) or _probes(
+            ladder
         )
+        sizes = ladder.accuracy.scale(solution._rungs[-1], layout, at[solution._name])
+        solution._fall_short(obstacle, at, sizes[at["regime"], np.arange(len(at["regime"]))])
+        return solution
     for message in missed_aims(good, layout, 1.0):
         warn(message)
     return good
@@ -155,6 +184,6 @@ def _refuse_if_growing(ladder: Ladder) -> None:
         )
         if (growing & (np.diff(np.abs(values), axis=0) > 0).all(axis=0)).mean() > 0.5:
             raise SolveError(
-                "The value is infinite: it keeps growing as the grid is refined. Look for an "
+                "No finite value was found: it keeps growing as the grid is refined. Look for an "
                 "action that can be repeated at a profit, or a payoff that cannot be integrated."
             )

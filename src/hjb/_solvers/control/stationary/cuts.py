@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 import grids
 from hjb._errors import SolveError
 from hjb._solvers.control.stationary import survey
-from hjb._solvers.control.stationary.layout import Layout
+from hjb._solvers.control.stationary.layout import LAST_REACH, Layout
 from hjb._solvers.control.stationary.rung import Rung
 
-LAST_REACH = 1e48
 #: The further cut has an effect of its own, which may be most of the nearer one's.
 SAFETY = 5.0
+_MOVED = 0.8  # the nearer cut is at most this share of the way to the further one
 
 Solve = Callable[[NDArray, NDArray, Rung | None], Rung]
 
@@ -53,6 +53,20 @@ def extended(
     return np.concatenate([pieces[0], x, pieces[1]]), knots + len(pieces[0])
 
 
+def _room_made(layout: Layout, near: Rung, x: NDArray) -> tuple[NDArray, NDArray] | None:
+    """Return a shorter axis and its knots, if overflow has kept a cut from moving out to `x`.
+
+    Two cuts at nearly one place would agree, whatever their effect.
+    """
+    kept = np.ones(len(near.x), bool)
+    for k, side in ((0, -1), (-1, 1)):
+        room, distance = side * (x[k] - layout.core[k]), side * (near.x - layout.core[k])
+        if np.isinf(layout.ends[k]) and distance[k] > _MOVED * room:
+            kept &= distance < max(_MOVED * room, np.sort(distance[distance > 0])[:3].max())
+    knots = near.knots[kept[near.knots - 1] & kept[near.knots + 1]]
+    return None if kept.all() else (near.x[kept], knots - kept.argmax())
+
+
 def find_reach(
     layout: Layout,
     rung: Rung,
@@ -79,6 +93,8 @@ def find_reach(
     size = np.abs(rung.values(probes, 1)).max()
     while True:
         x, knots = extended(layout, near.x, near.knots, layout.reach**2, factor)
+        if (short := _room_made(layout, near, x)) is not None:
+            near = solve(*short, prior)
         check = CutCheck(near, solve(x, knots, prior))
         if small(check):
             return check
@@ -88,12 +104,12 @@ def find_reach(
         if small(check):
             return check
         changes.append(float(change(check).max()))
-        last = layout.reach >= LAST_REACH or len(x) == len(near.x)
+        last = layout.reach >= LAST_REACH or len(x) == len(near.x) or short is not None
         growing = len(changes) > 1 and changes[-1] > max(0.9 * changes[-2], 0.05 * size)
         if changes[-1] > 1e30 * size > 0 or (last and growing):
             raise SolveError(
-                "The value is infinite: it keeps growing as the domain is extended. The payoffs "
-                "grow faster than they are discounted, so raise the discount or limit the growth."
+                "No finite value was found: it keeps growing as the domain is extended. If the "
+                "payoffs grow as fast as they are discounted, raise the discount or limit them."
             )
         if last:
             return check

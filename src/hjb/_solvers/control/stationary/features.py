@@ -15,6 +15,8 @@ import grids
 from hjb._solvers.control.actions import CONTINUE, Pushing
 from hjb._solvers.control.stationary.rung import Rung
 
+_ROUNDING = 1e-13  # of a gain, relative to the value
+
 
 class Feature(NamedTuple):
     """A point between the actions labelled `left` and `right`, which are equal for a control's.
@@ -101,6 +103,10 @@ class Place:
         labels = self.rung.labels[self.regime]
         doubt = self.rounding if position is not None else 1.5 * self.width
         at = self.middle if position is None else position
+        for node in (self.cell, self.cell + 1):
+            if labels[node] != CONTINUE == labels[node - 1] == labels[node + 1]:
+                # A region of one node may be far narrower than its cells.
+                doubt = max(doubt, abs(at - self.x[node]))
         return Feature(
             self.regime,
             int(labels[self.cell]),
@@ -132,6 +138,24 @@ def action_features(
             # Without a corner, two actions may just be equally good, as when they commute.
             found.append(place.feature(corner))
     return [f for f in found if rung.x[0] < f.position < rung.x[-1]]
+
+
+def regions_between_nodes(rung: Rung, lo: float, hi: float) -> list[float]:
+    """Return where an action gains at the top of a parabola through three nodes that continue."""
+    x, found, widths = rung.x, [], np.diff(rung.x)
+    free = (rung.labels[:, :-2] | rung.labels[:, 1:-1] | rung.labels[:, 2:]) == CONTINUE
+    free &= ~rung.special[1:-1] & (x[:-2] >= lo) & (x[2:] <= hi)
+    for action, gain in zip(rung.scheme.actions, rung.gains, strict=True):
+        if action.label == CONTINUE or isinstance(action, Pushing):
+            continue  # a push gains over a whole cell, so it misses nothing between the nodes
+        gain = gain.reshape(rung.v.shape)
+        slopes = np.diff(gain) / widths
+        for j, i in np.argwhere(free & (slopes[:, :-1] > 0) & (slopes[:, 1:] < 0)):
+            bend = (slopes[j, i + 1] - slopes[j, i]) / (x[i + 2] - x[i])
+            shift = -(slopes[j, i] + bend * widths[i]) / (2 * bend)
+            if gain[j, i + 1] - bend * shift**2 > _ROUNDING * abs(rung.v[j, i + 1]):
+                found.append(float(x[i + 1] + shift))
+    return found
 
 
 def _boundary(place: Place, fixed: NDArray) -> float | None:

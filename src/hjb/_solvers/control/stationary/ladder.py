@@ -20,7 +20,7 @@ from hjb._solvers.control.stationary.accuracy import Accuracy
 from hjb._solvers.control.stationary.bends import control_features, steady_states
 from hjb._solvers.control.stationary.cuts import CutCheck, find_reach
 from hjb._solvers.control.stationary.extrapolate import observed_order
-from hjb._solvers.control.stationary.features import Feature
+from hjb._solvers.control.stationary.features import Feature, regions_between_nodes
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
 from hjb._solvers.control.stationary.track import Track
@@ -30,6 +30,12 @@ MOST_DENSE_UNKNOWNS = 25_000  # with jumps of many sizes
 MOST_ENTRIES = 160_000_000  # of the band of their matrix
 _MOST_DESIGNS = 40
 _MOST_THRESHOLDS = 60
+#: New ladders that may follow the same thresholds. If these still move by many cells after that,
+#: the errors of other, coarser cells move them, and finer cells beside them would not help.
+_MOST_CHASES = 4
+_STAYS_PUT = (
+    1e-4  # of the core: a threshold that a cut moves less is its own, however fine its cell
+)
 
 
 @dataclass
@@ -53,7 +59,8 @@ class Ladder:
         self.most = (MOST_DENSE_UNKNOWNS if self._dense else MOST_UNKNOWNS) // count
         self._most_cells = 400 // count if self._dense else 6000
         self.floor = np.full(count, 1e-280)
-        self._designs = self._control_designs = 0
+        self._designs = self._control_designs = self._chases = self._surprises = 0
+        self._peaks: list[float] = []
         self._features: list[Feature] = []
         self._scouts: list[float] = []
         self._followed = False
@@ -92,6 +99,7 @@ class Ladder:
             room = (0.02 if f.changes_action else 0.7) * f.width + f.doubt / 2
             if all(abs(f.position - point) > room for point in (*points, *layout.ends)):
                 points.append(f.position)
+        points += [x for x in self._peaks if x not in points]
         self._base = layout.base(sorted(points), wanted, self._most_cells)
         self._knots = np.flatnonzero(np.isin(self._base[1:-1], points)) + 1
         self._features = features
@@ -161,6 +169,10 @@ class Ladder:
             scouts += tails.distant_rests(rung, self.layout)
             self._scouts += scouts
             stale = bool(scouts)
+        if not stale and len(self._peaks) < _MOST_THRESHOLDS:
+            peaks = regions_between_nodes(rung, *self.layout.core)
+            self._peaks += peaks
+            stale = bool(peaks)
         if not stale and len(self.rungs) == 1 and self.layout.has_cut:
             stale = not self._check_cuts(rung, prior, features)
         if stale:
@@ -203,12 +215,14 @@ class Ladder:
         if self._designs > 3 and not self._followed:
             layout.detail = min(1.4 * layout.detail, 100)
         # What only a finer grid revealed must stay in sight.
-        if (len(self.rungs) >= 2 and not self._followed) or (
-            self._designs > 12 and self._designs % 4 == 0
-        ):
+        revealed = len(self.rungs) >= 2 or (len(self.rungs) == 1 and self._surprises > 1)
+        if (revealed and not self._followed) or (self._designs > 12 and self._designs % 4 == 0):
             growth = 2.0 ** max(len(self.rungs) - 2, 1)
             layout.fineness *= max(1.0, min(growth, self._most_cells / len(self._base)))
-        layout.set_core([f.position for f in features if f.changes_action], self._scouts)
+        thresholds = [f.position for f in features if f.changes_action]
+        if layout.wells or layout.problem.terms.controls:
+            layout.seek_wells(rung, thresholds)
+        layout.set_core(thresholds, self._scouts)
         start, self._head_start = self._head_start, self._finer_foot(rung)
         layout.fineness *= self._head_start / start
         self._design(features, layout.wanted_spacing(rung, self.floor, features))
@@ -257,6 +271,7 @@ class Ladder:
             self.tracks = [Track([]) for _ in self._features]
         expected = [track.found[-1] for track in self.tracks] if level else self._features
         if [f.kind for f in actions] != [f.kind for f in expected if f.changes_action]:
+            self._chases, self._surprises = 0, self._surprises + (level > 0)
             return False
         fresh = [f for f in features if not f.changes_action]
         suits, drifted = True, False
@@ -289,7 +304,8 @@ class Ladder:
         if suits and (fresh or drifted) and level <= 2 and self._control_designs < 5:
             self._control_designs += 1
             return False
-        return bool(suits) or self._designs >= _MOST_DESIGNS // 2
+        self._chases += not suits
+        return bool(suits) or self._chases > _MOST_CHASES or self._designs >= _MOST_DESIGNS // 2
 
     def _unresolved(self, rung: Rung) -> bool:
         layout = self.layout
@@ -315,7 +331,8 @@ class Ladder:
         self._prior = cut.near
 
         def twin(f: Feature, among: list[Feature]) -> Feature | None:
-            same = [g for g in among if g.kind == f.kind and abs(g.position - f.position) < f.width]
+            room = max(f.width, _STAYS_PUT * layout.span)
+            same = [g for g in among if g.kind == f.kind and abs(g.position - f.position) < room]
             return min(same, key=lambda g: abs(g.position - f.position), default=None)
 
         # A change of action that stays put when the cut moves is real, however far out it is.

@@ -7,20 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._errors import SolveError
 from hjb._solvers.control.actions import CONTINUE
 from hjb._solvers.control.cells import second_differences
+from hjb._solvers.control.equation.marks import state_marks
+from hjb._solvers.control.flow import motion_of
 from hjb._solvers.control.stationary import survey
 from hjb._solvers.control.stationary.features import Feature
-from hjb._solvers.control.stationary.kinks import kinks_near
 from hjb._solvers.control.stationary.rung import Rung
+from hjb._solvers.control.stationary.wells import Wells, find_wells
 from hjb._statements.control import ControlProblem
 
-FIRST_REACH = 1e3
+FIRST_REACH, LAST_REACH = 1e3, 1e48
 _PER_CELL = 0.35  # e-folds of the value
 _FEWEST_CELLS = 12  # across the core
 _LAYER = 28  # widths, over which a layer fades to 1e-12
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
-_STEPS = 1e-3 * np.sinh(np.arange(-1200.5, 1200) / 50)  # at which kinks are sought
+_NEAR = 1e3  # lengths
+_MOST_KINKS = 120
 
 
 class Layout:
@@ -47,8 +51,13 @@ class Layout:
         self.natural = survey.natural_length(problem, self.origin)
         extent = max((abs(point - self.origin) for point in points), default=0.0)
         length = extent or self.natural or 1.0
-        self.kinks = kinks_near(problem, self._samples(length), self.origin, length)
+        centre = {
+            problem.process.names[0]: (min(points) + max(points)) / 2 if points else self.origin
+        }
+        self.kinks = state_marks(problem, 0, centre, max(length, self.natural), _MOST_KINKS).points
         near = np.abs(self.kinks - self.origin)
+        #: The kinks that belong to the core. Others only get a node, and keep the cuts beyond them.
+        self.near_kinks = self.kinks[(near < _NEAR * max(length, self.natural)) | (not extent)]
         self.length = extent or near.max(initial=0.0) or self.natural or abs(self.origin) or 1.0
         if extent < self.natural:
             self.length = max(self.length, min(self.natural, 1e3 * self.length) / 30)
@@ -62,14 +71,11 @@ class Layout:
         self.tips = [math.inf, math.inf]
         self.fineness = 1.0
         self.detail = 12.0  # cells across a region of continuing
+        self.wells: Wells | None = None
         self.set_core([])
-
-    def _samples(self, length: float) -> NDArray:
-        lo, hi = self.ends
-        if math.isfinite(hi - lo):
-            return np.linspace(lo, hi, 1201)[1:-1] + 1e-5 * (hi - lo)
-        both = self.origin + length * _STEPS
-        return both[1:][(both[1:] > lo) & (both[1:] < hi) & (both[1:] > both[:-1])]
+        self.seek_wells()
+        while self.reach < 10 * near.max(initial=0.0) / self.span and self.reach < LAST_REACH:
+            self.reach **= 2
 
     def _around(self, length: float) -> tuple[float, float]:
         lo, hi = self.ends
@@ -82,7 +88,9 @@ class Layout:
         """Choose a window that shows the thresholds, and the decay of a value that decays."""
         if self.given:
             return
-        length = 1.5 * max((abs(p - self.origin) for p in (*thresholds, *self.kinks)), default=0.0)
+        length = 1.5 * max(
+            (abs(p - self.origin) for p in (*thresholds, *self.near_kinks)), default=0.0
+        )
         distance = np.abs(x - self.origin)
         fading = distance[size > 1e-3 * size.max()].max(initial=0.0)
         if 0 < fading < (10 * length or distance.max() / 3):
@@ -95,12 +103,55 @@ class Layout:
     def set_core(self, thresholds: Sequence[float], scouts: Sequence[float] = ()) -> None:
         """Widen the window to everything that shapes the solution."""
         ends = [end for end in self.ends if math.isfinite(end)]
-        inner = [*self.window, *self.kinks, *thresholds]
-        lo, hi = min(*inner, *ends, *scouts), max(*inner, *ends, *scouts)
+        inner = [*self.window, *self.near_kinks, *thresholds]
+        others = [*ends, *scouts, *(self.wells.span if self.wells else ())]
+        lo, hi = min(*inner, *others), max(*inner, *others)
         self.inner = min(inner), max(inner)
         margin = max(hi - lo, self.length) / 8
         short = max(0.0, self.length - (hi - lo))
         self.core = max(lo - margin - short, self.ends[0]), min(hi + margin + short, self.ends[1])
+
+    def seek_wells(self, rung: Rung | None = None, thresholds: Sequence[float] = ()) -> None:
+        """Find the wells of the process under the controls of `rung`, or else moderate ones."""
+        problem, state = self.problem, self.problem.process.states[0]
+        reflects = tuple(
+            e.kind == "slope" and math.isfinite(x)
+            for e, x in zip((state.lower, state.upper), self.ends, strict=True)
+        )
+        turns = state.name in state.drift.uses or any(reflects) or (rung and problem.terms.controls)
+        if problem.process.jumps or problem.process.weight or state.volatility.is_zero or not turns:
+            return
+        steps = self.span * np.sinh(np.linspace(-12, 12, 481)) / 50
+        x = np.union1d(np.linspace(*self.core, 201), np.mean(self.core) + steps)
+        x = np.union1d(x, self.kinks)
+        x = x[(x >= self.ends[0]) & (x <= self.ends[1])]
+        x = x[(x != self.ends[0]) | (state.lower.data is not None)]
+        x = x[(x != self.ends[1]) | (state.upper.data is not None)]
+        values = survey.arguments(problem, x) | (rung.decisions(x) if rung else {})
+        motion = motion_of(problem.process, values)
+        parts = motion.drift[0], motion.diffusion[0], problem.terms.discount.evaluate(values)
+        b, a, r = (
+            np.broadcast_to(part, values["regime"].shape).reshape(-1, len(x)) for part in parts
+        )
+        exits = [
+            x
+            for e, x in zip((state.lower, state.upper), self.ends, strict=True)
+            if e.kind == "value" and math.isfinite(x)
+        ]
+        exits += [*thresholds, *(self.near_kinks if problem.terms.action_names else ())]
+        sure = rung is not None or not problem.terms.controls
+        try:
+            found = [
+                find_wells(x, b[j], a[j], r[j], reflects, np.array(exits)) for j in range(len(b))
+            ]
+        except SolveError:
+            if sure and len(b) == 1:
+                raise
+            return
+        self.wells = min(
+            filter(None, found), key=lambda wells: wells.spacing.min(), default=self.wells
+        )
+        self.set_core(thresholds)
 
     @property
     def span(self) -> float:
@@ -158,6 +209,7 @@ class Layout:
         parts = [self.outskirts(side, self.reach) for side in (-1, 1)]
         even = np.linspace(*self.core, 5), np.full(5, self.span / (_FEWEST_CELLS if wanted else 32))
         parts += [even, *self._layers(), *([wanted] if wanted else [])]
+        parts += [(self.wells.at, self.wells.spacing)] if self.wells else []
         lo, hi = parts[0][0][0], parts[1][0][-1]
         at = np.unique(np.concatenate([x for x, _ in parts]))
         spacing = np.min([np.interp(at, x, s, np.inf, np.inf) for x, s in parts], axis=0)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import limited
 from hjb._errors import InputError, SolveError
 from hjb._results import Estimate
-from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.solution import ControlSolution, Points
 from hjb._solvers.control.stationary.residual import residual
 from hjb._statements.control import ControlProblem
@@ -57,7 +58,8 @@ class OneStateSolution(ControlSolution):
     def _solved_again(self, **changes: Any) -> "OneStateSolution":
         from hjb._solvers.control.stationary import solve
 
-        return solve(self.problem, dataclasses.replace(self.settings, **changes))
+        with limited(self.settings.work, self.settings.time_limit):
+            return solve(self.problem, dataclasses.replace(self.settings, **changes))
 
     def _covering(self, at: Points) -> "OneStateSolution":
         """Return this solution, or one solved on a wider window if `at` lies beyond its reach."""
@@ -71,7 +73,7 @@ class OneStateSolution(ControlSolution):
             window = {self._name: (min(lo, float(x.min())), max(hi, float(x.max())))}
             if window == self.window:
                 raise SolveError(
-                    f"The value is infinite, or not defined, at this end of the domain. Ask for "
+                    "The equation does not hold at this end of the domain. Ask for "
                     f"{self._name} strictly inside it."
                 )
             self._wider = self._solved_again(window=window)

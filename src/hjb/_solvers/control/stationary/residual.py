@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions import ONE, derivative
 from hjb._solvers.control.flow import motion_of
 from hjb._solvers.control.landings import landing_rule
-from hjb._solvers.control.search import Search
+from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision
 
@@ -41,7 +42,7 @@ def residual(
             data = -terms.sign * np.inf if end.data is None else end.data.evaluate(place)
             beyond = found + data * (x - edge) if end.kind == "slope" else data
             found = np.where(side * (x - edge) > 0, beyond, found)
-        return found
+        return found * process.weight_ratio(values, {state.name: x})
 
     def continuing(values: Mapping[str, Any]) -> list[Any]:
         motion, own = motion_of(process, values), values[_POINT]
@@ -71,7 +72,9 @@ def residual(
 
         def pushing(values: Mapping[str, Any], push: Any = push) -> list[Any]:
             speed = push.direction[state.name].evaluate(values)
-            return [push.payoff.evaluate(values), speed * slope]
+            weight = ONE if process.weight is None else process.weight
+            own, change = weight.evaluate(values), derivative(weight, state.name).evaluate(values)
+            return [push.payoff.evaluate(values), speed * (own * slope + change * v)]
 
         gains.append(best(pushing, (), push.regime))
     for move in terms.impulses:

@@ -50,6 +50,8 @@ class Rung:
         self.v, self.labels = found.v.reshape(shape), found.labels.reshape(shape)
         self.choices = {name: c.reshape(shape) for name, c in found.choices.items()}
         self.iterations, self.residual = found.iterations, found.residual
+        #: A bound on what better controls might add.
+        self.missed = np.broadcast_to(found.missed, found.v.shape).reshape(shape)
         #: The ends and the knots.
         self.special = np.zeros(len(self.x), dtype=bool)
         self.special[[0, -1, *self.knots]] = True

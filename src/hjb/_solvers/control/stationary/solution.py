@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 import grids
 from hjb._results import Estimate
 from hjb._solvers.control.actions import CONTINUE
-from hjb._solvers.control.ranges import Range
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.solution import Points, Policy
 from hjb._solvers.control.stationary.cuts import CutCheck
 from hjb._solvers.control.stationary.extrapolate import extrapolate
@@ -89,7 +89,8 @@ class StationarySolution(OneStateSolution):
             lambda rung: rung.values(x)[regime, every],
             lambda v: self._noise * np.minimum(beside, np.abs(v) + 8 * np.abs(share) * beside),
         )
-        return Estimate(self.problem.terms.sign * found.value + 0.0, found.error)
+        missed = np.maximum(last.missed[regime, cell], last.missed[regime, cell - 1])
+        return Estimate(self.problem.terms.sign * found.value + 0.0, found.error + missed)
 
     def _own_derivative(self, at: Points, order: int) -> Estimate:
         x, regime = at[self._name], at["regime"]

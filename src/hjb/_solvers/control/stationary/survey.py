@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from hjb._expressions import Coefficient
 from hjb._laws import typical_range
 from hjb._solvers.control.flow import motion_of
-from hjb._solvers.control.ranges import moderate
-from hjb._solvers.control.search import Search
+from hjb._solvers.control.maximise.ranges import moderate
+from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 
 GROWTH = 0.4  # how fast cells of the coarsest grid may widen, per unit of distance

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control.actions import CONTINUE, Payment
+from hjb._solvers.control.equation.data import coefficients
 from hjb._solvers.control.stationary.bends import steady_states
 from hjb._solvers.control.stationary.features import Feature, action_features
 from hjb._solvers.control.stationary.layout import Layout
@@ -51,6 +52,19 @@ def _is_tie(rung: Rung, f: Feature) -> bool:
     return False
 
 
+def _aliased(layout: Layout, f: Feature) -> bool:
+    """Return whether the data oscillate too fast for the cell of `f`, which then sees noise."""
+    at = {layout.problem.process.names[0]: f.position + f.width * np.array([-0.5, 0.5])}
+    at["regime"] = np.array(f.regime)
+    waves = (
+        node.args[0]
+        for c in coefficients(layout.problem)
+        for node in c.tree.program.nodes
+        if node.kind in ("sin", "cos") and node.names <= at.keys()
+    )
+    return any(np.ptp(phase.evaluate(at)) > _STEEP for phase in waves)
+
+
 def credible(
     rung: Rung, layout: Layout, floor: NDArray, margin: int, zone: float = _ZONE
 ) -> list[Feature]:
@@ -63,7 +77,7 @@ def credible(
     def believed(f: Feature) -> bool:
         side = int(f.position > hi + f.width) - int(f.position < lo - f.width)
         edge = hi if side > 0 else lo
-        if side and abs(f.position - edge) > zone * layout.span:
+        if side and (abs(f.position - edge) > zone * layout.span or _aliased(layout, f)):
             return False
         if side and np.isinf(layout.ends[side > 0]):
             lost = _fades(rung, f.regime, side, edge, rung.unresolved)

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hjb._solvers.control.cells import middles
+from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.stationary.collocation.attempt import Attempt
 from hjb._solvers.control.stationary.collocation.panels import Plan
 from hjb._solvers.control.stationary.collocation.solution import PanelSolution
@@ -18,8 +20,11 @@ from hjb._solvers.control.stationary.features import Feature
 from hjb._solvers.control.stationary.ladder import Ladder
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Rung
+from hjb._solvers.control.staying import staying
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
+
+_STAY_NODES = 24
 
 
 def suits(problem: ControlProblem) -> bool:
@@ -27,12 +32,16 @@ def suits(problem: ControlProblem) -> bool:
     process, terms = problem.process, problem.terms
     if process.jumps or process.generator.any() or process.states[0].volatility.is_zero:
         return False
+    if process.weight is not None and (terms.singular or terms.impulses):
+        return False
     return len(terms.controls) < 2 and not any(move.choose for move in terms.impulses)
 
 
 def solve(ladder: Ladder, settings: Settings) -> PanelSolution | None:
     """Return the solution, or None if there is none to vouch for. `ladder` may gain a rung."""
     layout, accuracy = ladder.layout, ladder.accuracy
+    if layout.wells or _may_stay(layout):
+        return None
     if not _needs_sketch(layout.problem):
         count = layout.problem.process.regime_count
         plan = Plan([np.empty(0)] * count, [np.zeros(1, int)] * count)
@@ -42,6 +51,18 @@ def solve(ladder: Ladder, settings: Settings) -> PanelSolution | None:
             return found
     plan = _plan_of(*ladder.sketch(), layout)
     return Attempt(copy.copy(layout), settings, accuracy, plan).run()
+
+
+def _may_stay(layout: Layout) -> bool:
+    """Return whether the control can keep the process from ending, which only grids allow for."""
+    problem = layout.problem
+    if not problem.terms.controls or not (
+        problem.terms.discount.uses or problem.terms.discount.is_zero
+    ):
+        return False
+    x = np.union1d(np.linspace(*layout.core, _STAY_NODES), layout.near_kinks)
+    x = np.union1d(x, middles(x)) if len(layout.near_kinks) else x
+    return staying(problem, Mesh(problem.process, [x])) is not None
 
 
 def _needs_sketch(problem: ControlProblem) -> bool:

@@ -54,7 +54,7 @@ class Designer:
         self.layout, self._acting, self._tol = layout, acting, tol
         self._problem, self._state = layout.problem, layout.problem.process.states[0]
         self._regimes = np.arange(self._problem.process.regime_count)
-        self.reach = 1e6
+        self.reach = max(1e6, layout.reach)
         self.zone = layout.ends
         self._near = list(layout.singular)
 

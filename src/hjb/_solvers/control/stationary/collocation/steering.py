@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.search import Search
+from hjb._expressions import ZERO, Program, degree, polynomial
+from hjb._solvers.control.equation.data import local_coefficients
+from hjb._solvers.control.equation.hamiltonian import VALUE, Hamiltonian, bend_name, slope_name
+from hjb._solvers.control.maximise.ranges import Range
+from hjb._solvers.control.maximise.search import Search
 from hjb._solvers.control.stationary.collocation.panels import Declined
 from hjb._statements.control import ControlProblem
 
@@ -16,17 +20,17 @@ Terms = tuple[NDArray, NDArray, NDArray, NDArray]
 NOW = np.float64(0.0)
 _PROBE = 1e-4  # of a control's size
 _PROBES = np.array([0.0, -1.0, 0.0, 1.0])[:, None, None]
-_EVEN, _FINE = (np.linspace(0, 1, count)[:, None, None] for count in (17, 65))
-_MULTIPLES = np.array([0, 1e-12, 1e-9, *np.geomspace(1e-6, 1e6, 26), 1e9])[:, None, None]
+_FINE = np.linspace(0, 1, 65)[:, None, None]
+_GAP = 1e-13  # of the size of the terms: what branch and bound need not find
 _WIDENING = np.append(0, np.outer([1, -1], 4.0 ** np.arange(12)))[:, None, None]
-_BOTH_WAYS = np.concatenate([-_MULTIPLES[:0:-1], _MULTIPLES])
 
 
 class Steering:
     """The control, if there is one, at the points `x`. They have a row for each of `regime`.
 
-    A continuous control takes Newton's steps while they gain and a scan shows one peak. All else
-    is left to the general `Search`. `jets` are the value and its two derivatives at `x`.
+    A bounded control that enters quadratically is found in closed form. Another continuous one
+    takes Newton's steps while they gain, and all else is left to the general `Search`. Branch and
+    bound checks those. `jets` are the value and its two derivatives at `x`.
 
     Attributes
     ----------
@@ -43,6 +47,16 @@ class Steering:
         self.control = problem.terms.controls[0] if problem.terms.controls else None
         self._smooth = self.control is not None and not self.control.discrete
         self._regime, self.bounded = regime[:, None], True
+        self._gap: Any = 0.0
+        self._quadratic: Program | None = None
+        if self.control is not None and self._smooth:
+            self._tree, name = Hamiltonian.of(problem.process, problem.terms), self.control.name
+            tree = self._tree.tree
+            if name not in tree.names:
+                raise Declined("the control does nothing")
+            if degree(tree, [name]) <= 2:
+                parts = [*polynomial(tree, name), ZERO][1:3]
+                self._quadratic = tree.cached(("quadratic", name), lambda: Program(parts))
         self.place_at(x, choice)
 
     def place_at(self, x: NDArray, choice: NDArray | None) -> None:
@@ -93,7 +107,7 @@ class Steering:
 
     def _take(self, choice: NDArray) -> None:
         self.choice = choice
-        if not self._smooth:
+        if not self._smooth or (self._quadratic and self.bounded):
             self.terms = self._terms(self._place, choice)
             return
         # The next Newton step needs the terms beside the control too, so they come in one call.
@@ -142,14 +156,49 @@ class Steering:
         """Choose a better control, and return the gain. A `thorough` search leaves none to make."""
         if self.control is None:
             return self.choice
-        gain: Any = 0.0
-        if self._smooth:
-            gain, done = self._climb(jets, thorough)
-            if done:
-                return gain
+        if self._quadratic and self.bounded:
+            return self._solve_quadratic(self._quadratic, jets)
+        gain, done = self._climb(jets, thorough) if self._smooth else (0 * self.x, False)
+        if done and not thorough:
+            return gain
         start = self.hamiltonian(jets)
-        self._search_for(jets, thorough)
+        # Newton's steps end on the best choice of a concave function, which the tree confirms.
+        if not done or self._tree.unread or (self._quadratic and not self._concave(jets)):
+            self._search_for(jets, thorough)
+        if thorough and self._smooth and self._tree.hard:
+            self._branch_and_bound(jets)
         return gain + self.hamiltonian(jets) - start
+
+    def _variables(self, jets: NDArray) -> dict[str, Any]:
+        return {**self._place, VALUE: jets[0], slope_name(0): jets[1], bend_name(0, 0): jets[2]}
+
+    def _concave(self, jets: NDArray) -> bool:
+        assert self._quadratic is not None
+        return bool(np.all(self._quadratic.evaluate(self._variables(jets))[1] < 0))
+
+    def _solve_quadratic(self, coefficients: Program, jets: NDArray) -> NDArray:
+        """Take the best of ``slope * u + bend * u**2`` within the bounds, and return the gain."""
+        slope, bend = coefficients.evaluate(self._variables(jets))
+        end = np.where(slope + bend * (self._lo + self._hi) > 0, self._hi, self._lo)
+        best = np.where(bend < 0, self._allowed(-0.5 * slope / bend), end)
+        gain = (best - self.choice) * (slope + bend * (best + self.choice))
+        if np.isnan(gain).any():
+            raise Declined("a coefficient is not a number")
+        self._take(np.where(gain > 0, best, self.choice))
+        return np.maximum(gain, 0.0)
+
+    def _branch_and_bound(self, jets: NDArray) -> None:
+        assert self.control is not None
+        flat = {**self._variables(jets.reshape(3, -1)), **self._flat()}
+        bounds, every = Range(self.control, flat), np.arange(self.x.size)
+        inner = bounds.scan(self.choice.ravel(), every, 5)[1:-1]
+        if np.isnan(sum(self._terms(flat, inner))).any():
+            raise Declined("a coefficient is not a number")
+        enough = (_GAP * self.size(jets) + 1e-300).ravel()
+        (best,), gap = self._tree.improve(flat, [bounds], [self.choice.ravel()], enough, every)
+        self._gap = gap.reshape(self.x.shape)
+        if (best != self.choice.ravel()).any():
+            self._take(best.reshape(self.x.shape))
 
     def _climb(self, jets: NDArray, thorough: bool) -> tuple[Any, bool]:
         """Take Newton's steps, and return their gain and whether they suffice."""
@@ -174,14 +223,15 @@ class Steering:
                 break
         else:
             return heights[0] - start, not thorough
-        return heights[0] - start, not thorough or self._has_one_peak(jets, heights[0])
+        return heights[0] - start, True
 
     def slack(self, jets: NDArray) -> NDArray:
-        """Return the gain that Newton's steps leave unseen, since their probes have a width."""
-        if not self._smooth:
+        """Return the gain that is left unseen: by probes that have a width, and by the bounds."""
+        if not self._smooth or (self._quadratic and self.bounded):
             return np.zeros(self.x.shape)
         _, below, middle, above = _steered(self._trials, jets)
-        return 1e-7 * np.fmax(middle + middle - above - below, 0) * (self.choice == self._centre)
+        unseen = np.fmax(middle + middle - above - below, 0) * (self.choice == self._centre)
+        return 1e-7 * unseen + self._gap
 
     def bracket(self, jets: NDArray, least: NDArray) -> NDArray:
         """Return a distance of at least `least`, at which the control is surely worse both ways."""
@@ -191,28 +241,6 @@ class Steering:
         close = ~(heights < heights[0] - noise) & (distance > 0)
         return np.maximum(least, 4 * (close * distance).max(axis=0))
 
-    def _has_one_peak(self, jets: NDArray, height: NDArray) -> bool:
-        """Return whether a scan shows a single peak, and nothing above the incumbent's `height`."""
-        if self.bounded:
-            scan = self._lo + _EVEN * self._width
-        else:
-            anchor = np.where(
-                self._lo > -np.inf, self._lo, np.where(self._hi < np.inf, self._hi, 0)
-            )
-            unit = np.abs(self.choice - anchor).max(axis=1, keepdims=True)
-            if not unit.all():
-                return False
-            multiples = _MULTIPLES if self._lo.min() > -np.inf else _BOTH_WAYS
-            scan = self._allowed(anchor + multiples * unit)
-        heights, noise = _steered(self._terms(self._place, scan), jets), 1e-14 * self.size(jets)
-        if np.isnan(heights[1:-1]).any():
-            raise Declined("a coefficient is not a number")
-        steps = heights[1:] - heights[:-1]
-        valley = np.logical_or.accumulate(steps < -noise) & (steps > noise)
-        # A plateau may hide a peak between any two points of the scan.
-        level = (heights >= height - noise) & (np.abs(scan - self.choice) > 100 * self._probe)
-        return not (valley.any() or level.any() or (heights > height + noise).any())
-
     def _search_for(self, jets: NDArray, thorough: bool) -> None:
         search, flat = self._search(self.choice), jets.reshape(3, -1)
 
@@ -221,6 +249,8 @@ class Steering:
             total = f + r * flat[0, which] + b * flat[1, which] + a * flat[2, which]
             return np.fmax(total + np.zeros(choice[0].shape), -np.inf)
 
+        if thorough and self._smooth and self._tree.unread:
+            search.mark([c.tree for c in local_coefficients(self.problem)], [0], self._flat())
         size = np.nan_to_num(self.size(jets), posinf=0.0).ravel()
         search.improve(objective, 2e-15 * size, thorough)
         self._take(search.choice[0].reshape(self.x.shape))

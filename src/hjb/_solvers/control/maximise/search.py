@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._solvers.control.line_search import refine_line
-from hjb._solvers.control.ranges import Range
+from hjb._expressions import Node
+from hjb._solvers.control.maximise.landmarks import landmarks
+from hjb._solvers.control.maximise.line_search import refine_line
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._statements.control_terms import Decision
 
 #: Takes one array per decision, broadcastable to (candidates, len(nodes)), and the nodes.
@@ -52,6 +54,22 @@ class Search:
         self.sweeps = _MAX_SWEEPS
         #: For a single decision: more points to scan at given nodes, where peaks are likely.
         self.guide: Callable[[NDArray], NDArray] | None = None
+        #: For some decisions: `landmarks` that every scan of the whole range includes.
+        self.marks: dict[int, NDArray] = {}
+
+    def mark(self, trees: Sequence[Node], which: Sequence[int], place: Mapping[str, Any]) -> None:
+        """Have scans of some decisions include the breaks and narrow peaks of `trees`."""
+        for k in which:
+            at = {**place, **dict(zip(self.names, self.choice, strict=True))}
+            if len(found := landmarks(trees, self.names[k], self.ranges[k], at)):
+                self.marks[k] = found
+
+    def scan_points(self, k: int, incumbent: NDArray, nodes: NDArray, count: int) -> NDArray:
+        """Return the increasing points at which to try one decision."""
+        points = [self.ranges[k].scan(incumbent, nodes, count)]
+        points += [self.guide(nodes)] if self.guide is not None else []
+        points += [self.marks[k][:, nodes]] if k in self.marks and count > 2 else []
+        return points[0] if len(points) == 1 else np.sort(np.concatenate(points), axis=0)
 
     def start_from(self, choices: Mapping[str, NDArray]) -> None:
         """Take the allowed choices nearest to these as the incumbents."""
@@ -166,9 +184,7 @@ class Search:
                     return objective(trial, nodes[i[j]])
 
                 count = self.scan if scan and not sweep else 2
-                points = self.ranges[k].scan(best[k][i], nodes[i], count)
-                if self.guide is not None:
-                    points = np.sort(np.concatenate([points, self.guide(nodes[i])]), axis=0)
+                points = self.scan_points(k, best[k][i], nodes[i], count)
                 line = refine_line(along, best[k][i], points, noise[i], self.rounds)
                 best[k][i], value[i] = line.best, line.value
                 before = line.start_value if before is None else before

@@ -42,6 +42,12 @@ class Range:
         hi = np.maximum(lo, hi)
         self.lo, self.hi, self._anchor = spread(lo), spread(hi), spread(anchor)
         self._endless = spread(np.isinf(hi - lo))
+        self._size = decision.unit
+
+    @property
+    def unit(self) -> NDArray:
+        """The width of the range at each node, or the decision's likely size if it has none."""
+        return np.where(self._endless, self._size, self.hi - self.lo)
 
     def reference(self) -> NDArray:
         """Return a moderate choice at each node."""
@@ -49,7 +55,7 @@ class Range:
             return self.choices[len(self.choices) // 2].copy()
         inward = np.isfinite(self.lo).astype(float) - np.isfinite(self.hi)
         width = np.where(self._endless, 0.0, self.hi - self.lo)
-        return self._anchor + width / 2 + inward
+        return self._anchor + width / 2 + inward * self._size
 
     def nearest(self, wanted: NDArray) -> NDArray:
         """Return the allowed choices nearest to `wanted`."""
@@ -64,7 +70,7 @@ class Range:
 
     def _unit(self, incumbent: NDArray, nodes: NDArray) -> NDArray:
         distance = np.abs(incumbent - self._anchor[nodes])
-        return np.minimum(np.maximum(distance, 1.0), _LARGEST)
+        return np.minimum(np.maximum(distance, self._size), _LARGEST)
 
     def scan(self, incumbent: NDArray, nodes: NDArray, count: int) -> NDArray:
         """Return about `count` increasing points at each of `nodes`, from end to end."""
@@ -94,7 +100,10 @@ class Range:
         """Return a scan over all orders of magnitude toward each infinite bound."""
         lo, hi = self.lo[nodes], self.hi[nodes]
         sides = [side for side, end in ((-1, lo), (1, hi)) if np.isinf(end).any()]
-        return [np.clip(self._anchor[nodes] + side * _DECADES[:, None], lo, hi) for side in sides]
+        return [
+            np.clip(self._anchor[nodes] + side * self._size * _DECADES[:, None], lo, hi)
+            for side in sides
+        ]
 
     def at_scales(self, nodes: NDArray, unit: float) -> NDArray:
         """Return `reference`, with a half-line's choice at all orders of magnitude of `unit`."""

@@ -1,0 +1,55 @@
+"""Catalogue models and audit problems, stated in another way that must not change the answer.
+
+The truth is that of the first statement. A catalogue model's is its own solution, at a tighter
+tolerance, whose error then counts as the doubt.
+"""
+
+import functools
+
+import numpy as np
+
+import hjb
+from benchmarks.audit import control, horizon, manufactured, states
+from benchmarks.audit._grammar import pick
+from benchmarks.audit._restatements import RESTATEMENTS, Statement, Unsuited
+from benchmarks.harness import Case
+
+
+def draw(rng):
+    restate = pick(rng, RESTATEMENTS)
+    while True:
+        case = pick(rng, SOURCES)(rng)
+        own = Statement(case.problem, case.truth)
+        try:
+            if own.reports("value"):
+                restate(own, rng)
+                family = restate.__name__.replace("_", " ")
+                # Restated numbers are rounded, which a steep value magnifies.
+                doubt = max(case.doubt, 1e-10)
+                return Case(family, hjb.ControlProblem(**own.keys), own.truth, doubt)
+        except Unsuited:
+            continue
+
+
+@functools.cache
+def _control_models():
+    names = hjb.models()
+    return [name for name in names if isinstance(hjb.model(name), hjb.ControlProblem)]
+
+
+@functools.cache
+def _solved(name):
+    problem = hjb.model(name)
+    tol = problem.settings.tol
+    found = hjb.solve(problem, tol=tol / (3 if len(problem.states) > 1 else 10)).report()
+    kept = {r.name: found[r.name] for r in problem.reports if r.of in ("value", "thresholds")}
+    doubt = max(np.max(e.error / (np.abs(e.value) + 1e-300), initial=0) for e in kept.values())
+    return Case(name, problem, {key: e.value for key, e in kept.items()}, doubt)
+
+
+def catalogue(rng):
+    return _solved(pick(rng, _control_models()))
+
+
+SOURCES = [*[control.draw] * 9, *[catalogue] * 5, *[horizon.draw] * 3, *[manufactured.draw] * 2]
+SOURCES += [states.draw]

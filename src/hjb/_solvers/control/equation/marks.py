@@ -1,0 +1,199 @@
+"""The points of an axis, or of time, that every grid must have a node on.
+
+They are the breaks of the data that lie across the axis, the points from which a fixed move first
+passes an end, and a graded set around each smooth feature that a grid could step over.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError
+from hjb._expressions import Coefficient, Node, substitute, switches
+from hjb._numerics import TooManyRoots, breaks, roots, spikes
+from hjb._solvers.control.equation.data import coefficients, local_coefficients, moderate
+from hjb._solvers.control.staircase import FEW_ATOMS
+from hjb._statements.control import ControlProblem
+
+MOST_DATES = 1000
+_MOST_LANDINGS = 48
+_MOST_CASES = 16  # of the controls at their bounds
+#: A feature gets marks if it is narrower than this share of the grid's scale where it lies. The
+#: coarsest grids have a dozen cells to that scale, so they sample any wider feature.
+_NARROW = 0.03
+_SAME = 1e-10  # relative: marks that are closer would leave a cell of nothing but rounding
+
+
+class Marks(NamedTuple):
+    """Increasing points strictly inside the domain, and at which the equation itself `jumps`.
+
+    Another point within its `room` would serve as well. A break has none.
+    """
+
+    points: NDArray
+    jumps: NDArray
+    room: NDArray
+
+
+def state_marks(
+    problem: ControlProblem, axis: int, centre: Mapping[str, float], length: float, most: int
+) -> Marks:
+    """Return the marks along one state. Of an endless pattern, they are the `most` nearest.
+
+    `centre` is where the answer is wanted, and `length` the scale on which it is.
+    """
+    process, terms = problem.process, problem.terms
+    state = process.states[axis]
+    name, own = state.name, (state.lower.data, state.upper.data)
+    local = local_coefficients(problem)
+    landings = [to for jump in process.jumps for to in jump.to.values()]
+    others = [c for c in coefficients(problem) if c not in (*local, *own)]
+    final = [substitute(terms.terminal.tree, {"t": terms.horizon})]
+    passing = _passing_points(problem, axis)
+    found = [Marks(passing, np.zeros(len(passing), bool), 0 * passing)]
+    for group, more in ((local, []), (others, final)):
+        trees = [t for c in group if name in c.uses for t in _cases(problem, c, c in landings)]
+        if trees := [tree for tree in (*trees, *more) if name in tree.names]:
+            marks = _marks(problem, trees, name, (state.lo, state.hi), centre, length, most)
+            found.append(marks._replace(jumps=marks.jumps & (group is local)))
+    every = Marks(*map(np.concatenate, zip(*found, strict=True)))
+    points = _distinct(_thinned(every, (state.lo, state.hi)), state.lo, state.hi, 1e-14 * length)
+    jumps = np.isclose(points[:, None], every.points[every.jumps], _SAME, 0).any(axis=1)
+    return Marks(points, jumps, 0 * points)
+
+
+def _thinned(marks: Marks, ends: tuple[float, float]) -> NDArray:
+    """Return the points, without those for which another will do."""
+    kept, loose = marks.points[marks.room == 0], np.flatnonzero(marks.room)
+    for k in loose[np.argsort(marks.room[loose])]:
+        if np.abs(np.append(kept, ends) - marks.points[k]).min() > marks.room[k]:
+            kept = np.append(kept, marks.points[k])
+    return kept
+
+
+def time_marks(problem: ControlProblem, centre: Mapping[str, float]) -> list[float]:
+    """Return the marks in time. They include 0 or the horizon, if the data jump right there."""
+    horizon = problem.terms.horizon
+    trees = [c.tree for c in coefficients(problem) if "t" in c.uses]
+    if not trees:
+        return []
+    at = {**centre, "t": horizon / 2}
+    marks = _marks(problem, trees, "t", (0.0, horizon), at, horizon, MOST_DATES + 1, True)
+    points = _thinned(marks, (0.0, horizon))
+    jumps = np.isin(points, marks.points[marks.jumps])
+    ends = [
+        end for end in (0.0, horizon) if (jumps & (np.abs(points - end) < 1e-14 * horizon)).any()
+    ]
+    # Only a jump needs its exact time, so it is the one to keep of a close pair.
+    dates = points[jumps]
+    points = points[jumps | ~np.isclose(points[:, None], dates, 0, _SAME * horizon).any(axis=1)]
+    return sorted([*_distinct(points, 0.0, horizon, _SAME * horizon).tolist(), *ends])
+
+
+def _cases(problem: ControlProblem, coefficient: Coefficient, landing: bool) -> list[Node]:
+    """Return its tree, and if a control moves its breaks, also that at each extreme choice."""
+    tree, states = coefficient.tree, set(problem.process.names)
+    moving = {n for s in switches(tree) if s.node.names & states for n in s.node.names}
+    extremes = {
+        control.name: [c.tree for c in control.values if c.uses or np.isfinite(c.evaluate({}))]
+        for control in problem.terms.controls
+        if control.name in moving and not landing
+    }
+    cases = itertools.islice(itertools.product(*extremes.values()), _MOST_CASES)
+    return [tree, *(substitute(tree, dict(zip(extremes, case, strict=True))) for case in cases)]
+
+
+def _marks(
+    problem: ControlProblem,
+    trees: Sequence[Node],
+    name: str,
+    ends: tuple[float, float],
+    centre: Mapping[str, float],
+    length: float,
+    most: int,
+    whole: bool = False,
+) -> Marks:
+    regimes = {"regime": np.arange(problem.process.regime_count)}
+
+    def search(trees: Sequence[Node], at: Mapping[str, float]) -> Marks:
+        where = name, *ends, {**at, **regimes}
+        found = breaks(trees, *where, centre=centre[name], length=length, most=most)
+        if whole and found.within != ends:
+            raise InputError(f"The data kink or jump at over {MOST_DATES} times. Use fewer dates.")
+        graded, room = [np.empty(0)], [0 * found.points]
+        for spike in spikes(trees, *where, centre=centre[name], length=length):
+            scale = max(min(length, ends[1] - ends[0]), abs(spike.position - centre[name]))
+            if spike.width < _NARROW * scale:
+                graded.append(spike.marks(scale / 8))
+                room.append(np.abs(graded[-1] - spike.position) / 2)
+        points = np.concatenate([found.points, *graded])
+        return Marks(points, np.isin(points, found.points[found.jumps]), np.concatenate(room))
+
+    hidden = [tree for tree in trees if tree.opaque and tree.names - {name, "regime"}]
+    found = search(trees, {})
+    if hidden:
+        # Of a function that cannot be read, keep the marks that stay put as the rest changes.
+        here, there = (search(hidden, _place(problem, centre, share)) for share in (0.31, 0.83))
+        kept = np.isclose(here.points[:, None], there.points, 1e-9, 0).any(axis=1)
+        found = Marks(*(np.append(a, b[kept]) for a, b in zip(found, here, strict=True)))
+    return found
+
+
+def _place(problem: ControlProblem, centre: Mapping[str, float], share: float) -> dict[str, float]:
+    """Return a point near `centre`, in which every variable changes with `share`."""
+    place = {
+        s.name: float(np.clip(centre[s.name] * (1 + 1e-3 * share) + 1e-9 * share, s.lo, s.hi))
+        for s in problem.process.states
+    }
+    place["t"] = share * problem.terms.horizon if math.isfinite(problem.terms.horizon) else 0.0
+    at = moderate(problem, place)
+    for control in problem.terms.controls:
+        bound = np.ravel(control.values[0].evaluate(at))[0]
+        step = (bound if np.isfinite(bound) else 0.0) - at[control.name][0]
+        place[control.name] = float(at[control.name][0] + share * step / 2)
+    return place
+
+
+def _passing_points(problem: ControlProblem, axis: int) -> NDArray:
+    """Return where a landing passes an end. That breaks the value, and less so a jump further."""
+    process, terms = problem.process, problem.terms
+    state = process.states[axis]
+    maps = [(m.to[state.name].tree, 1) for m in terms.impulses if state.name in m.to]
+    for jump in process.jumps if len(process.states) == 1 else ():
+        if jump.to and len(jump.size.atoms[0]) <= FEW_ATOMS:
+            edges = np.setdiff1d([*jump.size.support, *jump.size.breaks], [0, -np.inf, np.inf])
+            for sizes, depth in ((jump.size.atoms[0], 3), (edges, 1)):
+                trees = (substitute(jump.to[state.name].tree, {"size": s}) for s in sizes)
+                maps += [(tree, depth) for tree in trees] if len(sizes) <= FEW_ATOMS else []
+    maps = [
+        (own, depth)
+        for tree, depth in maps
+        for own in {substitute(tree, {"regime": j}) for j in range(process.regime_count)}
+        if own.names == {state.name} and own.op and len(process.states) == 1
+    ]
+    found: list[float] = []
+    targets = [end for end in (state.lo, state.hi) if math.isfinite(end)]
+    for generation in range(3):
+        pairs = [(tree, y) for tree, depth in maps for y in targets if generation < depth]
+        try:
+            targets = [
+                x
+                for tree, y in (pairs if len(found) < _MOST_LANDINGS else ())
+                for x in roots(tree - y, state.name, state.lo, state.hi, most=_MOST_LANDINGS)[1]
+            ]
+        except TooManyRoots:
+            break
+        found += targets
+    return np.unique(found)[:_MOST_LANDINGS]
+
+
+def _distinct(points: NDArray, lo: float, hi: float, least: float) -> NDArray:
+    """Return the points inside the range that are apart by more than rounding, and by `least`."""
+    points = np.unique(points)
+    gap = np.maximum(_SAME * np.abs(points), least)
+    kept = (np.diff(points, prepend=-np.inf) > gap) & (points - lo > gap) & (hi - points > gap)
+    return points[kept]

@@ -1,0 +1,203 @@
+"""Conditions at the cuts that single out the expectation among the solutions of the equation.
+
+Paying nothing at a cut is always right in the limit. Other data only speed that up, and are wrong
+where the state can get arbitrarily far in a bounded time with a chance that falls no faster than
+the payoff grows: a strict local martingale, or an explosion. There a cut must pay nothing.
+
+Where a payoff grows like phi almost as fast as it is discounted, no cut is far enough. The solver
+then finds ``W = V / phi`` (Doob's transform), which tends to a constant, and gives it the slope 0.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from hjb._expressions import ONE, ZERO, Coefficient, Node, derivative, variable
+from hjb._expressions import operations as ops
+from hjb._expressions.growth import NOTHING, Growth, Unknown, number
+from hjb._solvers.control.equation.data import restated
+from hjb._solvers.control.equation.hamiltonian import squared
+from hjb._solvers.control.infinity.divergence import action_shapes, flow_shape, shape_of
+from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField
+from hjb._statements.control import ControlProblem
+from hjb._statements.process import End
+
+#: Growth is near critical if one this much faster would diverge. Cuts can lie some 100 e-folds of
+#: a payoff out, so slower growth leaves them an effect below exp(-25).
+_NEAR_CRITICAL = 1.25
+
+
+@np.errstate(all="ignore")
+def with_unpaid_cuts(problem: ControlProblem, fields: Sequence[FarField]) -> ControlProblem:
+    """Return the problem with the value 0 at each infinite end where other data would stay felt."""
+    for field in fields:
+        with contextlib.suppress(Unknown):
+            if math.isinf(field.edge) and field.end.kind == "natural" and _loses_mass(field):
+                problem = _with_end(problem, field, "value")
+    return problem
+
+
+def _loses_mass(field: FarField) -> bool:
+    terms, controls = field.problem.terms, field.moderate
+    if field.state.name not in field.state.drift.uses | field.state.volatility.uses:
+        return False
+    for j in field.regimes:
+        drift, variance = field.motion(controls, j)
+        if field.pace(controls, j).order.compare(Growth(1, 1, 0, 2)) <= 0 or (
+            variance == NOTHING and drift.sign < 0
+        ):
+            continue
+        # So far out it is too fast to be discounted, and it gets to z with a chance z**-power.
+        outward = (drift * LINEAR * variance**-1).limit[1] if variance.sign > 0 else math.inf
+        power = max(1 - 2 * outward, 0.0)
+        payoffs = [shape_of(field, c.tree, controls) for c in (terms.terminal, terms.running)]
+        if any(
+            payoff.compare(Growth(1, 1, power * (1 - 1e-9))) >= 0
+            for payoff in payoffs
+            if power < math.inf
+        ):
+            return True
+    return False
+
+
+def _with_end(
+    problem: ControlProblem, field: FarField, kind: Literal["value", "slope"]
+) -> ControlProblem:
+    states, end = (
+        list(problem.process.states),
+        End(kind, field.end.key, Coefficient(0.0, field.end.key)),
+    )
+    own = states[field.axis]
+    states[field.axis] = (
+        dataclasses.replace(own, lower=end)
+        if field.side < 0
+        else dataclasses.replace(own, upper=end)
+    )
+    return restated(problem, process=dataclasses.replace(problem.process, states=tuple(states)))
+
+
+@np.errstate(all="ignore")
+def growing_ends(fields: Sequence[FarField], critical: bool) -> list[tuple[FarField, Growth]]:
+    """Return the ends where the value grows as a power or an exponential, with that growth.
+
+    If `critical`, only those where the growth is nearly as fast as the discount.
+    """
+    found = []
+    for field in fields:
+        with contextlib.suppress(Unknown):
+            unpaid = math.isinf(field.edge) and _loses_mass(field)
+            if field.end.kind == "natural" and not unpaid:
+                found += [(field, shape)] if (shape := _value_shape(field, critical)) else []
+    return found
+
+
+def _value_shape(field: FarField, critical: bool) -> Growth | None:
+    terms = field.problem.terms
+    if terms.running.is_zero or (terms.singular and len(field.problem.process.states) > 1):
+        return None
+    for controls in field.fastest_choices(terms.running.tree):
+        shape = shape_of(field, terms.running.tree, controls)
+        if shape.trend <= 0 or not shape.sign or not _self_similar(field, shape, controls):
+            continue
+        # An action sets the growth if it gains faster than the flow, or loses more slowly.
+        sign = flow_shape(field, controls).sign
+        orders = [(own.sign, own.compare(shape)) for _, own in action_shapes(field)]
+        if any(
+            order > 0 if own > 0 and sign > 0 else sign < 0 and (own > 0 or order < 0)
+            for own, order in orders
+        ):
+            continue
+        # The fastest choice shows nothing of a loss, which the best policy keeps slow.
+        gains = sign > 0 or not terms.controls
+        if not critical or (gains and field.excess(shape.order**_NEAR_CRITICAL, controls) > 0):
+            return shape
+    return None
+
+
+def _self_similar(field: FarField, shape: Growth, controls: Controls) -> bool:
+    """Return whether the rate of growth has a finite limit, as it has for a price or its log."""
+    plain = not shape.exponent or (len(shape.exponent) == 1 and shape.exponent[0][0] == 1)
+    rates = (field.rate(shape, controls, j) + number(1) for j in field.regimes)
+    return (
+        plain
+        and (shape.exponent != () or shape.power > 0)
+        and all(rate.trend <= 0 for rate in rates)
+    )
+
+
+def weighted(problem: ControlProblem, ends: Sequence[tuple[FarField, Growth]]) -> ControlProblem:
+    """Return the problem of ``V / phi``, where phi is 1 at the wanted points and grows beyond."""
+    weight = ONE
+    for field, shape in ends:
+        weight += ops.cosh(_folds(field, shape)) - 1
+        problem = _with_end(problem, field, "slope")
+    process, terms = problem.process, problem.terms
+    names, noise = process.names, [state.volatility.tree for state in process.states]
+    slopes = [derivative(weight, name) for name in names]
+    drifts, discount = [state.drift.tree for state in process.states], terms.discount.tree
+    for i, state in enumerate(process.states):
+        discount -= state.drift.tree * (slopes[i] / weight)
+        for j in range(len(names)):
+            rho = process.correlation.get((min(i, j), max(i, j)))
+            covariance = (
+                squared(noise[i]) if i == j else rho.tree * noise[i] * noise[j] if rho else ZERO
+            )
+            drifts[i] += covariance * (slopes[j] / weight)
+        discount -= squared(noise[i]) * (_second(ends, i) / (2 * weight))
+
+    def over(coefficient: Coefficient) -> Coefficient:
+        return Coefficient.of(coefficient.tree / weight, coefficient.key)
+
+    def end_of(end: End) -> End:
+        return dataclasses.replace(end, data=over(end.data)) if end.data else end
+
+    states = tuple(
+        dataclasses.replace(
+            s, drift=Coefficient.of(b, s.drift.key), lower=end_of(s.lower), upper=end_of(s.upper)
+        )
+        for s, b in zip(process.states, drifts, strict=True)
+    )
+    return restated(
+        problem,
+        process=dataclasses.replace(process, states=states, weight=weight),
+        terms=dataclasses.replace(
+            terms,
+            discount=Coefficient.of(discount, terms.discount.key),
+            running=over(terms.running),
+            stop=terms.stop and over(terms.stop),
+            impulses=tuple(dataclasses.replace(m, payoff=over(m.payoff)) for m in terms.impulses),
+        ),
+    )
+
+
+def _folds(field: FarField, shape: Growth) -> Node:
+    """Return the e-folds of the growth past a point a little beyond the wanted ones, or else 0."""
+    state, start = field.state, field.start[field.state.name]
+    x = variable(state.name)
+    if shape.exponent:
+        rate = shape.exponent[0][1]
+        first = field.z.evaluate(field.start) + 1 / rate
+        return ops.where(ops.greater(field.z, first), rate * (field.z - first), 0)
+    origin = field.edge if math.isfinite(field.edge) else (state.hi if field.side < 0 else state.lo)
+    if math.isinf(origin) or origin == start:
+        origin = start - field.side * (abs(start) or 1.0) * (1 + math.isinf(origin))
+    ratio = (
+        (x - origin) / (start - origin)
+        if math.isinf(field.edge)
+        else (start - origin) / (x - origin)
+    )
+    first = origin + (start - origin) * (2 if math.isinf(field.edge) else 0.5)
+    return ops.where(
+        ops.greater(field.side * x, field.side * first), shape.power * ops.log(ratio / 2), 0
+    )
+
+
+def _second(ends: Sequence[tuple[FarField, Growth]], axis: int) -> Node:
+    """Return the weight's second derivative along an axis."""
+    own = (ops.cosh(_folds(field, shape)) for field, shape in ends if field.axis == axis)
+    names = [field.state.name for field, _ in ends if field.axis == axis]
+    return derivative(derivative(sum(own, ZERO), names[0]), names[0]) if names else ZERO

@@ -1,0 +1,5 @@
+"""The best decisions at many points at once.
+
+`search` is the cheap local search that every iteration uses. `branch` checks its result by branch
+and bound, finishes with `newton` on a kink, and bounds what may still have been missed.
+"""

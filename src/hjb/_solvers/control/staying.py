@@ -1,0 +1,128 @@
+"""Where the controls can keep the process from ever ending, at no cost.
+
+Such a path collects nothing more, so the value there is at least 0. Without a discount the equation
+cannot tell: ``V(x) = V(x)`` holds for a frozen state, whatever V is. So staying is offered as an
+action of its own, on the largest set of nodes that some choice at each never leaves.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._laws import typical_range
+from hjb._solvers.control.actions import CONTINUE, Payment
+from hjb._solvers.control.ends import faces
+from hjb._solvers.control.flow import motion_of
+from hjb._solvers.control.maximise.search import Search
+from hjb._solvers.control.mesh import Mesh
+from hjb._statements.control import ControlProblem
+
+_TRIALS = {1: 9, 2: 5}  # of each control, by their number; 3 for more
+_MOST_ROUNDS = 50
+
+
+class Staying(Payment):
+    """Stay for ever, under the controls `choices`."""
+
+    def __init__(self, open_: NDArray, choices: Mapping[str, NDArray]) -> None:
+        super().__init__(open_, np.zeros(len(open_)), CONTINUE)
+        self.choices = choices
+
+
+@np.errstate(all="ignore")
+def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
+    """Return the action of staying for ever, if some choice of the controls allows it."""
+    process, terms = problem.process, problem.terms
+    if not terms.controls or not (terms.discount.uses or terms.discount.is_zero):
+        return None
+    values = mesh.at(slice(None), 0.0)
+    search = Search(terms.controls, values, 3, 1)
+    search.mark(
+        [state.volatility.tree for state in process.states], range(len(search.names)), values
+    )
+    trials = search.samples(np.arange(mesh.size), _TRIALS.get(len(search.names), 3))
+    values.update(zip(search.names, trials, strict=True))
+    free = (terms.sign * terms.running.evaluate(values) >= 0) | np.zeros(trials[0].shape, bool)
+    if not (free & (terms.discount.evaluate(values) == 0)).any():
+        return None
+    for jump in process.jumps:
+        still = [
+            to.evaluate({"size": s, **values}) == values[n]
+            for n, to in jump.to.items()
+            for s in typical_range(jump.size)
+        ]
+        idle = (jump.rate.evaluate(values) == 0) | (values["regime"] != jump.regime) & (
+            jump.regime is not None
+        )
+        free &= idle | (np.all(np.broadcast_arrays(True, *still), axis=0) & (jump.next is None))
+    motion, steps = motion_of(process, values), {}
+    for k, stride in enumerate(mesh.strides):
+        for side in (-1, 1):
+            steps[side * stride] = (
+                ~(motion.diffusion[k] == 0)
+                | ~(side * motion.drift[k] <= 0)
+                | np.zeros(free.shape, bool)
+            )
+    for face in faces(mesh):
+        outward = steps[face.side * mesh.strides[face.axis]]
+        harmless = face.end.data.is_zero and face.end.kind == "slope" if face.end.data else face.cut
+        free[:, face.nodes] &= harmless | ~outward[:, face.nodes]
+        outward[:, face.nodes] = False
+    # With noise that never stops, the state gets anywhere, and a solve finds what that is worth.
+    if not (free & ~np.all(list(steps.values()), axis=0))[:, _inner(mesh)].any():
+        return None
+    for (i, j), rate in np.ndenumerate(process.generator):
+        if rate > 0:
+            steps[(j - i) * mesh.per_regime] = (
+                steps.get((j - i) * mesh.per_regime, False)
+                | (values["regime"] == i)
+                | np.zeros(free.shape, bool)
+            )
+    kept = _closed(free, steps)
+    if not kept.any():
+        return None
+    first = kept.argmax(axis=0), np.arange(mesh.size)
+    return Staying(
+        np.asarray(kept.any(axis=0)),
+        {name: trial[first] for name, trial in zip(search.names, trials, strict=True)},
+    )
+
+
+def _inner(mesh: Mesh) -> NDArray:
+    inner = np.ones(mesh.size, bool)
+    for face in faces(mesh):
+        inner[face.nodes] = False
+    return inner
+
+
+def _closed(free: NDArray, steps: Mapping[int, Any]) -> NDArray:
+    """Return the choices (trial, node) that lead only to nodes which have such a choice too."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import breadth_first_order
+
+    size = free.shape[1]
+    for _ in range(_MOST_ROUNDS):
+        if not free.any():
+            break
+        # A node is lost if a step that all its choices take leads to a lost one.
+        forced = {
+            offset: np.flatnonzero((taken | ~free).all(axis=0) & free.any(axis=0))
+            for offset, taken in steps.items()
+        }
+        lost = np.flatnonzero(~free.any(axis=0))
+        heads = np.concatenate(
+            [np.full(len(lost), size), *(nodes + k for k, nodes in forced.items())]
+        )
+        tails = np.concatenate([lost, *forced.values()])
+        graph = sparse.csr_array((np.ones(len(heads)), (heads, tails)), (size + 1, size + 1))
+        safe = np.ones(size + 1, bool)
+        safe[breadth_first_order(graph, size, return_predecessors=False)] = False
+        kept = free & safe[:size]
+        for offset, taken in steps.items():
+            kept &= ~taken | np.roll(safe[:size], -offset)
+        if (kept == free).all():
+            return kept
+        free = kept
+    return np.zeros_like(free)
