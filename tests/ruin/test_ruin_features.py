@@ -6,7 +6,7 @@ import pytest
 from scipy.special import i1
 
 import hjb
-from benchmarks.audit._ruin_exact import Jump, markov_penalty
+from benchmarks.audit._ruin_exact import Jump, markov_penalty, unit_claims_within
 from benchmarks.audit._ruin_quadrature import with_any_premium, with_erlang_waits
 
 CLAIMS = [{"rate": 1, "size": {"law": "expon"}}]
@@ -37,6 +37,10 @@ FIGURES = {
     "spike": (
         lambda before, deficit: np.exp(-((before - 2) ** 2 + (deficit - 3) ** 2) / 1e-6),
         np.pi * 1e-6 * np.exp(-5 + 5e-7),
+    ),
+    "turned": (
+        "abs(before - deficit + 1) < sqrt(max(0.02 - (before + deficit - 5)**2, 0))",
+        np.exp(-5) * disc(0.1),
     ),
     "untraced": (untraced_disc, np.exp(-5) * disc(0.3)),
 }
@@ -83,3 +87,10 @@ def test_regular_waits_within_a_horizon():
     claims = [{"waiting": {"law": "erlang", "a": 40, "scale": 1 / 40}, "size": {"law": "expon"}}]
     found = hjb.solve(hjb.RuinProblem(premium=1.1, claims=claims)).ruin_probability(5, horizon=15)
     assert_covered(found, with_erlang_waits(5, 1.1, 40, 15))
+
+
+def test_a_ripple_that_wide_panels_would_flatten():
+    problem = hjb.RuinProblem(premium=0.95, claims=[{"rate": 1, "size": [1]}])
+    # A maximum that is out of reach changes only the method.
+    found = hjb.solve(problem, tol=6e-4).ruin_probability(2.2564, horizon=53.39, maximum=58.3)
+    assert_covered(found, float(unit_claims_within(2.2564, 0.95, 53.39)), 6e-4)

@@ -11,6 +11,7 @@ FIGURES = {
     "box": (lambda x, s: (x > 7) & (x <= 7.1) & (s > 2) & (s <= 2.3), 0.03),
     "wedge": ("(abs(s - 2) < (x - 7)/10)*(x < 7.5)", 0.025),
     "spike": ("1e6*exp(-((x - 7)**2 + (s - 2)**2)/1e-6)", np.pi),
+    "ridges": ("1e6*exp(-(x + s - 9)**2/2e-6)*exp(-(x - 2*s - 3)**2/2e-6)", 2 * np.pi / 3),
     "untraced": (lambda x, s: np.hypot(np.asarray(x) - 7, s - 2) < 0.2, 0.04 * np.pi),
 }
 

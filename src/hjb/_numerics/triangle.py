@@ -27,7 +27,7 @@ from hjb._numerics.spikes import NARROW, candidates, spikes
 _LEVEL = "#level"
 _MOST = 1000  # levels of one switch, and points of one pair of curves
 _REACH = 1e4  # units, beyond which a function of the user's may well fail
-_SHARES = NARROW * 0.5 ** np.arange(50.0)[::-1]
+_SHARES = NARROW * 0.5 ** np.arange(38.0)[::-1]  # what is narrower than these is a break
 _AROUND = np.array([-1.0, 0.0, 1.0])
 
 
@@ -330,7 +330,7 @@ def _width(
     for name, sign in itertools.product(names, (-1, 1)):
         moved = {**centre, name: centre[name] + sign * distances}
         marked |= np.abs(measure.evaluate(moved) - measure.evaluate(centre)) >= 1
-    narrow = marked.any(axis=1) & ~marked[:, 0]
+    narrow = marked.any(axis=1) & ~marked[:, 0] & np.isfinite(measure.evaluate(at))
     if node.kind == "exp":
         narrow &= node.evaluate(at) > 0
     return np.where(narrow, span * _SHARES[marked.argmax(axis=1)], np.nan)

@@ -189,6 +189,15 @@ class Estimator:
         error = inherited_error(self.system, solved.primal, solved.dual)
         return error + neglected * self.size(solved.primal) if neglected else error
 
+    def visits(self, solved: Solved) -> Array:
+        """The expected number of events on each panel, on the paths that make up each value."""
+        system = self.system
+        primal, dual = (
+            np.abs(system.by_panel(part)[:, :, 0]) for part in (solved.primal, solved.dual)
+        )
+        stays = (dual * primal).sum(axis=1) / (np.abs(solved.value) + 1e-300)
+        return system.task.chain.event_rate * stays
+
     def staircase(self, solved: Solved) -> Array:
         """Each panel's error from a lattice's steps, which no polynomial sees if it holds many."""
         system, chain = self.system, self.system.task.chain

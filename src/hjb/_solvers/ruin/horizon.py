@@ -7,7 +7,8 @@ stationary solutions, so their error terms combine in the same way.
 
 The error of the series is measured by how its sum changes with the number of terms. That is taken
 in modulus, since the real part alone vanishes at some phases of a ripple or a kink. Terms are added
-until they have passed every ripple that is large enough to matter.
+until they have passed every ripple that is large enough to matter. A ripple that is a wave in the
+surplus too counts against each panel that is too wide to carry it.
 """
 
 import numpy as np
@@ -16,10 +17,12 @@ import scipy
 from . import ripple
 from .estimate import Estimator, Swept
 from .legendre import EPS, Array
+from .system import System
 from .task import Outcome, Task
 
 _MOST_TERMS = 600
 _SAFETY = 3.0  # as for the mesh
+_CARRIED = 1.5  # radians of a wave per coefficient, beyond which both degrees lose it alike
 _BATCH = 10.0  # the length of line that one pole serves, over twice its distance from the axis
 
 
@@ -57,10 +60,13 @@ class Inversion:
 
         The solution at the last rate comes fourth. It bounds those on the line of inversion.
         """
-        bounds, span = [], 2 * self.period
+        bounds: list[Array] = []
+        span = 2 * self.period
         rates = np.append(1 / span, self.damping / span * np.array([0.15, 0.4, 0.7]))
         for rate in rates:
             solved = estimator.solve(rate / self.horizon)
+            if not bounds:
+                self._visits = estimator.visits(solved)
             ratio = np.exp(span * rate - self.damping)
             alias = np.abs(solved.value) * ratio / (1 - ratio)
             data = estimator.data_error(solved) + estimator.staircase(solved).sum(axis=0)
@@ -94,17 +100,39 @@ class Inversion:
             self._cycles = ripple.of_states(task.chain, task.horizon, rarity)
             self._lattices = ripple.of_lattices(task.chain, task.horizon, task.x.max(), rarity)
 
+    def _heights(self, found: ripple.Ripples, terms: int) -> tuple[Array, Array]:
+        """Each ripple's height in the probability for a unit rate of ruin, and the share kept."""
+        kept = _taper(np.ceil(found.fastest * self.horizon / np.pi) + 2, terms)
+        # One that is slower than the terms that are kept whole is not left.
+        return found.sizes / np.maximum(found.slowest, np.pi * terms / 2 / self.horizon), kept
+
     def _left(self, found: ripple.Ripples, terms: int) -> float:
         """What `terms` leave of some ripples in the probability, for a unit rate of ruin."""
         if not len(found.sizes):
             return 0.0
-        left = 1 - _taper(np.ceil(found.fastest * self.horizon / np.pi) + 2, terms)
-        # One that is slower than the terms that are kept whole is not left.
-        slowest = np.maximum(found.slowest, np.pi * terms / 2 / self.horizon)
-        return float((left * found.sizes / slowest).sum())
+        heights, kept = self._heights(found, terms)
+        return float(heights @ (1 - kept))
 
-    def _series_error(self, values: Array) -> tuple[Array, Array]:
-        """The error of ending the series, and the part of it that no number of terms removes."""
+    def _lost(self, system: System, rate: Array, strength: Array) -> Array:
+        """By panel, the ripples that the terms have passed but that the mesh has flattened."""
+        found = self._lattices
+        if not len(found.sizes):
+            return np.zeros(self._visits.shape)
+        heights = self._heights(found, self._fewest)[0] * self._heights(found, self.terms)[1]
+        wide = system.widths[:, None] * found.waves > _CARRIED * system.size
+        # The `strength` was measured on the highest, and so says nothing unless that is carried.
+        highest = np.argmax(heights)
+        lost = np.outer(wide @ heights, strength)
+        lost += np.outer(wide[:, highest] * heights[highest], rate - strength)
+        # A path loses a ripple only once.
+        shares = self._visits * wide.any(axis=1)[:, None]
+        return _SAFETY * lost * shares / np.maximum(shares.sum(axis=0), 1)
+
+    def _series_error(self, values: Array) -> tuple[Array, Array, Array, Array]:
+        """The error of ending the series, and the part of it that no number of terms removes.
+
+        Then come the rate of ruin, and the part of it that the lattices' ripples have shown.
+        """
         terms, lattices = self.terms, self._lattices
         whole, rate = self._sums(values, terms)
         # The harmonics of a lattice never end. Half of the terms hold one, once all hold the first.
@@ -120,7 +148,7 @@ class Inversion:
         unseen = strength * left + rate * self._left(self._cycles, terms)
         never = strength * self._left(lattices, _MOST_TERMS) * (seen <= left / 10)
         never = never + rate * self._left(self._cycles, _MOST_TERMS)
-        return _SAFETY * (changes[-3:].max(axis=0) + unseen), _SAFETY * never
+        return _SAFETY * (changes[-3:].max(axis=0) + unseen), _SAFETY * never, rate, strength
 
     def outcome(self, estimator: Estimator) -> Outcome:
         """The outcome on one mesh."""
@@ -132,7 +160,7 @@ class Inversion:
             weights, value = self._weights(self.terms)[1], self._sums(values, self.terms)[0].real
             allowed = self.atol + self.tol * np.abs(value) + 1e-300
             self._find_ripples(allowed)
-            series, stubborn = self._series_error(values)
+            series, stubborn, rate, strength = self._series_error(values)
             local = estimator.local(np.tensordot(weights, terms, 1).real)
             noise += 4 * EPS * np.abs(values)
             rounding = np.hypot.reduce(np.abs(weights)[:, None] * noise, axis=0)
@@ -147,4 +175,5 @@ class Inversion:
                 fixed, size = rounding + data, float(np.abs(envelope).max())
                 # Too few terms or too little damping count against the mesh until that is good.
                 limit = "time" if (series > np.maximum(fixed, allowed / 2)).any() else "rounding"
+                local = local + self._lost(estimator.system, rate, strength)
                 return Outcome(value, local, cut, fixed + alias + series, size, limit)

@@ -11,6 +11,7 @@ from .tables import distinct
 
 FAR = 1e30  # in typical amounts: the largest claim that is integrated over
 _MOST_BREAKS = 300  # of one variable; each is a panel's edge, or a cut in every integral
+_MOST_CORNERS = 100
 _CLAIM = "#claim"
 
 
@@ -40,7 +41,9 @@ class Breaks:
         )
         claims, corners, _ = triangle.points
         # A narrow panel costs digits under diffusion, which smooths a figure's corners anyway.
-        before = np.append(triangle.lines("before").positions, () if chain.layered else corners)
+        # The loads are right without them, so a crowd of corners is left out too.
+        edged = not chain.layered and len(corners) <= _MOST_CORNERS
+        before = np.append(triangle.lines("before").positions, corners if edged else ())
         self.before, self.deficit, self.claim = (
             distinct(part[part > 0], 1e-11)
             for part in (before, triangle.lines("deficit").positions, claims)

@@ -28,12 +28,13 @@ _HARMONICS = np.arange(1, 200)
 class Ripples(NamedTuple):
     """Modes, with their amplitudes at the horizon relative to the mean rate of ruin.
 
-    Each angular frequency lies between `slowest` and `fastest`.
+    Each angular frequency lies between `slowest` and `fastest`. `waves` are the wavenumbers k.
     """
 
     slowest: Array
     fastest: Array
     sizes: Array
+    waves: Array
 
 
 def of_states(chain: Chain, horizon: float, rarity: float) -> Ripples:
@@ -46,7 +47,7 @@ def of_states(chain: Chain, horizon: float, rarity: float) -> Ripples:
     events = horizon * np.abs(roots) ** 2 / np.maximum(-2 * roots.real, 1e-300)
     haste = 1 + np.sqrt(2 * rarity / events) + rarity / events
     haste = np.minimum(haste, rarity / np.maximum(-roots.real * horizon, 1e-300))
-    return Ripples(roots.imag, haste * roots.imag, 2 * np.exp(roots.real * horizon))
+    return Ripples(roots.imag, haste * roots.imag, 2 * np.exp(roots.real * horizon), 0 * haste)
 
 
 def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Ripples:
@@ -58,7 +59,7 @@ def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Ri
     for jumps in chain.jumps:
         jumps.tail.cover(travel)
     if not (chain.claims and speeds.any()) or all(jumps.tail.gentle for jumps in chain.jumps):
-        return Ripples(*np.zeros((3, 0)))
+        return Ripples(*np.zeros((4, 0)))
     rates = np.array([chain.class_laws @ jumps.rates.sum(axis=1) for jumps in chain.jumps]).T
     waves, losses, echoes = _resonances(chain, rates, travel)
     # Interest stretches the lattice, so claims at different times fall out of step.
@@ -73,7 +74,7 @@ def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Ri
     # On a lattice far wider than the usual claims, those are a part of the drift.
     wide = waves * chain.scale < 1
     flow = (rates @ [min(jumps.tail.law.mean(), travel) for jumps in chain.jumps]).max()
-    return Ripples(waves * speeds.min() * ~wide, waves * (speeds.max() + wide * flow), sizes)
+    return Ripples(waves * speeds.min() * ~wide, waves * (speeds.max() + wide * flow), sizes, waves)
 
 
 def _resonances(chain: Chain, rates: Array, travel: float) -> tuple[Array, Array, Array]:

@@ -189,7 +189,10 @@ class Equation:
         found = [Marks(rows, s[rows] + lags[which], sharp[which])]
         if not self.convolution and self.curved:
             start = s + _INSIDE * np.maximum(self.high - s, abs(s))
-            found.append(self._triangle.cuts("x", "s", s, start, np.full(len(s), self.high)))
+            rows, x, sharp = self._triangle.cuts("x", "s", s, start, np.full(len(s), self.high))
+            # A ridge of one factor has no echo where another factor is 0.
+            live = sharp | self.kernel(x, s[rows], x - s[rows]).any(axis=0)
+            found.append(Marks(rows[live], x[live], sharp[live]))
         return Marks(*map(np.concatenate, zip(*found, strict=True)))
 
     @cached

@@ -106,6 +106,12 @@ def moments(
         done = fits | (pieces.width <= 16 * grain) | (budget < 0) | (round_ == _ROUNDS)
         error = np.where(fits, share, 1.0) * miss * pieces.width
 
+        if not (round_ or equation.convolution):
+            # A cut is placed only to the rounding of x, which a tiny figure feels.
+            cut = (pieces.width < widths[panel]) & (pieces.lag > 1e-3 * reach[point, 0])
+            moved = abs(values[:, order:]).sum(axis=1) * (EPS * abs(x[point]) * cut)
+            noise += _summed(moved, pieces.pair, count * panels)
+
         entire = done & (pieces.width == widths[panel])
         weights[:, pieces.pair[entire]] += (
             inner[:, :, entire].transpose(0, 2, 1) @ whole * pieces.width[entire, None]
