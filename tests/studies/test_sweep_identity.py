@@ -93,6 +93,20 @@ def test_points_that_failed_are_solved_once_the_function_is_mended(monkeypatch):
     assert sweep(problem).equals(hjb.sweep(problem, OVER))
 
 
+def test_a_note_that_is_added_while_rows_are_checked_is_not_lost():
+    def measure(solution):
+        if Path("editing").exists():
+            with open("s.csv", "a") as file:
+                file.write("my note\n")
+        return 1.0
+
+    sweep(classical(EXPON), measure=measure)
+    Path("editing").touch()
+    with pytest.raises(hjb.InputError, match="another program changed"):
+        sweep(classical(EXPON), measure=measure)
+    assert Path("s.csv").read_text().endswith("my note\n")
+
+
 def test_a_model_of_ones_own_counts_by_more_than_its_name():
     def model(build):
         parameters = {"c": (2, "The premium")}

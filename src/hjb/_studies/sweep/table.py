@@ -78,7 +78,8 @@ class Table:
         self.at: dict[str, str] = {}
         self._lines: dict[str, str] = {}
         self._unfinished: set[str] = set()
-        self._size: int | None = None
+        # To notice another writer, from before the file is read.
+        self._size = path.stat().st_size if path is not None and path.exists() else None
 
     @property
     def columns(self) -> list[str]:
