@@ -8,7 +8,8 @@ from scipy import integrate, linalg, stats
 
 import hjb
 from hjb._studies.simulate import estimator
-from hjb._studies.simulate.engine import Engine
+from hjb._studies.simulate.importance import Importance
+from hjb._studies.simulate.majorant import find_majorant
 from hjb._studies.simulate.own_policy import OwnPolicy
 from hjb._studies.simulate.questions import control_trials
 from hjb._studies.simulate.setting import Setting
@@ -373,7 +374,7 @@ def test_bias_at_a_threshold_falls_at_first_order():
     biases = []
     for level, paths in enumerate((50_000, 100_000)):
         with np.errstate(all="ignore"):
-            engine = Engine(Setting(experiment, start), estimator.FINENESS[level])
-            biases.append(estimator._run(engine, paths, 0, level).sample.mean / value - 1)
+            importance = Importance(find_majorant(Setting(experiment, start)), paths)
+            biases.append(estimator._run(importance, 0, level).sample.mean / value - 1)
     assert 0.9 < np.log(biases[0] / biases[1]) / np.log(4) < 1.8
     assert abs(biases[1]) < 0.015

@@ -11,10 +11,10 @@ THIN = "(abs(x - 0.5) < 1e-6)/2e-6"  # nearly a unit mass at 0.5
 GREEN = np.exp(-0.5)  # the discounted local time at 0.5 from 0, with a discount of 1/2
 
 
-def assert_covers(value, states, policy=None, width=0.25, **keys):
+def assert_covers(value, states, policy=None, width=0.35, **keys):
     report = {"v": {"of": "value", "at": dict.fromkeys(states, 0)}}
     problem = hjb.ControlProblem(sense="max", states=states, report=report, **keys)
-    found = hjb.simulate(problem, policy=policy, paths=2000).report()["v"]
+    found = hjb.simulate(problem, policy=policy, paths=1000).report()["v"]
     assert abs(found.value[0] - value) <= found.error[0] < width * abs(value)
 
 

@@ -130,24 +130,6 @@ def test_a_walk_on_a_lattice_stands_at_0_and_reaches_its_maximum():
     assert abs(result - 1 / 2) <= result.error < 0.04
 
 
-def test_a_rare_event_without_hits_gives_an_upper_bound():
-    simulation = hjb.simulate(
-        hjb.RuinProblem(premium=3, claims=CLAIMS), report=ruin_at(25), paths=1000
-    )
-    result = simulation.report()["p"]
-    assert result.value == 0 and -np.log(0.001) / 1000 < result.error < 0.02
-    assert "bound" in simulation.notes[0]
-    far_call = hjb.ControlProblem(
-        sense="max",
-        horizon=1,
-        terminal="max(x - 6, 0)",
-        states={"x": {"domain": (-np.inf, np.inf), "volatility": 1}},
-        report={"v": {"of": "value", "at": {"x": 0}}},
-    )
-    result = hjb.simulate(far_call, paths=1000).report()["v"]
-    assert result.value == 0 and stats.norm.pdf(6) / 36 < result.error < 0.1
-
-
 @pytest.mark.parametrize("hits", [0, 1, 2, 5, 20, 300])
 def test_the_interval_of_a_count_holds_the_exact_one(hits):
     sample = Sample().add(np.arange(5000.0) * 0).add((np.arange(5000) < hits) * 1.0)

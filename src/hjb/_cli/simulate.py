@@ -1,5 +1,6 @@
 """``hjb simulate``."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from hjb._cli import shared
 from hjb._cli.messages import progress_bar, say
 from hjb._cli.solve import json_reports
 from hjb._cli.stopwatch import Stopwatch
-from hjb._errors import InputError
+from hjb._errors import InputError, SolveError
 
 
 @click.command("simulate")
@@ -54,6 +55,8 @@ def command(
     if plot is not None:
         simulation.plot(plot)
         say(f"Wrote {plot}")
+    if any(math.isinf(error) for found in simulation.report().values() for error in found.error):
+        raise SolveError(f"No number of paths gives a finite error here. At best:\n{simulation}")
     if not as_json:
         click.echo(simulation)
         return

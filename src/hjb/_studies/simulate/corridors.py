@@ -83,7 +83,7 @@ class Averaged(Dynamics):
     """Dynamics whose narrow peaks along state i are spread over `bands`."""
 
     def __init__(self, inner: Dynamics, i: int, bands: Sequence[Band]) -> None:
-        super().__init__(inner.experiment)
+        super().__init__(inner.experiment, inner.factors)
         self._inner, self._axis, self._bands = inner, i, bands
         self._edges = np.ravel([band.knots[[0, -1]] for band in bands])
 

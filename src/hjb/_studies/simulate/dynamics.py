@@ -13,6 +13,7 @@ from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._statements.process import Event
 from hjb._studies.simulate.experiment import Experiment, Values
+from hjb._studies.simulate.strata import Strata, strata_of
 
 
 class Fields(NamedTuple):
@@ -38,6 +39,8 @@ def _finite(coefficient: Coefficient, values: Values) -> NDArray:
 class Dynamics:
     """Evaluates an experiment's coefficients. A change of regime counts as one more event.
 
+    The rate of each event is multiplied by its entry of `factors`, if those are given.
+
     Attributes
     ----------
     events : list of (Event or None, int or None)
@@ -50,7 +53,7 @@ class Dynamics:
         Whether there may be a Brownian part.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, factors: NDArray | None = None) -> None:
         self.experiment = experiment
         process, terms = experiment.process, experiment.terms
         regimes = np.arange(process.regime_count)
@@ -62,7 +65,8 @@ class Dynamics:
         self.events += [(jump, jump.next) for jump in (*fixed, *self._varying)]
         rows = [switches[:, j] for j in targets]
         rows += [self._rate(jump, {"regime": regimes}) + 0.0 * regimes for jump in fixed]
-        self._rates = np.array(rows).reshape(-1, len(regimes))
+        self.factors = np.ones(len(self.events)) if factors is None else factors
+        self._rates = np.array(rows).reshape(-1, len(regimes)) * self.factors[: len(rows), None]
         self._total = self._rates.sum(axis=0)
         self._same_total = bool(np.ptp(self._total) == 0)
         self._motion = [s.drift for s in process.states] + [s.volatility for s in process.states]
@@ -81,6 +85,15 @@ class Dynamics:
             jump.rate.require((rate >= 0) & (rate < np.inf), rate, values, "finite and at least 0")
         return rate
 
+    def _varying_rates(self, values: Values, checked: bool) -> list[NDArray]:
+        pairs = zip(self._varying, self.factors[len(self._rates) :], strict=True)
+        return [factor * self._rate(jump, values, checked) for jump, factor in pairs]
+
+    @property
+    def strata(self) -> list[Strata | None]:
+        """The strata of the size of each of `events`; None for one that moves no state."""
+        return [strata_of(jump.size) if jump and jump.to else None for jump, _ in self.events]
+
     def controlled(self, x: Any, t: Any, regime: Any, checked: bool = True) -> dict[str, Any]:
         """Return the arguments of a coefficient, with the policy's controls."""
         values = self.experiment.values(x, t, regime)
@@ -94,8 +107,7 @@ class Dynamics:
         get = _finite if checked else Coefficient.evaluate
         motion = [get(coefficient, values) for coefficient in self._motion]
         rate = np.asarray(self._total[0] if self._same_total else self._total[values["regime"]])
-        for jump in self._varying:
-            rate = rate + self._rate(jump, values, checked)
+        rate = sum(self._varying_rates(values, checked), rate)
         half = len(motion) // 2
         running, discount = get(terms.running, values), get(terms.discount, values)
         return Fields(motion[:half], motion[half:], running, discount, rate)
@@ -105,7 +117,7 @@ class Dynamics:
         fixed = self._rates[:, values["regime"]]
         if not self._varying:
             return fixed
-        varying = [self._rate(jump, values, checked) for jump in self._varying]
+        varying = self._varying_rates(values, checked)
         return np.array(np.broadcast_arrays(values["regime"], *fixed, *varying)[1:])
 
     def mixing(self, values: Values) -> list[list[Any]]:

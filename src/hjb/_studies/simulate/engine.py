@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._budget import spend
-from hjb._errors import SolveError
 from hjb._studies.simulate.corridors import Resolution
 from hjb._studies.simulate.crossings import Crossings
+from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.events import Events
+from hjb._studies.simulate.forcing import Branches, Forcing
 from hjb._studies.simulate.motion import NO_EXIT, Motion
 from hjb._studies.simulate.paths import ESCAPED, FINISHED, RUNNING, Observer, Paths, unobserved
 from hjb._studies.simulate.proposal import Proposal, Proposer
@@ -39,12 +40,20 @@ class Engine:
         The most that one step could have been paid, where the running payoff is sampled.
     """
 
-    def __init__(self, setting: Setting, fineness: float, observe: Observer = unobserved) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        fineness: float,
+        forcing: Forcing | None = None,
+        observe: Observer = unobserved,
+    ) -> None:
         self.setting, self.fineness, self.observe = setting, fineness, observe
         self.experiment, self.start, features = setting.experiment, setting.start, setting.features
         self.regions, self.scales = setting.regions(fineness), setting.scales
         line = isinstance(self.regions, Line)
-        resolution = Resolution(setting.dynamics, features, self.scales.local, fineness)
+        self._forcing = forcing
+        dynamics = Dynamics(self.experiment, forcing.factors) if forcing else setting.dynamics
+        resolution = Resolution(dynamics, features, self.scales.local, fineness)
         self.dynamics = dynamics = resolution.dynamics
         thin = features.thin_actions and (not line or thresholds_move(self.experiment.policy))
         self._crossings = Crossings(self.experiment) if thin else None
@@ -69,26 +78,8 @@ class Engine:
         self._act(paths, everyone)
         return paths
 
-    def advance(self, paths: Paths, until: float, rng: np.random.Generator, budget: float) -> Paths:
-        """Return the paths, in some order, once each has ended or reached the time `until`."""
-        done = []
-        while True:
-            going = (paths.fate == RUNNING) & (paths.t < until)
-            if not going.all():
-                done.append(paths.where(~going))
-                paths = paths.where(going)
-            if not len(paths):
-                return Paths.join([*done, paths])
-            if self.work > budget:
-                raise SolveError(
-                    f"The simulation needs too many steps: some paths are still at t = "
-                    f"{paths.t.min():.4g} on the way to {until:.4g}. Events are too frequent for "
-                    "the time that matters; use a shorter horizon or a diffusion approximation."
-                )
-            self.step(paths, until, rng)
-
-    def step(self, paths: Paths, end: float, rng: np.random.Generator) -> None:
-        """Give each path one step, which ends by the time `end`."""
+    def step(self, paths: Paths, end: float | NDArray, rng: np.random.Generator) -> Branches | None:
+        """Give each path one step, which ends by the time `end`. Return what forcing made."""
         spend()
         self.work += len(paths) + OVERHEAD
         marks = self.regions.marks
@@ -112,12 +103,14 @@ class Engine:
         if len(leaving := np.flatnonzero(motion.exits != NO_EXIT)):
             self.events.leave(paths, leaving, motion.exits[leaving])
         fires = step.fires & ~motion.arrived & (paths.fate == RUNNING)
+        branches = None
         if fires.any():
-            self.events.fire(paths, np.flatnonzero(fires), rng)
+            branches = self.events.fire(paths, np.flatnonzero(fires), rng, self._forcing)
         if crossed is not None:
             self._at_an_instant.act(paths, crossed)
         stirred = fires | motion.arrived | (paths.t == until) | isinstance(self.regions, Box)
         self._act(paths, np.flatnonzero(stirred))
+        return branches
 
     def _act(self, paths: Paths, which: NDArray) -> None:
         """Take the policy's actions, and then pay those of the paths that are at the horizon."""

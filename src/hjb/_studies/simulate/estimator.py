@@ -7,11 +7,14 @@ import numpy as np
 from hjb._errors import SolveError
 from hjb._studies.simulate.engine import OVERHEAD, Engine
 from hjb._studies.simulate.experiment import Experiment, Start
-from hjb._studies.simulate.runner import Runner
-from hjb._studies.simulate.sampling import NORMAL_QUANTILE, Sample
+from hjb._studies.simulate.importance import Importance
+from hjb._studies.simulate.majorant import find_majorant
+from hjb._studies.simulate.runner import MARGIN, Runner
+from hjb._studies.simulate.sampling import NORMAL_QUANTILE, UNSEEN, Sample
 from hjb._studies.simulate.setting import FINENESS, Setting
 
 BATCH = 2**14
+_FEW_HITS = 15
 _STEPS_WORTH_REFINING = 2500  # Per path, as foreseen for the next run.
 
 
@@ -27,7 +30,6 @@ class Result:
     step: float
     cutoff: float
     hits: int
-    heavy_tailed: bool
     moved: bool
     largest_payoff: float
 
@@ -61,10 +63,11 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
     with np.errstate(all="ignore"):
         setting = Setting(experiment, start)
         engine = Engine(setting, FINENESS[1])
-        fine = _run(engine, paths, seed, 1)
-        if engine.exact or not engine.work:
+        importance = Importance(find_majorant(setting), paths if engine.random else 1)
+        fine = _run(importance, seed, 1)
+        if engine.exact or not fine.work or not importance.majorant.finite:
             return _result(fine, 0.0)
-        coarse = _run(Engine(setting, FINENESS[0]), paths, seed, 0)
+        coarse = _run(importance, seed, 0)
         for level in range(2, len(FINENESS)):
             noise = np.hypot(fine.sample.standard_error, coarse.sample.standard_error)
             harmless = 5 * noise + fine.allowance + fine.cutoff + coarse.cutoff
@@ -73,10 +76,7 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
                 break
             if fine.work**2 > coarse.work * _STEPS_WORTH_REFINING * (fine.sample.count + OVERHEAD):
                 break
-            coarse, fine = (
-                fine,
-                _run(Engine(setting, FINENESS[level]), paths, seed, level),
-            )
+            coarse, fine = fine, _run(importance, seed, level)
     # At order 1, the truth is (4 fine - coarse)/3 up to this much noise.
     spread = np.hypot(4 * fine.sample.standard_error, coarse.sample.standard_error) / 3
     step = abs(fine.sample.mean - coarse.sample.mean)
@@ -84,29 +84,36 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
     return _result(fine, float(step))
 
 
-def _run(engine: Engine, paths: int, seed: int, level: int) -> _Level:
-    paths = paths if engine.random else 1
-    runner, sample, cutoff = Runner(engine, paths), Sample(), 0.0
+def _run(importance: Importance, seed: int, level: int) -> _Level:
+    majorant, paths = importance.majorant, importance.total
+    engine = Engine(majorant.setting, FINENESS[level], importance.forcing)
+    runner, sample, cutoff = Runner(engine, importance), Sample(), 0.0
     batches = -(-paths // BATCH)
     for index in range(batches):
         count = paths // batches + (index < paths % batches)
         batch = runner.run(count, generator(seed, level, index))
-        if not np.isfinite(batch.payoffs).all():
-            raise SolveError("A path's payoff overflowed: the value may be infinite.")
         sample.add(batch.payoffs)
         cutoff += batch.remainder * count / paths
+        hopeless = not engine.random or batch.remainder > abs(sample.mean) / 10
+        if not np.isfinite(sample.mean) or (engine.work and hopeless and not majorant.finite):
+            raise SolveError(
+                "The payoffs of the paths show no sign of dying away: the value may be infinite, "
+                "or the discount too small for how often events happen."
+            )
     allowance = 0.0
+    cutoff += MARGIN * majorant.beyond if engine.work else 0.0
     # Paths that all ended at the start, in the same way, leave nothing to chance.
-    if engine.random and (batch.times.max() > engine.start.t or engine.start.regimes.max() < 1):
-        unseen = max(runner.prospects.prize, engine.largest_sample)
-        if not sample.deviation:
-            unseen = max(unseen or runner.prospects.hidden(), abs(sample.mean))
-        allowance = sample.skew_allowance(unseen)
+    if engine.random and (engine.work or engine.start.regimes.max() < 1):
+        unseen = max(runner.highest_stake, engine.largest_sample)
+        allowance = sample.skew_allowance(max(unseen, importance.missed * paths / UNSEEN))
+        if runner.has_split and sample.hits < _FEW_HITS:
+            # The copies of a path may all die out, and then say nothing of what lay beyond.
+            allowance += MARGIN * majorant.start
     return _Level(sample, allowance, cutoff, engine.work)
 
 
 def _result(level: _Level, step: float) -> Result:
     sample = level.sample
     sampling = NORMAL_QUANTILE * sample.standard_error + level.allowance
-    facts = sample.hits, sample.heavy_tailed, level.work > 0, sample.largest_payoff
+    facts = sample.hits, level.work > 0, sample.largest_payoff
     return Result(sample.mean, sampling, step, level.cutoff, *facts)

@@ -10,6 +10,7 @@ from hjb._expressions import Coefficient
 from hjb._statements.control_terms import Move, Push
 from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.experiment import CONTINUE, Values
+from hjb._studies.simulate.forcing import Branches, Forcing
 from hjb._studies.simulate.motion import crossing_error
 from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Observer, Paths, unobserved
 from hjb._studies.simulate.pushes import push_along_line, push_through_box
@@ -41,7 +42,9 @@ class Events:
         """Return the arguments of a coefficient at some paths."""
         return self.experiment.values(paths.x[:, which], paths.t[which], paths.regime[which])
 
-    def fire(self, paths: Paths, which: NDArray, rng: np.random.Generator) -> None:
+    def fire(
+        self, paths: Paths, which: NDArray, rng: np.random.Generator, forcing: Forcing | None
+    ) -> Branches | None:
         """Give each path one event, in proportion to their rates where it stands."""
         before = paths.x[:, which]
         values = self.dynamics.controlled(before, paths.t[which], paths.regime[which])
@@ -51,11 +54,15 @@ class Events:
         else:
             total = rates.cumsum(axis=0)
             chosen = (total <= rng.random(len(which)) * total[-1]).sum(axis=0)
+        branches, sizes = forcing.branch(paths, which, chosen, rng) if forcing else (None, None)
         kinds = self._kinds[chosen]
         for kind, jump in enumerate(self._jumps):
             if len(picked := np.flatnonzero(kinds == kind)):
                 own = {name: v[picked] if np.ndim(v) else v for name, v in values.items()}
-                own.setdefault("size", jump.size.sample(rng, len(picked)))
+                size = jump.size.sample(rng, len(picked))
+                if sizes is not None:
+                    size = np.where(np.isnan(sizes[picked]), size, sizes[picked])
+                own.setdefault("size", size)
                 self._land(paths, which[picked], jump.to, own)
         if self._targets.max() != _NONE:
             targets = self._targets[chosen]
@@ -64,6 +71,7 @@ class Events:
             self.observe(paths, which[kinds != _NONE], "jump")
             self.observe(paths, which[kinds == _NONE], "regime")
         self.cross_ends(paths, which, before, "A jump")
+        return branches
 
     def _land(
         self, paths: Paths, which: NDArray, to: Mapping[str, Coefficient], values: Values
@@ -129,11 +137,11 @@ class Events:
             actions = self.regions.action(paths.x[:, which], paths.t[which], paths.regime[which])
             again = [which[:0]]
             for index in np.unique(actions[actions != CONTINUE]):
-                again.append(self._take(paths, which[actions == index], int(index)))
+                again.append(self.take(paths, which[actions == index], int(index)))
             which = np.concatenate(again)
         raise self.endless("acts again and again without any time passing")
 
-    def _take(self, paths: Paths, which: NDArray, index: int) -> NDArray:
+    def take(self, paths: Paths, which: NDArray, index: int) -> NDArray:
         """Take one action, and return the paths that may need another."""
         action, values = self.experiment.actions[index], self.values(paths, which)
         if isinstance(action, Move):

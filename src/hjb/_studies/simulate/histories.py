@@ -11,6 +11,8 @@ from hjb._statements.process import End
 from hjb._studies.simulate.engine import Engine
 from hjb._studies.simulate.estimator import BATCH, generator
 from hjb._studies.simulate.experiment import Experiment, Start
+from hjb._studies.simulate.importance import Importance
+from hjb._studies.simulate.majorant import find_majorant
 from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Paths
 from hjb._studies.simulate.runner import Runner
 from hjb._studies.simulate.setting import FINENESS, Setting
@@ -54,14 +56,18 @@ def endings(experiment: Experiment, start: Start, count: int, seed: int) -> dict
     if not count:
         return {"t": np.empty(0), "event": np.empty(0, str), "probability": np.empty(0)}
     with np.errstate(all="ignore"):
-        engine = Engine(Setting(_unpaid(experiment), start), FINENESS[1])
-        batch = Runner(engine, count, patience=0.15).run(count, generator(seed, _ENDINGS))
-    ended = np.flatnonzero(np.isin(batch.fates, (EXITED, STOPPED)))
-    ended = ended[np.argsort(batch.times[ended])]
+        setting = Setting(_unpaid(experiment), start)
+        importance = Importance(find_majorant(setting), count)
+        runner = Runner(Engine(setting, FINENESS[1], importance.forcing), importance, 0.15)
+        batch = runner.run(count, generator(seed, _ENDINGS))
+    nothing = np.empty((3, 0))
+    times, fates, weights = map(np.concatenate, zip(nothing, *batch.endings, strict=True))
+    ended = np.flatnonzero(np.isin(fates, (EXITED, STOPPED)))
+    ended = ended[np.argsort(times[ended])]
     return {
-        "t": batch.times[ended],
-        "event": np.where(batch.fates[ended] == EXITED, "exit", "stop"),
-        "probability": batch.weights[ended] / count,
+        "t": times[ended],
+        "event": np.where(fates[ended] == EXITED, "exit", "stop"),
+        "probability": weights[ended] / count,
     }
 
 
@@ -81,6 +87,16 @@ def natural_span(experiment: Experiment, start: Start, ended: dict[str, NDArray]
     return float(start.t + span)
 
 
+def _advance(engine: Engine, paths: Paths, until: float, rng: np.random.Generator) -> Paths:
+    """Return those of the paths that still run at the time `until`."""
+    done = []
+    while len(paths := paths.where(paths.fate == RUNNING)):
+        done.append(paths.where(paths.t >= until))
+        if len(paths := paths.where(paths.t < until)):
+            engine.step(paths, until, rng)
+    return Paths.join([*done, paths])
+
+
 def sample_paths(
     experiment: Experiment, start: Start, count: int, until: float, seed: int
 ) -> dict[str, Any]:
@@ -93,10 +109,10 @@ def sample_paths(
 
     rng = generator(seed, _DRAWING)
     with np.errstate(all="ignore"):
-        engine = Engine(Setting(experiment, start), FINENESS[1], observe)
+        engine = Engine(Setting(experiment, start), FINENESS[1], observe=observe)
         paths = engine.begin(count, rng)
         for frame in np.linspace(start.t, min(until, experiment.terms.horizon), _FRAMES)[1:]:
-            paths = engine.advance(paths.where(paths.fate == RUNNING), frame, rng, 1e9)
+            paths = _advance(engine, paths, frame, rng)
     number, t, regime, *x, event = map(np.concatenate, zip(*notes, strict=True))
     columns = {"path": number, "t": t, **dict(zip(experiment.process.names, x, strict=True))}
     order = np.argsort(number, kind="stable")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hjb._studies.simulate.experiment import Start
 
-RUNNING, EXITED, STOPPED, FINISHED, ESCAPED = range(5)
+RUNNING, EXITED, STOPPED, FINISHED, ESCAPED, DROPPED = range(6)
 
 
 @dataclass
@@ -40,11 +40,18 @@ class Paths:
     @classmethod
     def begin(cls, start: Start, count: int, rng: np.random.Generator) -> Self:
         """Return `count` paths at the start."""
+        regime = rng.choice(len(start.regimes), count, p=start.regimes)
+        return cls.at(np.repeat(start.x[:, None], count, axis=1), start.t, regime)
+
+    @classmethod
+    def at(cls, x: NDArray, t: float, regime: NDArray) -> Self:
+        """Return a new path at each of some points."""
+        count = len(regime)
         return cls(
             number=np.arange(count),
-            x=np.repeat(start.x[:, None], count, axis=1),
-            t=np.full(count, start.t),
-            regime=rng.choice(len(start.regimes), count, p=start.regimes),
+            x=x,
+            t=np.full(count, t),
+            regime=regime,
             weight=np.ones(count),
             paid=np.zeros(count),
             step=np.full(count, np.inf),

@@ -129,6 +129,11 @@ class Line:
             dynamics.constant and simple if dynamics.noisy else flat
         )
 
+    @property
+    def steady_edges(self) -> NDArray:
+        """The edges in all regimes; none if they move with time."""
+        return np.empty(0) if self._timed else np.unique(self._edges[np.isfinite(self._edges)])
+
     def _action_on(self, x: NDArray, row: NDArray) -> NDArray:
         t, regime = self._times[row // self._regimes], row % self._regimes
         return self.experiment.policy.action(self.experiment.values(x[None], t, regime))

@@ -30,8 +30,9 @@ def whole_number(value: Any, key: str, least: int) -> int:
 class Simulation(Solution):
     """Simulated expectations, as `simulate` returns them.
 
-    `report` gives them. Each error covers sampling at 99.9%, and the bias of the time step and
-    of giving up paths that do not end.
+    `report` gives them. Each error covers sampling at 99.9%, what no path met, and the bias
+    of the time step and of giving up paths that do not end. It is infinite if nothing in the model
+    bounds what rare paths are paid.
 
     Attributes
     ----------
@@ -79,12 +80,12 @@ class Simulation(Solution):
     def _remark(self, name: str, results: Sequence[Result]) -> None:
         if any(not result.hits and not result.value and result.error for result in results):
             self.notes.append(f"{name}: where it is 0 no path was paid, and the error is a bound.")
-        if any(result.heavy_tailed for result in results):
+        if any(np.isinf(result.error) for result in results):
             warn(
-                f"report.{name}: one path makes up most of the variance, which may be infinite. "
-                "The error may then be too small: see whether it holds with more paths."
+                f"report.{name}: nothing in the model bounds what rare paths would be paid, so "
+                "the mean of those that were run has no finite error. The value may be infinite."
             )
-        if any(r.cutoff > max(2 * r.sampling, 1e-3 * abs(r.value)) for r in results):
+        if any(np.inf > r.cutoff > max(2 * r.sampling, 1e-3 * abs(r.value)) for r in results):
             warn(
                 f"report.{name}: paths had to be given up while they still mattered, which makes "
                 "up most of the error. More paths will not reduce it."

@@ -1,141 +1,178 @@
-"""Run paths that may never end, and bound what is lost by giving them up.
+"""Run paths that may never end, and give them up only where the payoff to come is bounded.
 
-Time is cut into epochs that double in length. After each, what remains is estimated from the
-decay of the epochs' payoffs, from the paths that are neither discounted away nor gone for good,
-and from the chance that one large jump brings a far path back. While little remains, paths are
-thinned at random and the rest weighted up, which adds no bias.
+Time is cut into epochs that double in length. After each, the majorant bounds what the paths that
+still run may yet be paid. They are given up once that is small beside the noise. Until then, those
+with little at stake are thinned at random and the rest weighted up, which adds no bias.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import SolveError
 from hjb._studies.simulate.engine import OVERHEAD, Engine
+from hjb._studies.simulate.importance import Importance, roulette
 from hjb._studies.simulate.paths import RUNNING, Paths
-from hjb._studies.simulate.prospects import Prospects
-from hjb._studies.simulate.sampling import NORMAL_QUANTILE, Sample
+from hjb._studies.simulate.sampling import NORMAL_QUANTILE, UNSEEN, Sample
+
+#: On the majorant, for the error of its coarse lattice.
+MARGIN = 2.0
 
 _STEPS_PER_PATH = 5000
 _LEAST_BUDGET = 1e8
-_MOST_EPOCHS = 70
-_SLOWEST_DECAY = 0.9
-_FEWEST_PATHS = 200
+_MOST_EPOCHS = 100
+_RUNAWAY = 1e20  # times a bound that has no end, at which a mean is not followed further
+_DIGITS = 1e-7  # the relative remainder to which a process without chance is followed
+_FEWEST_PATHS = 200  # Thinning fewer saves nothing beside the cost of a step itself.
+_CROWD = 4  # times the paths that began, beyond which none is split
+_LEAST_CHANCE = 0.25  # of outlasting one thinning
 
 
 @dataclass
 class Batch:
-    """Each path's payoff, with when and how it ended, and a bound on the mean that is missing."""
+    """The payoff of each path that began, with those of all that were split from it.
+
+    Attributes
+    ----------
+    remainder : float
+        A bound on the mean that is missing, because paths were given up.
+    endings : list of (ndarray, ndarray, ndarray)
+        The times, fates and weights of the paths that ended.
+    """
 
     payoffs: NDArray
-    times: NDArray
-    fates: NDArray
-    weights: NDArray
     remainder: float = 0.0
+    endings: list[tuple[NDArray, NDArray, NDArray]] = field(default_factory=list)
 
-    def record(self, paths: Paths, worth: NDArray) -> None:
-        """Note where some paths stand; `worth` is the guess at what they have yet to be paid."""
-        self.payoffs[paths.number] = paths.paid + paths.weight * worth
-        self.times[paths.number], self.fates[paths.number] = paths.t, paths.fate
-        self.weights[paths.number] = paths.weight
+    def settle(self, paths: Paths) -> Paths:
+        """Record the paths that have ended, and return the others."""
+        running = paths.fate == RUNNING
+        if running.all():
+            return paths
+        ended = np.flatnonzero(~running)
+        np.add.at(self.payoffs, paths.number[ended], paths.paid[ended])
+        self.endings.append((paths.t[ended], paths.fate[ended], paths.weight[ended]))
+        return paths.where(running)
 
 
 class Runner:
-    """Runs the batches of one estimate from `total` paths."""
+    """Runs the batches of one estimate.
 
-    def __init__(self, engine: Engine, total: int, patience: float = 1.0) -> None:
-        self.engine, self.total, self.patience = engine, total, patience
-        self.prospects = Prospects(engine)
-        self._epochs = 0
+    Attributes
+    ----------
+    highest_stake : float
+    has_split : bool
+    """
+
+    def __init__(self, engine: Engine, importance: Importance, patience: float = 1.0) -> None:
+        self.engine, self.importance, self.majorant = engine, importance, importance.majorant
+        self.patience = patience if self.majorant.finite else patience / 10
+        everywhere = min(float(self.majorant.table.max()), importance.ceiling)
+        self.highest_stake = self.majorant.start if importance.watches else everywhere
+        self.has_split = False
 
     def run(self, count: int, rng: np.random.Generator) -> Batch:
         """Return one batch of `count` paths."""
-        engine, terms = self.engine, self.engine.experiment.terms
-        allowed = self.patience * max(_STEPS_PER_PATH * (count + OVERHEAD), _LEAST_BUDGET)
-        budget, limit = engine.work + allowed, engine.work + 10 * allowed
-        batch = Batch(np.zeros(count), np.zeros(count), np.zeros(count, int), np.zeros(count))
-        paths = self._record(batch, engine.begin(count, rng))
-        if self._needs_the_horizon():
-            self._record(batch, engine.advance(paths, terms.horizon, rng, limit))
-            return batch
-        before_last, last, thinned = 0.0, 0.0, 1.0
+        engine, horizon = self.engine, self.engine.experiment.terms.horizon
+        allowed = max(_STEPS_PER_PATH * (count + OVERHEAD), _LEAST_BUDGET)
+        budget, limit = engine.work + self.patience * allowed, engine.work + 10 * allowed
+        batch, mean = Batch(np.zeros(count)), 0.0
+        paths = batch.settle(engine.begin(count, rng))
         for epoch in range(1, _MOST_EPOCHS + 1):
-            elapsed, earlier, spent = engine.scales.time * 2.0**epoch, paths.x, engine.work
-            standing, origin = batch.payoffs.copy(), np.zeros((len(earlier), count))
-            origin[:, paths.number] = earlier
-            until = min(engine.start.t + elapsed, terms.horizon)
-            paths = self._record(batch, engine.advance(paths, until, rng, limit))
+            elapsed, spent = engine.scales.time * 2.0**epoch, engine.work
+            paths = self._advance(batch, paths, min(engine.start.t + elapsed, horizon), rng, limit)
             if not len(paths):
-                batch.remainder = 0.0
                 return batch
-            if not np.isfinite(batch.payoffs).all():
-                raise _unending()
-            gains = np.abs(batch.payoffs - standing)
-            sample, gain = Sample().add(batch.payoffs), float(gains.mean())
-            if gain > 1e30 * last and last > 1e10 * before_last > 0:
-                raise _unending()
-            size = max(self.prospects.size(paths, elapsed), abs(sample.mean))
-            size = max(size, sample.outlier / thinned)
-            alive = float(paths.weight.sum()) / count
-            open_share, far = self.prospects.outlook(paths, origin[:, paths.number], elapsed)
-            one = size * float(paths.weight.mean()) / self.total * engine.random
-            decay = min((gain + one) / (last + 2 * one + 1e-300), _SLOWEST_DECAY)
-            trend = (gain + one) * decay / (1 - decay)
-            batch.remainder = max(trend, alive * far * size) + alive * open_share * size
-            if engine.experiment.pays_once:
-                batch.remainder = min(batch.remainder, alive * size)
-            aim = 0.3 * NORMAL_QUANTILE * sample.deviation / np.sqrt(self.total)
-            aim = max(aim + 3 * one, 1e-7 * abs(sample.mean), 1e-12 * self.prospects.prize)
-            settled = alive * open_share <= (0.01 if size else 1e-9)
-            if settled and batch.remainder <= aim and epoch >= self._epochs:
-                self._epochs = epoch
-                return batch
-            cost = engine.work - spent
-            if engine.work + cost > budget and not self._near_horizon(elapsed):
+            guess, stakes = self.majorant.outlook(paths)
+            payoffs = batch.payoffs + np.bincount(paths.number, paths.paid + guess, count)
+            sample, remainder = Sample().add(payoffs), MARGIN * float(stakes.sum()) / count
+            if not self.majorant.finite:
+                # The bound then says nothing, and paths are followed while their mean moves.
+                remainder, mean = max(remainder, abs(sample.mean - mean)), sample.mean
+            cost, near_horizon = engine.work - spent, horizon - engine.start.t <= 8 * elapsed
+            affordable = engine.work + 2 * cost * (horizon - engine.start.t) / elapsed < limit
+            exhausted = engine.work + cost > budget and not affordable
+            settled = not (near_horizon or remainder > self._aim(sample))
+            if (
+                settled
+                or exhausted
+                or epoch == _MOST_EPOCHS
+                or abs(mean) > _RUNAWAY * self.majorant.start
+            ):
                 break
             # An epoch costs twice the last: beyond its share, noise is better than giving up.
-            factor = min(12 * cost / allowed, 2.0, len(paths) / OVERHEAD * 2)
-            if gain < last:
-                # Thin as far as adds a tenth to the variance.
-                risk = float(np.mean(gains**2)) + alive * far * thinned * size**2
-                free = min(1 + 0.1 * sample.deviation**2 / (risk + 1e-300), 4.0)
-                most = min(len(paths) / _FEWEST_PATHS, np.sqrt(count) / 8 / thinned)
-                factor = max(factor, min(free, most))
-            if factor > 1.1 and sample.deviation:
-                paths, thinned = self._thin(paths, factor, rng), thinned * factor
-            before_last, last = last, gain
-        if not engine.experiment.pays_once and decay >= _SLOWEST_DECAY:
-            raise _unending()
+            thrift = min(12 * cost / (self.patience * allowed), 2.0, len(paths) / OVERHEAD * 2)
+            if sample.deviation and len(paths) > _FEWEST_PATHS and not near_horizon:
+                chance = np.minimum(self._chance(paths, stakes, sample), 1 / max(thrift, 1.0))
+                roulette(paths, np.arange(len(paths)), chance, guess, rng)
+                paths = batch.settle(paths)
+        batch.payoffs, batch.remainder = payoffs, remainder
         return batch
 
-    def _needs_the_horizon(self) -> bool:
-        """Tell whether late times may differ from early ones, so that none can be left out."""
-        experiment = self.engine.experiment
-        ends = [end.data for s in experiment.process.states for end in (s.lower, s.upper)]
-        plain = self.engine.dynamics.steady and not any(end and "t" in end.uses for end in ends)
-        plain &= experiment.terms.terminal.is_zero and not experiment.policy.acts
-        return bool(np.isfinite(experiment.terms.horizon)) and not plain
+    def _aim(self, sample: Sample) -> float:
+        """Return a remainder that is small beside the error of sampling."""
+        total, least = self.importance.total, _DIGITS * abs(sample.mean)
+        if not self.majorant.finite:
+            return least
+        noise = NORMAL_QUANTILE * sample.deviation / np.sqrt(total)
+        noise += UNSEEN * self.highest_stake / total if self.engine.random else 0.0
+        return max(0.3 * noise, least, 1e-12 * self.majorant.start)
 
-    def _near_horizon(self, elapsed: float) -> bool:
-        return self.engine.experiment.terms.horizon - self.engine.start.t <= 8 * elapsed
+    def _chance(self, paths: Paths, stakes: NDArray, sample: Sample) -> NDArray:
+        """Return chances to go on that add at most a ninth to the variance."""
+        # A small stake may be a small chance of a payoff as large as those seen so far.
+        size = np.maximum(
+            stakes, np.minimum(paths.weight * sample.outlier, self.importance.ceiling)
+        )
+        return np.clip(3 * np.sqrt(stakes * size) / sample.deviation, _LEAST_CHANCE, 1.0)
 
-    def _record(self, batch: Batch, paths: Paths) -> Paths:
-        """Record the paths, and return those still running."""
-        running = paths.fate == RUNNING
-        batch.record(paths, np.where(running, self.prospects.limit(paths), 0.0))
-        return paths.where(running)
+    def _advance(
+        self, batch: Batch, paths: Paths, until: float, rng: np.random.Generator, limit: float
+    ) -> Paths:
+        """Return the paths that still run at the time `until`, and record the others."""
+        waiting: list[Paths] = []
+        room = _CROWD * len(batch.payoffs)
+        while len(paths):
+            if self.engine.work > limit:
+                raise SolveError(
+                    f"The simulation needs too many steps: some paths are still at t = "
+                    f"{paths.t.min():.4g} on the way to {until:.4g}. Events are too frequent for "
+                    "the time that matters; use a shorter horizon or a diffusion approximation."
+                )
+            end: float | NDArray = until
+            if self.importance.watches:
+                paths, longest = self._rebalance(batch, paths, room - len(paths), rng)
+                if not len(paths):
+                    break
+                end = np.minimum(until, paths.t + np.maximum(longest, 1e-9 * paths.t))
+            branches = self.engine.step(paths, end, rng)
+            if branches is not None:
+                self.importance.sift(paths, branches.forced, rng)
+                paths = Paths.join([paths, branches.copies])
+            paths = batch.settle(paths)
+            if (there := paths.t >= until).any():
+                waiting.append(paths.where(there))
+                paths, room = paths.where(~there), room - len(waiting[-1])
+        return Paths.join([*waiting, paths])
 
-    def _thin(self, paths: Paths, factor: float, rng: np.random.Generator) -> Paths:
-        """Drop paths at random. Each keeps the guess at its worth, so only the rest is scaled."""
-        paths = paths.where(rng.random(len(paths)) * factor < 1)
-        paths.paid -= (factor - 1) * paths.weight * self.prospects.limit(paths)
-        paths.weight *= factor
-        return paths
+    def _rebalance(
+        self, batch: Batch, paths: Paths, room: int, rng: np.random.Generator
+    ) -> tuple[Paths, NDArray]:
+        """Split the paths with too much at stake, and sift those with little.
 
-
-def _unending() -> SolveError:
-    return SolveError(
-        "The simulated payoffs show no sign of dying away: the value may be infinite, or the "
-        "discount too small for how often events happen."
-    )
+        Return those that go on, with the longest step of each.
+        """
+        importance = self.importance
+        stakes, longest = importance.stakes(paths)
+        if (highest := stakes.max()) > importance.ceiling:
+            copies = importance.copies(stakes, room)
+            paths.weight, paths.paid = paths.weight / copies, paths.paid / copies
+            highest = max((stakes / copies).max(), importance.ceiling)
+            which = np.arange(len(paths)).repeat(copies)
+            paths, stakes, longest = paths.take(which), stakes[which], longest[which]
+            self.has_split = True
+        self.highest_stake = max(self.highest_stake, float(highest))
+        if len(idle := importance.idle(stakes)):
+            importance.sift(paths, idle, rng)
+        return batch.settle(paths), longest[paths.fate == RUNNING]

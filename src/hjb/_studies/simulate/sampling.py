@@ -21,7 +21,6 @@ class Sample:
         self.largest_payoff = 0.0
         self._centre, self._unit = 0.0, 1.0
         self._sums = np.zeros(3)
-        self._largest = 0.0
 
     def add(self, payoffs: NDArray) -> "Sample":
         """Add a batch, and return the sample."""
@@ -29,12 +28,11 @@ class Sample:
             same = payoffs.min() == payoffs.max()
             self._centre = float(payoffs[0] if same else payoffs.mean())
         gap = payoffs - self._centre
-        if not self._largest:
+        if not self._sums[1]:
             self._unit = float(np.abs(gap).max()) or 1.0
         gap /= self._unit
         square = gap * gap
         self._sums += gap.sum(), square.sum(), square @ np.abs(gap)
-        self._largest = max(self._largest, float(square.max()))
         self.count += len(payoffs)
         self.hits += int(np.count_nonzero(payoffs))
         self.largest_payoff = max(self.largest_payoff, float(np.abs(payoffs).max()))
@@ -60,11 +58,6 @@ class Sample:
     def outlier(self) -> float:
         """The size of the payoffs that make up the variance: 1 for a rare event's indicator."""
         return self._unit * float(self._sums[2] / self._sums[1]) if self._sums[1] else 0.0
-
-    @property
-    def heavy_tailed(self) -> bool:
-        """Whether one payoff of many makes up most of the variance."""
-        return self.hits > 200 and self._largest > 0.5 * self._sums[1] > 0
 
     def skew_allowance(self, unseen: float) -> float:
         """Return what a normal interval lacks when few paths matter.

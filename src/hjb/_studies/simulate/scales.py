@@ -27,7 +27,6 @@ class Scales:
     length: NDArray
     time: float
     travel: NDArray
-    memory: float
 
     @property
     def local(self) -> NDArray:
@@ -51,35 +50,23 @@ def measure_scales(
     length = given
     # One state may move only once another has, so the lengths are passed on, state by state.
     for _ in range(len(states) + 1):
-        drift, noise, jump, discount, rate = _sizes(dynamics, start, length)
+        drift, noise, jumps, frequencies, discount, rate = _sizes(dynamics, start, length)
         slow = max(discount, 1 / (terms.horizon - start.t) if terms.horizon > start.t else 0.0)
         if not (slow or rate or given.any()):
             given = _intrinsic_lengths(drift, noise, start, features)
         known = given > 0
         rates = [*drift[known] / given[known], *(noise[known] / given[known]) ** 2, slow, rate]
         time = 1 / (max(rates) or 1.0)
+        # A jump counts by the chance that it comes in that time.
+        jump = (jumps * np.minimum(frequencies * time, 1)).max(axis=1)
         length = np.max([given, drift * time, noise * np.sqrt(time), jump], axis=0)
     length = np.where(length > 0, length, np.where(start.x != 0, np.abs(start.x), 1.0))
     if not slow:
-        return Scales(length, time, length, _memory(dynamics, start))
-    travel = np.max(
-        [drift / slow, noise / np.sqrt(slow), jump * max(rate / slow, 1) ** 0.5], axis=0
-    )
-    return Scales(length, time, np.where(travel > 0, travel, length), _memory(dynamics, start))
-
-
-def _memory(dynamics: Dynamics, start: Start) -> float:
-    """Return the slowest relaxation time of the chain of regimes."""
-    count = dynamics.experiment.process.regime_count
-    values = dynamics.controlled(start.x[:, None] + np.zeros(count), start.t, np.arange(count))
-    chain = np.zeros((count, count))
-    if count > 1:
-        for rates, (_, target) in zip(dynamics.rates(values), dynamics.events, strict=True):
-            if target is not None:
-                chain[:, target] += rates
-    decay = -np.linalg.eigvals(chain - np.diag(chain.sum(axis=1))).real
-    decay = decay[decay > 1e-12 * chain.max()]
-    return 1 / float(decay.min()) if len(decay) else 0.0
+        return Scales(length, time, length)
+    counts = frequencies / slow
+    jump = (jumps * np.minimum(counts, np.sqrt(counts))).max(axis=1)
+    travel = np.max([drift / slow, noise / np.sqrt(slow), jump], axis=0)
+    return Scales(length, time, np.where(travel > 0, travel, length))
 
 
 def _intrinsic_lengths(
@@ -94,8 +81,8 @@ def _intrinsic_lengths(
 
 def _sizes(
     dynamics: Dynamics, start: Start, length: NDArray
-) -> tuple[NDArray, NDArray, NDArray, float, float]:
-    """Return each state's drift, volatility and median jump, then the discount and the rate."""
+) -> tuple[NDArray, NDArray, NDArray, NDArray, float, float]:
+    """Return each state's drift, volatility and jumps, their rates, the discount and the rate."""
     process = dynamics.experiment.process
     regime = np.arange(process.regime_count)
     # Coefficients may vanish at the start itself, so look a little to each side of it too.
@@ -113,8 +100,8 @@ def _sizes(
         for name, to in jump.to.items():
             i = process.names.index(name)
             jumps[i, k] = _largest(to.evaluate({"size": medians[id(jump.size)], **values}) - x[i])
-    smallest = np.array([min(row[row > 0], default=0.0) for row in jumps])
-    return drift, noise, smallest, _typical(fields.discount), _typical(fields.rate)
+    frequencies = np.array([*(_typical(j.rate.evaluate(values)) for j in process.jumps), 0.0])
+    return drift, noise, jumps, frequencies, _typical(fields.discount), _typical(fields.rate)
 
 
 def _typical(field: NDArray) -> float:

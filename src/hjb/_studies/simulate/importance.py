@@ -1,0 +1,143 @@
+"""Spend paths where the payoff comes from, however rarely the process goes there.
+
+The stake of a path is its weight times the bound on what it has yet to be paid. Stakes are kept
+under a ceiling in two ways, neither of which has a bias. A path whose stake passes it is split into
+several. An event that would take a stake past it at one stroke is forced (`forcing`).
+
+A path does something that none of n others did with a probability under `UNSEEN` / n. So what no
+path met is worth at most that much of the highest stake, and what the events that never came add.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._studies.simulate.forcing import Forcing
+from hjb._studies.simulate.majorant import Majorant
+from hjb._studies.simulate.paths import DROPPED, RUNNING, Paths
+from hjb._studies.simulate.sampling import UNSEEN
+
+#: The ceiling over the stake at the start, per square root of the number of paths. What no path
+#: met is then worth at most 1.5 / sqrt(n) of that stake, which is of the order of the noise.
+_CEILING = 0.2
+#: The same ratio where that is too high, because this share of the payoff comes from above it.
+_LOWEST_CEILING, _RARE_SHARE = 3.0, 0.05
+_MOST_COPIES = 32
+_FORCED_RATE = 2.0  # the most that forcing adds, in natural rates
+_WORTH_KEEPING = 0.05  # of the stake at the start, where splitting or forcing makes new paths
+#: A step's deviation is at most a third of the way to a stake above the ceiling and e^3 times
+#: its own. The paths that carry the mean of such a step are then common enough to be seen.
+_DEVIATIONS, _RISE = 3.0, np.exp(3.0)
+
+
+class Importance:
+    """The splitting and forcing for one estimate from `total` paths.
+
+    Attributes
+    ----------
+    ceiling : float
+    is_rare : bool
+        Whether much of the payoff comes from rare paths.
+    watches : bool
+        Whether a stake can pass the ceiling.
+    forcing : Forcing or None
+    missed : float
+        A bound on the worth of the events that no path meets.
+    """
+
+    def __init__(self, majorant: Majorant, total: int) -> None:
+        self.majorant, self.total = majorant, total
+        self._ratio = max(_CEILING * np.sqrt(total), _LOWEST_CEILING)
+        self.is_rare = majorant.share_above(self._ratio * majorant.start) > _RARE_SHARE
+        if self.is_rare:
+            self._ratio = _LOWEST_CEILING
+        self.ceiling = self._ratio * majorant.start
+        self.watches = majorant.finite and total > 1 and majorant.table.max() > self.ceiling > 0
+        boosts = self._boosts()
+        self.forcing = None
+        if majorant.finite and any((boost > 1).any() for boost in boosts):
+            self.forcing = Forcing(majorant.setting.dynamics.strata, boosts, majorant.centre)
+        self.missed = self._missed(boosts)
+        if self.watches:
+            self._longest = self._longest_steps()
+
+    def _boosts(self) -> list[NDArray]:
+        """Return the factor on the rate of each stratum of each event."""
+        majorant, contributions = self.majorant, self.majorant.contributions
+        matters = majorant.start / self.total / 10
+        wanted = [
+            (s.gain - 1) * ((s.gain > self._ratio) & (s.share > matters)) for s in contributions
+        ]
+        added = sum(float(more @ s.rate) for more, s in zip(wanted, contributions, strict=True))
+        allowed = _FORCED_RATE / majorant.setting.scales.time
+        return [1 + np.nan_to_num(more * min(allowed / (added or allowed), 1.0)) for more in wanted]
+
+    def _missed(self, boosts: list[NDArray]) -> float:
+        """Return a bound on the worth of the events that no path met.
+
+        Those up to some stake count as that stake does, and the others by their whole share.
+        """
+        pairs = list(zip(self.majorant.contributions, boosts, strict=True))
+        stakes = np.concatenate([[0.0], *(part.gain / boost for part, boost in pairs)])
+        shares = np.concatenate([[0.0], *(part.share for part, _ in pairs)])
+        order = np.argsort(-stakes, kind="stable")
+        above = np.cumsum(shares[order]) - shares[order]
+        return float((UNSEEN * stakes[order] * self.majorant.start / self.total + above).min())
+
+    def _longest_steps(self) -> NDArray:
+        """Return the longest step from each entry of the majorant's table."""
+        lattice, table = self.majorant.lattice, self.majorant.table
+        longest = np.full(table.shape, np.inf)
+        for i, axis in enumerate(lattice.axes):
+            if not self.majorant.noise[i].any():
+                continue
+            gaps = np.abs(axis[:, None] - axis) + np.diag(np.full(len(axis), np.inf))
+            for row, now in zip(longest, table, strict=True):
+                level = np.maximum(_RISE * now, self.ceiling)
+                here, there = (
+                    np.moveaxis(a.reshape(lattice.shape), i + 1, -1) for a in (level, now)
+                )
+                nearest = np.where(there[..., None, :] > here[..., None], gaps, np.inf).min(axis=-1)
+                room = np.moveaxis(nearest, -1, i + 1).ravel() / _DEVIATIONS
+                np.minimum(row, (room / self.majorant.noise[i]) ** 2, out=row)
+        # A step that reaches a later time must suit that time too.
+        for k, wait in reversed(list(enumerate(np.diff(self.majorant.times)))):
+            longest[k] = np.minimum(longest[k], longest[k + 1] + wait)
+        return longest
+
+    def stakes(self, paths: Paths) -> tuple[NDArray, NDArray]:
+        """Return the stake of each path, and the longest step that it may take."""
+        corners, weights = self.majorant.locate(paths)
+        stakes = paths.weight * (self.majorant.table.take(corners) * weights).sum(axis=0)
+        return stakes, self._longest.take(corners).min(axis=0)
+
+    def copies(self, stakes: NDArray, room: int) -> NDArray:
+        """Return into how many each path is split, if there is `room` for so many more."""
+        copies = np.where(
+            stakes > self.ceiling, np.minimum(2 * stakes / self.ceiling, _MOST_COPIES), 1
+        )
+        copies = copies.astype(int)
+        return np.where(np.cumsum(copies - 1) <= room, copies, 1)
+
+    def idle(self, stakes: NDArray) -> NDArray:
+        """Return the positions of the paths to sift, so that splitting has room."""
+        return np.flatnonzero(self.is_rare & (stakes < _WORTH_KEEPING * self.majorant.start / 2))
+
+    def sift(self, paths: Paths, which: NDArray, rng: np.random.Generator) -> None:
+        """Drop at random those of some paths that have little at stake."""
+        which = which[paths.fate[which] == RUNNING]
+        guess, stakes = self.majorant.outlook(paths.take(which))
+        chance = np.clip(stakes / (_WORTH_KEEPING * self.majorant.start), 1e-3, 1.0)
+        roulette(paths, which, chance, guess, rng)
+
+
+def roulette(
+    paths: Paths, which: NDArray, chance: NDArray, guess: NDArray, rng: np.random.Generator
+) -> None:
+    """Keep each of some paths with this `chance`, and weight it up.
+
+    Each is paid the `guess` at its worth either way, so that only the rest is left to chance.
+    """
+    factor = (rng.random(len(which)) < chance) / chance
+    paths.paid[which] += (1 - factor) * guess
+    paths.weight[which] *= factor
+    paths.fate[which[factor == 0]] = DROPPED

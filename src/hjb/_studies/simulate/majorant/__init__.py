@@ -1,0 +1,300 @@
+"""A bound U on the size of what a path has yet to be paid, computed from the model alone.
+
+U is the value of a coarse chain (`chain`) that is paid interval bounds on the absolute payoffs. It
+decides which paths are cut, split or forced, and goes into the error. It never goes into a value.
+
+Where paths tend to an end at infinity that has a value c, it is the distance from c that dies
+away. So there is a bound for each of a few such `centres`, of which 0 is the first.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from hjb._studies.simulate.corridors import Resolution
+from hjb._studies.simulate.events import Events
+from hjb._studies.simulate.majorant.beyond import Trace, beyond_reach, rest_of_series
+from hjb._studies.simulate.majorant.chain import Chain
+from hjb._studies.simulate.majorant.lattice import Lattice
+from hjb._studies.simulate.majorant.moves import action_moves
+from hjb._studies.simulate.majorant.payoffs import HUGE, distance
+from hjb._studies.simulate.paths import Paths, unobserved
+from hjb._studies.simulate.regions import Box
+from hjb._studies.simulate.setting import FINENESS, Setting
+
+_TIME_STEPS = 32  # for each of which the bound is kept
+#: Implicit Euler overstates growth, so each is divided: as often as this number of entries of the
+#: chain's matrix allows, up to a limit.
+_ENTRIES, _MOST_SUBSTEPS = 400_000, 16
+_MOST_STRETCHES = 16
+_MOST_CENTRES = 4
+_LEAK = 1e-13  # of its moves end the chain, so that its equations can be solved
+_LINGER = 1e3  # moves of the slowest state, for which the chain stays at infinity
+_NEGLIGIBLE = 1e-4  # of the bound at the start
+_SETTLED = 1e-3  # of that too: what may lie beyond the reach without a second look
+_DOUBTFUL = 0.05  # and what may lie there without a second look that confirms it
+
+
+@dataclass
+class _Stretch:
+    """A chain, the factors of its implicit step, and the numbers of the steps that it takes."""
+
+    chain: Chain
+    factors: SuperLU
+    steps: range
+    leak: NDArray
+    linger: NDArray
+    substeps: int
+    rate: float  # of the substeps; 0 without a horizon
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """What each stratum of one event means for the bound U at the start.
+
+    Attributes
+    ----------
+    share : ndarray
+        The part of U that comes by way of it.
+    gain, rate : ndarray
+        The factor by which it raises the bound of a path, and its rate. Both are means over where
+        it happens, weighted by what comes of it.
+    """
+
+    share: NDArray
+    gain: NDArray
+    rate: NDArray
+
+
+def find_majorant(setting: Setting) -> "Majorant":
+    """Return the bound. If it has not settled within the lattice's reach, try once further out."""
+    found = Majorant(setting, 1.0)
+    if found.beyond <= _SETTLED * found.start:
+        return found
+    # If the value is finite, less of it lies beyond a longer reach.
+    further = Majorant(setting, 2.0, found.beyond)
+    if not further.finite and found.beyond > _DOUBTFUL * found.start:
+        found.beyond = np.inf
+    # The error takes in all that is beyond, and about a fiftieth of the bound itself.
+    return min(found, further, key=lambda one: one.beyond + one.start * one.finite / 50)
+
+
+class Majorant:
+    """The bound, on a lattice whose reach is multiplied by `stretch`.
+
+    It is not finite if the growth of payoffs beyond that reach would add more than `most`.
+
+    Attributes
+    ----------
+    start : float
+        The bound at the start, about the best `centre` there.
+    beyond : float
+        What lies beyond the last node and the rarest stratum may add to it. That is infinite if
+        payoffs do not die away there, or with time.
+    table : ndarray
+        The least bound of any centre, at each node during each step of time.
+    contributions : list of Contribution
+        For each of the dynamics' events.
+    """
+
+    def __init__(self, setting: Setting, stretch: float, most: float = np.inf) -> None:
+        self.setting, self.experiment = setting, setting.experiment
+        self.lattice = lattice = Lattice(setting, stretch)
+        self._limits = self._values_at_infinity()
+        self.centres = np.zeros(1)
+        if np.isinf(self.experiment.terms.horizon):
+            others = np.unique(self._limits[self._limits != 0])
+            self.centres = np.append(0.0, others if len(others) <= _MOST_CENTRES else [])
+        self._stretches: list[_Stretch] = []
+        self._bounds = self._solve()
+        self.table = self._bounds.min(axis=0)
+        regimes = np.arange(lattice.shape[0])
+        corners, weights = lattice.corners(setting.start.x[:, None] + 0.0 * regimes, regimes)
+        first = np.bincount(
+            corners.ravel(), (weights * setting.start.regimes).ravel(), lattice.size
+        )
+        at_start = self._bounds[:, 0] @ first
+        self._best = int(at_start.argmin())
+        self.start, self.centre = float(at_start[self._best]), float(self.centres[self._best])
+        self.noise = np.max([np.abs(part.chain.noise) for part in self._stretches], axis=0)
+        self._trace(first, most)
+        self._stretches = []
+
+    @property
+    def finite(self) -> bool:
+        """Whether the model bounds the payoffs at all."""
+        return bool(self.beyond < np.inf)
+
+    def share_above(self, level: float) -> float:
+        """Return the share of the bound at the start that is paid where it exceeds `level`."""
+        rare = self._paid[self.table.max(axis=0) > level].sum()
+        rare += sum(part.share[part.gain * self.start > level].sum() for part in self.contributions)
+        return float(rare / self.start) if self.start else 0.0
+
+    def locate(self, paths: Paths) -> tuple[NDArray, NDArray]:
+        """Return the places in a flattened `table`, and the weights, that interpolate at paths."""
+        corners, weights = self.lattice.corners(paths.x, paths.regime)
+        if len(self.times) > 1:
+            corners += self.lattice.size * (self.times.searchsorted(paths.t, "right") - 1)
+        return corners, weights
+
+    def outlook(self, paths: Paths) -> tuple[NDArray, NDArray]:
+        """Return a guess at what each path has yet to be paid, and a bound on the guess's error."""
+        corners, weights = self.locate(paths)
+        bounds = np.array([(table.take(corners) * weights).sum(axis=0) for table in self._bounds])
+        return paths.weight * self.centres[bounds.argmin(axis=0)], paths.weight * bounds.min(axis=0)
+
+    def _values_at_infinity(self) -> NDArray:
+        lattice = self.lattice
+        last = [len(axis) - 1 for axis in lattice.axes]
+        there = [lattice.index[i] == (sign > 0) * last[i] for i, *_, sign in self.experiment.ends]
+        return self.experiment.limit(lattice.x, self.setting.start.t, lattice.regime, there)
+
+    def _marks(self) -> NDArray:
+        """Return the times between which the model is taken not to change."""
+        experiment, features = self.experiment, self.setting.features
+        first, horizon = self.setting.start.t, experiment.terms.horizon
+        steady = self.setting.dynamics.steady and not experiment.policy.timed
+        trees = [*map(experiment.tree, experiment.payoffs)]
+        trees += [
+            experiment.tree(to) for jump in experiment.process.jumps for to in jump.to.values()
+        ]
+        if steady and not any("t" in tree.names for tree in trees):
+            return np.array([first, horizon])
+        spikes = [at + k * width for at, width in features.time_spikes for k in (-4, 4)]
+        marks = np.unique(np.clip([*features.marks, *spikes], first, horizon))
+        marks = marks[:: 1 + len(marks) // _MOST_STRETCHES]
+        return np.union1d(
+            marks, np.linspace(first, horizon, 5 if len(self.lattice.axes) == 1 else 3)
+        )
+
+    def _solve(self) -> NDArray:
+        """Return the bounds by centre, step of time and node."""
+        setting, lattice, experiment = self.setting, self.lattice, self.experiment
+        first, horizon = setting.start.t, experiment.terms.horizon
+        scales, regions = setting.scales, setting.regions(FINENESS[1])
+        dynamics = Resolution(
+            setting.dynamics, setting.features, scales.local, FINENESS[0]
+        ).dynamics
+        events = Events(dynamics, regions, FINENESS[0] * scales.length, unobserved)
+        self.times = np.array([first])
+        if not first < horizon < np.inf:
+            chain = Chain(setting, lattice, dynamics, events, (first, first), self.centres)
+            stretch, source = self._stretch(chain, range(1), 1, 0.0)
+            *bounds, leaked = _valid(stretch.factors.solve(np.vstack([source, stretch.leak]).T).T)
+            # What leaks stands for a wait too long to compute, which may end in any payoff.
+            waits = leaked * (leaked > _NEGLIGIBLE) * (chain.moves.sum(axis=1) > 0)
+            return (bounds + waits * chain.lump.max(axis=1)[:, None])[:, None]
+        marks = self._marks()
+        counts = np.ceil(_TIME_STEPS * np.diff(marks) / (horizon - first)).astype(int)
+        steps = np.append(0, counts.cumsum())
+        self.times = np.interp(np.arange(steps[-1]), steps, marks)
+        box = experiment.values(lattice.cells(np.arange(lattice.size)), horizon, lattice.regime)
+        bound = distance(experiment.terms.terminal.tree, box, self.centres, lattice.size)[0]
+        self._terminal, tables = bound, []
+        dated = Events(dynamics, Box(dynamics, regions.marks), events.stride, unobserved)
+        dates = setting.features.dates if experiment.policy.conditions else np.empty(0)
+        for k in reversed(range(len(counts))):
+            lo, hi = marks[k : k + 2]
+            for date in dates[(dates > lo) & (dates <= hi)][::-1]:
+                moves, bound = action_moves(dated, lattice, date, self.centres), bound.copy()
+                bound[moves.origin] = np.maximum(bound[moves.origin], moves.worth(bound, 0))
+            inside = lo + 1e-6 * (hi - lo), hi - 1e-6 * (hi - lo)
+            chain = Chain(setting, lattice, dynamics, events, inside, self.centres)
+            parts = int(
+                np.clip(
+                    _ENTRIES // (chain.moves.nnz * len(lattice.axes) ** 2 + 1), 1, _MOST_SUBSTEPS
+                )
+            )
+            rate = parts * counts[k] / (hi - lo)
+            stretch, source = self._stretch(chain, range(*steps[k : k + 2]), parts, rate)
+            for _ in stretch.steps:
+                later = bound
+                for _ in range(parts):
+                    bound = _valid(stretch.factors.solve(source[0] + rate * bound))
+                tables.append(np.maximum(later, bound))
+        self._stretches.reverse()
+        return np.array(tables[::-1])[None]
+
+    def _stretch(
+        self, chain: Chain, steps: range, substeps: int, rate: float
+    ) -> tuple[_Stretch, NDArray]:
+        """Factor a chain's implicit step, and return it with what is paid in unit time."""
+        out = chain.moves.sum(axis=1) + chain.ending + rate
+        # Far out, a negative discount may outrun any chain, though not the process.
+        discount = np.maximum(chain.discount, -out / 2)
+        fading = (discount > 0) | (rate > 0)
+        leak = _LEAK * np.where(out > 0, out, 1 / self.setting.scales.time) * ~fading
+        linger = self._lingering(chain) * ~fading
+        leak *= linger == 0
+        final = np.abs(np.where(linger > 0, self._limits, 0.0) - self.centres[:, None])
+        source = chain.source + (linger + leak) * final
+        matrix = sparse.diags_array(out + discount + leak + linger) - chain.moves
+        # Without pivots, the factors of an M-matrix keep the digits of tiny values.
+        order = "NATURAL" if self.lattice.size == len(self.lattice.axes[0]) else "MMD_AT_PLUS_A"
+        factors = splu(sparse.csc_array(matrix), order, diag_pivot_thresh=0.0)
+        self._stretches.append(_Stretch(chain, factors, steps, leak, linger, substeps, rate))
+        return self._stretches[-1], source
+
+    def _lingering(self, chain: Chain) -> NDArray:
+        """Return the rate at which the chain ends where a state has come to an open end."""
+        lattice = self.lattice
+        inner, there = np.arange(lattice.size), np.zeros(lattice.size, bool)
+        for i, sides in enumerate(lattice.open_ends):
+            for is_open, k, inward in zip(
+                sides, (0, len(lattice.axes[i]) - 1), (1, -1), strict=True
+            ):
+                stuck = is_open & (lattice.index[i] == k) & (chain.pace[i] == 0)
+                inner, there = inner + inward * lattice.strides[i] * stuck, there | stuck
+        pace = chain.pace[:, inner]
+        slowest = np.where(pace > 0, pace, np.inf).min(axis=0)
+        return np.where(there & (slowest < np.inf), slowest / _LINGER, 0.0)
+
+    def _trace(self, first: NDArray, most: float) -> None:
+        """Follow the chain forward from the start, to see where the bound comes from."""
+        lattice, best = self.lattice, self._best
+        (paid, flow, lump), mass, unending = np.zeros((3, lattice.size)), first, 0.0
+        sums: list[NDArray] = []
+        for part in self._stretches:
+            chain, time, bounds = part.chain, np.zeros(lattice.size), self._bounds[best, part.steps]
+            for _ in range(len(part.steps) * part.substeps):
+                spent = _valid(part.factors.solve(mass, "T"))
+                time, mass = time + spent, part.rate * spent
+            paid += time * chain.source[best]
+            flow, lump = np.maximum(flow, chain.flow), np.maximum(lump, chain.lump[best])
+            bound = bounds.max(axis=0)
+            unending += (time * part.leak) @ np.maximum(bound - 2 * chain.lump[best].max(), 0)
+            found = [self._sums(chain, k, time, bound) for k in range(len(chain.events))]
+            sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
+        if part.rate:
+            paid, lump = paid + mass * self._terminal, np.maximum(lump, self._terminal)
+        fading = (chain.discount > 0) | (part.rate > 0)
+        self.contributions = [
+            Contribution(row[0], *np.nan_to_num(row[1:] / row[0])) for row in sums
+        ]
+        trace = Trace(bound, time, paid, flow, lump, fading, time * part.linger)
+        self.beyond = beyond_reach(chain, trace, most)
+        for added, strata in zip(self.contributions, self.setting.dynamics.strata, strict=True):
+            for k in strata.deepest if strata else ():
+                self.beyond += rest_of_series(added.share[k - 2], added.share[k - 1], self.start)
+        if not (self.start < np.sqrt(HUGE) and unending <= _NEGLIGIBLE * self.start):
+            self.beyond = np.inf
+        self._paid = paid
+
+    def _sums(self, chain: Chain, event: int, time: NDArray, bound: NDArray) -> NDArray:
+        """Return what comes by way of each stratum of an event: alone, and times gain and rate."""
+        moves, strata = chain.events[event], self.setting.dynamics.strata[event]
+        worth = moves.worth(bound, self._best)
+        share = time[moves.origin] * moves.rate * worth
+        gain = worth / np.maximum(bound[moves.origin], max(self.start, 1e-300))
+        count, points = (len(strata.probability), 2) if strata else (1, 1)
+        parts = (share, share * gain, share * points * moves.rate)
+        return np.array([np.bincount(moves.stratum, part, count) for part in parts])
+
+
+def _valid(solution: NDArray) -> NDArray:
+    """Return a solution of the chain's equations. A negative one stands for an infinite value."""
+    return np.where(solution >= 0, np.minimum(solution, HUGE), HUGE)
