@@ -12,6 +12,7 @@ import hjb
 
 EXPON = {"law": "expon"}
 OPAQUE = np.vectorize(lambda x: 3 * x)
+RARE_PART = {"mix": [EXPON, {"law": "uniform", "loc": 3e6 - 0.5}], "weights": [1 - 1e-7, 1e-7]}
 #: An exponential law of mean 10, which is computed on lattices.
 TOTAL = {"compound": {"law": "chi2", "df": 2, "scale": 0.5}, "count": {"law": "geom", "p": 0.1}}
 
@@ -63,6 +64,7 @@ class RarePeak(stats.rv_continuous):
         ({"law": "mielke", "k": 50, "s": 1.05}, 50 / 1.05 * special.beta(51 / 1.05, 1 - 1 / 1.05)),
         ({"law": "betanbinom", "n": 5, "a": 1.2, "b": 2}, 50),
         ({"of": {"law": "chi2", "df": 1e-5}, "map": lambda size: OPAQUE(size)}, 3e-5),
+        ({"of": RARE_PART, "map": lambda size: OPAQUE(size)}, 3 * (1 - 1e-7 + 0.3)),
     ],
     ids=[
         "overflowing density",
@@ -79,6 +81,7 @@ class RarePeak(stats.rv_continuous):
         "only the logarithm holds",
         "noisy probabilities",
         "quartiles that underflow",
+        "rare part under a sampled map",
     ],
 )
 def test_ruin_from_zero_sees_the_whole_mean(size, mean):
@@ -119,6 +122,21 @@ def test_a_logarithmic_factor_decides_the_moment_at_the_index():
     assert hjb.to_law(Borderline(a=math.e)()).mean() == pytest.approx(2 * math.e, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"law": "uniform", "loc": 1691455.948},
+        {"law": "norm", "loc": -1e7},
+        {"law": "gamma", "a": 2, "loc": 1e7},
+        {"law": "lognorm", "s": 1e-7},
+    ],
+)
+def test_a_narrow_law_far_from_zero_keeps_its_limited_mean(spec):
+    law = hjb.to_law(spec)
+    x = law.quantile([0.01, 0.3, 0.99])
+    assert_allclose(law.limited_mean(x) + law.stop_loss(x), law.mean(), rtol=1e-14)
+
+
 def test_only_rate_times_law_counts_in_a_high_layer():
     found = ruin({"of": EXPON, "map": "max(size - 20, 0)"}, 1.25, [1, 10], rate=math.exp(20))
     assert np.all(abs(found.value - 0.8 * np.exp(-0.2 * np.array([1, 10]))) <= found.error)
@@ -137,6 +155,13 @@ def test_a_high_layer_of_a_total_carries_the_totals_noise(attachment, width):
     else:
         found = hjb.solve(problem, tol=1e-3).ruin_probability(0)
         assert abs(found.value - 0.5) <= found.error
+
+
+def test_a_thin_layer_just_below_the_join_of_two_lattices():
+    total = {**TOTAL, "count": {"law": "geom", "p": 0.173}}
+    mean = (math.exp(-19 * 0.173) - math.exp(-20 * 0.173)) / 0.173
+    found = ruin({"of": total, "map": "min(max(size - 19, 0), 1)"}, 2 * mean)
+    assert abs(found.value - 0.5) <= found.error < 1e-8
 
 
 def test_a_years_total_in_a_high_layer_agrees_with_itself():

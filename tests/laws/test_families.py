@@ -6,6 +6,7 @@ import subprocess
 import sys
 from itertools import pairwise
 
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -84,6 +85,7 @@ def test_far_tails_keep_their_relative_accuracy():
         ({"law": "lognorm", "s": 1}, math.inf, 0),
         ({"law": "gibrat"}, math.inf, 0),
         ({"law": "gengamma", "a": 2, "c": 0.9}, math.inf, 0),
+        ({"law": "gengamma", "a": 2, "c": 0.999}, math.inf, 0),
         ({"law": "chi2", "df": 3}, math.inf, 0.5),
         ({"law": "invgauss", "mu": 0.5}, math.inf, 2),
         ({"law": "halfnorm"}, math.inf, math.inf),
@@ -99,6 +101,16 @@ def test_knows_what_is_infinite(spec, index, limit):
         assert math.isfinite(law.limited_mean(10, order))
     assert law.mgf(limit + 1e-3) == math.inf
     assert 0 < law.mgf(-1e-7) < 1
+
+
+@pytest.mark.parametrize("shape", [1e5, 1e7])
+def test_the_lower_tail_of_a_large_gamma_shape(shape):
+    x = np.rint(shape - math.sqrt(shape) * np.array([4.1, 4.6, 8]))
+    with mpmath.workdps(40):
+        truth = [float(1 - mpmath.gammainc(shape, y, mpmath.inf, regularized=True)) for y in x]
+    law = to_law({"law": "gamma", "a": shape})
+    assert_allclose(law.cdf(x), truth, rtol=1e-11)
+    assert law.stop_loss(0) == pytest.approx(shape, rel=1e-14)
 
 
 def test_numerical_mgf():

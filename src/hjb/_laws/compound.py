@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from . import incomplete_gamma
 from .atoms import Atoms
 from .density import Density, Outline
 from .discrete import Discrete, Panjer
@@ -140,8 +141,8 @@ def _gamma_series(size: Gamma, count: Discrete, right: Tail) -> Parts:
     # A small shape crowds the mass at 0, and the distribution function then has no digits to give.
     centre = mean * size.scale * (mean > 0.1)
     density = Density.from_tails(
-        lambda x: weights @ scipy.special.gammainc(shapes, x / size.scale),
-        lambda x: weights @ scipy.special.gammaincc(shapes, x / size.scale),
+        lambda x: weights @ incomplete_gamma.lower(shapes, x / size.scale),
+        lambda x: weights @ incomplete_gamma.upper(shapes, x / size.scale),
         Outline(0.0, math.inf, centre, spread * size.scale, np.zeros(1)),
         floor=1e-40 * min(mean, 1),
     )

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 import scipy
 
+from . import incomplete_gamma
 from .law import Law, Tail
 from .table import Array
 
@@ -110,10 +111,10 @@ class Gamma(Family):
         return scipy.special.xlogy(self.shape - 1, z) - z - math.lgamma(self.shape)
 
     def _cdf(self, x: Array) -> Array:
-        return scipy.special.gammainc(self.shape, self._z(x))
+        return incomplete_gamma.lower(self.shape, self._z(x))
 
     def _sf(self, x: Array) -> Array:
-        return scipy.special.gammaincc(self.shape, self._z(x))
+        return incomplete_gamma.upper(self.shape, self._z(x))
 
     def _quantile(self, p: Array) -> Array:
         return self.loc + self.scale * scipy.special.gammaincinv(self.shape, p)
@@ -127,7 +128,7 @@ class Gamma(Family):
     def _head(self, x: Array, order: float) -> Array:
         if self.loc:
             return super()._head(x, order)
-        return self._moment(order) * scipy.special.gammainc(self.shape + order, self._z(x))
+        return self._moment(order) * incomplete_gamma.lower(self.shape + order, self._z(x))
 
     def _mgf(self, s: Array) -> Array:
         return np.exp(s * self.loc - self.shape * np.log1p(-s * self.scale))

@@ -136,7 +136,7 @@ def _joined(masses: Array, differences: Array, coarser: Array) -> tuple[Array, A
     """
     lacking, last = coarser[: coarser.size // _RATIO].sum() - masses.sum(), 4 * _RATIO
     if abs(lacking) < 1e-11:
-        return masses, _above(differences)
+        return masses, _above(differences) + abs(lacking)
     if abs(lacking) > masses[-last:].sum():
         # Only what lies at the join can be misplaced there. The rest is the coarser one's own.
         return masses, _above(differences) + masses[-last:].sum()

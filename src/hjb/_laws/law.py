@@ -280,7 +280,19 @@ class Law:
 
     def _limited(self, x: Array, order: float) -> Array:
         tail = self._sf(x)
-        return self._head(x, order) + np.where(tail > 0, x**order * tail, 0.0)
+        values = self._head(x, order) + np.where(tail > 0, x**order * tail, 0.0)
+        if self._narrow_at:
+            # Rounding in x moves the table's mass, and each bit of it counts at the full distance.
+            values += np.minimum(x, self._narrow_at) ** order * (1 - tail - self._head(x, 0))
+        return values
+
+    @cached
+    def _narrow_at(self) -> float:
+        """The median, if the bulk is far narrower than its distance from 0; else 0."""
+        if not self._continuous:
+            return 0.0
+        low, median, high = self.quantile([0.25, 0.5, 0.75])
+        return float(median) if abs(median) > 30 * (high - low) else 0.0
 
     def _moment(self, order: float) -> float:
         self._require_known(order)

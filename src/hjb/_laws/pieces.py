@@ -157,8 +157,8 @@ def _ladder(
             least = margin * (abs(end) + spread) * tree.opaque * (end != 0 or margin > 1e-12)
             least = max(least, 4 * EPS * abs(end), 1e-300)
             points.append(end + inward * doublings(min(least, reach / 4), reach))
-    x = np.unique(np.concatenate(points))
-    x = x[(x > max(lo, within[0])) & (x < min(hi, within[1]))]
+    x = np.unique(np.concatenate([*points, within]))
+    x = x[(x > lo) & (x < hi) & (x >= within[0]) & (x <= within[1])]
     y, noise = (np.broadcast_to(t.evaluate({"size": x}), x.shape) for t in (tree, rounding(tree)))
     good = np.flatnonzero(np.isfinite(y) & ~(noise > np.abs(y)))
     if good.size < 3:

@@ -112,15 +112,19 @@ def tail_of(x: Array, logs: Array, offset: float) -> Tail:
     steady = steadiest_power(x, logs)
     if steady is not None and fall[-1] / run[-1] < 50 * steady[1]:
         return Tail(max(_tidy(steady[1] - offset, steady[2]), 0.0), 0.0)
-    x, fall, run = x[-4:], fall[-3:], run[-3:]
+    x, fall, run = x[-5:], fall[-4:], run[-4:]
     # Fit fall = rate * (step in x) + power * (step in log x) to each pair of steps.
     step = np.diff(x)
     rates = (fall[1:] * run[:-1] - fall[:-1] * run[1:]) / (
         step[1:] * run[:-1] - step[:-1] * run[1:]
     )
-    if rates[1] > 0 and abs(rates[1] - rates[0]) <= 2e-3 * rates[1]:
-        return Tail(rate=_tidy(rates[1], rates[1] - rates[0]))
-    return Tail() if rates[1] > rates[0] > 0 else Tail(rate=0.0)
+    before, last = rates[-2:]
+    drifts = np.diff(rates)
+    # The rate of exp(-x**0.999) drifts slowly, but as much at each step.
+    endless = drifts.size > 1 and abs(drifts[1] - drifts[0]) < 0.05 * abs(drifts[1]) > 1e-9 * last
+    if last > 0 and abs(last - before) <= 2e-3 * last and not endless:
+        return Tail(rate=_tidy(last, last - before))
+    return Tail() if last > before > 0 else Tail(rate=0.0)
 
 
 def _tidy(value: float, doubt: float) -> float:

@@ -100,6 +100,8 @@ class Loss:
         """Return the expected loss above x."""
         value = self.law.stop_loss(x)
         lost = np.where(np.isfinite(x), self._lost_mean + stop_loss_error(self.law, x), 0.0)
+        if not self.discrete:  # a table is made at amounts that were rounded
+            lost += np.where(np.isfinite(x), 4 * EPS * x * self.law.sf(x), 0.0)
         return Amount(value, self.rounding * value + self._law_error(x, np.inf) + lost)
 
     def below(self, x: Array) -> Amount:

@@ -201,7 +201,8 @@ class RetentionSolution(Solution):
 
     @cached
     def _scale(self) -> float:
-        return float(self._contract.loss.isf(self._contract.loss.sf(0.0) / 100))
+        law = self._loss.law
+        return max(float(law.isf(law.sf(0.0) / 100)), self._loss.scale * (law.support[1] > 0))
 
     def _default_reports(self) -> Sequence[Report]:
         return [Report(name, name) for name in self._worth_showing]

@@ -1,0 +1,44 @@
+"""The regularised incomplete gamma functions, for any shape.
+
+From 4.5 standard deviations below the mean, SciPy sums a series that it cuts short if the shape is
+large: by 4% at a shape of 1e7. There, two terms of Temme's uniform expansion are exact to rounding.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy
+
+from .table import Array
+
+_LARGE = 1e5  # SciPy's series still converges here, and the expansion's third term is below 1e-13
+_BELOW = 4  # standard deviations
+
+
+def lower(shape: float | Array, x: Array) -> Array:
+    """Return P(shape, x), the distribution function of a gamma law."""
+    values, (far, tail) = scipy.special.gammainc(shape, x), _far_below(shape, x)
+    values[far] = tail
+    return values
+
+
+def upper(shape: float | Array, x: Array) -> Array:
+    """Return 1 - P(shape, x)."""
+    values, (far, tail) = scipy.special.gammaincc(shape, x), _far_below(shape, x)
+    values[far] = 1 - tail
+    return values
+
+
+def _far_below(shape: float | Array, x: Array) -> tuple[Array | slice, Array | float]:
+    """Return where the expansion is needed, and P there."""
+    if np.max(shape) < _LARGE:
+        return slice(0), 0.0
+    a, x = np.broadcast_arrays(shape, x)
+    far = (a >= _LARGE) & (x < a - _BELOW * np.sqrt(a)) & (x > a / 2)
+    a, mu = a[far], (x[far] - a[far]) / a[far]
+    eta = -np.sqrt(2 * (mu - np.log1p(mu)))
+    terms = 1 / mu - 1 / eta + (eta**-3 - mu**-3 - mu**-2 - 1 / (12 * mu)) / a
+    correction = np.exp(-a * eta**2 / 2) / np.sqrt(2 * math.pi * a) * terms
+    return far, scipy.special.ndtr(eta * np.sqrt(a)) - correction
