@@ -25,6 +25,7 @@ from hjb._solvers.control.scheme import Scheme
 _STEP_WORK, _NODE_WORK = 600.0, 0.12  # of an iteration: in all, and for each node and action
 _SELDOM = 1e-10  # a chance of ending in each step, above which no rounding can outweigh it
 _TIE = 4e-16  # gains that differ by less, relative to the value, are equal
+_DECISIVE = 1e-13  # a change of action that gains this much is no rounding
 _NOISY = 1e-8  # steps that stop shrinking below this are rounding
 _LARGE = 1e-2  # after a step this large, decisions are scanned afresh
 _RENEWALS = 4  # times that a frozen correction is brought up to date
@@ -148,6 +149,7 @@ def iterate(
         switched = before is None or bool(
             ((taken != before) & (np.maximum(size, best) > floor)).any()
         )
+        advancing = switched and _advances(scheme, gains, before, best, _DECISIVE * size, slack)
         del size, best  # on a large grid, the linear solve needs the room
         if not switched and not searching and (left <= tol or moved == 0):
             if not renewals:
@@ -174,7 +176,8 @@ def iterate(
                 raise
             taken, start = None, np.full(mesh.size, CONTINUE)
             continue
-        stalled = stalled + 1 if previous / 2 < moved < max(_NOISY, creep * (not switched)) else 0
+        slow = previous / 2 < moved < max(_NOISY, creep * (not switched))
+        stalled = stalled + 1 if slow and not advancing else 0
         # Newton's steps shrink ever faster, so the next one need not be taken to be known.
         ahead = moved * max(30 * moved / (previous or 1.0), 0.03) if previous < np.inf else moved
         remaining = 30 * moved if stalled >= 3 and moved > _NOISY else min(moved, ahead)
@@ -195,6 +198,22 @@ def iterate(
     raise Unsettled(
         f"The iteration did not converge on {mesh.size} nodes: after {iteration} steps the value "
         f"still changes by {moved:.1e}. Check that the best policy exists, and bound the controls."
+    )
+
+
+def _advances(
+    scheme: Scheme,
+    gains: NDArray,
+    before: NDArray | None,
+    best: NDArray,
+    least: NDArray,
+    slack: Any,
+) -> bool:
+    """Return whether a threshold is still on its way. In fine cells, its steps look like noise."""
+    if before is None or scheme.inertia is not None or len(scheme.mesh.axes) > 1:
+        return False
+    return bool(
+        ((best - np.take_along_axis(gains, before[None], 0)[0] > least) & (slack == 1)).any()
     )
 
 

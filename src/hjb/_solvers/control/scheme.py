@@ -189,8 +189,12 @@ class Scheme:
                 nodes = face.nodes[leaves]
                 paid = self.terms.sign * face.end.data(**self.mesh.at(nodes, self.t))
             elif face.cut:
-                nodes = face.nodes[leaves if face.endless else ~stays]
-                paid = self._resting_value(face, nodes)
+                needed = leaves if face.endless else leaves | ~stays
+                nodes = face.nodes[needed]
+                paid, lingers = self._resting_value(face, nodes)
+                # Beside a finite end, where it could stay, it is paid only what it could earn.
+                offered = face.endless | ~stays[needed] | lingers
+                nodes, paid = nodes[offered], paid[offered]
             elif face.end.kind == "natural" and leaves.any():
                 raise InputError(
                     f"{face.end.key} is missing, but the state can cross that end. Give it "
@@ -201,8 +205,8 @@ class Scheme:
             open_[nodes], amount[nodes] = True, paid
         return Payment(open_, amount, CONTINUE)
 
-    def _resting_value(self, face: Face, nodes: NDArray) -> NDArray:
-        """Return the value of resting at a cut under moderate controls.
+    def _resting_value(self, face: Face, nodes: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the value of resting at a cut under moderate controls, and if they do rest.
 
         Any data of the right order will do, since the cut is moved out until it has no effect.
         Reflection would not: it gives unbounded controls something for nothing.
@@ -210,7 +214,7 @@ class Scheme:
         search, state = self.flow.search, self.mesh.process.states[face.axis]
         cut = self.mesh.axes[face.axis][0 if face.side < 0 else -1]
         room = abs(cut - (state.lo if face.side < 0 else state.hi))
-        scaled = search is not None and not face.endless
+        scaled = not face.endless
         choice = [r.at_scales(nodes, room) for r in search.ranges] if search and scaled else None
         values = self.flow.values(choice, nodes)
         rate, history = (
@@ -220,14 +224,19 @@ class Scheme:
             decay = rate + self.terms.discount.evaluate(values)
             worth = (self.terms.sign * self.terms.running.evaluate(values) + rate * history) / decay
             usable = np.isfinite(worth) & (decay > 0)
+            lingers = np.zeros(nodes.shape, bool)
             if choice is not None:
                 # Beside a finite end, moderate means slow enough not to reach it before long.
-                speed = face.side * motion_of(self.mesh.process, values).drift[face.axis]
+                motion = motion_of(self.mesh.process, values)
+                speed, noise = face.side * motion.drift[face.axis], motion.diffusion[face.axis]
                 speed, usable, worth, _ = np.broadcast_arrays(speed, usable, worth, choice[0])
                 slowest = np.where(usable, speed, np.inf).min(axis=0)
                 usable = usable & (speed <= np.maximum(decay * room, slowest))
-                worth, usable = np.where(usable, worth, -np.inf).max(axis=0), usable.any(axis=0)
-        return np.broadcast_to(np.where(usable, worth, 0.0), nodes.shape)
+                offers = np.where(usable, worth, -np.inf)
+                worth, usable = offers.max(axis=0), usable.any(axis=0)
+                slow = np.abs(speed) * room + noise <= decay * room**2
+                lingers = usable & (slow & (offers == worth)).any(axis=0)
+        return np.broadcast_to(np.where(usable, worth, 0.0), nodes.shape), lingers
 
     def _stop(self) -> Payment:
         stop, place = self.terms.stop, self.mesh.at(slice(None), self.t)

@@ -141,7 +141,7 @@ class StepScheme(Scheme):
             flow.jumps = self._jumps
         return flow
 
-    def _resting_value(self, face: Face, nodes: NDArray) -> NDArray:
+    def _resting_value(self, face: Face, nodes: NDArray) -> tuple[NDArray, NDArray]:
         values = self.flow.values(None, nodes)
         discount = np.nan_to_num(self.terms.discount.evaluate(values), posinf=0)
         running = self.terms.sign * self.terms.running.evaluate(values)
@@ -155,13 +155,14 @@ class StepScheme(Scheme):
             running = np.where(np.isfinite(least), np.minimum(least, running), running)
         parts = np.maximum(discount, 0), np.nan_to_num(running, posinf=0, neginf=0)
         self._rests.append(Rest(nodes, *(np.broadcast_to(part, nodes.shape) for part in parts)))
-        return self._rests[-1].worth(self.inertia)
+        return self._rests[-1].worth(self.inertia), np.zeros(len(nodes), bool)
 
     def _exit(self) -> Payment:
         self._leaving = super()._exit()
         # A given value may have overwritten the corner that its face shares with a cut.
+        open_, paid = self._leaving.open, self._leaving.rows.source
         self._rests = [
-            rest.without(self._leaving.rows.source[rest.nodes] != rest.worth(self.inertia))
+            rest.without(~open_[rest.nodes] | (paid[rest.nodes] != rest.worth(self.inertia)))
             for rest in self._rests
         ]
         return self._leaving

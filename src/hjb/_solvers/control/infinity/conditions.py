@@ -19,6 +19,7 @@ import numpy as np
 from hjb._expressions import ONE, ZERO, Coefficient, Node, derivative, variable
 from hjb._expressions import operations as ops
 from hjb._expressions.growth import NOTHING, Growth, Unknown, number
+from hjb._expressions.tree import OPERATIONS
 from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.hamiltonian import squared
 from hjb._solvers.control.infinity.divergence import action_shapes, flow_shape, shape_of
@@ -133,7 +134,7 @@ def weighted(problem: ControlProblem, ends: Sequence[tuple[FarField, Growth]]) -
     """Return the problem of ``V / phi``, where phi is 1 at the wanted points and grows beyond."""
     weight = ONE
     for field, shape in ends:
-        weight += ops.cosh(_folds(field, shape)) - 1
+        weight += ops.exp(_folds(field, shape)) - 1
         problem = _with_end(problem, field, "slope")
     process, terms = problem.process, problem.terms
     names, noise = process.names, [state.volatility.tree for state in process.states]
@@ -181,7 +182,7 @@ def _folds(field: FarField, shape: Growth) -> Node:
     if shape.exponent:
         rate = shape.exponent[0][1]
         first = field.z.evaluate(field.start) + 1 / rate
-        return ops.where(ops.greater(field.z, first), rate * (field.z - first), 0)
+        return ops.where(ops.greater(field.z, first), _eased(rate * (field.z - first)), 0)
     origin = field.edge if math.isfinite(field.edge) else (state.hi if field.side < 0 else state.lo)
     if math.isinf(origin) or origin == start:
         origin = start - field.side * (abs(start) or 1.0) * (1 + math.isinf(origin))
@@ -192,12 +193,17 @@ def _folds(field: FarField, shape: Growth) -> Node:
     )
     first = origin + (start - origin) * (2 if math.isinf(field.edge) else 0.5)
     return ops.where(
-        ops.greater(field.side * x, field.side * first), shape.power * ops.log(ratio / 2), 0
+        ops.greater(field.side * x, field.side * first), shape.power * _eased(ops.log(ratio / 2)), 0
     )
+
+
+def _eased(s: Node) -> Node:
+    """Return a function with two derivatives that vanish at 0, and soon the slope 1."""
+    return s - OPERATIONS["tanh"](s)
 
 
 def _second(ends: Sequence[tuple[FarField, Growth]], axis: int) -> Node:
     """Return the weight's second derivative along an axis."""
-    own = (ops.cosh(_folds(field, shape)) for field, shape in ends if field.axis == axis)
+    own = (ops.exp(_folds(field, shape)) for field, shape in ends if field.axis == axis)
     names = [field.state.name for field, _ in ends if field.axis == axis]
     return derivative(derivative(sum(own, ZERO), names[0]), names[0]) if names else ZERO

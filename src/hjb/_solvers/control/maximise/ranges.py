@@ -15,6 +15,7 @@ from hjb._statements.control_terms import Decision
 _CAP = 16.0
 _LARGEST = 1e140
 _DECADES = np.geomspace(1e-15, 1e18, 45)
+_SCALES = np.geomspace(1e-15, 1e18, 400)
 _LADDER = np.array([0, 1e-4, 0.01, 0.1, 0.3, 0.6, 1.5, 3, 7, _CAP])
 
 
@@ -108,7 +109,7 @@ class Range:
     def at_scales(self, nodes: NDArray, unit: float) -> NDArray:
         """Return `reference`, with a half-line's choice at all orders of magnitude of `unit`."""
         inward = (np.isfinite(self.lo).astype(float) - np.isfinite(self.hi))[nodes]
-        scaled = self._anchor[nodes] + inward * unit * _DECADES[:, None]
+        scaled = self._anchor[nodes] + inward * np.outer([unit, self._size], _SCALES).reshape(-1, 1)
         return np.where(inward == 0, self.reference()[nodes], scaled)
 
     def exhausted(self, choice: NDArray) -> NDArray:

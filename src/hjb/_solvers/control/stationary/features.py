@@ -103,10 +103,6 @@ class Place:
         labels = self.rung.labels[self.regime]
         doubt = self.rounding if position is not None else 1.5 * self.width
         at = self.middle if position is None else position
-        for node in (self.cell, self.cell + 1):
-            if labels[node] != CONTINUE == labels[node - 1] == labels[node + 1]:
-                # A region of one node may be far narrower than its cells.
-                doubt = max(doubt, abs(at - self.x[node]))
         return Feature(
             self.regime,
             int(labels[self.cell]),
