@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 import hjb
 from tests.control.support import HALF_LINE, INF, LINE, RUIN, assert_covers, claims, problem, roots
@@ -68,6 +68,23 @@ def test_a_slanted_strip():
     )
     true = resolvent(lambda y: 1.0, [1 - 1e-4, 1 + 1e-4], 0)
     assert_covers(value(statement, 1e-2, x=0, y=0), true, 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("running", "area"),
+    [
+        ("(x - 0.7)**2 + (y + 0.4)**2 < 1e-8", np.pi * 1e-8),
+        ("(x - 0.7)**2 + (x - 0.7)*(y + 0.4) + (y + 0.4)**2 < 1e-8", np.pi * 1e-8 / 0.75**0.5),
+        ("abs(x - 0.7) + abs(y + 0.4) < 1e-4", 2e-8),
+        ("(x + y > 0.3)*(x - y > 1.1)*(3*x + y/2 < 1.9 + 1e-4)", 1e-8 / 8.75),
+        ("1/(1 + ((x - 0.7)**2 + (y + 0.4)**2)/1e-8)**3", np.pi * 1e-8 / 2),
+    ],
+)
+def test_a_small_figure_in_the_plane(running, area):
+    states = dict.fromkeys("xy", hjb.State(LINE, 0, 1))
+    statement = hjb.ControlProblem(sense="max", discount=0.5, running=running, states=states)
+    true = area * special.k0(np.hypot(0.7, 0.4)) / np.pi
+    assert_covers(value(statement, 2e-2, x=0, y=0), true, 2e-2, 1e-4)
 
 
 def test_a_corridor_that_moves():

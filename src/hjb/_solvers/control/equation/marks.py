@@ -6,7 +6,7 @@ passes an end, and a graded set around each smooth feature that a grid could ste
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,15 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._expressions import Coefficient, Node, substitute, switches
 from hjb._numerics import TooManyRoots, breaks, roots, spikes
+from hjb._numerics.foci import foci
 from hjb._solvers.control.equation.data import coefficients, local_coefficients, moderate
 from hjb._solvers.control.staircase import FEW_ATOMS
 from hjb._statements.control import ControlProblem
 
 MOST_DATES = 1000
 _MOST_LANDINGS = 48
+_MOST_FOCI = 24
+_FOCUS_REACH = 1e3  # lengths, within which small figures in several states are sought
 _MOST_CASES = 16  # of the controls at their bounds
 #: A feature gets marks if it is narrower than this share of the grid's scale where it lies. The
 #: coarsest grids have a dozen cells to that scale, so they sample any wider feature.
@@ -60,10 +63,44 @@ def state_marks(
         if trees := [tree for tree in (*trees, *more) if name in tree.names]:
             marks = _marks(problem, trees, name, (state.lo, state.hi), centre, length, most)
             found.append(marks._replace(jumps=marks.jumps & (group is local)))
+            found += _around_foci(problem, trees, axis, centre, length)
     every = Marks(*map(np.concatenate, zip(*found, strict=True)))
     points = _distinct(_thinned(every, (state.lo, state.hi)), state.lo, state.hi, 1e-14 * length)
     jumps = np.isclose(points[:, None], every.points[every.jumps], _SAME, 0).any(axis=1)
     return Marks(points, jumps, 0 * points)
+
+
+def _around_foci(
+    problem: ControlProblem,
+    trees: Sequence[Node],
+    axis: int,
+    centre: Mapping[str, float],
+    length: float,
+) -> Iterator[Marks]:
+    """Yield the marks along one axis of each small figure in several states, such as a disc."""
+    states, state = problem.process.states, problem.process.states[axis]
+    each = [
+        substitute(t, {"regime": j}) for t in trees for j in range(problem.process.regime_count)
+    ]
+    for others in (
+        c for n in (1, 2) for c in itertools.combinations(states[:axis] + states[axis + 1 :], n)
+    ):
+        box = {}
+        for s in (state, *others):
+            reach = _FOCUS_REACH * (length if s is state else max(length, abs(centre[s.name])))
+            box[s.name] = max(s.lo, centre[s.name] - reach), min(s.hi, centre[s.name] + reach)
+        for focus in foci(each, box)[:_MOST_FOCI].tolist():
+            through = dict(zip(list(box)[1:], focus[1:], strict=True))
+            line = [substitute(tree, through) for tree in each if tree.names & through.keys()]
+            marks = _marks(problem, line, state.name, box[state.name], centre, length, _MOST_FOCI)
+            offsets = marks.points - focus[0]
+            near = np.abs(offsets) < _NARROW * max(length, abs(focus[0] - centre[state.name]))
+            if (offsets[near] > 0).any() and (offsets[near] < 0).any():
+                kept = near | (marks.room > 0)
+                yield Marks(marks.points[kept], np.zeros(kept.sum(), bool), marks.room[kept])
+                # The figure may reach further than its chord through the focus.
+                beyond = np.ptp(offsets[near]) * np.array([-1.5, 1.5])
+                yield Marks(focus[0] + beyond, np.zeros(2, bool), np.abs(beyond) / 4)
 
 
 def _thinned(marks: Marks, ends: tuple[float, float]) -> NDArray:
