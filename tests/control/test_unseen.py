@@ -1,6 +1,7 @@
 """Problems on which an assumption can fail on every grid alike, against their closed forms."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -191,6 +192,8 @@ def test_a_bound_that_uses_another_control_is_reported_in_its_own_terms():
     solution = hjb.solve(statement)
     assert solution.problem is statement
     assert_covers(solution.control("b", x=0.5), 0.8, 1e-3)
+    assert_covers(pickle.loads(pickle.dumps(solution)).control("a", x=0.5), 0.2, 1e-3)
+    assert [axes.get_ylabel() for axes in solution.plot().axes][1:] == ["a", "b"]
     with pytest.raises(hjb.InputError, match=r"controls\.a.*'b'"):
         statement.replace(controls={"a": (0, "1 - b"), "b": (0, 1)})
 
