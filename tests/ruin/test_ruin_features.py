@@ -38,6 +38,7 @@ FIGURES = {
         lambda before, deficit: np.exp(-((before - 2) ** 2 + (deficit - 3) ** 2) / 1e-6),
         np.pi * 1e-6 * np.exp(-5 + 5e-7),
     ),
+    "stairs": ("floor(before + 2*deficit)", 2 / np.expm1(0.5) - 1 / np.expm1(1)),
     "turned": (
         "abs(before - deficit + 1) < sqrt(max(0.02 - (before + deficit - 5)**2, 0))",
         np.exp(-5) * disc(0.1),
@@ -52,6 +53,22 @@ def test_a_penalty_on_a_figure(name):
     solution = hjb.solve(hjb.RuinProblem(premium=2, claims=CLAIMS))
     assert_covered(solution.gerber_shiu(0, penalty=penalty), integral / 2)
     assert any("could not be traced" in note for note in solution.notes) == (name == "untraced")
+
+
+@pytest.mark.parametrize(
+    ("size", "penalty"),
+    [
+        ({"law": "weibull_min", "c": 0.5}, "exp(deficit/1000)"),
+        ({"law": "weibull_min", "c": 0.5}, "exp(before/1000)"),
+        ({"law": "weibull_min", "c": 0.5}, "exp(deficit**0.6/10)"),
+        ({"law": "expon"}, "exp(deficit**2/2000)"),
+    ],
+)
+def test_a_penalty_that_outgrows_the_tail_only_after_that_underflows(size, penalty):
+    solution = hjb.solve(hjb.RuinProblem(premium=3, claims=[{"rate": 1, "size": size}]))
+    with pytest.raises(hjb.SolveError, match="the value is infinite"):
+        solution.gerber_shiu(0, penalty=penalty)
+    assert solution.gerber_shiu(0, penalty="exp(deficit**0.4/10)") > solution.ruin_probability(0)
 
 
 @pytest.mark.parametrize(

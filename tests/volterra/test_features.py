@@ -12,6 +12,7 @@ FIGURES = {
     "wedge": ("(abs(s - 2) < (x - 7)/10)*(x < 7.5)", 0.025),
     "spike": ("1e6*exp(-((x - 7)**2 + (s - 2)**2)/1e-6)", np.pi),
     "ridges": ("1e6*exp(-(x + s - 9)**2/2e-6)*exp(-(x - 2*s - 3)**2/2e-6)", 2 * np.pi / 3),
+    "power": ("1e6*2**(-((x - 7)**2 + (s - 2)**2)/1e-6)", np.pi / np.log(2)),
     "untraced": (lambda x, s: np.hypot(np.asarray(x) - 7, s - 2) < 0.2, 0.04 * np.pi),
 }
 
@@ -34,3 +35,21 @@ def test_a_narrow_pulse_comes_back_through_a_narrow_kernel():
     # The echoes keep their area, and their variances add up.
     found = hjb.solve(problem).value(0.1 + 3 * 0.27)
     assert abs(found - 0.5) <= found.error < 1e-6
+
+
+@pytest.mark.parametrize("width", [1e-3, 3e-3, 3e-2])
+@pytest.mark.parametrize("centre", [3, 7.77])
+def test_a_smooth_spike_in_a_function_that_cannot_be_traced(centre, width):
+    def forcing(x):
+        return 1 + np.sin(np.asarray(x)) + np.exp(-(((x - centre) / width) ** 2))
+
+    problem = hjb.VolterraProblem(domain=(0, 10), initial=0, kernel=0, forcing=forcing)
+    found = hjb.solve(problem).value(10)
+    assert abs(found - (11 - np.cos(10) + width * np.sqrt(np.pi))) <= found.error < 1e-6
+
+
+def test_a_smooth_law_in_the_forcing():
+    laws = {"L": {"law": "logistic", "loc": 3, "scale": 1e-6}}
+    keys = {"domain": (0, 10), "initial": 0, "kernel": 0, "laws": laws}
+    found = hjb.solve(hjb.VolterraProblem(forcing="cdf(L, x)*sf(L, x)", **keys)).value(10)
+    assert abs(found - 1e-6) <= found.error < 1e-12

@@ -64,7 +64,9 @@ def breaks(
     """
     given = fixed_trees(trees, name, at)
     listed = (s for tree in given for s in switches(tree) if s.node.names == {name})
-    own = list({(s.node, s.jumps, s.levels and tuple(s.levels)): s for s in listed}.values())
+    own = list(
+        {(s.node, s.jumps, tuple(s.levels or ()), s.levels is None): s for s in listed}.values()
+    )
     hidden = [node for node in opaque_parts(given) if node.names == {name}]
     if not own and not hidden:
         return Breaks(np.empty(0), np.empty(0, bool), (lo, hi))

@@ -5,6 +5,7 @@ shrinks like the step to the fourth power where the function is smooth, like the
 and not at all at a jump. A feature that falls between all the first samples is missed.
 """
 
+import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ from hjb._expressions import Node
 _EPS = np.finfo(float).eps
 _ACROSS = np.linspace(0, 1, 41)
 _STRETCHES = 400
+_STRIDES = (1, 8, 64)  # of the marks, for longer stretches
 _REACH = 1e7  # lengths from the centre, beyond which a function of the user's may well fail
-_MOST_PEAKS = 1000
+_MOST_PEAKS = 1400
 _STANDS_OUT = 30.0  # times the median of its stretch
 _ROUNDS = 18  # each narrows a bracket by 8, so they end at rounding
 
@@ -47,7 +49,10 @@ def _edges(node: Node, name: str, lo: float, hi: float, centre: float, length: f
         return x, np.nan_to_num(np.abs(np.diff(f, 4)), posinf=0.0), noise + 1e-290
 
     marks = _stretches(lo, hi, centre, length)
-    x, rough, noise = roughness(marks[:-2], marks[2:])
+    # A smooth feature stands out only on a stretch that is a few dozen times its width.
+    scales = [np.append(marks[:-1:stride], marks[-1]) for stride in _STRIDES]
+    starts, stops = (np.concatenate([m[k] for m in scales]) for k in (np.s_[:-2], np.s_[2:]))
+    x, rough, noise = roughness(starts, stops)
     beside = np.pad(rough, ((0, 0), (1, 1)))
     peak = rough > _STANDS_OUT * np.maximum(np.median(rough, axis=1), noise)[:, None]
     peak &= (rough >= beside[:, :-2]) & (rough >= beside[:, 2:])
@@ -76,11 +81,19 @@ def _edges(node: Node, name: str, lo: float, hi: float, centre: float, length: f
         open_ = open_[b[open_] - a[open_] > 200 * _EPS * np.abs(b[open_])]
     sharp = ~smooth & (b - a < 1e-3 * first)
     points = np.array([_tidy(*ends) for ends in zip(a, b, strict=True)])
-    kept = np.flatnonzero(sharp | (smooth & (b - a < first)))
-    kept = kept[np.argsort(points[kept])]
-    widths = (b - a)[kept]
-    kept = kept[np.diff(points[kept], prepend=-np.inf) > 2 * np.maximum(widths, np.roll(widths, 1))]
+    found = np.flatnonzero(sharp | smooth)
+    kept = found[_narrowest(points[found], (b - a)[found])]
     return Edges(points[kept], sharp[kept], fall[kept] > 0.3, (b - a)[kept])
+
+
+def _narrowest(points: NDArray, widths: NDArray) -> NDArray:
+    """Return in order the indices of the points that have no narrower one within two widths."""
+    taken: list[tuple[float, int]] = []
+    for k in np.argsort(widths).tolist():
+        after = bisect.bisect(taken, (points[k], k))
+        if all(abs(x - points[k]) > 2 * widths[k] for x, _ in taken[max(after - 1, 0) : after + 1]):
+            taken.insert(after, (points[k], k))
+    return np.array([k for _, k in taken], dtype=int)
 
 
 def _stretches(lo: float, hi: float, centre: float, length: float) -> NDArray:

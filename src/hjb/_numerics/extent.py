@@ -45,6 +45,8 @@ def level_sets(node: Node, levels: Sequence[float] | NDArray) -> Iterator[LevelS
             parts = [(own, levels - other.value)]
         case "subtract" if not other.names:
             parts = [(own, other.value + (levels if own is a else -levels))]
+        case "subtract" if not levels.any() and (sides := _unwrapped(a, b) or _unwrapped(b, a)):
+            parts = [(side, levels) for side in sides]
         case "multiply" if not other.names:
             parts = [(own, levels / other.value)]
         case "multiply" if not levels.any():
@@ -68,6 +70,13 @@ def level_sets(node: Node, levels: Sequence[float] | NDArray) -> Iterator[LevelS
             return
     for part in parts:
         yield from level_sets(*part)
+
+
+def _unwrapped(a: Node, b: Node) -> list[Node]:
+    """Return trees of which one is 0 wherever `a` equals `b`, if that is a root or a choice."""
+    if b.kind == "sqrt":
+        return [(a.args[0] if a.kind == "abs" else a) ** 2 - b.args[0]]
+    return [a - side for side in b.args] if b.kind in ("min", "max") else []
 
 
 @np.errstate(all="ignore")

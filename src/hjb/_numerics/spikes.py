@@ -14,13 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._expressions import Node, degree, derivative, terms
-from hjb._expressions.operations import absolute, log
+from hjb._expressions.operations import absolute, exp, log
 from hjb._numerics.breaks import fixed_trees, opaque_parts
 from hjb._numerics.edges import edges
 from hjb._numerics.roots import TooManyRoots, roots
 
 #: Functions that change markedly when their argument changes by 1, and when it does by a factor.
 _ADDITIVE = {"exp", "expm1", "tanh", "cosh", "erf", "erfc", "normal_cdf", "arctan", "arcsinh"}
+_ADDITIVE |= {"erfcx", "gamma"}
 _RELATIVE = {"log", "log2", "log10", "sqrt", "cbrt", "power"}
 _OF_LAW = {"sf", "cdf", "pdf"}
 _MOST = 64  # candidates of one function; more are a pattern that any grid meets
@@ -110,6 +111,8 @@ def candidates(node: Node, name: str) -> Iterator[tuple[Node, Node]]:
         yield u, u
         if degree(u, [name]) > 1:
             yield derivative(u, name), u
+    elif node.kind == "power" and node.args[1].names:
+        yield from candidates(exp(node.args[1] * log(node.args[0])), name)
     elif node.kind in _OF_LAW and node.op and node.op.recipe:
         law = next(part for part in node.op.recipe[1] if hasattr(part, "quantile"))
         low, median, high = law.quantile(np.array([0.25, 0.5, 0.75]))
@@ -117,11 +120,8 @@ def candidates(node: Node, name: str) -> Iterator[tuple[Node, Node]]:
             yield node.args[0] - median, node.args[0] / (high - low)
     elif node.kind in _RELATIVE or node.kind in ("divide", "log1p"):
         u = node.args[-1] if node.kind == "divide" else node.args[0] + (node.kind == "log1p")
-        exponent = node.args[1] if node.kind == "power" and not node.args[1].names else None
-        steep = max(abs(float(exponent.value)), 1.0) if exponent else 1.0
-        if not u.names and node.kind == "power":
-            yield node.args[1], node.args[1] * log(u)
-        elif degree(u, [name]) > 1:
+        steep = max(abs(float(node.args[1].value)), 1.0) if node.kind == "power" else 1.0
+        if degree(u, [name]) > 1:
             yield derivative(u, name), steep * log(absolute(u))
             if u.kind in ("add", "subtract"):
                 a, b = map(absolute, u.args)

@@ -29,6 +29,8 @@ _MOST = 1000  # levels of one switch, and points of one pair of curves
 _REACH = 1e4  # units, beyond which a function of the user's may well fail
 _SHARES = NARROW * 0.5 ** np.arange(38.0)[::-1]  # what is narrower than these is a break
 _AROUND = np.array([-1.0, 0.0, 1.0])
+#: In widths. A skirt that ends just inside a long piece would fall between that one's points.
+_SKIRTS = np.array([-30.0, -6.0, -1.0, 0.0, 1.0, 6.0, 30.0])
 
 
 class Marks(NamedTuple):
@@ -49,7 +51,7 @@ def marks(
     """
     found = breaks(trees, name, lo, hi, centre=lo, length=unit, most=most)
     narrow = [
-        spike.position + spike.width * _AROUND
+        spike.position + spike.width * _SKIRTS
         for spike in spikes(trees, name, lo, hi, centre=lo, length=unit, most=_MOST)
         if spike.width < NARROW * max(spike.position - lo, unit)
     ]

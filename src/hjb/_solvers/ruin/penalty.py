@@ -13,16 +13,15 @@ from hjb._expressions import Coefficient
 from hjb._laws import stop_loss_error
 
 from .chain import Chain
+from .divergence import INFINITE, require_convergence
 from .legendre import EPS, Array, Index, add_moments, derivative, gauss, lobatto, norms, signs
 from .penalty_breaks import FAR, Breaks
 from .tail import FLOOR, Tail
 
 _NODES = 16
 _DEEPEST = 60
+_MANY = 40  # cells of claims for each panel; a smooth penalty has fewer
 _SLIVER = 16 * EPS
-_INFINITE = (
-    "The expected penalty does not converge in the tail of the claims: the value is infinite."
-)
 
 
 def _cells(marks: Array) -> tuple[Index, Array, Array]:
@@ -66,7 +65,7 @@ class Penalty:
         values = np.broadcast_to(self._function.evaluate(at), before.shape)
         if not (np.abs(values) < 1e300).all():
             if (np.abs(values[~np.isnan(values)]) >= 1e300).any():
-                raise SolveError(_INFINITE)
+                raise SolveError(INFINITE)
             self._function.require(~np.isnan(values), values, at, "a number")
         return values
 
@@ -153,7 +152,18 @@ class Penalty:
         panel, a, b = _cells(np.clip(marks, lo[:, None], np.maximum(end, lo[:, None])))
         alive = tail.at(a) > tail.at(b)
         panel, a, b = panel[alive], a[alive], b[alive]
+        # Among many cells, those far in the tail start as a bound, and are split if that matters.
         results = np.zeros((0, size + 3))
+        if len(a) > _MANY * len(lo) and not self._function.tree.opaque:
+            bounds = np.abs(self._range(lo[panel], hi[panel], a, b, regime)).max(axis=0)
+            bounds = np.fmin(bounds, 1e300) * (tail.at(a) - tail.at(b))
+            largest = np.zeros(len(lo))
+            np.maximum.at(largest, panel, bounds)
+            slight = bounds <= self._accuracy * largest[panel]
+            results = np.zeros((slight.sum(), size + 3))
+            results[:, -2:] = bounds[slight, None]
+            panel, a, b = (np.append(part[slight], part[~slight]) for part in (panel, a, b))
+        most = len(a) + 400 * len(lo)
         for depth in range(50):
             new = slice(len(results), None)
             if len(a[new]):
@@ -162,7 +172,7 @@ class Penalty:
             total = np.bincount(panel, results[:, size], len(lo))
             split = results[:, size + 1] > self._accuracy * total[panel] + FLOOR
             split &= b - a > 1e-11 * b
-            if not split.any() or depth == 49 or len(a) > 400 * len(lo):
+            if not split.any() or depth == 49 or len(a) > most:
                 break
             middle = (a[split] + b[split]) / 2
             results = results[~split]
@@ -188,14 +198,18 @@ class Penalty:
         moments = found[:, :size] + self._on_steps(tail, lo, hi, regime, size)
         return np.column_stack([moments * norms(size), error])
 
+    @np.errstate(all="ignore")
+    def _range(self, lo: Array, hi: Array, a: Array, b: Array, regime: int) -> Array:
+        """The least and the greatest penalty, for surpluses on a panel and claims in (a, b]."""
+        box = {"before": (lo, np.minimum(hi, b)), "deficit": (np.maximum(a - hi, 0), b - lo)}
+        bounds = self._function.tree.bound({**box, "regime": regime})
+        return np.array(np.broadcast_arrays(*bounds, a)[:2])
+
     def _unmarked(self, tail: Tail, lo: Array, hi: Array, a: Array, b: Array, regime: int) -> Array:
         """A bound on what the claims in (a, b] miss, where the breaks are too many to mark."""
-        box = {"before": (lo, hi), "deficit": (np.maximum(a - hi, 0), b - lo)}
-        with np.errstate(all="ignore"):
-            least, greatest = self._function.tree.bound({**box, "regime": regime})
-        beyond = np.any(
-            [box[name][1] > end for name, end in self.breaks.incomplete.items()], axis=0
-        )
+        least, greatest = self._range(lo, hi, a, b, regime)
+        tops = {"before": hi, "deficit": b - lo}
+        beyond = np.any([tops[name] > end for name, end in self.breaks.incomplete.items()], axis=0)
         return np.where(beyond, np.fmin(greatest - least, 1e200), 0) * (tail.at(a) - tail.at(b))
 
     def _left_out(self, tail: Tail, lo: Array, hi: Array, end: float, regime: int) -> Array:
@@ -206,7 +220,7 @@ class Penalty:
             given = self._given_claim(np.tile(lo[far], 2), np.tile(hi[far], 2), z, regime, 1)
             earlier, last = np.split(given[:, 1] * tail.at(z), 2)
             if ((last > 0.9999 * earlier) & (earlier > 0)).any():
-                raise SolveError(_INFINITE)
+                raise SolveError(INFINITE)
             bounds[far] = 20 * last / (1 - np.minimum(last / np.maximum(earlier, 1e-300), 0.9999))
         return bounds
 
@@ -232,6 +246,7 @@ class Penalty:
             total = self.constant * float(tail.law.stop_loss(level)) if self.constant else 0.0
             far = abs(self.constant) * float(stop_loss_error(tail.law, np.array(level)))
             return total, 20 * EPS * abs(total) + far
+        require_convergence(self._function.tree, "before", tail, regime)
         rungs = self._scale * 100.0 ** np.arange(np.log10(level / self._scale) // 2 + 13)
         tail.cover(rungs[-1])
         rungs = rungs[(rungs > level) & (rungs < 100 * tail.end)]
@@ -245,7 +260,7 @@ class Penalty:
             # What is left of a power tail is a geometric series.
             ratios = parts[-2:] / parts[-3:-1]
             if ratios[1] > 0.9999:
-                raise SolveError(_INFINITE)
+                raise SolveError(INFINITE)
             rests = parts[-1] * ratios / (1 - np.minimum(ratios, 0.9999))
             total += rests[1]
             error += 10 * abs(rests[1] - rests[0]) + 3 * errors[-1] / (1 - ratios[1]) ** 2
@@ -254,6 +269,8 @@ class Penalty:
     def loads(self, tail: Tail, regime: int, edges: Array, size: int) -> tuple[Array, Array]:
         """Coefficients on each panel of the expected penalty at a claim, and their errors."""
         regime = regime if "regime" in self._function.uses else 0
+        if (id(tail), regime, size) not in self._known:
+            require_convergence(self._function.tree, "deficit", tail, regime)
         known = self._known.setdefault((id(tail), regime, size), {})
         panels = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
         if missing := [panel for panel in panels if panel not in known]:

@@ -187,7 +187,9 @@ def solve_panel(
     )
     size = abs(series[..., SECOND]).sum(axis=0)
     # Rounding x itself moves the forcing by its slope.
-    moved = np.ptp(system.forcing[_MAIN], axis=0) * (max(abs(left), abs(left + width)) / width)
+    # A figure in the kernel moves the integral in the same way.
+    given = system.known[..., SOLUTION] if equation.curved else system.forcing
+    moved = np.ptp(given[_MAIN], axis=0) * (max(abs(left), abs(left + width)) / width)
     noise = EPS * (abs(system.forcing) + moved) + integrals.past_noise + system.own_noise @ size
     # The last column is this panel's own scatter, kept apart to measure the level of its noise.
     known, first = system.known.copy(), start.copy()
@@ -222,12 +224,14 @@ def solve_panel(
     slow = (miss > 8 * floor) & (miss > 1e-3 * terms[7:9].max(axis=0))
     misfit = np.where(slow, np.maximum(miss, 0.1 * np.minimum(gaps[0], size)), 0.0)
     # Where convergence is slow the two solutions share most of their error.
-    series[0, :, BIAS] += 1.5 * slow * miss
+    # So they do if the skirt of a spike reaches past an end, but not to a collocation point.
+    skirt = (gap > 30 * tail) & (gap > 8 * floor)
+    series[0, :, BIAS] += 1.5 * (slow | skirt) * miss
     if after_break and left != equation.low:
         # A jump's position is known only to a few roundings.
         jump = abs(system.at_ends[0] @ series[..., SOLUTION] - start[:, SOLUTION])
         if system.differential:
-            jump = width * (abs(system.forcing[-2]) + abs(system.own[-2, :, 0]) @ size)
+            jump = width * (abs(given[-2]) + abs(system.own[-2, :, 0]) @ size)
         series[0, :, BIAS] += 4 * EPS * abs(left) / width * jump
     degree = int(np.flatnonzero(np.append(True, (terms > allowed).any(axis=1)))[-1])
     return Panel(series, size, excess if np.isfinite(series).all() else np.nan, degree, misfit)
