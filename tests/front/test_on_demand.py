@@ -16,6 +16,8 @@ from hjb._statements import requests
 
 RUIN = hjb.RuinProblem(premium=2, claims=[{"rate": 1, "size": {"law": "expon"}}])
 ABEL = hjb.VolterraProblem(domain=(0, 3), kernel="-1/sqrt(lag)", forcing=1)
+STATE = hjb.State((0, np.inf), drift=0.5, volatility=1, lower=hjb.Value(1), upper=hjb.Value(0))
+CONTROL = hjb.ControlProblem(sense="min", states={"x": STATE})
 ATOMS = hjb.RuinProblem(premium=2.5, claims=[{"rate": 1, "size": [0.7, 1.31, np.pi]}])
 
 
@@ -24,8 +26,9 @@ ATOMS = hjb.RuinProblem(premium=2.5, claims=[{"rate": 1, "size": [0.7, 1.31, np.
     [
         (RUIN, lambda s, x: s.gerber_shiu(x, penalty="deficit"), lambda x: np.exp(-x / 2) / 2),
         (ABEL, lambda s, x: s.value(x), lambda x: erfcx(np.sqrt(np.pi * x))),
+        (CONTROL, lambda s, x: s.value(x=1 / x**0.2), lambda x: np.exp(-1 / x**0.2)),
     ],
-    ids=["ruin", "volterra"],
+    ids=["ruin", "volterra", "control"],
 )
 def test_threads_share_a_solution(problem, read, truth):
     solution, points = hjb.solve(problem, tol=1e-9), np.geomspace(3, 1e-12, 24)

@@ -6,7 +6,6 @@ the time limit to itself, except that `report` continues the solve and has what 
 
 import functools
 import math
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -50,7 +49,6 @@ class OnDemand(Solution):
 
     def __init__(self, problem: Problem, settings: Settings, method: str) -> None:
         super().__init__(problem, settings, method)
-        self._lock = threading.RLock()
         self._began = self._solved = time.monotonic()
 
     def report(self) -> dict[str, Estimate]:

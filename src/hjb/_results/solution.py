@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hjb._caching import Turns
 from hjb._errors import InputError, SolveError, collect_warnings
 from hjb._results.estimate import Estimate, format_number
 from hjb._sources import as_data, as_user
@@ -67,6 +68,7 @@ class Solution:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._reported: dict[str, Estimate] | None = None
+        self._lock = Turns()  # a read may refine the solution in place
 
     def _default_reports(self) -> Sequence[Report]:
         """Return what is worth showing when the problem has no ``[report]``."""

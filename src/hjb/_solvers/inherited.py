@@ -30,7 +30,7 @@ _copies: "WeakKeyDictionary[Solution, list[Solution] | str]" = WeakKeyDictionary
 
 
 def quantity(method: _Method, aimed: bool = False) -> _Method:
-    """Mark a solution's method: its errors include the inherited ones, and it can serve as data."""
+    """Mark a solution's method: it inherits errors, passes them on, and serves threads in turn."""
 
     @functools.wraps(method)
     def read(self: Solution, /, *args: Any, **given: Any) -> Estimate:
@@ -69,10 +69,15 @@ def perturbed_copies(solution: Solution) -> list[Solution] | str:
     return _copies.get(solution, [])
 
 
+def _own(solution: Solution, read: Callable[[Solution], Estimate]) -> Estimate:
+    with solution._lock:
+        return solution.problem.scope.sources.run(None, read, solution)
+
+
 def _read(solution: Solution, read: Callable[[Solution], Estimate], aimed: bool) -> Estimate:
     scope, began = solution.problem.scope, time.monotonic()
     before = sum(scope.sources.readers.values())
-    found = scope.sources.run(None, read, solution)
+    found = _own(solution, read)
     # A function that is given with the question, such as a penalty, counts for this read alone.
     if not (scope.reads_solutions or sum(scope.sources.readers.values()) > before):
         return found
@@ -96,7 +101,7 @@ def _with_inherited(
         if isinstance(copies := perturbed_copies(solution), str):
             raise SolveError(copies)
         with muted():
-            moved = [copy.problem.scope.sources.run(None, read, copy) for copy in copies]
+            moved = [_own(copy, read) for copy in copies]
     except (InputError, SolveError) as failure:
         raise SolveError(
             "The effect of the errors in the solutions that the problem reads is not known. Give "

@@ -34,7 +34,7 @@ class ControlSolution(Solution):
     """The value and the optimal policy of a `ControlProblem`.
 
     Points are given by keyword: each state, ``t`` (default 0) and ``regime`` (a name; default the
-    first). Arrays broadcast against each other.
+    first). Arrays broadcast against each other. Threads may share a solution.
 
     Attributes
     ----------
@@ -152,7 +152,8 @@ class ControlSolution(Solution):
         """Return the name of the best action: ``"continue"``, ``"stop"``, or another's name."""
         points, shape = read_points(self.problem, at)
         names = np.array([*self.problem.terms.action_names, "continue"])
-        return names[self._policy(points).action].reshape(shape)[()]
+        with self._lock:
+            return names[self._policy(points).action].reshape(shape)[()]
 
     def residual(self, /, **at: Any) -> Any:
         """Return how far the solution is from satisfying its equation at points inside the domain.
@@ -162,7 +163,8 @@ class ControlSolution(Solution):
         search, so it checks the scheme. It needs one state and no horizon.
         """
         points, shape = read_points(self.problem, at)
-        return self._residual(points).reshape(shape)[()]
+        with self._lock:
+            return self._residual(points).reshape(shape)[()]
 
     def _compute(self, report: Report) -> Estimate:
         # A state may be called `name` or `order`, so options and points are kept apart.

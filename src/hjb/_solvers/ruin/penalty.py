@@ -20,6 +20,7 @@ from .tail import FLOOR, Tail
 
 _NODES = 16
 _DEEPEST = 60
+_BATCH = 4000  # cells times their cuts, in one piece of work: about 0.1 s
 _MANY = 40  # cells of claims for each panel; a smooth penalty has fewer
 _SLIVER = 16 * EPS
 
@@ -163,10 +164,10 @@ class Penalty:
             results = np.zeros((slight.sum(), size + 3))
             results[:, -2:] = bounds[slight, None]
             panel, a, b = (np.append(part[slight], part[~slight]) for part in (panel, a, b))
-        most = len(a) + 400 * len(lo)
+        most, batch = len(a) + 400 * len(lo), _BATCH // (1 + len(self.breaks.deficit)) + 1
         for depth in range(50):
-            new = slice(len(results), None)
-            if len(a[new]):
+            for start in range(len(results), len(a), batch):
+                new = slice(start, start + batch)
                 ends = lo[panel[new]], hi[panel[new]], a[new], b[new]
                 results = np.vstack([results, self._on_cells(tail, *ends, regime, size)])
             total = np.bincount(panel, results[:, size], len(lo))
