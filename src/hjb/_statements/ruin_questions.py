@@ -100,7 +100,7 @@ def read_question(
         raise InputError(
             f"{prefix}{lists} pair up element by element, so give them one length."
         ) from None
-    flat = {name: np.broadcast_to(array, shape).ravel() for name, array in arrays.items()}
+    flat = {name: np.full(shape, array).ravel() for name, array in arrays.items()}
     names = flat.pop("regime")
     starts = np.zeros((len(names), len(terms.visible)))
     if "regime" in given:

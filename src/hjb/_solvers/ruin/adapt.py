@@ -192,7 +192,7 @@ def _with_wells(task: Task, tol: float) -> Task:
     """The task with what must be done about its wells."""
     chain, rate = task.chain, task.discount + 1 / task.horizon
     stay = np.log(chain.event_rate / rate) if rate else np.inf
-    if chain.drift.steady or stay < DEEP or not (found := potentials(chain)):
+    if chain.drift.rising or stay < DEEP or not (found := potentials(chain)):
         return task
     most = int(0.8 * _most_panels(task, _modes(task, tol), True))
     wells = find_wells(found, float(task.x.max()), task.maximum, stay, task.plain, most)

@@ -63,7 +63,7 @@ class Chain:
         self.activity = moves.sum(axis=1) + sum(
             j.rates.diagonal() * j.tail.mass for j in self.jumps
         )
-        self.drift = Drift(self.terms, premium, states, self.scale)
+        self.drift = Drift(self.terms, premium, states, self.scale, self.first_drift)
         #: Kept here for `potential.potentials`.
         self.potentials: list[Any] | None = None
         self._blocks: dict[int, list[JumpBlocks]] = {}

@@ -24,19 +24,33 @@ _NOISES = 10.0 ** -np.arange(4, 13)  # relative
 _GRID = np.append(np.geomspace(1e-8, 1e16, 800, endpoint=False), np.geomspace(1e16, 1e216, 400))
 
 
-class Drift:
-    """The drift in some `states` of the process. `scale` is a typical amount of money."""
+@np.errstate(all="ignore")
+def _excludes(tree: Node, level: float) -> bool:
+    least, greatest = tree.bound({"x": (0.0, FARTHEST)})
+    return bool(least > level or greatest < level)
 
-    def __init__(self, terms: RuinTerms, premium: Coefficient, states: Index, scale: float) -> None:
+
+class Drift:
+    """The drift in some `states` of the process. `scale` is a typical amount of money.
+
+    `first` is the drift at 0.
+    """
+
+    def __init__(
+        self, terms: RuinTerms, premium: Coefficient, states: Index, scale: float, first: Array
+    ) -> None:
         self._premium, self._scale, self._regimes = premium, scale, terms.visible[states]
         self.interest = terms.interest[states]
         self._level, self._paid = terms.dividend_level[states], terms.dividend_rate[states]
         #: Whether the premium depends on the surplus.
         self.curved = "x" in premium.uses
         self.steady = not (self.curved or self.interest.any() or self._paid.any())
+        #: Whether it plainly never falls as the surplus grows.
+        self.rising = not (self.curved or (self.interest < 0).any() or self._paid.any())
         self._farthest = _FAR_FOR_A_FUNCTION * scale if premium.tree.opaque else FARTHEST
-        #: The drift at 0.
-        self.first = terms.drift(np.zeros(len(states)), states)
+        self.first = first
+        #: The dividends that start above 0.
+        self._later = self._paid * ((self._level > 0) & (self._level < np.inf))
 
     def __call__(self, x: Array, checked: bool = True) -> Array:
         """The drift in each state, stacked along a new first axis.
@@ -73,6 +87,8 @@ class Drift:
         found = [points, self._level[self._paid > 0]]
         for state, tree in self._trees.items():
             for paid in {0.0, self._paid[state]} if "x" in tree.names else ():
+                if not tree.opaque and _excludes(tree, paid):
+                    continue
                 zeros, last = self._search(
                     [absolute(tree - paid)], tree.opaque * self._scale * _GRID[0]
                 )
@@ -188,6 +204,9 @@ class Drift:
     @np.errstate(all="ignore")
     def limit(self, weights: Array) -> float:
         """The limit of an average over the states; its upper limit, if it keeps swinging."""
+        if not self.curved:
+            gain = weights @ self.interest
+            return float(gain * np.inf if gain else weights @ (self.first - self._later))
         x, drift = self.samples
         last = weights @ drift[:, x >= 1e-6 * x[-1]]
         if last[-1] > 0 and (np.diff(last) > 0).all() and last[-1] > 1.001 * last[0]:
@@ -212,6 +231,12 @@ class Drift:
     @cached
     def settled(self) -> float:
         """The surplus from which the drift is constant; infinite if there is none."""
+        if not self.curved:
+            return (
+                np.inf
+                if self.interest.any()
+                else float(self._level[self._later > 0].max(initial=0))
+            )
         x, drift = self.samples
         far = drift[:, -1:]
         differs = np.flatnonzero((np.abs(drift - far) > 2 * EPS * np.abs(far)).any(axis=0))
