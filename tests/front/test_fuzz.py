@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import hjb
-from hjb._expressions import Coefficient
+from hjb._expressions import Coefficient, switches
 from hjb._studies.starter import starter_file
 
 SCALE = int(os.environ.get("HJB_FUZZ", "1"))
@@ -69,7 +69,7 @@ def test_expressions():
         text = soup if rng.random() < 0.4 else random_expression(rng, 4)
         try:
             coefficient = Coefficient(text, "key", ["x", "a"])
-            coefficient.switches(x=x, a=2.0)
+            switches(coefficient.tree)
             result = coefficient(x=x, a=2.0)
         except hjb.InputError as error:
             assert str(error).startswith("key"), text

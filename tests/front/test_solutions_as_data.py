@@ -1,7 +1,9 @@
 """A solution that another problem reads passes on its error."""
 
+import cloudpickle
 import numpy as np
 import pytest
+from scipy.special import eval_laguerre
 
 import hjb
 from hjb._results import Solution
@@ -104,3 +106,18 @@ def test_a_function_may_read_a_solution_very_near_zero(volatility):
     problem = hjb.RuinProblem(premium=2, volatility=volatility, claims=CLAIMS)
     found = hjb.solve(problem).ruin_probability([5e-324, 1e-50, 1e-20, 1e-10])
     assert found.value == pytest.approx(0.5 + volatility / 2)
+
+
+def test_a_pickled_solution_still_inherits():
+    solution = control(running=Rough().value)
+    copy = cloudpickle.loads(cloudpickle.dumps(solution))
+    assert copy.value(x=1).error == pytest.approx(solution.value(x=1).error, 0.1)
+
+
+def test_a_chain_of_solutions():
+    """Each is the Laguerre function of the next degree, and passes through zeros."""
+    solution = hjb.solve(DECAY, tol=1e-9)
+    for _ in range(5):
+        solution = hjb.solve(DECAY.replace(forcing=solution), tol=1e-7)
+    found = solution.value(0.5)
+    assert abs(found - np.exp(-0.5) * eval_laguerre(5, 0.5)) <= found.error

@@ -53,3 +53,11 @@ def test_a_smooth_law_in_the_forcing():
     keys = {"domain": (0, 10), "initial": 0, "kernel": 0, "laws": laws}
     found = hjb.solve(hjb.VolterraProblem(forcing="cdf(L, x)*sf(L, x)", **keys)).value(10)
     assert abs(found - 1e-6) <= found.error < 1e-12
+
+
+@pytest.mark.parametrize("side", ["x", "s"])
+def test_the_rounding_of_a_thin_box_is_in_the_error(side):
+    x, s = (1e-6, 0.5) if side == "x" else (0.5, 1e-6)
+    kernel = f"5e5*(abs(x - 107.1) < {x})*(abs(s - 102.1) < {s})"
+    found = hjb.solve(hjb.VolterraProblem(domain=(100, 110), initial=1, kernel=kernel)).value(110)
+    assert abs(found - 2) <= found.error < 1e-6

@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError, SolveError, suggest
-from hjb._expressions import calculus
 from hjb._expressions.formula import Formula
 from hjb._expressions.functions import law_function, opaque
-from hjb._expressions.operations import pick, sin
+from hjb._expressions.operations import pick
 from hjb._expressions.parser import CONSTANTS, UNBOUND_LAW, parse
 from hjb._expressions.trace import Untraceable, trace
 from hjb._expressions.tree import Node, constant, rewrite, substitute, variable
@@ -328,23 +327,6 @@ class Coefficient:
             f"{self.key} is {found}{' at ' + point if point else ''}, but must be {wanted}. "
             "Change it, or the range on which it is used."
         )
-
-    def switches(self, /, **values: Any) -> list[NDArray]:
-        """Return arrays whose changes of sign mark kinks and jumps."""
-        shape = _common_shape(values.values())
-        return [np.broadcast_to(_quietly(s.evaluate, values), shape) for s in self._switches]
-
-    @property
-    def _switches(self) -> list[Node]:
-        if self._function:
-            return []
-        found = [s for s in calculus.switches(self.tree) if s.levels is None or len(s.levels) == 1]
-        return [sin(math.pi * s.node) if s.levels is None else s.node - s.levels[0] for s in found]
-
-    @property
-    def switch_count(self) -> int:
-        """How many arrays `switches` returns."""
-        return len(self._switches)
 
     @property
     def is_zero(self) -> bool:

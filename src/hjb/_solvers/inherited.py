@@ -39,7 +39,8 @@ def quantity(method: _Method, aimed: bool = False) -> _Method:
         if not in_function():
             return _read(self, lambda s: method(s, *args, **given), aimed)
         with charged(self.settings.work):
-            found = _read(self, lambda s: method(s, *args, **given), aimed)
+            # The reader takes on whatever error there is, and judges its own results.
+            found = _read(self, lambda s: method(s, *args, **given), aimed=True)
         return self._as_data(found, method.__name__, {**dict(enumerate(args)), **given})
 
     return cast(_Method, read)

@@ -165,17 +165,27 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         link = {name: getattr(self, name) for name in ("model", "model_parameters", "_own_report")}
-        return _rebuild, (type(self), self.to_dict(), link)
+        sources = self.scope.sources
+        return _rebuild, (type(self), self.to_dict(), link, dict(sources.readers), sources.tol)
 
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={value!r}" for name, value in self.to_dict().items())
         return f"{type(self).__name__}({given})"
 
 
-def _rebuild(kind: type[Problem], table: dict[str, Any], link: dict[str, Any]) -> Problem:
+def _rebuild(
+    kind: type[Problem],
+    table: dict[str, Any],
+    link: dict[str, Any],
+    readers: dict[str, int],
+    tol: float,
+) -> Problem:
     with warnings.catch_warnings(action="ignore", category=HJBWarning):
         problem = kind(**table)
     problem._set(**link)
+    # A solution that comes with it may never call its functions again.
+    problem.scope.sources.readers.update(readers)
+    problem.scope.sources.tol = max(problem.scope.sources.tol, tol)
     return problem
 
 

@@ -64,6 +64,15 @@ class Equation:
         """Return the forcing, indexed by point and equation."""
         return np.stack([entry(x=x) for entry in self.terms.forcing], axis=-1)
 
+    def bare_forcing(self, x: Array) -> Array:
+        """Return the same without checks, so that it may be infinite."""
+        return _stacked(self.terms.forcing, x=x).T
+
+    @cached
+    def first_forcing(self) -> Array:
+        """That at the lower end. It is kept, since it may read a long chain of other solutions."""
+        return self.bare_forcing(np.array([self.low]))[0]
+
     def coefficient(self, x: Array) -> Array:
         """Return the coefficient of y, indexed by point, equation and unknown."""
         values = np.stack([entry(x=x) for entry in self.terms.coefficient], axis=-1)

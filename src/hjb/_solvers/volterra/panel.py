@@ -188,7 +188,8 @@ def solve_panel(
     size = abs(series[..., SECOND]).sum(axis=0)
     # Rounding x itself moves the forcing by its slope.
     # A figure in the kernel moves the integral in the same way.
-    given = system.known[..., SOLUTION] if equation.curved else system.forcing
+    figured = not equation.convolution and (len(equation.breaks) > 0 or equation.curved)
+    given = system.known[..., SOLUTION] if figured else system.forcing
     moved = np.ptp(given[_MAIN], axis=0) * (max(abs(left), abs(left + width)) / width)
     noise = EPS * (abs(system.forcing) + moved) + integrals.past_noise + system.own_noise @ size
     # The last column is this panel's own scatter, kept apart to measure the level of its noise.

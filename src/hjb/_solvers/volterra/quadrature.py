@@ -108,7 +108,10 @@ def moments(
 
         if not (round_ or equation.convolution):
             # A cut is placed only to the rounding of x, which a tiny figure feels.
-            cut = (pieces.width < widths[panel]) & (pieces.lag > 1e-3 * reach[point, 0])
+            cut = pieces.width < widths[panel]
+            if len(equation.breaks):
+                cut |= np.isin(edges, equation.breaks)[panel]
+            cut &= pieces.lag > 1e-3 * reach[point, 0]
             moved = abs(values[:, order:]).sum(axis=1) * (EPS * abs(x[point]) * cut)
             noise += _summed(moved, pieces.pair, count * panels)
 

@@ -193,7 +193,7 @@ class VolterraSolution(OnDemand):
         value, error = found.evaluate(x)
         if (start := x == equation.low).any():
             if equation.initial is None:
-                value[start] = equation.forcing(x[start])
+                value[start] = equation.first_forcing
                 error[start] = 2 * EPS * abs(value[start])
             else:
                 value[start], error[start] = equation.initial, 0.0
@@ -210,13 +210,8 @@ class VolterraSolution(OnDemand):
         doubtful = (self._near_break(x) | mesh.rough(x)) & (x - equation.low > 1e-290)
         if not len(some := np.flatnonzero(doubtful | start)):
             return value, error
-        forcing = np.stack(
-            [
-                np.broadcast_to(f.evaluate({"x": x[some]}), some.shape)
-                for f in equation.terms.forcing
-            ],
-            axis=-1,
-        )
+        forcing = np.tile(equation.first_forcing, (len(some), 1))
+        forcing[~start[some]] = equation.bare_forcing(x[some][~start[some]])
         if np.isinf(forcing).any():
             where = x[some][np.isinf(forcing).any(axis=1)][0]
             raise SolveError(f"The value is infinite at x = {where:.6g}, as the forcing is.")
