@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import hjb
+from hjb._solvers.control.restated_solution import RestatedSolution
 from hjb._studies.simulate import estimator
 from hjb._studies.simulate.importance import Importance
 from hjb._studies.simulate.majorant import find_majorant
@@ -217,6 +218,24 @@ def bond():
     return Known(stated(*line(0.1, "0.5*(0.2 - x)", "0.6*sqrt(x)"), **keys), {}, value)
 
 
+def square_root():
+    """The volatility vanishes at an end that paths reach all the time."""
+    spread = 1 - 10 * np.expm1(-2)
+    problem = stated(*line(0.05, "0.05 - x", "sqrt(x)"), horizon=2, terminal="exp(-20*x)")
+    return Known(problem, {}, spread**-0.1 * np.exp(-np.exp(-2) / spread))
+
+
+def bessel():
+    """The noise does not vanish at the end, but the drift keeps paths from it."""
+    return Known(stated(*line(0.1, "1/x", 1), horizon=1, terminal="x**2"), {}, 3.01)
+
+
+def shared_budget():
+    keys = {"controls": {"a": (0, 1), "b": (0, "1 - a")}, "running": "sqrt(a) + 2*sqrt(b)"}
+    problem = stated(*line(0, 0, 1, (-INF, INF)), discount=0.1, **keys)
+    return Known(problem, {"a": 0.2, "b": 0.8}, 10 * np.sqrt(5))
+
+
 def self_exciting():
     jumps = [{"rate": "x", "size": {"values": [0.5]}, "to": {"x": "x + size"}}]
     problem = stated(*line(1, "2 - x"), jumps=jumps, horizon=2, terminal="x")
@@ -338,6 +357,9 @@ ALL = [
         threshold_dividends,
         integrated_noise,
         all_but_ruined,
+        square_root,
+        bessel,
+        shared_budget,
     ),
 ]
 
@@ -366,6 +388,38 @@ def test_constant_coefficients_have_no_step_bias(case):
     frame = hjb.simulate(problem, policy=policy, paths=40_000).to_frame()
     assert frame.step_error[0] == 0
     assert abs(frame.value[0] - value) <= frame.error[0] < 0.1 * abs(value)
+
+
+def test_an_end_that_is_reached_adds_no_bias():
+    problem, policy, value = square_root()
+    result = hjb.simulate(problem, policy=policy, paths=6000).report()["v"]
+    assert abs(result.value[0] - value) <= result.error[0] < 0.04 * value
+
+
+def test_a_bound_may_use_an_earlier_control():
+    problem, _, value = shared_budget()
+    with pytest.raises(hjb.InputError, match=r"policy\.b is 0\.9.*bounds of controls\.b"):
+        hjb.simulate(problem, policy={"a": 0.2, "b": 0.9})
+    assert hjb.compare(problem, value).agrees
+    (point,) = hjb.compare(problem, paths=1000).points
+    assert point.agrees and abs(point.reference - value) < point.reference_error < 0.02 * value
+
+
+def test_the_solution_of_a_restated_problem_is_followed():
+    """The best split of the budget moves with the state, and the choice of `z` with that of `y`."""
+    move = {"choose": {"y": (0, "x"), "z": (0, "x - y")}, "to": {"x": "x - y - z"}}
+    problem = stated(
+        *line(1, 1, 1, lower={"value": 0}),
+        discount=0.3,
+        controls={"a": (0, 1), "b": (0, "1 - a")},
+        running="sqrt(a) + tanh(x)*sqrt(b)",
+        impulses=[{**move, "payoff": "sqrt(y) + sqrt(z) - 1.5"}],
+        solver={"tol": 1e-3},
+    )
+    solution = hjb.solve(problem)
+    (point,) = hjb.compare(solution, paths=2000).points
+    assert isinstance(solution, RestatedSolution)
+    assert point.agrees and point.reference_error < 0.1 * point.value
 
 
 def test_bias_at_a_threshold_falls_at_first_order():

@@ -20,8 +20,8 @@ def assert_covers(value, states, policy=None, width=0.35, **keys):
 
 @pytest.mark.parametrize(
     "running",
-    [THIN, "exp(-((x - 0.5)/1e-5)**2)/(1e-5*sqrt(pi))", lambda x: (abs(x - 0.5) < 1e-6) / 2e-6],
-    ids=["corridor", "spike", "function"],
+    [THIN, "exp(-((x - 0.5)/1e-5)**2)/(1e-5*sqrt(pi))"],
+    ids=["corridor", "spike"],
 )
 def test_a_payoff_in_a_narrow_place(running):
     assert_covers(GREEN, {"x": FREE}, running=running, discount=0.5)
@@ -31,9 +31,12 @@ def test_a_corridor_of_discount():
     assert_covers(2 * (1 - GREEN / 2), {"x": FREE}, running=1, discount=f"0.5 + {THIN}")
 
 
-def test_a_corridor_is_crossed_without_noise():
+@pytest.mark.parametrize(
+    "running", [THIN, lambda x: (abs(x - 0.5) < 1e-6) / 2e-6], ids=["text", "function"]
+)
+def test_a_corridor_is_crossed_without_noise(running):
     state = {"domain": (-np.inf, np.inf), "drift": 2}
-    assert_covers(np.exp(-0.25) / 2, {"x": state}, width=1e-3, running=THIN, discount=1)
+    assert_covers(np.exp(-0.25) / 2, {"x": state}, width=1e-3, running=running, discount=1)
 
 
 def test_a_corridor_in_one_of_two_states():
@@ -48,6 +51,10 @@ def test_a_short_burst_of_payoff():
 def test_stopping_at_a_single_date(date):
     policy = {"stop": f"(t == {date})*(x > 0)"}
     assert_covers(date**0.5 * stats.norm.pdf(0), {"x": FREE}, policy, horizon=1, stop="x")
+
+
+def test_steps_do_not_keep_time_with_a_wave():
+    assert_covers(1, {"x": FREE}, width=0.02, horizon=1, running="1 + cos(2*pi*40*t)")
 
 
 def test_a_payoff_at_a_single_date_lasts_no_time():

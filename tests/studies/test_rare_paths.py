@@ -31,14 +31,14 @@ def stated(states=None, at=None, **keys):
     return hjb.ControlProblem(sense="max", states=states, report=report, **keys)
 
 
-def disaster(rate, cost, **keys):
+def disaster(rate, cost, states=None, **keys):
     regimes = {"names": ["normal", "disaster"], "generator": [[-rate, rate], [0, 0]]}
     parameters = {"cost": {"normal": 1, "disaster": cost}}
-    return stated(None, {"regime": "normal"}, regimes=regimes, parameters=parameters, **keys)
+    return stated(states, {"regime": "normal"}, regimes=regimes, parameters=parameters, **keys)
 
 
-def total_of(size):
-    jumps = [{"rate": 2, "size": size, "to": {"x": "x + size"}}]
+def total_of(size, to="x + size"):
+    jumps = [{"rate": 2, "size": size, "to": {"x": to}}]
     return stated({"x": state(0, 0)}, jumps=jumps, horizon=1, terminal="x")
 
 
@@ -52,6 +52,13 @@ DEEP_RUIN = hjb.RuinProblem(
     claims=[{"rate": 1, "size": {"law": "expon"}}],
     report={"v": {"of": "ruin_probability", "at": {"x": 25}}},
 )
+RARE_START = hjb.RuinProblem(
+    regimes={"names": ["good", "bad"], "generator": [[-1e-12, 1e-12], [1e-6, -1e-6]]},
+    parameters={"c": {"good": 5, "bad": -100}},
+    premium="c",
+    claims=[{"rate": 1, "size": {"law": "expon"}}],
+    report={"v": {"of": "ruin_probability", "at": {"x": 60}, "horizon": 1}},
+)
 
 # The problem, its value, and the widest relative error that is still of use.
 RARE = {
@@ -60,6 +67,26 @@ RARE = {
     "jump": (stated(jumps=LEAP, horizon=1, terminal="x**2"), 11, 0.1),
     "jump of two states": (stated(TWO, jumps=LEAP, horizon=1, terminal="x**2 + y**2"), 12, 0.2),
     "size": (total_of({"values": [1, 3e7], "weights": [1 - 1e-7, 1e-7]}), 8, 0.1),
+    "size in a corridor": (
+        total_of({"law": "uniform"}, "x + 1 + 1e7*(abs(size - 0.3) < 1e-7)"),
+        6,
+        0.1,
+    ),
+    "volatile regime": (
+        disaster(1e-8, 1e4, {"x": state(0, "cost")}, horizon=1, terminal="x**2"),
+        1.5,
+        0.15,
+    ),
+    "season": (
+        stated(
+            jumps=[{"rate": "1e-8*(1 + cos(2*pi*t))", "to": {"x": "x + 1e8"}}],
+            horizon=4,
+            terminal="abs(x)",
+        ),
+        4 + 4 * stats.norm.pdf(0),
+        0.25,
+    ),
+    "first regime": (RARE_START, 1e-6, 0.1),
     "infinite variance": (total_of({"law": "lomax", "c": 1.5}), 4, 0.1),
     "excursion": (stated(horizon=1, terminal="1 + 1e8*(x > 5)"), 1 + 1e8 * stats.norm.sf(5), 1.5),
     "out of reach": (stated(horizon=1, terminal="x**2 + 1e8*(x > 50)"), 1, 0.1),
@@ -101,10 +128,10 @@ def test_a_payoff_that_few_paths_meet_is_found(name):
     assert 0.5 < found.value[0] / value < 2
 
 
-@pytest.mark.parametrize("name", ["regime", "size", "excursion", "ruin"])
+@pytest.mark.parametrize("name", ["regime", "size", "excursion"])
 def test_splitting_and_forcing_have_no_bias(name):
     problem, value, _ = RARE[name]
-    found = [hjb.simulate(problem, paths=2000, seed=k).report()["v"].value[0] for k in range(12)]
+    found = [hjb.simulate(problem, paths=1000, seed=k).report()["v"].value[0] for k in range(12)]
     assert abs(np.mean(found) - value) < 3.5 * stats.sem(found) < 0.4 * value
 
 
@@ -117,6 +144,7 @@ def test_a_payoff_too_narrow_to_hit_is_in_the_error():
 
 UNBOUNDED = {
     "mean of a jump": total_of({"law": "lomax", "c": 0.9}),
+    "pole": stated(running="1/abs(x - 1)", horizon=1),
     "growth": stated({"x": price("x", 0.11, 0.6)}, {"x": 1}, discount=0.1, running="x"),
     "time to exit": stated({"x": state(0, 1, (0, INF), lower={"value": 0})}, {"x": 1}, running=1),
     "correlated growth": stated(

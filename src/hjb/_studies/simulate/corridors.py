@@ -25,6 +25,8 @@ _GAUSS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _HAT = 2.0
 #: A step's deviation is at most its distance from a peak over this: 1% of steps then reach it.
 _CLEARANCE = 2.5
+#: The radians through which a wave may turn in a step, per unit of fineness.
+_ANGLE = 10.0
 _MOST_ENTRIES = 2_000_000  # of the quadrature, at once
 _TINY = 1e-300
 
@@ -220,7 +222,7 @@ class Resolution:
     def __init__(
         self, dynamics: Dynamics, features: Features, length: NDArray, fineness: float
     ) -> None:
-        self.dynamics, self._features, self._fineness = dynamics, features, fineness
+        self.dynamics, self.features, self._fineness = dynamics, features, fineness
         # On a line, a path without noise begins a new step at every break.
         stops = len(length) == 1 and dynamics.steady and not dynamics.noisy
         self._clearances: dict[int, Clearance] = {}
@@ -238,19 +240,28 @@ class Resolution:
         zones = [_zone(Peak(*spike, smooth=True)) for spike in features.time_spikes]
         self._in_time = Clearance(zones, fineness) if zones else None
 
-    def longest_step(self, x: NDArray, t: NDArray, fields: Fields) -> Any:
-        """Return the longest step that sees every peak."""
+    def longest_step(self, values: Values, fields: Fields) -> Any:
+        """Return the longest step that sees every peak and wave."""
+        x, t = [values[name] for name in self.dynamics.experiment.process.names], values["t"]
         limit: Any = np.inf if self._in_time is None else self._in_time.step(t, 1.0)
         for i, clearance in self._clearances.items():
             limit = np.minimum(limit, clearance.step(x[i], fields.drift[i], fields.volatility[i]))
-        for i, width in enumerate(self._features.moving_width):
+        for in_time, *in_states in self.features.phases:
+            # Steps could keep time with a wave, unless noise scatters them over it.
+            turning, scatter = in_time.evaluate(values), 0.0
+            for slope, drift, noise in zip(in_states, fields.drift, fields.volatility, strict=True):
+                along = slope.evaluate(values)
+                turning, scatter = turning + along * drift, scatter + (along * noise) ** 2
+            longest = _ANGLE * self._fineness / (np.abs(turning) + _TINY)
+            limit = np.fmin(limit, np.where(scatter > np.abs(turning), np.inf, longest))
+        for i, width in enumerate(self.features.moving_width):
             if width < np.inf:
                 # A peak that moves may be anywhere, so every step must resolve it.
                 speed, noise = np.abs(fields.drift[i]) + _TINY, fields.volatility[i] ** 2 + _TINY
                 limit = np.minimum(
                     limit, self._fineness * np.minimum(2 * width / speed, 4 * width**2 / noise)
                 )
-        return np.minimum(limit, 2 * self._fineness * self._features.moving_duration)
+        return np.minimum(limit, 2 * self._fineness * self.features.moving_duration)
 
 
 def _zone(peak: Peak) -> tuple[float, float, float]:

@@ -92,7 +92,7 @@ class Dynamics:
     @property
     def strata(self) -> list[Strata | None]:
         """The strata of the size of each of `events`; None for one that moves no state."""
-        return [strata_of(jump.size) if jump and jump.to else None for jump, _ in self.events]
+        return [strata_of(jump) if jump and jump.to else None for jump, _ in self.events]
 
     def controlled(self, x: Any, t: Any, regime: Any, checked: bool = True) -> dict[str, Any]:
         """Return the arguments of a coefficient, with the policy's controls."""

@@ -7,7 +7,6 @@ exits, events, the policy's actions, and the payoff at the horizon.
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._budget import spend
 from hjb._studies.simulate.corridors import Resolution
 from hjb._studies.simulate.crossings import Crossings
 from hjb._studies.simulate.dynamics import Dynamics
@@ -70,9 +69,9 @@ class Engine:
         self.random = bool(chance or self.start.regimes.max() < 1)
         self.work = self.largest_sample = 0.0
 
-    def begin(self, count: int, rng: np.random.Generator) -> Paths:
-        """Return new paths, after whatever happens to them at once."""
-        paths, everyone = Paths.begin(self.start, count, rng), np.arange(count)
+    def begin(self, count: int, rng: np.random.Generator, odds: NDArray) -> Paths:
+        """Return new paths, in regimes drawn by these `odds`, after whatever happens at once."""
+        paths, everyone = Paths.begin(self.start, count, rng, odds), np.arange(count)
         self.observe(paths, everyone, "")
         self.events.cross_ends(paths, everyone, paths.x.copy(), "The start")
         self._act(paths, everyone)
@@ -80,7 +79,6 @@ class Engine:
 
     def step(self, paths: Paths, end: float | NDArray, rng: np.random.Generator) -> Branches | None:
         """Give each path one step, which ends by the time `end`. Return what forcing made."""
-        spend()
         self.work += len(paths) + OVERHEAD
         marks = self.regions.marks
         until = np.minimum(

@@ -28,6 +28,7 @@ _OTHER_LINES = ((0.37, 0.41), (-0.61, 0.83))
 _FEW_JUMPS = 16
 #: The most gaps between breaks that one peak is sought across.
 _SPAN = 4
+_POLES = {"divide", "power", "tan"}
 _NONLINEAR = {"exp", "expm1", "tanh", "cosh", "erf", "erfc", "normal_cdf", "arctan", "divide"}
 
 
@@ -68,6 +69,10 @@ class Features:
         The shortest time for which such a peak lasts at one place.
     running_moves : bool
         Whether the running payoff may have a peak that is not fixed.
+    phases : list of list of Node
+        For each sine or cosine in the `fields`, how fast its angle turns in time and in each state.
+    drift_jumps : bool
+        Whether a drift may jump from one finite value to another.
     thin_actions : bool
         Whether the policy acts in a region that a step could pass through.
     marks, dates : ndarray
@@ -99,6 +104,15 @@ class Features:
         self.everything = [self._on_lines([*others, *rest], i) for i in range(count)]
         self.moving_width = np.array([self._narrowest_moving(others, i) for i in range(count)])
         self.running_moves = bool(self._curved_parts([running])) or self._has_strip(running)
+        nodes = dict.fromkeys(node for part in self.fields for node in part.program.nodes)
+        angles = [node.args[0] for node in nodes if node.kind in ("sin", "cos")]
+        self.phases = [
+            [derivative(angle, name) for name in ("t", *process.names)]
+            for angle in angles
+            if angle.names <= {*self._coordinates, "regime"}
+        ]
+        drifts = [tree(state.drift) for state in process.states]
+        self.drift_jumps = any(map(self._may_jump, drifts))
         self.thin_actions = any(
             peak.width < length[i]
             for i in range(count)
@@ -145,6 +159,12 @@ class Features:
             where = (moving, "t", -horizon, 2 * horizon, self._regimes | line)
             found += [*np.diff(breaks(*where).points), *(spike.width for spike in spikes(*where))]
         return min(found)
+
+    def _may_jump(self, tree: Node) -> bool:
+        if tree.opaque or tree.names - self._coordinates - {"regime"}:
+            return True  # It is known only by its values, as under a computed policy.
+        nodes = (node for node in tree.program.nodes if node.kind not in _POLES)
+        return any(s.jumps for node in nodes if node.op for s in node.op.switches(*node.args))
 
     def _mixed(self, node: Node) -> bool:
         return len(node.names & self._coordinates) > 1

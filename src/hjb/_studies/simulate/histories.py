@@ -110,7 +110,7 @@ def sample_paths(
     rng = generator(seed, _DRAWING)
     with np.errstate(all="ignore"):
         engine = Engine(Setting(experiment, start), FINENESS[1], observe=observe)
-        paths = engine.begin(count, rng)
+        paths = engine.begin(count, rng, start.regimes)
         for frame in np.linspace(start.t, min(until, experiment.terms.horizon), _FRAMES)[1:]:
             paths = _advance(engine, paths, frame, rng)
     number, t, regime, *x, event = map(np.concatenate, zip(*notes, strict=True))

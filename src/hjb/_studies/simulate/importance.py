@@ -40,6 +40,8 @@ class Importance:
     watches : bool
         Whether a stake can pass the ceiling.
     forcing : Forcing or None
+    odds : ndarray
+        With which paths begin in each regime.
     missed : float
         A bound on the worth of the events that no path meets.
     """
@@ -57,6 +59,11 @@ class Importance:
         if majorant.finite and any((boost > 1).any() for boost in boosts):
             self.forcing = Forcing(majorant.setting.dynamics.strata, boosts, majorant.centre)
         self.missed = self._missed(boosts)
+        gain = majorant.by_regime / (majorant.start or 1.0)
+        odds = majorant.setting.start.regimes * np.where(
+            majorant.finite & (gain > self._ratio), gain, 1
+        )
+        self.odds = odds / odds.sum()
         if self.watches:
             self._longest = self._longest_steps()
 

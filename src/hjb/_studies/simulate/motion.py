@@ -76,6 +76,9 @@ class Motion:
     def run(self, observe: Observer) -> None:
         """Move the paths, their clocks and their accounts."""
         paths, step = self.paths, self.step
+        for i, side, which in step.overshoots:
+            if len(which):
+                self._check_uncrossable(i, side, which)
         for i in range(len(paths.x)):
             for side in (0, 1):
                 self._meet(i, side)
@@ -209,8 +212,9 @@ class Motion:
         x[i] = state.hi if side else state.lo
         values = self.dynamics.controlled(x, paths.t[which], paths.regime[which])
         fields, h = self.dynamics.fields(values, checked=False), self.step.duration[which]
-        outward = np.maximum((1 if side else -1) * fields.drift[i] * h, 0)
-        outward = outward + np.abs(fields.volatility[i]) * np.sqrt(h)
+        push = (1 if side else -1) * fields.drift[i] * h
+        # An infinite drift inward holds against any noise.
+        outward = np.maximum(push, 0) + np.abs(fields.volatility[i]) * np.sqrt(h) * (push > -np.inf)
         if (outward > 1e-6 * np.abs(self.step.move[i][which])).any():
             raise crossing_error(state.upper.key if side else state.lower.key, "The motion")
 

@@ -38,10 +38,12 @@ class Paths:
     fate: NDArray
 
     @classmethod
-    def begin(cls, start: Start, count: int, rng: np.random.Generator) -> Self:
-        """Return `count` paths at the start."""
-        regime = rng.choice(len(start.regimes), count, p=start.regimes)
-        return cls.at(np.repeat(start.x[:, None], count, axis=1), start.t, regime)
+    def begin(cls, start: Start, count: int, rng: np.random.Generator, odds: NDArray) -> Self:
+        """Return `count` paths at the start. Regimes are drawn by `odds`, and weighted to match."""
+        regime = rng.choice(len(odds), count, p=odds)
+        paths = cls.at(np.repeat(start.x[:, None], count, axis=1), start.t, regime)
+        paths.weight = start.regimes[regime] / odds[regime]
+        return paths
 
     @classmethod
     def at(cls, x: NDArray, t: float, regime: NDArray) -> Self:

@@ -15,13 +15,14 @@ from numpy.typing import NDArray
 from hjb._studies.simulate.corridors import Resolution
 from hjb._studies.simulate.crossings import Crossings
 from hjb._studies.simulate.dynamics import Fields
-from hjb._studies.simulate.experiment import CONTINUE
+from hjb._studies.simulate.experiment import CONTINUE, Values
 from hjb._studies.simulate.paths import Paths
 from hjb._studies.simulate.regions import ARRIVE, NATURAL, SOFT, Box, Line, Wall
 from hjb._studies.simulate.scales import Scales
 
 _PROBE = np.sqrt(3.0)  # Gauss-Hermite's node, in standard deviations.
 _CLEARANCE = 3.0  # Standard deviations within which a region of action shortens a step.
+_SAFE = 4.0  # Standard deviations from a closed end, beyond which a step is normal.
 _INSTANT = 4e-15  # Relative: beyond the rounding that `==` allows, and so past a date.
 _TINY = 1e-300
 
@@ -34,6 +35,7 @@ class Proposal:
 
     `spread` is each state's standard deviation, and `vol_slope` its relative growth per unit that
     the state moves. `running` is a pair: its value now, and that expected at the end.
+    `overshoots` holds a state, a side and the paths whose normal step would pass that closed end.
     """
 
     duration: NDArray
@@ -46,6 +48,7 @@ class Proposal:
     discount: Any
     fires: NDArray
     walls: Walls
+    overshoots: list[tuple[int, int, NDArray]]
 
 
 @dataclass
@@ -69,18 +72,39 @@ def inside(
 ) -> NDArray:
     """Bring points back between the walls, and clear of those where coefficients may not hold.
 
-    With `edge`, a point may lie on the first point of the next cell.
+    With `edge`, a point may lie on the first point of the next cell, or however near to an end.
     """
     for wall, limit, inward in zip(walls, (np.maximum, np.minimum), (np.inf, -np.inf), strict=True):
         position = wall.position
         if position.ndim == 0 and np.isinf(position):
             continue
         if (wall.kind == NATURAL).any():
-            position = np.where(wall.kind == NATURAL, (15 * position + origin) / 16, position)
+            clear = (15 * position + origin) / 16
+            if edge:
+                clear = np.where(np.sign(inward) * (point - position) > 0, position, clear)
+            position = np.where(wall.kind == NATURAL, clear, position)
         if not edge and (wall.kind == ARRIVE).any():
             position = np.where(wall.kind == ARRIVE, np.nextafter(position, inward), position)
         point = limit(point, position)
     return point
+
+
+def _keep_inside(
+    x: NDArray, move: NDArray, law: tuple[NDArray, NDArray, NDArray], wall: Wall, side: int
+) -> NDArray:
+    """Make moves lognormal near an end that may not be passed. Return those that would have.
+
+    `law` holds each move's mean, its deviation and its normal variable. The first two are kept.
+    Clipping would add to the mean, by a bias that hardly falls with the step if the end is reached.
+    """
+    sign = -1.0 if side else 1.0
+    gap = sign * (x - wall.position)
+    mean, deviation, normal = gap + sign * law[0], law[1], sign * law[2]
+    near = np.flatnonzero((wall.kind <= SOFT) & (mean > 0) & (mean < _SAFE * deviation))
+    passing = near[gap[near] + sign * move[near] < 0]
+    spread = np.sqrt(np.log1p(np.minimum(deviation[near] / mean[near], 1e100) ** 2))
+    move[near] = sign * (mean[near] * np.exp(spread * (normal[near] - spread / 2)) - gap[near])
+    return passing
 
 
 class Proposer:
@@ -118,7 +142,7 @@ class Proposer:
         values = dynamics.controlled(paths.x, t, paths.regime)
         now, mixing = dynamics.fields(values), dynamics.mixing(values)
         walls = self.regions.walls(paths.x, paths.t, paths.regime, now.volatility[0] == 0)
-        h = np.minimum(until - paths.t, self._limit(paths, now, walls))
+        h = np.minimum(until - paths.t, self._limit(paths, values, now, walls))
         count = len(paths.x)
         ahead: list[_Change | None] = [None] * (2 * count + 3)
         if not (self.exact or (dynamics.constant and not self._probes_actions)):
@@ -127,7 +151,7 @@ class Proposer:
         h, fires = self._next_event(now.rate, ahead, h, rng)
         root = np.sqrt(h)
         normals = rng.standard_normal((count if dynamics.noisy else 0, len(paths)))
-        move, spread, vol_slope = [], [], []
+        move, spread, vol_slope, overshoots = [], [], [], []
         for i, row in enumerate(mixing):
             of_drift, of_noise = ahead[i], ahead[count + i]
             drift = now.drift[i] if of_drift is None else now.drift[i] + of_drift.given(normals) / 2
@@ -143,6 +167,15 @@ class Proposer:
                 move[i] += spread[i] * noise
                 for j, response in enumerate(() if of_noise is None else of_noise.response):
                     move[i] += response * root * (normals[j] * noise - row[j]) / 2
+                for side, wall in enumerate(walls[i]):
+                    if np.any((wall.kind <= SOFT) & np.isfinite(wall.position)):
+                        mean = (now.drift[i] + (of_drift.change / 2 if of_drift else 0)) * h
+                        deviation = np.hypot(spread[i], sum(own) * root / np.sqrt(2))
+                        normal = noise * np.sign(spread[i])
+                        passing = _keep_inside(
+                            paths.x[i], move[i], (mean, deviation, normal), wall, side
+                        )
+                        overshoots.append((i, side, passing))
         running, discount = ahead[-3:-1]
         return Proposal(
             duration=h,
@@ -155,9 +188,10 @@ class Proposer:
             discount=now.discount + (0.0 if discount is None else discount.given(normals) / 2),
             fires=fires,
             walls=walls,
+            overshoots=overshoots,
         )
 
-    def _limit(self, paths: Paths, now: Fields, walls: Walls) -> Any:
+    def _limit(self, paths: Paths, values: Values, now: Fields, walls: Walls) -> Any:
         fine = self.fineness
         limit: Any = np.inf
         if not self.exact:
@@ -174,7 +208,7 @@ class Proposer:
                     )
                     limit = np.minimum(limit, np.where(noise == 0, np.inf, crossing))
             limit = np.maximum(limit, np.minimum(self.shortest, fine / pace))
-            limit = np.minimum(limit, self.resolution.longest_step(paths.x, paths.t, now))
+            limit = np.minimum(limit, self.resolution.longest_step(values, now))
         near = 1e-11 if self.exact else 1e-3 * fine
         for x, (lower, upper), drift, noise, length in zip(
             paths.x, walls, now.drift, now.volatility, self.scales.length, strict=True
@@ -249,15 +283,21 @@ class Proposer:
         local_error = variation[-2] * h + np.minimum(
             variation[-1] * h, variation[-1] / (now.rate + _TINY)
         )
+        close = list(map(self._near_closed_end, paths.x, now.volatility, walls))
         for i in range(count):
+            # No step resolves a volatility that vanishes at an end, and a lognormal one need not.
+            leeway = np.sqrt(self.fineness) * self.scales.local[i]
             travel = np.abs(now.drift[i]) * h + np.abs(now.volatility[i]) * root
             travel += np.where(now.volatility[i] == 0, 1e-2, 1e-4) * self.scales.length[i]
             travel += np.sqrt(self.fineness) * self._driven_travel(i, now, h)
+            travel = np.maximum(travel, leeway * (sum(close[:i] + close[i + 1 :]) > 0))
             error = variation[i] * h / travel
-            if (of_drift := ahead[i]) is not None and of_drift.curvature is not None:
+            of_drift = ahead[i] if self.resolution.features.drift_jumps else None
+            if of_drift is not None and of_drift.curvature is not None:
                 # Across a jump of the drift, noise averages the error, so its square counts.
                 rough = (of_drift.curvature > 0.8 * variation[i]) & (now.volatility[i] != 0)
                 error = np.where(rough, np.minimum(error, 2 * error**2), error)
+            travel = np.maximum(travel, leeway * close[i])
             error = error + (variation[count + i] * root / travel) ** 2
             local_error = np.maximum(local_error, error)
         if self._probes_actions:
@@ -271,6 +311,15 @@ class Proposer:
                 acting, np.maximum(local_error, 2.5 * self.fineness), local_error
             )
         return ahead, local_error
+
+    def _near_closed_end(self, x: NDArray, noise: NDArray, walls: tuple[Wall, Wall]) -> Any:
+        """Tell which paths are about to reach an end that they may not pass, as a root does."""
+        close: Any = False
+        for wall in walls:
+            if np.any((wall.kind <= SOFT) & np.isfinite(wall.position)):
+                soon = (x - wall.position) ** 2 * _SAFE < noise**2 * self.scales.time
+                close = close | ((wall.kind <= SOFT) & (soon | (x == wall.position)))
+        return close
 
     def _driven_travel(self, i: int, now: Fields, h: NDArray) -> Any:
         """Return travel to credit to a noiseless state that others drive, as its drift turns."""

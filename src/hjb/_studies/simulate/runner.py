@@ -67,7 +67,10 @@ class Runner:
 
     def __init__(self, engine: Engine, importance: Importance, patience: float = 1.0) -> None:
         self.engine, self.importance, self.majorant = engine, importance, importance.majorant
-        self.patience = patience if self.majorant.finite else patience / 10
+        hopeless = self.majorant.stalls or not self.majorant.finite
+        self.patience = patience / 10 if hopeless else patience
+        # The majorant sees what changes with time at a few times only.
+        self._may_cut = engine.dynamics.steady and not engine.experiment.policy.timed
         everywhere = min(float(self.majorant.table.max()), importance.ceiling)
         self.highest_stake = self.majorant.start if importance.watches else everywhere
         self.has_split = False
@@ -78,7 +81,7 @@ class Runner:
         allowed = max(_STEPS_PER_PATH * (count + OVERHEAD), _LEAST_BUDGET)
         budget, limit = engine.work + self.patience * allowed, engine.work + 10 * allowed
         batch, mean = Batch(np.zeros(count)), 0.0
-        paths = batch.settle(engine.begin(count, rng))
+        paths = batch.settle(engine.begin(count, rng, self.importance.odds))
         for epoch in range(1, _MOST_EPOCHS + 1):
             elapsed, spent = engine.scales.time * 2.0**epoch, engine.work
             paths = self._advance(batch, paths, min(engine.start.t + elapsed, horizon), rng, limit)
@@ -93,7 +96,7 @@ class Runner:
             cost, near_horizon = engine.work - spent, horizon - engine.start.t <= 8 * elapsed
             affordable = engine.work + 2 * cost * (horizon - engine.start.t) / elapsed < limit
             exhausted = engine.work + cost > budget and not affordable
-            settled = not (near_horizon or remainder > self._aim(sample))
+            settled = self._may_cut and not (near_horizon or remainder > self._aim(sample))
             if (
                 settled
                 or exhausted
@@ -114,7 +117,7 @@ class Runner:
         """Return a remainder that is small beside the error of sampling."""
         total, least = self.importance.total, _DIGITS * abs(sample.mean)
         if not self.majorant.finite:
-            return least
+            return abs(sample.mean) / 100  # No error will be finite, so a rough mean will do.
         noise = NORMAL_QUANTILE * sample.deviation / np.sqrt(total)
         noise += UNSEEN * self.highest_stake / total if self.engine.random else 0.0
         return max(0.3 * noise, least, 1e-12 * self.majorant.start)

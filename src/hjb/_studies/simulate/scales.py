@@ -1,8 +1,9 @@
 """The natural length and time of an experiment, so that nothing depends on its units.
 
 Each term of the generator has a rate: |drift| / length, (volatility / length)^2, the discount, the
-rate of events, and 1 / horizon. The natural time is the inverse of the largest. A length is the
-distance to the walls or, if that is less, how far the state moves in the natural time.
+rate of events, and 1 / horizon. The natural time is the inverse of the largest, and spans at most a
+few times of mean reversion. A length is the distance to the walls or, if that is less, how far the
+state moves in the natural time.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,9 @@ from numpy.typing import NDArray
 
 from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.experiment import Start
+
+_STIFF = 16.0  # times of mean reversion that the natural time may span
+_MOST_TRIALS = 16
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,27 @@ def measure_scales(
     `walls` holds the positions of each state's walls, besides the ends. `features` holds some
     distances for each state, of which the least is used if nothing else gives a time.
     """
+    first = scales = _scales(dynamics, start, walls, features, np.inf)
+    for _ in range(_MOST_TRIALS):
+        if _reversion(dynamics, start, scales.length) * scales.time <= _STIFF:
+            return scales
+        scales = _scales(dynamics, start, walls, features, scales.time / _STIFF)
+    return first  # The drift jumps at the start, and no scale resolves that.
+
+
+def _reversion(dynamics: Dynamics, start: Start, length: NDArray) -> float:
+    """Return the fastest rate at which a drift pulls its state back towards the start."""
+    x, values = _around(dynamics, start, length)
+    drifts = [
+        drift + 0 * row for drift, row in zip(dynamics.fields(values, False).drift, x, strict=True)
+    ]
+    rates = [(d[0] - d[2]) / (row[2] - row[0]) for d, row in zip(drifts, x, strict=True)]
+    return _largest(np.maximum(rates, 0))
+
+
+def _scales(
+    dynamics: Dynamics, start: Start, walls: Sequence[Any], features: Sequence[Any], longest: float
+) -> Scales:
     states, terms = dynamics.experiment.process.states, dynamics.experiment.terms
     given = np.zeros(len(states))
     for i, state in enumerate(states):
@@ -56,17 +81,34 @@ def measure_scales(
             given = _intrinsic_lengths(drift, noise, start, features)
         known = given > 0
         rates = [*drift[known] / given[known], *(noise[known] / given[known]) ** 2, slow, rate]
-        time = 1 / (max(rates) or 1.0)
+        time = min(1 / (max(rates) or 1.0), longest)
         # A jump counts by the chance that it comes in that time.
         jump = (jumps * np.minimum(frequencies * time, 1)).max(axis=1)
         length = np.max([given, drift * time, noise * np.sqrt(time), jump], axis=0)
     length = np.where(length > 0, length, np.where(start.x != 0, np.abs(start.x), 1.0))
     if not slow:
         return Scales(length, time, length)
+    fields = dynamics.fields(_around(dynamics, start, length)[1], checked=False)
+    share = _time_shares(dynamics, start, slow)
+    drift = np.minimum(drift, [_typical(part * share) for part in fields.drift])
+    noise = np.minimum(noise, [_typical(part * np.sqrt(share)) for part in fields.volatility])
     counts = frequencies / slow
     jump = (jumps * np.minimum(counts, np.sqrt(counts))).max(axis=1)
     travel = np.max([drift / slow, noise / np.sqrt(slow), jump], axis=0)
     return Scales(length, time, np.where(travel > 0, travel, length))
+
+
+def _time_shares(dynamics: Dynamics, start: Start, slow: float) -> NDArray:
+    """Return the time spent in each regime, relative to the most; 1 if the state has a say."""
+    process, moves = dynamics.experiment.process, dynamics.experiment.terms.impulses
+    if any(jump.next is not None for jump in process.jumps) or any(
+        m.next is not None for m in moves
+    ):
+        return np.ones(process.regime_count)
+    times = np.linalg.solve(
+        slow * np.eye(process.regime_count) - process.generator.T, start.regimes
+    )
+    return np.maximum(times / times.max(), 0)
 
 
 def _intrinsic_lengths(
@@ -79,17 +121,24 @@ def _intrinsic_lengths(
     return np.where(found > 0, found, np.abs(start.x))
 
 
+def _around(dynamics: Dynamics, start: Start, length: NDArray) -> tuple[NDArray, dict[str, Any]]:
+    """Return the start and a point on each side, by state, point and regime, and their values."""
+    process = dynamics.experiment.process
+    regime = np.arange(process.regime_count)
+    x = start.x[:, None, None] + 0.1 * length[:, None, None] * np.array([[-1.0], [0.0], [1.0]])
+    for i, state in enumerate(process.states):
+        x[i] = np.clip(x[i], (state.lo + start.x[i]) / 2, (state.hi + start.x[i]) / 2)
+    x = x + 0.0 * regime
+    return x, dynamics.controlled(x, np.full(len(regime), start.t), regime, False)
+
+
 def _sizes(
     dynamics: Dynamics, start: Start, length: NDArray
 ) -> tuple[NDArray, NDArray, NDArray, NDArray, float, float]:
     """Return each state's drift, volatility and jumps, their rates, the discount and the rate."""
     process = dynamics.experiment.process
-    regime = np.arange(process.regime_count)
     # Coefficients may vanish at the start itself, so look a little to each side of it too.
-    x = start.x[:, None, None] + 0.1 * length[:, None, None] * np.array([[-1.0], [0.0], [1.0]])
-    for i, state in enumerate(process.states):
-        x[i] = np.clip(x[i], (state.lo + start.x[i]) / 2, (state.hi + start.x[i]) / 2)
-    values = dynamics.controlled(x + 0.0 * regime, np.full(len(regime), start.t), regime, False)
+    x, values = _around(dynamics, start, length)
     fields = dynamics.fields(values, checked=False)
     drift, noise = (np.array([_typical(f) for f in part]) for part in fields[:2])
     jumps = np.zeros((len(x), len(process.jumps) + 1))

@@ -1,10 +1,15 @@
 """The law of a jump's size, cut into strata that grow rarer far into both tails."""
 
 import functools
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hjb._expressions import Node
+from hjb._numerics import breaks, spikes
+from hjb._statements.process import Event
 
 if TYPE_CHECKING:
     from hjb._laws import Law
@@ -12,12 +17,15 @@ if TYPE_CHECKING:
 #: The tail probabilities at which strata end, on each side of the median.
 _EDGES = np.concatenate([np.linspace(0.5, 1 / 16, 8), 0.25 ** np.arange(3, 34)])
 _EXTREME_ATOMS = 24  # on each side, which get a stratum each
+_MOST_BREAKS = 48
 _GAUSS = (1 + np.array([[-1.0], [1.0]]) / np.sqrt(3)) / 2
 _SAME = 1e-9  # relative: sizes that are closer need no strata between them
 
 
 class Strata:
     """Ranges of tail probability, from `far` to `near`, each in the `upper` tail or the lower.
+
+    They also end wherever one of the `landings` has a break or a spike in the size.
 
     Attributes
     ----------
@@ -30,8 +38,13 @@ class Strata:
         The last stratum of each tail that goes on beyond it.
     """
 
-    def __init__(self, law: "Law") -> None:
+    def __init__(self, law: "Law", landings: Sequence[Node] = ()) -> None:
         self.law = law
+        low, median, high = law.quantile(np.array([0.25, 0.5, 0.75]))
+        where = (landings, "size", *law.support)
+        scale: dict[str, Any] = {"centre": median, "length": high - low or abs(median) or 1.0}
+        around = [at + k * width for at, width in spikes(*where, **scale) for k in (-3, -1, 1, 3)]
+        self._features = np.append(breaks(*where, **scale, most=_MOST_BREAKS).points, around)
         sides = [self._edges(upper) for upper in (False, True)]
         self.near = np.concatenate(sides)
         self.far = np.concatenate([np.append(edges[1:], 0.0) for edges in sides])
@@ -51,7 +64,7 @@ class Strata:
 
     def _edges(self, upper: bool) -> NDArray:
         atoms = self.law.atoms[0][:: -1 if upper else 1][:_EXTREME_ATOMS]
-        rough = np.append(atoms, self.law.breaks[:_EXTREME_ATOMS])
+        rough = np.concatenate([atoms, self.law.breaks[:_EXTREME_ATOMS], self._features])
         tails = self.law.sf(rough) if upper else self.law.cdf(rough)
         edges = np.union1d(_EDGES, tails[(tails > _EDGES[-1]) & (tails < 0.5)])[::-1]
         sizes = self._size(edges * (1 - _SAME), np.array(upper))
@@ -65,7 +78,9 @@ class Strata:
         return self._size(tail, self.upper[strata])
 
 
-@functools.lru_cache(maxsize=32)
-def strata_of(law: "Law") -> Strata:
-    """Return the strata of a law."""
-    return Strata(law)
+_strata = functools.lru_cache(maxsize=32)(Strata)
+
+
+def strata_of(jump: Event) -> Strata:
+    """Return the strata of a jump's size."""
+    return _strata(jump.size, tuple(landing.tree for landing in jump.to.values()))

@@ -16,11 +16,12 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from hjb._studies.simulate.corridors import Resolution
 from hjb._studies.simulate.events import Events
-from hjb._studies.simulate.majorant.beyond import Trace, beyond_reach, rest_of_series
+from hjb._studies.simulate.majorant.beyond import Trace, beyond_reach
 from hjb._studies.simulate.majorant.chain import Chain
 from hjb._studies.simulate.majorant.lattice import Lattice
 from hjb._studies.simulate.majorant.moves import action_moves
-from hjb._studies.simulate.majorant.payoffs import HUGE, distance
+from hjb._studies.simulate.majorant.payoffs import HUGE, largest_terminal, within_poles
+from hjb._studies.simulate.majorant.series import rest_of_series
 from hjb._studies.simulate.paths import Paths, unobserved
 from hjb._studies.simulate.regions import Box
 from hjb._studies.simulate.setting import FINENESS, Setting
@@ -91,9 +92,13 @@ class Majorant:
     ----------
     start : float
         The bound at the start, about the best `centre` there.
+    by_regime : ndarray
+        The same for a start in each regime.
     beyond : float
         What lies beyond the last node and the rarest stratum may add to it. That is infinite if
         payoffs do not die away there, or with time.
+    stalls : bool
+        Whether paths may wait for their payoff longer than any simulation can run.
     table : ndarray
         The least bound of any centre, at each node during each step of time.
     contributions : list of Contribution
@@ -117,8 +122,10 @@ class Majorant:
             corners.ravel(), (weights * setting.start.regimes).ravel(), lattice.size
         )
         at_start = self._bounds[:, 0] @ first
+        self.stalls = bool(self._waits @ first > _DOUBTFUL)
         self._best = int(at_start.argmin())
         self.start, self.centre = float(at_start[self._best]), float(self.centres[self._best])
+        self.by_regime = (self._bounds[self._best, 0, corners] * weights).sum(axis=0)
         self.noise = np.max([np.abs(part.chain.noise) for part in self._stretches], axis=0)
         self._trace(first, most)
         self._stretches = []
@@ -180,23 +187,22 @@ class Majorant:
             setting.dynamics, setting.features, scales.local, FINENESS[0]
         ).dynamics
         events = Events(dynamics, regions, FINENESS[0] * scales.length, unobserved)
-        self.times = np.array([first])
+        self.times, self._waits = np.array([first]), np.zeros(lattice.size)
         if not first < horizon < np.inf:
             chain = Chain(setting, lattice, dynamics, events, (first, first), self.centres)
             stretch, source = self._stretch(chain, range(1), 1, 0.0)
             *bounds, leaked = _valid(stretch.factors.solve(np.vstack([source, stretch.leak]).T).T)
             # What leaks stands for a wait too long to compute, which may end in any payoff.
-            waits = leaked * (leaked > _NEGLIGIBLE) * (chain.moves.sum(axis=1) > 0)
-            return (bounds + waits * chain.lump.max(axis=1)[:, None])[:, None]
+            self._waits = leaked * (leaked > _NEGLIGIBLE) * (chain.moves.sum(axis=1) > 0)
+            return (bounds + self._waits * chain.lump.max(axis=1)[:, None])[:, None]
         marks = self._marks()
         counts = np.ceil(_TIME_STEPS * np.diff(marks) / (horizon - first)).astype(int)
         steps = np.append(0, counts.cumsum())
         self.times = np.interp(np.arange(steps[-1]), steps, marks)
-        box = experiment.values(lattice.cells(np.arange(lattice.size)), horizon, lattice.regime)
-        bound = distance(experiment.terms.terminal.tree, box, self.centres, lattice.size)[0]
+        bound = np.maximum(largest_terminal(setting, lattice), np.abs(self._limits))
         self._terminal, tables = bound, []
         dated = Events(dynamics, Box(dynamics, regions.marks), events.stride, unobserved)
-        dates = setting.features.dates if experiment.policy.conditions else np.empty(0)
+        dates = np.union1d(setting.features.dates, horizon) if experiment.policy.acts else marks[:0]
         for k in reversed(range(len(counts))):
             lo, hi = marks[k : k + 2]
             for date in dates[(dates > lo) & (dates <= hi)][::-1]:
@@ -226,12 +232,14 @@ class Majorant:
         out = chain.moves.sum(axis=1) + chain.ending + rate
         # Far out, a negative discount may outrun any chain, though not the process.
         discount = np.maximum(chain.discount, -out / 2)
-        fading = (discount > 0) | (rate > 0)
+        fading = (discount > _LEAK * out) | (rate > 0)
         leak = _LEAK * np.where(out > 0, out, 1 / self.setting.scales.time) * ~fading
         linger = self._lingering(chain) * ~fading
         leak *= linger == 0
         final = np.abs(np.where(linger > 0, self._limits, 0.0) - self.centres[:, None])
         source = chain.source + (linger + leak) * final
+        # A path may explode, and be paid the value at infinity in spite of a discount.
+        source += fading * np.maximum(discount, 0) * np.abs(self._limits)
         matrix = sparse.diags_array(out + discount + leak + linger) - chain.moves
         # Without pivots, the factors of an M-matrix keep the digits of tiny values.
         order = "NATURAL" if self.lattice.size == len(self.lattice.axes[0]) else "MMD_AT_PLUS_A"
@@ -276,7 +284,7 @@ class Majorant:
             Contribution(row[0], *np.nan_to_num(row[1:] / row[0])) for row in sums
         ]
         trace = Trace(bound, time, paid, flow, lump, fading, time * part.linger)
-        self.beyond = beyond_reach(chain, trace, most)
+        self.beyond = beyond_reach(chain, trace, most) + within_poles(self.setting, lattice, paid)
         for added, strata in zip(self.contributions, self.setting.dynamics.strata, strict=True):
             for k in strata.deepest if strata else ():
                 self.beyond += rest_of_series(added.share[k - 2], added.share[k - 1], self.start)

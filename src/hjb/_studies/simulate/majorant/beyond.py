@@ -12,18 +12,10 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_continuous_lyapunov
 
 from hjb._studies.simulate.majorant.chain import Chain
+from hjb._studies.simulate.majorant.series import NEGLIGIBLE, rest_of_series
 
-_NEGLIGIBLE = 1e-5  # of the whole bound
-_SLOWEST_DECAY = 0.95  # from one term of a series to the next
 _LEVEL = 1.5  # Payoffs that rise by less over two shells have levelled off.
 _SPARE_POWERS = (4.0, 2.0, 1.0, 0.5, 0.25)
-
-
-def rest_of_series(before: float, last: float, whole: float) -> float:
-    """Return the sum of the terms after these two: infinite if they matter and do not fall."""
-    if last < _SLOWEST_DECAY * before:
-        return last**2 / (before - last)
-    return 0.0 if last <= _NEGLIGIBLE * whole else np.inf
 
 
 class Trace(NamedTuple):
@@ -90,6 +82,8 @@ def _by_growth(trace: Trace, shell: NDArray, whole: float, lasts: tuple[int, ...
     if _levels(trace, shell):
         return 0.0
     sums = np.bincount(shell, trace.paid)
+    if sums[1] <= NEGLIGIBLE * whole and len(lasts) > 1:
+        lasts = (1,)  # What the others hold is a feature, and no trend.
     return max(rest_of_series(sums[k + 1], sums[k], whole) for k in lasts)
 
 

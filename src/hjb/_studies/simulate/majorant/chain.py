@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from hjb._expressions import Coefficient
+from hjb._expressions.intervals import magnitude
 from hjb._statements.control_terms import Push
 from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.events import Events
@@ -65,6 +67,8 @@ class Chain:
         values = dynamics.controlled(lattice.x, np.full(size, t), lattice.regime, False)
         fields, rates = dynamics.fields(values, False), dynamics.rates(values, False)
         self.discount, self.noise = self._finite(fields.discount), self._finite(fields.volatility)
+        if times[0] < times[1]:
+            rates = self._at_their_highest(values, rates)
         self.ending, self.lump = np.zeros(size), np.zeros((len(centres), size))
         self.source = np.abs(centres[:, None] * self.discount)
         self._entries: list[tuple[NDArray, NDArray, NDArray]] = []
@@ -104,6 +108,22 @@ class Chain:
         if isinstance(field, list):
             return np.array([self._finite(part) for part in field])
         return np.where(np.abs(field) < 1e100, field, 0.0) + np.zeros(self.lattice.size)
+
+    def _at_their_highest(self, values: Values, rates: NDArray) -> NDArray:
+        """Raise noises and rates that change with time, as seasons make them, to their bounds."""
+        experiment, box = self.experiment, {**values, "t": self.times}
+
+        def highest(coefficient: Coefficient) -> NDArray:
+            tree = experiment.tree(coefficient)
+            return self._finite(magnitude(tree.bound(box)) if "t" in tree.names else np.zeros(1))
+
+        noise = np.array([highest(state.volatility) for state in experiment.process.states])
+        self.noise = np.copysign(np.maximum(np.abs(self.noise), noise), self.noise)
+        for k, (jump, _) in enumerate(self.setting.dynamics.events):
+            if jump is not None:
+                possible = jump.regime is None or self.lattice.regime == jump.regime
+                rates[k] = np.maximum(rates[k], highest(jump.rate) * possible)
+        return rates
 
     def _add_correlations(self, values: Values) -> NDArray:
         """Add diagonal steps for the correlated noises, and return each state's other variance.

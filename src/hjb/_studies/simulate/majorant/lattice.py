@@ -133,7 +133,7 @@ def _side(
         return x, np.empty(0)
     sign, distance, length = np.sign(x[1] - x[0]), np.abs(x - x[0]), setting.scales.local[i]
     last_feature = (sign * (features - x[0])).max(initial=length)
-    far = max(last_feature * np.exp(reach / 2), 4 * (sign * (landings - x[0])).max())
+    far = max(last_feature, (sign * (landings - x[0])).max()) * np.exp(reach / 2)
     values = _on_the_line(setting, i, x)
     size = np.zeros(len(x))
     for payoff in setting.experiment.payoffs:
@@ -170,7 +170,7 @@ def _landings(setting: Setting, i: int) -> NDArray:
     values, found = _on_the_line(setting, i, setting.start.x[i : i + 1]), [np.empty(0)]
     for jump in setting.experiment.process.jumps:
         if name in jump.to:
-            sizes = strata_of(jump.size).points[0]
+            sizes = strata_of(jump).points[0]
             found.append(np.ravel(jump.to[name].evaluate({"size": sizes, **values})))
     landings = np.concatenate(found)
     return landings[np.isfinite(landings)]

@@ -62,7 +62,7 @@ def event_moves(
     if jump is None or not jump.to:
         origin, rate, stratum, sizes = nodes, rates[nodes], np.zeros(len(nodes), int), {}
     else:
-        strata = strata_of(jump.size)
+        strata = strata_of(jump)
         count = len(strata.probability)
         origin, point = nodes.repeat(2 * count), np.tile(np.arange(2 * count), len(nodes))
         stratum, sizes = point % count, {"size": strata.points.ravel()[point]}
