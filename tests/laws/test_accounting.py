@@ -61,6 +61,7 @@ class RarePeak(stats.rv_continuous):
             {"of": {"law": "lomax", "c": 2}, "map": "min(ceil(size), 1000)"},
             math.fsum(k**-2.0 for k in range(1, 1001)),
         ),
+        ({"of": {"law": "lomax", "c": 2}, "map": "where(size < 2, ceil(size), size)"}, 19 / 12),
         ({"law": "mielke", "k": 50, "s": 1.05}, 50 / 1.05 * special.beta(51 / 1.05, 1 - 1 / 1.05)),
         ({"law": "betanbinom", "n": 5, "a": 1.2, "b": 2}, 50),
         ({"of": {"law": "chi2", "df": 1e-5}, "map": lambda size: OPAQUE(size)}, 3e-5),
@@ -78,6 +79,7 @@ class RarePeak(stats.rv_continuous):
         "narrow map",
         "endless steps",
         "capped steps",
+        "steps in one branch",
         "only the logarithm holds",
         "noisy probabilities",
         "quartiles that underflow",
@@ -135,6 +137,16 @@ def test_a_narrow_law_far_from_zero_keeps_its_limited_mean(spec):
     law = hjb.to_law(spec)
     x = law.quantile([0.01, 0.3, 0.99])
     assert_allclose(law.limited_mean(x) + law.stop_loss(x), law.mean(), rtol=1e-14)
+
+
+@pytest.mark.parametrize("function", [lambda x: x / (1 + x), np.log1p, lambda x: 1 / (1 + x)])
+@pytest.mark.parametrize("scale", [1e-3, 0.03])
+def test_a_sampled_map_agrees_with_the_same_map_traced(function, scale):
+    inner = hjb.to_law({"law": "rayleigh", "scale": scale})
+    traced = hjb.to_law({"of": inner, "map": lambda size: function(size)})
+    sampled = hjb.to_law({"of": inner, "map": lambda size: function(np.array(size, dtype=float))})
+    assert sampled.mean() == pytest.approx(traced.mean(), rel=1e-11)
+    assert sampled.sf(traced.quantile(0.9)) == pytest.approx(0.1, rel=1e-9)
 
 
 def test_only_rate_times_law_counts_in_a_high_layer():

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from .table import EPS, Array
 MOST_CUTS = 2000
 _SAMPLED_REACH = 1e6  # lengths, within what one search of an opaque function covers
 _OPAQUE_MARGIN = 1e-9  # relative: a kink that was found by sampling is no closer
+_PASSED = 1e-6  # of a curve's change towards an end: more than the noise of its values
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ def pieces(
     if cuts is None:
         return None
     found: list[Piece] = []
-    for a, b in pairwise([first, *cuts[(cuts > first) & (cuts < last)].tolist(), last]):
-        own = smooth_form(tree, "size", _middle(a, b, spread))
+    edges = [first, *cuts[(cuts > first) & (cuts < last)].tolist(), last]
+    for a, b, own in _smooth_forms(tree, edges, spread):
         if degree(own, ["size"]) <= 1:
             slope, intercept = (t.evaluate({"size": 0.0}) for t in (derivative(own, "size"), own))
             found.append(Piece(a, b, own, float(slope), float(intercept)))
@@ -86,6 +87,23 @@ def pieces(
     return found
 
 
+def _smooth_forms(tree: Node, edges: list[float], spread: float) -> list[tuple[float, float, Node]]:
+    """Return the ranges between `edges` with the map's form on each, joined where it is one.
+
+    A break in a branch that is not taken, as in where(x < 20, ceil(x), x), is none of the map's.
+    """
+    forms: list[tuple[float, float, Node]] = []
+    ranges = ((a, b, smooth_form(tree, "size", _middle(a, b, spread))) for a, b in pairwise(edges))
+    for own, same in groupby(ranges, key=lambda part: part[2]):
+        starts, ends, _ = zip(*same, strict=True)
+        inner = list(starts[1:])
+        if inner and not own.opaque:  # the form may still have a pole
+            poles = breaks(own, "size", inner[0], inner[-1], most=MOST_CUTS).points
+            inner = poles.tolist() if poles.size < len(inner) else inner
+        forms += [(a, b, own) for a, b in pairwise([starts[0], *inner, ends[-1]])]
+    return forms
+
+
 def resolution(piece: Piece) -> float:
     """Return how closely a curve's values are known near 0, where floats are finer than that."""
     if not piece.seen.size:
@@ -102,14 +120,20 @@ def limits(piece: Piece, levels: Array) -> tuple[float, float]:
         np.full(2, math.nan) if piece.seen.size and piece.tree.opaque else piece.at(ends).copy()
     )
     errors = 8 * EPS * np.abs(piece.slope * ends) * (piece.slope != 0)
+    passed = np.zeros((2, levels.size), bool)
     if math.isnan(piece.slope):
         y = piece.at(piece.seen)
         for k, near in enumerate((y[::-1], y)):
             values[k], errors[k] = _limit(near, values[k], piece.tree.opaque)
+            if near.size:  # however unsure a limit is, it is no level that the map has passed
+                span = near[-1] - near[near.size // 2]
+                passed[k] = (near[-1] - levels) * np.sign(span) > _PASSED * abs(span)
     for k in np.flatnonzero(np.isfinite(values) & np.isfinite(errors)).tolist():
-        nearest = levels[np.abs(levels - values[k]).argmin()]
-        if abs(nearest - values[k]) <= errors[k] + 4 * EPS * abs(values[k]):
-            values[k] = nearest
+        nearest = np.abs(levels - values[k]).argmin()
+        if not passed[k, nearest] and abs(levels[nearest] - values[k]) <= (
+            errors[k] + 4 * EPS * abs(values[k])
+        ):
+            values[k] = levels[nearest]
     return float(values[0]), float(values[1])
 
 
@@ -146,7 +170,7 @@ def _ladder(
 ) -> Array:
     """Return points that close in geometrically on both ends, as far as the map keeps its digits.
 
-    An opaque map is kept a relative `margin` from the ends, and `within` a range.
+    An opaque map is kept a relative `margin` from the ends, and to the points that span `within`.
     """
     middle = _middle(lo, hi, spread) if math.isfinite(hi - lo) else min(max(centre, lo), hi)
     steps = doublings(spread / 2) if math.isinf(hi - lo) else np.empty(0)
@@ -157,8 +181,9 @@ def _ladder(
             least = margin * (abs(end) + spread) * tree.opaque * (end != 0 or margin > 1e-12)
             least = max(least, 4 * EPS * abs(end), 1e-300)
             points.append(end + inward * doublings(min(least, reach / 4), reach))
-    x = np.unique(np.concatenate([*points, within]))
-    x = x[(x > lo) & (x < hi) & (x >= within[0]) & (x <= within[1])]
+    x = np.unique(np.concatenate(points))
+    x = x[(x > lo) & (x < hi)]
+    x = x[max(x.searchsorted(within[0], "right") - 1, 0) : x.searchsorted(within[1]) + 1]
     y, noise = (np.broadcast_to(t.evaluate({"size": x}), x.shape) for t in (tree, rounding(tree)))
     good = np.flatnonzero(np.isfinite(y) & ~(noise > np.abs(y)))
     if good.size < 3:
@@ -234,7 +259,9 @@ def _turns(tree: Node, x: Array) -> list[float] | None:
     try:
         _, found = roots(derivative(tree, "size"), "size", x[0], x[-1], kinks=seeds)
     except TooManyRoots:
-        return None
+        if not tree.opaque:
+            return None
+        found = np.asarray(seeds)  # its differences are noise, so its values must show the turns
     knots = np.union1d(found, x)
     y, noise = tree.evaluate({"size": knots}), _noise(tree, knots)
     change = np.diff(y)
