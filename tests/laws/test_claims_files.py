@@ -121,6 +121,52 @@ def test_refusal_and_the_key_that_settles_it(read, content, message, keys, expec
     assert values(read(content, **keys)) == expected
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "Id,Loss,Note/A,810.84/B,2,753.10/C,963.63",
+        "Id,Loss,Note/A,810.84,/B,2,753.10,/C,963.63,",
+        "Id,Loss,Note/A,810.84,glass/B,2,753.10/C,4272.27,hail",
+        "Id,Loss,Note/A,8/B,12,50/C,9,75",
+        "Id,Loss,Reserve/A,810/B,2,753/C,963",
+        "Id,Loss,Office/A,810.84,/B,2,753.10,/C,1,260.14,/D,4,272.27,",
+        "Id,Paid,Loss,Office/A,5,810/B,2,753,2900/C,7,963",
+        "Name,Year,Loss,Note/Ito,2024,810,/Smith, J,2024,275,/Lee,2024,963,",
+        "Name,Year,Loss,Office/Ito,2024,810/Smith, J,2024,275/Lee,2024,963",
+        "Name,Year,Loss,Note/Ito,2024,810,/Smith, J,2024,275/Lee,2024,963,",
+    ],
+)
+def test_an_unquoted_comma_that_cuts_or_moves_an_amount_is_refused(read, rows):
+    with pytest.raises(InputError, match=r"row 3 .*',' inside a cell"):
+        read(rows.replace("/", "\n"), column="Loss")
+
+
+@pytest.mark.parametrize(
+    ("rows", "keys"),
+    [
+        ("Loss,Age/520,72/529,/730,45", {}),
+        ("Id,Loss,Note/1,520/2,529,reopened/3,730", {}),
+        ("Id,Loss,Paid/A,520,300/B,529,410/C,730,700", {}),
+        ("Id,Loss,Note/A,520,/B,529,17/C,730,", {"delimiter": ","}),
+    ],
+)
+def test_numbers_may_stand_beside_the_loss(read, rows, keys):
+    assert values(read(rows.replace("/", "\n"), column="Loss", **keys)) == [520, 529, 730]
+
+
+def test_yen_in_the_japanese_code_page(read):
+    content = '番号,損害額\n事故1,"\\1,234,000"\n事故2,\\560\n'.encode("cp932")
+    assert values(read(content)) == [560, 1234000]
+
+
+@pytest.mark.parametrize(("unit", "encoding"), [("zł", "cp1250"), ("руб.", "cp1251")])
+def test_a_currency_in_another_code_page_asks_for_the_encoding(read, unit, encoding):
+    content = table("S{};{} " + unit + "\n", "Nr;Szkoda\n", comma).encode(encoding)
+    with pytest.raises(InputError, match="set encoding"):
+        read(content)
+    assert values(read(content, encoding=encoding)) == sorted(AMOUNTS)
+
+
 def test_other_rows_settle_the_decimal_mark(read):
     assert values(read("Loss\n1.234\n0.125\n")) == [0.125, 1.234]
     assert values(read("Loss\n1.234\n2.000.000\n")) == [1234, 2e6]

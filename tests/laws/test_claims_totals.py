@@ -69,6 +69,15 @@ TOTALS = {
     "/2024-02-09,720/*Februar,1120",
     "by claim, of its payments": "Claim,Type,Loss/C1,paid,100/C1,fee,25/*C1,,125/C2,paid,400"
     "/C2,fee,70/*C2,,470",
+    "of round groups of one": "Peril,Loss/Fire,1000/*Yht,1000/Water,2000/*Yht,2000/Theft,3500"
+    "/Theft,7300/*Yht,10800/Storm,11600/*Yht,11600/Glass,17100/*Yht,17100",
+    "of round groups, and of all": "Peril,Loss/Fire,4900/*Σύνολο,4900/Water,3100/*Σύνολο,3100"
+    "/Theft,200/Theft,1300/*Σύνολο,1500/Storm,2400/Storm,1900/Storm,1600/*Σύνολο,5900"
+    "/Glass,14800/*Σύνολο,14800/*Σύνολο,30200",
+    "below ditto marks": "Peril,Loss/Fire,130.2/*Fire Ergebnis,130.2/Water,122.1/〃,87.4"
+    "/*Water Ergebnis,209.5/Theft,34.7/〃,26.7/〃,4.6/*Theft Ergebnis,66",
+    "above ditto marks that add up": "Peril,Loss/*合計,42000/Fire,5000/〃,12200/〃,2100/Glass,3000"
+    "/〃,2400/〃,500/Storm,3000/〃,3000/〃,2400/〃,8400",
     "with no figure": "Year,Loss/2021,100/2021,250/*Total,#REF!",
 }
 
@@ -92,10 +101,34 @@ CLEAN = {
     "a longer label": "Peril,Loss/Fire,100/Fire and theft,250/Fire,400/Storm,90",
     "years apart": "Year,Loss/2021,100/2021,250//2022,50/2022,300",
     "a large last claim": "Loss/120.5/300.25/410/95000",
+    "groups named once": "Peril,Loss/Fire,520.19/Water,545.77/Theft,1779.14/,2035.29/,209473.82",
+    "groups under ditto marks": "Peril,Loss/Fire,520.19/Water,545.77/Theft,1779.14/〃,209473.82",
+    "a claim with no date": "Id,Date,Loss/A1,3.1.24,10/A2,4.1.24,25/A3,,42/A4,9.1.24,9/A5,9.2.24,7",
+    "a date that is missing": "Date,Loss/3.1.24,10/4.1.24,25/NA,42/9.1.24,9/9.2.24,7",
+    "no date, but a line": "Date,Line,Loss/3.1.24,Fire,10/4.1.24,Motor,25/,Fire,42/9.1.24,Fire,9",
+    "a claimant with no age": "Name,Age,Loss/Ito,41,10/Lee,35,25/Kim,,42/Berg,62,9/Roy,28,7",
     "near the sum": "Loss/5/7/9/22",
 }
 
+DATED = (
+    "Claim,Date,Loss/{}C1,3.1.24,100.5/C2,4.1.24,250/C3,9.1.24,420/{}C4,2.4.24,90/C5,8.4.24,70{}"
+)
+
 DOUBTFUL = {
+    "counts": (DATED.format("", "Q1 Count,,3/", "/Q2 Count,,2/Grand Count,,5"), 5),
+    "counts among numbers": ("Id,Loss/C1,10/C2,25/C3,42/Q1 Count,3/C4,9/C5,7/C6,80", 5),
+    "counts among classes": ("Peril,Loss/Fire,10/Fire,25/Fire,42/Anzahl,3/Hail,90/Anzahl,1", 5),
+    "a tax between totals": (DATED.format("", "", "/Netto,,930.5/MwSt,,93.05/Brutto,,1023.55"), 8),
+    "brought forward": (DATED.format("Brought forward,,4000/", "", "/Total,,4930.5"), 2),
+    "stale, in any language": (DATED.format("", "Mezisoučet,,890/", ""), 5),
+    "stale, with no label": (DATED.format("", ",,890/", ""), 5),
+    "a footer": (DATED.format("", "", "//Retention,,25"), 8),
+    "a page number": ("Year,Loss/2021,100/2021,250/2022,420/Page,1", 5),
+    "deep in a long file": (
+        "Id,Loss/" + "/".join(f"A{i},{i % 97}.5" if i != 700 else "Page,1" for i in range(1400)),
+        702,
+    ),
+    "blank like the claims": ("Peril,Loss/Fire,500/,500/,1000/Hail,1500/,500/,2000", 3),
     "a round sum with no year": ("Year,Loss/2021,500/2021,500/,1000/2022,700/2022,90", 4),
     "the year is filled down": ("Year,Loss/2022,100/2022,250/2022,400/2022,750", 5),
     "to the cent, with a number": ("Id,Loss/A1,1200.57/A2,800.25/A3,411.1/A4,2411.92", 5),

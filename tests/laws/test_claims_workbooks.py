@@ -99,6 +99,9 @@ def test_a_date_is_no_amount(read, shown):
         ('"£"#,##0', r"\$#,##0"),
         ('_-* #,##0 "kr"_-', "[$CHF] 0"),
         ("General", "[$JPY] 0"),
+        ("[$¥-411]0", "[$¥-804]0"),
+        ("[$$-409]0", "[$$-1009]0"),
+        ("0 [$kr-414]", "0 [$kr.-406]"),
     ],
 )
 def test_currencies_that_differ_by_format_are_refused(read, usual, other):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import compress, repeat
+from itertools import compress, count, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .cells import Origin, Uncalculated, is_ditto, listed
 from .currency import CURRENCY, canonical
 from .options import Options
 
+_CHUNK = 20_000  # cells that are copied at one time
 _MINUS = "[-−–]"
 # Matched against a cell's shape: the cell with every digit made a 9.
 _AMOUNT = re.compile(
@@ -125,12 +127,18 @@ def _refusal(fault: str, rows: Any, options: Options) -> Exception:
     )
 
 
+def _parts(cells: list[str]) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, len(cells), _CHUNK)]
+
+
 def _shapes(cells: list[str]) -> tuple[list[Shape | None], Any]:
     """Return the shapes that occur, and for each cell the index of its own."""
     # A million cells have few shapes, so the patterns run on the shapes only.
-    nines = "\0".join(cells).encode(errors="replace").translate(_PLAIN_NINES).split(b"\0")
-    known = {shape: kind for kind, shape in enumerate(dict.fromkeys(nines))}
-    kinds = np.fromiter(map(known.__getitem__, nines), int, len(nines))
+    known: dict[bytes, int] = defaultdict(count().__next__)
+    kinds = np.empty(len(cells), int)
+    for part in _parts(cells):
+        nines = "\0".join(cells[part]).encode(errors="replace").translate(_PLAIN_NINES)
+        kinds[part] = np.fromiter(map(known.__getitem__, nines.split(b"\0")), int)
     return [_shape(shape.decode().translate(_NINES)) for shape in known], kinds
 
 
@@ -166,16 +174,18 @@ def _from_text(cells: list[str], rows: Any, origin: Origin, options: Options) ->
         raise _refusal(fault, rows[bad], options)
 
     spans = [shape.span for shape in shapes]
-    text = "\0".join([cell[spans[kind]] for cell, kind in zip(cells, kinds.tolist(), strict=True)])
-    if decimal == "," and (grouped := re.search(r"\x000\d*\.", "\0" + text)):
-        row = rows[text.count("\0", 0, grouped.start())]
-        raise _refusal('has a decimal point, which does not fit decimal = ","', [row], options)
-    if decimal == "." and (grouped := re.search(r"\x000\d*,", "\0" + text)):
-        row = rows[text.count("\0", 0, grouped.start())]
-        raise _refusal('has a decimal comma, which does not fit decimal = "."', [row], options)
-    text = text.translate(_TO_FLOAT[decimal])
-    numbers = (text if text.isascii() else re.sub(r"\s", "", text)).split("\0")
-    values = np.fromiter(map(float, numbers), float, len(cells))
+    values = np.empty(len(cells))
+    other, name = (",", "comma") if decimal == "." else (".", "point")
+    for part in _parts(cells):
+        own = zip(cells[part], kinds[part].tolist(), strict=True)
+        text = "\0".join([cell[spans[kind]] for cell, kind in own])
+        if grouped := re.search(rf"\x000\d*[{other}]", "\0" + text):
+            row = rows[part][text.count("\0", 0, grouped.start())]
+            fault = f'has a decimal {name}, which does not fit decimal = "{decimal}"'
+            raise _refusal(fault, [row], options)
+        text = text.translate(_TO_FLOAT[decimal])
+        numbers = (text if text.isascii() else re.sub(r"\s", "", text)).split("\0")
+        values[part] = np.fromiter(map(float, numbers), float)
     values[having([shape.negative for shape in shapes])] *= -1
     is_shown = options.decimal or any(shape.marked for shape in shapes)
     return Amounts(values + 0.0, decimal if is_shown else None, cautions)

@@ -31,6 +31,7 @@ _DATE_OR_CODE = re.compile(
     r"|(?:\d\d?[-. ]+)?[^\W\d]{3,9}[-. ]+(?:\d\d?, )?(?:19|20)\d\d|\d\d?-[^\W\d]{3}-\d\d"
     r"|(?:#\s*|[^\W\d]+[-/_#]?)\d[\w/-]*|[QH]\d \d+"
 )
+_ENCODING = ' If the letters are wrong, set encoding, as in encoding = "cp1250" or "cp1251".'
 _ERROR = re.compile(r"#[^\d\s]+[!?]|#DIV/0!|#N/A|###+")
 
 
@@ -51,7 +52,7 @@ def choose_column(header: list[Any], body: list[Row], origin: Origin, options: O
             hint = suggest(wanted, names) if names else "Remove column, or give its position."
             hint = "" if hint.startswith("Choose") else f" {hint}"
             if origin.sheet is None and not (wanted.isascii() or listing.isascii()):
-                hint += ' If the letters are wrong, set encoding, as in encoding = "cp1250".'
+                hint += _ENCODING
             raise options.error(f"there is no column {wanted!r:.60}. {listing}{hint}", "column")
         return found[0]
     if wanted is not None:
@@ -84,7 +85,11 @@ def choose_column(header: list[Any], body: list[Row], origin: Origin, options: O
     single = ' If each line is one amount, set delimiter = "none".' * (
         origin.delimiter in (",", " ") and width < 4 and (not header or len(header) < width)
     )
-    raise options.error(f"{cause} Set column to its name or position.{single}", "column")
+    texts = [*names, *(cell for cells in columns.values() for cell in cells)]
+    is_foreign = origin.sheet is None and not numeric and not "".join(texts).isascii()
+    raise options.error(
+        f"{cause} Set column to its name or position.{single}{_ENCODING * is_foreign}", "column"
+    )
 
 
 def names_a_loss(heading: str) -> bool:

@@ -35,6 +35,8 @@ class Column:
     lines: list[str] = field(default_factory=list)
     #: The columns that name each row's currency.
     units: list[int] = field(default_factory=list)
+    #: Whether some row of a text file has more or fewer cells than the header.
+    is_uneven: bool = False
     #: The rows of data that begin with #.
     hashed: list[int] = field(default_factory=list)
     #: The rows that the key `skip` or a comment leaves out, with their cells.
@@ -131,12 +133,14 @@ def _collect(
                     continue
             elif not str(cell)[:1].isdigit() and (list(cells) == column.header or is_remark(cells)):
                 continue  # exports that were joined repeat their header
-        if in_text and len(cells) != width and is_misfit(cells):
-            raise options.error(
-                f"row {number} has {width_of(cells)} cells where {width} are expected. Quote "
-                f"the cells that hold a {origin.delimiter!r}, set delimiter, or leave the row "
-                f"out with skip = [{number}]."
-            )
+        if in_text and len(cells) != width:
+            column.is_uneven = True
+            if is_misfit(cells):
+                raise options.error(
+                    f"row {number} has {width_of(cells)} cells where {width} are expected. Quote "
+                    f"the cells that hold a {origin.delimiter!r}, set delimiter, or leave the row "
+                    f"out with skip = [{number}]."
+                )
         column.cells.append(cell)
         column.rows.append(number)
         column.lines.append("\0".join(cells) if in_text else line_of(cells))

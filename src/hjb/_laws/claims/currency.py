@@ -16,7 +16,8 @@ _CODES = (
     "NOK NZD OMR PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD THB TND TRY TWD TZS UAH UGX USD "
     "UYU VND XAF XOF ZAR"
 )
-_WORDS = r"euros? [dns]?kr\.? S?Fr\.? Rs\.? Rp R RM DM TL Ft lei zł Kč руб\.? 元 円 원"
+# The Japanese and Korean code pages show a backslash as their currency's sign.
+_WORDS = r"euros? [dns]?kr\.? S?Fr\.? Rs\.? Rp R RM DM TL Ft lei zł Kč руб\.? 元 円 원 \\"
 _SIGN = r"[$£¤¥\u20a0-\u20c0￥￡＄฿]"
 CURRENCY = rf"(?:[A-Z]{{0,3}}{_SIGN}|{'|'.join([*_CODES.split(), *_WORDS.split()])})"
 """A pattern, to be matched in any case, for what may stand beside an amount."""
@@ -34,6 +35,7 @@ _SAME = {
     )
     for spelling in spellings
 }
+_OF_SEVERAL = ("$", "¥", "￥", "KR", "RS", "₨", "R", "FR")  # signs that only a locale tells apart
 _IN_TEXT = re.compile(
     rf"(?<![^\W\d_])[kmt]?(?:{'|'.join(_CODES.split())}|euros?)(?![^\W\d_])|[A-Z]{{0,2}}{_SIGN}",
     re.IGNORECASE,
@@ -66,8 +68,9 @@ def canonical(spelling: str) -> str:
 def in_format(number_format: str) -> str:
     """Return the currency, if any, that a workbook's format shows beside a positive number."""
     positive = number_format.split(";")[0]
-    if tagged := re.search(r"\[\$([^\]-]+)", positive):  # [$€-407], where 407 is a locale
-        return canonical(tagged[1])
+    if tagged := re.search(r"\[\$([^\]-]+)-?([^\]]*)", positive):  # [$€-407], with a locale
+        name, locale = canonical(tagged[1]), tagged[2].upper().lstrip("0")
+        return f"{name}-{locale}" if locale and name in _OF_SEVERAL else name
     shown = re.sub(r"\[[^\]]*\]|[_*].|[\"\\]|General", "", positive)
     words = re.findall(r"[^\s#0?,.()+-]+", shown)
     return next((canonical(w) for w in words if re.fullmatch(CURRENCY, w, re.IGNORECASE)), "")

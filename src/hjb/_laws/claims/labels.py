@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from functools import cached_property
@@ -50,6 +51,11 @@ class Wording(IntEnum):
     MENTION = 1  # a first cell such as "2021 Total", but also "Total loss"
     WORD = 2  # "Total" alone
     FORMULA = 3  # =SUM(B2:B9)
+
+
+def says_total(cell: str) -> bool:
+    """Tell whether a cell is a word for a sum, and nothing else."""
+    return bool(_ONLY_WORD.fullmatch(cell.lower())) and not re.search("mean|average", cell.lower())
 
 
 def _kind(cell: str) -> int:
@@ -104,6 +110,10 @@ class Labels:
         cells = ["" if index == self._loss else cell.strip() for index, cell in enumerate(cells)]
         return ["" if cell.lower() in _MISSING else cell for cell in cells]
 
+    def says_missing(self, row: int, index: int) -> bool:
+        """Tell whether a cell says NA or the like, as in an export of claims."""
+        return cell_at(self._lines[row].split("\0"), index).strip().lower() in _MISSING
+
     @cached_property
     def _usual_kinds(self) -> list[int]:
         rows = np.flatnonzero(self.wording == Wording.NONE)[:SAMPLE]
@@ -121,6 +131,8 @@ class Labels:
         pairs = [
             (kind, _kind(cell_at(cells, i))) for i, kind in enumerate(self._usual_kinds) if kind
         ]
+        if any(map(is_ditto, cells)):
+            return False
         lacking = sum(not kind for _, kind in pairs)
         is_unlike = any(kind and kind != usual for usual, kind in pairs[:1]) or any(
             usual == _DIGIT and kind & _LETTER for usual, kind in pairs
@@ -138,6 +150,16 @@ class Labels:
         for other in claims[max(at - 20, 0) : at + 20].tolist():
             words -= set(self.cells(other))
         return words
+
+    def by_word(self, rows: Positions) -> Iterator[Positions]:
+        """Yield the positions in `rows` of each word that recurs, and not on most rows."""
+        places = defaultdict(list)
+        for position, row in enumerate(rows.tolist()):
+            for word in set(" ".join(self.cells(row)).split() or [""]):
+                places[word].append(position)
+        for word, found in sorted(places.items()):
+            if 1 < len(found) <= rows.size // 2 + 1 and (not word or _kind(word) == _LETTER):
+                yield np.array(found)
 
     def is_group(self, run: Positions, before: int | None) -> bool:
         """Tell whether the rows of a run share a label that the row before them lacks."""
@@ -164,7 +186,7 @@ class Labels:
         if not _kind(cell) & _DIGIT:
             return cell in others
         if not is_amount(cell):
-            return _outline(cell) in map(_outline, others)
+            return outline(cell) in map(outline, others)
         whole = [int(other) for other in (cell, *others) if re.fullmatch(r"[0-9]{1,20}", other)]
         if len(whole) <= len(others) or len(cell) not in map(len, others):
             return False
@@ -215,7 +237,7 @@ def _probes(run: Positions) -> list[int]:
     return run[np.linspace(0, run.size - 1, min(run.size, _PROBES)).astype(int)].tolist()
 
 
-def _outline(code: str) -> str:
+def outline(code: str) -> str:
     """Return what the codes or dates of one series share: 3-Jan-24 and 17-Feb-24, say."""
     outline = re.sub(r"\d+", "9", code)
     return re.sub(r"(?<=9[-. ])[^\W\d]+\.?(?=[-. ]9)|^[^\W\d]+(?=-?9)", "a", outline)

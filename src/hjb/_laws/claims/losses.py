@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import sys
+from array import array
 from itertools import compress
 from operator import methodcaller
 
@@ -19,8 +20,10 @@ from .column import Column, line_of
 from .currency import in_heading, mentions_in, require_one
 from .labels import Labels, Wording
 from .options import Options
+from .strays import displaced, unidentified
 from .totals import find_totals
 
+_TAB = "\t"
 _MOST_SKIPPED = 10_000  # rows that are read one by one, to see whether a total counts them
 
 
@@ -28,13 +31,15 @@ def read_losses(
     column: Column, origin: Origin, options: Options
 ) -> tuple[Array, list[int], list[str]]:
     """Return the losses, the rows that were left out as totals, and any warnings."""
+    if origin.delimiter and not options.delimiter:
+        _require_aligned(column, origin.delimiter, options)
     if options.totals == "drop":
         _skip_unreadable_totals(column, origin)
     rows = np.asarray(column.rows, np.intp)
     values, decimal, cautions = to_numbers(column.cells, rows, origin, options)
     require_losses(values, column.cells, rows, options)
     totals: list[int] = []
-    doubtful: list[int] = []
+    doubtful: dict[int, int | None] = {}
     if options.totals != "keep":
         totals, doubtful = _totals(
             column, values, origin, dataclasses.replace(options, decimal=decimal)
@@ -55,12 +60,24 @@ def read_losses(
         )
     if doubtful:
         others = f" and skip = [{listed(totals)}] for the real totals" * bool(totals)
+        row, key = next(iter(doubtful.items()))
+        why = "" if key is None else f" is unlike the others in column {column.name(key)}, so it"
         raise options.error(
-            f"row {doubtful[0]} ({values[rows == doubtful[0]][0]:.12g}) may be a total or a claim. "
-            f"If it is a total, leave it out with skip = [{listed(doubtful)}]. If it is a claim, "
+            f"row {row} ({values[rows == row][0]:.12g}){why} may be a total or a claim. If it is "
+            f"no claim, leave it out with skip = [{listed(list(doubtful))}]. If it is one, "
             f'set totals = "keep"{others}.'
         )
     return values[is_claim], totals, cautions
+
+
+def _require_aligned(column: Column, delimiter: str, options: Options) -> None:
+    if (position := displaced(column, delimiter)) is not None:
+        cells = column.lines[position].split("\0")
+        raise options.error(
+            f"row {column.rows[position]} ({delimiter.join(cells):.60}) seems to have a "
+            f"{delimiter!r} inside a cell, which cuts or moves its amount. Quote such cells. If "
+            f'the row is right, set delimiter = "{"tab" if delimiter == _TAB else delimiter}".'
+        )
 
 
 def _skip_unreadable_totals(column: Column, origin: Origin) -> None:
@@ -83,13 +100,20 @@ def _skip_unreadable_totals(column: Column, origin: Origin) -> None:
 
 def _totals(
     column: Column, values: Array, origin: Origin, options: Options
-) -> tuple[list[int], list[int]]:
-    """Return the row numbers of the totals, and of the rows that may be totals."""
+) -> tuple[list[int], dict[int, int | None]]:
+    """Return the row numbers of the totals, and of the rows that may be totals.
+
+    With each of the latter comes the column, if any, in which it lacks a claim's date or number.
+    """
+    strays: dict[int, int] = {}
 
     def search(numbers: np.ndarray, amounts: Array, lines: list[str]) -> list[set[int]]:
         summed = [number for number, index in origin.aggregates if index == column.index]
         labels = Labels(lines, column.index, np.flatnonzero(np.isin(numbers, summed)).tolist())
         found = find_totals(amounts, numbers, labels)
+        if amounts is values:
+            rest = np.delete(np.arange(numbers.size), list(found[0]))
+            strays.update({int(numbers[i]): key for i, key in unidentified(labels, rest).items()})
         return [set(numbers[list(each)].tolist()).difference(column.skipped) for each in found]
 
     rows = np.asarray(column.rows, np.intp)
@@ -108,13 +132,13 @@ def _totals(
         amounts = np.concatenate([values, list(skipped.values())])
         more, still = search(numbers[order], amounts[order], [lines[i] for i in order.tolist()])
         totals, doubtful = totals | more, doubtful | still
-    return sorted(totals), sorted(doubtful - totals)
+    return sorted(totals), {n: strays.get(n) for n in sorted(doubtful.union(strays) - totals)}
 
 
 def _require_one_currency(
     column: Column, is_claim: list[bool], origin: Origin, options: Options
 ) -> None:
-    rows = list(compress(column.rows, is_claim))
+    rows = array("q", compress(column.rows, is_claim))
     shown = currencies_of(list(compress(column.cells, is_claim)), origin)
     own = mentions_in(shown, rows) if shown else {}
     require_one(own, rows, column.heading, "", options)

@@ -5,7 +5,7 @@ accident. Two things tell them apart, and neither depends on a language: the cha
 (`sums`), and whether the rest of the row is that of a claim (`labels`). The search has four steps.
 
 1. A block at either end is tried as a summary: totals by class, or statistics of all the claims.
-2. Rows with one pattern are tried together. They are totals if a good part of them add up.
+2. Rows with one word or pattern are tried together. They are totals if they add up.
 3. The rows that remain are tried by arithmetic alone.
 4. A row that is worded or laid out as a total, and does not add up, is not taken for a claim.
 
@@ -31,6 +31,7 @@ _SHARE = 1 / 3  # of a pattern's rows must add up; the outer of three levels may
 _COVERED = 1 / 5  # of the file must be in their runs: real subtotals take in most claims
 _LONGEST_FOOTER = 8  # rows of statistics
 _MANY = 10  # claims, among which one seldom makes up a third of the sum
+_MOST_WORDED = 5000  # rows; in more, the accidents that mislead the other steps do not add up
 _MOST_LEVELS = 4  # at which a file may repeat its claims as totals
 
 
@@ -38,6 +39,7 @@ def find_totals(values: Array, numbers: Positions, labels: Labels) -> tuple[set[
     """Return the positions of the totals, and of the doubtful rows. `numbers` are row numbers."""
     search = _Search(values, numbers, labels)
     steps = (
+        search.try_words,
         search.try_summary,
         search.try_statistics,
         search.try_patterns,
@@ -50,6 +52,7 @@ def find_totals(values: Array, numbers: Positions, labels: Labels) -> tuple[set[
         search.count_claims()
         if not any(step(ledgers) for step in steps):
             break
+    search.question_twins()
     search.judge_unmatched()
     search.question_ends()
     is_open = ~search.is_total & ~search.is_counted
@@ -72,6 +75,7 @@ class _Search:
         self.is_counted = np.zeros(values.size, bool)
         self.doubtful: set[int] = set()
         self._steps: set[int] = set()  # the directions in which totals were found
+        self._chances: dict[int, float] = {}  # of the totals that have several parts
 
     def _identifiers(self, ledger: Ledger, match: Match) -> int:
         run = ledger.rows[match.start : match.position]
@@ -89,6 +93,7 @@ class _Search:
     def _accept(self, ledger: Ledger, matches: Sequence[Match]) -> None:
         self.is_total[ledger.rows[[match.position for match in matches]]] = True
         self._steps.add(ledger.step)
+        self._chances |= {ledger.rows[m.position]: m.chance for m in matches if m.parts > 1}
         for match in matches:
             # A run that starts elsewhere may be made of subtotals that are not yet found.
             if self._starts_group(ledger, match):
@@ -114,6 +119,25 @@ class _Search:
         self.is_counted |= (
             is_summed[stretch] & ~self.is_total & (self.labels.wording == Wording.NONE)
         )
+
+    def try_words(self, ledgers: list[Ledger]) -> bool:
+        """Look for a word whose rows all add up or count the rows before them, and leave none."""
+        size = ledgers[0].rows.size
+        if size > _MOST_WORDED or self.is_total.any():
+            return False
+        for members in self.labels.by_word(ledgers[0].rows):
+            for ledger, positions in zip(ledgers, (members, size - 1 - members[::-1]), strict=True):
+                parts = np.diff(positions, prepend=-1) - 1
+                if positions[-1] < size - 2 or not parts[0] or parts.sum() < 4:
+                    continue  # one row may follow, as a grand total; and three claims prove nothing
+                matches = Runs(ledger, [0], self.labels).match(positions)
+                summed = [m.parts for m, n in zip(matches, parts, strict=False) if n]
+                if len(matches) == parts.size and summed == parts[parts > 0].tolist():
+                    self._accept(ledger, matches)
+                    return True
+                if (ledger.values[positions] == parts)[parts > 0].all():
+                    self.doubtful.update(ledger.rows[positions].tolist())
+        return False
 
     def try_summary(self, ledgers: list[Ledger]) -> bool:
         """Look for a last block that adds up to all that is before it, once or several times."""
@@ -362,6 +386,18 @@ class _Search:
         if (is_long and chance < UNLIKELY / 10) or (is_named and matches[0].is_exact):
             self._question(ledger, matches)
 
+    def question_twins(self) -> None:
+        """Question totals that are labelled just as claims are, unless they cannot be accidents."""
+        if not self.is_total.any() or self.values.size > _MOST_WORDED:
+            return
+        names = ["\0".join(self.labels.cells(row)).rstrip("\0") for row in range(self.values.size)]
+        of_claims = set(itertools.compress(names, ~self.is_total))
+        twins = [row for row in np.flatnonzero(self.is_total).tolist() if names[row] in of_claims]
+        twins = [row for row in twins if not self.labels.wording[row]]
+        if len(of_claims) > 1 and math.prod(self._chances.get(row, 1) for row in twins) > UNLIKELY:
+            self.is_total[twins] = False
+            self.doubtful.update(twins)
+
     def judge_unmatched(self) -> None:
         """Settle the rows that look like totals and do not add up."""
         labels = self.labels
@@ -397,6 +433,10 @@ class _Search:
             share = 0.5 if others.size >= _MANY else 1.0
             is_large = self.values[row] >= share * self.values[others].sum() > 0
             is_unlike = is_large and self.labels.is_set_apart(row)
+            if is_unlike and self.labels.is_blank(
+                row
+            ):  # a group may be named on its first row only
+                is_unlike = self.labels.pattern[row] not in self.labels.pattern[others]
             if is_unlike and not self.labels.count_identifiers(row, others):
                 self.doubtful.add(int(row))
 
