@@ -8,9 +8,15 @@ _ENCODINGS = (
 )
 
 
-def decode(content: bytes) -> str | None:
-    """Return the text of a file, or None if it is not text."""
+def encoding_of(content: bytes) -> str | None:
+    """Return the encoding of a file, or None if it is not text."""
     import chardet
 
     found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)
-    return found["encoding"] and content.decode(found["encoding"], "replace")
+    return found["encoding"]
+
+
+def decode(content: bytes) -> str | None:
+    """Return the text of a file, or None if it is not text."""
+    encoding = encoding_of(content)
+    return encoding and content.decode(encoding, "replace")

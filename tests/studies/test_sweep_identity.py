@@ -1,6 +1,8 @@
 """A resume keeps no row of another problem, and all rows of the same one."""
 
+import importlib
 import itertools
+import os
 import sys
 from pathlib import Path
 
@@ -25,6 +27,11 @@ c,ruin,ruin_error,status,warnings,check
 
 class Tariff:
     factor = 1.0
+
+
+def factor():
+    """What no fingerprint sees."""
+    return float(os.environ.get("FACTOR", "1"))
 
 
 def premium(c):
@@ -71,25 +78,79 @@ def test_a_change_at_one_point_alone_is_seen(monkeypatch):
 
 
 def test_what_cannot_be_traced_is_solved_again(solved, monkeypatch):
-    problem = classical(EXPON, lambda c: c * Tariff.factor if c > 7 else c)
+    problem = classical(EXPON, lambda c: c * factor() if c > 7 else c)
     assert sweep(problem).equals(sweep(problem)) and solved == [*OVER["c"], 2, 5, 8]
-    monkeypatch.setattr(Tariff, "factor", 1 + 1e-9)
+    monkeypatch.setenv("FACTOR", "1.000000001")
     assert_refused(problem, message="at c = 8 it has ruin = 0.125, but solving again gives 0.1249")
 
 
 def test_a_measure_is_checked_except_where_it_never_repeats(monkeypatch):
     ticks = itertools.count()
-    options = {"measure": lambda s: {"tick": next(ticks), "factor": Tariff.factor}}
+    options = {"measure": lambda s: {"tick": next(ticks), "factor": factor()}}
     assert sweep(classical(EXPON), **options).equals(sweep(classical(EXPON), **options))
-    monkeypatch.setattr(Tariff, "factor", 2.0)
+    monkeypatch.setenv("FACTOR", "2")
     assert_refused(classical(EXPON), message="has factor = 1,", **options)
 
 
+SETTINGS = """
+K, UNUSED = {k}, {unused}
+
+def helper():
+    return {k}
+
+class Base:
+    k = {k}
+
+class Rates(Base):
+    @property
+    def own(self):
+        return self.k
+
+    @staticmethod
+    def fixed():
+        return K
+"""
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        "settings.K",
+        "settings.helper()",
+        "settings.Rates.k",
+        "settings.Rates().own",
+        "settings.Rates.fixed()",
+        "getattr(settings, 'K')",
+    ],
+)
+@pytest.mark.parametrize("indent", ["", "    "])
+def test_code_counts_with_what_it_reaches(tmp_path, monkeypatch, reading, indent):
+    """Only c = 3 depends on the setting, and that point is not among those solved again."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    lines = [f"{indent}import settings", "def measure(s):"][:: -1 if indent else 1]
+    lines.append(f"    return {reading} * (s.problem.parameters['c'] == 3)")
+
+    def measure(**values):
+        Path("settings.py").write_text(SETTINGS.format(**values))
+        importlib.invalidate_caches()
+        sys.modules.pop("settings", None)
+        exec("\n".join(lines), scope := {"__name__": "__main__"})
+        return scope["measure"]
+
+    try:
+        for unused in (1, 2):
+            assert sweep(classical(EXPON), measure=measure(k=1, unused=unused)).value.sum() == 1
+        assert_refused(classical(EXPON), measure=measure(k=9, unused=2))
+    finally:
+        sys.modules.pop("settings", None)
+
+
 def test_points_that_failed_are_solved_once_the_function_is_mended(monkeypatch):
-    problem = classical(EXPON, lambda c: c * Tariff.factor if c < 4 else c)
-    monkeypatch.setattr(Tariff, "factor", None)
+    problem = classical(EXPON, lambda c: c * factor() if c < 4 else c)
+    monkeypatch.setenv("FACTOR", "none")
     assert sweep(problem).ruin.isna().sum() == 2
-    monkeypatch.setattr(Tariff, "factor", 1.0)
+    monkeypatch.setenv("FACTOR", "1")
     assert sweep(problem).equals(hjb.sweep(problem, OVER))
 
 

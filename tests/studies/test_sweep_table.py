@@ -143,8 +143,78 @@ def test_notes_without_a_heading_are_kept(surplus, whole, solved, place):
     for _ in range(2):
         resume(surplus, content)
         content = Path("s.csv").read_bytes()
-        saved = pd.read_csv("s.csv", keep_default_na=False)
+        saved = pd.read_csv("s.csv", keep_default_na=False, encoding="cp1252")
         assert (solved, saved["unnamed 1"].tolist()) == ([], ["geprüft", "", "7"])
+
+
+def with_column(content, *cells, encoding="utf-8", form="{0},{1}\n"):
+    lines = zip(content.decode().splitlines(), cells, strict=True)
+    return "".join(form.format(*line) for line in lines).encode(encoding)
+
+
+@pytest.mark.parametrize(
+    ("note", "encoding"),
+    [("Łódź", "cp1250"), ("проверено", "cp1251"), ("geprüft", "mac_roman"), ("確認済", "cp932")],
+)
+def test_notes_in_a_code_page_keep_their_bytes(surplus, whole, note, encoding):
+    noted = with_column(whole, "mine", note, "", note, encoding=encoding)
+    resume(surplus, noted, {"theta": [0.25, 0.5, 1, 2]})
+    assert Path("s.csv").read_bytes().startswith(noted)
+
+
+def test_a_label_that_the_code_page_lacks_is_refused(surplus):
+    scenarios = [{"scenario": "base", "theta": 1}, {"scenario": "ก", "theta": 2}]
+    hjb.sweep(surplus, scenarios=scenarios[:1], out="s.csv")
+    noted = with_column(Path("s.csv").read_bytes(), "mine", "geprüft", encoding="cp1252")
+    with pytest.raises(hjb.InputError, match="save it as UTF-8"):
+        resume(surplus, noted, None, scenarios=scenarios)
+
+
+def test_a_headed_column_on_the_left_is_kept(surplus, whole, solved):
+    resume(surplus, with_column(whole, "mine", "a", "", "7", form="{1},{0}\n"))
+    assert (solved, Path("s.csv").read_bytes()) == ([], with_column(whole, "mine", "a", "", "7"))
+
+
+def test_rows_stay_where_formulas_expect_them(surplus, whole):
+    cells = "mine", "=B2*100", "=B3*100", "=B4*100"
+    noted = with_column(whole, *cells)
+    table = resume(surplus, noted, {"theta": [0.1, 0.25, 0.3, 0.5, 1]})
+    assert table.theta.tolist() == [0.1, 0.25, 0.3, 0.5, 1]
+    assert Path("s.csv").read_bytes().startswith(noted)
+    for moving in (
+        noted.replace(b"\n0.5", b"\n\n0.5"),
+        with_column(whole, *cells, form="{1},{0}\n"),
+        with_column(whole, *cells, form="{0},,{1}\n"),
+    ):
+        with pytest.raises(hjb.InputError, match=r"formula \(=B2\*100\)"):
+            resume(surplus, moving)
+        assert Path("s.csv").read_bytes() == moving
+
+
+def test_no_column_is_put_under_a_formula(surplus):
+    options = {"measure": lambda s: [1.0] * int(s.problem.parameters["theta"])}
+    hjb.sweep(surplus, {"theta": [1]}, out="s.csv", **options)
+    noted = with_column(Path("s.csv").read_bytes(), "mine", "=D2")
+    with pytest.raises(hjb.InputError, match=r"formula .* add a column"):
+        resume(surplus, noted, {"theta": [1, 2]}, **options)
+    assert Path("s.csv").read_bytes() == noted
+
+
+def test_a_note_under_warnings_outlasts_solving_again(surplus):
+    hjb.sweep(surplus, OVER, out="s.csv", time_limit=1e-9)
+    table = resume(surplus, Path("s.csv").read_bytes().replace(b",,hjb", b",ask Ito,hjb"))
+    assert table[["status", "warnings"]].values.tolist() == [["ok", "ask Ito"]] * 3
+
+
+@pytest.mark.parametrize(
+    "rows", ["a,1,2/b,2,2/Total,3,", "a,1,2/b,2,3/Yhteensä,3,5", "a,1,/b,2,/c,4,/,7,"]
+)
+def test_a_total_is_no_scenario(surplus, rows):
+    Path("plan.csv").write_text(f"scenario,theta,mean/{rows}/".replace("/", "\n"), "utf-8")
+    with pytest.raises(hjb.InputError, match=r"row [45] of plan.csv looks like a total"):
+        hjb.sweep(surplus, scenarios="plan.csv")
+    Path("plan.csv").write_text("scenario,theta\nlow,1\nhigh,2\nAverage,3\n")
+    assert len(hjb.sweep(surplus, scenarios="plan.csv")) == 3
 
 
 def test_notes_beside_an_interrupted_point_are_kept(surplus):

@@ -207,6 +207,28 @@ def test_a_module_is_as_the_caller_has_it(everywhere, module, name):
         assert (table.ruin * table.c * factor * share).tolist() == pytest.approx([1, 1])
 
 
+def test_a_module_that_is_imported_inside_a_function_is_the_callers(everywhere, surplus, module):
+    def measure(solution):
+        import premiums
+        from premiums import SHARE
+
+        return premiums.SHARE + SHARE + importlib.import_module("premiums").SHARE
+
+    premiums = module(1)
+    del premiums.LOCK
+    for premiums.SHARE in (2, 5):
+        table = everywhere(surplus, {"theta": [1, 2]}, measure=measure)
+        assert (table.value == 3 * premiums.SHARE).all()
+
+
+def test_a_cached_value_is_the_callers(everywhere, surplus, module):
+    premiums = module("SHARE")
+    del premiums.LOCK
+    premiums.factor()
+    premiums.SHARE = 6
+    assert everywhere(surplus, {"theta": [1]}, measure=lambda s: premiums.factor()).value[0] == 1
+
+
 def test_a_module_with_a_lock_still_serves(surplus, module):
     premiums = module(1)
     premiums.SHARE = 3

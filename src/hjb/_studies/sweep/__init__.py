@@ -145,7 +145,7 @@ def fill_table(
         table.at = reported_points(job)
         done = sum(map(table.is_finished, keys))
         if outside := len(table) - sum(key in table for key in keys):
-            warn(f"{out} has {outside} rows from outside this sweep; they stay at its end.")
+            warn(f"{out} has {outside} rows from outside this sweep; they stay in it.")
         started: dict[int, Point] = {}
 
         def missing() -> Iterator[workers.Task]:

@@ -3,14 +3,15 @@
 Format 1 fixes it for everything that a file can state: the same problem keeps its fingerprint
 under any version of hjb, in any folder, and however its file is laid out. Format 2 is for sweeps
 that hold more: a traced function counts by its formula, a law by its whole range, and a swept
-file by its content. Other code counts by its bytecode and the values that it refers to. That is
-only part of what it may read, so its rows are also checked by solving some again.
+file by its content. Other code counts by its bytecode and the values that it reaches, also in the
+user's own modules and classes. It may read a file too, so some of its rows are solved again.
 """
 
 import functools
 import hashlib
 import numbers
 import os
+import sys
 import types
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,6 +27,7 @@ from hjb._results import Solution
 from hjb._statements.problem import Problem
 from hjb._studies.sweep import cells
 from hjb._studies.sweep.job import Job, without_time_limit
+from hjb._studies.sweep.reach import all_names, global_names, imported_by, own_modules
 from hjb._studies.sweep.snapshot import SweptValues
 
 NEWEST_FORMAT = 2
@@ -88,9 +90,15 @@ class _Fingerprint:
         self.is_partial = False
         #: Whether they are the same in every version: the insides of hjb's objects are not.
         self.is_lasting = True
-        digest = hashlib.sha256()
-        for word in self._words(values, ()):
-            digest.update(word.encode(errors="replace") + b"\0")
+        #: The attributes that the code met so far may read.
+        self._names: set[str] = set()
+        while True:  # an attribute may be a function, which names further attributes
+            known, digest = len(self._names), hashlib.sha256()
+            self._met: dict[int, tuple[int, Any]] = {}
+            for word in self._words(values, ()):
+                digest.update(word.encode(errors="replace") + b"\0")
+            if len(self._names) == known:
+                break
         self.stamp = f"hjb{format}-{digest.hexdigest()[:12]}"
 
     def _words(self, item: Any, within: tuple[int, ...]) -> Iterator[str]:
@@ -126,6 +134,11 @@ class _Fingerprint:
             return [_step(step) for step in item.steps()]
         if isinstance(item, os.PathLike):
             return os.fspath(item)
+        if self._format > 1 and isinstance(item, types.ModuleType | type | types.FunctionType):
+            self.is_partial = True
+            return self._reached(item)
+        if self._format > 1 and isinstance(item, staticmethod | classmethod | property):
+            return item.fget if isinstance(item, property) else item.__func__
         if isinstance(item, types.ModuleType | type):  # these may have any attribute
             self.is_partial = True
             return item.__name__
@@ -152,6 +165,31 @@ class _Fingerprint:
             listed = getattr(item.dist, "xk", None)
             return [type(item.dist), item.args, item.kwds, listed, _quantiles(item)]
         return _code(item)
+
+    def _reached(self, item: Any) -> Any:
+        """Describe a function, module or class, with what code may read of the user's own."""
+        if id(item) in self._met:
+            return ["as before", self._met[id(item)][0]]
+        self._met[id(item)] = len(self._met), item
+        is_module = isinstance(item, types.ModuleType)
+        home = item.__name__ if is_module else item.__module__
+        is_own = home in ("__main__", None) or home in own_modules() or home not in sys.modules
+        if isinstance(item, types.FunctionType):
+            if not is_own:
+                return _function(item)
+            self._names |= all_names(item.__code__)
+            return [_function(item), list(imported_by(item).values()), self._read(vars(item))]
+        if not is_own:
+            return item.__name__
+        return [item.__name__, self._read(vars(item)), () if is_module else item.__bases__]
+
+    def _read(self, attributes: Mapping[str, Any]) -> list[Any]:
+        """Return the attributes that code names, and the methods that Python calls unnamed."""
+        return [
+            (name, value)
+            for name, value in sorted(attributes.items())
+            if (isinstance(value, types.FunctionType) if name[:2] == "__" else name in self._names)
+        ]
 
     def _problem(self, problem: Problem) -> Any:
         table, model = problem.to_dict(), problem.model
@@ -235,14 +273,5 @@ def _function(function: types.FunctionType) -> Any:
         except ValueError:
             enclosed.append(None)
     scope = function.__globals__
-    used = {name: scope[name] for name in _global_names(function.__code__) if name in scope}
+    used = {name: scope[name] for name in global_names(function.__code__) if name in scope}
     return [function.__code__, function.__defaults__, function.__kwdefaults__, enclosed, used]
-
-
-def _global_names(code: types.CodeType) -> Iterator[str]:
-    import dis
-
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)

@@ -6,10 +6,12 @@ version if it has done so before, and without what the caller has changed in it 
 
 import functools
 import importlib
+import inspect
 import io
 import pickle
 import sys
 import types
+import uuid
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,23 +19,13 @@ import cloudpickle
 
 from hjb._errors import InputError
 from hjb._laws.scipy_laws import mend_pickling
+from hjb._studies.sweep.reach import imported_by, own_modules
 
-_NOT_THE_USERS = {"hjb", "grids", "problems", "__main__", "__mp_main__", *sys.stdlib_module_names}
 _CACHED = type(functools.cache(len))
 _FAULTS = (TypeError, ValueError, RuntimeError, AttributeError, pickle.PicklingError)
+_THIS_PROCESS = uuid.uuid4().hex
 
-
-def own_modules() -> dict[str, types.ModuleType]:
-    """Return the imported modules that are the user's: not installed, and in Python alone."""
-    found, libraries = {}, set(_NOT_THE_USERS)
-    for name, module in list(sys.modules.items()):
-        if type(module) is types.ModuleType and module.__name__ == name:
-            path = str(vars(module).get("__file__") or "")
-            if "-packages" in path or (path and not path.endswith(".py")):
-                libraries.add(name.partition(".")[0])
-            elif path or "__path__" in vars(module):
-                found[name] = module
-    return {name: m for name, m in found.items() if name.partition(".")[0] not in libraries}
+_lent: dict[str, types.ModuleType] = {}  # the modules that came with the last job
 
 
 def pack(job: Any) -> bytes:
@@ -53,25 +45,53 @@ def pack(job: Any) -> bytes:
         ) from None
 
 
+def unpack(packed: Any) -> Any:
+    """Return the job, and let an import inside its functions find the caller's modules."""
+    unpickler = pickle.Unpickler(io.BytesIO(packed))
+    if unpickler.load() == _THIS_PROCESS:  # a cluster of threads has the modules themselves
+        return unpickler.load()
+    while _lent:
+        sys.modules.pop(_lent.popitem()[0], None)
+    job = unpickler.load()
+    while modules := unpickler.load():
+        _lent.update(modules)
+    sys.modules.update(_lent)
+    return job
+
+
 def _dumps(job: Any, modules: Mapping[str, Any], by_name: Mapping[int, tuple[str, str]]) -> bytes:
+    imported: dict[str, types.ModuleType] = {}
+
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, item: Any) -> Any:
             if id(item) in by_name:
                 return _attribute, by_name[id(item)]
+            if isinstance(item, types.FunctionType) and item.__module__ in (*modules, "__main__"):
+                imported.update({n: m for n, m in imported_by(item).items() if n in modules})
             if isinstance(item, types.ModuleType) and item in modules.values():
                 # As a state, and not as arguments, since modules may import each other.
                 skipped = ("__builtins__", "__loader__", "__spec__")
                 state = {name: value for name, value in vars(item).items() if name not in skipped}
                 return types.ModuleType, (item.__name__,), state
             if type(item) is _CACHED and item.__module__ in modules:
-                return _cached, (item.__wrapped__, item.cache_parameters())
+                # Only without arguments is it known what a cache holds.
+                is_known = item.cache_info().currsize and not inspect.signature(item).parameters
+                function = functools.partial(_same, item()) if is_known else item.__wrapped__
+                return _cached, (function, item.cache_parameters())
             return super().reducer_override(item)
 
     added = modules.keys() - cloudpickle.list_registry_pickle_by_value()
     try:
         for name in added:
             cloudpickle.register_pickle_by_value(modules[name])
-        Pickler(packed := io.BytesIO()).dump(job)
+        pickler = Pickler(packed := io.BytesIO())
+        pickler.dump(_THIS_PROCESS)
+        pickler.dump(job)
+        sent: set[str] = set()
+        while more := {name: imported[name] for name in imported.keys() - sent}:
+            sent.update(more)
+            pickler.dump(more)  # whose functions may import others
+        pickler.dump(None)
         return packed.getvalue()
     finally:
         for name in added & cloudpickle.list_registry_pickle_by_value():
@@ -92,6 +112,10 @@ def _bound_to_process(modules: Mapping[str, Any]) -> dict[int, tuple[str, str]]:
 
 def _attribute(module: str, name: str) -> Any:
     return getattr(importlib.import_module(module), name)
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:

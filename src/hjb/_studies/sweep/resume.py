@@ -14,12 +14,13 @@ from pathlib import Path
 from hjb._errors import InputError
 from hjb._studies.sweep import cells
 from hjb._studies.sweep.identity import NEWEST_FORMAT, Identity
-from hjb._studies.sweep.table import CLOSING, STATUSES, Record, Table, check_cell
-from hjb._text import decode
+from hjb._studies.sweep.table import CLOSING, STATUSES, SUFFIXES, Record, Table, check_cell
+from hjb._text import encoding_of
 
 _FORMAT = re.compile(r"hjb(\d+)-")
 _CHECK = re.compile(r"(hjb\d-[0-9a-f]{12}(?:[0-9a-f]{6})?)-[0-9a-f]{6}")
 _PART_OF_A_NUMBER = re.compile(r"-?(?:[\d.]*(?:e[-+]?\d*)?|i|in|inf)")
+_FORMULA = re.compile(r"=|[-+@].*\b[A-Z]{1,2}\$?\d")
 _INDEX_HEADINGS = ("", "Unnamed: 0")
 START_AGAIN = "write to another file, or overwrite this one"
 _UNREADABLE = "\N{REPLACEMENT CHARACTER}"
@@ -34,17 +35,21 @@ def restore(table: Table, path: Path, identity: Identity, keys: Sequence[str]) -
     except OSError as fault:
         raise InputError(f"resume: cannot read {path}: {fault.strerror}") from None
     # A crash can leave zeros in place of the last bytes.
-    text = decode(content.rstrip(b"\0") if content.endswith(b"\0\0") else content)
-    if text is None:
+    content = content.rstrip(b"\0") if content.endswith(b"\0\0") else content
+    if (encoding := encoding_of(content)) is None:
         raise InputError(f"resume: {path} is not a sweep table (it is not text); {START_AGAIN}")
+    text = content.decode(encoding, "replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
     if not text.strip() or _is_half_a_header(table, text):
         return
     header, rows = _split(text, path)
-    header, rows = _name_every_column(header, rows)
+    kept = _name_every_column(header, rows)
+    header, places = list(kept.values()), list(kept)
+    rows = [(line, [row[i] for i in places if i < len(row)]) for line, row in rows]
     _adopt_header(table, header, path)
     unfinished_line = text.count("\n") + 1
     seen: dict[str, tuple[int, list[str]]] = {}
+    written = list(table.extras)  # every cell that may be the user's
     for line, row in rows:
         record = dict(itertools.zip_longest(header, row, fillvalue=""))
         where = f"resume: line {line} of {path}"
@@ -62,8 +67,7 @@ def restore(table: Table, path: Path, identity: Identity, keys: Sequence[str]) -
                 f"resume: {path} is from a different problem (the model, a fixed parameter, "
                 f"a file, the solver settings or the reports have changed); {START_AGAIN}"
             )
-        if any(_UNREADABLE in record[name] for name in table.extras):
-            raise InputError(f"{where} has letters that cannot be read; save the file as UTF-8")
+        written += filter(None, (record[name] for name in ("warnings", *table.extras)))
         if check_cell(stamp, own) != record["check"]:
             raise InputError(
                 f"{where} has changed since it was written (a spreadsheet may have rounded it), "
@@ -78,6 +82,25 @@ def restore(table: Table, path: Path, identity: Identity, keys: Sequence[str]) -
                 "put the notes on one of the two lines, and delete the other"
             )
         seen[key] = line, notes
+    _keep_letters(table, "".join(written), encoding, keys)
+    if formula := next(filter(_FORMULA.match, written), None):
+        table.pin(formula)
+        is_moved = places != list(range(len(places))) or header != table.columns
+        lines = [line for line, _ in seen.values()]
+        if is_moved or lines != list(range(2, len(lines) + 2)):
+            raise table.would_move("close up empty lines and columns, or move yours to the right")
+
+
+def _keep_letters(table: Table, written: str, encoding: str, keys: Sequence[str]) -> None:
+    """Have notes written back in their code page: their bytes hold even if it is the wrong one."""
+    is_lost = _UNREADABLE in written
+    if not (written.isascii() or encoding.lower().startswith("utf")):
+        table.code_page, labels = encoding, "".join([*keys, *table.columns])
+        is_lost |= labels.encode(encoding, "replace").decode(encoding) != labels
+    if is_lost:
+        raise InputError(
+            f"resume: {table.path} has letters that its encoding would lose; save it as UTF-8"
+        )
 
 
 def _is_half_a_header(table: Table, text: str) -> bool:
@@ -129,8 +152,8 @@ def _split(text: str, path: Path) -> tuple[list[str], Rows]:
     )
 
 
-def _name_every_column(header: list[str], rows: Rows) -> tuple[list[str], Rows]:
-    """Give the user's columns a heading where they lack one, and drop those that hold nothing."""
+def _name_every_column(header: list[str], rows: Rows) -> dict[int, str]:
+    """Return the columns that hold anything by place, with a heading for those that lack one."""
     width = max([len(header), *(len(row) for _, row in rows)])
     names = header + [""] * (width - len(header))
     spare = (name for n in itertools.count(1) if (name := f"unnamed {n}") not in header)
@@ -142,7 +165,7 @@ def _name_every_column(header: list[str], rows: Rows) -> tuple[list[str], Rows]:
                 continue
             name = next(spare)
         kept[index] = name
-    return list(kept.values()), [(n, [row[i] for i in kept if i < len(row)]) for n, row in rows]
+    return kept
 
 
 def _numbers_the_rows(column: list[str]) -> bool:
@@ -160,7 +183,11 @@ def _adopt_header(table: Table, names: list[str], path: Path) -> None:
         raise InputError(f"resume: {path} has two columns named {repeated[0]!r}; rename one")
     others = [name for name in names if name not in (*table.parameters, *CLOSING)]
     left_of_check = names[: names.index("check")]
-    table.results = [n for n in others if n in left_of_check and not n.startswith("unnamed ")]
+    # Reports come after the parameters, unless they were moved, and each has a column of errors.
+    leading = names[: max(map(names.index, table.parameters), default=0)]
+    reports = {n[: -len("_error")] + s for n in names if n.endswith("_error") for s in SUFFIXES}
+    added = {n for n in others if n.startswith("unnamed ") or (n in leading and n not in reports)}
+    table.results = [n for n in others if n in left_of_check and n not in added]
     table.extras = [name for name in others if name not in table.results]
 
 

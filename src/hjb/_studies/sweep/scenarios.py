@@ -4,6 +4,7 @@ A file is cut into cells by the reader of claims files. Nothing ambiguous is gue
 """
 
 import dataclasses
+import math
 import os
 import re
 import unicodedata
@@ -14,6 +15,7 @@ from typing import Any
 from hjb._errors import InputError, suggest, warn
 from hjb._laws.claims.amounts import is_amount
 from hjb._laws.claims.cells import Origin, Uncalculated, as_text, cell_at, is_ditto, named_rows
+from hjb._laws.claims.labels import says_total
 from hjb._laws.claims.options import Options, read_options
 from hjb._laws.claims.text import text_of, text_rows
 from hjb._laws.claims.workbook import workbook_rows
@@ -191,7 +193,26 @@ def _file_rows(options: Options, known: Mapping[str, Any]) -> list[Row]:
             f"scenarios: {name} hides {named_rows(hidden)}, by a filter or by hand. All are solved."
         )
     _read_numbers(rows, known, delimiter)
+    if len(rows) > 1 and _is_total(rows[-1][1], [cells for _, cells in rows[:-1]], known):
+        raise InputError(
+            f"{rows[-1][0]} looks like a total of the rows above it. Remove it, or if it is a "
+            "scenario, move it up."
+        )
     return rows
+
+
+def _is_total(last: Mapping[str, Any], others: list[Any], known: Mapping[str, Any]) -> bool:
+    """Tell whether a row calls itself a total, or adds up too many cells for an accident."""
+    if any(isinstance(c, str) and c not in known and says_total(c) for c in last.values()):
+        return True
+    columns = [
+        (cell, [row[heading] for row in others if isinstance(row[heading], float)])
+        for heading, cell in last.items()
+        if isinstance(cell, float) and _name(heading, known) in known
+    ]
+    adds_up = all(math.isclose(cell, sum(parts), rel_tol=1e-9) for cell, parts in columns)
+    additions = sum(max(sum(map(bool, parts)) - 1, 0) for _, parts in columns)
+    return adds_up and additions > 1  # 1, 2, 3 is an ordinary list
 
 
 def _cells_of(

@@ -76,6 +76,10 @@ class Table:
         self.results: list[str] = []
         self.extras: list[str] = []
         self.at: dict[str, str] = {}
+        #: The encoding to write in place of UTF-8, for the sake of the user's notes.
+        self.code_page: str | None = None
+        self._formula = ""
+        self._pinned: list[str] = []
         self._lines: dict[str, str] = {}
         self._unfinished: set[str] = set()
         # To notice another writer, from before the file is read.
@@ -100,6 +104,18 @@ class Table:
     def reopen(self, keys: Iterable[str]) -> None:
         """Have these points solved again."""
         self._unfinished.update(keys)
+
+    def pin(self, formula: str) -> None:
+        """Keep the present rows and columns where they are, since a user's formula names cells."""
+        self._formula, self._pinned = formula, list(self._lines)
+
+    def would_move(self, action: str) -> InputError:
+        """Return the refusal of an action that would move pinned cells."""
+        return InputError(
+            f"resume: {self.path} holds a formula ({self._formula:.40}), which would point at "
+            f"other cells once the sweep had to {action}; replace the formulas by their values, "
+            "or keep them in another file"
+        )
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -135,6 +151,10 @@ class Table:
         if key in self:  # an interrupted point, beside which the user may have written
             (old,) = self.records([key])
             record |= {name: old[name] for name in self.extras}
+            # Nothing tells a note under `warnings` from what the solver said then.
+            if earlier := old["warnings"].replace(record["warnings"], "").strip():
+                is_repeated = earlier in record["warnings"]
+                record["warnings"] = f"{record['warnings']} {earlier * (not is_repeated)}".strip()
         if results == self.results and key not in self:
             self._append(self._lines[self.keep(record)])
         else:
@@ -172,6 +192,8 @@ class Table:
         return numbers, results, renamed
 
     def _widen(self, results: list[str], renamed: Mapping[str, str]) -> None:
+        if self._pinned and len(results) != len(self.results):
+            raise self.would_move("add a column")
         old = [renamed.get(column, column) for column in self.columns]
         self.results = results
         new = self.columns
@@ -180,8 +202,8 @@ class Table:
             self._lines[key] = _line(record.get(column, "") for column in new)
 
     def sort(self, keys: Iterable[str]) -> None:
-        """Put these rows first, in this order, so that the file does not depend on timing."""
-        self._lines = {key: self._lines[key] for key in keys} | self._lines
+        """Put these rows in order after any pinned ones, so that timing leaves no trace."""
+        self._lines = {key: self._lines[key] for key in (*self._pinned, *keys)} | self._lines
         self.write()
 
     def text(self) -> Iterator[str]:
@@ -198,8 +220,9 @@ class Table:
         scratch = target.with_name(f".{target.name}.{os.getpid()}.part")
         # Excel reads a file without a byte order mark in a legacy code page.
         plain = all(line.isascii() for line in self.text())
+        encoding = self.code_page or ("utf-8" if plain else "utf-8-sig")
         try:
-            with scratch.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+            with scratch.open("w", encoding=encoding, errors="replace", newline="") as file:
                 file.writelines(self.text())
                 file.flush()
                 os.fsync(file.fileno())
@@ -219,7 +242,7 @@ class Table:
         self._check_untouched()
         try:
             with self.path.open("ab") as file:
-                file.write(line.encode())
+                file.write(line.encode(self.code_page or "utf-8", "replace"))
                 self._size = file.tell()
         except OSError as fault:
             raise self._unwritable(fault) from None

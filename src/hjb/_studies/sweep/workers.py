@@ -6,7 +6,6 @@ carries on when a worker dies.
 
 import contextlib
 import os
-import pickle
 import signal
 import sys
 import threading
@@ -20,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hjb._errors import HJBWarning, InputError
+from hjb._studies.sweep.reach import own_modules
 from hjb._studies.sweep.table import INTERRUPTED, Outcome
 
 Job = Callable[[Any], Outcome]
@@ -66,8 +66,6 @@ def run_in_processes(job: Packed, tasks: Iterable[Task], jobs: int) -> Finished:
     from concurrent.futures import BrokenExecutor
 
     from joblib import Parallel, delayed, effective_n_jobs, parallel_config
-
-    from hjb._studies.sweep.packing import own_modules
 
     jobs = effective_n_jobs(jobs)
     caller = _Caller(os.getpid(), os.getcwd(), sys.path, dict(os.environ), list(own_modules()))
@@ -199,11 +197,13 @@ def named(job: Job) -> Packed:
 
 
 def _run(name: str, packed: Any, point: Any) -> Outcome:
+    from hjb._studies.sweep.packing import unpack
+
     job = _loaded.get(name)
     if job is None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HJBWarning)  # The statement's own, given before.
-            job = pickle.loads(packed)
+            job = unpack(packed)
         _loaded.clear()
         _loaded[name] = job
     return job(point)
