@@ -85,6 +85,22 @@ def test_a_stretch_of_losses(premium, marks):
     assert_covered(found, with_any_premium(premium, marks, [5, 150]))
 
 
+def test_a_well_that_is_left_almost_as_often_by_either_side():
+    stretches = [(11.74, 21.5), (124.8, 150.2), (210.87, 279)]
+
+    def premium(x):
+        return 2.0504 * np.select(
+            [(x > lo) & (x < hi) for lo, hi in stretches], [0.68, 0.67, 0.2013], 1
+        )
+
+    solution, marks = (
+        hjb.solve(hjb.RuinProblem(premium=premium, claims=CLAIMS)),
+        np.ravel(stretches),
+    )
+    for x in (100, 400, 491.5, 600):
+        assert_covered(solution.ruin_probability(x), with_any_premium(premium, marks, [x])[0])
+
+
 def test_a_tiny_discount_counts_over_a_long_stay_under_losses():
     problem = hjb.RuinProblem(premium="where(80 < x < 400, 0.5, 1.5)", claims=CLAIMS)
     with mp.workdps(100):
@@ -111,3 +127,10 @@ def test_a_ripple_that_wide_panels_would_flatten():
     # A maximum that is out of reach changes only the method.
     found = hjb.solve(problem, tol=6e-4).ruin_probability(2.2564, horizon=53.39, maximum=58.3)
     assert_covered(found, float(unit_claims_within(2.2564, 0.95, 53.39)), 6e-4)
+
+
+def test_a_lattice_whose_ripple_lies_beyond_a_lesser_one():
+    problem = hjb.RuinProblem(premium=7.8, claims=[{"rate": 1, "size": list(range(1, 12))}])
+    marched = hjb.solve(problem, tol=1e-9).ruin_probability(21.7, horizon=2.3)
+    found = hjb.solve(problem, tol=8e-4).ruin_probability(21.7, horizon=2.3, maximum=43.6)
+    assert_covered(found, marched.value, 8e-4)

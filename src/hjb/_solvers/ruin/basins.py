@@ -18,6 +18,8 @@ class Basins:
     def __init__(self, system: System) -> None:
         self.matrix, self.outputs = system.matrix, system.outputs
         self._basins: list[tuple[int, Array]] = []
+        #: Whether each panel lies in a basin, and the unknowns that are the constants.
+        self.panels, self.pins = np.zeros(system.shape[0], bool), np.zeros(0, int)
         # An inversion in time adds shifts to the diagonal, and they end any long stay.
         wells = system.task.wells.open if system.task.horizon == np.inf else ()
         if not wells:
@@ -31,7 +33,7 @@ class Basins:
                 continue
             bottom = np.flatnonzero(panels)[np.argmin(np.abs(middles[panels] - well.bottom))]
             inside = np.zeros(system.shape[:2], bool)
-            inside[panels] = well.states
+            inside[panels], self.panels = well.states, self.panels | panels
             parts = np.zeros((len(killing), 2))
             parts[means[inside], 0] = parts[means[~inside], 1] = 1
             entering, leaving = system.matrix.times(parts).T
@@ -40,7 +42,7 @@ class Basins:
             pinned = means[bottom, np.argmax(well.states)]
             self.outputs[pinned] = system.outputs[means[inside]].sum(axis=0)
             self._basins.append((pinned, np.setdiff1d(means[inside], pinned)))
-        pins = np.array([pinned for pinned, _ in self._basins], dtype=int)
+        self.pins = pins = np.array([pinned for pinned, _ in self._basins], dtype=int)
         self.matrix = system.matrix.with_columns(
             pins, np.reshape(columns, (len(pins), len(killing))).T
         )

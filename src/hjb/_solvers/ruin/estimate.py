@@ -25,6 +25,8 @@ from .task import Outcome
 
 DROPPED = 2  # modes that the coarse solution lacks
 _MOST_SWEPT = 30  # wanted values, beyond which a factorisation for each shift is cheaper
+_BACKWARD = 1e5  # roundings, by which an equation in a basin may be out
+_PASSES = 24  # of rescaling, which span the range of floating point
 _SAFETY = 3.0  # covers convergence as slow as first order in the degree
 _BEYOND = 30.0  # the value at the cut, over that at a quarter of the way with 0 at the cut
 
@@ -98,11 +100,36 @@ class Estimator:
         self._units = units
         return True
 
+    def _rescaled_basins(self, primal: Any, shift: complex) -> bool:
+        """Measure a basin's unknowns by their own sizes, unless each equation already holds.
+
+        The tiny rates out of a well survive only a componentwise backward error, and this scaling
+        gives that (Skeel, 1979). Each pass reaches about 16 digits further down the sides.
+        """
+        system, basins = self.system, self._basins
+        if not len(basins.pins):
+            return False
+        residual = np.abs(system.loads - basins.matrix.times(primal) - shift * primal)
+        wrong, noise = (
+            system.by_panel(part).sum(axis=(1, 2, 3))
+            for part in (residual, self._noise(primal, shift))
+        )
+        if (wrong <= _BACKWARD * noise + 1e-290)[basins.panels].all():
+            return False
+        sizes = np.abs(primal).max(axis=1, keepdims=True) / np.abs(primal).max()
+        constants, sizes[basins.pins] = sizes[basins.pins, 0], 0
+        units = np.ones(len(sizes)) if self._units is None else self._units.copy()
+        own = system.by_panel(sizes).max(axis=(1, 2, 3))[basins.panels]
+        system.by_panel(units)[basins.panels] = own[:, None, None, None]
+        units[basins.pins] = constants
+        self._units = np.maximum(units, 1e-270)
+        return True
+
     def solve(self, shift: complex) -> Solved:
         """Solve the fine, coarse and adjoint systems."""
         system, basins, loads = self.system, self._basins, self.system.loads
         matrix = basins.matrix
-        for _ in range(5):
+        for _ in range(_PASSES if len(basins.pins) else 5):
             solve = self._solver(matrix, shift, slice(None))
             primal = solve(loads, False)
             primal += solve(loads - matrix.times(primal) - shift * primal, False)
@@ -110,7 +137,8 @@ class Estimator:
             del solve
             if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
                 raise SolveError("The solution overflows: the value is infinite, or too large.")
-            if not self._rescaled(basins.values(primal)):
+            unsettled = self._rescaled(basins.values(primal))
+            if not (unsettled := unsettled or self._rescaled_basins(primal, shift)):
                 break
         coarse = np.zeros_like(primal)
         coarse[self._kept] = self._solver(self._coarse, shift, self._kept)(loads[self._kept], False)
@@ -118,6 +146,8 @@ class Estimator:
         residual = np.abs(loads - matrix.times(primal) - shift * primal)
         value = system.offsets + (basins.outputs * primal).sum(axis=0)
         rounding = (np.abs(dual) * (residual + self._noise(primal, shift))).sum(axis=0)
+        if unsettled and len(basins.pins):
+            rounding += np.abs(value) + self.size(basins.values(primal))
         return Solved(value, terms, rounding, basins.values(primal), dual)
 
     def sweep(self, shifts: Array, pole: complex, envelope: Array, tol: float) -> Swept:

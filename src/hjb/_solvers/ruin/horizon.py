@@ -120,10 +120,10 @@ class Inversion:
             return np.zeros(self._visits.shape)
         heights = self._heights(found, self._fewest)[0] * self._heights(found, self.terms)[1]
         wide = system.widths[:, None] * found.waves > _CARRIED * system.size
-        # The `strength` was measured on the highest, and so says nothing unless that is carried.
-        highest = np.argmax(heights)
+        # The `strength` says nothing of the main ripple unless that is carried.
+        main = np.argmax(found.sizes)
         lost = np.outer(wide @ heights, strength)
-        lost += np.outer(wide[:, highest] * heights[highest], rate - strength)
+        lost += np.outer(wide[:, main] * heights[main], rate - strength)
         # A path loses a ripple only once.
         shares = self._visits * wide.any(axis=1)[:, None]
         return _SAFETY * lost * shares / np.maximum(shares.sum(axis=0), 1)
@@ -146,6 +146,11 @@ class Inversion:
         # Harmonics that are still to come are scaled by how the last ones really turned out.
         strength = np.minimum(rate, changes.max(axis=0) / seen) if seen > left / 10 else rate
         unseen = strength * left + rate * self._left(self._cycles, terms)
+        if len(lattices.sizes):
+            # One that is larger than all that were passed is no harmonic of those.
+            heights, kept = self._heights(lattices, terms)
+            new = lattices.sizes > lattices.sizes[kept > 0.9].max(initial=0)
+            unseen = unseen + (rate - strength) * ((heights * (1 - kept)) @ new)
         never = strength * self._left(lattices, _MOST_TERMS) * (seen <= left / 10)
         never = never + rate * self._left(self._cycles, _MOST_TERMS)
         return _SAFETY * (changes[-3:].max(axis=0) + unseen), _SAFETY * never, rate, strength

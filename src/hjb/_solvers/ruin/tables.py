@@ -200,7 +200,7 @@ def polynomial_cells(
         with np.errstate(all="ignore"):
             values = function(lo + inset + (hi - lo - 2 * inset) * points)
             error = np.abs(transform[-3:] @ values).max(axis=0)
-            noise = 8 * EPS * np.ptp(values, axis=0) * np.minimum(hi / (hi - lo), 1e5)
+            noise = 8 * EPS * np.ptp(values, axis=0) * np.minimum(hi / (hi - lo), 1e9)
             rough = error > accuracy * np.abs(values).max(axis=0) + noise + 1e-200
         rough &= (hi - lo > 24 * EPS * hi) & (hi > least)
         found.append(lo[~rough])
