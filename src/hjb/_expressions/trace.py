@@ -130,6 +130,9 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "interp": _interp,
     "polyval": _polyval,
     "isclose": _isclose,
+    "isin": lambda element, test_elements: ops.fold(
+        ops.maximum, [ops.equal(as_node(element), float(x)) for x in np.ravel(test_elements)]
+    ),
     "zeros_like": lambda a, dtype=None: ZERO,
     "ones_like": lambda a, dtype=None: ONE,
     "full_like": lambda a, fill_value, dtype=None: as_node(fill_value),

@@ -19,9 +19,16 @@ from hjb._errors import SolveError
 from hjb._expressions import Node
 from hjb._solvers.control.equation.data import opaque_keys
 from hjb._solvers.control.equation.restate import with_shares, with_sizes
-from hjb._solvers.control.infinity.conditions import growing_ends, weighted, with_unpaid_cuts
+from hjb._solvers.control.infinity.conditions import (
+    growing_ends,
+    weighted,
+    with_sure_ending,
+    with_unpaid_cuts,
+    without_unreached_values,
+)
 from hjb._solvers.control.infinity.divergence import refuse_infinite
 from hjb._solvers.control.infinity.far_field import far_fields
+from hjb._solvers.control.infinity.far_jumps import beyond_cuts
 from hjb._solvers.control.loops import refuse_loops
 from hjb._solvers.control.restated_solution import RestatedSolution
 from hjb._solvers.control.solution import ControlSolution, reported_points
@@ -34,27 +41,32 @@ __all__ = ["ControlSolution", "solve"]
 def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
     """Solve a control problem."""
     wanted = _wanted(problem, settings)
-    point = {name: (lo + hi) / 2 for name, (lo, hi) in wanted.items()}
+    point = _middle(wanted)
     boxed, amounts = with_shares(problem)
     boxed = with_sizes(boxed, point)
     refuse_loops(boxed, settings)
     if settings.grid is not None:
         return _solve(problem, boxed, amounts, settings)
+    boxed = without_unreached_values(boxed, point)
     fields = far_fields(boxed, wanted)
     refuse_infinite(boxed, fields, point)
-    plain = with_unpaid_cuts(boxed, fields)
+    plain = with_sure_ending(with_unpaid_cuts(boxed, fields), fields)
     if math.isfinite(problem.terms.horizon):
         return _solve(problem, plain, amounts, settings)
     if ends := growing_ends(fields, critical=True):
         return _solve(problem, weighted(plain, ends), amounts, settings)
+    # Under controls, only the solution shows how near to critical the growth of a loss is.
+    # Several controls also make each move of a cut costly, and the weight spares most of those.
+    attempts = [lambda: plain, lambda: weighted(plain, growing_ends(fields, critical=False))]
+    steered = len(problem.terms.controls) > 1 and len(problem.process.states) == 1
+    first, second = attempts[::-1] if steered else attempts
     try:
-        return _solve(problem, plain, amounts, settings)
+        return _solve(problem, first(), amounts, settings)
     except SolveError as failure:
-        # Under controls, only the solution shows how near to critical the growth of a loss is.
-        if not (work_left() > 0 and (ends := growing_ends(fields, critical=False))):
+        if not (work_left() > 0 and growing_ends(fields, critical=False)):
             raise
         try:
-            return _solve(problem, weighted(plain, ends), amounts, settings)
+            return _solve(problem, second(), amounts, settings)
         except SolveError:
             raise failure from None
 
@@ -63,6 +75,7 @@ def _solve(
     problem: ControlProblem, inner: ControlProblem, amounts: Mapping[str, Node], settings: Settings
 ) -> ControlSolution:
     """Return the solution of `problem` from that of its restatement `inner`."""
+    point = _middle(_wanted(problem, settings))
 
     def finished(solution: ControlSolution) -> ControlSolution:
         solution.notes[:0] = [
@@ -70,17 +83,29 @@ def _solve(
             "sampled. A feature narrower than about 1e-4 of the window may be missed."
             for key in opaque_keys(problem)
         ]
-        return solution if inner is problem else RestatedSolution(problem, solution, amounts)
+        unseen = beyond_cuts(inner, point, solution.grid) if inner.process.jumps else 0.0
+        if inner is problem and not unseen:
+            return solution
+        return RestatedSolution(problem, solution, amounts, unseen)
 
     if len(problem.process.states) > 1:
         driver = "several"
     else:
         driver = "horizon" if math.isfinite(problem.terms.horizon) else "stationary"
     try:
-        return finished(_driver(driver).solve(inner, settings))
+        solution = finished(_driver(driver).solve(inner, settings))
     except SolveError as failure:
         failure.partial = failure.partial and finished(failure.partial)
+        if isinstance(failure.partial, RestatedSolution):
+            failure.partial._judge_unseen(point)
         raise
+    if isinstance(solution, RestatedSolution):
+        solution._judge_unseen(point)
+    return solution
+
+
+def _middle(ranges: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+    return {name: (lo + hi) / 2 for name, (lo, hi) in ranges.items()}
 
 
 def _wanted(problem: ControlProblem, settings: Settings) -> dict[str, tuple[float, float]]:

@@ -125,6 +125,8 @@ def iterate(
             scheme.freeze(v)
             # The last leap stands: a front that is still advancing needs its scans.
             moved, left, renewals = np.inf, np.inf, _RENEWALS
+        if iteration % (_PATIENCE // 2) == 0:
+            scheme.flow.due = True  # a local search may crawl where branch and bound would leap
         if iteration % (3 * _PATIENCE) == 0:
             refuse_runaway(scheme.flow)
             refuse_endless_gain(scheme.flow)

@@ -111,12 +111,14 @@ class Algebra:
         if not similar:
             self._kept, self._size = None, mesh.size
 
-        def prepare(direct: bool) -> None:
+        def prepare(direct: bool, whole: bool = False) -> None:
             self._kept, self._signature = None, signature  # frees the old factors first
             spend(_FACTOR_WORK * mesh.size)
-            self._kept = _lu(near) if direct else _multigrid(near)
-            self._patience = 6 if direct and matrix is near else 40
-            state.update(fresh=True, exact=direct and matrix is near)
+            factored = matrix if whole else near
+            spend(_SWEEP_WORK * factored.nnz * math.sqrt(mesh.size) * (factored is not near))
+            self._kept = _lu(factored) if direct else _multigrid(factored)
+            self._patience = 6 if direct and matrix is factored else 40
+            state.update(fresh=True, exact=direct and matrix is factored)
 
         def solve(b: NDArray) -> NDArray:
             direct = _suits_lu(mesh)
@@ -130,6 +132,10 @@ class Algebra:
             if x is None and not direct and mesh.size <= _LU_RESCUE:
                 prepare(True)
                 x = self._kept(b) if state["exact"] else self._krylov(matrix, b, 400)
+            if x is None and not state["exact"] and mesh.size <= _LU_RESCUE:
+                # After thousands of jumps on a path, leaving them out makes a poor preconditioner.
+                prepare(True, whole=True)
+                x = self._kept(b)
             if x is None:
                 raise Unsettled(
                     f"The linear solver did not converge on {mesh.size} nodes. Loosen solver.tol, "

@@ -6,20 +6,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import suspended
 from hjb._expressions import Node, derivative
 from hjb._results import Estimate
-from hjb._solvers.control.solution import ControlSolution, Points, Policy
+from hjb._solvers.control.solution import ControlSolution, Points, Policy, read_points
 from hjb._statements.control import ControlProblem
 
 
 class RestatedSolution(ControlSolution):
-    """Multiplies values by the restatement's weight, and turns its shares into `amounts`."""
+    """Multiplies values by the restatement's weight, and turns its shares into `amounts`.
+
+    No value's error is less than what jumps beyond the cuts may be worth, which is `unseen`.
+    """
 
     def __init__(
-        self, problem: ControlProblem, inner: ControlSolution, amounts: Mapping[str, Node]
+        self,
+        problem: ControlProblem,
+        inner: ControlSolution,
+        amounts: Mapping[str, Node],
+        unseen: float,
     ) -> None:
         super().__init__(problem, inner.settings, inner.method)
-        self._inner, self._amounts = inner, amounts
+        self._inner, self._amounts, self._unseen = inner, amounts, unseen
         self.window, self.grid, self.levels, self.notes = (
             inner.window,
             inner.grid,
@@ -32,6 +40,17 @@ class RestatedSolution(ControlSolution):
             return self._inner.monotone  # type: ignore[attr-defined]
         raise AttributeError(name)
 
+    def _judge_unseen(self, point: Mapping[str, float]) -> None:
+        """Raise or warn if jumps beyond the cuts make the value at `point` miss its tolerance."""
+        if self._unseen:
+            at = read_points(self.problem, point)[0]
+            with suspended():
+                found = self._inner._value(at)
+            size = np.abs(found.value)
+            allowed = np.maximum(self.settings.atol + self.settings.tol * size, found.error)
+            if self._unseen > allowed.max():
+                self._fall_short("the tail of the jumps reaches beyond any grid", at, size)
+
     def _weight(self, at: Points, axis: int = 0, order: int = 0) -> Any:
         weight = self._inner.problem.process.weight
         if weight is None:
@@ -43,7 +62,7 @@ class RestatedSolution(ControlSolution):
 
     def _value(self, at: Points) -> Estimate:
         found, weight = self._inner._value(at), self._weight(at)
-        return Estimate(weight * found.value, weight * found.error)
+        return Estimate(weight * found.value, np.maximum(weight * found.error, self._unseen))
 
     def _sketch(self, at: Points) -> NDArray:
         return self._weight(at) * self._inner._sketch(at)  # type: ignore[attr-defined]

@@ -5,13 +5,17 @@ cannot tell: ``V(x) = V(x)`` holds for a frozen state, whatever V is. So staying
 action of its own, on the largest set of nodes that some choice at each never leaves.
 """
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions import degree
 from hjb._laws import typical_range
+from hjb._numerics import TooManyRoots, roots
+from hjb._numerics.extent import level_sets
 from hjb._solvers.control.actions import CONTINUE, Payment
 from hjb._solvers.control.ends import faces
 from hjb._solvers.control.flow import motion_of
@@ -21,6 +25,7 @@ from hjb._statements.control import ControlProblem
 
 _TRIALS = {1: 9, 2: 5}  # of each control, by their number; 3 for more
 _MOST_ROUNDS = 50
+_ROUNDING = 1e-15  # of a drift or a volatility at its root
 
 
 class Staying(Payment):
@@ -39,10 +44,7 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
         return None
     values = mesh.at(slice(None), 0.0)
     search = Search(terms.controls, values, 3, 1)
-    search.mark(
-        [state.volatility.tree for state in process.states], range(len(search.names)), values
-    )
-    trials = search.samples(np.arange(mesh.size), _TRIALS.get(len(search.names), 3))
+    trials = _trials(problem, search, values)
     values.update(zip(search.names, trials, strict=True))
     free = (terms.sign * terms.running.evaluate(values) >= 0) | np.zeros(trials[0].shape, bool)
     if not (free & (terms.discount.evaluate(values) == 0)).any():
@@ -61,8 +63,8 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
     for k, stride in enumerate(mesh.strides):
         for side in (-1, 1):
             steps[side * stride] = (
-                ~(motion.diffusion[k] == 0)
-                | ~(side * motion.drift[k] <= 0)
+                ~(motion.diffusion[k] <= _ROUNDING**2 * _largest(motion.diffusion[k]))
+                | ~(side * motion.drift[k] <= _ROUNDING * _largest(motion.drift[k]))
                 | np.zeros(free.shape, bool)
             )
     for face in faces(mesh):
@@ -88,6 +90,35 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
         np.asarray(kept.any(axis=0)),
         {name: trial[first] for name, trial in zip(search.names, trials, strict=True)},
     )
+
+
+def _trials(problem: ControlProblem, search: Search, place: Mapping[str, Any]) -> list[NDArray]:
+    """Return choices (trial, node): a scan of each control, and where it stops a state's motion."""
+    nodes, scans = np.arange(len(search.choice[0])), []
+    at = {**place, **dict(zip(search.names, search.choice, strict=True))}
+    for name, own, choice in zip(search.names, search.ranges, search.choice, strict=True):
+        scan = [own.scan(choice, nodes, _TRIALS.get(len(search.names), 3))]
+        for state in problem.process.states if own.choices is None else ():
+            tree = (state.volatility if name in state.volatility.uses else state.drift).tree
+            ends = [tree.evaluate({**at, name: bound}) for bound in (own.lo, own.hi)]
+            if name not in tree.names or (
+                degree(tree, [name]) == 1 and np.all(ends[0] * ends[1] >= 0)
+            ):
+                continue
+            for vanishing in level_sets(tree, [0.0]):
+                for level in vanishing.levels if name in vanishing.node.names else ():
+                    with contextlib.suppress(TooManyRoots):
+                        rows, x = roots(vanishing.node - level, name, own.lo, own.hi, at, most=4)
+                        scan.append(choice[None].copy())
+                        scan[-1][0, rows] = x
+        scans.append(np.concatenate(scan))
+    picks = np.indices([len(scan) for scan in scans]).reshape(len(scans), -1)
+    return [scan[pick] for scan, pick in zip(scans, picks, strict=True)]
+
+
+def _largest(part: NDArray) -> Any:
+    """Return the largest finite size over the trials, or 0 if they all give the same."""
+    return np.nan_to_num(np.abs(part), posinf=0).max(axis=0) if np.ndim(part) > 1 else 0.0
 
 
 def _inner(mesh: Mesh) -> NDArray:

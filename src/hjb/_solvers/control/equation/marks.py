@@ -14,9 +14,12 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._expressions import Coefficient, Node, substitute, switches
+from hjb._expressions.operations import absolute
 from hjb._numerics import TooManyRoots, breaks, roots, spikes
 from hjb._numerics.foci import foci
+from hjb._numerics.spikes import Spike
 from hjb._solvers.control.equation.data import coefficients, local_coefficients, moderate
+from hjb._solvers.control.equation.waiting import waits
 from hjb._solvers.control.staircase import FEW_ATOMS
 from hjb._statements.control import ControlProblem
 
@@ -24,6 +27,7 @@ MOST_DATES = 1000
 _MOST_LANDINGS = 48
 _MOST_FOCI = 24
 _FOCUS_REACH = 1e3  # lengths, within which small figures in several states are sought
+_STILL = 1e-6  # lengths: the nearest mark to a point where the noise dies
 _MOST_CASES = 16  # of the controls at their bounds
 #: A feature gets marks if it is narrower than this share of the grid's scale where it lies. The
 #: coarsest grids have a dozen cells to that scale, so they sample any wider feature.
@@ -58,16 +62,43 @@ def state_marks(
     final = [substitute(terms.terminal.tree, {"t": terms.horizon})]
     passing = _passing_points(problem, axis)
     found = [Marks(passing, np.zeros(len(passing), bool), 0 * passing)]
+    found += _stills(problem, axis, length)
     for group, more in ((local, []), (others, final)):
         trees = [t for c in group if name in c.uses for t in _cases(problem, c, c in landings)]
         if trees := [tree for tree in (*trees, *more) if name in tree.names]:
             marks = _marks(problem, trees, name, (state.lo, state.hi), centre, length, most)
             found.append(marks._replace(jumps=marks.jumps & (group is local)))
             found += _around_foci(problem, trees, axis, centre, length)
+    if terms.action_names and not state.volatility.is_zero:
+        kinks = np.concatenate([marks.points[marks.room == 0] for marks in found])
+        for x, width in waits(problem, axis, kinks, centre, length):
+            if width < _NARROW * length:
+                points = x + width * np.array([-2.0, 2.0])
+                found.append(Marks(points, np.zeros(2, bool), np.full(2, width)))
     every = Marks(*map(np.concatenate, zip(*found, strict=True)))
     points = _distinct(_thinned(every, (state.lo, state.hi)), state.lo, state.hi, 1e-14 * length)
     jumps = np.isclose(points[:, None], every.points[every.jumps], _SAME, 0).any(axis=1)
     return Marks(points, jumps, 0 * points)
+
+
+def _stills(problem: ControlProblem, axis: int, length: float) -> Iterator[Marks]:
+    """Yield marks toward each inner point where the noise dies, and the value may be singular.
+
+    Without noise or discount, that holds where the drift dies.
+    """
+    state = problem.process.states[axis]
+    silent = state.volatility.is_zero and problem.terms.discount.is_zero
+    tree = (state.drift if silent and not problem.process.jumps else state.volatility).tree
+    if tree.names - {"regime"} != {state.name} or tree.opaque:
+        return
+    at = {"regime": np.arange(problem.process.regime_count)}
+    zeros = breaks(absolute(tree), state.name, state.lo, state.hi, at, most=_MOST_FOCI).points
+    for x in zeros[(zeros > state.lo) & (zeros < state.hi)].tolist():
+        near = tree.evaluate({state.name: x + _STILL * length * np.array([[-1], [0], [1]]), **at})
+        size = np.abs(near + np.zeros((3, 1)))
+        if (size[1] < 1e-3 * np.minimum(size[0], size[2])).any():
+            points = np.append(x, Spike(x, _STILL * length).marks(length / 8))
+            yield Marks(points, np.zeros(len(points), bool), np.abs(points - x) / 2)
 
 
 def _around_foci(

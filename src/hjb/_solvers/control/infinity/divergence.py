@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from hjb._errors import SolveError
-from hjb._expressions import Node, derivative, substitute, variable
+from hjb._expressions import ZERO, Node, derivative, substitute, variable
 from hjb._expressions.growth import NOTHING, Growth, Unknown, growth
 from hjb._expressions.operations import exp
 from hjb._solvers.control.equation.data import local_coefficients
@@ -31,7 +31,8 @@ def refuse_infinite(
     """Raise `SolveError` if the value at `point`, which is wanted, is shown to be infinite."""
     growth_test = _wild_tail if math.isfinite(problem.terms.horizon) else _outgrown_discount
     tests = [partial(_endless_control, problem, point), partial(_endless_stay, problem, fields)]
-    tests += [partial(t, f) for f in fields for t in (_repeated_action, _free_drift, growth_test)]
+    at_ends = _repeated_action, _free_drift, growth_test, _wild_interest
+    tests += [partial(test, field) for field in fields for test in at_ends]
     tests += [partial(_missing_moment, problem, jump, point) for jump in problem.process.jumps]
     for test in tests:
         with contextlib.suppress(Unknown):
@@ -168,6 +169,35 @@ def _outgrows_normal(field: FarField, payoff: Node, sign: int, controls: Control
     return True
 
 
+def _wild_interest(field: FarField) -> str | None:
+    """Return why a negative discount makes rare distant paths worth more than any sum, if it does.
+
+    With a variance like z**s, going to z and staying costs about ``z**(2 - s)`` in the exponent.
+    """
+    terms = field.problem.terms
+    if field.state.name not in terms.discount.uses or terms.controls or terms.action_names:
+        return None
+    payoffs = [shape_of(field, c.tree, _NONE) for c in (terms.running, terms.terminal)]
+    signs = {shape.sign for shape in payoffs if shape != NOTHING}
+    if signs not in ({1}, {-1}) or any(shape.exponent and shape.trend < 0 for shape in payoffs):
+        return None
+    for j in field.regimes:
+        gain = -field.growth(terms.discount, _NONE, j)
+        drift, variance = field.motion(_NONE, j)
+        if gain.sign <= 0 or variance.sign <= 0 or variance.exponent or variance.power > 2:
+            return None
+        cost = (
+            LINEAR**2 * variance.order**-1 * Growth(1, 1, 0, 2)
+            + (drift * drift * variance**-1).order
+        )
+        if gain.compare(cost) <= 0 or not field.reached(_NONE):
+            return None
+    return (
+        f"{_toward(field)}, the negative discount earns more than the chance of getting there "
+        "costs. Bound the discount from below"
+    )
+
+
 def _repeated_action(field: FarField) -> str | None:
     """Return why an action that leads outward can be repeated for ever at a profit, if it can."""
     terms, name = field.problem.terms, field.state.name
@@ -199,13 +229,33 @@ def _free_drift(field: FarField) -> str | None:
     others = [c for c in local_coefficients(problem) if c is not field.state.drift]
     others += [to for jump in problem.process.jumps for to in jump.to.values()]
     for control in terms.controls if math.isinf(field.edge) else ():
-        if control.name not in field.state.drift.uses or any(
-            control.name in c.uses for c in others
-        ):
+        users = [c for c in others if control.name in c.uses]
+        priced = users == [terms.running] and math.isfinite(terms.horizon)
+        if control.name not in field.state.drift.uses or (users and not priced):
             continue
         push = derivative(field.state.drift.tree, control.name)
         bound = control.values[0 if push.names or field.side * push.value < 0 else -1].tree
-        if push.names or bound.names or control.discrete or math.isfinite(bound.value):
+        if (
+            push is ZERO
+            or push.names
+            or bound.names
+            or control.discrete
+            or math.isfinite(bound.value)
+        ):
+            continue
+        if priced:
+            # A constant control of size z carries the state about as far by the horizon.
+            way = variable(Z) * (field.side * np.sign(push.value))
+            steered = Controls({**field.moderate.trees, control.name: way}, {})
+            price = shape_of(field, terms.running.tree, steered)
+            prize = shape_of(field, terms.sign * terms.terminal.tree, steered)
+            pull = field.motion(field.moderate, 0)[0]
+            plain = not (prize.exponent and price.exponent) and pull.compare(LINEAR) <= 0
+            if plain and prize.sign > 0 and prize.trend > 0 and prize.compare(price) > 0:
+                return (
+                    f"controls.{control.name} has no bound, and {_toward(field)} terminal grows "
+                    "faster than its cost. Bound it, or charge more for it"
+                )
             continue
         payoffs = [terms.running, terms.terminal, *([terms.stop] if terms.stop else [])]
         shapes = [shape_of(field, terms.sign * c.tree, field.moderate) for c in payoffs]
@@ -279,12 +329,8 @@ def _endless_stay(problem: ControlProblem, fields: Sequence[FarField]) -> str | 
         np.abs(np.sign(substitute(state.volatility.tree, controls.trees).bound(box)).sum()) == 2
     ):
         return None
-    for field in fields:
-        for j in field.regimes:
-            drift, variance = field.motion(controls, j)
-            # It comes back if exp(-integral(2 b / variance)) has no finite integral (Feller).
-            if not (drift * LINEAR * variance**-1).limit[1] < 0.5:
-                return None
+    if not all(field.recurrent(controls) for field in fields):
+        return None
     least, most = (terms.sign * terms.running.tree).bound(box)
     unavoidable = not (terms.controls or terms.action_names)
     if (least >= 0 < most and terms.running.uses.isdisjoint(c.name for c in terms.controls)) or (

@@ -157,6 +157,11 @@ class FarField:
         perron = np.linalg.eigvals(generator + np.diag(least)).real.max()
         return float(max(perron - 1e-13 * np.abs(generator).max(), least.min()))
 
+    def recurrent(self, controls: Controls) -> bool:
+        """Return whether ``exp(-integral(2 b / variance))`` has no finite integral (Feller)."""
+        motions = (self.motion(controls, j) for j in self.regimes)
+        return all((drift * LINEAR * variance**-1).limit[1] < 0.5 for drift, variance in motions)
+
     def reached(self, controls: Controls) -> bool:
         """Return whether noise or drift leads from the start to the end, with no way out."""
         for other in self.problem.process.states:

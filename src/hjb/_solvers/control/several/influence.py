@@ -52,7 +52,7 @@ def influence(sheet: Sheet, stages: Sequence[Stage], at: Points, sizes: NDArray)
     mesh, count = sheet.mesh, len(sizes)
     # A point where the policy acts at once would say nothing of the boundary beside it.
     at = sheet.around(at)
-    sizes = np.tile(sizes, len(at["t"]) // count)
+    sizes = np.tile(np.maximum(sizes, 1e-200), len(at["t"]) // count)
     index, weights = sheet.grid.weights([at[name] for name in mesh.process.names], 1)
     index = index + at["regime"] * mesh.per_regime
     starts = np.zeros((len(stages) + 2, mesh.size))

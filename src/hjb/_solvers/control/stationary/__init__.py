@@ -1,6 +1,7 @@
 """One state and no horizon: refine until the tolerance is met."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -60,7 +61,10 @@ def solve(problem: ControlProblem, settings: Settings) -> OneStateSolution:
 
 
 def _outgrown(problem: ControlProblem) -> SolveError:
-    if problem.terms.controls or problem.terms.action_names or problem.process.weight:
+    state = problem.process.states[0]
+    # What happens at a cut, or at an end that is never reached, shows nothing of the process.
+    closed = math.isfinite(state.hi - state.lo) and state.lower.data and state.upper.data
+    if problem.terms.controls or problem.terms.action_names or not closed:
         return Diverged()
     return SolveError(
         "The value is infinite: the negative discount outweighs the chance of an end, so payoffs "

@@ -15,7 +15,7 @@ import grids
 from hjb._solvers.control.actions import CONTINUE, Pushing
 from hjb._solvers.control.stationary.rung import Rung
 
-_ROUNDING = 1e-13  # of a gain, relative to the value
+_TIE = 4e-16  # relative: gains that the iteration takes as equal
 
 
 class Feature(NamedTuple):
@@ -99,10 +99,21 @@ class Place:
         sharp = abs(gap[-2]) > 4 * bend + 1e-9 * abs(left[-1])
         return self.root(gap) if sharp else None
 
+    def _undecided(self) -> float:
+        """Return how far into the action's region continuing is as good, for all rounding tells."""
+        labels, size = self.rung.labels[self.regime], np.abs(self.rung.v[self.regime])
+        if (labels[self.cell] == CONTINUE) == (labels[self.cell + 1] == CONTINUE):
+            return 0.0
+        run = self.nodes(1 if labels[self.cell] == CONTINUE else -1, len(self.x))
+        tied = self.rung.gains[0, self.offset + run] > -_TIE * size[run]
+        count = int(np.append(tied, False).argmin())
+        return abs(self.x[run[count - 1]] - self.middle) if count > 2 else 0.0
+
     def feature(self, position: float | None) -> Feature:
         labels = self.rung.labels[self.regime]
         doubt = self.rounding if position is not None else 1.5 * self.width
         at = self.middle if position is None else position
+        doubt = max(doubt, self._undecided()) if position is not None else doubt
         return Feature(
             self.regime,
             int(labels[self.cell]),
@@ -134,24 +145,6 @@ def action_features(
             # Without a corner, two actions may just be equally good, as when they commute.
             found.append(place.feature(corner))
     return [f for f in found if rung.x[0] < f.position < rung.x[-1]]
-
-
-def regions_between_nodes(rung: Rung, lo: float, hi: float) -> list[float]:
-    """Return where an action gains at the top of a parabola through three nodes that continue."""
-    x, found, widths = rung.x, [], np.diff(rung.x)
-    free = (rung.labels[:, :-2] | rung.labels[:, 1:-1] | rung.labels[:, 2:]) == CONTINUE
-    free &= ~rung.special[1:-1] & (x[:-2] >= lo) & (x[2:] <= hi)
-    for action, gain in zip(rung.scheme.actions, rung.gains, strict=True):
-        if action.label == CONTINUE or isinstance(action, Pushing):
-            continue  # a push gains over a whole cell, so it misses nothing between the nodes
-        gain = gain.reshape(rung.v.shape)
-        slopes = np.diff(gain) / widths
-        for j, i in np.argwhere(free & (slopes[:, :-1] > 0) & (slopes[:, 1:] < 0)):
-            bend = (slopes[j, i + 1] - slopes[j, i]) / (x[i + 2] - x[i])
-            shift = -(slopes[j, i] + bend * widths[i]) / (2 * bend)
-            if gain[j, i + 1] - bend * shift**2 > _ROUNDING * abs(rung.v[j, i + 1]):
-                found.append(float(x[i + 1] + shift))
-    return found
 
 
 def _boundary(place: Place, fixed: NDArray) -> float | None:

@@ -20,7 +20,8 @@ from hjb._solvers.control.stationary.accuracy import Accuracy
 from hjb._solvers.control.stationary.bends import control_features, steady_states
 from hjb._solvers.control.stationary.cuts import CutCheck, find_reach
 from hjb._solvers.control.stationary.extrapolate import observed_order
-from hjb._solvers.control.stationary.features import Feature, regions_between_nodes
+from hjb._solvers.control.stationary.features import Feature
+from hjb._solvers.control.stationary.hidden import hidden_regions
 from hjb._solvers.control.stationary.layout import Layout
 from hjb._solvers.control.stationary.rung import Effort, Rung, solve_on
 from hjb._solvers.control.stationary.track import Track
@@ -33,6 +34,7 @@ _MOST_THRESHOLDS = 60
 #: New ladders that may follow the same thresholds. If these still move by many cells after that,
 #: the errors of other, coarser cells move them, and finer cells beside them would not help.
 _MOST_CHASES = 4
+_MOST_HUNTS = 8  # new ladders for regions between nodes; each shrinks the cells there fivefold
 _STAYS_PUT = (
     1e-4  # of the core: a threshold that a cut moves less is its own, however fine its cell
 )
@@ -59,7 +61,7 @@ class Ladder:
         self.most = (MOST_DENSE_UNKNOWNS if self._dense else MOST_UNKNOWNS) // count
         self._most_cells = 400 // count if self._dense else 6000
         self.floor = np.full(count, 1e-280)
-        self._designs = self._control_designs = self._chases = self._surprises = 0
+        self._designs = self._control_designs = self._chases = self._surprises = self._hunts = 0
         self._peaks: list[float] = []
         self._features: list[Feature] = []
         self._scouts: list[float] = []
@@ -169,8 +171,9 @@ class Ladder:
             scouts += tails.distant_rests(rung, self.layout)
             self._scouts += scouts
             stale = bool(scouts)
-        if not stale and len(self._peaks) < _MOST_THRESHOLDS:
-            peaks = regions_between_nodes(rung, *self.layout.core)
+        if not stale and self.layout.problem.terms.action_names and self._hunts < _MOST_HUNTS:
+            peaks = hidden_regions(rung, self.layout.core, self.layout.kinks)
+            self._hunts += bool(peaks)
             self._peaks += peaks
             stale = bool(peaks)
         if not stale and len(self.rungs) == 1 and self.layout.has_cut:

@@ -1,5 +1,6 @@
 """Design the coarsest grid: nodes on the kinks, fine where the value bends, geometric far away."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._errors import SolveError
+from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.actions import CONTINUE
 from hjb._solvers.control.cells import second_differences
 from hjb._solvers.control.equation.marks import state_marks
@@ -24,7 +26,7 @@ _FEWEST_CELLS = 12  # across the core
 _LAYER = 28  # widths, over which a layer fades to 1e-12
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
 _NEAR = 1e3  # lengths
-_MOST_KINKS = 120
+_MOST_KINKS, _MOST_WELLS = 120, 8
 
 
 class Layout:
@@ -93,7 +95,13 @@ class Layout:
         )
         distance = np.abs(x - self.origin)
         fading = distance[size > 1e-3 * size.max()].max(initial=0.0)
-        if 0 < fading < (10 * length or distance.max() / 3):
+        # A value that grows toward an infinite end would lead the window ever further out.
+        peak = np.ravel(x)[size.argmax()]
+        grows = any(
+            math.isinf(self.ends[k]) and side * (peak - self.core[k]) > 0
+            for k, side in enumerate((-1, 1))
+        )
+        if not grows and 0 < fading < (10 * length or distance.max() / 3):
             length = max(length, fading if not length else min(fading, 3 * length))
         length = length or self.natural or self.length
         if not 0.6 < length / self.length <= 1.0:
@@ -123,6 +131,10 @@ class Layout:
             return
         steps = self.span * np.sinh(np.linspace(-12, 12, 481)) / 50
         x = np.union1d(np.linspace(*self.core, 201), np.mean(self.core) + steps)
+        if state.drift.uses == {state.name}:  # a well lies around a root, however far away
+            with contextlib.suppress(TooManyRoots):
+                for rest in roots(state.drift.tree, state.name, *self.ends, most=_MOST_WELLS)[1]:
+                    x = np.union1d(x, rest + (rest - np.mean(self.core)) * np.linspace(-1, 2, 151))
         x = np.union1d(x, self.kinks)
         x = x[(x >= self.ends[0]) & (x <= self.ends[1])]
         x = x[(x != self.ends[0]) | (state.lower.data is not None)]
@@ -237,7 +249,7 @@ class Layout:
         size = np.maximum(own, np.where(tail[1:-1], own**0.75 * least**0.25 + 1e-300, least))
         size = np.maximum(size, np.minimum(np.abs(v[:, 2:]), np.abs(v[:, :-2])))
         size = np.maximum(size, 0.3 * np.maximum(np.abs(v[:, 2:]), np.abs(v[:, :-2])))
-        density = np.sqrt((bend / size).max(axis=0))
+        density = np.nan_to_num(np.sqrt((bend / size).max(axis=0)), posinf=0.0)
         # A coarse upwind cell can cut a tail off at exactly 0. It goes on as it began.
         cut_off = ((v[:, 1:-1] == 0) & (rung.labels[:, 1:-1] == 0) & (floor[:, None] < 1e-200)).any(
             axis=0

@@ -46,7 +46,8 @@ class Rung:
 
     def __init__(self, scheme: Scheme, found: Discrete) -> None:
         self.x, self.knots = scheme.mesh.axes[0], scheme.mesh.knots[0]
-        shape = scheme.mesh.shape
+        shape, state = scheme.mesh.shape, scheme.mesh.process.states[0]
+        self._origin = next((end for end in (state.lo, state.hi) if np.isfinite(end)), 0.0)
         self.v, self.labels = found.v.reshape(shape), found.labels.reshape(shape)
         self.choices = {name: c.reshape(shape) for name, c in found.choices.items()}
         self.iterations, self.residual = found.iterations, found.residual
@@ -105,7 +106,8 @@ class Rung:
 
     def decisions(self, x: NDArray) -> dict[str, NDArray]:
         """Return flat starting decisions at `x`, never interpolated across a knot."""
-        if x[0] < self.x[0] or x[-1] > self.x[-1]:
+        wanted, beyond = x, (x[0] < self.x[0], x[-1] > self.x[-1])
+        if any(beyond):
             # What suits the last cells before a cut would be a trap once the cut has moved.
             skip = min(8, len(self.x) // 4)
             lo, hi = self.x[skip * (x[0] < self.x[0])], self.x[-1 - skip * (x[-1] > self.x[-1])]
@@ -129,7 +131,20 @@ class Rung:
                 found[name] = np.where(
                     close, np.where(self.rests[:, end, None], ramp, c[:, inner, None]), found[name]
                 )
+            for side in (side for side in (-1, 1) if beyond[side > 0]):
+                found[name] = self._in_proportion(c, found[name], wanted, side)
         return {name: values.ravel() for name, values in found.items()}
+
+    def _in_proportion(self, c: NDArray, found: NDArray, x: NDArray, side: int) -> NDArray:
+        """Carry a decision on toward a cut as a share of the state, where it was one before."""
+        outer, inner = (side * -(len(self.x) // k) for k in (8, 4))
+        distance = self.x[[outer, inner]] - self._origin
+        shares = c[:, [outer, inner]] / distance
+        steady = np.abs(shares[:, :1] / shares[:, 1:] - 1) < 0.2
+        used = (
+            steady & (abs(np.log(distance[0] / distance[1])) > 1) & (side * (x - self.x[outer]) > 0)
+        )
+        return np.where(used, shares[:, :1] * (x - self._origin), found)
 
     def nearest(self, x: NDArray) -> NDArray:
         """Return the nodes nearest to `x`, avoiding knots and ends unless `x` is on one."""

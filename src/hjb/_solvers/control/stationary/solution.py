@@ -21,6 +21,7 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 _ROUNDING = 5e-14  # relative, of a solved value
+_SLOPE_ROUNDING = 2e-16  # of the difference of two values, relative to them
 _PICKED = 2.5  # the margin on the least of several estimates, which may be small by chance
 
 
@@ -53,17 +54,23 @@ class StationarySolution(OneStateSolution):
         softness = min(1e-3 * settings.tol, 1e-7) * (method == "penalty")
         laws = [jump.size.error for jump in problem.process.jumps]
         self._noise = _ROUNDING + 2 * max(r.residual for r in rungs[-3:]) + 30 * sum(laws)
-        self._noise += softness + self._tie_at_barriers()
+        rounding, self._blur = self._tie_at_barriers()
+        self._noise += softness + rounding
 
-    def _tie_at_barriers(self) -> float:
-        """Return the rounding of the slope that a singular control sets, which scales the value."""
-        last, rounding = self._rungs[-1], 0.0
+    def _tie_at_barriers(self) -> tuple[float, float]:
+        """Return the rounding of the slope that a singular control sets, which scales the value.
+
+        A barrier lies where the value reaches a level, so the second result is how far that moves.
+        """
+        last, rounding, blur = self._rungs[-1], 0.0, 0.0
         for feature in (located.feature for located in self._features):
             if feature.lean:
                 node = int(np.searchsorted(last.x, feature.position))
                 below, above = last.v[feature.regime, node - 1 : node + 1]
-                rounding = max(rounding, 1e-16 * abs(above) / max(abs(above - below), 1e-300))
-        return min(rounding, 1e-10)
+                cells = abs(above) / max(abs(above - below), 1e-300)
+                rounding = max(rounding, _SLOPE_ROUNDING * cells)
+                blur = max(blur, _SLOPE_ROUNDING * cells**2 * (last.x[node] - last.x[node - 1]))
+        return rounding, blur
 
     def _trusts(self, at: Points) -> bool:
         x = at[self._name]
@@ -195,7 +202,13 @@ class StationarySolution(OneStateSolution):
             if action in (None, names[max(f.left, f.right) - 1]) and not again:
                 kept.append(located)
         kept.sort(key=lambda located: located.position)
-        return Estimate([k.position for k in kept], [k.error for k in kept])
+        distinct: list[Located] = []
+        for located in kept:
+            if distinct and located.position - distinct[-1].position < self._blur:
+                distinct.pop()  # a region that rounding has made
+            else:
+                distinct.append(located)
+        return Estimate([k.position for k in distinct], [k.error + self._blur for k in distinct])
 
     def _policy(self, at: Points) -> Policy:
         x, regime, last = at[self._name], at["regime"], self._rungs[-1]

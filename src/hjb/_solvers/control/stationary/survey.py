@@ -99,7 +99,7 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
         return False
     if end.kind == "slope" or np.all(leaves):
         return not np.any(fine)
-    endless = (b == 0) & (discount == 0) & (payoff != 0)
+    endless = (b == 0) & ((discount < 0) | ((discount == 0) & (payoff != 0)))
     return not np.any(fine & ~leaves & ~endless)
 
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from hjb._solvers.control.actions import CONTINUE, Payment
 from hjb._solvers.control.equation.data import coefficients
+from hjb._solvers.control.stationary.accuracy import UNDERFLOW
 from hjb._solvers.control.stationary.bends import steady_states
 from hjb._solvers.control.stationary.features import Feature, action_features
 from hjb._solvers.control.stationary.layout import Layout
@@ -77,6 +78,9 @@ def credible(
     def believed(f: Feature) -> bool:
         side = int(f.position > hi + f.width) - int(f.position < lo - f.width)
         edge = hi if side > 0 else lo
+        node = int(np.searchsorted(x, f.position))
+        if np.abs(rung.v[f.regime, max(node - 4, 0) : node + 4]).max() < UNDERFLOW * 1e20:
+            return False  # a tail that has underflowed ties with a payoff of 0
         if side and (abs(f.position - edge) > zone * layout.span or _aliased(layout, f)):
             return False
         if side and np.isinf(layout.ends[side > 0]):

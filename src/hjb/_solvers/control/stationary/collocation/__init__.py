@@ -13,6 +13,7 @@ import numpy as np
 
 from hjb._solvers.control.cells import middles
 from hjb._solvers.control.mesh import Mesh
+from hjb._solvers.control.stationary import survey
 from hjb._solvers.control.stationary.collocation.attempt import Attempt
 from hjb._solvers.control.stationary.collocation.panels import Plan
 from hjb._solvers.control.stationary.collocation.solution import PanelSolution
@@ -40,7 +41,7 @@ def suits(problem: ControlProblem) -> bool:
 def solve(ladder: Ladder, settings: Settings) -> PanelSolution | None:
     """Return the solution, or None if there is none to vouch for. `ladder` may gain a rung."""
     layout, accuracy = ladder.layout, ladder.accuracy
-    if layout.wells or _may_stay(layout):
+    if layout.wells or _may_stay(layout) or _is_parted(layout):
         return None
     if not _needs_sketch(layout.problem):
         count = layout.problem.process.regime_count
@@ -51,6 +52,15 @@ def solve(ladder: Ladder, settings: Settings) -> PanelSolution | None:
             return found
     plan = _plan_of(*ladder.sketch(), layout)
     return Attempt(copy.copy(layout), settings, accuracy, plan).run()
+
+
+def _is_parted(layout: Layout) -> bool:
+    """Return whether the noise dies at an inner point, across which panels would join smoothly."""
+    if not len(layout.kinks):
+        return False
+    at = survey.arguments(layout.problem, layout.kinks)
+    noise = np.abs(layout.problem.process.states[0].volatility.evaluate(at))
+    return bool(noise.min() <= 1e-12 * noise.max()) and bool(noise.ndim)
 
 
 def _may_stay(layout: Layout) -> bool:

@@ -1,0 +1,62 @@
+"""How far from a kink or an end it pays to wait, where acting at once is best all around.
+
+Let g be the worth of acting and H its Hamiltonian, ``f - r g + b g' + a g''``. Waiting pays where
+H is positive. A convex kink J adds a mass ``a J`` to H, and so pays within ``a J / |H|`` of itself.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._expressions import Node, derivative, substitute, variable
+from hjb._solvers.control.equation.data import moderate
+from hjb._solvers.control.equation.hamiltonian import squared
+from hjb._statements.control import ControlProblem
+
+_SHARES = np.geomspace(1e-9, 1, 46)  # of the length, at which H is tried beside an end
+
+
+@np.errstate(all="ignore")
+def waits(
+    problem: ControlProblem, axis: int, kinks: NDArray, centre: Mapping[str, float], length: float
+) -> list[tuple[float, float]]:
+    """Return points along one axis, each with the width of the region of waiting there."""
+    state, terms = problem.process.states[axis], problem.terms
+    name, diffusion = state.name, squared(state.volatility.tree) / 2
+
+    def at(x: NDArray) -> dict:
+        regimes = np.arange(problem.process.regime_count)[:, None, None]
+        return moderate(problem, {**centre, name: x, "regime": regimes})
+
+    def hamiltonian(g: Node, place: dict) -> NDArray:
+        slope = derivative(g, name)
+        tree = terms.running.tree - terms.discount.tree * g + state.drift.tree * slope
+        tree += diffusion * derivative(slope, name)
+        return terms.sign * tree.evaluate(place) + np.zeros(place[name].shape)
+
+    found: list[tuple[float, float]] = []
+    stops = [terms.stop.tree] if terms.stop is not None and name in terms.stop.uses else []
+    for g in stops if len(kinks) else ():
+        place = at(kinks + 1e-10 * np.maximum(np.abs(kinks), length) * np.array([[-1], [1]]))
+        slopes = terms.sign * derivative(g, name).evaluate(place) + np.zeros(place[name].shape)
+        mass = (diffusion.evaluate(place) * np.diff(slopes, axis=1)).max(axis=1)
+        widths = mass / -hamiltonian(g, place).max(axis=1)
+        widths = np.where((mass > 0) & (widths > 0), widths, np.inf).min(axis=0)
+        found += zip(kinks.tolist(), widths.tolist(), strict=True)
+    for inward, end, edge in ((1, state.lower, state.lo), (-1, state.upper, state.hi)):
+        if end.kind != "value" or end.data is None or np.isinf(edge):
+            continue
+        # Pushing the state out through the end is worth the end's value and the payoff on the way.
+        pushed = [
+            substitute(end.data.tree, {name: edge})
+            - substitute(push.payoff.tree / push.direction[name].tree, {name: edge})
+            * (variable(name) - edge)
+            for push in terms.singular
+            if list(push.direction) == [name]
+        ]
+        for g in stops + pushed:
+            gains = hamiltonian(g, at(edge + inward * length * _SHARES)).max(axis=(0, 1)) > 0
+            if gains[0] and not gains.all():
+                found.append((edge, length * float(_SHARES[gains.argmin()])))
+    return found
