@@ -392,7 +392,7 @@ def test_constant_coefficients_have_no_step_bias(case):
 
 def test_an_end_that_is_reached_adds_no_bias():
     problem, policy, value = square_root()
-    result = hjb.simulate(problem, policy=policy, paths=6000).report()["v"]
+    result = hjb.simulate(problem, policy=policy, paths=12_000).report()["v"]
     assert abs(result.value[0] - value) <= result.error[0] < 0.04 * value
 
 

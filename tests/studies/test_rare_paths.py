@@ -115,7 +115,7 @@ RARE = {
     "strict local martingale": (
         stated({"x": state(0, "x**2", (0, INF))}, {"x": 1}, horizon=1, terminal="x"),
         2 * stats.norm.cdf(1) - 1,
-        0.1,
+        0.25,
     ),
 }
 
@@ -133,6 +133,13 @@ def test_splitting_and_forcing_have_no_bias(name):
     problem, value, _ = RARE[name]
     found = [hjb.simulate(problem, paths=1000, seed=k).report()["v"].value[0] for k in range(12)]
     assert abs(np.mean(found) - value) < 3.5 * stats.sem(found) < 0.4 * value
+
+
+def test_the_error_holds_when_all_the_copies_of_few_paths_die_out():
+    problem, value, _ = RARE["excursion"]
+    found = [hjb.simulate(problem, paths=100, seed=k).report()["v"] for k in range(20)]
+    assert any(one.value < value / 5 for one in found)
+    assert all(abs(one - value) <= one.error for one in found)
 
 
 def test_a_payoff_too_narrow_to_hit_is_in_the_error():

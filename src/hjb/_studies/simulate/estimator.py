@@ -10,11 +10,10 @@ from hjb._studies.simulate.experiment import Experiment, Start
 from hjb._studies.simulate.importance import Importance
 from hjb._studies.simulate.majorant import find_majorant
 from hjb._studies.simulate.runner import MARGIN, Runner
-from hjb._studies.simulate.sampling import NORMAL_QUANTILE, UNSEEN, Sample
+from hjb._studies.simulate.sampling import NORMAL_QUANTILE, Sample
 from hjb._studies.simulate.setting import FINENESS, Setting
 
 BATCH = 2**14
-_FEW_HITS = 15
 _STEPS_WORTH_REFINING = 2500  # Per path, as foreseen for the next run.
 
 
@@ -104,11 +103,8 @@ def _run(importance: Importance, seed: int, level: int) -> _Level:
     cutoff += MARGIN * majorant.beyond if engine.work else 0.0
     # Paths that all ended at the start, in the same way, leave nothing to chance.
     if engine.random and (engine.work or engine.start.regimes.max() < 1):
-        unseen = max(runner.highest_stake, engine.largest_sample)
-        allowance = sample.skew_allowance(max(unseen, importance.missed * paths / UNSEEN))
-        if runner.has_split and sample.hits < _FEW_HITS:
-            # The copies of a path may all die out, and then say nothing of what lay beyond.
-            allowance += MARGIN * majorant.start
+        unseen = max(importance.unseen(runner.highest_stake), engine.largest_sample)
+        allowance = sample.skew_allowance(unseen)
     return _Level(sample, allowance, cutoff, engine.work)
 
 

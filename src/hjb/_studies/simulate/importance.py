@@ -42,8 +42,6 @@ class Importance:
     forcing : Forcing or None
     odds : ndarray
         With which paths begin in each regime.
-    missed : float
-        A bound on the worth of the events that no path meets.
     """
 
     def __init__(self, majorant: Majorant, total: int) -> None:
@@ -58,7 +56,7 @@ class Importance:
         self.forcing = None
         if majorant.finite and any((boost > 1).any() for boost in boosts):
             self.forcing = Forcing(majorant.setting.dynamics.strata, boosts, majorant.centre)
-        self.missed = self._missed(boosts)
+        self._of_events, self._of_copies = self._missed_events(boosts), self._missed_copies(boosts)
         gain = majorant.by_regime / (majorant.start or 1.0)
         odds = majorant.setting.start.regimes * np.where(
             majorant.finite & (gain > self._ratio), gain, 1
@@ -78,7 +76,7 @@ class Importance:
         allowed = _FORCED_RATE / majorant.setting.scales.time
         return [1 + np.nan_to_num(more * min(allowed / (added or allowed), 1.0)) for more in wanted]
 
-    def _missed(self, boosts: list[NDArray]) -> float:
+    def _missed_events(self, boosts: list[NDArray]) -> float:
         """Return a bound on the worth of the events that no path met.
 
         Those up to some stake count as that stake does, and the others by their whole share.
@@ -89,6 +87,20 @@ class Importance:
         order = np.argsort(-stakes, kind="stable")
         above = np.cumsum(shares[order]) - shares[order]
         return float((UNSEEN * stakes[order] * self.majorant.start / self.total + above).min())
+
+    def _missed_copies(self, boosts: list[NDArray]) -> float:
+        """Return a bound on what is lost if all the copies of the split paths die out.
+
+        They are a critical branching process. A family that gets through d e-folds of the bound,
+        as few do, is paid about d times the ceiling. E-folds that forcing takes it do not count.
+        """
+        majorant = self.majorant
+        if not (rare := majorant.share_above(self.ceiling) * majorant.start):
+            return 0.0
+        pairs = zip(majorant.contributions, boosts, strict=True)
+        forced = sum(part.share @ np.log(boost) for part, boost in pairs) / majorant.start
+        depth = max(majorant.depth_above(self.ceiling) - forced, 0.0)
+        return min(UNSEEN * self.ceiling * depth / self.total, 2 * rare)
 
     def _longest_steps(self) -> NDArray:
         """Return the longest step from each entry of the majorant's table."""
@@ -110,6 +122,11 @@ class Importance:
         for k, wait in reversed(list(enumerate(np.diff(self.majorant.times)))):
             longest[k] = np.minimum(longest[k], longest[k + 1] + wait)
         return longest
+
+    def unseen(self, highest_stake: float) -> float:
+        """Return the stake whose `UNSEEN` / n bounds the worth of all that no path met."""
+        missed = self._of_events + self._of_copies * (highest_stake >= self.ceiling)
+        return max(highest_stake, missed * self.total / UNSEEN)
 
     def stakes(self, paths: Paths) -> tuple[NDArray, NDArray]:
         """Return the stake of each path, and the longest step that it may take."""

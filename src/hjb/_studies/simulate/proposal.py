@@ -169,8 +169,10 @@ class Proposer:
                     move[i] += response * root * (normals[j] * noise - row[j]) / 2
                 for side, wall in enumerate(walls[i]):
                     if np.any((wall.kind <= SOFT) & np.isfinite(wall.position)):
+                        # The first two moments of the move above, by its terms in 1, W and W^2.
                         mean = (now.drift[i] + (of_drift.change / 2 if of_drift else 0)) * h
-                        deviation = np.hypot(spread[i], sum(own) * root / np.sqrt(2))
+                        pull = sum(map(np.multiply, of_drift.response, row)) if of_drift else 0.0
+                        deviation = np.hypot(spread[i] + pull * h / 2, sum(own) * root / np.sqrt(2))
                         normal = noise * np.sign(spread[i])
                         passing = _keep_inside(
                             paths.x[i], move[i], (mean, deviation, normal), wall, side

@@ -62,7 +62,6 @@ class Runner:
     Attributes
     ----------
     highest_stake : float
-    has_split : bool
     """
 
     def __init__(self, engine: Engine, importance: Importance, patience: float = 1.0) -> None:
@@ -73,7 +72,6 @@ class Runner:
         self._may_cut = engine.dynamics.steady and not engine.experiment.policy.timed
         everywhere = min(float(self.majorant.table.max()), importance.ceiling)
         self.highest_stake = self.majorant.start if importance.watches else everywhere
-        self.has_split = False
 
     def run(self, count: int, rng: np.random.Generator) -> Batch:
         """Return one batch of `count` paths."""
@@ -174,7 +172,6 @@ class Runner:
             highest = max((stakes / copies).max(), importance.ceiling)
             which = np.arange(len(paths)).repeat(copies)
             paths, stakes, longest = paths.take(which), stakes[which], longest[which]
-            self.has_split = True
         self.highest_stake = max(self.highest_stake, float(highest))
         if len(idle := importance.idle(stakes)):
             importance.sift(paths, idle, rng)

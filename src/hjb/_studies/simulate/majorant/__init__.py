@@ -141,6 +141,13 @@ class Majorant:
         rare += sum(part.share[part.gain * self.start > level].sum() for part in self.contributions)
         return float(rare / self.start) if self.start else 0.0
 
+    def depth_above(self, level: float) -> float:
+        """Return by how many e-folds the bound exceeds `level`, on average, where that is paid."""
+        highest = self.table.max(axis=0)
+        paid = self._paid * (highest > level)
+        depth = np.log(np.maximum(highest / level, 1.0))
+        return float(paid @ depth / paid.sum()) if level and paid.any() else 0.0
+
     def locate(self, paths: Paths) -> tuple[NDArray, NDArray]:
         """Return the places in a flattened `table`, and the weights, that interpolate at paths."""
         corners, weights = self.lattice.corners(paths.x, paths.regime)
