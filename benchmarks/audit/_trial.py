@@ -54,8 +54,10 @@ def cpu_limit(seconds: float) -> Iterator[None]:
     try:
         yield
     finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
+        left, _ = signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, before)
+    if not left:  # Python drops an exception that is raised in a finaliser
+        raise OutOfTime
 
 
 def draw(module: str, seed: int) -> Case:
