@@ -74,6 +74,12 @@ def test_a_path_that_never_ends_is_paid_nothing(statement, true):
     assert_covers(value(statement, x=0.5), true, 1e-6)
 
 
+def test_the_policy_that_avoids_ruin_stands_still_everywhere():
+    controls = {"a": {"choices": [0, 1]}}
+    statement = problem("min", (0, 5), "0.2*a", "a", hjb.Value(1), hjb.Value(0), controls=controls)
+    assert not hjb.solve(statement).control("a", x=[0.5, 2, 4]).value.any()
+
+
 @pytest.mark.parametrize(
     ("drift", "volatility", "jumps"),
     [

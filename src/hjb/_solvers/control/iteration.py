@@ -21,6 +21,7 @@ from hjb._solvers.control.regeneration import LARGEST_DEFECT, regenerative_solve
 from hjb._solvers.control.rows import Rows
 from hjb._solvers.control.runaway import refuse_endless_gain, refuse_runaway
 from hjb._solvers.control.scheme import Scheme
+from hjb._solvers.control.staying import Staying
 
 _STEP_WORK, _NODE_WORK = 600.0, 0.12  # of an iteration: in all, and for each node and action
 _SELDOM = 1e-10  # a chance of ending in each step, above which no rounding can outweigh it
@@ -224,6 +225,9 @@ def _result(
 ) -> Discrete:
     refuse_endless_gain(scheme.flow)
     for k, action in enumerate(scheme.actions):
+        if isinstance(action, Staying):
+            # Where staying is as good as anything, only staying is sure to be so off the nodes.
+            taken = np.where(action.open & (v <= 0) & (scheme.labels[taken] == CONTINUE), k, taken)
         if isinstance(action, Payment):
             # Neither the penalty nor rounding may blur a payment: 0 has no relative error.
             v = np.where(taken == k, action.rows.source, v)

@@ -152,7 +152,8 @@ class Hamiltonian:
             box = Box(lo, hi, unit, choices)
             start = np.array([choice[k][some] for k in part.positions])
             peak = maximise(part.pieces, _rows(at, some), box, start, enough[some], bound)
-            better = peak.gain > enough[some]
+            # A control's error is the root of the gain that is left, so far smaller gains count.
+            better = peak.gain > 1e-4 * enough[some]
             for k, found in zip(part.positions, peak.choice, strict=True):
                 best[k][doubtful[better]] = found[better]
             gap[doubtful] += peak.gap
