@@ -117,7 +117,11 @@ class Rung:
         on_node = self.special[node]
         found = {}
         for name, c in self.choices.items():
-            found[name] = np.where(on_node, c[:, node], (c[:, indices] * weights).sum(axis=1))
+            # Where many choices are equally good, a line through two of them can lead anywhere.
+            least, most = c[:, indices].min(axis=1), c[:, indices].max(axis=1)
+            line = (c[:, indices] * weights).sum(axis=1)
+            line = np.clip(line, least - np.abs(least) / 2, most + np.abs(most) / 2)
+            found[name] = np.where(on_node, c[:, node], line)
             # Close to an end where the process rests, decisions tend to what they are there.
             for end, inner in ((0, 1), (-1, -2)):
                 share = (x - self.x[end]) / (self.x[inner] - self.x[end])
