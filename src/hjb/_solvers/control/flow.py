@@ -276,7 +276,10 @@ class Flow(Action):
         search = self.search
         assert search is not None
         enough = np.maximum(np.maximum(self.precision, self.lax), self.gap_allowed) * size + 1e-300
-        points = np.arange(len(size)) if search.idle is None else np.flatnonzero(~search.idle)
+        idle = np.zeros(len(size), bool) if search.idle is None else search.idle
+        for wall in self.walls:  # the tree knows nothing of what a wall forbids
+            idle = idle | (wall.mask & ~self.open)[self.nodes]
+        points = np.flatnonzero(~idle)
         found, gap = self._tree.improve(
             variables, search.ranges, search.choice, enough, points, bound
         )

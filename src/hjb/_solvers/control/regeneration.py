@@ -26,13 +26,15 @@ def regenerative_solve(rows: Rows) -> tuple[NDArray, float, bool]:
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    matrix, size = rows.matrix().tocsr(), len(rows.kill)
+    matrix, size = rows.matrix(), len(rows.kill)
+    held, row = matrix.copy(), matrix.indices
+    diagonal = row == np.arange(size).repeat(np.diff(matrix.indptr))
     pins: list[int] = []
     free = np.ones(size)
 
     def factors(leak: float) -> "sparse.linalg.SuperLU":
-        held = sparse.diags_array(free) @ matrix + sparse.diags_array(1 - free + leak)
-        return splu(held.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        held.data = matrix.data * free[row] + diagonal * (1 - free[row] + leak)
+        return splu(held, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
     defect = np.inf
     while defect > _SOUND and len(pins) < _MOST_PINS:
@@ -51,7 +53,7 @@ def regenerative_solve(rows: Rows) -> tuple[NDArray, float, bool]:
         # One step of refinement, from differences, removes the rounding of the diagonal.
         trip += lu.solve(free * dataclasses.replace(rows, source=load).residual(trip))
     # One step from each pin, and then a trip. A return to the same pin is left out.
-    after = -(matrix[pins] @ trips)
+    after = -(matrix @ trips)[pins]
     source, kill, moves = (
         rows.source[pins] + after[:, 0],
         rows.kill[pins] + after[:, 1],

@@ -44,6 +44,10 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
         return None
     values = mesh.at(slice(None), 0.0)
     search = Search(terms.controls, values, 3, 1)
+    if terms.discount.uses:
+        some = dict(zip(search.names, search.samples(np.arange(mesh.size), 3), strict=True))
+        if terms.discount.evaluate(values | some).all():
+            return None
     trials = _trials(problem, search, values)
     values.update(zip(search.names, trials, strict=True))
     free = (terms.sign * terms.running.evaluate(values) >= 0) | np.zeros(trials[0].shape, bool)
@@ -67,13 +71,16 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
                 | ~(side * motion.drift[k] <= _ROUNDING * _largest(motion.drift[k]))
                 | np.zeros(free.shape, bool)
             )
+    inner = _inner(mesh)
     for face in faces(mesh):
         outward = steps[face.side * mesh.strides[face.axis]]
         harmless = face.end.data.is_zero and face.end.kind == "slope" if face.end.data else face.cut
+        if not harmless and not (free & ~outward).any():
+            return None  # every choice leads on toward this end
         free[:, face.nodes] &= harmless | ~outward[:, face.nodes]
         outward[:, face.nodes] = False
     # With noise that never stops, the state gets anywhere, and a solve finds what that is worth.
-    if not (free & ~np.all(list(steps.values()), axis=0))[:, _inner(mesh)].any():
+    if not (free & ~np.all(list(steps.values()), axis=0))[:, inner].any():
         return None
     for (i, j), rate in np.ndenumerate(process.generator):
         if rate > 0:

@@ -5,6 +5,7 @@ value, its derivatives and each jump's expected change J are variables, named in
 """
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from hjb._statements.control_terms import Terms
 from hjb._statements.process import Process
 
 VALUE = "#value"
+_MOST_COUPLING = 0.95
 
 
 def slope_name(axis: int) -> str:
@@ -166,13 +168,23 @@ def _rows(at: Mapping[str, Any], points: NDArray) -> dict[str, Any]:
 
 @np.errstate(all="ignore")
 def _concave(part: Part, at: Mapping[str, Any], own: Sequence[Range], points: NDArray) -> NDArray:
-    """Return where a function of one control is concave, so that its local peak is the best."""
-    if len(own) > 1:
+    """Return where a smooth part is concave, so that its local peak is the best."""
+    if part.kinked or any(r.choices is not None for r in own):
         return np.zeros(len(points), bool)
-    (name,), (bounds,) = part.names, own
-    bend = derivative(derivative(part.tree, name), name)
-    box = {**_rows(at, points), name: (bounds.lo[points], bounds.hi[points])}
-    return (bend.bound(box)[1] <= 0) | np.zeros(len(points), bool)
+    box = _rows(at, points)
+    box |= {name: (r.lo[points], r.hi[points]) for name, r in zip(part.names, own, strict=True)}
+    bends = np.empty((2, len(points), len(own), len(own)))
+    for (i, a), (j, b) in itertools.product(enumerate(part.names), repeat=2):
+        bends[0, :, i, j], bends[1, :, i, j] = derivative(derivative(part.tree, a), b).bound(box)
+    top = np.diagonal(bends[1], axis1=1, axis2=2)
+    if len(own) == 1:
+        return top[:, 0] <= 0
+    # Gershgorin's discs, once the diagonal is scaled to -1. The margin keeps off narrow ridges,
+    # along which a search by one control at a time would crawl.
+    scale = 1 / np.sqrt(-top)
+    coupling = np.abs(bends).max(axis=0) * scale[:, :, None] * scale[:, None]
+    coupling[:, range(len(own)), range(len(own))] = 0.0
+    return (top < 0).all(axis=1) & (coupling.sum(axis=2) < _MOST_COUPLING).all(axis=1)
 
 
 def _parts(tree: Node, names: Sequence[str]) -> list[Part]:

@@ -23,7 +23,7 @@ _ENDLESS = 1e15
 _MOST_ROUNDS = 70  # enough to halve a box down to rounding
 _MOST_ROWS = 60_000  # in one round; then the bounds so far give the gap
 _BLOCK_ROWS = 2000  # at the start of a block of points
-_NEWTON_STEPS = 10
+_NEWTON_STEPS, _FREE_STEPS = 10, 3
 _MARGIN = 1e-14  # by which a candidate keeps to its own side of a jump
 
 
@@ -184,12 +184,15 @@ class _Search:
             np.zeros(rows.outcomes.shape),
             self.pieces.at(self.at(rows), rows.outcomes, u),
         )
-        for _ in range(_NEWTON_STEPS):
+        for count in range(_NEWTON_STEPS):
+            before = self.height[rows.point]
             spend(400 + 3 * u.size)
             ahead, multipliers = self._step(rows, u, jet, multipliers)
             self._offer(rows, ahead)
             promise = np.abs(jet.gradient[0] * (ahead - u)).sum(axis=0, where=ahead != u)
-            (k,) = np.nonzero(promise > self.enough[rows.point])
+            # After a few steps, a row that no longer gains is left to the bounds.
+            gains = (self.height[rows.point] > before) | (count < _FREE_STEPS)
+            (k,) = np.nonzero((promise > self.enough[rows.point]) & gains)
             if not len(k):
                 return
             rows, u, ahead, multipliers = rows.take(k), u[:, k], ahead[:, k], multipliers[:, k]

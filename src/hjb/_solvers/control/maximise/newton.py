@@ -25,7 +25,9 @@ def newton_step(
     constraint is to hold with the relative `margin`. Where a jet is not finite, there is no step.
     """
     k = len(below)
-    unit = unit * (above > below)
+    # A decision that is pressed against its bound stays, and its curvature must not slow the rest.
+    pressed = np.where(jet.gradient[0] > 0, above == 0, (below == 0) & (jet.gradient[0] < 0))
+    unit = unit * ((above > below) & ~(pressed & ~jet.gradient[1:].any(axis=0)))
     slope = np.where(unit > 0, jet.gradient * unit, 0.0)
     bend = jet.hessian[0] + np.einsum("jr,jabr->abr", multipliers, np.nan_to_num(jet.hessian[1:]))
     bend = np.where(unit * unit[:, None] > 0, -bend * unit * unit[:, None], 0.0)

@@ -34,6 +34,7 @@ _MOST_THRESHOLDS = 60
 #: New ladders that may follow the same thresholds. If these still move by many cells after that,
 #: the errors of other, coarser cells move them, and finer cells beside them would not help.
 _MOST_CHASES = 4
+_APART = 1e-10  # relative: knots that are closer would leave cells of nothing but rounding
 _MOST_HUNTS = 8  # new ladders for regions between nodes; each shrinks the cells there fivefold
 _STAYS_PUT = (
     1e-4  # of the core: a threshold that a cut moves less is its own, however fine its cell
@@ -101,7 +102,9 @@ class Ladder:
             room = (0.02 if f.changes_action else 0.7) * f.width + f.doubt / 2
             if all(abs(f.position - point) > room for point in (*points, *layout.ends)):
                 points.append(f.position)
-        points += [x for x in self._peaks if x not in points]
+        for x in self._peaks:
+            if all(abs(x - y) > _APART * (layout.span + abs(x)) for y in (*points, *layout.ends)):
+                points.append(x)
         self._base = layout.base(sorted(points), wanted, self._most_cells)
         self._knots = np.flatnonzero(np.isin(self._base[1:-1], points)) + 1
         self._features = features
