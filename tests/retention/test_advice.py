@@ -107,3 +107,24 @@ def test_threads_that_share_a_solution_read_what_one_thread_reads():
     with ThreadPoolExecutor(6) as pool:
         found = list(pool.map(lambda k: read(shared, k), range(18)))
     assert found == [read(alone, k) for k in range(18)]
+
+
+def test_a_distortion_with_a_kink_at_a_tiny_probability():
+    found = premium(LOMAX, "min(s/1e-100, 1)")
+    assert abs(found.value - 1.5 * 10 ** (100 / 3)) <= found.error + 1e-14 * found.value
+    with pytest.raises(hjb.SolveError, match=r"At best, the ceded premium is [67]\.\d*e\+66"):
+        premium(LOMAX, "min(s/1e-200, 1)")
+
+
+def test_a_cap_at_a_vast_amount_leaves_the_premium_finite():
+    found = premium({"of": {"law": "lomax", "c": 0.5}, "map": "min(size, 1e200)"}, "s")
+    assert found.value == pytest.approx(2e100, rel=1e-12)
+    with pytest.raises(hjb.InputError, match="too small for floating point"):
+        hjb.to_law({"of": {"law": "lomax", "c": 0.5}, "map": "min(size, 1e250)"})
+
+
+def test_a_tvar_beyond_the_table_of_a_sum_is_refused():
+    loss = {"sum": [{"law": "expon"}, {"law": "lognorm", "s": 1}]}
+    criterion = joint(0.7) | {"reinsurer": {"measure": "tvar", "tail": 1e-200}}
+    with pytest.raises(hjb.SolveError, match="tolerance"):
+        solve(loss, "s", criterion).objective()

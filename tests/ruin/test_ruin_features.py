@@ -134,3 +134,36 @@ def test_a_lattice_whose_ripple_lies_beyond_a_lesser_one():
     marched = hjb.solve(problem, tol=1e-9).ruin_probability(21.7, horizon=2.3)
     found = hjb.solve(problem, tol=8e-4).ruin_probability(21.7, horizon=2.3, maximum=43.6)
     assert_covered(found, marched.value, 8e-4)
+
+
+def _penalty_at_zero(size, penalty, premium):
+    problem = hjb.RuinProblem(premium=premium, claims=[{"rate": 1, "size": size}])
+    return hjb.solve(problem).gerber_shiu(0, penalty=penalty)
+
+
+@pytest.mark.parametrize(
+    ("large", "square"),
+    [
+        ([1000], 1e6),
+        ({"of": {"law": "pareto", "b": 3, "scale": 1000}, "map": "min(size, 2000)"}, 2e6),
+    ],
+)
+def test_a_distant_catastrophe_leaves_the_mean_deficit_finite(large, square):
+    size = {"mix": [{"law": "expon"}, large], "weights": [0.99, 0.01]}
+    assert_covered(_penalty_at_zero(size, "deficit", 20), (0.99 * 2 + 0.01 * square) / 40)
+
+
+@pytest.mark.parametrize("penalty", ["deficit > 1e35", "before > 1e35"])
+def test_a_penalty_beyond_all_claims_followed_is_bounded_and_not_infinite(penalty):
+    problem = hjb.RuinProblem(premium=1.2, claims=[{"rate": 1, "size": {"law": "lomax", "c": 2.5}}])
+    found = hjb.solve(problem, atol=1e-20).gerber_shiu(0, penalty=penalty)
+    assert abs(found.value - 1e35**-1.5 / 1.8) <= found.error < 1e-20
+
+
+def test_only_a_penalty_that_diverges_is_called_infinite():
+    lomax = {"law": "lomax", "c": 2.5}
+    with pytest.raises(hjb.SolveError, match="value is infinite"):
+        _penalty_at_zero(lomax, "deficit**1.5", 1.2)
+    with pytest.raises(hjb.SolveError) as refusal:
+        _penalty_at_zero(lomax, "min(deficit**2, 1e200)", 1.2)
+    assert "is infinite" not in str(refusal.value)

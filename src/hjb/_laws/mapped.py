@@ -14,6 +14,7 @@ import numpy as np
 
 from hjb._caching import cached
 from hjb._errors import InputError
+from hjb._numerics.roots import FARTHEST
 
 from .affine import Affine
 from .atoms import Atoms
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 _MOST_IMAGES = 200  # each has a table of its own
 _UNSEEN = 1e-100  # where less probability than this remains, the function need not be a number
+_LEAST_DENSITY = 1e-305  # nearer to underflow, it loses its digits
 _RESTS = (0.0, _UNSEEN, 1e-45)  # the probabilities that may be left out, to save pieces
 
 
@@ -97,6 +99,13 @@ class Mapped(Mix):
                 "cap it with min()."
             )
         edges = np.array([piece.lo for piece in found] + [hi])
+        if law.tail_index <= 1 and (lost := (edges > FARTHEST) & (edges < hi)).any():
+            # The mean lies just below such a break, and a table needs the density there.
+            for edge in edges[lost & (law.pdf(edges) < _LEAST_DENSITY)][:1]:
+                raise InputError(
+                    f"{key} has a break at {edge:g}, where the density of the loss is too small "
+                    "for floating point. Put it at a smaller amount."
+                )
         self._cuts, masses = edges, between(law, edges[:-1], edges[1:])
         self._require_numbers(law, found, masses)
         flat = np.array([piece.slope == 0 for piece in found])

@@ -13,9 +13,10 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from hjb._expressions import Node, degree, derivative, rounding
+from hjb._expressions import Node, degree, derivative, rounding, substitute, variable
 from hjb._expressions.smooth_form import decided, smooth_form
 from hjb._numerics import TooManyRoots, breaks, roots
+from hjb._numerics.roots import FARTHEST
 
 from .density import doublings
 from .table import EPS, Array
@@ -56,6 +57,8 @@ def pieces(
     cuts = _breaks(tree, first, last, centre, spread)
     if cuts is None:
         return None
+    if last > FARTHEST and not tree.opaque:
+        cuts = np.union1d(cuts, _farthest_breaks(tree))
     found: list[Piece] = []
     edges = [first, *cuts[(cuts > first) & (cuts < last)].tolist(), last]
     for a, b, own in _smooth_forms(tree, edges, spread):
@@ -203,6 +206,14 @@ def _middle(lo: float, hi: float, spread: float) -> float:
         return 0.437 * spread
     step = 0.437 * (spread + min(abs(lo), abs(hi)))
     return lo + step if math.isfinite(lo) else hi - step
+
+
+def _farthest_breaks(tree: Node) -> Array:
+    """Return the breaks beyond the usual search, such as a cap at 1e200, by a change of unit."""
+    if smooth_form(tree, "size", FARTHEST) is smooth_form(tree, "size", np.finfo(float).max):
+        return np.empty(0)
+    found = breaks(substitute(tree, {"size": FARTHEST * variable("size")}), "size", 1.0, FARTHEST)
+    return FARTHEST * found.points if found.within == (1.0, FARTHEST) else np.empty(0)
 
 
 def _breaks(

@@ -99,6 +99,7 @@ class Distortion:
         """
         nodes, weights = np.polynomial.legendre.leggauss(12)
         edges = np.minimum(np.append(0, 2.0 ** np.arange(-2, 10, 0.25)), math.log(s / _LEAST))
+        edges = np.union1d(edges, np.log(s / self.kinks[self.kinks < s]))
         depth = edges[:-1] + np.diff(edges) * (nodes[:, None] + 1) / 2
         logs = np.log(np.maximum(self(s * np.exp(-depth)) - self.first_step, 0))
         total = float(weights @ np.exp(logs + growth * depth) @ np.diff(edges)) / 2
@@ -190,12 +191,14 @@ class Distortion:
             not known.all() and not values[s.size] and errors[-1] < _CANCELS and logs[-1] > -600
         ):
             return None
+        # What it does before its last kink says nothing of how it ends.
+        last = slice(min(np.count_nonzero(s > self.kinks.min(initial=1.0)), s.size - 3), None)
+        s, logs, errors = s[last], logs[last], errors[last]
         found = fit_asymptote(1 / s, logs + 2 * np.log(s), 1.0, errors)
         if found is not None:
             return found
-        before, power = np.diff(logs[[s.size // 2, 3 * s.size // 4, -1]]) / np.diff(
-            np.log(s[[s.size // 2, 3 * s.size // 4, -1]])
-        )
+        rungs = [s.size // 2, 3 * s.size // 4, -1] if s.size > 4 else [-3, -2, -1]
+        before, power = np.diff(logs[rungs]) / np.diff(np.log(s[rungs]))
         mass = math.exp(logs[-1] + math.log(s[-1])) / (1 + power)
         return Asymptote.power(1 / s[-1], max(mass, 5e-324), 1 + power, 1 + before)
 

@@ -114,7 +114,11 @@ class FarLayer:
             or self._plainly_negligible is not None
         ):
             return None
-        x = np.geomspace(self._loss.scale, self._start, 120)
+        # The distortion has its final form only after its last kink.
+        first = max(self._loss.scale, float(law.isf(self._g.kinks.min(initial=1.0))))
+        if len(self._g.kinks) and not first < self._start / 10:
+            return None
+        x = np.geomspace(first, self._start, 120)
         levels = law.sf(x)
         values = self._rest(levels)
         noise = self._g.relative_error(levels) + self._loss.doubt(levels, x) / levels

@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from hjb._errors import SolveError
+from hjb._laws import tail_floor
 from hjb._solvers.retention.amounts import EPS, TIE, Amount, Array, Optimum, last_true
 from hjb._solvers.retention.premium import Premium
 from hjb._statements.retention import JointRisk, Measure
@@ -61,8 +62,7 @@ class Joint:
         q = self._quantiles[measure.tail]
         risk = Amount(np.minimum(d, q.value), np.where(d > q.value - q.error, q.error, 0.0))
         if measure.averaged:
-            # An error in the quantile moves the two terms equally, in opposite directions.
-            risk = Amount(risk.value) + self._loss.between(q.value, d) * (1 / measure.tail)
+            risk = self._averaged(risk, self._loss.between(q.value, d), measure.tail)
         return risk * retention if self._proportional else risk
 
     def _ceded(self, retention: Array) -> Amount:
@@ -71,9 +71,15 @@ class Joint:
         q = self._quantiles[measure.tail]
         risk = Amount(np.maximum(q.value - d, 0), np.where(d < q.value + q.error, q.error, 0.0))
         if measure.averaged:
-            tail = self._loss.above(np.maximum(d, q.value))
-            risk = Amount(risk.value) + tail * (1 / measure.tail)
+            risk = self._averaged(risk, self._loss.above(np.maximum(d, q.value)), measure.tail)
         return risk * (1 - retention) if self._proportional else risk
+
+    def _averaged(self, var: Amount, excess: Amount, tail: float) -> Amount:
+        """Return the TVaR, from the VaR and the expected loss above it."""
+        # An error in the quantile moves the two terms equally, in opposite directions, unless the
+        # law is cut off before that level.
+        cut_off = tail < tail_floor(self._loss.law)
+        return Amount(var.value, var.error if cut_off else 0.0) + excess * (1 / tail)
 
     def optimum(self) -> Optimum:
         """Return the least of the best retentions."""

@@ -13,7 +13,7 @@ from hjb._expressions import Coefficient
 from hjb._laws import stop_loss_error
 
 from .chain import Chain
-from .divergence import INFINITE, require_convergence
+from .divergence import OVERFLOW, UNSETTLED, require_convergence
 from .legendre import EPS, Array, Index, add_moments, derivative, gauss, lobatto, norms, signs
 from .penalty_breaks import FAR, Breaks
 from .tail import FLOOR, Tail
@@ -66,7 +66,7 @@ class Penalty:
         values = np.broadcast_to(self._function.evaluate(at), before.shape)
         if not (np.abs(values) < 1e300).all():
             if (np.abs(values[~np.isnan(values)]) >= 1e300).any():
-                raise SolveError(INFINITE)
+                raise SolveError(OVERFLOW)
             self._function.require(~np.isnan(values), values, at, "a number")
         return values
 
@@ -213,17 +213,38 @@ class Penalty:
         beyond = np.any([tops[name] > end for name, end in self.breaks.incomplete.items()], axis=0)
         return np.where(beyond, np.fmin(greatest - least, 1e200), 0) * (tail.at(a) - tail.at(b))
 
+    @np.errstate(all="ignore")
     def _left_out(self, tail: Tail, lo: Array, hi: Array, end: float, regime: int) -> Array:
         """A bound on what the claims above `end` add, from how fast their share is falling."""
         far, bounds = hi < end / 40, np.zeros(len(lo))
-        if far.any():
-            z = np.repeat([end / 4, end / 2], far.sum())
-            given = self._given_claim(np.tile(lo[far], 2), np.tile(hi[far], 2), z, regime, 1)
-            earlier, last = np.split(given[:, 1] * tail.at(z), 2)
-            if ((last > 0.9999 * earlier) & (earlier > 0)).any():
-                raise SolveError(INFINITE)
-            bounds[far] = 20 * last / (1 - np.minimum(last / np.maximum(earlier, 1e-300), 0.9999))
+        if not far.any():
+            return bounds
+        lo, hi, z = lo[far], hi[far], np.array([end / 2, end])
+        # The chance is read at the end itself, since a distant atom keeps it level until there.
+        chances = np.maximum(tail.law.sf(z), FLOOR)
+        given = self._given_claim(np.tile(lo, 2), np.tile(hi, 2), np.repeat(z, len(lo)), regime, 1)
+        earlier, last = given[:, 1].reshape(2, -1) * chances[:, None]
+        # If penalty times chance is a power of the chance, the rest is `last` over that power.
+        power = np.log(earlier / last) / np.log(chances[0] / chances[1])
+        falls = (last < earlier) & (power > 0)
+        rest = np.where(falls, 20 * last / np.minimum(power, 1), np.where(last > 0, np.inf, 0.0))
+        if not self._function.tree.opaque and (end < tail.end or np.isinf(rest).any()):
+            least, most = self._bracket_above(tail, lo, hi, end, regime)
+            rest = np.where((rest >= least) & (rest > 0), np.fmin(rest, most), most)
+        if not np.isfinite(rest).all():
+            raise SolveError(UNSETTLED)
+        bounds[far] = rest
         return bounds
+
+    def _bracket_above(self, tail: Tail, lo: Array, hi: Array, end: float, regime: int) -> Array:
+        """The least and the most that claims above `end` add, by the penalty's own bounds."""
+        z = np.geomspace(end, 1e300, 100)
+        chances = np.append(max(tail.law.sf(end), FLOOR), tail.law.sf(z[1:]))
+        count = min(int(np.count_nonzero(chances)), len(z) - 1)
+        masses, a, b = -np.diff(chances)[:count, None], z[:count, None], z[1 : count + 1, None]
+        low, high = self._range(lo, hi, a, b, regime)
+        sizes = np.array([np.fmax(np.fmax(low, -high), 0), np.maximum(-low, high)])
+        return np.where(masses > 0, sizes * masses, 0).sum(axis=1) + np.zeros(len(lo))
 
     def _on_steps(self, tail: Tail, lo: Array, hi: Array, regime: int, size: int) -> Array:
         """The correction for atoms just where the penalty steps, which count as below it so far."""
@@ -257,15 +278,28 @@ class Penalty:
         averages, errors = self.loads(tail, regime, edges, 1)
         parts, errors = averages[:, 0] * np.diff(edges), errors * np.diff(edges)
         total, error = float(parts.sum()), float(errors.sum())
-        if edges[-1] < tail.end and (np.abs(parts[-3:]) > 10 * errors[-3:]).all():
+        if edges[-1] >= tail.end:
+            return total, error
+        clear = (np.abs(parts[-3:]) > 10 * errors[-3:]).all()
+        if clear and (ratios := parts[-2:] / parts[-3:-1])[1] <= 0.9999:
             # What is left of a power tail is a geometric series.
-            ratios = parts[-2:] / parts[-3:-1]
-            if ratios[1] > 0.9999:
-                raise SolveError(INFINITE)
             rests = parts[-1] * ratios / (1 - np.minimum(ratios, 0.9999))
             total += rests[1]
             error += 10 * abs(rests[1] - rests[0]) + 3 * errors[-1] / (1 - ratios[1]) ** 2
+        elif clear or abs(parts[-1]) + errors[-1] >= abs(parts[-2]) + errors[-2]:
+            error += self._bound_beyond(tail, regime, edges[-1], seen=bool(parts[-1]))
         return total, error
+
+    def _bound_beyond(self, tail: Tail, regime: int, level: float, seen: bool) -> float:
+        """A bound on `beyond`, where the integrand has not begun to fall or is not yet `seen`."""
+        largest = np.inf if seen else 0.0
+        if not self._function.tree.opaque:
+            lo, hi = np.array([[level], [1e300]])
+            largest = float(np.abs(self._range(lo, hi, lo, hi, regime)).max())
+        bound = largest * float(tail.law.stop_loss(level)) if largest else 0.0
+        if seen and not bound < np.inf:
+            raise SolveError(UNSETTLED)
+        return bound if bound < np.inf else 0.0
 
     def loads(self, tail: Tail, regime: int, edges: Array, size: int) -> tuple[Array, Array]:
         """Coefficients on each panel of the expected penalty at a claim, and their errors."""
