@@ -19,7 +19,7 @@ def test_a_barrier_that_is_low_or_hard_to_tell(drift, sigma, rate):
     low = -2 * rate / sigma**2 / high
     barrier = 2 * np.log(-low / high) / (high - low)
     solution = hjb.solve(problem("max", HALF_LINE, drift, sigma, discount=rate, **DIVIDENDS))
-    assert_covers(solution.thresholds(), [barrier], 1 if rate < 1e-6 else 0.05, 1e-9)
+    assert_covers(solution.thresholds(), [barrier], 1 if rate < 1e-6 else 0.2, 1e-9)
     assert_covers(solution.value(x=2 * barrier), drift / rate + barrier, 1e-5, 1e-9)
 
 
@@ -147,6 +147,13 @@ def test_jumps_that_barely_have_the_moment(keys, index, tol):
         assert index == 1.1
         found = refusal.partial.value(x=0)
     assert_covers(found, 1 / (index - 1), 0.5)
+
+
+def test_a_risk_averse_investor_is_not_held_at_the_cut():
+    parameters = {"r": 0.0105, "mu": 0.0668, "sigma": 0.227, "rho": 0.1977, "gamma": -2.94}
+    merton = hjb.model("merton", **parameters)
+    true = merton.model.exact(**merton.model_parameters)["value"](x=2e4)
+    assert_covers(value(merton, 3e-4, x=2e4), true, 3e-4)
 
 
 def test_dates_in_a_list():

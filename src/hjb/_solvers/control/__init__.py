@@ -19,16 +19,12 @@ from hjb._errors import SolveError
 from hjb._expressions import Node
 from hjb._solvers.control.equation.data import opaque_keys
 from hjb._solvers.control.equation.restate import with_shares, with_sizes
-from hjb._solvers.control.infinity.conditions import (
-    growing_ends,
-    weighted,
-    with_sure_ending,
-    with_unpaid_cuts,
-    without_unreached_values,
-)
+from hjb._solvers.control.infinity.conditions import with_unpaid_cuts
 from hjb._solvers.control.infinity.divergence import refuse_infinite
+from hjb._solvers.control.infinity.endings import with_sure_ending, without_unreached_values
 from hjb._solvers.control.infinity.far_field import far_fields
 from hjb._solvers.control.infinity.far_jumps import beyond_cuts
+from hjb._solvers.control.infinity.weight import growing_ends, weighted
 from hjb._solvers.control.loops import refuse_loops
 from hjb._solvers.control.restated_solution import RestatedSolution
 from hjb._solvers.control.solution import ControlSolution, reported_points

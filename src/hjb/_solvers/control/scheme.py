@@ -214,8 +214,14 @@ class Scheme:
         search, state = self.flow.search, self.mesh.process.states[face.axis]
         cut = self.mesh.axes[face.axis][0 if face.side < 0 else -1]
         room = abs(cut - (state.lo if face.side < 0 else state.hi))
-        scaled = not face.endless
-        choice = [r.at_scales(nodes, room) for r in search.ranges] if search and scaled else None
+        choice = None
+        if search is not None and not face.endless:
+            choice = [
+                r.nearest(np.zeros(self.mesh.size))[None, nodes]
+                if name in state.volatility.uses
+                else r.at_scales(nodes, room)
+                for name, r in zip(search.names, search.ranges, strict=True)
+            ]
         values = self.flow.values(choice, nodes)
         rate, history = (
             (0.0, 0.0) if self.inertia is None else (self.inertia[0], self.inertia[1][nodes])
@@ -229,7 +235,7 @@ class Scheme:
                 # Beside a finite end, moderate means slow enough not to reach it before long.
                 motion = motion_of(self.mesh.process, values)
                 speed, noise = face.side * motion.drift[face.axis], motion.diffusion[face.axis]
-                speed, usable, worth, _ = np.broadcast_arrays(speed, usable, worth, choice[0])
+                speed, usable, worth, *_ = np.broadcast_arrays(speed, usable, worth, *choice)
                 slowest = np.where(usable, speed, np.inf).min(axis=0)
                 usable = usable & (speed <= np.maximum(decay * room, slowest))
                 offers = np.where(usable, worth, -np.inf)

@@ -3,34 +3,23 @@
 Paying nothing at a cut is always right in the limit. Other data only speed that up, and are wrong
 where the state can get arbitrarily far in a bounded time with a chance that falls no faster than
 the payoff grows: a strict local martingale, or an explosion. There a cut must pay nothing.
-
-Where a payoff grows like phi almost as fast as it is discounted, no cut is far enough. The solver
-then finds ``W = V / phi`` (Doob's transform), which tends to a constant, and gives it the slope 0.
 """
 
 import contextlib
 import dataclasses
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
-from hjb._expressions import ONE, ZERO, Coefficient, Node, derivative, substitute, variable
-from hjb._expressions import operations as ops
-from hjb._expressions.growth import NOTHING, Growth, Unknown, number
-from hjb._expressions.tree import OPERATIONS
+from hjb._expressions import Coefficient
+from hjb._expressions.growth import NOTHING, Growth, Unknown
 from hjb._solvers.control.equation.data import restated
-from hjb._solvers.control.equation.hamiltonian import squared
-from hjb._solvers.control.infinity.divergence import action_shapes, flow_shape, shape_of
-from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField
+from hjb._solvers.control.infinity.far_field import LINEAR, FarField
+from hjb._solvers.control.infinity.shapes import shape_of
 from hjb._statements.control import ControlProblem
 from hjb._statements.process import End
-
-#: Growth is near critical if one this much faster would diverge. Cuts can lie some 100 e-folds of
-#: a payoff out, so slower growth leaves them an effect below exp(-25).
-_NEAR_CRITICAL = 1.25
 
 
 @np.errstate(all="ignore")
@@ -38,84 +27,12 @@ def with_unpaid_cuts(problem: ControlProblem, fields: Sequence[FarField]) -> Con
     """Return the problem with the value 0 at each infinite end where other data would stay felt."""
     for field in fields:
         with contextlib.suppress(Unknown):
-            if math.isinf(field.edge) and field.end.kind == "natural" and _loses_mass(field):
-                problem = _with_end(problem, field, "value")
+            if math.isinf(field.edge) and field.end.kind == "natural" and loses_mass(field):
+                problem = with_end(problem, field, "value")
     return problem
 
 
-@np.errstate(all="ignore")
-def without_unreached_values(problem: ControlProblem, point: Mapping[str, float]) -> ControlProblem:
-    """Return the problem without the values of finite ends that are neared but never reached."""
-    if problem.process.jumps or problem.terms.controls or not problem.terms.discount.is_zero:
-        return problem
-    for (axis, state), side in itertools.product(enumerate(problem.process.states), (-1, 1)):
-        field = FarField(problem, axis, side, point)
-        if field.end.kind != "value" or math.isinf(field.edge) or not state.volatility.uses:
-            continue
-        with contextlib.suppress(Unknown):
-            # Each factor of the distance then takes as long as the last, or longer.
-            slow = all(field.pace(field.moderate, j).trend <= 0 for j in field.regimes)
-            if slow and not (problem.terms.singular or problem.terms.impulses):
-                problem = _with_end(problem, field, "natural")
-    return problem
-
-
-@np.errstate(all="ignore")
-def with_sure_ending(problem: ControlProblem, fields: Sequence[FarField]) -> ControlProblem:
-    """Return a plainer problem of the same value, if only the way out counts, and that is sure.
-
-    A process that always comes back from infinity (Feller's test) leaves through the other end,
-    though it may take longer than any cut or any floating-point number could show.
-    """
-    process, terms = problem.process, problem.terms
-    idle = terms.discount.is_zero and terms.running.is_zero and math.isinf(terms.horizon)
-    if not idle or terms.controls or terms.action_names or len(process.states) + len(fields) != 2:
-        return problem
-    (field,), (state,) = fields, process.states
-    exit_ = state.upper if field.side < 0 else state.lower
-    if field.end.kind != "natural" or exit_.kind != "value" or not exit_.data or exit_.data.uses:
-        return problem
-    with contextlib.suppress(Unknown):
-        if _inward_jumps(field) and field.recurrent(field.moderate) and _noisy(field):
-            plain = dataclasses.replace(
-                state,
-                drift=Coefficient(0.0, "drift"),
-                volatility=Coefficient(1.0, "volatility"),
-                lower=exit_,
-                upper=exit_,
-            )
-            return restated(
-                problem, process=dataclasses.replace(process, states=(plain,), jumps=())
-            )
-    return problem
-
-
-def _inward_jumps(field: FarField) -> bool:
-    name = field.state.name
-    for jump in field.problem.process.jumps:
-        to = jump.to[name].tree if name in jump.to else variable(name)
-        move = field.side * substitute(to, {name: 0.0})
-        if derivative(to, name) is not ONE or move.names - {"size"}:
-            return False
-        if not move.bound({"size": jump.size.support})[1] <= 0:
-            return False
-    return True
-
-
-def _noisy(field: FarField) -> bool:
-    """Return whether noise leads everywhere, and either it or a jump through the other end."""
-    state, jumps = field.state, field.problem.process.jumps
-    edge = state.hi if field.side < 0 else state.lo
-    steps = np.geomspace(1e-9, 1e30, 400) * (abs(field.start[state.name] - edge) or 1.0)
-    leaps = any(j.to and j.regime is None and not j.rate.uses and not j.rate.is_zero for j in jumps)
-    x = np.sort(edge + field.side * np.append(steps, [] if leaps else 0))
-    at = {state.name: (x[:-1, None], x[1:, None]), "regime": np.array(field.regimes)}
-    return math.isfinite(edge) and bool(
-        np.all(ops.absolute(state.volatility.tree).bound(at)[0] > 0)
-    )
-
-
-def _loses_mass(field: FarField) -> bool:
+def loses_mass(field: FarField) -> bool:
     terms, controls = field.problem.terms, field.moderate
     if field.state.name not in field.state.drift.uses | field.state.volatility.uses:
         return False
@@ -138,7 +55,7 @@ def _loses_mass(field: FarField) -> bool:
     return False
 
 
-def _with_end(
+def with_end(
     problem: ControlProblem, field: FarField, kind: Literal["value", "slope", "natural"]
 ) -> ControlProblem:
     states, end = (
@@ -152,133 +69,3 @@ def _with_end(
         else dataclasses.replace(own, upper=end)
     )
     return restated(problem, process=dataclasses.replace(problem.process, states=tuple(states)))
-
-
-@np.errstate(all="ignore")
-def growing_ends(fields: Sequence[FarField], critical: bool) -> list[tuple[FarField, Growth]]:
-    """Return the ends where the value grows as a power or an exponential, with that growth.
-
-    If `critical`, only those where the growth is nearly as fast as the discount.
-    """
-    found = []
-    for field in fields:
-        with contextlib.suppress(Unknown):
-            unpaid = math.isinf(field.edge) and _loses_mass(field)
-            if field.end.kind == "natural" and not unpaid:
-                found += [(field, shape)] if (shape := _value_shape(field, critical)) else []
-    return found
-
-
-def _value_shape(field: FarField, critical: bool) -> Growth | None:
-    terms = field.problem.terms
-    if terms.running.is_zero or (terms.singular and len(field.problem.process.states) > 1):
-        return None
-    for controls in field.fastest_choices(terms.running.tree):
-        shape = shape_of(field, terms.running.tree, controls)
-        if shape.trend <= 0 or not shape.sign or not _self_similar(field, shape, controls):
-            continue
-        # An action sets the growth if it gains faster than the flow, or loses more slowly.
-        sign = flow_shape(field, controls).sign
-        orders = [(own.sign, own.compare(shape)) for _, own in action_shapes(field)]
-        if any(
-            order > 0 if own > 0 and sign > 0 else sign < 0 and (own > 0 or order < 0)
-            for own, order in orders
-        ):
-            continue
-        # The fastest choice shows nothing of a loss, which the best policy keeps slow.
-        gains = sign > 0 or not terms.controls
-        if not critical or (gains and field.excess(shape.order**_NEAR_CRITICAL, controls) > 0):
-            return shape
-    return None
-
-
-def _self_similar(field: FarField, shape: Growth, controls: Controls) -> bool:
-    """Return whether the rate of growth has a finite limit, as it has for a price or its log."""
-    plain = not shape.exponent or (len(shape.exponent) == 1 and shape.exponent[0][0] == 1)
-    rates = (field.rate(shape, controls, j) + number(1) for j in field.regimes)
-    return (
-        plain
-        and (shape.exponent != () or shape.power > 0)
-        and all(rate.trend <= 0 for rate in rates)
-    )
-
-
-def weighted(problem: ControlProblem, ends: Sequence[tuple[FarField, Growth]]) -> ControlProblem:
-    """Return the problem of ``V / phi``, where phi is 1 at the wanted points and grows beyond."""
-    if not ends:
-        return problem
-    weight = ONE
-    for field, shape in ends:
-        weight += ops.exp(_folds(field, shape)) - 1
-        problem = _with_end(problem, field, "slope")
-    process, terms = problem.process, problem.terms
-    names, noise = process.names, [state.volatility.tree for state in process.states]
-    slopes = [derivative(weight, name) for name in names]
-    drifts, discount = [state.drift.tree for state in process.states], terms.discount.tree
-    for i, state in enumerate(process.states):
-        discount -= state.drift.tree * (slopes[i] / weight)
-        for j in range(len(names)):
-            rho = process.correlation.get((min(i, j), max(i, j)))
-            covariance = (
-                squared(noise[i]) if i == j else rho.tree * noise[i] * noise[j] if rho else ZERO
-            )
-            drifts[i] += covariance * (slopes[j] / weight)
-        discount -= squared(noise[i]) * (_second(ends, i) / (2 * weight))
-
-    def over(coefficient: Coefficient) -> Coefficient:
-        return Coefficient.of(coefficient.tree / weight, coefficient.key)
-
-    def end_of(end: End) -> End:
-        return dataclasses.replace(end, data=over(end.data)) if end.data else end
-
-    states = tuple(
-        dataclasses.replace(
-            s, drift=Coefficient.of(b, s.drift.key), lower=end_of(s.lower), upper=end_of(s.upper)
-        )
-        for s, b in zip(process.states, drifts, strict=True)
-    )
-    return restated(
-        problem,
-        process=dataclasses.replace(process, states=states, weight=weight),
-        terms=dataclasses.replace(
-            terms,
-            discount=Coefficient.of(discount, terms.discount.key),
-            running=over(terms.running),
-            stop=terms.stop and over(terms.stop),
-            impulses=tuple(dataclasses.replace(m, payoff=over(m.payoff)) for m in terms.impulses),
-        ),
-    )
-
-
-def _folds(field: FarField, shape: Growth) -> Node:
-    """Return the e-folds of the growth past a point a little beyond the wanted ones, or else 0."""
-    state, start = field.state, field.start[field.state.name]
-    x = variable(state.name)
-    if shape.exponent:
-        rate = shape.exponent[0][1]
-        first = field.z.evaluate(field.start) + 1 / rate
-        return ops.where(ops.greater(field.z, first), _eased(rate * (field.z - first)), 0)
-    origin = field.edge if math.isfinite(field.edge) else (state.hi if field.side < 0 else state.lo)
-    if math.isinf(origin) or origin == start:
-        origin = start - field.side * (abs(start) or 1.0) * (1 + math.isinf(origin))
-    ratio = (
-        (x - origin) / (start - origin)
-        if math.isinf(field.edge)
-        else (start - origin) / (x - origin)
-    )
-    first = origin + (start - origin) * (2 if math.isinf(field.edge) else 0.5)
-    return ops.where(
-        ops.greater(field.side * x, field.side * first), shape.power * _eased(ops.log(ratio / 2)), 0
-    )
-
-
-def _eased(s: Node) -> Node:
-    """Return a function with two derivatives that vanish at 0, and soon the slope 1."""
-    return s - OPERATIONS["tanh"](s)
-
-
-def _second(ends: Sequence[tuple[FarField, Growth]], axis: int) -> Node:
-    """Return the weight's second derivative along an axis."""
-    own = (ops.exp(_folds(field, shape)) for field, shape in ends if field.axis == axis)
-    names = [field.state.name for field, _ in ends if field.axis == axis]
-    return derivative(derivative(sum(own, ZERO), names[0]), names[0]) if names else ZERO

@@ -6,22 +6,31 @@ sufficient and none is necessary: where none applies, the solver tries, and may 
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from hjb._errors import SolveError
-from hjb._expressions import ZERO, Node, derivative, substitute, variable
-from hjb._expressions.growth import NOTHING, Growth, Unknown, growth
+from hjb._expressions import Node, variable
+from hjb._expressions.growth import NOTHING, Growth, Unknown
 from hjb._expressions.operations import exp
-from hjb._solvers.control.equation.data import local_coefficients
+from hjb._solvers.control.infinity.endless import (
+    endless_control,
+    endless_stay,
+    free_drift,
+    repeated_action,
+)
 from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField, Z
+from hjb._solvers.control.infinity.moments import missing_moment
+from hjb._solvers.control.infinity.shapes import (
+    NO_CONTROLS,
+    action_shapes,
+    flow_shape,
+    shape_of,
+    toward,
+)
 from hjb._statements.control import ControlProblem
-from hjb._statements.control_terms import Move, Push
-from hjb._statements.process import Event
-
-_NONE = Controls({}, {})
 
 
 @np.errstate(all="ignore")
@@ -30,50 +39,14 @@ def refuse_infinite(
 ) -> None:
     """Raise `SolveError` if the value at `point`, which is wanted, is shown to be infinite."""
     growth_test = _wild_tail if math.isfinite(problem.terms.horizon) else _outgrown_discount
-    tests = [partial(_endless_control, problem, point), partial(_endless_stay, problem, fields)]
-    at_ends = _repeated_action, _free_drift, growth_test, _wild_interest
+    tests = [partial(endless_control, problem, point), partial(endless_stay, problem, fields)]
+    at_ends = repeated_action, free_drift, growth_test, _wild_interest
     tests += [partial(test, field) for field in fields for test in at_ends]
-    tests += [partial(_missing_moment, problem, jump, point) for jump in problem.process.jumps]
+    tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
     for test in tests:
         with contextlib.suppress(Unknown):
             if reason := test():
                 raise SolveError(f"The value is infinite: {reason}.")
-
-
-def _toward(field: FarField) -> str:
-    return f"as {field.state.name} tends to {field.edge:g}"
-
-
-def shape_of(field: FarField, payoff: Node, controls: Controls) -> Growth:
-    """Return the leading term of a signed payoff, if its regimes agree on the sign."""
-    parts = [field.growth(payoff, controls, j) for j in field.regimes]
-    top = sum(parts, NOTHING)
-    if any(part.sign != top.sign and part.compare(top) == 0 for part in parts):
-        raise Unknown
-    return top
-
-
-def flow_shape(field: FarField, controls: Controls) -> Growth:
-    """Return the running payoff times the time spent where z has a given order of magnitude."""
-    terms = field.problem.terms
-    flow = shape_of(field, terms.sign * terms.running.tree, controls)
-    pace = sum((field.pace(controls, j) for j in field.regimes), NOTHING)
-    if flow == NOTHING or pace == NOTHING:
-        return NOTHING
-    return flow * pace.order**-1
-
-
-def action_shapes(field: FarField) -> Iterator[tuple[str, Growth]]:
-    """Yield what stopping pays far out, and what a push or an impulse back from there does."""
-    terms, name = field.problem.terms, field.state.name
-    if terms.stop is not None:
-        yield "stop", shape_of(field, terms.sign * terms.stop.tree, _NONE)
-    for push in terms.singular:
-        if list(push.direction) == [name] and push.regime is None and math.isinf(field.edge):
-            speed = shape_of(field, -field.side * push.direction[name].tree, _NONE)
-            if speed.sign > 0:
-                gain = shape_of(field, terms.sign * push.payoff.tree, _NONE) * speed**-1
-                yield push.key, gain if gain.exponent else gain * LINEAR
 
 
 def _outgrown_discount(field: FarField) -> str | None:
@@ -105,7 +78,7 @@ def _outgrown_discount(field: FarField) -> str | None:
 
 def _outgrows(field: FarField, key: str) -> str:
     return (
-        f"{_toward(field)}, the payoff of {key} grows at least as fast as it is discounted. "
+        f"{toward(field)}, the payoff of {key} grows at least as fast as it is discounted. "
         "Raise the discount, or limit the growth"
     )
 
@@ -148,7 +121,7 @@ def _wild_tail(field: FarField) -> str | None:
             continue
         cases = [field.moderate] if shape.sign > 0 else field.every_choice()
         if all(_outgrows_normal(field, terms.sign * payoff.tree, shape.sign, c) for c in cases):
-            return f"{_toward(field)}, {key} grows faster than the chance of getting there falls"
+            return f"{toward(field)}, {key} grows faster than the chance of getting there falls"
     return None
 
 
@@ -177,248 +150,22 @@ def _wild_interest(field: FarField) -> str | None:
     terms = field.problem.terms
     if field.state.name not in terms.discount.uses or terms.controls or terms.action_names:
         return None
-    payoffs = [shape_of(field, c.tree, _NONE) for c in (terms.running, terms.terminal)]
+    payoffs = [shape_of(field, c.tree, NO_CONTROLS) for c in (terms.running, terms.terminal)]
     signs = {shape.sign for shape in payoffs if shape != NOTHING}
     if signs not in ({1}, {-1}) or any(shape.exponent and shape.trend < 0 for shape in payoffs):
         return None
     for j in field.regimes:
-        gain = -field.growth(terms.discount, _NONE, j)
-        drift, variance = field.motion(_NONE, j)
+        gain = -field.growth(terms.discount, NO_CONTROLS, j)
+        drift, variance = field.motion(NO_CONTROLS, j)
         if gain.sign <= 0 or variance.sign <= 0 or variance.exponent or variance.power > 2:
             return None
         cost = (
             LINEAR**2 * variance.order**-1 * Growth(1, 1, 0, 2)
             + (drift * drift * variance**-1).order
         )
-        if gain.compare(cost) <= 0 or not field.reached(_NONE):
+        if gain.compare(cost) <= 0 or not field.reached(NO_CONTROLS):
             return None
     return (
-        f"{_toward(field)}, the negative discount earns more than the chance of getting there "
+        f"{toward(field)}, the negative discount earns more than the chance of getting there "
         "costs. Bound the discount from below"
     )
-
-
-def _repeated_action(field: FarField) -> str | None:
-    """Return why an action that leads outward can be repeated for ever at a profit, if it can."""
-    terms, name = field.problem.terms, field.state.name
-    steps: list[tuple[Move | Push, Node]] = [
-        (m, m.to[name].tree - variable(name))
-        for m in terms.impulses
-        if list(m.to) == [name] and not m.choose and m.next is None
-    ]
-    steps += [
-        (push, push.direction[name].tree)
-        for push in terms.singular
-        if list(push.direction) == [name]
-    ]
-    for action, move in steps if math.isinf(field.edge) else ():
-        step = shape_of(field, field.side * move, _NONE)
-        if action.regime is None and step.sign > 0 and step.compare(LINEAR) <= 0:
-            gain = shape_of(field, terms.sign * action.payoff.tree, _NONE) * step**-1 * LINEAR
-            flow = flow_shape(field, field.moderate)
-            ends = field.problem.terms.terminal, field.end.data
-            harmless = flow.sign >= 0 and all(c is None or not c.uses for c in ends)
-            if gain.sign > 0 and gain.trend >= 0 and harmless and field.reached(field.moderate):
-                return f"{action.key} can be repeated without end at a profit. Check its payoff"
-    return None
-
-
-def _free_drift(field: FarField) -> str | None:
-    """Return why a control can carry the state at no cost to ever larger payoffs, if it can."""
-    problem, terms = field.problem, field.problem.terms
-    others = [c for c in local_coefficients(problem) if c is not field.state.drift]
-    others += [to for jump in problem.process.jumps for to in jump.to.values()]
-    for control in terms.controls if math.isinf(field.edge) else ():
-        users = [c for c in others if control.name in c.uses]
-        priced = users == [terms.running] and math.isfinite(terms.horizon)
-        if control.name not in field.state.drift.uses or (users and not priced):
-            continue
-        push = derivative(field.state.drift.tree, control.name)
-        bound = control.values[0 if push.names or field.side * push.value < 0 else -1].tree
-        if (
-            push is ZERO
-            or push.names
-            or bound.names
-            or control.discrete
-            or math.isfinite(bound.value)
-        ):
-            continue
-        if priced:
-            # A constant control of size z carries the state about as far by the horizon.
-            way = variable(Z) * (field.side * np.sign(push.value))
-            steered = Controls({**field.moderate.trees, control.name: way}, {})
-            price = shape_of(field, terms.running.tree, steered)
-            prize = shape_of(field, terms.sign * terms.terminal.tree, steered)
-            pull = field.motion(field.moderate, 0)[0]
-            plain = not (prize.exponent and price.exponent) and pull.compare(LINEAR) <= 0
-            if plain and prize.sign > 0 and prize.trend > 0 and prize.compare(price) > 0:
-                return (
-                    f"controls.{control.name} has no bound, and {_toward(field)} terminal grows "
-                    "faster than its cost. Bound it, or charge more for it"
-                )
-            continue
-        payoffs = [terms.running, terms.terminal, *([terms.stop] if terms.stop else [])]
-        shapes = [shape_of(field, terms.sign * c.tree, field.moderate) for c in payoffs]
-        if any(s.sign > 0 and s.trend > 0 for s in shapes) and not any(
-            s.sign <= 0 < s.trend for s in shapes
-        ):
-            return (
-                f"controls.{control.name} has no bound, and moves the state at no cost toward ever "
-                "larger payoffs. Bound it, or charge for it"
-            )
-    return None
-
-
-def _endless_control(problem: ControlProblem, point: dict[str, float]) -> str | None:
-    """Return why more of a control that moves nothing pays without bound, if it does."""
-    terms = problem.terms
-    moving = [c for c in local_coefficients(problem) if c is not terms.running]
-    moving += [to for jump in problem.process.jumps for to in jump.to.values()]
-    for control in terms.controls:
-        if (
-            control.discrete
-            or control.name not in terms.running.uses
-            or any(control.name in c.uses for c in moving)
-        ):
-            continue
-        for side, bound in zip((-1, 1), control.values, strict=True):
-            if not bound.uses and math.isinf(bound.evaluate({})):
-                at = {**point, "t": 0.0, "regime": 0}
-                at |= {
-                    c.name: float(
-                        np.clip(c.unit, *np.sort([c.values[k].evaluate(at) for k in (0, -1)]))
-                    )
-                    for c in terms.controls
-                }
-                payoff = substitute(
-                    terms.sign * terms.running.tree, {control.name: side * variable(Z)}
-                )
-                if growth(payoff, Z, at).limit[0] == math.inf:
-                    return (
-                        f"controls.{control.name} has no bound, and ever more of it pays ever "
-                        "more. Bound it, or charge for it"
-                    )
-    return None
-
-
-def _endless_stay(problem: ControlProblem, fields: Sequence[FarField]) -> str | None:
-    """Return why a process that always comes back, undiscounted, collects without bound."""
-    process, terms = problem.process, problem.terms
-    state = process.states[0]
-    if (
-        math.isfinite(terms.horizon)
-        or not terms.discount.is_zero
-        or process.jumps
-        or len(process.states) > 1
-    ):
-        return None
-    reflecting = [
-        e
-        for e, x in ((state.lower, state.lo), (state.upper, state.hi))
-        if e.kind == "slope" and math.isfinite(x)
-    ]
-    if len(fields) + len(reflecting) < 2 or any(e.data and not e.data.is_zero for e in reflecting):
-        return None
-    controls = fields[0].moderate if fields else _NONE
-    box = {state.name: (state.lo, state.hi), "regime": (0, process.regime_count)}
-    box |= {
-        c.name: (c.values[0].tree.bound(box)[0], c.values[-1].tree.bound(box)[1])
-        for c in terms.controls
-    }
-    if not np.all(
-        np.abs(np.sign(substitute(state.volatility.tree, controls.trees).bound(box)).sum()) == 2
-    ):
-        return None
-    if not all(field.recurrent(controls) for field in fields):
-        return None
-    least, most = (terms.sign * terms.running.tree).bound(box)
-    unavoidable = not (terms.controls or terms.action_names)
-    if (least >= 0 < most and terms.running.uses.isdisjoint(c.name for c in terms.controls)) or (
-        unavoidable and most <= 0 > least
-    ):
-        return (
-            "the process never ends, and nothing discounts its running payoff. Add a discount, "
-            "or a way to end"
-        )
-    for field in fields if least >= 0 else ():
-        for key, shape in action_shapes(field):
-            if shape.limit[0] == math.inf:
-                return (
-                    f"the process reaches every point in the end, and {key} pays without bound "
-                    f"{_toward(field)}. Add a discount"
-                )
-    return None
-
-
-def _missing_moment(problem: ControlProblem, jump: Event, point: dict[str, float]) -> str | None:
-    """Return why a payoff has no mean after one jump, if it has none."""
-    process, terms = problem.process, problem.terms
-    regime = jump.regime or 0
-    start = {**point, "t": (0.0, terms.horizon), "regime": regime}
-    ranges = {}
-    for control in terms.controls:
-        ends = np.array([c.tree.bound(start) for c in control.values], float)
-        ranges[control.name] = ends.min(), ends.max()
-    # An unbounded drift without risk could undo any jump.
-    undone = any(
-        math.isinf(hi - lo)
-        and name in state.drift.uses - state.volatility.uses
-        and state.name in jump.to
-        and any(name in c.uses for c in [terms.running])
-        and (lo < 0 or terms.sign < 0)
-        for name, (lo, hi) in ranges.items()
-        for state in process.states
-    )
-    some = {
-        name: float(np.clip(lo / 2 + hi / 2 if math.isfinite(hi - lo) else 1.0, lo, hi))
-        for name, (lo, hi) in ranges.items()
-    }
-    for way, tail in ((-1, jump.size._left), (1, jump.size._right)):
-        if math.isfinite(jump.size.support[way > 0]) or math.isinf(tail.rate):
-            continue
-        landing = {
-            name: substitute(to.tree, {"size": way * variable(Z)}) for name, to in jump.to.items()
-        }
-        for sign, choice in ((1, some), (-1, ranges)):
-            at = {**start, **choice}
-            if not jump.rate.tree.bound(at)[0] > 0 or (sign < 0 and undone):
-                continue
-            for key, payoff in _landing_payoffs(problem, landing, at, sign):
-                shape = growth(substitute(terms.sign * payoff, landing), Z, at)
-                p, a = shape.exponent[0] if shape.exponent else (0.0, 0.0)
-                heavy = a > 0 and (p > 1 or (p == 1 and a > tail.rate) or math.isfinite(tail.index))
-                power = (
-                    not shape.exponent
-                    and shape.logs >= 0
-                    and shape.power >= tail.index + 1e-12 * (not jump.size._closed_form)
-                )
-                if shape.sign == sign and (heavy or power):
-                    return (
-                        f"the sizes of {jump.key} have so heavy a tail that {key} has no mean "
-                        "after one of them. Bound the payoff, or cap the sizes"
-                    )
-    return None
-
-
-def _landing_payoffs(
-    problem: ControlProblem, landing: dict[str, Node], at: dict, sign: int
-) -> Iterator[tuple[str, Node]]:
-    """Yield the payoffs that follow a vast jump: gains that can be had, or losses that must be."""
-    terms = problem.terms
-    for state in problem.process.states:
-        far = growth(landing[state.name], Z, at) if state.name in landing else NOTHING
-        end, edge = (state.lower, state.lo) if far.sign < 0 else (state.upper, state.hi)
-        if far.trend > 0 and far.sign and math.isfinite(edge):
-            # Stopping forestalls the jump, but no other action is sure to.
-            if end.data is not None and (sign > 0 or not terms.action_names):
-                yield end.key, end.data.tree * (1 if end.kind == "value" else variable(state.name))
-            return
-        motion = (
-            growth(substitute(c.tree, landing), Z, at) for c in (state.drift, state.volatility)
-        )
-        if far.trend > 0 and any(part.compare(far) > 0 for part in motion):
-            return  # it comes back too fast to tell
-    if sign > 0 or not terms.action_names:
-        yield from (("running", terms.running.tree), ("terminal", terms.terminal.tree))
-    if sign > 0 and terms.stop is not None:
-        yield "stop", terms.stop.tree
