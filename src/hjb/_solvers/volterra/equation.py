@@ -68,6 +68,17 @@ class Equation:
         """Return the same without checks, so that it may be infinite."""
         return _stacked(self.terms.forcing, x=x).T
 
+    def local_terms(self, x: Array) -> Array:
+        """Return the forcing, then any coefficient of y, along a new first axis and unchecked."""
+        more = self.terms.coefficient if self.initial is not None else ()
+        return _stacked(self.terms.forcing + more, x=x)
+
+    def room(self, x: float, sign: int) -> float:
+        """Return how far those are smooth from x, to the right if `sign` is 1 or else the left."""
+        own = self._own.positions[self._own.sharp]
+        apart = sign * (np.append(own, [self.low, self.high]) - x)
+        return float(apart[apart > 64 * EPS * abs(x)].min(initial=self.high - self.low))
+
     @cached
     def first_forcing(self) -> Array:
         """That at the lower end. It is kept, since it may read a long chain of other solutions."""

@@ -93,8 +93,15 @@ def check_integrable(
             poles &= ((points > low) & (points < high)).all(axis=1)
             # A pole keeps one strength; a thin layer that merely falls steeply does not.
             poles &= abs(np.diff(np.log(mass), 2, axis=1)[:, 0]) < 0.1
-            if poles.any():
+            # Away from 0, the least step is known to five digits.
+            sure = poles & (mass[:, 0] > (1 - np.where(breaks, 3e-5, 1e-9)) * mass[:, -1])
+            if sure.any():
                 raise SolveError(
                     f"The value is infinite: {entry.key} has no finite integral near {name} = "
-                    f"{breaks[poles][0]:.6g}. A singularity must be weaker than 1/distance."
+                    f"{breaks[sure][0]:.6g}. A singularity must be weaker than 1/distance."
+                )
+            if poles.any():
+                raise SolveError(
+                    f"{entry.key} grows too nearly like 1/distance at {name} = "
+                    f"{breaks[poles][0]:.6g} to be integrated. Keep its power above -0.999."
                 )

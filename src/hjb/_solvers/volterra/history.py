@@ -40,6 +40,19 @@ def over_mesh(
     return np.concatenate(past), np.concatenate(noise)
 
 
+def of_misfit(equation: Equation, mesh: Mesh, x: Array) -> Array:
+    """Bound what the integral up to each x takes from the misfit of the panel that holds it.
+
+    Over a whole panel that misfit nearly cancels, and over a part it does not.
+    """
+    bounds, panels = np.zeros((len(x), equation.size)), mesh.locate(x)
+    for panel in np.unique(panels[mesh.rough(x)]):
+        some, edges = panels == panel, mesh.edges[panel : panel + 2]
+        found = moments(equation, x[some], np.zeros(some.sum()), edges, TERMS)
+        bounds[some] = abs(found.weights[:, :, 0, 0]) @ mesh.misfits[panel]
+    return bounds
+
+
 def _applied(weights: Array, noise: Array, mesh: Mesh, count: int) -> tuple[Array, Array]:
     shape = (*weights.shape[:2], count * weights.shape[-1])
     past = weights.reshape(*shape[:2], shape[2] * TERMS) @ mesh.series[:count].reshape(-1, 4)

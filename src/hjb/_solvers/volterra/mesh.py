@@ -32,6 +32,11 @@ class Mesh:
         """A bound on each unknown on each panel."""
         return self._sizes[: self.count]
 
+    @property
+    def misfits(self) -> Array:
+        """How far each unknown may be from its polynomial, where that converges only slowly."""
+        return 20 * self._misfits[: self.count]
+
     def add(self, right: float, panel: Panel) -> None:
         """Append a panel that ends at `right`."""
         n = self.count
@@ -61,7 +66,7 @@ class Mesh:
         # Bernstein's bound on each polynomial: the errors' own zeros are not to be trusted.
         bulge = np.pi * np.sqrt(abs(u * (1 - u)))[:, None] * np.arange(TERMS)
         error = np.einsum("nk,nkd->nd", np.maximum(bulge, 1) ** -0.5, spread_of(self.series)[panel])
-        return value, error + 2 * EPS * self.sizes[panel] + 20 * self._misfits[panel]
+        return value, error + 2 * EPS * self.sizes[panel] + self.misfits[panel]
 
 
 def spread_of(series: Array) -> Array:

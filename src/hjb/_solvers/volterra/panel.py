@@ -15,11 +15,15 @@ import numpy as np
 from hjb._budget import spend
 from hjb._solvers.volterra.basis import EPS, Array, basis, polynomials
 from hjb._solvers.volterra.equation import Equation
+from hjb._solvers.volterra.poles import integral_beside, power_mass, unbounded
 
 TERMS, _FEWER = 16, 14
 _FOLDS = 10
 SOLUTION, BIAS, SCATTER, SECOND = range(4)
 _MAIN, _OTHER, _ENDS = slice(0, TERMS), slice(TERMS, -2), slice(-2, None)
+_OUTERMOST = {1: [-2, 0, 1], -1: [-1, TERMS - 1, TERMS - 2]}  # points, from the left and right end
+_NARROWEST_POLE = 1e-100  # of the domain: a kernel like 1/x**2 must not overflow
+_FINEST_POLE = 1e-11  # relative: to go below this would take a hundred more panels
 
 
 @dataclass(frozen=True)
@@ -114,8 +118,11 @@ class _Collocation:
         self.known[..., SOLUTION] += self.forcing
         self.known[..., SECOND] += self.forcing
         self._layer = None
+        #: Point, then the entries of `Equation.local_terms`.
+        self.local = self.forcing
         if self.differential:
             coefficient = equation.coefficient(left + points)
+            self.local = np.hstack([self.forcing, coefficient.reshape(len(points), -1)])
             values = np.concatenate([_basis_at_nodes(), self.at_ends])
             self.own = self.own + coefficient[:, :, None, :] * values[:, None, :, None]
             self.own_noise = self.own_noise + EPS * abs(coefficient)
@@ -227,7 +234,18 @@ def solve_panel(
     # Where convergence is slow the two solutions share most of their error.
     # So they do if the skirt of a spike reaches past an end, but not to a collocation point.
     skirt = (gap > 30 * tail) & (gap > 8 * floor)
-    series[0, :, BIAS] += 1.5 * (slow | skirt) * miss
+    shared = 1.5 * (slow | skirt) * miss
+    if shared.any() and (excess <= 1 or width < 2 * least_width(equation, left)):
+        added, doubt = _add_poles(equation, system, left, points, integrals, series)
+        if system.differential:
+            # The end value is now right, if it was the pole that slowed convergence.
+            shared *= miss > 10 * added
+            wanted = max(accuracy.relative, _FINEST_POLE) * np.maximum(size, typical)
+            if width > _NARROWEST_POLE * (equation.high - equation.low):
+                excess = max(excess, (doubt / (wanted + accuracy.absolute + 1e-290)).max())
+        else:
+            misfit = np.maximum(misfit, 0.1 * added)
+    series[0, :, BIAS] += shared
     if after_break and left != equation.low:
         # A jump's position is known only to a few roundings.
         jump = abs(system.at_ends[0] @ series[..., SOLUTION] - start[:, SOLUTION])
@@ -236,6 +254,86 @@ def solve_panel(
         series[0, :, BIAS] += 4 * EPS * abs(left) / width * jump
     degree = int(np.flatnonzero(np.append(True, (terms > allowed).any(axis=1)))[-1])
     return Panel(series, size, excess if np.isfinite(series).all() else np.nan, degree, misfit)
+
+
+def _add_poles(
+    equation: Equation,
+    system: _Collocation,
+    left: float,
+    points: Array,
+    integrals: Integrals,
+    series: Array,
+) -> tuple[Array, Array]:
+    """Add to `series` the mass that poles at the panel's ends hide, and its error.
+
+    Return the size of what was added, and the part of the error that a narrower panel would lower.
+    """
+    d, width = system.d, system.width
+    size = abs(series[..., SOLUTION]).sum(axis=0)
+    kernel = abs(integrals.past[..., SOLUTION]) + abs(integrals.own[:, :, 0]) @ size
+    doubt, poles = np.zeros(d), []
+    for sign, rows in _OUTERMOST.items():
+        distances = points[rows] if sign > 0 else width - points[rows]
+        if unbounded(system.local[rows], distances).any():
+            poles.append(sign)
+        if system.differential:  # the kernel's integral is known only at the points
+            mass = power_mass(kernel[rows], distances)
+            doubt += np.where(unbounded(kernel[rows], distances), mass, 0.0)
+    doubt *= np.exp(np.minimum(doubt / (size + 1e-290), 50))
+    added = np.zeros(d)
+    if poles:
+        exact, error = np.sum(
+            [
+                integral_beside(
+                    equation.local_terms, end, sign * width / len(poles), equation.room(end, sign)
+                )
+                for sign in poles
+                for end in [left if sign > 0 else left + width]
+            ],
+            axis=0,
+        )
+        rules = {SOLUTION: (_MAIN, TERMS), SECOND: (_OTHER, _FEWER)}
+        missed = {
+            column: exact - width * basis(terms).weights @ system.local[rows]
+            for column, (rows, terms) in rules.items()
+        }
+        if system.differential:
+            added, more = _add_to_derivative(system, series, missed, error)
+            doubt += more
+        else:
+            for column, mass in missed.items():
+                series[0, :, column] += mass / width
+            # The mass is now spread over the panel, and not at its end.
+            added = abs(missed[SOLUTION]) / width
+            series[:2, :, BIAS] += [error / width, 3 * added]
+    series[0, :, BIAS] += doubt
+    return added, doubt
+
+
+def _add_to_derivative(
+    system: _Collocation, series: Array, missed: dict[int, Array], error: Array
+) -> tuple[Array, Array]:
+    """Move y by the `missed` integrals of the local terms; return by how much, and the doubt."""
+    d = system.d
+
+    def effect(masses: Array, y: Array) -> Array:
+        return masses[:d] + masses[d:].reshape(d, d) @ y
+
+    y = series[0, :, SOLUTION].copy()
+    added = effect(abs(missed[SOLUTION]), abs(y))
+    for column, masses in missed.items():
+        series[0, :, column] += effect(masses, y)
+    # That is right to first order in the coefficient's integral.
+    lost = abs(missed[SOLUTION][d:]).reshape(d, d)
+    whole = lost + (system.width * basis(TERMS).weights @ abs(system.local[_MAIN, d:])).reshape(
+        d, d
+    )
+    change = abs(series[1:, :, SOLUTION]).sum(axis=0)
+    doubt = 2 * (lost @ change + whole @ added) * np.exp(min(whole.sum(), 50))
+    series[0, :, BIAS] += effect(error, abs(y) + added)
+    # Inside the panel y is still out by what was added, but not at its right end.
+    series[[0, -1], :, BIAS] += [added, -added]
+    return added, doubt
 
 
 @cache

@@ -221,6 +221,7 @@ class VolterraSolution(OnDemand):
                 past, noise = history.over_mesh(
                     equation, mesh, mesh.count, x[some], np.zeros(len(some))
                 )
+                noise += history.of_misfit(equation, mesh, x[some])
             except Exhausted:
                 # Beside a jump the polynomial may be that of the wrong side.
                 error[self._near_break(x)] = np.inf
