@@ -4,6 +4,7 @@ from hjb._expressions.calculus import degree, derivative, polynomial, rounding, 
 from hjb._expressions.coefficient import Coefficient
 from hjb._expressions.formula import Formula
 from hjb._expressions.parser import Expression, parse
+from hjb._expressions.ties import tied
 from hjb._expressions.tree import ONE, ZERO, Node, Program, Switch, constant, substitute, variable
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "substitute",
     "switches",
     "terms",
+    "tied",
     "variable",
 ]

@@ -1,6 +1,6 @@
 """The keys of a report on a ruin problem, which are also the keywords of a solution's methods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
-from hjb._expressions import Coefficient
+from hjb._expressions import Coefficient, tied, variable
+from hjb._expressions.operations import minimum
 from hjb._statements import keys
 from hjb._statements.ruin_streams import check_magnitude
 from hjb._statements.ruin_terms import RuinTerms
@@ -22,6 +23,18 @@ _LISTS = {
     "maximum": (np.inf, "above 0"),
     "probability": (0.5, "between 0 and 1, ends excluded"),
 }
+#: Relative. Amounts that differ by less are one amount, reached by different sums.
+TIE = 1e-12
+
+
+def on_atoms(penalty: Coefficient, unit: float, names: Sequence[str]) -> Coefficient:
+    """Return the penalty as read where `names` have atoms, which rounding may move off a step.
+
+    `unit` is a typical amount, of which a surplus near 0 is the remainder.
+    """
+    before, deficit = variable("before"), variable("deficit")
+    slacks = {"before": before + minimum(deficit, unit), "deficit": before + deficit}
+    return Coefficient.of(tied(penalty.tree, {n: TIE * slacks[n] for n in names}), penalty.key)
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,7 @@ def _verdict(outcome: Outcome, allowed: Array, obstacle: str) -> Answer:
     # A value that is 0 for a reason of structure comes out as rounding.
     zero = (np.abs(outcome.value) <= error) & (error < 1e-13 * outcome.size)
     zero &= (outcome.fixed > 0.1 * error) | (error < 1e-60 * outcome.size)
-    good = (error <= allowed) | zero
+    good = (error <= allowed) | zero | outcome.cancels
     return Answer(outcome.value, error, good, "" if good.all() else obstacle)
 
 
@@ -113,7 +113,7 @@ def _unfinished(outcome: Outcome, allowed: Array) -> Array:
     hopeless = (outcome.fixed > 0.95 * allowed) & (
         reducible < np.where(tame, 1, 1e-3) * outcome.fixed
     )
-    return (outcome.error > allowed) & ~hopeless
+    return (outcome.error > allowed) & ~hopeless & ~outcome.cancels
 
 
 def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Level]) -> Answer:

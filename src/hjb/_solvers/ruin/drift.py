@@ -58,7 +58,7 @@ class Drift:
         Unless it is `checked` it may be infinite or NaN, as is no fault where no path ever goes.
         """
         if self.steady:
-            return self.first.repeat(x.size).reshape(-1, *x.shape)
+            return self.first.repeat(x.size).reshape(len(self.first), *x.shape)
         each = (slice(None), *[None] * x.ndim)
         at = {"x": x[None], "regime": self._regimes[each]}
         premium = self._premium(**at) if checked else self._premium.evaluate(at)

@@ -6,7 +6,7 @@ system. Its terms say which panel is to blame, and are added without letting the
 weights give the effect of rounding, of the cut, and of errors in the laws and the penalty.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -207,7 +207,14 @@ class Estimator:
             chance = max(potential.ruin(edges[-1]) for potential in potentials)
             unknown = np.maximum(unknown, 3 * chance * self.size(solved.primal))
         reached = np.abs(system.outside.T @ solved.dual)
-        return (reached.reshape(2, system.shape[1], -1) * unknown).sum(axis=(0, 1))
+        error = (reached.reshape(2, system.shape[1], -1) * unknown).sum(axis=(0, 1))
+        chain = system.task.chain
+        if system.closed and len(chain.claims) < len(chain.jumps) and chain.sharpness > 0.5:
+            # The balance takes up any constant, so with little motion only the shape counts.
+            modes = 2 * np.abs(system.by_panel(solved.primal)[panel:]).max(axis=(0, 1))
+            modes[0] = unknown
+            error = np.maximum(error, (np.abs(system.reaching(solved.dual)) * modes).sum((0, 1, 2)))
+        return error
 
     def size(self, primal: Array) -> float:
         """The size of the solution where it is largest."""
@@ -253,4 +260,8 @@ class Estimator:
         if self._smooth:
             terms = terms * outlook(by_panel(solved.primal), by_panel(solved.dual))
         local = self.local(terms) + self.staircase(solved)
-        return Outcome(solved.value, local, self.cut(solved), fixed, self.size(solved.primal))
+        outcome = Outcome(solved.value, local, self.cut(solved), fixed, self.size(solved.primal))
+        if (system := self.system).task.penalty.constant is not None:
+            return outcome
+        read = np.abs(system.outputs * solved.primal).sum(axis=0) * system.task.rests
+        return replace(outcome, summands=read + np.abs(system.arrivals[:, 0] @ solved.dual))

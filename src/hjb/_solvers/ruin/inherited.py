@@ -72,4 +72,5 @@ def inherited_error(system: System, primal: Array, dual: Array) -> Array:
             balance += chain.class_laws[0] @ jumps.rates @ profile.past(jumps)
     source = source / system.widths[:, None, None] + system.load_errors[..., None]
     weights = np.abs(system.by_panel(dual)).sum(axis=2)
-    return (weights * source).sum(axis=(0, 1)) + np.abs(dual[-system.size]) * balance
+    direct = np.abs(dual[-system.size]) * balance + system.offset_errors
+    return (weights * source).sum(axis=(0, 1)) + direct

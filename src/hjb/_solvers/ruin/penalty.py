@@ -8,14 +8,16 @@ against the law, so atoms, poles and a million rows are all alike.
 import numpy as np
 
 from hjb._budget import spend
+from hjb._caching import cached
 from hjb._errors import SolveError
-from hjb._expressions import Coefficient
+from hjb._expressions import Coefficient, switches
 from hjb._laws import stop_loss_error
+from hjb._statements.ruin_questions import TIE, on_atoms
 
 from .chain import Chain
 from .divergence import OVERFLOW, UNSETTLED, require_convergence
 from .legendre import EPS, Array, Index, add_moments, derivative, gauss, lobatto, norms, signs
-from .penalty_breaks import FAR, Breaks
+from .penalty_breaks import BESIDE, FAR, Breaks, step_at
 from .tail import FLOOR, Tail
 
 _NODES = 16
@@ -47,7 +49,7 @@ class Penalty:
     """A function of the surplus `before` ruin and the `deficit`, integrated to `accuracy`."""
 
     def __init__(self, function: Coefficient, chain: Chain, accuracy: float) -> None:
-        self._function, self._scale, self._accuracy = function, chain.scale, accuracy
+        self._function, self._scale, self.accuracy = function, chain.scale, accuracy
         self.breaks = Breaks(function.tree, chain)
         self.constant = None if function.uses else float(function())
         #: The size of the expected penalty near 0, whatever its sign.
@@ -61,20 +63,48 @@ class Penalty:
         offsets = np.concatenate([[0.0], self.breaks.deficit, near, far])
         return offsets[offsets <= most]
 
-    def _values(self, before: Array, deficit: Array, regime: int) -> Array:
+    @cached
+    def stepped(self) -> bool:
+        """Whether it may be discontinuous."""
+        tree = self._function.tree
+        return tree.opaque or any(switch.jumps for switch in switches(tree))
+
+    @cached
+    def _on_atom(self) -> Coefficient:
+        """The function for a claim that is an atom of its law."""
+        return on_atoms(self._function, self._scale, ("before", "deficit"))
+
+    @cached
+    def _at_rest(self) -> Coefficient:
+        """The function for a claim from a density, at one surplus."""
+        return on_atoms(self._function, self._scale, ("before",))
+
+    def _values(
+        self, before: Array, deficit: Array, regime: int, function: Coefficient | None = None
+    ) -> Array:
         at = {"before": before, "deficit": deficit, "regime": regime}
-        values = np.broadcast_to(self._function.evaluate(at), before.shape)
+        values = np.broadcast_to((function or self._function).evaluate(at), before.shape)
         if not (np.abs(values) < 1e300).all():
             if (np.abs(values[~np.isnan(values)]) >= 1e300).any():
                 raise SolveError(OVERFLOW)
             self._function.require(~np.isnan(values), values, at, "a number")
         return values
 
-    def _given_claim(self, lo: Array, hi: Array, z: Array, regime: int, size: int) -> Array:
-        """For claims `z`, moments of the penalty on panels; then its size and the error."""
+    def _pieces(self, lo: Array, hi: Array, z: Array) -> tuple[Index, Array, Array]:
+        """The parts of each panel from which its claim `z` ruins, with a smooth penalty."""
         top = np.minimum(hi, z)
         marks = np.clip(z[:, None] - self._offsets(z.max()), lo[:, None], top[:, None])
-        row, a, b = _cells(np.column_stack([lo, top, marks, self.breaks.given_claim(z, lo, top)]))
+        return _cells(np.column_stack([lo, top, marks, self.breaks.given_claim(z, lo, top)]))
+
+    def _given_claim(self, lo: Array, hi: Array, z: Array, regime: int, size: int) -> Array:
+        """For claims `z`, moments of the penalty on panels; then its size and the error.
+
+        A panel of no width stands for one surplus, and has one moment.
+        """
+        if (lo == hi).all():
+            values = self._values(lo, z - lo, regime, self._at_rest)
+            return np.column_stack([values, np.abs(values), EPS * np.abs(values)])
+        row, a, b = self._pieces(lo, hi, z)
         _, weights, transform = lobatto(_NODES)
         result = np.zeros((len(z), size + 2))
         for depth in range(_DEEPEST + 1):
@@ -91,7 +121,7 @@ class Penalty:
             # Nodes are placed only to rounding, except beside 0, where a pole may be.
             reach = np.where(a == 0, b, z[row])
             noise = 100 * EPS * np.ptp(values, axis=0) * reach / width
-            done = error <= self._accuracy * total[row] + noise + FLOOR
+            done = error <= self.accuracy * total[row] + noise + FLOOR
             done |= depth == _DEEPEST or len(row) > 150_000
             if len(self.breaks.deficit) or self.breaks.curved:
                 # A step's place is known only to rounding.
@@ -160,7 +190,7 @@ class Penalty:
             bounds = np.fmin(bounds, 1e300) * (tail.at(a) - tail.at(b))
             largest = np.zeros(len(lo))
             np.maximum.at(largest, panel, bounds)
-            slight = bounds <= self._accuracy * largest[panel]
+            slight = bounds <= self.accuracy * largest[panel]
             results = np.zeros((slight.sum(), size + 3))
             results[:, -2:] = bounds[slight, None]
             panel, a, b = (np.append(part[slight], part[~slight]) for part in (panel, a, b))
@@ -171,7 +201,7 @@ class Penalty:
                 ends = lo[panel[new]], hi[panel[new]], a[new], b[new]
                 results = np.vstack([results, self._on_cells(tail, *ends, regime, size)])
             total = np.bincount(panel, results[:, size], len(lo))
-            split = results[:, size + 1] > self._accuracy * total[panel] + FLOOR
+            split = results[:, size + 1] > self.accuracy * total[panel] + FLOOR
             split &= b - a > 1e-11 * b
             if not split.any() or depth == 49 or len(a) > most:
                 break
@@ -252,15 +282,53 @@ class Penalty:
         nodes, weights = gauss(_NODES)
         for level in self.breaks.claim if tail.atoms is not None else ():
             atoms = tail.law.atoms
-            for z, chance in np.column_stack(atoms)[np.isclose(atoms[0], level, 1e-12, 0)]:
-                span = np.clip(z - lo, 0, hi - lo)
-                x = np.minimum(lo + span * nodes[:, None], z)
-                counted = z * (1 - 2e-12 if z <= level * (1 + _SLIVER) else 1 + 2e-12)
-                step = self._values(x, z - x, regime) - self._values(x, abs(counted - x), regime)
-                share = span / (hi - lo)
-                masses = chance * step * weights[:, None] * share
-                add_moments(correction, np.arange(len(lo)), share * nodes[:, None], masses)
+            for z, chance in np.column_stack(atoms)[np.isclose(atoms[0], level, TIE, 0)]:
+                if not len(below := np.flatnonzero(lo < z)):
+                    continue
+                row, a, b = self._pieces(lo[below], hi[below], np.full(len(below), z))
+                row, y = below[row], z - (a + (b - a) * nodes[:, None])
+                x = z - y  # so that x + y is z exactly, for a function that cannot be traced
+                counted = z * (1 - 2 * TIE if z <= level * (1 + _SLIVER) else 1 + 2 * TIE)
+                step = self._values(x, y, regime, self._on_atom)
+                step = step - self._values(x * (counted / z), y * (counted / z), regime)
+                share = (b - a) / (hi - lo)[row]
+                t = (a - lo[row]) / (hi - lo)[row] + share * nodes[:, None]
+                add_moments(correction, row, t, chance * step * weights[:, None] * share)
         return correction
+
+    def emptying(self, level: float, regime: int) -> float:
+        """The limit of the penalty for a claim of `level`, as the surplus rises to that."""
+        deficit = level * BESIDE * np.array([1.0, 2.0])
+        return float(self._values(level - deficit, deficit, regime) @ [2, -1])
+
+    def steps(self, tail: Tail, regime: int, points: Array, side: int) -> Array:
+        """For each surplus, the expected penalty less its limit from one `side`, and the error."""
+        three = points + np.arange(3)[:, None] * side * BESIDE * (points + self._scale)
+        three, found = np.maximum(three, 0), np.zeros((len(points), 2))
+        if (atoms := tail.atoms) is not None:
+            row, atom = np.nonzero(atoms.values > three.max(axis=0)[:, None])
+            spend(100 + len(row))
+            x, z = three[:, row], atoms.values[atom]
+            values = self._values(x, z - x, regime, self._on_atom)
+            step = step_at(values) * atoms.weights[atom]
+            found[:, 0] = np.bincount(row, step, len(points))
+            found[:, 1] = np.bincount(row, 8 * EPS * np.abs(step), len(points))
+        if tail.continuous and "before" in self._function.uses:
+            # Between two marks, a step in the surplus shows at almost any deficit.
+            marks = np.union1d(self._offsets(tail.end), self.breaks.claim)
+            marks = np.append(marks, 2 * marks[-1] + self._scale)
+            x, y = np.broadcast_arrays(three[..., None], marks[:-1] + np.diff(marks) / np.e)
+            spend(100 + x.size / 10)
+            with np.errstate(all="ignore"):
+                values = self._at_rest.evaluate({"before": x, "deficit": y, "regime": regime})
+                stepping = step_at(values + 0 * x).any(axis=1)
+            stepping |= np.isclose(points[:, None], self.breaks.before, TIE, 0).any(axis=1)
+            for k in np.flatnonzero(stepping & (points < tail.end)):
+                share, smooth = tail.without_atoms
+                values, errors = self._integrate(smooth, three[:, k], three[:, k], regime, 1).T
+                if step := step_at(values):
+                    found[k] += share * np.array([step, errors @ [1, 2, 1]])
+        return found
 
     def beyond(self, tail: Tail, regime: int, level: float) -> tuple[float, float]:
         """The integral of the expected penalty over all surpluses above `level`, and its error."""

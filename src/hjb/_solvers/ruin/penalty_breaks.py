@@ -4,15 +4,40 @@ import numpy as np
 
 from hjb._expressions import Node, substitute
 from hjb._numerics import Triangle
+from hjb._statements.ruin_questions import TIE
 
 from .chain import Chain
-from .legendre import Array
+from .legendre import EPS, Array
 from .tables import distinct
 
 FAR = 1e30  # in typical amounts: the largest claim that is integrated over
 _MOST_BREAKS = 300  # of one variable; each is a panel's edge, or a cut in every integral
 _MOST_CORNERS = 100
 _CLAIM = "#claim"
+#: Relative. A point this far from a step is beside it: beyond a tie, and beyond the mesh's doubt.
+BESIDE = 20 * TIE
+_ABRUPT = 1e3  # times the next change, from which a change over one `BESIDE` is a step
+_MOST_PROBED = 10_000  # of the heaviest atoms
+
+
+def step_at(values: Array) -> Array:
+    """The first of three values in a row, less the limit of the others; 0 unless it steps."""
+    on, near, further = values
+    smooth = _ABRUPT * (np.abs(further - near) + EPS * np.abs(near))
+    return np.where(np.abs(on - near) > smooth, on - 2 * near + further, 0.0)
+
+
+@np.errstate(all="ignore")
+def _stepping_atoms(tree: Node, chain: Chain) -> Array:
+    """The atoms of the claims at which a function that is known only by its values steps."""
+    each = [atoms for jumps in chain.claims if (atoms := jumps.tail.atoms) is not None]
+    if not (each and tree.opaque and len(tree.names) > 1):
+        return np.zeros(0)
+    z = np.concatenate([atoms.values[np.argsort(-atoms.weights)[:_MOST_PROBED]] for atoms in each])
+    before = z - z * ((np.arange(8)[:, None] + 1 / np.e) / 8)
+    claims = z * (1 + BESIDE * np.outer(np.arange(3), [-1, 1]))[..., None, None]
+    values = tree.evaluate({"before": before + 0 * claims, "deficit": claims - before})
+    return z[step_at(values).any(axis=(0, 1))]
 
 
 class Breaks:
@@ -40,6 +65,7 @@ class Breaks:
             trees, (_CLAIM, "before", "deficit"), 0.0, 1.01 * self._end, chain.scale, _MOST_BREAKS
         )
         claims, corners, _ = triangle.points
+        claims = np.concatenate([claims, *(_stepping_atoms(tree, chain) for tree in trees)])
         # A narrow panel costs digits under diffusion, which smooths a figure's corners anyway.
         # The loads are right without them, so a crowd of corners is left out too.
         edged = not chain.layered and len(corners) <= _MOST_CORNERS

@@ -11,7 +11,7 @@ import numpy as np
 
 from hjb._budget import spend
 from hjb._caching import cached
-from hjb._laws import Law, error_within, lost_tail, typical_size
+from hjb._laws import Law, continuous_part, error_within, lost_tail, typical_size
 
 from .atoms import Atoms
 from .legendre import EPS, Array, from_moments, gauss
@@ -42,6 +42,12 @@ class Tail:
         self.breaks = distinct(breaks[np.isfinite(breaks) & (breaks > 0) & self.continuous], 0.0)
         self._table = Table(np.zeros(1), np.zeros((NODES, 0)), np.zeros(0))
         self._doubt = np.zeros(1)
+
+    @cached
+    def without_atoms(self) -> tuple[float, "Tail"]:
+        """The chance of a jump from the density, and the tail of such a jump."""
+        share, law = continuous_part(self.law)
+        return share, self if law is self.law else Tail(law)
 
     def _smooth_part(self, z: Array) -> tuple[Array, Array]:
         whole = np.asarray(self.law.sf(z.ravel())).reshape(z.shape)

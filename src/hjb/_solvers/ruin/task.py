@@ -10,7 +10,10 @@ from hjb._caching import cached
 from .chain import Chain
 from .legendre import Array
 from .penalty import Penalty
+from .resting import Excess, Resting
 from .wells import Wells
+
+_CANCELLED = 1e-10  # of a polynomial: the rounding in its value at an end, with the error's margin
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,17 @@ class Task:
         stops = (chain.drift(self.x) == 0).any(axis=1) | (chain.first_drift == 0)
         return bool((stops & (chain.diffusion == 0)).any() or chain.sharpness > 0.7)
 
+    @cached
+    def _excesses(self) -> dict[tuple[bytes, int], Excess]:
+        return {}
+
+    def excess(self, points: Array, side: int) -> Excess:
+        """By how much the value at points of rest exceeds its limit from one `side`."""
+        if (key := (points.tobytes(), side)) not in self._excesses:
+            resting = Resting(self.chain, self.penalty, self.discount, side)
+            self._excesses[key] = resting.excess(points, self.penalty.accuracy)
+        return self._excesses[key]
+
     @property
     def plain(self) -> bool:
         """Whether ruin pays one amount, whenever and however it comes."""
@@ -81,6 +95,13 @@ class Outcome:
     size: float
     #: What `fixed` is mostly made of.
     obstacle: str = "rounding"
+    #: Where the surplus rests, the size of the terms whose sum is each value.
+    summands: Array | float = 0.0
+
+    @property
+    def cancels(self) -> Array:
+        """Whether a value is 0, as far as the sum that gives it can tell."""
+        return (np.abs(self.value) <= self.error) & (self.error < _CANCELLED * self.summands)
 
     @property
     def error(self) -> Array:

@@ -29,6 +29,8 @@ class Events:
     ) -> None:
         self.dynamics, self.experiment, self.regions = dynamics, dynamics.experiment, regions
         self.stride, self.observe = stride, observe
+        penalty = self.experiment.penalty
+        self._untraced = penalty is not None and penalty.tree.opaque
         # Hidden regimes repeat the same few jumps many times over; each is drawn in one call.
         alike = [(id(j.size), id(j.to)) if j and j.to else None for j, _ in dynamics.events]
         jumps = {key: j for key, (j, _) in zip(alike, dynamics.events, strict=True) if key and j}
@@ -64,6 +66,11 @@ class Events:
                     size = np.where(np.isnan(sizes[picked]), size, sizes[picked])
                 own.setdefault("size", size)
                 self._land(paths, which[picked], jump.to, own)
+                if self._untraced and len(atoms := jump.size.atoms[0]):
+                    # The penalty may compare before + deficit with an atom, so that is made exact.
+                    start, end = before[0, picked], paths.x[0, which[picked]]
+                    off = (end < 0) & (start - end != size) & np.isin(size, atoms)
+                    before[0, picked] = np.where(off, size + end, start)
         if self._targets.max() != _NONE:
             targets = self._targets[chosen]
             paths.regime[which] = np.where(targets == _NONE, values["regime"], targets)

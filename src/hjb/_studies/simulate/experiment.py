@@ -77,13 +77,15 @@ class Experiment:
     """An expected discounted payoff.
 
     `penalty` is a ruin problem's: it is paid in place of the lower end's value when a jump passes
-    that end, and takes the surplus ``before`` the jump and the ``deficit`` after it.
+    that end, and takes the surplus ``before`` the jump and the ``deficit`` after it. `settlement`
+    is the same function as it is read on a path, where an atom may lie on one of its steps.
     """
 
     process: Process
     terms: Terms
     policy: Policy
     penalty: Coefficient | None = None
+    settlement: Coefficient | None = None
 
     @property
     def actions(self) -> tuple[Push | Move | None, ...]:
@@ -130,8 +132,8 @@ class Experiment:
     def exit_payoff(self, end: End, values: Values, before: NDArray | None) -> NDArray:
         """Return what is paid at an end with a value. `before` is where a jump past it began."""
         if before is not None and self.payoff_past(end) is self.penalty:
-            assert self.penalty is not None
-            return self.penalty(before=before[0], deficit=-values["x"], regime=values["regime"])
+            assert self.settlement is not None
+            return self.settlement(before=before[0], deficit=-values["x"], regime=values["regime"])
         assert end.data is not None
         return end.data(**values)
 

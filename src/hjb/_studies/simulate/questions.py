@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient, substitute, variable
 from hjb._expressions.operations import greater_equal, pick
+from hjb._laws import typical_size
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Terms
 from hjb._statements.process import Coordinate, End
 from hjb._statements.requests import Report
 from hjb._statements.ruin import RuinProblem
-from hjb._statements.ruin_questions import read_question
+from hjb._statements.ruin_questions import on_atoms, read_question
 from hjb._statements.ruin_terms import RuinTerms
 from hjb._studies.simulate.experiment import Experiment, Policy, Start
 from hjb._studies.simulate.own_policy import NoPolicy
@@ -45,6 +46,8 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
     (surplus,), zero = problem.process.states, Coefficient(0, "")
     surplus = _with_trees(surplus, problem.terms, question.oscillation)
     penalty = _in_hidden_regimes(question.penalty, problem.terms)
+    unit = max((typical_size(jump.size) for jump in problem.process.jumps), default=1.0)
+    settlement = on_atoms(penalty, unit, ("before", "deficit"))
     for x, regimes, horizon, maximum in zip(
         question.x, question.starts, question.horizon, question.maximum, strict=True
     ):
@@ -57,7 +60,7 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
         discount = Coefficient(question.discount, "discount")
         terms = Terms(1.0, discount, zero, float(horizon), zero, None, (), (), ())
         start = Start(np.array([x]), 0.0, regimes / regimes.sum())
-        yield Experiment(process, terms, NoPolicy(), penalty), start
+        yield Experiment(process, terms, NoPolicy(), penalty, settlement), start
 
 
 def _with_trees(surplus: Coordinate, terms: RuinTerms, oscillation: NDArray) -> Coordinate:
