@@ -248,3 +248,26 @@ def test_countless_steps_are_listed_while_they_have_probability():
         assert to_law({"of": EXPON, "map": steps}).mean() == pytest.approx(-1 / np.expm1(-1), 1e-14)
     with pytest.raises(InputError, match="cap it"):
         to_law({"of": LOMAX, "map": "ceil(size)"})
+
+
+def logser_mgf(p, s):
+    return math.log(-math.expm1(s + math.log(p))) / math.log1p(-p)
+
+
+@pytest.mark.parametrize("p", [0.01, 0.5, 0.99, 0.9999])
+@pytest.mark.parametrize("share", [0.5, 0.99, 0.9999])
+def test_a_geometric_tail_with_a_power_factor(p, share):
+    law, limit = to_law({"law": "logser", "p": p}), -math.log(p)
+    assert law.mgf_limit == pytest.approx(limit, rel=1e-12)
+    assert law.mgf(share * limit) == pytest.approx(logser_mgf(p, share * limit), rel=1e-10)
+
+
+def test_laws_made_from_a_geometric_tail_with_a_power_factor():
+    logser, s = {"law": "logser", "p": 0.5}, 0.693
+    whole = logser_mgf(0.5, s)
+    assert to_law({"of": logser, "map": "3*size"}).mgf(s / 3) == pytest.approx(whole, rel=1e-10)
+    assert to_law({**logser, "loc": 2}).mgf(s) == pytest.approx(whole * math.exp(2 * s), rel=1e-10)
+    total = to_law({"compound": EXPON, "count": logser})
+    assert total.mgf(-math.expm1(-s)) == pytest.approx(whole, rel=1e-10)
+    doubled = to_law({"of": {"law": "nbinom", "n": 2.5, "p": 0.5}, "map": "2*size"})
+    assert doubled.mgf(0.34) == pytest.approx((2 - math.exp(0.68)) ** -2.5, rel=1e-6)

@@ -167,3 +167,19 @@ def test_only_a_penalty_that_diverges_is_called_infinite():
     with pytest.raises(hjb.SolveError) as refusal:
         _penalty_at_zero(lomax, "min(deficit**2, 1e200)", 1.2)
     assert "is infinite" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("p", "loading"), [(0.99, 3), (0.5, 5), (0.9, 8)])
+def test_an_adjustment_coefficient_near_the_end_of_a_logarithmic_series(p, loading):
+    claims = [{"rate": 1, "size": {"law": "logser", "p": p}}]
+    found = hjb.solve(hjb.RuinProblem(loading=loading, claims=claims)).adjustment_coefficient()
+    with mp.workdps(40):
+        q = mp.mpf(p)
+        premium, limit = (1 + loading) * -q / (1 - q) / mp.log(1 - q), -mp.log(q)
+        exact = mp.findroot(
+            lambda r: mp.log(1 - q * mp.exp(r)) / mp.log(1 - q) - 1 - premium * r,
+            (limit / 2, limit * (1 - 1e-14)),
+            solver="bisect",
+            verify=False,
+        )
+    assert abs(found.value - float(exact)) <= found.error < 1e-12

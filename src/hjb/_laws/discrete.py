@@ -11,6 +11,7 @@ import scipy
 from hjb._caching import cached
 
 from .atoms import Atoms
+from .geometric import Geometric, fit_geometric
 from .law import Law, Tail
 from .table import EPS, Array
 
@@ -66,9 +67,18 @@ class Discrete(Law):
     def _mgf(self, s: Array) -> Array:
         values, weights = self.atoms
         total = np.array([np.exp(one * values + np.log(weights)).sum() for one in s])
-        if 0 < self._right.rate < math.inf:  # a list that was cut short goes on geometrically
-            total += np.exp(s * values[-1] + np.log(weights[-1])) / np.expm1(self._right.rate - s)
-        return total
+        if not 0 < self._right.rate < math.inf:
+            return total
+        # A list that was cut short goes on geometrically, but for a power that counts near the end.
+        rest = np.exp(s * values[-1] + np.log(weights[-1])) / np.expm1(self._right.rate - s)
+        for i in np.flatnonzero(rest > EPS**2 * total):
+            if self._rest is not None and s[i] < self._rest.rate:
+                rest[i] = self._rest.mgf(s[i])
+        return total + rest
+
+    @cached
+    def _rest(self) -> Geometric | None:
+        return fit_geometric(self._atoms)
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw n independent values."""

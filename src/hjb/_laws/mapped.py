@@ -20,6 +20,7 @@ from .affine import Affine
 from .atoms import Atoms
 from .density import require_known
 from .discrete import Discrete
+from .geometric import with_fitted_rate
 from .image import Curve, Line, between
 from .law import Law, Tail
 from .map_error import MapError
@@ -55,7 +56,14 @@ class Mapped(Mix):
                 values, weights = np.append(values, levels), np.append(weights, share * chances)
                 parts = [(share * mass, image) for mass, image in images]
         atoms = Atoms(values, weights, rounded=True)
-        super().__init__([*parts, (atoms.mass, Discrete(atoms))] if len(atoms) else parts)
+        right = Tail()
+        if not law._continuous and any(end == math.inf for end, _ in self._beyond):
+            right = with_fitted_rate(right, atoms)
+            if right != Tail():
+                self._beyond = [(end, right if end > 0 else tail) for end, tail in self._beyond]
+        if len(atoms):
+            parts.append((atoms.mass, Discrete(atoms, tails=(Tail(), right))))
+        super().__init__(parts)
         for end, tail in self._beyond:
             self.support = min(self.support[0], end), max(self.support[1], end)
             self._left = Tail.heaviest([self._left, tail]) if end < 0 else self._left

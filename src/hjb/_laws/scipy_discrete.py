@@ -18,6 +18,7 @@ from .asymptote import Asymptote
 from .atoms import Atoms
 from .density import Density, Outline, doublings
 from .discrete import Discrete
+from .geometric import with_fitted_rate
 from .law import Law, Tail
 from .mix import Mix, Tabulated
 from .scipy_calls import call
@@ -45,6 +46,8 @@ def listed(dist: Any, ends: Array, key: str) -> Law:
         if beyond.size and not beyond.any() and weights[outermost] > 1e-200:
             support[side], tails[side] = float(values[outermost]), Tail()
     atoms, rest = Atoms(values[alive], weights[alive]), None
+    if math.isinf(support[1]):
+        tails[1] = with_fitted_rate(tails[1], atoms)
     if values[-1] < support[1] and weights[-1] > (0 if math.isfinite(tails[1].index) else 1e-45):
         rest = _continued(dist, values[-1] + 0.5, support[1], tails[1], sides[1][1])
     lost = abs(1 - math.fsum(atoms.weights) - (rest.mass if rest else 0.0))
