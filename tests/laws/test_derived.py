@@ -271,3 +271,35 @@ def test_laws_made_from_a_geometric_tail_with_a_power_factor():
     assert total.mgf(-math.expm1(-s)) == pytest.approx(whole, rel=1e-10)
     doubled = to_law({"of": {"law": "nbinom", "n": 2.5, "p": 0.5}, "map": "2*size"})
     assert doubled.mgf(0.34) == pytest.approx((2 - math.exp(0.68)) ** -2.5, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("spec", "x", "chance"),
+    [
+        ({"compound": [0.1], "count": poisson(3)}, 0.3, stats.poisson.cdf(3, 3)),
+        ({"compound": [0.1], "count": [3, 7]}, 0.3, 0.5),
+        ({"sum": [[0.1, 0.7], [0.2, 0.1]]}, 0.3, 0.5),
+        ({"sum": [[0.1, 0.7], [0.2]]}, 0.3, 0.5),
+        ({"sum": [[1000.1, 2000], [-1000]]}, 0.1, 0.5),
+        ({"of": [1, 3, 5, 7], "map": "0.1*size"}, 0.3, 0.5),
+        ({"of": [1000.1, 2000], "map": "max(size - 1000, 0)"}, 0.1, 0.5),
+        ({"of": [1000.1, 2000], "map": lambda size: size - 1000}, 0.1, 0.5),
+        ({"of": poisson(3), "map": "0.1*size"}, 0.3, stats.poisson.cdf(3, 3)),
+        ({"of": {"law": "expon", "scale": 1e3}, "map": "max(min(size, 1000.1) - 1000, 0)"}, 0.1, 1),
+        ({"of": EXPON, "map": "0.1*ceil(size)"}, 0.3, -math.expm1(-3)),
+        ({**poisson(3), "loc": 0.14}, 1.14, stats.poisson.cdf(1, 3)),
+    ],
+)
+def test_a_decimal_atom_counts_at_its_decimal(spec, x, chance):
+    law = to_law(spec)
+    assert_allclose([law.cdf(x), law.sf(x)], [chance, 1 - chance], atol=1e-14)
+    assert law.cdf(x - 1e-9) < chance - 0.01
+
+
+@pytest.mark.parametrize("mean", [3, 300])
+def test_a_compound_in_tenths_is_the_one_in_units(mean):
+    tenths, units = (
+        to_law({"compound": np.array([1, 3, 7]) / k, "count": poisson(mean)}) for k in (10, 1)
+    )
+    x = np.arange(6 * mean)
+    assert_allclose(tenths.cdf(x / 10), units.cdf(x), atol=1e-12)

@@ -15,10 +15,32 @@ def _running(terms: Array) -> Array:
     return np.append(0.0, np.cumsum(terms, dtype=np.longdouble).astype(float))
 
 
+def as_decimals(values: ArrayLike, rounding: ArrayLike = 0.0) -> Array:
+    """Lower each computed value to a short decimal that it exceeds only by rounding.
+
+    So the atom at 0.1 + 0.2 counts in ``cdf(0.3)``. None is raised, so it still counts in
+    ``cdf(0.1 + 0.2)``. `rounding` is needed where it is more than that of the value itself.
+    """
+    x = np.asarray(values, dtype=float)
+    with np.errstate(all="ignore"):
+        slack = np.fmax(4 * EPS * np.abs(x), rounding)
+        # A short decimal ends three digits before the rounding. Powers up to 1e22 are exact.
+        places = np.minimum(np.floor(-3 - np.log10(slack)), 22)
+        power = 10.0 ** np.abs(places)
+        short = np.where(places < 0, np.rint(x / power) * power, np.rint(x * power) / power)
+        return np.where((short < x) & (x - short <= slack) & (places >= -22), short, x)
+
+
+def decimal_sum(first: ArrayLike, second: ArrayLike) -> Array:
+    """Add amounts that may cancel, and return the sums `as_decimals`."""
+    return as_decimals(np.add(first, second), 2 * EPS * (np.abs(first) + np.abs(second)))
+
+
 class Atoms:
     """Sorted distinct `values` with positive `weights`, which need not sum to 1.
 
-    With `rounded`, values that differ only by the rounding of a sum are one atom.
+    With `rounded`, values that differ only by the rounding of a sum are one atom, which is put
+    `as_decimals`.
     """
 
     def __init__(self, values: ArrayLike = (), weights: ArrayLike = (), rounded: bool = False):
@@ -30,7 +52,7 @@ class Atoms:
             apart = np.diff(x) > (16 * EPS * np.abs(x[1:]) if rounded else 0.0)
             first = np.flatnonzero(np.append(True, apart))
             x, w = x[first] + 0.0, np.add.reduceat(w, first)
-        self.values, self.weights = x, w
+        self.values, self.weights = as_decimals(x) if rounded else x, w
         self.mass = float(w.sum())
         self._heads: dict[float, Array] = {}
         self._tails: dict[int, Array] = {}
@@ -40,9 +62,10 @@ class Atoms:
 
     def plus(self, other: Atoms) -> Atoms:
         """Convolve with `other`."""
-        return Atoms(
-            np.add.outer(self.values, other.values), np.outer(self.weights, other.weights), True
-        )
+        sums = np.add.outer(self.values, other.values)
+        if sums.size and min(self.values[0], other.values[0]) < 0:
+            sums = decimal_sum(self.values[:, None], other.values)
+        return Atoms(sums, np.outer(self.weights, other.weights), True)
 
     def heads(self, order: float = 0) -> Array:
         """Sum value**order times weight over the first 0, 1, .. atoms."""

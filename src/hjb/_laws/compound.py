@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from . import incomplete_gamma
-from .atoms import Atoms
+from .atoms import Atoms, as_decimals
 from .density import Density, Outline
 from .discrete import Discrete, Panjer
 from .families import Gamma
@@ -42,7 +42,8 @@ class Compound(Total):
             positive, fewer = _without_zeros(size, count)
             series = isinstance(positive, Gamma) and _gamma_series(positive, fewer, right)
             super().__init__(series or _general(positive, fewer))
-        self.support = size.support[0] * count.support[0], size.support[1] * count.support[1]
+        low, high = as_decimals(np.multiply(size.support, count.support)).tolist()
+        self.support = low, high
         self._right, self.notes = right, joined_notes([size, count])
         self._label = f"total of ({count._label}) losses of ({size._label})"
         if self._continuous:
@@ -234,7 +235,7 @@ def _totals(atoms: Atoms, count: Discrete) -> Atoms | None:
     chances = chances * atoms.mass**counts
     counts, chances = counts[chances > _NEGLIGIBLE], chances[chances > _NEGLIGIBLE]
     if len(atoms) <= 1 or not counts.size:
-        return Atoms(counts * atoms.values.sum(), chances)
+        return Atoms(counts * atoms.values.sum(), chances, rounded=True)
     one = Atoms(atoms.values, atoms.weights / atoms.mass)
     unit = common_unit(atoms.values, _LONGEST_LATTICE)
     if unit is None:  # with no other way, a shorter tail is better than none
@@ -290,4 +291,6 @@ def _by_transform(atoms: Atoms, count: Discrete, unit: float) -> Atoms | None:
         back = level * np.exp(-tilt * np.arange(n))
         masses = np.where(back < noise, tilted / level * back, masses)
         noise = np.minimum(back, noise)
-    return Atoms(np.arange(n) * unit, masses * (masses > np.maximum(noise, _NEGLIGIBLE)))
+    return Atoms(
+        np.arange(n) * unit, masses * (masses > np.maximum(noise, _NEGLIGIBLE)), rounded=True
+    )

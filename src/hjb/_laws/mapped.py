@@ -8,16 +8,16 @@ probability is left. What the function makes of that rest is in the support, the
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hjb._caching import cached
 from hjb._errors import InputError
+from hjb._expressions import Coefficient, Node, derivative, rounding
 from hjb._numerics.roots import FARTHEST
 
 from .affine import Affine
-from .atoms import Atoms
+from .atoms import Atoms, as_decimals
 from .density import require_known
 from .discrete import Discrete
 from .geometric import with_fitted_rate
@@ -25,12 +25,9 @@ from .image import Curve, Line, between
 from .law import Law, Tail
 from .map_error import MapError
 from .mix import Mix, continuous_part
-from .pieces import MOST_CUTS, Piece, limits, pieces
+from .pieces import MOST_CUTS, Piece, inner_point, limits, pieces
 from .table import EPS, Array
 from .tails import tail_of
-
-if TYPE_CHECKING:
-    from hjb._expressions import Coefficient
 
 _MOST_IMAGES = 200  # each has a table of its own
 _UNSEEN = 1e-100  # where less probability than this remains, the function need not be a number
@@ -77,7 +74,8 @@ class Mapped(Mix):
         values = np.broadcast_to(self._function.evaluate({"size": x}), x.shape)
         kept = np.isfinite(values) | (weights > np.where(np.isnan(values), _UNSEEN, EPS))
         self._function(size=x[kept])
-        x, values, weights = x[kept], values[kept], weights[kept]
+        x, weights = x[kept], weights[kept]
+        values = mapped_decimals(self._function.tree, x, values[kept])
         for k in () if law._continuous else (0, 1):
             if x[-k] != law.support[k]:
                 outward = slice(None, None, 2 * k - 1)
@@ -118,6 +116,8 @@ class Mapped(Mix):
         self._require_numbers(law, found, masses)
         flat = np.array([piece.slope == 0 for piece in found])
         levels = np.array([piece.intercept for piece in found])[flat]
+        inside = np.array([inner_point(p.lo, p.hi, outline.spread) for p in found])[flat]
+        levels = mapped_decimals(self._function.tree, inside, levels)
         snapped = np.append(levels, 0.0)
         images = [
             (mass, _image(law, piece, snapped))
@@ -232,6 +232,15 @@ class Mapped(Mix):
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw n independent values."""
         return self._function(size=self._law.sample(rng, n))
+
+
+def mapped_decimals(tree: Node, x: Array, values: Array) -> Array:
+    """Return the map's `values` at x `as_decimals`, allowing for what cancels, as in size - 100."""
+    if tree.opaque or not x.size:
+        return as_decimals(values)
+    with np.errstate(all="ignore"):
+        own, slope = (t.evaluate({"size": x}) for t in (rounding(tree), derivative(tree, "size")))
+        return as_decimals(values, own + 2 * EPS * np.abs(x * slope))
 
 
 def _image(law: Law, piece: Piece, levels: Array) -> Law:

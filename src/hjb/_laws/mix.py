@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hjb._caching import cached
 
 from .affine import Affine
-from .atoms import Atoms
+from .atoms import Atoms, decimal_sum
 from .density import Density, Outline
 from .discrete import Discrete
 from .law import Law, Tail
@@ -190,8 +190,9 @@ def moved(law: Law, shift: float) -> Law:
         return Mix([(weight, moved(part, shift)) for weight, part in law._parts])
     if law._continuous:
         return Affine(law, shift, 1.0, law._label)
-    atoms, (lo, hi) = Atoms(law.atoms[0] + shift, law.atoms[1]), law.support
-    return Discrete(atoms, law.notes, law.error, (lo + shift, hi + shift), (law._left, law._right))
+    atoms = Atoms(decimal_sum(law.atoms[0], shift), law.atoms[1])
+    lo, hi = decimal_sum(law.support, shift).tolist()
+    return Discrete(atoms, law.notes, law.error, (lo, hi), (law._left, law._right))
 
 
 def continuous_part(law: Law) -> tuple[float, Law]:

@@ -96,7 +96,9 @@ def _smooth_forms(tree: Node, edges: list[float], spread: float) -> list[tuple[f
     A break in a branch that is not taken, as in where(x < 20, ceil(x), x), is none of the map's.
     """
     forms: list[tuple[float, float, Node]] = []
-    ranges = ((a, b, smooth_form(tree, "size", _middle(a, b, spread))) for a, b in pairwise(edges))
+    ranges = (
+        (a, b, smooth_form(tree, "size", inner_point(a, b, spread))) for a, b in pairwise(edges)
+    )
     for own, same in groupby(ranges, key=lambda part: part[2]):
         starts, ends, _ = zip(*same, strict=True)
         inner = list(starts[1:])
@@ -175,7 +177,7 @@ def _ladder(
 
     An opaque map is kept a relative `margin` from the ends, and to the points that span `within`.
     """
-    middle = _middle(lo, hi, spread) if math.isfinite(hi - lo) else min(max(centre, lo), hi)
+    middle = inner_point(lo, hi, spread) if math.isfinite(hi - lo) else min(max(centre, lo), hi)
     steps = doublings(spread / 2) if math.isinf(hi - lo) else np.empty(0)
     points = [np.array([middle]), middle - steps, middle + steps]
     for end, inward in ((lo, 1), (hi, -1)):
@@ -199,7 +201,8 @@ def _ladder(
     return x[first : last + 1]
 
 
-def _middle(lo: float, hi: float, spread: float) -> float:
+def inner_point(lo: float, hi: float, spread: float) -> float:
+    """Return a point well inside a range, which may be endless."""
     if math.isfinite(hi - lo):
         return lo + (hi - lo) * 0.437  # not round, lest a map be special at just that point
     if math.isinf(lo) and math.isinf(hi):

@@ -18,7 +18,7 @@ from .compound import Compound
 from .discrete import Discrete, Panjer
 from .families import FAMILIES, Gamma
 from .law import Law
-from .mapped import Mapped
+from .mapped import Mapped, mapped_decimals
 from .mix import continuous_part, law_mix, moved
 from .phase_type import phase_type_law, reachable
 from .sums import law_sum
@@ -296,7 +296,8 @@ def _mapped(spec: Table, key: str, resolver: Resolver) -> Law:
     function = resolver.coefficient(spec["map"], f"{key}.map", ["size"])
     if type(inner) is Discrete and inner.support == tuple(inner.atoms[0][[0, -1]]):
         values, weights = inner.atoms
-        return Discrete(Atoms(function(size=values), weights, True), inner.notes, inner.error)
+        values = mapped_decimals(function.tree, values, function(size=values))
+        return Discrete(Atoms(values, weights, True), inner.notes, inner.error)
     return Mapped(inner, function, f"{key}.map")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hjb._caching import cached
 
-from .atoms import Atoms
+from .atoms import Atoms, decimal_sum
 from .density import Density, Outline
 from .discrete import Discrete
 from .families import Gamma, Norm
@@ -143,7 +143,8 @@ class Sum(Total):
             (share, one), (other_share, another) = smooth[0], smooth[1]
             parts += [(share * other_share * w, part) for w, part in _densities(one, another)]
         super().__init__(parts)
-        self.support = first.support[0] + second.support[0], first.support[1] + second.support[1]
+        low, high = decimal_sum(first.support, second.support).tolist()
+        self.support = low, high
         self._left = Tail.heaviest([first._left, second._left])
         self._right = Tail.heaviest([first._right, second._right])
         self.notes, self._label = joined_notes(self._terms), f"{first._label} + {second._label}"
