@@ -17,6 +17,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._other_threads import Call, note_read, refers_to
+
 _T = TypeVar("_T")
 _KEPT, _MOST_KEPT = 16, 4096  # points of one read, and of all, from which its errors are described
 _COVERED = (
@@ -79,7 +81,8 @@ class Sources:
     readers : dict
         For the key of each such function, how many reads it has made.
     tol : float
-        The loosest tolerance of those solutions; infinite if one has no estimate of its errors.
+        The loosest tolerance of those solutions; infinite if one has no estimate of its errors,
+        or was read where its errors cannot be followed.
     wave : Wave or None
         Given for a perturbed copy of the problem.
     """
@@ -90,6 +93,7 @@ class Sources:
         self._reads: WeakKeyDictionary[Any, dict[Hashable, _Reads]] | None = None
         self._profiles: dict[_Reads, _Profile] = {}
         self._numbers = 0
+        self._judged: set[tuple[str, int]] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sources, (self.wave,)
@@ -104,9 +108,26 @@ class Sources:
         """Call the user's function at `key`; or a part of the solver, if that is None."""
         token = _running.set((self, key))
         try:
-            return function(*args, **given)
+            if key is None:
+                return function(*args, **given)
+            with Call() as call:
+                result = function(*args, **given)
+            if call.elsewhere:
+                self._judge(key, function, call.elsewhere - call.here)
+            return result
         finally:
             _running.reset(token)
+
+    def _judge(self, key: str, function: Callable[..., Any], read: set[Any]) -> None:
+        """Give up the errors if other threads have `read` a solution for this function."""
+        for source in read:
+            if (key, id(source)) in self._judged:
+                continue
+            # Moving such reads might move those of a thread that has nothing to do with this one.
+            if refers_to(function, source):
+                self.readers[key], self.tol = self.readers.get(key, 0) + 1, math.inf
+                return
+            self._judged.add((key, id(source)))
 
     def _table(self) -> WeakKeyDictionary[Any, dict[Hashable, _Reads]]:
         if self._reads is None:
@@ -170,6 +191,7 @@ def as_data(
 ) -> NDArray:
     """Return the `value` that a read of the quantity `name` is to give to whoever is reading."""
     sources, key = _running.get() or (None, None)
+    note_read(source, owned=sources is not None)
     if sources is None or key is None:
         return value
     points = _coordinates(arguments.values(), np.shape(value))

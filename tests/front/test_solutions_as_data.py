@@ -1,5 +1,9 @@
 """A solution that another problem reads passes on its error."""
 
+import contextvars
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import cloudpickle
 import numpy as np
 import pytest
@@ -121,3 +125,57 @@ def test_a_chain_of_solutions():
         solution = hjb.solve(DECAY.replace(forcing=solution), tol=1e-7)
     found = solution.value(0.5)
     assert abs(found - np.exp(-0.5) * eval_laguerre(5, 0.5)) <= found.error
+
+
+def test_a_read_in_a_worker_thread_is_not_taken_for_exact():
+    rough = Rough()
+    with ThreadPoolExecutor(1) as pool, pytest.warns(hjb.HJBWarning, match="another thread"):
+        found = volterra(forcing=lambda x: pool.submit(rough.value, x).result().value).value(3)
+    assert found.error == np.inf
+
+
+def test_a_worker_thread_with_the_context_passes_on_the_error():
+    rough = Rough()
+    with ThreadPoolExecutor(1) as pool:
+
+        def forcing(x):
+            return pool.submit(contextvars.copy_context().run, rough.value, x).result().value
+
+        found = volterra(forcing=forcing).value(3)
+    assert 1e-5 < abs(found.value - np.cosh(3)) <= found.error < 1e-3
+
+
+@pytest.mark.parametrize("reads", [False, True])
+def test_a_bystander_thread_changes_no_error(reads):
+    rough, asked, answered = Rough(), threading.Semaphore(0), threading.Semaphore(0)
+    data, done = rough.value if reads else None, threading.Event()
+
+    def bystander():
+        while asked.acquire() and not done.is_set():
+            rough.value(1.0)
+            answered.release()
+
+    def forcing(x):
+        asked.release()
+        answered.acquire()
+        return data(x).value if data else np.exp(-np.asarray(x))
+
+    thread = threading.Thread(target=bystander)
+    thread.start()
+    try:
+        found = volterra(forcing=forcing).value(3)
+    finally:
+        done.set()
+        asked.release()
+        thread.join()
+    assert abs(found.value - np.cosh(3)) <= found.error < 1e-3
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_law_that_was_built_first_passes_on_the_error(nested):
+    rough = Rough()
+    law = hjb.to_law({"of": [0.5, 1], "map": lambda size: rough.value(size).value})
+    law = hjb.to_law({"mix": [law, law]}) if nested else law
+    problem = hjb.RuinProblem(premium=1, claims=[{"rate": 1, "size": law}])
+    found = hjb.solve(problem, tol=1e-3).ruin_probability(0)
+    assert 1e-6 < abs(found.value - (np.exp(-0.5) + np.exp(-1)) / 2) <= found.error < 1e-4

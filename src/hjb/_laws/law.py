@@ -53,6 +53,8 @@ class Law:
     support: tuple[float, float]
     breaks: Array = np.empty(0)
     notes: tuple[str, ...] = ()
+    #: How it was stated, if that was outside any problem and by functions that read solutions.
+    _statement: Any = None
     _label: str = "law"
     _atoms: Atoms = Atoms()
     _continuous: bool = True

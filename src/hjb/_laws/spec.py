@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from hjb._errors import InputError, suggest
 from hjb._expressions import Coefficient
+from hjb._sources import Sources, in_function
 
 from . import scipy_laws
 from .atoms import Atoms
@@ -35,6 +37,10 @@ Table = Mapping[str, Any]
 class Resolver(Protocol):
     """Turns the numbers, functions and names inside a law's table into values."""
 
+    @property
+    def perturbed(self) -> bool:
+        """Whether the solutions that functions read are moved by their errors."""
+
     def number(self, spec: Any, key: str) -> float:
         """Evaluate a number or an expression of the parameters."""
 
@@ -47,6 +53,8 @@ class Resolver(Protocol):
 
 class _NoNames:
     """The resolver for a law that stands outside any problem."""
+
+    perturbed = False
 
     def number(self, spec: Any, key: str) -> float:
         return float(Coefficient(spec, key).evaluate({}))
@@ -66,14 +74,32 @@ def to_law(spec: Any) -> Law:
     spec : mapping, scipy.stats law or array of losses
         Anything that a problem accepts as a law.
     """
-    return make_law(spec, "law")
+    if isinstance(spec, Law) or in_function():
+        return make_law(spec, "law")
+    sources = Sources()
+    law = sources.run("law", make_law, spec, "law")
+    if sources.readers:
+        law = copy.copy(law)
+        law._statement = _copied(spec)
+    return law
+
+
+def _copied(spec: Any) -> Any:
+    """Return a statement that later changes to its tables and lists do not reach."""
+    if isinstance(spec, Mapping):
+        return {name: _copied(entry) for name, entry in spec.items()}
+    return [_copied(entry) for entry in spec] if isinstance(spec, list | tuple) else spec
 
 
 def make_law(spec: Any, key: str, resolver: Resolver | None = None) -> Law:
     """Return the law that `spec` states; messages call it `key`."""
     resolver = resolver or _NoNames()
     if isinstance(spec, Law):
-        return spec
+        if spec._statement is None:
+            return spec
+        # Stating it again makes its reads those of the problem, which so inherits their errors.
+        again = make_law(spec._statement, key, resolver)
+        return again if resolver.perturbed else spec
     if isinstance(spec, str):
         return resolver.named_law(spec, key)
     if isinstance(spec, Mapping):

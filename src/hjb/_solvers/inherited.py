@@ -17,6 +17,7 @@ import numpy as np
 
 from hjb._budget import charged, limited
 from hjb._errors import InputError, SolveError, collect_warnings, muted, warn
+from hjb._other_threads import note_read
 from hjb._results import Estimate, Solution
 from hjb._results.shortfall import fall_short
 from hjb._sources import Wave, in_function, solving
@@ -37,6 +38,7 @@ def quantity(method: _Method, aimed: bool = False) -> _Method:
         if solving() is not None:
             return method(self, *args, **given)
         if not in_function():
+            note_read(self, owned=False)
             return _read(self, lambda s: method(s, *args, **given), aimed)
         with charged(self.settings.work):
             # The reader takes on whatever error there is, and judges its own results.
@@ -94,7 +96,10 @@ def _with_inherited(
     if settings.grid is not None:
         return own
     if sources.tol == math.inf:
-        warn("The problem reads a solution on a grid of your own, so its errors are not estimated.")
+        warn(
+            "The problem reads a solution on a grid of your own, or in another thread, so its "
+            "errors are not estimated. Run a thread's read by contextvars.copy_context().run."
+        )
         return Estimate(own.value, np.inf)
     solution._note("The errors include those of the solutions that the problem reads as data.")
     allowed = np.maximum(settings.atol + settings.tol * np.abs(own.value), own.error)

@@ -216,6 +216,7 @@ class _LawResolver:
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
         self.named_law = scope.named_law
+        self.perturbed = scope.sources.wave is not None
 
     def number(self, spec: Any, key: str) -> float:
         return self._scope.number(spec, key, infinite=True)
