@@ -124,6 +124,10 @@ def test_a_consol_under_vasicek_rates():
     [
         problem("max", HALF_LINE, 0, "0.3*x", discount="-x", horizon=1, terminal=1),
         problem("max", LINE, "-0.5*(x + 3)", 0.3, discount="-exp(x)", horizon=1, terminal=1),
+        problem(
+            "max", HALF_LINE, "0.02 - x/2", "sqrt(x)/4", discount="-3*x", horizon=15, terminal=1
+        ),
+        problem("max", HALF_LINE, 1, 1, hjb.Value("log(x)"), horizon=1, terminal="log(x)"),
         problem("max", LINE, 0, 1, discount="-x**4", horizon=0.1, terminal=1),
         problem(
             "max", LINE, "u", 1, horizon=1, controls={"u": LINE}, running="-u*u", terminal="x**3/99"
@@ -154,6 +158,51 @@ def test_a_risk_averse_investor_is_not_held_at_the_cut():
     merton = hjb.model("merton", **parameters)
     true = merton.model.exact(**merton.model_parameters)["value"](x=2e4)
     assert_covers(value(merton, 3e-4, x=2e4), true, 3e-4)
+
+
+def test_a_second_state_does_not_hide_a_distant_option():
+    states = {"x": hjb.State(HALF_LINE, "0.04*x", "0.3*x"), "y": hjb.State(HALF_LINE, 0, "0.1*y")}
+    statement = hjb.ControlProblem(
+        sense="max", discount=0.05, running="y", stop="20*y + x - 300", states=states
+    )
+    power = roots(0.045, -0.005, 0.05)[1]
+    edge = 300 * power / (power - 1)
+    assert_covers(value(statement, 1e-3, x=1, y=1), 20 + (edge - 300) / edge**power, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "true"),
+    [({"discount": 0.1, "running": "log(x)"}, 10), ({"horizon": 1, "terminal": "log(x)"}, 0.1)],
+)
+def test_leverage_that_a_remote_jump_would_ruin_is_forbidden(keys, true):
+    jumps = claims({"law": "norm", "scale": 0.1}, 0.1, "x*(1 + p*expm1(size))")
+    statement = problem(
+        "max", HALF_LINE, "x*(0.02 + 0.1*p)", "0.2*p*x", "constrained",
+        controls={"p": (0, 3)}, jumps=jumps, **keys,
+    )  # fmt: skip
+    assert_covers(value(statement, 1e-3, x=1), true, 1e-3)
+
+
+def test_growth_that_default_ends_is_finite():
+    statement = problem(
+        "max", HALF_LINE, "0.1*x", "0.2*x", discount=0.05, running="on*x",
+        parameters={"on": {"alive": 1, "dead": 0}},
+        regimes={"names": ["alive", "dead"], "generator": [[-0.1, 0.1], [0, 0]]},
+    )  # fmt: skip
+    assert_covers(value(statement, x=1), 20, 1e-6)
+
+
+def test_a_growing_cost_that_an_impulse_can_end():
+    replace = [hjb.Impulse(to={"x": 0}, payoff=3)]
+    statement = problem(
+        "min", HALF_LINE, "0.1*x", "0.2*x", discount=0.05, running="x", impulses=replace
+    )
+    assert_covers(value(statement, x=10), 3, 1e-6)
+
+
+def test_dates_at_the_zeros_of_a_wave():
+    statement = problem("max", LINE, 0, 1, horizon=0.7, stop="(sin(2*pi*t) == 0)*max(x, 0)")
+    assert_covers(value(statement, 1e-4, x=0), np.sqrt(0.5 / 2 / np.pi), 1e-4)
 
 
 def test_dates_in_a_list():

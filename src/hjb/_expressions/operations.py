@@ -164,6 +164,19 @@ less, less_equal, greater, greater_equal, equal, not_equal = COMPARISONS = tuple
 )
 
 
+#: Whether the first argument is 0 to within the second, which bounds its rounding.
+vanishes = _define(
+    "vanishes",
+    lambda a, noise: np.where(np.isnan(a), np.nan, np.abs(a) <= noise),
+    lambda a, noise: (
+        np.zeros(np.broadcast(a[0], noise[0]).shape),
+        1.0 * ~((a[0] > noise[1]) | (a[1] < -noise[1])),
+    ),
+    lambda node, *_: _AT_ZERO(node.args[0]),
+    lambda a, _: [Switch(a, True)],
+)
+
+
 def truth(test: Node) -> Node:
     """Return a node that is 1 where `test` is not 0, and else 0."""
     return test if is_test(test) else not_equal(test, ZERO)

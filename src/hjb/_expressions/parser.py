@@ -14,8 +14,9 @@ import numpy as np
 
 from hjb._errors import InputError, suggest
 from hjb._expressions import operations as ops
+from hjb._expressions.calculus import rounding
 from hjb._expressions.functions import LAW_FUNCTIONS, opaque
-from hjb._expressions.tree import OPERATIONS, Node, Operation, constant, variable
+from hjb._expressions.tree import OPERATIONS, ZERO, Node, constant, variable
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
@@ -49,12 +50,20 @@ _ARITHMETIC: dict[type, str] = {
     ast.Div: "divide",
     ast.Pow: "power",
 }
-_COMPARISONS: dict[type, Operation] = {
+
+
+def _equal(a: Node, b: Node) -> Node:
+    """Return ``a == b``. A wave misses 0 by the rounding of its phase, and not of its value."""
+    waves = any(node.kind in ("sin", "cos") for node in a.program.nodes)
+    return ops.vanishes(a, 4 * rounding(a)) if waves and b is ZERO else ops.equal(a, b)
+
+
+_COMPARISONS: dict[type, Callable[[Node, Node], Node]] = {
     ast.Lt: ops.less,
     ast.LtE: ops.less_equal,
     ast.Gt: ops.greater,
     ast.GtE: ops.greater_equal,
-    ast.Eq: ops.equal,
+    ast.Eq: _equal,
     ast.NotEq: ops.not_equal,
 }
 _HINTS: dict[type, str] = {

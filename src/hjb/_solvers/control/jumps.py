@@ -80,8 +80,20 @@ class JumpTerm:
         moments = [part.reshape(shape) for part in self._take_short(flat, moved, chance)]
         found = self.targets.locate(flat, moved, chance, regime)
         found = averaged(found, self.jump, self.targets, flat, regime)
+        found = found._replace(barred=found.barred | self._strays(flat))
         parts: list[Any] = [part.reshape(*part.shape[:-1], *shape) for part in found[:-1]]
         return Leap(Arrival._make([*parts, found.crossed]), *moments)
+
+    def _strays(self, start: Mapping[str, Any]) -> Any:
+        """Return where the remotest sizes, which no quadrature holds, cross a constrained end."""
+        found: Any = False
+        for state in (s for s in self.targets.mesh.process.states if s.name in self.jump.to):
+            for side, end, edge in ((-1, state.lower, state.lo), (1, state.upper, state.hi)):
+                for size in np.clip(self.jump.size.support, -1e300, 1e300):
+                    if end.kind == "constrained":
+                        x = self.jump.to[state.name].evaluate({**start, "size": size})
+                        found = found | (side * (x - edge) > 4e-16 * np.abs(start[state.name]))
+        return found
 
     def _take_short(
         self, start: Mapping[str, Any], landing: dict[str, NDArray], chance: NDArray

@@ -4,17 +4,47 @@ Let g be the worth of acting and H its Hamiltonian, ``f - r g + b g' + a g''``. 
 H is positive. A convex kink J adds a mass ``a J`` to H, and so pays within ``a J / |H|`` of itself.
 """
 
+import contextlib
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._expressions import Node, derivative, substitute, variable
+from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.equation.data import moderate
 from hjb._solvers.control.equation.hamiltonian import squared
 from hjb._statements.control import ControlProblem
 
 _SHARES = np.geomspace(1e-9, 1, 46)  # of the length, at which H is tried beside an end
+
+
+def _hamiltonian(problem: ControlProblem, axis: int, g: Node) -> Node:
+    """Return H along one axis, signed so that more is better."""
+    state, terms = problem.process.states[axis], problem.terms
+    slope = derivative(g, state.name)
+    tree = terms.running.tree - terms.discount.tree * g + state.drift.tree * slope
+    return terms.sign * (tree + squared(state.volatility.tree) / 2 * derivative(slope, state.name))
+
+
+@np.errstate(all="ignore")
+def openings(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
+    """Return the nearest points to each side where an action that does not pay here begins to.
+
+    A cut that is nearer sees nothing of the action, and nor does a cut a little beyond it.
+    """
+    state, terms, at = problem.process.states[axis], problem.terms, moderate(problem, centre)
+    gains = [terms.sign * a.payoff.tree for a in terms.impulses if not a.choose]
+    if terms.stop is not None:
+        gains.append(terms.sign * (terms.discount.tree * terms.stop.tree - terms.running.tree))
+    found: list[float] = []
+    for gain in gains:
+        if state.name in gain.names and not gain.opaque and (gain.evaluate(at) < 0).all():
+            with contextlib.suppress(TooManyRoots):
+                x = roots(gain, state.name, state.lo, state.hi, at, most=8)[1]
+                here = centre[state.name]
+                found += [*x[x < here][-1:].tolist(), *x[x > here][:1].tolist()]
+    return found
 
 
 @np.errstate(all="ignore")
@@ -30,10 +60,7 @@ def waits(
         return moderate(problem, {**centre, name: x, "regime": regimes})
 
     def hamiltonian(g: Node, place: dict) -> NDArray:
-        slope = derivative(g, name)
-        tree = terms.running.tree - terms.discount.tree * g + state.drift.tree * slope
-        tree += diffusion * derivative(slope, name)
-        return terms.sign * tree.evaluate(place) + np.zeros(place[name].shape)
+        return _hamiltonian(problem, axis, g).evaluate(place) + np.zeros(place[name].shape)
 
     found: list[tuple[float, float]] = []
     stops = [terms.stop.tree] if terms.stop is not None and name in terms.stop.uses else []

@@ -14,7 +14,7 @@ import numpy as np
 from hjb._errors import SolveError
 from hjb._expressions import Node, variable
 from hjb._expressions.growth import NOTHING, Growth, Unknown
-from hjb._expressions.operations import exp
+from hjb._expressions.operations import absolute, exp
 from hjb._solvers.control.infinity.endless import (
     endless_control,
     endless_stay,
@@ -43,6 +43,7 @@ def refuse_infinite(
     at_ends = repeated_action, free_drift, growth_test, _wild_interest
     tests += [partial(test, field) for field in fields for test in at_ends]
     tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
+    tests += [partial(_infinite_end, problem, 0, side, point) for side in (-1, 1)]
     for test in tests:
         with contextlib.suppress(Unknown):
             if reason := test():
@@ -142,6 +143,42 @@ def _outgrows_normal(field: FarField, payoff: Node, sign: int, controls: Control
     return True
 
 
+def _blow_up_time(gain: Growth, drift: Growth, variance: Growth) -> float:
+    """Return when ``E exp(integral of gain)`` becomes infinite, if the model is affine in z**q.
+
+    It then grows like ``exp(B z**q)``, with the Riccati equation ``B' = a + b B + c B**2``.
+    """
+    q = 2 - variance.power
+    if q <= 0 or variance.logs or gain.compare(LINEAR**q) or drift.compare(LINEAR) > 0:
+        return math.inf
+    a, b, c = gain.lo, q * (drift * LINEAR**-1).limit[0], q * q * variance.lo / 2
+    if (root := math.sqrt(max(4 * a * c - b * b, 0))) > 0:
+        return 2 / root * math.atan2(root, b)
+    root = math.sqrt(b * b - 4 * a * c) or 1e-8 * abs(b)
+    return 2 / root * math.atanh(root / b) if root < b else math.inf
+
+
+def _infinite_end(
+    problem: ControlProblem, axis: int, side: int, point: dict[str, float]
+) -> str | None:
+    """Return why an end that noise leads to pays an infinite amount, if it does."""
+    field, terms = FarField(problem, axis, side, point), problem.terms
+    state, end = field.state, field.end
+    if end.kind != "value" or not end.data or not end.data.uses or math.isinf(field.edge):
+        return None
+    if terms.controls or terms.action_names or len(problem.process.states) > 1:
+        return None
+    at = {"t": (0.0, terms.horizon), "regime": np.array(field.regimes)}
+    way = tuple(sorted((point[state.name], field.edge)))
+    noisy = np.all(absolute(state.volatility.tree).bound({**at, state.name: way})[0] > 0)
+    paid = end.data.evaluate({**at, "t": 0.0, state.name: np.float64(field.edge)})
+    if noisy and "t" not in end.data.uses and np.isinf(paid).all():
+        return (
+            f"{end.key} pays an infinite amount, and noise can lead there. Give it a finite value"
+        )
+    return None
+
+
 def _wild_interest(field: FarField) -> str | None:
     """Return why a negative discount makes rare distant paths worth more than any sum, if it does.
 
@@ -163,7 +200,8 @@ def _wild_interest(field: FarField) -> str | None:
             LINEAR**2 * variance.order**-1 * Growth(1, 1, 0, 2)
             + (drift * drift * variance**-1).order
         )
-        if gain.compare(cost) <= 0 or not field.reached(NO_CONTROLS):
+        wild = gain.compare(cost) > 0 or _blow_up_time(gain, drift, variance) < terms.horizon
+        if not wild or not field.reached(NO_CONTROLS):
             return None
     return (
         f"{toward(field)}, the negative discount earns more than the chance of getting there "

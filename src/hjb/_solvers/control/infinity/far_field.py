@@ -152,7 +152,7 @@ class FarField:
         if all(rate.sign > 0 for rate in rates):
             least = np.maximum(least, math.ulp(0))
         generator = self.problem.process.generator
-        if len(rates) == 1 or not (np.linalg.matrix_power(np.abs(generator), len(rates)) > 0).all():
+        if len(rates) == 1 or not mixes(self.problem):
             return float(least.min())
         perron = np.linalg.eigvals(generator + np.diag(least)).real.max()
         return float(max(perron - 1e-13 * np.abs(generator).max(), least.min()))
@@ -172,7 +172,6 @@ class FarField:
                 return False
         first = float(self.z.evaluate(self.start))
         edges = first + (abs(first) or 1.0) * np.append(0, np.geomspace(1e-9, 1e30, 400))
-        edges[0] += 1e-12 * (edges[1] - first)
         at = {**self._others, **controls.ranges, Z: (edges[:-1], edges[1:])}
         way = ops.maximum(
             ops.absolute(self.state.volatility.tree), self.side * self.state.drift.tree
@@ -275,6 +274,12 @@ class FarField:
                     -1 if finite == values[1:] else 1
                 )
         return Controls(trees, {})
+
+
+def mixes(problem: ControlProblem) -> bool:
+    """Return whether chance alone leads from every regime to every other."""
+    links = np.abs(problem.process.generator) + np.eye(problem.process.regime_count)
+    return bool((np.linalg.matrix_power(links, len(links)) > 0).all())
 
 
 def _affine(tree: Node) -> bool:

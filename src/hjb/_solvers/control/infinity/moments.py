@@ -7,7 +7,7 @@ import numpy as np
 
 from hjb._expressions import Node, substitute, variable
 from hjb._expressions.growth import NOTHING, growth
-from hjb._solvers.control.infinity.far_field import Z
+from hjb._solvers.control.infinity.far_field import Z, mixes
 from hjb._statements.control import ControlProblem
 from hjb._statements.process import Event
 
@@ -15,6 +15,8 @@ from hjb._statements.process import Event
 def missing_moment(problem: ControlProblem, jump: Event, point: dict[str, float]) -> str | None:
     """Return why a payoff has no mean after one jump, if it has none."""
     process, terms = problem.process, problem.terms
+    if jump.regime is not None and not mixes(problem):
+        return None
     regime = jump.regime or 0
     start = {**point, "t": (0.0, terms.horizon), "regime": regime}
     ranges = {}

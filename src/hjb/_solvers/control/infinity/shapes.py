@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from hjb._expressions import Node
 from hjb._expressions.growth import NOTHING, Growth, Unknown
-from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField
+from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField, mixes
 
 NO_CONTROLS = Controls({}, {})
 
@@ -20,6 +20,8 @@ def shape_of(field: FarField, payoff: Node, controls: Controls) -> Growth:
     top = sum(parts, NOTHING)
     if any(part.sign != top.sign and part.compare(top) == 0 for part in parts):
         raise Unknown
+    if any(part.compare(top) for part in parts) and not mixes(field.problem):
+        raise Unknown  # the regimes that pay most may be left for good, or never reached
     return top
 
 

@@ -59,6 +59,8 @@ def _value_shape(field: FarField, critical: bool) -> Growth | None:
             for own, order in orders
         ):
             continue
+        if (sign < 0 and (terms.singular or terms.impulses)) or not field.reached(controls):
+            continue
         # The fastest choice shows nothing of a loss, which the best policy keeps slow.
         gains = sign > 0 or not terms.controls
         if not critical or (gains and field.excess(shape.order**_NEAR_CRITICAL, controls) > 0):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 import grids
 from hjb._solvers.control.ends import Face
 from hjb._solvers.control.equation.data import moderate
+from hjb._solvers.control.equation.waiting import openings
 from hjb._solvers.control.flow import motion_of
 from hjb._solvers.control.mesh import Mesh
 from hjb._solvers.control.several import survey
@@ -23,6 +24,7 @@ from hjb._statements.process import Process
 CELLS = {2: 11, 3: 6}
 COARSE = 2  # the factor of the coarsest meshes
 _GROWTH = {2: 0.9, 3: 1.2}
+_FURTHEST = 1e9  # lengths, within which the cuts take in where an action begins to pay
 _MOST_GROWTH = 1e3  # of the payoffs, from one cut to the next
 
 
@@ -129,6 +131,9 @@ def first_lines(problem: ControlProblem, focus: survey.Window) -> list[Line]:
         length = max(length, (hi - lo) / 20, 1e-9 * abs(lo))
         kinks = survey.kinks(problem, k, centre, length + hi - lo)
         close = [kink.position for kink in kinks]
+        if math.isinf(problem.terms.horizon):
+            far = openings(problem, k, centre)
+            close += [x for x in far if abs(x - centre[state.name]) < _FURTHEST * length]
         ends = []
         for side, limit, last in (
             (-1, state.lo, min([lo, *close])),
