@@ -183,3 +183,8 @@ def test_an_adjustment_coefficient_near_the_end_of_a_logarithmic_series(p, loadi
             verify=False,
         )
     assert abs(found.value - float(exact)) <= found.error < 1e-12
+
+
+def test_a_penalty_that_rests_on_the_far_tail_of_a_wide_lognormal_law():
+    found = _penalty_at_zero({"law": "lognorm", "s": 4}, "deficit**2", 4000)
+    assert_covered(found, np.exp(72) / 3 / 4000)

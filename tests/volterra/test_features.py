@@ -61,3 +61,9 @@ def test_the_rounding_of_a_thin_box_is_in_the_error(side):
     kernel = f"5e5*(abs(x - 107.1) < {x})*(abs(s - 102.1) < {s})"
     found = hjb.solve(hjb.VolterraProblem(domain=(100, 110), initial=1, kernel=kernel)).value(110)
     assert abs(found - 2) <= found.error < 1e-6
+
+
+def test_a_thin_band_of_lags_feels_the_rounding_of_its_edges():
+    problem = hjb.VolterraProblem(domain=(0, 3), kernel="1e7*(abs(lag - 1) < 5e-8)", forcing=1)
+    found = hjb.solve(problem).value(2.5)
+    assert abs(found.value - 3) <= found.error < 1e-6

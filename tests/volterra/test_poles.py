@@ -65,3 +65,9 @@ def test_only_a_pole_without_an_integral_is_called_infinite(power, message):
     problem = hjb.VolterraProblem(domain=(0, 1), kernel=0, forcing=f"x**-{power}", initial=0)
     with pytest.raises(hjb.SolveError, match=message):
         hjb.solve(problem)
+
+
+def test_a_kernel_with_a_pole_at_the_lower_end():
+    problem = hjb.VolterraProblem(domain=(0, 1), kernel="0.1*s**-0.7", forcing=1)
+    found = hjb.solve(problem).value(1)
+    assert abs(found.value - math.exp(1 / 3)) <= found.error < 1e-6 * found.value

@@ -23,6 +23,7 @@ from .tail import FLOOR, Tail
 _NODES = 16
 _DEEPEST = 60
 _BATCH = 4000  # cells times their cuts, in one piece of work: about 0.1 s
+_RUNGS = 13  # they reach 1e24 times further, where a tail is a pure power to rounding
 _MANY = 40  # cells of claims for each panel; a smooth penalty has fewer
 _SLIVER = 16 * EPS
 
@@ -337,7 +338,15 @@ class Penalty:
             far = abs(self.constant) * float(stop_loss_error(tail.law, np.array(level)))
             return total, 20 * EPS * abs(total) + far
         require_convergence(self._function.tree, "before", tail, regime)
-        rungs = self._scale * 100.0 ** np.arange(np.log10(level / self._scale) // 2 + 13)
+        total, error = self._by_rungs(tail, regime, level, _RUNGS)
+        if tail.law.tail_index == np.inf and error > 1e3 * self.accuracy * abs(total) > 0:
+            # A tail that is no power, such as a wide lognormal one, falls ever faster further out.
+            total, error = self._by_rungs(tail, regime, level, 2 * _RUNGS)
+        return total, error
+
+    def _by_rungs(self, tail: Tail, regime: int, level: float, count: int) -> tuple[float, float]:
+        """As `beyond`, by `count` panels that each end 100 times further out, and what is left."""
+        rungs = self._scale * 100.0 ** np.arange(np.log10(level / self._scale) // 2 + count)
         tail.cover(rungs[-1])
         rungs = rungs[(rungs > level) & (rungs < 100 * tail.end)]
         edges = np.append(level, np.minimum(rungs, tail.end))

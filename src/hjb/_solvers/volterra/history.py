@@ -7,7 +7,7 @@ import numpy as np
 from hjb._solvers.volterra.basis import EPS, Array
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.mesh import Mesh
-from hjb._solvers.volterra.panel import TERMS, Integrals
+from hjb._solvers.volterra.panel import BIAS, TERMS, Integrals
 from hjb._solvers.volterra.quadrature import moments
 
 _PAIRS = 20_000  # of a point and a panel, in one call of the quadrature
@@ -21,6 +21,10 @@ def direct(equation: Equation, mesh: Mesh, right: float, points: Array) -> Integ
         guess = np.maximum(guess, abs(equation.forcing(edges[-2] + points[8:9])[0]))
     found = moments(equation, edges[-2], points, edges, TERMS, np.vstack([mesh.sizes, guess]))
     past, noise = _applied(found.weights[:, :, :-1], found.noise[:, :, :-1], mesh, mesh.count)
+    if not equation.convolution and mesh.count and mesh.misfits[0].any():
+        # A polynomial's misfit cancels under a smooth kernel, but not under a pole at the start,
+        # which shows in the weight of the last term.
+        past[..., BIAS] += abs(found.weights[:, :, 0, -1]) @ mesh.misfits[0]
     return Integrals(past, noise, found.weights[:, :, -1], found.noise[:, :, -1])
 
 

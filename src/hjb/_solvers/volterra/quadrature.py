@@ -114,6 +114,12 @@ def moments(
             cut &= pieces.lag > 1e-3 * reach[point, 0]
             moved = abs(values[:, order:]).sum(axis=1) * (EPS * abs(x[point]) * cut)
             noise += _summed(moved, pieces.pair, count * panels)
+        elif not round_ and len(equation.lag_cuts):
+            # So is a cut at a fixed lag to the rounding of that lag, which a thin band feels.
+            ends = pieces.lag + np.array([[1], [0]]) * pieces.width
+            cut = np.isin(ends, equation.lag_cuts)
+            moved = (abs(values[:, order:]) * (EPS / 2 * ends * cut)).sum(axis=1)
+            noise += _summed(moved, pieces.pair, count * panels)
 
         entire = done & (pieces.width == widths[panel])
         weights[:, pieces.pair[entire]] += (
