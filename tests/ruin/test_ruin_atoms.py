@@ -1,4 +1,4 @@
-"""Penalties that step exactly where the surplus or the claim has an atom."""
+"""Atoms in the surplus, in the claim and in the time of ruin, with a step exactly on them."""
 
 import numpy as np
 import pytest
@@ -105,3 +105,16 @@ def test_the_ruinous_claim_reaches_the_retention():
 def test_a_tie_is_within_the_slack_and_no_further():
     tree = tied(parse("(sqrt(x) >= 2) + floor(x)", "test").tree, {"x": constant(1e-9)})
     assert tree.evaluate({"x": np.array([0, 4 - 2e-9, 4 - 5e-10, 4])}).tolist() == [0, 3, 5, 5]
+
+
+@pytest.mark.parametrize(("horizon", "truth"), [(1.99, 0), (2, np.exp(-2)), (2.01, 0.136682)])
+def test_the_error_covers_the_atom_in_the_time_of_ruin(horizon, truth):
+    # Ruin cannot come before the time 2, and comes then unless there has been income.
+    annuity = hjb.RuinProblem(premium=-1, income=[{"rate": 1, "size": {**EXPONENTIAL, "scale": 2}}])
+    found = hjb.solve(annuity, atol=0.25).ruin_probability(2, horizon=horizon)
+    assert abs(found.value - truth) <= found.error
+
+
+def test_a_horizon_well_after_that_atom_meets_the_tolerance():
+    solution = hjb.solve(problem(EXPONENTIAL, premium=-1))
+    assert_covered(solution.ruin_probability(2, horizon=2.8), 1)

@@ -9,6 +9,10 @@ The error of the series is measured by how its sum changes with the number of te
 in modulus, since the real part alone vanishes at some phases of a ripple or a kink. Terms are added
 until they have passed every ripple that is large enough to matter. A ripple that is a wave in the
 surplus too counts against each panel that is too wide to carry it.
+
+A negative drift brings the paths without jumps to ruin all at once, so the probability steps in
+time. Each term is then a wave in the surplus, and the mesh drops those beyond some frequency as
+the series does. Both losses are measured by the last band that is kept, and in modulus.
 """
 
 import numpy as np
@@ -23,6 +27,14 @@ from .task import Outcome, Task
 _MOST_TERMS = 600
 _SAFETY = 3.0  # as for the mesh
 _CARRIED = 1.5  # radians of a wave per coefficient, beyond which both degrees lose it alike
+#: A step J changes the sum by J log(r) / pi over a band of frequencies in the ratio r, and leaves
+#: an error of J / 2. These are that error over the change: with a margin of a half for 7 in 10 of
+#: the terms, and for the 8 in 10 of them that a mesh still carries at the lower degree.
+_STEP_IN_SERIES, _STEP_IN_MESH = np.pi / 2 * np.array([1.5, 1]) / -np.log([0.7, 0.8])
+#: The mesh shifts the phases of the waves that it damps, so the real parts show some of a step:
+#: measured, over a quarter. Moduli beyond this many times them are from a step at another time.
+_MOST_HIDDEN = 8.0
+_NARROWEST_BAND = 4  # terms
 _BATCH = 10.0  # the length of line that one pole serves, over twice its distance from the axis
 
 
@@ -40,6 +52,7 @@ class Inversion:
     def __init__(self, task: Task, tol: float, atol: float) -> None:
         self.horizon, self.tol, self.atol = task.horizon, tol, atol
         self._task, self._rarity = task, 0.0
+        self._sinks = bool((task.chain.drift.least < 0).any())
         # A longer period needs more terms, but magnifies rounding less.
         self.period = 1 if tol > 5e-7 else 2 if tol > 5e-11 else 3
         self.damping = np.log(300 / tol)
@@ -153,7 +166,25 @@ class Inversion:
             unseen = unseen + (rate - strength) * ((heights * (1 - kept)) @ new)
         never = strength * self._left(lattices, _MOST_TERMS) * (seen <= left / 10)
         never = never + rate * self._left(self._cycles, _MOST_TERMS)
-        return _SAFETY * (changes[-3:].max(axis=0) + unseen), _SAFETY * never, rate, strength
+        ending = (_STEP_IN_SERIES if self._sinks else _SAFETY) * changes[-3:].max(axis=0)
+        return ending + _SAFETY * unseen, _SAFETY * never, rate, strength
+
+    def _flattened(self, values: Array, terms: Array) -> Array:
+        """By panel, the part of a step in time that lies in waves too short for the mesh.
+
+        Near the step the real parts of the error's `terms` vanish, but their moduli do not. A band
+        counts as far as the mesh loses its `values`: one that it carries hides nothing.
+        """
+        bands: list[Array] = []
+        count, moduli = self.terms, np.array([np.abs(terms).sum(axis=(1, 2, 3)), np.abs(values)])
+        while not bands or count >= _NARROWEST_BAND:
+            weights, slower = self._weights(count)[1], self._weights(count // 2)[1]
+            weights[: len(slower)] -= slower
+            band = np.abs(np.tensordot(weights, terms[: len(weights)], 1)).sum(axis=(1, 2))
+            lost, whole = np.abs(weights) @ moduli[:, : len(weights)]
+            bands.append(band * np.minimum(_SAFETY * lost / np.maximum(whole, 1e-300), 1))
+            count //= 2
+        return _STEP_IN_MESH * np.max(bands, axis=0)
 
     def outcome(self, estimator: Estimator) -> Outcome:
         """The outcome on one mesh."""
@@ -167,6 +198,10 @@ class Inversion:
             self._find_ripples(allowed)
             series, stubborn, rate, strength = self._series_error(values)
             local = estimator.local(np.tensordot(weights, terms, 1).real)
+            if self._sinks:
+                hidden = self._flattened(values, terms)
+                seen = _MOST_HIDDEN * local.sum(axis=0) / np.maximum(hidden.sum(axis=0), 1e-300)
+                local = np.maximum(local, hidden * np.minimum(seen, 1))
             noise += 4 * EPS * np.abs(values)
             rounding = np.hypot.reduce(np.abs(weights)[:, None] * noise, axis=0)
             # Nothing is gained by making these much smaller than the errors that remain.
