@@ -9,8 +9,9 @@ from hjb._studies.simulate.engine import OVERHEAD, Engine
 from hjb._studies.simulate.experiment import Experiment, Start
 from hjb._studies.simulate.importance import Importance
 from hjb._studies.simulate.majorant import find_majorant
+from hjb._studies.simulate.majorant.poles import near_poles
 from hjb._studies.simulate.runner import MARGIN, Runner
-from hjb._studies.simulate.sampling import NORMAL_QUANTILE, Sample
+from hjb._studies.simulate.sampling import NORMAL_QUANTILE, UNSEEN, Sample
 from hjb._studies.simulate.setting import FINENESS, Setting
 
 BATCH = 2**14
@@ -105,6 +106,8 @@ def _run(importance: Importance, seed: int, level: int) -> _Level:
     if engine.random and (engine.work or engine.start.regimes.max() < 1):
         unseen = max(importance.unseen(runner.highest_stake), engine.largest_sample)
         allowance = sample.skew_allowance(unseen)
+        where = majorant.experiment, majorant.lattice, majorant.occupation
+        allowance += near_poles(*where, UNSEEN / paths)
     return _Level(sample, allowance, cutoff, engine.work)
 
 

@@ -101,6 +101,8 @@ class Majorant:
         Whether paths may wait for their payoff longer than any simulation can run.
     table : ndarray
         The least bound of any centre, at each node during each step of time.
+    occupation : ndarray
+        The discounted time that the chain spends at each node.
     contributions : list of Contribution
         For each of the dynamics' events.
     """
@@ -273,11 +275,13 @@ class Majorant:
         lattice, best = self.lattice, self._best
         (paid, flow, lump), mass, unending = np.zeros((3, lattice.size)), first, 0.0
         sums: list[NDArray] = []
+        self.occupation = np.zeros(lattice.size)
         for part in self._stretches:
             chain, time, bounds = part.chain, np.zeros(lattice.size), self._bounds[best, part.steps]
             for _ in range(len(part.steps) * part.substeps):
                 spent = _valid(part.factors.solve(mass, "T"))
                 time, mass = time + spent, part.rate * spent
+            self.occupation += time
             paid += time * chain.source[best]
             flow, lump = np.maximum(flow, chain.flow), np.maximum(lump, chain.lump[best])
             bound = bounds.max(axis=0)
