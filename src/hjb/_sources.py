@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
@@ -157,6 +158,7 @@ class Sources:
 
 
 _running: ContextVar[tuple[Sources, str | None] | None] = ContextVar("running", default=None)
+_serving: ContextVar[bool] = ContextVar("serving", default=False)
 _recording = threading.Lock()
 
 
@@ -170,6 +172,21 @@ def in_function() -> bool:
     """Tell whether a function of some problem is running, so that what it reads is data."""
     running = _running.get()
     return running is not None and running[1] is not None
+
+
+@contextmanager
+def for_function() -> Iterator[None]:
+    """Mark the enclosed read as one that a function of some problem makes."""
+    token = _serving.set(True)
+    try:
+        yield
+    finally:
+        _serving.reset(token)
+
+
+def serving() -> bool:
+    """Tell whether the read at work is for such a function, which takes on any error."""
+    return _serving.get()
 
 
 def as_user(function: Callable[[], _T]) -> _T:

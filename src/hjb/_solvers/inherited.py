@@ -20,7 +20,7 @@ from hjb._errors import InputError, SolveError, collect_warnings, muted, warn
 from hjb._other_threads import note_read
 from hjb._results import Estimate, Solution
 from hjb._results.shortfall import fall_short
-from hjb._sources import Wave, in_function, solving
+from hjb._sources import Wave, for_function, in_function, solving
 
 #: A constant, and a pair a quarter turn apart, with about three periods over the points read.
 _WAVES = (Wave(0.0, 0.0), Wave(6.0, 0.0), Wave(6.0, math.pi / 2))
@@ -40,7 +40,7 @@ def quantity(method: _Method, aimed: bool = False) -> _Method:
         if not in_function():
             note_read(self, owned=False)
             return _read(self, lambda s: method(s, *args, **given), aimed)
-        with charged(self.settings.work):
+        with charged(self.settings.work), for_function():
             # The reader takes on whatever error there is, and judges its own results.
             found = _read(self, lambda s: method(s, *args, **given), aimed=True)
         return self._as_data(found, method.__name__, {**dict(enumerate(args)), **given})

@@ -25,6 +25,7 @@ _DEEPEST = 60
 _BATCH = 4000  # cells times their cuts, in one piece of work: about 0.1 s
 _RUNGS = 13  # they reach 1e24 times further, where a tail is a pure power to rounding
 _MANY = 40  # cells of claims for each panel; a smooth penalty has fewer
+_DIED_AWAY = 1e-6  # of the penalty at a typical surplus and deficit
 _SLIVER = 16 * EPS
 
 
@@ -69,6 +70,18 @@ class Penalty:
         """Whether it may be discontinuous."""
         tree = self._function.tree
         return tree.opaque or any(switch.jumps for switch in switches(tree))
+
+    @cached
+    def _negligible(self) -> float:
+        """An error in its values that is not worth lowering. It still counts in the result's.
+
+        A function that is itself computed may be all noise where it has died away.
+        """
+        if not self._function.tree.opaque:
+            return 0.0
+        at = {"before": np.full(1, self._scale / np.e), "regime": 0}
+        usual = np.abs(self._function.evaluate({**at, "deficit": at["before"]})).max()
+        return _DIED_AWAY * self.accuracy * float(usual) if usual < np.inf else 0.0
 
     @cached
     def _on_atom(self) -> Coefficient:
@@ -122,6 +135,7 @@ class Penalty:
             # Nodes are placed only to rounding, except beside 0, where a pole may be.
             reach = np.where(a == 0, b, z[row])
             noise = 100 * EPS * np.ptp(values, axis=0) * reach / width
+            noise += self._negligible * share
             done = error <= self.accuracy * total[row] + noise + FLOOR
             done |= depth == _DEEPEST or len(row) > 150_000
             if len(self.breaks.deficit) or self.breaks.curved:
@@ -254,7 +268,7 @@ class Penalty:
         # The chance is read at the end itself, since a distant atom keeps it level until there.
         chances = np.maximum(tail.law.sf(z), FLOOR)
         given = self._given_claim(np.tile(lo, 2), np.tile(hi, 2), np.repeat(z, len(lo)), regime, 1)
-        earlier, last = given[:, 1].reshape(2, -1) * chances[:, None]
+        earlier, last = np.maximum(given[:, 1], self._negligible).reshape(2, -1) * chances[:, None]
         # If penalty times chance is a power of the chance, the rest is `last` over that power.
         power = np.log(earlier / last) / np.log(chances[0] / chances[1])
         falls = (last < earlier) & (power > 0)

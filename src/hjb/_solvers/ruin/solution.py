@@ -12,6 +12,7 @@ from hjb._expressions import Coefficient, Node
 from hjb._results import Estimate
 from hjb._results.on_demand import OnDemand, reading
 from hjb._solvers.inherited import quantity
+from hjb._sources import serving
 from hjb._statements.markov import reachable
 from hjb._statements.requests import Report, Settings
 from hjb._statements.ruin import RuinProblem
@@ -21,12 +22,16 @@ from .adapt import OBSTACLES, Answer, solve_task
 from .asymptote import limit_constant
 from .capital import least_capital
 from .chain import Chain
+from .curve import MANY, Curve
 from .legendre import EPS, Array, Index
 from .lundberg import least_weight, martingale
 from .penalty import Penalty
 from .tail import Tail
 from .task import Task
 
+#: A function may read a heavy tail at any distance, where digits cost seconds and seldom count.
+#: Below this probability it gets an absolute error, which its own problem inherits.
+_LEAST_DATUM = 1e-10
 _CERTAIN = (
     "Ruin is certain{}: at a large surplus, expected income does not exceed expected claims and "
     "dividends (no net profit)."
@@ -51,6 +56,7 @@ class RuinSolution(OnDemand):
         self._tails: dict[int, Tail] = {}
         self._chains: dict[bytes, Chain] = {}
         self._penalties: dict[tuple[Node, Chain], Penalty] = {}
+        self._curves: dict[tuple[Any, ...], Curve] = {}
         moves = problem.process.generator.copy()
         for event in problem.process.jumps:
             moves[event.regime or 0, event.next or 0] = 1.0
@@ -291,6 +297,35 @@ class RuinSolution(OnDemand):
                 answer.update(rows, solve_task(task.part(rows), settings, self.levels))
         return answer
 
+    def _read(self, task: Task) -> Answer:
+        """Solve a task, with the help of a curve if one is worth making or has been made."""
+        chain, paid, settings = task.chain, task.penalty.constant, self.settings
+        if not (self._curves or len(task.x) > MANY):
+            return self._solve(task, settings)
+        # Only a constant penalty is sure to leave no narrow feature between the curve's nodes.
+        plain = paid is not None and task.before is None and not task.rests
+        if not plain or np.ptp(task.starts, axis=0).any() or chain.lost_share.any():
+            return self._solve(task, settings)
+        if serving() and any(jumps.tail.law.mgf_limit == 0 for jumps in chain.claims):
+            floor = _LEAST_DATUM * settings.tol * abs(paid or 0.0)
+            settings = replace(settings, atol=max(settings.atol, floor))
+        start = task.part([0])
+
+        def solve(x: Array, settings: Settings) -> Answer:
+            points = replace(start, x=x, starts=np.repeat(start.starts, len(x), axis=0))
+            return self._solve(points, settings)
+
+        arrays = start.starts.tobytes(), task.oscillation.tobytes()
+        key = task.penalty, task.discount, task.horizon, task.maximum, settings.atol, *arrays
+        if len(task.x) > MANY:
+            self._curves.setdefault(key, Curve(solve, chain.scale, settings))
+        if key not in self._curves:
+            return self._solve(task, self.settings)
+        answer = self._curves[key].read(task.x)
+        if len(left := np.flatnonzero(~answer.good)):
+            answer.update(left, self._solve(task.part(left), settings))
+        return answer
+
     def _expected(self, question: Question, density: bool = False) -> Estimate:
         answer, groups = Answer.unknown(len(question.x)), list(self._groups(question))
         for chain, rows in groups:
@@ -298,7 +333,7 @@ class RuinSolution(OnDemand):
                 with self._one_of_several(last=rows is groups[-1][1]):
                     task = self._task(question, chain, rows)
                     task = replace(task, before=question.before[rows]) if density else task
-                    answer.update(rows, self._solve(task, self.settings))
+                    answer.update(rows, self._read(task))
             except Exhausted as reason:
                 answer.obstacle = str(reason)
         result = Estimate(
