@@ -26,6 +26,7 @@ _COVERED = (
     0.95  # of those points; the rest lie at jumps and singular ends, which the reads seek out
 )
 _VAGUE = 0.1  # a relative error from which a value cannot be told from 0
+_FAINT = 1e-8  # of the largest value that was read
 _OUTLYING = 5.0  # times the profile: a larger error is followed as it is
 _GOLDEN = math.pi * (3 - math.sqrt(5))  # the angle that keeps the phases of sources furthest apart
 
@@ -62,14 +63,16 @@ class _Reads:
         if len(self._columns) > _MOST_KEPT:
             self._columns, self._stride = self._columns[::2], 2 * self._stride
 
-    def profile(self, coordinates: int) -> _Profile:
+    def profile(self, coordinates: int, tol: float) -> _Profile:
         columns = np.nan_to_num(self._columns or [np.zeros(2 + coordinates)], posinf=0, neginf=0)
         value, error, points = columns[:, 0], columns[:, 1], columns[:, 2:]
         centres = np.median(points, axis=0)
         spreads = np.median(np.abs(points - centres), axis=0)
         # Beside a zero the error is that of the values around it. In a tail it is relative.
         floor = float(np.median(error)) if value.min() < 0 < value.max() else 0.0
-        shares = (error / np.abs(value))[(error > floor) & (error < _VAGUE * np.abs(value))]
+        # Far in a tail it may be absolute again, which says nothing of the other values.
+        vague = np.where(np.abs(value) < _FAINT * np.abs(value).max(), min(tol, _VAGUE), _VAGUE)
+        shares = (error / np.abs(value))[(error > floor) & (error < vague * np.abs(value))]
         share = float(np.quantile(shares, _COVERED)) if len(shares) else 0.0
         return _Profile(share, floor, centres, np.where(spreads > 0, spreads, 1.0))
 
@@ -141,10 +144,12 @@ class Sources:
             known[quantity], self._numbers = _Reads(self._numbers), self._numbers + 1
         return known[quantity]
 
-    def _moved(self, reads: _Reads, value: NDArray, error: NDArray, points: list[NDArray]) -> Any:
+    def _moved(
+        self, reads: _Reads, tol: float, value: NDArray, error: NDArray, points: list[NDArray]
+    ) -> Any:
         assert self.wave is not None
         if reads not in self._profiles:
-            self._profiles[reads] = reads.profile(len(points))
+            self._profiles[reads] = reads.profile(len(points), tol)
         share, floor, centres, spreads = self._profiles[reads]
         scaled = [np.arcsinh((x - c) / s) for x, c, s in zip(points, centres, spreads, strict=True)]
         angle = sum(np.nan_to_num(x, posinf=0.0) * math.sqrt(k + 1) for k, x in enumerate(scaled))
@@ -216,7 +221,7 @@ def as_data(
     with _recording, np.errstate(all="ignore"):
         reads = sources._of(source, quantity)
         if sources.wave is not None:
-            return sources._moved(reads, value, error, points)
+            return sources._moved(reads, tol, value, error, points)
         sources.readers[key], sources.tol = sources.readers.get(key, 0) + 1, max(sources.tol, tol)
         reads.add(np.asarray(value), np.asarray(error), points)
     return value

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import hjb
 
@@ -25,3 +26,16 @@ def test_interpolated_values_agree_with_solved_ones(size):
     many, few = solved(size).ruin_probability(x), solved(size, tol=1e-9).ruin_probability(x[::143])
     assert np.all(abs(many.value[::143] - few.value) <= many.error[::143] + few.error)
     assert np.all(many.error <= 1e-6 * many.value)
+
+
+def test_a_penalty_that_reads_a_heavy_tail():
+    first = solved({"law": "lognorm", "s": 1}, tol=1e-8)
+    found = solved({"law": "lognorm", "s": 1}).gerber_shiu(
+        0, penalty=lambda deficit: first.ruin_probability(deficit)
+    )
+    # From 0 the deficit has the density sf(y) / premium. This is Gauss's rule in log y.
+    nodes, weights = np.polynomial.legendre.leggauss(120)
+    y = np.exp(15 * nodes - 8)
+    chances = solved({"law": "lognorm", "s": 1}, tol=1e-8, atol=1e-12).ruin_probability(y).value
+    truth = 15 * weights @ (y * stats.lognorm.sf(y, 1) * chances) / (2 * np.exp(0.5))
+    assert abs(found.value - truth) <= found.error + 1e-9 < 1e-7
