@@ -71,3 +71,9 @@ def test_a_kernel_with_a_pole_at_the_lower_end():
     problem = hjb.VolterraProblem(domain=(0, 1), kernel="0.1*s**-0.7", forcing=1)
     found = hjb.solve(problem).value(1)
     assert abs(found.value - math.exp(1 / 3)) <= found.error < 1e-6 * found.value
+
+
+def test_a_singular_forcing_under_a_kernel_that_is_no_convolution():
+    problem = hjb.VolterraProblem(domain=(0, 1), kernel="x*s", forcing="x**-0.5 - 2/3*x**2.5")
+    found = hjb.solve(problem, tol=1e-8).value(1)
+    assert abs(found.value - 1) <= found.error

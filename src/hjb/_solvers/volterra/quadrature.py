@@ -109,8 +109,8 @@ def moments(
         if not (round_ or equation.convolution):
             # A cut is placed only to the rounding of x, which a tiny figure feels.
             cut = pieces.width < widths[panel]
-            if len(equation.breaks):
-                cut |= np.isin(edges, equation.breaks)[panel]
+            if len(equation.breaks):  # the lower end is exact, though a pole makes it a break
+                cut |= (np.isin(edges, equation.breaks) & (edges > equation.low))[panel]
             cut &= pieces.lag > 1e-3 * reach[point, 0]
             moved = abs(values[:, order:]).sum(axis=1) * (EPS * abs(x[point]) * cut)
             noise += _summed(moved, pieces.pair, count * panels)
