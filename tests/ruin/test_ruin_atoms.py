@@ -59,6 +59,9 @@ def test_a_claim_of_the_whole_barrier_is_no_ruin_whatever_the_dividend_rate():
     for rate in (2, 3):
         solution = hjb.solve(problem([1], **barrier(1, 2, rate)))
         assert_covered(solution.gerber_shiu(1, discount=0.1), truth)
+    # Without a premium, the second claim ruins.
+    solution = hjb.solve(problem([1], **barrier(1, 0, 3)))
+    assert_covered(solution.gerber_shiu(1, discount=0.1), 1.1**-2)
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,8 @@ class Motion:
     #: The drift just inside the left and right end of each panel.
     left_drift: Array
     right_drift: Array
+    #: Whether the surplus falls to the left end of a panel, and stays there.
+    waits: Array
 
 
 @cache
@@ -87,19 +89,21 @@ def _drift(chain: Chain, edges: Array, size: int) -> Motion:
     rising, falling = (
         part[..., None, None] for part in (np.maximum(right, 0), np.minimum(left, 0))
     )
-    # Where the drifts on both sides point at an edge the surplus waits there, so the slope is 0.
-    waits = np.zeros(rising.shape, dtype=bool)
-    waits[:-1] = (falling[1:] < 0) & (chain.diffusion == 0)[:, None, None]
-    own = own - rising * np.where(waits, one @ derivative(size) / size**2, one)
-    own += falling * (sign[:, None] * sign)
+    # Where the drift above an edge points at it and that below does not lead on, the surplus waits
+    # there, so the slope is 0. That is set from above, since a claim of all the surplus is no ruin.
+    waits = np.zeros(left.shape, dtype=bool)
+    waits[1:] = (left[1:] < 0) & (right[:-1] >= 0) & (chain.diffusion == 0)
+    held = waits[..., None, None]
+    own = own - rising * one
+    own += falling * sign[:, None] * np.where(held, -sign @ derivative(size) / size**2, sign)
     scale = (norms(size) / widths[:, None])[:, None, :, None]
-    below = -scale * falling * (sign[:, None] * one)
-    above = scale * rising * ~waits * sign
+    below = -scale * falling * ~held * (sign[:, None] * one)
+    above = scale * rising * sign
     origin = np.zeros(own.shape[:3])
     origin[0] = below[0, ..., 0]
     inside, outside = np.minimum(right[-1], 0)[:, None] * one, np.maximum(right[-1], 0)
     return Motion(
-        below, scale * own, above, origin, above[-1, ..., 0], inside, outside, left, right
+        below, scale * own, above, origin, above[-1, ..., 0], inside, outside, left, right, waits
     )
 
 
@@ -134,4 +138,5 @@ def motion(chain: Chain, edges: Array, size: int) -> Motion:
         drift.flux_outside + chain.diffusion * size**2 / widths[-1],
         drift.left_drift,
         drift.right_drift,
+        drift.waits,
     )

@@ -311,17 +311,12 @@ class Penalty:
                 add_moments(correction, row, t, chance * step * weights[:, None] * share)
         return correction
 
-    def emptying(self, level: float, regime: int) -> float:
-        """The limit of the penalty for a claim of `level`, as the surplus rises to that."""
-        deficit = level * BESIDE * np.array([1.0, 2.0])
-        return float(self._values(level - deficit, deficit, regime) @ [2, -1])
-
-    def steps(self, tail: Tail, regime: int, points: Array, side: int) -> Array:
-        """For each surplus, the expected penalty less its limit from one `side`, and the error."""
-        three = points + np.arange(3)[:, None] * side * BESIDE * (points + self._scale)
-        three, found = np.maximum(three, 0), np.zeros((len(points), 2))
+    def steps(self, tail: Tail, regime: int, points: Array) -> Array:
+        """For each surplus, the expected penalty less its limit from above, and the error."""
+        three = points + np.arange(3)[:, None] * BESIDE * (points + self._scale)
+        found = np.zeros((len(points), 2))
         if (atoms := tail.atoms) is not None:
-            row, atom = np.nonzero(atoms.values > three.max(axis=0)[:, None])
+            row, atom = np.nonzero(atoms.values > three[-1, :, None])
             spend(100 + len(row))
             x, z = three[:, row], atoms.values[atom]
             values = self._values(x, z - x, regime, self._on_atom)

@@ -1,6 +1,6 @@
 """What a penalty pays on its steps, where the surplus stands still.
 
-A polynomial on a panel gives the limit of the value from one side of a point. That is the value
+A polynomial on a panel gives the limit of the value from above a point. That is the value
 there, unless the surplus rests at the point, as under a barrier, and the penalty steps at it. The
 excess c of the value over that limit solves
 
@@ -37,20 +37,20 @@ class Excess(NamedTuple):
     error: Array
 
 
-def stands(chain: Chain, points: Array, side: int) -> Array:
-    """By point and state, whether there is no diffusion, and no drift just to one `side`."""
-    step = side * BESIDE * (points + chain.scale)
-    near, further = (chain.drift(np.maximum(points + k * step, 0), checked=False).T for k in (1, 2))
+def stands(chain: Chain, points: Array) -> Array:
+    """By point and state, whether there is no diffusion, and no drift just above."""
+    step = BESIDE * (points + chain.scale)
+    near, further = (chain.drift(points + k * step, checked=False).T for k in (1, 2))
     rounding = 8 * EPS * np.abs(chain.first_drift)
     still = np.abs(2 * near - further) <= 0.1 * np.abs(further - near) + rounding
     return still & (chain.diffusion == 0)
 
 
 class Resting:
-    """The equation for the excess over the limits from one `side`, which is -1 or 1."""
+    """The equation for the excess over the limits from above."""
 
-    def __init__(self, chain: Chain, penalty: Penalty, discount: float, side: int) -> None:
-        self._chain, self._penalty, self._side = chain, penalty, side
+    def __init__(self, chain: Chain, penalty: Penalty, discount: float) -> None:
+        self._chain, self._penalty = chain, penalty
         self._atoms = [
             (jumps.rates, atoms.values * (1 if jumps.up else -1), atoms.weights)
             for jumps in chain.jumps
@@ -69,7 +69,7 @@ class Resting:
         """Where each move leads from each point. It is negative if that is ruin."""
         ends = points[:, None] + moves
         on_zero = np.abs(ends) <= BESIDE / 20 * (points[:, None] + self._chain.scale)
-        return np.where(on_zero, 0.0 if self._side > 0 else -1.0, ends)
+        return np.where(on_zero, 0.0, ends)
 
     def _lattice(self, sources: Array, top: float) -> Array | None:
         """Every point up to `top` that is a whole number of spans from a source, if they fit."""
@@ -82,8 +82,8 @@ class Resting:
         if len(phases) * top / span > self._most:
             return None
         points = np.add.outer(span * np.arange(top // span + 1), phases).ravel()
-        points = points[points > 0 if self._side < 0 else points >= 0]
-        return points[stands(self._chain, points, self._side).any(axis=1)]
+        points = points[points >= 0]
+        return points[stands(self._chain, points).any(axis=1)]
 
     def _reached(self, sources: Array, top: float, most: int) -> tuple[Array, bool]:
         """Points of rest up to `top` that atoms lead to, and whether more than `most` are so."""
@@ -95,7 +95,7 @@ class Resting:
             keys, first = np.unique(self._keys(ends), return_index=True)
             ends = ends[first[[key not in seen for key in keys.tolist()]]]
             seen.update(keys.tolist())
-            found.append(ends[stands(self._chain, ends, self._side).any(axis=1)][: most - count])
+            found.append(ends[stands(self._chain, ends).any(axis=1)][: most - count])
             count += len(found[-1])
         return np.concatenate(found), count >= most
 
@@ -109,7 +109,7 @@ class Resting:
         for jumps in chain.claims:
             rates = jumps.rates.sum(axis=1)
             for regime in np.unique(visible[rates > 0]):
-                steps = self._penalty.steps(jumps.tail, regime, points, self._side)
+                steps = self._penalty.steps(jumps.tail, regime, points)
                 loads += np.kron(steps, (rates * (visible == regime))[:, None])
         if not loads.any():
             return Excess(*np.zeros((3, len(sources), chain.count)))
@@ -124,7 +124,7 @@ class Resting:
             hit = np.abs(keys[column] - targets) <= 1
             links = weights[atom[hit]], (row[hit], column[hit])
             matrix -= sparse.kron(sparse.csr_array(links, (len(keys),) * 2), rates, "csr")
-        still = np.flatnonzero(stands(chain, points, self._side))
+        still = np.flatnonzero(stands(chain, points))
         solved = np.zeros(loads.shape)
         if len(still):
             inner = sparse.csc_array(matrix[still][:, still])

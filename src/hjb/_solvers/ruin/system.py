@@ -7,8 +7,6 @@ from there to infinity: a balance of fluxes then fixes it, however heavy the tai
 
 import numpy as np
 
-from hjb._statements.ruin_questions import TIE
-
 from .legendre import Array, Index, basis, norms, signs
 from .linear import Blocks, Matrix
 from .motion import motion
@@ -41,7 +39,6 @@ class System:
         self._sinks = np.zeros(self.shape[:2])
         if lost is not None:
             self._sinks += chain.event_rate * (edges[1:, None] <= lost * (1 + 1e-9))
-        self._spared = [] if chain.drift.rising else self._spared_claims()
         terms = [*self._local_terms(), *self._jump_terms(), *self._closure_terms()]
         self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
         self.load_errors, self.balance_error = np.zeros(self.shape[:2]), 0.0
@@ -80,26 +77,7 @@ class System:
             (block[mesh.source, i], block[mesh.target, j], -jumps.rates[i, j] * mesh.blocks)
             for jumps, mesh in self._jumps
             for i, j in zip(*jumps.rates.nonzero(), strict=True)
-        ] + [
-            (block[[panel], i], block[[0], j], -np.outer(rate, signs(self.size))[None])
-            for panel, i, j, rate in self._spared
         ]
-
-    def _spared_claims(self) -> list[tuple[int, int, int, Array]]:
-        """The claims that take exactly the surplus at which it waits between two drifts.
-
-        They ruin from the panel below, whose slope at its end must make up for that. Each comes
-        with that panel, the states that it leads from and to, and its rate as a load.
-        """
-        chain, moving, found = self.task.chain, self._motion, []
-        waits = (moving.right_drift[:-1] > 0) & (moving.left_drift[1:] < 0) & (chain.diffusion == 0)
-        for panel, i in np.argwhere(waits).tolist():
-            around = self.edges[panel + 1] * (1 + TIE * np.array([-1, 1]))
-            for jumps in chain.claims:
-                atoms, shape = jumps.tail.atoms, norms(self.size) / self.size**2
-                rates = jumps.rates[i] * (0.0 if atoms is None else np.ptp(atoms.above(around)))
-                found += [(panel, i, j, rates[j] * shape) for j in rates.nonzero()[0].tolist()]
-        return found
 
     def _outside(self) -> Array:
         chain, states = self.task.chain, np.arange(self.task.chain.count)
@@ -167,8 +145,6 @@ class System:
         inside[..., 0] += task.discount + self._sinks + chain.safe * chain.event_rate
         for jumps, mesh in self._jumps:
             inside += mesh.leaving[:, None] * jumps.rates.sum(axis=1)[:, None] * (not jumps.up)
-        for panel, state, _, rate in self._spared:
-            inside[panel, state] -= rate
         return rates[:, 0] + self.outside.sum(axis=1)
 
     def _penalty_loads(self) -> Array:
@@ -192,9 +168,6 @@ class System:
                     total, doubt = task.penalty.beyond(*claim, self.edges[-1])
                     loads[-self.size] += flow * total
                     self.balance_error += flow * doubt
-        for panel, state, _, rate in self._spared:
-            level = self.edges[panel + 1]
-            inside[panel, state] -= rate * task.penalty.emptying(level, visible[state])
         if task.penalty.stepped and not chain.drift.steady:
             self._add_arrivals(self.by_panel(self.arrivals)[..., 0])
             loads += self.arrivals
@@ -204,26 +177,19 @@ class System:
         """Add what the penalty's steps pay at the edges where the drift brings paths to rest."""
         task, chain, size = self.task, self.task.chain, self.size
         k = np.flatnonzero(np.isclose(self.edges[1:-1, None], chain.drift.levels, 1e-11, 0).any(1))
-        points, moving = self.edges[k + 1], chain.diffusion == 0
-        rising = np.maximum(self._motion.right_drift[k], 0) * moving
-        falling = np.maximum(-self._motion.left_drift[k + 1], 0) * moving
-        waits = (rising > 0) & (falling > 0)
-        # A panel takes its value from the far side of the edge that the drift carries it to.
-        for side, panel, speed, shape in (
-            (1, k, rising, norms(size)),
-            (-1, k + 1, falling, norms(size) * signs(size)),
-        ):
-            speed = speed * stands(chain, points, side) * ~waits / self.widths[panel, None]
-            if (rows := speed.any(axis=1)).any():
-                excess = task.excess(points[rows], side)
-                loads[panel[rows]] += (speed[rows] * excess.value)[..., None] * shape
-                self.load_errors[panel[rows]] += speed[rows] * size**2 * excess.error
-        # Where it waits between two drifts, the excess gives the slope that is otherwise 0.
-        if (rows := waits.any(axis=1)).any():
-            excess = task.excess(points[rows], -1)
-            rates = waits[rows] * excess.rate * ~stands(chain, points[rows], -1)
-            loads[k[rows]] += rates[..., None] * norms(size) / size**2
-            self.load_errors[k[rows]] += waits[rows] * chain.event_rate * excess.error
+        rising = np.maximum(self._motion.right_drift[k], 0) / self.widths[k, None]
+        still = stands(chain, self.edges[k + 1])
+        rising, waits = rising * still, self._motion.waits[k + 1] & ~still
+        if not (rows := ((rising > 0) | waits).any(axis=1)).any():
+            return
+        k, rising, waits = k[rows], rising[rows], waits[rows]
+        excess = task.excess(self.edges[k + 1])
+        # The panel below takes its value from above the edge, which lacks the excess.
+        loads[k] += (rising * excess.value)[..., None] * norms(size)
+        self.load_errors[k] += rising * size**2 * excess.error
+        # Where the surplus waits there is none, and the step gives the slope that is otherwise 0.
+        loads[k + 1] += (waits * excess.rate)[..., None] * norms(size) * signs(size) / size**2
+        self.load_errors[k + 1] += waits * chain.event_rate * excess.error
 
     def _locate(self, x: Array) -> tuple[Index, Array]:
         """The panel that holds each point, or starts at it, and the point's place in that."""
@@ -264,19 +230,19 @@ class System:
         panel, t = self._locate(task.x)
         drift = self._motion.left_drift[panel]
         smooth = (t == 0)[:, None] & (chain.diffusion == 0)
+        still = stands(chain, task.x) if task.penalty.stepped else np.zeros(drift.shape, dtype=bool)
         from_left = smooth & (drift < 0) & (panel > 0)[:, None]
+        from_left &= ~(still | self._motion.waits[panel])
         at_once = (task.x == 0)[:, None] & chain.creeps
         shape = np.where(from_left[..., None], 1.0, basis(t, self.size).T[:, None])
         columns, states = np.arange(len(t))[:, None], np.arange(chain.count)
         weights = (task.starts * ~at_once)[..., None]
         self.by_panel(outputs)[panel[:, None] - from_left, states, :, columns] = shape * weights
         offsets = (task.starts * at_once) @ task.oscillation
-        for side, read in ((1, ~from_left), (-1, from_left)) if task.penalty.stepped else ():
-            shares = task.starts * ~at_once * read * stands(chain, task.x, side)
-            if (rows := shares.any(axis=1)).any():
-                excess = task.excess(task.x[rows], side)
-                offsets[rows] += (shares[rows] * excess.value).sum(axis=1)
-                self.offset_errors[rows] += excess.error.max(axis=1)
+        if (rows := (shares := task.starts * ~at_once * still).any(axis=1)).any():
+            excess = task.excess(task.x[rows])
+            offsets[rows] += (shares[rows] * excess.value).sum(axis=1)
+            self.offset_errors[rows] += excess.error.max(axis=1)
         if task.before is not None:
             # The density steps where `before` passes `x`. On the step it is taken from above.
             on_step = smooth & (drift > 0) & np.isclose(task.x, task.before, 1e-11, 0)[:, None]

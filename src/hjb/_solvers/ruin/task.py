@@ -55,13 +55,13 @@ class Task:
         return bool((stops & (chain.diffusion == 0)).any() or chain.sharpness > 0.7)
 
     @cached
-    def _excesses(self) -> dict[tuple[bytes, int], Excess]:
+    def _excesses(self) -> dict[bytes, Excess]:
         return {}
 
-    def excess(self, points: Array, side: int) -> Excess:
-        """By how much the value at points of rest exceeds its limit from one `side`."""
-        if (key := (points.tobytes(), side)) not in self._excesses:
-            resting = Resting(self.chain, self.penalty, self.discount, side)
+    def excess(self, points: Array) -> Excess:
+        """By how much the value at points of rest exceeds its limit from above."""
+        if (key := points.tobytes()) not in self._excesses:
+            resting = Resting(self.chain, self.penalty, self.discount)
             self._excesses[key] = resting.excess(points, self.penalty.accuracy)
         return self._excesses[key]
 
