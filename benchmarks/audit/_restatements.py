@@ -154,6 +154,10 @@ def logarithms(own, rng):
     if not prices or own.entries("impulses"):
         raise Unsuited
     name = pick(rng, prices)
+    # Noise that dies more slowly than the state can take it to 0, which has no logarithm.
+    noise = own.problem.process.states[list(own.states).index(name)].volatility
+    if abs(noise.evaluate({**dict.fromkeys(noise.uses, 1), "regime": 0, name: 1e-40})) > 1e-30:
+        raise Unsuited
     if any((report["at"][name] <= 0).any() for _, report in own.reports("value")):
         raise Unsuited
     _change_state(own, name, "log(#)", f"exp({name})", f"exp(-{name})", f"(-exp(-2*{name}))")

@@ -205,6 +205,18 @@ def test_dates_at_the_zeros_of_a_wave():
     assert_covers(value(statement, 1e-4, x=0), np.sqrt(0.5 / 2 / np.pi), 1e-4)
 
 
+def test_a_distant_boundary_in_logarithms_that_overflow_further_out():
+    def put(domain, drift, volatility, price):
+        payoff = f"max(12 - {price}, 0)"
+        keys = {"discount": 0.01, "horizon": 0.04, "terminal": payoff, "stop": payoff}
+        return problem("max", domain, drift, volatility, **keys, report={"b": {"of": "thresholds"}})
+
+    plain = hjb.solve(put(HALF_LINE, "-0.034*x", "0.2*x", "x"), tol=1e-4).thresholds()
+    logs = put(LINE, "-0.054*exp(x)*exp(-x)", 0.2, "exp(x)")
+    found = hjb.solve(logs, tol=1e-4).thresholds()
+    assert_covers(found, np.log(plain.value), 0.01, float((plain.error / plain.value).max()))
+
+
 def test_dates_in_a_list():
     statement = problem(
         "max", LINE, 0, 1, horizon=1, stop=lambda x, t: np.isin(t, [0.1, 0.3]) * np.maximum(x, 0)

@@ -116,6 +116,7 @@ def iterate(
     taken: NDArray | None = None
     moved = left = leap = np.inf
     stalled = renewals = upsets = 0
+    upset = v  # when branch and bound last found better controls
     # The policy that suits a rough guess can be a trap that never ends, which improving on the
     # values of a real policy cannot produce. So an inherited policy is evaluated first.
     start = np.full(mesh.size, CONTINUE) if guess is None else labels
@@ -188,13 +189,17 @@ def iterate(
             if renewals:
                 scheme.freeze(v)
                 renewals -= 1
-            elif scheme.inertia is not None or all([flow.certified(v) for flow in scheme.flows]):
+            elif (
+                scheme.inertia is not None
+                or all([flow.certified(v) for flow in scheme.flows])
+                or (upsets > 2 and _step((v - upset) / slack, v, mesh, floor) <= tol / 10)
+            ):
                 found = _result(scheme, v, taken, gains, iteration, remaining)
                 found.missed = _missed(scheme, taken, base, factor)
                 return found
             else:
                 # Branch and bound has found better controls, so the iteration goes on from those.
-                moved, upsets = np.inf, upsets + 1
+                moved, upsets, upset = np.inf, upsets + 1, v
                 if upsets > _MOST_UPSETS:
                     break
             stalled = 0

@@ -267,9 +267,12 @@ class Reach:
         }
         return np.broadcast_to(self.problem.terms.terminal.evaluate(place), (len(regime), len(x)))
 
+    @np.errstate(all="ignore")
     def _usable(self, x: NDArray) -> NDArray:
-        """Return where the payoffs are of a size that can be computed with."""
+        """Return where the data are of a size that can be computed with."""
         values, shape = self._values(x)
         running = np.broadcast_to(np.abs(self.problem.terms.running.evaluate(values)), shape)
         finite = ~(running.reshape(-1, len(x)) > _HUGE).all(axis=0)
+        motion = self.state.drift.evaluate(values) + self.state.volatility.evaluate(values)
+        finite &= np.isfinite(np.broadcast_to(motion, shape)).reshape(-1, len(x)).any(axis=0)
         return finite & ~(np.abs(self.payoffs(x)) > _HUGE).any(axis=0)

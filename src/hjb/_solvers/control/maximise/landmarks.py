@@ -15,7 +15,8 @@ from hjb._numerics import TooManyRoots, breaks, roots, spikes
 from hjb._solvers.control.maximise.ranges import Range
 
 _MOST = 24  # of one switch or one opaque function
-_SIDES = 1 + 1e-14 * np.array([-1, 0, 1])[:, None, None]
+#: Each side of a break, and a step further, which shows whether the objective rises from it.
+_SIDES = 1 + np.array([-1e-3, -1e-14, 0, 1e-14, 1e-3])[:, None, None]
 
 
 @np.errstate(all="ignore")
