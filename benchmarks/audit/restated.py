@@ -5,6 +5,7 @@ then counts as the doubt.
 """
 
 import functools
+import warnings
 
 import numpy as np
 
@@ -26,7 +27,8 @@ def draw(rng):
                 family = restate.__name__.replace("_", " ")
                 # Restated numbers are rounded, which a steep value magnifies.
                 doubt = max(case.doubt, 1e-10)
-                return Case(family, hjb.ControlProblem(**own.keys), own.truth, doubt)
+                with warnings.catch_warnings(action="ignore", category=hjb.HJBWarning):
+                    return Case(family, hjb.ControlProblem(**own.keys), own.truth, doubt)
         except Unsuited:
             continue
 

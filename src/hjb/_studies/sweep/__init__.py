@@ -135,7 +135,7 @@ def fill_table(
     points = Points(problem, over, listed)
     swept = SweptValues(problem, points)
     protect_inputs({"out": out, "plot": plot}, problem, scenarios, swept.held)
-    given = make_job(problem, points, swept, measure, exact, window)
+    given = make_job(problem, points, swept, measure, exact, window, out if resume else None)
     job = dataclasses.replace(given, problem=with_formulas(given.problem))
     identity = Identity(given, job, points.names, swept)
     with _runner(job, jobs, scheduler) as run:

@@ -71,6 +71,12 @@ class Identity:
         digests = "".join(files.get(row[name], "") for name, files in self._files.items())
         return self._stamp + hashlib.sha256(digests.encode()).hexdigest()[: 6 * bool(self._files)]
 
+    def began(self, stamp: str | None) -> bool:
+        """Tell whether a table with this stamp, or with none yet, may be this sweep's."""
+        if stamp is None or (stamp.startswith("hjb1-") and self._older is None):
+            return True
+        return stamp.startswith((self._stamp, self._older or self._stamp))
+
     def admits(self, stamp: str, row: Mapping[str, str]) -> bool:
         """Tell whether a stored row may belong to this problem."""
         if stamp.startswith("hjb1-"):

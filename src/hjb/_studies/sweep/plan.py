@@ -1,29 +1,44 @@
 """Check a sweep before anything is solved or written."""
 
+import copy
+import dataclasses
 import itertools
 import os
 import warnings
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hjb._errors import HJBWarning, InputError, SolveError, warn
+from hjb._results import Solution
 from hjb._solvers import make_settings, solve
+from hjb._solvers.control import ControlSolution
 from hjb._statements.problem import Problem
+from hjb._statements.requests import Report
 from hjb._studies.sweep.identity import Identity
 from hjb._studies.sweep.job import Job
 from hjb._studies.sweep.points import Points, change
-from hjb._studies.sweep.resume import restore
-from hjb._studies.sweep.snapshot import SweptValues
+from hjb._studies.sweep.resume import restore, stored_stamp
+from hjb._studies.sweep.snapshot import SweptValues, with_formulas
 from hjb._studies.sweep.table import CLOSING, Table
 from hjb._studies.tables import place
 
 
 def make_job(
-    problem: Problem, points: Points, swept: SweptValues, measure: Any, exact: bool, window: Any
+    problem: Problem,
+    points: Points,
+    swept: SweptValues,
+    measure: Any,
+    exact: bool,
+    window: Any,
+    resumed: Any = None,
 ) -> Job:
-    """Return the work of one point, after refusing what would fail at all of them."""
+    """Return the work of one point, after refusing what would fail at all of them.
+
+    `resumed` is the path of a table to carry on with.
+    """
     make_settings(problem, window=window)
     if measure is not None and not callable(measure):
         raise InputError("measure must be a function that takes a solution.")
@@ -32,7 +47,14 @@ def make_job(
     if exact and measure is not None:
         raise InputError("exact adds to the problem's reports, which measure replaces. Drop one.")
     if measure is None and not problem.reports:
-        problem = _with_default_report(problem, points, window)
+        stored = stored_stamp(resumed) if window is None else None
+
+        def fits(reporting: Problem) -> bool:
+            given = Job(reporting, measure, exact, window, swept.held)
+            traced = dataclasses.replace(given, problem=with_formulas(reporting))
+            return Identity(given, traced, points.names, swept).began(stored)
+
+        problem = _with_default_report(problem, points, window, fits)
     for report in problem.reports if measure is None else ():
         if report.name in (*points.names, *CLOSING):
             raise InputError(
@@ -41,24 +63,60 @@ def make_job(
     return Job(problem, measure, exact, window, swept.held)
 
 
-def _with_default_report(problem: Problem, points: Points, window: Any) -> Problem:
+def _with_default_report(
+    problem: Problem, points: Points, window: Any, fits: Callable[[Problem], bool]
+) -> Problem:
     """Fix the default report, whose points would otherwise move from row to row."""
     for values in ({}, *(point.values for point in itertools.islice(points, 5))):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", HJBWarning)
-                reports = solve(change(problem, values), window=window).reports
+                solution = solve(change(problem, values), window=window)
         except (InputError, SolveError):
             continue
-        table, places = {}, []
-        for report in reports:
-            at = {name: np.asarray(where).tolist() for name, where in report.at.items()}
-            table[report.name] = {"of": report.of, "at": at, **report.options}
-            places += [f"{report.name} at {name} = {where}" for name, where in at.items()]
-        if places:
+        first = problem.replace(report=_table_of(solution.reports))
+        others = (problem.replace(report=table) for table in _other_windows(solution))
+        found = next(filter(fits, itertools.chain([first], others)), first)
+        if places := [
+            f"{name} at {key} = {list(where) if isinstance(where, tuple) else where}"
+            for name, report in found.report.items()
+            for key, where in report["at"].items()
+        ]:
             warn(f"There is no [report], so the table holds {'; '.join(places)}.")
-        return problem.replace(report=table)
+        return found
     raise InputError("report is missing, and the first points do not solve. Say what to tabulate.")
+
+
+def _table_of(reports: Sequence[Report]) -> dict[str, Any]:
+    return {
+        r.name: {
+            "of": r.of,
+            "at": {k: np.asarray(x).tolist() for k, x in r.at.items()},
+            **r.options,
+        }
+        for r in reports
+    }
+
+
+def _other_windows(solution: Solution) -> Iterator[dict[str, Any]]:
+    """Yield the default reports of the windows that another version may have picked, nearest first.
+
+    A table does not store their points, but its fingerprint tells the right ones. With one state, a
+    window reaches from a finite end, or else from 0, for a length of two digits.
+    """
+    if not isinstance(solution, ControlSolution) or len(solution.window) > 1:
+        return
+    (state,), solution = solution.problem.process.states, copy.copy(solution)
+    origin = next((end for end in (state.lo, state.hi) if np.isfinite(end)), 0.0)
+    offsets = np.subtract(solution.window[state.name], origin)
+    own = np.abs(offsets).max()
+    decades = int(np.floor(np.log10(own))) + np.arange(-4, 2)
+    lengths = [float(f"{digits}e{k}") for k in decades for digits in range(10, 100)]
+    for length in sorted(lengths, key=lambda length: abs(np.log(length / own))):
+        lo, hi = (origin + offsets / own * length).tolist()
+        if state.lo <= lo and hi <= state.hi:
+            solution.window = {state.name: (lo, hi)}
+            yield _table_of(solution._default_reports())
 
 
 def reported_points(job: Job) -> dict[str, str]:

@@ -10,6 +10,7 @@ import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from hjb._errors import InputError
 from hjb._studies.sweep import cells
@@ -89,6 +90,16 @@ def restore(table: Table, path: Path, identity: Identity, keys: Sequence[str]) -
         lines = [line for line, _ in seen.values()]
         if is_moved or lines != list(range(2, len(lines) + 2)):
             raise table.would_move("close up empty lines and columns, or move yours to the right")
+
+
+def stored_stamp(path: Any) -> str | None:
+    """Return the stamp of a table's first row, if there is one to read."""
+    try:
+        content = Path(path).expanduser().read_bytes()
+    except (OSError, TypeError, ValueError):
+        return None
+    found = _CHECK.search(content.decode(encoding_of(content) or "ascii", "replace"))
+    return found[1] if found else None
 
 
 def _keep_letters(table: Table, written: str, encoding: str, keys: Sequence[str]) -> None:

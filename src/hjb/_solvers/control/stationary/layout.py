@@ -93,6 +93,8 @@ class Layout:
         length = 1.5 * max(
             (abs(p - self.origin) for p in (*thresholds, *self.near_kinks)), default=0.0
         )
+        if (weight := self.problem.process.weight) is not None:
+            size = size * weight.evaluate({self.problem.process.names[0]: x})
         distance = np.abs(x - self.origin)
         fading = distance[size > 1e-3 * size.max()].max(initial=0.0)
         # A value that grows toward an infinite end would lead the window ever further out.
