@@ -250,3 +250,13 @@ def test_a_policy_may_not_leave_a_constrained_domain():
 def test_an_infinite_value_is_not_given_a_number(keys):
     with pytest.raises(hjb.SolveError, match="may be infinite"):
         hjb.simulate(one_state(domain=(0, np.inf), **keys))
+
+
+@pytest.mark.parametrize(("premium", "level"), [(0, 1), (0, 0.3), (1e-6, 1)])
+def test_a_path_that_rests_on_a_break_is_paid_there(premium, level):
+    """The surplus stays at the level until the first claim, which must exceed it."""
+    report = {"p": {"of": "gerber_shiu", "at": {"x": level}, "penalty": f"before >= {level}"}}
+    dividends = {"above": level, "rate": 3}
+    problem = hjb.RuinProblem(premium=premium, dividends=dividends, claims=CLAIMS, report=report)
+    found = hjb.simulate(problem, paths=4000).report()["p"]
+    assert abs(found.value - np.exp(-level)) <= found.error < 0.06

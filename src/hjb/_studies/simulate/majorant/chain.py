@@ -64,7 +64,8 @@ class Chain:
         self.setting, self.lattice, self.times, self.centres = setting, lattice, times, centres
         self.experiment = experiment = setting.experiment
         t, size = (times[0] + times[1]) / 2, lattice.size
-        values = dynamics.controlled(lattice.x, np.full(size, t), lattice.regime, False)
+        x = _resting_sides(dynamics, lattice, np.full(size, t))
+        values = dynamics.controlled(x, np.full(size, t), lattice.regime, False)
         fields, rates = dynamics.fields(values, False), dynamics.rates(values, False)
         self.discount, self.noise = self._finite(fields.discount), self._finite(fields.volatility)
         if times[0] < times[1]:
@@ -240,6 +241,23 @@ class Chain:
                 speed = distance(direction.tree, box, np.zeros(1), len(some))
                 amount = amount * np.where(speed > 0, width / speed, 0.0)
             self.source[:, some] += total[some] * amount
+
+
+def _resting_sides(dynamics: Dynamics, lattice: Lattice, t: NDArray) -> NDArray:
+    """Return the nodes, with each at which a path is held put on the side where it spends longer.
+
+    A node on a break is the first point above it. If the drift there points down, and just below
+    vanishes or turns back, a path without noise stays. The chain must not go on to the next node.
+    """
+    if len(lattice.x) > 1 or dynamics.constant:
+        return lattice.x
+    below = np.maximum(np.nextafter(lattice.x, -np.inf), lattice.axes[0][0])
+    under, over = (
+        dynamics.fields(dynamics.controlled(x, t, lattice.regime, False), False)
+        for x in (below, lattice.x)
+    )
+    held = (under.drift[0] >= 0) & (under.drift[0] < -over.drift[0])
+    return np.where(held & (under.volatility[0] == 0), below, lattice.x)
 
 
 def _with_short_jumps(
