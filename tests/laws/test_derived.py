@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
-from hjb import InputError
+from hjb import InputError, SolveError
 from hjb._laws import to_law
 
 EXPON = {"law": "expon"}
@@ -303,3 +303,15 @@ def test_a_compound_in_tenths_is_the_one_in_units(mean):
     )
     x = np.arange(6 * mean)
     assert_allclose(tenths.cdf(x / 10), units.cdf(x), atol=1e-12)
+
+
+@pytest.mark.parametrize("cap", [1e100, 1e120, 1e140, 1e160, 1e250, 1e300])
+def test_a_second_moment_where_the_density_underflows(cap):
+    law = to_law({"of": {"law": "lomax", "c": 1.5}, "map": f"min(size, {cap})"})
+    assert_allclose([law.mean(), law.moment(2)], [2, 4 * math.sqrt(cap)], rtol=1e-10)
+
+
+def test_a_moment_beyond_floating_point_is_refused():
+    law = to_law({"of": {"law": "lomax", "c": 1.5}, "map": "min(size, 1e250)"})
+    with pytest.raises(SolveError, match="too large for floating point"):
+        law.moment(3)

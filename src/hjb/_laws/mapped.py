@@ -26,12 +26,12 @@ from .law import Law, Tail
 from .map_error import MapError
 from .mix import Mix, continuous_part
 from .pieces import MOST_CUTS, Piece, inner_point, limits, pieces
+from .remote import LEAST_DENSITY, remote_moment
 from .table import EPS, Array
 from .tails import tail_of
 
 _MOST_IMAGES = 200  # each has a table of its own
 _UNSEEN = 1e-100  # where less probability than this remains, the function need not be a number
-_LEAST_DENSITY = 1e-305  # nearer to underflow, it loses its digits
 _RESTS = (0.0, _UNSEEN, 1e-45)  # the probabilities that may be left out, to save pieces
 
 
@@ -107,7 +107,7 @@ class Mapped(Mix):
         edges = np.array([piece.lo for piece in found] + [hi])
         if law.tail_index <= 1 and (lost := (edges > FARTHEST) & (edges < hi)).any():
             # The mean lies just below such a break, and a table needs the density there.
-            for edge in edges[lost & (law.pdf(edges) < _LEAST_DENSITY)][:1]:
+            for edge in edges[lost & (law.pdf(edges) < LEAST_DENSITY)][:1]:
                 raise InputError(
                     f"{key} has a break at {edge:g}, where the density of the loss is too small "
                     "for floating point. Put it at a smaller amount."
@@ -213,7 +213,10 @@ class Mapped(Mix):
             return MapError(self._law, self._function.tree, self._cuts)
 
     def _moment(self, order: float) -> float:
-        value = super()._moment(order)
+        if (remote := remote_moment(self._law, self._function, self._cuts, order)) is not None:
+            value = remote
+        else:
+            value = super()._moment(order)
         if self._cut_off:
             listed = float(np.abs(self.atoms[0]) ** order @ self.atoms[1])
             require_known(order, listed + abs(value), self._unlisted(order))
