@@ -77,3 +77,13 @@ def test_a_singular_forcing_under_a_kernel_that_is_no_convolution():
     problem = hjb.VolterraProblem(domain=(0, 1), kernel="x*s", forcing="x**-0.5 - 2/3*x**2.5")
     found = hjb.solve(problem, tol=1e-8).value(1)
     assert abs(found.value - 1) <= found.error
+
+
+@pytest.mark.parametrize(("factor", "power"), [(0.1, 0.95), (-0.1, 0.95), (0.002, 0.999)])
+def test_a_strong_pole_of_the_kernel_at_the_lower_end(factor, power):
+    problem = hjb.VolterraProblem(domain=(0, 1), kernel=f"{factor}*s**-{power}", forcing=1)
+    try:
+        found = hjb.solve(problem, atol=1e3).value(1)
+    except hjb.SolveError as refusal:
+        found = refusal.partial
+    assert abs(found.value - math.exp(factor / (1 - power))) <= found.error

@@ -23,6 +23,7 @@ SOLUTION, BIAS, SCATTER, SECOND = range(4)
 _MAIN, _OTHER, _ENDS = slice(0, TERMS), slice(TERMS, -2), slice(-2, None)
 _OUTERMOST = {1: [-2, 0, 1], -1: [-1, TERMS - 1, TERMS - 2]}  # points, from the left and right end
 _NARROWEST_POLE = 1e-100  # of the domain: a kernel like 1/x**2 must not overflow
+_STRONG_POLE = 1e-3  # the share of the mass of s**-0.75 in the first 2**-40 of a panel
 _FINEST_POLE = 1e-11  # relative: to go below this would take a hundred more panels
 
 
@@ -245,6 +246,12 @@ def solve_panel(
                 excess = max(excess, (doubt / (wanted + accuracy.absolute + 1e-290)).max())
         else:
             misfit = np.maximum(misfit, 0.1 * added)
+    if left == equation.low and not (system.differential or equation.convolution):
+        hidden, doubt = _under_kernel_pole(system, size)
+        misfit = np.maximum(misfit, 0.1 * hidden)
+        if width > _NARROWEST_POLE * (equation.high - equation.low):
+            wanted = max(accuracy.relative, _FINEST_POLE) * np.maximum(size, typical)
+            excess = max(excess, (doubt / (wanted + accuracy.absolute + 1e-290)).max())
     series[0, :, BIAS] += shared
     if after_break and left != equation.low:
         # A jump's position is known only to a few roundings.
@@ -254,6 +261,27 @@ def solve_panel(
         series[0, :, BIAS] += 4 * EPS * abs(left) / width * jump
     degree = int(np.flatnonzero(np.append(True, (terms > allowed).any(axis=1)))[-1])
     return Panel(series, size, excess if np.isfinite(series).all() else np.nan, degree, misfit)
+
+
+def _under_kernel_pole(system: _Collocation, size: Array) -> tuple[Array, Array]:
+    """Return how far y may move, unseen, under a pole of the kernel at the lower end.
+
+    Under s**-0.95 most of the kernel's mass m lies below the first point. There y changes by a
+    factor of up to exp(m), and collocation makes that 1/(1 - m). Also return the effect on later
+    integrals, if a narrower panel would lower it.
+    """
+    whole = system.own[-1]
+    # The last two polynomials have opposite signs at the left end, and the same at the right.
+    pole = abs(whole[:, -1]) * (whole[:, -1] * whole[:, -2] < 0)
+    mass = abs(whole[:, 0]).sum(axis=1)
+    # The share of the mass that is there for the point just inside the left end. It is 1 for a
+    # kernel like 1/x, which looks the same on every scale and moves y no more near 0.
+    early = abs(system.own[-2, :, 0]).sum(axis=1) / (mass + 1e-300)
+    strong = (early > _STRONG_POLE) & (abs(early - 1) > 1e-6)
+    pole *= strong[:, None] & (pole > _STRONG_POLE * mass[:, None])
+    most = min(mass.max(), 50)
+    hidden = pole.any(axis=0) * size.max() * (1 + most) * np.expm1(most)
+    return hidden, (early < 0.9) * (pole @ hidden)
 
 
 def _add_poles(

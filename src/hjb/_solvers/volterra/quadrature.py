@@ -29,6 +29,7 @@ from hjb._solvers.volterra.equation import Equation
 
 _ACCURACY = 1e-14
 _ROUNDS = 120
+_NARROWEST = 1e-280  # a pole like 1/s is still a number at the samples of such a piece
 _GEOMETRIC = np.array([0, 1 / 256, 1 / 32, 1 / 4, 1])
 _SPLITS = np.array([[0, 0.25, 0.5, 0.75, 1], _GEOMETRIC, 1 - _GEOMETRIC[::-1]])
 
@@ -103,7 +104,8 @@ def moments(
         fine |= (miss * pieces.width <= 1e-9 * held) & (miss > 0.5 * before)
         budget -= len(point)
         fits = fine.all(axis=0)
-        done = fits | (pieces.width <= 16 * grain) | (budget < 0) | (round_ == _ROUNDS)
+        narrow = pieces.width <= np.maximum(16 * grain, _NARROWEST)
+        done = fits | narrow | (budget < 0) | (round_ == _ROUNDS)
         error = np.where(fits, share, 1.0) * miss * pieces.width
 
         if not (round_ or equation.convolution):
