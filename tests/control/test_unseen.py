@@ -62,11 +62,10 @@ def test_a_narrow_payoff_with_two_states(running, f, points):
     assert_covers(value(statement, 3e-3, x=0, y=0.5), resolvent(f, points, 0), 3e-3)
 
 
-def test_a_slanted_strip():
+@pytest.mark.parametrize("running", ["abs(x + y - 1) < 1e-4", "1e-12/(1e-8 + (x + y - 1)**2)**1.5"])
+def test_a_slanted_strip(running):
     states = {"x": hjb.State(LINE, 0.1, 0.8 * 0.6), "y": hjb.State(LINE, 0, 0.8 * 0.8)}
-    statement = hjb.ControlProblem(
-        sense="max", discount=0.5, running="abs(x + y - 1) < 1e-4", states=states
-    )
+    statement = hjb.ControlProblem(sense="max", discount=0.5, running=running, states=states)
     true = resolvent(lambda y: 1.0, [1 - 1e-4, 1 + 1e-4], 0)
     assert_covers(value(statement, 1e-2, x=0, y=0), true, 1e-2)
 

@@ -28,6 +28,8 @@ _STEEP = {
     "exp": (-14.0, -8.0, -4.5, -2.0, -0.8, -0.2),
     **dict.fromkeys(["tanh", "erf", "erfc", "normal_cdf"], (-5.0, -2.5, -1.0, 0.0, 1.0, 2.5, 5.0)),
 }
+#: Likewise for an algebraic spike, in its widths.
+_WIDTHS = np.sinh(np.linspace(-7.5, 7.5, 31))
 
 
 def _cutters(tree: Node, mesh: Mesh) -> list[tuple[Switch, float]]:
@@ -37,6 +39,12 @@ def _cutters(tree: Node, mesh: Mesh) -> list[tuple[Switch, float]]:
     for node in tree.program.nodes:
         if node.kind in _STEEP and len(node.names - {"regime"}) > 1:
             found.append((Switch(node.args[0], False, _STEEP[node.kind]), 4.0))
+        elif node.kind == "add" and len(node.names - {"regime"}) > 1:
+            # A root or a power of w**2 + u**2 changes over the width w in u.
+            floor, square = sorted(node.args, key=lambda arg: len(arg.names))
+            if square.kind == "square" and not floor.names and floor.value > 0:
+                width = float(np.sqrt(floor.value))
+                found.append((Switch(square.args[0], False, tuple(width * _WIDTHS)), 2 * width))
     return [(switch, least) for switch, least in found if switch.node.names & states]
 
 
