@@ -14,6 +14,7 @@ ENDS = {"lower": hjb.Value(1), "upper": hjb.Value(2)}
 @pytest.mark.parametrize(
     ("drift", "sigma", "rate"), [(0.02, 1, 0.1), (1e-3, 1, 0.1), (1, 0.002, 0.1), (1, 1, 1e-7)]
 )
+@pytest.mark.filterwarnings("ignore:A threshold is less accurate")
 def test_a_barrier_that_is_low_or_hard_to_tell(drift, sigma, rate):
     high = 2 * rate / (drift + np.hypot(drift, sigma * np.sqrt(2 * rate)))
     low = -2 * rate / sigma**2 / high

@@ -310,6 +310,13 @@ def _step(change: NDArray, v: NDArray, mesh: Mesh, floor: float | NDArray) -> fl
     return float((np.abs(change) / np.maximum(mesh.nearby(v), floor)).max())
 
 
+@np.errstate(all="ignore")
+def _rounding_counts(rows: Rows, solve: direct.Solver, v: NDArray, mesh: Mesh) -> bool:
+    """Return whether the false discount of rounding is felt where the value is not nil."""
+    size = np.maximum(np.abs(solve(rows.source)), np.abs(v))
+    return not _step(solve(_TIE * size), size, mesh, 1e-290) < LARGEST_DEFECT / 100
+
+
 def _evaluate(
     rows: Rows,
     solve: direct.Solver,
@@ -328,13 +335,17 @@ def _evaluate(
         # Every chain ends for sure, so how far the solver is from saying so measures its rounding.
         scale = float(np.abs(v).max()) or 1.0
         defect = float(np.abs(solve(scale * rows.kill) / scale - 1).max())
-        if not defect < LARGEST_DEFECT and not rows.blocks:
+        if (
+            not defect < LARGEST_DEFECT
+            and not rows.blocks
+            and _rounding_counts(rows, solve, v, mesh)
+        ):
             with np.errstate(all="ignore"):
                 new, error, endless = regenerative_solve(rows)
             if not np.isfinite(new).all() or (endless and (new.max() > -new.min() or v.any())):
                 raise Diverged
             return new, _step((new - v) / slack, new, mesh, floor), error
-        slip = max(slip, defect)
+        slip = max(slip, min(defect, LARGEST_DEFECT) if not rows.blocks else defect)
     new, steps = v, []
     with np.errstate(all="ignore"):
         for sweep in range(8):

@@ -25,6 +25,7 @@ from hjb._statements.control import ControlProblem
 
 _TRIALS = {1: 9, 2: 5}  # of each control, by their number; 3 for more
 _MOST_ROUNDS = 50
+_MANY = 10_000  # nodes
 _ROUNDING = 1e-15  # of a drift or a volatility at its root
 
 
@@ -42,11 +43,18 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
     process, terms = problem.process, problem.terms
     if not terms.controls or not (terms.discount.uses or terms.discount.is_zero):
         return None
+    if len(mesh.axes) == 1 and mesh.per_regime > _MANY:
+        # The trials take much memory, so a sample of the nodes, with those at knots, goes first.
+        (x,), (knots,) = mesh.axes, mesh.knots
+        beside = np.clip(np.add.outer([0, *knots, len(x) - 1], [-1, 0, 1]), 0, len(x) - 1)
+        some = np.union1d(np.arange(0, len(x), 1 + len(x) // 1000), beside)
+        if len(some) <= _MANY and staying(problem, Mesh(process, [x[some]])) is None:
+            return None
     values = mesh.at(slice(None), 0.0)
     search = Search(terms.controls, values, 3, 1)
     if terms.discount.uses:
-        some = dict(zip(search.names, search.samples(np.arange(mesh.size), 3), strict=True))
-        if terms.discount.evaluate(values | some).all():
+        tried = dict(zip(search.names, search.samples(np.arange(mesh.size), 3), strict=True))
+        if terms.discount.evaluate(values | tried).all():
             return None
     trials = _trials(problem, search, values)
     values.update(zip(search.names, trials, strict=True))
