@@ -27,6 +27,7 @@ from hjb._solvers.control.infinity.far_jumps import beyond_cuts
 from hjb._solvers.control.infinity.weight import growing_ends, weighted
 from hjb._solvers.control.loops import refuse_loops
 from hjb._solvers.control.restated_solution import RestatedSolution
+from hjb._solvers.control.runaway import Runaway
 from hjb._solvers.control.solution import ControlSolution, reported_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
@@ -59,7 +60,8 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
     try:
         return _solve(problem, first(), amounts, settings)
     except SolveError as failure:
-        if not (work_left() > 0 and growing_ends(fields, critical=False)):
+        final = isinstance(failure, Runaway) or work_left() <= 0
+        if final or not growing_ends(fields, critical=False):
             raise
         try:
             return _solve(problem, second(), amounts, settings)

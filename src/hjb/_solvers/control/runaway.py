@@ -8,8 +8,12 @@ from hjb._solvers.control.flow import Flow
 _RUNAWAY = 1e9  # times its share of the other terms
 
 
+class Runaway(SolveError):
+    """An unbounded control has no best value."""
+
+
 def refuse_runaway(flow: Flow) -> None:
-    """Raise `SolveError` if an unbounded control that enters linearly has run off to infinity."""
+    """Raise `Runaway` if an unbounded control that enters linearly has run off to infinity."""
     search, process, terms = flow.search, flow.mesh.process, flow.terms
     if search is None:
         return
@@ -29,7 +33,7 @@ def refuse_runaway(flow: Flow) -> None:
             straight = np.abs(step - 2 * (whole - half)) <= 1e-9 * np.abs(whole)
             dominant = np.abs(step) > _RUNAWAY * np.abs(whole - step)
         if (straight.all(axis=0) & dominant[1:].any(axis=0)).any():
-            raise SolveError(
+            raise Runaway(
                 f"controls.{name} has no bound and enters linearly, so no finite choice is best. "
                 "State it as a singular control, with its direction and its payoff per unit, or "
                 "bound it."
@@ -37,7 +41,7 @@ def refuse_runaway(flow: Flow) -> None:
 
 
 def refuse_endless_gain(flow: Flow) -> None:
-    """Raise `SolveError` if only the range of floating point has stopped a control's payoff."""
+    """Raise `Runaway` if only the range of floating point has stopped a control's payoff."""
     search, terms = flow.search, flow.terms
     if search is None:
         return
@@ -53,7 +57,7 @@ def refuse_endless_gain(flow: Flow) -> None:
         with np.errstate(all="ignore"):
             now, more = (terms.running.evaluate({**values, name: k * choice}) for k in (1, 2))
             if (spent & (terms.sign * (more - now) > 1e-9 * np.abs(now))).any():
-                raise SolveError(
+                raise Runaway(
                     f"No best policy was found: controls.{name} has no bound, and ever more of it "
                     "pays more. Bound it, or charge for it."
                 )
