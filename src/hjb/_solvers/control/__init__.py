@@ -14,7 +14,7 @@ from types import ModuleType
 
 import numpy as np
 
-from hjb._budget import work_left
+from hjb._budget import limited, work_left
 from hjb._errors import SolveError
 from hjb._expressions import Node
 from hjb._solvers.control.equation.data import opaque_keys
@@ -33,6 +33,9 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
 __all__ = ["ControlSolution", "solve"]
+
+#: The work allowed after a control has run off. A cut may be to blame, but mostly the model is.
+_SECOND_TRY = 4e6
 
 
 def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
@@ -60,11 +63,12 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
     try:
         return _solve(problem, first(), amounts, settings)
     except SolveError as failure:
-        final = isinstance(failure, Runaway) or work_left() <= 0
-        if final or not growing_ends(fields, critical=False):
+        work = min(work_left(), _SECOND_TRY if isinstance(failure, Runaway) else math.inf)
+        if work <= 0 or not growing_ends(fields, critical=False):
             raise
         try:
-            return _solve(problem, second(), amounts, settings)
+            with limited(work, math.inf):
+                return _solve(problem, second(), amounts, settings)
         except SolveError:
             raise failure from None
 
