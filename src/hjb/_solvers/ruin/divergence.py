@@ -1,5 +1,6 @@
 """Show from the model that an expected penalty diverges. Nothing else may call it infinite."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def require_convergence(tree: Node, name: str, tail: Tail, regime: int) -> None:
     exponential = any(node.kind in _EXPONENTIAL for node in tree.program.nodes)
     if law.support[1] < np.inf or not (exponential or law.tail_index < np.inf):
         return
-    if _diverges(_growth(tree, name, {other: tail.scale / np.e, "regime": regime}), tail, 0):
+    if _diverges(_growth(tree, name, {other: tail.scale / math.e, "regime": regime}), tail, 0):
         raise SolveError(INFINITE)
     if name == "before" and law.tail_index < np.inf:
         # Over all surpluses, a wedge of the plane adds one to the power.

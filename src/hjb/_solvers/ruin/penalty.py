@@ -5,6 +5,8 @@ between known points, whatever the law. That is tabulated adaptively and then in
 against the law, so atoms, poles and a million rows are all alike.
 """
 
+import math
+
 import numpy as np
 
 from hjb._budget import spend
@@ -79,7 +81,7 @@ class Penalty:
         """
         if not self._function.tree.opaque:
             return 0.0
-        at = {"before": np.full(1, self._scale / np.e), "regime": 0}
+        at = {"before": np.full(1, self._scale / math.e), "regime": 0}
         usual = np.abs(self._function.evaluate({**at, "deficit": at["before"]})).max()
         return _DIED_AWAY * self.accuracy * float(usual) if usual < np.inf else 0.0
 
@@ -327,7 +329,7 @@ class Penalty:
             # Between two marks, a step in the surplus shows at almost any deficit.
             marks = np.union1d(self._offsets(tail.end), self.breaks.claim)
             marks = np.append(marks, 2 * marks[-1] + self._scale)
-            x, y = np.broadcast_arrays(three[..., None], marks[:-1] + np.diff(marks) / np.e)
+            x, y = np.broadcast_arrays(three[..., None], marks[:-1] + np.diff(marks) / math.e)
             spend(100 + x.size / 10)
             with np.errstate(all="ignore"):
                 values = self._at_rest.evaluate({"before": x, "deficit": y, "regime": regime})

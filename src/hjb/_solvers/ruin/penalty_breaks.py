@@ -1,5 +1,7 @@
 """Where a penalty has features, in the plane of the surplus before ruin and the deficit."""
 
+import math
+
 import numpy as np
 
 from hjb._expressions import Node, substitute
@@ -34,7 +36,7 @@ def _stepping_atoms(tree: Node, chain: Chain) -> Array:
     if not (each and tree.opaque and len(tree.names) > 1):
         return np.zeros(0)
     z = np.concatenate([atoms.values[np.argsort(-atoms.weights)[:_MOST_PROBED]] for atoms in each])
-    before = z - z * ((np.arange(8)[:, None] + 1 / np.e) / 8)
+    before = z - z * ((np.arange(8)[:, None] + 1 / math.e) / 8)
     claims = z * (1 + BESIDE * np.outer(np.arange(3), [-1, 1]))[..., None, None]
     values = tree.evaluate({"before": before + 0 * claims, "deficit": claims - before})
     return z[step_at(values).any(axis=(0, 1))]
