@@ -6,8 +6,9 @@ import pytest
 from scipy.special import erf
 
 import hjb
+from hjb._numerics.arrays import EPS
+from hjb._numerics.polynomials import gauss_panel
 from hjb._solvers.volterra import smooth
-from hjb._solvers.volterra.basis import EPS, basis
 from hjb._solvers.volterra.equation import Equation
 
 
@@ -100,7 +101,7 @@ def test_the_error_covers_a_renewal_equation_that_magnifies_rounding():
 
 @pytest.mark.parametrize("order", [20, 32])
 def test_gauss_weights_integrate_a_steep_function_to_rounding(order):
-    rule = basis(order)
+    rule = gauss_panel(order)
     with mpmath.workdps(30):
         total = mpmath.fdot(rule.weights, [mpmath.exp(-12 * mpmath.mpf(u)) for u in rule.nodes])
         assert abs(-12 * total / mpmath.expm1(-12) - 1) < 8 * EPS

@@ -14,9 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from hjb._numerics.polynomials import gauss
+
 from .atoms import Atoms
 from .density import Density
-from .table import Array, gauss
+from .table import Array
 
 _RATIO = 8
 _PADDING = 4

@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 
 from hjb._caching import cached
+from hjb._numerics.polynomials import gauss
 
 from .atoms import Atoms, decimal_sum
 from .density import Density, Outline
@@ -18,7 +19,7 @@ from .lattice import Measure, aligned, convolved
 from .law import Law, Tail
 from .mix import Mix, Shifted, Tabulated, continuous_part, joined_notes, law_mix
 from .phase_type import PhaseType
-from .table import Array, Function, gauss
+from .table import Array, Function
 
 _MOST_PAIRS = 5_000_000
 _MOST_SHIFTS, _LARGEST = 400, 120

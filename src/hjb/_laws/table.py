@@ -8,8 +8,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from numpy.typing import NDArray
+
+from hjb._numerics.polynomials import chebyshev_points, chebyshev_to_powers, to_chebyshev
 
 Array = NDArray[Any]
 Function = Callable[[Array], Array]
@@ -22,26 +23,9 @@ _CHUNK = 16384  # keeps Horner's temporaries in cache
 
 
 @cache
-def gauss(points: int) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(points)
-    return (nodes + 1) / 2, weights / 2
-
-
-@cache
 def _rule(closed: bool) -> tuple[Array, Array]:
-    nodes = chebyshev.chebpts2(POINTS) if closed else chebyshev.chebpts1(POINTS)
-    return (nodes + 1) / 2, np.linalg.inv(chebyshev.chebvander(nodes, POINTS - 1))
-
-
-@cache
-def _to_powers(size: int, origin: int) -> Array:
-    """Matrix from Chebyshev coefficients to powers of the distance from t = -1, 0 or 1."""
-    t = Polynomial([0, 1] if origin == 0 else [origin, -2 * origin])
-    matrix = np.zeros((size, size))
-    for k in range(size):
-        matrix[: k + 1, k] = Chebyshev.basis(k)(t).coef
-    return matrix
+    nodes = chebyshev_points(POINTS, closed)
+    return nodes, to_chebyshev(nodes)
 
 
 class Piecewise:
@@ -60,7 +44,7 @@ class Piecewise:
     @classmethod
     def from_series(cls, edges: Array, series: Array, origin: int = 0) -> Piecewise:
         """Build from Chebyshev coefficients, a column per panel."""
-        return cls(edges, _to_powers(len(series), origin) @ series, origin)
+        return cls(edges, chebyshev_to_powers(len(series), origin) @ series, origin)
 
     def __call__(self, x: Array) -> Array:
         """Evaluate at the points of a flat array."""

@@ -20,6 +20,7 @@ from hjb._expressions.operations import less, where
 from hjb._expressions.smooth_form import smooth_form
 from hjb._laws.asymptote import Asymptote, fit_asymptote
 from hjb._numerics import TooManyRoots, breaks, roots, spikes
+from hjb._numerics.polynomials import gauss
 from hjb._statements import keys
 from hjb._statements.scope import Scope
 
@@ -97,12 +98,12 @@ class Distortion:
         That is the premium beyond the level s, on a tail whose mean excess there is 1 and grows
         like v**-growth.
         """
-        nodes, weights = np.polynomial.legendre.leggauss(12)
+        nodes, weights = gauss(12)
         edges = np.minimum(np.append(0, 2.0 ** np.arange(-2, 10, 0.25)), math.log(s / _LEAST))
         edges = np.union1d(edges, np.log(s / self.kinks[self.kinks < s]))
-        depth = edges[:-1] + np.diff(edges) * (nodes[:, None] + 1) / 2
+        depth = edges[:-1] + np.diff(edges) * nodes[:, None]
         logs = np.log(np.maximum(self(s * np.exp(-depth)) - self.first_step, 0))
-        total = float(weights @ np.exp(logs + growth * depth) @ np.diff(edges)) / 2
+        total = float(weights @ np.exp(logs + growth * depth) @ np.diff(edges))
         if self._asymptote is None:
             return total
         rest = self._asymptote.moment_beyond(np.array([1 / _LEAST]), 1 + growth)[0]

@@ -9,9 +9,9 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from hjb._caching import cached
+from hjb._numerics.polynomials import gauss, roughness_test
 from hjb._solvers.retention.amounts import EPS, Amount, Array
 from hjb._solvers.retention.far_layer import FarLayer
 from hjb._solvers.retention.loss import LEAST_LEVEL, Loss
@@ -50,11 +50,9 @@ class Premium:
 @cache
 def _rule() -> tuple[Array, Array, Array]:
     """Return Gauss points with both ends added, their weights, and a test of smoothness."""
-    points, weights = legendre.leggauss(16)
-    to_series = np.linalg.inv(legendre.legvander(points, 15))
-    ends = legendre.legvander([-1 + 2e-12, 1 - 2e-12], 15) @ to_series
-    test = np.block([[to_series[-2:], np.zeros((2, 2))], [0.1 * ends, -0.1 * np.eye(2)]])
-    return np.append((points + 1) / 2, [1e-12, 1 - 1e-12]), np.append(weights / 2, [0, 0]), test.T
+    (nodes, weights), inset = gauss(16), 1e-12
+    test = roughness_test(len(nodes), inset)
+    return np.append(nodes, [inset, 1 - inset]), np.append(weights, [0, 0]), test
 
 
 class _Table:

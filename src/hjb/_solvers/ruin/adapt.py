@@ -7,13 +7,13 @@ import numpy as np
 
 from hjb._budget import Exhausted
 from hjb._errors import SolveError
+from hjb._numerics.arrays import EPS, Array
 from hjb._results import Level, progress
 from hjb._statements.requests import Settings
 
 from .estimate import Estimator
 from .horizon import Inversion
 from .lattice import can_march, marched
-from .legendre import EPS, Array
 from .mesh import Mesher
 from .potential import potentials
 from .system import System

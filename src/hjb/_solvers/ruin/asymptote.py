@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hjb._numerics.arrays import EPS
 from hjb._results import Estimate, Level
 from hjb._statements.requests import Settings
 
 from .adapt import OBSTACLES, solve_task
-from .legendre import EPS
 from .lundberg import Martingale, growth_slope
 from .task import Task
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .legendre import Array, add_moments, derivative, from_moments, gauss, ranges
+from hjb._numerics.arrays import Array, ranges
+from hjb._numerics.polynomials import add_moments, derivative, from_moments, gauss
 
 _PROXIES = 21  # a block of atoms is replaced by this many, with the same moments up to order 20
 

@@ -8,7 +8,8 @@ entries have to cancel in it.
 
 import numpy as np
 
-from .legendre import Array
+from hjb._numerics.arrays import Array
+
 from .system import System
 
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from hjb._budget import spend
 from hjb._errors import SolveError
+from hjb._numerics.arrays import Array
 from hjb._results import Estimate
 from hjb._statements.requests import Settings
 
 from .adapt import Answer
-from .legendre import Array
 
 #: The probabilities of ruin at some points, to a relative and an absolute tolerance.
 Probability = Callable[[Array, float, float], Answer]

@@ -8,12 +8,12 @@ import numpy as np
 from hjb._caching import cached
 from hjb._errors import SolveError
 from hjb._expressions import Coefficient
+from hjb._numerics.arrays import EPS, Array, Index
 from hjb._statements.markov import long_run
 from hjb._statements.ruin import RuinProblem
 
 from .drift import Drift
 from .jumps import JumpBlocks
-from .legendre import EPS, Array, Index
 from .tail import Tail
 
 

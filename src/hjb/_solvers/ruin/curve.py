@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import legendre, lobatto, lobatto_to_legendre
 from hjb._statements.requests import Settings
 
 from .adapt import Answer
-from .legendre import EPS, Array, basis, lobatto
 
 MANY = 1000  # points, beyond which one mesh does not take them all
 _NODES = 17
@@ -49,14 +50,14 @@ class Curve:
         if not (value > error).all():
             return None
         logs = np.log(value)
-        coefficients = lobatto(_NODES)[2] @ logs
+        coefficients = lobatto_to_legendre(_NODES) @ logs
         doubt = _LEBESGUE * (error / value + _NODES * EPS * np.abs(logs)).max()
         doubt += _SAFETY * np.abs(coefficients[-4:]).sum()
         return _Piece(coefficients, doubt) if doubt <= tol + atol / most else None
 
     def _add(self, ends: list[tuple[float, float]]) -> None:
         lo, hi = np.array(ends).T[..., None]
-        x = lo + (hi - lo) * lobatto(_NODES)[0]
+        x = lo + (hi - lo) * lobatto(_NODES).nodes
         tol, atol = np.array([self._settings.tol, self._settings.atol]) / (4 * _LEBESGUE)
         found = self._solve(x.ravel(), replace(self._settings, tol=tol, atol=atol))
         for k, piece in enumerate(ends):
@@ -80,7 +81,9 @@ class Curve:
                     rows = left[owner == k]
                     t, value = (x[rows] - pair[0]) / (pair[1] - pair[0]), np.ones(len(rows))
                     if piece.coefficients is not None:
-                        answer.value[rows] = value = np.exp(piece.coefficients @ basis(t, _NODES))
+                        answer.value[rows] = value = np.exp(
+                            piece.coefficients @ legendre(t, _NODES)
+                        )
                     answer.error[rows], answer.good[rows] = piece.error * value, True
             rough = np.array([self._pieces.get(pair, True) is None for pair in ends])[owner]
             left, lo, hi = left[rough], lo[rough], hi[rough]

@@ -9,10 +9,10 @@ from hjb._caching import cached
 from hjb._expressions import Coefficient, Node, rounding, substitute, variable
 from hjb._expressions.operations import absolute
 from hjb._numerics import NARROW, Spike, breaks, spikes
+from hjb._numerics.arrays import EPS, Array, Index
 from hjb._numerics.roots import FARTHEST
 from hjb._statements.ruin_terms import RuinTerms
 
-from .legendre import EPS, Array, Index
 from .tables import distinct, polynomial_cells
 
 _X = variable("x")

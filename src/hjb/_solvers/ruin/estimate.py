@@ -13,11 +13,11 @@ import numpy as np
 
 from hjb._caching import cached
 from hjb._errors import SolveError
+from hjb._numerics.arrays import EPS, Array
 
 from .basins import Basins
 from .inherited import inherited_error
 from .krylov import shifted_solutions
-from .legendre import EPS, Array
 from .linear import Matrix, Solver
 from .outlook import outlook
 from .system import System

@@ -18,9 +18,10 @@ the series does. Both losses are measured by the last band that is kept, and in 
 import numpy as np
 import scipy
 
+from hjb._numerics.arrays import EPS, Array
+
 from . import ripple
 from .estimate import Estimator, Swept
-from .legendre import EPS, Array
 from .system import System
 from .task import Outcome, Task
 

@@ -6,9 +6,11 @@ are by panel and state, with a last axis for the load.
 
 import numpy as np
 
+from hjb._numerics.arrays import Array
+from hjb._numerics.polynomials import signs
+
 from .chain import Jumps
 from .jumps import THIN
-from .legendre import Array, signs
 from .system import System
 
 

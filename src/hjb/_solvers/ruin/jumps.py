@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hjb._budget import spend
+from hjb._numerics.arrays import Array, Index
+from hjb._numerics.polynomials import derivative, from_moments, gauss, legendre, norms, signs
 
-from .legendre import Array, Index, basis, derivative, from_moments, gauss, norms, signs
 from .tail import Tail
 
 _CHUNK = 1000
@@ -50,8 +51,8 @@ def _tensors(size: int) -> tuple[Array, Array]:
     eta = (1 - tau)[:, None] * inner
     overlap = np.einsum(
         "atj,btj,tj->tab",
-        basis(eta + tau[:, None], size),
-        basis(eta, size),
+        legendre(eta + tau[:, None], size),
+        legendre(eta, size),
         (1 - tau)[:, None] * inner_weights,
     )
     far = np.tensordot(from_moments(2 * size), overlap, 1)
@@ -59,12 +60,12 @@ def _tensors(size: int) -> tuple[Array, Array]:
     project = from_moments(size)
     by_ratio = []
     for ratio in inner:
-        bottom = basis(ratio * inner, size) @ project.T
-        top = basis(1 - ratio + ratio * inner, size) @ project.T
-        sliding = basis((1 - ratio) * inner[:, None] + ratio * inner, size)
-        middle = np.tensordot(project, sliding @ (basis(inner, size) * inner_weights).T, (1, 1))
+        bottom = legendre(ratio * inner, size) @ project.T
+        top = legendre(1 - ratio + ratio * inner, size) @ project.T
+        sliding = legendre((1 - ratio) * inner[:, None] + ratio * inner, size)
+        middle = np.tensordot(project, sliding @ (legendre(inner, size) * inner_weights).T, (1, 1))
         double = np.concatenate([bottom @ near, top @ far, middle]).reshape(5 * size, -1)
-        rest = basis(ratio + (1 - ratio) * inner, size) @ project.T
+        rest = legendre(ratio + (1 - ratio) * inner, size) @ project.T
         single = np.concatenate([bottom.T, np.zeros((3 * size, size)), rest.T])
         by_ratio.append(np.hstack([double, single]))
     own = -(far @ derivative(size)).reshape(2 * size, -1)
@@ -83,7 +84,7 @@ def _between(moments: Array, high: Array, low: Array, thin: Index) -> Array:
     near, far, middle = moments
     near, far, mirrored = near * narrow[:, None], far * narrow[:, None], (high < low).nonzero()[0]
     integrals = [near, far, middle[:, :size] * (wide - narrow)[:, None]]
-    features = np.einsum("kp,pm->pkm", basis(narrow / wide, size), np.hstack(integrals))
+    features = np.einsum("kp,pm->pkm", legendre(narrow / wide, size), np.hstack(integrals))
     parts = (features.reshape(len(high), -1) @ _tensors(size)[1]).reshape(-1, size + 1, size)
     flips = (narrow / low)[mirrored, None, None] * (signs(size)[:, None] * signs(size))
     parts[mirrored, :size] = parts[mirrored, :size].transpose(0, 2, 1) * flips

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .legendre import Array
+from hjb._numerics.arrays import Array
 
 _MOST_STEPS = 200
 

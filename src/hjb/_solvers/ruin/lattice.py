@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 
 from hjb._budget import Exhausted, spend
+from hjb._numerics.arrays import EPS, Array
 
 from .chain import Chain
-from .legendre import EPS, Array
 from .task import Task
 
 _WORK = 2e10  # multiplications

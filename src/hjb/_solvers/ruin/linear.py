@@ -8,8 +8,7 @@ from scipy.linalg import get_lapack_funcs
 
 from hjb._budget import spend
 from hjb._errors import SolveError
-
-from .legendre import Array, Index
+from hjb._numerics.arrays import Array, Index
 
 #: Block rows, block columns and blocks. No position is repeated within one of these.
 Blocks = tuple[Index, Index, Array]

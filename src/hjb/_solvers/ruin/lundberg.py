@@ -7,9 +7,10 @@ from scipy.linalg import eig
 
 from hjb._errors import SolveError
 from hjb._laws import moment_error
+from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import gauss
 
 from .chain import Chain
-from .legendre import EPS, Array, gauss
 from .tail import Tail
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hjb._caching import cached
+from hjb._numerics.arrays import Array, ranges
 
-from .legendre import Array, ranges
 from .lundberg import decay_rates
 from .tables import distinct
 from .task import Task

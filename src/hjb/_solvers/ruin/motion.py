@@ -10,8 +10,18 @@ from functools import cache
 
 import numpy as np
 
+from hjb._numerics.arrays import Array
+from hjb._numerics.polynomials import (
+    add_moments,
+    derivative,
+    from_moments,
+    gauss,
+    legendre,
+    norms,
+    signs,
+)
+
 from .chain import Chain
-from .legendre import Array, add_moments, basis, derivative, from_moments, gauss, norms, signs
 from .tables import NODES
 
 _INSET = 2e-11  # past the doubt in where a break of the drift lies
@@ -43,7 +53,7 @@ class Motion:
 @cache
 def _slopes(size: int) -> tuple[Array, Array]:
     """Test polynomials times trial slopes: at Gauss nodes, and averaged against 1/2 and t - 1/2."""
-    values = basis(gauss(2 * size)[0], size)
+    values = legendre(gauss(2 * size)[0], size)
     products = (values[:, None] * (derivative(size).T @ values)).reshape(size**2, -1).T
     # The averages are exact, so that a constant drift conserves what it carries.
     whole = derivative(size) / norms(size)[:, None]

@@ -6,7 +6,7 @@ adjoint lack, so two more modes lower it as much as those fall over two modes.
 
 import numpy as np
 
-from .legendre import Array
+from hjb._numerics.arrays import Array
 
 #: The margin on the predicted share, and its least value: for steady coefficients, and for others.
 _STEADY, _UNSTEADY = (1.7, 1e-3), (7.0, 0.1)

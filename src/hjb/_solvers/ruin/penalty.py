@@ -14,11 +14,20 @@ from hjb._caching import cached
 from hjb._errors import SolveError
 from hjb._expressions import Coefficient, switches
 from hjb._laws import stop_loss_error
+from hjb._numerics.arrays import EPS, Array, Index
+from hjb._numerics.polynomials import (
+    add_moments,
+    derivative,
+    gauss,
+    lobatto,
+    lobatto_to_legendre,
+    norms,
+    signs,
+)
 from hjb._statements.ruin_questions import TIE, on_atoms
 
 from .chain import Chain
 from .divergence import OVERFLOW, UNSETTLED, require_convergence
-from .legendre import EPS, Array, Index, add_moments, derivative, gauss, lobatto, norms, signs
 from .penalty_breaks import BESIDE, FAR, Breaks, step_at
 from .tail import FLOOR, Tail
 
@@ -43,7 +52,7 @@ def _cells(marks: Array) -> tuple[Index, Array, Array]:
 
 def _inset_nodes(lo: Array, hi: Array, magnitude: Array) -> Array:
     """Lobatto nodes with the ends moved just inside, to the near side of any step there."""
-    nodes = lo + (hi - lo) * lobatto(_NODES)[0][:, None]
+    nodes = lo + (hi - lo) * lobatto(_NODES).nodes[:, None]
     inset = np.minimum(32 * EPS * magnitude, 0.005 * (hi - lo))
     nodes[0], nodes[-1] = lo + inset, hi - inset
     return nodes
@@ -121,7 +130,7 @@ class Penalty:
             values = self._values(lo, z - lo, regime, self._at_rest)
             return np.column_stack([values, np.abs(values), EPS * np.abs(values)])
         row, a, b = self._pieces(lo, hi, z)
-        _, weights, transform = lobatto(_NODES)
+        weights, transform = lobatto(_NODES).weights, lobatto_to_legendre(_NODES)
         result = np.zeros((len(z), size + 2))
         for depth in range(_DEEPEST + 1):
             spend(250 + 2 * len(a))
@@ -143,7 +152,7 @@ class Penalty:
             if len(self.breaks.deficit) or self.breaks.curved:
                 # A step's place is known only to rounding.
                 error += 2 * EPS * np.abs(values).max(axis=0) * z[row] / width
-            t = ((a - lo[row]) / width + share * lobatto(_NODES)[0][:, None])[:, done]
+            t = ((a - lo[row]) / width + share * lobatto(_NODES).nodes[:, None])[:, done]
             add_moments(
                 result[:, :size], row[done], t, (values * share * weights[:, None])[:, done]
             )
@@ -168,7 +177,7 @@ class Penalty:
         moments += np.outer(left, signs(_NODES)) - right[:, None]
         mass = np.abs(left - right)
         moments[mass == 0] = 0
-        transform = lobatto(_NODES)[2]
+        transform = lobatto_to_legendre(_NODES)
         integrals = np.einsum("cn,nck->ck", moments @ transform, given)
         rough = np.abs(np.tensordot(transform[-2:], given[..., :size], 1)).sum(axis=0).max(axis=1)
         largest, inner = given[..., size:].max(axis=0).T

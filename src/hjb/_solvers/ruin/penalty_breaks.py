@@ -6,10 +6,10 @@ import numpy as np
 
 from hjb._expressions import Node, substitute
 from hjb._numerics import Triangle
+from hjb._numerics.arrays import EPS, Array
 from hjb._statements.ruin_questions import TIE
 
 from .chain import Chain
-from .legendre import EPS, Array
 from .tables import distinct
 
 FAR = 1e30  # in typical amounts: the largest claim that is integrated over

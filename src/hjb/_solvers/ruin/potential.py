@@ -12,9 +12,9 @@ The potential only lays out the mesh and bounds what is left out of it.
 import numpy as np
 
 from hjb._budget import spend
+from hjb._numerics.arrays import Array
 
 from .chain import Chain, Jumps
-from .legendre import Array
 
 #: The share by which a root may be out, since it is interpolated and the drift is not frozen.
 SLACK = 0.03

@@ -17,9 +17,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hjb._budget import spend
+from hjb._numerics.arrays import EPS, Array, Index
 
 from .chain import Chain
-from .legendre import EPS, Array, Index
 from .penalty import Penalty
 from .penalty_breaks import BESIDE
 

@@ -15,9 +15,10 @@ import numpy as np
 import scipy
 
 from hjb._budget import spend
+from hjb._numerics.arrays import Array
+from hjb._numerics.polynomials import norms
 
 from .chain import Chain
-from .legendre import Array, norms
 from .tail import Tail
 
 _CELLS, _PADDING, _MODES = 4096, 8, 6  # the modes integrate a quarter of a wave on a cell to 1e-6

@@ -9,6 +9,7 @@ import numpy as np
 from hjb._budget import Exhausted
 from hjb._errors import SolveError, warn
 from hjb._expressions import Coefficient, Node
+from hjb._numerics.arrays import EPS, Array, Index
 from hjb._results import Estimate
 from hjb._results.on_demand import OnDemand, reading
 from hjb._solvers.inherited import quantity
@@ -23,7 +24,6 @@ from .asymptote import limit_constant
 from .capital import least_capital
 from .chain import Chain
 from .curve import MANY, Curve
-from .legendre import EPS, Array, Index
 from .lundberg import least_weight, martingale
 from .penalty import Penalty
 from .tail import Tail

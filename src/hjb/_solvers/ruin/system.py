@@ -7,7 +7,9 @@ from there to infinity: a balance of fluxes then fixes it, however heavy the tai
 
 import numpy as np
 
-from .legendre import Array, Index, basis, norms, signs
+from hjb._numerics.arrays import Array, Index
+from hjb._numerics.polynomials import legendre, norms, signs
+
 from .linear import Blocks, Matrix
 from .motion import motion
 from .resting import stands
@@ -234,7 +236,7 @@ class System:
         from_left = smooth & (drift < 0) & (panel > 0)[:, None]
         from_left &= ~(still | self._motion.waits[panel])
         at_once = (task.x == 0)[:, None] & chain.creeps
-        shape = np.where(from_left[..., None], 1.0, basis(t, self.size).T[:, None])
+        shape = np.where(from_left[..., None], 1.0, legendre(t, self.size).T[:, None])
         columns, states = np.arange(len(t))[:, None], np.arange(chain.count)
         weights = (task.starts * ~at_once)[..., None]
         self.by_panel(outputs)[panel[:, None] - from_left, states, :, columns] = shape * weights

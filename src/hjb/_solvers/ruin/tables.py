@@ -7,8 +7,17 @@ from functools import cache
 import numpy as np
 
 from hjb._caching import cached
-
-from .legendre import EPS, Array, Index, add_moments, gauss, projection, ranges, spread
+from hjb._numerics.arrays import EPS, Array, Index, ranges
+from hjb._numerics.polynomials import (
+    add_moments,
+    chebyshev,
+    chebyshev_points,
+    chebyshev_to_powers,
+    gauss,
+    gauss_nodes,
+    projection,
+    to_chebyshev,
+)
 
 NODES = 20
 GROWTH = 1.65  # from knot to knot, which resolves a modest power to rounding
@@ -22,20 +31,9 @@ _RUNGS = np.append(0.0, GROWTH ** np.arange(-12, 1))  # where the cell at 0 is s
 _IN_CACHE = 20_000  # numbers
 
 
-def _to_powers() -> Array:
-    """The matrix taking Chebyshev coefficients to those of the powers."""
-    matrix = np.eye(NODES)
-    for k in range(2, NODES):
-        matrix[:, k] = 2 * np.roll(matrix[:, k - 1], 1) - matrix[:, k - 2]
-    return matrix
-
-
-_TO_POWERS = _to_powers()
-
-
 @cache
 def _chebyshev_at_gauss(count: int) -> Array:
-    return np.cos(np.outer(np.arccos(2 * gauss(count)[0] - 1), np.arange(NODES)))
+    return chebyshev(gauss(count).nodes, NODES).T
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class Table:
     @cached
     def _powers(self) -> Array:
         # Horner's rule is the cheapest, and loses nothing where the coefficients fall to `errors`.
-        return _TO_POWERS @ self.coefficients
+        return chebyshev_to_powers(NODES) @ self.coefficients
 
     def at_nodes(self, count: int) -> Array:
         """The values at `count` Gauss nodes of every cell."""
@@ -102,7 +100,7 @@ class Table:
         cells = np.concatenate([first[alone], cell[cut]])
         begins = np.concatenate([start[alone] - knots[first[alone]], (lo - offset)[cut]])
         spans, half = np.concatenate([width[alone], span[cut]]), self.widths[cells] / 2
-        found = self.evaluate(cells, spread(len(nodes), begins / half - 1, spans / half))
+        found = self.evaluate(cells, gauss_nodes(len(nodes), begins / half - 1, spans / half))
         total[alone] += found[:, : len(alone)].T @ projection(len(nodes), count)
         if len(owner):
             values = self.at_nodes(len(nodes)).take(cell, axis=1)
@@ -110,7 +108,7 @@ class Table:
             span /= length
             values *= span
             values *= weights[:, None]
-            add_moments(total, owner, spread(len(nodes), lo / length, span), values)
+            add_moments(total, owner, gauss_nodes(len(nodes), lo / length, span), values)
 
     def joined(self, other: "Table") -> "Table":
         """This table followed by one that starts where it ends."""
@@ -190,8 +188,8 @@ def polynomial_cells(
     """
     lo, hi = knots[:-1], knots[1:]
     # The ends are sampled too, a few roundings inside, so that a jump cannot hide beside one.
-    points = (1 - np.cos(np.linspace(0, np.pi, NODES)))[:, None] / 2
-    transform = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * points[:, 0] - 1, NODES - 1))
+    points = chebyshev_points(NODES)[:, None]
+    transform = to_chebyshev(points[:, 0])
     found = []
     least = 1e-9 * knots[1]
     end = np.inf

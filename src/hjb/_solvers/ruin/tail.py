@@ -12,9 +12,10 @@ import numpy as np
 from hjb._budget import spend
 from hjb._caching import cached
 from hjb._laws import Law, continuous_part, error_within, lost_tail, typical_size
+from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import from_moments, gauss
 
 from .atoms import Atoms
-from .legendre import EPS, Array, from_moments, gauss
 from .tables import GROWTH, NODES, Table, distinct, tabulate_tail
 
 FLOOR = 1e-290  # probabilities below this count as 0

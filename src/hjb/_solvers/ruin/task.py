@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from hjb._caching import cached
+from hjb._numerics.arrays import Array
 
 from .chain import Chain
-from .legendre import Array
 from .penalty import Penalty
 from .resting import Excess, Resting
 from .wells import Wells

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .legendre import Array
+from hjb._numerics.arrays import Array
+
 from .potential import Potential
 
 DEEP = 5.0  # the logarithm of the stay, in waits between events, from which a well needs care

@@ -13,7 +13,8 @@ from functools import cache
 import numpy as np
 
 from hjb._errors import InputError
-from hjb._solvers.volterra.basis import EPS, Array, basis, polynomials
+from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import gauss_panel, legendre_vander
 
 SHELLS = 26
 _ORDER = 16
@@ -31,7 +32,7 @@ class Diagonal:
 
 @cache
 def _toward_zero() -> Array:
-    return (polynomials(0.5 ** np.arange(_DEPTH), _ORDER) @ basis(_ORDER).to_series).T
+    return (legendre_vander(0.5 ** np.arange(_DEPTH), _ORDER) @ gauss_panel(_ORDER).to_series).T
 
 
 def examine(kernel: Callable[[Array], Array], top: float, least: float) -> Diagonal:
@@ -45,7 +46,7 @@ def examine(kernel: Callable[[Array], Array], top: float, least: float) -> Diago
     ladder = kernel(lags)
     ladder = np.clip(np.where(np.isnan(ladder), 0.0, ladder), -1e300, 1e300)
     for level in range(0, max(min(depth - 10, 41), 1), 2):
-        values = kernel(lags[level] * basis(_ORDER).nodes)
+        values = kernel(lags[level] * gauss_panel(_ORDER).nodes)
         count = depth - level
         miss = abs(values @ _toward_zero()[:, :count] - ladder[:, level:]) * lags[:count] / top
         rounding = 1e-12 + min(least / lags[level], 1e-8)

@@ -11,7 +11,8 @@ from hjb._caching import cached
 from hjb._errors import SolveError
 from hjb._expressions import Coefficient, Node
 from hjb._numerics import Marks, Triangle, marks
-from hjb._solvers.volterra.basis import EPS, Array, Index, basis
+from hjb._numerics.arrays import EPS, Array, Index
+from hjb._numerics.polynomials import gauss_panel
 from hjb._solvers.volterra.diagonal import Diagonal, examine
 from hjb._solvers.volterra.features import check_integrable, echoed_breaks, echoed_pulses, joined
 from hjb._solvers.volterra.lags import with_lags
@@ -151,7 +152,7 @@ class Equation:
     def typical(self) -> Array:
         """The mean absolute value of each forcing."""
         edges = np.union1d(np.linspace(self.low, self.high, 97), self._own.positions)
-        rule, widths = basis(14), np.diff(edges)
+        rule, widths = gauss_panel(14), np.diff(edges)
         values = _stacked(self.terms.forcing, x=edges[:-1, None] + widths[:, None] * rule.nodes)
         values = np.where(np.isfinite(values), abs(values), 0.0)
         return values @ rule.weights @ widths / (self.high - self.low)

@@ -16,7 +16,7 @@ from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._expressions import Coefficient
 from hjb._numerics import NARROW, Marks
-from hjb._solvers.volterra.basis import EPS, Array
+from hjb._numerics.arrays import EPS, Array
 
 #: Takes values of s, and gives the x at which the kernel has features on the line through each.
 Across = Callable[[Array], Marks]

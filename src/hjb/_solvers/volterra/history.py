@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hjb._solvers.volterra.basis import EPS, Array
+from hjb._numerics.arrays import EPS, Array
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.mesh import Mesh
 from hjb._solvers.volterra.panel import BIAS, TERMS, Integrals

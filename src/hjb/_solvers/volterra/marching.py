@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from hjb._errors import SolveError
+from hjb._numerics.arrays import Array
 from hjb._results import progress
 from hjb._solvers.volterra import history
-from hjb._solvers.volterra.basis import Array
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.mesh import Mesh
 from hjb._solvers.volterra.panel import (

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hjb._solvers.volterra.basis import EPS, Array, Index, polynomials
+from hjb._numerics.arrays import EPS, Array, Index
+from hjb._numerics.polynomials import legendre_vander
 from hjb._solvers.volterra.panel import BIAS, SCATTER, SECOND, SOLUTION, TERMS, Panel
 
 
@@ -62,7 +63,9 @@ class Mesh:
         panel = self.locate(x)
         left, right = self.edges[panel], self.edges[panel + 1]
         u = (x - left) / (right - left)
-        value = np.einsum("nk,nkd->nd", polynomials(u, TERMS), self.series[panel, :, :, SOLUTION])
+        value = np.einsum(
+            "nk,nkd->nd", legendre_vander(u, TERMS), self.series[panel, :, :, SOLUTION]
+        )
         # Bernstein's bound on each polynomial: the errors' own zeros are not to be trusted.
         bulge = np.pi * np.sqrt(abs(u * (1 - u)))[:, None] * np.arange(TERMS)
         error = np.einsum("nk,nkd->nd", np.maximum(bulge, 1) ** -0.5, spread_of(self.series)[panel])

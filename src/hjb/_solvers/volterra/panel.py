@@ -13,7 +13,8 @@ from functools import cache
 import numpy as np
 
 from hjb._budget import spend
-from hjb._solvers.volterra.basis import EPS, Array, basis, polynomials
+from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import gauss_panel, legendre_vander
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.poles import integral_beside, power_mass, unbounded
 
@@ -84,13 +85,13 @@ def offsets(equation: Equation, left: float, width: float) -> Array:
 
 @cache
 def _nodes() -> Array:
-    return np.concatenate([basis(TERMS).nodes, basis(_FEWER).nodes])
+    return np.concatenate([gauss_panel(TERMS).nodes, gauss_panel(_FEWER).nodes])
 
 
 @cache
 def _values(terms: int, size: int) -> Array:
     """Return the matrix from a series to its values at its own collocation points."""
-    return np.kron(polynomials(basis(terms).nodes, terms), np.eye(size))
+    return np.kron(legendre_vander(gauss_panel(terms).nodes, terms), np.eye(size))
 
 
 def _at_ends(u: Array) -> Array:
@@ -98,7 +99,7 @@ def _at_ends(u: Array) -> Array:
     k = np.arange(TERMS)
     step = np.array([[u[0]], [1 - u[1]]]) * (k * (k + 1))
     if step.max() > 1e-8:
-        return polynomials(u, TERMS)
+        return legendre_vander(u, TERMS)
     return (1 - step) * np.stack([(-1.0) ** k, np.ones(TERMS)])
 
 
@@ -146,12 +147,16 @@ class _Collocation:
         """Return what is equated with y at one set of collocation points."""
         inner = values[rows].reshape(terms, -1)
         if self.differential:
-            inner = self.width * basis(terms).integral @ inner
+            inner = self.width * gauss_panel(terms).integral @ inner
         elif self._layer is not None:
             # Galerkin's method would feel the layer at the left end, as an upwind flux.
-            missed = values[-2].ravel() - self.at_ends[0, :terms] @ basis(terms).to_series @ inner
+            missed = (
+                values[-2].ravel() - self.at_ends[0, :terms] @ gauss_panel(terms).to_series @ inner
+            )
             flux = (self._layer @ missed.reshape(self.d, -1)).ravel()
-            inner = inner + np.outer(basis(terms).to_ends[0] / basis(terms).weights, flux)
+            inner = inner + np.outer(
+                gauss_panel(terms).to_ends[0] / gauss_panel(terms).weights, flux
+            )
         return inner.reshape(terms * self.d, -1)
 
     def solve(self, rows: slice, terms: int, known: Array, start: Array) -> Array:
@@ -165,7 +170,7 @@ class _Collocation:
     def gaps(self, series: Array, noise: Array) -> Array:
         """Return the misfit at both ends, which shows a kink outside the collocation points."""
         sides = self.known[..., SOLUTION] + self.own.reshape(*noise.shape, -1) @ series.ravel()
-        gaps = abs(sides[_ENDS] - self.at_ends @ basis(TERMS).to_series @ sides[_MAIN])
+        gaps = abs(sides[_ENDS] - self.at_ends @ gauss_panel(TERMS).to_series @ sides[_MAIN])
         gaps = np.maximum(gaps - 8 * (noise[_ENDS] + noise[_MAIN].max(axis=0)), 0)
         return gaps * self.span / (1 + self.span * abs(self.own[-1, :, 0].diagonal()))
 
@@ -322,7 +327,7 @@ def _add_poles(
         )
         rules = {SOLUTION: (_MAIN, TERMS), SECOND: (_OTHER, _FEWER)}
         missed = {
-            column: exact - width * basis(terms).weights @ system.local[rows]
+            column: exact - width * gauss_panel(terms).weights @ system.local[rows]
             for column, (rows, terms) in rules.items()
         }
         if system.differential:
@@ -353,9 +358,9 @@ def _add_to_derivative(
         series[0, :, column] += effect(masses, y)
     # That is right to first order in the coefficient's integral.
     lost = abs(missed[SOLUTION][d:]).reshape(d, d)
-    whole = lost + (system.width * basis(TERMS).weights @ abs(system.local[_MAIN, d:])).reshape(
-        d, d
-    )
+    whole = lost + (
+        system.width * gauss_panel(TERMS).weights @ abs(system.local[_MAIN, d:])
+    ).reshape(d, d)
     change = abs(series[1:, :, SOLUTION]).sum(axis=0)
     doubt = 2 * (lost @ change + whole @ added) * np.exp(min(whole.sum(), 50))
     series[0, :, BIAS] += effect(error, abs(y) + added)
@@ -366,10 +371,10 @@ def _add_to_derivative(
 
 @cache
 def _basis_at_nodes() -> Array:
-    return polynomials(_nodes(), TERMS)
+    return legendre_vander(_nodes(), TERMS)
 
 
 @cache
 def _growing() -> Array:
     """Return the series of the fastest growth that a panel can follow, scaled to end at 1."""
-    return basis(TERMS).to_series @ np.exp(_FOLDS * (basis(TERMS).nodes - 1))
+    return gauss_panel(TERMS).to_series @ np.exp(_FOLDS * (gauss_panel(TERMS).nodes - 1))

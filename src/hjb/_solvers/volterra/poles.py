@@ -11,7 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hjb._budget import spend
-from hjb._solvers.volterra.basis import EPS, Array, basis
+from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import gauss_panel
 from hjb._solvers.volterra.diagonal import SHELLS, tip
 
 _NEAREST = 1e-280  # to a pole at 0: 1/x is still far from overflow
@@ -77,7 +78,7 @@ def _shells(
     order: int,
 ) -> Array:
     """Integrate over the distances from each of `starts` to twice that; NaN beyond `room`."""
-    rule = basis(order)
+    rule = gauss_panel(order)
     wanted = np.minimum(starts[:, None] * (1 + rule.nodes), room)
     x = pole + sign * wanted
     values = function(x)

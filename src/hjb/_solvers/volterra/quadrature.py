@@ -15,15 +15,8 @@ import numpy as np
 
 from hjb._budget import spend
 from hjb._errors import InputError
-from hjb._solvers.volterra.basis import (
-    EPS,
-    Array,
-    Index,
-    basis,
-    polynomials,
-    projection,
-    roughness_test,
-)
+from hjb._numerics.arrays import EPS, Array, Index
+from hjb._numerics.polynomials import gauss_panel, legendre_vander, projection, roughness_test
 from hjb._solvers.volterra.diagonal import SHELLS, tip
 from hjb._solvers.volterra.equation import Equation
 
@@ -76,7 +69,7 @@ def moments(
     weights = np.zeros((d * d, count * panels, terms))
     mass, noise = np.zeros((2, d * d, count * panels))
     shells = np.zeros((d * d, count * SHELLS))
-    rule = basis(order)
+    rule = gauss_panel(order)
     whole = projection(order, terms)
     scale = np.ones((d * d, panels))
     if sizes is not None:
@@ -131,7 +124,7 @@ def moments(
             some = pieces.take(part)
             u = (some.start + some.width * rule.nodes[:, None]) / widths[panel[part]]
             weighted = inner[:, :, part] * (rule.weights[:, None] * some.width)
-            found = (weighted.transpose(2, 0, 1) @ polynomials(u.T, terms)).transpose(1, 0, 2)
+            found = (weighted.transpose(2, 0, 1) @ legendre_vander(u.T, terms)).transpose(1, 0, 2)
             _add(weights, some.pair, found)
             if equation.diagonal.singular:
                 depth = np.floor(np.log2((some.lag + some.width / 2) / floor[point[part]]))
@@ -156,7 +149,7 @@ def moments(
             np.where(outside, np.nan, shells.reshape(d * d, count, SHELLS)[:, own])
         )
         u = (reach[own, panel] - centre * floor[own]) / widths[panel]
-        weights[:, own * panels + panel] += value[..., None] * polynomials(u, terms)
+        weights[:, own * panels + panel] += value[..., None] * legendre_vander(u, terms)
         noise[:, own * panels + panel] += error + EPS * abs(value)
     return Moments(
         weights.reshape(d, d, count, panels, terms).transpose(2, 0, 3, 4, 1),
@@ -219,7 +212,7 @@ def _sample(
     equation: Equation, x: Array, edge: Array, pieces: _Pieces, order: int
 ) -> tuple[Array, Array]:
     """Return the kernel (entry, sample, piece) and how finely each piece's position is known."""
-    rule = basis(order)
+    rule = gauss_panel(order)
     grain = equation.grain(x, edge + pieces.start + pieces.width, pieces.lag + pieces.width)
     # The ends are sampled just inside: the kernel may jump or be infinite on them.
     inset = np.clip(8 * grain / pieces.width, 2.0**-40, 2.0**-9)

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from hjb._budget import Exhausted
 from hjb._errors import SolveError
+from hjb._numerics.arrays import EPS, Array
 from hjb._results import Estimate, Level
 from hjb._results.on_demand import OnDemand, reading
 from hjb._solvers.inherited import quantity
 from hjb._solvers.volterra import history, smooth, trapezoid
-from hjb._solvers.volterra.basis import EPS, Array
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.marching import March
 from hjb._solvers.volterra.mesh import Mesh, spread_of

@@ -14,7 +14,7 @@ import numpy as np
 
 from grids._convolution import convolution_weights, series_solve
 from hjb._errors import InputError, SolveError
-from hjb._solvers.volterra.basis import EPS, Array
+from hjb._numerics.arrays import EPS, Array
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.quadrature import moments
 from hjb._statements import keys

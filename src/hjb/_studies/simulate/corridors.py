@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._numerics.polynomials import gauss
 from hjb._studies.simulate.dynamics import Dynamics, Fields
 from hjb._studies.simulate.experiment import Values
 from hjb._studies.simulate.features import POINT_WIDTH, Features, Peak
 
-_GAUSS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+_GAUSS, _GAUSS_WEIGHTS = gauss(3)
 #: The half-width of a hat, in lengths per unit of fineness.
 _HAT = 2.0
 #: A step's deviation is at most its distance from a peak over this: 1% of steps then reach it.
@@ -58,9 +59,9 @@ def _band(lo: float, hi: float, half: float, breaks: NDArray, peaks: Sequence[Pe
             edges += [peak.position - distances, peak.position + distances]
     panels = np.unique(np.clip(np.concatenate(edges), lo, hi))
     radius = np.diff(panels)[:, None] / 2
-    nodes = (panels[:-1, None] + radius * (1 + _GAUSS)).ravel()
+    nodes = (panels[:-1, None] + 2 * radius * _GAUSS).ravel()
     hats = np.maximum(1 - np.abs(nodes - knots[:, None]) / (knots[1] - knots[0]), 0)
-    weights = hats * (radius * _GAUSS_WEIGHTS).ravel()
+    weights = hats * (2 * radius * _GAUSS_WEIGHTS).ravel()
     return Band(knots, nodes, weights / weights.sum(axis=1, keepdims=True))
 
 

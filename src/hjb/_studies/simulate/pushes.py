@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._numerics.polynomials import gauss
 from hjb._statements.control_terms import Push
 from hjb._studies.simulate.paths import Paths
 from hjb._studies.simulate.regions import Box, Line
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS / 2
+_NODES, _WEIGHTS = gauss(24).nodes[:, None], gauss(24).weights
 _DOUBLINGS = 60
 _ACCURACY = 1 / 32  # of the end of a push, in strides
 

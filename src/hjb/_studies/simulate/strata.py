@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Node
 from hjb._numerics import breaks, spikes
+from hjb._numerics.polynomials import gauss
 from hjb._statements.process import Event
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _EDGES = np.concatenate([np.linspace(0.5, 1 / 16, 8), 0.25 ** np.arange(3, 34)])
 _EXTREME_ATOMS = 24  # on each side, which get a stratum each
 _MOST_BREAKS = 48
-_GAUSS = (1 + np.array([[-1.0], [1.0]]) / np.sqrt(3)) / 2
+_GAUSS = gauss(2).nodes[:, None]
 _SAME = 1e-9  # relative: sizes that are closer need no strata between them
 
 

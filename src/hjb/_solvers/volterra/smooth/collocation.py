@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjb._solvers.volterra.basis import EPS, Array
+from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import gauss_panel
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.smooth.sampling import Samples
-from hjb._solvers.volterra.smooth.tables import ORDER, lagrange, tables
+from hjb._solvers.volterra.smooth.tables import ORDER, tables
 
 
 class Piecewise(NamedTuple):
@@ -51,7 +52,7 @@ class Piecewise(NamedTuple):
         u = (x - self.low) / self.width
         panel = np.minimum(u.astype(np.intp), len(self.values) - 1)
         u -= panel
-        value = (self.values[panel] @ lagrange(u)[..., None])[..., 0]
+        value = (self.values[panel] @ gauss_panel(ORDER).lagrange(u)[..., None])[..., 0]
         return value, self.errors[panel, :, tables().points[: ORDER - 1].searchsorted(u)]
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjb._solvers.volterra.basis import EPS, Array
+from hjb._numerics.arrays import EPS, Array
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.smooth.tables import ORDER, probes, tables
 

@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from hjb._solvers.volterra.basis import Array, basis, roughness_test
+from hjb._numerics.arrays import Array
+from hjb._numerics.polynomials import chebyshev_points, gauss_panel, roughness_test
 
 ORDER = 32
 
@@ -38,11 +39,11 @@ class Tables:
 @cache
 def tables() -> Tables:
     """Return the tables."""
-    rule = basis(ORDER)
-    between = np.sin(np.pi / 2 * np.arange(ORDER + 1) / ORDER) ** 2
+    rule = gauss_panel(ORDER)
+    between = chebyshev_points(ORDER + 1)
     points, samples = np.append(rule.nodes, between), np.append(rule.nodes, [0.0, 1.0])
     s = points[:, None] * samples
-    product = lagrange(s[:, :ORDER]) * (points[:, None] * rule.weights)[..., None]
+    product = rule.lagrange(s[:, :ORDER]) * (points[:, None] * rule.weights)[..., None]
     return Tables(
         points,
         samples,
@@ -53,23 +54,9 @@ def tables() -> Tables:
         points[:, None] - samples,
         product,
         product.sum(axis=1),
-        lagrange(points).T.copy(),
+        rule.lagrange(points).T.copy(),
         rule.derivative.T.copy(),
     )
-
-
-def lagrange(u: Array) -> Array:
-    """Return the weights that interpolate from the nodes to `u`, along a new last axis."""
-    apart = u[..., None] - basis(ORDER).nodes
-    apart[apart == 0] = 1e-200
-    terms = _barycentric() / apart
-    return terms / terms.sum(axis=-1, keepdims=True)
-
-
-@cache
-def _barycentric() -> Array:
-    nodes = basis(ORDER).nodes
-    return 1 / (4 * (nodes[:, None] - nodes) + np.eye(ORDER)).prod(axis=1)
 
 
 @cache
@@ -81,4 +68,4 @@ def probes(count: int) -> tuple[Array, Array]:
     """
     ends = np.append(0.5 ** np.arange(4.0, 100), 1 - 0.5 ** np.arange(10.0, 50, 5))
     u = np.concatenate([tables().points, ends])
-    return np.arange(count)[:, None] + u, np.ascontiguousarray(lagrange(u).T)
+    return np.arange(count)[:, None] + u, np.ascontiguousarray(gauss_panel(ORDER).lagrange(u).T)
