@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hjb._studies.catalogue import model, models
     from hjb._studies.compare import Comparison, compare
     from hjb._studies.files import load
+    from hjb._studies.optimize import Optimum, calibrate, optimize
     from hjb._studies.simulate import Simulation, simulate
     from hjb._studies.sweep import sweep
     from hjb._studies.validate import Validation, validate
@@ -54,6 +55,7 @@ _HOMES = {
     "_studies.catalogue": "model models",
     "_studies.compare": "Comparison compare",
     "_studies.files": "load",
+    "_studies.optimize": "Optimum calibrate optimize",
     "_studies.simulate": "Simulation simulate",
     "_studies.sweep": "sweep",
     "_studies.validate": "Validation validate",
@@ -71,6 +73,7 @@ __all__ = [
     "Jump",
     "Law",
     "Model",
+    "Optimum",
     "Problem",
     "Published",
     "Regimes",
@@ -88,10 +91,12 @@ __all__ = [
     "Value",
     "VolterraProblem",
     "VolterraSolution",
+    "calibrate",
     "compare",
     "load",
     "model",
     "models",
+    "optimize",
     "plot_sweep",
     "simulate",
     "solve",

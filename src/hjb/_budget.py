@@ -104,3 +104,9 @@ def work_left() -> float:
     """Return the work that may still be spent."""
     budget = _budget.get()
     return math.inf if budget is None else budget.work
+
+
+def work_spent() -> float:
+    """Return the work done within the innermost `limited`, that of finished inner ones included."""
+    budget = _budget.get()
+    return 0.0 if budget is None else budget.spent

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import hjb
-from hjb._cli import messages, shared
+from hjb._cli import shared
 from hjb._cli.stopwatch import Stopwatch
 from hjb._results import progress
-from hjb._studies import catalogue
+from hjb._studies import catalogue, progress_bar
 
 
 def python(*arguments):
@@ -160,8 +160,8 @@ def test_other_distributions_add_models(write, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_only_on_a_terminal(terminal, capsys, monkeypatch):
-    monkeypatch.setattr(messages, "PATIENCE", 0)
+    monkeypatch.setattr(progress_bar, "PATIENCE", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    with messages.progress_bar():
+    with progress_bar.progress_bar():
         progress.report("first grid", 0.5)
     assert ("first grid" in capsys.readouterr().err) == terminal

@@ -15,6 +15,8 @@ _COMMANDS = {
     "solve": "Solve a problem file or a catalogue model.",
     "compare": "Check a solution against an explicit one, or a simulation.",
     "sweep": "Solve over ranges of parameters.",
+    "optimize": "Find the best parameters in a box.",
+    "calibrate": "Find the parameters that reproduce given numbers.",
     "simulate": "Run the process itself under the computed policy.",
     "validate": "Recompute the published figures of the catalogue.",
     "list": "List the catalogue's models.",

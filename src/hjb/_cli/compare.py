@@ -9,10 +9,11 @@ import click
 
 import hjb
 from hjb._cli import shared
-from hjb._cli.messages import progress_bar, say
+from hjb._cli.messages import say
 from hjb._cli.solve import solved
 from hjb._cli.stopwatch import Stopwatch
 from hjb._errors import InputError
+from hjb._studies.progress_bar import progress_bar
 
 if TYPE_CHECKING:
     from hjb._studies.compare import Comparison

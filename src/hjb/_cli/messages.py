@@ -1,7 +1,6 @@
-"""Everything that goes to stderr: messages, warnings and progress."""
+"""What goes to stderr: messages and warnings."""
 
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +9,6 @@ from typing import Any
 import click
 
 from hjb._errors import HJBWarning
-
-#: Seconds before a progress bar appears, so that quick solves stay quiet.
-PATIENCE = 1.0
 
 
 def say(message: str) -> None:
@@ -42,33 +38,3 @@ def showing_warnings() -> Iterator[None]:
         warnings.simplefilter("always", HJBWarning)
         warnings.showwarning = show_warning
         yield
-
-
-@contextmanager
-def progress_bar() -> Iterator[None]:
-    """Show the progress of the enclosed work, if it is long and stderr is a terminal."""
-    from hjb._results.progress import listening
-
-    bar: Any = None
-    start = time.monotonic()
-
-    def listen(stage: str, done: float | None) -> None:
-        nonlocal bar
-        if time.monotonic() - start < PATIENCE:
-            return
-        if bar is None:
-            from tqdm import tqdm
-
-            bar = tqdm(total=1.0, leave=False, bar_format="{desc}", miniters=0)
-            bar.start_t -= time.monotonic() - start
-        meter = "" if done is None else " {percentage:3.0f}%|{bar}|"
-        bar.bar_format = "{desc}" + meter + " {elapsed}"
-        bar.update(min(max(done or 0.0, 0.0), 1.0) - bar.n)
-        bar.set_description_str(stage, refresh=stage != bar.desc)
-
-    try:
-        with listening(listen if sys.stderr.isatty() else None):
-            yield
-    finally:
-        if bar is not None:
-            bar.close()

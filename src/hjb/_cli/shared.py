@@ -44,6 +44,12 @@ plot_option = click.option(
     callback=_check_picture,
     help="Save a plot (.png, .pdf, .svg).",
 )
+box_option = click.option(
+    "--over",
+    multiple=True,
+    metavar="NAME=LO:HI",
+    help="A parameter, and the range in which to search. May be repeated.",
+)
 
 
 def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -97,6 +103,19 @@ def read_changes(changes: Iterable[str], current: Mapping[str, Any]) -> dict[str
             raise InputError(f"--set {path}: {name} is not a parameter with a value per regime.")
         changed[name] = {**(table or {}), key: read_value(text)} if dot else read_value(text)
     return changed
+
+
+def read_pairs(entries: Iterable[str], option: str, example: str) -> dict[str, str]:
+    """Return the text after the ``=`` of each use of a repeated option, by the text before it."""
+    pairs: dict[str, str] = {}
+    for entry in entries:
+        name, equals, text = (part.strip() for part in entry.partition("="))
+        if not (name and equals and text):
+            raise InputError(f"{option} is written as in {option} {example}, not '{entry}'.")
+        if name in pairs:
+            raise InputError(f"{option} {name} is given twice. Keep one.")
+        pairs[name] = text
+    return pairs
 
 
 def read_value(text: str) -> Any:

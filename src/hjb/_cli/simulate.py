@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 from hjb._cli import shared
-from hjb._cli.messages import progress_bar, say
+from hjb._cli.messages import say
 from hjb._cli.solve import json_reports
 from hjb._cli.stopwatch import Stopwatch
 from hjb._errors import InputError, SolveError
+from hjb._studies.progress_bar import progress_bar
 
 
 @click.command("simulate")

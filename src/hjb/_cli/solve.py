@@ -8,8 +8,9 @@ import click
 
 import hjb
 from hjb._cli import shared
-from hjb._cli.messages import progress_bar, say
+from hjb._cli.messages import say
 from hjb._cli.stopwatch import Stopwatch
+from hjb._studies.progress_bar import progress_bar
 
 if TYPE_CHECKING:
     from hjb._results import Solution
@@ -40,6 +41,15 @@ def command(
     watch = Stopwatch()
     with watch.running(), progress_bar():
         solution = solved(problem)
+    show(solution, watch.seconds, plot, as_json)
+    if verbose and solution.levels and not as_json:
+        click.echo("\n" + _level_table(solution))
+
+
+def show(
+    solution: "Solution", seconds: float, plot: str | None, as_json: bool, **more: Any
+) -> None:
+    """Save the plot, and print the results. The JSON gains the keys in `more`."""
     if plot is not None:
         with progress_bar():
             solution.plot(plot)
@@ -47,16 +57,15 @@ def command(
     if as_json:
         shared.print_json(
             json_reports(solution),
-            watch.seconds,
+            seconds,
             solution.warnings,
             notes=list(solution.notes),
             method=solution.method,
             levels=[shared.json_record(dataclasses.asdict(level)) for level in solution.levels],
+            **more,
         )
     else:
         click.echo(solution)
-        if verbose and solution.levels:
-            click.echo("\n" + _level_table(solution))
 
 
 def solved(problem: "hjb.Problem") -> "Solution":

@@ -8,7 +8,8 @@ import click
 
 import hjb
 from hjb._cli import shared
-from hjb._cli.messages import progress_bar, say
+from hjb._cli.messages import say
+from hjb._studies.progress_bar import progress_bar
 
 
 @click.command("validate")

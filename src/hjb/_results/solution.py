@@ -67,7 +67,7 @@ class Solution:
         self.levels: list[Level] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self._reported: dict[str, Estimate] | None = None
+        self._reported: dict[str, Estimate] = {}
         self._lock = Turns()  # a read may refine the solution in place
 
     def _default_reports(self) -> Sequence[Report]:
@@ -84,19 +84,21 @@ class Solution:
 
     def report(self) -> dict[str, Estimate]:
         """Return the problem's ``[report]``, or a useful default, as 1-D estimates by name."""
-        if self._reported is None:
-            results = {}
-            with collect_warnings(self.warnings):
-                for report in self.reports:
-                    try:
-                        result = as_user(functools.partial(self._compute, report))
-                    except InputError as error:
-                        if str(error).startswith("report."):
-                            raise
-                        raise InputError(f"report.{report.name}: {error}") from None
-                    results[report.name] = Estimate(np.ravel(result.value), np.ravel(result.error))
-            self._reported = results
-        return {name: self._as_data(result, name, {}) for name, result in self._reported.items()}
+        results = {report.name: self._result(report) for report in self.reports}
+        return {name: self._as_data(result, name, {}) for name, result in results.items()}
+
+    def _result(self, report: Report) -> Estimate:
+        """Return one of `reports` as a 1-D estimate. Each is computed once."""
+        if report.name not in self._reported:
+            try:
+                with collect_warnings(self.warnings):
+                    result = as_user(functools.partial(self._compute, report))
+            except InputError as error:
+                if str(error).startswith("report."):
+                    raise
+                raise InputError(f"report.{report.name}: {error}") from None
+            self._reported[report.name] = Estimate(np.ravel(result.value), np.ravel(result.error))
+        return self._reported[report.name]
 
     def _as_data(self, found: Estimate, name: str, arguments: Mapping[Any, Any]) -> Estimate:
         """Return a result as it is to be read, if that is by a function of another problem."""

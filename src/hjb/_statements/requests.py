@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,13 +35,14 @@ class Settings:
     grid: Any = None
     time_limit: float = math.inf
     acceptable: float = 0.0
+    most_work: float = math.inf
 
     @property
     def work(self) -> float:
         """The work that a solve may take, in the units of `hjb._budget`."""
         if self.grid is not None:
             return math.inf
-        return _WORK_FOR_AN_AIM if self.acceptable else _WORK_FOR_A_DEMAND
+        return min(_WORK_FOR_AN_AIM if self.acceptable else _WORK_FOR_A_DEMAND, self.most_work)
 
 
 @dataclass(frozen=True)
@@ -110,3 +111,15 @@ def read_report(
         if not isinstance(points, str):
             at[axis] = np.broadcast_to(points, max(lengths))
     return Report(name, of, at, {k: v for k, v in spec.items() if k not in ("of", "at")})
+
+
+def report_table(reports: Sequence[Report]) -> dict[str, Any]:
+    """Return reports as ``[report]`` would state them."""
+    return {
+        r.name: {
+            "of": r.of,
+            "at": {k: np.asarray(x).tolist() for k, x in r.at.items()},
+            **r.options,
+        }
+        for r in reports
+    }

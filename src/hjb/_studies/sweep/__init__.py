@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from hjb._errors import InputError, warn
 from hjb._statements.problem import Problem
+from hjb._statements.variation import variables
 from hjb._studies.inputs import protect_inputs
 from hjb._studies.sweep import workers
 from hjb._studies.sweep.identity import Identity
 from hjb._studies.sweep.plan import make_job, open_table, reported_points
-from hjb._studies.sweep.points import Point, Points, sweepable
+from hjb._studies.sweep.points import Point, Points
 from hjb._studies.sweep.recheck import recheck
 from hjb._studies.sweep.scenarios import read_scenarios
 from hjb._studies.sweep.snapshot import SweptValues, with_formulas
@@ -131,7 +132,7 @@ def fill_table(
     """
     from tqdm.auto import tqdm
 
-    listed = read_scenarios(scenarios, sheet, sweepable(problem))
+    listed = read_scenarios(scenarios, sheet, variables(problem))
     points = Points(problem, over, listed)
     swept = SweptValues(problem, points)
     protect_inputs({"out": out, "plot": plot}, problem, scenarios, swept.held)

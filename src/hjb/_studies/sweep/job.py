@@ -16,9 +16,9 @@ from hjb._results import Estimate, Solution, progress
 from hjb._results.on_demand import OnDemand
 from hjb._solvers import solve
 from hjb._statements.problem import Problem
+from hjb._statements.variation import change
 from hjb._studies.explicit import distance, explicit_reports
 from hjb._studies.sweep import cells
-from hjb._studies.sweep.points import change
 from hjb._studies.sweep.snapshot import Held
 from hjb._studies.sweep.table import INTERRUPTED, OK, Outcome
 
@@ -88,7 +88,7 @@ def _reports(solution: Solution) -> tuple[str, dict[str, Estimate]]:
     results: dict[str, Estimate] = {}
     for report in solution.reports[::-1] if len(solution.reports) > 1 else ():
         try:
-            results = {report.name: solution._compute(report)} | results
+            results = {report.name: solution._result(report)} | results
         except SolveError as error:
             status = f"not solved: report.{report.name}: {error}"
     return status, results

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,11 @@ from hjb._results import Solution
 from hjb._solvers import make_settings, solve
 from hjb._solvers.control import ControlSolution
 from hjb._statements.problem import Problem
-from hjb._statements.requests import Report
+from hjb._statements.requests import report_table
+from hjb._statements.variation import change
 from hjb._studies.sweep.identity import Identity
 from hjb._studies.sweep.job import Job
-from hjb._studies.sweep.points import Points, change
+from hjb._studies.sweep.points import Points
 from hjb._studies.sweep.resume import restore, stored_stamp
 from hjb._studies.sweep.snapshot import SweptValues, with_formulas
 from hjb._studies.sweep.table import CLOSING, Table
@@ -74,7 +75,7 @@ def _with_default_report(
                 solution = solve(change(problem, values), window=window)
         except (InputError, SolveError):
             continue
-        first = problem.replace(report=_table_of(solution.reports))
+        first = problem.replace(report=report_table(solution.reports))
         others = (problem.replace(report=table) for table in _other_windows(solution))
         found = next(filter(fits, itertools.chain([first], others)), first)
         if places := [
@@ -85,17 +86,6 @@ def _with_default_report(
             warn(f"There is no [report], so the table holds {'; '.join(places)}.")
         return found
     raise InputError("report is missing, and the first points do not solve. Say what to tabulate.")
-
-
-def _table_of(reports: Sequence[Report]) -> dict[str, Any]:
-    return {
-        r.name: {
-            "of": r.of,
-            "at": {k: np.asarray(x).tolist() for k, x in r.at.items()},
-            **r.options,
-        }
-        for r in reports
-    }
 
 
 def _other_windows(solution: Solution) -> Iterator[dict[str, Any]]:
@@ -116,7 +106,7 @@ def _other_windows(solution: Solution) -> Iterator[dict[str, Any]]:
         lo, hi = (origin + offsets / own * length).tolist()
         if state.lo <= lo and hi <= state.hi:
             solution.window = {state.name: (lo, hi)}
-            yield _table_of(solution._default_reports())
+            yield report_table(solution._default_reports())
 
 
 def reported_points(job: Job) -> dict[str, str]:

@@ -13,6 +13,7 @@ import numpy as np
 from hjb._errors import InputError, suggest, warn
 from hjb._expressions import Coefficient
 from hjb._statements.problem import Problem
+from hjb._statements.variation import variables
 from hjb._studies.sweep import cells
 from hjb._studies.sweep.cells import Cell
 from hjb._studies.sweep.table import CLOSING
@@ -32,55 +33,6 @@ class Point:
     values: Mapping[str, Any]
 
 
-def sweepable(problem: Problem) -> dict[str, Any]:
-    """Return what may be swept, with its present value; ``name.key`` is an entry of a table."""
-    given = {**problem.parameters, **problem.laws}
-    if problem.model is not None:
-        given = dict(problem.model_parameters)
-    found = {unicodedata.normalize("NFKC", name): value for name, value in given.items()}
-    for name, value in list(found.items()):
-        if isinstance(value, Mapping):
-            found |= {f"{name}.{key}": entry for key, entry in value.items()}
-    return found
-
-
-def merged(current: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a point's values, with each ``name.key`` put into its table."""
-    changes = {name: value for name, value in values.items() if "." not in name}
-    for path in values.keys() - changes.keys():
-        name, _, key = path.partition(".")
-        changes[name] = {**changes.get(name, current[name]), key: values[path]}
-    return changes
-
-
-def change(problem: Problem, values: Mapping[str, Any]) -> Problem:
-    """Return the problem at one point."""
-    changes = merged(sweepable(problem), values)
-    if problem.model is not None:
-        return _at_same_points(problem.with_parameters(**changes), problem)
-    normal = {n: unicodedata.normalize("NFKC", n) for n in (*problem.parameters, *problem.laws)}
-    laws = {normal[name]: law for name, law in problem.laws.items()}
-    # A law that is swept over names may keep its own, or take that of another swept law.
-    new_laws = {
-        name: laws.get(law, law) if isinstance(law, str) else law
-        for name, law in changes.items()
-        if name in laws
-    }
-    parameters = {normal[n]: changes.get(normal[n], v) for n, v in problem.parameters.items()}
-    return problem.replace(parameters=parameters, laws=laws | new_laws)
-
-
-def _at_same_points(changed: Problem, original: Problem) -> Problem:
-    """A model's own report moves with its parameters, but a column must mean one thing."""
-    moved = {
-        name: {**entry, "at": original.report[name]["at"]}
-        for name, entry in changed.report.items()
-        if "at" in original.report.get(name, ())
-        and repr(entry.get("at")) != repr(original.report[name]["at"])
-    }
-    return changed.replace(report={**changed.report, **moved}) if moved else changed
-
-
 class Points:
     """All the points, the last name varying fastest. They are made as they are needed."""
 
@@ -90,7 +42,7 @@ class Points:
                 'over must map names to values, as in {"cost": [0.1, 0.2]}. '
                 "A table of points goes in scenarios."
             )
-        known = sweepable(problem)
+        known = variables(problem)
         self._axes: list[list[Row]] = []
         self.names = list(scenarios[0].labels) if scenarios else []
         self._label_only = set(self.names) - set(known)

@@ -13,7 +13,8 @@ from hjb._expressions import Formula
 from hjb._laws.claims import reading_of
 from hjb._statements import keys
 from hjb._statements.problem import Problem
-from hjb._studies.sweep.points import Points, merged, sweepable
+from hjb._statements.variation import merged, variables
+from hjb._studies.sweep.points import Points
 
 
 def with_formulas(problem: Problem) -> Problem:
@@ -57,7 +58,7 @@ class SweptValues:
         #: For each name such as ``claim.file``, the digest of the file that each value names.
         self.files: dict[str, dict[str, str]] = {}
         self._places: dict[Hashable, Held] = {}
-        self._current = sweepable(problem)
+        self._current = variables(problem)
         self._tables = {name.partition(".")[0] for name in points.names if "." in name}
         #: As `Points.meanings`, with the files read.
         self.meanings = {

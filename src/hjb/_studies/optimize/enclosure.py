@@ -1,0 +1,162 @@
+"""A box that holds the true optimum, given that every cost is known only to within its error.
+
+Fix one parameter a distance from the best point, and optimise the others: that is its profile, as
+in a profile likelihood. If the profile is worse than the best point by more than both errors, or
+cannot be feasible, then the optimum of this valley lies nearer than that. The least such distance
+is the parameter's error. The argument needs no derivative, so it holds at kinks and at bounds, and
+on a plateau it gives the plateau's width.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._studies.optimize.descent import along, descend
+from hjb._studies.optimize.landscape import FEASIBLE, POSSIBLY, SURELY, Landscape, Trial
+
+_WIDER, _NARROWER = 4.0, 16.0  # factors between the distances that are tried
+_MOST_MOVES = 8
+
+
+@dataclass
+class Enclosure:
+    """The best point, and how far the true optimum may lie `below` and `above` it.
+
+    Attributes
+    ----------
+    margin : float
+        The difference in cost that the local searches do not resolve.
+    outside, inside : list of Trial
+        The points of the profiles that bound the box, and those that could not be ruled out.
+    """
+
+    best: Trial
+    margin: float
+    below: NDArray
+    above: NDArray
+    outside: list[Trial] = field(default_factory=list)
+    inside: list[Trial] = field(default_factory=list)
+
+    @property
+    def errors(self) -> NDArray:
+        """The error of each parameter."""
+        return np.maximum(self.below, self.above)
+
+    @property
+    def cost_error(self) -> float:
+        """The error of the least cost. A convex cost falls within the box by less than it rises."""
+        solved = [trial for trial in (self.best, *self.outside, *self.inside) if not trial.failure]
+        rise = max(abs(trial.cost - self.best.cost) + trial.error for trial in solved)
+        return rise + self.margin
+
+    def holds(self, point: NDArray) -> bool:
+        """Tell whether `point` lies in the box."""
+        offset = point - self.best.point
+        return bool(((offset >= -self.below) & (offset <= self.above)).all())
+
+
+def unresolved(landscape: Landscape, best: Trial) -> float:
+    """Return by how much the cost changes over the last steps of a local search."""
+    steps = np.diag(landscape.resolution(best.point)) * (4 if len(best.point) < 3 else 100)
+    inward = np.where(best.point - landscape.lo < landscape.hi - best.point, 1, -1)
+    changes = [abs(landscape(best.point + inward * step).cost - best.cost) for step in steps]
+    # More than this is a jump in the cost, and no measure of its slope.
+    most = 100 * landscape.aim * max(abs(best.cost), bool(landscape.search.targets)) or math.inf
+    return sum(change for change in changes if change < most)
+
+
+def enclose(landscape: Landscape, best: Trial) -> Enclosure:
+    """Return the enclosure of `best`, or of a better point that its profiles lead to."""
+    for move in range(_MOST_MOVES + 1):
+        count = len(best.point)
+        box = Enclosure(best, unresolved(landscape, best), np.zeros(count), np.zeros(count))
+        for index in range(count):
+            landscape.stage, landscape.done = "bounding the errors", index / count
+            known = len(box.inside)
+            box.below[index], box.above[index] = (_reach(landscape, box, index, s) for s in (-1, 1))
+            lowest = min([best, *box.inside[known:]], key=lambda trial: trial.cost)
+            if move < _MOST_MOVES and (better := _follow(landscape, box, index, lowest)):
+                best, landscape.rough = better, True
+                break
+        else:
+            break
+    return box
+
+
+def _others(point: NDArray, index: int) -> list[int]:
+    return [other for other in range(len(point)) if other != index]
+
+
+def _profile(
+    landscape: Landscape, best: Trial, known: list[Trial], index: int, x: float, reading: float
+) -> Trial:
+    """Return the best point with one parameter at `x`. It starts on the line to a `known` one."""
+    step, scales = x - best.point[index], landscape.scales(best.point)
+    start = best.point.copy()
+    guides = [t.point - start for t in known if not t.failure and t.point[index] != start[index]]
+    if guides:
+        guide = min(guides, key=lambda offset: abs(offset[index] - step))
+        start += guide * np.clip(step / guide[index], -_WIDER, _WIDER)
+    start[index] = x
+    start = np.clip(start, landscape.lo, landscape.hi)
+    radius = scales * min(abs(step) / scales[index], 0.25)
+    found = descend(landscape, start, radius, _others(start, index), reading)
+    known.append(found)
+    return found
+
+
+def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float:
+    """Return how far the optimum may lie to one `side` of the best point, in one parameter."""
+    best, tol = box.best, landscape.aim
+    x, scale = best.point[index], landscape.scales(best.point)[index]
+    end = (landscape.hi if side > 0 else landscape.lo)[index]
+    room, finest = abs(end - x), _NARROWER * landscape.resolution(best.point)[index]
+    if room <= finest:
+        return room
+    aim = max(math.sqrt(tol) * scale / 4, finest)
+    allowed = math.inf if landscape.search.targets else tol * abs(best.cost) / 4
+    inner, outer, rise, is_sharp = 0.0, math.inf, math.nan, True
+    distance, bound, known = aim, best, list[Trial]()
+    while True:
+        distance = min(distance, room)
+        place = end if distance == room else x + side * distance
+        found = _profile(landscape, best, known, index, place, POSSIBLY)
+        if landscape.is_worse(found, best, POSSIBLY, box.margin):
+            change = 0.0 if found.failure else abs(found.cost - best.cost)
+            # At a smooth optimum the rise is quadratic. At a constraint or a kink it is linear.
+            is_smooth = outer < math.inf and change <= rise * (distance / outer) ** 1.5
+            is_sharp = landscape.rank(found, POSSIBLY)[0] != FEASIBLE or not is_smooth
+            outer, rise, bound = distance, change, found
+        else:
+            box.inside.append(found)
+            inner = distance
+            if distance == room:
+                return room
+            is_sharp &= landscape.rank(bound, POSSIBLY)[0] != FEASIBLE or outer < aim
+        is_met = rise <= allowed and outer <= (2 * tol * scale if is_sharp else aim)
+        if is_met or outer <= max(2.01 * inner, finest):
+            box.outside.append(bound)
+            return outer
+        if outer == math.inf:
+            distance *= _WIDER
+        else:
+            distance = math.sqrt(inner * outer) if inner else outer / _NARROWER
+
+
+def _follow(landscape: Landscape, box: Enclosure, index: int, lowest: Trial) -> Trial | None:
+    """Return a better point along a profile, if its `lowest` point suggests that there is one."""
+    best = box.best
+    if not landscape.is_worse(best, lowest, POSSIBLY, box.margin):
+        return None
+    known = [lowest]
+
+    def at(point: NDArray) -> Trial:
+        if point[index] == best.point[index]:
+            return best
+        return _profile(landscape, best, known, index, point[index], SURELY)
+
+    radius = abs(lowest.point[index] - best.point[index])
+    found = along(landscape, lowest.point, index, radius, SURELY, at)
+    return found if landscape.is_worse(best, found, SURELY, box.margin) else None
