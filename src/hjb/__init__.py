@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hjb._statements.regimes import Regimes
     from hjb._statements.retention import RetentionProblem
     from hjb._statements.ruin import RuinProblem
+    from hjb._statements.treaty import Treaty
     from hjb._statements.volterra import VolterraProblem
     from hjb._studies.catalogue import model, models
     from hjb._studies.compare import Comparison, compare
@@ -51,6 +52,7 @@ _HOMES = {
     "_statements.regimes": "Regimes",
     "_statements.retention": "RetentionProblem",
     "_statements.ruin": "RuinProblem",
+    "_statements.treaty": "Treaty",
     "_statements.volterra": "VolterraProblem",
     "_studies.catalogue": "model models",
     "_studies.compare": "Comparison compare",
@@ -87,6 +89,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "State",
+    "Treaty",
     "Validation",
     "Value",
     "VolterraProblem",

@@ -2,6 +2,7 @@
 
 from .discrete import Discrete
 from .law import Law, error_within, lost_tail, moment_error, stop_loss_error, tail_floor
+from .mapped import law_map
 from .mix import continuous_part, law_mix
 from .scales import scales, significant_share, strata, typical_range, typical_size
 from .spec import make_law, to_law
@@ -12,6 +13,7 @@ __all__ = [
     "Law",
     "continuous_part",
     "error_within",
+    "law_map",
     "law_mix",
     "law_sum",
     "lost_tail",

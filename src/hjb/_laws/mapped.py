@@ -35,6 +35,15 @@ _UNSEEN = 1e-100  # where less probability than this remains, the function need 
 _RESTS = (0.0, _UNSEEN, 1e-45)  # the probabilities that may be left out, to save pieces
 
 
+def law_map(law: Law, function: Coefficient, key: str) -> Law:
+    """Return the law of function(size=X); messages call the function `key`."""
+    if type(law) is Discrete and law.support == tuple(law.atoms[0][[0, -1]]):
+        values, weights = law.atoms
+        values = mapped_decimals(function.tree, values, function(size=values))
+        return Discrete(Atoms(values, weights, True), law.notes, law.error)
+    return Mapped(law, function, key)
+
+
 class Mapped(Mix):
     """The law of function(size=X)."""
 

@@ -20,7 +20,7 @@ from .compound import Compound
 from .discrete import Discrete, Panjer
 from .families import FAMILIES, Gamma
 from .law import Law
-from .mapped import Mapped, mapped_decimals
+from .mapped import law_map
 from .mix import continuous_part, law_mix, moved
 from .phase_type import phase_type_law, reachable
 from .sums import law_sum
@@ -320,11 +320,7 @@ def _file(spec: Table, key: str, resolver: Resolver) -> Law:
 def _mapped(spec: Table, key: str, resolver: Resolver) -> Law:
     inner = make_law(spec["of"], f"{key}.of", resolver)
     function = resolver.coefficient(spec["map"], f"{key}.map", ["size"])
-    if type(inner) is Discrete and inner.support == tuple(inner.atoms[0][[0, -1]]):
-        values, weights = inner.atoms
-        values = mapped_decimals(function.tree, values, function(size=values))
-        return Discrete(Atoms(values, weights, True), inner.notes, inner.error)
-    return Mapped(inner, function, f"{key}.map")
+    return law_map(inner, function, f"{key}.map")
 
 
 def _compound(spec: Table, key: str, resolver: Resolver) -> Law:

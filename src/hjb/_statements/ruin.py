@@ -42,7 +42,8 @@ class RuinProblem(Problem):
         Each has a ``size`` (a law) and a ``rate``, or a phase-type law of ``waiting`` between
         claims. ``by_claim = {"size": law, "at_once": p}`` adds a claim that is paid with it with
         probability p, and else with the next claim of this entry. With ``regime`` they happen
-        only there, and ``next`` changes the regime with each.
+        only there, and ``next`` changes the regime with each. ``reinsurance``, a `Treaty`,
+        nets each claim and takes its price off the premium, which is stated gross.
     income : sequence of mapping, optional
         Random premiums, each with a ``rate`` and a ``size``; also ``regime`` and ``next``.
     regimes : Regimes, optional

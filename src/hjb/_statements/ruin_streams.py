@@ -17,6 +17,7 @@ from hjb._errors import InputError
 from hjb._laws import Law, law_sum
 from hjb._statements import keys
 from hjb._statements.scope import Scope
+from hjb._statements.treaty import Cover, read_treaty
 
 MAX_HIDDEN = 200
 
@@ -26,7 +27,11 @@ State = tuple[int, tuple[tuple[int, int | None], ...]]
 
 @dataclass(frozen=True)
 class Stream:
-    """One entry of ``claims`` or ``income``. Each sequence has an item per declared regime."""
+    """One entry of ``claims`` or ``income``. Each sequence has an item per declared regime.
+
+    Sizes are net of reinsurance. `ceded` is the mean that is ceded with each claim, its by-claim
+    included, and `price_loading` the reinsurer's loading on that.
+    """
 
     key: str
     sizes: tuple[Law, ...]
@@ -34,6 +39,8 @@ class Stream:
     next: int | None
     by_sizes: tuple[Law, ...]
     at_once: NDArray
+    ceded: NDArray
+    price_loading: NDArray
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ def _waits(scope: Scope, spec: Any, key: str) -> list[tuple[NDArray, NDArray]]:
 
 def read_stream(scope: Scope, spec: Any, key: str) -> Stream:
     """Check one entry of ``claims`` or ``income``."""
-    extra = ("waiting", "by_claim") if key.startswith("claims") else ()
+    extra = ("waiting", "by_claim", "reinsurance") if key.startswith("claims") else ()
     keys.table(spec, key, ("size", "rate", *extra, "regime", "next"), ("size",))
     only, following = (
         None if spec.get(name) is None else scope.regime_index(spec[name], f"{key}.{name}")
@@ -112,7 +119,34 @@ def read_stream(scope: Scope, spec: Any, key: str) -> Stream:
         by_sizes = _sizes(scope, by["size"], f"{key}.by_claim.size")
         at_once = by_regime(scope, by["at_once"], f"{key}.by_claim.at_once", least=0, most=1)
     sizes = _sizes(scope, spec["size"], f"{key}.size")
-    return Stream(key, sizes, tuple(waits), following, by_sizes, at_once)
+    ceded, loading = np.zeros((2, len(waits)))
+    if spec.get("reinsurance") is not None:
+        where = f"{key}.reinsurance"
+        covers = [
+            read_treaty(scope.in_regime(i), spec["reinsurance"], where, yearly=False)
+            for i in range(len(waits))
+        ]
+        loading += [cover.loading for cover in covers]
+        sizes, ceded = _netted(sizes, covers, where)
+        if by_sizes:
+            by_sizes, more = _netted(by_sizes, covers, where)
+            ceded += more
+    return Stream(key, sizes, tuple(waits), following, by_sizes, at_once, ceded, loading)
+
+
+def _netted(
+    sizes: tuple[Law, ...], covers: list[Cover], key: str
+) -> tuple[tuple[Law, ...], NDArray]:
+    """Return the law that is kept and the mean that is ceded, in each regime."""
+    pairs = list(zip(sizes, covers, strict=True))
+    # Regimes that share a law and a treaty must go on sharing one object.
+    kept = {(law, cover): cover.kept(law, key) for law, cover in set(pairs)}
+    ceded = {(law, cover): cover.share * cover.layer(law, key).mean() for law, cover in kept}
+    if math.inf in ceded.values():
+        raise InputError(
+            f"{key} cedes claims of infinite mean, so its price is infinite. Give it a limit."
+        )
+    return tuple(kept[pair] for pair in pairs), np.array([ceded[pair] for pair in pairs])
 
 
 def _fresh(streams: list[Stream], regime: int) -> Iterator[tuple[State, float]]:

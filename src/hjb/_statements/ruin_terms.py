@@ -26,6 +26,8 @@ from hjb._statements.scope import Scope
 if TYPE_CHECKING:
     from hjb._statements.ruin import RuinProblem
 
+_ROUNDING = 1e-14  # relative, of a mean times a rate and a loading
+
 
 @dataclass(frozen=True)
 class RuinTerms:
@@ -83,9 +85,40 @@ def _per_regime(values: NDArray, key: str) -> Coefficient:
     return Coefficient(lambda regime: values[regime], key, ("regime",))
 
 
-def _loaded_premium(loading: NDArray, moves: list[Move], occupation: NDArray) -> Coefficient:
+def _cessions(moves: list[Move], occupation: NDArray, visible: NDArray) -> tuple[NDArray, NDArray]:
+    """Return what is ceded per unit time in the long run, and its price in each declared regime."""
+    ceded, price = np.zeros((2, len(occupation)))
+    for move in moves:
+        if move.stream is not None:
+            flow = occupation[:, move.source] * move.rate * move.stream.ceded[visible[move.source]]
+            ceded += flow
+            price += (1 + move.stream.price_loading) * flow
+    return ceded, price
+
+
+def _less_price(premium: Coefficient, price: NDArray) -> Coefficient:
+    """Take the price of reinsurance off the premium."""
+    if not price.any():
+        return premium
+    if "x" in premium.uses:
+        due = _per_regime(price, premium.key)
+        if due.uses or "regime" in premium.uses:
+            return Coefficient(
+                lambda x, regime: premium(x=x, regime=regime) - due(regime=regime),
+                premium.key,
+                ("x", "regime"),
+            )
+        return Coefficient(lambda x: premium(x=x) - price[0], premium.key, ("x",))
+    net = premium(regime=np.arange(len(price))) - price
+    # Ceding everything at the insurer's own loading leaves 0, and its sign decides ruin.
+    return _per_regime(net * (np.abs(net) > _ROUNDING * price), premium.key)
+
+
+def _loaded_premium(
+    loading: NDArray, moves: list[Move], occupation: NDArray, ceded: NDArray
+) -> Coefficient:
     """`occupation` is the long-run law of the hidden regime, from each declared one."""
-    outgo = np.zeros(len(occupation))
+    outgo = ceded.copy()
     for move in moves:
         claim = move.stream is not None and move.stream.key.startswith("claims")
         if claim and move.stream and move.size and occupation[:, move.source].any():
@@ -154,12 +187,14 @@ def read_ruin(problem: "RuinProblem", scope: Scope) -> tuple[Process, RuinTerms]
     occupation = starts @ chances @ class_laws
     shares = occupation @ (visible[:, None] == np.arange(len(generator)))
 
+    ceded, price = _cessions(moves, occupation, visible)
     if problem.loading is None:
         spec = 0 if problem.premium is None else problem.premium
         premium = scope.coefficient(spec, "premium", ("x",))
     else:
         loading = by_regime(scope, problem.loading, "loading", least=-1)
-        premium = _loaded_premium(loading, moves, occupation)
+        premium = _loaded_premium(loading, moves, occupation, ceded)
+    premium = _less_price(premium, price)
     level, paid = _dividends(problem.dividends, scope)
     laws = [law for stream in streams for law in (*stream.sizes, *stream.by_sizes)]
     terms = RuinTerms(
