@@ -1,12 +1,13 @@
 """What has been released keeps working: additions pass, removals and renames fail.
 
-The pins are in pins/. ``python -m tests.release.test_compatibility`` pins what a release adds,
-and never removes a pin.
+The pins are in pins/, and hold only what the user docs show. ``python -m
+tests.release.test_compatibility`` pins what a release adds, and never removes a pin.
 """
 
 import dataclasses
 import inspect
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -41,14 +42,24 @@ def run(*arguments):
 
 
 def public_objects():
-    """Yield each public name with what it stands for, the members of classes included."""
+    """Yield each public name with what it stands for, and the members that the reference shows."""
     for package in (grids, hjb, problems):
         for name in package.__all__:
             thing, path = getattr(package, name), f"{package.__name__}.{name}"
             yield path, thing
             if inspect.isclass(thing) and not issubclass(thing, BaseException):
                 members = inspect.getmembers(thing, lambda m: not dataclasses.is_dataclass(m))
-                yield from ((f"{path}.{n}", m) for n, m in members if not n.startswith("_"))
+                yield from ((f"{path}.{n}", m) for n, m in members if is_shown(thing, n, m))
+
+
+def is_shown(owner, name, member):
+    """Tell whether a member has a docstring, or its class's docstring names it."""
+    if name.startswith("_"):
+        return False
+    if inspect.isroutine(member) or isinstance(member, property):
+        return bool(inspect.getdoc(member))
+    listed = "".join((base.__doc__ or "").partition("Attributes\n")[2] for base in owner.__mro__)
+    return name == "model" or bool(re.search(rf"^ *(\w+, )*{name}\b", listed, re.MULTILINE))
 
 
 def parameters(thing):
