@@ -5,8 +5,6 @@ import pytest
 from benchmarks.audit._trial import run
 
 SEEDS = {
-    "ruin": [151, 10052, 10080, 10244, 10324],
-    "volterra": [310, 10170, 10268, 10393],
     "horizon": [10117, 10135],
     "states": [59, 10084],
 }

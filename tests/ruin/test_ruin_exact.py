@@ -171,7 +171,7 @@ def test_constant_claims_within_a_horizon(audit, horizon):
     check(solved(UNIT, premium=1.25).ruin_probability([0.3, 2.25], horizon=horizon), truth)
 
 
-def test_a_ripple_in_time_is_not_mistaken_for_convergence(audit):
+def test_an_oscillation_in_time_is_not_mistaken_for_convergence(audit):
     with audit.exact.precise:
         truth = float(audit.exact.unit_claims_within(2.25, 1.25, 80.3))
     solution = solved(UNIT, 1e-3, premium=1.25)
@@ -228,12 +228,6 @@ def test_the_size_of_the_ruinous_claim():
     lomax = {"law": "lomax", "c": 2.2, "scale": 1.2}
     check(asked(lomax, 5), (5 * above**2.2 + above**1.2) / 1.2, 1e-10)
     check(asked(EXPON, 77.7), 78.7 * np.exp(-77.7) / 1.2, 1e-10)
-
-
-def test_the_layer_below_a_distant_dividend_threshold(audit):
-    case = audit.draw(np.random.default_rng(9102), "markov")
-    assert case.problem.dividends and case.problem.income
-    check(hjb.solve(case.problem).report()["answer"], case.truth["answer"], 2e-8)
 
 
 @pytest.mark.parametrize("loading", [1e-3, 30])

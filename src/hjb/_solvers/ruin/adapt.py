@@ -1,4 +1,9 @@
-"""Refine and extend the mesh until every wanted value meets its tolerance."""
+"""Refine and extend the mesh until every wanted value meets its tolerance.
+
+Each round solves, estimates, marks and refines. The panels that hold the bulk of the estimated
+error are split (Dorfler, 1996), and the mesh is extended while the cut's error is felt. It stops
+when all values are within the tolerance, or when what is left is rounding and the laws' own error.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,27 +20,31 @@ from .estimate import Estimator
 from .horizon import Inversion
 from .lattice import can_march, marched
 from .mesh import Mesher
-from .potential import potentials
+from .metastability import METASTABLE, find_basins
 from .system import System
 from .tables import distinct
 from .task import Outcome, Task
-from .wells import DEEP, find_wells
 
 _PINNED = 24  # points that one mesh takes as edges
 _LOOSE = 1000  # points that are read off one mesh's polynomials
-_ROUNDS = 60
+_ROUNDS = 60  # of refinement: a panel that is halved as often is narrower than rounding
 _MODES = (8, 9, 10)  # for loose, middling and tight tolerances
 _LATTICE = 5000  # unknowns, when every step of a lattice is a panel
-_LEAKY = 20.0  # the depth of a well, up to which the error estimate sees wide panels leak
+_DEEPEST_UNRESOLVED = 20.0  # of a basin: the estimate sees the error of wide panels up to this
 _ZERO = 1e-200  # below this, of the largest value, only the absolute error is controlled
+_MANY_ATOMS, _MODES_FOR_ATOMS = 30, 6  # each atom makes a kink, which a high degree cannot help
+#: Entries of the matrix: 128 MB of floats, or of complex numbers for an inversion in time.
+_MOST_ENTRIES, _MOST_COMPLEX_ENTRIES = 1.6e7, 8e6
+_UNMARKED = 0.15  # the share of the error that a round may leave on panels that are not split
+_FARTHEST_CUT = 1e60  # in typical amounts: the size at which the statement refuses a number
 #: Why a tolerance is missed, unless the work or the time has run out.
 OBSTACLES = {
     "mesh": "the finest mesh that fits is not enough",
     "rounding": "rounding, or the error of a law, is larger",
     "cut": "the result keeps changing as the range of the surplus grows, as it does if the tail of "
     "the claims is very heavy or the net profit fades away",
-    "time": "the probability has kinks or ripples in time that are too fine to follow",
-    "well": "the value turns on events that are too rare for any mesh to follow",
+    "time": "the probability has kinks or oscillations in time that are too fine to follow",
+    "metastability": "the value turns on events that are too rare for any mesh to follow",
 }
 
 
@@ -70,16 +79,16 @@ class Answer:
 def _modes(task: Task, tol: float) -> int:
     """The polynomials' number of coefficients. Many atoms call for more panels instead."""
     atoms = [len(j.tail.atoms.values) for j in task.chain.jumps if j.tail.atoms is not None]
-    if max(atoms, default=0) > 30:
-        return 6
+    if max(atoms, default=0) > _MANY_ATOMS:
+        return _MODES_FOR_ATOMS
     return _MODES[int(tol <= 2e-5) + int(tol <= 2e-8)]
 
 
 def _most_panels(task: Task, size: int, pinned: bool) -> int:
-    """The panels that fit in memory, and in a user's patience."""
+    """The most panels whose matrix fits in memory, and is factored in a few seconds."""
     chain = task.chain
     links = int(np.count_nonzero(sum(jumps.rates for jumps in chain.jumps)))
-    entries = 1.6e7 if task.horizon == np.inf else 8e6
+    entries = _MOST_ENTRIES if task.horizon == np.inf else _MOST_COMPLEX_ENTRIES
     dense = np.sqrt(entries) / (chain.count * size)
     sparse = min(np.sqrt(entries / 2 / max(links, 1)) / size, entries / 400 / (chain.count * size))
     return int(max(dense, sparse if links < 0.2 * chain.count**2 else 0, 40) / (1 if pinned else 2))
@@ -89,12 +98,14 @@ def _marked(excess: Array, room: int) -> Array:
     """The panels to split: all but those whose errors together are small, if there is `room`."""
     order = np.argsort(excess)
     marked = np.zeros(len(excess), dtype=bool)
-    marked[order] = np.cumsum(excess[order]) > max(0.3, min(0.15 * excess.sum(), excess.max() / 3))
+    marked[order] = np.cumsum(excess[order]) > max(
+        0.3, min(_UNMARKED * excess.sum(), excess.max() / 3)
+    )
     marked[order[: max(len(order) - room, 0)]] = False
     return marked
 
 
-def _verdict(outcome: Outcome, allowed: Array, obstacle: str) -> Answer:
+def _judged(outcome: Outcome, allowed: Array, obstacle: str) -> Answer:
     error = np.maximum(outcome.error, 1e-15 * _ZERO * outcome.size)
     # A value that is 0 for a reason of structure comes out as rounding.
     zero = (np.abs(outcome.value) <= error) & (error < 1e-13 * outcome.size)
@@ -106,14 +117,14 @@ def _verdict(outcome: Outcome, allowed: Array, obstacle: str) -> Answer:
 def _unfinished(outcome: Outcome, allowed: Array) -> Array:
     """The values that miss their tolerance, and that a better mesh may still help."""
     reducible = outcome.local.sum(axis=0) + outcome.cut
-    # While the solution is wild, so are the estimates of rounding that are made from it.
-    tame = outcome.fixed < 1e-7 * np.abs(outcome.value) + 1e-13 * outcome.size * (
+    # Rounding is estimated from the solution, so on a poor mesh it may be far too large.
+    resolved = outcome.fixed < 1e-7 * np.abs(outcome.value) + 1e-13 * outcome.size * (
         np.abs(outcome.value) < outcome.fixed
     )
-    hopeless = (outcome.fixed > 0.95 * allowed) & (
-        reducible < np.where(tame, 1, 1e-3) * outcome.fixed
+    at_floor = (outcome.fixed > 0.95 * allowed) & (
+        reducible < np.where(resolved, 1, 1e-3) * outcome.fixed
     )
-    return (outcome.error > allowed) & ~hopeless & ~outcome.cancels
+    return (outcome.error > allowed) & ~at_floor & ~outcome.cancels
 
 
 def _on_one_mesh(task: Task, settings: Settings, pinned: bool, levels: list[Level]) -> Answer:
@@ -157,7 +168,7 @@ def _refinements(
         if not active.any():
             obstacle = outcome.obstacle
             break
-        yield _verdict(outcome, allowed, "mesh"), False
+        yield _judged(outcome, allowed, "mesh"), False
         room = np.maximum(allowed - outcome.fixed, 0.05 * outcome.fixed)[active]
         excess = (outcome.local[:, active] / room).max(axis=1)
         finer = mesher.refined(edges, _marked(excess, most + 1 - len(edges)), excess)
@@ -173,14 +184,17 @@ def _refinements(
             if len(steep) > len(edges) + 10 and 1.5 * len(steep) < _most_panels(task, 10, pinned):
                 size, most = 10, _most_panels(task, 10, pinned)
         elif short:
-            if edges[-1] > 1e60 * (task.chain.scale + task.x.max()) or len(edges) > most + 40:
+            if (
+                edges[-1] > _FARTHEST_CUT * (task.chain.scale + task.x.max())
+                or len(edges) > most + 40
+            ):
                 obstacle = "cut"
                 break
             finer, extension = mesher.extended(finer, extension), min(extension + 2, 12)
         if len(finer) == len(edges):
             break
         edges = finer
-    yield _verdict(outcome, allowed, obstacle), True
+    yield _judged(outcome, allowed, obstacle), True
 
 
 def _ranks(points: Array) -> Array:
@@ -188,37 +202,43 @@ def _ranks(points: Array) -> Array:
     return distinct(points, 0.0).searchsorted(points)
 
 
-def _with_wells(task: Task, tol: float) -> Task:
-    """The task with what must be done about its wells."""
+def _with_metastability(task: Task, tol: float) -> Task:
+    """The task with what must be done about the basins of its potential."""
     chain, rate = task.chain, task.discount + 1 / task.horizon
     stay = np.log(chain.event_rate / rate) if rate else np.inf
-    if chain.drift.rising or stay < DEEP or not (found := potentials(chain)):
+    if chain.drift.rising or stay < METASTABLE or not (found := chain.potentials):
         return task
     most = int(0.8 * _most_panels(task, _modes(task, tol), True))
-    wells = find_wells(found, float(task.x.max()), task.maximum, stay, task.plain, most)
-    if len(wells.edges) > most:
-        deepest = max(wells.open, key=lambda well: well.depth)
-        if deepest.depth > _LEAKY:
+    metastability = find_basins(found, float(task.x.max()), task.maximum, stay, task.plain, most)
+    if len(metastability.edges) > most:
+        deepest = max(metastability.basins, key=lambda basin: basin.depth)
+        if deepest.depth > _DEEPEST_UNRESOLVED:
             raise SolveError(
                 f"Near a surplus of {deepest.bottom:.6g}, profit below and losses above hold it "
                 f"for about 1e{deepest.depth / np.log(10):.0f} events, and no mesh that fits can "
                 "follow the way out. Give a discount or a horizon, or a maximum below that surplus."
             )
-        wells = replace(wells, open=())
-    return replace(task, wells=wells, maximum=min(task.maximum, wells.safe))
+        metastability = replace(metastability, basins=())
+    return replace(task, metastability=metastability, maximum=min(task.maximum, metastability.safe))
 
 
 def solve_task(task: Task, settings: Settings, levels: list[Level]) -> Answer:
     """Return the task's values. The meshes tried are added to `levels`."""
-    task, answer = _with_wells(task, settings.tol), Answer.unknown(len(task.x))
-    wells, paid = task.wells, task.penalty.constant or 0.0
-    if wells.lost is not None:
-        lost = ~((task.starts > 0) & (task.x[:, None] >= wells.lost)).any(axis=1)
-        answer.value[lost], answer.error[lost], answer.good[lost] = paid, EPS * abs(paid), True
-    if (safe := task.x >= wells.safe).any():
-        answer.error[safe] = wells.neglected * (abs(paid) or 1.0) + 1e-300
+    task, answer = _with_metastability(task, settings.tol), Answer.unknown(len(task.x))
+    metastability, paid = task.metastability, task.penalty.constant or 0.0
+    if metastability.certain_below is not None:
+        certain = ~((task.starts > 0) & (task.x[:, None] >= metastability.certain_below)).any(
+            axis=1
+        )
+        answer.value[certain], answer.error[certain], answer.good[certain] = (
+            paid,
+            EPS * abs(paid),
+            True,
+        )
+    if (safe := task.x >= metastability.safe).any():
+        answer.error[safe] = metastability.neglected * (abs(paid) or 1.0) + 1e-300
         answer.good[safe] = answer.error[safe] <= max(settings.atol, _ZERO)
-        answer.obstacle = "well"
+        answer.obstacle = "metastability"
     if len(rows := np.flatnonzero(~(answer.good | safe))):
         answer.update(rows, _by_groups(task.part(rows), settings, levels))
     return answer
@@ -250,7 +270,7 @@ def _by_groups(task: Task, settings: Settings, levels: list[Level]) -> Answer:
     if not answer.good.all():
         rank[~answer.good] = _ranks(task.x[~answer.good])
         attempt(rank // _PINNED, pinned=True)
-    # Alone, a point has the whole mesh and its own line of inversion.
+    # Solved alone, a point gets all the panels, and a line of inversion chosen for it.
     helped = ("mesh",) if task.horizon == np.inf else ("mesh", "rounding")
     if rank.max() > 0 and not answer.good.all() and answer.obstacle in helped:
         attempt(rank, pinned=True)

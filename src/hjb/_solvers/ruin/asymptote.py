@@ -1,4 +1,8 @@
-"""The Cramer-Lundberg constant, as the limit that defines it."""
+"""The Cramer-Lundberg constant: the limit C of exp(R x) m(x), for the adjustment coefficient R.
+
+With one state and claims alone, C is the residue of the Laplace transform at -R. Otherwise
+exp(R x) m(x) is computed at ever larger x, until its changes die out.
+"""
 
 from dataclasses import replace
 
@@ -18,11 +22,11 @@ _SPACING = np.array([0.5, 0.62, 0.79, 1.0])  # uneven, so that an oscillation ca
 def _by_residue(task: Task, found: Martingale) -> tuple[float, float]:
     """With one state and no jumps up, the constant is the net profit over Lundberg's slope."""
     chain = task.chain
-    (slope, doubt), gain = growth_slope(chain, found.rate), float(chain.net_drift[0])
+    (slope, uncertainty), gain = growth_slope(chain, found.rate), float(chain.net_drift[0])
     nearby = growth_slope(chain, found.rate * (1 - 1e-6))[0]
-    doubt += abs(slope - nearby) * found.error / (1e-6 * found.rate)
+    uncertainty += abs(slope - nearby) * found.error / (1e-6 * found.rate)
     value = (task.penalty.constant or 0.0) * gain / slope
-    return value, abs(value) * (doubt / slope + 8 * EPS * abs(chain.drift.far[0]) / gain)
+    return value, abs(value) * (uncertainty / slope + 8 * EPS * abs(chain.drift.far[0]) / gain)
 
 
 def limit_constant(

@@ -1,4 +1,8 @@
-"""Integrals of the step function that a law's atoms add to its survival function."""
+"""Integrals of the step function that a law's atoms add to its survival function.
+
+Against a polynomial of low degree, a block of atoms acts as a few masses at Gauss nodes with the
+same moments. A tree of such blocks covers any interval with O(log n) of them.
+"""
 
 import numpy as np
 

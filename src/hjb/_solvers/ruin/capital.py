@@ -1,4 +1,9 @@
-"""The least surplus at which the probability of ruin is at most a given level."""
+"""The least surplus at which the probability of ruin is at most a given level.
+
+The probability falls with the surplus, so the capital is bracketed. Each new pair of points lies
+about the root of an interpolant of x in log(probability), and replaces an end of the bracket only
+if its probability differs from the level by more than its error.
+"""
 
 from collections.abc import Callable
 
@@ -7,6 +12,7 @@ import numpy as np
 from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._numerics.arrays import Array
+from hjb._numerics.polynomials import lagrange
 from hjb._results import Estimate
 from hjb._statements.requests import Settings
 
@@ -42,9 +48,7 @@ def _crossing(x: Array, values: Array, level: float) -> float:
     near = np.argsort(np.abs(gaps))[:4]
     x, gaps = x[near], gaps[near]
     with np.errstate(all="ignore"):
-        ratios = gaps / (gaps - gaps[:, None])
-        np.fill_diagonal(ratios, 1.0)
-        return float(ratios.prod(axis=1) @ x)
+        return float(lagrange(gaps, np.zeros(())) @ x)
 
 
 def least_capital(

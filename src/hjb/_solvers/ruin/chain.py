@@ -1,7 +1,11 @@
-"""The surplus process as the solver uses it: rates by law, scales, and its long-run behaviour."""
+"""The surplus process as the solver uses it: rates by law, scales, and its long-run behaviour.
+
+The surplus and its state form a Markov additive process (Asmussen and Albrecher, 2010). In a closed
+class of states with the stationary law p, the net drift is the sum of p_i times the drift and the
+mean jumps per unit time. Ruin there is certain unless that is positive at a large surplus.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +18,7 @@ from hjb._statements.ruin import RuinProblem
 
 from .drift import Drift
 from .jumps import JumpBlocks
+from .potential import Potential, potentials
 from .tail import Tail
 
 
@@ -64,8 +69,6 @@ class Chain:
             j.rates.diagonal() * j.tail.mass for j in self.jumps
         )
         self.drift = Drift(self.terms, premium, states, self.scale, self.first_drift)
-        #: Kept here for `potential.potentials`.
-        self.potentials: list[Any] | None = None
         self._blocks: dict[int, list[JumpBlocks]] = {}
 
     def blocks(self, size: int) -> list[JumpBlocks]:
@@ -97,6 +100,11 @@ class Chain:
         return float(max(self.activity.max(), motion.max()))
 
     @cached
+    def potentials(self) -> list[Potential]:
+        """Those of the closed classes in which the net profit falls steeply."""
+        return potentials(self)
+
+    @cached
     def eigenvalues(self) -> Array:
         """Those of the generator."""
         return np.linalg.eigvals(self.generator)
@@ -122,8 +130,8 @@ class Chain:
         return not any(jumps.tail.continuous for jumps in self.jumps)
 
     @cached
-    def sharpness(self) -> float:
-        """How much of a staircase, with steps as far apart as the jumps, outlasts one wait."""
+    def roughness(self) -> float:
+        """How little the motion smooths between two jumps: |E exp(2 pi i motion / jump)|."""
         wave = 2 * np.pi / (self.span if self.atomic and self.span else self.scale)
         blur = self.diffusion * wave**2 + 1j * wave * self.first_drift
         rates = sum((j.rates.sum(axis=1) * j.tail.share for j in self.jumps), np.zeros(self.count))
@@ -155,13 +163,16 @@ class Chain:
         for law in self.class_laws:
             jumps = self._flows(law)
             flows = [self.drift.limit(law), *(rate * tail.law.mean() for rate, tail in jumps)]
-            gain, doubt = sum(flows), sum(abs(rate) * tail.law.mean_error for rate, tail in jumps)
+            gain, uncertainty = (
+                sum(flows),
+                sum(abs(rate) * tail.law.mean_error for rate, tail in jumps),
+            )
             if np.isfinite(gain) and abs(gain) <= 8 * EPS * sum(map(abs, flows)):
                 gain = 0.0
-            elif abs(gain) < doubt:
+            elif abs(gain) < uncertainty:
                 raise SolveError(
                     "Whether the premium covers the claims is not known: their mean has an error "
-                    f"of {doubt:.1e}, from a tail too far out to compute. Cap the claims."
+                    f"of {uncertainty:.1e}, from a tail too far out to compute. Cap the claims."
                 )
             gains.append(gain)
         return np.array(gains)
@@ -179,7 +190,7 @@ class Chain:
         return (~self._exposed & ~sinking) @ self.class_laws > 0
 
     @cached
-    def lost_share(self) -> Array:
+    def certain_share(self) -> Array:
         """Each state's chance of ending in a closed class where ruin is certain."""
         gain = self.net_drift
         lost = self._exposed & ((gain < 0) | ((gain == 0) & np.isfinite(self.drift.settled)))

@@ -17,11 +17,11 @@ from hjb._statements.requests import Settings
 from .adapt import Answer
 
 MANY = 1000  # points, beyond which one mesh does not take them all
-_NODES = 17
+_NODES = 17  # on a piece that spans a factor of 2: enough for a smooth logarithm to 1e-12
 _LEBESGUE = 3.0  # the factor by which interpolation at these nodes can magnify errors
 #: The error over the last four coefficients. Those of a step fall as 1/n, so this covers one.
 _SAFETY = 10.0
-_HALVINGS = 12
+_HALVINGS = 12  # of a rough piece, before its points are solved for directly
 
 
 class _Piece(NamedTuple):
@@ -51,9 +51,9 @@ class Curve:
             return None
         logs = np.log(value)
         coefficients = lobatto_to_legendre(_NODES) @ logs
-        doubt = _LEBESGUE * (error / value + _NODES * EPS * np.abs(logs)).max()
-        doubt += _SAFETY * np.abs(coefficients[-4:]).sum()
-        return _Piece(coefficients, doubt) if doubt <= tol + atol / most else None
+        uncertainty = _LEBESGUE * (error / value + _NODES * EPS * np.abs(logs)).max()
+        uncertainty += _SAFETY * np.abs(coefficients[-4:]).sum()
+        return _Piece(coefficients, uncertainty) if uncertainty <= tol + atol / most else None
 
     def _add(self, ends: list[tuple[float, float]]) -> None:
         lo, hi = np.array(ends).T[..., None]

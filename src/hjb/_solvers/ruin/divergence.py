@@ -1,4 +1,8 @@
-"""Show from the model that an expected penalty diverges. Nothing else may call it infinite."""
+"""Show from the model that an expected penalty diverges. Nothing else may call it infinite.
+
+The penalty's leading term z^p log(z)^k exp(a z^q) is compared with the claims' tail. Against a
+tail of index b, the expectation diverges if a > 0, or if (p, k) >= (b, 0).
+"""
 
 import math
 from typing import Any

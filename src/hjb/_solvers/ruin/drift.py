@@ -17,7 +17,7 @@ from .tables import distinct, polynomial_cells
 
 _X = variable("x")
 _MOST_BREAKS = 300  # each is a panel's edge
-_SKIRT = 64.0  # widths of a spike, beyond which only its area matters
+_SPIKE_REACH = 64.0  # widths of a spike, beyond which only its area matters
 _FAR_FOR_A_FUNCTION = 1e30  # in typical amounts: one that is not traced may fail further out
 _NOISES = 10.0 ** -np.arange(4, 13)  # relative
 #: In typical amounts. Whatever is narrower than these steps is a break or a spike.
@@ -118,7 +118,7 @@ class Drift:
         found = [np.zeros(0)]
         narrow = [s for s in self._spikes if s.width < NARROW * max(s.position, self._scale)]
         for spike in narrow:
-            found += [spike.marks(_SKIRT * spike.width), np.array([spike.position])]
+            found += [spike.marks(_SPIKE_REACH * spike.width), np.array([spike.position])]
             found[-2] = found[-2][np.abs(found[-2] - spike.position) < max(*spike, self._scale)]
         marks = distinct(np.concatenate(found), 1e-11)
         return marks[marks > 0]
@@ -158,19 +158,22 @@ class Drift:
         levels = np.append(self.breaks, self.marks)
         return levels[levels <= self.resolved]
 
-    def doubt(self, edges: Array) -> Array:
+    def uncertainty(self, edges: Array) -> Array:
         """By panel and state, the error of a drift that is noisy or not `resolved`."""
-        wild = edges[1:] > self.resolved
-        doubt = np.zeros((len(wild), len(self.first)))
+        unresolved = edges[1:] > self.resolved
+        uncertainty = np.zeros((len(unresolved), len(self.first)))
         if self.curved and (noise := self._cells[2]):
             sizes = np.abs(self._premium.evaluate({"x": edges[:, None], "regime": self._regimes}))
-            doubt += noise * np.maximum(sizes[:-1], sizes[1:])
-        if wild.any():
-            at = {"x": (edges[:-1][wild, None], edges[1:][wild, None]), "regime": self._regimes}
+            uncertainty += noise * np.maximum(sizes[:-1], sizes[1:])
+        if unresolved.any():
+            at = {
+                "x": (edges[:-1][unresolved, None], edges[1:][unresolved, None]),
+                "regime": self._regimes,
+            }
             with np.errstate(all="ignore"):
                 least, greatest = self._premium.tree.bound(at)
-                doubt[wild] = np.fmin(greatest - least, 1e150)
-        return doubt
+                uncertainty[unresolved] = np.fmin(greatest - least, 1e150)
+        return uncertainty
 
     @cached
     @np.errstate(all="ignore")

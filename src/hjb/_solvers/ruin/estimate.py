@@ -1,8 +1,8 @@
-"""Values and their errors from one system, by dual-weighted residuals.
+"""Values and their errors from one system, by dual-weighted residuals (Becker and Rannacher).
 
 The system is solved twice, the second time without each panel's highest modes. The difference in
 a wanted value is exactly the coarse solution's residual weighted by the solution of the adjoint
-system. Its terms say which panel is to blame, and are added without letting them cancel. The same
+system. Its terms say where the error arises, and are added without letting them cancel. The same
 weights give the effect of rounding, of the cut, and of errors in the laws and the penalty.
 """
 
@@ -15,11 +15,11 @@ from hjb._caching import cached
 from hjb._errors import SolveError
 from hjb._numerics.arrays import EPS, Array
 
-from .basins import Basins
-from .inherited import inherited_error
+from .data_error import inherited_error
+from .deflation import Deflation
 from .krylov import shifted_solutions
 from .linear import Matrix, Solver
-from .outlook import outlook
+from .saturation import saturation
 from .system import System
 from .task import Outcome
 
@@ -28,7 +28,11 @@ _MOST_SWEPT = 30  # wanted values, beyond which a factorisation for each shift i
 _BACKWARD = 1e5  # roundings, by which an equation in a basin may be out
 _PASSES = 24  # of rescaling, which span the range of floating point
 _SAFETY = 3.0  # covers convergence as slow as first order in the degree
-_BEYOND = 30.0  # the value at the cut, over that at a quarter of the way with 0 at the cut
+#: Further factors: for kinks that are not all on edges, and for steps that no drift smooths.
+_FOR_KINKS, _FOR_STEPS = 1.6, 10.0
+#: The value at the cut, over that at a quarter of the way with 0 at the cut. For a solution that
+#: falls as x**-p it is 1 / (4**p - 1), so this covers p down to 0.024.
+_CUT_RATIO = 30.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Solved:
     dual: Any
 
 
-class Swept(NamedTuple):
+class SolvedOnLine(NamedTuple):
     """The parts of `Solved` that an inversion adds up, with a leading axis for the shift."""
 
     value: Array
@@ -54,7 +58,7 @@ class Estimator:
     """Solves a `System` at any shift of the discount rate."""
 
     def __init__(self, system: System) -> None:
-        self.system, self._basins = system, Basins(system)
+        self.system, self._deflation = system, Deflation(system)
         modes = np.arange(len(system.loads)) % system.size
         self._kept = np.flatnonzero(modes < system.size - DROPPED)
         self._units: Array | None = None
@@ -62,15 +66,15 @@ class Estimator:
         self._smooth = all(tail.smooth for tail in tails)
         # With no drift to smooth the steps that atoms cause, convergence is slow and uneven.
         steps = system.task.rests and any(tail.atoms for tail in tails)
-        self._safety = _SAFETY * (10 if steps else 1 if self._smooth else 1.6)
+        self._safety = _SAFETY * (_FOR_STEPS if steps else 1 if self._smooth else _FOR_KINKS)
 
     @cached
     def _coarse(self) -> Matrix:
-        return self._basins.matrix.restricted(self._kept)
+        return self._deflation.matrix.restricted(self._kept)
 
     @cached
     def _magnitudes(self) -> Any:
-        return abs(self._basins.matrix.data)
+        return abs(self._deflation.matrix.data)
 
     def _solver(self, matrix: Matrix, shift: complex, rows: Any) -> Solver:
         if self._units is None:
@@ -100,57 +104,57 @@ class Estimator:
         self._units = units
         return True
 
-    def _rescaled_basins(self, primal: Any, shift: complex) -> bool:
+    def _rescaled_in_basins(self, primal: Any, shift: complex) -> bool:
         """Measure a basin's unknowns by their own sizes, unless each equation already holds.
 
-        The tiny rates out of a well survive only a componentwise backward error, and this scaling
+        The tiny rates out of a basin survive only a componentwise backward error, and this scaling
         gives that (Skeel, 1979). Each pass reaches about 16 digits further down the sides.
         """
-        system, basins = self.system, self._basins
-        if not len(basins.pins):
+        system, deflation = self.system, self._deflation
+        if not len(deflation.constants):
             return False
-        residual = np.abs(system.loads - basins.matrix.times(primal) - shift * primal)
+        residual = np.abs(system.loads - deflation.matrix.times(primal) - shift * primal)
         wrong, noise = (
             system.by_panel(part).sum(axis=(1, 2, 3))
             for part in (residual, self._noise(primal, shift))
         )
-        if (wrong <= _BACKWARD * noise + 1e-290)[basins.panels].all():
+        if (wrong <= _BACKWARD * noise + 1e-290)[deflation.panels].all():
             return False
         sizes = np.abs(primal).max(axis=1, keepdims=True) / np.abs(primal).max()
-        constants, sizes[basins.pins] = sizes[basins.pins, 0], 0
+        levels, sizes[deflation.constants] = sizes[deflation.constants, 0], 0
         units = np.ones(len(sizes)) if self._units is None else self._units.copy()
-        own = system.by_panel(sizes).max(axis=(1, 2, 3))[basins.panels]
-        system.by_panel(units)[basins.panels] = own[:, None, None, None]
-        units[basins.pins] = constants
+        own = system.by_panel(sizes).max(axis=(1, 2, 3))[deflation.panels]
+        system.by_panel(units)[deflation.panels] = own[:, None, None, None]
+        units[deflation.constants] = levels
         self._units = np.maximum(units, 1e-270)
         return True
 
     def solve(self, shift: complex) -> Solved:
         """Solve the fine, coarse and adjoint systems."""
-        system, basins, loads = self.system, self._basins, self.system.loads
-        matrix = basins.matrix
-        for _ in range(_PASSES if len(basins.pins) else 5):
+        system, deflation, loads = self.system, self._deflation, self.system.loads
+        matrix = deflation.matrix
+        for _ in range(_PASSES if len(deflation.constants) else 5):
             solve = self._solver(matrix, shift, slice(None))
             primal = solve(loads, False)
             primal += solve(loads - matrix.times(primal) - shift * primal, False)
-            dual = solve(basins.outputs, True)
+            dual = solve(deflation.outputs, True)
             del solve
             if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
                 raise SolveError("The solution overflows: the value is infinite, or too large.")
-            unsettled = self._rescaled(basins.values(primal))
-            if not (unsettled := unsettled or self._rescaled_basins(primal, shift)):
+            unsettled = self._rescaled(deflation.values(primal))
+            if not (unsettled := unsettled or self._rescaled_in_basins(primal, shift)):
                 break
         coarse = np.zeros_like(primal)
         coarse[self._kept] = self._solver(self._coarse, shift, self._kept)(loads[self._kept], False)
         terms = system.by_panel(dual * (loads - matrix.times(coarse)))[:, :, -DROPPED:]
         residual = np.abs(loads - matrix.times(primal) - shift * primal)
-        value = system.offsets + (basins.outputs * primal).sum(axis=0)
+        value = system.offsets + (deflation.outputs * primal).sum(axis=0)
         rounding = (np.abs(dual) * (residual + self._noise(primal, shift))).sum(axis=0)
-        if unsettled and len(basins.pins):
-            rounding += np.abs(value) + self.size(basins.values(primal))
-        return Solved(value, terms, rounding, basins.values(primal), dual)
+        if unsettled and len(deflation.constants):
+            rounding += np.abs(value) + self.size(deflation.values(primal))
+        return Solved(value, terms, rounding, deflation.values(primal), dual)
 
-    def sweep(self, shifts: Array, pole: complex, envelope: Array, tol: float) -> Swept:
+    def sweep(self, shifts: Array, pole: complex, envelope: Array, tol: float) -> SolvedOnLine:
         """Solve for one load at complex shifts near `pole`. No solution exceeds `envelope`."""
         system, matrix, kept = self.system, self.system.matrix, self._kept
         units = self._panel_units(envelope)
@@ -170,7 +174,7 @@ class Estimator:
             ]
         if len(parts := [part for part in found if part is not None]) < 3:
             each = ((one.value, one.terms, one.rounding) for one in map(self.solve, shifts))
-            return Swept(*map(np.array, zip(*each, strict=True)))
+            return SolvedOnLine(*map(np.array, zip(*each, strict=True)))
         primal, dual = parts[0][..., 0] * units, parts[2] * (units.min() ** 0.5 / units[..., None])
         rough = np.zeros_like(primal)
         rough[kept] = parts[1][..., 0] * units[kept]
@@ -180,7 +184,9 @@ class Estimator:
         noise = self._noise(primal, shifts) + 1e3 * accuracy * np.abs(residual)
         terms = dual * (system.loads - matrix.times(rough))[..., None]
         terms = terms[: -system.size].reshape(*system.shape, *value.shape)[:, :, -DROPPED:]
-        return Swept(value, np.moveaxis(terms, 3, 0), np.einsum("nsk,ns->sk", abs(dual), noise))
+        return SolvedOnLine(
+            value, np.moveaxis(terms, 3, 0), np.einsum("nsk,ns->sk", abs(dual), noise)
+        )
 
     def _noise(self, primal: Any, shift: Any) -> Array:
         """The rounding in each equation."""
@@ -201,16 +207,16 @@ class Estimator:
             panel = min(np.searchsorted(edges, edges[-1] / 2), len(sizes) - 1)
             unknown = 2 * (sizes[panel:].max(axis=(0, 1)) + np.abs(solved.primal[-system.size]))
         else:
-            unknown = _BEYOND * sizes[np.searchsorted(edges, edges[-1] / 4, side="right") - 1]
-        if not system.closed and (potentials := system.task.wells.potentials):
+            unknown = _CUT_RATIO * sizes[np.searchsorted(edges, edges[-1] / 4, side="right") - 1]
+        if not system.closed and (potentials := system.task.metastability.potentials):
             # Losses further out can make it far more than the mesh suggests.
             chance = max(potential.ruin(edges[-1]) for potential in potentials)
             unknown = np.maximum(unknown, 3 * chance * self.size(solved.primal))
         reached = np.abs(system.outside.T @ solved.dual)
         error = (reached.reshape(2, system.shape[1], -1) * unknown).sum(axis=(0, 1))
         chain = system.task.chain
-        if system.closed and len(chain.claims) < len(chain.jumps) and chain.sharpness > 0.5:
-            # The balance takes up any constant, so with little motion only the shape counts.
+        if system.closed and len(chain.claims) < len(chain.jumps) and chain.roughness > 0.5:
+            # The flux balance fixes the mean beyond the cut, but not the steps about that mean.
             modes = 2 * np.abs(system.by_panel(solved.primal)[panel:]).max(axis=(0, 1))
             modes[0] = unknown
             error = np.maximum(error, (np.abs(system.reaching(solved.dual)) * modes).sum((0, 1, 2)))
@@ -222,7 +228,7 @@ class Estimator:
 
     def data_error(self, solved: Solved) -> Array:
         """The error inherited from the laws and the penalty, and from ruin that is neglected."""
-        neglected = self.system.task.wells.neglected
+        neglected = self.system.task.metastability.neglected
         error = inherited_error(self.system, solved.primal, solved.dual)
         return error + neglected * self.size(solved.primal) if neglected else error
 
@@ -238,13 +244,13 @@ class Estimator:
     def staircase(self, solved: Solved) -> Array:
         """Each panel's error from a lattice's steps, which no polynomial sees if it holds many."""
         system, chain = self.system, self.system.task.chain
-        if not (chain.atomic and chain.span and chain.sharpness > 0.5):
+        if not (chain.atomic and chain.span and chain.roughness > 0.5):
             return np.zeros((len(system.widths), len(solved.value)))
         widths, longest = system.widths, max(jumps.tail.end for jumps in chain.jumps)
         shares = (
             chain.span / widths * np.minimum(longest / widths, 1) * (widths > 1.01 * chain.span)
         )
-        shares *= chain.sharpness ** (system.edges[:-1] / longest)
+        shares *= chain.roughness ** (system.edges[:-1] / longest)
         change = 2 * np.abs(system.by_panel(solved.primal)[:, :, 1])
         visits = np.abs(system.by_panel(solved.dual)[:, :, 0]) * chain.activity[:, None]
         errors = (visits * change).sum(axis=1) * shares[:, None]
@@ -258,7 +264,7 @@ class Estimator:
         fixed = solved.rounding + self.data_error(solved) + 50 * EPS * np.abs(solved.value)
         terms, by_panel = solved.terms, self.system.by_panel
         if self._smooth:
-            terms = terms * outlook(by_panel(solved.primal), by_panel(solved.dual))
+            terms = terms * saturation(by_panel(solved.primal), by_panel(solved.dual))
         local = self.local(terms) + self.staircase(solved)
         outcome = Outcome(solved.value, local, self.cut(solved), fixed, self.size(solved.primal))
         if (system := self.system).task.penalty.constant is not None:

@@ -6,9 +6,9 @@ no decay in the left half plane, which a drift denies. The result is a fixed com
 stationary solutions, so their error terms combine in the same way.
 
 The error of the series is measured by how its sum changes with the number of terms. That is taken
-in modulus, since the real part alone vanishes at some phases of a ripple or a kink. Terms are added
-until they have passed every ripple that is large enough to matter. A ripple that is a wave in the
-surplus too counts against each panel that is too wide to carry it.
+in modulus, since the real part alone vanishes at some phases of an oscillation or a kink. Terms are
+added until they have passed every resonance that is large enough to matter. One that is a wave in
+the surplus too counts against each panel that is too wide to resolve it.
 
 A negative drift brings the paths without jumps to ruin all at once, so the probability steps in
 time. Each term is then a wave in the surplus, and the mesh drops those beyond some frequency as
@@ -20,14 +20,16 @@ import scipy
 
 from hjb._numerics.arrays import EPS, Array
 
-from . import ripple
-from .estimate import Estimator, Swept
+from . import resonances
+from .estimate import Estimator, SolvedOnLine
 from .system import System
 from .task import Outcome, Task
 
-_MOST_TERMS = 600
+_MOST_TERMS = 600  # each costs a solve, and Euler summation of a smooth function needs under 60
 _SAFETY = 3.0  # as for the mesh
-_CARRIED = 1.5  # radians of a wave per coefficient, beyond which both degrees lose it alike
+_RADIANS_PER_MODE = (
+    1.5  # radians of a wave per coefficient, beyond which both degrees lose it alike
+)
 #: A step J changes the sum by J log(r) / pi over a band of frequencies in the ratio r, and leaves
 #: an error of J / 2. These are that error over the change: with a margin of a half for 7 in 10 of
 #: the terms, and for the 8 in 10 of them that a mesh still carries at the lower degree.
@@ -53,7 +55,7 @@ class Inversion:
     def __init__(self, task: Task, tol: float, atol: float) -> None:
         self.horizon, self.tol, self.atol = task.horizon, tol, atol
         self._task, self._rarity = task, 0.0
-        self._sinks = bool((task.chain.drift.least < 0).any())
+        self._drifts_down = bool((task.chain.drift.least < 0).any())
         # A longer period needs more terms, but magnifies rounding less.
         self.period = 1 if tol > 5e-7 else 2 if tol > 5e-11 else 3
         self.damping = np.log(300 / tol)
@@ -89,7 +91,9 @@ class Inversion:
         alias, cut, data = np.min(bounds, axis=0)
         return alias, cut, data, solved.primal
 
-    def _extended(self, estimator: Estimator, parts: list[Swept], envelope: Array) -> Swept:
+    def _extended(
+        self, estimator: Estimator, parts: list[SolvedOnLine], envelope: Array
+    ) -> SolvedOnLine:
         """Add to `parts` the shifts that they lack, in batches that each share a pole."""
         shifts = self._weights(self.terms)[0]
         width = max(int(_BATCH * self.damping / np.pi), 8)
@@ -99,57 +103,58 @@ class Inversion:
             pole = batch.mean() + np.ptp(batch.imag) / 3 + batch[0].real / 2
             pole = pole if start else 0.6 * abs(batch[-1])
             parts.append(estimator.sweep(batch, pole, envelope, self.tol))
-        return Swept(*map(np.concatenate, zip(*parts, strict=True)))
+        return SolvedOnLine(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _sums(self, values: Array, terms: int) -> Array:
         """The probability and the rate of ruin. They are the real parts of these."""
         shifts, weights = self._weights(terms)
         return np.array([weights, weights * shifts]) @ values[: len(weights)]
 
-    def _find_ripples(self, allowed: Array) -> None:
+    def _find_resonances(self, allowed: Array) -> None:
         """They depend on how rare a path can be and still matter."""
         rarity, task = -np.log(allowed.min() / 100), self._task
         if rarity > self._rarity:
             self._rarity = rarity = min(rarity + 3, 700.0)
-            self._cycles = ripple.of_states(task.chain, task.horizon, rarity)
-            self._lattices = ripple.of_lattices(task.chain, task.horizon, task.x.max(), rarity)
+            self._cycles = resonances.of_states(task.chain, task.horizon, rarity)
+            self._lattices = resonances.of_lattices(task.chain, task.horizon, task.x.max(), rarity)
 
-    def _heights(self, found: ripple.Ripples, terms: int) -> tuple[Array, Array]:
-        """Each ripple's height in the probability for a unit rate of ruin, and the share kept."""
+    def _heights(self, found: resonances.Resonances, terms: int) -> tuple[Array, Array]:
+        """Each resonance's amplitude for a unit rate of ruin, and the share that is kept."""
         kept = _taper(np.ceil(found.fastest * self.horizon / np.pi) + 2, terms)
-        # One that is slower than the terms that are kept whole is not left.
+        # The first half of the terms have full weight, so only a higher frequency can be missed.
         return found.sizes / np.maximum(found.slowest, np.pi * terms / 2 / self.horizon), kept
 
-    def _left(self, found: ripple.Ripples, terms: int) -> float:
-        """What `terms` leave of some ripples in the probability, for a unit rate of ruin."""
+    def _left(self, found: resonances.Resonances, terms: int) -> float:
+        """What `terms` leave of some resonances in the probability, for a unit rate of ruin."""
         if not len(found.sizes):
             return 0.0
         heights, kept = self._heights(found, terms)
         return float(heights @ (1 - kept))
 
-    def _lost(self, system: System, rate: Array, strength: Array) -> Array:
-        """By panel, the ripples that the terms have passed but that the mesh has flattened."""
+    def _unresolved(self, system: System, rate: Array, strength: Array) -> Array:
+        """By panel, the resonances that the terms have passed but that the mesh has flattened."""
         found = self._lattices
         if not len(found.sizes):
             return np.zeros(self._visits.shape)
         heights = self._heights(found, self._fewest)[0] * self._heights(found, self.terms)[1]
-        wide = system.widths[:, None] * found.waves > _CARRIED * system.size
-        # The `strength` says nothing of the main ripple unless that is carried.
+        wide = system.widths[:, None] * found.waves > _RADIANS_PER_MODE * system.size
+        # `strength` is measured, so it holds for the largest resonance only if that is resolved.
         main = np.argmax(found.sizes)
         lost = np.outer(wide @ heights, strength)
         lost += np.outer(wide[:, main] * heights[main], rate - strength)
-        # A path loses a ripple only once.
+        # A path can lose an amplitude only once, so the shares add up to 1 at most.
         shares = self._visits * wide.any(axis=1)[:, None]
         return _SAFETY * lost * shares / np.maximum(shares.sum(axis=0), 1)
 
     def _series_error(self, values: Array) -> tuple[Array, Array, Array, Array]:
         """The error of ending the series, and the part of it that no number of terms removes.
 
-        Then come the rate of ruin, and the part of it that the lattices' ripples have shown.
+        Then come the rate of ruin, and the part of it that the lattices' resonances have shown.
         """
         terms, lattices = self.terms, self._lattices
         whole, rate = self._sums(values, terms)
-        # The harmonics of a lattice never end. Half of the terms hold one, once all hold the first.
+        # A lattice has harmonics at all multiples of a frequency. Once the terms pass the first,
+        # their upper half always holds one, so the comparison goes back that far.
         counts = [terms * tenths // 10 for tenths in range(5 if len(lattices.sizes) else 7, 10)]
         shorter = np.array([self._sums(values, count) for count in (*counts, self._fewest)])
         changes = np.abs(whole - shorter[:-1, 0])
@@ -161,13 +166,13 @@ class Inversion:
         strength = np.minimum(rate, changes.max(axis=0) / seen) if seen > left / 10 else rate
         unseen = strength * left + rate * self._left(self._cycles, terms)
         if len(lattices.sizes):
-            # One that is larger than all that were passed is no harmonic of those.
+            # Harmonics shrink, so a resonance that exceeds all that were passed has another cause.
             heights, kept = self._heights(lattices, terms)
             new = lattices.sizes > lattices.sizes[kept > 0.9].max(initial=0)
             unseen = unseen + (rate - strength) * ((heights * (1 - kept)) @ new)
         never = strength * self._left(lattices, _MOST_TERMS) * (seen <= left / 10)
         never = never + rate * self._left(self._cycles, _MOST_TERMS)
-        ending = (_STEP_IN_SERIES if self._sinks else _SAFETY) * changes[-3:].max(axis=0)
+        ending = (_STEP_IN_SERIES if self._drifts_down else _SAFETY) * changes[-3:].max(axis=0)
         return ending + _SAFETY * unseen, _SAFETY * never, rate, strength
 
     def _flattened(self, values: Array, terms: Array) -> Array:
@@ -189,17 +194,17 @@ class Inversion:
 
     def outcome(self, estimator: Estimator) -> Outcome:
         """The outcome on one mesh."""
-        parts: list[Swept] = []
+        parts: list[SolvedOnLine] = []
         while True:
             if not parts:
                 alias, cut, data, envelope = self._bounds(estimator)
             values, terms, noise = self._extended(estimator, parts, envelope)
             weights, value = self._weights(self.terms)[1], self._sums(values, self.terms)[0].real
             allowed = self.atol + self.tol * np.abs(value) + 1e-300
-            self._find_ripples(allowed)
-            series, stubborn, rate, strength = self._series_error(values)
+            self._find_resonances(allowed)
+            series, irreducible, rate, strength = self._series_error(values)
             local = estimator.local(np.tensordot(weights, terms, 1).real)
-            if self._sinks:
+            if self._drifts_down:
                 hidden = self._flattened(values, terms)
                 seen = _MOST_HIDDEN * local.sum(axis=0) / np.maximum(hidden.sum(axis=0), 1e-300)
                 local = np.maximum(local, hidden * np.minimum(seen, 1))
@@ -210,11 +215,11 @@ class Inversion:
             if (alias > enough).any() and self.damping < 600 * self.period:
                 self.damping += 2 + 1.5 * np.log((alias / enough).max())
                 self.damping, parts = min(self.damping, 600 * self.period), []
-            elif (series > enough + 2 * stubborn).any() and self.terms < _MOST_TERMS:
+            elif (series > enough + 2 * irreducible).any() and self.terms < _MOST_TERMS:
                 self.terms = 2 * int(0.7 * self.terms)
             else:
                 fixed, size = rounding + data, float(np.abs(envelope).max())
                 # Too few terms or too little damping count against the mesh until that is good.
                 limit = "time" if (series > np.maximum(fixed, allowed / 2)).any() else "rounding"
-                local = local + self._lost(estimator.system, rate, strength)
+                local = local + self._unresolved(estimator.system, rate, strength)
                 return Outcome(value, local, cut, fixed + alias + series, size, limit)

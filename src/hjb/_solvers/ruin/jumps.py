@@ -18,8 +18,8 @@ from hjb._numerics.polynomials import derivative, from_moments, gauss, legendre,
 
 from .tail import Tail
 
-_CHUNK = 1000
-_SPARE_PANELS = 100
+_CHUNK = 1000  # pairs of panels at once, so that their moments stay in cache
+_SPARE_PANELS = 100  # of earlier meshes, whose blocks are kept for the next report
 #: A layer at 0 is thin for a panel that is wider than it by more than the reciprocal of this.
 THIN = 1e-3
 
@@ -93,7 +93,7 @@ def _between(moments: Array, high: Array, low: Array, thin: Index) -> Array:
     blocks[:, :size] += parts[:, size, :, None]
     blocks[:, size] = parts[:, size]
     if len(thin):
-        # Steps and slopes would cancel to a trifle, which is all that a layer passes on.
+        # A layer adds only its area. The terms of its steps and slopes would cancel to that.
         sign, ratio = signs(size), (low / high)[thin, None, None]
         ends = sign[:, None] * near[thin, None, :size] - far[thin, None, :size]
         blocks[thin, :size] = ends * sign + ratio * (derivative(size).T @ parts[thin, :size])

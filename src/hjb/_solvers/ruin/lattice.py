@@ -12,13 +12,14 @@ import scipy
 
 from hjb._budget import Exhausted, spend
 from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import lagrange
 
 from .chain import Chain
 from .task import Task
 
 _WORK = 2e10  # multiplications
-_STENCIL = 8
-_NEGLIGIBLE = 1e-40
+_STENCIL = 8  # nodes that interpolate: their error is far below the second order of the rounding
+_NEGLIGIBLE = 1e-40  # a chance that is dropped from a kernel; the error counts it
 
 
 def can_march(chain: Chain) -> bool:
@@ -111,9 +112,7 @@ def _stencils(places: Array, parts: int) -> tuple[Array, Array]:
     cell = parts * np.floor(places / parts)
     first = np.clip(np.floor(places) - _STENCIL // 2 + 1, cell, cell + parts + 1 - _STENCIL)
     k = np.arange(_STENCIL)
-    factors = ((places - first)[:, None, None] - k) / (k[:, None] - k + np.eye(_STENCIL))
-    factors[:, k, k] = 1.0
-    return first.astype(int)[:, None] + k, factors.prod(axis=2)
+    return first.astype(int)[:, None] + k, lagrange(k, places - first)
 
 
 def _rounded(task: Task, span: float, parts: int, fast: bool) -> Array:

@@ -1,4 +1,8 @@
-"""The matrix of a discretised equation, and its factors with the diagonal shifted."""
+"""The matrix of a discretised equation, and its LU factors with the diagonal shifted.
+
+Claims lead down, so without income the matrix is block lower Hessenberg. Its transpose is then
+factored as a band with few subdiagonals, in O(n^2) operations.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,9 @@
-"""The adjustment coefficient, and the exponential martingale behind Lundberg's bound."""
+"""The adjustment coefficient, and the exponential martingale behind Lundberg's bound.
+
+Let K(s) = generator + diag(D s^2 - drift s - discount) + sum over jumps of rates (E exp(sZ) - 1),
+with -Z for income. The coefficient R is the positive s at which the Perron root of K(s) is 0. With
+its eigenvector e, exp(-discount t) e[state] exp(-R surplus) is a martingale.
+"""
 
 from dataclasses import dataclass
 
@@ -16,12 +21,12 @@ from .tail import Tail
 
 @dataclass(frozen=True)
 class Martingale:
-    """``weights[state] * exp(-rate * surplus)``, discounted. `doubt` is the weights'."""
+    """``weights[state] * exp(-rate * surplus)``, discounted. `uncertainty` is the weights'."""
 
     rate: float
     error: float
     weights: Array
-    doubt: float
+    uncertainty: float
 
 
 def _growth(tail: Tail, s: float) -> tuple[float, float]:
@@ -49,21 +54,21 @@ def _growth(tail: Tail, s: float) -> tuple[float, float]:
 def _exponent(chain: Chain, s: float, discount: float) -> tuple[float, float, Array]:
     """The growth rate of E exp(-s X), its error, and the weights of the states in it."""
     rest = np.diag(chain.diffusion * s**2 - chain.drift.far * s - discount)
-    doubt = 4 * EPS * np.diag(chain.diffusion * s**2 + np.abs(chain.drift.far) * s + discount)
+    uncertainty = 4 * EPS * np.diag(chain.diffusion * s**2 + np.abs(chain.drift.far) * s + discount)
     for jumps in chain.jumps:
         growth, error = _growth(jumps.tail, -s if jumps.up else s)
         if not growth < 1e200:
             return np.inf, 0.0, np.ones(chain.count)
-        rest, doubt = rest + jumps.rates * growth, doubt + jumps.rates * error
+        rest, uncertainty = rest + jumps.rates * growth, uncertainty + jumps.rates * error
     if chain.count == 1:
-        return float(rest[0, 0]), float(doubt[0, 0]), np.ones(1)
+        return float(rest[0, 0]), float(uncertainty[0, 0]), np.ones(1)
     roots, lefts, rights = eig(chain.generator + rest, left=True)
     top = np.argmax(roots.real)
     left, right = np.abs(lefts[:, top]), np.abs(rights[:, top])
     # A Rayleigh quotient in differences, so that fast switching does not drown a slow growth.
     gaps = right - right[:, None]
     value = left @ ((chain.generator * gaps).sum(axis=1) + rest @ right)
-    error = left @ (doubt @ right + 4 * EPS * np.abs(chain.generator * gaps).sum(axis=1))
+    error = left @ (uncertainty @ right + 4 * EPS * np.abs(chain.generator * gaps).sum(axis=1))
     if left @ right < 1e-8:
         return float(roots[top].real), 1e-7 * float(np.abs(chain.generator).max()), right
     return float(value / (left @ right)), float(error / (left @ right)), right / right.max()
@@ -120,10 +125,10 @@ def martingale(chain: Chain, discount: float) -> Martingale:
         if lo * chain.scale < 1e-30:
             raise SolveError("The adjustment coefficient cannot be told from 0. Raise the premium.")
     root = brentq(growth, lo, hi, xtol=1e-300, rtol=4 * EPS, maxiter=500)
-    value, doubt, weights = _exponent(chain, root, discount)
+    value, uncertainty, weights = _exponent(chain, root, discount)
     step = 1e-4 * min(root, limit - root)
     below, _, nearby = _exponent(chain, root - step, discount)
-    error = (4 * doubt + abs(value)) * step / max(value - below, 1e-300) + 8 * EPS * root
+    error = (4 * uncertainty + abs(value)) * step / max(value - below, 1e-300) + 8 * EPS * root
     with np.errstate(all="ignore"):
         moved = np.nan_to_num(np.abs(nearby / weights - 1)).max() * error / step
     rounding = 0.0 if chain.count == 1 else 200 * EPS * chain.count / max(weights.min(), 1e-300)

@@ -1,4 +1,10 @@
-"""Where the panel edges go: on the points asked for, on kinks, and where the error is."""
+"""Where the panel edges go: on the points asked for, on kinks, and where the error is.
+
+A Galerkin solution is most accurate at its edges, and converges exponentially only where it is
+smooth between them. So edges lie on the breaks of the coefficients, and on the points b + z to
+which an atom z of a jump carries each break b. Toward 0 and toward infinity the panels are graded
+geometrically, which resolves a power of x with a number of panels proportional to log(x).
+"""
 
 import numpy as np
 
@@ -9,11 +15,11 @@ from .lundberg import decay_rates
 from .tables import distinct
 from .task import Task
 
-_STRONGEST = 3000
+_STRONGEST = 3000  # kinks that are traced: several times the edges of the largest mesh
 _LAYERED = 4  # breaks of the drift towards which the first mesh is graded
-_DISTANT = 1e6  # times the largest initial surplus
+_DISTANT = 1e6  # times the largest initial surplus: a break beyond that is not on the first mesh
 _RATIO = 2.8  # of neighbouring edges, from the size of a jump out to the points
-_SLACK = 0.15  # the share of a step of the ladder by which a panel may be too wide
+_SLACK = 0.15  # the share of a step of the grading by which a panel may be too wide
 _APPROACH = (0.22, 0.05)  # the shares of a point by which edges lie below it
 _NARROWEST = 2.7  # the least such distance, in typical jumps
 _FALL = 3.0  # the fall of the solution's logarithm over one panel, far into a light tail
@@ -39,10 +45,10 @@ def _with(edges: Array, points: Array, margin: Array | float) -> Array:
     return distinct(np.concatenate([edges, points[clear]]), 0.0)
 
 
-def _filled(edges: Array, ladder: Array) -> Array:
-    """Divide each panel evenly, on the scale on which the rungs of `ladder` are a step apart."""
-    # The scale is linear up to the first rung, and logarithmic from there.
-    least, steps, logs = ladder[0], np.arange(1.0, len(ladder) + 1), np.log(ladder)
+def _filled(edges: Array, grading: Array) -> Array:
+    """Divide each panel evenly, on the scale on which the points of `grading` are a step apart."""
+    # The scale is linear up to the first point, and logarithmic from there.
+    least, steps, logs = grading[0], np.arange(1.0, len(grading) + 1), np.log(grading)
     marks = np.interp(np.log(np.maximum(edges, least)), logs, steps) * np.minimum(edges / least, 1)
     spans = marks[1:] - marks[:-1]
     counts = np.ceil(spans - _SLACK).astype(int)
@@ -64,8 +70,8 @@ class Mesher:
         # A distant break of the drift gets its edge when the mesh is extended to it.
         ignored = chain.drift.levels[chain.drift.levels > _DISTANT * (task.x.max() + chain.scale)]
         near = task.levels[~np.isin(task.levels, ignored)] if len(ignored) else task.levels
-        self._wells = task.wells.edges[task.wells.edges < task.maximum]
-        places = np.concatenate([task.x, near, self._wells, [task.penalty.breaks.reach]])
+        self._basin_edges = task.metastability.edges[task.metastability.edges < task.maximum]
+        places = np.concatenate([task.x, near, self._basin_edges, [task.penalty.breaks.reach]])
         self._reach = places.max() + chain.scale
 
     @cached
@@ -122,9 +128,9 @@ class Mesher:
         """The edges that the problem dictates: its breaks, its strongest kinks, and the points."""
         task = self.task
         edges = np.concatenate([[0.0], distinct(task.levels[task.levels < cut], 1e-11), [cut]])
-        if len(wells := self._wells):
-            gaps = np.diff(wells, prepend=0.0, append=cut)
-            edges = _with(edges, wells, 0.2 * np.minimum(gaps[:-1], gaps[1:]))
+        if len(sides := self._basin_edges):
+            gaps = np.diff(sides, prepend=0.0, append=cut)
+            edges = _with(edges, sides, 0.2 * np.minimum(gaps[:-1], gaps[1:]))
         places, strengths = self.kinks
         if len(places):
             order = np.argsort(-strengths, kind="stable")
@@ -151,21 +157,21 @@ class Mesher:
         """A mesh graded towards 0 and the points, which is often enough for a smooth law."""
         task, chain, cut = self.task, self.task.chain, self._first_cut()
         edges = self._required(cut)
-        ladder = [min(max(self._shortest, 1e-12 * chain.scale), cut / 3)]
-        while ladder[-1] < cut:
-            ordinary = 0.1 * chain.scale < ladder[-1] < 3 * self._reach
-            ladder.append(ladder[-1] * (_RATIO if ordinary else 4))
-        rungs = np.array(ladder)
+        grading = [min(max(self._shortest, 1e-12 * chain.scale), cut / 3)]
+        while grading[-1] < cut:
+            ordinary = 0.1 * chain.scale < grading[-1] < 3 * self._reach
+            grading.append(grading[-1] * (_RATIO if ordinary else 4))
+        graded = np.array(grading)
         if task.maximum < np.inf:
-            gaps = rungs[rungs < cut / 3]
+            gaps = graded[graded < cut / 3]
             edges = _with(edges, cut - gaps, 0.3 * gaps)
         # A step in the drift has layers beside it, which a far wider panel would hardly see.
         for level in chain.drift.breaks[chain.drift.breaks < cut][:_LAYERED]:
-            gaps = rungs[1::2]
+            gaps = graded[1::2]
             gaps = gaps[(gaps > 1e-3 * chain.scale) & (gaps < level / 3)]
             near = np.concatenate([-gaps, gaps[level + gaps < cut]])
             edges = _with(edges, level + near, 0.5 * np.abs(near))
-        return _filled(edges, rungs)
+        return _filled(edges, graded)
 
     def lattice(self, cut: float | None, most: int) -> Array | None:
         """Every point where a solution on a lattice steps, unless there are more than `most`."""
@@ -191,14 +197,14 @@ class Mesher:
         x = np.append(0.0, np.geomspace(1e-4 * stop, stop, 24))
         rates = decay_rates(task.chain, task.discount + 15 / task.horizon, x)
         falls = np.append(0.0, np.cumsum(np.diff(x) * (rates[1:] + rates[:-1]) / 2))
-        rungs = np.interp(np.arange(_FALL, min(falls[-1] + _FALL, 510), _FALL), falls, x)
-        if len(rungs) < 4:
+        graded = np.interp(np.arange(_FALL, min(falls[-1] + _FALL, 510), _FALL), falls, x)
+        if len(graded) < 4:
             return edges
         # The adjoint fades beyond the last point, so panels there may grow.
         step = _FALL / max(rates[-1], _FALL / stop)
         after = stop + step * 3.0 ** np.arange(np.log(stop / step) / np.log(3))
-        rungs = np.append(rungs, after[(after < edges[-1]) & (falls[-1] < 510)])
-        return _with(edges, rungs, 0.3 * np.diff(rungs, prepend=0.0))
+        graded = np.append(graded, after[(after < edges[-1]) & (falls[-1] < 510)])
+        return _with(edges, graded, 0.3 * np.diff(graded, prepend=0.0))
 
     def extended(self, edges: Array, panels: int) -> Array:
         """The mesh with more panels at its end."""

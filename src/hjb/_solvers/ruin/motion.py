@@ -24,7 +24,7 @@ from hjb._numerics.polynomials import (
 from .chain import Chain
 from .tables import NODES
 
-_INSET = 2e-11  # past the doubt in where a break of the drift lies
+_INSET = 2e-11  # relative: twice the distance within which two breaks are merged
 
 
 @dataclass(frozen=True)

@@ -31,13 +31,13 @@ from .divergence import OVERFLOW, UNSETTLED, require_convergence
 from .penalty_breaks import BESIDE, FAR, Breaks, step_at
 from .tail import FLOOR, Tail
 
-_NODES = 16
-_DEEPEST = 60
+_NODES = 16  # on a cell: twice the degree of the panels, roughly
+_DEEPEST = 60  # halvings, after which a cell is narrower than rounding
 _BATCH = 4000  # cells times their cuts, in one piece of work: about 0.1 s
-_RUNGS = 13  # they reach 1e24 times further, where a tail is a pure power to rounding
+_FAR_PANELS = 13  # they reach 1e24 times further, where a tail is a pure power to rounding
 _MANY = 40  # cells of claims for each panel; a smooth penalty has fewer
-_DIED_AWAY = 1e-6  # of the penalty at a typical surplus and deficit
-_SLIVER = 16 * EPS
+_NEGLIGIBLE = 1e-6  # of the penalty at a typical surplus and deficit
+_SLIVER = 16 * EPS  # relative: two marks that are closer differ by the rounding of a few sums
 
 
 def _cells(marks: Array) -> tuple[Index, Array, Array]:
@@ -70,7 +70,7 @@ class Penalty:
         self._known: dict[tuple[int, int, int], dict[tuple[float, float], Array]] = {}
 
     def _offsets(self, most: float) -> Array:
-        """Deficits that part an integral: the breaks, and a ladder so that no scale is missed."""
+        """Deficits that part an integral: the breaks, and a geometric sequence of scales."""
         near = self._scale * 6.0 ** np.arange(0, 8)
         far = near[-1] * 100.0 ** np.arange(1, np.log10(max(most / near[-1], 1)) / 2 + 1)
         offsets = np.concatenate([[0.0], self.breaks.deficit, near, far])
@@ -92,7 +92,7 @@ class Penalty:
             return 0.0
         at = {"before": np.full(1, self._scale / math.e), "regime": 0}
         usual = np.abs(self._function.evaluate({**at, "deficit": at["before"]})).max()
-        return _DIED_AWAY * self.accuracy * float(usual) if usual < np.inf else 0.0
+        return _NEGLIGIBLE * self.accuracy * float(usual) if usual < np.inf else 0.0
 
     @cached
     def _on_atom(self) -> Coefficient:
@@ -190,8 +190,8 @@ class Penalty:
         if tail.atoms is not None:  # one at the end of a cell is read at the node beside it
             kept += 200 * EPS * b / (b - a) * np.ptp(given[..., size], axis=0) * mass
         if tail.law.error:  # by parts, it acts on how much the integrand changes
-            doubt = (tail.doubt_above(a) - tail.doubt_above(b)) / (b - a)
-            kept += 3 * doubt * np.ptp(given[..., :size], axis=0).max(axis=1)
+            uncertainty = (tail.integrated_error(a) - tail.integrated_error(b)) / (b - a)
+            kept += 3 * uncertainty * np.ptp(given[..., :size], axis=0).max(axis=1)
         return np.column_stack([integrals[:, :size], np.abs(integrals[:, size]), split, kept])
 
     def _integrate(self, tail: Tail, lo: Array, hi: Array, regime: int, size: int) -> Array:
@@ -358,18 +358,20 @@ class Penalty:
             far = abs(self.constant) * float(stop_loss_error(tail.law, np.array(level)))
             return total, 20 * EPS * abs(total) + far
         require_convergence(self._function.tree, "before", tail, regime)
-        total, error = self._by_rungs(tail, regime, level, _RUNGS)
+        total, error = self._by_geometric_panels(tail, regime, level, _FAR_PANELS)
         if tail.law.tail_index == np.inf and error > 1e3 * self.accuracy * abs(total) > 0:
             # A tail that is no power, such as a wide lognormal one, falls ever faster further out.
-            total, error = self._by_rungs(tail, regime, level, 2 * _RUNGS)
+            total, error = self._by_geometric_panels(tail, regime, level, 2 * _FAR_PANELS)
         return total, error
 
-    def _by_rungs(self, tail: Tail, regime: int, level: float, count: int) -> tuple[float, float]:
+    def _by_geometric_panels(
+        self, tail: Tail, regime: int, level: float, count: int
+    ) -> tuple[float, float]:
         """As `beyond`, by `count` panels that each end 100 times further out, and what is left."""
-        rungs = self._scale * 100.0 ** np.arange(np.log10(level / self._scale) // 2 + count)
-        tail.cover(rungs[-1])
-        rungs = rungs[(rungs > level) & (rungs < 100 * tail.end)]
-        edges = np.append(level, np.minimum(rungs, tail.end))
+        ends = self._scale * 100.0 ** np.arange(np.log10(level / self._scale) // 2 + count)
+        tail.cover(ends[-1])
+        ends = ends[(ends > level) & (ends < 100 * tail.end)]
+        edges = np.append(level, np.minimum(ends, tail.end))
         if level >= tail.end:
             return 0.0, 0.0
         averages, errors = self.loads(tail, regime, edges, 1)

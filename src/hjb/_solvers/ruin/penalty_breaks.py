@@ -1,4 +1,8 @@
-"""Where a penalty has features, in the plane of the surplus before ruin and the deficit."""
+"""Where a penalty has features, in the plane of the surplus before ruin and the deficit.
+
+A claim z that ruins lies on the line before + deficit = z. The integral of the penalty along that
+line is smooth in z, except where the line passes a corner or touches a curve of the penalty.
+"""
 
 import math
 
@@ -14,9 +18,9 @@ from .tables import distinct
 
 FAR = 1e30  # in typical amounts: the largest claim that is integrated over
 _MOST_BREAKS = 300  # of one variable; each is a panel's edge, or a cut in every integral
-_MOST_CORNERS = 100
+_MOST_CORNERS = 100  # that become edges: a third of the largest dense mesh
 _CLAIM = "#claim"
-#: Relative. A point this far from a step is beside it: beyond a tie, and beyond the mesh's doubt.
+#: Relative. A point this far from a step is beside it: beyond a tie, and off the step's edge.
 BESIDE = 20 * TIE
 _ABRUPT = 1e3  # times the next change, from which a change over one `BESIDE` is a step
 _MOST_PROBED = 10_000  # of the heaviest atoms

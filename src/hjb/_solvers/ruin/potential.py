@@ -9,26 +9,29 @@ tail there is no root, and the stretch is crossed in one jump.
 The potential only lays out the mesh and bounds what is left out of it.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from hjb._budget import spend
 from hjb._numerics.arrays import Array
 
-from .chain import Chain, Jumps
+if TYPE_CHECKING:
+    from .chain import Chain, Jumps
 
 #: The share by which a root may be out, since it is interpolated and the drift is not frozen.
 SLACK = 0.03
 _RATES = np.geomspace(1e-6, 1e10, 387)  # over the typical jump; each is 1.1 times the last
-_WALL = 2000.0  # a fall by this, and by twice all the rises before it, is never passed
-_MOST_CELLS = 20_000
-_SHARES = np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1  # of a cell; no period shares their rhythm
+_IMPASSABLE = 2000.0  # a fall by this, and by twice all the rises before it, is never passed
+_MOST_CELLS = 20_000  # each needs three roots
+_SHARES = np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1  # of a cell; multiples of an irrational
 
 
-def potentials(chain: Chain) -> list["Potential"]:
+def potentials(chain: Chain) -> list[Potential]:
     """The potentials of those closed classes of states in which the net profit falls steeply."""
-    if chain.potentials is None:
-        chain.potentials = [Potential(chain, law) for law in chain.class_laws if _falls(chain, law)]
-    return chain.potentials
+    return [Potential(chain, law) for law in chain.class_laws if _falls(chain, law)]
 
 
 @np.errstate(all="ignore")
@@ -44,7 +47,7 @@ class _Roots:
     def __init__(self, chain: Chain, law: Array) -> None:
         self._law, self._own, self._jump_drift = law[law > 0], law > 0, chain.jump_drift(law)
         self.jumps = [jumps for jumps in chain.jumps if (law @ jumps.rates).any()]
-        self.walled = not (law @ chain.diffusion or any(jumps.up for jumps in self.jumps))
+        self.bounded_above = not (law @ chain.diffusion or any(jumps.up for jumps in self.jumps))
         sides = []
         for up in (True, False):
             limit = min((j.tail.law.mgf_limit for j in self.jumps if j.up == up), default=np.inf)
@@ -99,7 +102,7 @@ class Potential:
     ----------
     x, heights : ndarray
         Points from 0 outward, and the potential there.
-    doubt : ndarray
+    uncertainty : ndarray
         How far each height may be out.
     heavy_claims, heavy_income : bool
         Whether a profitable or a losing stretch can be crossed in one jump.
@@ -117,18 +120,18 @@ class Potential:
         self.x, slopes, spread = self._cells()
         widths, middles = np.diff(self.x), self.x[:-1] / 2 + self.x[1:] / 2
         steps = slopes * widths
-        if roots.walled:
+        if roots.bounded_above:
             stops = (chain.drift(self.x[1:], checked=False)[law > 0] <= 0).all(axis=0)
             steps[stops] = -np.inf
-        # Lower walls leave digits for the heights behind them.
-        steps = np.maximum(steps, -_WALL - 2 * np.cumsum(np.maximum(steps, 0)))
+        # An impassable fall is capped, so that the heights beyond it keep their digits.
+        steps = np.maximum(steps, -_IMPASSABLE - 2 * np.cumsum(np.maximum(steps, 0)))
         net = law @ chain.drift(middles, checked=False) + chain.jump_drift(law)
-        wild = self.x[1:] > chain.drift.resolved
+        unresolved = self.x[1:] > chain.drift.resolved
         self.heights = self._with_single_jumps(
-            steps, net, np.where(wild & (slopes != 0), slopes, net)
+            steps, net, np.where(unresolved & (slopes != 0), slopes, net)
         )
-        doubts = SLACK * np.abs(np.diff(self.heights)) + spread * widths
-        self.doubt = np.append(0.0, np.cumsum(doubts))
+        uncertainties = SLACK * np.abs(np.diff(self.heights)) + spread * widths
+        self.uncertainty = np.append(0.0, np.cumsum(uncertainties))
 
     def _cells(self) -> tuple[Array, Array, Array]:
         """Edges, the mean root on each cell, and how uncertain that is."""
@@ -149,16 +152,18 @@ class Potential:
             if not split.any() or len(x) > _MOST_CELLS:
                 break
             x = np.union1d(x, x[:-1][split] + np.diff(x)[split] * np.arange(1, 8)[:, None] / 8)
-        spread, wild = change * split, x[1:] > resolved
-        if wild.any():
-            points = x[:-1][wild] + np.diff(x)[wild] * _SHARES[:, None]
+        spread, unresolved = change * split, x[1:] > resolved
+        if unresolved.any():
+            points = x[:-1][unresolved] + np.diff(x)[unresolved] * _SHARES[:, None]
             found = self._roots(chain.drift(points.ravel(), checked=False)).reshape(points.shape)
             # Those are as good as random, so a cell shares the samples of its neighbours.
             means = np.pad(found.mean(axis=0), 4, mode="edge")
-            slopes[wild] = np.median(np.lib.stride_tricks.sliding_window_view(means, 9), axis=1)
+            slopes[unresolved] = np.median(
+                np.lib.stride_tricks.sliding_window_view(means, 9), axis=1
+            )
             same = np.ptp(np.sign(found), axis=0) == 0
-            slopes[wild] = np.where(same, found.mean(axis=0), slopes[wild])
-            spread[wild] = found.std(axis=0) / 8
+            slopes[unresolved] = np.where(same, found.mean(axis=0), slopes[unresolved])
+            spread[unresolved] = found.std(axis=0) / 8
         return x, slopes, spread
 
     def _with_single_jumps(self, steps: Array, net: Array, signs: Array) -> Array:
@@ -187,7 +192,7 @@ class Potential:
     @np.errstate(all="ignore")
     def ruin(self, x: float, least: bool = False) -> float:
         """The order of the probability of ruin from `x`: at most, or else at `least`."""
-        heights = self.heights + (self.doubt if least else -self.doubt)
+        heights = self.heights + (self.uncertainty if least else -self.uncertainty)
         widths, rises = np.diff(self.x), np.abs(np.diff(self.heights)) + 1e-9
         masses = np.log(widths * -np.expm1(-rises) / rises / self._chain.scale)
         masses -= np.minimum(heights[:-1], heights[1:])
@@ -199,5 +204,7 @@ class Potential:
         within = np.log(widths[cell] / self._chain.scale) - np.interp(x, self.x, heights)
         above = [rest, min(within, masses[cell]) if rises[cell] > 1 else masses[cell]]
         above = np.logaddexp.reduce([*above, *masses[cell + 1 :]])
-        below = np.logaddexp.reduce([0.0, *(masses - 2 * self.doubt[1:] * (not least))[:cell]])
+        below = np.logaddexp.reduce(
+            [0.0, *(masses - 2 * self.uncertainty[1:] * (not least))[:cell]]
+        )
         return float(np.exp(-np.logaddexp(0, below - above)))

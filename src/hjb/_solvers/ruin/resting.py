@@ -23,9 +23,9 @@ from .chain import Chain
 from .penalty import Penalty
 from .penalty_breaks import BESIDE
 
-_MOST_POINTS = 100_000
+_MOST_POINTS = 100_000  # unknowns of one sparse factorisation
 _MOST_LINKS = 2_000_000  # points times atoms
-_FIRST_POINTS = 400
+_FIRST_POINTS = 400  # to start with; more are added until the excess stops changing
 _SAFETY = 3.0  # as for the mesh
 
 
@@ -37,7 +37,7 @@ class Excess(NamedTuple):
     error: Array
 
 
-def stands(chain: Chain, points: Array) -> Array:
+def at_rest(chain: Chain, points: Array) -> Array:
     """By point and state, whether there is no diffusion, and no drift just above."""
     step = BESIDE * (points + chain.scale)
     near, further = (chain.drift(points + k * step, checked=False).T for k in (1, 2))
@@ -83,7 +83,7 @@ class Resting:
             return None
         points = np.add.outer(span * np.arange(top // span + 1), phases).ravel()
         points = points[points >= 0]
-        return points[stands(self._chain, points).any(axis=1)]
+        return points[at_rest(self._chain, points).any(axis=1)]
 
     def _reached(self, sources: Array, top: float, most: int) -> tuple[Array, bool]:
         """Points of rest up to `top` that atoms lead to, and whether more than `most` are so."""
@@ -95,7 +95,7 @@ class Resting:
             keys, first = np.unique(self._keys(ends), return_index=True)
             ends = ends[first[[key not in seen for key in keys.tolist()]]]
             seen.update(keys.tolist())
-            found.append(ends[stands(self._chain, ends).any(axis=1)][: most - count])
+            found.append(ends[at_rest(self._chain, ends).any(axis=1)][: most - count])
             count += len(found[-1])
         return np.concatenate(found), count >= most
 
@@ -124,7 +124,7 @@ class Resting:
             hit = np.abs(keys[column] - targets) <= 1
             links = weights[atom[hit]], (row[hit], column[hit])
             matrix -= sparse.kron(sparse.csr_array(links, (len(keys),) * 2), rates, "csr")
-        still = np.flatnonzero(stands(chain, points))
+        still = np.flatnonzero(at_rest(chain, points))
         solved = np.zeros(loads.shape)
         if len(still):
             inner = sparse.csc_array(matrix[still][:, still])

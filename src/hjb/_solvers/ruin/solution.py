@@ -156,8 +156,8 @@ class RuinSolution(OnDemand):
                 raise SolveError("There is no Lundberg bound: some regimes never lead to others.")
             weights = question.starts[np.ix_(rows, chain.states)] @ found.weights / least
             value[rows] = weights * np.exp(-found.rate * question.x[rows])
-            doubt = question.x[rows] * found.error + 2 * found.doubt + 8 * EPS
-            error[rows] = value[rows] * doubt
+            uncertainty = question.x[rows] * found.error + 2 * found.uncertainty + 8 * EPS
+            error[rows] = value[rows] * uncertainty
         result = Estimate(value.reshape(question.shape), error.reshape(question.shape))
         return self._checked(result, "Lundberg's bound")
 
@@ -221,7 +221,7 @@ class RuinSolution(OnDemand):
 
     def _capital(self, task: Task, level: float) -> tuple[Estimate, str]:
         chain = task.chain
-        if task.horizon == np.inf and (floor := task.starts[0] @ chain.lost_share) > level:
+        if task.horizon == np.inf and (floor := task.starts[0] @ chain.certain_share) > level:
             raise SolveError(
                 f"No capital is enough, so the value is infinite: ruin has probability {floor:.6g} "
                 "or more at any surplus, for want of a net profit. Raise the premium, or give a "
@@ -285,11 +285,11 @@ class RuinSolution(OnDemand):
         if task.horizon == 0:
             answer.value = (task.x == 0) * (task.starts @ task.oscillation)
             return answer
-        if task.horizon == task.maximum == np.inf and chain.lost_share.any():
-            doomed = task.starts @ (chain.lost_share < 1) == 0
-            warn(_CERTAIN.format("" if doomed.all() else " from some regimes"))
+        if task.horizon == task.maximum == np.inf and chain.certain_share.any():
+            certain = task.starts @ (chain.certain_share < 1) == 0
+            warn(_CERTAIN.format("" if certain.all() else " from some regimes"))
             if task.plain:
-                answer.value[doomed], plain = paid, doomed
+                answer.value[certain], plain = paid, certain
         if not plain.all():
             rows = np.flatnonzero(~plain)
             answer.error[rows], answer.good[rows] = np.inf, False
@@ -304,7 +304,7 @@ class RuinSolution(OnDemand):
             return self._solve(task, settings)
         # Only a constant penalty is sure to leave no narrow feature between the curve's nodes.
         plain = paid is not None and task.before is None and not task.rests
-        if not plain or np.ptp(task.starts, axis=0).any() or chain.lost_share.any():
+        if not plain or np.ptp(task.starts, axis=0).any() or chain.certain_share.any():
             return self._solve(task, settings)
         if serving() and any(jumps.tail.law.mgf_limit == 0 for jumps in chain.claims):
             floor = _LEAST_DATUM * settings.tol * abs(paid or 0.0)

@@ -12,7 +12,7 @@ from hjb._numerics.polynomials import legendre, norms, signs
 
 from .linear import Blocks, Matrix
 from .motion import motion
-from .resting import stands
+from .resting import at_rest
 from .task import Task
 
 
@@ -36,11 +36,11 @@ class System:
             for jumps, blocks in zip(chain.jumps, chain.blocks(size), strict=True)
         ]
         self.outside = self._outside()
-        # Where ruin is certain it may as well come at once, which drains any well there.
-        lost = task.wells.lost
-        self._sinks = np.zeros(self.shape[:2])
-        if lost is not None:
-            self._sinks += chain.event_rate * (edges[1:, None] <= lost * (1 + 1e-9))
+        # Where ruin is certain it may as well come at once, which removes the long stay.
+        certain_below = task.metastability.certain_below
+        self._absorption = np.zeros(self.shape[:2])
+        if certain_below is not None:
+            self._absorption += chain.event_rate * (edges[1:, None] <= certain_below * (1 + 1e-9))
         terms = [*self._local_terms(), *self._jump_terms(), *self._closure_terms()]
         self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
         self.load_errors, self.balance_error = np.zeros(self.shape[:2]), 0.0
@@ -63,7 +63,11 @@ class System:
         rates = self.task.discount + chain.safe * chain.event_rate
         rates, eye = np.diag(rates) - chain.generator, np.eye(size)
         terms = [
-            (block, block, (rates.diagonal() + self._sinks)[..., None, None] * eye - moving.own),
+            (
+                block,
+                block,
+                (rates.diagonal() + self._absorption)[..., None, None] * eye - moving.own,
+            ),
             (block[:-1], block[1:], -moving.above[:-1]),
             (block[1:], block[:-1], -moving.below[1:]),
         ]
@@ -144,7 +148,7 @@ class System:
         rates = self._columns(1)
         inside = self.by_panel(rates)[..., 0]
         inside += self._motion.origin
-        inside[..., 0] += task.discount + self._sinks + chain.safe * chain.event_rate
+        inside[..., 0] += task.discount + self._absorption + chain.safe * chain.event_rate
         for jumps, mesh in self._jumps:
             inside += mesh.leaving[:, None] * jumps.rates.sum(axis=1)[:, None] * (not jumps.up)
         return rates[:, 0] + self.outside.sum(axis=1)
@@ -154,7 +158,7 @@ class System:
         loads = self._columns(1)
         inside = self.by_panel(loads)[..., 0]
         inside += self._motion.origin * task.oscillation[:, None]
-        inside[..., 0] += self._sinks * (task.penalty.constant or 0.0)
+        inside[..., 0] += self._absorption * (task.penalty.constant or 0.0)
         visible = chain.terms.visible[chain.states]
         for jumps, mesh in self._jumps:
             rates = jumps.rates.sum(axis=1)
@@ -167,9 +171,9 @@ class System:
                     paid = task.penalty.constant * mesh.leaving
                 inside[:, state] += rates[state] * paid
                 if self.closed and (flow := chain.class_laws[0, state] * rates[state]):
-                    total, doubt = task.penalty.beyond(*claim, self.edges[-1])
+                    total, uncertainty = task.penalty.beyond(*claim, self.edges[-1])
                     loads[-self.size] += flow * total
-                    self.balance_error += flow * doubt
+                    self.balance_error += flow * uncertainty
         if task.penalty.stepped and not chain.drift.steady:
             self._add_arrivals(self.by_panel(self.arrivals)[..., 0])
             loads += self.arrivals
@@ -180,7 +184,7 @@ class System:
         task, chain, size = self.task, self.task.chain, self.size
         k = np.flatnonzero(np.isclose(self.edges[1:-1, None], chain.drift.levels, 1e-11, 0).any(1))
         rising = np.maximum(self._motion.right_drift[k], 0) / self.widths[k, None]
-        still = stands(chain, self.edges[k + 1])
+        still = at_rest(chain, self.edges[k + 1])
         rising, waits = rising * still, self._motion.waits[k + 1] & ~still
         if not (rows := ((rising > 0) | waits).any(axis=1)).any():
             return
@@ -232,7 +236,9 @@ class System:
         panel, t = self._locate(task.x)
         drift = self._motion.left_drift[panel]
         smooth = (t == 0)[:, None] & (chain.diffusion == 0)
-        still = stands(chain, task.x) if task.penalty.stepped else np.zeros(drift.shape, dtype=bool)
+        still = (
+            at_rest(chain, task.x) if task.penalty.stepped else np.zeros(drift.shape, dtype=bool)
+        )
         from_left = smooth & (drift < 0) & (panel > 0)[:, None]
         from_left &= ~(still | self._motion.waits[panel])
         at_once = (task.x == 0)[:, None] & chain.creeps

@@ -1,4 +1,8 @@
-"""Piecewise Chebyshev tables of a function of one variable."""
+"""Piecewise Chebyshev tables of a function of one variable.
+
+A cell is halved until the last coefficients of its interpolant are at the level of rounding,
+relative to the function on that cell. So a tail keeps its digits however small it is.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,15 +23,13 @@ from hjb._numerics.polynomials import (
     to_chebyshev,
 )
 
-NODES = 20
+NODES = 20  # on a cell: with `GROWTH`, the coefficients of a power fall to rounding by then
 GROWTH = 1.65  # from knot to knot, which resolves a modest power to rounding
-_ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
-_POINTS = np.concatenate([[0], (1 - np.cos(_ANGLES)) / 2, [1]])
-_AT_ENDS = np.array([[-1.0], [1.0]]) ** np.arange(NODES)
-_TRANSFORM = np.cos(np.arange(NODES)[:, None] * (np.pi - _ANGLES)) * 2 / NODES
-_TRANSFORM[0] /= 2
-_MOST_CELLS = 40_000
-_RUNGS = np.append(0.0, GROWTH ** np.arange(-12, 1))  # where the cell at 0 is split
+_POINTS = np.concatenate([[0], chebyshev_points(NODES, ends=False), [1]])
+_AT_ENDS = chebyshev(np.array([0.0, 1.0]), NODES).T
+_TRANSFORM = to_chebyshev(_POINTS[1:-1])
+_MOST_CELLS = 40_000  # 6 MB of coefficients
+_GRADING = np.append(0.0, GROWTH ** np.arange(-12, 1))  # where the cell at 0 is split
 _IN_CACHE = 20_000  # numbers
 
 
@@ -51,7 +53,7 @@ class Table:
         return self.knots[1:] - self.knots[:-1]
 
     @cached
-    def _felt(self) -> Index:
+    def _first_negligible(self) -> Index:
         """For each cell, the first one from which the integral is nothing beside that after it."""
         rest = np.cumsum((np.abs(self.coefficients[0]) * self.widths)[::-1])[::-1]
         after = np.concatenate([rest[1:], [0.0, 0.0]])
@@ -91,7 +93,9 @@ class Table:
         within = (stop == first + 1) & (stop < len(knots))
         alone = within.nonzero()[0]
         # The other intervals are cut into pieces, most of which are whole cells.
-        owner, cell = ranges(first, np.where(within, first, np.minimum(stop, self._felt[first])))
+        owner, cell = ranges(
+            first, np.where(within, first, np.minimum(stop, self._first_negligible[first]))
+        )
         origin, length = start[owner], width[owner]
         offset, hi = knots[cell] - origin, knots[cell + 1] - origin
         lo = np.maximum(offset, 0)
@@ -121,7 +125,7 @@ class Table:
 
 def tabulate_tail(
     function: Callable[[Array], tuple[Array, Array]],
-    doubt: Callable[[Array, Array], Array],
+    uncertainty: Callable[[Array, Array], Array],
     knots: Array,
     scale: float,
     floor: float,
@@ -131,7 +135,7 @@ def tabulate_tail(
 
     `function` gives the values and the magnitudes that their rounding is relative to. A function
     with more noise than rounding is tabulated down to its noise, which `errors` then holds, and
-    none much further than the `doubt` in its integral between two points. `scale` is the length
+    none much below the `uncertainty` of its integral between two points. `scale` is the length
     beside which a cell at 0 is negligible.
     """
     lo, hi = knots[:-1], knots[1:]
@@ -155,7 +159,9 @@ def tabulate_tail(
             stalled[:halved] & stalled[halved : 2 * halved]
         )
         noisy = stalled & (error < np.maximum(1e-9 * top, 4 * EPS))
-        noisy |= error < np.maximum(np.minimum(doubt(lo, hi) / width, 1e-7 * top), rough * top)
+        noisy |= error < np.maximum(
+            np.minimum(uncertainty(lo, hi) / width, 1e-7 * top), rough * top
+        )
         done = (gentle & ((error <= rounding) | noisy)) | (top <= floor) | (width < 1e-12 * hi)
         done |= (lo == 0) & (error * width < 1e-3 * EPS * scale) & gentle
         done |= (top < 1e-30) & (width < 1e-3 * hi)  # where a law's own table gives out
@@ -164,12 +170,12 @@ def tabulate_tail(
         if done.all():
             break
         # A singularity at 0 is the rule, and takes many halvings.
-        rungs = np.outer(hi[~done & (lo == 0)], _RUNGS)
+        graded = np.outer(hi[~done & (lo == 0)], _GRADING)
         split = ~done & (lo > 0)
         lo, hi, before = lo[split], hi[split], (error / top)[split]
         middle, halved = (lo + hi) / 2, len(lo)
-        lo = np.concatenate([lo, middle, rungs[:, :-1].ravel()])
-        hi = np.concatenate([middle, hi, rungs[:, 1:].ravel()])
+        lo = np.concatenate([lo, middle, graded[:, :-1].ravel()])
+        hi = np.concatenate([middle, hi, graded[:, 1:].ravel()])
         before = np.concatenate([before, before, np.full(len(lo) - 2 * halved, np.inf)])
         cells += len(lo) - halved
     starts, coefficients, errors = (

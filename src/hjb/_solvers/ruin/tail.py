@@ -19,8 +19,8 @@ from .atoms import Atoms
 from .tables import GROWTH, NODES, Table, distinct, tabulate_tail
 
 FLOOR = 1e-290  # probabilities below this count as 0
-_MOST_BREAKS = 5000
-_CHUNK = 4000  # intervals
+_MOST_BREAKS = 5000  # that start as knots; halving finds the others
+_CHUNK = 4000  # intervals at once, so that their nodes stay in cache
 _PEAK = 2.5  # the density of the logarithm of the size, above which a peak is narrow
 _QUADRATURE = 30 * EPS  # the rounding in a matrix entry, as a relative error of the law
 
@@ -42,7 +42,7 @@ class Tail:
         breaks = np.concatenate([np.asarray(law.breaks, dtype=float), law.support])
         self.breaks = distinct(breaks[np.isfinite(breaks) & (breaks > 0) & self.continuous], 0.0)
         self._table = Table(np.zeros(1), np.zeros((NODES, 0)), np.zeros(0))
-        self._doubt = np.zeros(1)
+        self._integrated_error = np.zeros(1)
 
     @cached
     def without_atoms(self) -> tuple[float, "Tail"]:
@@ -72,13 +72,13 @@ class Tail:
         stride = len(self.breaks) // _MOST_BREAKS + 1
         knots = distinct(np.concatenate([knots, self.breaks[::stride]]), 4 * EPS)
         knots = np.concatenate([[start], knots[(knots > start) & (knots < stop)], [stop]])
-        doubt, rough = partial(error_within, self.law), min(self.law.error / 1000, 2e-9)
+        uncertainty, rough = partial(error_within, self.law), min(self.law.error / 1000, 2e-9)
         length = self.scale * self.share / self.mass
-        further = tabulate_tail(self._smooth_part, doubt, knots, length, FLOOR, rough)
+        further = tabulate_tail(self._smooth_part, uncertainty, knots, length, FLOOR, rough)
         self._table = table = self._table.joined(further)
         errors = (table.errors + _QUADRATURE * np.abs(table.coefficients[0])) * table.widths
         errors += error_within(self.law, table.knots[:-1], table.knots[1:])
-        self._doubt = np.append(np.cumsum(errors[::-1])[::-1], 0.0)
+        self._integrated_error = np.append(np.cumsum(errors[::-1])[::-1], 0.0)
 
     @property
     def smooth(self) -> bool:
@@ -136,15 +136,15 @@ class Tail:
     def _lost(self) -> tuple[float, float, float]:
         return lost_tail(self.law)
 
-    def doubt_above(self, z: Array) -> Array:
+    def integrated_error(self, z: Array) -> Array:
         """The integral from `z` on of the survival function's own error, as far as tabulated."""
         if self.continuous:
-            doubt = np.interp(z, self._table.knots, self._doubt)
+            uncertainty = np.interp(z, self._table.knots, self._integrated_error)
         else:
-            doubt = self.law.error * np.maximum(2 * self.end - z, 0)
+            uncertainty = self.law.error * np.maximum(2 * self.end - z, 0)
         if self.atoms is not None:
-            doubt += _QUADRATURE * self.atoms.excess(z)
+            uncertainty += _QUADRATURE * self.atoms.excess(z)
         end, floor, length = self._lost
         if floor:
-            doubt += floor * length * np.exp(-np.maximum(z - end, 0) / length)
-        return doubt
+            uncertainty += floor * length * np.exp(-np.maximum(z - end, 0) / length)
+        return uncertainty

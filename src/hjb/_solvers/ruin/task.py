@@ -1,4 +1,8 @@
-"""One equation to solve, and the numbers wanted from it."""
+"""One equation to solve, and the numbers wanted from it.
+
+The unknown is m_i(x) = E[exp(-discount T) penalty; T <= horizon, maximum not reached], for the
+time of ruin T from the surplus x in the state i (Gerber and Shiu, 1998).
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,10 +13,11 @@ from hjb._caching import cached
 from hjb._numerics.arrays import Array
 
 from .chain import Chain
+from .metastability import Metastability
 from .penalty import Penalty
 from .resting import Excess, Resting
-from .wells import Wells
 
+_UNSMOOTHED = 0.7  # the `roughness` from which the drift moves under a sixth of a jump in a wait
 _CANCELLED = 1e-10  # of a polynomial: the rounding in its value at an end, with the error's margin
 
 
@@ -33,7 +38,7 @@ class Task:
     before: Array | None = None
     maximum: float = np.inf
     horizon: float = np.inf
-    wells: Wells = field(default_factory=Wells)
+    metastability: Metastability = field(default_factory=Metastability)
 
     def part(self, rows: Any) -> "Task":
         """The same equation, for some of the points."""
@@ -52,7 +57,7 @@ class Task:
         """Whether the surplus all but stands still between jumps at some point, in some state."""
         chain = self.chain
         stops = (chain.drift(self.x) == 0).any(axis=1) | (chain.first_drift == 0)
-        return bool((stops & (chain.diffusion == 0)).any() or chain.sharpness > 0.7)
+        return bool((stops & (chain.diffusion == 0)).any() or chain.roughness > _UNSMOOTHED)
 
     @cached
     def _excesses(self) -> dict[bytes, Excess]:

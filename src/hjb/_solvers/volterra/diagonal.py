@@ -1,4 +1,4 @@
-"""The kernel as the lag tends to 0: whether it is singular there, and the mass of its tip.
+"""The kernel as the lag tends to 0: whether it is singular there, and its innermost mass.
 
 No form of singularity is assumed. The integrals over the shells [t/2, t] of any sum of powers and
 logarithms form a sum of geometric sequences, whose limit Wynn's epsilon algorithm finds.
@@ -16,9 +16,9 @@ from hjb._errors import InputError
 from hjb._numerics.arrays import EPS, Array
 from hjb._numerics.polynomials import gauss_panel, legendre_vander
 
-SHELLS = 26
-_ORDER = 16
-_DEPTH = 100
+SHELLS = 26  # dyadic: eight decades, and enough terms for ten columns of the epsilon table
+_ORDER = 16  # as for a panel
+_DEPTH = 100  # halvings of the lag that are examined: 30 decades
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,16 @@ def examine(kernel: Callable[[Array], Array], top: float, least: float) -> Diago
     top = 2.0 ** np.floor(np.log2(top))
     depth = _DEPTH if least == 0 else int(np.clip(np.log2(top / least), 4, _DEPTH))
     lags = top * 0.5 ** np.arange(depth)
-    ladder = kernel(lags)
-    ladder = np.clip(np.where(np.isnan(ladder), 0.0, ladder), -1e300, 1e300)
+    dyadic = kernel(lags)
+    dyadic = np.clip(np.where(np.isnan(dyadic), 0.0, dyadic), -1e300, 1e300)
     for level in range(0, max(min(depth - 10, 41), 1), 2):
         values = kernel(lags[level] * gauss_panel(_ORDER).nodes)
         count = depth - level
-        miss = abs(values @ _toward_zero()[:, :count] - ladder[:, level:]) * lags[:count] / top
+        miss = abs(values @ _toward_zero()[:, :count] - dyadic[:, level:]) * lags[:count] / top
         rounding = 1e-12 + min(least / lags[level], 1e-8)
         if (miss.max(axis=1) <= rounding * abs(values).max(axis=1)).all():
             return Diagonal(False, np.inf if level <= 4 else lags[level])
-    power = np.diff(np.log2(np.maximum(abs(ladder), 1e-300)), axis=1)
+    power = np.diff(np.log2(np.maximum(abs(dyadic), 1e-300)), axis=1)
     last = np.median(power[:, -8:], axis=1)
     if last.max() > 0.9995:
         raise InputError(
@@ -64,7 +64,7 @@ def examine(kernel: Callable[[Array], Array], top: float, least: float) -> Diago
     return Diagonal(True, lags[level])
 
 
-def tip(shells: Array) -> tuple[Array, Array, Array]:
+def innermost(shells: Array) -> tuple[Array, Array, Array]:
     """Return the integral below the deepest shell, its error, and its centre as a fraction.
 
     The last axis holds the integrals over the shells, deepest first; missing ones are NaN.
@@ -84,8 +84,8 @@ def tip(shells: Array) -> tuple[Array, Array, Array]:
     value = np.concatenate(values, axis=-1)
     error = np.concatenate(errors, axis=-1) * np.maximum(2, 1 / (1 - ratio))[..., None]
     # Outer shells may converge neatly to a wrong limit, if the kernel changes its form inside.
-    doubt = 100 * np.fmin(errors[1][..., -1:], errors[0][..., -1:]) / (1 - ratio[..., None])
-    error = np.where(abs(value - values[1][..., -1:]) > doubt, np.inf, error)
+    uncertainty = 100 * np.fmin(errors[1][..., -1:], errors[0][..., -1:]) / (1 - ratio[..., None])
+    error = np.where(abs(value - values[1][..., -1:]) > uncertainty, np.inf, error)
     error = np.where(np.isnan(error), np.inf, error)
     best = error.argmin(axis=-1)[..., None]
     exponent = -np.log2(np.maximum(ratio, 1e-3))

@@ -1,4 +1,8 @@
-"""A statement's coefficients as arrays, and what can be learnt about them before solving."""
+"""A statement's coefficients as arrays, and what can be learnt about them before solving.
+
+The equation is y(x), or y'(x) - coefficient(x) y(x), = forcing(x) + the integral of K(x, s) y(s)
+over s from the lower end to x.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +18,18 @@ from hjb._numerics import Marks, Triangle, marks
 from hjb._numerics.arrays import EPS, Array, Index
 from hjb._numerics.polynomials import gauss_panel
 from hjb._solvers.volterra.diagonal import Diagonal, examine
-from hjb._solvers.volterra.features import check_integrable, echoed_breaks, echoed_pulses, joined
+from hjb._solvers.volterra.features import (
+    check_integrable,
+    joined,
+    propagated_breaks,
+    propagated_pulses,
+)
 from hjb._solvers.volterra.lags import with_lags
 from hjb._statements.volterra import Terms
 
 _MOST_BREAKS = 50_000  # of the coefficients; the march could not afford more panels
+#: Shares of the domain at which a kernel is probed. None is round, so no feature is likely there.
+GENERIC = np.array([0.2713, 0.5391, 0.7717, 0.9871])
 _INSIDE = 1e-13  # the share of a line, at each end, on which a break is that end itself
 
 
@@ -26,7 +37,7 @@ class Equation:
     """A system of ``size`` equations; a single one is a system of size 1."""
 
     def __init__(self, terms: Terms) -> None:
-        inner = terms.low + 0.5391 * (terms.high - terms.low)
+        inner = terms.low + GENERIC[1] * (terms.high - terms.low)
         self.terms = terms = dataclasses.replace(
             terms,
             forcing=tuple([_frozen(entry, entry.tree) for entry in terms.forcing]),
@@ -95,27 +106,31 @@ class Equation:
         x = x if x.shape == lag.shape else np.broadcast_to(x, lag.shape)
         return _stacked(self.terms.kernel, x=x, s=s, lag=lag)
 
-    def grain(self, x: Array, s: Array, lag: Array) -> Array:
+    def resolution(self, x: Array, s: Array, lag: Array) -> Array:
         """Return how far rounding may move a point as the kernel sees it."""
         if self.convolution:
             return EPS * lag
         if self.exact_lag:
             return EPS * np.minimum(np.maximum(abs(s), lag), 1e3 * np.minimum(abs(s), lag))
         own = EPS * np.minimum(np.maximum(abs(s), abs(x)), 1e3 * abs(s))
-        return np.maximum(own, np.minimum(self._blur(x), 1e-3 * lag)) if self._blurs else own
+        return (
+            np.maximum(own, np.minimum(self._lost_lag(x), 1e-3 * lag)) if self._lost_lags else own
+        )
 
     def least_lag(self, x: Array) -> Array:
         """Return the smallest lag at which the kernel's value still means something."""
         if self.exact_lag:
             return np.zeros_like(x)
-        return 32 * (np.maximum(EPS * abs(x), self._blur(x)) if self._blurs else EPS * abs(x))
+        return 32 * (
+            np.maximum(EPS * abs(x), self._lost_lag(x)) if self._lost_lags else EPS * abs(x)
+        )
 
-    def _blur(self, x: Array) -> Array:
-        apart, lost = self._blurs
+    def _lost_lag(self, x: Array) -> Array:
+        apart, lost = self._lost_lags
         return np.exp(np.interp(np.log(x - self.low + 1e-300), apart, lost))
 
     @cached
-    def _blurs(self) -> tuple[Array, ...]:
+    def _lost_lags(self) -> tuple[Array, ...]:
         """The logarithms of distances from the lower end, and of the lag lost to rounding there.
 
         In a kernel like 1/sqrt(exp(x) - exp(s)) that is far more than the rounding of a small x.
@@ -135,7 +150,7 @@ class Equation:
         length = self.high - self.low
         if self.convolution:
             return examine(lambda lag: self.kernel(lag, lag, lag), length, 0.0)
-        x = self.low + length * np.array([[0.2713], [0.5391], [0.7717], [0.9871]])
+        x = self.low + length * GENERIC[:, None]
 
         def sampled(lag: Array) -> Array:
             lags = np.broadcast_to(lag, (len(x), len(lag)))
@@ -211,7 +226,7 @@ class Equation:
         if not self.convolution and self.curved:
             start = s + _INSIDE * np.maximum(self.high - s, abs(s))
             rows, x, sharp = self._triangle.cuts("x", "s", s, start, np.full(len(s), self.high))
-            # A ridge of one factor has no echo where another factor is 0.
+            # A ridge of one factor has no image where another factor is 0.
             live = sharp | self.kernel(x, s[rows], x - s[rows]).any(axis=0)
             found.append(Marks(rows[live], x[live], sharp[live]))
         return Marks(*map(np.concatenate, zip(*found, strict=True)))
@@ -231,14 +246,14 @@ class Equation:
         """The sorted points where the solution may not be smooth, as far as can be foreseen."""
         # A panel costs far more under a general kernel.
         most = 1000 if self.convolution else 100
-        return echoed_breaks(self._sources[0], self._across, self.low, self.high, most)
+        return propagated_breaks(self._sources[0], self._across, self.low, self.high, most)
 
     @cached
     def narrow(self) -> Array:
         """Points on the short stretches where the solution may change quickly."""
         own = self._sources[1]
-        echoes = echoed_pulses(np.union1d(self.breaks, own), self._across, self.low, self.high)
-        return np.union1d(own, echoes)
+        images = propagated_pulses(np.union1d(self.breaks, own), self._across, self.low, self.high)
+        return np.union1d(own, images)
 
 
 def _frozen(entry: Coefficient, tree: Node) -> Coefficient:

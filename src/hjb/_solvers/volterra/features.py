@@ -1,8 +1,8 @@
 """Where the solution may break or change quickly, foreseen from the coefficients.
 
-A feature of y at s comes back as an echo at each x where the kernel has one on the line through s,
-as in a delay equation. Each echo of a break is smoother than the last. But the echo of a narrow
-pulse in a narrow kernel is again a pulse, which a panel that spanned it would never see.
+A break of y at s propagates to each x at which the kernel has one on the line through s, as in a
+delay equation (Bellen and Zennaro, 2003). Each such image of a break is smoother than the last. But
+the image of a narrow pulse under a narrow kernel is again a pulse, which a wide panel would miss.
 """
 
 from __future__ import annotations
@@ -21,18 +21,18 @@ from hjb._numerics.arrays import EPS, Array
 #: Takes values of s, and gives the x at which the kernel has features on the line through each.
 Across = Callable[[Array], Marks]
 
-_GENERATIONS = 16  # after as many echoes, a break is as smooth as a panel's polynomial
-_ALONE = 1 / 16  # of its lag: a wider echo adjoins its source, and the march meets it
+_GENERATIONS = 16  # after as many images, a break is as smooth as a panel's polynomial
+_ALONE = 1 / 16  # of its lag: a wider image adjoins its source, and the march meets it
 
 
-def echoed_breaks(found: Array, across: Across, low: float, high: float, most: int) -> Array:
-    """Return the breaks `found`, with about `most` of their echoes and those of the start."""
+def propagated_breaks(found: Array, across: Across, low: float, high: float, most: int) -> Array:
+    """Return the breaks `found`, with about `most` of their images and those of the start."""
     newest = np.union1d(found, [low])
     for _ in range(_GENERATIONS):
         if not len(newest) or len(newest) > most / 5 or len(found) > most:
             break
-        _, echoes, sharp = across(newest)
-        more = joined(found, echoes[sharp], low, high)
+        _, images, sharp = across(newest)
+        more = joined(found, images[sharp], low, high)
         found, newest = more, np.setdiff1d(more, found)
     return found
 
@@ -45,15 +45,15 @@ def joined(old: Array, new: Array, low: float, high: float) -> Array:
     return np.union1d(old, new[old.searchsorted(new - close) == old.searchsorted(new + close)])
 
 
-def echoed_pulses(marks: Array, across: Across, low: float, high: float) -> Array:
-    """Return the ends of the narrow echoes that the sorted `marks` do not already show."""
+def propagated_pulses(marks: Array, across: Across, low: float, high: float) -> Array:
+    """Return the ends of the narrow images that the sorted `marks` do not already show."""
     known = np.union1d(marks, [low, high]).tolist()
     pairs = np.column_stack([known[:-1], known[1:]])
     pulses, added = pairs[np.diff(known) < NARROW * (high - low)], []
     pulses, first = np.vstack([[low, low], pulses]), True
     while len(pulses):
         fresh = []
-        for lo, hi in sorted(_echoes(pulses, across, first), key=lambda ends: ends[1] - ends[0]):
+        for lo, hi in sorted(_images(pulses, across, first), key=lambda ends: ends[1] - ends[0]):
             spend(2)
             k, close = bisect.bisect_right(known, lo + (hi - lo) / 64), 1e-12 * abs(hi)
             unmarked = k < len(known) and known[k] >= hi - (hi - lo) / 64 - close
@@ -66,7 +66,7 @@ def echoed_pulses(marks: Array, across: Across, low: float, high: float) -> Arra
     return np.unique(added)
 
 
-def _echoes(pulses: Array, across: Across, first: bool) -> Iterator[tuple[float, float]]:
+def _images(pulses: Array, across: Across, first: bool) -> Iterator[tuple[float, float]]:
     """Yield where pulses meet narrow parts of the kernel; at `first`, any of its features."""
     rows, x, _ = across(pulses.ravel())
     order = np.lexsort((x, rows))

@@ -1,4 +1,8 @@
-"""The integral over the solved panels, at the points of the next one."""
+"""The integral of K(x, s) y(s) over the solved panels, at the points x of the next one.
+
+On each panel y is a Legendre series, so the integral is a sum of its coefficients times the
+kernel's moments there (product integration).
+"""
 
 from __future__ import annotations
 
@@ -135,5 +139,5 @@ class Run:
         ahead = slice(block, block + reached)
         self._past[i : i + reached] += past[ahead].reshape(reached, *self._past.shape[1:])
         # An FFT spreads the rounding of its largest term over all of them.
-        blur = EPS * abs(past[..., 0]).reshape(-1, self._equation.size).max(axis=0)
-        self._past_noise[i : i + reached] += abs(noise[ahead]).transpose(0, 2, 1) + blur / 2
+        rounding = EPS * abs(past[..., 0]).reshape(-1, self._equation.size).max(axis=0)
+        self._past_noise[i : i + reached] += abs(noise[ahead]).transpose(0, 2, 1) + rounding / 2

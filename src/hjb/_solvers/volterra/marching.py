@@ -1,4 +1,9 @@
-"""March across the domain, choosing each panel as wide as its polynomial allows."""
+"""March across the domain, choosing each panel as wide as its polynomial allows.
+
+This is piecewise polynomial collocation (Brunner, 2004) with the step control of an ODE solver. A
+panel of n terms whose misfit is e times what is allowed would just pass at e**(-1/n) of its width.
+A panel that fails is solved again, narrower.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +27,7 @@ from hjb._solvers.volterra.panel import (
     solve_panel,
 )
 
-_LONGEST_RUN = 2**14
+_LONGEST_RUN = 2**14  # equal panels in one FFT scheme: their weights take 70 MB
 
 
 class March:
@@ -53,10 +58,10 @@ class March:
         """Add panels up to `stop`, starting with `width`; return the width to go on with."""
         mesh, equation = self.mesh, self.equation
         first = settled = mesh.count
-        refusals, last = 0, None
+        rejections, last = 0, None
         fresh = not first or mesh.edges[-1] in equation.breaks
         if fresh:
-            # A thin kernel answers a break with a layer as thin, which a wide panel cannot see.
+            # After a break, y has a layer as thin as the kernel, which a wide panel would miss.
             cuts = equation.lag_cuts
             width = min(width, 16 * cuts[cuts > 0].min(initial=equation.diagonal.lag))
         while (left := mesh.edges[-1]) < stop:
@@ -69,19 +74,19 @@ class March:
             panel = self._solve(right, points, integrals, fresh and mesh.count == first)
             tried = right - left
             if not panel.excess <= 1 and width > least:
-                refusals += 1
+                rejections += 1
                 shrink = np.clip(0.8 * np.nan_to_num(panel.excess, nan=1e99) ** (-1 / 12), 0.2, 0.7)
-                width = tried * (1 / 16 if refusals > 2 else shrink)
+                width = tried * (1 / 16 if rejections > 2 else shrink)
                 continue
             self._accept(right, panel)
             growth = 0.9 * max(panel.excess, 1e-9) ** (-1 / TERMS)
-            if last is not None and not refusals:
+            if last is not None and not rejections:
                 # Beside a singularity each panel can be wider than the last by a steady factor.
                 growth *= np.clip(tried * growth / last[0] / last[1], 1, 2)
             last = tried, 0.9 * max(panel.excess, 1e-9) ** (-1 / TERMS)
             growth = max(growth, 1.0, min(2.0 ** ((13 - panel.degree) / 4), 8))
             width = max(tried * growth, width if right == stop else 0)
-            refusals = 0
+            rejections = 0
             if equation.convolution and mesh.count >= settled + 12:
                 recent = np.diff(mesh.edges[-13:])
                 if recent.max() < 3 * recent.min() and stop - right > 32 * recent.max():
@@ -94,9 +99,9 @@ class March:
         mesh, start = self.mesh, self.mesh.edges[-1]
         parts = int(np.ceil((stop - start) / width))
         # A width whose multiples are exact keeps the panels truly equal.
-        grain = 2 * np.spacing(max(abs(start), abs(stop)))
-        width = np.floor((stop - start) / (parts + 0.5) / grain) * grain
-        if width < 2**20 * grain:
+        resolution = 2 * np.spacing(max(abs(start), abs(stop)))
+        width = np.floor((stop - start) / (parts + 0.5) / resolution) * resolution
+        if width < 2**20 * resolution:
             return
         count, easy = min(parts, _LONGEST_RUN), 0
         points = offsets(self.equation, max(abs(start), abs(stop)), width)

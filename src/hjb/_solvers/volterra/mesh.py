@@ -68,11 +68,11 @@ class Mesh:
         )
         # Bernstein's bound on each polynomial: the errors' own zeros are not to be trusted.
         bulge = np.pi * np.sqrt(abs(u * (1 - u)))[:, None] * np.arange(TERMS)
-        error = np.einsum("nk,nkd->nd", np.maximum(bulge, 1) ** -0.5, spread_of(self.series)[panel])
+        error = np.einsum("nk,nkd->nd", np.maximum(bulge, 1) ** -0.5, error_of(self.series)[panel])
         return value, error + 2 * EPS * self.sizes[panel] + self.misfits[panel]
 
 
-def spread_of(series: Array) -> Array:
+def error_of(series: Array) -> Array:
     """Return the error that the four series, along the last axis, imply."""
     apart = abs(series[..., SOLUTION] - series[..., SECOND])
     return 2 * apart + 1.5 * abs(series[..., BIAS]) + 0.5 * abs(series[..., SCATTER])

@@ -18,8 +18,8 @@ from hjb._numerics.polynomials import gauss_panel, legendre_vander
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.poles import integral_beside, power_mass, unbounded
 
-TERMS, _FEWER = 16, 14
-_FOLDS = 10
+TERMS, _FEWER = 16, 14  # of the two solutions; both even, so that neither has a middle node
+_FOLDS = 10  # of growth over one panel: collocation damps an equation that grows much faster
 SOLUTION, BIAS, SCATTER, SECOND = range(4)
 _MAIN, _OTHER, _ENDS = slice(0, TERMS), slice(TERMS, -2), slice(-2, None)
 _OUTERMOST = {1: [-2, 0, 1], -1: [-1, TERMS - 1, TERMS - 2]}  # points, from the left and right end
@@ -174,9 +174,11 @@ class _Collocation:
         gaps = np.maximum(gaps - 8 * (noise[_ENDS] + noise[_MAIN].max(axis=0)), 0)
         return gaps * self.span / (1 + self.span * abs(self.own[-1, :, 0].diagonal()))
 
-    def outgrown(self) -> bool:
+    def grows_too_fast(self) -> bool:
         """Tell whether the equation grows faster than the panel can follow, and would be damped."""
-        feedback = (_growing() @ self.own[-1]) * (self.span / _FOLDS if self.differential else 1)
+        feedback = (_fastest_growth() @ self.own[-1]) * (
+            self.span / _FOLDS if self.differential else 1
+        )
         return 1 < abs(feedback).sum() < np.inf and np.linalg.eigvals(feedback).real.max() > 1
 
 
@@ -200,9 +202,9 @@ def solve_panel(
     )
     size = abs(series[..., SECOND]).sum(axis=0)
     # Rounding x itself moves the forcing by its slope.
-    # A figure in the kernel moves the integral in the same way.
-    figured = not equation.convolution and (len(equation.breaks) > 0 or equation.curved)
-    given = system.known[..., SOLUTION] if figured else system.forcing
+    # A break or a curve in the kernel moves the integral in the same way.
+    piecewise = not equation.convolution and (len(equation.breaks) > 0 or equation.curved)
+    given = system.known[..., SOLUTION] if piecewise else system.forcing
     moved = np.ptp(given[_MAIN], axis=0) * (max(abs(left), abs(left + width)) / width)
     noise = EPS * (abs(system.forcing) + moved) + integrals.past_noise + system.own_noise @ size
     # The last column is this panel's own scatter, kept apart to measure the level of its noise.
@@ -218,45 +220,45 @@ def solve_panel(
     floor = 2 * abs(solved[..., -1]).max(axis=0) + 4 * EPS * size + 1e-290
     typical = equation.typical
     typical = typical * (equation.high - equation.low) if system.differential else typical
-    lenient = np.where(typical > 0, np.minimum(size, typical), size) * (accuracy.reach / width)
-    aim = accuracy.relative * np.maximum(size, lenient) + accuracy.absolute + 1e-290
+    relaxed = np.where(typical > 0, np.minimum(size, typical), size) * (accuracy.reach / width)
+    aim = accuracy.relative * np.maximum(size, relaxed) + accuracy.absolute + 1e-290
     terms, gaps = abs(series[..., SOLUTION]), system.gaps(series[..., SOLUTION], noise)
     tail = terms[-2:].max(axis=0)
     gap = 0.1 * (gaps[1] if after_break and width < accuracy.reach else gaps.max(axis=0))
     # Terms that have stopped falling at the level of rounding are noise, which narrowing keeps.
     allowed = aim + np.where(terms[5:].max(axis=0) < 10 * tail, 20, 1) * floor
-    # But rounding that the panel itself magnifies is no excuse.
+    # But a narrower panel does lower the rounding that this one magnifies, so that is refused.
     plain = system.span * noise.max(axis=0) + 4 * EPS * size
     excess = max(
         (tail / allowed).max(),
         (gap / np.minimum(allowed, aim + 20 * plain)).max(),
         np.where(floor > 1e-9 * size + 1e4 * plain + 1e-280, 100.0, 0.0).max(),
-        np.inf if system.outgrown() else 0.0,
+        np.inf if system.grows_too_fast() else 0.0,
     )
 
     miss = np.maximum(tail, gap)
     slow = (miss > 8 * floor) & (miss > 1e-3 * terms[7:9].max(axis=0))
     misfit = np.where(slow, np.maximum(miss, 0.1 * np.minimum(gaps[0], size)), 0.0)
     # Where convergence is slow the two solutions share most of their error.
-    # So they do if the skirt of a spike reaches past an end, but not to a collocation point.
-    skirt = (gap > 30 * tail) & (gap > 8 * floor)
-    shared = 1.5 * (slow | skirt) * miss
+    # So they do if the tail of a spike reaches past an end, but not to a collocation point.
+    spike_tail = (gap > 30 * tail) & (gap > 8 * floor)
+    shared = 1.5 * (slow | spike_tail) * miss
     if shared.any() and (excess <= 1 or width < 2 * least_width(equation, left)):
-        added, doubt = _add_poles(equation, system, left, points, integrals, series)
+        added, uncertainty = _add_poles(equation, system, left, points, integrals, series)
         if system.differential:
             # The end value is now right, if it was the pole that slowed convergence.
             shared *= miss > 10 * added
             wanted = max(accuracy.relative, _FINEST_POLE) * np.maximum(size, typical)
             if width > _NARROWEST_POLE * (equation.high - equation.low):
-                excess = max(excess, (doubt / (wanted + accuracy.absolute + 1e-290)).max())
+                excess = max(excess, (uncertainty / (wanted + accuracy.absolute + 1e-290)).max())
         else:
             misfit = np.maximum(misfit, 0.1 * added)
     if left == equation.low and not (system.differential or equation.convolution):
-        hidden, doubt = _under_kernel_pole(system, size)
+        hidden, uncertainty = _under_kernel_pole(system, size)
         misfit = np.maximum(misfit, 0.1 * hidden)
         if width > _NARROWEST_POLE * (equation.high - equation.low):
             wanted = max(accuracy.relative, _FINEST_POLE) * np.maximum(size, typical)
-            excess = max(excess, (doubt / (wanted + accuracy.absolute + 1e-290)).max())
+            excess = max(excess, (uncertainty / (wanted + accuracy.absolute + 1e-290)).max())
     series[0, :, BIAS] += shared
     if after_break and left != equation.low:
         # A jump's position is known only to a few roundings.
@@ -304,15 +306,15 @@ def _add_poles(
     d, width = system.d, system.width
     size = abs(series[..., SOLUTION]).sum(axis=0)
     kernel = abs(integrals.past[..., SOLUTION]) + abs(integrals.own[:, :, 0]) @ size
-    doubt, poles = np.zeros(d), []
+    uncertainty, poles = np.zeros(d), []
     for sign, rows in _OUTERMOST.items():
         distances = points[rows] if sign > 0 else width - points[rows]
         if unbounded(system.local[rows], distances).any():
             poles.append(sign)
         if system.differential:  # the kernel's integral is known only at the points
             mass = power_mass(kernel[rows], distances)
-            doubt += np.where(unbounded(kernel[rows], distances), mass, 0.0)
-    doubt *= np.exp(np.minimum(doubt / (size + 1e-290), 50))
+            uncertainty += np.where(unbounded(kernel[rows], distances), mass, 0.0)
+    uncertainty *= np.exp(np.minimum(uncertainty / (size + 1e-290), 50))
     added = np.zeros(d)
     if poles:
         exact, error = np.sum(
@@ -332,21 +334,21 @@ def _add_poles(
         }
         if system.differential:
             added, more = _add_to_derivative(system, series, missed, error)
-            doubt += more
+            uncertainty += more
         else:
             for column, mass in missed.items():
                 series[0, :, column] += mass / width
             # The mass is now spread over the panel, and not at its end.
             added = abs(missed[SOLUTION]) / width
             series[:2, :, BIAS] += [error / width, 3 * added]
-    series[0, :, BIAS] += doubt
-    return added, doubt
+    series[0, :, BIAS] += uncertainty
+    return added, uncertainty
 
 
 def _add_to_derivative(
     system: _Collocation, series: Array, missed: dict[int, Array], error: Array
 ) -> tuple[Array, Array]:
-    """Move y by the `missed` integrals of the local terms; return by how much, and the doubt."""
+    """Move y by the `missed` integrals of the local terms; return by how much, and the error."""
     d = system.d
 
     def effect(masses: Array, y: Array) -> Array:
@@ -362,11 +364,11 @@ def _add_to_derivative(
         system.width * gauss_panel(TERMS).weights @ abs(system.local[_MAIN, d:])
     ).reshape(d, d)
     change = abs(series[1:, :, SOLUTION]).sum(axis=0)
-    doubt = 2 * (lost @ change + whole @ added) * np.exp(min(whole.sum(), 50))
+    uncertainty = 2 * (lost @ change + whole @ added) * np.exp(min(whole.sum(), 50))
     series[0, :, BIAS] += effect(error, abs(y) + added)
     # Inside the panel y is still out by what was added, but not at its right end.
     series[[0, -1], :, BIAS] += [added, -added]
-    return added, doubt
+    return added, uncertainty
 
 
 @cache
@@ -375,6 +377,6 @@ def _basis_at_nodes() -> Array:
 
 
 @cache
-def _growing() -> Array:
+def _fastest_growth() -> Array:
     """Return the series of the fastest growth that a panel can follow, scaled to end at 1."""
     return gauss_panel(TERMS).to_series @ np.exp(_FOLDS * (gauss_panel(TERMS).nodes - 1))

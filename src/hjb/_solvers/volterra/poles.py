@@ -13,7 +13,7 @@ import numpy as np
 from hjb._budget import spend
 from hjb._numerics.arrays import EPS, Array
 from hjb._numerics.polynomials import gauss_panel
-from hjb._solvers.volterra.diagonal import SHELLS, tip
+from hjb._solvers.volterra.diagonal import SHELLS, innermost
 
 _NEAREST = 1e-280  # to a pole at 0: 1/x is still far from overflow
 _ROUNDINGS = 2.0**12  # from any other pole, so that the points of a shell stay apart
@@ -50,7 +50,7 @@ def integral_beside(
     first = np.flatnonzero(~np.isfinite(fine + rough)[:, :depth].all(axis=0)).max(initial=-1) + 1
     deepest = np.full((len(fine), SHELLS), np.nan)
     deepest[:, : len(starts) - first] = fine[:, first : first + SHELLS]
-    value, error, _ = tip(deepest)
+    value, error, _ = innermost(deepest)
     error += abs(value) * _slowing(deepest)
     inside = fine[:, first:depth]
     error += (abs(inside - rough[:, first:depth]) + 2 * EPS * abs(inside)).sum(axis=1)
@@ -58,7 +58,7 @@ def integral_beside(
 
 
 def _slowing(shells: Array) -> Array:
-    """Return the share of the tip that extrapolation lacks if the shells fall ever more slowly.
+    """Return the share that extrapolation lacks if the shells fall ever more slowly.
 
     Under 1/(x log(x)**2) the number of shells in which they fall by a factor e grows by s with each
     shell. The rest of the series is then that of a geometric one, over 1 - s.

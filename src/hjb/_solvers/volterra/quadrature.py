@@ -15,13 +15,13 @@ import numpy as np
 
 from hjb._budget import spend
 from hjb._errors import InputError
-from hjb._numerics.arrays import EPS, Array, Index
+from hjb._numerics.arrays import EPS, Array, Index, ranges
 from hjb._numerics.polynomials import gauss_panel, legendre_vander, projection, roughness_test
-from hjb._solvers.volterra.diagonal import SHELLS, tip
+from hjb._solvers.volterra.diagonal import SHELLS, innermost
 from hjb._solvers.volterra.equation import Equation
 
-_ACCURACY = 1e-14
-_ROUNDS = 120
+_ACCURACY = 1e-14  # of a piece, relative to the whole integral: about 50 roundings
+_ROUNDS = 120  # of cuts by 256 toward an end, which reach `_NARROWEST`
 _NARROWEST = 1e-280  # a pole like 1/s is still a number at the samples of such a piece
 _GEOMETRIC = np.array([0, 1 / 256, 1 / 32, 1 / 4, 1])
 _SPLITS = np.array([[0, 0.25, 0.5, 0.75, 1], _GEOMETRIC, 1 - _GEOMETRIC[::-1]])
@@ -80,7 +80,7 @@ def moments(
             break
         spend(250 + len(pieces.pair) * equation.cost)
         point, panel = np.divmod(pieces.pair, panels)
-        values, grain = _sample(equation, x[point], edges[panel], pieces, order)
+        values, resolution = _sample(equation, x[point], edges[panel], pieces, order)
         miss = abs(roughness_test(order).T @ values).max(axis=1)
         inner = values[:, :order]
         held = (rule.weights @ abs(inner)) * pieces.width
@@ -89,7 +89,7 @@ def moments(
         fine = miss * pieces.width * scale[:, panel] <= _ACCURACY * total[:, point]
         share = np.where(fine, 0.05, 0.3)
         # Rounding in the kernel or in its arguments leaves a misfit that splitting cannot remove.
-        rounded = miss * pieces.width <= np.ptp(inner, axis=1) * grain
+        rounded = miss * pieces.width <= np.ptp(inner, axis=1) * resolution
         if _undoes_rounding(equation) and not equation.diagonal.singular:
             # Most of it has been undone, so terms that still fall steeply are not rounding.
             rounded &= abs(rule.to_series[-6:-4] @ inner).max(axis=1) <= 10 * miss
@@ -97,12 +97,12 @@ def moments(
         fine |= (miss * pieces.width <= 1e-9 * held) & (miss > 0.5 * before)
         budget -= len(point)
         fits = fine.all(axis=0)
-        narrow = pieces.width <= np.maximum(16 * grain, _NARROWEST)
+        narrow = pieces.width <= np.maximum(16 * resolution, _NARROWEST)
         done = fits | narrow | (budget < 0) | (round_ == _ROUNDS)
         error = np.where(fits, share, 1.0) * miss * pieces.width
 
         if not (round_ or equation.convolution):
-            # A cut is placed only to the rounding of x, which a tiny figure feels.
+            # A cut is placed only to the rounding of x, which matters on a tiny piece.
             cut = pieces.width < widths[panel]
             if len(equation.breaks):  # the lower end is exact, though a pole makes it a break
                 cut |= (np.isin(edges, equation.breaks) & (edges > equation.low))[panel]
@@ -110,7 +110,7 @@ def moments(
             moved = abs(values[:, order:]).sum(axis=1) * (EPS * abs(x[point]) * cut)
             noise += _summed(moved, pieces.pair, count * panels)
         elif not round_ and len(equation.lag_cuts):
-            # So is a cut at a fixed lag to the rounding of that lag, which a thin band feels.
+            # Likewise a cut at a fixed lag, whose rounding matters in a thin band.
             ends = pieces.lag + np.array([[1], [0]]) * pieces.width
             cut = np.isin(ends, equation.lag_cuts)
             moved = (abs(values[:, order:]) * (EPS / 2 * ends * cut)).sum(axis=1)
@@ -131,7 +131,7 @@ def moments(
                 shell = (depth >= 0) & (depth < SHELLS)
                 slot = point[part][shell] * SHELLS + depth[shell].astype(int)
                 shells += _summed(found[:, shell, 0], slot, count * SHELLS)
-                # The tip is the whole less these shells, so their own errors nearly cancel.
+                # The innermost part is a limit less these shells, so their errors nearly cancel.
                 error[:, np.flatnonzero(part)[shell]] *= 2.0 ** (depth[shell] - SHELLS)
         mass += _summed(held * done, pieces.pair, count * panels)
         noise += _summed(error * done, pieces.pair, count * panels)
@@ -145,7 +145,7 @@ def moments(
         panel = (reach[own] > 0).sum(axis=1) - 1
         span = np.minimum(reach[own, panel], equation.diagonal.lag)
         outside = floor[own, None] * 2.0 ** np.arange(1, SHELLS + 1) > span[:, None]
-        value, error, centre = tip(
+        value, error, centre = innermost(
             np.where(outside, np.nan, shells.reshape(d * d, count, SHELLS)[:, own])
         )
         u = (reach[own, panel] - centre * floor[own]) / widths[panel]
@@ -160,7 +160,7 @@ def moments(
 def _first_pieces(
     equation: Equation, x: Array, reach: Array, widths: Array
 ) -> tuple[_Pieces, Array]:
-    """Return the pieces to start from, and per point the lag below which the tip lies."""
+    """Return the pieces to start from, and per point the lag below which they are extrapolated."""
     panels = len(widths)
     pair = np.flatnonzero(reach[:, :-1] > 0)
     point, panel = np.divmod(pair, panels)
@@ -179,11 +179,11 @@ def _first_pieces(
         lowest = near if diagonal.singular else np.maximum(near, 0.75 * diagonal.lag)
         first = np.floor(np.log2(lowest)).astype(int) + 1
         last = np.where(far > 2 * near, np.ceil(np.log2(far)).astype(int), first)
-        owner, exponent = _ranges(first, last)
+        owner, exponent = ranges(first, last)
         owners.append(owner)
         cuts.append(2.0**exponent)
     if len(lags := equation.lag_cuts):
-        owner, which = _ranges(np.searchsorted(lags, near, "right"), np.searchsorted(lags, far))
+        owner, which = ranges(np.searchsorted(lags, near, "right"), np.searchsorted(lags, far))
         owners.append(owner)
         cuts.append(lags[which])
     if not equation.convolution and len(pair):
@@ -191,8 +191,12 @@ def _first_pieces(
         holder = (reach[rows] > lags[:, None]).sum(axis=1) - 1
         owner = np.minimum(np.searchsorted(pair, rows * panels + holder), len(pair) - 1)
         # A break on a panel's edge comes out a few roundings to either side.
-        blur = 4 * EPS * abs(x[rows])
-        inside = (point[owner] == rows) & (near[owner] < lags - blur) & (lags + blur < far[owner])
+        rounding = 4 * EPS * abs(x[rows])
+        inside = (
+            (point[owner] == rows)
+            & (near[owner] < lags - rounding)
+            & (lags + rounding < far[owner])
+        )
         owners.append(owner[inside])
         cuts.append(lags[inside])
     if not owners:
@@ -213,9 +217,11 @@ def _sample(
 ) -> tuple[Array, Array]:
     """Return the kernel (entry, sample, piece) and how finely each piece's position is known."""
     rule = gauss_panel(order)
-    grain = equation.grain(x, edge + pieces.start + pieces.width, pieces.lag + pieces.width)
+    resolution = equation.resolution(
+        x, edge + pieces.start + pieces.width, pieces.lag + pieces.width
+    )
     # The ends are sampled just inside: the kernel may jump or be infinite on them.
-    inset = np.clip(8 * grain / pieces.width, 2.0**-40, 2.0**-9)
+    inset = np.clip(8 * resolution / pieces.width, 2.0**-40, 2.0**-9)
     u = np.empty((order + 2, len(x)))
     u[:order], u[order], u[order + 1] = rule.nodes[:, None], inset, 1 - inset
     lag = pieces.lag + pieces.width * (1 - u)
@@ -242,7 +248,7 @@ def _sample(
     if _undoes_rounding(equation):
         moved = np.where(lag < abs(s), (x - s) - lag, 0.0) / pieces.width
         values += moved * np.concatenate([slope, at_ends], axis=1)
-    return values, grain
+    return values, resolution
 
 
 def _undoes_rounding(equation: Equation) -> bool:
@@ -251,7 +257,7 @@ def _undoes_rounding(equation: Equation) -> bool:
 
 
 def _split(pieces: _Pieces, first_panel: np.ndarray, round_: int) -> _Pieces:
-    """Cut pieces in four: evenly, or toward an end of the range that keeps resisting."""
+    """Cut pieces in four: evenly, or toward an end of the range that is still rough."""
     style = np.where(pieces.lag == 0, 2, first_panel & (pieces.start == 0)) * (round_ >= 2)
     marks, width = _SPLITS[style], pieces.width[:, None]
     return _Pieces(
@@ -260,13 +266,6 @@ def _split(pieces: _Pieces, first_panel: np.ndarray, round_: int) -> _Pieces:
         (pieces.lag[:, None] + width * (1 - marks[:, 1:])).ravel(),
         (width * np.diff(marks)).ravel(),
     )
-
-
-def _ranges(first: Index, last: Index) -> tuple[Index, Index]:
-    """Return i and k for every first[i] <= k < last[i]."""
-    counts = np.maximum(last - first, 0)
-    owner = np.repeat(np.arange(len(first)), counts)
-    return owner, first[owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
 def _summed(values: Array, slots: Index, length: int) -> Array:

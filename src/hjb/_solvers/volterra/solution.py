@@ -18,18 +18,18 @@ from hjb._solvers.inherited import quantity
 from hjb._solvers.volterra import history, smooth, trapezoid
 from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.marching import March
-from hjb._solvers.volterra.mesh import Mesh, spread_of
+from hjb._solvers.volterra.mesh import Mesh, error_of
 from hjb._solvers.volterra.panel import SOLUTION, TERMS, Accuracy
 from hjb._statements.requests import Report, Settings
 from hjb._statements.volterra import VolterraProblem
 
-_FINEST = 2e-15
+_FINEST = 2e-15  # relative: ten roundings, the least that a panel is asked for
 # A value is "nearly 0" if this much smaller than the solution has been, and rounding limits it.
 _NEARLY_ZERO = 1e-3
 _ROUNDING = 1e-11
-# Of the mean forcing: how far the skirts of a narrow spike are followed. Those of a Gaussian would
+# Of the mean forcing: how far the tails of a narrow spike are followed. Those of a Gaussian would
 # take 300 panels to reach underflow, and take 20 to reach this.
-_SKIRT = 1e-24
+_SPIKE_TAIL = 1e-24
 
 
 class VolterraSolution(OnDemand):
@@ -141,7 +141,7 @@ class VolterraSolution(OnDemand):
         """An error that need not be lowered, unless a value that is asked for is as small."""
         equation = self._equation
         span = 1.0 if equation.initial is None else equation.high - equation.low
-        return _SKIRT * span * float(equation.typical.min()) * (len(equation.narrow) > 0)
+        return _SPIKE_TAIL * span * float(equation.typical.min()) * (len(equation.narrow) > 0)
 
     def _first_march(self) -> None:
         relative = float(np.clip(2e-3 * self.settings.tol, _FINEST, 1e-8))
@@ -207,8 +207,8 @@ class VolterraSolution(OnDemand):
             value[start], error[start] = equation.initial, 0.0
             return value, error
         # At and just after a break the equation itself is a better guide than the polynomial.
-        doubtful = (self._near_break(x) | mesh.rough(x)) & (x - equation.low > 1e-290)
-        if not len(some := np.flatnonzero(doubtful | start)):
+        unreliable = (self._near_break(x) | mesh.rough(x)) & (x - equation.low > 1e-290)
+        if not len(some := np.flatnonzero(unreliable | start)):
             return value, error
         forcing = np.tile(equation.first_forcing, (len(some), 1))
         forcing[~start[some]] = equation.bare_forcing(x[some][~start[some]])
@@ -226,12 +226,12 @@ class VolterraSolution(OnDemand):
                 # Beside a jump the polynomial may be that of the wrong side.
                 error[self._near_break(x)] = np.inf
                 return value, error
-            again, spread = forcing + past[..., SOLUTION], spread + 2 * (spread_of(past) + noise)
+            again, spread = forcing + past[..., SOLUTION], spread + 2 * (error_of(past) + noise)
             spread += 16 * EPS * abs(again) * ~start[some, None]
         agree = abs(again - value[some]) <= spread + error[some]
         # A kernel like 1/sqrt(x**2 - s**2) keeps its mass as x nears the lower end, where the
         # polynomial therefore gives the limit and the empty integral does not.
-        better = np.where(agree, spread < error[some], doubtful[some, None]) & ~np.isnan(again)
+        better = np.where(agree, spread < error[some], unreliable[some, None]) & ~np.isnan(again)
         value[some] = np.where(better, again, value[some])
         error[some] = np.where(better, spread, error[some])
         return value, error

@@ -19,7 +19,7 @@ from hjb._solvers.volterra.equation import Equation
 from hjb._solvers.volterra.quadrature import moments
 from hjb._statements import keys
 
-_MOST_GENERAL_NODES = 20_000
+_MOST_GENERAL_NODES = 20_000  # the work grows as their square
 
 
 def read_grid(spec: Any, equation: Equation) -> Array:

@@ -121,7 +121,7 @@ class Averaged(Dynamics):
         inside = np.flatnonzero(place % 2)
         if not len(inside):
             return raw
-        # Only what has the shape of the state can depend on it.
+        # A field with fewer entries than the points does not depend on the state.
         own = np.shape(values[names[self._axis]])
         varies = [np.size(part) >= math.prod(own) and np.ndim(part) > 0 for part in raw]
         found = [
@@ -248,7 +248,7 @@ class Resolution:
         for i, clearance in self._clearances.items():
             limit = np.minimum(limit, clearance.step(x[i], fields.drift[i], fields.volatility[i]))
         for in_time, *in_states in self.features.phases:
-            # Steps could keep time with a wave, unless noise scatters them over it.
+            # Equal steps could sample a wave at one phase, unless noise scatters them.
             turning, scatter = in_time.evaluate(values), 0.0
             for slope, drift, noise in zip(in_states, fields.drift, fields.volatility, strict=True):
                 along = slope.evaluate(values)

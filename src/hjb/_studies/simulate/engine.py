@@ -106,8 +106,8 @@ class Engine:
             branches = self.events.fire(paths, np.flatnonzero(fires), rng, self._forcing)
         if crossed is not None:
             self._at_an_instant.act(paths, crossed)
-        stirred = fires | motion.arrived | (paths.t == until) | isinstance(self.regions, Box)
-        self._act(paths, np.flatnonzero(stirred))
+        changed = fires | motion.arrived | (paths.t == until) | isinstance(self.regions, Box)
+        self._act(paths, np.flatnonzero(changed))
         return branches
 
     def _act(self, paths: Paths, which: NDArray) -> None:

@@ -1,4 +1,8 @@
-"""Estimate one expectation, with an error for sampling, for the step and for the cut-off."""
+"""Estimate one expectation, with an error for sampling, for the step and for the cut-off.
+
+The bias of a scheme of weak order p is C h^p (Talay and Tubaro, 1990). Two runs whose steps differ
+by a factor of 4 differ by (4^p - 1) times the finer one's bias, which bounds that for p >= 1/2.
+"""
 
 from dataclasses import dataclass
 
@@ -14,7 +18,7 @@ from hjb._studies.simulate.runner import MARGIN, Runner
 from hjb._studies.simulate.sampling import NORMAL_QUANTILE, UNSEEN, Sample
 from hjb._studies.simulate.setting import FINENESS, Setting
 
-BATCH = 2**14
+BATCH = 2**14  # paths at once: ten times the `OVERHEAD` of a step, and still in cache
 _STEPS_WORTH_REFINING = 2500  # Per path, as foreseen for the next run.
 
 
@@ -94,8 +98,8 @@ def _run(importance: Importance, seed: int, level: int) -> _Level:
         batch = runner.run(count, generator(seed, level, index))
         sample.add(batch.payoffs)
         cutoff += batch.remainder * count / paths
-        hopeless = not engine.random or batch.remainder > abs(sample.mean) / 10
-        if not np.isfinite(sample.mean) or (engine.work and hopeless and not majorant.finite):
+        unbounded = not engine.random or batch.remainder > abs(sample.mean) / 10
+        if not np.isfinite(sample.mean) or (engine.work and unbounded and not majorant.finite):
             raise SolveError(
                 "The payoffs of the paths show no sign of dying away: the value may be infinite, "
                 "or the discount too small for how often events happen."
@@ -104,7 +108,7 @@ def _run(importance: Importance, seed: int, level: int) -> _Level:
     cutoff += MARGIN * majorant.beyond if engine.work else 0.0
     # Paths that all ended at the start, in the same way, leave nothing to chance.
     if engine.random and (engine.work or engine.start.regimes.max() < 1):
-        unseen = max(importance.unseen(runner.highest_stake), engine.largest_sample)
+        unseen = max(importance.unseen(runner.highest_bound), engine.largest_sample)
         allowance = sample.skew_allowance(unseen)
         where = majorant.experiment, majorant.lattice, majorant.occupation
         allowance += near_poles(*where, UNSEEN / paths)

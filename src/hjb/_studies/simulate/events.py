@@ -1,4 +1,8 @@
-"""What happens in no time: jumps, changes of regime, exits and the policy's actions."""
+"""What happens in no time: jumps, changes of regime, exits and the policy's actions.
+
+When a path's clock for the total rate rings, one event is drawn in proportion to its own rate
+(Gillespie, 1977).
+"""
 
 from collections.abc import Mapping
 
@@ -17,7 +21,7 @@ from hjb._studies.simulate.pushes import push_along_line, push_through_box
 from hjb._studies.simulate.regions import Box, Line
 
 _NONE = -1
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative: a landing that is no further past an end is on it
 _MOST_ACTIONS = 2000  # In one instant.
 
 

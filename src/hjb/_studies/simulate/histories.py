@@ -17,7 +17,7 @@ from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Paths
 from hjb._studies.simulate.runner import Runner
 from hjb._studies.simulate.setting import FINENESS, Setting
 
-_FRAMES = 500
+_FRAMES = 500  # times at which a drawn path is recorded: about one for each pixel
 _ENDINGS, _DRAWING = 100, 101  # Streams of the seed that the estimates do not use.
 
 

@@ -1,11 +1,12 @@
 """Spend paths where the payoff comes from, however rarely the process goes there.
 
-The stake of a path is its weight times the bound on what it has yet to be paid. Stakes are kept
-under a ceiling in two ways, neither of which has a bias. A path whose stake passes it is split into
-several. An event that would take a stake past it at one stroke is forced (`forcing`).
+This is a weight window, with splitting and Russian roulette (Kahn and Harris, 1951). A path's
+weighted bound is its weight times the bound on what it has yet to be paid. That is kept under a
+ceiling in two ways, neither of which has a bias. A path that passes the ceiling is split into
+several, and an event that would take a path past it at one stroke is forced (`forcing`).
 
 A path does something that none of n others did with a probability under `UNSEEN` / n. So what no
-path met is worth at most that much of the highest stake, and what the events that never came add.
+path met is worth at most that much of the highest weighted bound, plus the events that never came.
 """
 
 import numpy as np
@@ -16,15 +17,15 @@ from hjb._studies.simulate.majorant import Majorant
 from hjb._studies.simulate.paths import DROPPED, RUNNING, Paths
 from hjb._studies.simulate.sampling import UNSEEN
 
-#: The ceiling over the stake at the start, per square root of the number of paths. What no path
-#: met is then worth at most 1.5 / sqrt(n) of that stake, which is of the order of the noise.
+#: The ceiling over the bound at the start, per square root of the number of paths. What no path
+#: met is then worth at most 1.5 / sqrt(n) of that bound, which is of the order of the noise.
 _CEILING = 0.2
 #: The same ratio where that is too high, because this share of the payoff comes from above it.
 _LOWEST_CEILING, _RARE_SHARE = 3.0, 0.05
-_MOST_COPIES = 32
+_MOST_COPIES = 32  # in one split; a path that needs more is split again at its next step
 _FORCED_RATE = 2.0  # the most that forcing adds, in natural rates
-_WORTH_KEEPING = 0.05  # of the stake at the start, where splitting or forcing makes new paths
-#: A step's deviation is at most a third of the way to a stake above the ceiling and e^3 times
+_WORTH_KEEPING = 0.05  # of the bound at the start, where splitting or forcing makes new paths
+#: A step's deviation is at most a third of the way to a bound above the ceiling and e^3 times
 #: its own. The paths that carry the mean of such a step are then common enough to be seen.
 _DEVIATIONS, _RISE = 3.0, np.exp(3.0)
 
@@ -38,7 +39,7 @@ class Importance:
     is_rare : bool
         Whether much of the payoff comes from rare paths.
     watches : bool
-        Whether a stake can pass the ceiling.
+        Whether a weighted bound can pass the ceiling.
     forcing : Forcing or None
     odds : ndarray
         With which paths begin in each regime.
@@ -51,7 +52,7 @@ class Importance:
         if self.is_rare:
             self._ratio = _LOWEST_CEILING
         self.ceiling = self._ratio * majorant.start
-        self.watches = majorant.finite and total > 1 and majorant.table.max() > self.ceiling > 0
+        self.splits = majorant.finite and total > 1 and majorant.table.max() > self.ceiling > 0
         boosts = self._boosts()
         self.forcing = None
         if majorant.finite and any((boost > 1).any() for boost in boosts):
@@ -62,7 +63,7 @@ class Importance:
             majorant.finite & (gain > self._ratio), gain, 1
         )
         self.odds = odds / odds.sum()
-        if self.watches:
+        if self.splits:
             self._longest = self._longest_steps()
 
     def _boosts(self) -> list[NDArray]:
@@ -79,14 +80,16 @@ class Importance:
     def _missed_events(self, boosts: list[NDArray]) -> float:
         """Return a bound on the worth of the events that no path met.
 
-        Those up to some stake count as that stake does, and the others by their whole share.
+        Those up to some bound count as that bound does, and the others by their whole share.
         """
         pairs = list(zip(self.majorant.contributions, boosts, strict=True))
-        stakes = np.concatenate([[0.0], *(part.gain / boost for part, boost in pairs)])
+        weighted_bounds = np.concatenate([[0.0], *(part.gain / boost for part, boost in pairs)])
         shares = np.concatenate([[0.0], *(part.share for part, _ in pairs)])
-        order = np.argsort(-stakes, kind="stable")
+        order = np.argsort(-weighted_bounds, kind="stable")
         above = np.cumsum(shares[order]) - shares[order]
-        return float((UNSEEN * stakes[order] * self.majorant.start / self.total + above).min())
+        return float(
+            (UNSEEN * weighted_bounds[order] * self.majorant.start / self.total + above).min()
+        )
 
     def _missed_copies(self, boosts: list[NDArray]) -> float:
         """Return a bound on what is lost if all the copies of the split paths die out.
@@ -123,45 +126,49 @@ class Importance:
             longest[k] = np.minimum(longest[k], longest[k + 1] + wait)
         return longest
 
-    def unseen(self, highest_stake: float) -> float:
-        """Return the stake whose `UNSEEN` / n bounds the worth of all that no path met."""
-        missed = self._of_events + self._of_copies * (highest_stake >= self.ceiling)
-        return max(highest_stake, missed * self.total / UNSEEN)
+    def unseen(self, highest_bound: float) -> float:
+        """Return the bound whose `UNSEEN` / n bounds the worth of all that no path met."""
+        missed = self._of_events + self._of_copies * (highest_bound >= self.ceiling)
+        return max(highest_bound, missed * self.total / UNSEEN)
 
-    def stakes(self, paths: Paths) -> tuple[NDArray, NDArray]:
-        """Return the stake of each path, and the longest step that it may take."""
+    def weighted_bounds(self, paths: Paths) -> tuple[NDArray, NDArray]:
+        """Return the weighted bound of each path, and the longest step that it may take."""
         corners, weights = self.majorant.locate(paths)
-        stakes = paths.weight * (self.majorant.table.take(corners) * weights).sum(axis=0)
-        return stakes, self._longest.take(corners).min(axis=0)
+        weighted_bounds = paths.weight * (self.majorant.table.take(corners) * weights).sum(axis=0)
+        return weighted_bounds, self._longest.take(corners).min(axis=0)
 
-    def copies(self, stakes: NDArray, room: int) -> NDArray:
+    def copies(self, weighted_bounds: NDArray, room: int) -> NDArray:
         """Return into how many each path is split, if there is `room` for so many more."""
         copies = np.where(
-            stakes > self.ceiling, np.minimum(2 * stakes / self.ceiling, _MOST_COPIES), 1
+            weighted_bounds > self.ceiling,
+            np.minimum(2 * weighted_bounds / self.ceiling, _MOST_COPIES),
+            1,
         )
         copies = copies.astype(int)
         return np.where(np.cumsum(copies - 1) <= room, copies, 1)
 
-    def idle(self, stakes: NDArray) -> NDArray:
-        """Return the positions of the paths to sift, so that splitting has room."""
-        return np.flatnonzero(self.is_rare & (stakes < _WORTH_KEEPING * self.majorant.start / 2))
+    def idle(self, weighted_bounds: NDArray) -> NDArray:
+        """Return the positions of the paths to thin, so that splitting has room."""
+        return np.flatnonzero(
+            self.is_rare & (weighted_bounds < _WORTH_KEEPING * self.majorant.start / 2)
+        )
 
-    def sift(self, paths: Paths, which: NDArray, rng: np.random.Generator) -> None:
-        """Drop at random those of some paths that have little at stake."""
+    def thin(self, paths: Paths, which: NDArray, rng: np.random.Generator) -> None:
+        """Drop at random those of some paths whose weighted bound is small."""
         which = which[paths.fate[which] == RUNNING]
-        guess, stakes = self.majorant.outlook(paths.take(which))
-        chance = np.clip(stakes / (_WORTH_KEEPING * self.majorant.start), 1e-3, 1.0)
-        roulette(paths, which, chance, guess, rng)
+        baseline, weighted_bounds = self.majorant.remaining(paths.take(which))
+        chance = np.clip(weighted_bounds / (_WORTH_KEEPING * self.majorant.start), 1e-3, 1.0)
+        roulette(paths, which, chance, baseline, rng)
 
 
 def roulette(
-    paths: Paths, which: NDArray, chance: NDArray, guess: NDArray, rng: np.random.Generator
+    paths: Paths, which: NDArray, chance: NDArray, baseline: NDArray, rng: np.random.Generator
 ) -> None:
     """Keep each of some paths with this `chance`, and weight it up.
 
-    Each is paid the `guess` at its worth either way, so that only the rest is left to chance.
+    Each is paid the `baseline` at its worth either way, so that only the rest is left to chance.
     """
     factor = (rng.random(len(which)) < chance) / chance
-    paths.paid[which] += (1 - factor) * guess
+    paths.paid[which] += (1 - factor) * baseline
     paths.weight[which] *= factor
     paths.fate[which[factor == 0]] = DROPPED

@@ -14,7 +14,7 @@ Label = Callable[[NDArray, NDArray], NDArray]
 """Takes points, and the line that each is on."""
 
 _HALVINGS = 65  # one to find the sign, and one for each bit
-_MOST_IN_A_BRACKET = 8
+_MOST_IN_A_BRACKET = 8  # changes between two points; a finder of breaks leaves one or two
 
 
 def _between(left: NDArray, right: NDArray) -> NDArray:

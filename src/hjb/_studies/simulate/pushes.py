@@ -1,4 +1,7 @@
-"""A singular control moves a path through the region where it acts, in no time."""
+"""A singular control moves a path through the region where it acts, in no time.
+
+It is paid the integral of its payoff along that move, by Gauss's rule.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +12,7 @@ from hjb._studies.simulate.paths import Paths
 from hjb._studies.simulate.regions import Box, Line
 
 _NODES, _WEIGHTS = gauss(24).nodes[:, None], gauss(24).weights
-_DOUBLINGS = 60
+_DOUBLINGS = 60  # of a stride, after which a push is taken to have no end
 _ACCURACY = 1 / 32  # of the end of a push, in strides
 
 

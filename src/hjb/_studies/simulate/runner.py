@@ -2,7 +2,7 @@
 
 Time is cut into epochs that double in length. After each, the majorant bounds what the paths that
 still run may yet be paid. They are given up once that is small beside the noise. Until then, those
-with little at stake are thinned at random and the rest weighted up, which adds no bias.
+whose bound is small are thinned at random and the rest weighted up, which adds no bias.
 """
 
 from dataclasses import dataclass, field
@@ -19,13 +19,13 @@ from hjb._studies.simulate.sampling import NORMAL_QUANTILE, UNSEEN, Sample
 #: On the majorant, for the error of its coarse lattice.
 MARGIN = 2.0
 
-_STEPS_PER_PATH = 5000
-_LEAST_BUDGET = 1e8
-_MOST_EPOCHS = 100
+#: The work of a batch, in steps of one path: 1e8 of them take some ten seconds.
+_STEPS_PER_PATH, _LEAST_BUDGET = 5000, 1e8
+_MOST_EPOCHS = 100  # they span 1e30 natural times
 _RUNAWAY = 1e20  # times a bound that has no end, at which a mean is not followed further
 _DIGITS = 1e-7  # the relative remainder to which a process without chance is followed
 _FEWEST_PATHS = 200  # Thinning fewer saves nothing beside the cost of a step itself.
-_CROWD = 4  # times the paths that began, beyond which none is split
+_MOST_SPLIT = 4  # times the paths that began, beyond which none is split
 _LEAST_CHANCE = 0.25  # of outlasting one thinning
 
 
@@ -61,23 +61,24 @@ class Runner:
 
     Attributes
     ----------
-    highest_stake : float
+    highest_bound : float
+        The largest weighted bound that any path has had.
     """
 
-    def __init__(self, engine: Engine, importance: Importance, patience: float = 1.0) -> None:
+    def __init__(self, engine: Engine, importance: Importance, work_share: float = 1.0) -> None:
         self.engine, self.importance, self.majorant = engine, importance, importance.majorant
-        hopeless = self.majorant.stalls or not self.majorant.finite
-        self.patience = patience / 10 if hopeless else patience
+        unbounded = self.majorant.stalls or not self.majorant.finite
+        self.work_share = work_share / 10 if unbounded else work_share
         # The majorant sees what changes with time at a few times only.
         self._may_cut = engine.dynamics.steady and not engine.experiment.policy.timed
         everywhere = min(float(self.majorant.table.max()), importance.ceiling)
-        self.highest_stake = self.majorant.start if importance.watches else everywhere
+        self.highest_bound = self.majorant.start if importance.splits else everywhere
 
     def run(self, count: int, rng: np.random.Generator) -> Batch:
         """Return one batch of `count` paths."""
         engine, horizon = self.engine, self.engine.experiment.terms.horizon
         allowed = max(_STEPS_PER_PATH * (count + OVERHEAD), _LEAST_BUDGET)
-        budget, limit = engine.work + self.patience * allowed, engine.work + 10 * allowed
+        budget, limit = engine.work + self.work_share * allowed, engine.work + 10 * allowed
         batch, mean = Batch(np.zeros(count)), 0.0
         paths = batch.settle(engine.begin(count, rng, self.importance.odds))
         for epoch in range(1, _MOST_EPOCHS + 1):
@@ -85,9 +86,9 @@ class Runner:
             paths = self._advance(batch, paths, min(engine.start.t + elapsed, horizon), rng, limit)
             if not len(paths):
                 return batch
-            guess, stakes = self.majorant.outlook(paths)
-            payoffs = batch.payoffs + np.bincount(paths.number, paths.paid + guess, count)
-            sample, remainder = Sample().add(payoffs), MARGIN * float(stakes.sum()) / count
+            baseline, weighted_bounds = self.majorant.remaining(paths)
+            payoffs = batch.payoffs + np.bincount(paths.number, paths.paid + baseline, count)
+            sample, remainder = Sample().add(payoffs), MARGIN * float(weighted_bounds.sum()) / count
             if not self.majorant.finite:
                 # The bound then says nothing, and paths are followed while their mean moves.
                 remainder, mean = max(remainder, abs(sample.mean - mean)), sample.mean
@@ -102,11 +103,13 @@ class Runner:
                 or abs(mean) > _RUNAWAY * self.majorant.start
             ):
                 break
-            # An epoch costs twice the last: beyond its share, noise is better than giving up.
-            thrift = min(12 * cost / (self.patience * allowed), 2.0, len(paths) / OVERHEAD * 2)
+            # An epoch costs twice the last. Thinning keeps it in the budget, for some variance.
+            thinning = min(12 * cost / (self.work_share * allowed), 2.0, len(paths) / OVERHEAD * 2)
             if sample.deviation and len(paths) > _FEWEST_PATHS and not near_horizon:
-                chance = np.minimum(self._chance(paths, stakes, sample), 1 / max(thrift, 1.0))
-                roulette(paths, np.arange(len(paths)), chance, guess, rng)
+                chance = np.minimum(
+                    self._chance(paths, weighted_bounds, sample), 1 / max(thinning, 1.0)
+                )
+                roulette(paths, np.arange(len(paths)), chance, baseline, rng)
                 paths = batch.settle(paths)
         batch.payoffs, batch.remainder = payoffs, remainder
         return batch
@@ -117,23 +120,23 @@ class Runner:
         if not self.majorant.finite:
             return abs(sample.mean) / 100  # No error will be finite, so a rough mean will do.
         noise = NORMAL_QUANTILE * sample.deviation / np.sqrt(total)
-        noise += UNSEEN * self.highest_stake / total if self.engine.random else 0.0
+        noise += UNSEEN * self.highest_bound / total if self.engine.random else 0.0
         return max(0.3 * noise, least, 1e-12 * self.majorant.start)
 
-    def _chance(self, paths: Paths, stakes: NDArray, sample: Sample) -> NDArray:
+    def _chance(self, paths: Paths, weighted_bounds: NDArray, sample: Sample) -> NDArray:
         """Return chances to go on that add at most a ninth to the variance."""
-        # A small stake may be a small chance of a payoff as large as those seen so far.
+        # A small bound may be a small chance of a payoff as large as those seen so far.
         size = np.maximum(
-            stakes, np.minimum(paths.weight * sample.outlier, self.importance.ceiling)
+            weighted_bounds, np.minimum(paths.weight * sample.outlier, self.importance.ceiling)
         )
-        return np.clip(3 * np.sqrt(stakes * size) / sample.deviation, _LEAST_CHANCE, 1.0)
+        return np.clip(3 * np.sqrt(weighted_bounds * size) / sample.deviation, _LEAST_CHANCE, 1.0)
 
     def _advance(
         self, batch: Batch, paths: Paths, until: float, rng: np.random.Generator, limit: float
     ) -> Paths:
         """Return the paths that still run at the time `until`, and record the others."""
         waiting: list[Paths] = []
-        room = _CROWD * len(batch.payoffs)
+        room = _MOST_SPLIT * len(batch.payoffs)
         while len(paths):
             if self.engine.work > limit:
                 raise SolveError(
@@ -142,14 +145,14 @@ class Runner:
                     "the time that matters; use a shorter horizon or a diffusion approximation."
                 )
             end: float | NDArray = until
-            if self.importance.watches:
+            if self.importance.splits:
                 paths, longest = self._rebalance(batch, paths, room - len(paths), rng)
                 if not len(paths):
                     break
                 end = np.minimum(until, paths.t + np.maximum(longest, 1e-9 * paths.t))
             branches = self.engine.step(paths, end, rng)
             if branches is not None:
-                self.importance.sift(paths, branches.forced, rng)
+                self.importance.thin(paths, branches.forced, rng)
                 paths = Paths.join([paths, branches.copies])
             paths = batch.settle(paths)
             if (there := paths.t >= until).any():
@@ -160,19 +163,23 @@ class Runner:
     def _rebalance(
         self, batch: Batch, paths: Paths, room: int, rng: np.random.Generator
     ) -> tuple[Paths, NDArray]:
-        """Split the paths with too much at stake, and sift those with little.
+        """Split the paths whose weighted bound is large, and thin those where it is small.
 
         Return those that go on, with the longest step of each.
         """
         importance = self.importance
-        stakes, longest = importance.stakes(paths)
-        if (highest := stakes.max()) > importance.ceiling:
-            copies = importance.copies(stakes, room)
+        weighted_bounds, longest = importance.weighted_bounds(paths)
+        if (highest := weighted_bounds.max()) > importance.ceiling:
+            copies = importance.copies(weighted_bounds, room)
             paths.weight, paths.paid = paths.weight / copies, paths.paid / copies
-            highest = max((stakes / copies).max(), importance.ceiling)
+            highest = max((weighted_bounds / copies).max(), importance.ceiling)
             which = np.arange(len(paths)).repeat(copies)
-            paths, stakes, longest = paths.take(which), stakes[which], longest[which]
-        self.highest_stake = max(self.highest_stake, float(highest))
-        if len(idle := importance.idle(stakes)):
-            importance.sift(paths, idle, rng)
+            paths, weighted_bounds, longest = (
+                paths.take(which),
+                weighted_bounds[which],
+                longest[which],
+            )
+        self.highest_bound = max(self.highest_bound, float(highest))
+        if len(idle := importance.idle(weighted_bounds)):
+            importance.thin(paths, idle, rng)
         return batch.settle(paths), longest[paths.fate == RUNNING]

@@ -1,4 +1,8 @@
-"""The mean of many payoffs, and an error that covers it at 99.9%."""
+"""The mean of many payoffs, and an error that covers it at 99.9%.
+
+The error is the normal interval plus a term of order 1/n for skew. That term makes it hold
+Garwood's exact interval for a Poisson count, so it is right for rare events too.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +13,7 @@ NORMAL_QUANTILE = 3.2905
 UNSEEN = 7.601
 """An event that no path shows may still be expected this many times: -log(0.0005)."""
 
-_FEW = 15
+_FEW = 15  # paths that carry the variance: with fewer, their third moment is too often understated
 
 
 class Sample:
@@ -67,6 +71,6 @@ class Sample:
         The samples that miss are those that understate the outlier, so it counts double while
         the variance rests on few paths.
         """
-        carriers = self._sums[1] ** 3 / self._sums[2] ** 2 if self._sums[2] else 1.0
-        doubt = 1 + min(_FEW / float(carriers), 1.0) ** 2
-        return UNSEEN * max(doubt * self.outlier, unseen) / self.count
+        effective_count = self._sums[1] ** 3 / self._sums[2] ** 2 if self._sums[2] else 1.0
+        inflation = 1 + min(_FEW / float(effective_count), 1.0) ** 2
+        return UNSEEN * max(inflation * self.outlier, unseen) / self.count

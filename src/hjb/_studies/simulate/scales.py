@@ -17,7 +17,7 @@ from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.experiment import Start
 
 _STIFF = 16.0  # times of mean reversion that the natural time may span
-_MOST_TRIALS = 16
+_MOST_TRIALS = 16  # times that the natural time may be divided by `_STIFF`: 19 decades in all
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""The law of a jump's size, cut into strata that grow rarer far into both tails."""
+"""The law of a jump's size, cut into strata that grow rarer far into both tails.
+
+Each stratum is a range of tail probability, and is sampled by inversion.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
 #: The tail probabilities at which strata end, on each side of the median.
 _EDGES = np.concatenate([np.linspace(0.5, 1 / 16, 8), 0.25 ** np.arange(3, 34)])
 _EXTREME_ATOMS = 24  # on each side, which get a stratum each
-_MOST_BREAKS = 48
+_MOST_BREAKS = 48  # of a landing: about as many strata again
 _GAUSS = gauss(2).nodes[:, None]
 _SAME = 1e-9  # relative: sizes that are closer need no strata between them
 

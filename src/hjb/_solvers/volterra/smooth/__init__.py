@@ -15,7 +15,7 @@ from hjb._solvers.volterra.smooth.sampling import sample
 __all__ = ["Piecewise", "solve"]
 
 _MOST_BLOCKS = 12  # panels times unknowns; the work grows as their cube
-_MARGIN = 0.1
+_MARGIN = 0.1  # of the tolerance, since it is checked at the nodes and read anywhere
 _VISIBLE = 100  # spikes to a panel: one of its points then comes within 1.25 widths of each
 
 

@@ -1,7 +1,7 @@
 """Sample an equation on equal panels, and make sure that the samples miss nothing.
 
 Whatever the tolerance, a polynomial must describe each coefficient nearly to rounding: the faint
-skirt of a narrow spike may be all that a probe sees of it.
+tail of a narrow spike may be all that a probe sees of it.
 """
 
 from __future__ import annotations
@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hjb._numerics.arrays import EPS, Array
-from hjb._solvers.volterra.equation import Equation
+from hjb._solvers.volterra.equation import GENERIC, Equation
 from hjb._solvers.volterra.smooth.tables import ORDER, probes, tables
 
-_RESOLVED = 1e-13
+_RESOLVED = 1e-13  # relative: the rounding of an interpolant of this degree, with a margin
 #: A panel follows this many e-folds of the equation's own response, and so of its errors.
 _FOLDS = 24
 #: The lengths of the lines along which a kernel in x and s is probed, as shares of the domain.
-_LINES = np.array([0.2713, 0.5391, 0.7717, 1.0])[:, None, None]
+_LINES = np.append(GENERIC[:3], 1.0)[:, None, None]
 #: Gauss's rule has twice the degree of the polynomial whose misfit is measured.
 _SHARE = 0.05
 
@@ -44,17 +44,17 @@ def sample(equation: Equation, count: int) -> Samples | None:
     apart = width * where
     x = np.minimum(low + apart, equation.high)
     # Rounding moves a point by this share of a panel, and a coefficient by its slope.
-    grain = EPS * max(abs(low), abs(equation.high)) / width
+    resolution = EPS * max(abs(low), abs(equation.high)) / width
     values = equation.along(x, apart)
     misfit, size = _misfits(values, interpolation)
-    if not _resolved(values, misfit, size, grain):
+    if not _resolved(values, misfit, size, resolution):
         return None
     if not equation.convolution:
         lines = _lines(equation, apart)
-        if not _resolved(lines, *_misfits(lines, interpolation), 4 * grain):
+        if not _resolved(lines, *_misfits(lines, interpolation), 4 * resolution):
             return None
-    own = _own(equation, count, width, grain)
-    if own is None or (whole := _with_past(own, equation, count, width, grain)) is None:
+    own = _own(equation, count, width, resolution)
+    if own is None or (whole := _with_past(own, equation, count, width, resolution)) is None:
         return None
     operator, noise, largest = whole
     feedback = largest * (width / _FOLDS)
@@ -87,11 +87,11 @@ def _misfits(values: Array, interpolation: Array) -> tuple[Array, Array]:
     return misfit.reshape(values.shape[:-1]), abs(values[..., :ORDER]).max(axis=-1)
 
 
-def _resolved(values: Array, misfit: Array, size: Array, grain: float) -> bool:
+def _resolved(values: Array, misfit: Array, size: Array, resolution: float) -> bool:
     allowed = _RESOLVED * size + 1e-300
     if (misfit < allowed).all():
         return True
-    return bool((misfit < allowed + 32 * grain * np.ptp(values[..., :ORDER], axis=-1)).all())
+    return bool((misfit < allowed + 32 * resolution * np.ptp(values[..., :ORDER], axis=-1)).all())
 
 
 class _Integrals(NamedTuple):
@@ -101,7 +101,7 @@ class _Integrals(NamedTuple):
     """The size of each entry of the kernel."""
 
 
-def _own(equation: Equation, count: int, width: float, grain: float) -> _Integrals | None:
+def _own(equation: Equation, count: int, width: float, resolution: float) -> _Integrals | None:
     """Integrate from the start of each panel to its points; for a convolution, on one panel."""
     table = tables()
     if equation.convolution:
@@ -111,11 +111,11 @@ def _own(equation: Equation, count: int, width: float, grain: float) -> _Integra
         each = np.arange(count)
         kernel = _general(equation, width, each, each, table.s, table.lag)
     weights = (kernel[..., None, :ORDER] @ table.product)[..., 0, :]
-    return _checked(kernel, width * weights, equation.size, width, grain, 0.0)
+    return _checked(kernel, width * weights, equation.size, width, resolution, 0.0)
 
 
 def _with_past(
-    own: _Integrals, equation: Equation, count: int, width: float, grain: float
+    own: _Integrals, equation: Equation, count: int, width: float, resolution: float
 ) -> _Integrals | None:
     """Join the integrals over earlier panels to each panel's own."""
     if count == 1:
@@ -129,7 +129,7 @@ def _with_past(
         kernel = _general(equation, width, later, earlier, table.samples, table.past_lag)
         block = np.arange(len(later))
     weights = kernel[..., :ORDER] * (width * table.weights)
-    if (past := _checked(kernel, weights, d, width, grain, own.largest)) is None:
+    if (past := _checked(kernel, weights, d, width, resolution, own.largest)) is None:
         return None
     operator = np.zeros((count, d, len(table.points), count, d, ORDER))
     noise = np.zeros(operator.shape[:-1])
@@ -139,12 +139,12 @@ def _with_past(
 
 
 def _checked(
-    kernel: Array, weights: Array, d: int, width: float, grain: float, least: Array | float
+    kernel: Array, weights: Array, d: int, width: float, resolution: float, least: Array | float
 ) -> _Integrals | None:
     """Return the integrals, if a polynomial describes the kernel along each of them."""
     miss = abs(tables().roughness @ kernel.swapaxes(2, 3)).sum(axis=2)
     largest = np.maximum(abs(kernel).reshape(d * d, -1).max(axis=1), least)
-    allowed = (_RESOLVED + 32 * grain) * largest + 1e-300
+    allowed = (_RESOLVED + 32 * resolution) * largest + 1e-300
     if not (miss < allowed[:, None, None]).all():
         return None
     return _Integrals(

@@ -10,7 +10,7 @@ import numpy as np
 from hjb._numerics.arrays import Array
 from hjb._numerics.polynomials import chebyshev_points, gauss_panel, roughness_test
 
-ORDER = 32
+ORDER = 32  # nodes: they follow 24 e-folds to rounding, and their matrix inverts in microseconds
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ Where paths tend to an end at infinity that has a value c, it is the distance fr
 away. So there is a bound for each of a few such `centres`, of which 0 is the first.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from hjb._studies.simulate.corridors import Resolution
 from hjb._studies.simulate.events import Events
-from hjb._studies.simulate.majorant.beyond import Trace, beyond_reach
+from hjb._studies.simulate.majorant.beyond import Occupation, beyond_reach
 from hjb._studies.simulate.majorant.chain import Chain
 from hjb._studies.simulate.majorant.lattice import Lattice
 from hjb._studies.simulate.majorant.moves import action_moves
@@ -30,24 +31,24 @@ _TIME_STEPS = 32  # for each of which the bound is kept
 #: Implicit Euler overstates growth, so each is divided: as often as this number of entries of the
 #: chain's matrix allows, up to a limit.
 _ENTRIES, _MOST_SUBSTEPS = 400_000, 16
-_MOST_STRETCHES = 16
-_MOST_CENTRES = 4
+_MOST_PERIODS = 16  # between dates: each needs a chain and its factors
+_MOST_CENTRES = 4  # each needs a solve, and a table
 _LEAK = 1e-13  # of its moves end the chain, so that its equations can be solved
-_LINGER = 1e3  # moves of the slowest state, for which the chain stays at infinity
+_STAY_AT_INFINITY = 1e3  # moves of the slowest state, for which the chain stays at infinity
 _NEGLIGIBLE = 1e-4  # of the bound at the start
 _SETTLED = 1e-3  # of that too: what may lie beyond the reach without a second look
-_DOUBTFUL = 0.05  # and what may lie there without a second look that confirms it
+_UNCONFIRMED = 0.05  # and what may lie there without a second look that confirms it
 
 
 @dataclass
-class _Stretch:
+class _Period:
     """A chain, the factors of its implicit step, and the numbers of the steps that it takes."""
 
     chain: Chain
     factors: SuperLU
     steps: range
     leak: NDArray
-    linger: NDArray
+    escape: NDArray
     substeps: int
     rate: float  # of the substeps; 0 without a horizon
 
@@ -77,8 +78,8 @@ def find_majorant(setting: Setting) -> "Majorant":
         return found
     # If the value is finite, less of it lies beyond a longer reach.
     further = Majorant(setting, 2.0, found.beyond)
-    if not further.finite and found.beyond > _DOUBTFUL * found.start:
-        found.beyond = np.inf
+    if not further.finite and found.beyond > _UNCONFIRMED * found.start:
+        return found.without_end()
     # The error takes in all that is beyond, and about a fiftieth of the bound itself.
     return min(found, further, key=lambda one: one.beyond + one.start * one.finite / 50)
 
@@ -115,7 +116,7 @@ class Majorant:
         if np.isinf(self.experiment.terms.horizon):
             others = np.unique(self._limits[self._limits != 0])
             self.centres = np.append(0.0, others if len(others) <= _MOST_CENTRES else [])
-        self._stretches: list[_Stretch] = []
+        self._periods: list[_Period] = []
         self._bounds = self._solve()
         self.table = self._bounds.min(axis=0)
         regimes = np.arange(lattice.shape[0])
@@ -124,18 +125,24 @@ class Majorant:
             corners.ravel(), (weights * setting.start.regimes).ravel(), lattice.size
         )
         at_start = self._bounds[:, 0] @ first
-        self.stalls = bool(self._waits @ first > _DOUBTFUL)
+        self.stalls = bool(self._waits @ first > _UNCONFIRMED)
         self._best = int(at_start.argmin())
         self.start, self.centre = float(at_start[self._best]), float(self.centres[self._best])
         self.by_regime = (self._bounds[self._best, 0, corners] * weights).sum(axis=0)
-        self.noise = np.max([np.abs(part.chain.noise) for part in self._stretches], axis=0)
-        self._trace(first, most)
-        self._stretches = []
+        self.noise = np.max([np.abs(part.chain.noise) for part in self._periods], axis=0)
+        self._follow_forward(first, most)
+        self._periods = []
 
     @property
     def finite(self) -> bool:
         """Whether the model bounds the payoffs at all."""
         return bool(self.beyond < np.inf)
+
+    def without_end(self) -> "Majorant":
+        """Return the same table, as a bound that is not finite."""
+        other = copy.copy(self)
+        other.beyond = np.inf
+        return other
 
     def share_above(self, level: float) -> float:
         """Return the share of the bound at the start that is paid where it exceeds `level`."""
@@ -157,8 +164,8 @@ class Majorant:
             corners += self.lattice.size * (self.times.searchsorted(paths.t, "right") - 1)
         return corners, weights
 
-    def outlook(self, paths: Paths) -> tuple[NDArray, NDArray]:
-        """Return a guess at what each path has yet to be paid, and a bound on the guess's error."""
+    def remaining(self, paths: Paths) -> tuple[NDArray, NDArray]:
+        """Return a baseline for what each path has yet to be paid, and a bound on its error."""
         corners, weights = self.locate(paths)
         bounds = np.array([(table.take(corners) * weights).sum(axis=0) for table in self._bounds])
         return paths.weight * self.centres[bounds.argmin(axis=0)], paths.weight * bounds.min(axis=0)
@@ -182,7 +189,7 @@ class Majorant:
             return np.array([first, horizon])
         spikes = [at + k * width for at, width in features.time_spikes for k in (-4, 4)]
         marks = np.unique(np.clip([*features.marks, *spikes], first, horizon))
-        marks = marks[:: 1 + len(marks) // _MOST_STRETCHES]
+        marks = marks[:: 1 + len(marks) // _MOST_PERIODS]
         return np.union1d(
             marks, np.linspace(first, horizon, 5 if len(self.lattice.axes) == 1 else 3)
         )
@@ -199,8 +206,8 @@ class Majorant:
         self.times, self._waits = np.array([first]), np.zeros(lattice.size)
         if not first < horizon < np.inf:
             chain = Chain(setting, lattice, dynamics, events, (first, first), self.centres)
-            stretch, source = self._stretch(chain, range(1), 1, 0.0)
-            *bounds, leaked = _valid(stretch.factors.solve(np.vstack([source, stretch.leak]).T).T)
+            period, source = self._period(chain, range(1), 1, 0.0)
+            *bounds, leaked = _valid(period.factors.solve(np.vstack([source, period.leak]).T).T)
             # What leaks stands for a wait too long to compute, which may end in any payoff.
             self._waits = leaked * (leaked > _NEGLIGIBLE) * (chain.moves.sum(axis=1) > 0)
             return (bounds + self._waits * chain.lump.max(axis=1)[:, None])[:, None]
@@ -225,38 +232,38 @@ class Majorant:
                 )
             )
             rate = parts * counts[k] / (hi - lo)
-            stretch, source = self._stretch(chain, range(*steps[k : k + 2]), parts, rate)
-            for _ in stretch.steps:
+            period, source = self._period(chain, range(*steps[k : k + 2]), parts, rate)
+            for _ in period.steps:
                 later = bound
                 for _ in range(parts):
-                    bound = _valid(stretch.factors.solve(source[0] + rate * bound))
+                    bound = _valid(period.factors.solve(source[0] + rate * bound))
                 tables.append(np.maximum(later, bound))
-        self._stretches.reverse()
+        self._periods.reverse()
         return np.array(tables[::-1])[None]
 
-    def _stretch(
+    def _period(
         self, chain: Chain, steps: range, substeps: int, rate: float
-    ) -> tuple[_Stretch, NDArray]:
+    ) -> tuple[_Period, NDArray]:
         """Factor a chain's implicit step, and return it with what is paid in unit time."""
         out = chain.moves.sum(axis=1) + chain.ending + rate
         # Far out, a negative discount may outrun any chain, though not the process.
         discount = np.maximum(chain.discount, -out / 2)
         fading = (discount > _LEAK * out) | (rate > 0)
         leak = _LEAK * np.where(out > 0, out, 1 / self.setting.scales.time) * ~fading
-        linger = self._lingering(chain) * ~fading
-        leak *= linger == 0
-        final = np.abs(np.where(linger > 0, self._limits, 0.0) - self.centres[:, None])
-        source = chain.source + (linger + leak) * final
+        escape = self._escape_rate(chain) * ~fading
+        leak *= escape == 0
+        final = np.abs(np.where(escape > 0, self._limits, 0.0) - self.centres[:, None])
+        source = chain.source + (escape + leak) * final
         # A path may explode, and be paid the value at infinity in spite of a discount.
         source += fading * np.maximum(discount, 0) * np.abs(self._limits)
-        matrix = sparse.diags_array(out + discount + leak + linger) - chain.moves
+        matrix = sparse.diags_array(out + discount + leak + escape) - chain.moves
         # Without pivots, the factors of an M-matrix keep the digits of tiny values.
         order = "NATURAL" if self.lattice.size == len(self.lattice.axes[0]) else "MMD_AT_PLUS_A"
         factors = splu(sparse.csc_array(matrix), order, diag_pivot_thresh=0.0)
-        self._stretches.append(_Stretch(chain, factors, steps, leak, linger, substeps, rate))
-        return self._stretches[-1], source
+        self._periods.append(_Period(chain, factors, steps, leak, escape, substeps, rate))
+        return self._periods[-1], source
 
-    def _lingering(self, chain: Chain) -> NDArray:
+    def _escape_rate(self, chain: Chain) -> NDArray:
         """Return the rate at which the chain ends where a state has come to an open end."""
         lattice = self.lattice
         inner, there = np.arange(lattice.size), np.zeros(lattice.size, bool)
@@ -268,15 +275,15 @@ class Majorant:
                 inner, there = inner + inward * lattice.strides[i] * stuck, there | stuck
         pace = chain.pace[:, inner]
         slowest = np.where(pace > 0, pace, np.inf).min(axis=0)
-        return np.where(there & (slowest < np.inf), slowest / _LINGER, 0.0)
+        return np.where(there & (slowest < np.inf), slowest / _STAY_AT_INFINITY, 0.0)
 
-    def _trace(self, first: NDArray, most: float) -> None:
+    def _follow_forward(self, first: NDArray, most: float) -> None:
         """Follow the chain forward from the start, to see where the bound comes from."""
         lattice, best = self.lattice, self._best
         (paid, flow, lump), mass, unending = np.zeros((3, lattice.size)), first, 0.0
         sums: list[NDArray] = []
         self.occupation = np.zeros(lattice.size)
-        for part in self._stretches:
+        for part in self._periods:
             chain, time, bounds = part.chain, np.zeros(lattice.size), self._bounds[best, part.steps]
             for _ in range(len(part.steps) * part.substeps):
                 spent = _valid(part.factors.solve(mass, "T"))
@@ -294,8 +301,10 @@ class Majorant:
         self.contributions = [
             Contribution(row[0], *np.nan_to_num(row[1:] / row[0])) for row in sums
         ]
-        trace = Trace(bound, time, paid, flow, lump, fading, time * part.linger)
-        self.beyond = beyond_reach(chain, trace, most) + within_poles(self.setting, lattice, paid)
+        occupation = Occupation(bound, time, paid, flow, lump, fading, time * part.escape)
+        self.beyond = beyond_reach(chain, occupation, most) + within_poles(
+            self.setting, lattice, paid
+        )
         for added, strata in zip(self.contributions, self.setting.dynamics.strata, strict=True):
             for k in strata.deepest if strata else ():
                 self.beyond += rest_of_series(added.share[k - 2], added.share[k - 1], self.start)

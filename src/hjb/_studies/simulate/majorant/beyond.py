@@ -18,7 +18,7 @@ _LEVEL = 1.5  # Payoffs that rise by less over two shells have levelled off.
 _SPARE_POWERS = (4.0, 2.0, 1.0, 0.5, 0.25)
 
 
-class Trace(NamedTuple):
+class Occupation(NamedTuple):
     """Where a bound comes from. Each array has an entry for each node.
 
     Attributes
@@ -42,59 +42,71 @@ class Trace(NamedTuple):
     escaped: NDArray
 
 
-def beyond_reach(chain: Chain, trace: Trace, most: float) -> float:
+def beyond_reach(chain: Chain, occupation: Occupation, most: float) -> float:
     """Return what is missing from a bound. Growth that adds more than `most` has no end."""
-    lattice, whole = chain.lattice, float(trace.paid.sum())
+    lattice, whole = chain.lattice, float(occupation.paid.sum())
     at_natural_ends, at_infinity, returning = 0.0, 0.0, 0.0
     for i, _, position, sign in chain.experiment.ends:
         if lattice.open_ends[i][sign > 0]:
             count = len(lattice.axes[i])
             depth = lattice.index[i] if sign < 0 else count - 1 - lattice.index[i]
             shell = -(-depth // max(count // 16, 1))
-            returning += _by_return(trace, shell, whole)
+            returning += _by_return(occupation, shell, whole)
             if np.isinf(position):
-                at_infinity += _by_growth(trace, shell, whole, (1, 2) if count > 32 else (1,))
+                at_infinity += _by_growth(occupation, shell, whole, (1, 2) if count > 32 else (1,))
             else:
                 # The cells of the first shell are too coarse at a natural end.
-                at_natural_ends += _by_growth(trace, shell, whole, (2,))
+                at_natural_ends += _by_growth(occupation, shell, whole, (2,))
             # Jumps may pass over the shells.
             leaps = (
-                trace.paid[(shell == 0) & trace.fading].sum() - 10 * trace.paid[shell == 1].sum()
+                occupation.paid[(shell == 0) & occupation.fading].sum()
+                - 10 * occupation.paid[shell == 1].sum()
             )
-            if chain.experiment.process.jumps and leaps > whole / 10 and not _levels(trace, shell):
+            if (
+                chain.experiment.process.jumps
+                and leaps > whole / 10
+                and not _levels(occupation, shell)
+            ):
                 return np.inf
     most = min(most, whole / 2)
     if at_infinity > most:
-        sizes = trace.lump + trace.flow * chain.setting.scales.time
+        sizes = occupation.lump + occupation.flow * chain.setting.scales.time
         at_infinity = whole * _share_by_lyapunov(chain, sizes) if len(lattice.axes) > 1 else np.inf
     return at_infinity + returning + (at_natural_ends if at_natural_ends <= most else np.inf)
 
 
-def _levels(trace: Trace, shell: NDArray) -> bool:
+def _levels(occupation: Occupation, shell: NDArray) -> bool:
     """Tell whether payoffs have levelled off, so that what stays at the edge is paid rightly."""
     edge, inner = shell == 0, shell == 2
-    level = all(size[edge].max() <= _LEVEL * size[inner].max() for size in (trace.flow, trace.lump))
-    return level and not trace.flow[edge & ~trace.fading].any()
+    level = all(
+        size[edge].max() <= _LEVEL * size[inner].max()
+        for size in (occupation.flow, occupation.lump)
+    )
+    return level and not occupation.flow[edge & ~occupation.fading].any()
 
 
-def _by_growth(trace: Trace, shell: NDArray, whole: float, lasts: tuple[int, ...]) -> float:
+def _by_growth(
+    occupation: Occupation, shell: NDArray, whole: float, lasts: tuple[int, ...]
+) -> float:
     """Return what would be paid in the shells beyond the edge, judged from some of the last."""
-    if _levels(trace, shell):
+    if _levels(occupation, shell):
         return 0.0
-    sums = np.bincount(shell, trace.paid)
+    sums = np.bincount(shell, occupation.paid)
     if sums[1] <= NEGLIGIBLE * whole and len(lasts) > 1:
         lasts = (1,)  # What the others hold is a feature, and no trend.
     return max(rest_of_series(sums[k + 1], sums[k], whole) for k in lasts)
 
 
-def _by_return(trace: Trace, shell: NDArray, whole: float) -> float:
+def _by_return(occupation: Occupation, shell: NDArray, whole: float) -> float:
     """Return what paths would be paid on coming back from the edge, where the chain stays."""
-    if not (escaped := trace.escaped[shell == 0].sum()):
+    if not (escaped := occupation.escaped[shell == 0].sum()):
         return 0.0
-    means = np.bincount(shell, trace.time * trace.bound) / np.bincount(shell, trace.time)
+    means = np.bincount(shell, occupation.time * occupation.bound) / np.bincount(
+        shell, occupation.time
+    )
     last, before = escaped * np.maximum(np.nan_to_num(np.diff(means[:3])), 0)
     rest = rest_of_series(before, last, whole)
-    return rest if trace.flow.any() else min(rest, escaped * trace.lump.max())
+    return rest if occupation.flow.any() else min(rest, escaped * occupation.lump.max())
 
 
 def _share_by_lyapunov(chain: Chain, payoffs: NDArray) -> float:

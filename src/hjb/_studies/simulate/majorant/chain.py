@@ -24,8 +24,8 @@ from hjb._studies.simulate.regions import Line
 from hjb._studies.simulate.setting import Setting
 
 _AT_ONCE = 1e9  # times the other rates: an exit, or stopping
-#: The same for a push or an impulse. Between coarse nodes two pushes may undo each other for ever,
-#: so with several states the chain must still get on.
+#: The same for a push or an impulse. With several states two pushes between coarse nodes may undo
+#: each other, so their rate is lower, and time still passes.
 _SOON = {True: 1e5, False: 30.0}
 _STEEPEST = 40.0  # e-folds against the drift in one cell; more would underflow over many cells
 _ROUNDING = 1e-11  # relative to its neighbours', a drift that stands for 0

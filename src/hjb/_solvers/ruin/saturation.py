@@ -1,4 +1,4 @@
-"""How much of a coarse solution's error is left in the fine one, if the laws are smooth.
+"""The saturation factor: the fine solution's error over the coarse one's, for smooth laws.
 
 The error on a panel goes as the product of the first coefficients that the solution and the
 adjoint lack, so two more modes lower it as much as those fall over two modes.
@@ -12,7 +12,7 @@ from hjb._numerics.arrays import Array
 _STEADY, _UNSTEADY = (1.7, 1e-3), (7.0, 0.1)
 
 
-def outlook(primal: Array, dual: Array) -> Array:
+def saturation(primal: Array, dual: Array) -> Array:
     """The fine error over the coarse one. Axes are panel, state, mode and load, as in `dual`."""
     (fall, steady), (dual_fall, dual_steady) = _trend(primal), _trend(dual)
     fall = fall * dual_fall

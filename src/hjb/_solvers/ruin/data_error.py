@@ -33,7 +33,7 @@ class _Profile:
         edges, widths = self.system.edges, self.system.widths
         gaps = edges[:-1] - edges[1:, None] if jumps.up else edges[:-1, None] - edges
         near, panels = np.maximum(gaps, 0), np.arange(len(widths))[:, None]
-        ends = jumps.tail.doubt_above(np.array([near, near + widths[:, None]]))
+        ends = jumps.tail.integrated_error(np.array([near, near + widths[:, None]]))
         spans = np.abs(ends[0] - ends[1])
         if jumps.up:
             return ((spans * (panels <= panels.T)) @ self.changes[1:]).reshape(self.change.shape)
@@ -55,18 +55,20 @@ class _Profile:
     def past(self, jumps: Jumps) -> Array:
         """The error in the flux of value through the last edge."""
         edges = self.system.edges
-        doubt = jumps.tail.doubt_above(edges[-1] - edges)
-        by_changes = (doubt @ self.changes).reshape(self.paid.shape)
+        uncertainty = jumps.tail.integrated_error(edges[-1] - edges)
+        by_changes = (uncertainty @ self.changes).reshape(self.paid.shape)
         if not self.system.task.chain.layered:
             return by_changes
-        by_values = np.tensordot(np.abs(np.diff(doubt)), self.height, 1) + doubt[0] * self.paid
+        by_values = (
+            np.tensordot(np.abs(np.diff(uncertainty)), self.height, 1) + uncertainty[0] * self.paid
+        )
         return np.minimum(by_changes, 2 * by_values)
 
 
 def inherited_error(system: System, primal: Array, dual: Array) -> Array:
     """The error of each wanted value, given the solution and the adjoint's."""
     chain, profile = system.task.chain, _Profile(system, primal)
-    source = chain.drift.doubt(system.edges)[..., None] * profile.change
+    source = chain.drift.uncertainty(system.edges)[..., None] * profile.change
     balance = system.balance_error
     for jumps in chain.jumps:
         source += jumps.rates @ profile.acting(jumps)

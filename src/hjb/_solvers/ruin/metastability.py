@@ -1,8 +1,10 @@
-"""Wells: where profit below and losses above hold the surplus for an exponentially long time.
+"""Metastability: profit below and losses above hold the surplus for an exponentially long time.
 
-Whether it leaves a well by ruin or upward turns on the ratio of two tiny rates. Wide panels would
-leak, on every mesh alike, so the mesh follows the potential up both sides. Where one side is far
-the higher that is needless, and often impossible: the surplus leaves by the other.
+Each minimum of the stationary density's exponent has a basin, which the surplus leaves at a rate
+of the order of exp(-height of the barrier) (Freidlin and Wentzell, 1984). Whether it leaves by ruin
+or upward turns on the ratio of two such rates. A panel over which the potential changes by much
+overstates the rate on every degree alike, so the mesh follows the potential up both sides. Where
+one barrier is far the higher that is needless, and often impossible: the surplus takes the other.
 """
 
 from dataclasses import dataclass, replace
@@ -14,13 +16,15 @@ from hjb._numerics.arrays import Array
 
 from .potential import Potential
 
-DEEP = 5.0  # the logarithm of the stay, in waits between events, from which a well needs care
+METASTABLE = (
+    5.0  # the logarithm of the stay, in waits between events, from which a basin needs edges
+)
 _DECISIVE = 40.0  # between the heights of the two sides: the higher is then crossed below rounding
 _FALL = 3.0  # of the potential, over one panel
 _MOST_FALLS = 2000  # more panels than any mesh has
 
 
-class Well(NamedTuple):
+class Basin(NamedTuple):
     """The basin from `lo` to `hi` in some `states`, with its `bottom`, and edges for its sides."""
 
     lo: float
@@ -32,15 +36,15 @@ class Well(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Wells:
-    """What a task must do about the wells.
+class Metastability:
+    """What a task must do about the basins.
 
-    It resolves those that are `open`. Ruin is certain up to the surplus `lost`, by state. From
-    `safe` on, its probability is at most `neglected`.
+    Its mesh resolves the `basins`. Ruin is certain up to the surplus `certain_below`, by state.
+    From `safe` on, its probability is at most `neglected`.
     """
 
-    open: tuple[Well, ...] = ()
-    lost: Array | None = None
+    basins: tuple[Basin, ...] = ()
+    certain_below: Array | None = None
     safe: float = np.inf
     neglected: float = 0.0
     potentials: tuple[Potential, ...] = ()
@@ -48,14 +52,18 @@ class Wells:
     @property
     def edges(self) -> Array:
         """The points that the mesh must have."""
-        lost = np.zeros(0) if self.lost is None else self.lost[self.lost > 0]
-        return np.unique(np.concatenate([lost, *(well.edges for well in self.open)]))
+        certain_below = (
+            np.zeros(0)
+            if self.certain_below is None
+            else self.certain_below[self.certain_below > 0]
+        )
+        return np.unique(np.concatenate([certain_below, *(basin.edges for basin in self.basins)]))
 
 
-def find_wells(
+def find_basins(
     potentials: list[Potential], x: float, maximum: float, stay: float, plain: bool, panels: int
-) -> Wells:
-    """Decide each well, or else lay out its sides.
+) -> Metastability:
+    """Decide by which side each basin is left, or else lay out edges on both.
 
     Parameters
     ----------
@@ -68,23 +76,32 @@ def find_wells(
     panels : int
         As many as can be spent on the sides.
     """
-    found = Wells(potentials=tuple(potentials))
+    found = Metastability(potentials=tuple(potentials))
     for potential in potentials:
         places = np.append(potential.x[potential.x < maximum], min(maximum, potential.x[-1]))
-        heights, doubt = (
-            np.interp(places, potential.x, y) for y in (potential.heights, potential.doubt)
+        heights, uncertainty = (
+            np.interp(places, potential.x, y) for y in (potential.heights, potential.uncertainty)
         )
         turns = _turns(heights)
-        own: list[Well] = []
+        own: list[Basin] = []
         for lo, bottom, hi in zip(turns[:-2:2], turns[1::2], turns[2::2], strict=False):
             below = np.argmin(heights[:bottom])
-            # The way out upward is certainly this hard, and possibly this hard.
-            least = heights[bottom] - (heights + doubt - doubt[bottom])[bottom:].min()
-            most = heights[bottom] - (heights - doubt + doubt[bottom])[bottom:].min()
-            ruin, slack = heights[bottom] - heights[below], doubt[bottom] - doubt[below]
+            # The barrier above is at least, and at most, this high.
+            least = heights[bottom] - (heights + uncertainty - uncertainty[bottom])[bottom:].min()
+            most = heights[bottom] - (heights - uncertainty + uncertainty[bottom])[bottom:].min()
+            ruin, slack = heights[bottom] - heights[below], uncertainty[bottom] - uncertainty[below]
             if plain and least - ruin - slack > _DECISIVE and not potential.heavy_income:
-                lost = np.zeros(len(potential.law)) if found.lost is None else found.lost
-                found, own = replace(found, lost=np.where(potential.law, places[bottom], lost)), []
+                certain_below = (
+                    np.zeros(len(potential.law))
+                    if found.certain_below is None
+                    else found.certain_below
+                )
+                found, own = (
+                    replace(
+                        found, certain_below=np.where(potential.law, places[bottom], certain_below)
+                    ),
+                    [],
+                )
                 continue
             span = slice(lo, hi + 1)
             floor = (
@@ -103,20 +120,20 @@ def find_wells(
                 break
             depth = min(heights[bottom] - max(heights[lo], heights[hi]), stay)
             states = potential.law > 0
-            own.append(Well(places[lo], places[bottom], places[hi], states, depth, edges))
-        found = replace(found, open=(*found.open, *own))
+            own.append(Basin(places[lo], places[bottom], places[hi], states, depth, edges))
+        found = replace(found, basins=(*found.basins, *own))
     return found
 
 
 def _turns(heights: Array) -> list[int]:
-    """The indices of the lowest and highest points in turn, leaving out what is not `DEEP`."""
+    """The indices of the minima and maxima in turn, leaving out what is not `METASTABLE`."""
     extremes = np.flatnonzero(np.diff(np.sign(np.diff(heights)))) + 1
     turns, sign = [0], -1
     for k in [*extremes.tolist(), len(heights) - 1]:
         change = sign * (heights[k] - heights[turns[-1]])
         if change > 0:
             turns[-1] = k
-        elif change < -DEEP:
+        elif change < -METASTABLE:
             turns, sign = [*turns, k], -sign
     return turns
 

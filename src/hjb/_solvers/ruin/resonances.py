@@ -1,8 +1,8 @@
 """The frequencies at which the rate of ruin can oscillate in time, and how fast each dies out.
 
-The rate is positive, so a burst or a step in it shows at low frequencies too. Only a ripple can
-hide from a Fourier series that stops short of it, and a ripple is a mode exp(ikx + st) of the
-process whose s is near the imaginary axis. There are two kinds:
+The rate is positive, so a burst or a step in it shows at low frequencies too. Only a steady
+oscillation can hide from a Fourier series that stops short of it. That is a resonance: a mode
+exp(ikx + st) of the process whose s is near the imaginary axis. There are two kinds:
 
 - At k = 0, s is an eigenvalue of the states' generator, as under regular waits or seasons.
 - Where the jumps' characteristic function returns toward 1, as for claims of nearly one size, the
@@ -26,7 +26,7 @@ _BAND = 64  # the ratio of the wavenumbers that one transform serves
 _HARMONICS = np.arange(1, 200)
 
 
-class Ripples(NamedTuple):
+class Resonances(NamedTuple):
     """Modes, with their amplitudes at the horizon relative to the mean rate of ruin.
 
     Each angular frequency lies between `slowest` and `fastest`. `waves` are the wavenumbers k.
@@ -38,21 +38,23 @@ class Ripples(NamedTuple):
     waves: Array
 
 
-def of_states(chain: Chain, horizon: float, rarity: float) -> Ripples:
-    """The ripples of the states' cycles, on paths whose chance is above exp(-`rarity`)."""
+def of_states(chain: Chain, horizon: float, rarity: float) -> Resonances:
+    """The resonances of the states' cycles, on paths whose chance is above exp(-`rarity`)."""
     # Two states have no complex eigenvalue.
     roots = chain.eigenvalues if chain.count > 2 else np.zeros(0)
     roots = roots[(roots.imag > 0) & (roots.real * horizon > -rarity)]
     # A cycle of equal steps has this many events on average. A rare path to ruin may have more,
     # by Bernstein's inequality, and then runs faster.
     events = horizon * np.abs(roots) ** 2 / np.maximum(-2 * roots.real, 1e-300)
-    haste = 1 + np.sqrt(2 * rarity / events) + rarity / events
-    haste = np.minimum(haste, rarity / np.maximum(-roots.real * horizon, 1e-300))
-    return Ripples(roots.imag, haste * roots.imag, 2 * np.exp(roots.real * horizon), 0 * haste)
+    speedup = 1 + np.sqrt(2 * rarity / events) + rarity / events
+    speedup = np.minimum(speedup, rarity / np.maximum(-roots.real * horizon, 1e-300))
+    return Resonances(
+        roots.imag, speedup * roots.imag, 2 * np.exp(roots.real * horizon), 0 * speedup
+    )
 
 
-def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Ripples:
-    """The ripples that the drift makes of the jumps' sizes, from surpluses up to `start`."""
+def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Resonances:
+    """The resonances that the drift makes of the jumps' sizes, from surpluses up to `start`."""
     x, drift = chain.drift.samples
     near = drift[:, : x.searchsorted(start + 32 * chain.scale) + 1]
     speeds, slope = np.abs(near), np.abs(chain.drift.interest).min() * (not chain.drift.curved)
@@ -60,25 +62,27 @@ def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Ri
     for jumps in chain.jumps:
         jumps.tail.cover(travel)
     if not (chain.claims and speeds.any()) or all(jumps.tail.gentle for jumps in chain.jumps):
-        return Ripples(*np.zeros((4, 0)))
+        return Resonances(*np.zeros((4, 0)))
     rates = np.array([chain.class_laws @ jumps.rates.sum(axis=1) for jumps in chain.jumps]).T
-    waves, losses, echoes = _resonances(chain, rates, travel)
+    waves, losses, recoveries = _peaks(chain, rates, travel)
     # Interest stretches the lattice, so claims at different times fall out of step.
     stretch = np.outer([jumps.tail.scale for jumps in chain.jumps], waves * slope * horizon) ** 2
     shares = np.array([[jumps.tail.share / 4] for jumps in chain.jumps])
     losses = np.maximum(losses, rates @ (shares * stretch / (6 + stretch)))
     losses += np.outer(chain.class_laws @ chain.diffusion, waves**2)
-    sizes = 2 * echoes * np.exp(-horizon * losses.min(axis=0))
+    sizes = 2 * recoveries * np.exp(-horizon * losses.min(axis=0))
     if near.min() >= 0:
-        # Ruin then needs a claim, and only those from within a wavelength of its size ripple.
+        # Ruin then needs a claim, and only surpluses within a wavelength of its size take part.
         sizes *= np.minimum((1 / chain.scale + rarity / (start + chain.scale)) / waves, 1)
     # On a lattice far wider than the usual claims, those are a part of the drift.
     wide = waves * chain.scale < 1
     flow = (rates @ [min(jumps.tail.law.mean(), travel) for jumps in chain.jumps]).max()
-    return Ripples(waves * speeds.min() * ~wide, waves * (speeds.max() + wide * flow), sizes, waves)
+    return Resonances(
+        waves * speeds.min() * ~wide, waves * (speeds.max() + wide * flow), sizes, waves
+    )
 
 
-def _resonances(chain: Chain, rates: Array, travel: float) -> tuple[Array, Array, Array]:
+def _peaks(chain: Chain, rates: Array, travel: float) -> tuple[Array, Array, Array]:
     """Wavenumbers at which the jumps lose the phase least, that loss by class, and its recovery."""
     tails = [jumps.tail for jumps in chain.jumps]
     longest = min(max(tail.end for tail in tails), travel)
@@ -91,9 +95,9 @@ def _resonances(chain: Chain, rates: Array, travel: float) -> tuple[Array, Array
         k = np.flatnonzero((total[1:-1] < total[:-2]) & (total[1:-1] <= total[2:])) + 1
         # Longer waves feel the cut at `length`, and are left to the next transform.
         k = k[last | (k >= len(waves) // _BAND)]
-        echoes = (np.maximum.accumulate(total)[k] - total[k]) / max(total.max(), 1e-300)
+        recoveries = (np.maximum.accumulate(total)[k] - total[k]) / max(total.max(), 1e-300)
         dips = np.abs(losses[:, k - 1] - 2 * losses[:, k] + losses[:, k + 1]) / 8
-        found.append((waves[k], np.maximum(losses[:, k] - dips, 0), echoes))
+        found.append((waves[k], np.maximum(losses[:, k] - dips, 0), recoveries))
         if len(found) == 1 and chain.span:
             finer = 2 * np.pi / chain.span * _HARMONICS
             finer = finer[finer > waves[-1]]
@@ -101,11 +105,11 @@ def _resonances(chain: Chain, rates: Array, travel: float) -> tuple[Array, Array
             loss = rates @ np.maximum([tail.mass for tail in tails] - atoms, 0)
             found.append((finer, np.outer(loss, np.ones(len(finer))), np.ones(len(finer))))
         if last:
-            waves, losses, echoes = (
+            waves, losses, recoveries = (
                 np.concatenate(part, axis=-1) for part in zip(*found, strict=True)
             )
-            real = echoes > 1e-5  # beyond the error of the transform
-            return waves[real], losses[:, real], echoes[real]
+            real = recoveries > 1e-5  # beyond the error of the transform
+            return waves[real], losses[:, real], recoveries[real]
         length = min(length * _BAND, 2 * longest)
 
 
