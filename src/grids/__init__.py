@@ -1,26 +1,67 @@
-"""Axes, interpolation and monotone differences. Nothing here knows about control or insurance."""
+"""Finite differences on uneven tensor grids. Nothing here knows about control or insurance.
+
+`TensorGrid.operator` is the short way in. Beneath it, a `Stencil` on a `Mesh` adds its rows to an
+`Operator`, which `factor`, `KrylovSolver` and the other solvers take.
+"""
 
 from grids._axes import as_axis, refine, stretched, through, uniform
+from grids._bordered import solve_bordered, stationary_law
+from grids._cells import continued, middles, nearest_nodes, second_differences, widths_at
 from grids._convolution import convolution_weights, series_solve
 from grids._derivatives import derivative
-from grids._generator import added_diffusion, generator_matrix, slope_weights
+from grids._direct import Factor, SingularOperator, Solver, bandwidth, factor
 from grids._interpolation import Interpolator
-from grids._tensor import TensorGrid, corner_weights, monotone_share
+from grids._iterative import KrylovSolver, NotConverged, factor_transposed, multiplier
+from grids._mesh import Mesh
+from grids._mixed import CrossStencil
+from grids._operator import Block, Links, Operator
+from grids._regeneration import LARGEST_DEFECT, regenerative_solve
+from grids._splitting import AxisOperators
+from grids._stencil import Direction, Motion, Stencil
+from grids._tensor import TensorGrid, generator_matrix
+from grids._weights import added_diffusion, corner_weights, monotone_share, slope_weights
 
 __all__ = [
+    "LARGEST_DEFECT",
+    "AxisOperators",
+    "Block",
+    "CrossStencil",
+    "Direction",
+    "Factor",
     "Interpolator",
+    "KrylovSolver",
+    "Links",
+    "Mesh",
+    "Motion",
+    "NotConverged",
+    "Operator",
+    "SingularOperator",
+    "Solver",
+    "Stencil",
     "TensorGrid",
     "added_diffusion",
     "as_axis",
+    "bandwidth",
+    "continued",
     "convolution_weights",
     "corner_weights",
     "derivative",
+    "factor",
+    "factor_transposed",
     "generator_matrix",
+    "middles",
     "monotone_share",
+    "multiplier",
+    "nearest_nodes",
     "refine",
+    "regenerative_solve",
+    "second_differences",
     "series_solve",
     "slope_weights",
+    "solve_bordered",
+    "stationary_law",
     "stretched",
     "through",
     "uniform",
+    "widths_at",
 ]

@@ -1,5 +1,6 @@
 """Local polynomial interpolation on an uneven axis."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -62,10 +63,11 @@ class Interpolator:
             scale *= gaps
         return first, local, 1 / scale, linear
 
-    def weights(self, points: ArrayLike) -> tuple[NDArray, NDArray]:
+    def weights(self, points: ArrayLike, order: int = 0) -> tuple[NDArray, NDArray]:
         """Return node indices and weights, each of shape ``(degree + 1, *points.shape)``.
 
-        Points outside the axis get the value at its nearer end.
+        They give the polynomial's derivative of this `order`. Points outside the axis get the value
+        at its nearer end.
         """
         nodes, count = self.nodes, self.count
         shape = np.shape(points)
@@ -77,12 +79,16 @@ class Interpolator:
             first, local, weights, linear = self._stencils(cell)
         else:
             first, local, weights, linear = (np.take(part, cell, axis=-1) for part in self._table)
+        indices = np.add.outer(np.arange(count), first)
+        if order:
+            weights = _derivative_weights(nodes[indices], x, order)
+            return indices.reshape(count, *shape), weights.reshape(count, *shape)
         origin = nodes[cell]
         t = (x - origin) / (nodes[cell + 1] - origin)
         gaps = t - local
-        for order in (range(count), range(count - 1, -1, -1)):
-            product = gaps[order[0]]
-            for j in order[1:]:
+        for sweep in (range(count), range(count - 1, -1, -1)):
+            product = gaps[sweep[0]]
+            for j in sweep[1:]:
                 weights[j] *= product
                 product = product * gaps[j]
         if linear.any():
@@ -90,10 +96,16 @@ class Interpolator:
             weights[:, k] = 0.0
             weights[cell[k] - first[k], k] = 1 - t[k]
             weights[cell[k] - first[k] + 1, k] = t[k]
-        indices = np.add.outer(np.arange(count), first)
         return indices.reshape(count, *shape), weights.reshape(count, *shape)
 
     def __call__(self, values: NDArray, points: ArrayLike) -> NDArray:
         """Interpolate `values`, whose last axis runs over the nodes, at `points`."""
         indices, weights = self.weights(points)
         return (values[..., indices] * weights).sum(axis=values.ndim - 1)
+
+
+def _derivative_weights(nodes: NDArray, x: NDArray, order: int) -> NDArray:
+    """Return the weights on `nodes` (count, points) of their polynomial's derivative at `x`."""
+    unit = nodes[-1] - nodes[0]
+    powers = ((nodes - x) / unit).T[:, None, :] ** np.arange(len(nodes))[:, None]
+    return np.linalg.inv(powers)[:, :, order].T * math.factorial(order) / unit**order

@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from hjb._laws import Law, to_law
     from hjb._plots.sweep import plot_sweep
     from hjb._results import Estimate, Solution
+    from hjb._results.budget import ErrorBudget
     from hjb._solvers import solve
     from hjb._solvers.control import ControlSolution
+    from hjb._solvers.control.methods.own import GridEquation, Method
     from hjb._solvers.retention import RetentionSolution
     from hjb._solvers.ruin import RuinSolution
     from hjb._solvers.volterra import VolterraSolution
@@ -43,6 +45,8 @@ _HOMES = {
     "_results": "Estimate Solution",
     "_solvers": "solve",
     "_solvers.control": "ControlSolution",
+    "_solvers.control.methods.own": "GridEquation Method",
+    "_results.budget": "ErrorBudget",
     "_solvers.retention": "RetentionSolution",
     "_solvers.ruin": "RuinSolution",
     "_solvers.volterra": "VolterraSolution",
@@ -68,12 +72,15 @@ __all__ = [
     "Comparison",
     "ControlProblem",
     "ControlSolution",
+    "ErrorBudget",
     "Estimate",
+    "GridEquation",
     "HJBWarning",
     "Impulse",
     "InputError",
     "Jump",
     "Law",
+    "Method",
     "Model",
     "Optimum",
     "Problem",

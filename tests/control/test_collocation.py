@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 import hjb
 from benchmarks.audit import control
 from benchmarks.audit._trial import Outcome, judge
-from hjb._solvers.control.stationary.collocation.basis import CHECKING, SOLVING
+from hjb._solvers.control.methods.collocation.basis import CHECKING, SOLVING
 from tests.control.support import (
     DIVIDENDS,
     HALF_LINE,

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
+from grids import Operator, regenerative_solve
 from hjb._expressions import parse
 from hjb._solvers.control.maximise.branch import Box, maximise
 from hjb._solvers.control.maximise.pieces import Pieces
-from hjb._solvers.control.regeneration import regenerative_solve
-from hjb._solvers.control.rows import Rows
 
 
 @pytest.mark.parametrize(
@@ -33,7 +32,7 @@ def test_an_expected_time_of_1e47():
     """A walk steps up with chance 3/4, is reflected at the top, and ends below node 0."""
     size = 100
     up, down = np.append(np.full(size - 1, 0.75), 0), np.append(0, np.full(size - 1, 0.25))
-    rows = Rows(0.25 * (np.arange(size) == 0), np.ones(size), {1: up, -1: down})
+    rows = Operator(0.25 * (np.arange(size) == 0), np.ones(size), {1: up, -1: down})
     with np.errstate(all="ignore"):
         time, error, endless = regenerative_solve(rows)
     assert not endless

@@ -40,7 +40,7 @@ def test_a_given_grid_states_no_error():
     solution = plain(option(stop="max(100 - s, 0)"), 400, 50)
     assert solution.value(s=100).error == np.inf
     assert solution.thresholds().value == pytest.approx([80.87], abs=0.1)
-    with pytest.raises(hjb.InputError, match="within the given grid"):
+    with pytest.raises(hjb.InputError, match="outside the given grid"):
         solution.value(s=500)
 
 

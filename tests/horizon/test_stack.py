@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hjb._solvers.control.horizon.stack import Stack
+from hjb._solvers.control.methods.horizon.stack import Stack
 
 
 @pytest.mark.parametrize("searched", [False, True])

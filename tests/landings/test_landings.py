@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import hjb
-from hjb._solvers.control.landings import landing_rule
+from hjb._solvers.control.equation.landings import landing_rule
 
 X = np.array([0, 1e-6, 0.01, 0.5, 1, 3, 8, 20, 50])
 

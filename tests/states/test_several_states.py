@@ -6,7 +6,7 @@ import hjb
 from benchmarks.audit import states as audit
 from hjb import Impulse, Jump, Singular, Slope, State, Value
 from hjb._results import progress
-from hjb._solvers.control import linear
+from hjb._solvers.control.adapt.tensor import limits
 
 LINE, HALF = (-np.inf, np.inf), (0, np.inf)
 
@@ -197,7 +197,7 @@ def test_an_infinite_value_is_refused():
 
 
 def test_grids_that_do_not_fit_are_refused_before_they_are_built(monkeypatch):
-    monkeypatch.setattr(linear, "memory_available", lambda: 1e7)
+    monkeypatch.setattr(limits, "memory_available", lambda: 1e7)
     with pytest.raises(hjb.SolveError, match="GB of memory") as caught:
         hjb.solve(reflected(), tol=1e-10)
     assert caught.value.partial.value(x=0.5, y=0.5).error < 1e-2

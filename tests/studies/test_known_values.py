@@ -7,7 +7,6 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import hjb
-from hjb._solvers.control.restated_solution import RestatedSolution
 from hjb._studies.simulate import estimator
 from hjb._studies.simulate.importance import Importance
 from hjb._studies.simulate.majorant import find_majorant
@@ -418,7 +417,6 @@ def test_the_solution_of_a_restated_problem_is_followed():
     )
     solution = hjb.solve(problem)
     (point,) = hjb.compare(solution, paths=2000).points
-    assert isinstance(solution, RestatedSolution)
     assert point.agrees and point.reference_error < 0.1 * point.value
 
 

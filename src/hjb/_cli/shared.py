@@ -56,7 +56,8 @@ def solver_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the options that override the ``[solver]`` table; hand them to `read_problem`."""
     for option in (
         click.option("--time-limit", type=float, metavar="SECONDS", help="End a solve by then."),
-        click.option("--method", metavar="NAME", help="policy-iteration or penalty."),
+        click.option("--penalty", type=float, help="The factor of the penalty method."),
+        click.option("--method", metavar="NAME", help="collocation, policy-iteration or penalty."),
         click.option("--atol", type=float, help="Absolute tolerance."),
         click.option("--tol", type=float, help="Relative tolerance."),
     ):

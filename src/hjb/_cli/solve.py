@@ -13,7 +13,7 @@ from hjb._cli.stopwatch import Stopwatch
 from hjb._studies.progress_bar import progress_bar
 
 if TYPE_CHECKING:
-    from hjb._results import Solution
+    from hjb._results import Level, Solution
 
 
 @click.command("solve")
@@ -61,8 +61,8 @@ def show(
             solution.warnings,
             notes=list(solution.notes),
             method=solution.method,
-            levels=[shared.json_record(dataclasses.asdict(level)) for level in solution.levels],
             **more,
+            levels=[_json_level(level) for level in solution.levels],
         )
     else:
         click.echo(solution)
@@ -87,6 +87,12 @@ def json_reports(solution: "Solution") -> dict[str, dict[str, Any]]:
             for name, points in report.at.items()
         }
     return results
+
+
+def _json_level(level: "Level") -> dict[str, Any]:
+    record = dataclasses.asdict(level)
+    del record["history"]  # thousands of numbers, with a horizon
+    return shared.json_record(record)
 
 
 def _level_table(solution: "Solution") -> str:

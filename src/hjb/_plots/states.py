@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._plots.style import GREY, color, legend, new_figure, suits_log, text
-from hjb._solvers.control.solution import read_points
+from hjb._solvers.control.equation.points import read_points
 from hjb._statements import keys
 
 _PIXELS = 161
@@ -55,7 +55,7 @@ def plot(
         policy = solution._policy(points)
         if not terms.action_names or np.ptp(policy.action):
             break
-    value = solution._sketch(points).reshape(shape)
+    value = solution._rough_value(points).reshape(shape)
     cells = [
         int(np.ptp(np.searchsorted(solution.grid[n], z))) for n, z in zip(pair, (x, y), strict=True)
     ]

@@ -36,6 +36,9 @@ class Level:
         The order of convergence observed up to this level.
     steps : int or None
         Time steps, with a horizon.
+    history : tuple of float
+        For a control problem on a grid, the relative change that each iteration made. With a
+        horizon, the number of iterations in each time step instead.
     """
 
     nodes: int
@@ -44,6 +47,7 @@ class Level:
     error: float | None = None
     order: float | None = None
     steps: int | None = None
+    history: tuple[float, ...] = ()
 
 
 class Solution:

@@ -23,7 +23,8 @@ def solve(
     *,
     tol: float | None = None,
     atol: float | None = None,
-    method: str | None = None,
+    method: Any = None,
+    penalty: float | None = None,
     window: Mapping[str, tuple[float, float]] | None = None,
     grid: Any = None,
     time_limit: float | None = None,
@@ -38,8 +39,10 @@ def solve(
         problem's ``solver`` table, and then to 1e-6 (1e-3 with several states) and 0. A
         tolerance that you give is a demand. The default is an aim: where it would take long, the
         best answer comes with a warning, if it is within 1e-3 (1e-2 with several states).
-    method : {"policy-iteration", "penalty"}, optional
+    method : {"collocation", "policy-iteration", "penalty"} or Method, optional
         For control problems. By default the solver chooses.
+    penalty : float, optional
+        The factor of the penalty method, per unit time. The stated errors include what it costs.
     window : mapping, optional
         For each state, the range ``(lo, hi)`` where the tolerance must hold. By default the
         reported points set it, or else the solver picks one.
@@ -67,7 +70,14 @@ def solve(
             "hjb.model(name) for a catalogue model."
         )
     settings = make_settings(
-        problem, tol=tol, atol=atol, method=method, window=window, grid=grid, time_limit=time_limit
+        problem,
+        tol=tol,
+        atol=atol,
+        method=method,
+        penalty=penalty,
+        window=window,
+        grid=grid,
+        time_limit=time_limit,
     )
     return solve_with(problem, settings)
 

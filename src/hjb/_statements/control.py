@@ -113,7 +113,7 @@ class ControlProblem(Problem):
     """
 
     kind: ClassVar[str] = "control"
-    _methods: ClassVar[tuple[str, ...]] = ("policy-iteration", "penalty")
+    _methods: ClassVar[tuple[str, ...]] = ("collocation", "policy-iteration", "penalty")
     _quantities: ClassVar[Mapping[str, Collection[str]]] = {
         "value": (),
         "control": ("name",),

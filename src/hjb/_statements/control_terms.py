@@ -81,10 +81,18 @@ class Terms:
         return ("stop", *names) if self.stop is not None else tuple(names)
 
     @property
+    def decisions(self) -> tuple[Decision, ...]:
+        """The controls, then the ``choose`` variables. Impulses may share a variable's name."""
+        return (*self.controls, *(decision for move in self.impulses for decision in move.choose))
+
+    @property
     def decision_names(self) -> tuple[str, ...]:
-        """The controls, then the ``choose`` variables."""
-        chosen = [decision for move in self.impulses for decision in move.choose]
-        return tuple(dict.fromkeys(decision.name for decision in (*self.controls, *chosen)))
+        """The distinct names of the `decisions`."""
+        return tuple(dict.fromkeys(decision.name for decision in self.decisions))
+
+    def decision(self, name: str) -> Decision:
+        """Return the first decision of this name."""
+        return next(decision for decision in self.decisions if decision.name == name)
 
 
 def read_control(problem: Any, scope: Scope) -> tuple[Process, Terms]:

@@ -25,17 +25,18 @@ class Settings:
     A value is good enough when its error is at most ``atol + tol * abs(value)``. `window` maps a
     state to the range where that must hold; `grid` is an expert's own grid, as given.
     Where the tolerance is missed, a relative error up to `acceptable` still makes an answer: that
-    is 0 unless the tolerance is the default.
+    is 0 unless the tolerance is the default. `method` is a name, or a user's own `hjb.Method`.
     """
 
     tol: float
     atol: float = 0.0
-    method: str | None = None
+    method: Any = None
     window: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     grid: Any = None
     time_limit: float = math.inf
     acceptable: float = 0.0
     most_work: float = math.inf
+    penalty: float | None = None
 
     @property
     def work(self) -> float:
@@ -61,14 +62,24 @@ class Report:
 
 def read_settings(spec: Any, scope: Scope, tol: float, methods: Collection[str]) -> Settings:
     """Return the settings of a ``[solver]`` table, with `tol` as the default."""
-    keys.table(spec, "solver", ("tol", "atol", "method", "time_limit"))
-    method = spec.get("method")
-    if method is not None and not methods:
-        raise InputError("solver.method: this kind of problem has no choice of method. Remove it.")
+    keys.table(spec, "solver", ("tol", "atol", "method", "penalty", "time_limit"))
+    method, penalty = spec.get("method"), spec.get("penalty")
+    for key in ("method", "penalty"):
+        if spec.get(key) is not None and not methods:
+            raise InputError(
+                f"solver.{key}: this kind of problem has no choice of method. Remove it."
+            )
+    if method is not None and not callable(getattr(method, "solve", None)):
+        method = keys.choice(method, "solver.method", methods)
+    if penalty is not None:
+        if method not in (None, "penalty"):
+            raise InputError('solver.penalty needs method = "penalty". Remove one of the two.')
+        method, penalty = "penalty", scope.number(penalty, "solver.penalty", infinite=True, above=0)
     return Settings(
         tol=scope.number(spec.get("tol", tol), "solver.tol", least=SMALLEST_TOL, most=0.5),
         atol=scope.number(spec.get("atol", 0.0), "solver.atol", least=0),
-        method=None if method is None else keys.choice(method, "solver.method", methods),
+        method=method,
+        penalty=penalty,
         time_limit=scope.number(
             spec.get("time_limit", math.inf), "solver.time_limit", infinite=True, above=0
         ),

@@ -1,33 +1,28 @@
-"""The solution of a control problem, as users see it."""
+"""The solution of a control problem, as users see it, whichever method has found it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._budget import suspended
-from hjb._errors import InputError
+import grids
+from hjb._errors import InputError, SolveError
 from hjb._results import Estimate, Solution
-from hjb._results.shortfall import fall_short
+from hjb._results.budget import PARTS, ErrorBudget
+from hjb._solvers.control.adapt.approximation import Approximation, Policy
+from hjb._solvers.control.discrete.chain import fixed_scheme, markov_generator
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.equation.points import Points, read_points, select
 from hjb._solvers.inherited import aimed_quantity, quantity
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
-from hjb._statements.requests import Report, Settings
+from hjb._statements.requests import Report
 
-#: Flat arrays of one length: each state, ``t``, and the index ``regime``.
-Points = Mapping[str, NDArray]
-
-
-class Policy(NamedTuple):
-    """What to do at some points, by plain interpolation, for the simulator.
-
-    `action` indexes `Terms.action_names`, and is -1 for continuing. `decisions` holds every
-    control and ``choose`` variable, defined everywhere.
-    """
-
-    action: NDArray
-    decisions: dict[str, NDArray]
+#: The fewest cells of a generator's axis, without jumps and with them. Collocation needs few nodes,
+#: but a monotone scheme is accurate only on many.
+_LEAST_CELLS, _LEAST_CELLS_WITH_JUMPS = 2000, 400
 
 
 class ControlSolution(Solution):
@@ -42,54 +37,39 @@ class ControlSolution(Solution):
         For each state, the range in which the tolerance holds.
     grid : dict
         For each state, the nodes of the finest grid.
+    monotone : ndarray of bool or None
+        With several states, over the regimes and the nodes of `grid`: false where the finest scheme
+        had a negative weight, at any time.
     """
 
     problem: ControlProblem
 
-    def __init__(self, problem: ControlProblem, settings: Settings, method: str) -> None:
-        super().__init__(problem, settings, method)
-        self.window: dict[str, tuple[float, float]] = {}
-        self.grid: dict[str, NDArray] = {}
+    def __init__(self, found: Approximation) -> None:
+        super().__init__(found.problem, found.settings, found.method)
+        self._found = found
+        self.window, self.grid, self.monotone = found.window, found.grid, found.monotone
+        self.levels, self.notes = found.levels, found.notes
 
-    # Each way of solving provides these five. They return flat estimates, in the user's sign.
-
-    def _value(self, at: Points) -> Estimate:
-        raise NotImplementedError
-
-    def _derivative(self, at: Points, axis: int, order: int) -> Estimate:
-        raise NotImplementedError
-
-    def _decision(self, name: str, at: Points) -> Estimate:
-        raise NotImplementedError
-
-    def _thresholds(self, regime: int, t: float, action: str | None) -> Estimate:
-        raise NotImplementedError
+    def _read(self, quantity: str, at: dict[str, Any], *options: Any) -> Estimate:
+        points, shape = read_points(self.problem, at)
+        try:
+            return _shaped(self._found.read(quantity, points, *options), shape)
+        except SolveError as failure:
+            failure.partial = None  # it is of a solve for other points than the problem's
+            raise
 
     def _policy(self, at: Points) -> Policy:
-        raise NotImplementedError
+        """Return the policy without errors, for the simulator and the plots."""
+        return self._found.policy(at)
 
-    def _residual(self, at: Points) -> NDArray:
-        raise InputError("residual needs one state and no horizon. Check it with hjb.simulate.")
-
-    def _fall_short(self, why: str, at: Points, sizes: NDArray) -> None:
-        """Raise or warn that the tolerance is missed, with the worst of the values `at`."""
-        with suspended():
-            found = self._value(at)
-        errors = np.fmin(np.maximum(found.error - self.settings.atol, 0) / (sizes + 1e-300), np.inf)
-        k, timed = int(errors.argmax()), np.isfinite(self.problem.terms.horizon)
-        place = ", ".join(
-            f"{n} = {at[n][k]:.6g}" for n in (*self.problem.process.names, *["t"] * int(timed))
-        )
-        weight = self.problem.process.weight
-        scale = 1.0 if weight is None else weight.evaluate({n: x[k] for n, x in at.items()})
-        best = f"the value at {place} is {Estimate(scale * found.value[k], scale * found.error[k])}"
-        fall_short(self.settings, why, best, float(errors[k]), self)
+    def _rough_value(self, at: Points) -> NDArray:
+        """Return the value without errors, for the plots."""
+        return self._found.covering(at).rough_value(at)
 
     @quantity
     def value(self, /, **at: Any) -> Estimate:
         """Return the value."""
-        points, shape = read_points(self.problem, at)
-        return _shaped(self._value(points), shape)
+        return self._read("value", at)
 
     def derivative(self, along: str | None = None, order: int = 1, **at: Any) -> Estimate:
         """Return the first or second derivative of the value `along` a state."""
@@ -98,8 +78,7 @@ class ControlSolution(Solution):
 
     @aimed_quantity
     def _checked_derivative(self, axis: int, order: int, /, **at: Any) -> Estimate:
-        points, shape = read_points(self.problem, at)
-        return _shaped(self._derivative(points, axis, order), shape)
+        return self._read("derivative", at, axis, order)
 
     def control(self, name: str, **at: Any) -> Estimate:
         """Return the best value of a control, or of an impulse's ``choose`` variable.
@@ -113,16 +92,9 @@ class ControlSolution(Solution):
     def _named_decision(self, name: str, /, **at: Any) -> Estimate:
         terms = self.problem.terms
         name = keys.choice(keys.identifier(name, "name"), "name", terms.decision_names)
-        points, shape = read_points(self.problem, at)
-        found = self._decision(name, points)
-        first = len(terms.action_names) - len(terms.impulses)
-        owners = [
-            first + k for k, m in enumerate(terms.impulses) if name in [d.name for d in m.choose]
-        ]
-        if owners:
-            taken = np.isin(self._policy(points).action, owners)
-            found = Estimate(np.where(taken, found.value, np.nan), np.where(taken, found.error, 0))
-        return _shaped(found, shape)
+        found = self._read("decision", at, name)
+        used = self._found.chooses(read_points(self.problem, at)[0], name).reshape(found.shape)
+        return Estimate(np.where(used, found.value, np.nan), np.where(used, found.error, 0))
 
     @aimed_quantity
     def thresholds(
@@ -143,7 +115,7 @@ class ControlSolution(Solution):
             keys.choice(action, "action", self.problem.terms.action_names)
         points, _ = read_points(self.problem, {"regime": regime, "t": t}, states=False)
         pairs = zip(points["regime"], points["t"], strict=True)
-        found = [self._thresholds(int(j), float(time), action) for j, time in pairs]
+        found = [self._found.thresholds(int(j), float(time), action) for j, time in pairs]
         return Estimate(
             np.concatenate([e.value for e in found]), np.concatenate([e.error for e in found])
         )
@@ -164,7 +136,69 @@ class ControlSolution(Solution):
         """
         points, shape = read_points(self.problem, at)
         with self._lock:
-            return self._residual(points).reshape(shape)[()]
+            return self._found.covering(points).residual(points).reshape(shape)[()]
+
+    @property
+    def error_budget(self) -> ErrorBudget:
+        """The parts of the value's stated error, where it is reported. Call it for other points."""
+        wanted = [r for r in self.reports if r.of == "value"]
+        wanted = wanted or [r for r in self._default_reports() if r.of == "value"]
+        each = [read_points(self.problem, report.at)[0] for report in wanted]
+        at = {name: np.concatenate([points[name] for points in each]) for name in each[0]}
+        regimes = self.problem.process.regimes
+        if math.isinf(self.problem.terms.horizon):
+            del at["t"]
+        regime = at.pop("regime")
+        return self._budget(**at, **({"regime": np.array(regimes)[regime]} if regimes else {}))
+
+    def _budget(self, /, **at: Any) -> ErrorBudget:
+        stated = np.ravel(self.value(**at).error)
+        points, shape = read_points(self.problem, at)
+        parts = {name: np.zeros(len(stated)) for name in PARTS}
+        with self._lock, np.errstate(invalid="ignore"):
+            own = self._found.read("value", points).error
+            for source, which in self._found.shares(points):
+                for name, part in source.error_parts(select(points, which)).items():
+                    parts[name][which] = part
+            others = np.sum(list(parts.values()), axis=0)
+            # An error that is known better than by its parts, as at a given value, caps them.
+            share = np.where(others > own, own / others, 1.0)
+            parts = {name: share * part for name, part in parts.items()}
+            parts["discretisation"] += np.where(others < own, own - others, 0.0)
+            parts["data"] += np.where(stated > own, stated - own, 0.0)
+        shaped = {name: part.reshape(shape)[()] for name, part in parts.items()}
+        return ErrorBudget(at, **shaped, _elsewhere=self._budget)
+
+    def generator(self, t: float = 0.0) -> tuple[Any, dict[str, NDArray]]:
+        """Return the monotone generator of the optimally controlled process on a grid, at time `t`.
+
+        It holds no discount. A node where the process has stopped or left has a row of zeros, and
+        a jump out of the domain makes its row sum to less than zero. Whatever enters a node of a
+        singular control or an impulse goes on at once to where the action leads.
+
+        Returns
+        -------
+        matrix : scipy.sparse.csr_array
+        points : dict
+            For each state, its value at each row; with regimes, their names under ``"regime"``.
+        """
+        process = self.problem.process
+        if np.ndim(t):
+            raise InputError("t must be one time.")
+        t = float(read_points(self.problem, {"t": t}, states=False)[0]["t"][0])
+        axes = list(self.grid.values())
+        if len(axes) == 1 and self.settings.grid is None:
+            (x,), least = axes, _LEAST_CELLS_WITH_JUMPS if process.jumps else _LEAST_CELLS
+            parts = math.ceil(least / (len(x) - 1))
+            axes = [grids.refine(x, parts, range(len(x)))]
+        mesh = Mesh(process, axes)
+        with self._lock, np.errstate(all="ignore"):
+            action, decisions = self._policy({**mesh.place, "t": np.full(mesh.size, t)})
+            matrix = markov_generator(fixed_scheme(self.problem, mesh, decisions, t), action + 1)
+        points = {name: mesh.place[name].copy() for name in process.names}
+        if process.regimes:
+            points["regime"] = np.array(process.regimes)[mesh.place["regime"]]
+        return matrix, points
 
     def _compute(self, report: Report) -> Estimate:
         # A state may be called `name` or `order`, so options and points are kept apart.
@@ -199,41 +233,3 @@ def _round_points(lo: float, hi: float) -> NDArray:
 
 def _shaped(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
     return Estimate(np.reshape(estimate.value, shape), np.reshape(estimate.error, shape))
-
-
-def read_points(
-    problem: ControlProblem, at: Mapping[str, Any], states: bool = True
-) -> tuple[dict[str, NDArray], tuple[int, ...]]:
-    """Return checked points as flat arrays, and the shape that they broadcast to."""
-    names = problem.process.names if states else ()
-    keys.table(at, "", (*names, "t", "regime"), names)
-    arrays = {}
-    for name in (*names, "t"):
-        try:
-            arrays[name] = np.asarray(at.get(name, 0.0), dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be numbers, not {at[name]!r:.60}.") from None
-    problem._check_points({name: a for name, a in arrays.items() if name in at})
-    arrays["regime"] = np.zeros((), dtype=int)
-    if at.get("regime") is not None:
-        given, inverse = np.unique(np.asarray(at["regime"], dtype=str), return_inverse=True)
-        indices = np.array([problem.scope.regime_index(str(name), "regime") for name in given], int)
-        arrays["regime"] = indices[inverse].reshape(np.shape(at["regime"]))
-    try:
-        shape = np.broadcast(*arrays.values()).shape
-    except ValueError:
-        raise InputError(f"{', '.join(at)} must broadcast: give lists of one length.") from None
-    return {name: _flat(a, shape) for name, a in arrays.items()}, shape
-
-
-def _flat(a: NDArray, shape: tuple[int, ...]) -> NDArray:
-    return (a if a.shape == shape else np.full(shape, a)).ravel()
-
-
-def reported_points(problem: ControlProblem, of: str | None = None) -> dict[str, NDArray] | None:
-    """Return the points of the problem's reports (of one quantity), or None if there are none."""
-    wanted = [r for r in problem.reports if r.of != "thresholds" and of in (None, r.of)]
-    points = [read_points(problem, report.at)[0] for report in wanted]
-    return (
-        {name: np.concatenate([p[name] for p in points]) for name in points[0]} if points else None
-    )

@@ -162,7 +162,7 @@ class _Fingerprint:
         if isinstance(item, Solution):
             settings = item.settings
             asked = settings.tol, settings.atol, settings.method, settings.window, settings.grid
-            return ["solution", item.problem, asked]
+            return ["solution", item.problem, asked, *filter(None, [settings.penalty])]
         if isinstance(item, Law):
             return _whole_law(item) if self._format > 1 else None
         if self._format > 1 and scipy_laws.is_scipy_law(item) and (law := _whole_law(item)):

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from grids import Motion
 from hjb._expressions import Coefficient
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._statements.control import ControlProblem
-from hjb._statements.control_terms import Decision
+from hjb._statements.process import Process
 
 
 def local_coefficients(problem: ControlProblem) -> list[Coefficient]:
@@ -20,11 +21,6 @@ def local_coefficients(problem: ControlProblem) -> list[Coefficient]:
     return [*motion, *process.correlation.values(), *rates, terms.discount, terms.running]
 
 
-def decisions(problem: ControlProblem) -> list[Decision]:
-    """Return the controls, and then the ``choose`` variables."""
-    return [*problem.terms.controls, *(d for move in problem.terms.impulses for d in move.choose)]
-
-
 def coefficients(problem: ControlProblem) -> list[Coefficient]:
     """Return every coefficient that acts before the horizon."""
     process, terms = problem.process, problem.terms
@@ -33,8 +29,21 @@ def coefficients(problem: ControlProblem) -> list[Coefficient]:
     found += [to for jump in process.jumps for to in jump.to.values()]
     found += [c for push in terms.singular for c in (push.payoff, *push.direction.values())]
     found += [c for move in terms.impulses for c in (move.payoff, *move.to.values())]
-    found += [c for decision in decisions(problem) for c in decision.values]
+    found += [c for decision in terms.decisions for c in decision.values]
     return [c for c in found if c is not None]
+
+
+def motion_of(process: Process, values: Mapping[str, Any]) -> Motion:
+    """Return the coefficients of the motion, unchecked and not broadcast."""
+    volatility = [state.volatility.evaluate(values) for state in process.states]
+    return Motion(
+        [state.drift.evaluate(values) for state in process.states],
+        [0.5 * sigma * sigma for sigma in volatility],
+        {
+            (i, j): rho.evaluate(values) * volatility[i] * volatility[j]
+            for (i, j), rho in process.correlation.items()
+        },
+    )
 
 
 def moderate(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,6 +51,15 @@ def moderate(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any
     point = {"t": 0.0, "regime": 0, **point}
     at = dict(zip(point, np.broadcast_arrays(*map(np.atleast_1d, point.values())), strict=True))
     return {**at, **{c.name: Range(c, at).reference() for c in problem.terms.controls}}
+
+
+def decision_range(problem: ControlProblem, name: str, at: Mapping[str, Any]) -> Range:
+    """Return the range of a decision: the hull of its ranges, if impulses share the name."""
+    first, *others = (Range(d, at) for d in problem.terms.decisions if d.name == name)
+    for other in others:
+        first.lo, first.hi = np.minimum(first.lo, other.lo), np.maximum(first.hi, other.hi)
+        first.choices = None
+    return first
 
 
 def restated(problem: ControlProblem, **parts: Any) -> ControlProblem:

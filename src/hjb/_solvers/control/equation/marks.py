@@ -19,8 +19,8 @@ from hjb._numerics import TooManyRoots, breaks, roots, spikes
 from hjb._numerics.foci import foci
 from hjb._numerics.spikes import Spike
 from hjb._solvers.control.equation.data import coefficients, local_coefficients, moderate
+from hjb._solvers.control.equation.landings import FEW_ATOMS
 from hjb._solvers.control.equation.waiting import waits
-from hjb._solvers.control.staircase import FEW_ATOMS
 from hjb._statements.control import ControlProblem
 
 MOST_DATES = 1000

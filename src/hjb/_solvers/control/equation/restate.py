@@ -11,7 +11,7 @@ from hjb._expressions import Coefficient, Node, substitute, variable
 from hjb._expressions import operations as ops
 from hjb._laws import typical_range
 from hjb._numerics import TooManyRoots, roots
-from hjb._solvers.control.equation.data import coefficients, decisions, restated
+from hjb._solvers.control.equation.data import coefficients, restated
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision, Move, Terms
 from hjb._statements.process import Coordinate, End, Event, Process
@@ -38,7 +38,7 @@ def with_shares(problem: ControlProblem) -> tuple[ControlProblem, dict[str, Node
     Return the problem, and each such decision's amount as a tree in the new ones.
     """
     names, terms = set(problem.terms.decision_names), problem.terms
-    if not any(c.uses & names for decision in decisions(problem) for c in decision.values):
+    if not any(c.uses & names for decision in problem.terms.decisions for c in decision.values):
         return problem, {}
     amounts: dict[str, Node] = {}
 
@@ -110,7 +110,7 @@ def with_sizes(problem: ControlProblem, point: Mapping[str, float]) -> ControlPr
     a claim. Of all such balances, the median is taken.
     """
     at: dict[str, Any] = {**point, "t": 0.0, "regime": 0}
-    every, sizes = decisions(problem), {}
+    every, sizes = problem.terms.decisions, {}
     bounds = {d.name: np.sort([d.values[k].evaluate(at) for k in (0, -1)]) for d in every}
     endless = [name for name, (lo, hi) in bounds.items() if math.isinf(hi - lo)]
     if not endless:

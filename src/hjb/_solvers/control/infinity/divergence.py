@@ -58,20 +58,24 @@ def _outgrown_discount(field: FarField) -> str | None:
     gains = {key: shape for key, shape in shapes.items() if shape.sign > 0 and shape.trend > 0}
     for key, payoff in growing + [(key, _like(field, shape)) for key, shape in gains.items()]:
         for controls in field.fastest_choices(payoff):
-            flow = flow_shape(field, controls)
-            shape = gains.get(key, flow)
-            if shape.sign > 0 and shape.trend > 0 and (flow.sign > 0 or shape.compare(flow) > 0):
+            generator = flow_shape(field, controls)
+            shape = gains.get(key, generator)
+            if (
+                shape.sign > 0
+                and shape.trend > 0
+                and (generator.sign > 0 or shape.compare(generator) > 0)
+            ):
                 critical = key == "running" and _exactly_critical(field, shape, controls)
                 if (critical or field.excess(shape, controls) > 0) and field.reached(controls):
                     return _outgrows(field, key)
     if terms.running.is_zero or terms.action_names:
         return None
     for controls in field.every_choice():
-        flow = flow_shape(field, controls)
-        if not (flow.sign < 0 and flow.trend > 0):
+        generator = flow_shape(field, controls)
+        if not (generator.sign < 0 and generator.trend > 0):
             return None
         if not (
-            field.excess(flow, controls) > 0 or _exactly_critical(field, flow, controls)
+            field.excess(generator, controls) > 0 or _exactly_critical(field, generator, controls)
         ) or not field.reached(controls):
             return None
     return _outgrows(field, "running")

@@ -37,9 +37,9 @@ def repeated_action(field: FarField) -> str | None:
         step = shape_of(field, field.side * move, NO_CONTROLS)
         if action.regime is None and step.sign > 0 and step.compare(LINEAR) <= 0:
             gain = shape_of(field, terms.sign * action.payoff.tree, NO_CONTROLS) * step**-1 * LINEAR
-            flow = flow_shape(field, field.moderate)
+            generator = flow_shape(field, field.moderate)
             ends = field.problem.terms.terminal, field.end.data
-            harmless = flow.sign >= 0 and all(c is None or not c.uses for c in ends)
+            harmless = generator.sign >= 0 and all(c is None or not c.uses for c in ends)
             if gain.sign > 0 and gain.trend >= 0 and harmless and field.reached(field.moderate):
                 return f"{action.key} can be repeated without end at a profit. Check its payoff"
     return None

@@ -19,7 +19,7 @@ from hjb._expressions import ZERO, Coefficient, Node, constant, derivative, subs
 from hjb._expressions import operations as ops
 from hjb._expressions.growth import NOTHING, Growth, Unknown, growth, number
 from hjb._solvers.control.equation.hamiltonian import squared
-from hjb._solvers.control.size_rule import size_rule
+from hjb._solvers.control.equation.size_rule import size_rule
 from hjb._statements.control import ControlProblem
 from hjb._statements.process import Event
 

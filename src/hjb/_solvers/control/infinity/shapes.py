@@ -28,11 +28,11 @@ def shape_of(field: FarField, payoff: Node, controls: Controls) -> Growth:
 def flow_shape(field: FarField, controls: Controls) -> Growth:
     """Return the running payoff times the time spent where z has a given order of magnitude."""
     terms = field.problem.terms
-    flow = shape_of(field, terms.sign * terms.running.tree, controls)
+    generator = shape_of(field, terms.sign * terms.running.tree, controls)
     pace = sum((field.pace(controls, j) for j in field.regimes), NOTHING)
-    if flow == NOTHING or pace == NOTHING:
+    if generator == NOTHING or pace == NOTHING:
         return NOTHING
-    return flow * pace.order**-1
+    return generator * pace.order**-1
 
 
 def action_shapes(field: FarField) -> Iterator[tuple[str, Growth]]:

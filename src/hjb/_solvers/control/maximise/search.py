@@ -38,7 +38,7 @@ class Search:
         #: Whether rival peaks may exist. While they do, every improvement scans the whole range.
         self.many_peaks = True
         #: The nodes at which rivals were found, and those outside which none are looked for.
-        self.contested = np.zeros(len(self.choice[0]), dtype=bool)
+        self.multimodal = np.zeros(len(self.choice[0]), dtype=bool)
         self.watched: NDArray | None = None
         #: The nodes that keep their starting choices.
         self.idle: NDArray | None = None
@@ -107,10 +107,10 @@ class Search:
 
     def _blocks(self, wide: bool, thorough: bool) -> Iterator[tuple[NDArray, bool]]:
         """Yield the nodes, a few at a time, and whether to scan their whole ranges."""
-        groups = [(np.arange(len(self.contested)), wide)]
+        groups = [(np.arange(len(self.multimodal)), wide)]
         watched = self.watched
         if wide and self.focused and not thorough:
-            watched = np.convolve(self.contested, np.ones(9))[4:-4] > 0
+            watched = np.convolve(self.multimodal, np.ones(9))[4:-4] > 0
         if wide and watched is not None:
             groups = [(np.flatnonzero(watched == scan), scan) for scan in (True, False)]
         for nodes, scan in groups:
@@ -119,7 +119,7 @@ class Search:
                 yield nodes[start : start + self.block], scan
 
     def _contest(self, nodes: NDArray) -> None:
-        self.contested[nodes] = True
+        self.multimodal[nodes] = True
         self.many_peaks |= bool(len(nodes))
 
     def _find_scales(

@@ -1,0 +1,78 @@
+"""Solve the equations of a chain that ends so seldom that elimination would lose the rate.
+
+A few much visited nodes are made absorbing, which leaves a well conditioned system for the trips
+between them. Its solutions are sums of positive terms, so each chance of ending on a trip keeps its
+digits however small it is. The chain of those few nodes is then solved without a subtraction, as by
+Grassmann, Taksar and Heyman (1985).
+"""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grids._operator import Operator
+
+#: A solver may be this far from showing that the chain surely ends, and refinement still mends it.
+LARGEST_DEFECT = 1e-4
+_MOST_PINS = 16
+_SOUND = 1e-8  # the defect at which no further node is made absorbing
+_LEAK = 1e-13  # of each row, while the much visited nodes are sought
+_ROUNDING = 4e-16  # the chance of ending that is lent to a chain that has none
+
+
+def regenerative_solve(rows: Operator) -> tuple[NDArray, float, bool]:
+    """Return the solution, its relative error, and whether the chain can never end somewhere."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    matrix, size = rows.matrix(), len(rows.kill)
+    held, row = matrix.copy(), matrix.indices
+    diagonal = row == np.arange(size).repeat(np.diff(matrix.indptr))
+    pins: list[int] = []
+    free = np.ones(size)
+
+    def factors(leak: float) -> "sparse.linalg.SuperLU":
+        held.data = matrix.data * free[row] + diagonal * (1 - free[row] + leak)
+        return splu(held, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+    defect = np.inf
+    while defect > _SOUND and len(pins) < _MOST_PINS:
+        visits = np.abs(factors(_LEAK).solve(np.ones(size), "T")) * free
+        if pins and visits.max() < size**2 and defect < LARGEST_DEFECT:
+            break
+        pins.append(int(visits.argmax()))
+        free[pins] = 0.0
+        lu = factors(0.0)
+        defect = float(np.abs(lu.solve(np.where(free, rows.kill, 1.0)) - 1).max())
+    loads = np.zeros((size, 2 + len(pins)))
+    loads[:, 0], loads[:, 1] = free * rows.source, free * rows.kill
+    loads[pins, 2 + np.arange(len(pins))] = 1.0
+    trips = lu.solve(loads)
+    for load, trip in zip(loads.T, trips.T, strict=True):
+        # One step of refinement, from differences, removes the rounding of the diagonal.
+        trip += lu.solve(free * dataclasses.replace(rows, source=load).residual(trip))
+    # One step from each pin, and then a trip. A return to the same pin is left out.
+    after = -(matrix @ trips)[pins]
+    source, kill, moves = (
+        rows.source[pins] + after[:, 0],
+        rows.kill[pins] + after[:, 1],
+        after[:, 2:],
+    )
+    totals, endless = np.empty(len(pins)), False
+    for k in reversed(range(len(pins))):
+        totals[k] = kill[k] + moves[k, :k].sum()
+        if not abs(totals[k]) > 1e-290:
+            totals[k], endless = _ROUNDING, endless or source[k] != 0
+        share = moves[:k, k] / totals[k]
+        source[:k], kill[:k] = source[:k] + share * source[k], kill[:k] + share * kill[k]
+        moves[:k, :k] += np.outer(share, moves[k, :k])
+    values = np.empty(len(pins))
+    for k in range(len(pins)):
+        values[k] = (source[k] + moves[k, :k] @ values[:k]) / totals[k]
+    # Where a pin is almost sure to be reached, one less the other chances has the better digits.
+    chances, likeliest = trips[:, 2:], trips[:, 2:].argmax(axis=1)
+    sure = chances.max(axis=1) > 0.5
+    base = np.where(sure, values[likeliest], 0.0)
+    v = base + (trips[:, 0] - base * trips[:, 1] + (chances * (values - base[:, None])).sum(axis=1))
+    return v, 100 * defect**2 + 1e-14, bool(endless or (totals < 0).any())

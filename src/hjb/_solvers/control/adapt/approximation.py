@@ -1,0 +1,205 @@
+"""What a method returns: the value and the policy at any point, with errors."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._budget import suspended
+from hjb._errors import InputError
+from hjb._results import Estimate, Level
+from hjb._results.shortfall import fall_short
+from hjb._solvers.control.adapt.goal import Goal
+from hjb._solvers.control.discrete.field import Field
+from hjb._solvers.control.discrete.penalty import Penalty
+from hjb._solvers.control.equation.points import Points, select
+
+#: Parts of an error, by their names in `hjb.ErrorBudget`.
+Parts = dict[str, Any]
+
+_MOST_KEPT, _MOST_KEPT_POINTS = 32, 2000  # reads that are remembered, and the points of one
+
+
+class Policy(NamedTuple):
+    """What to do at some points, by plain interpolation.
+
+    `action` indexes `Terms.action_names`, and is -1 for continuing. `decisions` holds every
+    control and ``choose`` variable, defined everywhere.
+    """
+
+    action: NDArray
+    decisions: dict[str, NDArray]
+
+
+class Approximation(ABC):
+    """A method's answer. Its readers take flat points, and give estimates in the user's sign.
+
+    Attributes
+    ----------
+    window, grid : dict
+        For each state, the range in which the tolerance holds, and the finest nodes.
+    levels : list of Level
+    notes, warnings : list of str
+    monotone : ndarray or None
+        Where the finest scheme had no negative weight, if the method keeps track of that.
+    binding : (Points, ndarray) or None
+        Where refinement judged the tolerance, and the sizes that it was relative to.
+    """
+
+    def __init__(self, goal: Goal, method: str) -> None:
+        self.goal, self.method = goal, method
+        self.problem, self.settings = goal.problem, goal.settings
+        self.window: dict[str, tuple[float, float]] = {}
+        self.grid: dict[str, NDArray] = {}
+        self.levels: list[Level] = []
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.monotone: NDArray | None = None
+        self.binding: tuple[Points, NDArray] | None = None
+        self._kept: dict[tuple, Estimate] = {}
+        self._outlying: Approximation | None = None
+
+    @abstractmethod
+    def value(self, at: Points) -> Estimate:
+        """Return the value."""
+
+    @abstractmethod
+    def error_parts(self, at: Points) -> Parts:
+        """Return the parts of the value's error. Whatever else it holds is discretisation."""
+
+    @abstractmethod
+    def derivative(self, at: Points, axis: int, order: int) -> Estimate:
+        """Return a derivative of the value along one state."""
+
+    @abstractmethod
+    def decision(self, at: Points, name: str) -> Estimate:
+        """Return a control or a ``choose`` variable, whichever action is taken."""
+
+    @abstractmethod
+    def thresholds(self, regime: int, t: float, action: str | None) -> Estimate:
+        """Return, for one state, where continuing gives way to an action, or back."""
+
+    @abstractmethod
+    def policy(self, at: Points) -> Policy:
+        """Return the policy without errors, at any point of the domain."""
+
+    @abstractmethod
+    def unserved(self, at: Points) -> NDArray:
+        """Return which points lie beyond the reach of this solve."""
+
+    def widened(self, at: Points) -> "Approximation":
+        """Solve again, for points that are `unserved`."""
+        return self.goal.again(at)
+
+    def rough_value(self, at: Points) -> NDArray:
+        """Return the value without errors, for plots."""
+        return self.value(at).value
+
+    def residual(self, at: Points) -> NDArray:
+        """Return the relative residual of the differential equation."""
+        raise InputError("residual needs one state and no horizon. Check it with hjb.simulate.")
+
+    def repeated(self, penalty: Penalty | None) -> Field:
+        """Return the solution on the finest grid by the given iteration."""
+        raise InputError(f"solver.penalty does not apply to {self.method}. Remove it.")
+
+    # What the aims of thresholds, derivatives and decisions are relative to.
+
+    @property
+    def length(self) -> float:
+        """The length of the range in which thresholds matter."""
+        return max(hi - lo for lo, hi in self.window.values())
+
+    def derivative_scale(self, at: Points, axis: int, order: int, found: Estimate) -> Any:
+        """Return the size of a derivative, which is not 0 where that happens to vanish."""
+        return np.abs(found.value)
+
+    def decision_scale(self, at: Points, name: str, found: Estimate) -> Any:
+        """Return the size of a decision; infinite where it is not in force."""
+        used = self.chooses(at, name)
+        return np.where(used, np.abs(found.value[used]).max(initial=0.0) or 1.0, np.inf)
+
+    def chooses(self, at: Points, name: str) -> NDArray:
+        """Return where a ``choose`` variable's impulse is taken; all points, for a control."""
+        terms = self.problem.terms
+        moves = enumerate(terms.impulses, len(terms.action_names) - len(terms.impulses))
+        owners = [k for k, move in moves if name in [d.name for d in move.choose]]
+        return np.isin(self.policy(at).action, owners) if owners else np.ones(len(at["t"]), bool)
+
+    def covering(self, at: Points) -> "Approximation":
+        """Return this approximation if it serves the points, or else one that does."""
+        if not len(at["t"]) or not self.unserved(at).any():
+            return self
+        if self.settings.grid is not None:
+            name, x = next((n, x) for n, x in self.grid.items() if _outside(at[n], x).any())
+            raise InputError(
+                f"{name} lies outside the given grid, [{x[0]:g}, {x[-1]:g}]. Extend the grid."
+            )
+        if self._outlying is None or self._outlying.unserved(at).any():
+            self._outlying = (self._outlying or self).widened(at)
+        return self._outlying
+
+    def outside_grid(self, at: Points) -> NDArray:
+        """Return which points lie beyond the finest grid."""
+        return np.any([_outside(at[name], x) for name, x in self.grid.items()], axis=0)
+
+    def shares(self, at: Points) -> list[tuple["Approximation", NDArray | slice]]:
+        """Return the approximations that serve the points, each with those that it serves."""
+        if not len(at["t"]) or not (far := self.unserved(at)).any():
+            return [(self, slice(None))]
+        own: list[tuple[Approximation, NDArray | slice]] = [] if far.all() else [(self, ~far)]
+        return [*own, (self.covering(select(at, far)), far)]
+
+    def read(self, quantity: str, at: Points, *options: Any) -> Estimate:
+        """Return `value`, `derivative` or `decision` anywhere, solving again if need be."""
+        # Refinement has asked for most reports already, to see whether they meet their aims.
+        key = (quantity, *options, *(at[name].tobytes() for name in sorted(at)))
+        if key in self._kept:
+            return self._kept[key]
+        found = Estimate(np.empty(len(at["t"])))
+        for source, which in self.shares(at) if len(found) else ():
+            part = getattr(source, quantity)(select(at, which), *options)
+            found.value[which], found.error[which] = part.value, part.error
+        if len(self._kept) < _MOST_KEPT and len(found) <= _MOST_KEPT_POINTS:
+            self._kept[key] = found
+        return found
+
+    def fall_short(self, why: str, at: Points, sizes: NDArray) -> None:
+        """Raise or warn that the tolerance is missed, with the worst of the values `at`."""
+        with suspended():
+            found = self.value(at)
+        errors = np.fmin(np.maximum(found.error - self.settings.atol, 0) / (sizes + 1e-300), np.inf)
+        k, process = int(errors.argmax()), self.problem.process
+        names = (*process.names, *["t"] * math.isfinite(self.problem.terms.horizon))
+        place = ", ".join(f"{name} = {at[name][k]:.6g}" for name in names)
+        weight = process.weight
+        scale = 1.0 if weight is None else weight.evaluate({n: x[k] for n, x in at.items()})
+        best = f"the value at {place} is {Estimate(scale * found.value[k], scale * found.error[k])}"
+        fall_short(self.settings, why, best, float(errors[k]), self)
+
+
+def _outside(points: NDArray, axis: NDArray) -> NDArray:
+    return (points < axis[0]) | (points > axis[-1])
+
+
+class Adjusted(Approximation):
+    """An approximation that is read from another, `inner`. It passes on what it does not change."""
+
+    def __init__(self, goal: Goal, inner: Approximation) -> None:
+        super().__init__(goal, inner.method)
+        self.inner, self.window, self.grid = inner, inner.window, inner.grid
+        self.levels, self.notes, self.monotone = inner.levels, inner.notes, inner.monotone
+
+    def thresholds(self, regime: int, t: float, action: str | None) -> Estimate:
+        """Return those of `inner`."""
+        return self.inner.thresholds(regime, t, action)
+
+    def unserved(self, at: Points) -> NDArray:
+        """Return those of `inner`."""
+        return self.inner.unserved(at)
+
+    def residual(self, at: Points) -> NDArray:
+        """Return that of `inner`."""
+        return self.inner.residual(at)

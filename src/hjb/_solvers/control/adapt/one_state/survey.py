@@ -1,0 +1,204 @@
+"""What the coefficients alone say about a one-state problem: lengths, singular ends, growth."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._expressions import Coefficient
+from hjb._laws import typical_range
+from hjb._solvers.control.equation.data import motion_of
+from hjb._solvers.control.maximise.ranges import moderate
+from hjb._solvers.control.maximise.search import Search
+from hjb._statements.control import ControlProblem
+
+GROWTH = 0.4  # how fast cells of the coarsest grid may widen, per unit of distance
+_HUGE = 1e150
+_HUNDRED = np.linspace(0, 1, 100)
+_DECADES = np.geomspace(1, 1e30, 31)
+
+
+def arguments(problem: ControlProblem, x: NDArray, sample: int | None = None) -> dict[str, Any]:
+    """Return flat arguments at `x` in every regime, under moderate controls or a `sample`."""
+    count = problem.process.regime_count
+    values: dict[str, Any] = {
+        problem.process.names[0]: np.concatenate([x] * count),
+        "regime": np.arange(count).repeat(len(x)),
+        "t": np.float64(0.0),
+    }
+    controls = problem.terms.controls
+    if controls and sample:
+        choice = Search(controls, values, 3, 1).samples(np.arange(len(x) * count), sample)
+    else:
+        choice = [moderate(control, values) for control in controls]
+    return values | {control.name: own for control, own in zip(controls, choice, strict=True)}
+
+
+def origin(problem: ControlProblem, points: Sequence[float]) -> float:
+    """Return where distances are measured from: a finite end, or else amid `points`."""
+    state = problem.process.states[0]
+    for end in (state.lo, state.hi):
+        if math.isfinite(end):
+            return end
+    return (min(points) + max(points)) / 2 if len(points) else 0.0
+
+
+def natural_length(problem: ControlProblem, start: float) -> float:
+    """Return the longest distance at which two effects balance, or 0 if there is none."""
+    process, state = problem.process, problem.process.states[0]
+    if math.isfinite(state.hi - state.lo):
+        return state.hi - state.lo
+    nearest = max(1e-15, 1e-10 * abs(start))
+    distance = nearest * (1e18 / nearest) ** _HUNDRED
+    values = arguments(problem, start + (distance if math.isinf(state.hi) else -distance))
+    d = np.concatenate([distance] * process.regime_count)
+    with np.errstate(all="ignore"):
+        motion = motion_of(process, values)
+        spread, drift = motion.diffusion[0] / d**2, np.abs(motion.drift[0]) / d
+        balances = [
+            (spread, drift),
+            (spread + drift, np.abs(problem.terms.discount.evaluate(values))),
+        ]
+        for jump in process.jumps:
+            for size in typical_range(jump.size) if jump.to else ():
+                landing = jump.to[state.name].evaluate({**values, "size": size})
+                balances.append((np.abs(landing - values[state.name]), d))
+        lengths = [0.0]
+        for a, b in balances:
+            if not b.any():
+                continue
+            side = np.log(a / b).reshape(-1, len(distance))
+            clear = np.isfinite(side) & (np.abs(side) > 1e-6)
+            crossed = clear[:, 1:] & clear[:, :-1] & (side[:, 1:] * side[:, :-1] < 0)
+            lengths += [distance[row.argmax() + 1] for row in crossed if row.any()]
+    return float(max(lengths))
+
+
+def is_singular(problem: ControlProblem, side: int) -> bool:
+    """Return whether the equation cannot be posed at a finite end, so that grids stop short."""
+    state, terms = problem.process.states[0], problem.terms
+    edge, end = (state.lo, state.lower) if side < 0 else (state.hi, state.upper)
+    if math.isinf(edge):
+        return False
+    values = arguments(problem, np.array([edge]))
+    if terms.stop is not None and not np.all(terms.sign * terms.stop.evaluate(values) < np.inf):
+        return True
+    if end.kind == "value" and (np.abs(state.volatility.evaluate(values)) > 1e-150).any():
+        return False
+    values = arguments(problem, np.array([edge]), 5)
+    with np.errstate(all="ignore"):
+        motion = motion_of(problem.process, values)
+        b, a = motion.drift[0], motion.diffusion[0]
+        discount, payoff = terms.discount.evaluate(values), terms.running.evaluate(values)
+        leaves = (a > 0) | (side * b > 0)
+        fine = np.isfinite(b + a + discount + payoff)
+    if end.kind == "value" and np.any(leaves):
+        return False
+    if end.kind == "slope" or np.all(leaves):
+        return not np.any(fine)
+    endless = (b == 0) & ((discount < 0) | ((discount == 0) & (payoff != 0)))
+    return not np.any(fine & ~leaves & ~endless)
+
+
+def layer_width(problem: ControlProblem, x: float, side: int) -> float:
+    """Return the width of the layer that noise toward `side` forms against the drift at `x`."""
+    motion = motion_of(problem.process, arguments(problem, np.array([x])))
+    with np.errstate(all="ignore"):
+        widths = np.ravel(motion.diffusion[0] / (-side * motion.drift[0]))
+    return float(widths[widths > 0].min(initial=np.inf))
+
+
+def _coefficients(problem: ControlProblem) -> tuple[list[Coefficient], list[Coefficient]]:
+    state, terms = problem.process.states[0], problem.terms
+    payoffs = [terms.running, *([terms.stop] if terms.stop else [])]
+    payoffs += [push.payoff for push in terms.singular]
+    payoffs += [move.payoff for move in terms.impulses if not move.choose]
+    others = [
+        state.drift,
+        state.volatility,
+        terms.discount,
+        *[j.rate for j in problem.process.jumps],
+    ]
+    return payoffs, others
+
+
+def _finite(a: NDArray) -> NDArray:
+    return np.where(np.isfinite(a), a, 0.0)
+
+
+def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
+    """Return the logarithmic growth of the payoffs along `x`, as far as a cut may go.
+
+    A cut stops short if the payoffs grow so fast that it has the same effect as one at `reach`
+    would have under a power, or if the coefficients overflow.
+    """
+    payoffs, others = _coefficients(problem)
+    bounds = [c for control in problem.terms.controls for c in control.values]
+    constant = all(problem.process.names[0] not in c.uses for c in (*payoffs, *others, *bounds))
+    discount = problem.terms.discount
+    if constant and not discount.uses and discount.evaluate({}) >= 0:
+        return np.zeros(len(x))
+    values = arguments(problem, x)
+    nothing = np.zeros(problem.process.regime_count * len(x))
+
+    def largest(parts: Iterable[NDArray]) -> NDArray:
+        return functools.reduce(np.maximum, parts, nothing).reshape(-1, len(x)).max(axis=0)
+
+    drift, _, rate, *_ = motion = [c.evaluate(values) for c in others]
+    size = largest([np.abs(c.evaluate(values)) for c in payoffs])
+    usable = (size < _HUGE) & (largest(map(np.abs, motion)) < math.sqrt(_HUGE))
+    growth = np.log(np.maximum.accumulate(np.maximum(size, size[:5].max())))
+    growth = _finite(growth - growth[0])
+    if (rate < 0).any():
+        # A negative discount makes the value grow too, for as long as the drift takes to pass.
+        pace = largest([_finite(-rate / np.abs(drift))])
+        growth += 3 * np.cumsum(pace * np.abs(np.diff(x, prepend=x[0])))
+    last = len(x) - 1
+    if not usable[5:].all():
+        # Keep room for the larger reach that checks this one.
+        last = max(2, 4 + int(usable[5:].argmin()) - round(8 / math.log10(reach)))
+    return growth[: 1 + min(last, max(6, int(np.searchsorted(growth, 4 * math.log(reach)))))]
+
+
+def _jump_range(problem: ControlProblem, edge: float, step: float) -> float:
+    """Return how many `step`s from `edge` rounding begins to swallow a jump; it may never."""
+    name, distance = problem.process.names[0], _DECADES
+    jumps = [jump for jump in problem.process.jumps if jump.to and "size" in jump.to[name].uses]
+    values, least = arguments(problem, edge + step * distance) if jumps else {}, math.inf
+    for jump in jumps:
+        sizes, x = typical_range(jump.size)[:, None], values[name]
+        leap = np.abs(jump.to[name].evaluate({**values, "size": sizes}) - x).max(axis=0)
+        lost = (leap < 1e-13 * np.abs(x)).reshape(-1, len(distance))
+        least = min(least, distance[(lost & ~lost[:, :1]).any(axis=0)].min(initial=math.inf))
+    return least
+
+
+def far_field(
+    problem: ControlProblem, edge: float, step: float, reach: float
+) -> tuple[NDArray, NDArray]:
+    """Return positions from `edge` to a cut `reach` signed `step`s away, and spacings for them."""
+    with np.errstate(all="ignore"):
+        # Each reach keeps room for the larger one that checks it.
+        limit = max(_jump_range(problem, edge, step), 1e6) ** (1 - 2 / math.log10(reach))
+        folds = math.log(min(reach, limit))
+        count = 20 + round(6 * folds)
+        distance = np.expm1(np.arange(count) * (folds / (count - 1)))
+        growth = _within_reach(problem, edge + step * distance, reach)
+        distance = distance[: len(growth)]
+        resolving = np.gradient(distance) / np.gradient(growth) if growth.any() else np.inf
+    spacing = np.minimum(GROWTH * (distance + 0.25), resolving)
+    return edge + step * distance, abs(step) * np.maximum(spacing, 0.01 * (1 + distance))
+
+
+def near_field(
+    problem: ControlProblem, end: float, room: float, reach: float
+) -> tuple[NDArray, NDArray]:
+    """Return positions from the signed `room` inside a singular `end` to a cut, and spacings."""
+    least = 1e-12 * abs(end / room) * (1 + 30 / math.log(reach))
+    share = np.geomspace(1, max(1 / reach, least, 1e-60), 20 + round(3 * math.log(reach)))
+    with np.errstate(all="ignore"):
+        share = share[: len(_within_reach(problem, end + room * share, reach))]
+    return end + room * share, GROWTH * abs(room) * share

@@ -1,0 +1,212 @@
+"""The base grid: for each axis its ends, its kinks and its spacing. Every mesh refines it."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control.adapt.tensor import survey
+from hjb._solvers.control.discrete.faces import Face
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.equation.data import moderate, motion_of
+from hjb._solvers.control.equation.waiting import openings
+from hjb._statements.control import ControlProblem
+from hjb._statements.process import Process
+
+#: By the number of states: cells to place by need on each axis, and how fast cells may widen.
+CELLS = {1: 24, 2: 11, 3: 6}
+COARSE = 2  # the factor of the coarsest meshes
+_GROWTH = {1: 0.4, 2: 0.9, 3: 1.2}
+_FURTHEST = 1e9  # lengths, within which the cuts take in where an action begins to pay
+_MOST_GROWTH = 1e3  # of the payoffs, from one cut to the next
+
+
+@dataclass(frozen=True)
+class Line:
+    """One axis of the base grid.
+
+    Attributes
+    ----------
+    ends : (float, float)
+        Of the axis. They are cuts where they fall short of `domain`.
+    focus : (float, float)
+        The range in which answers are wanted.
+    length : float
+        A typical distance that the state travels from there.
+    at, spacing : ndarray
+        The width of cell wanted at some positions.
+    """
+
+    domain: tuple[float, float]
+    ends: tuple[float, float]
+    focus: tuple[float, float]
+    kinks: tuple[survey.Kink, ...]
+    length: float
+    growth: float
+    at: NDArray
+    spacing: NDArray
+
+    def distance(self, x: NDArray) -> NDArray:
+        """Return how far points are from the focus."""
+        return np.maximum(np.maximum(self.focus[0] - x, x - self.focus[1]), 0.0)
+
+    @cached_property
+    def _base(self) -> tuple[NDArray, list[survey.Kink]]:
+        """The base axis, and the kinks inside it."""
+        lo, hi = self.ends
+        kinks = [kink for kink in self.kinks if lo < kink.position < hi]
+        pins = np.array([lo, *(kink.position for kink in kinks), hi])
+        at = np.union1d(self.at[(self.at > lo) & (self.at < hi)], self.ends)
+        spacing = np.where((at < self.at[0]) | (at > self.at[-1]), hi - lo, 0.0)
+        spacing = np.maximum(spacing, np.interp(at, self.at, self.spacing))
+        for side, index in ((-1, 0), (1, -1)):
+            if 0 < (gap := side * (self.domain[index] - self.ends[index])) < math.inf:
+                spacing[index] = min(spacing[index], self.growth * gap)
+        base = grids.through(pins, spacing, at, growth=self.growth, least=1 if kinks else 4)
+        return base, kinks
+
+    def nodes(self, factor: int) -> tuple[NDArray, NDArray]:
+        """Return the axis with `factor` cells for each base cell, and its kinks' indices."""
+        (lo, hi), (base, kinks) = self.ends, self._base
+        positions = [kink.position for kink in kinks]
+        marks = np.searchsorted(base, positions)
+        if not any(kink.gap for kink in kinks):
+            return grids.refine(base, factor, marks.tolist()), marks * factor
+        # A node on a jump of the equation belongs to one side, an error of first order. So the
+        # nodes are the middles of the cells, with a pair set evenly about each kink.
+        x = np.concatenate([[lo], grids.refine(base, 2 * factor, marks.tolist())[1::2], [hi]])
+        for mark, position in zip(marks * factor, positions, strict=True):
+            half = min(position - x[mark], x[mark + 1] - position)
+            x[mark : mark + 2] = position - half, position + half
+        return x, marks[:0]
+
+    def further(self, side: int, times: float) -> float:
+        """Return where the cut on `side` lies once it is `times` as far out."""
+        index = int(side > 0)
+        end, limit = self.ends[index], self.domain[index]
+        if math.isfinite(limit):
+            return limit + (end - limit) / times
+        return self.focus[index] + times * (end - self.focus[index])
+
+    def widened(self, side: int, times: float) -> "Line":
+        """Return the line with one cut moved out."""
+        end = self.further(side, times)
+        return dataclasses.replace(
+            self, ends=(end, self.ends[1]) if side < 0 else (self.ends[0], end)
+        )
+
+    def beyond(self, x: NDArray, reach: Sequence[float], factor: int) -> tuple[NDArray, int]:
+        """Return the axis `x` continued to `reach` times each cut, and the nodes put in front."""
+        parts = []
+        for side, end, beside in ((-1, x[0], x[1]), (1, x[-1], x[-2])):
+            limit, times = self.domain[side > 0], reach[side > 0]
+            ratio = math.exp(self.growth / factor)
+            if end == limit:
+                parts.append(x[:0])
+            elif math.isfinite(limit):
+                count = math.ceil(math.log(times) / math.log(ratio))
+                parts.append(limit + (end - limit) / ratio ** np.arange(1, count + 1))
+            else:
+                steps = np.cumsum(abs(end - beside) * ratio ** np.arange(1, 80))
+                room = abs(self.further(side, times) - end)
+                steps = steps[: np.searchsorted(steps, room) + 1]
+                parts.append(end + side * steps * (room / steps[-1]))
+        return np.concatenate([parts[0][::-1], x, parts[1]]), len(parts[0])
+
+
+def first_lines(problem: ControlProblem, focus: survey.Window) -> list[Line]:
+    """Return a base grid from the coefficients alone."""
+    states = problem.process.states
+    centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
+    lines = []
+    for k, (state, length) in enumerate(zip(states, survey.spreads(problem, focus), strict=True)):
+        lo, hi = focus[state.name]
+        length = max(length, (hi - lo) / 20, 1e-9 * abs(lo))
+        kinks = survey.kinks(problem, k, centre, length + hi - lo)
+        close = [kink.position for kink in kinks]
+        if math.isinf(problem.terms.horizon):
+            far = openings(problem, k, centre)
+            close += [x for x in far if abs(x - centre[state.name]) < _FURTHEST * length]
+        ends = []
+        for side, limit, last in (
+            (-1, state.lo, min([lo, *close])),
+            (1, state.hi, max([hi, *close])),
+        ):
+            if math.isinf(limit):
+                ends.append(last + side * (4 * length + abs(last - centre[state.name]) / 2))
+            elif last != limit and _singular(problem, k, side, centre):
+                ends.append(limit + (last - limit) / 30)
+            else:
+                ends.append(limit)
+        steps = length * np.expm1(np.arange(0, 350, 0.5))
+        at = np.unique(np.concatenate([lo - steps, hi + steps, ends]))
+        at = at[(at >= ends[0]) & (at <= ends[1])]
+        line = Line(
+            (state.lo, state.hi),
+            (ends[0], ends[1]),
+            (lo, hi),
+            tuple(kinks),
+            length,
+            _GROWTH[len(states)],
+            at,
+            at,
+        )
+        spacing = length + line.distance(at)
+        spacing *= np.trapezoid(1 / spacing, at) / CELLS[len(states)]
+        lines.append(dataclasses.replace(line, spacing=spacing))
+    return lines
+
+
+def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, float]) -> bool:
+    """Return whether an end is one where the process cannot stay with finite data."""
+    state, terms = problem.process.states[axis], problem.terms
+    if (state.lower if side < 0 else state.upper).kind not in ("natural", "constrained"):
+        return False
+    at = survey.sampled(problem, {**centre, state.name: state.lo if side < 0 else state.hi})
+    with np.errstate(all="ignore"):
+        motion = motion_of(problem.process, at)
+        data = [
+            c.evaluate(at) for c in (terms.running, terms.discount, terms.terminal, terms.stop) if c
+        ]
+        finite = np.isfinite(sum([*motion.drift, *motion.diffusion, *data]))
+        stays = ~((motion.diffusion[axis] > 0) | (side * motion.drift[axis] > 0))
+    return not np.any(finite & stays if np.any(stays) else finite)
+
+
+def mesh_of(process: Process, lines: Sequence[Line], factor: int) -> Mesh:
+    """Return the mesh with `factor` cells for each base cell."""
+    axes, knots = zip(*(line.nodes(factor) for line in lines), strict=True)
+    return Mesh(process, axes, knots)
+
+
+def tame(problem: ControlProblem, lines: Sequence[Line], face: Face, times: float) -> float:
+    """Return `times`, or less if the payoffs would grow vastly with a cut that far out.
+
+    Wide cells cannot follow exponential growth, and their errors would swamp everything else.
+    """
+    terms, line = problem.terms, lines[face.axis]
+    trials = times ** np.linspace(0, 1, 33)
+    point: dict[str, Any] = {
+        name: np.array(other.focus)[:, None]
+        for name, other in zip(problem.process.names, lines, strict=True)
+    }
+    x = [*line.focus, *(line.further(face.side, k) for k in trials)]
+    at = moderate(problem, {**point, problem.process.names[face.axis]: np.array(x)})
+    with np.errstate(all="ignore"):
+        payoffs = [np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, terms.stop) if c]
+        size = np.broadcast_to(sum(payoffs), (2, len(x))).max(axis=0)
+        wild = size[3:] > _MOST_GROWTH * (size[:3].max() or np.inf)
+    return float(trials[1:][wild.argmax()]) if wild.any() else times
+
+
+def wider_mesh(mesh: Mesh, lines: Sequence[Line], reach: NDArray, factor: int) -> Mesh:
+    """Return `mesh` with nodes added beyond its cuts, to ``reach[axis, end]`` times as far out."""
+    found = [line.beyond(mesh.axes[k], reach[k].tolist(), factor) for k, line in enumerate(lines)]
+    knots = [k + added for k, (_, added) in zip(mesh.knots, found, strict=True)]
+    return Mesh(mesh.process, [x for x, _ in found], knots)

@@ -1,0 +1,194 @@
+"""What can be learnt before any solve: where answers are wanted, kinks, and rough scales."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError
+from hjb._expressions import Coefficient
+from hjb._numerics import TooManyRoots, roots
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.equation.data import moderate, motion_of
+from hjb._solvers.control.equation.marks import state_marks
+from hjb._solvers.control.equation.points import Points, reported_points
+from hjb._solvers.control.maximise.search import Search
+from hjb._statements.control import ControlProblem
+from hjb._statements.requests import Settings
+
+Window = dict[str, tuple[float, float]]
+
+_MOST_KINKS, _MOST_RESTS = 24, 6
+_PROBES = {1: 25, 2: 9, 3: 5}  # along each axis of a window, by the number of states
+_MOST_PROBES = 2000
+
+
+class Kink(NamedTuple):
+    """A place on one axis where the data are not smooth. `gap` if the equation jumps there."""
+
+    position: float
+    gap: bool
+
+
+def sampled(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of a coefficient at `point`, with a first axis over the controls."""
+    at = moderate(problem, point)
+    if problem.terms.controls:
+        search = Search(problem.terms.controls, at, 5, 1)
+        at.update(zip(search.names, search.samples(np.arange(len(at["t"]))), strict=True))
+    return at
+
+
+def check_correlation(problem: ControlProblem, mesh: Mesh) -> None:
+    """Refuse a correlation that is impossible at some node, time or choice of the controls."""
+    pairs, terms, count = problem.process.correlation, problem.terms, len(mesh.axes)
+    uses = sorted({name for c in pairs.values() for name in c.uses} - {"regime"})
+    nodes = np.arange(0, mesh.size, 1 + mesh.size // _MOST_PROBES)
+    for t in np.linspace(0, terms.horizon, 9) if "t" in uses else [0.0] if uses else []:
+        at = sampled(problem, mesh.at(nodes, t))
+        shape = np.broadcast_shapes(*map(np.shape, at.values()))
+        matrices = np.tile(np.eye(count), (*shape, 1, 1))
+        for (i, j), c in pairs.items():
+            matrices[..., j, i] = np.clip(np.nan_to_num(c.evaluate(at)), -9, 9)
+        least = np.linalg.eigvalsh(matrices)[..., 0]
+        if least.min() < -1e-9:
+            worst = np.unravel_index(least.argmin(), shape)
+            point = ", ".join(f"{n} = {np.broadcast_to(at[n], shape)[worst]:.6g}" for n in uses)
+            raise InputError(
+                f"correlation is not positive semi-definite at {point}, so no Brownian motions "
+                "have it. Bring the entries off the diagonal closer to 0 there."
+            )
+
+
+def kinks(
+    problem: ControlProblem, axis: int, centre: Mapping[str, float], length: float
+) -> list[Kink]:
+    """Return the kinks of the data that lie across one axis, whatever the other states are."""
+    marks = state_marks(problem, axis, centre, length, _MOST_KINKS)
+    return list(map(Kink, marks.points.tolist(), marks.jumps.tolist()))
+
+
+def _rests(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
+    """Return where a state's drift changes sign, if it does so only a few times."""
+    state, at = problem.process.states[axis], moderate(problem, centre)
+    try:
+        found = roots(state.drift.tree, state.name, state.lo, state.hi, at, most=_MOST_RESTS)[1]
+    except TooManyRoots:
+        return []
+    return [x for x in found.tolist() if state.lo < x < state.hi]
+
+
+def spreads(problem: ControlProblem, window: Window) -> list[float]:
+    """Return a rough distance that each state travels while it matters.
+
+    A state may be driven by another, so each is tried again with the others spread out.
+    """
+    states, (lengths, still) = problem.process.states, _own_spreads(problem, window)
+    wide = {}
+    for state, length in zip(states, lengths, strict=True):
+        lo, hi = window[state.name]
+        low, high = max(lo - length, (lo + state.lo) / 2), min(hi + length, (hi + state.hi) / 2)
+        wide[state.name] = low, high
+    driven = [
+        _own_spreads(problem, {**wide, state.name: window[state.name]})[0][k]
+        for k, state in enumerate(states)
+    ]
+    trios = zip(lengths, driven, still, strict=True)
+    return [new if guessed or new > 1.5 * old else old for old, new, guessed in trios]
+
+
+def _own_spreads(problem: ControlProblem, window: Window) -> tuple[list[float], list[bool]]:
+    """Return the distances, and which are mere guesses because the state does not move there."""
+    process, terms = problem.process, problem.terms
+    corners = np.meshgrid(*[np.linspace(*window[name], 3) for name in process.names])
+    point = {name: np.ravel(x) for name, x in zip(process.names, corners, strict=True)}
+    at = moderate(problem, point)
+    with np.errstate(all="ignore"):
+        motion = motion_of(process, at)
+        drift, diffusion = ([_typical(part) for part in parts] for parts in motion[:2])
+        pace = _typical(terms.discount.evaluate(at)) + 1 / terms.horizon
+    sizes = []
+    for state in process.states:
+        lo, hi = window[state.name]
+        ends = [d for d in (hi - state.lo, state.hi - lo) if 0 < d < math.inf]
+        sizes.append(min(ends, default=max(hi - lo, abs(lo), abs(hi))))
+    if pace == 0:
+        rates = [(a / d + b) / d for a, b, d in zip(diffusion, drift, sizes, strict=True) if d]
+        pace = max(rates, default=0.0) or 1.0
+    lengths = []
+    for state, a, b, size in zip(process.states, diffusion, drift, sizes, strict=True):
+        rate = pace + _reversion(state.drift, state.name, at, 1e-6 * (size or 1.0))
+        spread = math.sqrt(2 * a / rate)
+        # A drift seldom keeps its size for long, least of all under control.
+        length = spread + min(b / rate / 4, 10 * max(spread, size) or math.inf)
+        lengths.append(min(length or size or 1.0, state.hi - state.lo))
+    return lengths, [a + b == 0 for a, b in zip(diffusion, drift, strict=True)]
+
+
+def _reversion(drift: Coefficient, name: str, at: Mapping[str, Any], step: float) -> float:
+    """Return the least rate at which a state's drift pulls it back."""
+    with np.errstate(all="ignore"):
+        rates = (drift.evaluate(at) - drift.evaluate({**at, name: at[name] + step})) / step
+    return max(float(np.nan_to_num(rates, posinf=0.0).min()), 0.0)
+
+
+def _typical(values: NDArray) -> float:
+    finite = np.abs(values[np.isfinite(values)] if np.ndim(values) else np.nan_to_num(values))
+    return float(np.mean(finite)) if np.size(finite) else 0.0
+
+
+def _default_window(problem: ControlProblem, given: Window) -> Window:
+    """Complete a window with ranges around kinks, points of rest, or else the unit."""
+    states = problem.process.states
+    centre = {}
+    for s in states:
+        plain = min(max(0.0, s.lo + 1), s.hi - 1) if math.isinf(s.hi - s.lo) else (s.lo + s.hi) / 2
+        centre[s.name] = sum(given[s.name]) / 2 if s.name in given else plain
+    for k, s in enumerate(states):
+        if s.name not in given and math.isinf(s.hi - s.lo):
+            marks = [kink.position for kink in kinks(problem, k, centre, 1.0)]
+            if math.isfinite(s.lo) or math.isfinite(s.hi) or not s.drift.uses - {s.name}:
+                marks = marks or _rests(problem, k, centre)
+            centre[s.name] = float(np.median(marks)) if marks else centre[s.name]
+    lengths = spreads(problem, {name: (x, x) for name, x in centre.items()})
+    window = {}
+    for s, length in zip(states, lengths, strict=True):
+        x = centre[s.name]
+        room = min(x - s.lo, s.hi - x)
+        reach = 0.8 * room if math.isfinite(s.hi - s.lo) else min(length / 2, room / 2)
+        reach = float(f"{reach:.1g}") if float(f"{reach:.1g}") < room else reach
+        window[s.name] = given.get(s.name, (x - reach, x + reach))
+    return window
+
+
+def targets(problem: ControlProblem, settings: Settings) -> tuple[Window, dict[str, NDArray], bool]:
+    """Return the window, the points that stand for it, and whether they are all reported ones."""
+    process = problem.process
+    given = dict(settings.window)
+    problem._check_points({name: np.array(ends) for name, ends in given.items()}, "window.")
+    if "t" in given and math.isinf(problem.terms.horizon):
+        raise InputError("window.t needs a horizon. Remove it.")
+    times = np.unique(np.linspace(*given.pop("t", (0.0, 0.0)), 4))
+    reported = reported_points(problem)
+    hull = {n: (float(x.min()), float(x.max())) for n, x in (reported or {}).items()}
+    if reported is not None and not settings.window:
+        return {name: hull[name] for name in process.names}, thinned(reported), True
+    window = _default_window(problem, {**hull, **given})
+    count = _PROBES[len(window)]
+    lines: dict[str, NDArray] = {n: np.unique(np.linspace(*at, count)) for n, at in window.items()}
+    lines |= {"t": times, "regime": np.arange(process.regime_count)}
+    lattice = np.meshgrid(*lines.values(), indexing="ij")
+    points = {name: x.ravel() for name, x in zip(lines, lattice, strict=True)}
+    if reported is not None:
+        points = {name: np.append(x, thinned(reported)[name]) for name, x in points.items()}
+    return window, points, False
+
+
+def thinned(points: Points) -> dict[str, NDArray]:
+    """Return a sample of many points, with the extremes of each coordinate."""
+    count = len(points["t"])
+    kept = np.linspace(0, count - 1, min(count, _MOST_PROBES)).round().astype(int)
+    kept = np.union1d(kept, [k for x in points.values() for k in (x.argmin(), x.argmax())])
+    return {name: x[kept] for name, x in points.items()}

@@ -1,0 +1,458 @@
+"""Continuing: the process runs under the best controls."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grids import Motion, Operator, Stencil
+from hjb._budget import spend
+from hjb._errors import InputError, SolveError
+from hjb._expressions import ZERO, Node, calculus
+from hjb._solvers.control.discrete.actions import Action
+from hjb._solvers.control.discrete.cell_means import mean_correction
+from hjb._solvers.control.discrete.faces import Wall
+from hjb._solvers.control.discrete.jumps.arrival import Targets
+from hjb._solvers.control.discrete.jumps.term import ExpectedChange, JumpTerm
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.equation.data import motion_of
+from hjb._solvers.control.equation.hamiltonian import (
+    VALUE,
+    Hamiltonian,
+    bend_name,
+    jump_name,
+    slope_name,
+)
+from hjb._solvers.control.maximise.search import Search
+from hjb._statements.control_terms import Terms
+
+_CALL_WORK, _TRIAL_WORK = 120.0, 0.04  # of the objective: for each call, and for each choice tried
+_ANOTHER_PEAK = 0.02  # a move of a control by this share is more than a local search leaves
+_CLEAR_GAIN = 10.0  # times the gain that is not searched for: worth another iteration
+
+
+def _with_short_jumps(motion: Motion, rate: NDArray, mean: Any, spread: Any) -> Motion:
+    if not (np.any(mean) or np.any(spread)):
+        return motion
+    return Motion([motion.drift[0] + rate * mean], [motion.diffusion[0] + rate * spread], {})
+
+
+def _uncontrolled(tree: Node, terms: Terms) -> Node:
+    """Return the sum of those terms of `tree` that no control changes."""
+    controls = frozenset(control.name for control in terms.controls)
+
+    def make() -> Node:
+        parts = calculus.terms(tree, tree.names)
+        return sum((part for part in parts if part.names.isdisjoint(controls)), ZERO)
+
+    return tree.cached(("without", controls), make) if tree.names & controls else tree
+
+
+class Generator(Action):
+    """The generator's equation at `nodes`, maximised over the controls.
+
+    Attributes
+    ----------
+    walls : list of Wall
+        Controls that would leave through one of these are forbidden.
+    held : (int, NDArray) or None
+        An axis, and slopes at `nodes`: a singular control cancels the inward drift along it.
+    time_term : (float, ndarray) or None
+        A time step adds ``rate * (history - v)`` to the equation.
+    precision : float
+        Gains below this share of the Hamiltonian's terms are not searched for.
+    loose_precision : float or ndarray
+        A larger such share, for nodes that hardly matter.
+    gap_allowed : float
+        Likewise, the share to which branch and bound narrows the best Hamiltonian down.
+    gap : float or ndarray
+        Where it did not get that far: the most that other controls might add.
+    check_due, missed_peak : bool
+        Whether a time step wants that check, and whether it has found a peak that was missed.
+    rate : ndarray
+        What `rows` were divided by, so ``rate * rows.residual(v)`` is the Hamiltonian.
+    """
+
+    rate: NDArray
+
+    def __init__(
+        self,
+        terms: Terms,
+        mesh: Mesh,
+        stencil: Stencil,
+        targets: Targets | None,
+        t: float,
+        quadrature: int,
+        nodes: NDArray | None = None,
+    ) -> None:
+        self.terms, self.stencil, self.mesh = terms, stencil, mesh
+        self.whole = nodes is None
+        self.nodes = np.arange(self.mesh.size) if nodes is None else nodes
+        self.place = self.mesh.at(slice(None) if nodes is None else nodes, t)
+        self.precision = 2e-15
+        self.loose_precision: float | NDArray = 0.0
+        self.gap_allowed = 1e-11
+        self.gap: NDArray | float = 0.0
+        self.check_due, self.missed_peak = False, False
+        self.walls: list[Wall] = []
+        self.held: tuple[int, NDArray] | None = None
+        self.time_term: tuple[float, NDArray] | None = None
+        names = {control.name for control in terms.controls}
+        jumps = self.mesh.process.jumps
+        self.jumps = [JumpTerm(j, targets, names, quadrature) for j in jumps] if targets else []
+        self._undiscounted = terms.discount.is_zero and not self.mesh.process.generator.any()
+        self._timeless = self._undiscounted and not terms.running.is_zero and not jumps
+        if terms.controls:
+            costly = any(jump.steered for jump in self.jumps)
+            self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
+            if costly:
+                self.search.rounds, self.search.sweeps, self.search.survey_up_to = 3, 1, 150
+                self.search.focused = len(self.mesh.axes) == 1
+                if len(terms.controls) == 1 and not terms.controls[0].discrete:
+                    self.search.guide = self._edge_choices
+            process = self.mesh.process
+            self._tree = Hamiltonian.of(process, terms)
+            if self._tree.unread:
+                trees = [c.tree for c in (terms.running, terms.discount, *(j.rate for j in jumps))]
+                trees += [c.tree for s in process.states for c in (s.drift, s.volatility)]
+                self.search.mark(trees, self._tree.unread, self.place)
+            for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
+                control.values[0].require(
+                    ~bounds.empty, bounds.lo, self.place, "below the upper bound"
+                )
+
+    def values(
+        self, choice: Sequence[NDArray] | None = None, which: Any = slice(None)
+    ) -> dict[str, Any]:
+        """Return the arguments of a coefficient, under `choice` or else the incumbent controls."""
+        values = {name: v[which] if np.ndim(v) else v for name, v in self.place.items()}
+        if self.search is not None:
+            choice = [c[which] for c in self.search.choice] if choice is None else choice
+            values.update(zip(self.search.names, choice, strict=True))
+        return values
+
+    def _edge_choices(self, which: NDArray) -> NDArray:
+        """Return the choices with which a likely landing just stays inside the domain.
+
+        The Hamiltonian falls off a cliff beyond each, so they are peaks that no scan would find.
+        """
+        assert self.search is not None
+        scan = self.search.ranges[0].scan(self.search.choice[0][which], which, 5)
+        values = self.values(None, which)
+        found = [jump.edge_choices(values, self.search.names[0], scan) for jump in self.jumps]
+        return np.concatenate(found)
+
+    def _corrections(self, t: float) -> tuple[NDArray | None, NDArray | None]:
+        """Return what turns the discount and the payoff into their means around breaks."""
+        data = self.terms.discount, self.terms.running
+        key = t if "t" in data[0].uses or "t" in data[1].uses else 0.0
+        if self.mesh.means is None or self.mesh.means[0] != key:
+            trees = [_uncontrolled(c.tree, self.terms) for c in data]
+            self.mesh.means = key, *(mean_correction(tree, self.mesh, t) for tree in trees)
+        return self.mesh.means[1], self.mesh.means[2]
+
+    def unscaled(self, where: NDArray) -> Operator:
+        """Return the rows whose residual is the Hamiltonian, at the open nodes among `where`."""
+        rows, where = Operator.empty(self.mesh.size), where & self.open
+        rows.add(self.rows, where * self.rate)
+        if self.time_term is not None:
+            mass, history = self.time_term
+            rows.kill -= where * mass
+            rows.source -= where * mass * history
+        return rows
+
+    def discount(self) -> NDArray:
+        """Return the discount rate that `rows` hold at each node."""
+        found = np.zeros(self.mesh.size)
+        with np.errstate(all="ignore"):
+            found[self.nodes] = self._local(self.values(), slice(None))[1]
+        return np.where(self.open, found, 0.0)
+
+    def _local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
+        """Return the motion, the discount, the payoff, and where the choice is forbidden."""
+        motion = motion_of(self.mesh.process, values)
+        discount = self.terms.discount.evaluate(values)
+        payoff = self.terms.sign * self.terms.running.evaluate(values)
+        for_discount, for_payoff = self._corrections(float(self.place["t"]))
+        if for_discount is not None:
+            discount = discount + for_discount[self.nodes[which]]
+        if for_payoff is not None:
+            payoff = payoff + self.terms.sign * for_payoff[self.nodes[which]]
+        barred: Any = False
+        for wall in self.walls:
+            mask = wall.mask[self.nodes[which]]
+            if mask.any():
+                barred = barred | (mask & wall.leaves(motion))
+        if self._timeless and self.time_term is None:
+            # Paying for ever in one place is infinitely bad, though its Hamiltonian is finite.
+            moving = sum(np.abs(part) for part in (*motion.drift, *motion.diffusion))
+            barred = barred | ((moving == 0) & (payoff < 0))
+        if self.held is not None:
+            axis, slopes = self.held
+            payoff = payoff + motion.drift[axis] * slopes[which]
+            motion = motion._replace(drift=[b * (k != axis) for k, b in enumerate(motion.drift)])
+        return motion, discount, payoff, barred
+
+    def hamiltonian(self, v: NDArray) -> tuple[Any, NDArray]:
+        """Return the search's objective at `v`, and the size of its terms under the incumbent."""
+        return self._objective(v)[:2]
+
+    def _objective(self, v: NDArray) -> tuple[Any, NDArray, Callable[[], dict[str, Any]]]:
+        """Return `hamiltonian`, and a function that gives the variables of its tree."""
+        differences = self.stencil.differences(v)
+        own, current = v[self.nodes], self.values()
+        expected = [ExpectedChange(jump, v, own, current) for jump in self.jumps]
+
+        def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
+            values = self.values(choice, which)
+            motion, discount, payoff, barred = self._local(values, which)
+            total = payoff - discount * own[which]
+            for change_by in expected:
+                rate = change_by.jump.rate(values)
+                change, closed, *moments = change_by(values, which)
+                total = total + rate * change
+                barred = barred | (closed & (rate > 0))
+                motion = _with_short_jumps(motion, rate, *moments)
+            total = total + self.stencil.apply(motion, differences, self.nodes[which])
+            total = np.where(barred | np.isnan(total), -np.inf, total)
+            shape = np.broadcast_shapes(which.shape, *[c.shape for c in choice])
+            spend(_CALL_WORK + _TRIAL_WORK * math.prod(shape))
+            return total if total.shape == shape else np.broadcast_to(total, shape).copy()
+
+        def variables() -> dict[str, Any]:
+            values = self.values()
+            motion = self._local(values, slice(None))[0]
+            found = self.stencil.derivatives(motion, differences, self.nodes)
+            at = {(slope_name if len(k) == 1 else bend_name)(*k): d for k, d in found.items()}
+            for k, change_by in enumerate(expected):
+                change, _, mean, spread = change_by(values, np.arange(len(own)))
+                only = change_by.jump.jump.regime
+                change = np.ravel(change + mean * found[0,] + spread * found[0, 0])
+                at[jump_name(k)] = change if only is None else change * (values["regime"] == only)
+            return {**self.place, **at, VALUE: own}
+
+        size = self.stencil.magnitude(self.motion, differences, self.nodes)
+        return objective, size + self._decay * np.abs(own) + self._income, variables
+
+    def improve(self, v: NDArray, thorough: bool) -> None:
+        """Choose the best controls, and check them by branch and bound if that is `check_due`."""
+        if self.search is not None:
+            self._improve(v, thorough, self.check_due)
+            self.check_due &= self.missed_peak
+
+    def certified(self, v: NDArray) -> bool:
+        """Return whether branch and bound finds no better controls. Take any that it finds."""
+        return self.search is None or not self._tree.hard or not self._improve(v, None, True)
+
+    def _improve(self, v: NDArray, thorough: bool | None, bound: bool) -> bool:
+        """Search locally unless `thorough` is None, and then on the tree. Say if that gained."""
+        assert self.search is not None
+        rough = any(jump.steered for jump in self.jumps)
+        guarded = self.time_term is None and (rough or self._undiscounted)
+        before = [c.copy() for c in self.search.choice] if guarded else []
+        objective, size, variables = self._objective(v)
+        if thorough is not None:
+            self.search.closeness = 0.02 / self.precision
+            self.search.improve(
+                objective, np.maximum(self.precision, self.loose_precision) * size, thorough
+            )
+        gained = np.zeros(0, int)
+        if any(bound or part.kinked for part in self._tree.hard):
+            gained = self._consult_tree(objective, size, variables(), bound)
+        del objective, size, variables  # on a large grid, the new rows need the room
+        if thorough is None and not len(gained):
+            return False
+        if not guarded:
+            self.assemble()
+        elif rough:
+            self._keep_gains(v, before)
+        else:
+            self._keep_moving(v, before)
+        pairs = zip(before, self.search.choice, strict=False)
+        return (
+            any((a[gained] != b[gained]).any() for a, b in pairs) if guarded else bool(len(gained))
+        )
+
+    @np.errstate(all="ignore")
+    def _consult_tree(
+        self, objective: Any, size: NDArray, variables: Mapping[str, Any], bound: bool
+    ) -> NDArray:
+        """Take the tree's best controls where the scheme agrees. Return where they gain much."""
+        search = self.search
+        assert search is not None
+        enough = (
+            np.maximum(np.maximum(self.precision, self.loose_precision), self.gap_allowed) * size
+            + 1e-300
+        )
+        idle = np.zeros(len(size), bool) if search.idle is None else search.idle
+        for wall in self.walls:  # the tree knows nothing of what a wall forbids
+            idle = idle | (wall.mask & ~self.open)[self.nodes]
+        points = np.flatnonzero(~idle)
+        found, gap = self._tree.improve(
+            variables, search.ranges, search.choice, enough, points, bound
+        )
+        if bound:
+            self.gap = np.zeros(self.mesh.size)
+            self.gap[self.nodes[points]] = gap
+        moved = np.any(
+            [new != old[points] for new, old in zip(found, search.choice, strict=True)], 0
+        )
+        if not len(points := points[moved]):
+            return points
+        pairs = [
+            np.array([old[points], new[moved]])
+            for new, old in zip(found, search.choice, strict=True)
+        ]
+        held, offered = objective(pairs, points)
+        for choice, pair in zip(search.choice, pairs, strict=True):
+            choice[points] = np.where(offered > held, pair[1], pair[0])
+        gained = points[offered > held + _CLEAR_GAIN * enough[points]]
+        far = [
+            np.abs(new - old) > _ANOTHER_PEAK * (np.abs(new) + np.abs(old)) for old, new in pairs
+        ]
+        self.missed_peak |= bound and bool(np.isin(points[np.any(far, axis=0)], gained).any())
+        return gained
+
+    def _go_back(self, choice: list[NDArray], back: NDArray) -> None:
+        assert self.search is not None
+        for new, old in zip(self.search.choice, choice, strict=True):
+            np.copyto(new, old, where=back[self.nodes])
+
+    def _keep_gains(self, v: NDArray, choice: list[NDArray]) -> None:
+        """Assemble, but go back to `choice` where it was better.
+
+        The search integrates jumps more roughly than the equations do, and could go in circles.
+        """
+        rows, rate, open_ = self.rows, self.rate, self.open
+        self.assemble()
+        back = open_ & self.open & (rate * rows.residual(v) > self.rate * self.rows.residual(v))
+        if back.any():
+            self._go_back(choice, back)
+            self.rows.scale(1.0 * ~back)
+            self.rows.add(rows, 1.0 * back)
+            self.rate = np.where(back, rate, self.rate)
+
+    def _keep_moving(self, v: NDArray, choice: list[NDArray]) -> None:
+        """Assemble, but go back to `choice` where the new one is a loss.
+
+        With no discount, standing all but still has a Hamiltonian of 0. However poor that is, it
+        can beat the best choice by rounding.
+        """
+        back = self.open & (self.rows.residual(v) > -1e-13 * np.abs(v))
+        del self.rows
+        self.assemble()
+        back &= self.rows.residual(v) < -1e-9 * np.abs(v)
+        if back.any():
+            self._go_back(choice, back)
+            self.assemble()
+
+    def assemble(self) -> None:
+        """Build `rows` for the incumbent controls."""
+        mesh, nodes = self.mesh, self.nodes
+        where: Any = slice(None) if self.whole else nodes
+        values = self.values()
+        with np.errstate(all="ignore"):
+            motion, discount, payoff, barred = self._local(values, slice(None))
+            transitions = [jump.fixed(values) for jump in self.jumps]
+            for jump, transition in zip(self.jumps, transitions, strict=True):
+                motion = _with_short_jumps(
+                    motion, np.nan_to_num(jump.rate(values)), *transition[1:]
+                )
+            usable = np.isfinite(sum([*motion.drift, *motion.diffusion, discount, payoff]))
+        allowed = np.broadcast_to(usable & ~np.asarray(barred), nodes.shape).copy()
+
+        def spread(part: NDArray) -> NDArray:
+            if self.whole:
+                return np.where(allowed, part, 0.0)
+            full = np.zeros(mesh.size)
+            full[nodes] = np.where(allowed, part, 0.0)
+            return full
+
+        if np.any(payoff == np.inf):
+            raise SolveError("The value is infinite: so is the best running payoff at some point.")
+        rows = Operator(spread(discount), spread(payoff))
+        full = Motion(
+            [spread(b) for b in motion.drift],
+            [spread(a) for a in motion.diffusion],
+            {pair: spread(c) for pair, c in motion.covariance.items()},
+        )
+        self.motion = Motion(
+            [b[where] for b in full.drift],
+            [a[where] for a in full.diffusion],
+            {pair: c[where] for pair, c in full.covariance.items()},
+        )
+        self._decay, self._income = (
+            np.abs(full[where] if np.ndim(part) else part)
+            for part, full in ((discount, rows.kill), (payoff, rows.source))
+        )
+        rate = np.abs(rows.kill) + self.stencil.assemble(full, rows)
+        for jump, transition in zip(self.jumps, transitions, strict=True):
+            frequency, forbidden = jump.assemble(values, transition.arrival, rows, nodes)
+            rate[where] += frequency
+            self._decay = self._decay + jump.rate(values)
+            allowed &= ~forbidden
+        for (i, j), q in np.ndenumerate(mesh.process.generator):
+            if q > 0:
+                inside = slice(i * mesh.per_layer, (i + 1) * mesh.per_layer)
+                rows.add_band((j - i) * mesh.per_layer, q, inside)
+                rate[inside] += q
+        if self.time_term is not None:
+            rows.kill += self.time_term[0]
+            rows.source += self.time_term[0] * self.time_term[1]
+            rate += self.time_term[0]
+
+        self.open = np.zeros(mesh.size, dtype=bool)
+        self.open[where] = allowed
+        stuck = self.open & (rate == 0)
+        if stuck.any():
+            self._settle(rows, rate, stuck)
+        self.rate = np.where(self.open, rate, 1.0)
+        rows.scale(self.open / self.rate)
+        self.rows = rows
+
+    def _settle(self, rows: Operator, rate: NDArray, stuck: NDArray) -> None:
+        """Value the nodes where nothing moves or discounts: at 0, or as infinite."""
+        if (rows.source[stuck] > 0).any():
+            raise SolveError(
+                "The value is infinite: the process can rest and earn for ever, with no discount."
+            )
+        self.open &= ~(stuck & (rows.source < 0))
+        rows.kill[stuck], rate[stuck] = 1.0, 1.0
+
+    def check(self, inner: NDArray) -> None:
+        """Refuse coefficients that are not numbers at the nodes `inner`."""
+        choices: list[Sequence[NDArray]] = [[]]
+        if self.search is not None:
+            ranges = self.search.ranges
+            middle = [r.reference()[inner] for r in ranges]
+            choices = [middle]
+            for k, bounds in enumerate(ranges):
+                scan = bounds.scan(middle[k], inner, 5)
+                scan = scan if bounds.choices is not None else scan[1:-1]
+                choices.append([scan if m == k else c for m, c in enumerate(middle)])
+        process = self.mesh.process
+        coefficients = [c for state in process.states for c in (state.drift, state.volatility)]
+        coefficients += [self.terms.discount, self.terms.running, *process.correlation.values()]
+        for choice in choices:
+            values = self.values(choice, inner)
+            for coefficient in coefficients:
+                result = coefficient.evaluate(values)
+                steered = self.search is not None and coefficient.uses & set(self.search.names)
+                good = ~np.isnan(result) if steered else np.isfinite(result)
+                coefficient.require(good, result, values, "a finite number")
+
+    def no_way_out(self, node: int) -> InputError:
+        """Return the error for a node where no action is open."""
+        names = self.mesh.process.names
+        point = ", ".join(f"{name} = {self.mesh.place[name][node]:.6g}" for name in names)
+        self.check(np.array([node]))
+        states = self.mesh.process.states
+        ends = [e.key for s in states for e in (s.lower, s.upper) if e.kind == "constrained"]
+        if ends:
+            return InputError(
+                f"{' or '.join(ends)} is constrained, but at {point} no action keeps the state "
+                "inside at a finite cost. Give that end a value or a slope, or widen the controls."
+            )
+        return InputError(f"At {point} every control has an infinite cost. Change the domain.")

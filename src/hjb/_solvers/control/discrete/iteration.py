@@ -1,0 +1,396 @@
+"""Solve a scheme's equation by policy iteration or by the penalty method.
+
+Both are Newton's method on ``max over actions of gain(v) = 0``. Policy iteration (Howard) takes the
+best action outright. The penalty method always continues, and adds the gain of the best other
+action, where it is positive, times a large factor. Either stops when the step called for by the
+residual of the whole equation is negligible.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from grids import LARGEST_DEFECT, Operator, regenerative_solve
+from hjb._budget import spend
+from hjb._errors import SolveError
+from hjb._solvers.control.discrete.actions import CONTINUE, Obstacle
+from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled, direct
+from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.penalty import Penalty
+from hjb._solvers.control.discrete.runaway import refuse_endless_gain, refuse_runaway
+from hjb._solvers.control.discrete.scheme import Scheme
+from hjb._solvers.control.discrete.staying import Staying
+
+_STEP_WORK, _NODE_WORK = 600.0, 0.12  # of an iteration: in all, and for each node and action
+_SELDOM = 1e-10  # a chance of ending in each step, above which no rounding can outweigh it
+#: Gains that differ by less, relative to the value, are equal.
+TIE = 4e-16
+_DECISIVE = 1e-13  # a change of action that gains this much is no rounding
+_NOISY = 1e-8  # steps that stop shrinking below this are rounding
+_LARGE = 1e-2  # after a step this large, decisions are scanned afresh
+_UPDATES = 4  # times that a frozen correction is brought up to date
+_MOST_IMPROVEMENTS = 40  # times that branch and bound may find better controls
+_PATIENCE = 20  # iterations after which a second-order correction is frozen
+
+
+class Diverged(SolveError):
+    """The values of successive policies grew without bound."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "No finite value was found: on a grid, a policy earns or loses without bound. The "
+            "expectation may not exist. Check the discount, unbounded controls, and actions that "
+            "can be repeated at a profit."
+        )
+
+
+class Outgrown(Diverged):
+    """A negative discount outweighs every way of ending."""
+
+
+@dataclass
+class DiscreteSolution:
+    """The solution of a scheme, signed so that more is better.
+
+    `taken` indexes the scheme's actions and `labels` gives their labels. `gains` holds the gain
+    of each action at each node. `residual` is the last step, relative to the value. `missed`
+    bounds what better controls might add at each node, and `history` holds every step.
+    """
+
+    v: NDArray
+    taken: NDArray
+    labels: NDArray
+    gains: NDArray
+    choices: dict[str, NDArray]
+    iterations: int
+    residual: float
+    missed: NDArray | float = 0.0
+    history: tuple[float, ...] = ()
+
+
+def iterate(
+    scheme: Scheme,
+    guess: NDArray | None = None,
+    *,
+    penalty: Penalty | None = None,
+    tol: float = 1e-10,
+    floor: float | NDArray = 1e-290,
+    factor: grids.Factor = direct,
+    thorough: bool = True,
+    labels: NDArray | None = None,
+    tie: float = TIE,
+    slack: float | NDArray = 1.0,
+    creep: float = 0.0,
+) -> DiscreteSolution:
+    """Return the solution of `scheme`.
+
+    Parameters
+    ----------
+    penalty : Penalty, optional
+        Without one, the method is policy iteration.
+    tol : float
+        The relative step at which to stop. An automatic penalty's error stays below it too.
+    floor : float or ndarray
+        Values smaller than this are not needed to relative accuracy.
+    thorough : bool
+        Whether to scan the whole range of each decision, as is needed unless the searches start
+        from the solution of a nearly equal problem.
+    labels : ndarray, optional
+        The actions of a policy to start from, together with the scheme's starting decisions.
+    tie : float
+        Gains that differ by less, relative to the value, are equal.
+    slack : float or ndarray
+        Multiplies `tol` at nodes that matter only through their effect on the others.
+    creep : float
+        Steps below this that have stopped shrinking, with no change of action, end it too.
+    """
+    mesh, actions = scheme.mesh, scheme.actions
+    v = np.zeros(mesh.size) if guess is None else guess
+    searching = any(action.search is not None for action in actions)
+    for generator in scheme.generators:
+        if any(jump.steered for jump in generator.jumps):
+            generator.precision = max(generator.precision, 1e-2 * tol)
+        generator.gap_allowed = max(1e-12, 1e-2 * tol)
+    taken: NDArray | None = None
+    moved = left = leap = np.inf
+    stalled = updates = improvements = 0
+    history: list[float] = []
+    upset = v  # when branch and bound last found better controls
+    # The policy that suits a rough guess can be a trap that never ends, which improving on the
+    # values of a real policy cannot produce. So an inherited policy is evaluated first.
+    start = np.full(mesh.size, CONTINUE) if guess is None else labels
+    # A cold start moves a boundary by about one node per iteration.
+    limit = min(200 + 2 * sum(map(len, mesh.axes)), 5000)
+    for iteration in range(1, limit):
+        if iteration == _PATIENCE and guess is not None and scheme.stencil.frozen is None:
+            scheme.freeze(v)
+            # The last leap stands: a front that is still advancing needs its scans.
+            moved, left, updates = np.inf, np.inf, _UPDATES
+        if iteration % (_PATIENCE // 2) == 0:
+            scheme.generator.check_due = (
+                True  # a local search may crawl where branch and bound would leap
+            )
+        if iteration % (3 * _PATIENCE) == 0:
+            refuse_runaway(scheme.generator)
+            refuse_endless_gain(scheme.generator)
+        spend(_STEP_WORK + _NODE_WORK * mesh.size * len(actions))
+        inherited = taken is None and start is not None
+        with np.errstate(all="ignore"):
+            for action in actions:
+                if not inherited:
+                    action.improve(v, thorough or _LARGE < leap < np.inf)
+            gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
+            if inherited and (gains.max(axis=0) == -np.inf).any():
+                scheme.generator.improve(v, True)
+                gains[0] = np.where(
+                    scheme.generator.open, scheme.generator.rows.residual(v), -np.inf
+                )
+        thorough = thorough and inherited
+        size, before = mesh.nearby(v), taken
+        taken, base = _choose(
+            scheme, gains, before, tie * size, penalty, start if inherited else None
+        )
+        best = np.take_along_axis(gains, taken[None], 0)[0]
+        if (best == -np.inf).any():
+            raise scheme.generator.no_way_out(int(best.argmin()))
+        switched = before is None or bool(
+            ((taken != before) & (np.maximum(size, best) > floor)).any()
+        )
+        advancing = switched and _advances(scheme, gains, before, best, _DECISIVE * size, slack)
+        del size, best  # on a large grid, the linear solve needs the room
+        if not switched and not searching and (left <= tol or moved == 0):
+            if not updates:
+                return _result(scheme, v, taken, gains, penalty, history, left)
+            scheme.freeze(v)
+            updates -= 1
+
+        previous, old = moved, v
+        try:
+            for _ in range(8):
+                rows = _combine(scheme, taken, base, penalty, tol)
+                v, moved, left = _evaluate(rows, factor(rows, mesh), old, mesh, floor, tol, slack)
+                del rows  # on a large grid, the search should not have to make room beside them
+                leap = moved if np.isscalar(slack) else _step(v - old, v, mesh, floor)
+                # Far from the guess the correction may oscillate, and a search would exploit that.
+                wary = scheme.generator.search is not None and scheme.stencil.frozen is None
+                if not (
+                    wary and leap > _LARGE and len(mesh.axes) == 1 and scheme.stencil.retreat(v)
+                ):
+                    break
+                scheme.generator.assemble()
+        except (SingularPolicy, Diverged):
+            if before is not None or (start is not None and not start.any()):
+                raise
+            taken, start = None, np.full(mesh.size, CONTINUE)
+            continue
+        history.append(moved)
+        slow = previous / 2 < moved < max(_NOISY, creep * (not switched))
+        stalled = stalled + 1 if slow and not advancing else 0
+        # Newton's steps shrink ever faster, so the next one need not be taken to be known.
+        ahead = moved * max(30 * moved / (previous or 1.0), 0.03) if previous < np.inf else moved
+        remaining = 30 * moved if stalled >= 3 and moved > _NOISY else min(moved, ahead)
+        if (searching and not switched and remaining <= tol) or stalled >= 3:
+            if updates:
+                scheme.freeze(v)
+                updates -= 1
+            elif (
+                scheme.time_term is not None
+                or all([generator.certified(v) for generator in scheme.generators])
+                or (improvements > 2 and _step((v - upset) / slack, v, mesh, floor) <= tol / 10)
+            ):
+                found = _result(scheme, v, taken, gains, penalty, history, remaining)
+                found.missed = _missed(scheme, taken, factor)
+                return found
+            else:
+                # Branch and bound has found better controls, so the iteration goes on from those.
+                moved, improvements, upset = np.inf, improvements + 1, v
+                if improvements > _MOST_IMPROVEMENTS:
+                    break
+            stalled = 0
+    raise Unsettled(
+        f"The iteration did not converge on {mesh.size} nodes: after {iteration} steps the value "
+        f"still changes by {moved:.1e}. Check that the best policy exists, and bound the controls."
+    )
+
+
+def _advances(
+    scheme: Scheme,
+    gains: NDArray,
+    before: NDArray | None,
+    best: NDArray,
+    least: NDArray,
+    slack: Any,
+) -> bool:
+    """Return whether a threshold is still on its way. In fine cells, its steps look like noise."""
+    if before is None or scheme.time_term is not None or len(scheme.mesh.axes) > 1:
+        return False
+    return bool(
+        ((best - np.take_along_axis(gains, before[None], 0)[0] > least) & (slack == 1)).any()
+    )
+
+
+def _result(
+    scheme: Scheme,
+    v: NDArray,
+    taken: NDArray,
+    gains: NDArray,
+    penalty: Penalty | None,
+    history: list[float],
+    residual: float,
+) -> DiscreteSolution:
+    refuse_endless_gain(scheme.generator)
+    for k, action in enumerate(scheme.actions):
+        if isinstance(action, Staying):
+            # Where staying is as good as anything, only staying is sure to be so off the nodes.
+            taken = np.where(action.open & (v <= 0) & (scheme.labels[taken] == CONTINUE), k, taken)
+        if isinstance(action, Obstacle) and not (penalty and penalty.factor):
+            # Neither an automatic penalty nor rounding may blur a payment: 0 has no relative error.
+            v = np.where(taken == k, action.rows.source, v)
+    labels, choices = scheme.labels[taken], scheme.choices(taken)
+    return DiscreteSolution(
+        v, taken, labels, gains, choices, len(history), residual, history=tuple(history)
+    )
+
+
+def _missed(scheme: Scheme, taken: NDArray, factor: grids.Factor) -> Any:
+    """Return what the gaps in the Hamiltonian are worth, as a running payoff of the policy."""
+    if not any(np.any(generator.gap) for generator in scheme.generators):
+        return 0.0
+    generators = [(k, a) for k, a in enumerate(scheme.actions) if isinstance(a, Generator)]
+    load = sum(
+        np.where(taken == k, np.minimum(generator.gap / generator.rate, 1e200), 0.0)
+        for k, generator in generators
+    )
+    return np.abs(factor(policy_rows(scheme, taken), scheme.mesh)(np.asarray(load)))
+
+
+def _choose(
+    scheme: Scheme,
+    gains: NDArray,
+    before: NDArray | None,
+    tie: NDArray,
+    penalty: Penalty | None,
+    start: NDArray | None,
+) -> tuple[NDArray, NDArray]:
+    """Return the action at each node, and the best way to continue there."""
+    every = np.arange(len(tie))
+    natural = scheme.labels == CONTINUE
+    base = _best(gains, np.flatnonzero(natural), before, tie)
+    if natural.all():
+        return base, base
+    other = _best(gains, np.flatnonzero(~natural), before, tie)
+    go_on, act = gains[base, every], gains[other, every]
+    if start is not None:
+        for k in np.flatnonzero(~natural):
+            other[(start == scheme.labels[k]) & (gains[k] > -np.inf)] = k
+        acting = (go_on == -np.inf) | ((start == scheme.labels[other]) & (act > -np.inf))
+    elif before is None:
+        acting = act > go_on + tie
+    elif penalty is not None:
+        # Under the penalty the gain is too small to see, but it has the opposite sign to go_on.
+        # What a search has just added to it counts only if it outweighs go_on.
+        acting = np.where(natural[before], act > tie, go_on <= np.maximum(act, tie))
+        acting = (acting & (act > -np.inf)) | (go_on == -np.inf)
+    else:
+        acting = np.where(natural[before], act > go_on + tie, act >= go_on - tie)
+    return np.where(acting, other, base), base
+
+
+def _best(gains: NDArray, among: NDArray, before: NDArray | None, tie: NDArray) -> NDArray:
+    best, top = np.full(len(tie), among[0], np.int16), gains[among[0]]
+    for k in among[1:]:
+        margin = tie if before is None else np.where(before == k, -tie, tie)
+        wins = gains[k] > top + margin
+        best, top = np.where(wins, np.int16(k), best), np.where(wins, gains[k], top)
+    return best
+
+
+def policy_rows(scheme: Scheme, taken: NDArray) -> Operator:
+    """Return the equations of the policy that takes the actions `taken`."""
+    rows = Operator.empty(len(taken))
+    for k, action in enumerate(scheme.actions):
+        if (here := taken == k).any():
+            rows.add(action.rows, here.astype(float))
+    return rows
+
+
+def _combine(
+    scheme: Scheme, taken: NDArray, base: NDArray, penalty: Penalty | None, tol: float
+) -> Operator:
+    """Return the equations of a policy. Under a penalty, the process goes on while it acts."""
+    rows = policy_rows(scheme, taken)
+    if penalty is not None:
+        units = sum((taken == k) * action.units for k, action in enumerate(scheme.actions))
+        for k, action in enumerate(scheme.actions):
+            if isinstance(action, Generator):
+                beside = (base == k) & (taken != k) & action.open
+                rows.add(action.rows, beside * penalty.weight(action.rate, units, tol))
+    return rows
+
+
+def _step(change: NDArray, v: NDArray, mesh: Mesh, floor: float | NDArray) -> float:
+    """Return the largest `change`, relative to the values around it."""
+    return float((np.abs(change) / np.maximum(mesh.nearby(v), floor)).max())
+
+
+@np.errstate(all="ignore")
+def _rounding_counts(rows: Operator, solve: grids.Solver, v: NDArray, mesh: Mesh) -> bool:
+    """Return whether the false discount of rounding is felt where the value is not nil."""
+    size = np.maximum(np.abs(solve(rows.source)), np.abs(v))
+    return not _step(solve(TIE * size), size, mesh, 1e-290) < LARGEST_DEFECT / 100
+
+
+def _evaluate(
+    rows: Operator,
+    solve: grids.Solver,
+    v: NDArray,
+    mesh: Mesh,
+    floor: float | NDArray,
+    tol: float,
+    slack: float | NDArray,
+) -> tuple[NDArray, float, float]:
+    """Return the policy's value, how far it is from `v`, and how far it may be from exact."""
+    if (rows.kill < 0).any() and not (solve(np.ones(len(v))) > 0).all():
+        raise Outgrown
+    # The share of a step that rounding in the matrix can cost.
+    slip = min(1.0, 1e-15 * len(v) ** 2 + 1e-9)
+    if rows.kill.min() < _SELDOM:
+        # Every chain ends for sure, so how far the solver is from saying so measures its rounding.
+        scale = float(np.abs(v).max()) or 1.0
+        defect = float(np.abs(solve(scale * rows.kill) / scale - 1).max())
+        if (
+            not defect < LARGEST_DEFECT
+            and not rows.blocks
+            and _rounding_counts(rows, solve, v, mesh)
+        ):
+            with np.errstate(all="ignore"):
+                new, error, endless = regenerative_solve(rows)
+            if not np.isfinite(new).all() or (endless and (new.max() > -new.min() or v.any())):
+                raise Diverged
+            return new, _step((new - v) / slack, new, mesh, floor), error
+        slip = max(slip, min(defect, LARGEST_DEFECT) if not rows.blocks else defect)
+    new, steps = v, []
+    with np.errstate(all="ignore"):
+        for sweep in range(8):
+            change = solve(rows.residual(new))
+            new = new + change
+            cancelled = sweep == 0 and bool((np.abs(new) < 1e-6 * np.abs(change)).any())
+            if cancelled:
+                new = solve(rows.source)  # the sum has lost the small values
+            if not np.isfinite(new).all():
+                raise Diverged
+            steps.append(_step(change / slack, new, mesh, floor))
+            if not cancelled and steps[-1] < _LARGE and steps[-1] * slip <= tol / 100:
+                return new, steps[0], steps[-1] * slip
+            if sweep > 1 and steps[-1] > steps[-2] / 3:
+                break
+    # Each sweep adds the same huge amount where the policy earns for ever.
+    if np.abs(change).max() > _LARGE * np.abs(new).max() and (
+        change.max() > -change.min() or v.any()
+    ):
+        raise Diverged
+    return new, steps[0], steps[-1]

@@ -1,0 +1,303 @@
+"""A control problem on one mesh, as a list of actions. Values are signed so that more is better."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grids import Stencil
+from hjb._errors import InputError
+from hjb._solvers.control.discrete.actions import (
+    CONTINUE,
+    Action,
+    GradientConstraint,
+    Intervention,
+    Obstacle,
+)
+from hjb._solvers.control.discrete.cell_means import with_thin_strips
+from hjb._solvers.control.discrete.faces import Face, Wall, faces
+from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.jumps.arrival import Targets
+from hjb._solvers.control.discrete.jumps.layers import boundary_layers
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.staying import Staying, staying
+from hjb._solvers.control.equation.data import motion_of
+from hjb._statements.control import ControlProblem
+from hjb._statements.control_terms import Push
+
+#: The positions of leaving and of stopping among a scheme's actions. Continuing comes first.
+EXIT, STOP = 1, 2
+_CHECKED_NODES = 2000
+
+
+class Scheme:
+    """The discrete equation ``max over actions of gain(v) = 0``.
+
+    Parameters
+    ----------
+    guess : ndarray, optional
+        Decides where the value is resolved, and so where the scheme is second order. Without it
+        the scheme is monotone everywhere.
+    choices : mapping, optional
+        Decisions at every node to start the searches from.
+    time_term : (float, ndarray), optional
+        Makes it an implicit time step, which adds ``rate * (history - v)`` to continuing.
+    quadrature : int
+        Gauss points per panel of a jump's size.
+    reflects : callable
+        Says which cuts turn the state back. At the others it leaves, and rests where it is.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        mesh: Mesh,
+        *,
+        guess: NDArray | None = None,
+        choices: Mapping[str, NDArray] | None = None,
+        t: float = 0.0,
+        time_term: tuple[float, NDArray] | None = None,
+        quadrature: int = 8,
+        stencil: Callable[[Mesh], Stencil] = Stencil,
+        reflects: Callable[[Face], bool] = lambda _: False,
+    ) -> None:
+        self.terms, self.mesh, self.t, self.time_term = problem.terms, mesh, t, time_term
+        self._guess, self._new_stencil, self._quadrature = guess, stencil, quadrature
+        self.faces, self._reflects = faces(mesh), reflects
+        self.stencil = self._stencil()
+        sign, rough = self.terms.sign, self.stencil.rough
+        self._targets = Targets(mesh, sign, rough, 3) if mesh.process.jumps else None
+        if self._targets is not None and len(mesh.axes) == 1:
+            self._targets.layers = boundary_layers(problem, mesh, t)
+            # Against a first-order drift, polynomial landings would make the value oscillate.
+            along = self.stencil.directions[0]
+            self._targets.shortened = rough | (along.inner & ~along.smooth)
+        self.generator = self._generator(self.stencil, None)
+        self.generator.check(self._inner_sample())
+        self.generators = [self.generator]
+        self.actions: list[Action] = [self.generator, self._exit()]
+        if self.terms.stop is not None:
+            self.actions.append(self._stop())
+        label = len(self.actions) - 1
+        for push in self.terms.singular:
+            self.actions.append(GradientConstraint(push, self.mesh, self.stencil, sign, t, label))
+            self.generators += [
+                generator for face in self.faces if (generator := self._holding(push, face))
+            ]
+            label += 1
+        if self.terms.impulses:
+            # On a very fine axis, cubics are exact to rounding.
+            quintic = len(mesh.axes) == 1 and mesh.per_layer < 200_000
+            targets = Targets(mesh, sign, rough, 5 if quintic else 3)
+            for k, move in enumerate(self.terms.impulses):
+                self.actions.append(Intervention(move, targets, t, label + k))
+        self.actions += self.generators[1:]
+        if time_term is None and (stay := staying(problem, mesh)):
+            self.actions.append(stay)
+        self.labels = np.array([action.label for action in self.actions], dtype=np.int16)
+        for action in self.actions:
+            if (
+                choices
+                and isinstance(action, Generator | Intervention)
+                and action.search is not None
+            ):
+                action.search.start_from({n: c[action.nodes] for n, c in choices.items()})
+                if isinstance(action, Intervention):
+                    action.assemble()
+        for generator in self.generators:
+            generator.assemble()
+
+    def freeze(self, v: NDArray) -> None:
+        """Take the second-order correction from `v`, which leaves a monotone problem."""
+        for generator in self.generators:
+            generator.stencil.frozen = v
+            generator.assemble()
+
+    def confine(self) -> None:
+        """Keep the correction only where the starting controls need it; for a close guess."""
+        if self.generator.search is not None:
+            self.stencil.confine(self.generator.motion)
+
+    def choices(self, taken: NDArray) -> dict[str, NDArray]:
+        """Return every decision at every node; `taken` indexes `actions`."""
+        choices: dict[str, NDArray] = {}
+        for k, action in enumerate(self.actions):
+            if isinstance(action, Generator | Intervention) and action.search is not None:
+                for name, choice in zip(action.search.names, action.search.choice, strict=True):
+                    fresh = name not in choices
+                    whole = choices.setdefault(name, np.zeros(self.mesh.size))
+                    chosen = fresh | (taken[action.nodes] == k)
+                    whole[action.nodes[chosen]] = choice[chosen]
+            elif isinstance(action, Staying):
+                choices |= {
+                    n: np.where(taken == k, c, choices[n]) for n, c in action.choices.items()
+                }
+        return choices
+
+    def _stencil(self) -> Stencil:
+        stencil = self._new_stencil(self.mesh)
+        for face in self.faces:
+            if face.end.kind == "slope" and face.end.data is not None:
+                slope = face.end.data(**self.mesh.at(face.nodes, self.t))
+                stencil.directions[face.axis].edge[face.nodes] = self.terms.sign * slope
+        if self._guess is not None:
+            stencil.resolve(self._guess)
+        return stencil
+
+    def _generator(self, stencil: Stencil, nodes: NDArray | None) -> Generator:
+        generator = Generator(
+            self.terms, self.mesh, stencil, self._targets, self.t, self._quadrature, nodes
+        )
+        generator.time_term = self.time_term
+        return generator
+
+    def _inner_sample(self) -> NDArray:
+        nodes = np.flatnonzero(self.mesh.interior())
+        return nodes[:: 1 + len(nodes) // _CHECKED_NODES]
+
+    def _sampled(self, nodes: NDArray) -> dict:
+        search = self.generator.search
+        return self.generator.values(search.samples(nodes) if search else None, nodes)
+
+    def _wall(self, face: Face) -> tuple[Wall, NDArray, NDArray]:
+        """Return a face's wall, where some control leaves through it, and where some stays."""
+        process = self.mesh.process
+        mask = np.zeros(self.mesh.size, dtype=bool)
+        mask[face.nodes] = True
+        with np.errstate(all="ignore"):
+            beside = face.nodes - face.side * self.mesh.strides[face.axis]
+            inside = motion_of(process, self.generator.values(None, beside))
+            drift, diffusion = (np.abs(np.nan_to_num(part[face.axis])).min() for part in inside[:2])
+            values = self._sampled(face.nodes)
+            motion = motion_of(process, values)
+            # If controls can raise the diffusion, even a trace of it means leaving.
+            vanishes = np.all(motion.diffusion[face.axis] <= 1e-12 * diffusion)
+            # Likewise a trace of drift, unless it is the rounding of one that cannot be less.
+            outward = face.side * motion.drift[face.axis]
+            steered = np.any(outward > 1e-11 * drift) and np.any(outward <= 0)
+            slack = 1e-11 * drift * (not steered), 1e-12 * diffusion * vanishes
+            wall = Wall(face.axis, face.side, mask, *slack)
+            shape = np.broadcast_shapes((1, 1), *map(np.shape, values.values()))
+            leaves = np.broadcast_to(wall.leaves(motion), shape)
+            stays = ~leaves & np.isfinite(self.terms.running.evaluate(values))
+            if face.end.kind == "value" and self.time_term is None and not process.jumps:
+                # Resting at the end for ever, undiscounted, is the limit that its value gives.
+                still = (motion.drift[face.axis] == 0) & (self.terms.discount.evaluate(values) == 0)
+                if (
+                    len(self.mesh.axes) == 1
+                    and (stays & still).any()
+                    and not (leaves | ~still).any()
+                ):
+                    return wall._replace(least_diffusion=-1.0), mask[face.nodes], ~mask[face.nodes]
+        return wall, np.asarray(leaves.any(axis=0)), stays.any(axis=0)
+
+    def _exit(self) -> Obstacle:
+        """Set up the walls, and return the action of leaving through an end."""
+        open_, amount = np.zeros(self.mesh.size, dtype=bool), np.zeros(self.mesh.size)
+        self._stays: dict[tuple[int, int], NDArray] = {}
+        # Given values come last, so that they win at the corners that they share with cuts.
+        for face in sorted(self.faces, key=lambda f: (f.end.kind == "value", not f.cut)):
+            if self._reflects(face):
+                continue  # the stencil has a slope of 0 beyond a face without a wall
+            wall, leaves, stays = self._wall(face)
+            self._stays[face.axis, face.side] = stays
+            if face.end.kind == "slope":
+                continue
+            self.generator.walls.append(wall)
+            if face.end.data is not None:
+                nodes = face.nodes[leaves]
+                paid = self.terms.sign * face.end.data(**self.mesh.at(nodes, self.t))
+            elif face.cut:
+                needed = leaves if face.endless else leaves | ~stays
+                nodes = face.nodes[needed]
+                paid, lingers = self._resting_value(face, nodes)
+                # Beside a finite end, where it could stay, it is paid only what it could earn.
+                offered = face.endless | ~stays[needed] | lingers
+                nodes, paid = nodes[offered], paid[offered]
+            elif face.end.kind == "natural" and leaves.any():
+                raise InputError(
+                    f"{face.end.key} is missing, but the state can cross that end. Give it "
+                    '{ value = .. }, { slope = .. } or "constrained".'
+                )
+            else:
+                continue
+            open_[nodes], amount[nodes] = True, paid
+        return Obstacle(open_, amount, CONTINUE)
+
+    def _resting_value(self, face: Face, nodes: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the value of resting at a cut under moderate controls, and if they do rest.
+
+        Any data of the right order will do, since the cut is moved out until it has no effect.
+        Reflection would not: it gives unbounded controls something for nothing.
+        """
+        search, state = self.generator.search, self.mesh.process.states[face.axis]
+        cut = self.mesh.axes[face.axis][0 if face.side < 0 else -1]
+        room = abs(cut - (state.lo if face.side < 0 else state.hi))
+        choice = None
+        if search is not None and not face.endless:
+            choice = [
+                r.nearest(np.zeros(self.mesh.size))[None, nodes]
+                if name in state.volatility.uses
+                else r.at_scales(nodes, room)
+                for name, r in zip(search.names, search.ranges, strict=True)
+            ]
+        values = self.generator.values(choice, nodes)
+        rate, history = (
+            (0.0, 0.0) if self.time_term is None else (self.time_term[0], self.time_term[1][nodes])
+        )
+        with np.errstate(all="ignore"):
+            decay = rate + self.terms.discount.evaluate(values)
+            worth = (self.terms.sign * self.terms.running.evaluate(values) + rate * history) / decay
+            usable = np.isfinite(worth) & (decay > 0)
+            lingers = np.zeros(nodes.shape, bool)
+            if choice is not None:
+                # Beside a finite end, moderate means slow enough not to reach it before long.
+                motion = motion_of(self.mesh.process, values)
+                speed, noise = face.side * motion.drift[face.axis], motion.diffusion[face.axis]
+                speed, usable, worth, *_ = np.broadcast_arrays(speed, usable, worth, *choice)
+                slowest = np.where(usable, speed, np.inf).min(axis=0)
+                usable = usable & (speed <= np.maximum(decay * room, slowest))
+                offers = np.where(usable, worth, -np.inf)
+                worth, usable = offers.max(axis=0), usable.any(axis=0)
+                slow = np.abs(speed) * room + noise <= decay * room**2
+                lingers = usable & (slow & (offers == worth)).any(axis=0)
+        return np.broadcast_to(np.where(usable, worth, 0.0), nodes.shape), lingers
+
+    def _stop(self) -> Obstacle:
+        stop, place = self.terms.stop, self.mesh.at(slice(None), self.t)
+        assert stop is not None
+        amount = np.broadcast_to(stop.evaluate(place), self.mesh.size)
+        signed = self.terms.sign * amount
+        stop.require(signed < np.inf, amount, place, "a finite number")
+        signed = with_thin_strips(self.terms.sign * stop.tree, self.mesh, self.t, signed)
+        return Obstacle(signed > -np.inf, signed, 1)
+
+    def _holding(self, push: Push, face: Face) -> Generator | None:
+        """Return the action of holding the state at an end with a singular control, if it can.
+
+        Pushing from node to node does the same to first order only.
+        """
+        name = self.mesh.process.names[face.axis]
+        if face.cut or list(push.direction) != [name]:
+            return None
+        place = self.mesh.at(face.nodes, self.t)
+        speed = np.broadcast_to(push.direction[name].evaluate(place), face.nodes.shape)
+        with np.errstate(all="ignore"):
+            slope = -self.terms.sign * push.payoff.evaluate(place) / speed
+        inward = bool((face.side * speed < 0).any())
+        usable = np.isfinite(slope) & ((face.side * speed < 0) == inward)
+        usable &= True if push.regime is None else place["regime"] == push.regime
+        usable &= True if inward else self._stays[face.axis, face.side]
+        if not usable.any():
+            return None
+        stencil = self._stencil()
+        generator = self._generator(stencil, face.nodes[usable])
+        generator.walls = [
+            w for w in self.generator.walls if (w.axis, w.side) != (face.axis, face.side)
+        ]
+        if inward:
+            stencil.directions[face.axis].edge[generator.nodes] = slope[usable]
+        else:
+            generator.walls.append(self._wall(face)[0])
+            generator.held = face.axis, slope[usable]
+        return generator

@@ -1,0 +1,44 @@
+"""The kinds of term in a problem. A method is chosen only if it supports all of them."""
+
+import math
+
+from hjb._statements.control import ControlProblem
+
+#: What `discrete.Scheme` turns into equations, and so every method on grids supports.
+GRID_TERMS = frozenset(
+    {
+        "controls",
+        "several controls",
+        "stopping",
+        "singular controls",
+        "impulses",
+        "choose variables",
+        "jumps",
+        "varying jump rates",
+        "regime changes",
+        "no noise",
+    }
+)
+#: Every problem has one of each pair.
+FRAMES = frozenset({"one state", "several states", "no horizon", "horizon"})
+
+
+def needs(problem: ControlProblem) -> frozenset[str]:
+    """Return the names, among `GRID_TERMS` and `FRAMES`, of what the problem holds."""
+    process, terms = problem.process, problem.terms
+    place = {*process.names, "t"}
+    holds = {
+        "one state" if len(process.states) == 1 else "several states": True,
+        "horizon" if math.isfinite(terms.horizon) else "no horizon": True,
+        "controls": terms.controls,
+        "several controls": len(terms.controls) > 1,
+        "stopping": terms.stop is not None,
+        "singular controls": terms.singular,
+        "impulses": terms.impulses,
+        "choose variables": any(move.choose for move in terms.impulses),
+        "jumps": process.jumps,
+        "varying jump rates": any(jump.rate.uses & place for jump in process.jumps),
+        "regime changes": process.generator.any(),
+        "no noise": all(state.volatility.is_zero for state in process.states),
+    }
+    return frozenset(name for name, held in holds.items() if held)

@@ -1,0 +1,57 @@
+"""The points at which a control problem is asked about."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._errors import InputError
+from hjb._statements import keys
+from hjb._statements.control import ControlProblem
+
+#: Flat arrays of one length: each state, ``t``, and the index ``regime``.
+Points = Mapping[str, NDArray]
+
+
+def read_points(
+    problem: ControlProblem, at: Mapping[str, Any], states: bool = True
+) -> tuple[dict[str, NDArray], tuple[int, ...]]:
+    """Return checked points as flat arrays, and the shape that they broadcast to."""
+    names = problem.process.names if states else ()
+    keys.table(at, "", (*names, "t", "regime"), names)
+    arrays = {}
+    for name in (*names, "t"):
+        try:
+            arrays[name] = np.asarray(at.get(name, 0.0), dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be numbers, not {at[name]!r:.60}.") from None
+    problem._check_points({name: a for name, a in arrays.items() if name in at})
+    arrays["regime"] = np.zeros((), dtype=int)
+    if at.get("regime") is not None:
+        given, inverse = np.unique(np.asarray(at["regime"], dtype=str), return_inverse=True)
+        indices = np.array([problem.scope.regime_index(str(name), "regime") for name in given], int)
+        arrays["regime"] = indices[inverse].reshape(np.shape(at["regime"]))
+    try:
+        shape = np.broadcast(*arrays.values()).shape
+    except ValueError:
+        raise InputError(f"{', '.join(at)} must broadcast: give lists of one length.") from None
+    return {name: _flat(a, shape) for name, a in arrays.items()}, shape
+
+
+def _flat(a: NDArray, shape: tuple[int, ...]) -> NDArray:
+    return (a if a.shape == shape else np.full(shape, a)).ravel()
+
+
+def reported_points(problem: ControlProblem, of: str | None = None) -> dict[str, NDArray] | None:
+    """Return the points of the problem's reports (of one quantity), or None if there are none."""
+    wanted = [r for r in problem.reports if r.of != "thresholds" and of in (None, r.of)]
+    points = [read_points(problem, report.at)[0] for report in wanted]
+    return (
+        {name: np.concatenate([p[name] for p in points]) for name in points[0]} if points else None
+    )
+
+
+def select(at: Points, which: NDArray | slice) -> dict[str, NDArray]:
+    """Return some of the points."""
+    return {name: x[which] for name, x in at.items()}

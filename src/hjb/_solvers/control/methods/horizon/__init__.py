@@ -1,0 +1,10 @@
+"""One state and a horizon, by backward differentiation formulas of order up to 4.
+
+`marching` takes the steps on one grid. `layout` chooses the grid and its cuts from trial runs,
+`sequence` halves cells and steps, and `estimates` extrapolates over those runs.
+"""
+
+from hjb._solvers.control.equation.needs import GRID_TERMS
+
+SUPPORTS = GRID_TERMS | {"one state", "horizon"}
+ITERATES = True

@@ -1,0 +1,87 @@
+"""One march on one grid, kept so that it can be read at any point and time."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._results import Level, progress
+from hjb._solvers.control.discrete.field import Field
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.penalty import Penalty
+from hjb._solvers.control.discrete.timeline import Timeline
+from hjb._solvers.control.methods.horizon.gains import Gains
+from hjb._solvers.control.methods.horizon.marching import March, MarchOptions
+from hjb._statements.control import ControlProblem
+
+
+class MarchField(Field):
+    """The discrete solution at every step. Arrays have the shape (steps, regimes, nodes).
+
+    Attributes
+    ----------
+    gains : Gains
+        Empty if there are no actions.
+    slip : float
+        A bound on the relative error that the iterations have left.
+    rounds : int
+        The searches, or passes over the jumps, that it took.
+    costly : int
+        The jumps that needed a quadrature for each trial of a control.
+    """
+
+    timeline: Timeline
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        x: NDArray,
+        knots: NDArray,
+        timeline: Timeline,
+        options: MarchOptions,
+        slack: NDArray | None = None,
+    ) -> None:
+        terms, mesh = problem.terms, Mesh(problem.process, [x], [knots])
+        shape, acting = (timeline.count, *mesh.shape), len(terms.action_names)
+        labels = np.zeros(shape, dtype=np.min_scalar_type(-1 - acting))
+        choices = {name: np.zeros(shape) for name in terms.decision_names}
+        super().__init__(mesh, timeline, np.empty(shape), labels, choices)
+        self.problem, self.x, self.knots, self._options, self._slack = (
+            problem,
+            x,
+            knots,
+            options,
+            slack,
+        )
+        self.gains = Gains(self.v, self.labels, acting)
+        slack = mesh.spread(0, np.ones(len(x)) if slack is None else slack)
+        march = March(problem, mesh, timeline, options, slack)
+        for k, frame in enumerate(march):
+            self.v[k] = frame.v.reshape(mesh.shape)
+            if acting:
+                self.labels[k] = frame.labels[frame.taken].reshape(mesh.shape)
+                self.gains.add(k, frame.gains)
+            for name, choice in frame.choices.items():
+                self.choices[name][k] = choice.reshape(mesh.shape)
+            if k % 32 == 31:
+                progress.report(f"{len(x)} nodes, {timeline.count} steps", k / timeline.count)
+        iterated = march.rounds or options.penalty is not None
+        self.slip = (options.tol if iterated else 0.0) + march.unsettled + timeline.count * 2e-15
+        self.rounds, self.costly = march.rounds, march.costly
+        self.level = Level(
+            len(x),
+            march.iterations,
+            march.residual,
+            steps=timeline.count,
+            history=tuple(np.diff(march.totals).tolist()),
+        )
+
+    def width(self, x: NDArray) -> NDArray:
+        """Return the width of the cell at each point."""
+        cell = np.clip(np.searchsorted(self.x, x), 1, len(self.x) - 1)
+        return self.x[cell] - self.x[cell - 1]
+
+    def repeated(self, penalty: Penalty) -> "MarchField":
+        """Return the same march under a penalty."""
+        options = dataclasses.replace(self._options, penalty=penalty)
+        return MarchField(self.problem, self.x, self.knots, self.timeline, options, self._slack)

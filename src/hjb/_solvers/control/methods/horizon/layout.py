@@ -1,0 +1,383 @@
+"""Choose the grid, its cuts and the time steps, from a few coarse trial runs."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._errors import InputError, SolveError
+from hjb._solvers.control.adapt.goal import Goal
+from hjb._solvers.control.adapt.truncation import HORIZON_SAFETY, Check, endless_growth
+from hjb._solvers.control.discrete.iteration import Diverged
+from hjb._solvers.control.discrete.stepping import CheckSchedule
+from hjb._solvers.control.discrete.timeline import Timeline
+from hjb._solvers.control.equation.marks import time_marks
+from hjb._solvers.control.equation.points import Points
+from hjb._solvers.control.methods.horizon.boundary import Boundary
+from hjb._solvers.control.methods.horizon.field import MarchField
+from hjb._solvers.control.methods.horizon.marching import MarchOptions
+from hjb._solvers.control.methods.horizon.spacing import Spacing
+from hjb._solvers.control.methods.horizon.spread import Spread
+from hjb._solvers.control.methods.horizon.target import Target
+
+_STEPS, _MOST_TRIAL_STEPS = 8, 500
+_WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
+_MOST_WIDENINGS = 9
+_MOST_DEVIATIONS = 38.0  # beyond which a normal tail underflows
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A family of grids. Those in use run from node `first` to node `last` of `nodes`."""
+
+    goal: Goal
+    nodes: NDArray
+    knots: NDArray
+    first: int
+    last: int
+    timeline: Timeline
+    zone: tuple[float, float]
+    floor: float
+    shaped: bool
+    schedule: CheckSchedule
+    order: int = 2
+    #: Trial runs are compared with each other, far below their own error.
+    trust: float = 1e-4
+    #: Whether the drift outweighs the noise, so that differences stay one-sided on every grid.
+    drifting: bool = False
+
+    def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> MarchField:
+        """March on the grid with `space` times as many cells and `time` times as many steps."""
+        problem, tol = self.goal.problem, self.goal.settings.tol
+        (state,) = problem.process.states
+        first, last = (0, len(self.nodes) - 1) if wide else (self.first, self.last)
+        x = grids.refine(self.nodes, space, list(self.knots))[first * space : last * space + 1]
+        knots = (self.knots[(self.knots > first) & (self.knots < last)] - first) * space
+        # Towards a cut the values are wrong anyway, and matter ever less.
+        index, cut = np.arange(len(x)), (x[0] > state.lo, x[-1] < state.hi)
+        lo, hi = np.searchsorted(x, self.zone)
+        depth = cut[0] * np.maximum(lo - index, 0) / max(lo, 1)
+        depth += cut[1] * np.maximum(index - hi, 0) / max(index[-1] - hi, 1)
+        points = 5 + round(1.5 * np.log2(space))
+        if self.order == 2 and not problem.terms.controls:
+            points = max(points, round(4 * space**0.5))  # no noise smooths the integrand's kinks
+        options = MarchOptions(
+            self.goal.penalty,
+            tol / 200,
+            self.floor,
+            min(points, 40),
+            self.order,
+            self.shaped,
+            self.trust,
+            round(16 * space**0.25),
+            1 / space if self.drifting else 1.0,
+            self.schedule,
+        )
+        slack = tol ** -(depth**2)
+        return MarchField(problem, x, knots, self.timeline.refined(time), options, slack)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A layout with its trial runs between the cuts in use and between `wide` ones.
+
+    Thresholds outside `zone` are artefacts of a cut. `unseen` bounds the effect of kinks and spikes
+    that lie beyond both cuts.
+    """
+
+    layout: Layout
+    narrow: MarchField
+    wide: MarchField
+    zone: tuple[float, float]
+    unseen: float = 0.0
+
+    @property
+    def check(self) -> Check[MarchField]:
+        """The comparison of the two trial runs."""
+        return Check(self.narrow, self.wide, HORIZON_SAFETY)
+
+    def truncation(self, at: Points, order: int = 0) -> NDArray:
+        """Return a bound on what the cuts do to the value, or to a derivative."""
+        return self.check.effect(lambda field: field.value(at, [order])) + self.unseen
+
+
+def smallest_size(values: NDArray) -> float:
+    """Return the size of the smallest of `values` that is not 0."""
+    size = np.abs(values)
+    return float(size[size > 1e-40 * size.max()].min()) if size.any() else 1e-280
+
+
+class _TooCoarse(Exception):
+    """A trial run says more about its grid than about the problem."""
+
+
+class Designer:
+    """Finds a `Design` for a target."""
+
+    def __init__(self, goal: Goal, target: Target) -> None:
+        problem = goal.problem
+        self.goal, self.problem, self.settings, self.target = goal, problem, goal.settings, target
+        (self.name,), horizon = problem.process.names, problem.terms.horizon
+        self.reach = Spread(problem)
+        times = np.unique([*target.probes["t"], *target.boundary_times, 0.0])
+        sample = {self.name: float(np.mean(target.window))}
+        breaks = time_marks(problem, sample)
+        count = int(np.clip(4 * (self.reach.swings(sample) - len(breaks)), _STEPS, 256))
+        self._plan = partial(Timeline.plan, horizon, count, list(breaks))
+        self.times, self.timeline = list(times), self._plan(list(times))
+        self.soonest = max(horizon - times[times < horizon].max(), 1e-8 * horizon)
+        self.spacing = Spacing(self.reach, target.probes[self.name], self.soonest)
+        self.span, self.watched = target.window, target.probes
+        self.floor, self.finer, self._schedule = 1e-290, 1, CheckSchedule()
+        self.shaped = bool(problem.terms.controls) and not problem.terms.action_names
+        self.too_near = self.span  # cuts that have been found to matter
+
+    def design(self) -> Design:
+        """Return a design whose cuts have no effect within the tolerance."""
+        while True:
+            try:
+                return self._design()
+            except Diverged:
+                # A step longer than the discount's own time can turn the sign of the value.
+                if self.timeline.count > _MOST_TRIAL_STEPS or not self.problem.terms.discount.uses:
+                    raise
+                self._plan = partial(
+                    Timeline.plan, self.reach.horizon, 4 * self._plan.args[1], self._plan.args[2]
+                )
+                self.timeline = self._plan(self.times)
+            except _TooCoarse:
+                self.reach.used.clear()
+                self.finer, self.too_near = 2 * self.finer, self.span
+
+    def _trial(self, layout: Layout, wide: bool = False) -> MarchField:
+        """Run a coarse march. Unbounded controls can exploit its roughness, and run off."""
+        if not self.shaped or self.finer >= 4:
+            return layout.solve(wide=wide)
+        try:
+            trial = layout.solve(wide=wide)
+        except (SolveError, InputError):
+            raise _TooCoarse from None
+        inside = np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x)
+        for choice in trial.choices.values():
+            size = np.abs(choice[1:][..., inside])
+            if size.max() > 300 * np.quantile(size, 0.7) > 0:
+                raise _TooCoarse
+        return trial
+
+    def _design(self) -> Design:
+        deviations, lessons, changes = 3.5 - np.log10(self.settings.tol) / 3, 0, []
+        finer = self.finer
+        if self.target.boundary_times or self.problem.terms.impulses:
+            self._survey(deviations)
+        while True:
+            # Until the controls are known, their whole range makes the state seem to go far.
+            blind = bool(self.problem.terms.controls) and not self.reach.used
+            layout = self._layout(deviations / 3 if blind else deviations)
+            zone = layout.zone
+            narrow = self._trial(layout)
+            if self._shorten_start(narrow):
+                continue
+            values = narrow.value(self.watched)
+            self.floor = 1e-3 * smallest_size(values)
+            if lessons < 4 and self.finer == finer and self._learn(narrow, zone, 1e3 * self.floor):
+                lessons += 1
+                continue
+            whole = layout.last - layout.first == len(layout.nodes) - 1
+            design = Design(layout, narrow, narrow if whole else self._trial(layout, True), zone)
+            size = np.maximum(np.abs(values), 1e-3 * self._nearby(narrow))
+            allowed = self.settings.atol + self.settings.tol * size + 1e-300
+            change = design.truncation(self.watched)
+            unseen = self._beyond(layout, deviations * _WIDER)
+            if unseen > 0.05 * allowed.min() and size.min() > 0 and deviations < _MOST_DEVIATIONS:
+                deviations *= _WIDER
+                continue
+            if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
+                order = self._order(layout)
+                layout = replace(
+                    layout, floor=self.floor, order=order, trust=1e-2, drifting=order == 3
+                )
+                return replace(design, layout=self._clear_of_jumps(layout), unseen=unseen)
+            changes.append(change.max())
+            fall = (1 if len(changes) == 2 else 10) * changes[-1]
+            if len(changes) > 1 and fall > changes[-2] and self.finer < 4:
+                # A coarse grid spreads the state too far, and can be what keeps the cuts in play.
+                self.finer, changes, deviations = 2 * self.finer, [], deviations / _WIDER
+                self.too_near = self.span
+                continue
+            if len(changes) == _MOST_WIDENINGS or (
+                len(changes) > 2 and changes[-1] > 1e6 * changes[0]
+            ):
+                raise self._unbounded(changes)
+            deviations *= _WIDER
+            self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+
+    def _beyond(self, layout: Layout, deviations: float) -> float:
+        """Return a bound on what features of the data beyond the widest cuts may add."""
+        kinks, total = self.spacing.kinks, 0.0
+        for side, start, cut in (
+            (-1, self.span[0], layout.nodes[0]),
+            (1, self.span[1], layout.nodes[-1]),
+        ):
+            if (side * (kinks - cut) >= 0).any():
+                total += self.reach.tail(start, cut, side, deviations)
+        return total
+
+    def _clear_of_jumps(self, layout: Layout) -> Layout:
+        """Use the wide cut on each side to which a jump can lead under control.
+
+        Controls learn to jump past a cut, and coarse trial runs show little of that.
+        """
+        lo, hi = self.span
+        if self.problem.terms.controls and self.reach.after_jump(lo, -1, 3) < lo:
+            layout = replace(layout, first=0)
+        if self.problem.terms.controls and self.reach.after_jump(hi, 1, 3) > hi:
+            layout = replace(layout, last=len(layout.nodes) - 1)
+        return layout
+
+    def _shorten_start(self, trial: MarchField) -> bool:
+        """Shorten the first steps if controls wear the final payoff down within one of them.
+
+        Later steps would overshoot, and could turn a cost into a gain. Return whether it did.
+        """
+        horizon, x = self.reach.horizon, self.watched[self.name]
+        first = horizon - trial.timeline.times[1]
+        if not self.problem.terms.controls or first < 1e-8 * horizon:
+            return False
+        before, after = np.abs(
+            trial.v[:2, :, np.searchsorted(trial.x, x).clip(max=len(trial.x) - 1)]
+        )
+        if (before - after).sum() <= 0.1 * before.sum():
+            return False
+        self.times.append(horizon - first / 4)
+        self.timeline = self._plan(self.times)
+        return True
+
+    def _order(self, layout: Layout) -> int:
+        """Return the highest order in time that is stable. High ones need noise to damp waves."""
+        x = layout.nodes[(layout.nodes > layout.zone[0]) & (layout.nodes < layout.zone[1])]
+        drift, _, brownian = self.reach.motion(np.append(x, np.mean(self.span)))
+        waves = (drift**2).mean(axis=0) * self.reach.horizon > 300 * brownian.mean(axis=0)
+        if waves.mean() < 0.25:
+            return 4
+        return 2 if len(layout.knots) else 3
+
+    def _nearby(self, trial: MarchField) -> NDArray:
+        x = self.watched[self.name]
+        beside = [np.clip(x + side * trial.width(x), *trial.x[[0, -1]]) for side in (-1, 1)]
+        return np.abs([trial.value({**self.watched, self.name: y}) for y in beside]).max(axis=0)
+
+    def _unbounded(self, changes: list[float]) -> SolveError:
+        if changes[-1] >= changes[-2] >= changes[-3] or changes[-1] > 1e6 * changes[0]:
+            return endless_growth(f"along {self.name}")
+        return SolveError(
+            f"The value still changes by {changes[-1]:.1e} when the range of {self.name} is "
+            "widened. Loosen solver.tol, or give the domain finite ends."
+        )
+
+    def _cuts(self, deviations: float) -> tuple[float, float]:
+        (lo, hi), state = self.span, self.reach.state
+        cuts = self.reach.cut(lo, -1, deviations), self.reach.cut(hi, 1, deviations)
+        if self.reach.used or np.isfinite(self.reach.largest_control(np.array(self.span))):
+            return cuts
+        # Nothing is known yet of the size of an unbounded control, but it can suit the state's.
+        room = 1.5 * max(abs(lo), abs(hi))
+        return (
+            min(cuts[0], lo - room) if np.isinf(state.lo) else cuts[0],
+            max(cuts[1], hi + room) if np.isinf(state.hi) else cuts[1],
+        )
+
+    def _layout(self, deviations: float, cuts: tuple[float, float] | None = None) -> Layout:
+        lo, hi = cuts or self._cuts(deviations)
+        state, ends = self.reach.state, [lo, hi]
+        if cuts is None:
+            lo, hi = min(lo, self.too_near[0]), max(hi, self.too_near[1])
+            far = self._cuts(deviations * _WIDER)
+            ends = [
+                min(far[0], self.reach.further(self.span[0], lo, -1)),
+                max(far[1], self.reach.further(self.span[1], hi, 1)),
+            ]
+        nodes, knots = self.spacing.axis(*ends)
+        if self.finer > 1:
+            nodes, knots = grids.refine(nodes, self.finer, list(knots)), knots * self.finer
+        timeline = self.timeline.refined(max(int(min(self.spacing.travel / 1.5, 4)), self.finer))
+        # The wide grid must be wider by whole cells, or the two would agree by construction.
+        spare = [
+            2 * self.finer * (cuts is None and x != edge)
+            for x, edge in ((lo, state.lo), (hi, state.hi))
+        ]
+        below, above = np.searchsorted(nodes, [lo, self.span[0]], "right").tolist()
+        first = max(min(max(below - 1, spare[0]), above - 3), 0)
+        below, above = np.searchsorted(nodes, [self.span[1], hi]).tolist()
+        last = min(max(min(above, len(nodes) - 1 - spare[1]), below + 2), len(nodes) - 1)
+        return Layout(
+            self.goal,
+            nodes,
+            knots,
+            first,
+            last,
+            timeline,
+            self._cuts(deviations / 2) if cuts is None else (lo, hi),
+            self.floor,
+            self.shaped,
+            self._schedule,
+        )
+
+    def _learn(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:
+        """Adapt to a trial run, and return whether it has to be repeated."""
+        first = not self.reach.used
+        inside = np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x)
+        inside[[0, -1]] = False
+        before = self.reach.length(np.array(self.span), self.reach.horizon)
+        for control in self.problem.terms.controls:
+            weights = -np.diff(trial.timeline.times)[:, None, None] * (trial.labels[1:] == 0)
+            total = (weights * trial.choices[control.name][1:]).sum(axis=0)
+            running = inside & weights.any(axis=0)
+            mean = total[running] / weights.sum(axis=0)[running]
+            lo, hi = np.quantile(mean if len(mean) else trial.choices[control.name][-1], [0, 1])
+            self.reach.used[control.name] = float(lo), float(hi)
+        ratio = self.reach.length(np.array(self.span), self.reach.horizon) / before
+        again = bool(self.problem.terms.controls) and (first or np.abs(np.log(ratio)).max() > 1)
+        if again:
+            self.spacing = Spacing(self.reach, self.watched[self.name], self.soonest)
+            return True
+        return self.spacing.learn(trial, zone, floor, self.settings.tol)
+
+    def _survey(self, deviations: float) -> None:
+        """Look far and wide for thresholds and for where impulses lead, and take them in."""
+        try:
+            trial = self._layout(deviations, self.reach.everywhere(*self.span)).solve()
+        except (SolveError, InputError):
+            return  # the far range is no part of the question; real faults recur nearer by
+        boundary = Boundary(trial, 1e-12 * smallest_size(trial.value(self.watched)))
+        lo, hi = self.reach.clear_of(trial.x)
+        found: list[tuple[float, float, int]] = []
+        times = {*self.target.boundary_times, *self.timeline.times[1::2], 0.0}
+        for t, regime in ((t, j) for t in times for j in range(self.problem.process.regime_count)):
+            regions = boundary.at(regime, t)
+            found += [
+                (x, t, regime) for x in regions.edges[~np.isnan(regions.uncertainty)] if lo < x < hi
+            ]
+        x, when, regimes = np.array(found).reshape(-1, 3).T
+        wanted = np.isin(when, self.target.boundary_times)
+        self.spacing.resolve(x[wanted], 0.1, self.soonest)
+        extra = {self.name: x[wanted], "t": when[wanted], "regime": regimes[wanted].astype(int)}
+        self.watched = {key: np.append(self.watched[key], extra[key]) for key in extra}
+        x = np.append(x, self._landings(trial, np.append(x, self.span)))
+        x = x[(x > lo) & (x < hi)]
+        reached = np.clip([*(x - trial.width(x)), *(x + trial.width(x))], lo, hi)
+        self.span = min([self.span[0], *reached]), max([self.span[1], *reached])
+
+    def _landings(self, trial: MarchField, x: NDArray) -> NDArray:
+        """Return where impulses lead from the nodes beside `x`, whether or not they are taken."""
+        nodes = np.minimum(np.searchsorted(trial.x, x), len(trial.x) - 1)
+        values = {
+            **{name: choice[1:][..., nodes] for name, choice in trial.choices.items()},
+            self.name: trial.x[nodes],
+            "t": trial.timeline.times[1:, None, None],
+            "regime": np.arange(self.problem.process.regime_count)[:, None],
+        }
+        arrays = dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
+        moves = [move for move in self.problem.terms.impulses if self.name in move.to]
+        return np.concatenate([[], *(np.ravel(m.to[self.name].evaluate(arrays)) for m in moves)])

@@ -1,0 +1,350 @@
+"""March a problem with one state back from its horizon.
+
+A step starts from the extrapolated values and decisions of the last ones, so a round or two of
+Newton's method settle it: to well below the error of the step itself, which refinement measures.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._budget import spend
+from hjb._solvers.control.discrete.actions import GradientConstraint, Intervention
+from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.iteration import iterate
+from hjb._solvers.control.discrete.jumps.arrival import Targets
+from hjb._solvers.control.discrete.jumps.layers import boundary_layers
+from hjb._solvers.control.discrete.jumps.term import JumpTerm
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.penalty import Penalty
+from hjb._solvers.control.discrete.runaway import refuse_endless_gain
+from hjb._solvers.control.discrete.scheme import EXIT
+from hjb._solvers.control.discrete.stepping import (
+    SCAN_EVERY,
+    CheckSchedule,
+    Memory,
+    terminal_values,
+)
+from hjb._solvers.control.discrete.timeline import Step, Timeline
+from hjb._solvers.control.methods.horizon.scheme import FrontStencil, LineScheme, is_costly
+from hjb._solvers.control.methods.horizon.shape import shape_at_cut
+from hjb._solvers.control.methods.horizon.table import Table
+from hjb._solvers.control.methods.horizon.tabled_jump import TabledJump
+from hjb._solvers.control.methods.horizon.tracking import Tracker, anticipate
+from hjb._statements.control import ControlProblem
+
+_PATIENCE = 8  # rounds after which the second-order correction is frozen
+_STEP_WORK, _NODE_WORK = 150.0, 0.05  # of a solve: in all, and for each node and action
+_MOST_ROUNDS = 40
+_FRONT = 3.0  # times the change where a control has leapt may be still to come
+_LAG = 0.03  # the share of a change that jumps may leave to the next search
+_LARGE = 1e-2  # a change that calls for another scan
+
+
+@dataclass(frozen=True)
+class MarchOptions:
+    """How to march.
+
+    Attributes
+    ----------
+    tol : float
+        The relative error that the iterations of all the steps may always add up to.
+    floor : float
+        Smaller values are not needed to relative accuracy.
+    order : int
+        Of the steps in time.
+    shaped : bool
+        Whether cuts continue the value in the shape of the payoffs.
+    trust : float
+        The share of a step's own error that its iteration may leave, on top of `tol`.
+    tables : int
+        For how many values of its control a jump is tabled.
+    peclet : float
+        As in `Stencil`.
+    """
+
+    penalty: Penalty | None
+    tol: float
+    floor: float
+    quadrature: int
+    order: int = 2
+    shaped: bool = False
+    trust: float = 1e-2
+    tables: int = 48
+    peclet: float = 1.0
+    schedule: CheckSchedule = field(default_factory=CheckSchedule)
+
+
+class Frame(NamedTuple):
+    """The solution of one step, signed so that more is better, and each action's label and gain."""
+
+    v: NDArray
+    taken: NDArray
+    labels: NDArray
+    gains: NDArray
+    choices: dict[str, NDArray]
+
+
+class March:
+    """Yields a `Frame` for each step. `slack` multiplies the tolerance at each node.
+
+    Attributes
+    ----------
+    iterations, rounds : int
+        The linear solves so far, and the searches or passes over the jumps.
+    totals : list of int
+        The linear solves before each step, and after the last.
+    costly : int
+        The jumps that need a quadrature for each trial of a control.
+    residual : float
+        The largest relative change with which a step ended.
+    unsettled : float
+        The relative error left by the steps that would not settle.
+    """
+
+    scheme: LineScheme
+    table: Table
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        mesh: Mesh,
+        timeline: Timeline,
+        options: MarchOptions,
+        slack: NDArray,
+    ) -> None:
+        self.problem, self.mesh, self.timeline, self.options = problem, mesh, timeline, options
+        self.slack, self.step_tol = slack, max(options.tol / timeline.count, 1e-14)
+        self.iterations, self.rounds, self.residual, self.unsettled = 0, 0, 0.0, 0.0
+        terms = problem.terms
+        targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
+        targets.layers = boundary_layers(problem, mesh, 0.0) if problem.process.jumps else []
+        controls = {control.name for control in terms.controls}
+        self._jumps = [
+            JumpTerm(j, targets, controls, options.quadrature) for j in problem.process.jumps
+        ]
+        for k, term in enumerate(self._jumps):
+            if not (term.steered or term.timed):
+                self._jumps[k] = TabledJump(term.jump, targets, controls, options.quadrature)
+            elif not term.timed:
+                from hjb._solvers.control.methods.horizon.control_tables import tabled
+
+                self._jumps[k] = tabled(term, terms.controls, options.tables)
+        self.costly = sum(map(is_costly, self._jumps))
+        self._shapes = {
+            side: shape_at_cut(problem, mesh, side) for side in (-1, 1) if options.shaped
+        }
+        self._searching = bool(terms.decision_names)
+        self.totals = [0]
+        self._recent: list[dict[str, NDArray]] = []
+
+    def __iter__(self) -> Iterator[Frame]:
+        problem, (state,) = self.problem, self.problem.process.states
+        memory = Memory(terminal_values(problem, self.mesh))
+        # A control that stops the state would keep what a step overshoots at a jump of the data.
+        rough = len(self.mesh.knots[0]) or "value" in (state.lower.kind, state.upper.kind)
+        careful = bool(problem.terms.controls and rough)
+        for count, step in enumerate(self.timeline.steps(self.options.order, careful)):
+            with np.errstate(all="ignore"):
+                history, guess = memory.combine(step.past), memory.combine(step.ahead)
+                self._enter(step, history, guess, not count)
+                self.options.schedule.before(self.scheme, step, count, self.timeline.count)
+                v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
+                self.options.schedule.after(self.scheme)
+                memory.add(v if step.length else self._kinks_on_nodes(v, history))
+            refuse_endless_gain(self.scheme.generator)
+            if np.any(gap := self.scheme.generator.gap):
+                size = np.maximum(self.mesh.nearby(v), self.options.floor) * self.slack
+                self.unsettled += float((gap * step.length / size).max())
+            choices = self.scheme.choices(self.table.taken) if self._searching else {}
+            self._recent = [choices, *self._recent[: 2 * bool(len(step.ahead))]]
+            self.iterations, self.table.iterations = self.iterations + self.table.iterations, 0
+            self.totals.append(self.iterations)
+            yield Frame(v, self.table.taken, self.scheme.labels, self.table.gains, choices)
+
+    def _kinks_on_nodes(self, v: NDArray, before: NDArray) -> NDArray:
+        """Return the values after an action at one instant, corrected for its kink.
+
+        A change of slope s, a share q of the way across a cell of width h, adds s h² q (1 - q) / 2
+        to sums over the nodes. That varies erratically with the grid, so it is taken out.
+        """
+        (x,), labels = self.mesh.axes, self.scheme.labels
+        kinked = (labels > 0) & [not isinstance(a, GradientConstraint) for a in self.scheme.actions]
+        if not kinked.any() or (self.options.penalty and self.options.penalty.factor):
+            return v
+        gain = (v - before + self.table.gains[kinked].max(axis=0)).reshape(self.mesh.shape)
+        crosses = (gain[:, 1:] * gain[:, :-1] < 0) & np.isfinite(np.diff(gain))
+        knots = self.mesh.knots[0]
+        crosses[:, [0, -1, *knots, *(knots - 1)]] = False
+        j, k = np.nonzero(crosses)
+        rise = gain[j, k + 1] - gain[j, k]
+        share = -gain[j, k] / rise
+        excess = np.abs(rise) * (x[k + 1] - x[k]) * share * (1 - share)
+        v = v.reshape(self.mesh.shape).copy()
+        v[j, k] -= excess * (1 - share) / (x[k + 1] - x[k - 1])
+        v[j, k + 1] -= excess * share / (x[k + 2] - x[k])
+        return v.ravel()
+
+    def _enter(self, step: Step, history: NDArray, guess: NDArray, first: bool) -> None:
+        """Set up the scheme and its table for a step."""
+        controls = self.problem.terms.controls
+        if not first and self.scheme.lasts(step.t):
+            search = self.scheme.generator.search
+            moved, wanted = False, np.abs(guess) >= self.options.floor
+            if isinstance(search, Tracker) and len(self._recent) == 3:
+                recent = [[choices[c.name] for choices in self._recent] for c in controls]
+                moved = anticipate(search, recent, wanted)
+            self.scheme.move_to(step.t, (step.mass, history), guess, moved, wanted)
+            return
+        self.scheme = LineScheme(
+            self.problem,
+            self.mesh,
+            self._jumps,
+            self._shapes,
+            stencil=partial(FrontStencil, peclet=self.options.peclet),
+            guess=guess,
+            choices=None if first else self._recent[0],
+            t=step.t,
+            time_term=(step.mass, history),
+            quadrature=self.options.quadrature,
+        )
+        for generator in self.scheme.generators:
+            generator.gap_allowed = max(1e-12, 0.1 * self.options.tol)
+        table = Table(self.scheme.actions, self.options.penalty, self.step_tol)
+        if not first and len(table.actions) == len(self.table.actions):
+            table.taken = self.table.taken
+        self.table = table
+
+    def _solve(self, step: Step, history: NDArray, v: NDArray) -> NDArray | None:
+        for k in self.scheme.stale:
+            self.table.load(k)
+        self.scheme.stale.clear()
+        for nodes, amounts in self.scheme.resting():
+            self.table.pay(EXIT, nodes, amounts)
+        spend(_STEP_WORK + _NODE_WORK * self.mesh.size * len(self.scheme.actions))
+        self.table.prepare(step.mass, history, v)
+        # The gains of a singular control add up from node to node.
+        share = 1 / self.mesh.size if self.problem.terms.singular else 100.0
+        return self.table.solve(
+            v, self.options.floor, share * self.options.tol * self.options.floor
+        )
+
+    def _settle(self, step: Step, history: NDArray, guess: NDArray, scan: bool) -> NDArray:
+        """Return the solution of a step."""
+        scheme, opening = self.scheme, not step.length
+        v = self._solve(step, history, guess)
+        if v is not None and not (self._searching or self.table.distant):
+            return v
+        coupling = self.table.coupling()
+        if v is None or coupling > (0.3 if self._searching and self.mesh.size < 200 else 0.8):
+            return self._iterate(step, history, guess)
+        size = np.maximum(self.mesh.nearby(v), self.options.floor) * self.slack
+        # How much of a change is still to come: little with Newton, more with what is held fixed.
+        lag = coupling / (1 - coupling)
+        relaxes = lag > _LAG and scheme.generator.search is not None
+        slowness = max(_LAG if relaxes else lag, 0.1 * bool(scheme.terms.impulses), 0.01)
+        # The guess is as good as the step itself, once there are enough values to extrapolate.
+        trust = 0.0 if opening else self.options.trust
+        trust = trust if len(step.ahead) == self.options.order else min(trust, 1e-4)
+        miss = self.mesh.nearby(v - guess) / size
+        miss = np.minimum(miss + np.sort(miss[:: 1 + len(miss) // 15])[:8][-1], 1.0)
+        allowed = (self.step_tol + trust * miss) * size
+        scan, large = scan or len(step.ahead) < 2, False
+        if scheme.terms.impulses and len(step.ahead) > 1:
+            scheme.refit_landings(guess)
+        if relaxes and (v := self._relax(step, history, guess, v, lag, allowed)) is None:
+            return self._iterate(step, history, guess)
+        for count in range(_MOST_ROUNDS):
+            self.rounds += 1
+            if count == _PATIENCE and scheme.generator.search is not None:
+                scheme.freeze(v)
+            leapt = self._improve(v, step, allowed, scan or large)
+            before, v = v, self._solve(step, history, v)
+            if relaxes:
+                v = self._relax(step, history, before, v, lag, allowed)
+            if v is None:
+                break
+            change = np.abs(v - before)
+            moved, scan = float((change / size).max()), False
+            # After a first round that changed much, Newton's method is not yet known to be fast.
+            # Where a control has leapt, the next node's may follow, and so on along a whole front.
+            to_come = change * np.where(leapt, max(slowness, _FRONT), slowness)
+            if (to_come <= allowed).all() and (moved < _LARGE or count):
+                self.residual = max(self.residual, moved * slowness)
+                return v
+            if opening and not scheme.terms.impulses:
+                return v  # controls can do nothing in no time
+            large, slowness = moved > _LARGE, max(slowness, 0.1 * min(count, 5))
+            size = np.maximum(size, np.abs(v))
+            if count >= _PATIENCE:
+                # A few nodes in a cycle, as beside a singular end, add little to the total.
+                share = min(self.step_tol * 3.0 ** (count - _PATIENCE), self.options.tol)
+                allowed = np.maximum(allowed, share * np.maximum(size, 1e3 * self.options.floor))
+        # Two controls on a ridge of the Hamiltonian can creep along it for ever.
+        return self._iterate(step, history, guess, creep=self.options.tol)
+
+    def _relax(
+        self,
+        step: Step,
+        history: NDArray,
+        before: NDArray,
+        v: NDArray | None,
+        lag: float,
+        allowed: NDArray,
+    ) -> NDArray | None:
+        """Pass over the jumps under the same controls, which costs far less than a search."""
+        for _ in range(_MOST_ROUNDS):
+            if v is None or (lag * np.abs(v - before) <= allowed / 2).all():
+                break
+            before, v = v, self._solve(step, history, v)
+        return v
+
+    def _improve(self, v: NDArray, step: Step, allowed: NDArray, thorough: bool) -> NDArray:
+        """Choose the best decisions for `v`, up to an `allowed` loss of value.
+
+        Return where the volatility has leapt up.
+        """
+        scheme, before = self.scheme, self.scheme.generator.motion.diffusion[0]
+        for k, action in enumerate(scheme.actions):
+            if not isinstance(action, Generator | Intervention) or action.search is None:
+                continue
+            search = action.search
+            if step.length and not any(bounds.choices is not None for bounds in search.ranges):
+                search = action.search = search if isinstance(search, Tracker) else Tracker(search)
+                if isinstance(action, Generator):
+                    search.negligible = step.mass * allowed[action.nodes]
+                else:  # an impulse that is far from worthwhile need not be sized exactly
+                    loss = np.nan_to_num(-self.table.gains[k], posinf=0.0)
+                    search.negligible = np.maximum(allowed, 0.02 * loss)[action.nodes]
+                    search.rough = True
+            action.improve(v, thorough)
+            scheme.stale.add(k)
+        if scheme.generator.search is not None:
+            scheme.renewed_generators()
+        return scheme.generator.motion.diffusion[0] > 10 * before
+
+    def _iterate(self, step: Step, history: NDArray, guess: NDArray, creep: float = 0.0) -> NDArray:
+        """Settle a step with every link inside the solve: surer, and much slower."""
+        scheme = self.scheme
+        scheme.assemble_with((step.mass, history))
+        least = np.maximum(self.mesh.nearby(guess), self.options.floor) * self.slack
+        solved = iterate(
+            scheme,
+            guess,
+            penalty=self.options.penalty,
+            tol=self.step_tol,
+            floor=least if self._searching else self.options.floor,
+            labels=scheme.labels[self.table.taken],
+            creep=creep,
+        )
+        scheme.assemble_with(None)
+        self.table.taken, self.table.gains[:] = solved.taken, solved.gains
+        self.iterations += solved.iterations
+        self.rounds += solved.iterations
+        self.unsettled += solved.residual * (creep > 0)
+        self.residual = max(self.residual, solved.residual)
+        return solved.v

@@ -1,0 +1,207 @@
+"""The scheme of a time step with one state, which changes only as much as the next step needs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from grids import Stencil
+from hjb._solvers.control.discrete.actions import Intervention, Obstacle
+from hjb._solvers.control.discrete.faces import Wall
+from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.jumps.arrival import Targets
+from hjb._solvers.control.discrete.jumps.term import JumpTerm
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.scheme import EXIT, STOP
+from hjb._solvers.control.discrete.stepping import StepScheme, TimeTerm, knot_sides
+from hjb._solvers.control.equation.data import coefficients, motion_of
+from hjb._solvers.control.methods.horizon.shape import Shape
+from hjb._statements.control import ControlProblem
+
+
+def is_costly(jump: JumpTerm) -> bool:
+    """Return whether each trial of a control needs a quadrature of its own."""
+    return jump.steered and type(jump) is JumpTerm
+
+
+class FrontStencil(Stencil):
+    """A stencil that stays monotone at fronts: kinks and jumps of the value, which move in time."""
+
+    def resolve(self, guess: NDArray) -> None:
+        """Turn on the correction wherever the mesh resolves `guess`."""
+        (d,), size = self.directions, self.mesh.nearby(guess)
+        left, right = d.slopes(guess)
+        turn = np.abs(right - left)
+        beside = np.minimum(d.shifted(turn, -1), d.shifted(turn, 1))
+        front = (turn > 4 * beside) & (turn > 0.15 * (np.abs(left) + np.abs(right)))
+        bent = turn * d.span >= 0.3 * size  # about half an e-fold per cell
+        # Around a zero of the value that ratio is large however well the cells resolve it.
+        second = (right - left) / d.span
+        change = np.maximum(*(np.abs(d.shifted(second, side) - second) for side in (-1, 1)))
+        bent &= change >= 0.2 * np.abs(second)
+        d.smooth = d.inner & ~d.widened((front | bent) & d.inner, 1)
+
+    def differences(self, v: NDArray) -> list[NDArray]:
+        """Return the differences, without a curvature that is only rounding.
+
+        Where the value is linear, that would have a control switch the noise off at random nodes,
+        and each would hold up the front that comes later.
+        """
+        (d,), parts = self.directions, super().differences(v)
+        least = 1e-14 * np.abs(v) * d.inner
+        real = np.abs(parts[1:]) * (d.left * d.right) >= least
+        return [parts[0], *(parts[1:] * real)]
+
+
+class LineScheme(StepScheme):
+    """A scheme whose generators are assembled without the step's time term, which a `Table` adds.
+
+    Parameters
+    ----------
+    shapes : mapping
+        For each side, how to continue the value if there is a cut.
+
+    Attributes
+    ----------
+    stale : set of int
+        The actions whose rows have changed.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        mesh: Mesh,
+        jumps: list[JumpTerm],
+        shapes: Mapping[int, Shape],
+        **options: Any,
+    ) -> None:
+        self._shapes = shapes
+        self._used: dict[int, Shape] = {}
+        self._token: TimeTerm = 1 / problem.terms.horizon, np.zeros(mesh.size)
+        super().__init__(problem, mesh, jumps, **options)
+        self.stale: set[int] = set()
+        (state,), terms = problem.process.states, problem.terms
+        timed = {c for c in coefficients(problem) if "t" in c.uses}
+        running = {state.drift, state.volatility, terms.discount, terms.running}
+        running |= {c for jump in problem.process.jumps for c in (jump.rate, *jump.to.values())}
+        given = {end.data for end in (state.lower, state.upper) if end.kind == "value"}
+        self._timed_generator = bool(timed & running) or any(jump.timed for jump in jumps)
+        self._timed_exit, self._timed_stop = bool(timed & given), terms.stop in timed
+        self._lasting = timed <= {*running, *given, terms.stop}
+        self._at_ends = None
+        if timed & {state.drift, state.volatility}:
+            self._at_ends = self._sampled(np.concatenate([face.nodes for face in self.faces]))
+            self._heading = self._heading_at(self.t)
+        self._corrected = self._needs_correction()
+
+    def _generator(self, stencil: Stencil, nodes: NDArray | None) -> Generator:
+        generator = super()._generator(stencil, nodes)
+        generator.time_term = self._token
+        generator.jumps = [
+            shared if shared.steered else own
+            for own, shared in zip(generator.jumps, self._jumps, strict=True)
+        ]
+        if generator.search is not None and not any(is_costly(jump) for jump in generator.jumps):
+            generator.search.block = 4096
+        return generator
+
+    def _exit(self) -> Obstacle:
+        leaving = super()._exit()
+        for face in self.faces:
+            if face.cut and face.end.data is None and face.side in self._shapes:
+                self._used[face.side] = self._shapes[face.side]
+                nodes, share = self._shapes[face.side][:2]
+                mask = np.isin(np.arange(self.mesh.size), nodes)
+                self.generator.walls.append(Wall(0, face.side, mask, least_diffusion=-1.0))
+                leaving.open[nodes] = True
+                leaving.rows.kill[nodes], leaving.rows.source[nodes] = 1 - share, 0.0
+                leaving.rows.add_band(-face.side, share, nodes)
+                self._rests = [rest.without(mask[rest.nodes]) for rest in self._rests]
+        return leaving
+
+    def resting(self) -> list[tuple[NDArray, NDArray]]:
+        """Return the nodes on each cut, and what leaving or turning back pays there."""
+        assert self._guess is not None
+        steps = [(shape.nodes, shape.step(self._guess)) for shape in self._used.values()]
+        return [*super().resting(), *steps]
+
+    def _stop(self) -> Obstacle:
+        """Pay the better side of a jump in the payoff, which the state can reach at once."""
+        payment, stop = super()._stop(), self.terms.stop
+        assert stop is not None
+        for nodes, jumps, low, high, _ in knot_sides(stop, self.mesh, self.t):
+            better = np.fmax(self.terms.sign * low, self.terms.sign * high)
+            jumps &= np.isfinite(better)
+            payment.open[nodes[jumps]], payment.rows.kill[nodes[jumps]] = True, 1.0
+            payment.rows.source[nodes[jumps]] = better[jumps]
+        return payment
+
+    def _heading_at(self, t: float) -> bytes:
+        """Return which way the state can move at the ends, which is what sets up the walls."""
+        motion = motion_of(self.mesh.process, {**(self._at_ends or {}), "t": np.float64(t)})
+        return np.sign(motion.drift[0]).tobytes() + (motion.diffusion[0] > 0).tobytes()
+
+    def _needs_correction(self) -> bool:
+        (d,), motion = self.stencil.directions, self.generator.motion
+        counted = self.stencil.peclet * motion.diffusion[0]
+        added = grids.added_diffusion(motion.drift[0], counted, d.left, d.right)
+        return bool((added[d.inner] > 0).any())
+
+    def lasts(self, t: float) -> bool:
+        """Return whether `move_to` can reach time `t`."""
+        return self._lasting and (self._at_ends is None or self._heading_at(t) == self._heading)
+
+    def move_to(
+        self, t: float, time_term: TimeTerm, guess: NDArray, restarted: bool, wanted: NDArray
+    ) -> None:
+        """Become the scheme of the next step. The controls may have been `restarted` elsewhere.
+
+        Where the value is not `wanted` to relative accuracy, the rows may wait for the next search.
+        """
+        self.t, self.time_term, self._guess = t, time_term, guess
+        if self._timed_exit:
+            self.generator.walls, self._rests = [], []
+            self.actions[EXIT] = self._exit()
+            self.stale.add(EXIT)
+        if self._timed_stop:
+            self.actions[STOP] = self._stop()
+            self.stale.add(STOP)
+        changed = restarted or self._timed_generator or self.stencil.frozen is not None
+        if self._corrected:
+            before = self.stencil.directions[0].smooth
+            self.stencil.resolve(guess)
+            self.stencil.confine(self.generator.motion)
+            differs = before != self.stencil.directions[0].smooth
+            changed = changed or bool((differs & (wanted | (self.generator.search is None))).any())
+        else:
+            self.stencil.directions[0].smooth[:] = False
+        if changed:
+            for generator in self.generators:
+                generator.place["t"], generator.stencil.frozen = np.float64(t), None
+                generator.assemble()
+            self.renewed_generators()
+
+    def refit_landings(self, guess: NDArray) -> None:
+        """Let impulses land between the nodes, by polynomials, wherever `guess` is resolved."""
+        stencil = Stencil(self.mesh)
+        stencil.resolve(guess)
+        for action in self.actions:
+            if isinstance(action, Intervention) and action.search is not None:
+                action.targets = Targets(self.mesh, self.terms.sign, stencil.rough, 3)
+
+    def renewed_generators(self) -> None:
+        """Note that the generators have been assembled anew."""
+        self.stale |= {k for k, action in enumerate(self.actions) if isinstance(action, Generator)}
+        self._corrected = self._needs_correction()
+
+    def assemble_with(self, time_term: TimeTerm | None) -> None:
+        """Put a step's time term into the generators' own rows, or take it out again."""
+        for generator in self.generators:
+            generator.time_term = time_term or self._token
+            generator.assemble()
+        if time_term is not None:
+            for nodes, amounts in self.resting():
+                self.actions[EXIT].rows.source[nodes] = amounts
+        self.stale = set(range(len(self.actions)))

@@ -1,0 +1,145 @@
+"""The coarsest grid: fine at kinks, ends and wanted points, and wherever a trial run bends."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control.equation.marks import state_marks
+from hjb._solvers.control.methods.horizon.field import MarchField
+from hjb._solvers.control.methods.horizon.spread import Spread
+
+_GROWTH = 0.24
+_MOST_NODES, _MOST_KINKS = 600, 100
+
+
+class Spacing:
+    """Collects wishes for the width of cells, and builds an axis that meets them."""
+
+    def __init__(self, reach: Spread, points: NDArray, soonest: float) -> None:
+        self.reach, self.soonest = reach, soonest
+        self.travel = 0.0  #: how many of its own widths a kink of the last axis travels
+        self._at: list[NDArray] = []
+        self._widths: list[NDArray] = []
+        self._points = np.unique(points)
+        if len(self._points) > 50:
+            self._points = np.quantile(self._points, np.linspace(0, 1, 50))
+        middle = np.median(self._points, keepdims=True)
+        length = float(reach.length(middle, reach.horizon)[0] + np.ptp(self._points))
+        centre = {reach.state.name: float(middle[0])}
+        #: The marks of the data, over the whole domain.
+        self.kinks = state_marks(reach.problem, 0, centre, length, _MOST_KINKS).points
+        self.resolve(self._points, 0.22, reach.horizon)
+
+    def wish(self, at: NDArray, widths: NDArray) -> None:
+        """Ask for cells no wider than `widths` at these points."""
+        self._at.append(at)
+        self._widths.append(np.maximum(widths, 1e-11 * np.abs(at)))
+
+    def resolve(self, at: NDArray, share: float, time: float) -> None:
+        """Ask for cells of this share of the distance that the state moves in `time`."""
+        if len(at):
+            self.wish(at, share * self.reach.length(at, time))
+
+    def axis(self, lo: float, hi: float) -> tuple[NDArray, NDArray]:
+        """Return the nodes from `lo` to `hi`, and the indices of those on kinks."""
+        reach, state = self.reach, self.reach.state
+        samples = _around(np.unique([lo, hi, *self._points[[0, -1]], np.clip(0, lo, hi)]), lo, hi)
+        kinks = self.kinks[(self.kinks > lo) & (self.kinks < hi)]
+        ends = [x for x, end in ((lo, state.lower), (hi, state.upper)) if end.kind != "natural"]
+        marks = np.array([*kinks, *(x for x in ends if x in (state.lo, state.hi))])
+        at, widths = [*self._at], [*self._widths]
+        if len(marks):
+            # A mark far from every wanted point is felt there only faintly.
+            away = np.abs(marks[:, None] - self._points).min(axis=1)
+            far = np.maximum(away / reach.length(marks, reach.horizon) - 2, 0)
+            at.append(marks)
+            length = reach.length(marks, self.soonest)
+            layer = np.where(
+                np.isin(marks, kinks), np.inf, np.maximum(reach.layer(marks), length / 1e3)
+            )
+            widths.append(np.minimum(0.12 * length, 0.3 * layer) * (1 + far**2))
+        self.travel = float(reach.travel(kinks).max()) if len(kinks) else 0.0
+        if self.travel > 1.5:
+            places, spreads = reach.trail(kinks)
+            at.append(places[spreads > 0])
+            widths.append(0.25 * spreads[spreads > 0])
+        at_all, width_all = np.concatenate(at), np.concatenate(widths)
+        inside = (at_all >= lo) & (at_all <= hi)
+        x = np.unique(np.concatenate([samples, at_all[inside], kinks]))
+        size = np.minimum(self._ceiling(x), (hi - lo) / 12)
+        np.minimum.at(size, np.searchsorted(x, at_all[inside]), width_all[inside])
+        fixed = np.array([lo, *kinks, hi])
+        while len(nodes := grids.through(fixed, size, x, growth=_GROWTH, least=3)) > _MOST_NODES:
+            size = size * 1.5
+        return nodes, np.searchsorted(nodes, kinks)
+
+    def _ceiling(self, x: NDArray) -> NDArray:
+        """Return the widest cells that keep up with an end never reached and a growing payoff."""
+        state, widest = self.reach.state, np.full(len(x), np.inf)
+        with np.errstate(all="ignore"):
+            size = np.abs(self.reach.payoffs(x))
+            known = np.abs(self.reach.payoffs(self._points)).max()
+            rate = np.abs(np.diff(np.log(size))) / np.diff(x)
+        for edge in (state.lo, state.hi):
+            if np.isfinite(edge) and edge not in (x[0], x[-1]):
+                # Controls would exploit the scheme wherever it does not resolve a steep power.
+                powers = np.nan_to_num(rate, posinf=0) * np.abs(x[1:] - edge)
+                power = np.median(powers) * bool(self.reach.problem.terms.controls)
+                widest = np.minimum(widest, 0.3 / max(power / 1.2, 1) * np.abs(x - edge))
+        rate = np.where(np.isfinite(rate) & (size[:, 1:] > 2 * known) & (known > 0), rate, 0).max(0)
+        widest[1:] = np.minimum(widest[1:], 0.7 / np.maximum(rate, 1e-300))
+        return widest
+
+    def learn(self, trial: MarchField, zone: tuple[float, float], floor: float, tol: float) -> bool:
+        """Ask for cells that resolve `trial` within `zone`. Return whether it was too coarse."""
+        x, timeline = trial.x, trial.timeline
+        v = trial.v[timeline.horizon - timeline.times >= 0.7 * self.soonest]
+        widths = np.diff(x)
+        slopes, cell = np.diff(v) / widths, (widths[1:] + widths[:-1]) / 2
+        steep = np.maximum(np.abs(slopes[..., 1:]), np.abs(slopes[..., :-1]))
+        bend = np.maximum(np.abs(np.diff(slopes)) - 1e-9 * steep, 0) / cell
+        size = np.maximum(np.abs(v[..., 1:-1]), floor)
+        with np.errstate(all="ignore"):
+            rate = np.nan_to_num(np.fmin(np.sqrt(bend / size), bend / steep), posinf=0).max((0, 1))
+        rate[trial.knots - 1] = 0
+        inner = x[1:-1]
+        beyond = np.maximum(self._points[0] - inner, inner - self._points[-1])
+        room = np.where(
+            inner < self._points[0], self._points[0] - zone[0], zone[1] - self._points[-1]
+        )
+        fade = np.clip(beyond / np.maximum(room, 1e-300), 0, 2)
+        wanted = 0.35 * (1 + 3 * fade**2) / np.maximum(rate, 1e-300)
+        useful = (fade <= 1) & (wanted < cell)
+        self.wish(inner[useful], np.maximum(wanted, cell / 6)[useful])
+        return self._grade_ends(trial, tol) or bool((wanted < cell / 2)[useful].any())
+
+    def _grade_ends(self, trial: MarchField, tol: float) -> bool:
+        """Crowd nodes at an end where the noise can vanish and the value is a fractional power."""
+        state, changed = self.reach.state, False
+        for edge, first in ((state.lo, [0, 1, 2]), (state.hi, [-1, -2, -3])):
+            x, v = trial.x[first], trial.v[-1][:, first]
+            if x[0] != edge or self.reach.motion(x[:1], every=True)[2].min() > 0:
+                continue
+            with np.errstate(all="ignore"):
+                power = np.log((v[:, 2] - v[:, 0]) / (v[:, 1] - v[:, 0]))
+            power /= np.log((x[2] - x[0]) / (x[1] - x[0]))
+            width = tol * self.reach.length(x[2:], self.reach.horizon)
+            noisy = self.reach.motion(x[1:2])[2].max() > 0
+            if (
+                (noisy or np.isinf(self.reach.largest_control(x[:1])))
+                and (power < 0.93).any()
+                and abs(x[1] - x[0]) > 3 * width[0]
+            ):
+                self.wish(x[:1], width)
+                changed = True
+        return changed
+
+
+def _around(centres: NDArray, lo: float, hi: float) -> NDArray:
+    """Return samples of [lo, hi] that are dense on every scale around each of `centres`."""
+    gaps = np.diff(centres)
+    least = 1e-3 * min(gaps.min(), np.abs(centres[centres != 0]).min())
+    distances = np.geomspace(least, hi - lo, int(min(4 * np.log((hi - lo) / least), 400)))
+    x = (centres[:, None] + np.concatenate([-distances, distances])).ravel()
+    x = np.concatenate([x, np.linspace(lo, hi, 65), centres])
+    return np.unique(x[(x >= lo) & (x <= hi)])

@@ -1,0 +1,6 @@
+"""Several states, a horizon and no decision but when to stop, by alternating directions."""
+
+SUPPORTS = frozenset(
+    {"several states", "horizon", "stopping", "jumps", "regime changes", "no noise"}
+)
+ITERATES = False

@@ -1,0 +1,149 @@
+"""Solve a scheme with its corrections, even where they are not monotone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grids import CrossStencil
+from hjb._solvers.control.discrete.actions import CONTINUE
+from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled
+from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
+from hjb._solvers.control.discrete.oblique import use_oblique
+from hjb._solvers.control.discrete.scheme import Scheme
+from hjb._solvers.control.methods.tensor.landing import guard
+
+_MOST_CORRECTIONS = 5
+_MOST_FOLLOWED = 12
+_MOST_RELEASES = 3
+_CLOSE = 0.01  # of the value
+_TIE = 1e-6  # of the tolerance: a gain this small adds up to little over all the visits to a node
+
+
+def shorten_searches(scheme: Scheme, tol: float) -> None:
+    """Make each search brief. Tolerances are modest, and every iteration searches again."""
+    for generator in scheme.generators:
+        generator.precision, generator.gap_allowed = (
+            max(generator.precision, 1e-3 * tol),
+            1e-2 * tol,
+        )
+    for action in scheme.actions:
+        if action.search is not None:
+            # Without bounds, the first bracket can be many orders of magnitude too wide.
+            endless = any(np.isinf(r.hi - r.lo).any() for r in action.search.ranges)
+            action.search.rounds = 3 if action.label != CONTINUE else 30 if endless else 2
+            action.search.sweeps = 2
+            action.search.scan = min(action.search.scan, 17)
+
+
+def _follow(
+    scheme: Scheme, guess: NDArray, scale: NDArray, options: Mapping[str, Any]
+) -> DiscreteSolution | None:
+    """Return a time step under the controls that suit `guess`, if that is close enough.
+
+    The guess is right to second order in the step, so what its controls lose is of fourth order,
+    and the comparison of grids covers it.
+    """
+    if len(scheme.actions) > 2 or scheme.generator.search is None:
+        return None
+    v, mesh = guess, scheme.mesh
+    for iteration in range(1, _MOST_FOLLOWED):
+        with np.errstate(all="ignore"):
+            scheme.generator.improve(v, options["thorough"] and iteration == 1)
+            gains = np.array(
+                [np.where(a.open, a.rows.residual(v), -np.inf) for a in scheme.actions]
+            )
+        taken = gains.argmax(axis=0)
+        rows = policy_rows(scheme, taken)
+        if not np.isfinite(best := gains.max(axis=0)).all() or (rows.kill <= 0).any():
+            return None
+        step = options["factor"](rows, mesh)(best)
+        v = v + step
+        if (np.abs(step) <= _CLOSE * scale).all():
+            labels = scheme.labels[taken]
+            return DiscreteSolution(v, taken, labels, gains, scheme.choices(taken), iteration, 0.0)
+    return None
+
+
+def _release(scheme: Scheme, found: DiscreteSolution, least: NDArray) -> bool:
+    """Bring back controls that have run off, where that gains `least`. Return whether it did.
+
+    A vast control makes the value flat, and rounding then hides the slope that would end it.
+    """
+    generator, search = scheme.generator, scheme.generator.search
+    if search is None:
+        return False
+    before, wild = list(search.choice), np.zeros(scheme.mesh.size, dtype=bool)
+    for k, (choice, bounds) in enumerate(zip(before, search.ranges, strict=True)):
+        usual = np.median(np.abs(choice))
+        vast = np.isinf(bounds.hi - bounds.lo) & (np.abs(choice) > 1e5 * usual) & (usual > 0)
+        search.choice[k] = np.where(vast, bounds.nearest(np.sign(choice) * usual), choice)
+        wild |= vast & (found.taken == 0)
+    if not wild.any():
+        search.choice = before
+        return False
+    generator.assemble()
+    better = wild & generator.open & (generator.rows.residual(found.v) > least)
+    search.choice = [np.where(better, *pair) for pair in zip(search.choice, before, strict=True)]
+    generator.assemble()
+    return bool(better.any())
+
+
+class DeferredCorrection:
+    """Stands in for `iterate`.
+
+    The corrections are first tried inside the matrix. If the iteration does not settle, it solves
+    the monotone scheme again and again, each time with the corrections of the last solution.
+
+    Attributes
+    ----------
+    unsettled : ndarray
+        How far the last result may be from the corrected scheme's solution.
+    """
+
+    unsettled: Any = 0.0
+
+    def __call__(self, scheme: Scheme, guess: NDArray, **options: Any) -> DiscreteSolution:
+        """Return the solution of `scheme`. The option ``factor`` must be a `Krylov`."""
+        tol, scale = options["tol"], np.maximum(scheme.mesh.nearby(guess), options["floor"])
+        # Instant actions tie over whole regions, where a loose solve would keep swapping them.
+        instant = scheme.terms.singular or scheme.terms.impulses
+        options["factor"].aim(scale, 0.0 if instant else tol)
+        options["tie"] = _TIE * tol
+        use_oblique(scheme, guess)
+        guard(scheme)
+        shorten_searches(scheme, tol)
+        if scheme.time_term is not None and (found := _follow(scheme, guess, scale, options)):
+            self.unsettled = 0.3 * tol * np.abs(found.v)
+            found.missed = scheme.generator.gap / scheme.time_term[0]
+            return found
+        searches = [action.search for action in scheme.actions if action.search is not None]
+        incumbents = [[c.copy() for c in search.choice] for search in searches]
+        try:
+            found = iterate(scheme, guess, **options)
+        except (Diverged, Unsettled, SingularPolicy):
+            for search, choice in zip(searches, incumbents, strict=True):
+                search.choice = choice
+            scheme.freeze(guess)
+            found = iterate(scheme, guess, **options)
+        for _ in range(_MOST_RELEASES):
+            if not _release(scheme, found, 0.01 * tol * scale):
+                break
+            found = iterate(scheme, found.v, **{**options, "labels": found.labels})
+        self.unsettled = 0.3 * tol * np.abs(found.v)
+        total, change = found.iterations, np.inf
+        for _ in range(_MOST_CORRECTIONS if scheme.stencil.frozen is not None else 0):
+            before = found
+            for generator in scheme.generators:
+                assert isinstance(generator.stencil, CrossStencil)
+                generator.stencil.restrict(before.v)
+            scheme.freeze(before.v)
+            again = {**options, "labels": before.labels, "thorough": False}
+            found = iterate(scheme, before.v, **again)
+            total, self.unsettled = total + found.iterations, 3 * np.abs(found.v - before.v)
+            previous, change = change, float(np.quantile(self.unsettled / scale, 0.7))
+            if change <= tol or change > 0.9 * previous:
+                break
+        found.iterations = total
+        return found

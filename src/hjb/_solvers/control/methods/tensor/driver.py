@@ -1,0 +1,166 @@
+"""Solve the discrete equation on one mesh: once, or at each step back from the horizon."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grids import Stencil, continued
+from hjb._results import progress
+from hjb._solvers.control.adapt.goal import Goal
+from hjb._solvers.control.adapt.tensor import sequence
+from hjb._solvers.control.adapt.tensor.approximation import TensorApproximation
+from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Stage, TensorField
+from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, transposed
+from hjb._solvers.control.discrete.faces import Face, turns
+from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
+from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.oblique import use_oblique
+from hjb._solvers.control.discrete.scheme import EXIT, Scheme
+from hjb._solvers.control.discrete.stepping import CheckSchedule, march, terminal_values
+from hjb._solvers.control.discrete.timeline import Step, Timeline
+from hjb._solvers.control.methods.tensor.correction import DeferredCorrection, shorten_searches
+
+#: A solve's scheme, its solution, how far that may be from exact, and its time step.
+Frame = tuple[Scheme, DiscreteSolution, Any, Step | None]
+
+
+def solve(goal: Goal) -> TensorApproximation:
+    """Solve a control problem with several states."""
+    return sequence.solve(goal, _Implicit(goal))
+
+
+class _Implicit(Discretisation):
+    def __init__(self, goal: Goal) -> None:
+        super().__init__(goal, goal.iteration)
+        self._schedule = CheckSchedule()
+
+    def _solve(
+        self, mesh: Mesh, timeline: Timeline | None, start: TensorField | None, coarse: bool
+    ) -> TensorField:
+        frames = (
+            self._once(mesh, start, coarse) if timeline is None else self._march(mesh, timeline)
+        )
+        field, negative = TensorField(self.problem, mesh, timeline), np.zeros(mesh.size, bool)
+        counts, residual = [], 0.0
+        for k, (scheme, found, unsettled, step) in enumerate(frames):
+            field.v[k], field.labels[k] = found.v, found.labels
+            for name, choice in _inner_choices(scheme, found).items():
+                largest = np.finfo(field.choices[name].dtype).max
+                field.choices[name][k] = np.clip(choice, -largest, largest)
+            field.unsettled += unsettled
+            field.missed += found.missed
+            counts.append(found.iterations)
+            residual = max(residual, found.residual)
+            negative |= _negative(scheme, found.taken)
+            if coarse:
+                self.stages.append(_stage(scheme, found, step))
+        history = tuple(counts) if timeline else found.history
+        field.negative = negative
+        field.level = replace(
+            field.level, iterations=sum(counts), residual=residual, history=history
+        )
+        return field
+
+    def _stencil(self, mesh: Mesh) -> Stencil:
+        return mesh.cross_stencil(guarded=bool(self.problem.terms.controls))
+
+    def _reflects(self, face: Face) -> bool:
+        return turns(face, self.problem.process, self.problem.terms)
+
+    def _once(self, mesh: Mesh, start: TensorField | None, afresh: bool) -> Iterator[Frame]:
+        def scheme_for(**options: Any) -> Scheme:
+            return Scheme(
+                self.problem,
+                mesh,
+                quadrature=self.quadrature,
+                stencil=self._stencil,
+                reflects=self._reflects,
+                **options,
+            )
+
+        options: dict[str, Any] = {"penalty": self.penalty, "floor": self.floor}
+        guess, labels, choices = None, None, None
+        if start is not None:
+            guess, labels = start.guess(mesh), start.onto(mesh, start.labels[-1], 0)
+            choices = {name: start.onto(mesh, c[-1], 1) for name, c in start.choices.items()}
+        try:
+            if guess is None or afresh:
+                # The monotone scheme first, so that what counts as resolved is the problem's own.
+                scheme = scheme_for(choices=choices)
+                shorten_searches(scheme, 1e-3)
+                use_oblique(scheme, None)
+                plain = iterate(
+                    scheme, guess, tol=1e-3, factor=Krylov(), labels=labels, tie=1e-9, **options
+                )
+                guess, choices, labels = plain.v, plain.choices, plain.labels
+            scheme, settle = scheme_for(guess=guess, choices=choices), DeferredCorrection()
+            found = settle(scheme, guess, tol=self.tol, factor=Krylov(), labels=labels, **options)
+        except (Diverged, SingularPolicy):
+            if start is None:
+                raise
+            # Interpolated controls can lead in circles, which nothing ends without a discount.
+            yield from self._once(mesh, None, afresh)
+        else:
+            yield scheme, found, settle.unsettled, None
+
+    def _march(self, mesh: Mesh, timeline: Timeline) -> Iterator[Frame]:
+        settle = DeferredCorrection()
+        steps = march(
+            self.problem,
+            mesh,
+            timeline,
+            penalty=self.penalty,
+            tol=3 * self.tol,
+            floor=self.floor,
+            quadrature=self.quadrature,
+            stencil=self._stencil,
+            factor=Krylov(),
+            terminal=terminal_values(self.problem, mesh),
+            settle=settle,
+            reflects=self._reflects,
+            schedule=self._schedule,
+        )
+        for k, ((scheme, found), step) in enumerate(zip(steps, timeline.steps(), strict=True)):
+            progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)
+            yield scheme, found, settle.unsettled, step
+
+
+def _inner_choices(scheme: Scheme, found: DiscreteSolution) -> dict[str, NDArray]:
+    """Return the decisions, with controls continued to the faces where the process leaves."""
+    choices = dict(found.choices)
+    for control in scheme.terms.controls:
+        choice = choices[control.name] = choices[control.name].copy()
+        for face in scheme.faces:
+            nodes = face.nodes[found.taken[face.nodes] == EXIT]
+            step = face.side * scheme.mesh.strides[face.axis]
+            x, beside = scheme.mesh.axes[face.axis][:: -face.side], choice[nodes - step]
+            flat = control.discrete or face.cut
+            choice[nodes] = beside if flat else continued(x, beside, choice[nodes - 2 * step])
+    return choices
+
+
+def _negative(scheme: Scheme, taken: NDArray) -> NDArray:
+    negative = np.zeros(len(taken), dtype=bool)
+    for k, action in enumerate(scheme.actions):
+        here = taken == k
+        for band in action.rows.bands.values():
+            negative |= here & (band < -1e-12)
+    return negative
+
+
+def _stage(scheme: Scheme, found: DiscreteSolution, step: Step | None) -> Stage:
+    rows, pace = policy_rows(scheme, found.taken), np.zeros(len(found.v))
+    for k, action in enumerate(scheme.actions):
+        if isinstance(action, Generator):
+            pace += (found.taken == k) / action.rate
+    return Stage(
+        lambda starts: transposed(rows, scheme.mesh)(starts),
+        found.v,
+        pace,
+        scheme.generator.motion,
+        step.mass if step else 0.0,
+    )
