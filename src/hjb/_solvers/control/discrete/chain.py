@@ -73,6 +73,8 @@ def markov_generator(scheme: Scheme, labels: NDArray) -> Any:
         elif not isinstance(action, Obstacle):
             steps.add(action.rows, 1.0 * here)
             instant |= here
+    for band in rates.bands.values():
+        np.maximum(band, 0.0, out=band)  # a weight that a mixed term uses up leaves rounding
     rates.kill[rates.kill < _ROUNDING * (rates.outflow() + scheme.generator.rate)] = 0.0
     rows, columns, weights = steps.entries()
     leads = sparse.csr_array((weights, (rows, columns)), (size, size))
