@@ -1,7 +1,13 @@
-"""The actions besides continuing: stopping or leaving, singular controls, and impulses."""
+"""The actions besides continuing: stopping or leaving, singular controls, and impulses.
+
+Each is one term under the maximum of the quasi-variational inequality (Bensoussan and Lions): an
+obstacle ``g - V``, a gradient constraint ``d . grad V + c``, or an intervention
+``max over z of (V(to(x, z)) + c(x, z)) - V``.
+"""
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +16,14 @@ from numpy.typing import NDArray
 from grids import Links, Operator, Stencil
 from hjb._solvers.control.discrete.jumps.arrival import Arrival, Targets
 from hjb._solvers.control.discrete.mesh import Mesh
-from hjb._solvers.control.maximise.search import Search
+from hjb._solvers.control.maximise.search import Search, SearchOptions
 from hjb._statements.control_terms import Move, Push
 
 CONTINUE = 0
+#: Landings that every scan of an impulse tries: spread over the axis, and again between its knots.
 _AIMS = 28
+_VALUE_ROUNDING = 1e-15  # of an interpolated value plus a payoff
+_BLOCK = 1024  # nodes searched at once: each trial holds the weights of an interpolation
 
 
 class Action:
@@ -96,7 +105,9 @@ class GradientConstraint(Action):
 class Intervention(Action):
     """An impulse: jump to a chosen point, in no time."""
 
-    def __init__(self, move: Move, targets: Targets, t: float, label: int) -> None:
+    def __init__(
+        self, move: Move, targets: Targets, t: float, label: int, brief: bool = False
+    ) -> None:
         self.move, self.targets, self.label = move, targets, label
         self.mesh: Mesh = targets.mesh
         regime = self.mesh.place["regime"]
@@ -106,13 +117,13 @@ class Intervention(Action):
             else np.arange(len(regime))
         )
         self.place = self.mesh.at(self.nodes, t)
-        self.search = Search(move.choose, self.place, 17, 1024) if move.choose else None
-        if self.search is not None and len(move.choose) == 1 and not move.choose[0].discrete:
-            steered = [name for name, to in move.to.items() if move.choose[0].name in to.uses]
-            if steered:
-                self.search.scan = 7
-                self.search.guide = functools.partial(self._aimed, steered[0])
-        if self.search is not None:
+        if move.choose:
+            options = SearchOptions(block=_BLOCK)
+            moved = [name for name, to in move.to.items() if move.choose[0].name in to.uses]
+            if moved and len(move.choose) == 1 and not move.choose[0].discrete:
+                options = replace(options, scan=7, guide=functools.partial(self._aimed, moved[0]))
+            options = replace(options, rounds=3, sweeps=2) if brief else options
+            self.search = Search(move.choose, self.place, options)
             trees = [c.tree for c in (move.payoff, *move.to.values())]
             free = [k for k, decision in enumerate(move.choose) if not decision.discrete]
             self.search.mark(trees, free, self.place)
@@ -121,13 +132,13 @@ class Intervention(Action):
     def _aimed(self, state: str, which: NDArray) -> NDArray:
         """Return the choices that land near a spread of nodes.
 
-        Far from its target, the best impulse is a needle that no even scan would find.
+        Seen from far away, the amounts that land in a good region are a tiny share of the range.
         """
         assert self.search is not None
         axis = self.mesh.process.names.index(state)
         nodes, knots, bounds = self.mesh.axes[axis], self.mesh.knots[axis], self.search.ranges[0]
         spread = np.linspace(0, len(nodes) - 1, min(len(nodes), _AIMS)).astype(int)
-        # The value is narrow only beside the knots, so both sides of a corridor get a try.
+        # A narrow feature of the value lies between two knots, so each such stretch gets a try.
         between = (knots[1:] + knots[:-1])[:_AIMS] // 2
         aims = nodes[np.concatenate([spread, between]), None]
         start = {name: v[which] if np.ndim(v) else v for name, v in self.place.items()}
@@ -187,6 +198,6 @@ class Intervention(Action):
             arrival, payoff = self._outcome(choice, which)
             return arrival.worth(v) + payoff
 
-        noise = 1e-15 * (np.abs(v[self.nodes]) + np.abs(self.rows.source[self.nodes]))
+        noise = _VALUE_ROUNDING * (np.abs(v[self.nodes]) + np.abs(self.rows.source[self.nodes]))
         self.search.improve(objective, noise, thorough)
         self.assemble()

@@ -1,4 +1,8 @@
-"""What each face of a mesh means for the process."""
+"""The faces of a mesh, and the boundary condition on each.
+
+A *cut* is a face that stops short of the domain's end. A *wall* is a state constraint (Soner): at
+its nodes, continuing is open only to the controls whose motion does not lead out.
+"""
 
 from typing import Any, NamedTuple
 
@@ -54,12 +58,12 @@ def is_open_cut(face: Face) -> bool:
     return face.cut and face.end.data is None
 
 
-def turns(face: Face, process: Process, terms: Terms) -> bool:
-    """Return whether a face is a cut that should turn its state back, among several states.
+def is_reflecting_cut(face: Face, process: Process, terms: Terms) -> bool:
+    """Return whether a cut should reflect its state, among several, rather than freeze them all.
 
-    That is so if controls move only the other states. Letting everything rest there would spare
-    those the cost of their controls, as if one could consume for free, and unbounded controls run
-    off beside such data. A state that no control moves cannot be used to profit from a reflection.
+    That is so if controls move only the other states. With every state frozen one could consume
+    without losing wealth, and unbounded controls would grow without limit beside the cut. A
+    reflection is safe, since no control can move this state into it for a profit.
     """
     controls = {control.name for control in terms.controls}
     steered = [bool((s.drift.uses | s.volatility.uses) & controls) for s in process.states]

@@ -1,7 +1,13 @@
-"""Continuing: the process runs under the best controls."""
+"""Continuing: the process runs under the best controls.
+
+At each node the equation is ``max over u of (f - r V + L V) = 0``, where L is the generator of a
+Markov chain on the mesh that is consistent with the process (Kushner and Dupuis). `improve` is the
+improvement step of Howard's policy iteration, and `assemble` writes the policy's linear equations.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +19,8 @@ from hjb._errors import InputError, SolveError
 from hjb._expressions import ZERO, Node, calculus
 from hjb._solvers.control.discrete.actions import Action
 from hjb._solvers.control.discrete.cell_means import mean_correction
+from hjb._solvers.control.discrete.effort import WITH_QUADRATURE, SearchEffort
 from hjb._solvers.control.discrete.faces import Wall
-from hjb._solvers.control.discrete.jumps.arrival import Targets
 from hjb._solvers.control.discrete.jumps.term import ExpectedChange, JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import motion_of
@@ -25,12 +31,17 @@ from hjb._solvers.control.equation.hamiltonian import (
     jump_name,
     slope_name,
 )
-from hjb._solvers.control.maximise.search import Search
+from hjb._solvers.control.maximise.search import Search, SearchOptions
 from hjb._statements.control_terms import Terms
 
 _CALL_WORK, _TRIAL_WORK = 120.0, 0.04  # of the objective: for each call, and for each choice tried
 _ANOTHER_PEAK = 0.02  # a move of a control by this share is more than a local search leaves
 _CLEAR_GAIN = 10.0  # times the gain that is not searched for: worth another iteration
+_RIVAL = 0.02  # of the Hamiltonian's terms: a second peak this close to the best may overtake it
+#: Rounds of a brief search. Without bounds, the first bracket can be orders of magnitude too wide.
+_BRIEF_ROUNDS, _BRIEF_UNBOUNDED_ROUNDS = 2, 30
+#: Residuals, relative to the value: one that is only rounding, and one that is clearly a loss.
+_NO_LOSS, _CLEAR_LOSS = 1e-13, 1e-9
 
 
 def _with_short_jumps(motion: Motion, rate: NDArray, mean: Any, spread: Any) -> Motion:
@@ -53,22 +64,19 @@ def _uncontrolled(tree: Node, terms: Terms) -> Node:
 class Generator(Action):
     """The generator's equation at `nodes`, maximised over the controls.
 
+    Parameters
+    ----------
+    time_term : (float, ndarray), optional
+        A time step adds ``rate * (history - v)`` to the equation.
+    held : (int, ndarray), optional
+        An axis, and slopes at `nodes`: a singular control cancels the inward drift along it.
+
     Attributes
     ----------
     walls : list of Wall
         Controls that would leave through one of these are forbidden.
-    held : (int, NDArray) or None
-        An axis, and slopes at `nodes`: a singular control cancels the inward drift along it.
-    time_term : (float, ndarray) or None
-        A time step adds ``rate * (history - v)`` to the equation.
-    precision : float
-        Gains below this share of the Hamiltonian's terms are not searched for.
-    loose_precision : float or ndarray
-        A larger such share, for nodes that hardly matter.
-    gap_allowed : float
-        Likewise, the share to which branch and bound narrows the best Hamiltonian down.
     gap : float or ndarray
-        Where it did not get that far: the most that other controls might add.
+        Where branch and bound did not close its gap: the most that other controls might add.
     check_due, missed_peak : bool
         Whether a time step wants that check, and whether it has found a peak that was missed.
     rate : ndarray
@@ -82,46 +90,58 @@ class Generator(Action):
         terms: Terms,
         mesh: Mesh,
         stencil: Stencil,
-        targets: Targets | None,
+        jumps: list[JumpTerm],
         t: float,
-        quadrature: int,
+        effort: SearchEffort,
+        *,
         nodes: NDArray | None = None,
+        time_term: tuple[float, NDArray] | None = None,
+        held: tuple[int, NDArray] | None = None,
     ) -> None:
-        self.terms, self.stencil, self.mesh = terms, stencil, mesh
+        self.terms, self.stencil, self.mesh, self.jumps = terms, stencil, mesh, jumps
+        self.effort, self.time_term, self.held = effort, time_term, held
         self.whole = nodes is None
         self.nodes = np.arange(self.mesh.size) if nodes is None else nodes
         self.place = self.mesh.at(slice(None) if nodes is None else nodes, t)
-        self.precision = 2e-15
-        self.loose_precision: float | NDArray = 0.0
-        self.gap_allowed = 1e-11
         self.gap: NDArray | float = 0.0
         self.check_due, self.missed_peak = False, False
         self.walls: list[Wall] = []
-        self.held: tuple[int, NDArray] | None = None
-        self.time_term: tuple[float, NDArray] | None = None
-        names = {control.name for control in terms.controls}
-        jumps = self.mesh.process.jumps
-        self.jumps = [JumpTerm(j, targets, names, quadrature) for j in jumps] if targets else []
         self._undiscounted = terms.discount.is_zero and not self.mesh.process.generator.any()
-        self._timeless = self._undiscounted and not terms.running.is_zero and not jumps
+        self._pays_for_ever = self._undiscounted and not terms.running.is_zero and not jumps
+        steered = any(jump.steered for jump in jumps)
+        precision = max(effort.precision, effort.jump_precision * steered)
+        self._precision = np.maximum(precision, effort.loose_precision if self.whole else 0.0)
         if terms.controls:
-            costly = any(jump.steered for jump in self.jumps)
-            self.search = Search(terms.controls, self.place, *((7, 128) if costly else (17, 4096)))
-            if costly:
-                self.search.rounds, self.search.sweeps, self.search.survey_up_to = 3, 1, 150
-                self.search.focused = len(self.mesh.axes) == 1
-                if len(terms.controls) == 1 and not terms.controls[0].discrete:
-                    self.search.guide = self._edge_choices
+            self.search = Search(terms.controls, self.place, self._options(steered, precision))
             process = self.mesh.process
             self._tree = Hamiltonian.of(process, terms)
             if self._tree.unread:
-                trees = [c.tree for c in (terms.running, terms.discount, *(j.rate for j in jumps))]
+                trees = [c.tree for c in (terms.running, terms.discount)]
+                trees += [jump.rate.tree for jump in process.jumps]
                 trees += [c.tree for s in process.states for c in (s.drift, s.volatility)]
                 self.search.mark(trees, self._tree.unread, self.place)
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
                     ~bounds.empty, bounds.lo, self.place, "below the upper bound"
                 )
+
+    def _options(self, steered: bool, precision: float) -> SearchOptions:
+        """Return how to search the controls, which may have `steered` a jump."""
+        controls, effort, options = self.terms.controls, self.effort, SearchOptions()
+        if steered:
+            single = len(controls) == 1 and not controls[0].discrete
+            guide = self._edge_choices if single else None
+            options = replace(WITH_QUADRATURE, on_line=len(self.mesh.axes) == 1, guide=guide)
+        if effort.brief:
+            ends = [c.values[k].evaluate(self.place) for c in controls for k in (0, -1)]
+            unbounded = any(np.isinf(end).any() for end in ends)
+            rounds = _BRIEF_UNBOUNDED_ROUNDS if unbounded else _BRIEF_ROUNDS
+            options = replace(options, rounds=rounds, sweeps=2)
+        if self.whole:
+            options = replace(options, idle=effort.idle, watched=effort.watched)
+            if effort.most_rounds:
+                options = replace(options, rounds=min(options.rounds or 99, effort.most_rounds))
+        return replace(options, block=effort.block or options.block, closeness=_RIVAL / precision)
 
     def values(
         self, choice: Sequence[NDArray] | None = None, which: Any = slice(None)
@@ -136,7 +156,7 @@ class Generator(Action):
     def _edge_choices(self, which: NDArray) -> NDArray:
         """Return the choices with which a likely landing just stays inside the domain.
 
-        The Hamiltonian falls off a cliff beyond each, so they are peaks that no scan would find.
+        The Hamiltonian jumps down beyond each, so they are peaks that no scan would find.
         """
         assert self.search is not None
         scan = self.search.ranges[0].scan(self.search.choice[0][which], which, 5)
@@ -185,7 +205,7 @@ class Generator(Action):
             mask = wall.mask[self.nodes[which]]
             if mask.any():
                 barred = barred | (mask & wall.leaves(motion))
-        if self._timeless and self.time_term is None:
+        if self._pays_for_ever and self.time_term is None:
             # Paying for ever in one place is infinitely bad, though its Hamiltonian is finite.
             moving = sum(np.abs(part) for part in (*motion.drift, *motion.diffusion))
             barred = barred | ((moving == 0) & (payoff < 0))
@@ -249,15 +269,12 @@ class Generator(Action):
     def _improve(self, v: NDArray, thorough: bool | None, bound: bool) -> bool:
         """Search locally unless `thorough` is None, and then on the tree. Say if that gained."""
         assert self.search is not None
-        rough = any(jump.steered for jump in self.jumps)
-        guarded = self.time_term is None and (rough or self._undiscounted)
+        steered = any(jump.steered for jump in self.jumps)
+        guarded = self.time_term is None and (steered or self._undiscounted)
         before = [c.copy() for c in self.search.choice] if guarded else []
         objective, size, variables = self._objective(v)
         if thorough is not None:
-            self.search.closeness = 0.02 / self.precision
-            self.search.improve(
-                objective, np.maximum(self.precision, self.loose_precision) * size, thorough
-            )
+            self.search.improve(objective, self._precision * size, thorough)
         gained = np.zeros(0, int)
         if any(bound or part.kinked for part in self._tree.hard):
             gained = self._consult_tree(objective, size, variables(), bound)
@@ -266,7 +283,7 @@ class Generator(Action):
             return False
         if not guarded:
             self.assemble()
-        elif rough:
+        elif steered:
             self._keep_gains(v, before)
         else:
             self._keep_moving(v, before)
@@ -282,11 +299,8 @@ class Generator(Action):
         """Take the tree's best controls where the scheme agrees. Return where they gain much."""
         search = self.search
         assert search is not None
-        enough = (
-            np.maximum(np.maximum(self.precision, self.loose_precision), self.gap_allowed) * size
-            + 1e-300
-        )
-        idle = np.zeros(len(size), bool) if search.idle is None else search.idle
+        enough = np.maximum(self._precision, self.effort.gap) * size + 1e-300
+        idle = np.zeros(len(size), bool) if search.options.idle is None else search.options.idle
         for wall in self.walls:  # the tree knows nothing of what a wall forbids
             idle = idle | (wall.mask & ~self.open)[self.nodes]
         points = np.flatnonzero(~idle)
@@ -323,7 +337,7 @@ class Generator(Action):
     def _keep_gains(self, v: NDArray, choice: list[NDArray]) -> None:
         """Assemble, but go back to `choice` where it was better.
 
-        The search integrates jumps more roughly than the equations do, and could go in circles.
+        The search uses a coarser quadrature of the jumps than the equations do, and could cycle.
         """
         rows, rate, open_ = self.rows, self.rate, self.open
         self.assemble()
@@ -337,13 +351,13 @@ class Generator(Action):
     def _keep_moving(self, v: NDArray, choice: list[NDArray]) -> None:
         """Assemble, but go back to `choice` where the new one is a loss.
 
-        With no discount, standing all but still has a Hamiltonian of 0. However poor that is, it
-        can beat the best choice by rounding.
+        With no discount, a choice that nearly stops the state has a Hamiltonian of nearly 0, as the
+        best one has, and can win by rounding. Divided by its rate of moving, its loss shows.
         """
-        back = self.open & (self.rows.residual(v) > -1e-13 * np.abs(v))
+        back = self.open & (self.rows.residual(v) > -_NO_LOSS * np.abs(v))
         del self.rows
         self.assemble()
-        back &= self.rows.residual(v) < -1e-9 * np.abs(v)
+        back &= self.rows.residual(v) < -_CLEAR_LOSS * np.abs(v)
         if back.any():
             self._go_back(choice, back)
             self.assemble()
@@ -407,12 +421,12 @@ class Generator(Action):
         self.open[where] = allowed
         stuck = self.open & (rate == 0)
         if stuck.any():
-            self._settle(rows, rate, stuck)
+            self._value_frozen_nodes(rows, rate, stuck)
         self.rate = np.where(self.open, rate, 1.0)
         rows.scale(self.open / self.rate)
         self.rows = rows
 
-    def _settle(self, rows: Operator, rate: NDArray, stuck: NDArray) -> None:
+    def _value_frozen_nodes(self, rows: Operator, rate: NDArray, stuck: NDArray) -> None:
         """Value the nodes where nothing moves or discounts: at 0, or as infinite."""
         if (rows.source[stuck] > 0).any():
             raise SolveError(

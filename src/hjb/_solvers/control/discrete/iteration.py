@@ -111,10 +111,6 @@ def iterate(
     mesh, actions = scheme.mesh, scheme.actions
     v = np.zeros(mesh.size) if guess is None else guess
     searching = any(action.search is not None for action in actions)
-    for generator in scheme.generators:
-        if any(jump.steered for jump in generator.jumps):
-            generator.precision = max(generator.precision, 1e-2 * tol)
-        generator.gap_allowed = max(1e-12, 1e-2 * tol)
     taken: NDArray | None = None
     moved = left = leap = np.inf
     stalled = updates = improvements = 0

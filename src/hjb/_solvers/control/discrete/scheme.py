@@ -1,4 +1,8 @@
-"""A control problem on one mesh, as a list of actions. Values are signed so that more is better."""
+"""A control problem on one mesh, as a list of actions. Values are signed so that more is better.
+
+The equation is ``max over actions of gain(v) = 0``. Each gain rises with the value at every other
+node, so the scheme is monotone and converges to the viscosity solution (Barles and Souganidis).
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -15,10 +19,12 @@ from hjb._solvers.control.discrete.actions import (
     Obstacle,
 )
 from hjb._solvers.control.discrete.cell_means import with_thin_strips
+from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.faces import Face, Wall, faces
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.jumps.arrival import Targets
 from hjb._solvers.control.discrete.jumps.layers import boundary_layers
+from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.staying import Staying, staying
 from hjb._solvers.control.equation.data import motion_of
@@ -27,7 +33,11 @@ from hjb._statements.control_terms import Push
 
 #: The positions of leaving and of stopping among a scheme's actions. Continuing comes first.
 EXIT, STOP = 1, 2
-_CHECKED_NODES = 2000
+_CHECKED_NODES = 2000  # at which the coefficients are checked to be numbers
+_CUBIC_FROM = 200_000  # nodes on one axis, from which cubic interpolation is exact to rounding
+#: A drift and a diffusion at an end, relative to those at the next node, that are only rounding.
+_NO_DRIFT, _NO_DIFFUSION = 1e-11, 1e-12
+_DEFAULT_EFFORT = SearchEffort()
 
 
 class Scheme:
@@ -46,6 +56,8 @@ class Scheme:
         Gauss points per panel of a jump's size.
     reflects : callable
         Says which cuts turn the state back. At the others it leaves, and rests where it is.
+    effort : SearchEffort
+        How hard decisions are searched for.
     """
 
     def __init__(
@@ -60,7 +72,9 @@ class Scheme:
         quadrature: int = 8,
         stencil: Callable[[Mesh], Stencil] = Stencil,
         reflects: Callable[[Face], bool] = lambda _: False,
+        effort: SearchEffort = _DEFAULT_EFFORT,
     ) -> None:
+        self.effort = effort
         self.terms, self.mesh, self.t, self.time_term = problem.terms, mesh, t, time_term
         self._guess, self._new_stencil, self._quadrature = guess, stencil, quadrature
         self.faces, self._reflects = faces(mesh), reflects
@@ -69,7 +83,7 @@ class Scheme:
         self._targets = Targets(mesh, sign, rough, 3) if mesh.process.jumps else None
         if self._targets is not None and len(mesh.axes) == 1:
             self._targets.layers = boundary_layers(problem, mesh, t)
-            # Against a first-order drift, polynomial landings would make the value oscillate.
+            # Where the drift is upwinded, high-order landings would make the value oscillate.
             along = self.stencil.directions[0]
             self._targets.shortened = rough | (along.inner & ~along.smooth)
         self.generator = self._generator(self.stencil, None)
@@ -86,11 +100,10 @@ class Scheme:
             ]
             label += 1
         if self.terms.impulses:
-            # On a very fine axis, cubics are exact to rounding.
-            quintic = len(mesh.axes) == 1 and mesh.per_layer < 200_000
+            quintic = len(mesh.axes) == 1 and mesh.per_layer < _CUBIC_FROM
             targets = Targets(mesh, sign, rough, 5 if quintic else 3)
             for k, move in enumerate(self.terms.impulses):
-                self.actions.append(Intervention(move, targets, t, label + k))
+                self.actions.append(Intervention(move, targets, t, label + k, effort.brief))
         self.actions += self.generators[1:]
         if time_term is None and (stay := staying(problem, mesh)):
             self.actions.append(stay)
@@ -144,12 +157,30 @@ class Scheme:
             stencil.resolve(self._guess)
         return stencil
 
-    def _generator(self, stencil: Stencil, nodes: NDArray | None) -> Generator:
-        generator = Generator(
-            self.terms, self.mesh, stencil, self._targets, self.t, self._quadrature, nodes
+    def _jump_terms(self, whole: bool) -> list[JumpTerm]:
+        """Return the jumps of the generator on the `whole` mesh, or of one on a face."""
+        if self._targets is None:
+            return []
+        names, jumps = {control.name for control in self.terms.controls}, self.mesh.process.jumps
+        return [JumpTerm(jump, self._targets, names, self._quadrature) for jump in jumps]
+
+    def _first_time_term(self) -> tuple[float, NDArray] | None:
+        return self.time_term
+
+    def _generator(
+        self, stencil: Stencil, nodes: NDArray | None, held: tuple[int, NDArray] | None = None
+    ) -> Generator:
+        return Generator(
+            self.terms,
+            self.mesh,
+            stencil,
+            self._jump_terms(nodes is None),
+            self.t,
+            self.effort,
+            nodes=nodes,
+            time_term=self._first_time_term(),
+            held=held,
         )
-        generator.time_term = self.time_term
-        return generator
 
     def _inner_sample(self) -> NDArray:
         nodes = np.flatnonzero(self.mesh.interior())
@@ -171,11 +202,11 @@ class Scheme:
             values = self._sampled(face.nodes)
             motion = motion_of(process, values)
             # If controls can raise the diffusion, even a trace of it means leaving.
-            vanishes = np.all(motion.diffusion[face.axis] <= 1e-12 * diffusion)
-            # Likewise a trace of drift, unless it is the rounding of one that cannot be less.
+            vanishes = np.all(motion.diffusion[face.axis] <= _NO_DIFFUSION * diffusion)
+            # So does a trace of outward drift, if controls can give the drift either sign.
             outward = face.side * motion.drift[face.axis]
-            steered = np.any(outward > 1e-11 * drift) and np.any(outward <= 0)
-            slack = 1e-11 * drift * (not steered), 1e-12 * diffusion * vanishes
+            steered = np.any(outward > _NO_DRIFT * drift) and np.any(outward <= 0)
+            slack = _NO_DRIFT * drift * (not steered), _NO_DIFFUSION * diffusion * vanishes
             wall = Wall(face.axis, face.side, mask, *slack)
             shape = np.broadcast_shapes((1, 1), *map(np.shape, values.values()))
             leaves = np.broadcast_to(wall.leaves(motion), shape)
@@ -211,7 +242,7 @@ class Scheme:
                 needed = leaves if face.endless else leaves | ~stays
                 nodes = face.nodes[needed]
                 paid, lingers = self._resting_value(face, nodes)
-                # Beside a finite end, where it could stay, it is paid only what it could earn.
+                # At a cut before a finite end, resting is offered only if some control can rest.
                 offered = face.endless | ~stays[needed] | lingers
                 nodes, paid = nodes[offered], paid[offered]
             elif face.end.kind == "natural" and leaves.any():
@@ -228,7 +259,7 @@ class Scheme:
         """Return the value of resting at a cut under moderate controls, and if they do rest.
 
         Any data of the right order will do, since the cut is moved out until it has no effect.
-        Reflection would not: it gives unbounded controls something for nothing.
+        Reflection would not do: an unbounded control could drive the state into it for a profit.
         """
         search, state = self.generator.search, self.mesh.process.states[face.axis]
         cut = self.mesh.axes[face.axis][0 if face.side < 0 else -1]
@@ -291,7 +322,8 @@ class Scheme:
         if not usable.any():
             return None
         stencil = self._stencil()
-        generator = self._generator(stencil, face.nodes[usable])
+        held = None if inward else (face.axis, slope[usable])
+        generator = self._generator(stencil, face.nodes[usable], held)
         generator.walls = [
             w for w in self.generator.walls if (w.axis, w.side) != (face.axis, face.side)
         ]
@@ -299,5 +331,4 @@ class Scheme:
             stencil.directions[face.axis].edge[generator.nodes] = slope[usable]
         else:
             generator.walls.append(self._wall(face)[0])
-            generator.held = face.axis, slope[usable]
         return generator

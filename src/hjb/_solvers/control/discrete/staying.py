@@ -51,7 +51,7 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
         if len(some) <= _MANY and staying(problem, Mesh(process, [x[some]])) is None:
             return None
     values = mesh.at(slice(None), 0.0)
-    search = Search(terms.controls, values, 3, 1)
+    search = Search(terms.controls, values)
     if terms.discount.uses:
         tried = dict(zip(search.names, search.samples(np.arange(mesh.size), 3), strict=True))
         if terms.discount.evaluate(values | tried).all():

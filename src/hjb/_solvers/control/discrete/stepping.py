@@ -16,8 +16,8 @@ from grids import Stencil
 from hjb._expressions import Coefficient
 from hjb._solvers.control.discrete.actions import Obstacle
 from hjb._solvers.control.discrete.cell_means import mean_correction
+from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.faces import Face
-from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.iteration import DiscreteSolution
 from hjb._solvers.control.discrete.jumps.arrival import Targets
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
@@ -138,11 +138,8 @@ class StepScheme(Scheme):
         self._rests: list[Rest] = []
         super().__init__(problem, mesh, **options)
 
-    def _generator(self, stencil: Stencil, nodes: NDArray | None) -> Generator:
-        generator = super()._generator(stencil, nodes)
-        if nodes is None:
-            generator.jumps = self._jumps
-        return generator
+    def _jump_terms(self, whole: bool) -> list[JumpTerm]:
+        return self._jumps if whole else super()._jump_terms(whole)
 
     def _resting_value(self, face: Face, nodes: NDArray) -> tuple[NDArray, NDArray]:
         values = self.generator.values(None, nodes)
@@ -203,18 +200,20 @@ def march(
     settle: Callable[..., DiscreteSolution],
     reflects: Callable[[Face], bool],
     schedule: CheckSchedule,
+    effort: Callable[[float], SearchEffort],
 ) -> Iterator[tuple[Scheme, DiscreteSolution]]:
     """Yield the scheme and its solution at each of ``timeline.steps()``; the last is at t = 0.
 
     `tol` is the relative error that the iterations of all the steps may add up to, and `settle`
-    works like `iterate`. The scheme is reused, so read it before going on.
+    works like `iterate`. `effort` takes one step's share of `tol`. The scheme is reused, so read it
+    before going on.
     """
     terms = problem.terms
     timed = any("t" in c.uses for c in coefficients(problem))
     targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
     controls = {control.name for control in terms.controls}
     jumps = [JumpTerm(jump, targets, controls, quadrature) for jump in problem.process.jumps]
-    memory = Memory(terminal)
+    memory, step_tol = Memory(terminal), max(tol / timeline.count, 1e-14)
     scheme: StepScheme | None = None
     choices: Mapping[str, NDArray] = {}
     for count, step in enumerate(timeline.steps()):
@@ -231,6 +230,7 @@ def march(
                 quadrature=quadrature,
                 stencil=stencil,
                 reflects=reflects,
+                effort=effort(step_tol),
             )
         else:
             scheme.advance(time_term, guess)
@@ -239,7 +239,7 @@ def march(
             scheme,
             guess,
             penalty=penalty,
-            tol=max(tol / timeline.count, 1e-14),
+            tol=step_tol,
             floor=floor,
             factor=factor,
             thorough=not len(step.ahead) or count % SCAN_EVERY == 0,

@@ -125,7 +125,7 @@ def _after(
     values = {name: v[index] if np.ndim(v) else v for name, v in at.items()}
     allowed: Any = True
     if move.choose and len(index):
-        search = Search(move.choose, values, 3, 1)
+        search = Search(move.choose, values)
         choices = search.samples(np.arange(len(index)), 3)
         allowed = ~np.any([bounds.empty for bounds in search.ranges], axis=0)
         values.update(zip(search.names, choices, strict=True))

@@ -17,13 +17,13 @@ from hjb._budget import spend
 from hjb._solvers.control.maximise.newton import newton_step
 from hjb._solvers.control.maximise.pieces import Jet, Pieces
 
-#: An endless range is searched to so many times a decision's size. A function that still rises
-#: a thousandth of the way there has no peak, which is for the iteration around this to judge.
+#: An unbounded range is searched to so many times a decision's size. If the best point is over a
+#: thousandth of the way there, the function is taken to have no maximum, and the start is kept.
 _ENDLESS = 1e15
 _MOST_ROUNDS = 70  # enough to halve a box down to rounding
 _MOST_ROWS = 60_000  # in one round; then the bounds so far give the gap
 _BLOCK_ROWS = 2000  # at the start of a block of points
-_NEWTON_STEPS, _FREE_STEPS = 10, 3
+_NEWTON_STEPS, _FREE_STEPS = 10, 3  # the most in a piece, and how many of them need not gain
 _MARGIN = 1e-14  # by which a candidate keeps to its own side of a jump
 
 
@@ -118,13 +118,13 @@ class _Search:
         return {name: v[rows.point] if np.ndim(v) else v for name, v in self._at.items()}
 
     def run(self, bound: bool) -> Peak:
-        self._polish(self.rows)
+        self._newton_from_best(self.rows)
         gap, rows = np.zeros(len(self.height)), self.rows
         for count in range(_MOST_ROUNDS if bound else 0):
             before = self.height.copy()
             rows, upper = self._bounded(rows)
-            if (leapt := self.height > before + self.enough).any():
-                self._polish(self.rows.take(leapt[self.rows.point]))
+            if (improved := self.height > before + self.enough).any():
+                self._newton_from_best(self.rows.take(improved[self.rows.point]))
             excess = upper - self.height[rows.point]
             level = (
                 self.enough[rows.point]
@@ -167,7 +167,7 @@ class _Search:
         self, rows: _Rows, u: NDArray, jet: Jet, multipliers: NDArray
     ) -> tuple[NDArray, NDArray]:
         unit = np.minimum(np.maximum(np.abs(u), 1e-3 * self.unit[:, rows.point]), rows.hi - rows.lo)
-        # On an endless range, one step may multiply a decision but not launch it.
+        # On an unbounded range a nearly linear function would call for an infinite step.
         reach = np.where(np.isinf(self._far[:, rows.point]), np.inf, 4e3 * unit)
         below, above = np.maximum(rows.lo - u, -reach), np.minimum(rows.hi - u, reach)
         margin = self._margin * np.maximum(np.abs(u) / np.maximum(unit, 1e-300), 1).max(axis=0)
@@ -177,7 +177,7 @@ class _Search:
         )
         return np.clip(ahead, rows.lo, rows.hi), multipliers
 
-    def _polish(self, rows: _Rows) -> None:
+    def _newton_from_best(self, rows: _Rows) -> None:
         """Take Newton's steps from the best choice, in every piece."""
         u = np.clip(self.best[:, rows.point], rows.lo, rows.hi)
         multipliers, jet = (
@@ -212,7 +212,7 @@ class _Search:
         (k,) = np.nonzero(possible & (most.value[0] > (self.height + self.enough)[rows.point]))
         rows, least, most = rows.take(k), _columns(least, k), _columns(most, k)
         crossing = ~(least.value[1:] >= 0)
-        # A move that raises f and every constraint in doubt leads to a face with the same peak.
+        # If f and every constraint that may bind rise with a decision, its upper face is best.
         counted = np.vstack([np.ones(len(k), bool), crossing])[:, None]
         finite = most.value[0] < np.inf
         rises = ((least.gradient >= 0) | ~counted).all(axis=0) & finite

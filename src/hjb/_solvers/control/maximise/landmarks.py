@@ -1,4 +1,4 @@
-"""Choices that a scan must try where no tree bounds the objective: as under a steered jump.
+"""Choices that a scan must try where no tree bounds the objective, as when they move a jump.
 
 The objective is smooth in a decision between the breaks of its coefficients. So a scan takes both
 sides of each break, the middle of each piece, and the top of each narrow peak.
@@ -14,7 +14,7 @@ from hjb._expressions import Node, switches
 from hjb._numerics import TooManyRoots, breaks, roots, spikes
 from hjb._solvers.control.maximise.ranges import Range
 
-_MOST = 24  # of one switch or one opaque function
+_MOST = 24  # breaks of one switch or one opaque function: each adds six points to every scan
 #: Each side of a break, and a step further, which shows whether the objective rises from it.
 _SIDES = 1 + np.array([-1e-3, -1e-14, 0, 1e-14, 1e-3])[:, None, None]
 

@@ -1,4 +1,9 @@
-"""Maximise many functions of one variable at once, from a scan and an incumbent."""
+"""Maximise many functions of one variable at once, from a scan and an incumbent.
+
+Each round fits a parabola through the best point and its two neighbours, and tries its vertex, a
+probe to each side of that, and the middle of the longer side. The last guarantees that the bracket
+shrinks where the function is no parabola, as in Brent's method.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +15,7 @@ from numpy.typing import NDArray
 Along = Callable[[NDArray, NDArray], NDArray]
 
 _PROBE = 1e-3  # of a choice's size: wide enough to show curvature through rounding
-_NARROWEST = 1e-13
+_NARROWEST = 1e-13  # likewise: a bracket this narrow is a few hundred units of rounding
 
 
 class Line(NamedTuple):
@@ -45,7 +50,7 @@ def refine_line(
     for k in (1, 2):
         flat = np.abs(values[k] - values[0]) <= 4 * noise
         points[k, flat], values[k, flat] = incumbent[flat], start_value[flat]
-    best, value = _zoom(along, points, values, every, width, noise, rounds)
+    best, value = _narrow_down(along, points, values, every, width, noise, rounds)
 
     inner = values[3:]
     beside = np.full((len(scan) + 2, len(every)), -np.inf)
@@ -58,11 +63,12 @@ def refine_line(
     if len(rivals):
         top = np.where(peak[:, rivals], inner[:, rivals], -np.inf).argmax(axis=0)
         trio = np.clip(top + np.array([[0], [-1], [1]]), 0, len(scan) - 1), rivals
-        other, reached = _zoom(along, scan[trio], inner[trio], rivals, width, noise, rounds)
+        other, reached = _narrow_down(along, scan[trio], inner[trio], rivals, width, noise, rounds)
         wins = reached > value[rivals]
         lead[rivals] = value[rivals] - reached
         best[rivals[wins]], value[rivals[wins]] = other[wins], reached[wins]
-    # A distant win is a rival too, even if the incumbent's own peak was too narrow to be seen.
+    # If the best point is far from the incumbent, they are on different peaks, even if the scan
+    # has stepped over the incumbent's.
     lead[(np.abs(best - incumbent) > width / 8) & (value > start_value + noise)] = 0.0
     keep = ~(value > start_value + noise)
     best[keep], value[keep] = incumbent[keep], start_value[keep]
@@ -73,7 +79,7 @@ def _scale(point: NDArray, width: NDArray) -> NDArray:
     return np.where(point == 0, width, np.minimum(np.abs(point), width))
 
 
-def _zoom(
+def _narrow_down(
     along: Along,
     points: NDArray,
     values: NDArray,
@@ -113,14 +119,14 @@ def _zoom(
         scale = _scale(centre, width[columns[open_]])
         level = noise[columns[open_]] + 4e-16 * np.abs(height)
         narrow = right - left <= 2.5 * _PROBE * scale
-        wall_left, wall_right = (fa == -np.inf) & ~no_left, (fb == -np.inf) & ~no_right
+        barred_left, barred_right = (fa == -np.inf) & ~no_left, (fb == -np.inf) & ~no_right
         done = (narrow & fits & ((slope + bend * step) * step <= level)) | (
             np.maximum(np.where(no_left, 0, -fa), np.where(no_right, 0, -fb)) <= level
         )
         tiny = 2 * _NARROWEST * scale
         done |= (right - left <= tiny) | ~np.isfinite(height)
-        if wall_left.any() or wall_right.any():
-            pressed = (wall_left & (-left <= tiny)) | (wall_right & (right <= tiny))
+        if barred_left.any() or barred_right.any():
+            pressed = (barred_left & (-left <= tiny)) | (barred_right & (right <= tiny))
             done |= pressed & (right - left <= 1e-6 * scale)
         (k,) = np.nonzero(~done)
         if not len(k) or round_ == rounds:
@@ -133,9 +139,13 @@ def _zoom(
         reach = np.minimum(reach, (right - left) / 8)
         step = np.where(~narrow[k] & (np.abs(step) < 1e-3 * reach), 0, step)
         split = np.where(right > -left, right, left) / 2
-        low = np.where(wall_left[k], -tiny[k] / 2, step - np.where(wall_right[k], 1e-4, 1) * reach)
-        high = np.where(wall_right[k], tiny[k] / 2, step + np.where(wall_left[k], 1e-4, 1) * reach)
-        step = np.where(wall_left[k] | wall_right[k], split / 4, step)
+        low = np.where(
+            barred_left[k], -tiny[k] / 2, step - np.where(barred_right[k], 1e-4, 1) * reach
+        )
+        high = np.where(
+            barred_right[k], tiny[k] / 2, step + np.where(barred_left[k], 1e-4, 1) * reach
+        )
+        step = np.where(barred_left[k] | barred_right[k], split / 4, step)
         fresh = centre + np.minimum(np.maximum([step, low, high, split], left), right)
         fresh = np.minimum(np.maximum(fresh, points[:, k].min(axis=0)), points[:, k].max(axis=0))
         kept = np.array([top[k], a[k], b[k]]), k

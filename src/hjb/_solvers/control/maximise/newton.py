@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from hjb._solvers.control.maximise.pieces import Jet
 
-_FLAT = 1e-7  # the curvature lent to a linear function, relative to its slope
-_RIGID = (
-    1e-20  # how far a constraint gives under a unit force, so that dependent ones can be solved
-)
+#: The curvature added to a linear function, relative to its slope, so that its step is finite.
+_FLAT = 1e-7
+#: Added to the diagonal at an active constraint, so that dependent constraints can be solved for.
+_RIGID = 1e-20
 
 
 def newton_step(
@@ -37,17 +37,17 @@ def newton_step(
     matrix = np.where(usable, bend / size, 0.0).transpose(2, 0, 1)
     least = matrix[:, 0, 0] if k == 1 else np.linalg.eigvalsh(matrix)[:, 0]
     g = np.where(usable, slope[0] / size, 0.0).T
-    lent = np.maximum(
+    shift = np.maximum(
         _FLAT * np.abs(g).max(axis=1) + 1e-14 - least * np.where(least < 0, 1.01, 1), 0
     )
-    matrix = matrix + lent[:, None, None] * np.eye(k)
+    matrix = matrix + shift[:, None, None] * np.eye(k)
     lo, hi = (np.where(usable & (unit > 0), end / unit, 0.0).T for end in (below, above))
     normals = np.where(usable, slope[1:] / norms[:, None], 0.0).transpose(2, 0, 1)
     slack = np.clip(np.where(usable, jet.value[1:] / norms - margin, 1.0), -1e30, 1e30).T
-    step, forces = _quadratic_program(matrix, g, normals, slack, lo, hi)
+    step, duals = _quadratic_program(matrix, g, normals, slack, lo, hi)
     step = np.where(step == lo, below.T, np.where(step == hi, above.T, step * unit.T)).T
     return np.where(usable, step, 0.0), np.nan_to_num(
-        np.maximum(forces.T, 0) * size / norms, posinf=0
+        np.maximum(duals.T, 0) * size / norms, posinf=0
     )
 
 
@@ -67,7 +67,7 @@ def _quadratic_program(
         ]
     )
     room = np.hstack([slack, -lo, hi])
-    step, forces, open_ = np.zeros((rows, k)), np.zeros((rows, s)), np.arange(rows)
+    step, duals, open_ = np.zeros((rows, k)), np.zeros((rows, s)), np.arange(rows)
     for _ in range(2 * (k + s) + 2):
         own, a, w = active[open_], normals[open_], matrix[open_]
         fixed = own[:, s : s + k] | own[:, s + k :]
@@ -81,7 +81,7 @@ def _quadratic_program(
         load = np.hstack([np.where(fixed, bound, g[open_]), -slack[open_] * own[:, :s]])
         found = _solved(system, load)
         d, mu = np.where(fixed, bound, found[:, :k]), found[:, k:]
-        step[open_], forces[open_] = d, mu
+        step[open_], duals[open_] = d, mu
         push = g[open_] - np.einsum("rab,rb->ra", w, d) + np.einsum("rja,rj->ra", a, mu)
         pull = np.where(own, np.hstack([mu, -push, push]), 0.0)
         pull[:, s : s + k] *= (lo < hi)[open_]
@@ -93,7 +93,7 @@ def _quadratic_program(
         active[open_[adds & ~releases], first[adds & ~releases]] = True
         if not len(open_ := open_[releases | adds]):
             break
-    return np.clip(step, lo, hi), forces
+    return np.clip(step, lo, hi), duals
 
 
 def _solved(system: NDArray, load: NDArray) -> NDArray:

@@ -1,4 +1,7 @@
-"""The values that a decision may take at each node."""
+"""The values that a decision may take at each node, and the points at which to try them.
+
+An unbounded range is measured from its *anchor*: its finite bound, or else 0.
+"""
 
 import functools
 import math
@@ -13,10 +16,12 @@ from hjb._statements.control_terms import Decision
 # An unbounded range is searched up to a multiple of the incumbent. The cap moves with each
 # improvement, so it limits the step and not the answer.
 _CAP = 16.0
-_LARGEST = 1e140
-_DECADES = np.geomspace(1e-15, 1e18, 45)
-_SCALES = np.geomspace(1e-15, 1e18, 400)
-_LADDER = np.array([0, 1e-4, 0.01, 0.1, 0.3, 0.6, 1.5, 3, 7, _CAP])
+_MANY = 9999  # nodes: on fewer, full arrays are faster than broadcast ones
+_LARGEST = 1e140  # of a choice: its square, times a coefficient, still fits in floating point
+#: Multiples of a decision's likely size, from rounding to far beyond any unit: coarse, and fine.
+_DECADES, _SCALES = np.geomspace(1e-15, 1e18, 45), np.geomspace(1e-15, 1e18, 400)
+#: Multiples of the incumbent at which an unbounded range is scanned.
+_MULTIPLES = np.array([0, 1e-4, 0.01, 0.1, 0.3, 0.6, 1.5, 3, 7, _CAP])
 
 
 class Range:
@@ -35,7 +40,9 @@ class Range:
 
         def spread(part: NDArray) -> NDArray:
             # Constant bounds take no memory on a large grid.
-            return np.full(shape, part) if math.prod(shape) < 9999 else np.broadcast_to(part, shape)
+            return (
+                np.full(shape, part) if math.prod(shape) < _MANY else np.broadcast_to(part, shape)
+            )
 
         self.choices = np.array([spread(row) for row in values]) if decision.discrete else None
         #: Nodes where the bounds cross, so that nothing may be chosen.
@@ -79,12 +86,14 @@ class Range:
             return self.choices[:, nodes]
         lo, hi = self.lo[nodes], self.hi[nodes]
         if self._endless[nodes].any():
-            ladder = _LADDER if count > 5 else _LADDER[[0, 3, 6, 9] if count > 2 else [0, 9]]
+            multiples = (
+                _MULTIPLES if count > 5 else _MULTIPLES[[0, 3, 6, 9] if count > 2 else [0, 9]]
+            )
             if np.isinf(lo).any():
-                ladder = np.concatenate([-ladder[:0:-1], ladder])
-            points = self._anchor[nodes] + np.outer(ladder, self._unit(incumbent, nodes))
+                multiples = np.concatenate([-multiples[:0:-1], multiples])
+            points = self._anchor[nodes] + np.outer(multiples, self._unit(incumbent, nodes))
             even = lo + np.outer(
-                np.linspace(0, 1, len(ladder)), np.where(self._endless[nodes], 0, hi - lo)
+                np.linspace(0, 1, len(multiples)), np.where(self._endless[nodes], 0, hi - lo)
             )
             return np.clip(np.where(self._endless[nodes], points, even), lo, hi)
         if count == 2:

@@ -1,12 +1,14 @@
 """Maximise a function of a few decisions at every node at once.
 
-Nothing is assumed about its shape. A scan finds the peaks, the best two are refined inside
-shrinking brackets by parabolas, and the incumbent is replaced only by something better.
-Forbidden choices have the value minus infinity.
+Nothing is assumed about its shape. A scan finds the peaks, and the best two are refined by
+successive parabolic interpolation inside shrinking brackets, as in Brent's method. Several
+decisions take turns (coordinate ascent), with a Newton step between the turns. The incumbent is
+replaced only by something better. Forbidden choices have the value minus infinity.
 """
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,39 +23,72 @@ from hjb._statements.control_terms import Decision
 #: Takes one array per decision, broadcastable to (candidates, len(nodes)), and the nodes.
 Objective = Callable[[Sequence[NDArray], NDArray], NDArray]
 
-_MAX_SWEEPS = 4  # per improvement; the outer iteration finishes the job
+#: Rounds of `refine_line`: enough to halve a bracket down to rounding; fewer if sweeps repeat it.
+_ROUNDS_FOR_ONE, _ROUNDS_FOR_SEVERAL = 60, 8
+_RIVAL_REACH = 4  # nodes to each side of a rival peak, to which it may have spread since
+_PRODUCT_SCAN = 100  # about the most points of a scan over several decisions at once
+_PROBE = 1e-3  # of a range: the step of the differences in Newton's method
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """How to search. With few `rounds` or `sweeps`, the iteration around it finishes the job.
+
+    Attributes
+    ----------
+    scan : int
+        The points of a scan over one decision's range.
+    block : int
+        The nodes that are searched at once.
+    rounds, sweeps : int
+        The most refinements of a peak along one decision, and passes over several decisions.
+    find_scales_up_to : int
+        With more nodes, the starting choices are trusted to have the right order of magnitude.
+    closeness : float
+        A second peak is a *rival* if it is within this many times the noise of the best.
+    on_line : bool
+        Whether the nodes lie on a line, so that later scans can keep close to the rivals.
+    idle, watched : ndarray of bool, optional
+        The nodes that keep their starting choices, and the only ones that are scanned for rivals.
+    guide : callable, optional
+        For a single decision: takes nodes, and returns more points to scan where peaks are likely.
+    """
+
+    scan: int = 17
+    block: int = 4096
+    rounds: int | None = None
+    sweeps: int = 4
+    find_scales_up_to: int = 1200
+    closeness: float = 1e13
+    on_line: bool = False
+    idle: NDArray | None = None
+    watched: NDArray | None = None
+    guide: Callable[[NDArray], NDArray] | None = None
+
+
+_DEFAULTS = SearchOptions()
 
 
 class Search:
-    """The decisions at a set of nodes, and the best choice found so far."""
+    """The decisions at a set of nodes, and the best choice found so far: the *incumbent*."""
 
     def __init__(
-        self, decisions: Sequence[Decision], place: Mapping[str, Any], scan: int, block: int
+        self,
+        decisions: Sequence[Decision],
+        place: Mapping[str, Any],
+        options: SearchOptions = _DEFAULTS,
     ) -> None:
-        self.names = [decision.name for decision in decisions]
+        self.names, self.options = [decision.name for decision in decisions], options
         self.ranges = [Range(decision, place) for decision in decisions]
         self.choice = [r.reference() for r in self.ranges]
-        self.scan, self.block = scan, block
         self._free = [k for k, r in enumerate(self.ranges) if r.choices is None]
+        self._rounds = options.rounds or (
+            _ROUNDS_FOR_ONE if len(self._free) == 1 else _ROUNDS_FOR_SEVERAL
+        )
         #: Whether rival peaks may exist. While they do, every improvement scans the whole range.
         self.many_peaks = True
-        #: The nodes at which rivals were found, and those outside which none are looked for.
+        #: The nodes at which rivals were found.
         self.multimodal = np.zeros(len(self.choice[0]), dtype=bool)
-        self.watched: NDArray | None = None
-        #: The nodes that keep their starting choices.
-        self.idle: NDArray | None = None
-        #: Whether the nodes lie on a line, so that later scans can keep close to the rivals.
-        self.focused = False
-        #: A rival is a peak within this many times the noise of the best.
-        self.closeness = 1e13
-        #: The most refinements per improvement. With few, the outer iteration finishes the job.
-        self.rounds = 60 if len(self._free) == 1 else 8
-        #: With more nodes than this, the starting choices are trusted to have the right scale.
-        self.survey_up_to = 1200
-        #: Likewise, the most sweeps over several decisions.
-        self.sweeps = _MAX_SWEEPS
-        #: For a single decision: more points to scan at given nodes, where peaks are likely.
-        self.guide: Callable[[NDArray], NDArray] | None = None
         #: For some decisions: `landmarks` that every scan of the whole range includes.
         self.marks: dict[int, NDArray] = {}
 
@@ -67,7 +102,7 @@ class Search:
     def scan_points(self, k: int, incumbent: NDArray, nodes: NDArray, count: int) -> NDArray:
         """Return the increasing points at which to try one decision."""
         points = [self.ranges[k].scan(incumbent, nodes, count)]
-        points += [self.guide(nodes)] if self.guide is not None else []
+        points += [self.options.guide(nodes)] if self.options.guide is not None else []
         points += [self.marks[k][:, nodes]] if k in self.marks and count > 2 else []
         return points[0] if len(points) == 1 else np.sort(np.concatenate(points), axis=0)
 
@@ -93,7 +128,7 @@ class Search:
         with np.errstate(all="ignore"):
             for nodes, scan in self._blocks(wide, thorough):
                 own = [c[nodes] for c in self.choice]
-                if thorough and scan and len(noise) <= self.survey_up_to:
+                if thorough and scan and len(noise) <= self.options.find_scales_up_to:
                     self._find_scales(objective, own, nodes, noise[nodes])
                 best, value = self._climb(objective, own, nodes, noise[nodes], scan)
                 for picks in itertools.product(*[c for _, c in fixed]) if fixed else ():
@@ -108,17 +143,18 @@ class Search:
     def _blocks(self, wide: bool, thorough: bool) -> Iterator[tuple[NDArray, bool]]:
         """Yield the nodes, a few at a time, and whether to scan their whole ranges."""
         groups = [(np.arange(len(self.multimodal)), wide)]
-        watched = self.watched
-        if wide and self.focused and not thorough:
-            watched = np.convolve(self.multimodal, np.ones(9))[4:-4] > 0
+        watched = self.options.watched
+        if wide and self.options.on_line and not thorough:
+            watched = np.convolve(self.multimodal, np.ones(2 * _RIVAL_REACH + 1)) > 0
+            watched = watched[_RIVAL_REACH:-_RIVAL_REACH]
         if wide and watched is not None:
             groups = [(np.flatnonzero(watched == scan), scan) for scan in (True, False)]
         for nodes, scan in groups:
-            nodes = nodes if self.idle is None else nodes[~self.idle[nodes]]
-            for start in range(0, len(nodes), self.block):
-                yield nodes[start : start + self.block], scan
+            nodes = nodes if self.options.idle is None else nodes[~self.options.idle[nodes]]
+            for start in range(0, len(nodes), self.options.block):
+                yield nodes[start : start + self.options.block], scan
 
-    def _contest(self, nodes: NDArray) -> None:
+    def _note_rivals(self, nodes: NDArray) -> None:
         self.multimodal[nodes] = True
         self.many_peaks |= bool(len(nodes))
 
@@ -147,7 +183,7 @@ class Search:
         best, value = self._ascend(objective, start, nodes, noise, scan)
         if scan and len(self._free) > 1:
             # Lines through the incumbent can miss a peak that lies off all of them.
-            count = max(2, min(5, round(100 ** (1 / len(self._free)))))
+            count = max(2, min(5, round(_PRODUCT_SCAN ** (1 / len(self._free)))))
             scans = [self.ranges[k].scan(best[k], nodes, count) for k in self._free]
             picks = np.indices([len(s) for s in scans]).reshape(len(scans), -1)
             trial, apart = [c[None] for c in best], np.zeros(len(nodes), dtype=bool)
@@ -161,7 +197,7 @@ class Search:
             (i,) = np.nonzero((apart | (values[top] > value)) & (values[top] > -np.inf))
             if len(i):
                 found = self._ascend(objective, [c[i] for c in other], nodes[i], noise[i], False)
-                self._contest(nodes[i[found[1] > value[i] + 1e6 * noise[i]]])
+                self._note_rivals(nodes[i[found[1] > value[i] + 1e6 * noise[i]]])
                 merged, value[i] = _better([c[i] for c in best], value[i], *found, noise[i])
                 for whole, part in zip(best, merged, strict=True):
                     whole[i] = part
@@ -173,7 +209,7 @@ class Search:
         """Search along each decision in turn, with a Newton step between the sweeps."""
         best, value = [c.copy() for c in start], np.full(len(nodes), -np.inf)
         i = np.arange(len(nodes))
-        for sweep in range(self.sweeps):
+        for sweep in range(self.options.sweeps):
             if len(self._free) > 1:
                 self._newton(objective, best, nodes, i)
             before = None
@@ -183,12 +219,12 @@ class Search:
                     trial = [points if m == k else c[i[j]] for m, c in enumerate(best)]
                     return objective(trial, nodes[i[j]])
 
-                count = self.scan if scan and not sweep else 2
+                count = self.options.scan if scan and not sweep else 2
                 points = self.scan_points(k, best[k][i], nodes[i], count)
-                line = refine_line(along, best[k][i], points, noise[i], self.rounds)
+                line = refine_line(along, best[k][i], points, noise[i], self._rounds)
                 best[k][i], value[i] = line.best, line.value
                 before = line.start_value if before is None else before
-                self._contest(nodes[i[line.lead < self.closeness * noise[i]]])
+                self._note_rivals(nodes[i[line.lead < self.options.closeness * noise[i]]])
             if len(self._free) == 1:
                 break
             i = i[value[i] - before > 100 * noise[i] + 1e-14 * np.abs(value[i])]
@@ -207,7 +243,7 @@ class Search:
         scans = [self.ranges[k].scan(best[k][i], nodes[i], 2) for k in free]
         lo, hi = np.array([s.min(axis=0) for s in scans]), np.array([s.max(axis=0) for s in scans])
         centre = np.array([best[k][i] for k in free])
-        probe = np.minimum(1e-3 * (hi - lo), 0.05 * np.minimum(centre - lo, hi - centre))
+        probe = np.minimum(_PROBE * (hi - lo), 0.05 * np.minimum(centre - lo, hi - centre))
         eye, pairs = np.eye(count), list(itertools.combinations(range(count), 2))
         moves = np.array([0 * eye[0], *eye, *-eye, *[eye[a] + eye[b] for a, b in pairs]])
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import grids
 from grids import Stencil
 from hjb._results import Level
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled
+from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.field import Field
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate
 from hjb._solvers.control.discrete.mesh import Mesh
@@ -205,9 +206,25 @@ def solve_on(
     felt = np.abs(guess) > np.repeat(effort.negligible, len(x))
     known = covered & felt
 
+    node, searches = prior.nearest_inner(x), SearchEffort.within(effort.tol)
+    if problem.terms.controls and outside.any():
+        # Far down a tail, the scheme puts kinks into the Hamiltonian that take long to find.
+        spare = outside * floor / np.maximum(mesh.nearby(guess), 1e-300)
+        loose = np.where(spare > 1e3, np.minimum(effort.tol * spare, 1e-2), 0.0)
+        idle = (effort.tol * spare > 1) & (mesh.nearby(felt) == 0) & mesh.interior()
+        searches = replace(searches, loose_precision=loose, idle=idle if effort.probed else None)
+    # Where a fine grid found one clear peak, finer ones need no scan.
+    if problem.terms.controls and len(prior.x) >= 200:
+        doubtful = prior.multimodal[:, node].ravel() | (prior.coarse[:, node].ravel() & known)
+        doubtful |= ~covered
+        for _ in range(8):
+            doubtful = mesh.nearby(doubtful) > 0
+        # Searching two groups of nodes costs as much as scanning a thousand more.
+        if not doubtful.any() or len(doubtful) - doubtful.sum() > 1000:
+            searches = replace(searches, watched=doubtful)
+
     def start(corrected: bool) -> tuple[Scheme, NDArray]:
         """Return the scheme under the prior's decisions, and the prior's actions."""
-        node = prior.nearest_inner(x)
         scheme = Scheme(
             problem,
             mesh,
@@ -215,26 +232,9 @@ def solve_on(
             choices=prior.decisions(_within_tails(x, felt, mesh)),
             quadrature=effort.quadrature,
             stencil=functools.partial(Stencil, peclet=effort.peclet),
+            effort=searches,
         )
         scheme.confine()
-        if scheme.generator.search is not None and outside.any():
-            # Far down a tail, the scheme puts kinks into the Hamiltonian that take long to find.
-            loose_precision = outside * floor / np.maximum(mesh.nearby(guess), 1e-300)
-            scheme.generator.loose_precision = np.where(
-                loose_precision > 1e3, np.minimum(effort.tol * loose_precision, 1e-2), 0.0
-            )
-            if effort.probed:
-                scheme.generator.search.idle = (effort.tol * loose_precision > 1) & (
-                    mesh.nearby(felt) == 0
-                )
-                scheme.generator.search.idle[[*mesh.face(0, -1), *mesh.face(0, 1)]] = False
-        # Where a fine grid found one clear peak, finer ones need no scan.
-        if scheme.generator.search is not None and len(prior.x) >= 200:
-            doubtful = prior.multimodal[:, node].ravel() | (prior.coarse[:, node].ravel() & known)
-            doubtful = scheme.stencil.directions[0].widened(doubtful | ~covered, 8)
-            # Searching two groups of nodes costs as much as scanning a thousand more.
-            if not doubtful.any() or len(doubtful) - doubtful.sum() > 1000:
-                scheme.generator.search.watched = doubtful
         return scheme, prior.labels[:, node].ravel()
 
     def attempt(corrected: bool, frozen: bool = False) -> AxisField:
@@ -276,11 +276,9 @@ def _from_nothing(
     problem: ControlProblem, mesh: Mesh, quadrature: int, options: dict[str, Any]
 ) -> AxisField:
     def fresh() -> Scheme:
-        scheme = Scheme(problem, mesh, quadrature=quadrature)
-        if scheme.generator.search is not None:
-            # The first grid only shows where to put nodes.
-            scheme.generator.search.rounds = min(scheme.generator.search.rounds, 3)
-        return scheme
+        # The first grid only shows where to put nodes.
+        searches = replace(SearchEffort.within(options["tol"]), most_rounds=3)
+        return Scheme(problem, mesh, quadrature=quadrature, effort=searches)
 
     scheme, flat = fresh(), None
     if problem.terms.discount.is_zero and scheme.generator.search is not None:

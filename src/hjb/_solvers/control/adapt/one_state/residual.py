@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hjb._expressions import ONE, derivative
 from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.equation.landings import landing_rule
-from hjb._solvers.control.maximise.search import Search
+from hjb._solvers.control.maximise.search import Search, SearchOptions
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision
 
@@ -97,7 +97,7 @@ def _at_best(
     """Return the terms of `equation` under decisions that are searched for afresh."""
     if not decisions:
         return equation(at)
-    search = Search(decisions, at, 33, 64)
+    search = Search(decisions, at, SearchOptions(scan=33, block=64))
 
     def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
         values = {name: part[which] for name, part in at.items()}

@@ -31,7 +31,7 @@ def arguments(problem: ControlProblem, x: NDArray, sample: int | None = None) ->
     }
     controls = problem.terms.controls
     if controls and sample:
-        choice = Search(controls, values, 3, 1).samples(np.arange(len(x) * count), sample)
+        choice = Search(controls, values).samples(np.arange(len(x) * count), sample)
     else:
         choice = [moderate(control, values) for control in controls]
     return values | {control.name: own for control, own in zip(controls, choice, strict=True)}

@@ -29,7 +29,7 @@ from hjb._solvers.control.adapt.tensor.layout import (
 )
 from hjb._solvers.control.adapt.tensor.steps import Steps
 from hjb._solvers.control.adapt.truncation import Check, endless_growth
-from hjb._solvers.control.discrete.faces import Face, faces, turns
+from hjb._solvers.control.discrete.faces import Face, faces, is_reflecting_cut
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.timeline import Timeline
 from hjb._solvers.control.equation.data import moderate
@@ -144,7 +144,7 @@ class _Designer:
             times = _NEARER if remote else _FURTHER
             # No policy can shun such a cut, so the time spent there tells how much it matters.
             # Further out, the controls may grow wild.
-            if fast and not terms.action_names and turns(face, mesh.process, terms):
+            if fast and not terms.action_names and is_reflecting_cut(face, mesh.process, terms):
                 stay = found.mass[face.nodes] @ sizes[face.nodes]
                 times = _LEAST if stay < self.allowed.min() else times
             times = tame(self.problem, lines, face, times)

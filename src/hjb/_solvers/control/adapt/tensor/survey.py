@@ -36,7 +36,7 @@ def sampled(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any]
     """Return the arguments of a coefficient at `point`, with a first axis over the controls."""
     at = moderate(problem, point)
     if problem.terms.controls:
-        search = Search(problem.terms.controls, at, 5, 1)
+        search = Search(problem.terms.controls, at)
         at.update(zip(search.names, search.samples(np.arange(len(at["t"]))), strict=True))
     return at
 

@@ -20,7 +20,7 @@ def boundary_layers(problem: ControlProblem, mesh: Mesh, t: float) -> list[float
         nodes = mesh.face(0, side)
         values = mesh.at(nodes, t)
         if problem.terms.controls:
-            search = Search(problem.terms.controls, values, 3, 1)
+            search = Search(problem.terms.controls, values)
             values.update(zip(search.names, search.samples(np.arange(len(nodes)), 3), strict=True))
         with np.errstate(all="ignore"):
             motion = motion_of(mesh.process, values)

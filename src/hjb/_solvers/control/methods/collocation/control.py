@@ -11,7 +11,7 @@ from hjb._solvers.control.adapt.goal import Declined
 from hjb._solvers.control.equation.data import local_coefficients
 from hjb._solvers.control.equation.hamiltonian import VALUE, Hamiltonian, bend_name, slope_name
 from hjb._solvers.control.maximise.ranges import Range
-from hjb._solvers.control.maximise.search import Search
+from hjb._solvers.control.maximise.search import Search, SearchOptions
 from hjb._statements.control import ControlProblem
 
 #: The signed running payoff, and the factors of the value and of its two derivatives.
@@ -85,8 +85,8 @@ class PanelControl:
         return {self._state.name: self.x.ravel()[which], "regime": regime[which], "t": NOW}
 
     def _search(self, choice: NDArray | None) -> Search:
-        search = Search(self.problem.terms.controls, self._flat(), 17, 4096)
-        search.survey_up_to = self.x.size
+        options = SearchOptions(find_scales_up_to=self.x.size)
+        search = Search(self.problem.terms.controls, self._flat(), options)
         if choice is not None:
             search.start_from({search.names[0]: choice.ravel()})
         return search

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from hjb._budget import spend
 from hjb._solvers.control.discrete.actions import GradientConstraint, Intervention
+from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.iteration import iterate
 from hjb._solvers.control.discrete.jumps.arrival import Targets
@@ -30,6 +31,7 @@ from hjb._solvers.control.discrete.stepping import (
     terminal_values,
 )
 from hjb._solvers.control.discrete.timeline import Step, Timeline
+from hjb._solvers.control.maximise.search import SearchOptions
 from hjb._solvers.control.methods.horizon.scheme import FrontStencil, LineScheme, is_costly
 from hjb._solvers.control.methods.horizon.shape import shape_at_cut
 from hjb._solvers.control.methods.horizon.table import Table
@@ -211,9 +213,12 @@ class March:
             t=step.t,
             time_term=(step.mass, history),
             quadrature=self.options.quadrature,
+            effort=SearchEffort(
+                gap=max(1e-12, 0.1 * self.options.tol),
+                jump_precision=SearchEffort.within(self.step_tol).jump_precision,
+                block=None if self.costly else SearchOptions.block,
+            ),
         )
-        for generator in self.scheme.generators:
-            generator.gap_allowed = max(1e-12, 0.1 * self.options.tol)
         table = Table(self.scheme.actions, self.options.penalty, self.step_tol)
         if not first and len(table.actions) == len(self.table.actions):
             table.taken = self.table.taken

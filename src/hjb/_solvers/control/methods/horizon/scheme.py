@@ -96,16 +96,12 @@ class LineScheme(StepScheme):
             self._heading = self._heading_at(self.t)
         self._corrected = self._needs_correction()
 
-    def _generator(self, stencil: Stencil, nodes: NDArray | None) -> Generator:
-        generator = super()._generator(stencil, nodes)
-        generator.time_term = self._token
-        generator.jumps = [
-            shared if shared.steered else own
-            for own, shared in zip(generator.jumps, self._jumps, strict=True)
-        ]
-        if generator.search is not None and not any(is_costly(jump) for jump in generator.jumps):
-            generator.search.block = 4096
-        return generator
+    def _jump_terms(self, whole: bool) -> list[JumpTerm]:
+        pairs = zip(super()._jump_terms(whole), self._jumps, strict=True)
+        return [shared if shared.steered else own for own, shared in pairs]
+
+    def _first_time_term(self) -> TimeTerm:
+        return self._token
 
     def _exit(self) -> Obstacle:
         leaving = super()._exit()

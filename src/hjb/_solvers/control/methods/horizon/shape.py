@@ -39,7 +39,7 @@ def shape_at_cut(problem: ControlProblem, mesh: Mesh, side: int) -> Shape:
     depths = np.array([0, 1, 1 + count // 8, 2 + count // 8, count // 2])
     nodes = mesh.face(0, side) - side * depths[:, None]
     values = mesh.at(nodes.ravel(), terms.horizon)
-    search = Search(terms.controls, values, 3, 1)
+    search = Search(terms.controls, values)
     values.update(zip(search.names, search.choice, strict=True))
     with np.errstate(all="ignore"):
         payoff = terms.terminal.evaluate(values) + terms.horizon * terms.running.evaluate(values)

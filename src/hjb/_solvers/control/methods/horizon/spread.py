@@ -48,7 +48,7 @@ class Spread:
         values = {self.state.name: points, "t": t, "regime": regime}
         if not terms.controls:
             return values, (1, len(points))
-        search = Search(terms.controls, values, 3, 1)
+        search = Search(terms.controls, values)
         samples = search.samples(np.arange(len(points)), 3)
         for name, bounds, sample in zip(search.names, search.ranges, samples, strict=True):
             middle, endless = bounds.nearest(np.zeros(len(points))), np.isinf(bounds.hi - bounds.lo)

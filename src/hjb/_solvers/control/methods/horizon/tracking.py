@@ -68,8 +68,8 @@ class Tracker(Search):
         self.rivalled &= not self.rough
         self.torn &= not self.rough
         with np.errstate(all="ignore"):
-            for start in range(0, len(noise), self.block):
-                nodes = np.arange(start, min(start + self.block, len(noise)))
+            for start in range(0, len(noise), self.options.block):
+                nodes = np.arange(start, min(start + self.options.block, len(noise)))
                 least = np.maximum(self.negligible[nodes], 10 * noise[nodes])
                 value, stuck = self._step(objective, nodes, noise[nodes], least)
                 if thorough:
@@ -145,7 +145,7 @@ class Tracker(Search):
         own = [c[nodes] for c in self.choice]
         rivalled, torn = np.zeros((2, len(nodes)), dtype=bool)
         for k, bounds in enumerate(self.ranges):
-            points = self.scan_points(k, own[k], nodes, self.scan)
+            points = self.scan_points(k, own[k], nodes, self.options.scan)
             f = objective([points if m == k else c[None] for m, c in enumerate(own)], nodes)
             peak = (f[1:-1] > f[:-2] + least) & (f[1:-1] > f[2:] + least)
             peak &= (own[k] < points[:-2]) | (own[k] > points[2:])

@@ -1,14 +1,15 @@
 """Solve a scheme with its corrections, even where they are not monotone."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from grids import CrossStencil
-from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled
+from hjb._solvers.control.discrete.effort import ROUNDING, SearchEffort
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import Scheme
@@ -21,20 +22,9 @@ _CLOSE = 0.01  # of the value
 _TIE = 1e-6  # of the tolerance: a gain this small adds up to little over all the visits to a node
 
 
-def shorten_searches(scheme: Scheme, tol: float) -> None:
-    """Make each search brief. Tolerances are modest, and every iteration searches again."""
-    for generator in scheme.generators:
-        generator.precision, generator.gap_allowed = (
-            max(generator.precision, 1e-3 * tol),
-            1e-2 * tol,
-        )
-    for action in scheme.actions:
-        if action.search is not None:
-            # Without bounds, the first bracket can be many orders of magnitude too wide.
-            endless = any(np.isinf(r.hi - r.lo).any() for r in action.search.ranges)
-            action.search.rounds = 3 if action.label != CONTINUE else 30 if endless else 2
-            action.search.sweeps = 2
-            action.search.scan = min(action.search.scan, 17)
+def brief_searches(tol: float) -> SearchEffort:
+    """Return the effort for several states: tolerances are modest, and each iteration searches."""
+    return replace(SearchEffort.within(tol), precision=max(ROUNDING, 1e-3 * tol), brief=True)
 
 
 def _follow(
@@ -113,7 +103,6 @@ class DeferredCorrection:
         options["tie"] = _TIE * tol
         use_oblique(scheme, guess)
         guard(scheme)
-        shorten_searches(scheme, tol)
         if scheme.time_term is not None and (found := _follow(scheme, guess, scale, options)):
             self.unsettled = 0.3 * tol * np.abs(found.v)
             found.missed = scheme.generator.gap / scheme.time_term[0]

@@ -14,7 +14,7 @@ from hjb._solvers.control.adapt.tensor import sequence
 from hjb._solvers.control.adapt.tensor.approximation import TensorApproximation
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Stage, TensorField
 from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, transposed
-from hjb._solvers.control.discrete.faces import Face, turns
+from hjb._solvers.control.discrete.faces import Face, is_reflecting_cut
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
 from hjb._solvers.control.discrete.mesh import Mesh
@@ -22,7 +22,7 @@ from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import EXIT, Scheme
 from hjb._solvers.control.discrete.stepping import CheckSchedule, march, terminal_values
 from hjb._solvers.control.discrete.timeline import Step, Timeline
-from hjb._solvers.control.methods.tensor.correction import DeferredCorrection, shorten_searches
+from hjb._solvers.control.methods.tensor.correction import DeferredCorrection, brief_searches
 
 #: A solve's scheme, its solution, how far that may be from exact, and its time step.
 Frame = tuple[Scheme, DiscreteSolution, Any, Step | None]
@@ -69,7 +69,7 @@ class _Implicit(Discretisation):
         return mesh.cross_stencil(guarded=bool(self.problem.terms.controls))
 
     def _reflects(self, face: Face) -> bool:
-        return turns(face, self.problem.process, self.problem.terms)
+        return is_reflecting_cut(face, self.problem.process, self.problem.terms)
 
     def _once(self, mesh: Mesh, start: TensorField | None, afresh: bool) -> Iterator[Frame]:
         def scheme_for(**options: Any) -> Scheme:
@@ -90,14 +90,14 @@ class _Implicit(Discretisation):
         try:
             if guess is None or afresh:
                 # The monotone scheme first, so that what counts as resolved is the problem's own.
-                scheme = scheme_for(choices=choices)
-                shorten_searches(scheme, 1e-3)
+                scheme = scheme_for(choices=choices, effort=brief_searches(1e-3))
                 use_oblique(scheme, None)
                 plain = iterate(
                     scheme, guess, tol=1e-3, factor=Krylov(), labels=labels, tie=1e-9, **options
                 )
                 guess, choices, labels = plain.v, plain.choices, plain.labels
-            scheme, settle = scheme_for(guess=guess, choices=choices), DeferredCorrection()
+            scheme = scheme_for(guess=guess, choices=choices, effort=brief_searches(self.tol))
+            settle = DeferredCorrection()
             found = settle(scheme, guess, tol=self.tol, factor=Krylov(), labels=labels, **options)
         except (Diverged, SingularPolicy):
             if start is None:
@@ -123,6 +123,7 @@ class _Implicit(Discretisation):
             settle=settle,
             reflects=self._reflects,
             schedule=self._schedule,
+            effort=brief_searches,
         )
         for k, ((scheme, found), step) in enumerate(zip(steps, timeline.steps(), strict=True)):
             progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)
