@@ -53,6 +53,7 @@ def command(
 
     \b
     hjb compare technology-investment --plot errors.png
+    hjb compare american-put --method penalty
     hjb compare problem.toml --exact "exp(-2.5*x)"
     """
     exact = _read_formulas(formulas)
@@ -101,5 +102,6 @@ def _print_json(found: "Comparison", seconds: float) -> None:
         verdict=found.verdict,
         **shared.json_record({"max_error": found.max_error, "mean_error": found.mean_error}),
         convergence=[shared.json_record(dataclasses.asdict(step)) for step in found.convergence],
+        penalties=[shared.json_record(dataclasses.asdict(step)) for step in found.penalties],
         notes=list(found.notes),
     )

@@ -12,7 +12,8 @@ from hjb._studies.tables import place
 
 def plot(comparison: Comparison) -> Figure:
     """Return the figure of a comparison."""
-    columns = 3 if len(comparison.convergence) > 1 else 2
+    converges, penalised = len(comparison.convergence) > 1, len(comparison.penalties) > 1
+    columns = 2 + converges + penalised
     figure, panels = new_figure(1, columns, size=(4.3 * columns, 3.9))
     figure.suptitle(text(comparison.solution._heading()), fontsize="medium")
     curve = comparison._curve
@@ -20,8 +21,10 @@ def plot(comparison: Comparison) -> Figure:
         _curves(panels[0], panels[1], comparison)
     else:
         _points(panels[0], panels[1], comparison)
-    if columns == 3:
+    if converges:
         _convergence(panels[2], comparison)
+    if penalised:
+        _penalties(panels[-1], comparison)
     for axes in panels:
         legend(axes)
     return figure
@@ -104,6 +107,16 @@ def _convergence(axes: Axes, comparison: Comparison) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="nodes of a plain grid" if plain else "tolerance", ylabel="absolute error")
     axes.xaxis.set_inverted(not plain)
+
+
+def _penalties(axes: Axes, comparison: Comparison) -> None:
+    steps = [step for step in comparison.penalties if step.penalty < np.inf]
+    factors, errors = np.array([(step.penalty, step.max_error) for step in steps]).T
+    axes.loglog(factors, errors, "o-", color=color(1), label="maximum")
+    axes.loglog(factors, 2 * errors[0] * factors[0] / factors, ":", color=GREY, label="1/penalty")
+    if (last := comparison.penalties[-1]).penalty == np.inf and last.max_error > 0:
+        axes.axhline(last.max_error, color=color(0), label="policy iteration")
+    axes.set(xlabel="penalty", ylabel="absolute error")
 
 
 def _finite(values: ArrayLike) -> NDArray:

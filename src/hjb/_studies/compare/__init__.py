@@ -1,5 +1,6 @@
 """A numerical solution beside an explicit one or, failing that, beside a simulation."""
 
+from hjb._studies.compare.penalties import penalty_steps
 import dataclasses
 import itertools
 import math
@@ -41,7 +42,8 @@ def compare(
         that it names. By default the catalogue's explicit solution is used; where there is none,
         the process is simulated.
     convergence : bool
-        Whether to solve again at rising resolution, for the convergence table.
+        Whether to solve again at rising resolution, for the convergence table; and with the penalty
+        method, under several factors.
     paths, seed : int, optional
         For the simulation, as in `simulate`.
     """
@@ -65,7 +67,8 @@ def compare(
             f"{curve.uncovered} of {curve.reference.size} points."
         )
     steps = convergence_steps(solved, curve, notes) if convergence else []
-    return Comparison(solved, "exact", points, curve, steps, notes)
+    penalties = penalty_steps(solved, curve.report, curve.reference) if convergence else []
+    return Comparison(solved, "exact", points, curve, steps, notes, penalties)
 
 
 def _is_idle(problem: Any, point: Point, reports: Iterable[Report]) -> bool:

@@ -54,6 +54,8 @@ def _at_tolerances(solution: Solution) -> Iterator[dict[str, Any]]:
 def _run(solution: Solution, curve: Curve, plans: Iterator[dict[str, Any]]) -> list[Step]:
     kept = ("tol", "atol", "method", "window", "time_limit")
     common = {name: getattr(solution.settings, name) for name in kept}
+    if solution.settings.penalty is not None:
+        common["penalty"] = math.inf  # its error would hide the grid's, and has a table of its own
     steps: list[Step] = []
     previous = 0.0
     for plan in plans:

@@ -4,6 +4,7 @@ Two numbers disagree if they differ by more than the sum of their stated errors.
 they agree, unless an error is so wide that any number would have passed: that is undecided.
 """
 
+from hjb._studies.compare.penalties import PenaltyStep, penalty_parts
 import html
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -133,6 +134,9 @@ class Comparison:
     convergence : sequence
         For each resolution: `nodes`, `tol`, `max_error`, `mean_error`, `estimated_error`, `order`.
     notes : sequence of str
+    penalties : sequence
+        With the penalty method, for each factor and then for policy iteration: `penalty`,
+        `max_error`, `estimated_error`, `order`, `iterations` and `history`.
     """
 
     solution: Solution
@@ -141,6 +145,7 @@ class Comparison:
     _curve: Curve
     convergence: Sequence[Step]
     notes: Sequence[str]
+    penalties: Sequence[PenaltyStep] = ()
 
     @property
     def max_error(self) -> float:
@@ -214,7 +219,9 @@ class Comparison:
                 f"{', '.join(spans)}: maximum {gap} {small(self.max_error)}, "
                 f"mean {small(self.mean_error)}"
             )
-        return [*parts, *self._convergence_parts(), *self.notes, f"Verdict: {self.verdict}."]
+        timed = bool(self.penalties) and self.solution.levels[-1].steps is not None
+        parts += [*self._convergence_parts(), *penalty_parts(self.penalties, timed)]
+        return [*parts, *self.notes, f"Verdict: {self.verdict}."]
 
     def _convergence_parts(self) -> list[str | TextTable]:
         if not self.convergence:
