@@ -27,6 +27,9 @@ _NOTHING = 1e-30  # weights left out of the factors; the residual still has them
 class SingularOperator(ArithmeticError):
     """The equations have no unique solution."""
 
+    def __init__(self) -> None:
+        super().__init__("the equations have no unique solution")
+
 
 def factor(rows: Operator, mesh: Mesh, spend: Spend | None = None) -> Solver:
     """Return a function that solves ``M x = b``, for the matrix of `rows`."""

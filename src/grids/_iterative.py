@@ -26,6 +26,9 @@ _ACCURACY = 1e-7  # of a step, which is itself small
 class NotConverged(ArithmeticError):
     """GMRES has not converged."""
 
+    def __init__(self) -> None:
+        super().__init__("the iterative solver did not converge")
+
 
 def _banded(rows: Operator) -> Any:
     """Return the matrix of `rows` without its links, stored by diagonals."""

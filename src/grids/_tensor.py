@@ -137,7 +137,7 @@ class TensorGrid:
             step = solve(operator.residual(f))
             f = f + step
         if not (operator.kill.any() and np.abs(step).max() <= _SETTLED * np.abs(f).max()):
-            raise SingularOperator("the equations have no unique solution")
+            raise SingularOperator
         return f
 
     def generator_matrix(

@@ -171,7 +171,10 @@ def test_a_first_order_method_of_one_s_own_with_a_horizon():
 def test_a_method_of_one_s_own_is_held_to_its_word():
     with pytest.raises(hjb.InputError, match="does not support 'singular controls'"):
         hjb.solve(reflected_at_both(), method=Howard())
-    for result, error in ((lambda x: x[:3], hjb.InputError), (lambda x: x * np.nan, hjb.SolveError)):
+    for result, error in (
+        (lambda x: x[:3], hjb.InputError),
+        (lambda x: x * np.nan, hjb.SolveError),
+    ):
         method = Howard()
         method.solve = lambda equation, result=result: result(equation.points["x"])
         with pytest.raises(error, match="Howard returned"):

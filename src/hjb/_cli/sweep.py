@@ -57,7 +57,7 @@ def command(
     from hjb._shadowing import require_own
     from hjb._studies.sweep import fill_table
 
-    solver = {name: options.pop(name) for name in ("tol", "atol", "method", "time_limit")}
+    solver = {name: options.pop(name) for name in ("tol", "atol", "method", "penalty", "time_limit")}
     problem = shared.read_problem(source, changes, **solver)
     require_own("grids")
     if (show or style) and plot is None:

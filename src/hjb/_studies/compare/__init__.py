@@ -1,6 +1,5 @@
 """A numerical solution beside an explicit one or, failing that, beside a simulation."""
 
-from hjb._studies.compare.penalties import penalty_steps
 import dataclasses
 import itertools
 import math
@@ -15,6 +14,7 @@ from hjb._solvers import solve
 from hjb._statements.problem import Problem
 from hjb._statements.requests import Report
 from hjb._studies.compare.convergence import convergence_steps
+from hjb._studies.compare.penalties import penalty_steps
 from hjb._studies.compare.reference import Reference, across_window
 from hjb._studies.compare.result import Comparison, Curve, Point
 from hjb._studies.tables import point_of

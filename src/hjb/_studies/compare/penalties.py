@@ -1,6 +1,5 @@
 """The penalty method's true error as its factor grows, beside policy iteration."""
 
-from hjb._statements.control import ControlProblem
 import dataclasses
 import itertools
 import math
@@ -14,6 +13,7 @@ import numpy as np
 from hjb._errors import SolveError, muted
 from hjb._results import Solution, progress
 from hjb._solvers import solve_with
+from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Report
 from hjb._studies.explicit import distance
 from hjb._studies.tables import TextTable, number, small
@@ -41,7 +41,11 @@ class PenaltyStep:
 def penalty_steps(solution: Solution, report: Report, exact: Any) -> list[PenaltyStep]:
     """Solve again under factors from a hundredth of the user's to a hundred times it, and none."""
     settings, problem = solution.settings, solution.problem
-    if not (settings.method == "penalty" and isinstance(problem, ControlProblem) and problem.terms.action_names):
+    if not (
+        settings.method == "penalty"
+        and isinstance(problem, ControlProblem)
+        and problem.terms.action_names
+    ):
         return []
     middle = settings.penalty if math.isfinite(settings.penalty or math.inf) else None
     steps: list[PenaltyStep] = []
@@ -49,7 +53,9 @@ def penalty_steps(solution: Solution, report: Report, exact: Any) -> list[Penalt
         progress.report(f"penalty table, row {len(steps) + 1}")
         try:
             with muted():  # small factors miss the tolerance on purpose
-                trial = solve_with(problem, dataclasses.replace(settings, penalty=factor, acceptable=1.0))
+                trial = solve_with(
+                    problem, dataclasses.replace(settings, penalty=factor, acceptable=1.0)
+                )
                 found = trial._compute(report)
         except SolveError:
             continue

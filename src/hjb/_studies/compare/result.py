@@ -4,7 +4,6 @@ Two numbers disagree if they differ by more than the sum of their stated errors.
 they agree, unless an error is so wide that any number would have passed: that is undecided.
 """
 
-from hjb._studies.compare.penalties import PenaltyStep, penalty_parts
 import html
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from hjb._results import Estimate, Solution
 from hjb._statements.requests import Report, Settings
+from hjb._studies.compare.penalties import PenaltyStep, penalty_parts
 from hjb._studies.explicit import ROUNDING, distance
 from hjb._studies.tables import TextTable, number, place, small
 
