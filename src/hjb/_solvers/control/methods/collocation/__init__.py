@@ -1,8 +1,10 @@
-"""Solve for a diffusion by piecewise polynomials, with the thresholds among the unknowns.
+"""Piecewise polynomial collocation for one diffusion, with the thresholds among the unknowns.
 
-Where the noise does not vanish, the value is smooth between thresholds, and a few panels do the
-work of thousands of nodes. Nothing here has to succeed: a result stands only if it satisfies the
-whole inequality within a bounded error, and otherwise the monotone grids go on.
+Where the process continues, ``max over u of (f - r V + b V' + a V'') = 0`` holds at the nodes of
+each panel, and V and V' are continuous at the edges. Where the noise does not vanish, V is smooth
+between thresholds, so a few panels do the work of thousands of nodes. A result stands only if it
+satisfies the whole variational inequality within a bounded error. Otherwise the method raises
+`Declined`, and the monotone grids take over.
 """
 
 SUPPORTS = frozenset(

@@ -15,10 +15,10 @@ from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.methods.collocation.basis import SOLVING
 from hjb._solvers.control.methods.collocation.bounds import Bounds, interpolated
 from hjb._solvers.control.methods.collocation.control import PanelControl
-from hjb._solvers.control.methods.collocation.panels import Plan
+from hjb._solvers.control.methods.collocation.panels import PanelPolicy
 
 _CELLS = np.linspace(-1, 1, SOLVING.count + 1)[:-1]
-_NUDGES = np.array([[0, 1, 1, -1, -1], [0, 1, -1, 1, -1], [0, -1, 1, 1, -1]], dtype=float)
+_ERROR_SIGNS = np.array([[0, 1, 1, -1, -1], [0, 1, -1, 1, -1], [0, -1, 1, 1, -1]], dtype=float)
 
 
 class PanelApproximation(OneStateApproximation):
@@ -33,8 +33,8 @@ class PanelApproximation(OneStateApproximation):
         self.grid = {self._name: np.concatenate([nodes, self._panels.hi[count - 1 : count]])}
 
     @functools.cached_property
-    def _plan(self) -> Plan:
-        return self._errors.plan()
+    def _policy(self) -> PanelPolicy:
+        return self._errors.policy()
 
     def unserved(self, at: Points) -> NDArray:
         """Return the points outside the window where the error is large, or a cut is near."""
@@ -45,7 +45,7 @@ class PanelApproximation(OneStateApproximation):
         x, (k, _) = x[outside], panels.locate(x[outside], at["regime"][outside])
         share = np.where((x >= self._core[0]) & (x <= self._core[1]), 1e-3, self.settings.tol)
         sound = (self._errors.errors[0, k] <= share[:, None] * self._scale[k]).all(axis=1)
-        sound &= ~panels.spoilt[k] & (x >= panels.lo[k]) & (x <= panels.hi[k])
+        sound &= ~panels.near_cut[k] & (x >= panels.lo[k]) & (x <= panels.hi[k])
         outside[outside] = ~sound
         return outside
 
@@ -100,26 +100,28 @@ class PanelApproximation(OneStateApproximation):
         found, errors = np.array(
             [self._with_threshold_errors(at, order) for order in range(3)]
         ).swapaxes(0, 1)
-        jets = found[:, :, None] + errors[:, :, None] * _NUDGES[:, None]
-        points = x[:, None].repeat(_NUDGES.shape[1], 1)
+        jets = found[:, :, None] + errors[:, :, None] * _ERROR_SIGNS[:, None]
+        points = x[:, None].repeat(_ERROR_SIGNS.shape[1], 1)
         try:
-            steering = PanelControl(
-                self.problem, points, regime, self._plan.control(points, regime)
+            chooser = PanelControl(
+                self.problem, points, regime, self._policy.control(points, regime)
             )
-            steering.improve(jets, True)
+            chooser.improve(jets, True)
         except Declined:
             return self.goal.again(method="policy-iteration").read("decision", at, name)
-        choice, bounds = steering.choice, decision_range(self.problem, name, at)
+        choice, bounds = chooser.choice, decision_range(self.problem, name, at)
         value, error = choice[:, 0], np.abs(choice - choice[:, :1]).max(axis=1)
         if bounds.choices is not None:
             return Estimate(value, error)
         # A decision of 0 is found no better than a small share of what it could be.
         nodes = self._errors.x
-        inside = (nodes >= self._core[0]) & (nodes <= self._core[1]) & ~self._panels.spoilt[:, None]
-        scale = np.abs(self._errors.steering.choice[inside]).max(initial=0.0)
+        inside = (
+            (nodes >= self._core[0]) & (nodes <= self._core[1]) & ~self._panels.near_cut[:, None]
+        )
+        scale = np.abs(self._errors.chooser.choice[inside]).max(initial=0.0)
         scale = np.minimum(scale, bounds.hi - bounds.lo)
         least = SEARCH * (np.abs(value) + 0.1 * scale)
-        return Estimate(value, error + steering.bracket(jets, least[:, None])[:, 0])
+        return Estimate(value, error + chooser.bracket(jets, least[:, None])[:, 0])
 
     def thresholds(self, regime: int, t: float, action: str | None) -> Estimate:
         """Return where continuing gives way to an action, or back."""
@@ -132,14 +134,14 @@ class PanelApproximation(OneStateApproximation):
 
     def policy(self, at: Points) -> Policy:
         """Return the policy without errors."""
-        x, regime, plan = at[self._name], at["regime"], self._plan
+        x, regime, policy = at[self._name], at["regime"], self._policy
         labels = np.zeros(len(x), dtype=int)
-        for j, (edges, regions) in enumerate(zip(plan.thresholds, plan.labels, strict=True)):
-            own = regime == j if len(plan.labels) > 1 else slice(None)
+        for j, (edges, regions) in enumerate(zip(policy.thresholds, policy.labels, strict=True)):
+            own = regime == j if len(policy.labels) > 1 else slice(None)
             sides = [regions[edges.searchsorted(x[own], side)] for side in ("left", "right")]
             labels[own] = np.maximum(*sides)
         names = self.problem.terms.decision_names
         decisions = {
-            n: decision_range(self.problem, n, at).nearest(plan.control(x, regime)) for n in names
+            n: decision_range(self.problem, n, at).nearest(policy.control(x, regime)) for n in names
         }
         return Policy(labels - 1, decisions)

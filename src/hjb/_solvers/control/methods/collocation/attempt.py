@@ -1,4 +1,4 @@
-"""Alternate between solving on panels and mending them, or the regions, until all is in order."""
+"""The outer loop: solve on the panels, then divide them or move the regions, until accurate."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,16 +18,18 @@ from hjb._solvers.control.methods.collocation.bounds import Bounds
 from hjb._solvers.control.methods.collocation.complementarity import Complementarity
 from hjb._solvers.control.methods.collocation.control import PanelControl
 from hjb._solvers.control.methods.collocation.design import Designer
-from hjb._solvers.control.methods.collocation.panels import Panels, Plan
+from hjb._solvers.control.methods.collocation.panels import PanelPolicy, Panels
 
-#: An attempt that fails should cost less than the grids that follow it.
+#: Limits that keep a failed attempt cheaper than the grids that follow it.
 _MOST_ROUNDS, _MOST_ITERATIONS = 9, 32
-_LAST_REACH = 1e24
+_LAST_REACH = 1e24  # core lengths to a cut, after two squarings of the first reach
+_ITERATION_SHARE = 0.03  # of the tolerance, which leaves the rest to the discretisation
+_RESTART_GAIN = 0.3  # of the value: if a global search gains this much, the panels are redesigned
 _TO_CHECKING = SOLVING.through(CHECKING.nodes)
 
 
 class Attempt:
-    """An attempt to solve from `plan`. It changes that, and `layout`.
+    """An attempt to solve from `policy`. It changes that, and `layout`.
 
     Attributes
     ----------
@@ -35,8 +37,8 @@ class Attempt:
         Whether the iteration has converged on any panels.
     """
 
-    def __init__(self, goal: Goal, layout: Layout, accuracy: Accuracy, plan: Plan) -> None:
-        self._goal, self._layout, self._accuracy, self._plan = goal, layout, accuracy, plan
+    def __init__(self, goal: Goal, layout: Layout, accuracy: Accuracy, policy: PanelPolicy) -> None:
+        self._goal, self._layout, self._accuracy, self._policy = goal, layout, accuracy, policy
         self._acting = PanelActions(layout.problem)
         self._designer = Designer(layout, self._acting, accuracy.tol)
         self._levels: list[Level] = []
@@ -47,7 +49,7 @@ class Attempt:
         """Return the answer, or raise `Declined` if there is none to vouch for."""
         panels = None
         for _ in range(_MOST_ROUNDS):
-            found = self._round(panels or self._designer.panels(self._plan))
+            found = self._round(panels or self._designer.panels(self._policy))
             if isinstance(found, PanelApproximation):
                 return found
             panels = found
@@ -56,7 +58,7 @@ class Attempt:
         raise Declined("the panels do not reach the tolerance")
 
     def _round(self, panels: Panels) -> PanelApproximation | Panels | None:
-        """Return the solution; or else finer panels; or None, for panels from the new plan."""
+        """Return the solution; or else finer panels; or None, for panels from the new policy."""
         layout = self._layout
         bounds, level = self._solve(panels)
         if bounds is None or self._window_moved(bounds):
@@ -70,11 +72,11 @@ class Attempt:
         if self._acting.actions:
             floor = DEEPEST * _least(panels, scale, inside)
             check = Complementarity(bounds, self._acting, floor, self._designer.zone)
-            if check.upset:
-                self._plan = bounds.plan()
-                check.amend(self._plan, layout.inner)
+            if check.violated:
+                self._policy = bounds.policy()
+                check.amend(self._policy, layout.inner)
                 return None
-            excess = np.maximum(excess, 30.0 * check.unsure)
+            excess = np.maximum(excess, 30.0 * check.undecided)
         if excess.max() <= 1:
             solution = PanelApproximation(self._goal, layout, bounds, scale)
             if not self._misses(solution):
@@ -83,7 +85,7 @@ class Attempt:
             if self._stricter < 1:
                 raise Declined("a report misses its aim")
             self._stricter, excess = 1e-3, np.where(inside.any(axis=1), 1e3, 0.0)
-        self._plan = bounds.plan()
+        self._policy = bounds.policy()
         finer = refine.refined(bounds, self._designer, excess, self._accuracy.tol)
         if finer is None:
             if self._designer.reach >= _LAST_REACH:
@@ -98,26 +100,26 @@ class Attempt:
         x, regime = panels.points(SOLVING.nodes, free), panels.regime[free]
         if not len(x):
             raise Declined("the process never continues")
-        steering = PanelControl(problem, x, regime, self._plan.control(x, regime))
+        chooser = PanelControl(problem, x, regime, self._policy.control(x, regime))
         watched = np.zeros(len(panels.edges), bool)
         near = (panels.hi >= self._layout.inner[0]) & (panels.lo <= self._layout.inner[1])
         watched[panels.left[near]] = watched[panels.right[near]] = True
-        tol = 0.03 * self._stricter * min(self._accuracy.tol, 1e-4)
+        tol = _ITERATION_SHARE * self._stricter * min(self._accuracy.tol, 1e-4)
         cold = not self._levels and not problem.terms.discount.is_zero
-        settled = newton.iterate(panels, self._acting, steering, watched, tol, cold)
+        settled = newton.iterate(panels, self._acting, chooser, watched, tol, cold)
         level = x.size, settled.iterations, settled.residual
 
-        x, choice = panels.points(CHECKING.nodes), steering.choice @ _TO_CHECKING
+        x, choice = panels.points(CHECKING.nodes), chooser.choice @ _TO_CHECKING
         if panels.acts:
-            own, choice = choice, self._plan.control(x, panels.regime)
+            own, choice = choice, self._policy.control(x, panels.regime)
             choice[free] = own
-        if settled.strayed:
-            self._plan = panels.plan(x, choice)
+        if settled.needs_new_panels:
+            self._policy = panels.policy(x, choice)
             return None, level
-        steering = PanelControl(problem, x, panels.regime, choice)
-        bounds = Bounds(panels, self._acting, settled.chain, steering)
-        if bounds.gained.any() and settled.chain.far_change(bounds.gained, watched) > 0.3:
-            self._plan = bounds.plan()
+        chooser = PanelControl(problem, x, panels.regime, choice)
+        bounds = Bounds(panels, self._acting, settled.chain, chooser)
+        if bounds.gained.any() and settled.chain.far_change(bounds.gained, watched) > _RESTART_GAIN:
+            self._policy = bounds.policy()
             return None, level
         return bounds, level
 
@@ -129,7 +131,7 @@ class Attempt:
         layout.pick_window(bounds.x, np.abs(bounds.jets[0]), panels.hi[panels.before].tolist())
         if layout.core[0] <= layout.window[0] and layout.window[1] <= layout.core[1]:
             return False
-        self._plan = bounds.plan()
+        self._policy = bounds.policy()
         return True
 
     def _misses(self, solution: PanelApproximation) -> bool:
@@ -139,7 +141,7 @@ class Attempt:
             if report.of == "value":
                 found = solution.read("value", read_points(solution.problem, report.at)[0])
                 size, error = np.abs(found.value), found.error
-                # At a zero, the tolerance in the window around it is all that can be had.
+                # No relative tolerance can be met at a zero, so the window around it decides.
                 if ((error > atol + tol * (size - error)) & (size > 2 * error)).any():
                     return True
         return bool(missed_aims(solution, 0.25))

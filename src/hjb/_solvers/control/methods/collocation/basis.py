@@ -1,6 +1,7 @@
 """Polynomials on the panel [-1, 1], held as their two end values and their second derivative.
 
-In that form a collocation matrix is close to the identity, and the end values are exact.
+This is spectral integration (Greengard, 1991). In that form a collocation matrix is close to the
+identity, and the end values are exact.
 """
 
 from collections.abc import Sequence
@@ -8,6 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
+
+from hjb._numerics import polynomials
 
 #: The outer nodes stay this far inside, so that each panel sees its own side of a kink.
 _INSET = 2e-8
@@ -35,18 +38,17 @@ class Basis:
     """
 
     def __init__(self, count: int) -> None:
-        k = np.arange(1, count - 2)
-        inner = np.linalg.eigvalsh(np.diag(np.sqrt(k * (k + 2) / ((2 * k + 2) ** 2 - 1)), -1))
+        inner = 2 * polynomials.lobatto(count).nodes[1:-1] - 1
         self.nodes = np.concatenate([[_INSET - 1], inner, [1 - _INSET]])
         self.count = count
         self._degrees = np.arange(count + 2.0)
-        series = np.linalg.inv(chebyshev.chebvander(self.nodes, count - 1))
+        series = polynomials.to_chebyshev((self.nodes + 1) / 2)
         self.series = series.T.copy()
         whole = np.zeros((count + 2, count + 2))
         whole[:, 2:] = chebyshev.chebint(series, 2)
         lower, upper = chebyshev.chebval(np.array([-1.0, 1.0]), whole).T
         whole[:2] -= (upper + lower) / 2, (upper - lower) / 2
-        # Without its chord the polynomial vanishes at both ends, and that factor is kept apart.
+        # Less its chord, the polynomial is (1 - t**2) q(t). Storing q keeps the digits at the ends.
         bubble = np.linalg.lstsq(_times_bubble(count), whole, rcond=None)[0]
         whole[:2, :2] = [[0.5, 0.5], [-0.5, 0.5]]
         parts = [bubble, *(chebyshev.chebder(whole, order) for order in (1, 2, 3))]
@@ -63,7 +65,8 @@ class Basis:
         ends = chebyshev.chebval(np.array([-1.0, 1.0]), series)
         return np.hstack([ends, chebyshev.chebval(self.nodes, chebyshev.chebder(series, 2))])
 
-    def _waves(self, t: NDArray) -> NDArray:
+    def _chebyshev(self, t: NDArray) -> NDArray:
+        # For the few points of a read, one cosine is faster than the recurrence.
         return np.cos(self._degrees[:, None] * np.arccos(t))
 
     def matrix(self, t: NDArray, order: int = 0, gaps: Sequence[NDArray] = ()) -> NDArray:
@@ -71,7 +74,7 @@ class Basis:
 
         Their `gaps` to the two ends keep the digits that `t` has lost, for a value that is 0 there.
         """
-        matrix = self._parts[order] @ self._waves(t)
+        matrix = self._parts[order] @ self._chebyshev(t)
         if not order:
             above, below = gaps or (1 + t, 1 - t)
             matrix *= below * above
@@ -84,7 +87,7 @@ class Basis:
 
     def through(self, t: NDArray) -> NDArray:
         """Return the matrix that takes values at the nodes to their polynomial at `t`."""
-        return self.series @ self._waves(t)[: self.count]
+        return self.series @ self._chebyshev(t)[: self.count]
 
 
 def _times_bubble(count: int) -> NDArray:

@@ -1,7 +1,7 @@
 """Bound the error of a solution, from its residual at points where it was not collocated.
 
-The error solves the policy's own equation, with the residual as its source. That is solved to a
-higher degree inside each panel, and the chain of the edges carries it to the others.
+The error e solves ``-r e + b e' + a e'' = -residual``, the policy's own equation. That is solved to
+a higher degree inside each panel, and the equations of the edges carry it to the other panels.
 """
 
 import numpy as np
@@ -14,16 +14,17 @@ from hjb._solvers.control.methods.collocation.actions import Landing, PanelActio
 from hjb._solvers.control.methods.collocation.basis import CHECKING, SOLVING
 from hjb._solvers.control.methods.collocation.control import NOW, PanelControl, Terms
 from hjb._solvers.control.methods.collocation.newton import derivatives, misfits
-from hjb._solvers.control.methods.collocation.panels import SPOILT, Panels, Plan
+from hjb._solvers.control.methods.collocation.panels import CUT_PANELS, PanelPolicy, Panels
 from hjb._solvers.control.methods.collocation.system import Chain, needed_diffusion, respond
 
-_MARGIN = 3.0
+_MARGIN = 3.0  # the factor of safety on an error that is computed from a residual
 _JETS = SOLVING.matrices(CHECKING.nodes)[:3]
 _INSIDE = 1 - np.abs(CHECKING.nodes)
 _POSITIONS = np.arange(float(CHECKING.count))
 _LAST_TERMS = CHECKING.series[:, -4:].copy()
-_CROWD = np.linspace(-1, 1, 321)[1::2]
-_THROUGH_CROWD = CHECKING.through(_CROWD)
+_DENSE = np.linspace(-1, 1, 321)[1::2]
+_TO_DENSE = CHECKING.through(_DENSE)
+#: Relative, of the value and its two derivatives.
 _ROUNDING = np.array([1e-14, 1e-14, 1e-13])[:, None]
 
 
@@ -40,14 +41,14 @@ class Bounds:
     """
 
     def __init__(
-        self, panels: Panels, acting: PanelActions, chain: Chain, steering: PanelControl
+        self, panels: Panels, acting: PanelActions, chain: Chain, chooser: PanelControl
     ) -> None:
         self.panels, self._acting, self.forms = panels, acting, chain.forms
-        self.steering, self.x = steering, steering.x
+        self.chooser, self.x = chooser, chooser.x
         self.jets = derivatives(self.forms, _JETS, panels.half)
-        self._before = steering.terms
-        self._gain = steering.improve(self.jets, True)
-        self.hamiltonian = steering.hamiltonian(self.jets)
+        self._before = chooser.terms
+        self._gain = chooser.improve(self.jets, True)
+        self.hamiltonian = chooser.hamiltonian(self.jets)
         self.largest = np.abs(self.jets).max(axis=2)
         self.source = np.arange(len(panels.half))[:, None].repeat(CHECKING.count, 1)
 
@@ -63,7 +64,7 @@ class Bounds:
         regions = [(run, self._own_errors(label, run)) for label, run in acting.regions(panels)]
         if len(k := panels.before):
             order, misfit, bend = misfits(panels, acting, self.forms)
-            # The fit is smooth only with the panels' picture of the action.
+            # The true misfit may exceed the computed one by the errors on both sides.
             rough = np.abs(misfit) + self.errors[order, k, -1] + self.errors[order, k + 1, 0]
             own = panels.right[k]
             self._misplaced = rough**2 / np.abs(bend) * np.where(order == 1, 1.0, chain.scale[own])
@@ -88,23 +89,25 @@ class Bounds:
         if not np.isfinite(self.errors.sum()):
             raise Declined("the error has no bound")
 
-    def plan(self) -> Plan:
+    def policy(self) -> PanelPolicy:
         """Return the policy."""
-        return self.panels.plan(self.x, self.steering.choice)
+        return self.panels.policy(self.x, self.chooser.choice)
 
-    def unseen(self, coefficient: Coefficient, rows: NDArray | slice) -> NDArray | float:
+    def interpolation_error(
+        self, coefficient: Coefficient, rows: NDArray | slice
+    ) -> NDArray | float:
         """Return for each of the panels `rows` how far a coefficient strays between the nodes."""
-        problem, panels = self.steering.problem, self.panels
+        problem, panels = self.chooser.problem, self.panels
         name = problem.process.names[0]
         if name not in coefficient.uses:
             return 0.0
-        middle = self.steering.choice[rows, CHECKING.count // 2, None]
-        at = self.steering.arguments({"regime": panels.regime[rows, None], "t": NOW}, middle)
-        seen, crowd = (
+        middle = self.chooser.choice[rows, CHECKING.count // 2, None]
+        at = self.chooser.arguments({"regime": panels.regime[rows, None], "t": NOW}, middle)
+        seen, dense = (
             coefficient.evaluate({**at, name: x}) + 0 * x
-            for x in (self.x[rows], panels.points(_CROWD, rows))
+            for x in (self.x[rows], panels.points(_DENSE, rows))
         )
-        gap = np.abs(crowd - seen @ _THROUGH_CROWD) - 1e-14 * np.abs(seen).max(1, keepdims=True)
+        gap = np.abs(dense - seen @ _TO_DENSE) - 1e-14 * np.abs(seen).max(1, keepdims=True)
         # A control that suits the middle of a panel need not be allowed all over it.
         return np.fmax.reduce(gap, axis=1, keepdims=True, initial=0.0)
 
@@ -113,33 +116,37 @@ class Bounds:
 
         Return how the two edges of each are felt in it, and the errors of its slope there.
         """
-        panels, free, steering = self.panels, self.panels.free, self.steering
+        panels, free, chooser = self.panels, self.panels.free, self.chooser
         half, residual = panels.half[free, None], self.hamiltonian[free]
-        f, r, b, a = _rows(steering.terms, free)
+        f, r, b, a = _rows(chooser.terms, free)
         diffusion = np.maximum(a, needed_diffusion((f, r, b, a), half))
         #: The panels of continuing that are too long to follow the true solutions.
-        self.smeared = (diffusion > a).any(axis=1)
+        self.unresolved = (diffusion > a).any(axis=1)
         #: What a wider search than the iteration's has gained, as for `Chain.far_change`.
         self.gained = np.zeros(len(half))
-        # What even these nodes do not resolve cannot be trusted to cancel.
+        # The last Chebyshev terms of the residual are unresolved, so they count with one sign.
         rough = np.abs(residual / diffusion @ _LAST_TERMS).max(axis=1, keepdims=True) * diffusion
-        rough = rough + self.smeared[:, None] * np.abs(residual)
-        if steering.control:
-            # A control that raises the noise would hide its own gain.
+        rough = rough + self.unresolved[:, None] * np.abs(residual)
+        if chooser.control:
+            # A gain adds gain / a to V'', so it is divided by the smaller of the two diffusions.
             old = _rows(self._before, free)
             least = np.minimum(diffusion, np.maximum(old[3], needed_diffusion(old, half)))
             gain = np.abs(self._gain[free]) / least
-            rough += gain * (diffusion - least) + steering.slack(self.jets)[free]
-            self.gained = gain @ CHECKING.weights * half[:, 0] * ~self.smeared
-        terms, state = steering.problem.terms, steering.problem.process.states[0]
+            rough += gain * (diffusion - least) + chooser.slack(self.jets)[free]
+            self.gained = gain @ CHECKING.weights * half[:, 0] * ~self.unresolved
+        terms, state = chooser.problem.terms, chooser.problem.process.states[0]
         for order, c in enumerate((terms.running, terms.discount, state.drift, state.volatility)):
             if state.name in c.uses:
                 factor = np.abs(self.jets[order - 1, free]) if order else 1.0
-                rough += self.unseen(c, free) * factor * (np.sqrt(2 * a) if order == 3 else 1.0)
+                rough += (
+                    self.interpolation_error(c, free)
+                    * factor
+                    * (np.sqrt(2 * a) if order == 3 else 1.0)
+                )
         forms = respond(CHECKING, (f, r, b, a), diffusion, half, [residual, rough])
         flat = forms.swapaxes(1, 2).reshape(-1, CHECKING.count + 2)
         modes = derivatives(flat, CHECKING.own, half.repeat(4)).reshape(3, -1, 4, CHECKING.count)
-        # The chain of the edges cannot see solutions that swing inside a panel.
+        # A negative discount can make solutions change sign inside a panel, unseen at its edges.
         if r.max() > 0 and modes[0, :, :2].min() < -1e-3:
             raise Declined("a negative discount outweighs the chance of an end")
         modes = np.abs(modes)
@@ -149,19 +156,22 @@ class Bounds:
         return modes, made[1, :, 0] + rounding, made[1, :, -1] + rounding
 
     def _cut_loads(self, values: NDArray) -> NDArray:
-        """Return loads that put in doubt all that the value does beside each cut."""
+        """Return loads as large as the whole change of the value over the panels beside a cut."""
         load = np.zeros(len(values))
-        for j, rims in enumerate(self.panels.rims):
+        for j, conditions in enumerate(self.panels.conditions):
             own = self.panels.own_edges(j)
-            for step, rim in zip((1, -1), rims, strict=True):
-                if rim.cut:
-                    v, limit = values[own][::step][: SPOILT + 1], 0.0 if rim.slope else rim.data
-                    uncertainty = np.abs(v - limit) + (0.0 if rim.known else abs(limit))
+            for step, condition in zip((1, -1), conditions, strict=True):
+                if condition.cut:
+                    v, limit = (
+                        values[own][::step][: CUT_PANELS + 1],
+                        0.0 if condition.slope else condition.data,
+                    )
+                    uncertainty = np.abs(v - limit) + (0.0 if condition.known else abs(limit))
                     uncertainty[0] = uncertainty.max()
-                    sought = self.steering.control and rim.known and not rim.slope
+                    sought = self.chooser.control and condition.known and not condition.slope
                     if sought and limit > v[-1] and limit - v[-1] > np.ptp(values[own]) / 100:
                         raise Declined("the policy keeps away from a better limit")
-                    load[own][::step][: SPOILT + 1] += STATIONARY_SAFETY * uncertainty
+                    load[own][::step][: CUT_PANELS + 1] += STATIONARY_SAFETY * uncertainty
         return load
 
     def at(self, panel: NDArray, t: NDArray, order: int | slice = 0) -> NDArray:
@@ -191,13 +201,13 @@ class Bounds:
         if not acting.pushes(label):
             landing = acting.landing(label, self.panels, x, regime)
             self.errors[:, run] += self._missed(landing.worth(self.forms) - self.jets[0, run], run)
-            self.errors[0, run] += _MARGIN * self.unseen(acting.payoff(label), run)
+            self.errors[0, run] += _MARGIN * self.interpolation_error(acting.payoff(label), run)
             return landing
         slope, _ = acting.slope(label, x, regime)
         missed = self._missed(slope - self.jets[1, run], run)[:2]
         push = acting.actions[label]
         for c in (push.payoff, *push.direction.values()):
-            if np.any(unseen := self.unseen(c, run)):
+            if np.any(unseen := self.interpolation_error(c, run)):
                 size = np.abs(c.evaluate(acting.at(x, regime))) + unseen + 1e-300
                 missed[0] += unseen * (np.abs(slope) / size).max(1, keepdims=True)
         self.errors[1:, run] += missed
@@ -231,7 +241,7 @@ class Bounds:
             self.errors[order, panel, node] += _MARGIN * misfit[:, None]
         return found
 
-    def blame(self, allowed: NDArray) -> tuple[NDArray, bool]:
+    def error_sources(self, allowed: NDArray) -> tuple[NDArray, bool]:
         """Return the panels that cause more than is `allowed` at the edges, and if a cut does."""
         panels, scale = self.panels, self._chain.scale
         (edges,) = np.nonzero(allowed < self.at_edges)
@@ -239,15 +249,15 @@ class Bounds:
         left, right = panels.left[panels.free], panels.right[panels.free]
         shares = felt[:, left] * (scale[left] * self._lower)
         shares += felt[:, right] * (scale[right] * self._upper)
-        blamed = np.zeros(len(panels.half))
-        blamed[panels.free] = shares.max(axis=0, initial=0.0)
+        shares_of_error = np.zeros(len(panels.half))
+        shares_of_error[panels.free] = shares.max(axis=0, initial=0.0)
         if len(before := panels.before):
             acting = before + (panels.label[before + 1] > 0)
             share = felt[:, panels.right[before]].max(axis=0, initial=0.0) * self._misplaced
-            np.add.at(blamed, acting, share)
+            np.add.at(shares_of_error, acting, share)
         for edge, k, _ in self._chain.lands:
-            blamed[k] += felt[:, edge].max(initial=0.0) * self.local[0, k]
-        return blamed > 0.1, bool((felt @ self._cuts > 0.3).any())
+            shares_of_error[k] += felt[:, edge].max(initial=0.0) * self.local[0, k]
+        return shares_of_error > 0.1, bool((felt @ self._cuts > 0.3).any())
 
 
 def interpolated(values: NDArray, panel: NDArray, t: NDArray) -> NDArray:

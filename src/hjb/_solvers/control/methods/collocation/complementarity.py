@@ -1,4 +1,4 @@
-"""Check the whole inequality: that no action beats the one taken, by more than can be told."""
+"""Check the variational inequality: no action may gain on the one taken, beyond the errors."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -11,25 +11,25 @@ from hjb._solvers.control.adapt.truncation import STATIONARY_SAFETY
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.methods.collocation.actions import PanelActions
 from hjb._solvers.control.methods.collocation.bounds import Bounds
-from hjb._solvers.control.methods.collocation.panels import SPOILT, Plan
+from hjb._solvers.control.methods.collocation.panels import CUT_PANELS, PanelPolicy
 
 _TIE = 1e-9  # no refinement tells actions apart that differ by less, relative to their terms
-_PLAIN = 1e-3  # a gain that the long panels far away do not make up, likewise
+_PLAIN = 1e-3  # a relative gain that is too large to be the error of a long, distant panel
 
 
 class Complementarity:
     """The gains of the actions that are not taken, at the checking nodes.
 
-    Values below `floor`, which has an entry for each regime, are past caring about. Outside `zone`
-    a close contest is left undecided.
+    Values below `floor`, which has an entry for each regime, are negligible. Outside `zone`, two
+    actions whose gains differ by less than the error need not be told apart.
 
     Attributes
     ----------
     labels : ndarray
         The best action at each node, as far as can be told.
-    upset : bool
+    violated : bool
         Whether that is ever another than the one taken.
-    unsure : ndarray
+    undecided : ndarray
         The panels that must be more accurate before the rest is certain.
     """
 
@@ -38,10 +38,10 @@ class Complementarity:
     ) -> None:
         self._bounds, self._acting, panels, x = bounds, acting, bounds.panels, bounds.x
         self.labels = panels.label[:, None].repeat(x.shape[1], 1)
-        self.unsure, self.upset = np.zeros(len(x), bool), False
-        self._clear = np.zeros(x.shape, bool) | ~panels.spoilt[:, None]
+        self.undecided, self.violated = np.zeros(len(x), bool), False
+        self._clear = np.zeros(x.shape, bool) | ~panels.near_cut[:, None]
         negligible = np.abs(bounds.jets[0]) + bounds.errors[0] < floor[panels.regime, None]
-        # A payoff of exactly 0 is no tail of anything.
+        # A value of exactly 0 is a payoff, not a tail that has decayed, so it is checked.
         negligible &= (bounds.largest[0] > 0)[:, None]
         self._clear &= ~negligible
         wanted = self._clear & (x >= zone[0]) & (x <= zone[1])
@@ -51,9 +51,9 @@ class Complementarity:
         far = (x < zone[0]) | (x > zone[1])
         tied = suspect = False
         for label, rows, gain, uncertainty, size, source in self._gains():
-            wins = (gain > uncertainty) & ~panels.spoilt[rows, None] & ~negligible[rows]
+            wins = (gain > uncertainty) & ~panels.near_cut[rows, None] & ~negligible[rows]
             if wins.any():
-                self.upset = True
+                self.violated = True
                 self.labels[rows] = np.where(wins, label, self.labels[rows])
             peak = (gain[:, 1:-1] >= gain[:, 2:]) & (gain[:, 1:-1] >= gain[:, :-2])
             # The top of a peak may lie between the nodes.
@@ -67,9 +67,9 @@ class Complementarity:
             close &= wanted[rows]
             if close.any():
                 tied |= bool((close & ~(uncertainty > _TIE * size)).any())
-                self.unsure[rows[close.any(axis=1)]] = True
-                self.unsure[source[close]] = self.unsure[bounds.source[rows][close]] = True
-        if not self.upset:
+                self.undecided[rows[close.any(axis=1)]] = True
+                self.undecided[source[close]] = self.undecided[bounds.source[rows][close]] = True
+        if not self.violated:
             if tied:
                 raise Declined("two actions are equally good")
             if suspect:
@@ -85,11 +85,13 @@ class Complementarity:
         jets, errors = bounds.jets, bounds.errors
         if panels.acts:
             (rows,) = panels.label.nonzero()
-            _, r, b, a = map(np.abs, bounds.steering.terms)
-            size = bounds.steering.size(jets)
+            _, r, b, a = map(np.abs, bounds.chooser.terms)
+            size = bounds.chooser.size(jets)
             uncertainty = r * errors[0] + b * errors[1] + a * errors[2] + 1e-14 * size
-            problem = bounds.steering.problem
-            uncertainty = uncertainty[rows] + bounds.unseen(problem.terms.running, rows)
+            problem = bounds.chooser.problem
+            uncertainty = uncertainty[rows] + bounds.interpolation_error(
+                problem.terms.running, rows
+            )
             yield (
                 CONTINUE,
                 rows,
@@ -106,7 +108,7 @@ class Complementarity:
             if not len(rows):
                 continue
             x, regime, source = bounds.x[rows], panels.regime[rows, None], bounds.source[rows]
-            unseen = bounds.unseen(acting.payoff(label), rows)
+            unseen = bounds.interpolation_error(acting.payoff(label), rows)
             if acting.pushes(label):
                 slope, way = acting.slope(label, x, regime)
                 gain, size = way * (jets[1, rows] - slope), np.abs(slope) + np.abs(jets[1, rows])
@@ -138,22 +140,24 @@ class Complementarity:
             jumps = jets[:2, k + 1, 0] - jets[:2, k, -1]
             if (np.abs(jumps[0]) > uncertainty[0]).any() or (jumps[1] > uncertainty[1]).any():
                 raise Declined("an action is taken across a kink")
-        for j, rims in enumerate(panels.rims):
-            for side, rim in zip((-1, 1), rims, strict=True):
+        for j, conditions in enumerate(panels.conditions):
+            for side, condition in zip((-1, 1), conditions, strict=True):
                 panel, node = panels.first[j + (side > 0)] - (side > 0), -(side > 0)
-                if panels.label[panel] == CONTINUE or not rim.known:
+                if panels.label[panel] == CONTINUE or not condition.known:
                     continue
-                order = int(rim.slope)
+                order = int(condition.slope)
                 own = jets[order, panel, node] if order else bounds.forms[panel, -node]
                 uncertainty = errors[order, panel, node] + 1e-7 * abs(own)
-                if rim.cut:
-                    inner = np.clip(panel - side * SPOILT, panels.first[j], panels.first[j + 1] - 1)
+                if condition.cut:
+                    inner = np.clip(
+                        panel - side * CUT_PANELS, panels.first[j], panels.first[j + 1] - 1
+                    )
                     uncertainty += STATIONARY_SAFETY * abs(own - jets[order, inner, node])
-                if (side if order else 1) * (rim.data - own) > uncertainty:
+                if (side if order else 1) * (condition.data - own) > uncertainty:
                     raise Declined("an end is worth more than the action beside it")
 
-    def amend(self, plan: Plan, core: tuple[float, float]) -> None:
-        """Give `plan` the best actions. Where none can be told, the last one known goes on."""
+    def amend(self, policy: PanelPolicy, core: tuple[float, float]) -> None:
+        """Give `policy` the best actions. Where none can be told, the last one known goes on."""
         panels = self._bounds.panels
         for j, (start, stop) in enumerate(pairwise(panels.first)):
             x = self._bounds.x[start:stop]
@@ -161,7 +165,8 @@ class Complementarity:
             x, labels = x[clear], self.labels[start:stop][clear]
             if len(x):
                 (changes,) = (labels[1:] != labels[:-1]).nonzero()
-                # Acting always begins too early in a first improvement, and often on a kink.
+                # One improvement makes the region of an action too large, and often ends it on a
+                # kink. So each threshold starts a few nodes inside that region.
                 into = np.where(labels[changes + 1] > labels[changes], 2, -1)
-                plan.thresholds[j] = np.sort(x[np.clip(changes + into, 0, len(x) - 1)])
-                plan.labels[j] = labels[[*changes, -1]]
+                policy.thresholds[j] = np.sort(x[np.clip(changes + into, 0, len(x) - 1)])
+                policy.labels[j] = labels[[*changes, -1]]

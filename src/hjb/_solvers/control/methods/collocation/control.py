@@ -18,7 +18,7 @@ from hjb._statements.control import ControlProblem
 Terms = tuple[NDArray, NDArray, NDArray, NDArray]
 
 NOW = np.float64(0.0)
-_PROBE = 1e-4  # of a control's size
+_PROBE = 1e-4  # of a control's size: a step near eps**(1/4), the best for a second difference
 _PROBES = np.array([0.0, -1.0, 0.0, 1.0])[:, None, None]
 _FINE = np.linspace(0, 1, 65)[:, None, None]
 _GAP = 1e-13  # of the size of the terms: what branch and bound need not find

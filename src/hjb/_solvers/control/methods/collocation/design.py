@@ -1,4 +1,9 @@
-"""Lay out panels for a policy: short where its solutions change fast, and geometric far away."""
+"""Lay out panels for a policy: short where its solutions change fast, and geometric far away.
+
+With frozen coefficients the solutions are exp(z x), where ``a z**2 + b z - r = 0``. The larger
+root in size limits a panel's width, and the gap between the roots is the rate at which the effect
+of distant data decays. The edges equidistribute the integral of the first.
+"""
 
 import math
 from itertools import pairwise
@@ -16,13 +21,13 @@ from hjb._solvers.control.methods.collocation.actions import PanelActions
 from hjb._solvers.control.methods.collocation.control import PanelControl, Terms
 from hjb._solvers.control.methods.collocation.panels import (
     MOST_PANELS,
+    EndCondition,
+    PanelPolicy,
     Panels,
-    Plan,
-    Rim,
 )
 
-_CELLS = 4.5  # of a grid's far field, to one panel
-_TAIL_FOLDS = 8.0
+_CELLS = 4.5  # cells of a grid's far field that one panel replaces
+_TAIL_FOLDS = 8.0  # e-folds to a panel in a tail, which `folds` gives for a tolerance of 1e-4
 _ZONE = 100.0  # core lengths, within which the best action must be known for certain
 _ACROSS = np.linspace(0, 1, 17)
 
@@ -47,7 +52,7 @@ class Designer:
     reach : float
         How far out the cuts are, as in `Layout`.
     zone : (float, float)
-        The range in which a close contest of actions must be decided.
+        The range in which the best action must be known, however close the next best is.
     """
 
     def __init__(self, layout: Layout, acting: PanelActions, tol: float) -> None:
@@ -58,36 +63,36 @@ class Designer:
         self.zone = layout.ends
         self._near = list(layout.singular)
 
-    def _steering(self, x: NDArray, plan: Plan) -> PanelControl:
+    def _chooser(self, x: NDArray, policy: PanelPolicy) -> PanelControl:
         x = x[None].repeat(len(self._regimes), 0)
-        choices = plan.control(x, self._regimes) if plan.x else None
+        choices = policy.control(x, self._regimes) if policy.x else None
         return PanelControl(self._problem, x, self._regimes, choices)
 
-    def _fades_out(self, k: int, plan: Plan) -> bool:
+    def _noise_dies_at(self, k: int, policy: PanelPolicy) -> bool:
         """Return whether the noise dies at a finite end, so that the panels must stop short."""
         layout = self.layout
         if layout.singular[k] or not (self._state.volatility.uses - {"regime"}):
             return layout.singular[k]
-        if not plan.x and self._state.name not in self._state.volatility.uses:
+        if not policy.x and self._state.name not in self._state.volatility.uses:
             return False
         x = layout.ends[k] + (1 - 2 * k) * np.array([0, 1e-2 * layout.span])
-        diffusion = self._steering(x, plan).terms[3] + 0 * x
+        diffusion = self._chooser(x, policy).terms[3] + 0 * x
         if not (diffusion[..., 0] <= 1e-9 * diffusion[..., 1]).any():
             return False
         if self._state.name not in self._state.volatility.uses:
             raise Declined("the control stops the noise at an end")
         if layout.inner[k] != layout.ends[k]:
             return True
-        if any(labels[-k] == CONTINUE for labels in plan.labels):
+        if any(labels[-k] == CONTINUE for labels in policy.labels):
             raise Declined("the value is wanted at an end where the noise dies")
         return False
 
-    def _axis(self, plan: Plan) -> tuple[NDArray, NDArray]:
+    def _axis(self, policy: PanelPolicy) -> tuple[NDArray, NDArray]:
         """Return samples from cut to cut, and the widest panels that suit the data there."""
         layout, core, zone = self.layout, list(self.layout.core), list(self.layout.ends)
         outside: list[tuple[NDArray, NDArray]] = []
         for k, (side, end) in enumerate(zip((-1, 1), layout.ends, strict=True)):
-            self._near[k] = math.isfinite(end) and self._fades_out(k, plan)
+            self._near[k] = math.isfinite(end) and self._noise_dies_at(k, policy)
             if self._near[k]:
                 room = layout.inner[k] - end
                 core[k], zone[k] = layout.inner[k], end + room / _ZONE
@@ -113,41 +118,50 @@ class Designer:
         widths = np.full(len(inside), layout.span / 2)
         return x, np.concatenate([outside[0][1], widths, outside[1][1]])
 
-    def _guess(self, steering: PanelControl) -> None:
+    def _guess(self, chooser: PanelControl) -> None:
         """Choose the controls that suit a value that runs from one end's to the other's.
 
-        Undiscounted, a poor policy's value is flat, and shows no way to a better one.
+        Without a discount, a poor policy has a nearly constant value. Its derivatives are then
+        rounding, and policy iteration cannot improve on it.
         """
         ends, terms = (self._state.lower, self._state.upper), self._problem.terms
-        if steering.control and terms.discount.is_zero and all(e.kind == "value" for e in ends):
-            way = np.sign(self._data(1, steering) - self._data(0, steering))[:, None]
+        if chooser.control and terms.discount.is_zero and all(e.kind == "value" for e in ends):
+            way = np.sign(self._data(1, chooser) - self._data(0, chooser))[:, None]
             endless = math.isinf(self._state.hi) - math.isinf(self._state.lo)
-            start.head(steering, way, endless / self.layout.length)
+            start.steer_toward(chooser, way, endless / self.layout.length)
 
-    def _data(self, k: int, steering: PanelControl) -> NDArray:
+    def _data(self, k: int, chooser: PanelControl) -> NDArray:
         """Return what an end gives, in every regime."""
         data = (self._state.lower, self._state.upper)[k].data
         assert data is not None
-        at = {self._state.name: steering.x[0, -k], "regime": self._regimes, "t": np.float64(0)}
+        at = {self._state.name: chooser.x[0, -k], "regime": self._regimes, "t": np.float64(0)}
         return self._problem.terms.sign * data.evaluate(at) + np.zeros(len(self._regimes))
 
-    def _rims(self, k: int, steering: PanelControl, plan: Plan) -> list[Rim]:
+    def _end_conditions(
+        self, k: int, chooser: PanelControl, policy: PanelPolicy
+    ) -> list[EndCondition]:
         end = (self._state.lower, self._state.upper)[k]
         cut = self._near[k] or math.isinf(self.layout.ends[k])
         if end.data is not None:
             return [
-                Rim(data, end.kind == "slope", cut) for data in self._data(k, steering).tolist()
+                EndCondition(data, end.kind == "slope", cut)
+                for data in self._data(k, chooser).tolist()
             ]
         if cut:
             # Any data of the right order will do, since their effect is part of the error.
-            f, r = (np.broadcast_to(t, steering.x.shape)[:, -k] for t in steering.terms[:2])
-            return [Rim(rest, False, True, False) for rest in np.where(r < 0, -f / r, 0).tolist()]
+            f, r = (np.broadcast_to(t, chooser.x.shape)[:, -k] for t in chooser.terms[:2])
+            return [
+                EndCondition(rest, False, True, False)
+                for rest in np.where(r < 0, -f / r, 0).tolist()
+            ]
         return [
-            self._held(k, j, steering.x[0, [-k]]) if labels[-k] == CONTINUE else Rim(-np.inf)
-            for j, labels in enumerate(plan.labels)
+            self._held(k, j, chooser.x[0, [-k]])
+            if labels[-k] == CONTINUE
+            else EndCondition(-np.inf)
+            for j, labels in enumerate(policy.labels)
         ]
 
-    def _held(self, k: int, regime: int, x: NDArray) -> Rim:
+    def _held(self, k: int, regime: int, x: NDArray) -> EndCondition:
         """Return the end at which the cheapest singular control keeps the noise inside."""
         inward, slopes = 1 - 2 * k, []
         for label, action in self._acting.actions.items():
@@ -156,9 +170,9 @@ class Designer:
                 slopes += [inward * float(slope[0])] if way[0] == inward else []
         if not slopes:
             raise Declined("an end binds the controls")
-        return Rim(inward * min(slopes), slope=True)
+        return EndCondition(inward * min(slopes), slope=True)
 
-    def _measure(self, x: NDArray, widths: NDArray, terms: Terms, plan: Plan) -> NDArray:
+    def _measure(self, x: NDArray, widths: NDArray, terms: Terms, policy: PanelPolicy) -> NDArray:
         """Return, in every regime, how many panels are needed up to each sample."""
         cells = x[1:] - x[:-1]
         both = np.empty((2, len(self._regimes), len(x)))
@@ -169,11 +183,14 @@ class Designer:
             rate = np.maximum(rate, np.fmin(3.5 * np.abs(np.diff(np.log(terms[3]))), 30))
         if self._acting.actions:
             own = np.array(
-                [k[t.searchsorted(x)] for t, k in zip(plan.thresholds, plan.labels, strict=True)]
+                [
+                    k[t.searchsorted(x)]
+                    for t, k in zip(policy.thresholds, policy.labels, strict=True)
+                ]
             )
             own = np.minimum(own[:, 1:], own[:, :-1])
             rate, fade = rate * (own == CONTINUE), fade * (own == CONTINUE)
-            # Only an impulse brings solutions into its region, and from any regime.
+            # In its region an impulse copies the value at its landing, which may be in any regime.
             moving = own > self._acting.first_impulse
             rate += moving * 1.3 * rate.max(axis=0)
             fade += moving * fade.max(axis=0)
@@ -194,19 +211,19 @@ class Designer:
             raise Declined("the noise is too weak for panels")
         return measure
 
-    def panels(self, plan: Plan) -> Panels:
-        """Return panels for `plan`. If that has no controls yet, it is given some."""
+    def panels(self, policy: PanelPolicy) -> Panels:
+        """Return panels for `policy`. If that has no controls yet, it is given some."""
         layout = self.layout
-        layout.set_core([point for own in plan.thresholds for point in own.tolist()])
-        x, widths = self._axis(plan)
-        steering = self._steering(x, plan)
-        if not plan.x:
-            self._guess(steering)
-            plan.x, plan.choices = list(steering.x), list(steering.choice)
-        measure = self._measure(x, widths, steering.terms, plan)
+        layout.set_core([point for own in policy.thresholds for point in own.tolist()])
+        x, widths = self._axis(policy)
+        chooser = self._chooser(x, policy)
+        if not policy.x:
+            self._guess(chooser)
+            policy.x, policy.choices = list(chooser.x), list(chooser.choice)
+        measure = self._measure(x, widths, chooser.terms, policy)
         kinks = [kink for kink in layout.kinks.tolist() if x[0] < kink < x[-1]]
         edges, fixed, labels, regimes = [], [], [], []
-        for j, (thresholds, own) in enumerate(zip(plan.thresholds, plan.labels, strict=True)):
+        for j, (thresholds, own) in enumerate(zip(policy.thresholds, policy.labels, strict=True)):
             marks = [x[0], *sorted(kinks + thresholds.tolist()), x[-1]]
             levels = np.interp(marks, x, measure[j]).tolist()
             targets: list[float] = []
@@ -222,13 +239,19 @@ class Designer:
             fixed[j][places] = [mark not in thresholds for mark in marks]
             labels.append(own[thresholds.searchsorted(edges[j][:-1], "right")])
             regimes += [j] * len(targets)
-        rims = list(zip(self._rims(0, steering, plan), self._rims(1, steering, plan), strict=True))
+        conditions = list(
+            zip(
+                self._end_conditions(0, chooser, policy),
+                self._end_conditions(1, chooser, policy),
+                strict=True,
+            )
+        )
         return Panels(
             np.concatenate(edges),
             np.array(regimes),
             np.concatenate(labels),
             np.concatenate(fixed),
-            rims,
+            conditions,
         )
 
     def divide(self, lo: float, hi: float, count: int) -> NDArray:

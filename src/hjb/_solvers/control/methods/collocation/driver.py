@@ -1,4 +1,4 @@
-"""Check that the value should be smooth, find a policy to start from, and try the panels."""
+"""Check that the value should be smooth, find a first policy, and solve by collocation."""
 
 import copy
 import math
@@ -23,10 +23,10 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.staying import staying
 from hjb._solvers.control.methods.collocation.approximation import PanelApproximation
 from hjb._solvers.control.methods.collocation.attempt import Attempt
-from hjb._solvers.control.methods.collocation.panels import Plan
+from hjb._solvers.control.methods.collocation.panels import PanelPolicy
 from hjb._statements.control import ControlProblem
 
-_STAY_NODES = 24
+_STAY_NODES = 24  # at which it is checked whether a control can freeze the state
 
 
 @np.errstate(all="ignore")  # far tails overflow and underflow; the errors tell if that matters
@@ -40,21 +40,21 @@ def solve(goal: Goal) -> PanelApproximation:
     layout, accuracy = read_goal(goal)
     if layout.wells:
         raise Declined("the process lingers in a well")
-    if _may_stay(layout) or _is_parted(layout):
+    if _may_stay(layout) or _noise_dies_inside(layout):
         raise Declined("the noise can die out")
     if not _needs_coarse_solve(problem):
         count = problem.process.regime_count
-        plan = Plan([np.empty(0)] * count, [np.zeros(1, int)] * count)
-        attempt = Attempt(goal, copy.copy(layout), accuracy, plan)
+        policy = PanelPolicy([np.empty(0)] * count, [np.zeros(1, int)] * count)
+        attempt = Attempt(goal, copy.copy(layout), accuracy, policy)
         try:
             return attempt.run()
         except Declined:
             if attempt.settled:  # then a better start would change nothing
                 raise
-    return Attempt(goal, layout, accuracy, _coarse_plan(layout)).run()
+    return Attempt(goal, layout, accuracy, _coarse_policy(layout)).run()
 
 
-def _is_parted(layout: Layout) -> bool:
+def _noise_dies_inside(layout: Layout) -> bool:
     """Return whether the noise dies at an inner point, across which panels would join smoothly."""
     if not len(layout.kinks):
         return False
@@ -86,7 +86,7 @@ def _needs_coarse_solve(problem: ControlProblem) -> bool:
     )
 
 
-def _coarse_plan(layout: Layout) -> Plan:
+def _coarse_policy(layout: Layout) -> PanelPolicy:
     """Return the policy that the monotone scheme finds on a coarse grid."""
     base = layout.base(layout.kinks.tolist(), None, MOST_CELLS)
     knots = np.flatnonzero(np.isin(base[1:-1], layout.kinks)) + 1
@@ -97,20 +97,20 @@ def _coarse_plan(layout: Layout) -> Plan:
     except Outgrown:
         raise Declined("a coarse grid shows no way of ending") from None
     features = tails.credible(field, layout, floor, tails.MARGIN)
-    plan, middle = Plan([], []), field.nearest_inner(np.array([sum(layout.window) / 2]))
+    policy, middle = PanelPolicy([], []), field.nearest_inner(np.array([sum(layout.window) / 2]))
     for j, labels in enumerate(field.labels):
         own = sorted((f for f in features if f.regime == j), key=lambda f: f.position)
         # A coarse grid may put a threshold on a kink that is only near it.
         aside = [np.sign(f.right - f.left) * f.width * (f.position in layout.kinks) for f in own]
-        plan.thresholds.append(np.add([f.position for f in own], 0.3 * np.array(aside)))
+        policy.thresholds.append(np.add([f.position for f in own], 0.3 * np.array(aside)))
         regions = [own[0].left, *(f.right for f in own)] if own else labels[middle]
-        plan.labels.append(np.array(regions, dtype=int))
-        # The grid's choices are worthless far down a tail, and at a cut.
+        policy.labels.append(np.array(regions, dtype=int))
+        # Far down a tail the grid's controls are rounding, and at a cut they are artificial.
         size = np.abs(field.v[j])
         felt = size >= 1e-4 * size[middle]
         felt[[0, -1]] = field.x[[0, -1]] == layout.ends
         felt[middle] = True
         kept = slice(felt.argmax(), len(felt) - felt[::-1].argmax())
-        plan.x.append(field.x[kept])
-        plan.choices.append(next(iter(field.choices.values()), 0 * field.v)[j, kept])
-    return plan
+        policy.x.append(field.x[kept])
+        policy.choices.append(next(iter(field.choices.values()), 0 * field.v)[j, kept])
+    return policy

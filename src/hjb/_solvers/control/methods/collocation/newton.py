@@ -1,7 +1,8 @@
-"""Policy iteration on fixed panels: Newton's method for the controls and the thresholds at once.
+"""Howard's policy iteration on fixed panels, with Newton's method for the thresholds.
 
-The value is stationary in a threshold that is right, so each can take its own step toward smooth
-fit, and the convergence is still quadratic.
+A threshold b solves the smooth-fit condition that V' (V'' at a reflecting barrier) is continuous.
+Its step is minus the jump in that derivative over the jump in the next. At the solution dV/db = 0,
+so the thresholds need no coupling terms, and the convergence is still quadratic.
 """
 
 import itertools
@@ -17,23 +18,23 @@ from hjb._solvers.control.methods.collocation.control import PanelControl
 from hjb._solvers.control.methods.collocation.panels import Panels
 from hjb._solvers.control.methods.collocation.system import Chain
 
-#: A better policy far away may be worth a trip that the present one never makes. So it must have
-#: settled there too, if only to this share of the value.
+#: The present policy may never visit a region that a better one would. So the iteration must
+#: converge far from the window too, if only to this share of the value there.
 _FAR_CHANGE = 0.03
 _MOST_ITERATIONS = 16
 _ORDERS = np.arange(4.0)[:, None, None]
 
 
-class Settled(NamedTuple):
+class Iterate(NamedTuple):
     """The last policy's equations, and how far its value may be from the best on these panels.
 
-    If a threshold has `strayed`, the panels no longer suit the solution.
+    It `needs_new_panels` if a threshold has moved too far for these, or it has not converged.
     """
 
     chain: Chain
     iterations: int
     residual: float
-    strayed: bool
+    needs_new_panels: bool
 
 
 def derivatives(forms: NDArray, matrices: NDArray, half: NDArray) -> NDArray:
@@ -59,24 +60,24 @@ def misfits(
 def iterate(
     panels: Panels,
     acting: PanelActions,
-    steering: PanelControl,
+    chooser: PanelControl,
     watched: NDArray,
     tol: float,
     cold: bool,
-) -> Settled:
+) -> Iterate:
     """Improve the policy until the values at the `watched` edges would change by less than `tol`.
 
-    `panels` and `steering` are changed in place. From a `cold` start, the first search is wide.
+    `panels` and `chooser` are changed in place. From a `cold` start, the first search is wide.
     """
     free, before = panels.free, panels.before
     start, last, stalled = panels.hi[before], np.inf, 0
     pace = np.zeros(len(before))
     for iteration in itertools.count(1):
-        chain, half = Chain(panels, acting, steering.terms), panels.half[free]
+        chain, half = Chain(panels, acting, chooser.terms), panels.half[free]
         residual, flux = 0.0, None
-        if steering.control:
+        if chooser.control:
             jets = derivatives(chain.forms[free], SOLVING.own, half)
-            gain = steering.improve(jets, cold and iteration == 1)
+            gain = chooser.improve(jets, cold and iteration == 1)
             flux = np.abs(gain / chain.diffusion) @ SOLVING.weights * half
             residual = chain.near_change(flux, watched)
         if len(before):
@@ -88,16 +89,16 @@ def iterate(
         stalled = stalled + 1 if last / 2 < residual < 1e-4 else 0
         last, spent = residual, iteration == _MOST_ITERATIONS
         if residual <= tol or stalled >= 2 or spent:
-            calm = flux is None or chain.far_change(flux, watched) <= _FAR_CHANGE
-            if calm or spent:
-                return Settled(chain, iteration, residual, not calm or residual > 1e-2)
+            far_converged = flux is None or chain.far_change(flux, watched) <= _FAR_CHANGE
+            if far_converged or spent:
+                return Iterate(chain, iteration, residual, not far_converged or residual > 1e-2)
         if len(before):
             panels.move(pace)
-            steering.place_at(panels.points(SOLVING.nodes, free), steering.choice)
+            chooser.place_at(panels.points(SOLVING.nodes, free), chooser.choice)
             region = np.minimum(*np.abs(panels.room()))
             if (np.abs(panels.hi[before] - start) > np.minimum(4 * width, 3 * region)).any():
                 break
-    return Settled(chain, iteration, residual, True)
+    return Iterate(chain, iteration, residual, True)
 
 
 def _steps(
@@ -111,7 +112,7 @@ def _steps(
     # Continuing is worth more than acting beside a true threshold, which fixes the sign of `bend`.
     sound = np.where(from_below | (order == 2), 1.0, -1.0)
     step = -misfit * sound / np.maximum(np.abs(bend), np.abs(misfit) / width + 5e-324)
-    # Far from its place, a threshold creeps by one e-fold of the value at a time.
+    # On an exponential, Newton's steps are all one e-fold long. Steps that do not shrink are grown.
     creeping = (
         (step * last > 0) & (np.abs(step) > 0.35 * np.abs(last)) & (np.abs(step) > width / 20)
     )

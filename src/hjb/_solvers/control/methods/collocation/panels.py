@@ -12,11 +12,11 @@ from hjb._solvers.control.adapt.goal import Declined
 from hjb._solvers.control.discrete.actions import CONTINUE
 
 MOST_PANELS = 240
-#: Beside a cut, so many panels are spoilt by the data that are made up for it.
-SPOILT = 3
+#: The panels beside a cut that its artificial data disturb, and that are not read.
+CUT_PANELS = 3
 
 
-class Rim(NamedTuple):
+class EndCondition(NamedTuple):
     """One end of a regime's panels, where the value or its `slope` is `data`.
 
     At a `cut` the panels stop short of the domain; `known` tells a given limit from a guess.
@@ -29,7 +29,7 @@ class Rim(NamedTuple):
 
 
 @dataclass
-class Plan:
+class PanelPolicy:
     """A policy. For each regime: its thresholds, the labels between them, and the control at `x`.
 
     Without `x`, no control has been chosen yet.
@@ -59,7 +59,7 @@ class Panels:
         Of each panel.
     fixed : ndarray
         The edges on an end or a kink of the data, which stay when thresholds move.
-    rims : list of (Rim, Rim)
+    conditions : list of (EndCondition, EndCondition)
     """
 
     def __init__(
@@ -68,15 +68,15 @@ class Panels:
         regime: NDArray,
         label: NDArray,
         fixed: NDArray,
-        rims: list[tuple[Rim, Rim]],
+        conditions: list[tuple[EndCondition, EndCondition]],
     ) -> None:
         if len(regime) > MOST_PANELS:
             raise Declined("too many panels")
-        self.regime, self.label, self.fixed, self.rims = regime, label, fixed, rims
+        self.regime, self.label, self.fixed, self.conditions = regime, label, fixed, conditions
         self.left = np.arange(len(regime)) + regime
         self.right = self.left + 1
         #: The first panel of each regime, and then the number of panels.
-        self.first = regime.searchsorted(np.arange(len(rims) + 1)).tolist()
+        self.first = regime.searchsorted(np.arange(len(conditions) + 1)).tolist()
         self.acts = bool(label.any())
         #: The panels of continuing, and those that end at a threshold.
         self.free: Any = np.flatnonzero(label == CONTINUE) if self.acts else slice(None)
@@ -96,14 +96,14 @@ class Panels:
         return slice(self.first[regime] + regime, self.first[regime + 1] + regime + 1)
 
     @functools.cached_property
-    def spoilt(self) -> NDArray:
+    def near_cut(self) -> NDArray:
         """The panels beside a cut."""
-        spoilt = np.zeros(len(self.regime), bool)
-        for j, (lower, upper) in enumerate(self.rims):
-            own = spoilt[self.first[j] : self.first[j + 1]]
-            own[:SPOILT] = lower.cut
-            own[-SPOILT:] |= upper.cut
-        return spoilt
+        near_cut = np.zeros(len(self.regime), bool)
+        for j, (lower, upper) in enumerate(self.conditions):
+            own = near_cut[self.first[j] : self.first[j + 1]]
+            own[:CUT_PANELS] = lower.cut
+            own[-CUT_PANELS:] |= upper.cut
+        return near_cut
 
     def points(self, t: NDArray, which: Any = slice(None)) -> NDArray:
         """Return the positions of the reference points `t`, with a row for each panel."""
@@ -111,7 +111,7 @@ class Panels:
 
     def locate(self, x: NDArray, regime: NDArray) -> tuple[NDArray, NDArray]:
         """Return the panel of each point, and its reference position there."""
-        if len(self.rims) == 1:
+        if len(self.conditions) == 1:
             k = self.lo[1:].searchsorted(x, "right")
         else:
             k = np.empty(x.shape, int)
@@ -149,16 +149,16 @@ class Panels:
             self.regime.repeat(counts),
             self.label.repeat(counts),
             np.insert(self.fixed, at, False),
-            self.rims,
+            self.conditions,
         )
 
-    def plan(self, x: NDArray, choice: NDArray) -> Plan:
+    def policy(self, x: NDArray, choice: NDArray) -> PanelPolicy:
         """Return the policy, given the control at points `x` of every panel."""
-        plan = Plan([], [])
+        policy = PanelPolicy([], [])
         for j, (start, stop) in enumerate(pairwise(self.first)):
             before = self.before[self.regime[self.before] == j]
-            plan.thresholds.append(self.hi[before])
-            plan.labels.append(self.label[[*before, stop - 1]])
-            plan.x.append(x[start:stop].ravel())
-            plan.choices.append(choice[start:stop].ravel())
-        return plan
+            policy.thresholds.append(self.hi[before])
+            policy.labels.append(self.label[[*before, stop - 1]])
+            policy.x.append(x[start:stop].ravel())
+            policy.choices.append(choice[start:stop].ravel())
+        return policy

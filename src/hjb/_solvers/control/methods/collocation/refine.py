@@ -1,4 +1,4 @@
-"""Find the panels that miss the tolerance, and divide those that are to blame."""
+"""Find the panels that miss the tolerance, and divide those that their errors come from."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,16 +56,16 @@ def refined(bounds: Bounds, designer: Designer, excess: NDArray, tol: float) -> 
     for edges in (panels.left[failing], panels.right[failing]):
         own = (bounds.at_edges[edges] + bounds.local[0, failing]) / excess[failing]
         allowed[edges] = np.minimum(allowed[edges], own)
-    blamed, cut = bounds.blame(allowed)
+    shares_of_error, cut = bounds.error_sources(allowed)
     if cut:
         return None
-    rate = (rates(bounds.steering.terms)[0] + 0 * bounds.x).max(axis=1)
+    rate = (rates(bounds.chooser.terms)[0] + 0 * bounds.x).max(axis=1)
     counts = np.ceil(np.fmin(2 * panels.half * rate / folds(tol), 6)).clip(2).astype(int)
-    bends = bounds.steering.bends()
+    bends = bounds.chooser.bends()
     bends[panels.label > 0] = False
-    bends[np.arange(len(bends))[panels.free][bounds.smeared]] = False
+    bends[np.arange(len(bends))[panels.free][bounds.unresolved]] = False
     inner = {}
-    for k in np.flatnonzero((blamed | failing) & ~panels.spoilt).tolist():
+    for k in np.flatnonzero((shares_of_error | failing) & ~panels.near_cut).tolist():
         (cells,) = bends[k].nonzero()
         if 0 < len(cells) <= 2:
             # The value is less smooth there, so that cell becomes a panel of its own.
@@ -74,5 +74,5 @@ def refined(bounds: Bounds, designer: Designer, excess: NDArray, tol: float) -> 
         else:
             inner[k] = designer.divide(panels.lo[k], panels.hi[k], counts[k])
     if not inner:
-        raise Declined("no panel is to blame")
+        raise Declined("no panel can be divided to reduce the error")
     return panels.divided(inner)

@@ -1,7 +1,9 @@
-"""The linear equation of one policy: solved inside each panel, and then for the edges.
+"""The linear equation of one policy, by static condensation.
 
-What is left for the edges is a Markov chain, which jumps from each edge to the next that the
-process reaches. So it is monotone, and its inverse carries local errors to where they are felt.
+Inside each panel the solution is a particular one plus two homogeneous ones. Continuity of the
+slope then leaves equations for the values at the edges. They are those of a Markov chain that jumps
+from each edge to the next that the process reaches. So their inverse is not negative, and it
+carries local errors to where they are felt.
 """
 
 import functools
@@ -76,7 +78,7 @@ class Chain:
 
     def __init__(self, panels: Panels, acting: PanelActions, terms: Terms) -> None:
         self._panels, free = panels, panels.free
-        # Thresholds are sought far down a tail.
+        # With actions, a threshold may lie where the value is this small a share of the rest.
         self._depth = DEEPEST if acting.actions else 1.0
         self._left, self._right = left, right = panels.left[free], panels.right[free]
         half = panels.half[free, None]
@@ -105,8 +107,8 @@ class Chain:
             own = SOLVING.matrix(np.array([t]))[:, 0] @ modes[free.searchsorted(k)]
             matrix[edge, panels.left[k] : panels.right[k] + 1] -= own[:2]
             load[edge] += own[2]
-        # Tiny values keep their relative accuracy only if no rows are exchanged. LAPACK cannot be
-        # told so, but it can be given a transpose in which each row outweighs the next.
+        # Tiny values keep their relative accuracy only without pivoting. Halving each column
+        # against the last makes the diagonal the largest entry, so LAPACK exchanges no rows.
         self._weights = _WEIGHTS[:count]
         matrix *= self._weights
         self._lu, self._pivots, info = lapack.dgetrf(matrix.T, overwrite_a=True)
@@ -128,17 +130,17 @@ class Chain:
     ) -> tuple[list[tuple[int, float]], list[tuple[int, int, float]]]:
         """Add the given slopes to `load`, and return the edges whose value is given or linked."""
         panels, given, links = self._panels, [], []
-        for j, rims in enumerate(panels.rims):
-            for side, rim, k in zip(
-                (-1, 1), rims, (panels.first[j], panels.first[j + 1] - 1), strict=True
+        for j, conditions in enumerate(panels.conditions):
+            for side, condition, k in zip(
+                (-1, 1), conditions, (panels.first[j], panels.first[j + 1] - 1), strict=True
             ):
                 edge = k + j + (side > 0)
                 if panels.label[k] != CONTINUE:
                     continue
-                if rim.slope:
-                    load[edge] += side * rim.data
+                if condition.slope:
+                    load[edge] += side * condition.data
                 else:
-                    given.append((edge, rim.data))
+                    given.append((edge, condition.data))
         for k in panels.before.tolist():
             below, above = panels.label[k : k + 2].tolist()
             if CONTINUE not in (below, above):
@@ -185,7 +187,7 @@ class Chain:
 
     def far_change(self, flux: NDArray, watched: NDArray) -> float:
         """Return the same for all edges, down to values that no longer matter."""
-        flux = flux * ~self._panels.spoilt[self._panels.free]
+        flux = flux * ~self._panels.near_cut[self._panels.free]
         least = self._depth * self._size[watched].min()
         return float((self.solve(self.gather(flux, flux)) / (self._size + least)).max())
 
