@@ -7,10 +7,10 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import hjb
+from hjb._statements.own_policy import OwnPolicy
 from hjb._studies.simulate import estimator
 from hjb._studies.simulate.importance import Importance
 from hjb._studies.simulate.majorant import find_majorant
-from hjb._studies.simulate.own_policy import OwnPolicy
 from hjb._studies.simulate.questions import control_trials
 from hjb._studies.simulate.setting import Setting
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import hjb
+from hjb._statements.own_policy import OwnPolicy
 from hjb._studies.simulate.majorant import find_majorant
-from hjb._studies.simulate.own_policy import OwnPolicy
 from hjb._studies.simulate.questions import control_trials
 from hjb._studies.simulate.setting import Setting
 from hjb._studies.simulate.strata import Strata

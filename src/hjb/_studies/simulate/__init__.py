@@ -7,10 +7,10 @@ from hjb._errors import InputError
 from hjb._results import Solution
 from hjb._solvers import solve
 from hjb._statements.control import ControlProblem
+from hjb._statements.own_policy import OwnPolicy
 from hjb._statements.problem import Problem
 from hjb._statements.ruin import RuinProblem
 from hjb._studies.simulate.experiment import Policy
-from hjb._studies.simulate.own_policy import OwnPolicy
 from hjb._studies.simulate.questions import EXPECTATIONS, control_trials, ruin_trials
 from hjb._studies.simulate.result import Simulation, whole_number
 

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from hjb._errors import SolveError
 from hjb._statements.control_terms import Decision, Move
-from hjb._studies.simulate.experiment import Values
-from hjb._studies.simulate.own_policy import NoPolicy, shape_of
+from hjb._statements.own_policy import NoPolicy, Values, shape_of
 
 
 class ComputedPolicy(NoPolicy):

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._numerics.polynomials import gauss
+from hjb._statements.own_policy import Values
 from hjb._studies.simulate.dynamics import Dynamics, Fields
-from hjb._studies.simulate.experiment import Values
 from hjb._studies.simulate.features import POINT_WIDTH, Features, Peak
 
 _GAUSS, _GAUSS_WEIGHTS = gauss(3)

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from hjb._expressions import substitute, switches, variable
 from hjb._numerics import roots
-from hjb._studies.simulate.experiment import CONTINUE, Experiment
+from hjb._statements.own_policy import CONTINUE
+from hjb._studies.simulate.experiment import Experiment
 
 _SHARE = "#share"  # variables under names that no user can take
 

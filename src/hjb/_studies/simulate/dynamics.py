@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
+from hjb._statements.own_policy import Values
 from hjb._statements.process import Event
-from hjb._studies.simulate.experiment import Experiment, Values
+from hjb._studies.simulate.experiment import Experiment
 from hjb._studies.simulate.strata import Strata, strata_of
 
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from hjb._errors import InputError, SolveError
 from hjb._expressions import Coefficient
 from hjb._statements.control_terms import Move, Push
+from hjb._statements.own_policy import CONTINUE, Values
 from hjb._studies.simulate.dynamics import Dynamics
-from hjb._studies.simulate.experiment import CONTINUE, Values
 from hjb._studies.simulate.forcing import Branches, Forcing
 from hjb._studies.simulate.motion import crossing_error
 from hjb._studies.simulate.paths import EXITED, RUNNING, STOPPED, Observer, Paths, unobserved

@@ -17,12 +17,8 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient, Node, substitute, variable
 from hjb._statements.control_terms import Move, Push, Terms
+from hjb._statements.own_policy import Values
 from hjb._statements.process import End, Process
-
-Values = Mapping[str, Any]
-"""The states, ``t`` and the index ``regime``, by name, as arrays that broadcast."""
-
-CONTINUE = -1
 
 
 class Policy(Protocol):

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._statements.own_policy import CONTINUE, Values
 from hjb._studies.simulate.corridors import Resolution
 from hjb._studies.simulate.crossings import Crossings
 from hjb._studies.simulate.dynamics import Fields
-from hjb._studies.simulate.experiment import CONTINUE, Values
 from hjb._studies.simulate.paths import Paths
 from hjb._studies.simulate.regions import ARRIVE, NATURAL, SOFT, Box, Line, Wall
 from hjb._studies.simulate.scales import Scales

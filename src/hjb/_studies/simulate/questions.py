@@ -11,13 +11,13 @@ from hjb._expressions.operations import greater_equal, pick
 from hjb._laws import typical_size
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Terms
+from hjb._statements.own_policy import NoPolicy
 from hjb._statements.process import Coordinate, End
 from hjb._statements.requests import Report
 from hjb._statements.ruin import RuinProblem
 from hjb._statements.ruin_questions import on_atoms, read_question
 from hjb._statements.ruin_terms import RuinTerms
 from hjb._studies.simulate.experiment import Experiment, Policy, Start
-from hjb._studies.simulate.own_policy import NoPolicy
 
 EXPECTATIONS = ("value", "ruin_probability", "gerber_shiu")
 

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from hjb._expressions import switches
 from hjb._statements.control_terms import Push
+from hjb._statements.own_policy import CONTINUE
 from hjb._statements.process import End
 from hjb._studies.simulate.dynamics import Dynamics
-from hjb._studies.simulate.experiment import CONTINUE, Policy
+from hjb._studies.simulate.experiment import Policy
 from hjb._studies.simulate.features import POINT_WIDTH, Features
 from hjb._studies.simulate.labels import Label, changes
 

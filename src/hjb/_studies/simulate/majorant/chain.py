@@ -14,9 +14,9 @@ from scipy import sparse
 from hjb._expressions import Coefficient
 from hjb._expressions.intervals import magnitude
 from hjb._statements.control_terms import Push
+from hjb._statements.own_policy import Values
 from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.events import Events
-from hjb._studies.simulate.experiment import Values
 from hjb._studies.simulate.majorant.lattice import Lattice
 from hjb._studies.simulate.majorant.moves import Moves, ShortJumps, action_moves, event_moves
 from hjb._studies.simulate.majorant.payoffs import HUGE, distance, mean_running

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError, SolveError
+from hjb._statements.own_policy import CONTINUE, Values
 from hjb._statements.process import Event
 from hjb._studies.simulate.events import Events
-from hjb._studies.simulate.experiment import CONTINUE, Experiment, Values
+from hjb._studies.simulate.experiment import Experiment
 from hjb._studies.simulate.majorant.lattice import Lattice
 from hjb._studies.simulate.majorant.payoffs import HUGE, distance
 from hjb._studies.simulate.paths import RUNNING, Paths

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Node
 from hjb._numerics import Spike
-from hjb._studies.simulate.experiment import Values
+from hjb._statements.own_policy import Values
 from hjb._studies.simulate.majorant.lattice import Lattice
 from hjb._studies.simulate.majorant.series import rest_of_series
 from hjb._studies.simulate.setting import Setting

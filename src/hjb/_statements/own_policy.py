@@ -13,7 +13,11 @@ from hjb._expressions.operations import equal, pick, truth
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision, Move
-from hjb._studies.simulate.experiment import CONTINUE, Values
+
+Values = Mapping[str, Any]
+"""The states, ``t`` and the index ``regime``, by name, as arrays that broadcast."""
+
+CONTINUE = -1
 
 
 class NoPolicy:
