@@ -22,6 +22,7 @@ _BLOCK = 20_000  # lines integrated at once
 _INSET = 1e-7  # of a cell, so that a break on a node crosses none
 _MOST_ROOTS = 40  # along a line; with more, evenly spaced pieces give the mean
 _LINES = {1: 1, 2: 12, 3: 4}  # across each other axis, by the number of axes
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly modulo 1, and repeat no pattern
 _GAUSS = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
 #: Where a smooth function of a fast argument is cut into pieces that two Gauss points follow.
 _STEEP = {
@@ -32,7 +33,7 @@ _STEEP = {
 _WIDTHS = np.sinh(np.linspace(-7.5, 7.5, 31))
 
 
-def _cutters(tree: Node, mesh: Mesh) -> list[tuple[Switch, float]]:
+def _splitting_switches(tree: Node, mesh: Mesh) -> list[tuple[Switch, float]]:
     """Return the switches in the states, each with the least change across a cell that counts."""
     states = set(mesh.process.names)
     found = [(switch, 0.0) for switch in switches(tree)]
@@ -54,7 +55,7 @@ def _support(mesh: Mesh, axis: int) -> tuple[NDArray, NDArray]:
     return mesh.spread(axis, np.append(0, widths)), mesh.spread(axis, np.append(widths, 0))
 
 
-def _crossed(tree: Node, mesh: Mesh, t: float, cutters: list[tuple[Switch, float]]) -> NDArray:
+def _crossed(tree: Node, mesh: Mesh, t: float, splits: list[tuple[Switch, float]]) -> NDArray:
     """Return the nodes beside a cell that a break may run through."""
     if tree.opaque and len(tree.names - {"regime"}) > 1:
         return np.arange(mesh.size)
@@ -65,7 +66,7 @@ def _crossed(tree: Node, mesh: Mesh, t: float, cutters: list[tuple[Switch, float
         inset = np.maximum(_INSET * np.diff(x), 4 * np.spacing(np.abs(x[1:])))[k]
         cells[name] = x[k] + inset, x[k + 1] - inset
     crossed = np.zeros([k.size for k in index], bool)
-    for switch, least in cutters:
+    for switch, least in splits:
         if len(own := switch.node.names - {"regime"}) == 1:
             # The axis has nodes on such breaks, unless they are an endless pattern.
             (name,) = own
@@ -89,12 +90,12 @@ def _crossed(tree: Node, mesh: Mesh, t: float, cutters: list[tuple[Switch, float
 
 
 def _pieces(
-    cutters: list[tuple[Switch, float]], name: str, at: Mapping[str, Any], lo: NDArray, hi: NDArray
+    splits: list[tuple[Switch, float]], name: str, at: Mapping[str, Any], lo: NDArray, hi: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return the line, the start and the end of each smooth piece between `lo` and `hi`."""
     every = np.arange(len(lo))
     cuts = [(every, lo), (every, at[name]), (every, hi)]
-    for switch, _ in cutters:
+    for switch, _ in splits:
         least, most = (end + 0 * lo for end in switch.node.bound({**at, name: (lo, hi)}))
         if switch.levels is None:
             first, count = np.ceil(least), np.floor(most) - np.ceil(least) + 1
@@ -115,8 +116,7 @@ def _pieces(
         except TooManyRoots:
             crowded[lines] = True
         if crowded.any():
-            # Irrational shares cannot fall in step with a pattern.
-            shares = np.arange(1, 5 * _MOST_ROOTS) * 0.6180339887498949 % 1
+            shares = np.arange(1, 5 * _MOST_ROOTS) * _GOLDEN % 1
             x = lo[crowded, None] + (hi - lo)[crowded, None] * shares
             cuts.append((every[crowded].repeat(len(shares)), x.ravel()))
     line, x = (np.concatenate(part) for part in zip(*cuts, strict=True))
@@ -130,14 +130,14 @@ def _samples(
     tree: Node, mesh: Mesh, t: float
 ) -> Iterator[tuple[NDArray, NDArray, NDArray, NDArray]]:
     """Yield nodes, and for each piece of their cells the values, weights and if it is thin."""
-    cutters, names = _cutters(tree, mesh), mesh.process.names
-    if not (cutters or tree.opaque):
+    splits, names = _splitting_switches(tree, mesh), mesh.process.names
+    if not (splits or tree.opaque):
         return
-    nodes = _crossed(tree, mesh, t, cutters)
+    nodes = _crossed(tree, mesh, t, splits)
     supports = [_support(mesh, k) for k in range(len(names))]
     # Integrate exactly along the axis that the breaks lie most across.
     across = np.zeros((len(names), len(nodes)))
-    for (switch, _), (axis, name) in itertools.product(cutters, enumerate(names)):
+    for (switch, _), (axis, name) in itertools.product(splits, enumerate(names)):
         slope = derivative(switch.node, name).evaluate(mesh.at(nodes, t))
         across[axis] += np.nan_to_num(np.abs(slope) * np.add(*supports[axis])[nodes])
     count = _LINES[len(names)]
@@ -156,7 +156,7 @@ def _samples(
                 side[owner] * (_radius(supports[inner], owner) > 0) for side in supports[inner]
             )
             centre = at[name]
-            k, a, b = _pieces(cutters, name, at, centre - below, centre + above)
+            k, a, b = _pieces(splits, name, at, centre - below, centre + above)
             x = a + (b - a) * _GAUSS[:, None]
             hat = 1 - np.abs(x - centre[k]) / np.where(x < centre[k], below[k], above[k])
             place = {key: v[k] if np.ndim(v) else v for key, v in at.items()}

@@ -26,7 +26,7 @@ from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.staying import Staying
 
 _STEP_WORK, _NODE_WORK = 600.0, 0.12  # of an iteration: in all, and for each node and action
-_SELDOM = 1e-10  # a chance of ending in each step, above which no rounding can outweigh it
+_SELDOM = 1e-10  # a chance of ending in each step, below which elimination is checked for rounding
 #: Gains that differ by less, relative to the value, are equal.
 TIE = 4e-16
 _DECISIVE = 1e-13  # a change of action that gains this much is no rounding
@@ -112,24 +112,23 @@ def iterate(
     v = np.zeros(mesh.size) if guess is None else guess
     searching = any(action.search is not None for action in actions)
     taken: NDArray | None = None
-    moved = left = leap = np.inf
+    moved = left = unscaled = np.inf
     stalled = updates = improvements = 0
     history: list[float] = []
-    upset = v  # when branch and bound last found better controls
-    # The policy that suits a rough guess can be a trap that never ends, which improving on the
-    # values of a real policy cannot produce. So an inherited policy is evaluated first.
+    improved_at = v  # when branch and bound last found better controls
+    # The best policy for a rough guess may never end, and so have no value. Improving on the value
+    # of a policy that ends gives another that ends, so an inherited policy is evaluated first.
     start = np.full(mesh.size, CONTINUE) if guess is None else labels
     # A cold start moves a boundary by about one node per iteration.
     limit = min(200 + 2 * sum(map(len, mesh.axes)), 5000)
     for iteration in range(1, limit):
         if iteration == _PATIENCE and guess is not None and scheme.stencil.frozen is None:
             scheme.freeze(v)
-            # The last leap stands: a front that is still advancing needs its scans.
+            # `unscaled` is kept, so that a boundary that is still moving gets its full scans.
             moved, left, updates = np.inf, np.inf, _UPDATES
         if iteration % (_PATIENCE // 2) == 0:
-            scheme.generator.check_due = (
-                True  # a local search may crawl where branch and bound would leap
-            )
+            # A local search can converge slowly, or to a lower peak, so check by branch and bound.
+            scheme.generator.check_due = True
         if iteration % (3 * _PATIENCE) == 0:
             refuse_runaway(scheme.generator)
             refuse_endless_gain(scheme.generator)
@@ -138,7 +137,7 @@ def iterate(
         with np.errstate(all="ignore"):
             for action in actions:
                 if not inherited:
-                    action.improve(v, thorough or _LARGE < leap < np.inf)
+                    action.improve(v, thorough or _LARGE < unscaled < np.inf)
             gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
             if inherited and (gains.max(axis=0) == -np.inf).any():
                 scheme.generator.improve(v, True)
@@ -170,11 +169,14 @@ def iterate(
                 rows = _combine(scheme, taken, base, penalty, tol)
                 v, moved, left = _evaluate(rows, factor(rows, mesh), old, mesh, floor, tol, slack)
                 del rows  # on a large grid, the search should not have to make room beside them
-                leap = moved if np.isscalar(slack) else _step(v - old, v, mesh, floor)
+                unscaled = moved if np.isscalar(slack) else _step(v - old, v, mesh, floor)
                 # Far from the guess the correction may oscillate, and a search would exploit that.
-                wary = scheme.generator.search is not None and scheme.stencil.frozen is None
+                corrected = scheme.generator.search is not None and scheme.stencil.frozen is None
                 if not (
-                    wary and leap > _LARGE and len(mesh.axes) == 1 and scheme.stencil.retreat(v)
+                    corrected
+                    and unscaled > _LARGE
+                    and len(mesh.axes) == 1
+                    and scheme.stencil.retreat(v)
                 ):
                     break
                 scheme.generator.assemble()
@@ -196,14 +198,17 @@ def iterate(
             elif (
                 scheme.time_term is not None
                 or all([generator.certified(v) for generator in scheme.generators])
-                or (improvements > 2 and _step((v - upset) / slack, v, mesh, floor) <= tol / 10)
+                or (
+                    improvements > 2
+                    and _step((v - improved_at) / slack, v, mesh, floor) <= tol / 10
+                )
             ):
                 found = _result(scheme, v, taken, gains, penalty, history, remaining)
                 found.missed = _missed(scheme, taken, factor)
                 return found
             else:
                 # Branch and bound has found better controls, so the iteration goes on from those.
-                moved, improvements, upset = np.inf, improvements + 1, v
+                moved, improvements, improved_at = np.inf, improvements + 1, v
                 if improvements > _MOST_IMPROVEMENTS:
                     break
             stalled = 0
@@ -221,7 +226,7 @@ def _advances(
     least: NDArray,
     slack: Any,
 ) -> bool:
-    """Return whether a threshold is still on its way. In fine cells, its steps look like noise."""
+    """Return whether a threshold still moves for a real gain, though the steps are tiny."""
     if before is None or scheme.time_term is not None or len(scheme.mesh.axes) > 1:
         return False
     return bool(
@@ -287,8 +292,8 @@ def _choose(
     elif before is None:
         acting = act > go_on + tie
     elif penalty is not None:
-        # Under the penalty the gain is too small to see, but it has the opposite sign to go_on.
-        # What a search has just added to it counts only if it outweighs go_on.
+        # Where it acted, go_on + factor * act = 0. The large factor hides act in rounding, so
+        # its sign is read from go_on, unless a search has just raised act above that.
         acting = np.where(natural[before], act > tie, go_on <= np.maximum(act, tie))
         acting = (acting & (act > -np.inf)) | (go_on == -np.inf)
     else:
@@ -335,7 +340,7 @@ def _step(change: NDArray, v: NDArray, mesh: Mesh, floor: float | NDArray) -> fl
 
 @np.errstate(all="ignore")
 def _rounding_counts(rows: Operator, solve: grids.Solver, v: NDArray, mesh: Mesh) -> bool:
-    """Return whether the false discount of rounding is felt where the value is not nil."""
+    """Return whether rounding in the diagonal, which acts as a discount, changes the solution."""
     size = np.maximum(np.abs(solve(rows.source)), np.abs(v))
     return not _step(solve(TIE * size), size, mesh, 1e-290) < LARGEST_DEFECT / 100
 
@@ -353,7 +358,7 @@ def _evaluate(
     if (rows.kill < 0).any() and not (solve(np.ones(len(v))) > 0).all():
         raise Outgrown
     # The share of a step that rounding in the matrix can cost.
-    slip = min(1.0, 1e-15 * len(v) ** 2 + 1e-9)
+    inaccuracy = min(1.0, 1e-15 * len(v) ** 2 + 1e-9)
     if rows.kill.min() < _SELDOM:
         # Every chain ends for sure, so how far the solver is from saying so measures its rounding.
         scale = float(np.abs(v).max()) or 1.0
@@ -368,7 +373,7 @@ def _evaluate(
             if not np.isfinite(new).all() or (endless and (new.max() > -new.min() or v.any())):
                 raise Diverged
             return new, _step((new - v) / slack, new, mesh, floor), error
-        slip = max(slip, min(defect, LARGEST_DEFECT) if not rows.blocks else defect)
+        inaccuracy = max(inaccuracy, min(defect, LARGEST_DEFECT) if not rows.blocks else defect)
     new, steps = v, []
     with np.errstate(all="ignore"):
         for sweep in range(8):
@@ -380,8 +385,8 @@ def _evaluate(
             if not np.isfinite(new).all():
                 raise Diverged
             steps.append(_step(change / slack, new, mesh, floor))
-            if not cancelled and steps[-1] < _LARGE and steps[-1] * slip <= tol / 100:
-                return new, steps[0], steps[-1] * slip
+            if not cancelled and steps[-1] < _LARGE and steps[-1] * inaccuracy <= tol / 100:
+                return new, steps[0], steps[-1] * inaccuracy
             if sweep > 1 and steps[-1] > steps[-2] / 3:
                 break
     # Each sweep adds the same huge amount where the policy earns for ever.

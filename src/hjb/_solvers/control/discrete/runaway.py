@@ -1,11 +1,18 @@
-"""Diagnose an unbounded control that has run off to infinity."""
+"""Diagnose an unbounded control that has run off to infinity.
+
+If a control enters the Hamiltonian linearly, or its payoff grows without bound, its supremum is
+not attained. The search then ends at the limit of floating point, which these tests recognise.
+"""
 
 import numpy as np
 
 from hjb._errors import SolveError
 from hjb._solvers.control.discrete.generator import Generator
 
-_RUNAWAY = 1e9  # times its share of the other terms
+#: A control has run off if its term in a drift is this many times the rest of that drift.
+_RUNAWAY = 1e9
+#: A control that steers may run off at up to this share of the nodes, all of them beside a cut.
+_NEAR_CUTS = 0.4
 
 
 class Runaway(SolveError):
@@ -30,9 +37,9 @@ def refuse_runaway(generator: Generator) -> None:
                 for at in ({**values, name: share * choice} for share in (0.5, 1.0, 2.0))
             )
             step = twice - whole
-            straight = np.abs(step - 2 * (whole - half)) <= 1e-9 * np.abs(whole)
+            affine = np.abs(step - 2 * (whole - half)) <= 1e-9 * np.abs(whole)
             dominant = np.abs(step) > _RUNAWAY * np.abs(whole - step)
-        if (straight.all(axis=0) & dominant[1:].any(axis=0)).any():
+        if (affine.all(axis=0) & dominant[1:].any(axis=0)).any():
             raise Runaway(
                 f"controls.{name} has no bound and enters linearly, so no finite choice is best. "
                 "State it as a singular control, with its direction and its payoff per unit, or "
@@ -46,19 +53,19 @@ def refuse_endless_gain(generator: Generator) -> None:
     if search is None:
         return
     for name, choice, bounds in zip(search.names, search.choice, search.ranges, strict=True):
-        if not (spent := bounds.exhausted(choice)).any():
+        if not (at_limit := bounds.exhausted(choice)).any():
             continue
-        # Beside a cut, a rough value can be flat enough to let a control that steers run off.
+        # The data at a cut can flatten the value there, and then nothing limits such a control.
         motion = [
             c for state in generator.mesh.process.states for c in (state.drift, state.volatility)
         ]
-        if spent.mean() < 0.4 and any(name in c.uses for c in motion):
+        if at_limit.mean() < _NEAR_CUTS and any(name in c.uses for c in motion):
             continue
         refuse_runaway(generator)
         values = generator.values()
         with np.errstate(all="ignore"):
             now, more = (terms.running.evaluate({**values, name: k * choice}) for k in (1, 2))
-            if (spent & (terms.sign * (more - now) > 1e-9 * np.abs(now))).any():
+            if (at_limit & (terms.sign * (more - now) > 1e-9 * np.abs(now))).any():
                 raise Runaway(
                     f"No best policy was found: controls.{name} has no bound, and ever more of it "
                     "pays more. Bound it, or charge for it."

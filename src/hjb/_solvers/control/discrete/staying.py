@@ -24,8 +24,8 @@ from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 
 _TRIALS = {1: 9, 2: 5}  # of each control, by their number; 3 for more
-_MOST_ROUNDS = 50
-_MANY = 10_000  # nodes
+_MOST_ROUNDS = 50  # of removing the choices that lead out of the set
+_MANY = 10_000  # nodes, above which a sample of them is tried first
 _ROUNDING = 1e-15  # of a drift or a volatility at its root
 
 
@@ -87,7 +87,7 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
             return None  # every choice leads on toward this end
         free[:, face.nodes] &= harmless | ~outward[:, face.nodes]
         outward[:, face.nodes] = False
-    # With noise that never stops, the state gets anywhere, and a solve finds what that is worth.
+    # If every free choice moves both ways, the chain is irreducible and needs no such action.
     if not (free & ~np.all(list(steps.values()), axis=0))[:, inner].any():
         return None
     for (i, j), rate in np.ndenumerate(process.generator):
@@ -145,16 +145,16 @@ def _closed(free: NDArray, steps: Mapping[int, Any]) -> NDArray:
     for _ in range(_MOST_ROUNDS):
         if not free.any():
             break
-        # A node is lost if a step that all its choices take leads to a lost one.
+        # Remove a node if every choice at it can step to a node that is removed.
         forced = {
             offset: np.flatnonzero((taken | ~free).all(axis=0) & free.any(axis=0))
             for offset, taken in steps.items()
         }
-        lost = np.flatnonzero(~free.any(axis=0))
+        removed = np.flatnonzero(~free.any(axis=0))
         heads = np.concatenate(
-            [np.full(len(lost), size), *(nodes + k for k, nodes in forced.items())]
+            [np.full(len(removed), size), *(nodes + k for k, nodes in forced.items())]
         )
-        tails = np.concatenate([lost, *forced.values()])
+        tails = np.concatenate([removed, *forced.values()])
         graph = sparse.csr_array((np.ones(len(heads)), (heads, tails)), (size + 1, size + 1))
         safe = np.ones(size + 1, bool)
         safe[breadth_first_order(graph, size, return_predecessors=False)] = False

@@ -21,6 +21,7 @@ from hjb._statements.control_terms import Terms
 from hjb._statements.process import Process
 
 VALUE = "#value"
+#: The largest radius of a Gershgorin disc, on a diagonal of -1, that counts as clearly concave.
 _MOST_COUPLING = 0.95
 
 
@@ -144,8 +145,8 @@ class Hamiltonian:
         best, gap = [c[points] for c in choice], np.zeros(len(points))
         for part in (part for part in self.hard if bound or part.kinked):
             own = [ranges[k] for k in part.positions]
-            (doubtful,) = np.nonzero(~_concave(part, at, own, points))
-            if not len(some := points[doubtful]):
+            (unproven,) = np.nonzero(~_concave(part, at, own, points))
+            if not len(some := points[unproven]):
                 continue
             lo, hi, unit = np.array([[r.lo[some], r.hi[some], r.unit[some]] for r in own]).swapaxes(
                 0, 1
@@ -157,8 +158,8 @@ class Hamiltonian:
             # A control's error is the root of the gain that is left, so far smaller gains count.
             better = peak.gain > 1e-4 * enough[some]
             for k, found in zip(part.positions, peak.choice, strict=True):
-                best[k][doubtful[better]] = found[better]
-            gap[doubtful] += peak.gap
+                best[k][unproven[better]] = found[better]
+            gap[unproven] += peak.gap
         return best, gap
 
 

@@ -29,7 +29,7 @@ Array = NDArray[np.float64]
 FEW_ATOMS = 8
 _MOST_CUTS = 6  # per break and node; a map that crosses more often converges, but slowly
 _MOST_LEVELS = 24  # of a table or a law inside the map; with more, each kink is slight
-_GRADED = np.geomspace(1e-5, 0.1, 5)
+_GRADED = np.geomspace(1e-5, 0.1, 5)  # shares of the sizes: cuts toward a singular landing
 _EPS = np.finfo(float).eps
 
 

@@ -16,7 +16,7 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Move
 from hjb._statements.requests import Settings
 
-_MOST_PATHS = 20_000
+_MOST_PATHS = 20_000  # chains of impulses that are followed at once, which bounds the memory
 
 
 def refuse_loops(problem: ControlProblem, settings: Settings) -> None:
@@ -31,7 +31,7 @@ def refuse_loops(problem: ControlProblem, settings: Settings) -> None:
 
 def _sample(problem: ControlProblem, settings: Settings) -> dict[str, Any]:
     reported = reported_points(problem) or {}
-    shares = np.array([0.13, 0.37, 0.59, 0.83])
+    shares = np.array([0.13, 0.37, 0.59, 0.83])  # uneven, so that none falls on a round threshold
     count = problem.process.regime_count
     start: dict[str, Any] = {"regime": np.repeat(np.arange(count), len(shares)), "t": np.float64(0)}
     for k, state in enumerate(problem.process.states):

@@ -23,11 +23,12 @@ from hjb._solvers.control.equation.landings import FEW_ATOMS
 from hjb._solvers.control.equation.waiting import waits
 from hjb._statements.control import ControlProblem
 
+# Limits on how many marks of a kind are kept. Each mark adds cells to the coarsest grid.
 MOST_DATES = 1000
 _MOST_LANDINGS = 48
 _MOST_FOCI = 24
 _FOCUS_REACH = 1e3  # lengths, within which small figures in several states are sought
-_STILL = 1e-6  # lengths: the nearest mark to a point where the noise dies
+_NEAREST = 1e-6  # lengths: the nearest mark to a point where the noise dies
 _MOST_CASES = 16  # of the controls at their bounds
 #: A feature gets marks if it is narrower than this share of the grid's scale where it lies. The
 #: coarsest grids have a dozen cells to that scale, so they sample any wider feature.
@@ -36,9 +37,9 @@ _SAME = 1e-10  # relative: marks that are closer would leave a cell of nothing b
 
 
 class Marks(NamedTuple):
-    """Increasing points strictly inside the domain, and at which the equation itself `jumps`.
+    """Increasing points strictly inside the domain, and whether the equation `jumps` at each.
 
-    Another point within its `room` would serve as well. A break has none.
+    A point may be moved by up to its `room`, which is 0 for a break.
     """
 
     points: NDArray
@@ -62,7 +63,7 @@ def state_marks(
     final = [substitute(terms.terminal.tree, {"t": terms.horizon})]
     passing = _passing_points(problem, axis)
     found = [Marks(passing, np.zeros(len(passing), bool), 0 * passing)]
-    found += _stills(problem, axis, length)
+    found += _degenerate_points(problem, axis, length)
     for group, more in ((local, []), (others, final)):
         trees = [t for c in group if name in c.uses for t in _cases(problem, c, c in landings)]
         if trees := [tree for tree in (*trees, *more) if name in tree.names]:
@@ -81,7 +82,7 @@ def state_marks(
     return Marks(points, jumps, 0 * points)
 
 
-def _stills(problem: ControlProblem, axis: int, length: float) -> Iterator[Marks]:
+def _degenerate_points(problem: ControlProblem, axis: int, length: float) -> Iterator[Marks]:
     """Yield marks toward each inner point where the noise dies, and the value may be singular.
 
     Without noise or discount, that holds where the drift dies.
@@ -94,10 +95,10 @@ def _stills(problem: ControlProblem, axis: int, length: float) -> Iterator[Marks
     at = {"regime": np.arange(problem.process.regime_count)}
     zeros = breaks(absolute(tree), state.name, state.lo, state.hi, at, most=_MOST_FOCI).points
     for x in zeros[(zeros > state.lo) & (zeros < state.hi)].tolist():
-        near = tree.evaluate({state.name: x + _STILL * length * np.array([[-1], [0], [1]]), **at})
+        near = tree.evaluate({state.name: x + _NEAREST * length * np.array([[-1], [0], [1]]), **at})
         size = np.abs(near + np.zeros((3, 1)))
         if (size[1] < 1e-3 * np.minimum(size[0], size[2])).any():
-            points = np.append(x, Spike(x, _STILL * length).marks(length / 8))
+            points = np.append(x, Spike(x, _NEAREST * length).marks(length / 8))
             yield Marks(points, np.zeros(len(points), bool), np.abs(points - x) / 2)
 
 
@@ -135,7 +136,7 @@ def _around_foci(
 
 
 def _thinned(marks: Marks, ends: tuple[float, float]) -> NDArray:
-    """Return the points, without those for which another will do."""
+    """Return the points, without those that have another within their room."""
     kept, loose = marks.points[marks.room == 0], np.flatnonzero(marks.room)
     for k in loose[np.argsort(marks.room[loose])]:
         if np.abs(np.append(kept, ends) - marks.points[k]).min() > marks.room[k]:
@@ -227,7 +228,7 @@ def _place(problem: ControlProblem, centre: Mapping[str, float], share: float) -
 
 
 def _passing_points(problem: ControlProblem, axis: int) -> NDArray:
-    """Return where a landing passes an end. That breaks the value, and less so a jump further."""
+    """Return where a landing passes an end, and the points from which jumps land on those."""
     process, terms = problem.process, problem.terms
     state = process.states[axis]
     maps = [(m.to[state.name].tree, 1) for m in terms.impulses if state.name in m.to]

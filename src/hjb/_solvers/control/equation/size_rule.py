@@ -26,9 +26,10 @@ from .atom_rule import AtomRule
 Array = NDArray[np.float64]
 
 _MOST_PANELS = 32  # for each scale
-_MOST_BREAKS = 24
+_MOST_BREAKS = 24  # of a density; with more, each is slight and the panels ignore them
 _RAREST = 1e-18  # a scale that fewer draws reach is left to the rule for the tail
 _STRAIGHT = 1e15  # a map whose pole is this many scales away is linear
+#: Panels in a tail end where its probability has fallen by so many powers of 10.
 _TAIL_DIGITS = np.array([6, 9, 13, 18, 25, 34, 46, 60])
 
 
@@ -107,7 +108,7 @@ class _DensityRule:
         edges = np.unique([*self.core, *breaks])
         if self.open[0] or (edges.size == 2 and not self.open[1] and self.chances[0] == 1):
             edges = np.union1d(edges, self.centre)
-        panels = [self._judge(a, b, breaks) for a, b in pairwise(edges)]
+        panels = [self._best_map(a, b, breaks) for a, b in pairwise(edges)]
         while len(panels) < _MOST_PANELS * self.lengths.size:
             worst = max(panels)
             error, a, b, pole = worst
@@ -115,7 +116,7 @@ class _DensityRule:
             if error <= self.target or not a < middle < b:
                 break
             panels.remove(worst)
-            panels += [self._judge(a, middle, breaks), self._judge(middle, b, breaks)]
+            panels += [self._best_map(a, middle, breaks), self._best_map(middle, b, breaks)]
         panels.sort(key=lambda panel: panel[1])
         below, above = below[below < self.core[0]][::-1], above[above > self.core[1]]
         self.edges = np.concatenate([below, [p[1] for p in panels], [self.core[1]], above])
@@ -160,7 +161,7 @@ class _DensityRule:
             pole = min(a, self.centre) - self.scale if b > self.centre else b + self.scale
         return float(pole + (a - pole) * np.sqrt((b - pole) / (a - pole)))
 
-    def _judge(self, a: float, b: float, breaks: Array) -> tuple[float, float, float, float]:
+    def _best_map(self, a: float, b: float, breaks: Array) -> tuple[float, float, float, float]:
         """A panel's error under the best of the candidate maps, its edges, and that map's pole."""
         outside = [*breaks[breaks < a][-1:], *breaks[breaks > b][:1]]
         behind = min(a, self.centre) - self.scale if b > self.centre else b + self.scale
@@ -209,13 +210,13 @@ class _DensityRule:
         self, a: Array, b: Array, parent: NDArray[np.intp], extra: Array | float
     ) -> tuple[Array, Array]:
         nodes, weights = self._mapped(a, b, np.log1p((b - a) / (a - self.poles[parent])) + extra)
-        # Exact masses mend singular panels. In the tails they would spoil the rule for the
+        # Exact masses rescaled singular panels. In the tails they would spoil the rule for the
         # product of a falling density and a rising integrand, which is smoother than either.
         core = (a >= self.core[0]) & (b <= self.core[1])
         mass, total = self._mass(a[core], b[core]), weights[core].sum(axis=1)
         rounding = 4e-16 * np.where(a[core] > self.centre, self.law.sf(a[core]), 1.0)
-        mend = (np.abs(mass - total) > rounding)[:, None]
-        weights[core] = np.where(mend, self._with_mass(weights[core], mass), weights[core])
+        rescaled = (np.abs(mass - total) > rounding)[:, None]
+        weights[core] = np.where(rescaled, self._with_mass(weights[core], mass), weights[core])
         return nodes, weights
 
     def between(self, cuts: Array) -> tuple[Array, Array]:

@@ -33,6 +33,7 @@ def with_unpaid_cuts(problem: ControlProblem, fields: Sequence[FarField]) -> Con
 
 
 def loses_mass(field: FarField) -> bool:
+    """Return whether paths that run off toward this end carry a share of the expected payoff."""
     terms, controls = field.problem.terms, field.moderate
     if field.state.name not in field.state.drift.uses | field.state.volatility.uses:
         return False
@@ -42,7 +43,8 @@ def loses_mass(field: FarField) -> bool:
             variance == NOTHING and drift.sign < 0
         ):
             continue
-        # So far out it is too fast to be discounted, and it gets to z with a chance z**-power.
+        # The way out takes a bounded time, so no discount acts. By the scale function, the
+        # chance of reaching z is about z**-power.
         outward = (drift * LINEAR * variance**-1).limit[1] if variance.sign > 0 else math.inf
         power = max(1 - 2 * outward, 0.0)
         payoffs = [shape_of(field, c.tree, controls) for c in (terms.terminal, terms.running)]
@@ -58,6 +60,7 @@ def loses_mass(field: FarField) -> bool:
 def with_end(
     problem: ControlProblem, field: FarField, kind: Literal["value", "slope", "natural"]
 ) -> ControlProblem:
+    """Return the problem with a condition of this `kind`, and the data 0, at one end."""
     states, end = (
         list(problem.process.states),
         End(kind, field.end.key, None if kind == "natural" else Coefficient(0.0, field.end.key)),

@@ -26,7 +26,7 @@ from hjb._solvers.control.infinity.moments import missing_moment
 from hjb._solvers.control.infinity.shapes import (
     NO_CONTROLS,
     action_shapes,
-    flow_shape,
+    running_shape,
     shape_of,
     toward,
 )
@@ -38,9 +38,9 @@ def refuse_infinite(
     problem: ControlProblem, fields: Sequence[FarField], point: dict[str, float]
 ) -> None:
     """Raise `SolveError` if the value at `point`, which is wanted, is shown to be infinite."""
-    growth_test = _wild_tail if math.isfinite(problem.terms.horizon) else _outgrown_discount
+    growth_test = _outgrown_tail if math.isfinite(problem.terms.horizon) else _outgrown_discount
     tests = [partial(endless_control, problem, point), partial(endless_stay, problem, fields)]
-    at_ends = repeated_action, free_drift, growth_test, _wild_interest
+    at_ends = repeated_action, free_drift, growth_test, _exploding_discount
     tests += [partial(test, field) for field in fields for test in at_ends]
     tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
     tests += [partial(_infinite_end, problem, 0, side, point) for side in (-1, 1)]
@@ -51,19 +51,20 @@ def refuse_infinite(
 
 
 def _outgrown_discount(field: FarField) -> str | None:
+    """Return why a payoff phi has ``L phi >= r phi`` far out (Khasminskii), if it has."""
     terms = field.problem.terms
     running = terms.sign * terms.running.tree
     growing = [("running", running)] * (not terms.running.is_zero)
     shapes = dict(action_shapes(field))
     gains = {key: shape for key, shape in shapes.items() if shape.sign > 0 and shape.trend > 0}
-    for key, payoff in growing + [(key, _like(field, shape)) for key, shape in gains.items()]:
+    for key, payoff in growing + [(key, _tree_like(field, shape)) for key, shape in gains.items()]:
         for controls in field.fastest_choices(payoff):
-            generator = flow_shape(field, controls)
-            shape = gains.get(key, generator)
+            accrued = running_shape(field, controls)
+            shape = gains.get(key, accrued)
             if (
                 shape.sign > 0
                 and shape.trend > 0
-                and (generator.sign > 0 or shape.compare(generator) > 0)
+                and (accrued.sign > 0 or shape.compare(accrued) > 0)
             ):
                 critical = key == "running" and _exactly_critical(field, shape, controls)
                 if (critical or field.excess(shape, controls) > 0) and field.reached(controls):
@@ -71,11 +72,11 @@ def _outgrown_discount(field: FarField) -> str | None:
     if terms.running.is_zero or terms.action_names:
         return None
     for controls in field.every_choice():
-        generator = flow_shape(field, controls)
-        if not (generator.sign < 0 and generator.trend > 0):
+        accrued = running_shape(field, controls)
+        if not (accrued.sign < 0 and accrued.trend > 0):
             return None
         if not (
-            field.excess(generator, controls) > 0 or _exactly_critical(field, generator, controls)
+            field.excess(accrued, controls) > 0 or _exactly_critical(field, accrued, controls)
         ) or not field.reached(controls):
             return None
     return _outgrows(field, "running")
@@ -88,7 +89,7 @@ def _outgrows(field: FarField, key: str) -> str:
     )
 
 
-def _like(field: FarField, shape: Growth) -> Node:
+def _tree_like(field: FarField, shape: Growth) -> Node:
     """Return a tree of the state with this order of growth."""
     return field.z**shape.power * exp(sum((a * field.z**p for p, a in shape.exponent), 0.0))
 
@@ -102,14 +103,14 @@ def _exactly_critical(field: FarField, shape: Growth, controls: Controls) -> boo
     motion = (field.tree(c, controls, 0) / per for c in (field.state.drift, field.state.volatility))
     parts = (*motion, field.tree(field.problem.terms.discount, controls, 0))
     at = {Z: np.array([1.0, 1e3, 1e9]), **controls.ranges}
-    steady = all(part.names <= at.keys() and np.ptp(part.bound(at)[0]) < 1e-15 for part in parts)
+    constant = all(part.names <= at.keys() and np.ptp(part.bound(at)[0]) < 1e-15 for part in parts)
     plain = shape.logs >= 0 and (
         not shape.exponent or (shape.exponent[0][0] == 1 and shape.power >= 0)
     )
-    return steady and plain and rate.trend == 0 and math.isinf(field.edge)
+    return constant and plain and rate.trend == 0 and math.isinf(field.edge)
 
 
-def _wild_tail(field: FarField) -> str | None:
+def _outgrown_tail(field: FarField) -> str | None:
     """Return why a payoff outgrows the tail of the state's law at the horizon, if it does."""
     terms = field.problem.terms
     for key, payoff in (
@@ -183,10 +184,10 @@ def _infinite_end(
     return None
 
 
-def _wild_interest(field: FarField) -> str | None:
-    """Return why a negative discount makes rare distant paths worth more than any sum, if it does.
+def _exploding_discount(field: FarField) -> str | None:
+    """Return why ``E exp(-integral of r)`` is infinite under a negative discount r, if it is.
 
-    With a variance like z**s, going to z and staying costs about ``z**(2 - s)`` in the exponent.
+    With a variance like z**s, the chance of going to z and staying is about ``exp(-z**(2 - s))``.
     """
     terms = field.problem.terms
     if field.state.name not in terms.discount.uses or terms.controls or terms.action_names:
@@ -204,8 +205,8 @@ def _wild_interest(field: FarField) -> str | None:
             LINEAR**2 * variance.order**-1 * Growth(1, 1, 0, 2)
             + (drift * drift * variance**-1).order
         )
-        wild = gain.compare(cost) > 0 or _blow_up_time(gain, drift, variance) < terms.horizon
-        if not wild or not field.reached(NO_CONTROLS):
+        explodes = gain.compare(cost) > 0 or _blow_up_time(gain, drift, variance) < terms.horizon
+        if not explodes or not field.reached(NO_CONTROLS):
             return None
     return (
         f"{toward(field)}, the negative discount earns more than the chance of getting there "

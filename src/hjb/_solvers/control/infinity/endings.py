@@ -1,4 +1,4 @@
-"""Whether an undiscounted process ever gets to an end that pays."""
+"""Whether an undiscounted process reaches an end that pays, by Feller's boundary classification."""
 
 import contextlib
 import dataclasses
@@ -27,7 +27,7 @@ def without_unreached_values(problem: ControlProblem, point: Mapping[str, float]
         if field.end.kind != "value" or math.isinf(field.edge) or not state.volatility.uses:
             continue
         with contextlib.suppress(Unknown):
-            # Each factor of the distance then takes as long as the last, or longer.
+            # Each halving of the distance then takes no less time, so their sum diverges.
             slow = all(field.pace(field.moderate, j).trend <= 0 for j in field.regimes)
             if slow and not (problem.terms.singular or problem.terms.impulses):
                 problem = with_end(problem, field, "natural")
@@ -36,14 +36,19 @@ def without_unreached_values(problem: ControlProblem, point: Mapping[str, float]
 
 @np.errstate(all="ignore")
 def with_sure_ending(problem: ControlProblem, fields: Sequence[FarField]) -> ControlProblem:
-    """Return a plainer problem of the same value, if only the way out counts, and that is sure.
+    """Return a simpler problem of the same value, if only the exit pays and it is certain.
 
     A process that always comes back from infinity (Feller's test) leaves through the other end,
     though it may take longer than any cut or any floating-point number could show.
     """
     process, terms = problem.process, problem.terms
-    idle = terms.discount.is_zero and terms.running.is_zero and math.isinf(terms.horizon)
-    if not idle or terms.controls or terms.action_names or len(process.states) + len(fields) != 2:
+    exit_only = terms.discount.is_zero and terms.running.is_zero and math.isinf(terms.horizon)
+    if (
+        not exit_only
+        or terms.controls
+        or terms.action_names
+        or len(process.states) + len(fields) != 2
+    ):
         return problem
     (field,), (state,) = fields, process.states
     exit_ = state.upper if field.side < 0 else state.lower
@@ -81,8 +86,10 @@ def _noisy(field: FarField) -> bool:
     state, jumps = field.state, field.problem.process.jumps
     edge = state.hi if field.side < 0 else state.lo
     steps = np.geomspace(1e-9, 1e30, 400) * (abs(field.start[state.name] - edge) or 1.0)
-    leaps = any(j.to and j.regime is None and not j.rate.uses and not j.rate.is_zero for j in jumps)
-    x = np.sort(edge + field.side * np.append(steps, [] if leaps else 0))
+    jumps_out = any(
+        j.to and j.regime is None and not j.rate.uses and not j.rate.is_zero for j in jumps
+    )
+    x = np.sort(edge + field.side * np.append(steps, [] if jumps_out else 0))
     at = {state.name: (x[:-1, None], x[1:, None]), "regime": np.array(field.regimes)}
     return math.isfinite(edge) and bool(
         np.all(ops.absolute(state.volatility.tree).bound(at)[0] > 0)

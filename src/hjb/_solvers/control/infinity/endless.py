@@ -1,4 +1,7 @@
-"""Values that diverge because something can be done, or goes on, without end."""
+"""Values that diverge because an action can be repeated, or a payoff runs, without end.
+
+Each test exhibits one policy whose payoff is unbounded, from the leading terms of the coefficients.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +15,7 @@ from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField, 
 from hjb._solvers.control.infinity.shapes import (
     NO_CONTROLS,
     action_shapes,
-    flow_shape,
+    running_shape,
     shape_of,
     toward,
 )
@@ -37,9 +40,9 @@ def repeated_action(field: FarField) -> str | None:
         step = shape_of(field, field.side * move, NO_CONTROLS)
         if action.regime is None and step.sign > 0 and step.compare(LINEAR) <= 0:
             gain = shape_of(field, terms.sign * action.payoff.tree, NO_CONTROLS) * step**-1 * LINEAR
-            generator = flow_shape(field, field.moderate)
+            accrued = running_shape(field, field.moderate)
             ends = field.problem.terms.terminal, field.end.data
-            harmless = generator.sign >= 0 and all(c is None or not c.uses for c in ends)
+            harmless = accrued.sign >= 0 and all(c is None or not c.uses for c in ends)
             if gain.sign > 0 and gain.trend >= 0 and harmless and field.reached(field.moderate):
                 return f"{action.key} can be repeated without end at a profit. Check its payoff"
     return None
@@ -69,11 +72,11 @@ def free_drift(field: FarField) -> str | None:
             # A constant control of size z carries the state about as far by the horizon.
             way = variable(Z) * (field.side * np.sign(push.value))
             steered = Controls({**field.moderate.trees, control.name: way}, {})
-            price = shape_of(field, terms.running.tree, steered)
-            prize = shape_of(field, terms.sign * terms.terminal.tree, steered)
+            cost = shape_of(field, terms.running.tree, steered)
+            reward = shape_of(field, terms.sign * terms.terminal.tree, steered)
             pull = field.motion(field.moderate, 0)[0]
-            plain = not (prize.exponent and price.exponent) and pull.compare(LINEAR) <= 0
-            if plain and prize.sign > 0 and prize.trend > 0 and prize.compare(price) > 0:
+            plain = not (reward.exponent and cost.exponent) and pull.compare(LINEAR) <= 0
+            if plain and reward.sign > 0 and reward.trend > 0 and reward.compare(cost) > 0:
                 return (
                     f"controls.{control.name} has no bound, and {toward(field)} terminal grows "
                     "faster than its cost. Bound it, or charge more for it"

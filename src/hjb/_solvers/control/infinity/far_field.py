@@ -80,7 +80,7 @@ class FarField:
         return drift, variance
 
     def pace(self, controls: Controls, regime: int) -> Growth:
-        """Return the order of the rate at which log z leaves a stretch of unit length."""
+        """Return the order of ``1 / T``, where T is the time that z takes to double or halve."""
         drift, variance = self.motion(controls, regime)
         spread = variance * LINEAR**-2
         discount = self.growth(self.problem.terms.discount, controls, regime)
@@ -96,18 +96,21 @@ class FarField:
         if shape.exponent:
             p, a = shape.exponent[0]
             slope = Growth(a * p, a * p, p - 1)
-            bend = slope * slope
+            curvature = slope * slope
         else:
-            slope, bend = LINEAR**-1 * shape.power, LINEAR**-2 * (shape.power * (shape.power - 1))
-        total = drift * slope + variance * bend * 0.5
+            slope, curvature = (
+                LINEAR**-1 * shape.power,
+                LINEAR**-2 * (shape.power * (shape.power - 1)),
+            )
+        total = drift * slope + variance * curvature * 0.5
         for jump in self.problem.process.jumps:
             if jump.regime in (None, regime):
-                total += self.growth(jump.rate, controls, regime) * self._leap(
+                total += self.growth(jump.rate, controls, regime) * self._jump_growth(
                     jump, shape, controls, regime
                 )
         return total - self.growth(self.problem.terms.discount, controls, regime)
 
-    def _leap(self, jump: Event, shape: Growth, controls: Controls, regime: int) -> Growth:
+    def _jump_growth(self, jump: Event, shape: Growth, controls: Controls, regime: int) -> Growth:
         """Return ``E phi(landing) / phi - 1``, for jumps that add to the state or multiply it."""
         if jump.next is not None:
             raise Unknown

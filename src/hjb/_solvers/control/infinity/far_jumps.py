@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from hjb._solvers.control.equation.data import moderate
 from hjb._statements.control import ControlProblem
 
-_SIZES = 2.0 ** np.arange(-200, 500, 0.25)  # up to 1e150
-_MARGIN = 1.5  # on a sum that takes the start and the rate of a jump as fixed
+_SIZES = 2.0 ** np.arange(-200, 500, 0.25)  # up to 1e150, whose square is still a float
+_MARGIN = 1.5  # empirical: the sum takes the start and the rate of a jump as fixed
 
 
 @np.errstate(all="ignore")

@@ -1,4 +1,8 @@
-"""Values that diverge because a jump lacks the moment that a payoff needs."""
+"""Values that diverge because a jump lacks the moment that a payoff needs.
+
+A payoff that grows like size**p has no mean under a tail of index p or less, and one that grows
+like ``exp(a size)`` has none under a tail that decays at a rate below a.
+"""
 
 import math
 from collections.abc import Iterator
@@ -69,7 +73,7 @@ def missing_moment(problem: ControlProblem, jump: Event, point: dict[str, float]
 def _landing_payoffs(
     problem: ControlProblem, landing: dict[str, Node], at: dict, sign: int
 ) -> Iterator[tuple[str, Node]]:
-    """Yield the payoffs that follow a vast jump: gains that can be had, or losses that must be."""
+    """Yield the payoffs that follow a huge jump: gains that can be had, or unavoidable losses."""
     terms = problem.terms
     for state in problem.process.states:
         far = growth(landing[state.name], Z, at) if state.name in landing else NOTHING

@@ -11,6 +11,7 @@ NO_CONTROLS = Controls({}, {})
 
 
 def toward(field: FarField) -> str:
+    """Return the words that name this end in a message."""
     return f"as {field.state.name} tends to {field.edge:g}"
 
 
@@ -25,14 +26,14 @@ def shape_of(field: FarField, payoff: Node, controls: Controls) -> Growth:
     return top
 
 
-def flow_shape(field: FarField, controls: Controls) -> Growth:
+def running_shape(field: FarField, controls: Controls) -> Growth:
     """Return the running payoff times the time spent where z has a given order of magnitude."""
     terms = field.problem.terms
-    generator = shape_of(field, terms.sign * terms.running.tree, controls)
+    running = shape_of(field, terms.sign * terms.running.tree, controls)
     pace = sum((field.pace(controls, j) for j in field.regimes), NOTHING)
-    if generator == NOTHING or pace == NOTHING:
+    if running == NOTHING or pace == NOTHING:
         return NOTHING
-    return generator * pace.order**-1
+    return running * pace.order**-1
 
 
 def action_shapes(field: FarField) -> Iterator[tuple[str, Growth]]:

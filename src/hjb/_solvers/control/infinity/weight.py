@@ -19,7 +19,7 @@ from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.hamiltonian import squared
 from hjb._solvers.control.infinity.conditions import loses_mass, with_end
 from hjb._solvers.control.infinity.far_field import Controls, FarField
-from hjb._solvers.control.infinity.shapes import action_shapes, flow_shape, shape_of
+from hjb._solvers.control.infinity.shapes import action_shapes, running_shape, shape_of
 from hjb._statements.control import ControlProblem
 from hjb._statements.process import End
 
@@ -51,8 +51,8 @@ def _value_shape(field: FarField, critical: bool) -> Growth | None:
         shape = shape_of(field, terms.running.tree, controls)
         if shape.trend <= 0 or not shape.sign or not _self_similar(field, shape, controls):
             continue
-        # An action sets the growth if it gains faster than the flow, or loses more slowly.
-        sign = flow_shape(field, controls).sign
+        # An action sets the growth if it gains faster than the running payoff, or loses less.
+        sign = running_shape(field, controls).sign
         orders = [(own.sign, own.compare(shape)) for _, own in action_shapes(field)]
         if any(
             order > 0 if own > 0 and sign > 0 else sign < 0 and (own > 0 or order < 0)
@@ -61,7 +61,7 @@ def _value_shape(field: FarField, critical: bool) -> Growth | None:
             continue
         if (sign < 0 and (terms.singular or terms.impulses)) or not field.reached(controls):
             continue
-        # The fastest choice shows nothing of a loss, which the best policy keeps slow.
+        # The best policy avoids the controls under which a loss grows fastest, so skip those.
         gains = sign > 0 or not terms.controls
         if not critical or (gains and field.excess(shape.order**_NEAR_CRITICAL, controls) > 0):
             return shape
@@ -85,7 +85,7 @@ def weighted(problem: ControlProblem, ends: Sequence[tuple[FarField, Growth]]) -
         return problem
     weight = ONE
     for field, shape in ends:
-        weight += ops.exp(_folds(field, shape)) - 1
+        weight += ops.exp(_log_weight(field, shape)) - 1
         problem = with_end(problem, field, "slope")
     process, terms = problem.process, problem.terms
     names, noise = process.names, [state.volatility.tree for state in process.states]
@@ -99,7 +99,7 @@ def weighted(problem: ControlProblem, ends: Sequence[tuple[FarField, Growth]]) -
                 squared(noise[i]) if i == j else rho.tree * noise[i] * noise[j] if rho else ZERO
             )
             drifts[i] += covariance * (slopes[j] / weight)
-        discount -= squared(noise[i]) * (_second(ends, i) / (2 * weight))
+        discount -= squared(noise[i]) * (_curvature(ends, i) / (2 * weight))
 
     def over(coefficient: Coefficient) -> Coefficient:
         return Coefficient.of(coefficient.tree / weight, coefficient.key)
@@ -126,14 +126,14 @@ def weighted(problem: ControlProblem, ends: Sequence[tuple[FarField, Growth]]) -
     )
 
 
-def _folds(field: FarField, shape: Growth) -> Node:
-    """Return the e-folds of the growth past a point a little beyond the wanted ones, or else 0."""
+def _log_weight(field: FarField, shape: Growth) -> Node:
+    """Return the log of the weight: 0 up to a little beyond the wanted points, then its growth."""
     state, start = field.state, field.start[field.state.name]
     x = variable(state.name)
     if shape.exponent:
         rate = shape.exponent[0][1]
         first = field.z.evaluate(field.start) + 1 / rate
-        return ops.where(ops.greater(field.z, first), _eased(rate * (field.z - first)), 0)
+        return ops.where(ops.greater(field.z, first), _smooth_ramp(rate * (field.z - first)), 0)
     origin = field.edge if math.isfinite(field.edge) else (state.hi if field.side < 0 else state.lo)
     if math.isinf(origin) or origin == start:
         origin = start - field.side * (abs(start) or 1.0) * (1 + math.isinf(origin))
@@ -144,17 +144,19 @@ def _folds(field: FarField, shape: Growth) -> Node:
     )
     first = origin + (start - origin) * (2 if math.isinf(field.edge) else 0.5)
     return ops.where(
-        ops.greater(field.side * x, field.side * first), shape.power * _eased(ops.log(ratio / 2)), 0
+        ops.greater(field.side * x, field.side * first),
+        shape.power * _smooth_ramp(ops.log(ratio / 2)),
+        0,
     )
 
 
-def _eased(s: Node) -> Node:
+def _smooth_ramp(s: Node) -> Node:
     """Return a function with two derivatives that vanish at 0, and soon the slope 1."""
     return s - OPERATIONS["tanh"](s)
 
 
-def _second(ends: Sequence[tuple[FarField, Growth]], axis: int) -> Node:
+def _curvature(ends: Sequence[tuple[FarField, Growth]], axis: int) -> Node:
     """Return the weight's second derivative along an axis."""
-    own = (ops.exp(_folds(field, shape)) for field, shape in ends if field.axis == axis)
+    own = (ops.exp(_log_weight(field, shape)) for field, shape in ends if field.axis == axis)
     names = [field.state.name for field, _ in ends if field.axis == axis]
     return derivative(derivative(sum(own, ZERO), names[0]), names[0]) if names else ZERO
