@@ -30,7 +30,7 @@ from hjb._statements.control import ControlProblem
 
 TimeTerm = tuple[float, NDArray]
 
-_CHECKS = 24
+_CHECKS = 24  # by branch and bound, in one march
 SCAN_EVERY = 4  # steps between full scans of the decisions
 
 
@@ -67,7 +67,7 @@ def terminal_values(problem: ControlProblem, mesh: Mesh) -> NDArray:
 
 
 class Memory:
-    """The values of the last few steps."""
+    """The latest values and their last few differences, from which a multistep formula goes on."""
 
     def __init__(self, terminal: NDArray) -> None:
         self._latest, self._changes = terminal, np.zeros((MOST_ORDER, len(terminal)))
@@ -146,7 +146,8 @@ class StepScheme(Scheme):
         discount = np.nan_to_num(self.terms.discount.evaluate(values), posinf=0)
         running = self.terms.sign * self.terms.running.evaluate(values)
         if self.generator.search is not None:
-            # Resting is no way to consume for free: too good a cut invites gambling to reach it.
+            # The controls' payoff comes here without their cost in the drift. Paying it would make
+            # the cut worth gambling for, so the payoff is at most that of the idle controls.
             idle = [
                 bounds.nearest(np.zeros(self.mesh.size))[nodes]
                 for bounds in self.generator.search.ranges

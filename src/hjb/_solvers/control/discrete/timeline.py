@@ -1,7 +1,7 @@
 """The time steps of a march back from the horizon.
 
-The scheme is a backward differentiation formula (BDF), which damps every stiff mode, so a kinked
-payoff does not ring. Steps grow linearly away from the horizon: in the square root of the time
+The scheme is a backward differentiation formula (BDF; Gear), which damps every stiff mode, so a
+kink does not ring. Steps grow linearly away from the horizon: in the square root of the time
 left, both a smoothed kink and a free boundary move evenly. The first steps are so short that their
 lower order costs nothing. Where a coefficient jumps in time, the march starts afresh.
 """
@@ -15,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hjb._numerics.polynomials import lagrange
+
 INSTANT = 1e-12  # a share of the horizon that counts as no time at all
-#: The share for which payoffs flow in a step of no length. It is the rounding of a time.
+#: A step of no length is solved as one of this share of the horizon, the rounding of a time.
 _FLOWING = 1e-16
 MOST_ORDER = 4
 
@@ -165,7 +167,7 @@ class Timeline:
             left = left.astype(int)
             index[here] = first + left[:, None] + np.minimum(np.arange(points), width - 1)
             weights[here] = 0
-            weights[here, :width] = _lagrange(position - left, width)
+            weights[here, :width] = lagrange(np.arange(float(width)), position - left)
             if first:
                 on_break = t == period.end
                 index[on_break], weights[on_break] = first - 1, np.eye(points)[0]
@@ -173,9 +175,3 @@ class Timeline:
         if self.periods[-1].dated:
             index[t == 0], weights[t == 0] = first - 1, np.eye(points)[0]
         return index, weights
-
-
-def _lagrange(position: NDArray, width: int) -> NDArray:
-    nodes = np.arange(width)
-    factors = (position[:, None, None] - nodes) / (nodes[:, None] - nodes + np.eye(width))
-    return np.where(np.eye(width, dtype=bool), 1.0, factors).prod(axis=2)

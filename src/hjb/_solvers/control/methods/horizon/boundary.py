@@ -19,7 +19,7 @@ from hjb._solvers.control.methods.horizon.field import MarchField
 class Regions(NamedTuple):
     """The `labels` of the regions at one time, the `edges` between them, and their `uncertainty`.
 
-    The doubt is what the grid cannot tell about an edge; it is NaN if that is no threshold.
+    The uncertainty is the part of a cell that is unknown. It is NaN if the edge is no threshold.
     """
 
     labels: NDArray
@@ -84,7 +84,7 @@ class Boundary:
         field, x = self.field, self.field.x
         labels = field.labels[step, regime].copy()
         if labels.any():
-            matters = field.gains.merits(step, regime) > self.noise
+            matters = field.gains.margins(step, regime) > self.noise
             run = np.cumsum(np.diff(labels, prepend=labels[0]) != 0)
             labels[~matters[run]] = CONTINUE
         (state,) = field.problem.process.states
@@ -108,7 +108,7 @@ class Boundary:
         return Regions(labels[starts[:-1]], np.maximum.accumulate(edges), uncertainty)
 
     def _locate(self, step: int, regime: int, acting: int, nodes: NDArray) -> tuple[float, float]:
-        """Return the edge between the node `acting` and the continuing `nodes`, and its doubt."""
+        """Return the edge between the node `acting` and the continuing `nodes`, and its error."""
         field, x = self.field, self.field.x
         label = field.labels[step, regime, acting]
         loss, places = -field.gains.beside(label, step, regime, nodes), x[nodes]

@@ -14,12 +14,13 @@ from scipy import sparse
 
 from grids import Block, Operator
 from hjb._expressions import switches
+from hjb._numerics.polynomials import barycentric, lagrange
 from hjb._solvers.control.discrete.jumps.term import JumpTerm, Transition
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.methods.horizon.stack import Stack
 from hjb._statements.control_terms import Decision
 
-_DEGREE = 7
+_DEGREE = 7  # of the interpolation between tables
 _BATCH = 600  # rows tabled at once
 
 
@@ -71,9 +72,8 @@ class SteeredJump(JumpTerm):
         bounds, shares = Range(control, place), np.sin(np.linspace(0, np.pi / 2, count)) ** 2
         self._name, self._lo, self._span = control.name, bounds.lo, bounds.hi - bounds.lo
         self._shares, self._stencil = shares, np.arange(_DEGREE + 1)
-        around = shares[self._stencil[:, None] + np.arange(count - _DEGREE)]
-        gaps = around - around[:, None] + np.eye(_DEGREE + 1)[..., None]
-        self._around, self._barycentric = around, 1 / gaps.prod(axis=0)
+        self._around = shares[np.arange(count - _DEGREE)[:, None] + self._stencil]
+        self._barycentric = barycentric(self._around)
         parts, blocks, self.usable = [], [], True
         for some in np.array_split(shares, min(1 + count * mesh.size // _BATCH, count)):
             values = {**place, control.name: self._lo + some[:, None] * self._span}
@@ -106,11 +106,8 @@ class SteeredJump(JumpTerm):
         """Return the first table of each stencil, and the weights that interpolate."""
         half = (_DEGREE + 1) // 2
         first = self._shares[half:-half].searchsorted(share, "right")
-        gaps = share - self._around.take(first, axis=1)
-        on_table = gaps == 0
-        weights = self._barycentric.take(first, axis=1) / (gaps + on_table)
-        weights = np.where(on_table.any(axis=0), on_table, weights)
-        return first, weights / weights.sum(axis=0)
+        weights = lagrange(self._around[first], share, self._barycentric[first])
+        return first, np.moveaxis(weights, -1, 0)
 
     def assemble(
         self, values: Mapping[str, Any], arrival: Any, rows: Operator, nodes: NDArray

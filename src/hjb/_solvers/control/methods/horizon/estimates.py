@@ -1,4 +1,8 @@
-"""A sequence of ever finer marches, and the estimates that it supports."""
+"""A sequence of ever finer marches, and the estimates that it supports.
+
+The error of a value is that of Richardson extrapolation over the marches, plus what the cuts, the
+iterations and rounding add. How far extrapolation is trusted depends on the free boundaries.
+"""
 
 import copy
 from collections.abc import Callable
@@ -15,7 +19,7 @@ from hjb._solvers.control.methods.horizon.boundary import Boundary
 from hjb._solvers.control.methods.horizon.field import MarchField
 from hjb._solvers.control.methods.horizon.layout import Design
 
-_KEPT = 6
+_KEPT = 6  # marches: `extrapolate` reads no more
 _BESIDE = np.array([0, -2.7, -1.3, 1.3, 2.7])  # neighbours, in cells of the finest grid
 
 
@@ -66,7 +70,7 @@ class MarchEstimates:
         spread[self.name] = beside.ravel()
         return np.array([read(field, spread).reshape(beside.shape) for field in self.fields])
 
-    def _misplacement(self, size: NDArray) -> NDArray:
+    def _threshold_error(self, size: NDArray) -> NDArray:
         """Return what may be lost by taking impulses from a node instead of their threshold.
 
         The nearest node can stay the same for several marches, so their differences miss that.
@@ -82,7 +86,7 @@ class MarchEstimates:
         finest = self.fields[-1]
         size = np.abs(finest.value(at) if order else value)
         return {
-            "iteration": 2 * finest.slip * np.abs(value),
+            "iteration": 2 * finest.iteration_error * np.abs(value),
             "truncation": self.design.truncation(at, order),
             "rounding": 1e-15 * size * (4 / finest.width(at[self.name])) ** order,
         }
@@ -95,7 +99,7 @@ class MarchEstimates:
         samples[:, 1:, on_end] = samples[:, :1, on_end]  # a given value is exact
         value, error = extrapolate_beside(samples, self.kind)
         if self.kind == STILL and self.terms.impulses and not order:
-            error = np.maximum(error, self._misplacement(np.abs(value)) * ~on_end)
+            error = np.maximum(error, self._threshold_error(np.abs(value)) * ~on_end)
         error += sum(self.error_parts(at, value, order).values())
         value = self.terms.sign * value + 0.0
         last = at["t"] == self.terms.horizon

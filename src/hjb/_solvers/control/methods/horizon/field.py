@@ -22,7 +22,7 @@ class MarchField(Field):
     ----------
     gains : Gains
         Empty if there are no actions.
-    slip : float
+    iteration_error : float
         A bound on the relative error that the iterations have left.
     rounds : int
         The searches, or passes over the jumps, that it took.
@@ -66,7 +66,9 @@ class MarchField(Field):
             if k % 32 == 31:
                 progress.report(f"{len(x)} nodes, {timeline.count} steps", k / timeline.count)
         iterated = march.rounds or options.penalty is not None
-        self.slip = (options.tol if iterated else 0.0) + march.unsettled + timeline.count * 2e-15
+        self.iteration_error = (
+            (options.tol if iterated else 0.0) + march.unsettled + timeline.count * 2e-15
+        )
         self.rounds, self.costly = march.rounds, march.costly
         self.level = Level(
             len(x),

@@ -20,7 +20,7 @@ class Gains:
         self._values, self._labels = values, labels
         self._steps = min(1 + _BATCH // values[0].size, len(values))
         self._batch = np.empty((acting + 1, self._steps, values[0].size))
-        #: For each batch: the regions' first nodes and merits, and the nodes kept and their gains.
+        #: For each batch: the regions' first nodes and margins, and the nodes kept and their gains.
         self._kept: list[tuple[NDArray, NDArray, NDArray, NDArray]] = []
 
     def add(self, step: int, gains: NDArray) -> None:
@@ -31,27 +31,27 @@ class Gains:
         for other in (0, *range(count + 1, len(gains))):  # the ways to continue
             np.maximum(own[0], gains[other], out=own[0])
         if place + 1 == self._steps or step + 1 == len(self._values):
-            self._sift(slice(step - place, step + 1))
+            self._compress(slice(step - place, step + 1))
 
-    def _sift(self, steps: slice) -> None:
+    def _compress(self, steps: slice) -> None:
         labels = self._labels[steps]
         gains = self._batch.reshape(len(self._batch), -1)[:, : labels.size]
         opens = np.ones(labels.shape, dtype=bool)
         opens[..., 1:] = labels[..., 1:] != labels[..., :-1]
         starts = np.flatnonzero(opens)
-        merits = np.fmax.reduceat(-gains[0] - 1e-14 * np.abs(self._values[steps]).ravel(), starts)
+        margins = np.fmax.reduceat(-gains[0] - 1e-14 * np.abs(self._values[steps]).ravel(), starts)
         near = np.unique(np.clip(starts[:, None] + _BESIDE, 0, labels.size - 1))
-        self._kept.append((starts, merits, near, gains[:, near]))
+        self._kept.append((starts, margins, near, gains[:, near]))
 
     def _row(self, step: int, regime: int) -> int:
         _, regimes, nodes = self._labels.shape
         return (step % self._steps * regimes + regime) * nodes
 
-    def merits(self, step: int, regime: int) -> NDArray:
+    def margins(self, step: int, regime: int) -> NDArray:
         """Return for each region, in order, the most that continuing loses beyond rounding."""
-        starts, merits, _, _ = self._kept[step // self._steps]
+        starts, margins, _, _ = self._kept[step // self._steps]
         row = self._row(step, regime)
-        return merits[slice(*starts.searchsorted([row, row + self._labels.shape[2]]))]
+        return margins[slice(*starts.searchsorted([row, row + self._labels.shape[2]]))]
 
     def beside(self, label: int, step: int, regime: int, nodes: NDArray) -> NDArray:
         """Return the gain from taking an action once, at nodes within four of a region's edge."""

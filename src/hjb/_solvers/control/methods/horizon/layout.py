@@ -1,4 +1,8 @@
-"""Choose the grid, its cuts and the time steps, from a few coarse trial runs."""
+"""Choose the grid, its cuts and the time steps, from a few coarse trial runs.
+
+A cut starts several standard deviations from the wanted points. It moves out until a second march,
+between cuts further out still, changes the wanted values by a small share of the tolerance.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +26,11 @@ from hjb._solvers.control.methods.horizon.spacing import Spacing
 from hjb._solvers.control.methods.horizon.spread import Spread
 from hjb._solvers.control.methods.horizon.target import Target
 
-_STEPS, _MOST_TRIAL_STEPS = 8, 500
+_STEPS, _MOST_TRIAL_STEPS = 8, 500  # of a trial run
+_CUT_SHARE = 0.05  # of the tolerance, for the cuts
+#: Drift squared times the horizon, over the variance. Above it, the eigenvalues of the generator
+#: lie too near the imaginary axis for BDF4, which is stable only within 73 degrees of the real one.
+_DRIFT_DOMINATES = 300.0
 _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
 _MOST_WIDENINGS = 9
 _MOST_DEVIATIONS = 38.0  # beyond which a normal tail underflows
@@ -43,8 +51,8 @@ class Layout:
     shaped: bool
     schedule: CheckSchedule
     order: int = 2
-    #: Trial runs are compared with each other, far below their own error.
-    trust: float = 1e-4
+    #: As in `MarchOptions`. It is small for trial runs, which differ by far less than they err.
+    step_share: float = 1e-4
     #: Whether the drift outweighs the noise, so that differences stay one-sided on every grid.
     drifting: bool = False
 
@@ -70,7 +78,7 @@ class Layout:
             min(points, 40),
             self.order,
             self.shaped,
-            self.trust,
+            self.step_share,
             round(16 * space**0.25),
             1 / space if self.drifting else 1.0,
             self.schedule,
@@ -110,7 +118,7 @@ def smallest_size(values: NDArray) -> float:
 
 
 class _TooCoarse(Exception):
-    """A trial run says more about its grid than about the problem."""
+    """A trial run failed, or its controls ran off, which a finer grid may cure."""
 
 
 class Designer:
@@ -120,15 +128,15 @@ class Designer:
         problem = goal.problem
         self.goal, self.problem, self.settings, self.target = goal, problem, goal.settings, target
         (self.name,), horizon = problem.process.names, problem.terms.horizon
-        self.reach = Spread(problem)
+        self.spread = Spread(problem)
         times = np.unique([*target.probes["t"], *target.boundary_times, 0.0])
         sample = {self.name: float(np.mean(target.window))}
         breaks = time_marks(problem, sample)
-        count = int(np.clip(4 * (self.reach.swings(sample) - len(breaks)), _STEPS, 256))
+        count = int(np.clip(4 * (self.spread.time_variation(sample) - len(breaks)), _STEPS, 256))
         self._plan = partial(Timeline.plan, horizon, count, list(breaks))
         self.times, self.timeline = list(times), self._plan(list(times))
         self.soonest = max(horizon - times[times < horizon].max(), 1e-8 * horizon)
-        self.spacing = Spacing(self.reach, target.probes[self.name], self.soonest)
+        self.spacing = Spacing(self.spread, target.probes[self.name], self.soonest)
         self.span, self.watched = target.window, target.probes
         self.floor, self.finer, self._schedule = 1e-290, 1, CheckSchedule()
         self.shaped = bool(problem.terms.controls) and not problem.terms.action_names
@@ -140,15 +148,15 @@ class Designer:
             try:
                 return self._design()
             except Diverged:
-                # A step longer than the discount's own time can turn the sign of the value.
+                # Under a negative discount r, an implicit step longer than 1 / |r| is unstable.
                 if self.timeline.count > _MOST_TRIAL_STEPS or not self.problem.terms.discount.uses:
                     raise
                 self._plan = partial(
-                    Timeline.plan, self.reach.horizon, 4 * self._plan.args[1], self._plan.args[2]
+                    Timeline.plan, self.spread.horizon, 4 * self._plan.args[1], self._plan.args[2]
                 )
                 self.timeline = self._plan(self.times)
             except _TooCoarse:
-                self.reach.used.clear()
+                self.spread.used.clear()
                 self.finer, self.too_near = 2 * self.finer, self.span
 
     def _trial(self, layout: Layout, wide: bool = False) -> MarchField:
@@ -167,22 +175,26 @@ class Designer:
         return trial
 
     def _design(self) -> Design:
-        deviations, lessons, changes = 3.5 - np.log10(self.settings.tol) / 3, 0, []
+        deviations, adaptations, changes = 3.5 - np.log10(self.settings.tol) / 3, 0, []
         finer = self.finer
         if self.target.boundary_times or self.problem.terms.impulses:
-            self._survey(deviations)
+            self._find_thresholds(deviations)
         while True:
             # Until the controls are known, their whole range makes the state seem to go far.
-            blind = bool(self.problem.terms.controls) and not self.reach.used
-            layout = self._layout(deviations / 3 if blind else deviations)
+            unknown = bool(self.problem.terms.controls) and not self.spread.used
+            layout = self._layout(deviations / 3 if unknown else deviations)
             zone = layout.zone
             narrow = self._trial(layout)
             if self._shorten_start(narrow):
                 continue
             values = narrow.value(self.watched)
             self.floor = 1e-3 * smallest_size(values)
-            if lessons < 4 and self.finer == finer and self._learn(narrow, zone, 1e3 * self.floor):
-                lessons += 1
+            if (
+                adaptations < 4
+                and self.finer == finer
+                and self._adapt(narrow, zone, 1e3 * self.floor)
+            ):
+                adaptations += 1
                 continue
             whole = layout.last - layout.first == len(layout.nodes) - 1
             design = Design(layout, narrow, narrow if whole else self._trial(layout, True), zone)
@@ -190,19 +202,23 @@ class Designer:
             allowed = self.settings.atol + self.settings.tol * size + 1e-300
             change = design.truncation(self.watched)
             unseen = self._beyond(layout, deviations * _WIDER)
-            if unseen > 0.05 * allowed.min() and size.min() > 0 and deviations < _MOST_DEVIATIONS:
+            if (
+                unseen > _CUT_SHARE * allowed.min()
+                and size.min() > 0
+                and deviations < _MOST_DEVIATIONS
+            ):
                 deviations *= _WIDER
                 continue
-            if (change <= 0.05 * allowed + 30 * narrow.slip * size).all():
+            if (change <= _CUT_SHARE * allowed + 30 * narrow.iteration_error * size).all():
                 order = self._order(layout)
                 layout = replace(
-                    layout, floor=self.floor, order=order, trust=1e-2, drifting=order == 3
+                    layout, floor=self.floor, order=order, step_share=1e-2, drifting=order == 3
                 )
                 return replace(design, layout=self._clear_of_jumps(layout), unseen=unseen)
             changes.append(change.max())
             fall = (1 if len(changes) == 2 else 10) * changes[-1]
             if len(changes) > 1 and fall > changes[-2] and self.finer < 4:
-                # A coarse grid spreads the state too far, and can be what keeps the cuts in play.
+                # A coarse grid's numerical diffusion may be what carries the state to the cuts.
                 self.finer, changes, deviations = 2 * self.finer, [], deviations / _WIDER
                 self.too_near = self.span
                 continue
@@ -221,27 +237,27 @@ class Designer:
             (1, self.span[1], layout.nodes[-1]),
         ):
             if (side * (kinks - cut) >= 0).any():
-                total += self.reach.tail(start, cut, side, deviations)
+                total += self.spread.tail(start, cut, side, deviations)
         return total
 
     def _clear_of_jumps(self, layout: Layout) -> Layout:
         """Use the wide cut on each side to which a jump can lead under control.
 
-        Controls learn to jump past a cut, and coarse trial runs show little of that.
+        The best control may aim jumps past a cut, for its wrong data. Coarse runs hardly show that.
         """
         lo, hi = self.span
-        if self.problem.terms.controls and self.reach.after_jump(lo, -1, 3) < lo:
+        if self.problem.terms.controls and self.spread.after_jump(lo, -1, 3) < lo:
             layout = replace(layout, first=0)
-        if self.problem.terms.controls and self.reach.after_jump(hi, 1, 3) > hi:
+        if self.problem.terms.controls and self.spread.after_jump(hi, 1, 3) > hi:
             layout = replace(layout, last=len(layout.nodes) - 1)
         return layout
 
     def _shorten_start(self, trial: MarchField) -> bool:
-        """Shorten the first steps if controls wear the final payoff down within one of them.
+        """Shorten the first steps if controls remove over a tenth of the value within one.
 
         Later steps would overshoot, and could turn a cost into a gain. Return whether it did.
         """
-        horizon, x = self.reach.horizon, self.watched[self.name]
+        horizon, x = self.spread.horizon, self.watched[self.name]
         first = horizon - trial.timeline.times[1]
         if not self.problem.terms.controls or first < 1e-8 * horizon:
             return False
@@ -257,8 +273,10 @@ class Designer:
     def _order(self, layout: Layout) -> int:
         """Return the highest order in time that is stable. High ones need noise to damp waves."""
         x = layout.nodes[(layout.nodes > layout.zone[0]) & (layout.nodes < layout.zone[1])]
-        drift, _, brownian = self.reach.motion(np.append(x, np.mean(self.span)))
-        waves = (drift**2).mean(axis=0) * self.reach.horizon > 300 * brownian.mean(axis=0)
+        drift, _, brownian = self.spread.motion(np.append(x, np.mean(self.span)))
+        waves = (drift**2).mean(axis=0) * self.spread.horizon > _DRIFT_DOMINATES * brownian.mean(
+            axis=0
+        )
         if waves.mean() < 0.25:
             return 4
         return 2 if len(layout.knots) else 3
@@ -277,9 +295,9 @@ class Designer:
         )
 
     def _cuts(self, deviations: float) -> tuple[float, float]:
-        (lo, hi), state = self.span, self.reach.state
-        cuts = self.reach.cut(lo, -1, deviations), self.reach.cut(hi, 1, deviations)
-        if self.reach.used or np.isfinite(self.reach.largest_control(np.array(self.span))):
+        (lo, hi), state = self.span, self.spread.state
+        cuts = self.spread.cut(lo, -1, deviations), self.spread.cut(hi, 1, deviations)
+        if self.spread.used or np.isfinite(self.spread.largest_control(np.array(self.span))):
             return cuts
         # Nothing is known yet of the size of an unbounded control, but it can suit the state's.
         room = 1.5 * max(abs(lo), abs(hi))
@@ -290,13 +308,13 @@ class Designer:
 
     def _layout(self, deviations: float, cuts: tuple[float, float] | None = None) -> Layout:
         lo, hi = cuts or self._cuts(deviations)
-        state, ends = self.reach.state, [lo, hi]
+        state, ends = self.spread.state, [lo, hi]
         if cuts is None:
             lo, hi = min(lo, self.too_near[0]), max(hi, self.too_near[1])
             far = self._cuts(deviations * _WIDER)
             ends = [
-                min(far[0], self.reach.further(self.span[0], lo, -1)),
-                max(far[1], self.reach.further(self.span[1], hi, 1)),
+                min(far[0], self.spread.further(self.span[0], lo, -1)),
+                max(far[1], self.spread.further(self.span[1], hi, 1)),
             ]
         nodes, knots = self.spacing.axis(*ends)
         if self.finer > 1:
@@ -324,34 +342,34 @@ class Designer:
             self._schedule,
         )
 
-    def _learn(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:
+    def _adapt(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:
         """Adapt to a trial run, and return whether it has to be repeated."""
-        first = not self.reach.used
+        first = not self.spread.used
         inside = np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x)
         inside[[0, -1]] = False
-        before = self.reach.length(np.array(self.span), self.reach.horizon)
+        before = self.spread.length(np.array(self.span), self.spread.horizon)
         for control in self.problem.terms.controls:
             weights = -np.diff(trial.timeline.times)[:, None, None] * (trial.labels[1:] == 0)
             total = (weights * trial.choices[control.name][1:]).sum(axis=0)
             running = inside & weights.any(axis=0)
             mean = total[running] / weights.sum(axis=0)[running]
             lo, hi = np.quantile(mean if len(mean) else trial.choices[control.name][-1], [0, 1])
-            self.reach.used[control.name] = float(lo), float(hi)
-        ratio = self.reach.length(np.array(self.span), self.reach.horizon) / before
+            self.spread.used[control.name] = float(lo), float(hi)
+        ratio = self.spread.length(np.array(self.span), self.spread.horizon) / before
         again = bool(self.problem.terms.controls) and (first or np.abs(np.log(ratio)).max() > 1)
         if again:
-            self.spacing = Spacing(self.reach, self.watched[self.name], self.soonest)
+            self.spacing = Spacing(self.spread, self.watched[self.name], self.soonest)
             return True
-        return self.spacing.learn(trial, zone, floor, self.settings.tol)
+        return self.spacing.adapt(trial, zone, floor, self.settings.tol)
 
-    def _survey(self, deviations: float) -> None:
-        """Look far and wide for thresholds and for where impulses lead, and take them in."""
+    def _find_thresholds(self, deviations: float) -> None:
+        """Widen the span to the thresholds and landings that a march on a very wide grid shows."""
         try:
-            trial = self._layout(deviations, self.reach.everywhere(*self.span)).solve()
+            trial = self._layout(deviations, self.spread.everywhere(*self.span)).solve()
         except (SolveError, InputError):
             return  # the far range is no part of the question; real faults recur nearer by
         boundary = Boundary(trial, 1e-12 * smallest_size(trial.value(self.watched)))
-        lo, hi = self.reach.clear_of(trial.x)
+        lo, hi = self.spread.clear_of(trial.x)
         found: list[tuple[float, float, int]] = []
         times = {*self.target.boundary_times, *self.timeline.times[1::2], 0.0}
         for t, regime in ((t, j) for t in times for j in range(self.problem.process.regime_count)):

@@ -1,7 +1,8 @@
 """March a problem with one state back from its horizon.
 
-A step starts from the extrapolated values and decisions of the last ones, so a round or two of
-Newton's method settle it: to well below the error of the step itself, which refinement measures.
+Each implicit step solves ``max(H(v) + mass (history - v), gains of the actions) = 0`` by policy
+iteration (Howard, 1960). It starts from values and decisions extrapolated from the last steps, so
+one or two rounds bring it well below the error of the step itself, which refinement measures.
 """
 
 from collections.abc import Iterator
@@ -36,15 +37,17 @@ from hjb._solvers.control.methods.horizon.scheme import FrontStencil, LineScheme
 from hjb._solvers.control.methods.horizon.shape import shape_at_cut
 from hjb._solvers.control.methods.horizon.table import Table
 from hjb._solvers.control.methods.horizon.tabled_jump import TabledJump
-from hjb._solvers.control.methods.horizon.tracking import Tracker, anticipate
+from hjb._solvers.control.methods.horizon.tracking import Tracker, extrapolate_choices
 from hjb._statements.control import ControlProblem
 
-_PATIENCE = 8  # rounds after which the second-order correction is frozen
+_FREEZE_AFTER = 8  # rounds after which the second-order correction is frozen
 _STEP_WORK, _NODE_WORK = 150.0, 0.05  # of a solve: in all, and for each node and action
-_MOST_ROUNDS = 40
-_FRONT = 3.0  # times the change where a control has leapt may be still to come
-_LAG = 0.03  # the share of a change that jumps may leave to the next search
-_LARGE = 1e-2  # a change that calls for another scan
+_MOST_ROUNDS = 40  # after which the step goes to the slower, fully coupled iteration
+#: Where a control switches the noise on, the next nodes may follow. The change still to come is
+#: then taken as this many times the last one. It is empirical, like the next two.
+_FRONT = 3.0
+_LAG = 0.03  # the contraction of the jump term above which it is iterated between searches
+_LARGE = 1e-2  # a relative change after which the controls are scanned again
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class MarchOptions:
         Of the steps in time.
     shaped : bool
         Whether cuts continue the value in the shape of the payoffs.
-    trust : float
+    step_share : float
         The share of a step's own error that its iteration may leave, on top of `tol`.
     tables : int
         For how many values of its control a jump is tabled.
@@ -75,7 +78,7 @@ class MarchOptions:
     quadrature: int
     order: int = 2
     shaped: bool = False
-    trust: float = 1e-2
+    step_share: float = 1e-2
     tables: int = 48
     peclet: float = 1.0
     schedule: CheckSchedule = field(default_factory=CheckSchedule)
@@ -147,7 +150,8 @@ class March:
     def __iter__(self) -> Iterator[Frame]:
         problem, (state,) = self.problem, self.problem.process.states
         memory = Memory(terminal_values(problem, self.mesh))
-        # A control that stops the state would keep what a step overshoots at a jump of the data.
+        # A multistep formula overshoots at a jump of the data. A control that freezes the state
+        # would lock that gain in, so the first steps then have a lower order.
         rough = len(self.mesh.knots[0]) or "value" in (state.lower.kind, state.upper.kind)
         careful = bool(problem.terms.controls and rough)
         for count, step in enumerate(self.timeline.steps(self.options.order, careful)):
@@ -199,7 +203,7 @@ class March:
             moved, wanted = False, np.abs(guess) >= self.options.floor
             if isinstance(search, Tracker) and len(self._recent) == 3:
                 recent = [[choices[c.name] for choices in self._recent] for c in controls]
-                moved = anticipate(search, recent, wanted)
+                moved = extrapolate_choices(search, recent, wanted)
             self.scheme.move_to(step.t, (step.mass, history), guess, moved, wanted)
             return
         self.scheme = LineScheme(
@@ -248,16 +252,16 @@ class March:
         if v is None or coupling > (0.3 if self._searching and self.mesh.size < 200 else 0.8):
             return self._iterate(step, history, guess)
         size = np.maximum(self.mesh.nearby(v), self.options.floor) * self.slack
-        # How much of a change is still to come: little with Newton, more with what is held fixed.
+        # Holding distant nodes fixed contracts by `coupling`, which leaves this share undone.
         lag = coupling / (1 - coupling)
         relaxes = lag > _LAG and scheme.generator.search is not None
-        slowness = max(_LAG if relaxes else lag, 0.1 * bool(scheme.terms.impulses), 0.01)
-        # The guess is as good as the step itself, once there are enough values to extrapolate.
-        trust = 0.0 if opening else self.options.trust
-        trust = trust if len(step.ahead) == self.options.order else min(trust, 1e-4)
+        contraction = max(_LAG if relaxes else lag, 0.1 * bool(scheme.terms.impulses), 0.01)
+        # A guess of full order misses by about the step's own error.
+        step_share = 0.0 if opening else self.options.step_share
+        step_share = step_share if len(step.ahead) == self.options.order else min(step_share, 1e-4)
         miss = self.mesh.nearby(v - guess) / size
         miss = np.minimum(miss + np.sort(miss[:: 1 + len(miss) // 15])[:8][-1], 1.0)
-        allowed = (self.step_tol + trust * miss) * size
+        allowed = (self.step_tol + step_share * miss) * size
         scan, large = scan or len(step.ahead) < 2, False
         if scheme.terms.impulses and len(step.ahead) > 1:
             scheme.refit_landings(guess)
@@ -265,9 +269,9 @@ class March:
             return self._iterate(step, history, guess)
         for count in range(_MOST_ROUNDS):
             self.rounds += 1
-            if count == _PATIENCE and scheme.generator.search is not None:
+            if count == _FREEZE_AFTER and scheme.generator.search is not None:
                 scheme.freeze(v)
-            leapt = self._improve(v, step, allowed, scan or large)
+            switched_on = self._improve(v, step, allowed, scan or large)
             before, v = v, self._solve(step, history, v)
             if relaxes:
                 v = self._relax(step, history, before, v, lag, allowed)
@@ -275,19 +279,18 @@ class March:
                 break
             change = np.abs(v - before)
             moved, scan = float((change / size).max()), False
-            # After a first round that changed much, Newton's method is not yet known to be fast.
-            # Where a control has leapt, the next node's may follow, and so on along a whole front.
-            to_come = change * np.where(leapt, max(slowness, _FRONT), slowness)
+            # A large first change does not yet show fast convergence, so it needs a second round.
+            to_come = change * np.where(switched_on, max(contraction, _FRONT), contraction)
             if (to_come <= allowed).all() and (moved < _LARGE or count):
-                self.residual = max(self.residual, moved * slowness)
+                self.residual = max(self.residual, moved * contraction)
                 return v
             if opening and not scheme.terms.impulses:
                 return v  # controls can do nothing in no time
-            large, slowness = moved > _LARGE, max(slowness, 0.1 * min(count, 5))
+            large, contraction = moved > _LARGE, max(contraction, 0.1 * min(count, 5))
             size = np.maximum(size, np.abs(v))
-            if count >= _PATIENCE:
+            if count >= _FREEZE_AFTER:
                 # A few nodes in a cycle, as beside a singular end, add little to the total.
-                share = min(self.step_tol * 3.0 ** (count - _PATIENCE), self.options.tol)
+                share = min(self.step_tol * 3.0 ** (count - _FREEZE_AFTER), self.options.tol)
                 allowed = np.maximum(allowed, share * np.maximum(size, 1e3 * self.options.floor))
         # Two controls on a ridge of the Hamiltonian can creep along it for ever.
         return self._iterate(step, history, guess, creep=self.options.tol)
@@ -311,7 +314,7 @@ class March:
     def _improve(self, v: NDArray, step: Step, allowed: NDArray, thorough: bool) -> NDArray:
         """Choose the best decisions for `v`, up to an `allowed` loss of value.
 
-        Return where the volatility has leapt up.
+        Return where the variance has grown more than tenfold.
         """
         scheme, before = self.scheme, self.scheme.generator.motion.diffusion[0]
         for k, action in enumerate(scheme.actions):

@@ -46,8 +46,8 @@ class FrontStencil(Stencil):
     def differences(self, v: NDArray) -> list[NDArray]:
         """Return the differences, without a curvature that is only rounding.
 
-        Where the value is linear, that would have a control switch the noise off at random nodes,
-        and each would hold up the front that comes later.
+        Where the value is linear, its sign would switch a controlled noise off at random nodes.
+        A kink that spreads there later would then advance by only one node per iteration.
         """
         (d,), parts = self.directions, super().differences(v)
         least = 1e-14 * np.abs(v) * d.inner

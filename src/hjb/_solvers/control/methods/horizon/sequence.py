@@ -1,4 +1,8 @@
-"""Refine a march in space and time until its estimated error meets the tolerance."""
+"""Refine a march in space and time until its estimated error meets the tolerance.
+
+Each level halves the cells and the steps, so that Richardson extrapolation applies. Where one of
+the two errors is far the larger, the sequence starts again with that one alone refined.
+"""
 
 from dataclasses import replace
 
@@ -17,7 +21,7 @@ from hjb._solvers.control.methods.horizon.field import MarchField
 from hjb._solvers.control.methods.horizon.layout import Designer, smallest_size
 from hjb._solvers.control.methods.horizon.target import Target
 
-_LEAST_LEVELS = 4
+_LEAST_LEVELS = 4  # one extrapolation leaves three values, the fewest that show an order
 MOST_UNKNOWNS = 40_000_000  # numbers that one march may store
 _MOST_WORK = 3e7  # of one march, in rough microseconds
 _MOST_EXTRA_WORK = 2e6  # of one that only sharpens thresholds, controls or derivatives
@@ -47,7 +51,7 @@ class _Marches(Refinement[MarchApproximation]):
         self._before: dict[int, tuple[int, float]] = {}
         terms, size = problem.terms, design.narrow.v[0].size
         self._costly_nodes = bool(problem.process.jumps or terms.decision_names)
-        # Small grids cost no less per step than this one.
+        # A step's cost is mostly overhead below this many nodes, so coarser grids save nothing.
         least = 30 if self._costly_nodes else 60 + 40 * bool(terms.action_names)
         while size * self._space < least * min(1.0, (1e-5 / settings.tol) ** 0.25):
             self._space *= 2
@@ -70,7 +74,7 @@ class _Marches(Refinement[MarchApproximation]):
         """Refine space or time alone if its error far outweighs the other's. Say whether it did."""
         space, time, (coarse, fine) = self._space, self._time, self.estimates.fields[-3:-1]
         fewer, excess = self._before.get(time, (space, np.inf))
-        if self._excess > excess / 2:  # they were wasted, and would take the room of more steps
+        if self._excess > excess / 2:  # more cells did not help, so try more steps
             self._restart(2 * fewer, 2 * time)
             return True
         probes = self.target.probes
@@ -80,7 +84,7 @@ class _Marches(Refinement[MarchApproximation]):
         in_time, in_space = (
             (np.abs(b - other).max(axis=0) / self._allowed).max() for other in (a, c)
         )
-        in_time /= 16  # its part in the estimate, which also rests on the coarser marches
+        in_time /= 16  # BDF4 gains this much from the halving that has since been made
         blamed = in_space > self._excess / 2
         if blamed and in_time < max(self._excess / 8, 0.5) and self._levels_left(_MOST_WORK):
             self._before[time] = space, self._excess
@@ -201,11 +205,11 @@ class _Marches(Refinement[MarchApproximation]):
         self._excess = float((error / self._allowed).max())
         orders = [level.order for level in self.levels[-3:]]
         slow = len(self.levels) > 4 and all(order is not None and order < 1.2 for order in orders)
-        hopeless = ~met & (error > allowed * (3.0 if slow else _BEST_GAIN) ** left)
+        unreachable = ~met & (error > allowed * (3.0 if slow else _BEST_GAIN) ** left)
         self._sizes = size
         # The default tolerance is only an aim, so the best answer is worth the work that is left.
-        hopeless &= left == 0 or not settings.acceptable
-        hopeless &= left == 0 or self._levels_left(_CHEAP_WORK) == 0
+        unreachable &= left == 0 or not settings.acceptable
+        unreachable &= left == 0 or self._levels_left(_CHEAP_WORK) == 0
         scale = settings.tol * max(
             size.max(), np.abs(self.estimates.design.narrow.v[-1]).min(), local.max()
         )
@@ -214,14 +218,14 @@ class _Marches(Refinement[MarchApproximation]):
         may_be_tiny = (size - error <= scale) | crosses
         relative = np.divide(error, size, out=np.zeros(len(size)), where=size > 0)
         self.levels[-1] = replace(self.levels[-1], error=float(relative.max()))
-        failed = hopeless & ~tiny & (~may_be_tiny | (left == 0))
+        failed = unreachable & ~tiny & (~may_be_tiny | (left == 0))
         self._missed = ""
         if failed.any():
             level = self.levels[-1]
             order = "" if level.order is None else f" converge at order {level.order:.1f} and"
             extent = f"{level.nodes} nodes and {level.steps} time steps"
             self._missed = f"the marches{order} would take too long beyond {extent}"
-        return bool((met | (hopeless & tiny)).all()), bool((hopeless & tiny).any())
+        return bool((met | (unreachable & tiny)).all()), bool((unreachable & tiny).any())
 
     def _payoff_scale(self) -> float:
         """Return the size of the value where the state is likely to go."""

@@ -1,7 +1,7 @@
-"""Continue the value at a cut in the shape of the payoffs.
+"""The condition at a cut under controls: the value's differences keep the ratio of the payoffs'.
 
-A fixed value would bend it there, and tempt unbounded controls to gamble. Plain extrapolation is
-not monotone, and lets a fast drift toward the cut run off.
+A fixed value would make the value convex there, which an unbounded volatility exploits. Linear
+extrapolation is not monotone, and lets a fast drift toward the cut run off.
 """
 
 from typing import NamedTuple

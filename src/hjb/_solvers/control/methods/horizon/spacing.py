@@ -1,4 +1,8 @@
-"""The coarsest grid: fine at kinks, ends and wanted points, and wherever a trial run bends."""
+"""The coarsest grid: fine at kinks, ends and wanted points, and wherever a trial run bends.
+
+Widths are shares of the distance that the state moves in the time that matters. The shares are
+empirical. They set the cost only, since refinement measures the error of any grid.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,15 +12,15 @@ from hjb._solvers.control.equation.marks import state_marks
 from hjb._solvers.control.methods.horizon.field import MarchField
 from hjb._solvers.control.methods.horizon.spread import Spread
 
-_GROWTH = 0.24
+_GROWTH = 0.24  # of the width, from one cell to the next
 _MOST_NODES, _MOST_KINKS = 600, 100
 
 
 class Spacing:
-    """Collects wishes for the width of cells, and builds an axis that meets them."""
+    """Collects requests for the width of cells, and builds an axis that meets them."""
 
-    def __init__(self, reach: Spread, points: NDArray, soonest: float) -> None:
-        self.reach, self.soonest = reach, soonest
+    def __init__(self, spread: Spread, points: NDArray, soonest: float) -> None:
+        self.spread, self.soonest = spread, soonest
         self.travel = 0.0  #: how many of its own widths a kink of the last axis travels
         self._at: list[NDArray] = []
         self._widths: list[NDArray] = []
@@ -24,13 +28,13 @@ class Spacing:
         if len(self._points) > 50:
             self._points = np.quantile(self._points, np.linspace(0, 1, 50))
         middle = np.median(self._points, keepdims=True)
-        length = float(reach.length(middle, reach.horizon)[0] + np.ptp(self._points))
-        centre = {reach.state.name: float(middle[0])}
+        length = float(spread.length(middle, spread.horizon)[0] + np.ptp(self._points))
+        centre = {spread.state.name: float(middle[0])}
         #: The marks of the data, over the whole domain.
-        self.kinks = state_marks(reach.problem, 0, centre, length, _MOST_KINKS).points
-        self.resolve(self._points, 0.22, reach.horizon)
+        self.kinks = state_marks(spread.problem, 0, centre, length, _MOST_KINKS).points
+        self.resolve(self._points, 0.22, spread.horizon)
 
-    def wish(self, at: NDArray, widths: NDArray) -> None:
+    def request(self, at: NDArray, widths: NDArray) -> None:
         """Ask for cells no wider than `widths` at these points."""
         self._at.append(at)
         self._widths.append(np.maximum(widths, 1e-11 * np.abs(at)))
@@ -38,11 +42,11 @@ class Spacing:
     def resolve(self, at: NDArray, share: float, time: float) -> None:
         """Ask for cells of this share of the distance that the state moves in `time`."""
         if len(at):
-            self.wish(at, share * self.reach.length(at, time))
+            self.request(at, share * self.spread.length(at, time))
 
     def axis(self, lo: float, hi: float) -> tuple[NDArray, NDArray]:
         """Return the nodes from `lo` to `hi`, and the indices of those on kinks."""
-        reach, state = self.reach, self.reach.state
+        spread, state = self.spread, self.spread.state
         samples = _around(np.unique([lo, hi, *self._points[[0, -1]], np.clip(0, lo, hi)]), lo, hi)
         kinks = self.kinks[(self.kinks > lo) & (self.kinks < hi)]
         ends = [x for x, end in ((lo, state.lower), (hi, state.upper)) if end.kind != "natural"]
@@ -51,16 +55,16 @@ class Spacing:
         if len(marks):
             # A mark far from every wanted point is felt there only faintly.
             away = np.abs(marks[:, None] - self._points).min(axis=1)
-            far = np.maximum(away / reach.length(marks, reach.horizon) - 2, 0)
+            far = np.maximum(away / spread.length(marks, spread.horizon) - 2, 0)
             at.append(marks)
-            length = reach.length(marks, self.soonest)
+            length = spread.length(marks, self.soonest)
             layer = np.where(
-                np.isin(marks, kinks), np.inf, np.maximum(reach.layer(marks), length / 1e3)
+                np.isin(marks, kinks), np.inf, np.maximum(spread.layer(marks), length / 1e3)
             )
             widths.append(np.minimum(0.12 * length, 0.3 * layer) * (1 + far**2))
-        self.travel = float(reach.travel(kinks).max()) if len(kinks) else 0.0
+        self.travel = float(spread.travel(kinks).max()) if len(kinks) else 0.0
         if self.travel > 1.5:
-            places, spreads = reach.trail(kinks)
+            places, spreads = spread.characteristics(kinks)
             at.append(places[spreads > 0])
             widths.append(0.25 * spreads[spreads > 0])
         at_all, width_all = np.concatenate(at), np.concatenate(widths)
@@ -75,22 +79,22 @@ class Spacing:
 
     def _ceiling(self, x: NDArray) -> NDArray:
         """Return the widest cells that keep up with an end never reached and a growing payoff."""
-        state, widest = self.reach.state, np.full(len(x), np.inf)
+        state, widest = self.spread.state, np.full(len(x), np.inf)
         with np.errstate(all="ignore"):
-            size = np.abs(self.reach.payoffs(x))
-            known = np.abs(self.reach.payoffs(self._points)).max()
+            size = np.abs(self.spread.payoffs(x))
+            known = np.abs(self.spread.payoffs(self._points)).max()
             rate = np.abs(np.diff(np.log(size))) / np.diff(x)
         for edge in (state.lo, state.hi):
             if np.isfinite(edge) and edge not in (x[0], x[-1]):
                 # Controls would exploit the scheme wherever it does not resolve a steep power.
                 powers = np.nan_to_num(rate, posinf=0) * np.abs(x[1:] - edge)
-                power = np.median(powers) * bool(self.reach.problem.terms.controls)
+                power = np.median(powers) * bool(self.spread.problem.terms.controls)
                 widest = np.minimum(widest, 0.3 / max(power / 1.2, 1) * np.abs(x - edge))
         rate = np.where(np.isfinite(rate) & (size[:, 1:] > 2 * known) & (known > 0), rate, 0).max(0)
         widest[1:] = np.minimum(widest[1:], 0.7 / np.maximum(rate, 1e-300))
         return widest
 
-    def learn(self, trial: MarchField, zone: tuple[float, float], floor: float, tol: float) -> bool:
+    def adapt(self, trial: MarchField, zone: tuple[float, float], floor: float, tol: float) -> bool:
         """Ask for cells that resolve `trial` within `zone`. Return whether it was too coarse."""
         x, timeline = trial.x, trial.timeline
         v = trial.v[timeline.horizon - timeline.times >= 0.7 * self.soonest]
@@ -110,27 +114,27 @@ class Spacing:
         fade = np.clip(beyond / np.maximum(room, 1e-300), 0, 2)
         wanted = 0.35 * (1 + 3 * fade**2) / np.maximum(rate, 1e-300)
         useful = (fade <= 1) & (wanted < cell)
-        self.wish(inner[useful], np.maximum(wanted, cell / 6)[useful])
+        self.request(inner[useful], np.maximum(wanted, cell / 6)[useful])
         return self._grade_ends(trial, tol) or bool((wanted < cell / 2)[useful].any())
 
     def _grade_ends(self, trial: MarchField, tol: float) -> bool:
         """Crowd nodes at an end where the noise can vanish and the value is a fractional power."""
-        state, changed = self.reach.state, False
+        state, changed = self.spread.state, False
         for edge, first in ((state.lo, [0, 1, 2]), (state.hi, [-1, -2, -3])):
             x, v = trial.x[first], trial.v[-1][:, first]
-            if x[0] != edge or self.reach.motion(x[:1], every=True)[2].min() > 0:
+            if x[0] != edge or self.spread.motion(x[:1], every=True)[2].min() > 0:
                 continue
             with np.errstate(all="ignore"):
                 power = np.log((v[:, 2] - v[:, 0]) / (v[:, 1] - v[:, 0]))
             power /= np.log((x[2] - x[0]) / (x[1] - x[0]))
-            width = tol * self.reach.length(x[2:], self.reach.horizon)
-            noisy = self.reach.motion(x[1:2])[2].max() > 0
+            width = tol * self.spread.length(x[2:], self.spread.horizon)
+            noisy = self.spread.motion(x[1:2])[2].max() > 0
             if (
-                (noisy or np.isinf(self.reach.largest_control(x[:1])))
+                (noisy or np.isinf(self.spread.largest_control(x[:1])))
                 and (power < 0.93).any()
                 and abs(x[1] - x[0]) > 3 * width[0]
             ):
-                self.wish(x[:1], width)
+                self.request(x[:1], width)
                 changed = True
         return changed
 

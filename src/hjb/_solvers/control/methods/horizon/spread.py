@@ -1,4 +1,9 @@
-"""How far the state can move before the horizon: the scale of the grid, and where to cut it."""
+"""How far the state can move before the horizon: the scale of the grid, and where to cut it.
+
+A cut k standard deviations out lies where the integral of ``dx / (k sigma sqrt(T) + drift T)``
+reaches 1, which for constant coefficients is the usual normal tail. These are first guesses only:
+`layout` checks every cut by moving it.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +17,7 @@ from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 
 _SCALES = 2.0 ** (np.arange(-120, 361) / 4)
-_TRAIL = 12
+_CHARACTERISTIC_STEPS = 12
 _HUGE = 1e120  # payoffs beyond this would overflow in the scheme
 
 
@@ -114,10 +119,10 @@ class Spread:
         width = variance.mean(axis=0) / np.maximum(2 * np.abs(drift).mean(axis=0), 1e-100)
         return np.where(width > 0, width, np.inf)
 
-    def trail(self, x: NDArray) -> tuple[NDArray, NDArray]:
+    def characteristics(self, x: NDArray) -> tuple[NDArray, NDArray]:
         """Return where the drift carries kinks at `x` as the time left grows, and their widths."""
-        places, widths, step = [], [], self.horizon / _TRAIL
-        for count in range(1, _TRAIL + 1):
+        places, widths, step = [], [], self.horizon / _CHARACTERISTIC_STEPS
+        for count in range(1, _CHARACTERISTIC_STEPS + 1):
             drift, _, brownian = self.motion(x)
             x = np.clip(x - step * drift.mean(axis=0), self.state.lo, self.state.hi)
             places.append(x)
@@ -158,7 +163,7 @@ class Spread:
         first = np.searchsorted(side * x, side * self.after_jump(start, side, deviations))
         steps[:first] = 0
         with np.errstate(all="ignore"):
-            # The cut is passed either when time is up or against too much inward drift.
+            # Against an inward drift b, the chance to get out is exp(-integral(2 b / variance)).
             climb = np.nan_to_num(2 * np.maximum(-outward, 0) * self.horizon / spread**2) * steps
             passed = (np.cumsum(steps / speed) >= 1) | (np.cumsum(climb) >= deviations**2)
         least = min(deviations * length, abs(edge - start) * deviations / (deviations + 5)) / 3
@@ -192,8 +197,8 @@ class Spread:
                 total += chance * float(np.max(size, where=np.isfinite(size), initial=0.0))
             cut = further
 
-    def swings(self, point: Mapping[str, float]) -> float:
-        """Return how many times the busiest coefficient sweeps its range in time, at `point`."""
+    def time_variation(self, point: Mapping[str, float]) -> float:
+        """Return the largest total variation in time of a coefficient, over its range."""
         if not any("t" in c.uses for c in coefficients(self.problem)):
             return 0.0
         place = moderate(self.problem, {**point, "t": np.linspace(0, self.horizon, 2049)})

@@ -1,7 +1,8 @@
 """The equations of one time step with one state, as bands, and policy iteration on them.
 
 Whatever links a node to distant ones (jumps, changes of regime, impulses) is held at given values.
-That leaves a banded problem, in which an impulse is one more payoff of stopping.
+That leaves a banded problem, in which an impulse is one more payoff of stopping. For impulses this
+is iterated optimal stopping (Bensoussan and Lions), and for jumps a fixed-point iteration.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from hjb._solvers.control.discrete.penalty import Penalty
 _GAIN, _SOURCE, _KILL, _BANDS = range(4)
 _OFFSETS = (-1, 1, -2, 2)
 _TIE = 2e-15  # gains that differ by less, relative to the value, are equal
-_STRIDES = 5  # iterations in which a boundary may move many nodes; after them it is safe and slow
+_FAST_ITERATIONS = 5  # in which a boundary may move many nodes; after them, only one at a time
 _MOST_ITERATIONS = 60
 
 
@@ -156,25 +157,25 @@ class Table:
         best, size = best[nodes], size[nodes]
         matters = (size > floor) | (best > least)
         nodes = nodes[matters & (best - gains[self.taken[nodes], nodes] > _TIE * size)]
-        if iteration >= _STRIDES:
+        if iteration >= _FAST_ITERATIONS:
             # The second-order correction can make a boundary hop back and forth for ever.
             hops, self._switched = np.array_equal(nodes, self._switched), nodes
-            if hops and iteration > _STRIDES:
+            if hops and iteration > _FAST_ITERATIONS:
                 nodes = nodes[self._acts[self.taken[nodes]]]
         if not len(nodes):
             return False
         before, self.taken[nodes] = self.taken[nodes], gains[:, nodes].argmax(axis=0)
-        if iteration < _STRIDES:
+        if iteration < _FAST_ITERATIONS:
             freed = self._acts[before] & (self.taken[nodes] == 0)
             if np.count_nonzero(freed) <= 8:
                 for node, k in zip(nodes[freed].tolist(), before[freed].tolist(), strict=True):
-                    self._stride(node, k)
+                    self._free_run(node, k)
         return True
 
-    def _stride(self, node: int, k: int) -> None:
+    def _free_run(self, node: int, k: int) -> None:
         """Free as many nodes beyond `node` as policy iteration would, one by one.
 
-        Each node that gives up stopping hands its gain on to the next.
+        A freed node raises its neighbour's gain by about its own, so the gains add up along a run.
         """
         if self.actions[k].rows.bands:
             return

@@ -68,7 +68,7 @@ def _product(problem: ControlProblem, x: NDArray, times: NDArray) -> dict[str, N
 
 def _default_window(problem: ControlProblem) -> tuple[float, float]:
     """Return the range within which the payoffs' kinks and the domain's ends are felt."""
-    (state,), reach = problem.process.states, Spread(problem)
+    (state,), spread = problem.process.states, Spread(problem)
     ends = [(e, edge) for e, edge in ((state.lower, state.lo), (state.upper, state.hi))]
     finite = [edge for _, edge in ends if np.isfinite(edge)]
     kinks = state_marks(problem, 0, {state.name: [*finite, 0.0][0]}, 1.0, _MOST_KINKS).points
@@ -81,7 +81,7 @@ def _default_window(problem: ControlProblem) -> tuple[float, float]:
         marks = [finite[0] + inward / 2, finite[0] + 2 * inward]
         return min(marks), max(marks)
     span = np.array([min(marks, default=0.0), max(marks, default=0.0)])
-    length = reach.length(span, problem.terms.horizon) * (1 if len(kinks) or not marks else 2)
+    length = spread.length(span, problem.terms.horizon) * (1 if len(kinks) or not marks else 2)
     bounds = span + length * [-1, 1]
     for k, (end, edge) in enumerate(ends):
         if (2 * k - 1) * (bounds[k] - edge) >= 0:

@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from hjb._solvers.control.maximise.search import Objective, Search
 
-_PROBE = 5e-4  # of a choice's size
+_PROBE = 5e-4  # of a choice's size: the step of the differences, near the fourth root of rounding
 
 
-def anticipate(search: Search, recent: Sequence[Sequence[NDArray]], wanted: NDArray) -> bool:
+def extrapolate_choices(
+    search: Search, recent: Sequence[Sequence[NDArray]], wanted: NDArray
+) -> bool:
     """Extrapolate each decision from its last three choices, latest first, where they are smooth.
 
     Only the nodes `wanted` are looked at. Return whether any has moved.
@@ -41,16 +43,16 @@ class Tracker(Search):
         The gain at each node that is not worth a general search.
     rough : bool
         Whether general searches stop early, and leave rival peaks alone between scans.
-    rivalled : ndarray of bool
+    second_peak : ndarray of bool
         Where the last scan showed a second peak, other than a single decision's far bound.
-    torn : ndarray of bool
+    peak_at_bound : ndarray of bool
         Where it showed one at that bound, which each step then tries.
     """
 
     def __init__(self, search: Search) -> None:
         vars(self).update(vars(search))
         self.negligible: NDArray = np.zeros(len(self.choice[0]))
-        self.rivalled, self.torn = np.zeros((2, len(self.choice[0])), dtype=bool)
+        self.second_peak, self.peak_at_bound = np.zeros((2, len(self.choice[0])), dtype=bool)
         self.rough = False
         count = len(self.names)
         self._pairs = list(itertools.combinations(range(count), 2))
@@ -65,8 +67,8 @@ class Tracker(Search):
     def improve(self, objective: Objective, noise: NDArray, thorough: bool) -> None:
         """Update `choice`; `thorough` adds a scan for other peaks."""
         share = 0.1 if self.rough else 1e-3
-        self.rivalled &= not self.rough
-        self.torn &= not self.rough
+        self.second_peak &= not self.rough
+        self.peak_at_bound &= not self.rough
         with np.errstate(all="ignore"):
             for start in range(0, len(noise), self.options.block):
                 nodes = np.arange(start, min(start + self.options.block, len(noise)))
@@ -74,12 +76,12 @@ class Tracker(Search):
                 value, stuck = self._step(objective, nodes, noise[nodes], least)
                 if thorough:
                     self._scan(objective, nodes, value, least)
-                rivalled = self.rivalled[nodes] | (thorough & self.torn[nodes])
-                nodes = nodes[stuck | rivalled]
+                second_peak = self.second_peak[nodes] | (thorough & self.peak_at_bound[nodes])
+                nodes = nodes[stuck | second_peak]
                 if len(nodes):
                     enough = np.maximum(noise[nodes], share * self.negligible[nodes])
                     own = [c[nodes] for c in self.choice]
-                    best, _ = self._climb(objective, own, nodes, enough, bool(rivalled.any()))
+                    best, _ = self._climb(objective, own, nodes, enough, bool(second_peak.any()))
                     self._take(nodes, best)
 
     def _take(self, nodes: NDArray, choice: Sequence[NDArray] | NDArray) -> None:
@@ -126,7 +128,7 @@ class Tracker(Search):
             own[:, None] + move[:, None] * np.array([[1], [0.3]]), lo[:, None], hi[:, None]
         )
         trials[:, 0] = np.where(move == lo - own, lo, np.where(move == hi - own, hi, trials[:, 0]))
-        convex = ((diagonal <= 4 * noise) | self.torn[nodes]) & (hi - lo < np.inf)
+        convex = ((diagonal <= 4 * noise) | self.peak_at_bound[nodes]) & (hi - lo < np.inf)
         if convex.any():  # the best choice is a bound, but the slope need not point to it
             other = np.where(own + move - lo > hi - own - move, lo, hi)
             trials[:, 1] = np.where(convex, other, trials[:, 1])
@@ -143,7 +145,7 @@ class Tracker(Search):
     def _scan(self, objective: Objective, nodes: NDArray, value: NDArray, least: NDArray) -> None:
         """Note where a scan of each decision shows that another peak may be higher."""
         own = [c[nodes] for c in self.choice]
-        rivalled, torn = np.zeros((2, len(nodes)), dtype=bool)
+        second_peak, peak_at_bound = np.zeros((2, len(nodes)), dtype=bool)
         for k, bounds in enumerate(self.ranges):
             points = self.scan_points(k, own[k], nodes, self.options.scan)
             f = objective([points if m == k else c[None] for m, c in enumerate(own)], nodes)
@@ -151,13 +153,16 @@ class Tracker(Search):
             peak &= (own[k] < points[:-2]) | (own[k] > points[2:])
             # Refining a peak gains about as much as it stands above its neighbours, at most.
             height = 2 * f[1:-1] - np.minimum(f[:-2], f[2:])
-            rivalled |= (peak & (height > value)).any(axis=0) | (f.max(axis=0) > value + least)
+            second_peak |= (peak & (height > value)).any(axis=0) | (f.max(axis=0) > value + least)
             for end, inner in ((0, 1), (-1, -2)):
                 apart = (own[k] - points[inner]) * (points[end] - points[inner]) < 0
                 near = apart & (f[end] > f[inner] + least) & (1.2 * f[end] - 0.2 * f[inner] > value)
                 opposite = (own[k] == points[-1 - end]) & np.isfinite(bounds.hi - bounds.lo)[nodes]
                 opposite &= len(own) == 1
-                torn, rivalled = torn | (near & opposite), rivalled | (near & ~opposite)
+                peak_at_bound, second_peak = (
+                    peak_at_bound | (near & opposite),
+                    second_peak | (near & ~opposite),
+                )
         if len(own) > 1:
-            rivalled |= objective(self.samples(nodes, 3), nodes).max(axis=0) > value + least
-        self.rivalled[nodes], self.torn[nodes] = rivalled, torn
+            second_peak |= objective(self.samples(nodes, 3), nodes).max(axis=0) > value + least
+        self.second_peak[nodes], self.peak_at_bound[nodes] = second_peak, peak_at_bound
