@@ -19,7 +19,7 @@ from grids._operator import Operator
 _LU_IN_THREE = 3000  # nodes; beyond this multigrid is faster
 _LU_RESCUE = 30_000  # nodes; up to this LU stands in when multigrid fails
 _FACTOR_WORK, _SWEEP_WORK = 5.0, 0.02  # for each node, and for each entry of a matrix
-_FEW_LINKS = 16  # per row
+_FEW_LINKS = 16  # per row: up to this, as for one cubic landing in the plane, they are factored
 _ACCURACY = 1e-7  # of a step, which is itself small
 
 
@@ -77,7 +77,7 @@ class KrylovSolver:
         self._tol = 0.0
         self._kept: Solver | None = None
         self._size = 0
-        self._patience = 0
+        self._most_on_reuse = 0
         self._signature = np.zeros(0)
 
     def aim(self, scale: NDArray, tol: float) -> None:
@@ -87,7 +87,8 @@ class KrylovSolver:
     def __call__(self, rows: Operator, mesh: Mesh) -> Solver:
         """Return a function that solves ``M x = b``, for the matrix of `rows`."""
         matrix, near = matrices(rows)
-        # Old factors are a poor guide once more than a few rows have changed much.
+        # Old factors precondition poorly once more than a few rows have changed much. The product
+        # with a fixed, irregular vector shows which have.
         signature = near @ np.cos(np.arange(mesh.size) ** 1.5)
         similar = self._size == mesh.size and (np.abs(signature - self._signature) > 0.4).sum() <= 3
         state = {"fresh": False, "exact": False}
@@ -100,13 +101,13 @@ class KrylovSolver:
             factored = matrix if whole else near
             self._spend(_SWEEP_WORK * factored.nnz * math.sqrt(mesh.size) * (factored is not near))
             self._kept = _lu(factored) if direct else _multigrid(factored)
-            self._patience = 6 if direct and matrix is factored else 40
+            self._most_on_reuse = 6 if direct and matrix is factored else 40
             state.update(fresh=True, exact=direct and matrix is factored)
 
         def solve(b: NDArray) -> NDArray:
             direct = _suits_lu(mesh)
             if not state["fresh"]:
-                x = self._krylov(matrix, b, self._patience) if self._kept else None
+                x = self._krylov(matrix, b, self._most_on_reuse) if self._kept else None
                 if x is not None:
                     return x
                 prepare(direct)

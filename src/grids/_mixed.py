@@ -19,7 +19,8 @@ from grids._operator import Operator
 from grids._stencil import Motion, Stencil
 from grids._weights import added_diffusion, corner_weights, monotone_share, slope_weights
 
-_TRUSTED = 2  # searches for controls that rely on the guess to say where the value is resolved
+#: So many searches for controls rely on the guess to say where the value is resolved.
+_SEARCHES_ON_GUESS = 2
 
 
 class CrossStencil(Stencil):
@@ -53,7 +54,7 @@ class CrossStencil(Stencil):
         self._inside = {(i, j): within[i] & within[j] for i, j in self.pairs}
         #: Where the whole covariance is used, monotone or not.
         self.exact = np.zeros(mesh.size, dtype=bool)
-        self._tilt = _tilt(list(correlations.values()))
+        self._opposite_share = _opposite_share(list(correlations.values()))
 
     def resolve(self, guess: NDArray) -> None:
         """Turn on the corrections wherever the mesh resolves `guess`, and away from cuts."""
@@ -122,7 +123,9 @@ class CrossStencil(Stencil):
         (low_low, low_high), (high_low, high_high) = cells
         inside, rim = self._inside[pair] / 2, self._on_faces(pair)
         along, against = inside * (low_low + high_high), inside * (low_high + high_low)
-        shift = self._tilt * self.exact * (against - along) if self._tilt else 0.0
+        shift = (
+            self._opposite_share * self.exact * (against - along) if self._opposite_share else 0.0
+        )
         return along + shift + rim, against - shift + rim
 
     def _on_faces(self, pair: tuple[int, int]) -> Any:
@@ -139,7 +142,7 @@ class CrossStencil(Stencil):
     def differences(self, v: NDArray) -> list[NDArray]:
         """Return the axis-wise differences, then four arrays for each pair."""
         self._searches += 1
-        if self._searches > _TRUSTED and self.frozen is None:
+        if self._searches > _SEARCHES_ON_GUESS and self.frozen is None:
             self.restrict(v)  # a slow iteration may be growing a ripple that the guess lacked
         parts = super().differences(v)
         for pair in self.pairs:
@@ -161,12 +164,12 @@ class CrossStencil(Stencil):
         inner = {pair: c * self._inside[pair][nodes] for pair, c in motion.covariance.items()}
         per_width = {step: values[nodes] for step, values in self._per_width.items()}
         corners = list(corner_weights(inner, per_width))
-        if not self._tilt:
+        if not self._opposite_share:
             return corners
-        tilt = self._tilt * self.exact[nodes]
+        opposite = self._opposite_share * self.exact[nodes]
         others = corner_weights({pair: -c for pair, c in inner.items()}, per_width)
-        kept = [(first, second, (1 - tilt) * weight) for first, second, weight in corners]
-        return kept + [(first, second, -tilt * weight) for first, second, weight in others]
+        kept = [(first, second, (1 - opposite) * weight) for first, second, weight in corners]
+        return kept + [(first, second, -opposite * weight) for first, second, weight in others]
 
     def apply(self, motion: Motion, differences: Sequence[NDArray], nodes: Nodes) -> NDArray:
         """Return the operator applied to the value at `nodes`, for candidate coefficients."""
@@ -227,11 +230,12 @@ class CrossStencil(Stencil):
         return rate
 
 
-def _tilt(sizes: Sequence[float]) -> float:
+def _opposite_share(sizes: Sequence[float]) -> float:
     """Return the share of each mixed difference to take from the cells against the correlation.
 
     Seven-point differences for several strongly correlated pairs would amplify a checkerboard.
-    They do not if their lean times the spectral radius of the correlations is at most 1.
+    With a share s they do not if ``(1 - 2 s) radius <= 1``, where the radius is the spectral one
+    of the correlation matrix without its diagonal.
     """
     if len(sizes) < 2:
         return 0.0

@@ -12,7 +12,7 @@ from grids._direct import Solver
 from grids._mesh import Mesh
 from grids._operator import Operator
 
-_TRACE = 1e-16  # of a weight: the least that leads back the other way
+_LEAST_RATIO = 1e-16  # of the weights either way between two nodes, so that they can be balanced
 _WIDEST = 460  # the logarithm of the range of scales along a line, a third of floating point's
 
 
@@ -71,17 +71,17 @@ class _System:
     """
 
     def __init__(self, nodes: NDArray, down: NDArray, up: NDArray, decay: NDArray) -> None:
-        least = _TRACE * np.maximum(up[:, :-1], down[:, 1:]) + 1e-300
+        least = _LEAST_RATIO * np.maximum(up[:, :-1], down[:, 1:]) + 1e-300
         down, up, logs = down.copy(), up.copy(), np.zeros(nodes.shape)
         onward, back = (np.maximum(w, least, out=w) for w in (up[:, :-1], down[:, 1:]))
         np.cumsum(np.log(onward / back) / 2, axis=1, out=logs[:, 1:])
         low, high = logs.min(axis=1, keepdims=True), logs.max(axis=1, keepdims=True)
-        tame = high - low < _WIDEST
-        lines = np.argsort(~tame[:, 0], kind="stable")
-        self._scale = np.exp((logs - (low + high) / 2) * tame)[lines].ravel()
+        scalable = high - low < _WIDEST
+        lines = np.argsort(~scalable[:, 0], kind="stable")
+        self._scale = np.exp((logs - (low + high) / 2) * scalable)[lines].ravel()
         self._order, self._places = nodes[lines].ravel(), np.empty(nodes.size, dtype=int)
         self._places[self._order] = np.arange(nodes.size)
-        self._count = count = int(tame.sum()) * nodes.shape[1]
+        self._count = count = int(scalable.sum()) * nodes.shape[1]
         down, up, self._total = (w[lines].ravel() for w in (down, up, down + up + decay))
         self._mean = np.sqrt(up[:count][:-1]) * np.sqrt(down[:count][1:])
         self._down, self._up = down[count + 1 :], up[count:-1]

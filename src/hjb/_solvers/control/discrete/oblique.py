@@ -96,8 +96,8 @@ def use_oblique(scheme: Scheme, guess: NDArray | None) -> None:
     spreads = [action.spread(curvatures) for action in obliques]
     gains = [a.plain.residual(guess) - s for a, s in zip(obliques, spreads, strict=True)]
     safe = [np.ones(len(guess), dtype=bool) for _ in obliques]
-    # Two opposed pushes, as in buying and selling, would make money from any error in the
-    # corrections beyond the cost of a round trip. Where that is small, only the better one has one.
+    # Opposed pushes, as in buying and selling, form a cycle that gains if the corrections err by
+    # more than a round trip costs. Where that cost is small, only the better push is corrected.
     for (i, one), (j, other) in itertools.permutations(enumerate(obliques), 2):
         opposed = (one.sides == -other.sides).all(axis=0) & other.open
         cheap = -(gains[i] + gains[j]) < 0.5 * np.abs(spreads[i] + spreads[j])

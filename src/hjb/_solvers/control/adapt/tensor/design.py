@@ -1,4 +1,11 @@
-"""Coarse solves that settle the base grid, the cuts, the time steps and the quadrature."""
+"""Coarse solves that settle the base grid, the cuts, the time steps and the quadrature.
+
+Each round solves on a coarse mesh, and spaces the axes anew by its adjoint. Once the spacing has
+settled, the same mesh is continued beyond its cuts and solved again. If that changes the answers
+by more than their share of the tolerance, the cuts move out and the rounds go on. The last such
+change is the truncation error. The constants are empirical: they affect the time taken, while the
+error is measured whatever they are.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +18,7 @@ from numpy.typing import NDArray
 from grids import middles, widths_at
 from hjb._results import progress
 from hjb._solvers.control.adapt.tensor import limits
+from hjb._solvers.control.adapt.tensor.adjoint import Influence, influence, marginal, respaced
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, TensorField
 from hjb._solvers.control.adapt.tensor.estimate import (
     change_around,
@@ -18,14 +26,13 @@ from hjb._solvers.control.adapt.tensor.estimate import (
     excess_of,
     magnitudes,
 )
-from hjb._solvers.control.adapt.tensor.influence import Influence, influence, marginal, respaced
 from hjb._solvers.control.adapt.tensor.layout import (
     COARSE,
     Line,
     first_lines,
     mesh_of,
-    tame,
     wider_mesh,
+    within_growth,
 )
 from hjb._solvers.control.adapt.tensor.steps import Steps
 from hjb._solvers.control.adapt.truncation import Check, endless_growth
@@ -40,7 +47,7 @@ from hjb._statements.requests import Settings
 _FURTHER, _NEARER = 8.0, 2.5  # how many times as far out the cuts lie in the solve that checks them
 _LEAST = 1.5  # likewise, for a cut that is known to matter little
 CUT_SHARE = 0.04  # of the tolerance, for the cuts
-_QUICK = 0.003  # of the most work that is attempted
+_QUICK = 0.003  # of the most work that is attempted: below it, coarse meshes may be finer
 _MOST_ROUNDS = 18
 _MOST_QUADRATURE = 12
 
@@ -83,27 +90,29 @@ class _Designer:
 
     def run(self) -> Plan:
         method, settings = self.method, self.settings
-        field, checks, calm = None, [], 0
+        field, checks, rounds_unmoved = None, [], 0
         for count in range(_MOST_ROUNDS):
             progress.report("choosing the grid")
             factor = self._factor()
             mesh = mesh_of(self.problem.process, self.lines, factor)
             field = self._solve(mesh, field)
             if count == 0 and self.steps:
-                field = self.steps.steadied(field)
+                field = self.steps.with_short_start(field)
             sizes = magnitudes(field, self.at)
             method.floor = max(1e-2 * float(sizes.min()), settings.atol, 1e-290)
             self.allowed = settings.atol + settings.tol * sizes
             found = influence(field, method.stages, self.at, self.allowed)
             used, self.lines = self.lines, respaced(self.lines, mesh, found)
             last = count == _MOST_ROUNDS - 1
-            settled = last or calm >= 3 or (count > 0 and _steady(used, self.lines))
-            calm += 1
+            settled = (
+                last or rounds_unmoved >= 3 or (count > 0 and _spacing_settled(used, self.lines))
+            )
+            rounds_unmoved += 1
             if any(face.cut for face in faces(mesh)) and (settled or count == 0):
                 wider = wider_mesh(mesh, used, self._reach(used, field, found), factor)
                 checks = [compared(field, self._solve(wider, field))]
                 if not last and self._move_cuts(checks[0], found.visits):
-                    field, calm = checks[0].other, 3 if count else 2
+                    field, rounds_unmoved = checks[0].other, 3 if count else 2
                     continue
             if settled:
                 break
@@ -137,17 +146,17 @@ class _Designer:
         """
         mesh, self.reach = field.mesh, np.ones((len(lines), 2))
         sizes, terms = mesh.nearby(field.v[-1]), self.problem.terms
-        stakes = found.visits * sizes
+        exposure = found.visits * sizes
         for face in (face for face in faces(mesh) if face.cut):
-            fast = self.timed or _steady_pace(self.problem, lines, face)
-            remote = fast or stakes[_layers(face, mesh)].sum() < 0.1 * CUT_SHARE
+            fast = self.timed or _bounded_speed(self.problem, lines, face)
+            remote = fast or exposure[_layers(face, mesh)].sum() < 0.1 * CUT_SHARE
             times = _NEARER if remote else _FURTHER
-            # No policy can shun such a cut, so the time spent there tells how much it matters.
-            # Further out, the controls may grow wild.
+            # No control moves this state, so the time spent at its cut measures the cut's effect.
+            # A short extension is safer, since the best controls may be vast further out.
             if fast and not terms.action_names and is_reflecting_cut(face, mesh.process, terms):
                 stay = found.mass[face.nodes] @ sizes[face.nodes]
                 times = _LEAST if stay < self.allowed.min() else times
-            times = tame(self.problem, lines, face, times)
+            times = within_growth(self.problem, lines, face, times)
             self.reach[face.axis, int(face.side > 0)] = times
         return self.reach
 
@@ -162,30 +171,30 @@ class _Designer:
         self.changes.append(float(change_around(check, self.at).max()))
         refuse_growth(self.changes, cuts)
         reach = influence(wide, self.method.stages, self.at, self.allowed).visits
-        stakes = reach * wide.mesh.nearby(wide.v[-1])
-        needs = [self._needed(face, wide, stakes) for face in cuts]
-        blamed, failed = _to_blame(cuts, near, wide, visits), len(self.changes)
+        exposure = reach * wide.mesh.nearby(wide.v[-1])
+        needs = [self._needed(face, wide, exposure) for face in cuts]
+        influential, failed = _influential(cuts, near, wide, visits), len(self.changes)
         reaches = [self.reach[face.axis, int(face.side > 0)] for face in cuts]
-        # The data at a reflecting cut are wrong but seldom matter, so other suspects go first.
-        spared = failed < 4 and any(
-            guilty and tried > _LEAST for guilty, tried in zip(blamed, reaches, strict=True)
+        # The data at a reflecting cut are wrong but seldom matter, so the other cuts move first.
+        others_first = failed < 4 and any(
+            matters and tried > _LEAST for matters, tried in zip(influential, reaches, strict=True)
         )
-        for face, need, guilty, tried in zip(cuts, needs, blamed, reaches, strict=True):
-            if tried == _LEAST and spared:
+        for face, need, matters, tried in zip(cuts, needs, influential, reaches, strict=True):
+            if tried == _LEAST and others_first:
                 continue
-            # Blame can be misplaced, so all the cuts move once that has failed twice.
-            if guilty or need >= tried or failed == 3:
+            # The adjoint can point to the wrong cut, so after two failures all of them move.
+            if matters or need >= tried or failed == 3:
                 fades = self.timed or self.reach.max() <= _NEARER
                 times = max(need, 1.5 * (min(failed, 2) if fades else failed))
                 times = times ** max(1, failed - (4 if fades else 2))
-                times = tame(self.problem, self.lines, face, min(times, 1e4))
+                times = within_growth(self.problem, self.lines, face, min(times, 1e4))
                 self.lines[face.axis] = self.lines[face.axis].widened(face.side, times)
         return True
 
-    def _needed(self, face: Face, wide: TensorField, stakes: NDArray) -> float:
+    def _needed(self, face: Face, wide: TensorField, exposure: NDArray) -> float:
         """Return how many times as far out a cut must lie for little to be at stake beyond it."""
         line, x = self.lines[face.axis], wide.mesh.axes[face.axis]
-        layers = marginal(wide.mesh, stakes, face.axis)
+        layers = marginal(wide.mesh, exposure, face.axis)
         for times in np.geomspace(1, self.reach[face.axis, int(face.side > 0)], 10):
             if layers[face.side * (x - line.further(face.side, times)) >= 0].sum() < CUT_SHARE:
                 break
@@ -210,7 +219,7 @@ class _Designer:
             used = check.other
 
 
-def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:
+def _spacing_settled(old: Sequence[Line], new: Sequence[Line]) -> bool:
     """Return whether no line wants much narrower cells anywhere than it had."""
     for before, after in zip(old, new, strict=True):
         x, y = before.nodes(1)[0], after.nodes(1)[0]
@@ -219,8 +228,8 @@ def _steady(old: Sequence[Line], new: Sequence[Line]) -> bool:
     return True
 
 
-def _steady_pace(problem: ControlProblem, lines: Sequence[Line], face: Face) -> bool:
-    """Return whether the way to a far cut takes time in proportion, and is discounted for it."""
+def _bounded_speed(problem: ControlProblem, lines: Sequence[Line], face: Face) -> bool:
+    """Return whether the speed toward a cut is bounded, so that its effect decays exponentially."""
     process, line = problem.process, lines[face.axis]
     state = process.states[face.axis]
     if not face.endless or process.jumps or problem.terms.action_names:
@@ -235,11 +244,11 @@ def _steady_pace(problem: ControlProblem, lines: Sequence[Line], face: Face) -> 
 
 
 def _layers(face: Face, mesh: Mesh) -> NDArray:
-    """Return a cut's nodes and those beside them, since a policy may shun a cut's poor data."""
+    """Return a cut's nodes and those beside them, since a policy may avoid the cut itself."""
     return np.append(face.nodes, face.nodes - face.side * mesh.strides[face.axis])
 
 
-def _to_blame(
+def _influential(
     cuts: Sequence[Face], near: TensorField, wide: TensorField, visits: NDArray
 ) -> list[bool]:
     """Return for each cut whether its data may be what changes the answers."""

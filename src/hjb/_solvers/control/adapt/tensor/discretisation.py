@@ -21,13 +21,13 @@ class Stage(NamedTuple):
     """One solve or time step, for the adjoint.
 
     `visits` gives the expected discounted visits to each node, from where the process starts.
-    `pace` is the time that one visit lasts, and 0 where the process does not flow. `onward` is the
-    rate of passing on to the next time step.
+    `holding_time` is the mean length of a visit, and 0 where an action is taken at once. `onward`
+    is the rate of passing on to the next time step.
     """
 
     visits: Callable[[NDArray], NDArray]
     v: NDArray
-    pace: NDArray
+    holding_time: NDArray
     motion: Motion
     onward: float
 

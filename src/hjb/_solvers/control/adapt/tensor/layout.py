@@ -19,10 +19,11 @@ from hjb._solvers.control.equation.waiting import openings
 from hjb._statements.control import ControlProblem
 from hjb._statements.process import Process
 
-#: By the number of states: cells to place by need on each axis, and how fast cells may widen.
+#: By the number of states: the base cells of an axis, and the logarithm of the largest ratio of
+#: neighbouring cells. They keep the coarsest mesh to a few thousand nodes.
 CELLS = {1: 24, 2: 11, 3: 6}
-COARSE = 2  # the factor of the coarsest meshes
 _GROWTH = {1: 0.4, 2: 0.9, 3: 1.2}
+COARSE = 2  # the factor of the coarsest meshes
 _FURTHEST = 1e9  # lengths, within which the cuts take in where an action begins to pay
 _MOST_GROWTH = 1e3  # of the payoffs, from one cut to the next
 
@@ -185,7 +186,9 @@ def mesh_of(process: Process, lines: Sequence[Line], factor: int) -> Mesh:
     return Mesh(process, axes, knots)
 
 
-def tame(problem: ControlProblem, lines: Sequence[Line], face: Face, times: float) -> float:
+def within_growth(
+    problem: ControlProblem, lines: Sequence[Line], face: Face, times: float
+) -> float:
     """Return `times`, or less if the payoffs would grow vastly with a cut that far out.
 
     Wide cells cannot follow exponential growth, and their errors would swamp everything else.
@@ -201,8 +204,8 @@ def tame(problem: ControlProblem, lines: Sequence[Line], face: Face, times: floa
     with np.errstate(all="ignore"):
         payoffs = [np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, terms.stop) if c]
         size = np.broadcast_to(sum(payoffs), (2, len(x))).max(axis=0)
-        wild = size[3:] > _MOST_GROWTH * (size[:3].max() or np.inf)
-    return float(trials[1:][wild.argmax()]) if wild.any() else times
+        excessive = size[3:] > _MOST_GROWTH * (size[:3].max() or np.inf)
+    return float(trials[1:][excessive.argmax()]) if excessive.any() else times
 
 
 def wider_mesh(mesh: Mesh, lines: Sequence[Line], reach: NDArray, factor: int) -> Mesh:

@@ -17,8 +17,8 @@ from hjb._solvers.control.equation.landings import landing_rule
 ADVICE = "Narrow the window, use fewer regimes, or remove a state by a change of variables."
 
 _MOST_WORK = 2.5e6  # in nodes of a plain stationary problem: about a minute
-_FACTOR_SECONDS = 1e-5  # for each node
-_CHEAP = 0.04  # of that
+_CHEAP = 0.04  # of that: a few seconds
+_FACTOR_SECONDS = 1e-5  # of a sparse LU in the plane, for each node
 
 
 def memory_needed(shape: tuple[int, ...], links: float = 0.0) -> float:
@@ -60,7 +60,8 @@ class Cost(NamedTuple):
     def obstacle(self, optional: bool, excess: float = math.inf) -> str:
         """Return why the solve is not attempted, or nothing.
 
-        Only an `optional` one is too slow, and less readily if it should remove the last `excess`.
+        A solve that is not `optional` may take ten times the usual work. One that is likely to
+        meet the tolerance, since the `excess` of the last is below 2, may take twice as much.
         """
         available = memory_available()
         if self.memory > available:
@@ -75,7 +76,7 @@ class Cost(NamedTuple):
             return f"the next grid, of {self.nodes} nodes, would take too long"
         return ""
 
-    def hopeless(self, excess: float) -> bool:
+    def out_of_reach(self, excess: float) -> bool:
         """Return whether even fourth-order convergence could not remove `excess` in time."""
         return not self.cheap and self.work * (excess / 3) ** (self.dimensions / 4) > 1
 

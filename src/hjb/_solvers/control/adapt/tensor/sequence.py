@@ -67,7 +67,7 @@ class _Meshes(Refinement[TensorApproximation]):
 
     def obstacle(self, excess: float, optional: bool) -> str:
         count = len(self._levels)
-        if count > 4 and not self.settings.acceptable and self._costs[-1].hopeless(excess):
+        if count > 4 and not self.settings.acceptable and self._costs[-1].out_of_reach(excess):
             return "no grid of a workable size would reach it"
         if count == len(self._factors):
             return "the finest grid is reached"

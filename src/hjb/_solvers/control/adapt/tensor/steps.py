@@ -1,4 +1,8 @@
-"""The base time steps: where they crowd, and how many there are."""
+"""The base time steps: where they crowd, and how many there are.
+
+The error is about ``A dt**2 + B h**2``. Halving the steps and refining the mesh, each by itself,
+gives the two terms, and the number of steps is chosen to make them equal.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,7 +18,7 @@ from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.equation.points import Points
 
 _FEWEST = 4  # steps of the base grid
-_TOLERATED = 0.9  # with that many, the root of the error in time over the error in space
+_TOLERATED = 0.9  # that many will do if sqrt(error in time / error in space) is below this
 
 
 class Steps:
@@ -37,7 +41,7 @@ class Steps:
     def _plan(self, count: int) -> Timeline:
         return Timeline.plan(self._horizon, count, self._breaks, self._times)
 
-    def steadied(self, field: TensorField) -> TensorField:
+    def with_short_start(self, field: TensorField) -> TensorField:
         """Shorten the first steps if they cannot follow a fast start, and return the new solution.
 
         Steps that overshoot can turn a concave value convex, which controls would exploit.
@@ -88,11 +92,11 @@ class Steps:
             4: method.solve(fine, fewest.refined(4)),
         }
         near = levels[4].around(self._at)
-        rough, plain, hasty = (
+        rough, plain, long_steps = (
             field.value(near).reshape(-1, len(allowed)) / allowed
             for field in (*levels.values(), method.solve(fine, fewest.refined(2)))
         )
-        in_time = (hasty - plain) / 3
+        in_time = (long_steps - plain) / 3
         in_space = (rough - plain) * 9 / 7 - in_time
         ratio = math.sqrt(np.abs(in_time).max() / max(np.abs(in_space).max(), 1 / 16))
         return (fewest, levels) if ratio <= _TOLERATED else (self._bounded(_FEWEST * ratio), {})

@@ -20,7 +20,7 @@ from hjb._statements.requests import Settings
 
 Window = dict[str, tuple[float, float]]
 
-_MOST_KINKS, _MOST_RESTS = 24, 6
+_MOST_KINKS, _MOST_EQUILIBRIA = 24, 6
 _PROBES = {1: 25, 2: 9, 3: 5}  # along each axis of a window, by the number of states
 _MOST_PROBES = 2000
 
@@ -70,11 +70,13 @@ def kinks(
     return list(map(Kink, marks.points.tolist(), marks.jumps.tolist()))
 
 
-def _rests(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
+def _equilibria(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
     """Return where a state's drift changes sign, if it does so only a few times."""
     state, at = problem.process.states[axis], moderate(problem, centre)
     try:
-        found = roots(state.drift.tree, state.name, state.lo, state.hi, at, most=_MOST_RESTS)[1]
+        found = roots(state.drift.tree, state.name, state.lo, state.hi, at, most=_MOST_EQUILIBRIA)[
+            1
+        ]
     except TooManyRoots:
         return []
     return [x for x in found.tolist() if state.lo < x < state.hi]
@@ -150,7 +152,7 @@ def _default_window(problem: ControlProblem, given: Window) -> Window:
         if s.name not in given and math.isinf(s.hi - s.lo):
             marks = [kink.position for kink in kinks(problem, k, centre, 1.0)]
             if math.isfinite(s.lo) or math.isfinite(s.hi) or not s.drift.uses - {s.name}:
-                marks = marks or _rests(problem, k, centre)
+                marks = marks or _equilibria(problem, k, centre)
             centre[s.name] = float(np.median(marks)) if marks else centre[s.name]
     lengths = spreads(problem, {name: (x, x) for name, x in centre.items()})
     window = {}

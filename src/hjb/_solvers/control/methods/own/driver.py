@@ -14,7 +14,7 @@ from hjb._solvers.control.adapt.tensor.approximation import TensorApproximation
 from hjb._solvers.control.adapt.tensor.design import CUT_SHARE, Plan, refuse_growth
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, TensorField
 from hjb._solvers.control.adapt.tensor.estimate import change_around, compared, magnitudes
-from hjb._solvers.control.adapt.tensor.layout import first_lines, mesh_of, tame, wider_mesh
+from hjb._solvers.control.adapt.tensor.layout import first_lines, mesh_of, wider_mesh, within_growth
 from hjb._solvers.control.discrete.chain import fixed_scheme
 from hjb._solvers.control.discrete.faces import faces
 from hjb._solvers.control.discrete.mesh import Mesh
@@ -111,7 +111,7 @@ def _plan(method: Discretisation, settings: Settings, at: Points) -> Plan:
             return Plan(lines, base, near, [], {})
         reach: NDArray = np.ones((len(lines), 2))
         for face in cuts:
-            reach[face.axis, int(face.side > 0)] = tame(problem, lines, face, _FURTHER)
+            reach[face.axis, int(face.side > 0)] = within_growth(problem, lines, face, _FURTHER)
         wider = wider_mesh(mesh, lines, reach, _CHECKED_FACTOR)
         check = compared(near, method.solve(wider, timeline))
         change, allowed = (

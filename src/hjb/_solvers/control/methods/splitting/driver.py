@@ -181,7 +181,7 @@ class _Splitting(Discretisation):
 
 
 def _stopped(v: NDArray, gain: NDArray) -> NDArray:
-    """Return where stopping is best. If it pays nothing, the scheme's ripples are no reason to."""
+    """Return where stopping is best. A gain over 0 that is only the scheme's ripple is none."""
     size = np.abs(v)
     return (gain > 1e-9 * size) & ((v != 0) | (gain > 1e-3 * size.sum() / len(v)))
 

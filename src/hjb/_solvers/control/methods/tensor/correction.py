@@ -1,4 +1,8 @@
-"""Solve a scheme with its corrections, even where they are not monotone."""
+"""Solve a scheme with its second-order corrections, even where they are not monotone.
+
+Howard's iteration is sure to converge only for monotone matrices. Where it fails with the
+corrections inside the matrix, they are deferred: ``M v[k + 1] = f + C v[k]``, with M monotone.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,12 +17,12 @@ from hjb._solvers.control.discrete.effort import ROUNDING, SearchEffort
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import Scheme
-from hjb._solvers.control.methods.tensor.landing import guard
+from hjb._solvers.control.methods.tensor.interpolation import guard_impulses
 
 _MOST_CORRECTIONS = 5
-_MOST_FOLLOWED = 12
-_MOST_RELEASES = 3
-_CLOSE = 0.01  # of the value
+_MOST_LAGGED_SOLVES = 12
+_MOST_RESETS = 3
+_CLOSE = 0.01  # of the value: a guess this near gives controls that lose about its square
 _TIE = 1e-6  # of the tolerance: a gain this small adds up to little over all the visits to a node
 
 
@@ -27,7 +31,7 @@ def brief_searches(tol: float) -> SearchEffort:
     return replace(SearchEffort.within(tol), precision=max(ROUNDING, 1e-3 * tol), brief=True)
 
 
-def _follow(
+def _step_with_lagged_controls(
     scheme: Scheme, guess: NDArray, scale: NDArray, options: Mapping[str, Any]
 ) -> DiscreteSolution | None:
     """Return a time step under the controls that suit `guess`, if that is close enough.
@@ -38,7 +42,7 @@ def _follow(
     if len(scheme.actions) > 2 or scheme.generator.search is None:
         return None
     v, mesh = guess, scheme.mesh
-    for iteration in range(1, _MOST_FOLLOWED):
+    for iteration in range(1, _MOST_LAGGED_SOLVES):
         with np.errstate(all="ignore"):
             scheme.generator.improve(v, options["thorough"] and iteration == 1)
             gains = np.array(
@@ -56,25 +60,26 @@ def _follow(
     return None
 
 
-def _release(scheme: Scheme, found: DiscreteSolution, least: NDArray) -> bool:
-    """Bring back controls that have run off, where that gains `least`. Return whether it did.
+def _reset_vast_controls(scheme: Scheme, found: DiscreteSolution, least: NDArray) -> bool:
+    """Reset vast controls to their median size where that gains `least`. Return whether it did.
 
-    A vast control makes the value flat, and rounding then hides the slope that would end it.
+    A vast drift makes neighbouring values equal to rounding, so the search sees no slope, and no
+    reason to reduce it.
     """
     generator, search = scheme.generator, scheme.generator.search
     if search is None:
         return False
-    before, wild = list(search.choice), np.zeros(scheme.mesh.size, dtype=bool)
+    before, excessive = list(search.choice), np.zeros(scheme.mesh.size, dtype=bool)
     for k, (choice, bounds) in enumerate(zip(before, search.ranges, strict=True)):
         usual = np.median(np.abs(choice))
         vast = np.isinf(bounds.hi - bounds.lo) & (np.abs(choice) > 1e5 * usual) & (usual > 0)
         search.choice[k] = np.where(vast, bounds.nearest(np.sign(choice) * usual), choice)
-        wild |= vast & (found.taken == 0)
-    if not wild.any():
+        excessive |= vast & (found.taken == 0)
+    if not excessive.any():
         search.choice = before
         return False
     generator.assemble()
-    better = wild & generator.open & (generator.rows.residual(found.v) > least)
+    better = excessive & generator.open & (generator.rows.residual(found.v) > least)
     search.choice = [np.where(better, *pair) for pair in zip(search.choice, before, strict=True)]
     generator.assemble()
     return bool(better.any())
@@ -102,8 +107,10 @@ class DeferredCorrection:
         options["factor"].aim(scale, 0.0 if instant else tol)
         options["tie"] = _TIE * tol
         use_oblique(scheme, guess)
-        guard(scheme)
-        if scheme.time_term is not None and (found := _follow(scheme, guess, scale, options)):
+        guard_impulses(scheme)
+        if scheme.time_term is not None and (
+            found := _step_with_lagged_controls(scheme, guess, scale, options)
+        ):
             self.unsettled = 0.3 * tol * np.abs(found.v)
             found.missed = scheme.generator.gap / scheme.time_term[0]
             return found
@@ -116,8 +123,8 @@ class DeferredCorrection:
                 search.choice = choice
             scheme.freeze(guess)
             found = iterate(scheme, guess, **options)
-        for _ in range(_MOST_RELEASES):
-            if not _release(scheme, found, 0.01 * tol * scale):
+        for _ in range(_MOST_RESETS):
+            if not _reset_vast_controls(scheme, found, 0.01 * tol * scale):
                 break
             found = iterate(scheme, found.v, **{**options, "labels": found.labels})
         self.unsettled = 0.3 * tol * np.abs(found.v)

@@ -89,7 +89,7 @@ class _Implicit(Discretisation):
             choices = {name: start.onto(mesh, c[-1], 1) for name, c in start.choices.items()}
         try:
             if guess is None or afresh:
-                # The monotone scheme first, so that what counts as resolved is the problem's own.
+                # The monotone solution says where the value is resolved, whatever `start` is.
                 scheme = scheme_for(choices=choices, effort=brief_searches(1e-3))
                 use_oblique(scheme, None)
                 plain = iterate(
@@ -102,7 +102,7 @@ class _Implicit(Discretisation):
         except (Diverged, SingularPolicy):
             if start is None:
                 raise
-            # Interpolated controls can lead in circles, which nothing ends without a discount.
+            # Interpolated controls can form a closed cycle, which is singular without a discount.
             yield from self._once(mesh, None, afresh)
         else:
             yield scheme, found, settle.unsettled, None
@@ -154,14 +154,14 @@ def _negative(scheme: Scheme, taken: NDArray) -> NDArray:
 
 
 def _stage(scheme: Scheme, found: DiscreteSolution, step: Step | None) -> Stage:
-    rows, pace = policy_rows(scheme, found.taken), np.zeros(len(found.v))
+    rows, holding_time = policy_rows(scheme, found.taken), np.zeros(len(found.v))
     for k, action in enumerate(scheme.actions):
         if isinstance(action, Generator):
-            pace += (found.taken == k) / action.rate
+            holding_time += (found.taken == k) / action.rate
     return Stage(
         lambda starts: transposed(rows, scheme.mesh)(starts),
         found.v,
-        pace,
+        holding_time,
         scheme.generator.motion,
         step.mass if step else 0.0,
     )

@@ -47,7 +47,7 @@ class GuardedTargets(Targets):
         return found._replace(columns=columns, weights=weights)
 
 
-def guard(scheme: Scheme) -> None:
+def guard_impulses(scheme: Scheme) -> None:
     """Give the scheme's impulses `GuardedTargets`."""
     for action in scheme.actions:
         if isinstance(action, Intervention) and not isinstance(action.targets, GuardedTargets):

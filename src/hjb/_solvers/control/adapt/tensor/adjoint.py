@@ -1,8 +1,9 @@
-"""Place nodes where they matter to the answers.
+"""Place nodes where they matter to the answers, by adjoint-weighted residuals.
 
 An error in the equation at a node reaches a wanted point in proportion to the discounted time
 that the optimal process spends at the node. That time solves the adjoint of a coarse solve. Times
 the local truncation error, it says where each axis needs its nodes, and which axis needs most.
+For an error ``sum(e h**2)`` and a fixed number of cells, the best density of nodes is ``e**(1/3)``.
 """
 
 import dataclasses
@@ -17,6 +18,10 @@ from hjb._solvers.control.adapt.tensor.discretisation import Stage, TensorField
 from hjb._solvers.control.adapt.tensor.layout import CELLS, Line
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.points import Points
+
+#: The largest share of an axis's nodes that the estimated errors place. The rest follow the time
+#: spent and the distance from the wanted points, since a coarse solve can miss features.
+_BY_ERROR = 0.6
 
 
 class Influence(NamedTuple):
@@ -46,7 +51,7 @@ def influence(field: TensorField, stages: Sequence[Stage], at: Points, sizes: ND
     for k, stage in reversed(list(enumerate(stages))):
         found = np.abs(stage.visits(starts[k + 2]))
         found[np.isnan(found)] = 0.0
-        spent[k] = found * stage.pace
+        spent[k] = found * stage.holding_time
         starts[k + 1] += spent[k] * stage.onward
         visits += found
     errors = [(spent * _truncation(stages, mesh, k)).sum(axis=0) for k in range(len(mesh.axes))]
@@ -86,7 +91,6 @@ def respaced(lines: Sequence[Line], mesh: Mesh, found: Influence) -> list[Line]:
         widths, mass = np.diff(edges), marginal(mesh, found.mass, k)
         low, high = np.interp([0.2, 0.8], np.append(0, np.cumsum(mass)) / mass.sum(), edges)
         length = max((high - low) / 2, line.length / 10, 1e-9 * abs(low))
-        # Half the nodes go by geometry and time alone, since a coarse solve can miss features.
         plain = np.cbrt(_smoothed(mass) / widths) / np.cbrt(length + line.distance(x)) ** 2
         needed = np.cbrt(_smoothed(marginal(mesh, found.errors[k], k)) / widths)
         need = float(needed @ widths)
@@ -99,7 +103,7 @@ def respaced(lines: Sequence[Line], mesh: Mesh, found: Influence) -> list[Line]:
     counts = CELLS[len(lines)] * shares / np.exp(np.log(shares).mean())
     result = []
     for k, (line, x) in enumerate(zip(lines, mesh.axes, strict=True)):
-        trust = 0.6 * min(needs[k] / shares[k], 1.0)
+        trust = _BY_ERROR * min(needs[k] / shares[k], 1.0)
         density = counts[k] * ((1 - trust) * shapes[k][0] + trust * shapes[k][1])
         spacing = 1 / np.maximum(density, 1 / (x[-1] - x[0]))
         result.append(dataclasses.replace(line, length=lengths[k], at=x, spacing=spacing))
