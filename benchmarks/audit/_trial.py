@@ -13,9 +13,10 @@ import numpy as np
 
 import hjb
 from benchmarks.harness import Case
+from hjb._statements.studies import STUDIES
 
 #: Quantities that the tolerance does not bind: they only aim at a multiple of it.
-AIMED = ("thresholds", "derivative", "control", "retention", "interval")
+AIMED = ("thresholds", "derivative", "control", "retention", "interval", *STUDIES)
 #: Below this, the solvers promise an absolute error only.
 NIL = 1e-200
 
@@ -92,7 +93,7 @@ def run(module: str, seed: int, limit: float) -> Outcome:
 def judge(case: Case, answers: dict[str, hjb.Estimate], outcome: Outcome) -> None:
     """Count the numbers of `answers`, and record their faults in `outcome`."""
     settings = case.problem.settings
-    quantity = {report.name: report.of for report in case.problem.reports}
+    quantity = {report.name: report.of for report in case.problem.all_reports}
     for name, truth in case.truth.items():
         true, found = np.ravel(np.asarray(truth, dtype=float)), answers[name]
         outcome.numbers += max(len(true), len(found))

@@ -47,7 +47,7 @@ def test_a_full_audit_has_enough_cases_of_every_module():
 @pytest.mark.parametrize("module", MODULES)
 def test_a_seed_repeats_its_case(module):
     first, again = _trial.draw(module, 1), _trial.draw(module, 1)
-    assert first.truth.keys() == {report.name for report in first.problem.reports}
+    assert first.truth.keys() == {r.name for r in first.problem.studies or first.problem.reports}
     np.testing.assert_equal(dict(first.truth), dict(again.truth))
 
 

@@ -57,12 +57,14 @@ def command(
     from hjb._shadowing import require_own
     from hjb._studies.sweep import fill_table
 
-    solver = {name: options.pop(name) for name in ("tol", "atol", "method", "penalty", "time_limit")}
+    solver = {
+        name: options.pop(name) for name in ("tol", "atol", "method", "penalty", "time_limit")
+    }
     problem = shared.read_problem(source, changes, **solver)
     require_own("grids")
     if (show or style) and plot is None:
         raise InputError("--show and --style describe a plot. Add --plot PATH.")
-    names = [report.name for report in problem.reports]
+    names = list(problem.report)
     for name in show if names else ():
         if name not in names and re.sub(r"_\d+$", "", name) not in names:
             raise InputError(f"--show: there is no report '{name}'. {suggest(name, names)}")

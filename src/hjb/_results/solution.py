@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hjb._budget import limited
 from hjb._caching import Turns
 from hjb._errors import InputError, SolveError, collect_warnings
 from hjb._results.estimate import Estimate, format_number
 from hjb._sources import as_data, as_user
 from hjb._statements.problem import Problem
 from hjb._statements.requests import Report, Settings
+from hjb._statements.studies import STUDIES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,6 +74,7 @@ class Solution:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._reported: dict[str, Estimate] = {}
+        self._seconds = 0.0  # of the time limit, that the solve and its studies have used
         self._lock = Turns()  # a read may refine the solution in place
 
     def _default_reports(self) -> Sequence[Report]:
@@ -79,12 +82,16 @@ class Solution:
         raise NotImplementedError
 
     def _compute(self, report: Report) -> Estimate:
+        if report.of in STUDIES:
+            from hjb._studies.reports import compute
+
+            return compute(self, report)
         return getattr(self, report.of)(**report.options, **report.at)
 
     @property
     def reports(self) -> Sequence[Report]:
         """What `report` computes."""
-        return self.problem.reports or self._default_reports()
+        return self.problem.all_reports or self._default_reports()
 
     def report(self) -> dict[str, Estimate]:
         """Return the problem's ``[report]``, or a useful default, as 1-D estimates by name."""
@@ -103,6 +110,32 @@ class Solution:
                 raise InputError(f"report.{report.name}: {error}") from None
             self._reported[report.name] = Estimate(np.ravel(result.value), np.ravel(result.error))
         return self._reported[report.name]
+
+    def sensitivity(self, report: Any, to: str) -> Estimate:
+        """Return the derivative of each number of a report with respect to a parameter.
+
+        The optimal policy moves with the parameter. The result aims at 100 times the tolerance,
+        or 1000 times for a threshold.
+
+        Parameters
+        ----------
+        report : str, mapping or callable
+            The name of a report, an entry as ``[report]`` would hold it, or a function that takes
+            a solution and returns an `Estimate`.
+        to : str
+            A parameter, an entry of a named law such as ``"claim.scale"``, or one regime's value
+            such as ``"mu.storm"``.
+
+        Raises
+        ------
+        SolveError
+            If the report jumps at this value of the parameter, or has an infinite slope.
+        """
+        from hjb._studies.sensitivity import sensitivity
+
+        with collect_warnings(self.warnings), limited(math.inf, self.settings.time_limit):
+            found = as_user(functools.partial(sensitivity, self, report, to))
+        return self._as_data(found, "sensitivity", {"report": str(report), "to": to})
 
     def _as_data(self, found: Estimate, name: str, arguments: Mapping[Any, Any]) -> Estimate:
         """Return a result as it is to be read, if that is by a function of another problem."""

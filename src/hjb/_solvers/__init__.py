@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import math
+import time
 from collections.abc import Mapping
 from functools import cache
 from types import ModuleType
@@ -16,6 +17,7 @@ from hjb._solvers.inherited import perturbed_copies
 from hjb._statements import keys
 from hjb._statements.problem import Problem
 from hjb._statements.requests import Settings, read_settings
+from hjb._statements.studies import check_studies
 
 
 def solve(
@@ -79,6 +81,7 @@ def solve(
         grid=grid,
         time_limit=time_limit,
     )
+    check_studies(problem)
     return solve_with(problem, settings)
 
 
@@ -86,6 +89,7 @@ def solve_with(problem: Problem, settings: Settings) -> Any:
     """Solve a problem under settings that are already checked."""
     scope, solver = problem.scope, _solver(problem.kind)
     scope.retrace()
+    began = time.monotonic()
     with collect_warnings() as messages, limited(settings.work, settings.time_limit):
         try:
             solution = scope.sources.run(None, solver.solve, problem, settings)
@@ -94,6 +98,7 @@ def solve_with(problem: Problem, settings: Settings) -> Any:
             raise
         if scope.reads_solutions:  # now, since the functions may read something else later
             perturbed_copies(solution)
+    solution._seconds = time.monotonic() - began
     solution.warnings += [message for message in messages if message not in solution.warnings]
     return solution
 

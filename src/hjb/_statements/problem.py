@@ -13,6 +13,7 @@ from hjb._statements import keys
 from hjb._statements.regimes import regime_names
 from hjb._statements.requests import Report, Settings, read_report, read_settings
 from hjb._statements.scope import Scope
+from hjb._statements.studies import STUDIES, is_study, read_studies
 
 if TYPE_CHECKING:
     from hjb._statements.model import Model
@@ -48,7 +49,9 @@ class Problem:
 
     scope: Scope = field(init=False)
     settings: Settings = field(init=False)
+    #: The reports that its solver computes, and those that solve it again at other parameters.
     reports: tuple[Report, ...] = field(init=False)
+    studies: tuple[Report, ...] = field(init=False)
     #: The catalogue model that built it, and the values of all that model's parameters.
     model: "Model | None" = field(init=False, default=None)
     model_parameters: Mapping[str, Any] = field(init=False, default_factory=dict)
@@ -80,15 +83,26 @@ class Problem:
             raise (_misplaced_error(culprit[0]) if culprit else error) from None
         self._set(scope=scope)
         self._check(scope)
+        quantities = {**self._quantities, **dict.fromkeys(STUDIES, ())}
         reports = [
-            read_report(name, spec, scope, self._quantities, self._coordinates())
+            read_report(name, spec, scope, quantities, self._coordinates())
             for name, spec in keys.table(self.report, "report").items()
+            if not is_study(spec)
         ]
+        self._set(studies=tuple(read_studies(self.report, reports)))
         settings = read_settings(self.solver, scope, self._default_tol(), self._methods)
         self._set(reports=tuple(reports), settings=settings)
         for report in reports:
             self._check_report(report)
         self._check_unused(misplaced)
+
+    @property
+    def all_reports(self) -> tuple[Report, ...]:
+        """Every entry of ``[report]``, in its order."""
+        if not self.studies:
+            return self.reports
+        by_name = {report.name: report for report in (*self.reports, *self.studies)}
+        return tuple(by_name[name] for name in self.report)
 
     def _misplaced(self) -> list[str]:
         top = {*self._keys(), "kind", "model"}
@@ -96,7 +110,8 @@ class Problem:
 
     def _check_unused(self, misplaced: list[str]) -> None:
         # The options of a report are resolved only when it is computed.
-        text = " ".join(str(report.options) for report in self.reports)
+        asked = [report for report in self.all_reports if report.of != "sensitivity"]
+        text = " ".join(str(report.options) for report in asked)
         used = self.scope.used | set(re.findall(r"\w+", unicodedata.normalize("NFKC", text)))
         for name in self.scope.parameter_names:
             if name not in used:

@@ -179,6 +179,8 @@ def _term(
             parameters[name] = meant.get(name, name)
         elif not is_parameter and meant.get(stem) in reports and index.isdecimal() and int(index):
             own[name] = meant[stem], int(index) - 1
+        elif not is_parameter and name in problem.report:
+            raise InputError(f"{key}: the report '{name}' is a search itself. Use another.")
         elif not is_parameter and name not in CONSTANTS:
             hint = suggest(name, [*reports, *known])
             raise InputError(f"{key}: '{name}' is neither a report nor a parameter. {hint}")

@@ -67,7 +67,7 @@ def present_value(problem: Problem, name: Any, key: str) -> float:
     known = variables(problem)
     normal = unicodedata.normalize("NFKC", name) if isinstance(name, str) else None
     if normal not in known:
-        hint = suggest(name, known)
+        hint = suggest(name, [n for n in known if not n.endswith(".law")])
         if normal and isinstance(known.get(normal.partition(".")[0]), Mapping):
             hint += " An entry that is left at its default must be written out."
         raise InputError(f"{key}: {name!r:.60} is not a parameter. {hint}")

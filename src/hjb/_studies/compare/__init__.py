@@ -80,7 +80,7 @@ def _is_idle(problem: Any, point: Point, reports: Iterable[Report]) -> bool:
 
 
 def _computed(solution: Solution, report: Report) -> Estimate:
-    reported = any(report is own for own in solution.problem.reports)
+    reported = any(report is own for own in solution.problem.all_reports)
     return solution.report()[report.name] if reported else solution._compute(report)
 
 

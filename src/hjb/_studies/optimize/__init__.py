@@ -12,8 +12,9 @@ from hjb._errors import InputError, SolveError, collect_warnings, muted
 from hjb._solvers import make_settings, solve_with
 from hjb._sources import as_user
 from hjb._statements.problem import Problem
-from hjb._statements.requests import Report, Settings, report_table
+from hjb._statements.requests import Settings, report_table
 from hjb._statements.search import Search, read_calibration, read_optimization
+from hjb._statements.studies import check_studies, searchable
 from hjb._studies.neighbours import Neighbours
 from hjb._studies.optimize.landscape import Landscape
 from hjb._studies.optimize.locate import locate
@@ -32,7 +33,7 @@ def optimize(
     subject_to: str | Sequence[str] = (),
     tol: float | None = None,
     atol: float | None = None,
-    method: str | None = None,
+    method: Any = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Optimum:
@@ -75,7 +76,7 @@ def calibrate(
     match: Mapping[str, Any],
     tol: float | None = None,
     atol: float | None = None,
-    method: str | None = None,
+    method: Any = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Optimum:
@@ -121,13 +122,15 @@ def _run(
     settings = make_settings(problem, **solver)
     with collect_warnings() as messages, progress_bar(progress):
         problem = problem if problem.report else _with_default_reports(problem, settings)
-        search = read(problem, [report.name for report in problem.reports], given)
-        optimum = as_user(lambda: find(problem, settings, search, problem.reports))
+        check_studies(problem)
+        names = searchable(problem)
+        search = read(problem, names, given)
+        optimum = as_user(lambda: find(problem, settings, search, names))
     optimum.warnings += messages
     return optimum
 
 
-def find(problem: Problem, settings: Settings, search: Search, wanted: Sequence[Report]) -> Optimum:
+def find(problem: Problem, settings: Settings, search: Search, wanted: Sequence[str]) -> Optimum:
     """Run a checked search, and give the `wanted` reports at its optimum."""
     landscape = Landscape(search, Neighbours(problem, settings))
     return Optimum(landscape, locate(landscape), wanted)

@@ -17,6 +17,7 @@ from hjb._studies.optimize.descent import along, descend
 from hjb._studies.optimize.landscape import FEASIBLE, POSSIBLY, SURELY, Landscape, Trial
 
 _WIDER, _NARROWER = 4.0, 16.0  # factors between the distances that are tried
+_GAP = 2.01  # the ratio of a distance that bounds the optimum to one that does not, at the end
 _MOST_MOVES = 8
 
 
@@ -28,6 +29,8 @@ class Enclosure:
     ----------
     margin : float
         The difference in cost that the local searches do not resolve.
+    rise : float
+        The most that the cost changes up to a side with no point that could not be ruled out.
     outside, inside : list of Trial
         The points of the profiles that bound the box, and those that could not be ruled out.
     """
@@ -36,6 +39,7 @@ class Enclosure:
     margin: float
     below: NDArray
     above: NDArray
+    rise: float = 0.0
     outside: list[Trial] = field(default_factory=list)
     inside: list[Trial] = field(default_factory=list)
 
@@ -47,9 +51,9 @@ class Enclosure:
     @property
     def cost_error(self) -> float:
         """The error of the least cost. A convex cost falls within the box by less than it rises."""
-        solved = [trial for trial in (self.best, *self.outside, *self.inside) if not trial.failure]
-        rise = max(abs(trial.cost - self.best.cost) + trial.error for trial in solved)
-        return rise + self.margin
+        # The points that were not ruled out reach half way across, or more.
+        unsure = [_GAP * abs(t.cost - self.best.cost) + t.error for t in self.inside]
+        return self.best.error + self.margin + max([self.rise, *unsure])
 
     def holds(self, point: NDArray) -> bool:
         """Tell whether `point` lies in the box."""
@@ -59,7 +63,7 @@ class Enclosure:
 
 def unresolved(landscape: Landscape, best: Trial) -> float:
     """Return by how much the cost changes over the last steps of a local search."""
-    steps = np.diag(landscape.resolution(best.point)) * (4 if len(best.point) < 3 else 100)
+    steps = np.diag(landscape.resolution(best.point)) * (4 if len(best.point) < 3 else 25)
     inward = np.where(best.point - landscape.lo < landscape.hi - best.point, 1, -1)
     changes = [abs(landscape(best.point + inward * step).cost - best.cost) for step in steps]
     # More than this is a jump in the cost, and no measure of its slope.
@@ -118,7 +122,9 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
     aim = max(math.sqrt(tol) * scale / 4, finest)
     allowed = math.inf if landscape.search.targets else tol * abs(best.cost) / 4
     inner, outer, rise, is_sharp = 0.0, math.inf, math.nan, True
-    distance, bound, known = aim, best, list[Trial]()
+    distance, bound, known, is_jump = aim, best, list[Trial](), False
+    # With many parameters each point of a profile is dear, and only a constraint asks for more.
+    is_dear = len(best.point) > 2 and not (landscape.search.targets or len(landscape.units))
     while True:
         distance = min(distance, room)
         place = end if distance == room else x + side * distance
@@ -128,6 +134,7 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
             # At a smooth optimum the rise is quadratic. At a constraint or a kink it is linear.
             is_smooth = outer < math.inf and change <= rise * (distance / outer) ** 1.5
             is_sharp = landscape.rank(found, POSSIBLY)[0] != FEASIBLE or not is_smooth
+            is_jump = change > rise / 2 and distance < outer / 8
             outer, rise, bound = distance, change, found
         else:
             box.inside.append(found)
@@ -135,9 +142,10 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
             if distance == room:
                 return room
             is_sharp &= landscape.rank(bound, POSSIBLY)[0] != FEASIBLE or outer < aim
-        is_met = rise <= allowed and outer <= (2 * tol * scale if is_sharp else aim)
-        if is_met or outer <= max(2.01 * inner, finest):
+        is_met = rise <= allowed and outer <= (2 * tol * scale if is_sharp and not is_dear else aim)
+        if is_met or outer <= max(_GAP * inner, finest):
             box.outside.append(bound)
+            box.rise = max(box.rise, 0.0 if inner or is_jump else rise + bound.error)
             return outer
         if outer == math.inf:
             distance *= _WIDER

@@ -10,6 +10,7 @@ from hjb._budget import spend
 from hjb._errors import InputError, SolveError
 from hjb._results import Estimate, Solution, progress
 from hjb._statements.search import Search, Term
+from hjb._statements.studies import subject_of
 from hjb._statements.variation import variables
 from hjb._studies.neighbours import Neighbours
 
@@ -184,7 +185,7 @@ def _number(term: Term, solution: Solution, name: str, place: int | None) -> Est
     advice = f" Name one, from {name}_1 to {name}_{len(found)}." if len(found) > 1 else ""
     message = f"{name} has {len(found) or 'no'} number{'s' * (len(found) != 1)}.{advice}"
     # Only the thresholds of a policy come and go with the parameters.
-    if report.of in ("thresholds", "switches", "atoms"):
+    if subject_of(solution.problem.report, name)["of"] in ("thresholds", "switches", "atoms"):
         raise SolveError(message)
     raise _WrongQuestion(f"{term.key}: {message}")
 

@@ -44,7 +44,7 @@ class Optimum(Solution):
         How many solves the search took.
     """
 
-    def __init__(self, landscape: Landscape, located: Located, wanted: Sequence[Report]) -> None:
+    def __init__(self, landscape: Landscape, located: Located, wanted: Sequence[str]) -> None:
         search, box, neighbours = landscape.search, located.box, landscape.neighbours
         values = landscape.values(box.best.point)
         self.solution = solve_with(change(neighbours.problem, values), neighbours.settings)
@@ -83,6 +83,13 @@ class Optimum(Solution):
 
     def _compute(self, report: Report) -> Estimate:
         return self._found[report.name]
+
+    def sensitivity(self, report: Any, to: str) -> Estimate:
+        """Refuse: the parameters may stay as they are, or be searched again."""
+        raise InputError(
+            "sensitivity: to hold the best parameters fixed, call optimum.solution.sensitivity. To "
+            'let them move, differentiate a report with of = "optimize" or "calibrate".'
+        )
 
     def _heading(self) -> str:
         first = self._search.terms[0].text
@@ -167,11 +174,11 @@ def _axes(box: Enclosure, shares: Sequence[float] = (1.0,)) -> list[Any]:
 
 
 def _reports_across(
-    landscape: Landscape, box: Enclosure, solution: Solution, wanted: Sequence[Report]
+    landscape: Landscape, box: Enclosure, solution: Solution, wanted: Sequence[str]
 ) -> dict[str, Estimate]:
     """Return the reports, with errors that take in how they vary across the enclosure."""
-    names, own = [report.name for report in wanted], {}
-    for report in (report for report in solution.reports if report.name in names):
+    own = {}
+    for report in (report for report in solution.reports if report.name in wanted):
         try:
             own[report.name] = solution._result(report)
         except SolveError as error:

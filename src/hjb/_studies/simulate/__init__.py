@@ -62,7 +62,7 @@ def simulate(
         raise InputError("policy: a ruin problem has nothing to decide. Remove it.")
     if report is not None:
         problem = problem.replace(report=report)
-    if not (reports := problem.reports):
+    if not (reports := problem.all_reports):
         solution = solution or solve(problem)
         reports = tuple(solution.reports)
     wanted = [entry for entry in reports if entry.of in EXPECTATIONS]

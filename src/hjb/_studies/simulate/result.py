@@ -73,6 +73,10 @@ class Simulation(Solution):
         self._remark(report.name, results)
         return Estimate([r.value for r in results], [r.error for r in results])
 
+    def sensitivity(self, report: Any, to: str) -> Estimate:
+        """Refuse, since derivatives come from solves."""
+        raise InputError("sensitivity needs a solution, and not a simulation. Call hjb.solve.")
+
     def _vague(self, name: str) -> list[bool]:
         """Tell at which points of a report the error exceeds all that any path was paid."""
         return [result.error > result.largest_payoff for result in self._results[name]]

@@ -17,6 +17,7 @@ from hjb._solvers import make_settings, solve
 from hjb._solvers.control import ControlSolution
 from hjb._statements.problem import Problem
 from hjb._statements.requests import report_table
+from hjb._statements.studies import subject_of
 from hjb._statements.variation import change
 from hjb._studies.sweep.identity import Identity
 from hjb._studies.sweep.job import Job
@@ -47,7 +48,7 @@ def make_job(
         raise InputError("exact: only a catalogue model with an explicit solution has one to add.")
     if exact and measure is not None:
         raise InputError("exact adds to the problem's reports, which measure replaces. Drop one.")
-    if measure is None and not problem.reports:
+    if measure is None and not problem.report:
         stored = stored_stamp(resumed) if window is None else None
 
         def fits(reporting: Problem) -> bool:
@@ -56,7 +57,7 @@ def make_job(
             return Identity(given, traced, points.names, swept).began(stored)
 
         problem = _with_default_report(problem, points, window, fits)
-    for report in problem.reports if measure is None else ():
+    for report in problem.all_reports if measure is None else ():
         if report.name in (*points.names, *CLOSING):
             raise InputError(
                 f"report.{report.name}: the table already has a column of that name. Rename it."
@@ -112,13 +113,14 @@ def _other_windows(solution: Solution) -> Iterator[dict[str, Any]]:
 def reported_points(job: Job) -> dict[str, str]:
     """Return the point of each column, in the statement's words: an expression may move."""
     found = {}
-    for report in job.problem.reports if job.measure is None else ():
-        given = job.problem.report[report.name].get("at", {})
+    for report in job.problem.all_reports if job.measure is None else ():
+        subject = subject_of(job.problem.report, report.name)
+        given = subject.get("at", {})
         axes = np.broadcast_arrays(*(np.array(where, object, ndmin=1) for where in given.values()))
         points = [place(dict(zip(given, point, strict=True))) for point in zip(*axes, strict=True)]
         if len(points) == 1:
             found[report.name] = points[0]
-        elif report.of != "thresholds":  # There may be any number of those at each point.
+        elif subject["of"] != "thresholds":  # There may be any number of those at each point.
             found |= {f"{report.name}_{i}": point for i, point in enumerate(points, 1)}
     return found
 
