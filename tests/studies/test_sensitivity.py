@@ -1,11 +1,15 @@
 """Sensitivities, against closed forms."""
 
+import copy
+import dataclasses
 import math
 
 import numpy as np
 import pytest
 
 import hjb
+from hjb._solvers import solve_with
+from hjb._solvers.control.methods.collocation import driver
 from hjb._studies.sensitivity.steps import Derivative
 
 FUNCTIONS = {
@@ -160,3 +164,28 @@ def test_a_sweep_has_a_column_for_each_number():
     table = hjb.sweep(problem, {"c": [1.25, 2]})
     assert covers(hjb.Estimate(table["by_1"], table["by_1_error"]), [-0.64, -0.25])
     assert table.attrs["at"]["by_2"] == "x = 10"
+
+
+@pytest.mark.parametrize("thresholds", [[0.5], [40.0], []])
+def test_a_stale_start_gives_the_same_answer(thresholds):
+    problem = hjb.model("dividend-barrier")
+    cold = hjb.solve(problem)
+    start = copy.deepcopy(cold._start)
+    start.thresholds[0], start.labels[0] = (
+        np.array(thresholds),
+        start.labels[0][: len(thresholds) + 1],
+    )
+    warm = solve_with(problem, dataclasses.replace(problem.settings, start=start))
+    for ours, theirs in zip(warm.report().values(), cold.report().values(), strict=True):
+        assert (np.abs(ours.value - theirs.value) <= ours.error + theirs.error).all()
+
+
+def test_a_dense_sweep_starts_from_anchors_in_any_order(monkeypatch):
+    coarse, plain = [], driver._coarse_policy
+    monkeypatch.setattr(driver, "_coarse_policy", lambda layout: coarse.append(1) or plain(layout))
+    problem, values = hjb.model("dividend-barrier"), np.linspace(0.95, 1.25, 12)
+    table = hjb.sweep(problem, {"mu": values}, exact=True)
+    assert len(coarse) == 2
+    assert (table["barrier_true_error"] <= table["barrier_error"]).all()
+    backward = hjb.sweep(problem, {"mu": values[::-1]})
+    assert list(backward["barrier"])[::-1] == list(table["barrier"])

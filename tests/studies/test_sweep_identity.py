@@ -42,13 +42,13 @@ def premium(c):
 def solved(tmp_path, monkeypatch):
     """The premiums at which the solver has been called, in an empty working folder."""
     monkeypatch.chdir(tmp_path)
-    calls = []
+    calls, plain = [], job.solve_with
 
-    def solve(problem, **options):
+    def solve(problem, settings):
         calls.append(problem.parameters["c"])
-        return hjb.solve(problem, **options)
+        return plain(problem, settings)
 
-    monkeypatch.setattr(job, "solve", solve)
+    monkeypatch.setattr(job, "solve_with", solve)
     return calls
 
 

@@ -27,13 +27,13 @@ d ruin decays more slowly than any exponential.",parameters.mean is not used.,hj
 @pytest.fixture
 def solved(monkeypatch):
     """The loadings at which the solver has been called."""
-    calls = []
+    calls, plain = [], job.solve_with
 
-    def solve(problem, **options):
+    def solve(problem, settings):
         calls.append(problem.parameters["theta"])
-        return hjb.solve(problem, **options)
+        return plain(problem, settings)
 
-    monkeypatch.setattr(job, "solve", solve)
+    monkeypatch.setattr(job, "solve_with", solve)
     return calls
 
 

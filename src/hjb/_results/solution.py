@@ -77,6 +77,16 @@ class Solution:
         self._seconds = 0.0  # of the time limit, that the solve and its studies have used
         self._lock = Turns()  # a read may refine the solution in place
 
+    @property
+    def _underlying(self) -> "Solution":
+        """What the solver itself returned: this, unless it is the result of a search."""
+        return self
+
+    @property
+    def _start(self) -> Any:
+        """What a solve at nearby parameters may begin from, as `Settings.start`; or None."""
+        return None
+
     def _default_reports(self) -> Sequence[Report]:
         """Return what is worth showing when the problem has no ``[report]``."""
         raise NotImplementedError

@@ -26,6 +26,7 @@ class Settings:
     state to the range where that must hold; `grid` is an expert's own grid, as given.
     Where the tolerance is missed, a relative error up to `acceptable` still makes an answer: that
     is 0 unless the tolerance is the default. `method` is a name, or a user's own `hjb.Method`.
+    `start` is the `Solution._start` of a solve at nearby parameters, which a method may begin from.
     """
 
     tol: float
@@ -37,6 +38,7 @@ class Settings:
     acceptable: float = 0.0
     most_work: float = math.inf
     penalty: float | None = None
+    start: Any = field(default=None, compare=False, repr=False)
 
     @property
     def work(self) -> float:

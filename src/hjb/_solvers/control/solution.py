@@ -50,6 +50,10 @@ class ControlSolution(Solution):
         self.window, self.grid, self.monotone = found.window, found.grid, found.monotone
         self.levels, self.notes = found.levels, found.notes
 
+    @property
+    def _start(self) -> Any:
+        return self._found.start()
+
     def _read(self, quantity: str, at: dict[str, Any], *options: Any) -> Estimate:
         points, shape = read_points(self.problem, at)
         try:

@@ -50,7 +50,7 @@ def compare(
     if isinstance(solution, Problem):
         solved: Solution = solve(solution)
     elif isinstance(solution, Solution):
-        solved = solution
+        solved = solution._underlying
     else:
         raise InputError(f"compare takes a solution or a problem, not {solution!r:.60}.")
     reference = Reference(solved, exact)

@@ -81,6 +81,10 @@ class Optimum(Solution):
         """What `report` gives: the parameters, an objective that is an expression, and reports."""
         return self._kept
 
+    @property
+    def _underlying(self) -> Solution:
+        return self.solution
+
     def _compute(self, report: Report) -> Estimate:
         return self._found[report.name]
 

@@ -38,6 +38,7 @@ def sensitivity(solution: Solution, report: Any, to: Any, label: str = "") -> Es
         raise InputError(f"to: {to} is {x}, so nothing has a derivative with respect to it.")
     to, settings = unicodedata.normalize("NFKC", to), solution.settings
     neighbours, read, centre, of = _reader(solution, report, to, x)
+    neighbours.remember({to: x}, solution)
     # A number that is absent stays so, and one that is infinite does not move.
     flat = Estimate(np.ravel(centre.value), np.ravel(centre.error))
     moves, failures = np.isfinite(flat.value), dict[float, Exception]()

@@ -54,7 +54,8 @@ def simulate(
     paths, seed = whole_number(paths, "paths", FEWEST_PATHS), whole_number(seed, "seed", 0)
     solution = None
     if isinstance(problem, Solution):
-        solution, problem = None if isinstance(problem, Simulation) else problem, problem.problem
+        solution = None if isinstance(problem, Simulation) else problem._underlying
+        problem = problem.problem
     if not isinstance(problem, ControlProblem | RuinProblem):
         what = f"a {problem.kind} problem" if isinstance(problem, Problem) else f"{problem!r:.60}"
         raise InputError(f"Only control and ruin problems have a process to simulate, not {what}.")

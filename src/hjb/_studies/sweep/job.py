@@ -1,6 +1,7 @@
 """Solve one point of a sweep, and turn whatever happens into a row."""
 
 import contextlib
+import dataclasses
 import math
 import time
 import warnings
@@ -14,11 +15,13 @@ from hjb._budget import limited
 from hjb._errors import HJBWarning, InputError, SolveError, collect_warnings
 from hjb._results import Estimate, Solution, progress
 from hjb._results.on_demand import OnDemand
-from hjb._solvers import solve
+from hjb._solvers import make_settings, solve_with
 from hjb._statements.problem import Problem
+from hjb._statements.studies import check_studies
 from hjb._statements.variation import change
 from hjb._studies.explicit import distance, explicit_reports
 from hjb._studies.sweep import cells
+from hjb._studies.sweep.anchors import Anchors, anchor_of
 from hjb._studies.sweep.snapshot import Held
 from hjb._studies.sweep.table import INTERRUPTED, OK, Outcome
 
@@ -34,14 +37,19 @@ class Job:
     exact: bool
     window: Any
     held: Sequence[Any]
+    anchors: Anchors | None = None
 
     def __call__(self, values: Mapping[str, Any]) -> Outcome:
         """Return the outcome at the point with these values. Only Ctrl-C gets through."""
+        key = repr(anchor_of(values)) if self.anchors else ""
         values = {n: self.held[v.place] if type(v) is Held else v for n, v in values.items()}
         with collect_warnings() as messages, warnings.catch_warnings(), progress.listening(None):
             warnings.simplefilter("ignore", HJBWarning)
             try:
-                outcome = self._solve(change(self.problem, values))
+                problem, start = change(self.problem, values), None
+                if self.anchors:
+                    start = self.anchors.start(self.problem, key, anchor_of(values), self.window)
+                outcome = self._solve(problem, start)
             except InputError as error:
                 outcome = Outcome(f"bad input: {error}")
             except SolveError as error:
@@ -54,9 +62,11 @@ class Job:
         outcome.warnings = " ".join(messages)[:_LONGEST_MESSAGE]
         return outcome
 
-    def _solve(self, problem: Problem) -> Outcome:
+    def _solve(self, problem: Problem, start: Any) -> Outcome:
         began = time.monotonic()
-        solution = solve(problem, window=self.window)
+        check_studies(problem)
+        settings = make_settings(problem, window=self.window)
+        solution = solve_with(problem, dataclasses.replace(settings, start=start))
         # Some solutions work when they are read. All their reads share the point's time.
         rest = limited(math.inf, problem.settings.time_limit, time.monotonic() - began)
         with rest if isinstance(solution, OnDemand) else contextlib.nullcontext():

@@ -19,6 +19,7 @@ from hjb._statements.problem import Problem
 from hjb._statements.requests import report_table
 from hjb._statements.studies import subject_of
 from hjb._statements.variation import change
+from hjb._studies.sweep.anchors import Anchors, are_worthwhile
 from hjb._studies.sweep.identity import Identity
 from hjb._studies.sweep.job import Job
 from hjb._studies.sweep.points import Points
@@ -62,7 +63,8 @@ def make_job(
             raise InputError(
                 f"report.{report.name}: the table already has a column of that name. Rename it."
             )
-    return Job(problem, measure, exact, window, swept.held)
+    anchors = Anchors() if are_worthwhile(problem, points) else None
+    return Job(problem, measure, exact, window, swept.held, anchors)
 
 
 def _with_default_report(

@@ -61,6 +61,10 @@ class Approximation(ABC):
         self._kept: dict[tuple, Estimate] = {}
         self._outlying: Approximation | None = None
 
+    def start(self) -> object:
+        """Return what the method can begin from at nearby parameters, or None."""
+        return None
+
     @abstractmethod
     def value(self, at: Points) -> Estimate:
         """Return the value."""
@@ -195,6 +199,10 @@ class Adjusted(Approximation):
     def thresholds(self, regime: int, t: float, action: str | None) -> Estimate:
         """Return those of `inner`."""
         return self.inner.thresholds(regime, t, action)
+
+    def start(self) -> object:
+        """Return that of `inner`."""
+        return self.inner.start()
 
     def unserved(self, at: Points) -> NDArray:
         """Return those of `inner`."""

@@ -36,6 +36,10 @@ class PanelApproximation(OneStateApproximation):
     def _policy(self) -> PanelPolicy:
         return self._errors.policy()
 
+    def start(self) -> PanelPolicy | None:
+        """Return the policy, which spares a nearby solve the coarse grid that finds regions."""
+        return self._policy if self.problem.terms.action_names else None
+
     def unserved(self, at: Points) -> NDArray:
         """Return the points outside the window where the error is large, or a cut is near."""
         x, (lo, hi), panels = at[self._name], self.window[self._name], self._panels

@@ -1,5 +1,6 @@
 """Check that the value should be smooth, find a first policy, and solve by collocation."""
 
+import contextlib
 import copy
 import math
 
@@ -51,6 +52,10 @@ def solve(goal: Goal) -> PanelApproximation:
         except Declined:
             if attempt.settled:  # then a better start would change nothing
                 raise
+    elif _fits(start := goal.settings.start, layout):
+        # The attempt checks the whole inequality, so a stale policy is amended or declined.
+        with contextlib.suppress(Declined):
+            return Attempt(goal, copy.copy(layout), accuracy, copy.deepcopy(start)).run()
     return Attempt(goal, layout, accuracy, _coarse_policy(layout)).run()
 
 
@@ -77,13 +82,25 @@ def _may_stay(layout: Layout) -> bool:
 
 def _needs_coarse_solve(problem: ControlProblem) -> bool:
     """Return whether a monotone grid must first show the regions, or what an end means."""
+    return bool(problem.terms.action_names) or _has_unclear_end(problem)
+
+
+def _has_unclear_end(problem: ControlProblem) -> bool:
     state = problem.process.states[0]
     ends = (state.lower, state.lo), (state.upper, state.hi)
     if problem.terms.discount.is_zero and any(end.kind != "value" for end, _ in ends):
         return True
-    return bool(problem.terms.action_names) or any(
-        end.data is None and math.isfinite(edge) for end, edge in ends
-    )
+    return any(end.data is None and math.isfinite(edge) for end, edge in ends)
+
+
+def _fits(start: object, layout: Layout) -> bool:
+    """Return whether a nearby solve's policy can stand in for that of the coarse grid."""
+    problem = layout.problem
+    if not isinstance(start, PanelPolicy) or _has_unclear_end(problem):
+        return False
+    points, (lo, hi) = np.concatenate(start.thresholds), layout.ends
+    is_inside = bool(((lo < points) & (points < hi)).all())
+    return is_inside and len(start.labels) == problem.process.regime_count
 
 
 def _coarse_policy(layout: Layout) -> PanelPolicy:
