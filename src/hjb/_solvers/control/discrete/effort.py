@@ -52,3 +52,5 @@ class SearchEffort:
 
 #: Of the controls, where each trial costs a quadrature: few trials, in blocks that fit the cache.
 WITH_QUADRATURE = SearchOptions(scan=7, block=128, rounds=3, sweeps=1, find_scales_up_to=150)
+#: Likewise where a table gives the jump's expectation, and brings its own points to scan.
+WITH_TABLE = SearchOptions(scan=5, rounds=4, sweeps=2, find_scales_up_to=0)

@@ -19,7 +19,7 @@ from hjb._errors import InputError, SolveError
 from hjb._expressions import ZERO, Node, calculus
 from hjb._solvers.control.discrete.actions import Action
 from hjb._solvers.control.discrete.cell_means import mean_correction
-from hjb._solvers.control.discrete.effort import WITH_QUADRATURE, SearchEffort
+from hjb._solvers.control.discrete.effort import WITH_QUADRATURE, WITH_TABLE, SearchEffort
 from hjb._solvers.control.discrete.faces import Wall
 from hjb._solvers.control.discrete.jumps.term import ExpectedChange, JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
@@ -120,6 +120,9 @@ class Generator(Action):
                 trees += [jump.rate.tree for jump in process.jumps]
                 trees += [c.tree for s in process.states for c in (s.drift, s.volatility)]
                 self.search.mark(trees, self._tree.unread, self.place)
+            for jump in jumps:
+                for name, points in jump.landmarks(self.place).items():
+                    self.search.include(name, *points)
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
                     ~bounds.empty, bounds.lo, self.place, "below the upper bound"
@@ -129,9 +132,14 @@ class Generator(Action):
         """Return how to search the controls, which may have `steered` a jump."""
         controls, effort, options = self.terms.controls, self.effort, SearchOptions()
         if steered:
-            single = len(controls) == 1 and not controls[0].discrete
-            guide = self._edge_choices if single else None
-            options = replace(WITH_QUADRATURE, on_line=len(self.mesh.axes) == 1, guide=guide)
+            costly = any(jump.costly for jump in self.jumps)
+            known = not costly and all(j.landmarks(self.place) for j in self.jumps if j.steered)
+            single = len(controls) == 1 and not controls[0].discrete and not known
+            options = replace(
+                WITH_QUADRATURE if costly else WITH_TABLE,
+                on_line=len(self.mesh.axes) == 1,
+                guide=self._edge_choices if single else None,
+            )
         if effort.brief:
             ends = [c.values[k].evaluate(self.place) for c in controls for k in (0, -1)]
             unbounded = any(np.isinf(end).any() for end in ends)
@@ -223,7 +231,7 @@ class Generator(Action):
         """Return `hamiltonian`, and a function that gives the variables of its tree."""
         differences = self.stencil.differences(v)
         own, current = v[self.nodes], self.values()
-        expected = [ExpectedChange(jump, v, own, current) for jump in self.jumps]
+        expected = [jump.expected(v, own, current) for jump in self.jumps]
 
         def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
             values = self.values(choice, which)

@@ -4,6 +4,7 @@ The equation is ``max over actions of gain(v) = 0``. Each gain rises with the va
 node, so the scheme is monotone and converges to the viscosity solution (Barles and Souganidis).
 """
 
+from hjb._solvers.control.discrete.jumps.capped import jump_term
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -162,7 +163,7 @@ class Scheme:
         if self._targets is None:
             return []
         names, jumps = {control.name for control in self.terms.controls}, self.mesh.process.jumps
-        return [JumpTerm(jump, self._targets, names, self._quadrature) for jump in jumps]
+        return [jump_term(jump, self._targets, names, self._quadrature) for jump in jumps]
 
     def _first_time_term(self) -> tuple[float, NDArray] | None:
         return self.time_term

@@ -74,7 +74,7 @@ def landing_rule(
     return {name: np.broadcast_to(y, sizes.shape) for name, y in landing.items()}, weights
 
 
-def size_onto(to: Coefficient, values: Mapping[str, Any], probes: Array, end: float) -> Array:
+def size_onto(to: Coefficient | Node, values: Mapping[str, Any], probes: Array, end: Any) -> Array:
     """Return for each node the first size among `probes` that lands on `end`; NaN if none does."""
     columns = {k: np.reshape(v, (-1, 1)) if np.ndim(v) else v for k, v in values.items()}
     rows = max(np.size(v) for v in values.values())

@@ -91,6 +91,7 @@ class Search:
         self.multimodal = np.zeros(len(self.choice[0]), dtype=bool)
         #: For some decisions: `landmarks` that every scan of the whole range includes.
         self.marks: dict[int, NDArray] = {}
+        self._cliffs: dict[int, NDArray] = {}
 
     def mark(self, trees: Sequence[Node], which: Sequence[int], place: Mapping[str, Any]) -> None:
         """Have scans of some decisions include the breaks and narrow peaks of `trees`."""
@@ -99,11 +100,19 @@ class Search:
             if len(found := landmarks(trees, self.names[k], self.ranges[k], at)):
                 self.marks[k] = found
 
+    def include(self, name: str, marks: NDArray, cliffs: NDArray) -> None:
+        """Have scans of a decision try `marks`, and every search try `cliffs`: (count, node)."""
+        k = self.names.index(name)
+        for kept, points in ((self.marks, marks), (self._cliffs, cliffs)):
+            points = np.clip(points, self.ranges[k].lo, self.ranges[k].hi)
+            kept[k] = np.concatenate([kept.get(k, points[:0]), points])
+
     def scan_points(self, k: int, incumbent: NDArray, nodes: NDArray, count: int) -> NDArray:
         """Return the increasing points at which to try one decision."""
         points = [self.ranges[k].scan(incumbent, nodes, count)]
         points += [self.options.guide(nodes)] if self.options.guide is not None else []
         points += [self.marks[k][:, nodes]] if k in self.marks and count > 2 else []
+        points += [self._cliffs[k][:, nodes]] if k in self._cliffs else []
         return points[0] if len(points) == 1 else np.sort(np.concatenate(points), axis=0)
 
     def start_from(self, choices: Mapping[str, NDArray]) -> None:

@@ -1,7 +1,7 @@
 """The jump term of the equation: a rate times the expected change of value."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,8 @@ class JumpTerm:
         ends = [e.data for s in targets.mesh.process.states for e in (s.lower, s.upper) if e.data]
         self.steering, self.idle = sorted(uses & controls), controls - uses
         self.steered = bool(self.steering)
+        #: Whether each trial of a control needs a quadrature of its own.
+        self.costly = self.steered
         self.timed = "t" in uses or any("t" in data.uses for data in ends)
         self._breaks = targets.breaks()
         self._fixed: Transition | None = None
@@ -74,15 +76,36 @@ class JumpTerm:
         for name, coefficient in self.jump.to.items():
             if np.isnan(landing[name]).any():
                 raise InputError(f"{coefficient.key} is not a number for some sizes. Change it.")
-        regime = flat["regime"] if self.jump.next is None else self.jump.next
         moved = {name: np.ascontiguousarray(landing[name].T) for name in self.jump.to}
-        chance = np.ascontiguousarray(chance.T)
-        moments = [part.reshape(shape) for part in self._take_short(flat, moved, chance)]
-        found = self.targets.locate(flat, moved, chance, regime)
-        found = averaged(found, self.jump, self.targets, flat, regime)
-        found = found._replace(barred=found.barred | self._strays(flat))
+
+        def corrected(found: Arrival, regime: Any) -> Arrival:
+            found = averaged(found, self.jump, self.targets, flat, regime)
+            return found._replace(barred=found.barred | self._strays(flat))
+
+        return self._arrive(flat, moved, np.ascontiguousarray(chance.T), shape, corrected)
+
+    def _arrive(
+        self,
+        start: Mapping[str, Any],
+        landing: dict[str, NDArray],
+        chance: NDArray,
+        shape: tuple[int, ...],
+        corrected: Callable[[Arrival, Any], Arrival] = lambda found, _: found,
+    ) -> Transition:
+        """Return the transition, of this `shape`, from the flat `start` to weighted landings."""
+        regime = start["regime"] if self.jump.next is None else self.jump.next
+        moments = [part.reshape(shape) for part in self._take_short(start, landing, chance)]
+        found = corrected(self.targets.locate(start, landing, chance, regime), regime)
         parts: list[Any] = [part.reshape(*part.shape[:-1], *shape) for part in found[:-1]]
         return Transition(Arrival._make([*parts, found.crossed]), *moments)
+
+    def expected(self, v: NDArray, own: NDArray, values: Mapping[str, Any]) -> "ExpectedChange":
+        """Return the expected change of `v`, which is `own` at the nodes of `values`."""
+        return ExpectedChange(self, v, own, values)
+
+    def landmarks(self, values: Mapping[str, Any]) -> dict[str, tuple[NDArray, NDArray]]:
+        """Return, for some controls, choices for a scan to try, and others for every search."""
+        return {}
 
     def _strays(self, start: Mapping[str, Any]) -> Any:
         """Return where the remotest sizes, which no quadrature holds, cross a constrained end."""
