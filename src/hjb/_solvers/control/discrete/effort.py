@@ -27,6 +27,8 @@ class SearchEffort:
         How closely branch and bound encloses the best Hamiltonian.
     brief : bool
         Whether each search takes only a few steps, since the iteration will search again.
+    damped : int
+        For how many searches an unbounded control should stay near its starting size.
     most_rounds, block : int, optional
         Limits `SearchOptions.rounds`, and replaces `SearchOptions.block`, for the controls.
     idle, watched : ndarray of bool, optional
@@ -38,6 +40,7 @@ class SearchEffort:
     loose_precision: float | NDArray = 0.0
     gap: float = 10 * _LEAST_GAP
     brief: bool = False
+    damped: int = 0
     most_rounds: int | None = None
     block: int | None = None
     idle: NDArray | None = None

@@ -37,6 +37,7 @@ from hjb._statements.control_terms import Terms
 _CALL_WORK, _TRIAL_WORK = 120.0, 0.04  # of the objective: for each call, and for each choice tried
 _ANOTHER_PEAK = 0.02  # a move of a control by this share is more than a local search leaves
 _CLEAR_GAIN = 10.0  # times the gain that is not searched for: worth another iteration
+_GROWTH = 1.25  # the factor by which a damped search may raise an unbounded control
 _RIVAL = 0.02  # of the Hamiltonian's terms: a second peak this close to the best may overtake it
 #: Rounds of a brief search. Without bounds, the first bracket can be orders of magnitude too wide.
 _BRIEF_ROUNDS, _BRIEF_UNBOUNDED_ROUNDS = 2, 30
@@ -106,6 +107,7 @@ class Generator(Action):
         self.gap: NDArray | float = 0.0
         self.check_due, self.missed_peak = False, False
         self.walls: list[Wall] = []
+        self._searches = 0
         self._undiscounted = terms.discount.is_zero and not self.mesh.process.generator.any()
         self._pays_for_ever = self._undiscounted and not terms.running.is_zero and not jumps
         steered = any(jump.steered for jump in jumps)
@@ -121,7 +123,7 @@ class Generator(Action):
                 trees += [c.tree for s in process.states for c in (s.drift, s.volatility)]
                 self.search.mark(trees, self._tree.unread, self.place)
             for jump in jumps:
-                for name, points in jump.landmarks(self.place).items():
+                for name, points in jump.landmarks(self.values()).items():
                     self.search.include(name, *points)
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
@@ -283,6 +285,9 @@ class Generator(Action):
         objective, size, variables = self._objective(v)
         if thorough is not None:
             self.search.improve(objective, self._precision * size, thorough)
+            self._searches += 1
+            if steered and guarded and self.whole and self._searches <= self.effort.damped:
+                self._limit_growth(objective, before)
         gained = np.zeros(0, int)
         if any(bound or part.kinked for part in self._tree.hard):
             gained = self._consult_tree(objective, size, variables(), bound)
@@ -336,6 +341,25 @@ class Generator(Action):
         ]
         self.missed_peak |= bound and bool(np.isin(points[np.any(far, axis=0)], gained).any())
         return gained
+
+    @np.errstate(all="ignore")
+    def _limit_growth(self, objective: Any, before: list[NDArray]) -> None:
+        """Let an unbounded control that sets the noise grow only a little beyond its neighbours'.
+
+        Beside a jump of another control, a poor first value can be convex for one iteration. The
+        best noise is then vast, and Newton's method takes an iteration for each halving of it.
+        """
+        search, noise = self.search, {n for s in self.mesh.process.states for n in s.volatility.uses}
+        assert search is not None
+        for k, (name, bounds) in enumerate(zip(search.names, search.ranges, strict=True)):
+            most = _GROWTH * self.mesh.nearby(before[k])
+            wild = np.isinf(bounds.hi - bounds.lo) & (np.abs(search.choice[k]) > most) & (most > 0)
+            if name in noise and len(nodes := np.flatnonzero(wild)):
+                tamed = bounds.nearest(np.clip(search.choice[k], -most, most))[nodes]
+                pairs = [np.array([a[nodes], b[nodes]]) for a, b in zip(before, search.choice, strict=True)]
+                pairs[k][1] = tamed
+                held, offered = objective(pairs, nodes)
+                search.choice[k][nodes[offered >= held]] = tamed[offered >= held]
 
     def _go_back(self, choice: list[NDArray], back: NDArray) -> None:
         assert self.search is not None

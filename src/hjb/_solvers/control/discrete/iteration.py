@@ -122,7 +122,7 @@ def iterate(
     # A cold start moves a boundary by about one node per iteration.
     limit = min(200 + 2 * sum(map(len, mesh.axes)), 5000)
     for iteration in range(1, limit):
-        if iteration == _PATIENCE and guess is not None and scheme.stencil.frozen is None:
+        if (iteration == _PATIENCE or _cycles(history)) and guess is not None and scheme.stencil.frozen is None:
             scheme.freeze(v)
             # `unscaled` is kept, so that a boundary that is still moving gets its full scans.
             moved, left, updates = np.inf, np.inf, _UPDATES
@@ -216,6 +216,11 @@ def iterate(
         f"The iteration did not converge on {mesh.size} nodes: after {iteration} steps the value "
         f"still changes by {moved:.1e}. Check that the best policy exists, and bound the controls."
     )
+
+
+def _cycles(steps: list[float]) -> bool:
+    """Return whether the steps repeat with a period of two, as when a node's action flips."""
+    return len(steps) > 4 and all(abs(steps[-k] - steps[-k - 2]) < 0.02 * steps[-k] for k in (1, 2))
 
 
 def _advances(

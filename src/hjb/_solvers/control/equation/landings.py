@@ -7,7 +7,7 @@ the *cuts*, for each starting node; `size_rule` then integrates the law between 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -74,8 +74,10 @@ def landing_rule(
     return {name: np.broadcast_to(y, sizes.shape) for name, y in landing.items()}, weights
 
 
-def size_onto(to: Coefficient | Node, values: Mapping[str, Any], probes: Array, end: Any) -> Array:
-    """Return for each node the first size among `probes` that lands on `end`; NaN if none does."""
+def sizes_onto(
+    to: Coefficient | Node, values: Mapping[str, Any], probes: Array, levels: Iterable[Any]
+) -> Array:
+    """Return for each node the sizes among `probes` that land on the `levels`, padded with NaN."""
     columns = {k: np.reshape(v, (-1, 1)) if np.ndim(v) else v for k, v in values.items()}
     rows = max(np.size(v) for v in values.values())
 
@@ -83,8 +85,13 @@ def size_onto(to: Coefficient | Node, values: Mapping[str, Any], probes: Array, 
         return np.broadcast_to(to.evaluate({**columns, "size": size}), size.shape)
 
     with np.errstate(all="ignore"):
-        (sizes,) = _crossings(landing, np.broadcast_to(probes, (rows, len(probes))), [end])
-    return sizes[:, 0] if sizes.size else np.full(rows, np.nan)
+        found = _crossings(landing, np.broadcast_to(probes, (rows, len(probes))), list(levels))
+    return np.hstack([*found, np.full((rows, 1), np.nan)])
+
+
+def size_onto(to: Coefficient | Node, values: Mapping[str, Any], probes: Array, end: Any) -> Array:
+    """Return for each node the first size among `probes` that lands on `end`; NaN if none does."""
+    return sizes_onto(to, values, probes, [end])[:, 0]
 
 
 def choices_onto(

@@ -26,6 +26,7 @@ from hjb._statements.control import ControlProblem
 FIRST_TOL, FIRST_CREEP = 1e-4, 1e-2
 #: The floor of values while none is known: a little above underflow.
 LEAST_FLOOR = 1e-280
+_DAMPED = 6  # searches: enough for a jump of a control to settle on a finer grid
 _MOST_KEPT = 2000
 
 
@@ -213,6 +214,7 @@ def solve_on(
         loose = np.where(spare > 1e3, np.minimum(effort.tol * spare, 1e-2), 0.0)
         idle = (effort.tol * spare > 1) & (mesh.nearby(felt) == 0) & mesh.interior()
         searches = replace(searches, loose_precision=loose, idle=idle if effort.probed else None)
+    searches = replace(searches, damped=_DAMPED)
     # Where a fine grid found one clear peak, finer ones need no scan.
     if problem.terms.controls and len(prior.x) >= 200:
         doubtful = prior.multimodal[:, node].ravel() | (prior.coarse[:, node].ravel() & known)

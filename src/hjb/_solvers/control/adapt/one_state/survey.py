@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from hjb._expressions import Coefficient
 from hjb._laws import typical_range
 from hjb._solvers.control.equation.data import motion_of
-from hjb._solvers.control.maximise.ranges import moderate
+from hjb._solvers.control.maximise.ranges import Range, moderate
 from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 
 GROWTH = 0.4  # how fast cells of the coarsest grid may widen, per unit of distance
+_TOWARD_NOTHING = np.array([1, 1e-3, 1e-6, 1e-9])  # well above the rounding of a drift that is 0
 _HUGE = 1e150
 _HUNDRED = np.linspace(0, 1, 100)
 _DECADES = np.geomspace(1, 1e30, 31)
@@ -89,6 +90,12 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
     if end.kind == "value" and (np.abs(state.volatility.evaluate(values)) > 1e-150).any():
         return False
     values = arguments(problem, np.array([edge]), 5)
+    for control in terms.controls:
+        # A small income allows only a small consumption, so the samples also close in on 0.
+        tried = values[control.name]
+        least = Range(control, values).nearest(0 * tried[0])
+        shares = _TOWARD_NOTHING[:, None, None] ** (not control.discrete)
+        values[control.name] = (least + shares * (tried - least)).reshape(-1, len(least))
     with np.errstate(all="ignore"):
         motion = motion_of(problem.process, values)
         b, a = motion.drift[0], motion.diffusion[0]
@@ -97,10 +104,11 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
         fine = np.isfinite(b + a + discount + payoff)
     if end.kind == "value" and np.any(leaves):
         return False
-    if end.kind == "slope" or np.all(leaves):
-        return not np.any(fine)
     endless = (b == 0) & ((discount < 0) | ((discount == 0) & (payoff != 0)))
-    return not np.any(fine & ~leaves & ~endless)
+    usable = fine if end.kind == "slope" or np.all(leaves) else fine & ~leaves & ~endless
+    # One regime without a usable choice is enough, as at a natural borrowing limit.
+    count = problem.process.regime_count
+    return not (usable | np.zeros(count, bool)).reshape(-1, count).any(axis=0).all()
 
 
 def layer_width(problem: ControlProblem, x: float, side: int) -> float:

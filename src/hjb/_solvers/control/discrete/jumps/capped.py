@@ -17,11 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._budget import spend
-from hjb._expressions import Node, substitute, variable
+from hjb._expressions import ZERO, Node, degree, derivative, substitute, variable
 from hjb._expressions.tree import rewrite
 from hjb._solvers.control.discrete.jumps.arrival import Targets
 from hjb._solvers.control.discrete.jumps.term import ExpectedChange, JumpTerm, Transition
-from hjb._solvers.control.equation.landings import size_onto
+from hjb._solvers.control.equation.landings import size_onto, sizes_onto
+from hjb._solvers.control.equation.size_rule import size_rule
 from hjb._statements.process import Event
 
 #: Sizes in the table, for each Gauss point of the equations' own quadrature: across the law's bulk,
@@ -43,16 +44,24 @@ class Cap(NamedTuple):
 
 def find_cap(jump: Event, controls: set[str]) -> Cap | None:
     """Return the cap, if the size and the controls move the landing only by ``min(size, cap)``."""
-    size = variable("size")
+    size, retained = variable("size"), variable("#retained")
     if len(jump.to) != 1 or jump.rate.uses & controls or np.isinf(jump.size.support[0]):
         return None
     (to,) = jump.to.values()
-    for node in to.tree.program.nodes:
-        if node.kind == "min" and size in node.args and node.names & controls:
-            cap = node.args[node.args[0] is size]
-            freed = _replaced(to.tree, node, variable("#"))
-            if "size" not in cap.names and freed.names.isdisjoint({"size", *controls}):
-                return Cap(cap, substitute(freed, {"#": size}))
+    for node in (node for node in to.tree.program.nodes if node.names & controls):
+        if node.kind == "min" and size in node.args:
+            cap, stand_in = node.args[node.args[0] is size], retained
+        elif node.kind == "max" and ZERO in node.args:
+            ceded = node.args[node.args[0] is ZERO]
+            if ceded.kind != "subtract" or ceded.args[0] is not size:
+                continue
+            cap, stand_in = ceded.args[1], size - retained  # max(Z - r, 0) = Z - min(Z, r)
+        else:
+            continue
+        freed = _replaced(to.tree, node, stand_in)
+        cancels = degree(freed, ["size"]) <= 1 and derivative(freed, "size") is ZERO
+        if cancels and "size" not in cap.names and freed.names.isdisjoint(controls):
+            return Cap(cap, substitute(substitute(freed, {"size": 0.0}), {"#retained": size}))
     return None
 
 
@@ -90,12 +99,39 @@ class CappedJump(JumpTerm):
             return {}
         return {self.cap.cap.value: (self.table(values).sizes[::_SCANNED], self._exits)}
 
+    def _landings(self, start: Mapping[str, Any], points: int) -> tuple[dict[str, NDArray], NDArray]:
+        """Return the quadrature below the cap, and one landing for all that are worth as much."""
+        rule, at = size_rule(self.jump.size, points), _start(self._name, start)
+        if not rule.probes.size:
+            return super()._landings(start, points)
+        caps = np.broadcast_to(self.cap.cap.evaluate(start), at["regime"].shape)[:, None]
+        with np.errstate(all="ignore"):
+            levels = self._breaks[self._name]
+            cuts = sizes_onto(self.cap.landing, at, rule.probes, levels)
+            inside = (caps > rule.probes[0]) & (caps < rule.probes[-1])
+            cuts = np.hstack([np.where(cuts < caps, cuts, np.nan), np.where(inside, caps, np.nan)])
+        sizes, chance = rule.between(cuts)
+        top = np.minimum(caps, sizes.max(axis=1, keepdims=True))
+        columns = {name: x[:, None] if np.ndim(x) else x for name, x in at.items()}
+        landing, last = (
+            np.broadcast_to(self.cap.landing.evaluate({**columns, "size": z}), z.shape)
+            for z in (np.minimum(sizes, top), top)
+        )
+        alike, (state,) = sizes >= caps, self.targets.mesh.process.states
+        for side, end, edge in ((-1, state.lower, state.lo), (1, state.upper, state.hi)):
+            if end.kind == "value" and end.data and self._name not in end.data.uses:
+                slack = _BESIDE * np.abs(columns[self._name])
+                alike |= (side * (landing - edge) > slack) & (side * (last - edge) > slack)
+        rest, chance = (chance * alike).sum(axis=1, keepdims=True), chance * ~alike
+        used = np.argsort(chance == 0, axis=1, kind="stable")[:, : np.count_nonzero(chance, 1).max()]
+        landing, chance = (np.take_along_axis(part, used, 1) for part in (landing, chance))
+        return {self._name: np.hstack([last, landing])}, np.hstack([rest, chance])
+
     def at_sizes(self, values: Mapping[str, Any], sizes: NDArray) -> _Table:
         """Return what the given sizes do from the nodes of `values`, which are their last axis."""
         start = {
             name: np.broadcast_to(x, sizes.shape).ravel() if np.ndim(x) else x
-            for name, x in values.items()
-            if name in (self._name, "regime", "t")
+            for name, x in _start(self._name, values).items()
         }
         spend(_CALL_WORK + _SIZE_WORK * sizes.size)
         landing = self.cap.landing.evaluate({**start, "size": sizes.ravel()})[None]
@@ -117,7 +153,7 @@ class CappedJump(JumpTerm):
         logs = np.geomspace(np.log(_BULK), np.log(_RAREST), _IN_TAIL * self.points)
         common = law.isf(np.append(np.linspace(1, _BULK, _IN_BULK * self.points)[1:-1], np.exp(logs)))
         common = np.union1d([lowest], common[np.abs(common) < 1e100])
-        start = {name: values[name] for name in (self._name, "regime", "t")}
+        start = _start(self._name, values)
         probes = np.append(lowest - abs(lowest) - np.ptp(common), common)
 
         def onto(level: Any) -> NDArray:
@@ -137,6 +173,10 @@ class CappedJump(JumpTerm):
         inside = [z - _BESIDE * np.abs(z) for z in exits]
         self._exits = np.nan_to_num(np.reshape(inside, (-1, len(x))), nan=lowest)
         return np.sort(np.maximum(np.nan_to_num(np.vstack(rows), nan=lowest), lowest), axis=0)
+
+
+def _start(state: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: values[name] for name in (state, "regime", "t")}
 
 
 def _mean_tail(a: tuple[NDArray, ...], b: tuple[NDArray, ...]) -> NDArray:

@@ -1,6 +1,7 @@
 """The jump term of the equation: a rate times the expected change of value."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,13 +11,16 @@ from numpy.typing import NDArray
 from grids import Links, Operator
 from hjb._budget import spend
 from hjb._errors import InputError
-from hjb._expressions import switches
+from hjb._expressions import degree, polynomial, switches
 from hjb._solvers.control.discrete.jumps.arrival import Arrival, Targets
 from hjb._solvers.control.discrete.jumps.staircase import averaged
 from hjb._solvers.control.equation.landings import choices_onto, landing_rule
 from hjb._statements.process import Event
 
 _LEAP_WORK, _LANDING_WORK = 800.0, 0.15  # of a quadrature: in all, and for each landing
+_FEW_LINKS = 20_000  # for which compacting costs more than it saves
+_SCANNED_TAILS = np.array([0.9, 0.7, 0.5, 0.3, 0.15, 0.05, 1e-2, 1e-3])
+_RARE = 0.25  # of the nodes
 
 
 class Transition(NamedTuple):
@@ -30,6 +34,42 @@ class Transition(NamedTuple):
     arrival: Arrival
     mean: Any = 0.0
     spread: Any = 0.0
+
+    def replaced(self, nodes: NDArray, new: "Transition") -> "Transition":
+        """Return a copy that is `new` at some nodes."""
+        old, size = self.arrival, len(self.arrival.paid)
+        if len(nodes) == size:
+            return new
+        count = max(len(old.columns), len(new.arrival.columns))
+        parts: list[Any] = []
+        for whole, part in zip((*old[:-1], *self[1:]), (*new.arrival[:-1], *new[1:]), strict=True):
+            if np.ndim(whole) == 2:  # landings, padded with some of no weight
+                merged = np.zeros((count, size), whole.dtype)
+                merged[: len(whole)] = whole
+                merged[: len(part), nodes], merged[len(part) :, nodes] = part, 0
+            else:
+                merged = np.array(np.broadcast_to(whole, size))
+                merged[nodes] = part
+            parts.append(merged)
+        arrival = Arrival._make([*parts[:-2], old.crossed or new.arrival.crossed])
+        return Transition(arrival, *parts[-2:])
+
+
+def _compact(links: Links) -> list[Links]:
+    """Return the links, with those that few nodes use kept for these nodes alone.
+
+    Every node has room for as many landings as the one with the most.
+    """
+    if links.weights.size < _FEW_LINKS:
+        return [links]
+    used = links.weights != 0
+    rare = np.count_nonzero(used, axis=1) < _RARE * len(links.rows)
+    (few,) = np.nonzero(used[rare].any(axis=0))
+    if not rare.any() or len(few) > 2 * _RARE * len(links.rows):
+        return [links]
+    common, own = (links.columns[~rare], links.weights[~rare]), np.ix_(rare, few)
+    parts = Links(links.rows, *common), Links(links.rows[few], links.columns[own], links.weights[own])
+    return [part for part in parts if part.weights.size]
 
 
 class JumpTerm:
@@ -46,7 +86,7 @@ class JumpTerm:
         self.timed = "t" in uses or any("t" in data.uses for data in ends)
         self._breaks = targets.breaks()
         self._fixed: Transition | None = None
-        self._time = 0.0
+        self._time, self._asked = 0.0, np.empty(0)
 
     def rate(self, values: Mapping[str, Any]) -> NDArray:
         """Return the rate, which is 0 in regimes where the jump does not happen."""
@@ -71,7 +111,7 @@ class JumpTerm:
         flat = {
             n: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for n, v in values.items()
         }
-        landing, chance = landing_rule(self.jump, flat, self._breaks, points)
+        landing, chance = self._landings(flat, points)
         spend(_LEAP_WORK + _LANDING_WORK * chance.size * 4 ** (len(self.jump.to) - 1))
         for name, coefficient in self.jump.to.items():
             if np.isnan(landing[name]).any():
@@ -83,6 +123,9 @@ class JumpTerm:
             return found._replace(barred=found.barred | self._strays(flat))
 
         return self._arrive(flat, moved, np.ascontiguousarray(chance.T), shape, corrected)
+
+    def _landings(self, start: Mapping[str, Any], points: int) -> tuple[dict[str, NDArray], NDArray]:
+        return landing_rule(self.jump, start, self._breaks, points)
 
     def _arrive(
         self,
@@ -104,8 +147,21 @@ class JumpTerm:
         return ExpectedChange(self, v, own, values)
 
     def landmarks(self, values: Mapping[str, Any]) -> dict[str, tuple[NDArray, NDArray]]:
-        """Return, for some controls, choices for a scan to try, and others for every search."""
-        return {}
+        """Return, for some controls, choices for a scan to try, and others for every search.
+
+        Where a control sets a kink in the size, as a retention does, the first are those that put
+        it at the law's quantiles. A scan of its range alone would step over most of the law.
+        """
+        kinks = [s for to in self.jump.to.values() for s in switches(to.tree) if s.levels]
+        found: dict[str, tuple[NDArray, NDArray]] = {}
+        for kink, name in itertools.product(kinks if self.costly else (), self.steering):
+            if "size" in kink.node.names and degree(kink.node, [name]) == 1:
+                at = {**values, "size": self.jump.size.isf(_SCANNED_TAILS)[:, None]}
+                with np.errstate(all="ignore"):
+                    offset, slope = (part.evaluate(at) for part in polynomial(kink.node, name))
+                    points = np.nan_to_num((kink.levels[0] - offset) / slope) + 0 * values[name]
+                found[name] = points, points[:0]
+        return found
 
     def _strays(self, start: Mapping[str, Any]) -> Any:
         """Return where the remotest sizes, which no quadrature holds, cross a constrained end."""
@@ -164,9 +220,14 @@ class JumpTerm:
         return np.append(sizes, self.jump.size.quantile(1 - 1e-9)) if capped else sizes
 
     def fixed(self, values: Mapping[str, Any]) -> Transition:
-        """Return `transition` at every node, from a cache if no control steers it."""
-        if self._fixed is None or self.steered or (self.timed and values["t"] != self._time):
+        """Return `transition` at every node. It is computed again only where it has changed."""
+        steering = np.array([np.broadcast_to(values[n], values["regime"].shape) for n in self.steering])
+        if self._fixed is None or (self.timed and values["t"] != self._time):
             self._fixed, self._time = self.transition(values, self.points), values["t"]
+        elif self.steered and len(nodes := np.flatnonzero((steering != self._asked).any(axis=0))):
+            some = {name: x[nodes] if np.ndim(x) else x for name, x in values.items()}
+            self._fixed = self._fixed.replaced(nodes, self.transition(some, self.points))
+        self._asked = steering
         return self._fixed
 
     def assemble(
@@ -183,7 +244,7 @@ class JumpTerm:
         rows.kill[nodes] += rate * arrival.gone
         rows.source[nodes] += rate * arrival.paid
         weights = np.where(arrival.columns == nodes, 0.0, arrival.weights * rate)
-        rows.links.append(Links(nodes, arrival.columns, weights))
+        rows.links += _compact(Links(nodes, arrival.columns, weights))
         return rate * arrival.gone + np.abs(weights).sum(axis=0), barred
 
 
@@ -197,6 +258,7 @@ class ExpectedChange:
     def __init__(self, jump: JumpTerm, v: NDArray, own: NDArray, values: Mapping[str, Any]) -> None:
         self.jump, self._v, self._own = jump, v, own
         self._asked = np.full((len(jump.steering), len(own)), np.nan)
+        self._rows: dict[bytes, NDArray] = {}
         if jump.steered:
             self._kept = [np.zeros(len(own), kind) for kind in (float, bool, float, float)]
         else:
@@ -217,11 +279,21 @@ class ExpectedChange:
         if not steering or (single and (self._asked[:, which] == steering).all()):
             return [part[which] if np.ndim(part) else part for part in self._kept]
         needed = {name: value for name, value in values.items() if name not in self.jump.idle}
-        found = self._read(
-            self.jump.transition(needed, self.jump.points // 2 + 1), self._own[which]
-        )
+        found = self._distinct(needed, which)
         if single:
             self._asked[:, which] = steering
             for kept, part in zip(self._kept, found, strict=True):
                 kept[which] = np.ravel(part)
         return found
+
+    def _distinct(self, values: Mapping[str, Any], which: NDArray) -> list[Any]:
+        """Return `__call__` by one quadrature for each distinct row of the steering controls."""
+        names, points = self.jump.steering, self.jump.points // 2 + 1
+        rows = np.stack(np.broadcast_arrays(*[np.atleast_2d(values[n]) for n in names]), axis=1)
+        keys = [which.tobytes() + row.tobytes() for row in rows]
+        if fresh := {key: row for key, row in zip(keys, rows, strict=True) if key not in self._rows}:
+            trial = dict(zip(names, np.stack(list(fresh.values()), axis=1), strict=True))
+            found = self._read(self.jump.transition({**values, **trial}, points), self._own[which])
+            self._rows.update(zip(fresh, np.stack(np.broadcast_arrays(*found), axis=1), strict=True))
+        change, barred, *moments = np.stack([self._rows[key] for key in keys], axis=1)
+        return [change, barred > 0, *moments]

@@ -52,8 +52,9 @@ class TabledJump(JumpTerm):
     ) -> tuple[NDArray, NDArray]:
         """Add the term to `rows`. Return its rate of moving, and where it is forbidden."""
         assert isinstance(arrival, _TabledArrival)
+        count = len(rows.links)
         leaving, barred = super().assemble(values, arrival, rows, nodes)
-        rows.links.pop()  # from each node to itself
+        del rows.links[count:]  # from each node to itself
         rate = np.broadcast_to(self.rate(values), nodes.shape)
         rows.blocks.append(Block(arrival.matrix, arrival.total, rate))
         return leaving + rate * np.abs(arrival.total), barred
