@@ -19,6 +19,7 @@ from grids._weights import added_diffusion, slope_weights
 # Twice the second difference, relative to the value: about half an e-fold per cell.
 _ROUGH = 0.3
 _LOST = 0.8  # likewise, about one e-fold
+_NEARLY = 0.8  # of a diffusion; one that is chosen to just suffice is interpolated better than that
 _SHARP = 0.6  # a change of slope, relative to the slope; the correction reverses it from 2/3 on
 
 
@@ -153,10 +154,12 @@ class Stencil:
     def confine(self, motion: Motion) -> None:
         """Keep the correction only near nodes where `motion` needs it.
 
-        Elsewhere a search over coefficients could only profit from its error.
+        Elsewhere a search over coefficients could only profit from its error. It also stays where
+        the diffusion only just suffices: a search may have raised it to escape the added one.
         """
         for d, b, a in zip(self.directions, motion.drift, motion.diffusion, strict=True):
-            d.smooth &= d.widened(self._added(b, a, d.left, d.right) >= 1e-300, 4)
+            needed = self._added(b, _NEARLY * a, d.left, d.right) >= 1e-300
+            d.smooth &= d.widened(needed, 4)
 
     def differences(self, v: NDArray) -> list[NDArray]:
         """Return what `apply` needs to know of `v`, as arrays over the nodes."""

@@ -3,7 +3,9 @@
 from . import (
     american_put,
     browne_investment,
+    borrowing_limit,
     capital_injections,
+    claims_excess_of_loss,
     dividend_band,
     dividend_barrier,
     dividends_and_reinsurance,
@@ -30,6 +32,7 @@ MODELS = (
     browne_investment.MODEL,
     dynamic_proportional.MODEL,
     dynamic_excess_of_loss.MODEL,
+    claims_excess_of_loss.MODEL,
     utility_reinsurance.MODEL,
     dividend_barrier.BROWNIAN,
     dividend_barrier.EXPONENTIAL,
@@ -39,6 +42,7 @@ MODELS = (
     dividend_band.MODEL,
     firm_cash.MODEL,
     merton.MODEL,
+    borrowing_limit.MODEL,
     perpetual_put.MODEL,
     american_put.MODEL,
 )

@@ -21,7 +21,7 @@ from hjb._solvers.control.discrete.actions import Action
 from hjb._solvers.control.discrete.cell_means import mean_correction
 from hjb._solvers.control.discrete.effort import WITH_QUADRATURE, WITH_TABLE, SearchEffort
 from hjb._solvers.control.discrete.faces import Wall
-from hjb._solvers.control.discrete.jumps.term import ExpectedChange, JumpTerm
+from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.equation.hamiltonian import (
@@ -349,14 +349,20 @@ class Generator(Action):
         Beside a jump of another control, a poor first value can be convex for one iteration. The
         best noise is then vast, and Newton's method takes an iteration for each halving of it.
         """
-        search, noise = self.search, {n for s in self.mesh.process.states for n in s.volatility.uses}
+        search, noise = (
+            self.search,
+            {n for s in self.mesh.process.states for n in s.volatility.uses},
+        )
         assert search is not None
         for k, (name, bounds) in enumerate(zip(search.names, search.ranges, strict=True)):
             most = _GROWTH * self.mesh.nearby(before[k])
             wild = np.isinf(bounds.hi - bounds.lo) & (np.abs(search.choice[k]) > most) & (most > 0)
             if name in noise and len(nodes := np.flatnonzero(wild)):
                 tamed = bounds.nearest(np.clip(search.choice[k], -most, most))[nodes]
-                pairs = [np.array([a[nodes], b[nodes]]) for a, b in zip(before, search.choice, strict=True)]
+                pairs = [
+                    np.array([a[nodes], b[nodes]])
+                    for a, b in zip(before, search.choice, strict=True)
+                ]
                 pairs[k][1] = tamed
                 held, offered = objective(pairs, nodes)
                 search.choice[k][nodes[offered >= held]] = tamed[offered >= held]

@@ -122,7 +122,11 @@ def iterate(
     # A cold start moves a boundary by about one node per iteration.
     limit = min(200 + 2 * sum(map(len, mesh.axes)), 5000)
     for iteration in range(1, limit):
-        if (iteration == _PATIENCE or _cycles(history)) and guess is not None and scheme.stencil.frozen is None:
+        if (
+            (iteration == _PATIENCE or _cycles(history))
+            and guess is not None
+            and scheme.stencil.frozen is None
+        ):
             scheme.freeze(v)
             # `unscaled` is kept, so that a boundary that is still moving gets its full scans.
             moved, left, updates = np.inf, np.inf, _UPDATES

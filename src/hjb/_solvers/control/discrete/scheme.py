@@ -4,7 +4,6 @@ The equation is ``max over actions of gain(v) = 0``. Each gain rises with the va
 node, so the scheme is monotone and converges to the viscosity solution (Barles and Souganidis).
 """
 
-from hjb._solvers.control.discrete.jumps.capped import jump_term
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -24,6 +23,7 @@ from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.faces import Face, Wall, faces
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.jumps.arrival import Targets
+from hjb._solvers.control.discrete.jumps.capped import jump_term
 from hjb._solvers.control.discrete.jumps.layers import boundary_layers
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh

@@ -99,7 +99,9 @@ class CappedJump(JumpTerm):
             return {}
         return {self.cap.cap.value: (self.table(values).sizes[::_SCANNED], self._exits)}
 
-    def _landings(self, start: Mapping[str, Any], points: int) -> tuple[dict[str, NDArray], NDArray]:
+    def _landings(
+        self, start: Mapping[str, Any], points: int
+    ) -> tuple[dict[str, NDArray], NDArray]:
         """Return the quadrature below the cap, and one landing for all that are worth as much."""
         rule, at = size_rule(self.jump.size, points), _start(self._name, start)
         if not rule.probes.size:
@@ -123,7 +125,9 @@ class CappedJump(JumpTerm):
                 slack = _BESIDE * np.abs(columns[self._name])
                 alike |= (side * (landing - edge) > slack) & (side * (last - edge) > slack)
         rest, chance = (chance * alike).sum(axis=1, keepdims=True), chance * ~alike
-        used = np.argsort(chance == 0, axis=1, kind="stable")[:, : np.count_nonzero(chance, 1).max()]
+        used = np.argsort(chance == 0, axis=1, kind="stable")[
+            :, : np.count_nonzero(chance, 1).max()
+        ]
         landing, chance = (np.take_along_axis(part, used, 1) for part in (landing, chance))
         return {self._name: np.hstack([last, landing])}, np.hstack([rest, chance])
 
@@ -151,7 +155,9 @@ class CappedJump(JumpTerm):
         law, mesh, x = self.jump.size, self.targets.mesh, values[self._name]
         lowest = law.support[0]
         logs = np.geomspace(np.log(_BULK), np.log(_RAREST), _IN_TAIL * self.points)
-        common = law.isf(np.append(np.linspace(1, _BULK, _IN_BULK * self.points)[1:-1], np.exp(logs)))
+        common = law.isf(
+            np.append(np.linspace(1, _BULK, _IN_BULK * self.points)[1:-1], np.exp(logs))
+        )
         common = np.union1d([lowest], common[np.abs(common) < 1e100])
         start = _start(self._name, values)
         probes = np.append(lowest - abs(lowest) - np.ptp(common), common)
@@ -164,7 +170,9 @@ class CappedJump(JumpTerm):
         steps = list(exits)
         if self.targets.shortened.any():  # outcomes within a cell count as drift and diffusion
             node = np.searchsorted(nodes, x)
-            steps += [onto(nodes[np.clip(node + side, 0, len(nodes) - 1), None]) for side in (-1, 1)]
+            steps += [
+                onto(nodes[np.clip(node + side, 0, len(nodes) - 1), None]) for side in (-1, 1)
+            ]
         steps = [z for z in steps if np.isfinite(z).any()]
         rows = [common[:, None] + 0 * x]
         rows += [z + np.outer([-1, 1], _BESIDE * (np.abs(z) + np.abs(x)) + 1e-200) for z in steps]
@@ -195,19 +203,27 @@ class _CumulativeChange(ExpectedChange):
 
     jump: CappedJump
 
-    def __init__(self, jump: CappedJump, v: NDArray, own: NDArray, values: Mapping[str, Any]) -> None:
+    def __init__(
+        self, jump: CappedJump, v: NDArray, own: NDArray, values: Mapping[str, Any]
+    ) -> None:
         self.jump, self._v, self._own = jump, v, own
         table, every = jump.table(values), np.arange(len(own))
         self._law, (self._g, barred) = np.array(table[:3]), self._worth(table, every)
         self._barred = np.logical_or.accumulate(barred)
-        rises = np.diff(self._g, axis=1) * _mean_tail(tuple(self._law[:, :-1]), tuple(self._law[:, 1:]))
+        rises = np.diff(self._g, axis=1) * _mean_tail(
+            tuple(self._law[:, :-1]), tuple(self._law[:, 1:])
+        )
         self._sums = np.concatenate([self._g[:, :1], rises], axis=1).cumsum(axis=1)
         # The incumbent splits its cell in two, which changes the sums beyond it.
         self._cell, law, g, _ = self._located(values, every)
         below, above = ((slice(None), cell, every) for cell in (self._cell, self._cell + 1))
         self._own_law, self._own_g = law, g
-        self._own_sum = self._sums[below] + (g - self._g[below]) * _mean_tail(tuple(self._law[below]), tuple(law))
-        split = self._own_sum + (self._g[above] - g) * _mean_tail(tuple(law), tuple(self._law[above]))
+        self._own_sum = self._sums[below] + (g - self._g[below]) * _mean_tail(
+            tuple(self._law[below]), tuple(law)
+        )
+        split = self._own_sum + (self._g[above] - g) * _mean_tail(
+            tuple(law), tuple(self._law[above])
+        )
         self._shift = split - self._sums[above]
 
     def _worth(self, table: _Table, which: NDArray) -> tuple[NDArray, NDArray]:
@@ -231,7 +247,9 @@ class _CumulativeChange(ExpectedChange):
 
         sums = self._sums[at] + _at_nodes(self._shift, which, cell) * (cell > self._cell[which])
         tail = _mean_tail(tuple(anchor(self._own_law, self._law[at])), tuple(law))
-        change, *moments = anchor(self._own_sum, sums) + (g - anchor(self._own_g, self._g[at])) * tail
+        change, *moments = (
+            anchor(self._own_sum, sums) + (g - anchor(self._own_g, self._g[at])) * tail
+        )
         return [change, barred | self._barred[cell, which], *moments]
 
 

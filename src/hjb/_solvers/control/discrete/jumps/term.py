@@ -68,7 +68,10 @@ def _compact(links: Links) -> list[Links]:
     if not rare.any() or len(few) > 2 * _RARE * len(links.rows):
         return [links]
     common, own = (links.columns[~rare], links.weights[~rare]), np.ix_(rare, few)
-    parts = Links(links.rows, *common), Links(links.rows[few], links.columns[own], links.weights[own])
+    parts = (
+        Links(links.rows, *common),
+        Links(links.rows[few], links.columns[own], links.weights[own]),
+    )
     return [part for part in parts if part.weights.size]
 
 
@@ -124,7 +127,9 @@ class JumpTerm:
 
         return self._arrive(flat, moved, np.ascontiguousarray(chance.T), shape, corrected)
 
-    def _landings(self, start: Mapping[str, Any], points: int) -> tuple[dict[str, NDArray], NDArray]:
+    def _landings(
+        self, start: Mapping[str, Any], points: int
+    ) -> tuple[dict[str, NDArray], NDArray]:
         return landing_rule(self.jump, start, self._breaks, points)
 
     def _arrive(
@@ -152,14 +157,15 @@ class JumpTerm:
         Where a control sets a kink in the size, as a retention does, the first are those that put
         it at the law's quantiles. A scan of its range alone would step over most of the law.
         """
-        kinks = [s for to in self.jump.to.values() for s in switches(to.tree) if s.levels]
+        every = (s for to in self.jump.to.values() for s in switches(to.tree))
+        kinks = [s.node - s.levels[0] for s in every if s.levels]
         found: dict[str, tuple[NDArray, NDArray]] = {}
         for kink, name in itertools.product(kinks if self.costly else (), self.steering):
-            if "size" in kink.node.names and degree(kink.node, [name]) == 1:
+            if "size" in kink.names and degree(kink, [name]) == 1:
                 at = {**values, "size": self.jump.size.isf(_SCANNED_TAILS)[:, None]}
                 with np.errstate(all="ignore"):
-                    offset, slope = (part.evaluate(at) for part in polynomial(kink.node, name))
-                    points = np.nan_to_num((kink.levels[0] - offset) / slope) + 0 * values[name]
+                    offset, slope = (part.evaluate(at) for part in polynomial(kink, name))
+                    points = np.nan_to_num(-offset / slope) + 0 * values[name]
                 found[name] = points, points[:0]
         return found
 
@@ -221,7 +227,9 @@ class JumpTerm:
 
     def fixed(self, values: Mapping[str, Any]) -> Transition:
         """Return `transition` at every node. It is computed again only where it has changed."""
-        steering = np.array([np.broadcast_to(values[n], values["regime"].shape) for n in self.steering])
+        steering = np.array(
+            [np.broadcast_to(values[n], values["regime"].shape) for n in self.steering]
+        )
         if self._fixed is None or (self.timed and values["t"] != self._time):
             self._fixed, self._time = self.transition(values, self.points), values["t"]
         elif self.steered and len(nodes := np.flatnonzero((steering != self._asked).any(axis=0))):
@@ -291,9 +299,13 @@ class ExpectedChange:
         names, points = self.jump.steering, self.jump.points // 2 + 1
         rows = np.stack(np.broadcast_arrays(*[np.atleast_2d(values[n]) for n in names]), axis=1)
         keys = [which.tobytes() + row.tobytes() for row in rows]
-        if fresh := {key: row for key, row in zip(keys, rows, strict=True) if key not in self._rows}:
+        if fresh := {
+            key: row for key, row in zip(keys, rows, strict=True) if key not in self._rows
+        }:
             trial = dict(zip(names, np.stack(list(fresh.values()), axis=1), strict=True))
             found = self._read(self.jump.transition({**values, **trial}, points), self._own[which])
-            self._rows.update(zip(fresh, np.stack(np.broadcast_arrays(*found), axis=1), strict=True))
+            self._rows.update(
+                zip(fresh, np.stack(np.broadcast_arrays(*found), axis=1), strict=True)
+            )
         change, barred, *moments = np.stack([self._rows[key] for key in keys], axis=1)
         return [change, barred > 0, *moments]
