@@ -158,7 +158,10 @@ def transaction_costs():
         sense="max",
         discount=0.1,
         running="-1/c",
-        states={"x": State(HALF, "0.07*x - c", 0, "constrained"), "y": State(HALF, "0.12*y", "0.4*y")},
+        states={
+            "x": State(HALF, "0.07*x - c", 0, "constrained"),
+            "y": State(HALF, "0.12*y", "0.4*y"),
+        },
         controls={"c": HALF},
         singular=[Singular(direction={"x": x, "y": y}) for x, y in ((-1.01, 1), (0.99, -1))],
     )
@@ -216,13 +219,7 @@ def three_states():
 
 def investment():
     """When to invest in a technology that lowers the volatility, to make ruin least likely."""
-    return hjb.ControlProblem(
-        sense="min",
-        stop="min(1, exp(-3.90625*(x - 0.2)))",
-        states={"x": State(HALF, "2*a - 0.8", "a", Value(1), Value(0))},
-        controls={"a": (0, 1)},
-        report={"ruin": {"of": "value", "at": {"x": [0.2, 0.6, 2]}}, "invest": {"of": "thresholds"}},
-    )
+    return hjb.model("technology-investment").replace(solver={"tol": 1e-8})
 
 
 PROBLEMS = (

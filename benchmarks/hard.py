@@ -22,7 +22,9 @@ UNIT = "tridiagonal solves"
 def measured(problem: str, options: str = "") -> tuple[float, float]:
     """Return the seconds and the peak memory of a solve; infinite if it misses its tolerance."""
     try:
-        return fresh_process(f"hjb.solve(problem, {options}).report()", f"{SETUP}problem = {problem}")
+        return fresh_process(
+            f"hjb.solve(problem, {options}).report()", f"{SETUP}problem = {problem}"
+        )
     except subprocess.CalledProcessError:
         return math.inf, math.inf
 

@@ -57,7 +57,9 @@ def _march(mean, limited, eta, theta, reach, cells):
     for k in range(1, cells + 1):
         past = slope[k - 1 :: -1]
         sums = np.cumsum(steps[:k] * (past + np.append(0, past[:-1])) / 2)
-        slope[k] = np.fmin.reduce(sums / room[:k], initial=(sums[-1] + tails[k]) / (full - steps[0] / 2))
+        slope[k] = np.fmin.reduce(
+            sums / room[:k], initial=(sums[-1] + tails[k]) / (full - steps[0] / 2)
+        )
     decay = np.log(slope[-cells // 10 - 1] / slope[-1]) / (x[-1] - x[-cells // 10 - 1])
     survival = 1 + integrate.cumulative_trapezoid(slope, x, initial=0)
     return x, 1 - survival / (survival[-1] + slope[-1] / decay)
@@ -69,7 +71,9 @@ def least_ruin(rng, unit, pace):
     eta = spread(rng, 0.1, 0.4)
     theta, reach = eta * spread(rng, 1.4, 2.5), 30.0
     y = np.sort(rng.integers(0, 40, 2)) * reach / 100
-    coarse, fine = (np.interp(y, *_march(mean, limited, eta, theta, reach, n)) for n in (3000, 6000))
+    coarse, fine = (
+        np.interp(y, *_march(mean, limited, eta, theta, reach, n)) for n in (3000, 6000)
+    )
     ceded = "(mean(claim) - limited_mean(claim, r))"
     kept = rng.choice(["min(size, r)", "(size - max(size - r, 0))"])
     drift = f"{pace}*({1 + eta}*mean(claim) - {1 + theta}*{ceded})"
@@ -115,7 +119,10 @@ def utility(rng, unit, pace):
 def borrowing_limit(rng, unit, pace):
     """Consumption down to the natural limit, with a patient and an impatient regime."""
     gamma, r, income = spread(rng, 1.3, 4), spread(rng, 0.02, 0.06), spread(rng, 0.3, 2)
-    discounts, switch = r * np.array([spread(rng, 0.8, 1.5), spread(rng, 1.5, 3)]), spread(rng, 0.05, 1)
+    discounts, switch = (
+        r * np.array([spread(rng, 0.8, 1.5), spread(rng, 1.5, 3)]),
+        spread(rng, 0.05, 1),
+    )
 
     def misfit(logs):  # of V = k (x - limit)**(1 - gamma) / (1 - gamma) in each regime
         k = np.exp(logs)
@@ -135,7 +142,9 @@ def borrowing_limit(rng, unit, pace):
         parameters={"delta": dict(zip(["patient", "hasty"], discounts * pace, strict=True))},
         discount="delta",
         running=f"(c/{flow})**{1 - gamma}/{1 - gamma}",
-        states={"x": hjb.State((limit, np.inf), f"{income * flow} + {r * pace}*x - c", 0, "constrained")},
+        states={
+            "x": hjb.State((limit, np.inf), f"{income * flow} + {r * pace}*x - c", 0, "constrained")
+        },
         controls={"c": (0, np.inf)},
     ), 1e-10
 

@@ -2,8 +2,8 @@
 
 from . import (
     american_put,
-    browne_investment,
     borrowing_limit,
+    browne_investment,
     capital_injections,
     claims_excess_of_loss,
     dividend_band,
