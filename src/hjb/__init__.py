@@ -19,7 +19,16 @@ if TYPE_CHECKING:
     from hjb._solvers.retention import RetentionSolution
     from hjb._solvers.ruin import RuinSolution
     from hjb._solvers.volterra import VolterraSolution
-    from hjb._statements.control import ControlProblem, Impulse, Jump, Singular, Slope, State, Value
+    from hjb._statements.control import (
+        ControlProblem,
+        Impulse,
+        Jump,
+        Opponent,
+        Singular,
+        Slope,
+        State,
+        Value,
+    )
     from hjb._statements.model import Model, Published
     from hjb._statements.problem import Problem
     from hjb._statements.regimes import Regimes
@@ -50,7 +59,7 @@ _HOMES = {
     "_solvers.retention": "RetentionSolution",
     "_solvers.ruin": "RuinSolution",
     "_solvers.volterra": "VolterraSolution",
-    "_statements.control": "ControlProblem Impulse Jump Singular Slope State Value",
+    "_statements.control": "ControlProblem Impulse Jump Opponent Singular Slope State Value",
     "_statements.model": "Model Published",
     "_statements.problem": "Problem",
     "_statements.regimes": "Regimes",
@@ -82,6 +91,7 @@ __all__ = [
     "Law",
     "Method",
     "Model",
+    "Opponent",
     "Optimum",
     "Problem",
     "Published",

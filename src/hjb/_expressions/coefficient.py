@@ -16,7 +16,7 @@ from hjb._errors import InputError, SolveError, suggest
 from hjb._expressions.formula import Formula
 from hjb._expressions.functions import law_function, opaque
 from hjb._expressions.operations import pick
-from hjb._expressions.parser import CONSTANTS, UNBOUND_LAW, parse
+from hjb._expressions.parser import CONSTANTS, UNBOUND_LAW, parse, slope_of
 from hjb._expressions.trace import Untraceable, trace
 from hjb._expressions.tree import Node, constant, rewrite, substitute, variable
 from hjb._sources import Sources
@@ -141,6 +141,10 @@ class Coefficient:
         ]
         if any(a.kind is a.VAR_KEYWORD for a in arguments):
             named = sorted({*named, *known}.difference(ordered))
+        slopes = [name for name in variables if slope_of(name) in variables]
+        if slopes and "derivative" in named:
+            self._function = functools.partial(_call_with_slopes, spec, ordered, named, slopes)
+            return {*ordered, *named, *slopes, *map(slope_of, slopes)} - {"derivative"}
         self._function = functools.partial(_call, spec, ordered, named)
         return {*ordered, *named}
 
@@ -160,6 +164,11 @@ class Coefficient:
             hint = suggest(name, known) if known else "Define it under [parameters]."
             if name == "t":
                 hint = "Time is available only in the coefficients of a problem with a horizon."
+            if name == "value" or name.startswith("derivative("):
+                hint = (
+                    "value and derivative(a state) may be used in running, discount, a drift and "
+                    "a jump's rate of a control problem, unless you have declared those names."
+                )
             raise InputError(f"{self.key}: the name '{name}' is not known here. {hint}")
 
     @classmethod
@@ -358,3 +367,23 @@ def _call(
     function: Callable[..., Any], ordered: list[str], named: list[str], values: Mapping[str, Any]
 ) -> Any:
     return function(*[values[name] for name in ordered], **{name: values[name] for name in named})
+
+
+def _call_with_slopes(
+    function: Callable[..., Any],
+    ordered: list[str],
+    named: list[str],
+    states: list[str],
+    values: Mapping[str, Any],
+) -> Any:
+    """Call a function whose argument ``derivative`` takes a state, or the name of one."""
+    # Two states may be one array, so each gets a view by which it can be recognised.
+    own = {n: values[n].view() if type(values[n]) is np.ndarray else values[n] for n in states}
+
+    def derivative(state: Any) -> Any:
+        for name in states:
+            if state is own[name] or (isinstance(state, str) and state == name):
+                return values[slope_of(name)]
+        raise InputError(f'derivative takes a state or its name, as in derivative("{states[0]}").')
+
+    return _call(function, ordered, named, {**values, **own, "derivative": derivative})

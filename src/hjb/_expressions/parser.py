@@ -125,12 +125,22 @@ class Expression:
             self.laws.add(args[0].id)
             _check_count(name, len(args), *(count + 1 for count in LAW_FUNCTIONS[name]))
             return UNBOUND_LAW[name](variable(args[0].id), *map(inner, args[1:]))
+        if name == "derivative":
+            if len(args) != 1 or not isinstance(args[0], ast.Name):
+                raise ValueError("derivative takes the name of one state, as in derivative(x)")
+            self.names.add(slope_of(args[0].id))
+            return variable(slope_of(args[0].id))
         if name not in FUNCTIONS:
             hint = suggest("log" if name == "ln" else name, [*FUNCTIONS, *LAW_FUNCTIONS])
             raise ValueError(f"'{name}' is not a function (a product needs '*'). {hint[:-1]}")
         make, least, most = FUNCTIONS[name]
         _check_count(name, len(args), least, most)
         return make(*map(inner, args))
+
+
+def slope_of(state: str) -> str:
+    """Return the name of the variable that ``derivative(state)`` stands for."""
+    return f"derivative({state})"
 
 
 def _check_count(name: str, count: int, least: int, most: int) -> None:

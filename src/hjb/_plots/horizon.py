@@ -51,14 +51,14 @@ def plot(
         when = np.array([problem.scope.number(t, "plot: times") for t in given])
         problem._check_points({"t": when}, "plot: times: ")
     x = np.linspace(*_span(solution, regimes, window), _POINTS)
-    rows = 1 + len(terms.decision_names) + bool(terms.action_names)
+    rows = 1 + len(terms.chosen_names) + bool(terms.action_names)
     size = (2.2 + 4.6 * len(regimes), 1.4 + 2.3 * rows)
     figure, panels = new_figure(rows, len(regimes), sharex=True, size=size)
     for column, name in enumerate(regimes):
         own = panels[column :: len(regimes)]
         at = {state: x, "regime": name}
         _values(own[0], solution, at, when, log)
-        for axes, decision in zip(own[1:], terms.decision_names, strict=False):
+        for axes, decision in zip(own[1:], terms.chosen_names, strict=False):
             _policy(axes, solution, at, when, decision)
         if terms.action_names:
             _regions(own[-1], solution, at)
@@ -125,7 +125,7 @@ def _policy(axes: Axes, solution: Any, at: dict[str, Any], times: NDArray, name:
     for t, shade in zip(times, _shades(len(times)), strict=True):
         used = solution.action(**at, t=t) == "continue" if is_control else True
         axes.plot(x, np.where(used, solution.control(name, **at, t=t).value, np.nan), color=shade)
-    axes.set_ylabel(text(name))
+    axes.set_ylabel(text(solution.problem.terms.label(name)))
     # A constant policy should look constant, not like its magnified rounding errors.
     lo, hi = axes.dataLim.intervaly
     size = max(abs(lo), abs(hi))

@@ -63,10 +63,11 @@ def plot(
     action = shares.argmax(axis=0) - 1
 
     maps = {"value": value}
-    for name, choice in policy.decisions.items():
+    for name in terms.chosen_names:
+        choice = policy.decisions[name]
         taken = _where_chosen(terms, name, policy.action.reshape(shape))
         if taken.any():
-            maps[f"best {name}"] = np.where(taken, choice.reshape(shape), np.nan)
+            maps[f"best {terms.label(name)}"] = np.where(taken, choice.reshape(shape), np.nan)
     count = len(maps) + 1 + bool(terms.action_names)
     columns = count if count < 4 else 2 if count == 4 else 3
     rows = -(-count // columns)

@@ -55,7 +55,7 @@ def plot(
     regimes = [regime] if regime else list(problem.process.regimes) or [None]
     span = _span(solution, regimes) if window is None else _given_span(problem, window)
     lines = [_line(solution, name, span, index) for index, name in enumerate(regimes)]
-    names = problem.terms.decision_names
+    names = problem.terms.chosen_names
     figure, panels = new_figure(1 + len(names), sharex=True, size=(6.8, 3.6 + 1.6 * len(names)))
     panels[0].get_gridspec().set_height_ratios([2] + [1] * len(names))  # type: ignore[union-attr]
     _values(panels[0], solution, lines, log)
@@ -122,14 +122,19 @@ def _values(axes: Axes, solution: Any, lines: Sequence[_Line], log: bool | None)
     axes.set_ylabel("value")
     if all(map(suits_log, values)) if log is None else log:
         axes.set_yscale("log")
-    stop = solution.problem.terms.stop
-    if stop is not None:
+    terms = solution.problem.terms
+    for stop, dashes, label in (
+        (terms.stop, "--", "payoff of stopping"),
+        (terms.opponent_stop, ":", "payoff if the opponent stops"),
+    ):
+        if stop is None:
+            continue
         axes.set_ylim(axes.get_ylim())  # the payoff may be far from the value: let it run off
         regimes = solution.problem.process.regimes
         for line in lines:
             index = regimes.index(line.at["regime"]) if regimes else 0
             payoff = stop(**{**line.at, "regime": index})
-            axes.plot(line.x, payoff, "--", color=GREY, linewidth=1, label="payoff of stopping")
+            axes.plot(line.x, payoff, dashes, color=GREY, linewidth=1, label=label)
 
 
 def _policy(axes: Axes, solution: Any, lines: Sequence[_Line], name: str) -> None:
@@ -139,7 +144,7 @@ def _policy(axes: Axes, solution: Any, lines: Sequence[_Line], name: str) -> Non
         used = solution.action(**line.at) == "continue" if is_control else True
         choice = np.where(used, solution.control(name, **line.at).value, np.nan)
         axes.plot(line.x, choice, dashes, color=line.color)
-    axes.set_ylabel(text(name))
+    axes.set_ylabel(text(solution.problem.terms.label(name)))
     # A constant policy should look constant, not like its magnified rounding errors.
     lo, hi = axes.dataLim.intervaly
     size = max(abs(lo), abs(hi))

@@ -30,6 +30,7 @@ def solve(
     window: Mapping[str, tuple[float, float]] | None = None,
     grid: Any = None,
     time_limit: float | None = None,
+    guess: Any = None,
 ) -> Any:
     """Solve a control, ruin, retention or Volterra problem.
 
@@ -53,6 +54,8 @@ def solve(
         errors are not estimated.
     time_limit : float, optional
         Seconds after which the solve ends, by the same rules as for a tolerance out of reach.
+    guess : coefficient, optional
+        Where Newton's method starts, if the coefficients use ``value`` or ``derivative``.
 
     Returns
     -------
@@ -71,6 +74,8 @@ def solve(
             f"solve takes a problem, not {problem!r:.60}. Use hjb.load(path) for a file and "
             "hjb.model(name) for a catalogue model."
         )
+    if guess is not None:
+        problem = problem.replace(solver={**problem.solver, "guess": guess})
     settings = make_settings(
         problem,
         tol=tol,

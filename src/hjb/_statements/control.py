@@ -86,12 +86,24 @@ class Impulse(keys.Entry):
     next: str | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Opponent(keys.Entry):
+    """A player with the opposite aim, who has `controls`, or may end the game for `stop`.
+
+    It chooses knowing our controls. If both sides stop at once, our ``stop`` is paid.
+    """
+
+    controls: Mapping[str, Any] | None = None
+    stop: Any = None
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ControlProblem(Problem):
     """The best expected discounted sum of payoffs from a controlled process.
 
     A coefficient is a number, an expression, or a NumPy function that names the states, controls
     and parameters it needs (and ``t``, with a horizon). See `Problem` for the common keys.
+    `running`, `discount`, a drift and a jump's rate may also use ``value`` and ``derivative(x)``.
 
     Parameters
     ----------
@@ -110,6 +122,7 @@ class ControlProblem(Problem):
         Of the states' Brownian motions.
     regimes : Regimes, optional
     jumps, singular, impulses : sequence of Jump, Singular and Impulse, optional
+    opponent : Opponent, optional
     """
 
     kind: ClassVar[str] = "control"
@@ -134,6 +147,7 @@ class ControlProblem(Problem):
     jumps: Sequence[Any] = ()
     singular: Sequence[Any] = ()
     impulses: Sequence[Any] = ()
+    opponent: Any = None
 
     process: Process = field(init=False)
     terms: Terms = field(init=False)
@@ -160,7 +174,7 @@ class ControlProblem(Problem):
             keys.table(report.at, f"{key}.at", None, names)
         if report.of == "control":
             name = keys.table(report.options, key, None, ("name",))["name"]
-            keys.choice(keys.identifier(name, key), f"{key}.name", self.terms.decision_names)
+            keys.choice(keys.identifier(name, key), f"{key}.name", self.terms.chosen_names)
         if report.of == "derivative":
             self._check_derivative(key, **report.options)
         self._check_points(report.at, f"{key}.at.")

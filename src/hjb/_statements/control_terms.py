@@ -1,5 +1,6 @@
 """Read a control statement into its process and the terms of its objective."""
 
+import dataclasses
 import inspect
 import itertools
 import math
@@ -13,13 +14,17 @@ import numpy as np
 
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
+from hjb._expressions.parser import slope_of
 from hjb._statements import keys
 from hjb._statements.process import Coordinate, End, Event, Process
+from hjb._statements.recursion import VALUE, built_ins, without_linear_value
 from hjb._statements.regimes import regime_generator
 from hjb._statements.scope import Scope
 
 MAX_STATES = 3
 MAX_CHOICES = 1000
+#: The name of the action by which the opponent stops.
+OPPONENT = "opponent"
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Decision:
     """A control or a ``choose`` variable: `values` are its two bounds, or else its choices.
 
     They may use the decisions declared before it. `unit` is its likely size, if it has no bound.
+    Its `role` is ``"ours"``, ``"opponent"``, or ``"tangent"`` (see `recursion`).
     """
 
     name: str
@@ -34,6 +40,7 @@ class Decision:
     values: tuple[Coefficient, ...]
     discrete: bool
     unit: float = 1.0
+    role: str = "ours"
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,10 @@ class Move:
 
 @dataclass(frozen=True)
 class Terms:
-    """The objective and the actions. `sign` is 1 to maximise and -1 to minimise."""
+    """The objective and the actions. `sign` is 1 to maximise and -1 to minimise.
+
+    `controls` holds ours, then the opponent's, then the tangents.
+    """
 
     sign: float
     discount: Coefficient
@@ -73,11 +83,36 @@ class Terms:
     controls: tuple[Decision, ...]
     singular: tuple[Push, ...]
     impulses: tuple[Move, ...]
+    opponent_stop: Coefficient | None = None
+    guess: Coefficient | None = None
+
+    def of_role(self, role: str) -> tuple[Decision, ...]:
+        """Return the controls with this `Decision.role`."""
+        return tuple(control for control in self.controls if control.role == role)
+
+    @property
+    def stops(self) -> dict[int, Coefficient]:
+        """The payoff of each side's stopping, by its position in `action_names`."""
+        theirs = (self.stop is not None) + len(self.singular)
+        pairs = (0, self.stop), (theirs, self.opponent_stop)
+        return {index: payoff for index, payoff in pairs if payoff is not None}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is no opponent, and no coefficient uses the value or its slope."""
+        return self.opponent_stop is None and self.controls == self.of_role("ours")
+
+    @property
+    def chosen_names(self) -> tuple[str, ...]:
+        """The `decision_names` that a user sees: all but the tangents."""
+        return tuple(n for n in self.decision_names if self.decision(n).role != "tangent")
 
     @property
     def action_names(self) -> tuple[str, ...]:
-        """The actions besides continuing: stopping, singular controls, impulses, in that order."""
-        names = [*(push.name for push in self.singular), *(move.name for move in self.impulses)]
+        """The actions besides continuing: our stop, pushes, the opponent's stop, impulses."""
+        names = [push.name for push in self.singular]
+        names += [OPPONENT] * (self.opponent_stop is not None)
+        names += [move.name for move in self.impulses]
         return ("stop", *names) if self.stop is not None else tuple(names)
 
     @property
@@ -89,6 +124,10 @@ class Terms:
     def decision_names(self) -> tuple[str, ...]:
         """The distinct names of the `decisions`."""
         return tuple(dict.fromkeys(decision.name for decision in self.decisions))
+
+    def label(self, name: str) -> str:
+        """Return a decision's name for a plot, which says if it is the opponent's."""
+        return f"{name} (opponent)" if self.decision(name).role == "opponent" else name
 
     def decision(self, name: str) -> Decision:
         """Return the first decision of this name."""
@@ -108,18 +147,35 @@ def read_control(problem: Any, scope: Scope) -> tuple[Process, Terms]:
     if problem.terminal is not None and math.isinf(reader.horizon):
         raise InputError("terminal needs a finite horizon. Add horizon, or remove terminal.")
     terminal = 0 if problem.terminal is None else problem.terminal
-    stop = problem.stop
+    stop, ended = problem.stop, reader.opponent.get("stop")
+    discount = reader.recursive(problem.discount, "discount")
+    running = reader.recursive(problem.running, "running")
+    if VALUE in running.uses & reader.built_in:
+        running, discount = without_linear_value(running, discount, process.names)
+    guess = keys.table(problem.solver, "solver").get("guess")
+    if guess is not None and not (reader.built_in or reader.opponent):
+        raise InputError(
+            "solver.guess is for coefficients that use value or derivative. Remove it."
+        )
+    controls = reader.decisions(reader.controls, "controls")
+    controls += reader.opposing_controls() + reader.tangents(process, running, discount)
     terms = Terms(
         sign=1.0 if keys.choice(problem.sense, "sense", ("min", "max")) == "max" else -1.0,
-        discount=scope.coefficient(problem.discount, "discount", reader.moving),
-        running=scope.coefficient(problem.running, "running", reader.moving),
+        discount=discount,
+        running=running,
         horizon=reader.horizon,
         terminal=scope.coefficient(terminal, "terminal", reader.place),
         stop=None if stop is None else scope.coefficient(stop, "stop", reader.place),
-        controls=reader.decisions(reader.controls, "controls"),
+        controls=controls,
         singular=tuple(reader.push(*entry) for entry in _entries(problem.singular, "singular")),
         impulses=tuple(reader.move(*entry) for entry in _entries(problem.impulses, "impulses")),
+        opponent_stop=(
+            None if ended is None else scope.coefficient(ended, "opponent.stop", reader.place)
+        ),
+        guess=None if guess is None else scope.coefficient(guess, "solver.guess", reader.place),
     )
+    if ended is not None and terms.action_names.count(OPPONENT) > 1:
+        raise InputError(f"'{OPPONENT}' names the opponent's stopping here. Rename the action.")
     return process, terms
 
 
@@ -139,6 +195,9 @@ class _Reader:
         self.scope = scope
         self.states = keys.named(problem.states, "states")
         self.controls = keys.named(problem.controls, "controls")
+        given = {} if problem.opponent is None else problem.opponent
+        self.opponent = keys.table(given, "opponent", ("controls", "stop"))
+        self.opposing = keys.named(self.opponent.get("controls") or {}, "opponent.controls")
         if not 1 <= len(self.states) <= MAX_STATES:
             raise InputError(
                 f"states has {len(self.states)} entries, but grids reach only 1 to {MAX_STATES} "
@@ -147,11 +206,48 @@ class _Reader:
         for table, names in (("states", self.states), ("controls", self.controls)):
             for name in names:
                 scope.declare(name, f"{table}.{name}")
+        for name in self.opposing:
+            scope.declare(name, f"opponent.controls.{name}")
+        moves = [spec for spec, _ in _entries(problem.impulses, "impulses")]
+        tables = [move.get("choose") for move in moves if isinstance(move, Mapping)]
+        self.taken = {*scope.declared, *(n for t in tables if isinstance(t, Mapping) for n in t)}
+        #: The built-in variables that the coefficients have named.
+        self.built_in: set[str] = set()
         horizon = math.inf if problem.horizon is None else problem.horizon
         self.horizon = scope.number(horizon, "horizon", infinite=True, above=0)
         self.place = (*self.states, *(("t",) if math.isfinite(self.horizon) else ()))
-        self.moving = (*self.place, *self.controls)
+        self.moving = (*self.place, *self.controls, *self.opposing)
         self.chosen: set[str] = set()
+
+    def recursive(self, spec: Any, key: str) -> Coefficient:
+        """Return a coefficient that may use the value and its slopes."""
+        extra = built_ins(spec, key, list(self.states), self.taken)
+        self.built_in.update(extra)
+        return self.scope.coefficient(spec, key, (*self.moving, *extra))
+
+    def opposing_controls(self) -> tuple[Decision, ...]:
+        found: list[Decision] = []
+        for name, spec in self.opposing.items():
+            earlier = [*self.controls, *(decision.name for decision in found)]
+            decision = self.decision(name, spec, f"opponent.controls.{name}", earlier)
+            found.append(dataclasses.replace(decision, role="opponent"))
+        return tuple(found)
+
+    def tangents(
+        self, process: Process, running: Coefficient, discount: Coefficient
+    ) -> tuple[Decision, ...]:
+        """Return a decision for each built-in variable that Newton's method needs."""
+        slopes = self.built_in - {VALUE}
+        named = running.uses.union(discount.uses, *(jump.rate.uses for jump in process.jumps))
+        used = self.built_in & named.union(*(state.drift.uses for state in process.states))
+        # A coefficient that uses a slope is differentiated, with the factor that it multiplies.
+        used |= {slope_of(s.name) for s in process.states if s.drift.uses & slopes}
+        if discount.uses & slopes:
+            if VALUE in self.taken:
+                raise InputError("discount uses a derivative, so rename your own name 'value'.")
+            used.add(VALUE)
+        zero = Coefficient(0.0, "solver.guess")
+        return tuple(Decision(n, n, (zero, zero), False, role="tangent") for n in sorted(used))
 
     def state(self, name: str, spec: Any) -> Coordinate:
         key = f"states.{name}"
@@ -160,9 +256,9 @@ class _Reader:
         lo, hi = (self.scope.number(end, f"{key}.domain", infinite=True) for end in ends)
         if not lo < hi:
             raise InputError(f"{key}.domain is [{lo:g}, {hi:g}]. Put the lower end first.")
-        drift, volatility = (
-            self.scope.coefficient(spec.get(part, 0), f"{key}.{part}", self.moving)
-            for part in ("drift", "volatility")
+        drift = self.recursive(spec.get("drift", 0), f"{key}.drift")
+        volatility = self.scope.coefficient(
+            spec.get("volatility", 0), f"{key}.volatility", self.moving
         )
         lower = self.end(spec.get("lower"), f"{key}.lower", lo)
         upper = self.end(spec.get("upper"), f"{key}.upper", hi)
@@ -245,7 +341,7 @@ class _Reader:
         if size is not None and "size" in self.moving:
             raise InputError(f"{key}: 'size' is the jump's size here. Rename the state or control.")
         variables = self.moving if size is None else (*self.moving, "size")
-        rate = self.scope.coefficient(spec["rate"], f"{key}.rate", self.moving)
+        rate = self.recursive(spec["rate"], f"{key}.rate")
         to = self.by_state(spec.get("to"), f"{key}.to", variables)
         only, then = self.regime(spec, key, "regime"), self.regime(spec, key, "next")
         if not to and then is None:

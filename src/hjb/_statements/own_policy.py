@@ -1,7 +1,7 @@
 """A policy that the user writes: a rule for each control, and a condition for each action."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from hjb._expressions import Coefficient, Node, variable
 from hjb._expressions.operations import equal, pick, truth
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
-from hjb._statements.control_terms import Decision, Move
+from hjb._statements.control_terms import OPPONENT, Decision, Move
 
 Values = Mapping[str, Any]
 """The states, ``t`` and the index ``regime``, by name, as arrays that broadcast."""
@@ -50,14 +50,24 @@ def shape_of(values: Values) -> tuple[int, ...]:
 
 
 class OwnPolicy(NoPolicy):
-    """Rules by name. An action without a rule is never taken; the first that holds is."""
+    """Rules by name. An action without a rule is never taken; the first that holds is.
 
-    def __init__(self, problem: ControlProblem, rules: Mapping[str, Any]) -> None:
+    The names in `others` need no rule, since the caller decides those.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, rules: Mapping[str, Any], others: Collection[str] = ()
+    ) -> None:
         super().__init__()
         self._terms = terms = problem.terms
         self._regimes = problem.process.regimes
         self._scope = problem.scope
         self._place = (*problem.process.names, *(["t"] if np.isfinite(terms.horizon) else []))
+        if tangents := terms.of_role("tangent"):
+            raise InputError(
+                f"Not supported: a policy of your own, with {tangents[0].name} in a coefficient. "
+                "State the policy in the coefficients, and solve that problem."
+            )
         known = [*terms.decision_names, *terms.action_names]
         short = {"singular": [push.name for push in terms.singular]}
         short["impulse"] = [move.name for move in terms.impulses]
@@ -72,20 +82,26 @@ class OwnPolicy(NoPolicy):
                     + suggest(given, known)
                 )
             self._rules[name] = self._read(rule, f"policy.{given}")
+        if terms.opponent_stop is not None and OPPONENT not in {*self._rules, *others}:
+            raise InputError(
+                f"policy.{OPPONENT} is missing. Say when the opponent stops, or false."
+            )
+        self._controls = [control for control in terms.controls if control.name not in others]
         taken = [move for move in terms.impulses if move.name in self._rules]
-        for decision in (*terms.controls, *(d for move in taken for d in move.choose)):
+        for decision in (*self._controls, *(d for move in taken for d in move.choose)):
             if decision.name not in self._rules:
                 raise InputError(
                     f"policy.{decision.name} is missing. A policy gives every control, and what "
                     "its impulses choose."
                 )
         conditions = [self._rules[name] for name in terms.action_names if name in self._rules]
-        controls = [rule for control in terms.controls for rule in self._rules[control.name]]
+        controls = [rule for control in self._controls for rule in self._rules[control.name]]
         self.steady = not any("t" in rule.uses for rule in controls)
         self.acts = bool(conditions)
         self.timed = any("t" in rule.uses for rules in conditions for rule in rules)
         self._only: list[int | None] = [None] * (terms.stop is not None)
         self._only += [push.regime for push in terms.singular]
+        self._only += [None] * (terms.opponent_stop is not None)
         self._only += [move.regime for move in terms.impulses]
         regime = variable("regime")
         trees = {n: pick(regime, *(rule.tree for rule in each)) for n, each in self._rules.items()}
@@ -128,7 +144,7 @@ class OwnPolicy(NoPolicy):
 
     def controls(self, values: Values, checked: bool = True) -> Values:
         """Return the value of each control, which must be one that the problem allows."""
-        return self._decide(self._terms.controls, values, checked)
+        return self._decide(self._controls, values, checked)
 
     def choices(self, move: Move, values: Values, checked: bool = True) -> Values:
         """Return the ``choose`` variables of an impulse."""

@@ -64,7 +64,8 @@ class Report:
 
 def read_settings(spec: Any, scope: Scope, tol: float, methods: Collection[str]) -> Settings:
     """Return the settings of a ``[solver]`` table, with `tol` as the default."""
-    keys.table(spec, "solver", ("tol", "atol", "method", "penalty", "time_limit"))
+    own = ("guess",) if methods else ()  # a control problem reads it with its coefficients
+    keys.table(spec, "solver", ("tol", "atol", "method", "penalty", "time_limit", *own))
     method, penalty = spec.get("method"), spec.get("penalty")
     for key in ("method", "penalty"):
         if spec.get(key) is not None and not methods:

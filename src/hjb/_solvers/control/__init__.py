@@ -17,14 +17,17 @@ from hjb._errors import SolveError
 from hjb._expressions import Node
 from hjb._solvers.control import methods
 from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.adapt.findings import examine
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.penalised import Penalised
 from hjb._solvers.control.adapt.restated import Restated
 from hjb._solvers.control.discrete.runaway import Runaway
 from hjb._solvers.control.equation.data import opaque_keys
+from hjb._solvers.control.equation.linearise import linearised, refuse_unsupported, with_one_player
 from hjb._solvers.control.equation.loops import refuse_loops
 from hjb._solvers.control.equation.points import reported_points
 from hjb._solvers.control.equation.restate import with_shares, with_sizes
+from hjb._solvers.control.infinity.blow_up import refuse_blow_up
 from hjb._solvers.control.infinity.conditions import with_unpaid_cuts
 from hjb._solvers.control.infinity.divergence import refuse_infinite
 from hjb._solvers.control.infinity.endings import with_sure_ending, without_unreached_values
@@ -66,13 +69,17 @@ def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     point = {name: (lo + hi) / 2 for name, (lo, hi) in wanted.items()}
     boxed, amounts = with_shares(problem)
     stated = _Statement(problem, settings, amounts, point)
-    boxed = with_sizes(boxed, point)
+    boxed = with_sizes(linearised(with_one_player(boxed), point), point)
+    refuse_unsupported(boxed)
     refuse_loops(boxed, settings)
     if settings.grid is not None:
         return _solve(stated, boxed)
     boxed = without_unreached_values(boxed, point)
     fields = far_fields(boxed, wanted)
-    refuse_infinite(boxed, fields, point)
+    if boxed.terms.is_plain:
+        refuse_infinite(boxed, fields, point)
+    if not problem.terms.is_plain:
+        refuse_blow_up(boxed, fields)
     plain = with_sure_ending(with_unpaid_cuts(boxed, fields), fields)
     if math.isfinite(problem.terms.horizon):
         return _solve(stated, plain)
@@ -82,7 +89,7 @@ def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     # Several controls also make each move of a cut costly, and the weight spares most of those.
     growing = functools.cache(lambda: growing_ends(fields, critical=False))
     attempts = [lambda: plain, lambda: weighted(plain, growing())]
-    steered = len(problem.terms.controls) > 1 and len(problem.process.states) == 1
+    steered = len(boxed.terms.of_role("ours")) > 1 and len(problem.process.states) == 1
     first, second = attempts[::-1] if steered else attempts
     try:
         return _solve(stated, first())
@@ -102,6 +109,8 @@ def _solve(stated: _Statement, inner: ControlProblem) -> Approximation:
     settings = stated.settings
     try:
         found = methods.solve(Goal(inner, settings, methods.solve))
+        if not inner.terms.is_plain:
+            examine(found)
         if settings.penalty is not None and settings.grid is None:
             found = Penalised(found, settings.penalty)
             found.judge()

@@ -95,7 +95,7 @@ class ControlSolution(Solution):
     @aimed_quantity
     def _named_decision(self, name: str, /, **at: Any) -> Estimate:
         terms = self.problem.terms
-        name = keys.choice(keys.identifier(name, "name"), "name", terms.decision_names)
+        name = keys.choice(keys.identifier(name, "name"), "name", terms.chosen_names)
         found = self._read("decision", at, name)
         used = self._found.chooses(read_points(self.problem, at)[0], name).reshape(found.shape)
         return Estimate(np.where(used, found.value, np.nan), np.where(used, found.error, 0))
@@ -220,7 +220,7 @@ class ControlSolution(Solution):
         for regime in process.regimes or (None,):
             tag, where = (f"_{regime}", {"regime": regime}) if regime else ("", {})
             reports.append(Report(f"value{tag}", "value", {**at, **where}))
-            for name in terms.decision_names:
+            for name in terms.chosen_names:
                 reports.append(
                     Report(f"control_{name}{tag}", "control", {**at, **where}, {"name": name})
                 )

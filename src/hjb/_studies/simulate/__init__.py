@@ -6,6 +6,7 @@ from typing import Any
 from hjb._errors import InputError
 from hjb._results import Solution
 from hjb._solvers import solve
+from hjb._statements import keys
 from hjb._statements.control import ControlProblem
 from hjb._statements.own_policy import OwnPolicy
 from hjb._statements.problem import Problem
@@ -42,7 +43,8 @@ def simulate(
         Your own policy. It maps each control and ``choose`` variable to its value, and
         ``"stop"`` or the name of a singular control or impulse to the condition under which that
         is done, as in ``{"a": 0.5, "stop": "x >= 1"}``. Each is a coefficient, or a mapping of
-        one per regime. An action that is left out is never taken.
+        one per regime. An action that is left out is never taken. If none of the opponent's
+        names is given, it follows its computed policy.
     report : mapping, optional
         Replaces the problem's ``report``.
 
@@ -84,8 +86,15 @@ def simulate(
 
 
 def _policy(problem: ControlProblem, solution: Any, rules: Mapping[str, Any] | None) -> Policy:
-    if rules is not None or not (problem.terms.controls or problem.terms.action_names):
-        return OwnPolicy(problem, {} if rules is None else rules)
-    from hjb._studies.simulate.computed_policy import ComputedPolicy
+    from hjb._studies.simulate.computed_policy import (
+        AgainstComputed,
+        ComputedPolicy,
+        opposing_names,
+    )
 
-    return ComputedPolicy(solution or solve(problem))
+    if rules is None and (problem.terms.controls or problem.terms.action_names):
+        return ComputedPolicy(solution or solve(problem))
+    theirs, rules = opposing_names(problem.terms), keys.table(rules or {}, "policy")
+    if theirs and theirs.isdisjoint(rules) and not problem.terms.of_role("tangent"):
+        return AgainstComputed(solution or solve(problem), rules)
+    return OwnPolicy(problem, rules)

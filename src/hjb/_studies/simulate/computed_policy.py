@@ -1,19 +1,19 @@
 """The policy of a solution, as the simulator asks for it."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import SolveError
-from hjb._statements.control_terms import Decision, Move
-from hjb._statements.own_policy import NoPolicy, Values, shape_of
+from hjb._statements.control_terms import OPPONENT, Decision, Move, Terms
+from hjb._statements.own_policy import CONTINUE, NoPolicy, OwnPolicy, Values, shape_of
 
 
 class ComputedPolicy(NoPolicy):
-    """Reads decisions from a `ControlSolution`. Its values are never looked at."""
+    """Reads decisions from a `ControlSolution`, and its values only if a coefficient uses them."""
 
     computed = True
 
@@ -71,6 +71,43 @@ class ComputedPolicy(NoPolicy):
     def choices(self, move: Move, values: Values, checked: bool = True) -> Values:
         """Return the ``choose`` variables of an impulse."""
         return self._decide(move.choose, values) if move.choose else {}
+
+
+class AgainstComputed(OwnPolicy):
+    """The user's own rules, against the policy that a solution gives the opponent."""
+
+    def __init__(self, solution: Any, rules: Mapping[str, Any]) -> None:
+        terms = solution.problem.terms
+        self._theirs, self._computed = terms.of_role("opponent"), ComputedPolicy(solution)
+        super().__init__(solution.problem, rules, opposing_names(terms))
+        self._stop = None if terms.opponent_stop is None else max(terms.stops)
+        self.nodes = self._computed.nodes
+        self.steady &= self._computed.steady
+        if self._stop is not None:
+            self.acts = self.computed = True
+            self.timed |= self._computed.timed
+
+    def controls(self, values: Values, checked: bool = True) -> Values:
+        """Return our controls by the rules, and the opponent's from the solution."""
+        ours = super().controls(values, checked)
+        if not self._theirs:
+            return ours
+        theirs = self._computed.controls(values).__getitem__
+        return {**ours, **_allowed(self._theirs, theirs, {**values, **ours})}
+
+    def action(self, values: Values) -> NDArray:
+        """Return our action, or where we have none the opponent's stopping."""
+        ours = super().action(values)
+        if self._stop is None:
+            return ours
+        stops = (ours == CONTINUE) & (self._computed.action(values) == self._stop)
+        return np.where(stops, self._stop, ours)
+
+
+def opposing_names(terms: Terms) -> set[str]:
+    """Return the names in a policy that are the opponent's."""
+    names = {control.name for control in terms.of_role("opponent")}
+    return names if terms.opponent_stop is None else names | {OPPONENT}
 
 
 def _allowed(

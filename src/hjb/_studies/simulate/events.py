@@ -175,8 +175,7 @@ class Events:
                 raise self.endless(f"pushes the state without end under {action.name}")
             self.observe(paths, which, action.name)
             return moved
-        assert self.experiment.terms.stop is not None
-        paths.pay(which, self.experiment.terms.stop(**values))
+        paths.pay(which, self.experiment.terms.stops[index](**values))
         self._end(paths, which, STOPPED)
         return which[:0]
 

@@ -87,7 +87,8 @@ class Experiment:
     def actions(self) -> tuple[Push | Move | None, ...]:
         """The actions in the order of `Terms.action_names`; None is stopping."""
         stop = () if self.terms.stop is None else (None,)
-        return (*stop, *self.terms.singular, *self.terms.impulses)
+        theirs = () if self.terms.opponent_stop is None else (None,)
+        return (*stop, *self.terms.singular, *theirs, *self.terms.impulses)
 
     @property
     def ends(self) -> list[tuple[int, End, float, int]]:
@@ -104,7 +105,7 @@ class Experiment:
         found = [terms.running, terms.terminal, self.penalty]
         found += [end.data for _, end, _, _ in self.ends]
         if self.policy.acts:
-            found += [terms.stop, *(action.payoff for action in self.actions if action)]
+            found += [*terms.stops.values(), *(action.payoff for action in self.actions if action)]
         return [payoff for payoff in found if payoff is not None]
 
     @property

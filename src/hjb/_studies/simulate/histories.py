@@ -39,6 +39,7 @@ def _unpaid(experiment: Experiment) -> Experiment:
         running=zero,
         terminal=zero,
         stop=terms.stop and Coefficient(1, ""),
+        opponent_stop=terms.opponent_stop and Coefficient(1, ""),
         singular=tuple(dataclasses.replace(push, payoff=zero) for push in terms.singular),
         impulses=tuple(dataclasses.replace(move, payoff=zero) for move in terms.impulses),
     )
@@ -50,7 +51,7 @@ def endings(experiment: Experiment, start: Start, count: int, seed: int) -> dict
     """Return the sorted times at which paths exit or stop, with each one's probability."""
     ends = [(s.lower, s.lo) for s in experiment.process.states]
     ends += [(s.upper, s.hi) for s in experiment.process.states]
-    can_end = experiment.terms.stop is not None
+    can_end = bool(experiment.terms.stops)
     can_end |= any(end.kind == "value" and np.isfinite(position) for end, position in ends)
     count = min(count, BATCH) if can_end else 0
     if not count:

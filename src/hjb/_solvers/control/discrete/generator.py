@@ -8,7 +8,7 @@ improvement step of Howard's policy iteration, and `assemble` writes the policy'
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,6 +60,14 @@ def _uncontrolled(tree: Node, terms: Terms) -> Node:
         return sum((part for part in parts if part.names.isdisjoint(controls)), ZERO)
 
     return tree.cached(("without", controls), make) if tree.names & controls else tree
+
+
+class Reading(NamedTuple):
+    """What the Hamiltonian needs of some values, which are `own` at a generator's nodes."""
+
+    differences: list[NDArray]
+    own: NDArray
+    expected: list[Any]
 
 
 class Generator(Action):
@@ -114,25 +122,34 @@ class Generator(Action):
         precision = max(effort.precision, effort.jump_precision * steered)
         self._precision = np.maximum(precision, effort.loose_precision if self.whole else 0.0)
         if terms.controls:
-            self.search = Search(terms.controls, self.place, self._options(steered, precision))
-            process = self.mesh.process
-            self._tree = Hamiltonian.of(process, terms)
-            if self._tree.unread:
-                trees = [c.tree for c in (terms.running, terms.discount)]
-                trees += [jump.rate.tree for jump in process.jumps]
-                trees += [c.tree for s in process.states for c in (s.drift, s.volatility)]
-                self.search.mark(trees, self._tree.unread, self.place)
-            for jump in jumps:
-                for name, points in jump.landmarks(self.values()).items():
-                    self.search.include(name, *points)
+            self._prepare_search(steered, precision)
+            assert self.search is not None
             for control, bounds in zip(terms.controls, self.search.ranges, strict=True):
                 control.values[0].require(
                     ~bounds.empty, bounds.lo, self.place, "below the upper bound"
                 )
 
+    def _prepare_search(self, steered: bool, precision: float) -> None:
+        self.search = Search(self.terms.controls, self.place, self._options(steered, precision))
+        self._tree = Hamiltonian.of(self.mesh.process, self.terms)
+        self._mark(self._tree.unread)
+
+    def _mark(self, which: Sequence[int]) -> None:
+        """Have the scans of some controls include the breaks and peaks of the coefficients."""
+        assert self.search is not None
+        if which:
+            process = self.mesh.process
+            trees = [c.tree for c in (self.terms.running, self.terms.discount)]
+            trees += [jump.rate.tree for jump in process.jumps]
+            trees += [c.tree for s in process.states for c in (s.drift, s.volatility)]
+            self.search.mark(trees, which, self.place)
+        for jump in self.jumps:
+            for name, points in jump.landmarks(self.values()).items():
+                self.search.include(name, *points)
+
     def _options(self, steered: bool, precision: float) -> SearchOptions:
         """Return how to search the controls, which may have `steered` a jump."""
-        controls, effort, options = self.terms.controls, self.effort, SearchOptions()
+        controls, effort, options = self.terms.of_role("ours"), self.effort, SearchOptions()
         if steered:
             costly = any(jump.costly for jump in self.jumps)
             known = not costly and all(j.landmarks(self.place) for j in self.jumps if j.steered)
@@ -229,19 +246,24 @@ class Generator(Action):
         """Return the search's objective at `v`, and the size of its terms under the incumbent."""
         return self._objective(v)[:2]
 
-    def _objective(self, v: NDArray) -> tuple[Any, NDArray, Callable[[], dict[str, Any]]]:
-        """Return `hamiltonian`, and a function that gives the variables of its tree."""
-        differences = self.stencil.differences(v)
+    def _reading(self, v: NDArray) -> Reading:
         own, current = v[self.nodes], self.values()
         expected = [jump.expected(v, own, current) for jump in self.jumps]
+        return Reading(self.stencil.differences(v), own, expected)
 
-        def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
+    def _objective(
+        self, v: NDArray, reading: Reading | None = None
+    ) -> tuple[Any, NDArray, Callable[[], dict[str, Any]]]:
+        """Return `hamiltonian`, and a function that gives the variables of its tree."""
+        differences, own, expected = reading or self._reading(v)
+
+        def objective(choice: Sequence[NDArray], which: NDArray, changes: Any = None) -> NDArray:
             values = self.values(choice, which)
             motion, discount, payoff, barred = self._local(values, which)
             total = payoff - discount * own[which]
-            for change_by in expected:
+            for k, change_by in enumerate(expected):
                 rate = change_by.jump.rate(values)
-                change, closed, *moments = change_by(values, which)
+                change, closed, *moments = changes[k] if changes else change_by(values, which)
                 total = total + rate * change
                 barred = barred | (closed & (rate > 0))
                 motion = _with_short_jumps(motion, rate, *moments)

@@ -4,6 +4,9 @@ Both are Newton's method on ``max over actions of gain(v) = 0``. Policy iteratio
 best action outright. The penalty method always continues, and adds the gain of the best other
 action, where it is positive, times a large factor. Either stops when the step called for by the
 residual of the whole equation is negligible.
+
+Against an opponent Newton's method can cycle, so each of our policies is valued by solving the
+opponent's own problem (Hoffman and Karp). Those values rise from step to step, as Howard's do.
 """
 
 from dataclasses import dataclass
@@ -19,7 +22,9 @@ from hjb._errors import SolveError
 from hjb._solvers.control.discrete.actions import CONTINUE, Obstacle
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled, direct
 from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
 from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.opposition import OpponentStop, Opposition
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.runaway import refuse_endless_gain, refuse_runaway
 from hjb._solvers.control.discrete.scheme import Scheme
@@ -32,6 +37,8 @@ TIE = 4e-16
 _DECISIVE = 1e-13  # a change of action that gains this much is no rounding
 _NOISY = 1e-8  # steps that stop shrinking below this are rounding
 _LARGE = 1e-2  # after a step this large, decisions are scanned afresh
+_INNER = 0.05  # of our step: once the opponent's is less, Newton's next one can wait for ours
+_MOST_DAMPED = 80  # steps in time in place of Newton's, each of which may double the values
 _UPDATES = 4  # times that a frozen correction is brought up to date
 _MOST_IMPROVEMENTS = 40  # times that branch and bound may find better controls
 _PATIENCE = 20  # iterations after which a second-order correction is frozen
@@ -50,6 +57,17 @@ class Diverged(SolveError):
 
 class Outgrown(Diverged):
     """A negative discount outweighs every way of ending."""
+
+
+class Unstable(Diverged):
+    """Newton's method rests at a solution from which every nearby value moves away."""
+
+    def __init__(self) -> None:
+        SolveError.__init__(
+            self,
+            "No stable solution was found: the iteration rests at one that no horizon leads to, as "
+            "0 often is. Give solver.guess, with the sign and the rough shape of the value.",
+        )
 
 
 @dataclass
@@ -109,7 +127,18 @@ def iterate(
         Steps below this that have stopped shrinking, with no change of action, end it too.
     """
     mesh, actions = scheme.mesh, scheme.actions
+    nonlinear = [g for g in scheme.generators if isinstance(g, IsaacsGenerator)]
+    opposition, damped = Opposition.among(actions), 0
+    replies = bool(scheme.terms.of_role("opponent"))
+    guess = scheme.stated_guess() if guess is None else guess
     v = np.zeros(mesh.size) if guess is None else guess
+    for generator in nonlinear if scheme.terms.of_role("tangent") else ():
+        generator.reply(v)
+
+    def evaluated(taken: NDArray, base: NDArray, v: NDArray) -> tuple[NDArray, float, float]:
+        rows = _combine(scheme, taken, base, penalty, tol)
+        return _evaluate(rows, factor(rows, mesh), v, mesh, floor, tol, slack)
+
     searching = any(action.search is not None for action in actions)
     taken: NDArray | None = None
     moved = left = unscaled = np.inf
@@ -150,17 +179,24 @@ def iterate(
                 )
         thorough = thorough and inherited
         size, before = mesh.nearby(v), taken
+        offered = gains
+        if opposition is not None:
+            stops = opposition.stops(gains, before, tie * size)
+            if inherited:
+                own = opposition.index
+                stops = (start == scheme.labels[own]) & actions[own].open
+            offered = opposition.offered(gains, stops)
         taken, base = _choose(
-            scheme, gains, before, tie * size, penalty, start if inherited else None
+            scheme, offered, before, tie * size, penalty, start if inherited else None
         )
-        best = np.take_along_axis(gains, taken[None], 0)[0]
+        best = np.take_along_axis(offered, taken[None], 0)[0]
         if (best == -np.inf).any():
             raise scheme.generator.no_way_out(int(best.argmin()))
         switched = before is None or bool(
             ((taken != before) & (np.maximum(size, best) > floor)).any()
         )
-        advancing = switched and _advances(scheme, gains, before, best, _DECISIVE * size, slack)
-        del size, best  # on a large grid, the linear solve needs the room
+        advancing = switched and _advances(scheme, offered, before, best, _DECISIVE * size, slack)
+        del size, best, offered  # on a large grid, the linear solve needs the room
         if not switched and not searching and (left <= tol or moved == 0):
             if not updates:
                 return _result(scheme, v, taken, gains, penalty, history, left)
@@ -170,9 +206,7 @@ def iterate(
         previous, old = moved, v
         try:
             for _ in range(8):
-                rows = _combine(scheme, taken, base, penalty, tol)
-                v, moved, left = _evaluate(rows, factor(rows, mesh), old, mesh, floor, tol, slack)
-                del rows  # on a large grid, the search should not have to make room beside them
+                v, moved, left = evaluated(taken, base, old)
                 unscaled = moved if np.isscalar(slack) else _step(v - old, v, mesh, floor)
                 # Far from the guess the correction may oscillate, and a search would exploit that.
                 corrected = scheme.generator.search is not None and scheme.stencil.frozen is None
@@ -184,10 +218,29 @@ def iterate(
                 ):
                     break
                 scheme.generator.assemble()
-        except (SingularPolicy, Diverged):
-            if before is not None or (start is not None and not start.any()):
+            if replies or opposition is not None:
+                # Hoffman and Karp: our policy stays, while the opponent solves its own problem.
+                for _ in range(limit):
+                    spend(_STEP_WORK + _NODE_WORK * mesh.size * len(actions))
+                    changed = _oppose(scheme, v, taken, base, tie * mesh.nearby(v))
+                    if not changed and not (replies and moved > _LARGE):
+                        break
+                    v, step, left = evaluated(taken, base, v)
+                    moved = _step((v - old) / slack, v, mesh, floor)
+                    if not changed and step <= _INNER * moved:
+                        break
+                unscaled = _step(v - old, v, mesh, floor)
+        except (SingularPolicy, Diverged) as failure:
+            if before is None and (start is None or start.any()) and not damped:
+                taken, start = None, np.full(mesh.size, CONTINUE)
+                continue
+            if not nonlinear or (damped := damped + 1) > _MOST_DAMPED:
                 raise
-            taken, start = None, np.full(mesh.size, CONTINUE)
+            for generator in nonlinear:
+                generator.damp(v)
+            (v, step, _), moved, left = evaluated(taken, base, v), np.inf, np.inf
+            if step <= tol and scheme.terms.of_role("tangent"):
+                raise Unstable from failure
             continue
         history.append(moved)
         slow = previous / 2 < moved < max(_NOISY, creep * (not switched))
@@ -227,6 +280,25 @@ def _cycles(steps: list[float]) -> bool:
     return len(steps) > 4 and all(abs(steps[-k] - steps[-k - 2]) < 0.02 * steps[-k] for k in (1, 2))
 
 
+@np.errstate(all="ignore")
+def _oppose(scheme: Scheme, v: NDArray, taken: NDArray, base: NDArray, tie: NDArray) -> bool:
+    """Improve the opponent's policy, in place. Say whether its stopping has changed."""
+    for generator in scheme.generators if scheme.terms.of_role("opponent") else ():
+        assert isinstance(generator, IsaacsGenerator)
+        generator.reply(v)
+    actions, opposition = scheme.actions, Opposition.among(scheme.actions)
+    gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
+    passive, before = scheme.labels == CONTINUE, base.copy()
+    if opposition is not None:
+        gains = opposition.offered(gains, opposition.stops(gains, base, tie))
+        passive = opposition.passive
+    closed = np.take_along_axis(gains, base[None], 0)[0] == -np.inf
+    base[closed] = _best(gains[:, closed], np.flatnonzero(passive), None, tie[closed])
+    changed = passive[taken] & (base != before)
+    taken[changed] = base[changed]
+    return bool(changed.any())
+
+
 def _advances(
     scheme: Scheme,
     gains: NDArray,
@@ -260,6 +332,8 @@ def _result(
         if isinstance(action, Obstacle) and not (penalty and penalty.factor):
             # Neither an automatic penalty nor rounding may blur a payment: 0 has no relative error.
             v = np.where(taken == k, action.rows.source, v)
+    if (opposition := Opposition.among(scheme.actions)) is not None:
+        gains = opposition.judged(gains, taken)
     labels, choices = scheme.labels[taken], scheme.choices(taken)
     return DiscreteSolution(
         v, taken, labels, gains, choices, len(history), residual, history=tuple(history)
@@ -288,10 +362,10 @@ def _choose(
 ) -> tuple[NDArray, NDArray]:
     """Return the action at each node, and the best way to continue there."""
     every = np.arange(len(tie))
-    natural = scheme.labels == CONTINUE
+    natural = np.array([a.label == CONTINUE or isinstance(a, OpponentStop) for a in scheme.actions])
     base = _best(gains, np.flatnonzero(natural), before, tie)
     if natural.all():
-        return base, base
+        return base, base.copy()
     other = _best(gains, np.flatnonzero(~natural), before, tie)
     go_on, act = gains[base, every], gains[other, every]
     if start is not None:

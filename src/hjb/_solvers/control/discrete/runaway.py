@@ -40,6 +40,11 @@ def refuse_runaway(generator: Generator) -> None:
             affine = np.abs(step - 2 * (whole - half)) <= 1e-9 * np.abs(whole)
             dominant = np.abs(step) > _RUNAWAY * np.abs(whole - step)
         if (affine.all(axis=0) & dominant[1:].any(axis=0)).any():
+            if (control := terms.decision(name)).key.startswith("opponent"):
+                raise Runaway(
+                    f"{control.key} has no bound and enters linearly, so no finite choice is best "
+                    "for the opponent. Bound it, or charge for it."
+                )
             raise Runaway(
                 f"controls.{name} has no bound and enters linearly, so no finite choice is best. "
                 "State it as a singular control, with its direction and its payoff per unit, or "
@@ -65,8 +70,10 @@ def refuse_endless_gain(generator: Generator) -> None:
         values = generator.values()
         with np.errstate(all="ignore"):
             now, more = (terms.running.evaluate({**values, name: k * choice}) for k in (1, 2))
-            if (at_limit & (terms.sign * (more - now) > 1e-9 * np.abs(now))).any():
+            control = terms.decision(name)
+            sign = -terms.sign if control.role == "opponent" else terms.sign
+            if (at_limit & (sign * (more - now) > 1e-9 * np.abs(now))).any():
                 raise Runaway(
-                    f"No best policy was found: controls.{name} has no bound, and ever more of it "
+                    f"No best policy was found: {control.key} has no bound, and ever more of it "
                     "pays more. Bound it, or charge for it."
                 )

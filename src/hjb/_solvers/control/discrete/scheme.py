@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from grids import Stencil
 from hjb._errors import InputError
+from hjb._expressions import ONE, Coefficient
 from hjb._solvers.control.discrete.actions import (
     CONTINUE,
     Action,
@@ -22,11 +23,13 @@ from hjb._solvers.control.discrete.cell_means import with_thin_strips
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.faces import Face, Wall, faces
 from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
 from hjb._solvers.control.discrete.jumps.arrival import Targets
 from hjb._solvers.control.discrete.jumps.capped import jump_term
 from hjb._solvers.control.discrete.jumps.layers import boundary_layers
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.opposition import OpponentStop
 from hjb._solvers.control.discrete.staying import Staying, staying
 from hjb._solvers.control.equation.data import motion_of
 from hjb._statements.control import ControlProblem
@@ -92,13 +95,17 @@ class Scheme:
         self.generators = [self.generator]
         self.actions: list[Action] = [self.generator, self._exit()]
         if self.terms.stop is not None:
-            self.actions.append(self._stop())
+            self.actions.append(self._stop(self.terms.stop, sign))
         label = len(self.actions) - 1
         for push in self.terms.singular:
             self.actions.append(GradientConstraint(push, self.mesh, self.stencil, sign, t, label))
             self.generators += [
                 generator for face in self.faces if (generator := self._holding(push, face))
             ]
+            label += 1
+        if self.terms.opponent_stop is not None:
+            theirs = self._stop(self.terms.opponent_stop, -sign)
+            self.actions.append(OpponentStop(theirs.open, -theirs.rows.source, label))
             label += 1
         if self.terms.impulses:
             quintic = len(mesh.axes) == 1 and mesh.per_layer < _CUBIC_FROM
@@ -120,6 +127,15 @@ class Scheme:
                     action.assemble()
         for generator in self.generators:
             generator.assemble()
+
+    def stated_guess(self) -> NDArray | None:
+        """Return the user's guess at every node, if Newton's method is to start from one."""
+        if self.terms.guess is None or not self.terms.of_role("tangent"):
+            return None
+        place, weight = self.mesh.at(slice(None), self.t), self.mesh.process.weight or ONE
+        with np.errstate(all="ignore"):
+            guess = self.terms.sign * self.terms.guess.evaluate(place) / weight.evaluate(place)
+        return np.nan_to_num(guess + np.zeros(self.mesh.size), posinf=0.0, neginf=0.0)
 
     def freeze(self, v: NDArray) -> None:
         """Take the second-order correction from `v`, which leaves a monotone problem."""
@@ -171,7 +187,8 @@ class Scheme:
     def _generator(
         self, stencil: Stencil, nodes: NDArray | None, held: tuple[int, NDArray] | None = None
     ) -> Generator:
-        return Generator(
+        plain = self.terms.controls == self.terms.of_role("ours")
+        return (Generator if plain else IsaacsGenerator)(
             self.terms,
             self.mesh,
             stencil,
@@ -212,6 +229,11 @@ class Scheme:
             shape = np.broadcast_shapes((1, 1), *map(np.shape, values.values()))
             leaves = np.broadcast_to(wall.leaves(motion), shape)
             stays = ~leaves & np.isfinite(self.terms.running.evaluate(values))
+            if (face.cut or face.end.kind == "value") and self._others_decide(face, leaves):
+                # Holding the state at the end is then left to the next node, to first order.
+                closed = np.asarray(leaves.any(axis=0) | bool(self.terms.of_role("tangent")))
+                mask[face.nodes] = closed
+                return wall._replace(least_diffusion=-1.0), closed, ~closed
             if face.end.kind == "value" and self.time_term is None and not process.jumps:
                 # Resting at the end for ever, undiscounted, is the limit that its value gives.
                 still = (motion.drift[face.axis] == 0) & (self.terms.discount.evaluate(values) == 0)
@@ -222,6 +244,15 @@ class Scheme:
                 ):
                     return wall._replace(least_diffusion=-1.0), mask[face.nodes], ~mask[face.nodes]
         return wall, np.asarray(leaves.any(axis=0)), stays.any(axis=0)
+
+    def _others_decide(self, face: Face, leaves: NDArray) -> bool:
+        """Return whether the opponent or a tangent may settle if the state `leaves` by a face."""
+        state = self.mesh.process.states[face.axis]
+        used = state.drift.uses | state.volatility.uses
+        roles = {control.role for control in self.terms.controls if control.name in used}
+        return not leaves.all() and (
+            "tangent" in roles or ("opponent" in roles and bool(leaves.any()))
+        )
 
     def _exit(self) -> Obstacle:
         """Set up the walls, and return the action of leaving through an end."""
@@ -295,13 +326,13 @@ class Scheme:
                 lingers = usable & (slow & (offers == worth)).any(axis=0)
         return np.broadcast_to(np.where(usable, worth, 0.0), nodes.shape), lingers
 
-    def _stop(self) -> Obstacle:
-        stop, place = self.terms.stop, self.mesh.at(slice(None), self.t)
-        assert stop is not None
+    def _stop(self, stop: Coefficient, sign: float) -> Obstacle:
+        """Return the stopping of the side that maximises `sign` times the payoff."""
+        place = self.mesh.at(slice(None), self.t)
         amount = np.broadcast_to(stop.evaluate(place), self.mesh.size)
-        signed = self.terms.sign * amount
+        signed = sign * amount
         stop.require(signed < np.inf, amount, place, "a finite number")
-        signed = with_thin_strips(self.terms.sign * stop.tree, self.mesh, self.t, signed)
+        signed = with_thin_strips(sign * stop.tree, self.mesh, self.t, signed)
         return Obstacle(signed > -np.inf, signed, 1)
 
     def _holding(self, push: Push, face: Face) -> Generator | None:

@@ -6,6 +6,7 @@ action of its own, on the largest set of nodes that some choice at each never le
 """
 
 import contextlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,25 +39,32 @@ class Staying(Obstacle):
 
 
 @np.errstate(all="ignore")
-def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
-    """Return the action of staying for ever, if some choice of the controls allows it."""
+def staying(
+    problem: ControlProblem, mesh: Mesh, given: Mapping[str, NDArray] | None = None
+) -> Staying | None:
+    """Return the action of staying for ever, if we can whatever an opponent does.
+
+    `given` holds the values at each node of any controls that the problem does not list.
+    """
     process, terms = problem.process, problem.terms
     if not terms.controls or not (terms.discount.uses or terms.discount.is_zero):
         return None
-    if len(mesh.axes) == 1 and mesh.per_layer > _MANY:
+    if terms.of_role("tangent"):
+        return None  # the equation is no expectation, so it alone says what staying is worth
+    if len(mesh.axes) == 1 and mesh.per_layer > _MANY and given is None:
         # The trials take much memory, so a sample of the nodes, with those at knots, goes first.
         (x,), (knots,) = mesh.axes, mesh.knots
         beside = np.clip(np.add.outer([0, *knots, len(x) - 1], [-1, 0, 1]), 0, len(x) - 1)
         some = np.union1d(np.arange(0, len(x), 1 + len(x) // 1000), beside)
         if len(some) <= _MANY and staying(problem, Mesh(process, [x[some]])) is None:
             return None
-    values = mesh.at(slice(None), 0.0)
+    values = {**mesh.at(slice(None), 0.0), **(given or {})}
     search = Search(terms.controls, values)
     if terms.discount.uses:
         tried = dict(zip(search.names, search.samples(np.arange(mesh.size), 3), strict=True))
         if terms.discount.evaluate(values | tried).all():
             return None
-    trials = _trials(problem, search, values)
+    trials, replies = _trials(problem, search, values)
     values.update(zip(search.names, trials, strict=True))
     free = (terms.sign * terms.running.evaluate(values) >= 0) | np.zeros(trials[0].shape, bool)
     if not (free & (terms.discount.evaluate(values) == 0)).any():
@@ -97,6 +105,10 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
                 | (values["regime"] == i)
                 | np.zeros(free.shape, bool)
             )
+    if replies > 1:
+        shape, trials = (-1, replies, mesh.size), [trial[::replies] for trial in trials]
+        free = free.reshape(shape).all(axis=1)
+        steps = {offset: taken.reshape(shape).any(axis=1) for offset, taken in steps.items()}
     kept = _closed(free, steps)
     if not kept.any():
         return None
@@ -107,8 +119,13 @@ def staying(problem: ControlProblem, mesh: Mesh) -> Staying | None:
     )
 
 
-def _trials(problem: ControlProblem, search: Search, place: Mapping[str, Any]) -> list[NDArray]:
-    """Return choices (trial, node): a scan of each control, and where it stops a state's motion."""
+def _trials(
+    problem: ControlProblem, search: Search, place: Mapping[str, Any]
+) -> tuple[list[NDArray], int]:
+    """Return choices (trial, node): a scan of each control, and where it stops a state's motion.
+
+    The second result is the number of successive trials that differ only in the opponent's.
+    """
     nodes, scans = np.arange(len(search.choice[0])), []
     at = {**place, **dict(zip(search.names, search.choice, strict=True))}
     for name, own, choice in zip(search.names, search.ranges, search.choice, strict=True):
@@ -128,7 +145,8 @@ def _trials(problem: ControlProblem, search: Search, place: Mapping[str, Any]) -
                         scan[-1][0, rows] = x
         scans.append(np.concatenate(scan))
     picks = np.indices([len(scan) for scan in scans]).reshape(len(scans), -1)
-    return [scan[pick] for scan, pick in zip(scans, picks, strict=True)]
+    replies = math.prod(map(len, scans[len(problem.terms.of_role("ours")) :]))
+    return [scan[pick] for scan, pick in zip(scans, picks, strict=True)], replies
 
 
 def _largest(part: NDArray) -> Any:

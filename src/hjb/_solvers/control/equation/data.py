@@ -25,6 +25,7 @@ def coefficients(problem: ControlProblem) -> list[Coefficient]:
     """Return every coefficient that acts before the horizon."""
     process, terms = problem.process, problem.terms
     found: list[Coefficient | None] = [*local_coefficients(problem), terms.stop]
+    found.append(terms.opponent_stop)
     found += [end.data for state in process.states for end in (state.lower, state.upper)]
     found += [to for jump in process.jumps for to in jump.to.values()]
     found += [c for push in terms.singular for c in (push.payoff, *push.direction.values())]

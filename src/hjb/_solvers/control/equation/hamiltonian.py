@@ -100,7 +100,7 @@ class Hamiltonian:
         self.tree, self.hard, self.unread = tree, list[Part](), list[int]()
         names = [control.name for control in own.controls]
         steering = {name for jump in process.jumps for to in jump.to.values() for name in to.uses}
-        for part in _parts(tree, names):
+        for part in separate_parts(tree, names):
             free = [k for k in part.positions if not own.controls[k].discrete]
             if steering & {names[k] for k in free} or (len(free) == 1 and part.tree.opaque):
                 self.unread += free
@@ -188,7 +188,8 @@ def _concave(part: Part, at: Mapping[str, Any], own: Sequence[Range], points: ND
     return (top < 0).all(axis=1) & (coupling.sum(axis=2) < _MOST_COUPLING).all(axis=1)
 
 
-def _parts(tree: Node, names: Sequence[str]) -> list[Part]:
+def separate_parts(tree: Node, names: Sequence[str]) -> list[Part]:
+    """Return the terms of `tree` that use `names`, in groups that share none of them."""
     groups: dict[frozenset[str], Node] = {}
     for term in terms(tree, names):
         joined = [key for key in groups if key & term.names]

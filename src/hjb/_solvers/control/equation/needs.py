@@ -19,6 +19,8 @@ GRID_TERMS = frozenset(
         "no noise",
     }
 )
+#: What `discrete.isaacs` and `discrete.opposition` add to those, for the package's own iterations.
+GAME_TERMS = frozenset({"an opponent", "value or derivative in a coefficient"})
 #: Every problem has one of each pair.
 FRAMES = frozenset({"one state", "several states", "no horizon", "horizon"})
 
@@ -30,9 +32,11 @@ def needs(problem: ControlProblem) -> frozenset[str]:
     holds = {
         "one state" if len(process.states) == 1 else "several states": True,
         "horizon" if math.isfinite(terms.horizon) else "no horizon": True,
-        "controls": terms.controls,
-        "several controls": len(terms.controls) > 1,
+        "controls": terms.of_role("ours"),
+        "several controls": len(terms.of_role("ours")) > 1,
         "stopping": terms.stop is not None,
+        "an opponent": terms.of_role("opponent") or terms.opponent_stop is not None,
+        "value or derivative in a coefficient": terms.of_role("tangent"),
         "singular controls": terms.singular,
         "impulses": terms.impulses,
         "choose variables": any(move.choose for move in terms.impulses),

@@ -65,7 +65,7 @@ def with_shares(problem: ControlProblem) -> tuple[ControlProblem, dict[str, Node
                     tree = ops.where(
                         ops.greater_equal(*(c.tree for c in decision.values[::-1])),
                         tree,
-                        -terms.sign * math.inf,
+                        (1 if decision.role == "opponent" else -1) * terms.sign * math.inf,
                     )
             else:
                 amounts[decision.name] = lo + share if finite[0] else hi - share

@@ -14,6 +14,7 @@ from hjb._expressions import Node, derivative, substitute, variable
 from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.equation.data import moderate
 from hjb._solvers.control.equation.hamiltonian import squared
+from hjb._solvers.control.equation.linearise import mirrored
 from hjb._statements.control import ControlProblem
 
 _SHARES = np.geomspace(1e-9, 1, 46)  # of the length, at which H is tried beside an end
@@ -37,7 +38,7 @@ def openings(problem: ControlProblem, axis: int, centre: Mapping[str, float]) ->
     gains = [terms.sign * a.payoff.tree for a in terms.impulses if not a.choose]
     if terms.stop is not None:
         gains.append(terms.sign * (terms.discount.tree * terms.stop.tree - terms.running.tree))
-    found: list[float] = []
+    found = openings(mirrored(problem), axis, centre) if terms.opponent_stop else []
     for gain in gains:
         if state.name in gain.names and not gain.opaque and (gain.evaluate(at) < 0).all():
             with contextlib.suppress(TooManyRoots):
@@ -62,7 +63,7 @@ def waits(
     def hamiltonian(g: Node, place: dict) -> NDArray:
         return _hamiltonian(problem, axis, g).evaluate(place) + np.zeros(place[name].shape)
 
-    found: list[tuple[float, float]] = []
+    found = waits(mirrored(problem), axis, kinks, centre, length) if terms.opponent_stop else []
     stops = [terms.stop.tree] if terms.stop is not None and name in terms.stop.uses else []
     for g in stops if len(kinks) else ():
         place = at(kinks + 1e-10 * np.maximum(np.abs(kinks), length) * np.array([[-1], [1]]))

@@ -78,7 +78,7 @@ def free_drift(field: FarField) -> str | None:
             plain = not (reward.exponent and cost.exponent) and pull.compare(LINEAR) <= 0
             if plain and reward.sign > 0 and reward.trend > 0 and reward.compare(cost) > 0:
                 return (
-                    f"controls.{control.name} has no bound, and {toward(field)} terminal grows "
+                    f"{control.key} has no bound, and {toward(field)} terminal grows "
                     "faster than its cost. Bound it, or charge more for it"
                 )
             continue
@@ -88,7 +88,7 @@ def free_drift(field: FarField) -> str | None:
             s.sign <= 0 < s.trend for s in shapes
         ):
             return (
-                f"controls.{control.name} has no bound, and moves the state at no cost toward ever "
+                f"{control.key} has no bound, and moves the state at no cost toward ever "
                 "larger payoffs. Bound it, or charge for it"
             )
     return None
@@ -120,7 +120,7 @@ def endless_control(problem: ControlProblem, point: dict[str, float]) -> str | N
                 )
                 if growth(payoff, Z, at).limit[0] == math.inf:
                     return (
-                        f"controls.{control.name} has no bound, and ever more of it pays ever "
+                        f"{control.key} has no bound, and ever more of it pays ever "
                         "more. Bound it, or charge for it"
                     )
     return None

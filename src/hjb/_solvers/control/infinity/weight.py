@@ -121,6 +121,7 @@ def weighted(problem: ControlProblem, ends: Sequence[tuple[FarField, Growth]]) -
             discount=Coefficient.of(discount, terms.discount.key),
             running=over(terms.running),
             stop=terms.stop and over(terms.stop),
+            opponent_stop=terms.opponent_stop and over(terms.opponent_stop),
             impulses=tuple(dataclasses.replace(m, payoff=over(m.payoff)) for m in terms.impulses),
         ),
     )

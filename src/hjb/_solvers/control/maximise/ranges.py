@@ -45,6 +45,9 @@ class Range:
             )
 
         self.choices = np.array([spread(row) for row in values]) if decision.discrete else None
+        self._tangent = decision.role == "tangent"
+        if self._tangent:  # the guess is its one sample, and the solver may set it to anything
+            self.choices = np.array([spread(lo)])
         #: Nodes where the bounds cross, so that nothing may be chosen.
         self.empty = spread(lo > hi)
         hi = np.maximum(lo, hi)
@@ -67,6 +70,8 @@ class Range:
 
     def nearest(self, wanted: NDArray) -> NDArray:
         """Return the allowed choices nearest to `wanted`."""
+        if self._tangent:
+            return wanted + np.zeros(self.lo.shape)
         if self.choices is None:
             slack = 1e-13 * np.abs(wanted)  # interpolation leaves a bound off by rounding
             return np.where(

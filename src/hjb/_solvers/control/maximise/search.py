@@ -79,6 +79,7 @@ class Search:
         options: SearchOptions = _DEFAULTS,
     ) -> None:
         self.names, self.options = [decision.name for decision in decisions], options
+        self._decisions, self._place = decisions, place
         self.ranges = [Range(decision, place) for decision in decisions]
         self.choice = [r.reference() for r in self.ranges]
         self._free = [k for k, r in enumerate(self.ranges) if r.choices is None]
@@ -88,7 +89,7 @@ class Search:
         #: Whether rival peaks may exist. While they do, every improvement scans the whole range.
         self.many_peaks = True
         #: The nodes at which rivals were found.
-        self.multimodal = np.zeros(len(self.choice[0]), dtype=bool)
+        self.multimodal = np.zeros(len(place["regime"]), dtype=bool)
         #: For some decisions: `landmarks` that every scan of the whole range includes.
         self.marks: dict[int, NDArray] = {}
         self._cliffs: dict[int, NDArray] = {}
@@ -106,6 +107,16 @@ class Search:
         for kept, points in ((self.marks, marks), (self._cliffs, cliffs)):
             points = np.clip(points, self.ranges[k].lo, self.ranges[k].hi)
             kept[k] = np.concatenate([kept.get(k, points[:0]), points])
+
+    def among(self, some: slice, options: SearchOptions) -> "Search":
+        """Return a search of `some` of the decisions, with their landmarks."""
+        part, positions = (
+            Search(self._decisions[some], self._place, options),
+            range(len(self.names)),
+        )
+        for own, whole in ((part.marks, self.marks), (part._cliffs, self._cliffs)):
+            own.update({j: whole[k] for j, k in enumerate(positions[some]) if k in whole})
+        return part
 
     def scan_points(self, k: int, incumbent: NDArray, nodes: NDArray, count: int) -> NDArray:
         """Return the increasing points at which to try one decision."""

@@ -230,8 +230,7 @@ class Chain:
             some = nodes[np.broadcast_to(condition.bound(box)[1] > 0, len(nodes))]
             box = experiment.values(lattice.cells(some), self.times, lattice.regime[some])
             if (action := experiment.actions[index]) is None:
-                assert experiment.terms.stop is not None
-                payoff = distance(experiment.terms.stop.tree, box, self.centres, len(some))
+                payoff = distance(experiment.terms.stops[index].tree, box, self.centres, len(some))
                 self._end(some, total[some], payoff)
                 continue
             amount = distance(experiment.tree(action.payoff), box, np.zeros(1), len(some))

@@ -121,10 +121,10 @@ def action_moves(events: Events, lattice: Lattice, t: float, centres: NDArray) -
     origin = np.concatenate(taken)
     paid, going = paths.paid[origin], paths.fate[origin] == RUNNING
     payoff = np.minimum(np.abs(paid - centres[:, None] * ~going), HUGE)
-    if experiment.terms.stop is not None:
-        stops = np.flatnonzero(actions[origin] == 0)
+    for index, stop in experiment.terms.stops.items():
+        stops = np.flatnonzero(actions[origin] == index)
         box = experiment.values(lattice.cells(origin[stops]), t, lattice.regime[origin[stops]])
-        payoff[:, stops] = distance(experiment.terms.stop.tree, box, centres, len(stops))
+        payoff[:, stops] = distance(stop.tree, box, centres, len(stops))
     corners, weights = lattice.corners(paths.x[:, origin], paths.regime[origin])
     return Moves(origin, np.ones(len(origin)), corners, weights * going, payoff)
 

@@ -58,6 +58,11 @@ class OneStateApproximation(Approximation):
     @np.errstate(all="ignore")
     def residual(self, at: Points) -> NDArray:
         """Return the relative residual of the differential equation."""
+        if not self.problem.terms.is_plain:
+            raise InputError(
+                "Not supported: residual, with an opponent or with value or derivative in a "
+                "coefficient. Check the solution with hjb.simulate."
+            )
         if np.isin(at[self._name], self.grid[self._name][[0, -1]]).any():
             raise InputError(
                 f"The equation holds inside the domain. Move {self._name} off its end."

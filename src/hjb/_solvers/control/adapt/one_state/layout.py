@@ -213,7 +213,7 @@ class Layout:
                     at = np.sort([end, end - side * _LAYER * width])
                     found.append((at, np.full(2, 2 * width)))
         # Likewise the whole gain from waiting at a kink of the payoff, and a threshold with it.
-        for kink in self.kinks.tolist() if self.problem.terms.stop else ():
+        for kink in self.kinks.tolist() if self.problem.terms.stops else ():
             width = min(survey.layer_width(self.problem, kink, side) for side in (-1, 1))
             if 1e-9 * abs(kink) < width < self.span / _FEWEST_CELLS:
                 found.append((kink + np.array([-width, width]), np.full(2, width)))

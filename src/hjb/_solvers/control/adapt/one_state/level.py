@@ -283,7 +283,8 @@ def _from_nothing(
         return Scheme(problem, mesh, quadrature=quadrature, effort=searches)
 
     scheme, flat = fresh(), None
-    if problem.terms.discount.is_zero and scheme.generator.search is not None:
+    steers = problem.terms.of_role("ours") and not problem.terms.of_role("tangent")
+    if problem.terms.discount.is_zero and steers:
         # Undiscounted, a poor policy's value is flat, and shows no way to a better one. So start
         # from the controls that suit values running from end to end, until one start is not poor.
         paid = scheme.actions[EXIT].rows.source.reshape(mesh.shape)[:, [0, -1]]

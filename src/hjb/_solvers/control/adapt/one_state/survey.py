@@ -87,6 +87,10 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
     values = arguments(problem, np.array([edge]))
     if terms.stop is not None and not np.all(terms.sign * terms.stop.evaluate(values) < np.inf):
         return True
+    if (theirs := terms.opponent_stop) and not np.all(
+        terms.sign * theirs.evaluate(values) > -np.inf
+    ):
+        return True
     if end.kind == "value" and (np.abs(state.volatility.evaluate(values)) > 1e-150).any():
         return False
     values = arguments(problem, np.array([edge]), 5)
@@ -121,7 +125,7 @@ def layer_width(problem: ControlProblem, x: float, side: int) -> float:
 
 def _coefficients(problem: ControlProblem) -> tuple[list[Coefficient], list[Coefficient]]:
     state, terms = problem.process.states[0], problem.terms
-    payoffs = [terms.running, *([terms.stop] if terms.stop else [])]
+    payoffs = [terms.running, *terms.stops.values()]
     payoffs += [push.payoff for push in terms.singular]
     payoffs += [move.payoff for move in terms.impulses if not move.choose]
     others = [

@@ -63,6 +63,8 @@ class TensorApproximation(Approximation):
         (over,) = np.nonzero(at["t"] == terms.horizon)
         if len(over):
             value[over], error[over] = terms.sign * terms.terminal(**select(at, over)), 0.0
+        if terms.opponent_stop is not None and len(over):
+            value[over] = np.fmin(value, terms.sign * terms.opponent_stop.evaluate(at))[over]
         if terms.stop is not None and self.settings.penalty is None:
             value = np.fmax(value, terms.sign * terms.stop.evaluate(at))
         return Estimate(terms.sign * value + 0.0, error), order

@@ -173,7 +173,8 @@ def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, f
     with np.errstate(all="ignore"):
         motion = motion_of(problem.process, at)
         data = [
-            c.evaluate(at) for c in (terms.running, terms.discount, terms.terminal, terms.stop) if c
+            c.evaluate(at)
+            for c in (terms.running, terms.discount, terms.terminal, *terms.stops.values())
         ]
         finite = np.isfinite(sum([*motion.drift, *motion.diffusion, *data]))
         stays = ~((motion.diffusion[axis] > 0) | (side * motion.drift[axis] > 0))
@@ -202,7 +203,9 @@ def within_growth(
     x = [*line.focus, *(line.further(face.side, k) for k in trials)]
     at = moderate(problem, {**point, problem.process.names[face.axis]: np.array(x)})
     with np.errstate(all="ignore"):
-        payoffs = [np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, terms.stop) if c]
+        payoffs = [
+            np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, *terms.stops.values())
+        ]
         size = np.broadcast_to(sum(payoffs), (2, len(x))).max(axis=0)
         excessive = size[3:] > _MOST_GROWTH * (size[:3].max() or np.inf)
     return float(trials[1:][excessive.argmax()]) if excessive.any() else times

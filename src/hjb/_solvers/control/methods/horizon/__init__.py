@@ -4,7 +4,7 @@
 `sequence` halves cells and steps, and `estimates` extrapolates over those runs.
 """
 
-from hjb._solvers.control.equation.needs import GRID_TERMS
+from hjb._solvers.control.equation.needs import GAME_TERMS, GRID_TERMS
 
-SUPPORTS = GRID_TERMS | {"one state", "horizon"}
+SUPPORTS = GRID_TERMS | GAME_TERMS | {"one state", "horizon"}
 ITERATES = True

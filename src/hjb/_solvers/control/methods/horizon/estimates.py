@@ -106,6 +106,9 @@ class MarchEstimates:
         if not order and last.any():
             final = {key: part[last] for key, part in at.items()}
             payoff = self.terms.terminal(**final)
+            if self.terms.opponent_stop is not None:
+                stop = self.terms.opponent_stop.evaluate(final)
+                payoff = np.where(self.terms.sign * (stop - payoff) < 0, stop, payoff)
             if self.terms.stop is not None:
                 stop = self.terms.stop.evaluate(final)
                 payoff = np.where(self.terms.sign * (stop - payoff) > 0, stop, payoff)

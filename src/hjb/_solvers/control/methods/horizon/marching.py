@@ -17,11 +17,13 @@ from hjb._budget import spend
 from hjb._solvers.control.discrete.actions import GradientConstraint, Intervention
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
 from hjb._solvers.control.discrete.iteration import iterate
 from hjb._solvers.control.discrete.jumps.arrival import Targets
 from hjb._solvers.control.discrete.jumps.layers import boundary_layers
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.opposition import OpponentStop
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.runaway import refuse_endless_gain
 from hjb._solvers.control.discrete.scheme import EXIT
@@ -158,6 +160,7 @@ class March:
             with np.errstate(all="ignore"):
                 history, guess = memory.combine(step.past), memory.combine(step.ahead)
                 self._enter(step, history, guess, not count)
+                self._linearise(guess)
                 self.options.schedule.before(self.scheme, step, count, self.timeline.count)
                 v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
                 self.options.schedule.after(self.scheme)
@@ -179,7 +182,9 @@ class March:
         to sums over the nodes. That varies erratically with the grid, so it is taken out.
         """
         (x,), labels = self.mesh.axes, self.scheme.labels
-        kinked = (labels > 0) & [not isinstance(a, GradientConstraint) for a in self.scheme.actions]
+        kinked = (labels > 0) & [
+            not isinstance(a, GradientConstraint | OpponentStop) for a in self.scheme.actions
+        ]
         if not kinked.any() or (self.options.penalty and self.options.penalty.factor):
             return v
         gain = (v - before + self.table.gains[kinked].max(axis=0)).reshape(self.mesh.shape)
@@ -200,6 +205,8 @@ class March:
         controls = self.problem.terms.controls
         if not first and self.scheme.lasts(step.t):
             search = self.scheme.generator.search
+            if isinstance(self.scheme.generator, IsaacsGenerator):
+                search, controls = self.scheme.generator.ours, self.problem.terms.of_role("ours")
             moved, wanted = False, np.abs(guess) >= self.options.floor
             if isinstance(search, Tracker) and len(self._recent) == 3:
                 recent = [[choices[c.name] for choices in self._recent] for c in controls]
@@ -227,6 +234,13 @@ class March:
         if not first and len(table.actions) == len(self.table.actions):
             table.taken = self.table.taken
         self.table = table
+
+    def _linearise(self, guess: NDArray) -> None:
+        """Start a step from the tangents at `guess`, and the opponent's reply to it."""
+        for generator in self.scheme.generators:
+            if isinstance(generator, IsaacsGenerator):
+                generator.reply(guess)
+                self.scheme.renewed_generators()
 
     def _solve(self, step: Step, history: NDArray, v: NDArray) -> NDArray | None:
         for k in self.scheme.stale:
@@ -320,9 +334,13 @@ class March:
         for k, action in enumerate(scheme.actions):
             if not isinstance(action, Generator | Intervention) or action.search is None:
                 continue
-            search = action.search
-            if step.length and not any(bounds.choices is not None for bounds in search.ranges):
-                search = action.search = search if isinstance(search, Tracker) else Tracker(search)
+            search = action.ours if isinstance(action, IsaacsGenerator) else action.search
+            if search and step.length and all(bounds.choices is None for bounds in search.ranges):
+                search = search if isinstance(search, Tracker) else Tracker(search)
+                if isinstance(action, IsaacsGenerator):
+                    action.ours = search
+                else:
+                    action.search = search
                 if isinstance(action, Generator):
                     search.negligible = step.mass * allowed[action.nodes]
                 else:  # an impulse that is far from worthwhile need not be sized exactly

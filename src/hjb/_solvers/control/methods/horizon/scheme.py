@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 import grids
 from grids import Stencil
+from hjb._expressions import Coefficient
 from hjb._solvers.control.discrete.actions import Intervention, Obstacle
 from hjb._solvers.control.discrete.faces import Wall
 from hjb._solvers.control.discrete.generator import Generator
@@ -123,12 +124,11 @@ class LineScheme(StepScheme):
         steps = [(shape.nodes, shape.step(self._guess)) for shape in self._used.values()]
         return [*super().resting(), *steps]
 
-    def _stop(self) -> Obstacle:
+    def _stop(self, stop: Coefficient, sign: float) -> Obstacle:
         """Pay the better side of a jump in the payoff, which the state can reach at once."""
-        payment, stop = super()._stop(), self.terms.stop
-        assert stop is not None
+        payment = super()._stop(stop, sign)
         for nodes, jumps, low, high, _ in knot_sides(stop, self.mesh, self.t):
-            better = np.fmax(self.terms.sign * low, self.terms.sign * high)
+            better = np.fmax(sign * low, sign * high)
             jumps &= np.isfinite(better)
             payment.open[nodes[jumps]], payment.rows.kill[nodes[jumps]] = True, 1.0
             payment.rows.source[nodes[jumps]] = better[jumps]
@@ -161,8 +161,8 @@ class LineScheme(StepScheme):
             self.generator.walls, self._rests = [], []
             self.actions[EXIT] = self._exit()
             self.stale.add(EXIT)
-        if self._timed_stop:
-            self.actions[STOP] = self._stop()
+        if self._timed_stop and self.terms.stop is not None:
+            self.actions[STOP] = self._stop(self.terms.stop, self.terms.sign)
             self.stale.add(STOP)
         changed = restarted or self._timed_generator or self.stencil.frozen is not None
         if self._corrected:

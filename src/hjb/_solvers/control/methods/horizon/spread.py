@@ -191,7 +191,7 @@ class Spread:
             box[self.state.name] = min(cut, further), max(cut, further)
             at = moderate(self.problem, {self.state.name: further})
             payoffs = [terms.terminal.tree, self.horizon * terms.running.tree]
-            for tree in payoffs + ([terms.stop.tree] if terms.stop else []):
+            for tree in payoffs + [stop.tree for stop in terms.stops.values()]:
                 with np.errstate(all="ignore"):
                     size = np.abs(tree.bound(at | box))
                 total += chance * float(np.max(size, where=np.isfinite(size), initial=0.0))

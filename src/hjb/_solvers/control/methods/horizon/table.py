@@ -15,6 +15,7 @@ from grids import Operator
 from hjb._solvers.control.discrete.actions import CONTINUE, Action
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.iteration import Diverged
+from hjb._solvers.control.discrete.opposition import Opposition
 from hjb._solvers.control.discrete.penalty import Penalty
 
 _GAIN, _SOURCE, _KILL, _BANDS = range(4)
@@ -53,6 +54,9 @@ class Table:
         self._shares: dict[int, NDArray] = {}
         self._wide = [False] * len(actions)
         self._acts = np.array([action.label != CONTINUE for action in actions])
+        self._opposition = Opposition.among(actions)
+        if self._opposition is not None:
+            self._acts &= ~self._opposition.passive
         for k in range(len(actions)):
             self.load(k)
 
@@ -125,7 +129,10 @@ class Table:
                 np.subtract(v[:-reach], v[reach:], out=factors[j, reach:])
                 np.negative(factors[j, reach:], out=factors[j + 1, :-reach])
             np.einsum("jan,jn->an", now[_SOURCE:], factors, out=now[_GAIN])
-            if iteration and not self._switch(v, floor, least, iteration):
+            if self._opposition is not None:
+                if self._settled_against(self._opposition, v, floor, least, iteration):
+                    return v
+            elif iteration and not self._switch(v, floor, least, iteration):
                 return v
             rows = now.reshape(top, -1).take(self.taken * size + self._every, axis=1)
             if not rows[_GAIN].min() > -np.inf:
@@ -146,6 +153,21 @@ class Table:
             if len(self.actions) == 2 and self.actions[0].search is None:
                 return v  # continuing and leaving exclude each other
         return None
+
+    def _settled_against(
+        self, opposition: Opposition, v: NDArray, floor: float, least: float, iteration: int
+    ) -> bool:
+        """Improve the opponent's stopping, or if that is best our actions. Say if both are best."""
+        gains, stopped = self.gains.copy(), self.taken == opposition.index
+        stops = opposition.stops(gains, self.taken, _TIE * np.abs(v)) if iteration else stopped
+        self.gains[:] = opposition.offered(gains, stops)
+        if (changed := opposition.passive[self.taken] & (stops != stopped)).any():
+            passive = np.where(opposition.passive[:, None], self.gains[:, changed], -np.inf)
+            self.taken[changed] = passive.argmax(axis=0)
+        if not iteration or changed.any() or self._switch(v, floor, least, iteration):
+            return False
+        self.gains[:] = opposition.judged(gains, self.taken)
+        return True
 
     def _switch(self, v: NDArray, floor: float, least: float, iteration: int) -> bool:
         """Take the best action at each node. Return whether that changed anything."""

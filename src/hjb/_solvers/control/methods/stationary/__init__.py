@@ -3,7 +3,7 @@
 The error then has an expansion in the spacing, which Richardson extrapolation removes.
 """
 
-from hjb._solvers.control.equation.needs import GRID_TERMS
+from hjb._solvers.control.equation.needs import GAME_TERMS, GRID_TERMS
 
-SUPPORTS = GRID_TERMS | {"one state", "no horizon"}
+SUPPORTS = GRID_TERMS | GAME_TERMS | {"one state", "no horizon"}
 ITERATES = True

@@ -1,6 +1,6 @@
 """Several states, by implicit solves with mixed derivatives: one, or one for each time step."""
 
-from hjb._solvers.control.equation.needs import GRID_TERMS
+from hjb._solvers.control.equation.needs import GAME_TERMS, GRID_TERMS
 
-SUPPORTS = GRID_TERMS | {"several states", "no horizon", "horizon"}
+SUPPORTS = GRID_TERMS | GAME_TERMS | {"several states", "no horizon", "horizon"}
 ITERATES = True
