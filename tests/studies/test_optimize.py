@@ -161,3 +161,26 @@ def test_refusals(file, line, code, words):
     run = CliRunner().invoke(main, [verb, file, *options])
     assert (run.exit_code, run.stdout) == (code, "")
     assert words in run.stderr
+
+
+def test_valleys_at_the_rim_of_a_plateau():
+    """Ruin is certain up to a premium of 1, and far less likely at the survey's next point."""
+    problem = hjb.RuinProblem(
+        premium="c",
+        claims=[{"rate": 1, "size": {"law": "expon"}}],
+        parameters={"c": 2},
+        report={"ruin": {"of": "ruin_probability", "at": {"x": 0}}},
+    )
+    found = hjb.calibrate(problem, {"c": (0.1, 1000)}, match={"ruin": 1 / 1.001})
+    assert covers(found.parameters["c"], 1.001, 1e-5)
+    dip = "where(y < 7, 1, 1 + (y - 7)*(y - 7.2))"
+    assert covers(hjb.optimize(plain(a=1), {"a": (0, 100)}, minimize=dip).objective, 0.99, 1e-6)
+    match = {"min(1, exp(-30*(y - 0.7)))": math.exp(-0.03), "a - b": 0.101}
+    found = hjb.calibrate(plain(a=1, b=1), {"a": (0, 1), "b": (0, 1)}, match=match)
+    assert covers(found.parameters["a"], 0.401, 1e-5)
+
+
+@pytest.mark.parametrize("cost", ["-1/abs(y - 0.3141)", "log(a - 0.3141)"])
+def test_an_unbounded_objective_is_refused(cost):
+    with pytest.raises(hjb.SolveError, match="There is no optimum"):
+        hjb.optimize(plain(a=1), {"a": (0, 1)}, minimize=cost)

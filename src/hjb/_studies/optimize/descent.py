@@ -54,7 +54,8 @@ def along(
         return (at or landscape)(np.where(np.arange(len(start)) == index, x, start))
 
     ends = landscape.lo[index], landscape.hi[index]
-    line = Line(landscape, reading, trial, ends, landscape.resolution(start)[index])
+    sizes = landscape.resolution(start)[index], landscape.scales(start)[index]
+    line = Line(landscape, reading, trial, ends, sizes[0], sizes[1])
     return line.search(float(start[index]), float(radius))
 
 

@@ -31,6 +31,10 @@ class Enclosure:
         The difference in cost that the local searches do not resolve.
     rise : float
         The most that the cost changes up to a side with no point that could not be ruled out.
+    jumps : list of (int, int)
+        The parameters and sides where that change does not shrink with the distance.
+    failures : list of (int, int)
+        Those where the box is bounded by a point that could not be solved.
     outside, inside : list of Trial
         The points of the profiles that bound the box, and those that could not be ruled out.
     """
@@ -40,6 +44,8 @@ class Enclosure:
     below: NDArray
     above: NDArray
     rise: float = 0.0
+    jumps: list[tuple[int, int]] = field(default_factory=list)
+    failures: list[tuple[int, int]] = field(default_factory=list)
     outside: list[Trial] = field(default_factory=list)
     inside: list[Trial] = field(default_factory=list)
 
@@ -54,6 +60,11 @@ class Enclosure:
         # The points that were not ruled out reach half way across, or more.
         unsure = [_GAP * abs(t.cost - self.best.cost) + t.error for t in self.inside]
         return self.best.error + self.margin + max([self.rise, *unsure])
+
+    @property
+    def is_pole(self) -> bool:
+        """Whether the cost falls without settling, up to a point or up to unsolved points."""
+        return any((index, -side) in self.jumps + self.failures for index, side in self.jumps)
 
     def holds(self, point: NDArray) -> bool:
         """Tell whether `point` lies in the box."""
@@ -145,7 +156,11 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
         is_met = rise <= allowed and outer <= (2 * tol * scale if is_sharp and not is_dear else aim)
         if is_met or outer <= max(_GAP * inner, finest):
             box.outside.append(bound)
-            box.rise = max(box.rise, 0.0 if inner or is_jump else rise + bound.error)
+            box.jumps += [(index, side)] * bool(is_jump and not inner and rise > allowed)
+            box.failures += [(index, side)] * bool(bound.failure)
+            box.rise = max(
+                box.rise, 0.0 if inner or (is_jump and rise > allowed) else rise + bound.error
+            )
             return outer
         if outer == math.inf:
             distance *= _WIDER

@@ -130,6 +130,12 @@ class Landscape:
             return self.rank(trial, POSSIBLY) > self.rank(than, SURELY)
         return own[0] > other[0]
 
+    def is_matched(self, trial: Trial) -> bool:
+        """Tell whether a calibration has met its targets there, as closely as can be told."""
+        if len(self.search.targets) != len(self.lo):
+            return bool(self.search.targets) and trial.cost <= trial.error
+        return trial.cost <= max(trial.error, self.aim)
+
     def _trial(self, point: NDArray) -> Trial:
         try:
             terms = self.neighbours.read(self.values(point), self.tol, self._terms)

@@ -13,6 +13,8 @@ from scipy import optimize
 from hjb._studies.optimize.landscape import FEASIBLE, INFEASIBLE, UNSOLVED, Landscape, Trial
 
 _GROWTH = 3.0  # of the steps that look for the far side of a valley
+_PLATEAU = 0.02  # of the parameter's size: points this far apart that are equally good lie on one
+_RIM = 1e4  # times the resolution, to which a plateau's rim is found
 
 
 class _Settled(Exception):
@@ -20,7 +22,7 @@ class _Settled(Exception):
 
 
 class Line:
-    """One search of ``at(x)`` for x in [lo, hi], down to distances of `resolution`."""
+    """One search of ``at(x)`` between two `ends`, for a parameter whose size is `scale`."""
 
     def __init__(
         self,
@@ -29,9 +31,11 @@ class Line:
         at: Callable[[float], Trial],
         ends: tuple[float, float],
         resolution: float,
+        scale: float,
     ) -> None:
         self._landscape, self._reading, self._at = landscape, reading, at
         (self._lo, self._hi), self._resolution = ends, resolution
+        self._scale = scale
         self._seen: dict[float, Trial] = {}
 
     def search(self, start: float, radius: float) -> Trial:
@@ -48,6 +52,8 @@ class Line:
                     continue
                 inner += [self._nearest(far[0], m, kind)]
                 inner = sorted(set(inner) - {m})
+            if kind != UNSOLVED and any(self._approach_rim(a, m, b, end) for end in inner):
+                continue
             if kind == UNSOLVED or polished == kind or not inner:
                 return self._seen[m]
             if len(inner) == 2:
@@ -109,6 +115,19 @@ class Line:
             self._trial(root + side * self._resolution / 2)
         if len(self._seen) <= count + 2:  # the excess is exactly 0 over a stretch
             self._trial((inside + end) / 2)
+        return True
+
+    def _approach_rim(self, a: float, m: float, b: float, end: float) -> bool:
+        """Halve the gap from a plateau to a worse `end`, since a valley may begin at its rim."""
+        best, is_worse = self._seen[m], self._landscape.is_worse
+        level = [
+            x for x, t in self._seen.items() if a <= x <= b and not is_worse(t, best, self._reading)
+        ]
+        rim = min(level, key=lambda x: abs(x - end))
+        is_wide = max(level) - min(level) > _PLATEAU * self._scale
+        if not is_wide or abs(end - rim) <= _RIM * max(self._resolution, 1e-15 * abs(rim)):
+            return False
+        self._trial((rim + end) / 2)
         return True
 
     def _improves_inward(self, m: float, end: float) -> bool:

@@ -10,7 +10,7 @@ from hjb._results import Estimate
 from hjb._studies.optimize.descent import descend, nelder_mead
 from hjb._studies.optimize.enclosure import Enclosure, enclose, unresolved
 from hjb._studies.optimize.landscape import FEASIBLE, POSSIBLY, SURELY, Landscape, Trial
-from hjb._studies.optimize.scan import MOST_STARTS, scan
+from hjb._studies.optimize.scan import MOST_STARTS, crossings, scan
 from hjb._studies.tables import place
 
 #: The tolerance is lowered by this factor, at most so many times, while an aim is missed. The
@@ -40,6 +40,9 @@ def locate(landscape: Landscape) -> Located:
             f"{trial.failure}"
         )
     found = _descend_all(landscape, [(s.trial.point, s.radius) for s in starts[:MOST_STARTS]])
+    if landscape.search.targets:
+        more = [(s.trial.point, s.radius) for s in crossings(landscape, survey, found)]
+        found += _descend_all(landscape, more) if more else []
     for tightening in range(_TIGHTENINGS + 1):
         best, rivals = _choose(landscape, found)
         is_feasible = landscape.rank(best)[0] == FEASIBLE
@@ -60,6 +63,12 @@ def locate(landscape: Landscape) -> Located:
     if box is None:
         raise _infeasible(landscape, best)
     _check_reached(landscape, box, survey)
+    if box.is_pole:
+        raise SolveError(
+            f"There is no optimum: {landscape.search.terms[0].text} does not settle toward "
+            f"{place(landscape.values(best.point))}, where it has reached {best.terms[0]}. It may "
+            f"be unbounded. Narrow the ranges.{passed_over(landscape, ' ')}"
+        )
     return Located(box, _distinct(landscape, rivals), survey, len(starts))
 
 
@@ -76,9 +85,8 @@ def _descend_all(landscape: Landscape, starts: list[tuple[NDArray, NDArray]]) ->
         landscape.stage, landscape.done = "descending", index / len(starts)
         found.append(descend(landscape, point, radius, free, SURELY))
     best = min(found, key=landscape.rank)
-    is_matched = bool(landscape.search.targets) and best.cost <= max(best.error, landscape.aim**2)
     # With two parameters a profile is a line search, which no kink stalls. With more it is not.
-    if len(free) > 2 and not (is_matched or best.failure):
+    if len(free) > 2 and not (landscape.is_matched(best) or best.failure):
         other = nelder_mead(landscape, best, landscape.scales(best.point) / 100, free, SURELY)
         landscape.rough |= landscape.is_worse(best, other, SURELY, unresolved(landscape, other))
         found[found.index(best)] = other

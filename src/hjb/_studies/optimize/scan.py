@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import optimize
 
 from hjb._studies.optimize.landscape import SURELY, Landscape, Trial
 
@@ -20,7 +21,7 @@ _DOUBLINGS = 3
 _POINTS_PER_VALLEY = 8
 #: Decades of a range that reaches 0 which the logarithmic half covers.
 _DECADES = 5
-MOST_STARTS = 12
+MOST_STARTS, _MOST_CROSSINGS = 12, 4
 
 
 class Start(NamedTuple):
@@ -91,22 +92,65 @@ def _set_units(landscape: Landscape, trials: list[Trial]) -> None:
         landscape.units[k] = max(fixed, default=0.0) or typical or 1.0
 
 
-def _starts(landscape: Landscape, trials: list[Trial]) -> list[Start]:
+def _neighbours(trials: list[Trial]) -> list[list[Trial]]:
+    """Return the points next to each. Distances are in ranks, which are even along every axis."""
     points = np.array([trial.point for trial in trials])
-    count, dimension = points.shape
-    # In ranks, the points are evenly spread along every axis.
     ranks = np.array([np.searchsorted(np.sort(axis), axis) for axis in points.T]).T
-    keys = [(landscape.rank(trial), index) for index, trial in enumerate(trials)]
-    starts = []
-    for index in sorted(range(count), key=keys.__getitem__):
-        trial, distance = trials[index], np.linalg.norm(ranks - ranks[index], axis=1)
+    found, dimension = [], points.shape[1]
+    for own in ranks:
+        distance = np.linalg.norm(ranks - own, axis=1)
         near = np.argsort(distance, kind="stable")[1 : 3 * dimension + 1]
-        near = near[distance[near] <= 1] if dimension == 1 else near
-        if trial.failure or any(keys[other] < keys[index] for other in near):
+        found.append([trials[k] for k in near if dimension > 1 or distance[k] <= 1])
+    return found
+
+
+def _starts(landscape: Landscape, trials: list[Trial]) -> list[Start]:
+    starts, taken = [], set[Trial]()
+    pairs = zip(trials, _neighbours(trials), strict=True)
+    for trial, near in sorted(pairs, key=lambda pair: landscape.rank(pair[0])):
+        # Errors alone make no valley, so a plateau, as of certain ruin, has starts only at its rim.
+        if trial.failure or not any(landscape.is_worse(other, trial, SURELY) for other in near):
             continue
-        # On a plateau, such as that of certain ruin, rounding alone makes valleys.
-        sloped = any(landscape.is_worse(trials[other], trial, SURELY) for other in near)
-        if sloped:
-            radius = np.abs(points[near] - trial.point).max(axis=0) / min(dimension, 2)
-            starts.append(Start(trial, np.maximum(radius, landscape.scales(trial.point) / 100)))
+        if taken.isdisjoint(near) and not any(landscape.is_worse(trial, o, SURELY) for o in near):
+            reach = np.abs([other.point - trial.point for other in near]).max(axis=0)
+            radius = np.maximum(reach / min(len(reach), 2), landscape.scales(trial.point) / 100)
+            starts.append(Start(trial, radius))
+            taken.add(trial)
     return starts
+
+
+def crossings(landscape: Landscape, survey: list[Trial], found: list[Trial]) -> list[Start]:
+    """Return starts for a calibration, between points whose misfits have opposite signs.
+
+    A valley may be far narrower than the survey's cells, but it shows in such a change of sign.
+    """
+    best = min(found, key=landscape.rank)
+    matched = [trial.point for trial in found if landscape.is_matched(trial)]
+    solved = [trial for trial in survey if not trial.failure]
+    k = int(np.abs(best.residual).argmax())
+    if len(landscape.lo) == 1:
+        pairs = [
+            (one, other)
+            for one, other in itertools.pairwise(sorted(solved, key=lambda trial: trial.point[0]))
+            if not any(one.point <= point <= other.point for point in matched)
+        ]
+    else:
+        pairs = [] if matched else [(best, trial) for trial in solved]
+    pairs = [(one, other) for one, other in pairs if one.residual[k] * other.residual[k] < 0]
+    pairs.sort(key=lambda pair: pair[0].cost + pair[1].cost)
+    trials = [_crossing(landscape, one, other, k) for one, other in pairs[:_MOST_CROSSINGS]]
+    return [
+        Start(trial, np.sqrt(landscape.aim) * landscape.scales(trial.point)) for trial in trials
+    ]
+
+
+def _crossing(landscape: Landscape, one: Trial, other: Trial, k: int) -> Trial:
+    """Return the point between two at which misfit `k` changes its sign, or a solve fails."""
+
+    def at(share: float) -> Trial:
+        return other if share == 1 else landscape(one.point + share * (other.point - one.point))
+
+    def misfit(share: float) -> float:
+        return 0.0 if (trial := at(share)).failure else float(trial.residual[k])
+
+    return at(optimize.brentq(misfit, 0, 1, xtol=landscape.aim, disp=False))
