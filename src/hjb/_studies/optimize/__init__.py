@@ -34,6 +34,7 @@ def optimize(
     tol: float | None = None,
     atol: float | None = None,
     method: Any = None,
+    penalty: float | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Optimum:
@@ -50,7 +51,7 @@ def optimize(
         the second number of the report ``ruin``.
     subject_to : str or sequence of str, optional
         Inequalities between such expressions, as in ``"ruin <= 0.01"``.
-    tol, atol, method, time_limit : optional
+    tol, atol, method, penalty, time_limit : optional
         As in `solve`, for each solve. The parameters aim at the root of `tol`.
     progress : bool, optional
         Whether to show a progress bar. By default, only on a terminal.
@@ -65,7 +66,13 @@ def optimize(
         If no point can be solved, or none meets the constraints.
     """
     given = {"over": over, "minimize": minimize, "maximize": maximize, "subject_to": subject_to}
-    solver = {"tol": tol, "atol": atol, "method": method, "time_limit": time_limit}
+    solver = {
+        "tol": tol,
+        "atol": atol,
+        "method": method,
+        "penalty": penalty,
+        "time_limit": time_limit,
+    }
     return _run("optimize", read_optimization, problem, given, solver, progress)
 
 
@@ -77,6 +84,7 @@ def calibrate(
     tol: float | None = None,
     atol: float | None = None,
     method: Any = None,
+    penalty: float | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Optimum:
@@ -90,7 +98,7 @@ def calibrate(
     match : mapping
         The target of each report or expression, or a list for a report of several numbers. With
         more numbers than parameters, the sum of the squared misfits is minimised.
-    tol, atol, method, time_limit, progress : optional
+    tol, atol, method, penalty, time_limit, progress : optional
         As in `optimize`.
 
     Returns
@@ -102,7 +110,13 @@ def calibrate(
     SolveError
         If there are as many numbers as parameters, and no point gives them.
     """
-    solver = {"tol": tol, "atol": atol, "method": method, "time_limit": time_limit}
+    solver = {
+        "tol": tol,
+        "atol": atol,
+        "method": method,
+        "penalty": penalty,
+        "time_limit": time_limit,
+    }
     given = {"over": over, "match": match}
     return _run("calibrate", read_calibration, problem, given, solver, progress)
 
