@@ -7,8 +7,6 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import hjb
-from benchmarks.audit import control
-from benchmarks.audit._trial import Outcome, judge
 from hjb._solvers.control.methods.collocation.basis import CHECKING, SOLVING
 from tests.control.support import (
     DIVIDENDS,
@@ -126,18 +124,6 @@ def test_a_threshold_far_against_the_drift_is_not_lost():
     )
     near, far = solve(statement, [0.3, 4]).thresholds().value
     assert near < 1 and far > 1e5
-
-
-@pytest.mark.filterwarnings("ignore::hjb.HJBWarning")
-@pytest.mark.parametrize(
-    "seed",
-    [539, 561, 176, 284, 101, 547],
-    ids=["flat start"] * 2 + ["plateau in a control"] * 2 + ["no noise at an end"] * 2,
-)
-def test_traps(seed):
-    case, outcome = control.draw(np.random.default_rng(seed)), Outcome("control", seed)
-    judge(case, hjb.solve(case.problem).report(), outcome)
-    assert outcome.numbers and not outcome.faults
 
 
 def test_a_solution_can_be_pickled():

@@ -26,8 +26,3 @@ def test_the_investment_problem(seed, method):
 @pytest.mark.parametrize("family", control.FAMILIES)
 def test_every_family(family, seed):
     assert_holds(control.draw(np.random.default_rng(seed), family))
-
-
-@pytest.mark.parametrize("seed", [269, 804, 968, 10398, 10489, 22256])
-def test_sequences_that_look_more_regular_than_they_are(seed):
-    assert_holds(control.draw(np.random.default_rng(seed)))

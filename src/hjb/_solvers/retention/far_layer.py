@@ -121,7 +121,7 @@ class FarLayer:
         x = np.geomspace(first, self._start, 120)
         levels = law.sf(x)
         values = self._rest(levels)
-        noise = self._g.relative_error(levels) + self._loss.doubt(levels, x) / levels
+        noise = self._g.relative_error(levels) + self._loss.uncertainty(levels, x) / levels
         known = np.logical_and.accumulate(values > 1e-290)
         logs = np.log(values[known]) - 2 * np.log(x[known])
         return fit_asymptote(x[known], logs, self._loss.scale, np.minimum(noise[known], 1.0))

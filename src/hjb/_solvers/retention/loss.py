@@ -37,7 +37,7 @@ class Loss:
             square = law.mean() ** 2
             self.rounding += 16 * EPS * square / (law.moment(2) - square + 1e-6 * square + 1e-300)
 
-    def doubt(self, level: Array | float, x: Array | float) -> Array:
+    def uncertainty(self, level: Array | float, x: Array | float) -> Array:
         """Return the error of the survival function at x, where it has this level."""
         if not self.law.error:
             return self.rounding * np.asarray(level)
@@ -55,12 +55,12 @@ class Loss:
         They differ where it is flat, as between atoms. `spread` is the level's own error.
         """
         before = 0.99 * self.law.isf(level) if self.law.error else 0.0
-        doubt = float(self.doubt(level, before)) + spread + 32 * EPS * level
+        uncertainty = float(self.uncertainty(level, before)) + spread + 32 * EPS * level
         if level < 1e-13 and not self.law._closed_form:  # it may be past the end of a list or table
-            doubt += max(tail_floor(self.law), LEAST_LEVEL * (not self.discrete))
+            uncertainty += max(tail_floor(self.law), LEAST_LEVEL * (not self.discrete))
         steps = np.array([1e3, 1, 0, -1, -1e3])
         outer_low, low, middle, high, outer_high = self.law.isf(
-            np.clip(level + doubt * steps, 0, 1)
+            np.clip(level + uncertainty * steps, 0, 1)
         )
         if not self.discrete and 0 < high < (finest := _FINEST * self.scale):
             return (Amount(middle, finest),) * 2

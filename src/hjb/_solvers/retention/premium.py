@@ -66,11 +66,11 @@ class _Table:
             cells = list(self._integrals(edges[:-1], edges[1:])[:2])
         else:
             levels = np.concatenate([[0.999, 0.9, 0.5, 0.1, 1e-2, 1e-4, 1e-8], kinks])
-            ladder = loss.scale * 2.0 ** np.arange(-8, np.log2(1e300) - np.log2(loss.scale))
-            end = min(float(law.isf(LEAST_LEVEL)), ladder[-1])
+            doublings = loss.scale * 2.0 ** np.arange(-8, np.log2(1e300) - np.log2(loss.scale))
+            end = min(float(law.isf(LEAST_LEVEL)), doublings[-1])
             # Near a finite end, it is the floats that run out.
             end = law.support[1] if law.support[1] <= end * (1 + 1e-6) else end
-            marks = [edges, law.breaks, law.isf(levels * law.sf(0.0)), law.isf(kinks), ladder]
+            marks = [edges, law.breaks, law.isf(levels * law.sf(0.0)), law.isf(kinks), doublings]
             edges = np.unique(np.concatenate([*marks, [law.support[0], end]]))
             edges, *cells = self._refined(edges[edges <= end])
             # A step of g is at a cell's edge, whose place has the error of a quantile.
@@ -109,15 +109,18 @@ class _Table:
             nodes, weights, test = np.zeros(1), np.ones(1), np.zeros((1, 1))
         x = np.asarray(left)[..., None] + width[..., None] * nodes
         levels, g = law.sf(x), self._g
-        doubt = self._loss.doubt(levels, x)
+        uncertainty = self._loss.uncertainty(levels, x)
         # Where S is flat, a probability that equals a step of g to rounding counts as equal.
         for step in g.steps:
             tied = abs(levels - step) <= (_TIE + self._loss.rounding) * step
-            levels, doubt = np.where(tied, step, levels), np.where(tied & (not law.error), 0, doubt)
+            levels, uncertainty = (
+                np.where(tied, step, levels),
+                np.where(tied & (not law.error), 0, uncertainty),
+            )
         whole = g(levels)
-        moved = whole - g(np.maximum(levels - doubt, 1e-300 * (levels > 0)))
+        moved = whole - g(np.maximum(levels - uncertainty, 1e-300 * (levels > 0)))
         if law.error:
-            moved = np.maximum(moved, g(levels + doubt) - np.maximum(whole, g.first_step))
+            moved = np.maximum(moved, g(levels + uncertainty) - np.maximum(whole, g.first_step))
         values = np.maximum(whole - g.first_step, 0.0)
         noise = (abs(moved) + g.relative_error(levels) * whole) @ weights * width
         misfit = abs(values @ test).max(axis=-1) * width

@@ -31,7 +31,7 @@ class Feature(NamedTuple):
     uncertainty: float = 0.0
     #: A singular control reflects a diffusion half-way between two nodes, so a knot right on its
     #: barrier would leave a tie. The knot belongs half a cell to this side.
-    lean: int = 0
+    offset_side: int = 0
 
     @property
     def kind(self) -> tuple[int, bool, bool]:
@@ -54,7 +54,7 @@ class Place:
             self.x[cell + 1] - self.x[cell],
         )
         self.offset = regime * len(self.x)
-        self.lean = 0
+        self.offset_side = 0
         self.rounding = 0.0  # in the position of the last root found
 
     def nodes(self, side: int, count: int, skip: int = 0) -> NDArray:
@@ -120,7 +120,7 @@ class Place:
             at,
             self.width,
             uncertainty,
-            self.lean,
+            self.offset_side,
         )
 
 
@@ -193,7 +193,7 @@ def _fits(place: Place, side: int, label: int) -> Iterator[float | None]:
             yield place.root(hamiltonian, barrier and side * drift <= 0)
             yield place.root(hamiltonian)
     elif isinstance(action, GradientConstraint) and double:
-        place.lean = -side
+        place.offset_side = -side
     polynomial = place.fit(at, gap)
     if polynomial is not None:
         noise = (

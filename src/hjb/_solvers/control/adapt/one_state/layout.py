@@ -1,4 +1,8 @@
-"""Design the coarsest grid: nodes on the kinks, fine where the value bends, geometric far away."""
+"""Design the coarsest grid: nodes on the kinks, fine where the value bends, geometric far away.
+
+Three-point differences make a relative error of about ``h**2 |V''/V|``. The spacing h makes that
+the same at every node (equidistribution, as by de Boor), with V from a rough solution.
+"""
 
 import contextlib
 import math
@@ -26,7 +30,7 @@ _PER_CELL = 0.35  # e-folds of the value
 _FEWEST_CELLS = 12  # across the core
 _LAYER = 28  # widths, over which a layer fades to 1e-12
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
-_NEAR = 1e3  # lengths
+_NEAR = 1e3  # natural lengths from the origin, within which a kink belongs to the core
 _MOST_KINKS, _MOST_WELLS = 120, 8
 
 
@@ -212,7 +216,8 @@ class Layout:
                 if abs(self.window[k] - end) < _LAYER * width < self.span:
                     at = np.sort([end, end - side * _LAYER * width])
                     found.append((at, np.full(2, 2 * width)))
-        # Likewise the whole gain from waiting at a kink of the payoff, and a threshold with it.
+        # The region of waiting at a kink of the payoff is such a layer too, with a threshold inside
+        # it.
         for kink in self.kinks.tolist() if self.problem.terms.stops else ():
             width = min(survey.layer_width(self.problem, kink, side) for side in (-1, 1))
             if 1e-9 * abs(kink) < width < self.span / _FEWEST_CELLS:
@@ -247,7 +252,8 @@ class Layout:
         x, v = field.x, field.v
         bend = np.abs(second_differences(x, v))
         own, least = np.abs(v[:, 1:-1]), floor[:, None]
-        # Let go of a tail slowly: where it is left to first order, it still affects the window.
+        # Below the floor, the size falls only as the value to the power 3/4, so cells widen
+        # gradually: a first-order tail close by would still affect the window.
         tail = ((x < self.inner[0]) & math.isinf(self.ends[0])) | (
             (x > self.inner[1]) & math.isinf(self.ends[1])
         )
@@ -255,7 +261,8 @@ class Layout:
         size = np.maximum(size, np.minimum(np.abs(v[:, 2:]), np.abs(v[:, :-2])))
         size = np.maximum(size, 0.3 * np.maximum(np.abs(v[:, 2:]), np.abs(v[:, :-2])))
         density = np.nan_to_num(np.sqrt((bend / size).max(axis=0)), posinf=0.0)
-        # A coarse upwind cell can cut a tail off at exactly 0. It goes on as it began.
+        # A wide upwind cell can make a tail exactly 0. Its spacing is then carried on from the last
+        # nodes that are not 0.
         cut_off = (
             (v[:, 1:-1] == 0) & (field.labels[:, 1:-1] == 0) & (floor[:, None] < 1e-200)
         ).any(axis=0)

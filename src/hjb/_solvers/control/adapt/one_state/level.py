@@ -1,4 +1,9 @@
-"""The discrete solution on one axis, started from the solution on another."""
+"""The discrete solution on one axis, started from the solution on another (nested iteration).
+
+The earlier solution gives the first policy, and shows where the value is resolved well enough for
+the second-order correction. If the iteration fails with that correction, it is frozen, and then
+dropped, which leaves a monotone scheme whose iteration is sure to converge.
+"""
 
 import contextlib
 import functools
@@ -124,7 +129,8 @@ class AxisField(Field):
         """Return flat starting decisions at `x`, never interpolated across a knot."""
         wanted, beyond = x, (x[0] < self.x[0], x[-1] > self.x[-1])
         if any(beyond):
-            # What suits the last cells before a cut would be a trap once the cut has moved.
+            # Beside the old cut, decisions respond to its arbitrary data, and may make a policy
+            # that never ends. So those from further inside are carried outward.
             skip = min(8, len(self.x) // 4)
             lo, hi = self.x[skip * (x[0] < self.x[0])], self.x[-1 - skip * (x[-1] > self.x[-1])]
             x = np.clip(x, lo, hi)
@@ -133,7 +139,8 @@ class AxisField(Field):
         on_node = self.special[node]
         found = {}
         for name, c in self.choices.items():
-            # Where many choices are equally good, a line through two of them can lead anywhere.
+            # Where the Hamiltonian is flat, the choices at two nodes are arbitrary, so
+            # extrapolating from them is limited to half their size.
             least, most = c[:, indices].min(axis=1), c[:, indices].max(axis=1)
             line = (c[:, indices] * weights).sum(axis=1)
             line = np.clip(line, least - np.abs(least) / 2, most + np.abs(most) / 2)
@@ -141,7 +148,8 @@ class AxisField(Field):
             # Close to an end where the process rests, decisions tend to what they are there.
             for end, inner in ((0, 1), (-1, -2)):
                 share = (x - self.x[end]) / (self.x[inner] - self.x[end])
-                # If they visibly do, a line from further inside may overshoot that.
+                # If the last three decisions approach the end's, the whole last cell is
+                # interpolated toward it.
                 gaps = np.abs(c[:, [inner, 2 * inner - end]] - c[:, end, None])
                 tending = self.rests[:, end] & (gaps[:, 0] < 0.7 * gaps[:, 1])
                 close = (share > 0) & (share < np.where(tending, 1.0, 0.3)[:, None])

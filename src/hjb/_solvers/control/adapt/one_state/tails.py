@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control.adapt.one_state.accuracy import UNDERFLOW
-from hjb._solvers.control.adapt.one_state.bends import steady_states
+from hjb._solvers.control.adapt.one_state.control_switches import steady_states
 from hjb._solvers.control.adapt.one_state.features import Feature, action_features
 from hjb._solvers.control.adapt.one_state.layout import Layout
 from hjb._solvers.control.adapt.one_state.level import AxisField
@@ -48,7 +48,8 @@ def _is_tie(field: AxisField, f: Feature) -> bool:
     for node in (cell, cell + 1):
         nodes = f.regime * len(labels) + np.flatnonzero(region == region[node])
         rival = field.gains[field.scheme.labels != labels[node]][:, nodes].max(axis=0)
-        # Continuing for one step loses far less than acting does.
+        # The gain of continuing is the Hamiltonian times a short time, so it gets a wider margin
+        # for a tie.
         rounding = 1e-10 if labels[node] == CONTINUE else 1e-14
         if (rival >= -rounding * np.abs(field.v.ravel()[nodes])).all():
             return True
@@ -89,7 +90,8 @@ def credible(
             lost = _fades(field, f.regime, side, edge, field.unresolved)
             size = np.interp(f.position, x, np.abs(field.v[f.regime]))
             if lost is not None and side * (f.position - x[lost]) > -4 * f.width:
-                # Coarse cells flatter continuing, so only a first move away from it is evidence.
+                # Upwinding on wide cells overstates the value of continuing in a falling tail. So
+                # only the first change from continuing to acting is believed there.
                 before = field.labels[f.regime, lost : int(np.searchsorted(x, f.position)) : side]
                 if (
                     before[:-1].any()
@@ -107,7 +109,7 @@ def far_probes(field: AxisField, layout: Layout, floor: NDArray) -> list[float]:
     found, hopeful = [], np.zeros(field.v.size, dtype=bool)
     for action in field.scheme.actions:
         if action.label != CONTINUE:
-            # Taking nothing never beats a value that fades from above.
+            # Stopping for a payoff of at most 0 is never better than a value of at least 0.
             futile = (
                 isinstance(action, Obstacle) & (action.rows.source <= 0) & (field.v.ravel() >= 0)
             )

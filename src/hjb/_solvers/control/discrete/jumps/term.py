@@ -17,7 +17,7 @@ from hjb._solvers.control.discrete.jumps.staircase import averaged
 from hjb._solvers.control.equation.landings import choices_onto, landing_rule
 from hjb._statements.process import Event
 
-_LEAP_WORK, _LANDING_WORK = 800.0, 0.15  # of a quadrature: in all, and for each landing
+_RULE_WORK, _LANDING_WORK = 800.0, 0.15  # of a quadrature: in all, and for each landing
 _FEW_LINKS = 20_000  # for which compacting costs more than it saves
 _SCANNED_TAILS = np.array([0.9, 0.7, 0.5, 0.3, 0.15, 0.05, 1e-2, 1e-3])
 _RARE = 0.25  # of the nodes
@@ -115,7 +115,7 @@ class JumpTerm:
             n: np.broadcast_to(v, shape).ravel() if np.ndim(v) else v for n, v in values.items()
         }
         landing, chance = self._landings(flat, points)
-        spend(_LEAP_WORK + _LANDING_WORK * chance.size * 4 ** (len(self.jump.to) - 1))
+        spend(_RULE_WORK + _LANDING_WORK * chance.size * 4 ** (len(self.jump.to) - 1))
         for name, coefficient in self.jump.to.items():
             if np.isnan(landing[name]).any():
                 raise InputError(f"{coefficient.key} is not a number for some sizes. Change it.")

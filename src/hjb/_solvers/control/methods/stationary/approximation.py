@@ -84,7 +84,7 @@ class GridApproximation(OneStateApproximation):
         """
         last, rounding, blur = self.finest, 0.0, 0.0
         for feature in (located.feature for located in self._features):
-            if feature.lean:
+            if feature.offset_side:
                 node = int(np.searchsorted(last.x, feature.position))
                 below, above = last.v[feature.regime, node - 1 : node + 1]
                 cells = abs(above) / max(abs(above - below), 1e-300)
@@ -204,7 +204,8 @@ class GridApproximation(OneStateApproximation):
             return Estimate(
                 bounds.nearest(value), error + self._either_side(at, lambda p: measure(last, p))
             )
-        # A decision of 0 is found no better than a small share of what it could be.
+        # A search finds a flat peak only to a share of the decision's typical size, also where the
+        # peak is at 0.
         inside = (last.x >= self._trusted[0]) & (last.x <= self._trusted[1])
         scale = np.abs(last.choices[name][:, inside]).max(initial=0.0)
         scale = np.maximum(scale, self._sweep(name, at))

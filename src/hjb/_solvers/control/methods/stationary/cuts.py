@@ -19,7 +19,8 @@ Solve = Callable[[NDArray, NDArray, AxisField | None], AxisField]
 def _compared(near: AxisField, far: AxisField) -> Check[AxisField]:
     safety = STATIONARY_SAFETY
     if near.bandwidth:
-        # Rounding may leave jumps little room, in which a heavy tail hardly falls.
+        # A jump cannot be added to a huge state, which limits how far the cut moves. A power tail
+        # falls little over that distance, so the margin grows.
         safety *= max(1.0, 3 / np.log(max(np.ptp(far.x) / np.ptp(near.x), 1.5)))
     return Check(near, far, safety)
 

@@ -15,9 +15,9 @@ from hjb._numerics.extrapolation import observed_order
 from hjb._results import Level, progress
 from hjb._solvers.control.adapt.one_state import tails
 from hjb._solvers.control.adapt.one_state.accuracy import Accuracy
-from hjb._solvers.control.adapt.one_state.bends import control_features, steady_states
+from hjb._solvers.control.adapt.one_state.between_nodes import hidden_regions
+from hjb._solvers.control.adapt.one_state.control_switches import control_features, steady_states
 from hjb._solvers.control.adapt.one_state.features import Feature
-from hjb._solvers.control.adapt.one_state.hidden import hidden_regions
 from hjb._solvers.control.adapt.one_state.layout import MOST_CELLS, Layout
 from hjb._solvers.control.adapt.one_state.level import (
     FIRST_CREEP,
@@ -41,12 +41,10 @@ _MOST_THRESHOLDS = 60
 #: the errors of other, coarser cells move them, and finer cells beside them would not help.
 _MOST_RESTARTS = 4
 _APART = 1e-10  # relative: knots that are closer would leave cells of nothing but rounding
-_MOST_PEAK_SEARCHES = (
-    8  # new sequences for regions between nodes; each shrinks the cells there fivefold
-)
-_STAYS_PUT = (
-    1e-4  # of the core: a threshold that a cut moves less is its own, however fine its cell
-)
+#: New sequences for regions between the nodes. Each shrinks the cells there fivefold.
+_MOST_PEAK_SEARCHES = 8
+#: Of the core: a threshold that moves less than this with the cut is not caused by the cut.
+_STAYS_PUT = 1e-4
 
 
 class GridSequence:
@@ -103,9 +101,11 @@ class GridSequence:
             self.floor * tol * 1e-3,
             quadrature,
             self.layout.trusted,
-            # Without jumps it is cheap to go on until every node is central.
+            # With a dense matrix, few grids are affordable, so each node keeps its kind of
+            # difference on all of them. Otherwise refinement goes on until every node is central.
             min(1.0, 2.0 ** (2 - level) / self._head_start) if self._dense else 1.0,
-            # A first search, or one of jumps, is cut short and may crawl along a cliff.
+            # The first grid's search, and that of a jump's control, take few rounds. Beside a step
+            # in the Hamiltonian they converge only linearly, so small steps may end the iteration.
             (FIRST_CREEP, 0.1 * tol, 3e-3 * tol)[min(level, 2)]
             if self._dense or not prior
             else 0.0,
@@ -164,7 +164,7 @@ class GridSequence:
             self._design([], None)
         prior, field = self._prior, self._next()
         self._prior = field
-        features = self._believed(field)
+        features = self._credible_features(field)
         thresholds = [f.position for f in features if f.changes_action]
         early = len(self.fields) <= 1 and self._designs < _MOST_DESIGNS
         if not self.fields and early:
@@ -214,7 +214,9 @@ class GridSequence:
         for track in self.tracks:
             f, first, track.seen = track.found[-1], track.seen is None, None
             if first and track.knot is not None and f.changes_action and self.fields:
-                gap = abs(f.position + f.lean * f.width / 2 - field.x[field.knots[track.knot]])
+                gap = abs(
+                    f.position + f.offset_side * f.width / 2 - field.x[field.knots[track.knot]]
+                )
                 again |= gap > (0.1 if len(self.fields) == 1 else 0.3) * f.width + f.uncertainty
         for track in self.tracks if again else ():
             track.seen = track.found.pop()
@@ -237,7 +239,8 @@ class GridSequence:
             )
         if self._designs > 3 and not self._followed:
             layout.detail = min(1.4 * layout.detail, 100)
-        # What only a finer grid revealed must stay in sight.
+        # If only a finer grid showed a region, the next coarsest grid must be fine enough to show
+        # it too.
         revealed = len(self.fields) >= 2 or (len(self.fields) == 1 and self._new_regions > 1)
         if (revealed and not self._followed) or (self._designs > 12 and self._designs % 4 == 0):
             growth = 2.0 ** max(len(self.fields) - 2, 1)
@@ -267,7 +270,7 @@ class GridSequence:
         """Return how many nodes beside a cut may show false changes of action."""
         return tails.MARGIN * self._head_start * 2**level
 
-    def _believed(self, field: AxisField) -> list[Feature]:
+    def _credible_features(self, field: AxisField) -> list[Feature]:
         layout = self.layout
         (lo, hi), (a, b) = layout.core, layout.ends
         # Deep inside a graded end, controls are too small to matter or to be found exactly.

@@ -36,8 +36,8 @@ class Track:
     def forecast(self) -> float:
         """Return where its knot belongs on the next grid: where that grid will find it."""
         if self.seen is not None:
-            return self.seen.position + self.seen.lean * self.seen.width / 2
+            return self.seen.position + self.seen.offset_side * self.seen.width / 2
         last, steps = self.found[-1], np.diff([f.position for f in self.found])
         first_order = len(steps) > 2 and 1.5 < steps[-2] / (steps[-1] or np.inf) < 2.5
         ahead = steps[-1] / (2 if first_order else 4) if len(steps) else 0.0
-        return float(last.position + ahead + last.lean * last.width / 4)
+        return float(last.position + ahead + last.offset_side * last.width / 4)
