@@ -26,6 +26,8 @@ class Contest:
     targets: Mapping[str, Mapping[str, float]]
 
 
+_TWICE = {peer: {"warm": 1 / 2} for peer in ("aggregate", "gemact")}
+
 CONTESTS = {
     "reinsurance": Contest(
         "Ruin probability under reinsurance",
@@ -62,6 +64,11 @@ CONTESTS = {
         1e-10,
         {"voles": {"warm": 2}},
     ),
+    # These two are Panjer's recursion on three lattices, extrapolated. The accuracy is a millionth.
+    "reinstatements": Contest(
+        "Premium of a layer with reinstatements", [24.9641283769], 2.5e-5, _TWICE
+    ),
+    "year-quantile": Contest("99.9% quantile of a lognormal year", [5853.060116], 6e-3, _TWICE),
 }
 
 

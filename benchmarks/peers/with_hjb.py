@@ -24,6 +24,17 @@ def convolution():
     )
 
 
+def year(report, size, reinsurance=None):
+    """Return the entry of a loss problem. Stating it is timed too, as it is for the peers."""
+
+    def prepare(tol):
+        keys = {"size": size, "count": {"law": "poisson", "mu": 100}, "reinsurance": reinsurance}
+        keys |= {"report": {"answer": report}, "solver": {"tol": tol}}
+        return lambda: hjb.solve(hjb.LossProblem(**keys)).report()["answer"]
+
+    return {"tol": (prepare, decades(3, 8))}
+
+
 def entry(state, tolerances):
     def prepare(tol):
         problem = state()
@@ -53,4 +64,10 @@ ENTRIES = {
         partial(ruin, {"law": "lognorm", "s": 1.8, "scale": "exp(-1.62)"}), decades(3, 10)
     ),
     "convolution": entry(convolution, decades(4, 12)),
+    "reinstatements": year(
+        {"of": "premium"},
+        {"law": "lomax", "c": 2.5, "scale": 10},
+        {"attachment": 20, "limit": 30, "reinstatements": 2},
+    ),
+    "year-quantile": year({"of": "var", "tail": 0.001}, {"law": "lognorm", "s": 2}),
 }

@@ -1,7 +1,8 @@
 """Stochastic control and ruin problems, solved from a statement of the model.
 
-State a `ControlProblem`, `RuinProblem`, `RetentionProblem` or `VolterraProblem`, or get one from
-`load` or `model`, and hand it to `solve`. Every number comes back with an error estimate.
+State a `ControlProblem`, `RuinProblem`, `LossProblem`, `RetentionProblem` or `VolterraProblem`, or
+get one from `load` or `model`, and hand it to `solve`. Every number comes back with an error
+estimate.
 """
 
 import importlib
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from hjb._solvers import solve
     from hjb._solvers.control import ControlSolution
     from hjb._solvers.control.methods.own import GridEquation, Method
+    from hjb._solvers.loss import LossSolution
     from hjb._solvers.retention import RetentionSolution
     from hjb._solvers.ruin import RuinSolution
     from hjb._solvers.volterra import VolterraSolution
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
         State,
         Value,
     )
+    from hjb._statements.loss import LossProblem
     from hjb._statements.model import Model, Published
     from hjb._statements.problem import Problem
     from hjb._statements.regimes import Regimes
@@ -56,10 +59,12 @@ _HOMES = {
     "_solvers.control": "ControlSolution",
     "_solvers.control.methods.own": "GridEquation Method",
     "_results.budget": "ErrorBudget",
+    "_solvers.loss": "LossSolution",
     "_solvers.retention": "RetentionSolution",
     "_solvers.ruin": "RuinSolution",
     "_solvers.volterra": "VolterraSolution",
     "_statements.control": "ControlProblem Impulse Jump Opponent Singular Slope State Value",
+    "_statements.loss": "LossProblem",
     "_statements.model": "Model Published",
     "_statements.problem": "Problem",
     "_statements.regimes": "Regimes",
@@ -89,6 +94,8 @@ __all__ = [
     "InputError",
     "Jump",
     "Law",
+    "LossProblem",
+    "LossSolution",
     "Method",
     "Model",
     "Opponent",

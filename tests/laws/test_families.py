@@ -198,7 +198,7 @@ def test_common_families_do_not_import_scipy_stats():
         ({"law": "expon", "scale": 0}, r"law\.scale is 0"),
         ({"law": "beta", "a": -1, "b": 1}, "does not allow"),
         ({"law": "binom", "n": 2.5, "p": 0.5}, r"law\.n.*whole"),
-        ({"law": "poisson", "mu": 1e14}, "too many values"),
+        ({"law": "poisson", "mu": 1e16}, "too many values"),
         ({"values": []}, r"law\.values must be a list"),
         ({"values": [1, 2], "weights": [0.5, 0.4]}, "sum to 0.9"),
         ({"values": [1, 2], "weights": [1]}, "must have 2"),

@@ -1,5 +1,6 @@
 """Laws of losses, waits and jumps, behind one interface that allows atoms and a density."""
 
+from .compound import LATTICE_SIZES, RandomSum, Windows, claim_owners
 from .discrete import Discrete
 from .law import Law, error_within, lost_tail, moment_error, stop_loss_error, tail_floor
 from .mapped import law_map
@@ -9,8 +10,12 @@ from .spec import make_law, to_law
 from .sums import law_sum
 
 __all__ = [
+    "LATTICE_SIZES",
     "Discrete",
     "Law",
+    "RandomSum",
+    "Windows",
+    "claim_owners",
     "continuous_part",
     "error_within",
     "law_map",

@@ -7,6 +7,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hjb._caching import cached
+
 from .table import EPS, Array
 
 
@@ -59,6 +61,11 @@ class Atoms:
 
     def __len__(self) -> int:
         return self.values.size
+
+    @cached
+    def mirrored(self) -> Atoms:
+        """The same weights at minus the values."""
+        return Atoms(-self.values[::-1], self.weights[::-1])
 
     def plus(self, other: Atoms) -> Atoms:
         """Convolve with `other`."""

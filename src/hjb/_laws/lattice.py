@@ -9,53 +9,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hjb._numerics.polynomials import gauss
-
-from .atoms import Atoms
 from .density import Density
+from .measure import Measure
 from .table import Array
 
 _RATIO = 8
 _PADDING = 4
 # Cells in a lattice, and the error above which the next size is worth its cost.
 _SIZES = ((2**14, 2e-11), (2**17, 1e-8), (2**20, math.inf))
-
-
-@dataclass(frozen=True)
-class Measure:
-    """Atoms and a density, of any total mass, measured from `origin`."""
-
-    atoms: Atoms
-    density: Density | None = None
-    origin: float = 0.0
-
-    @property
-    def mass(self) -> float:
-        """The total mass."""
-        return self.atoms.mass + (self.density.mass if self.density else 0.0)
-
-    def binned(self, length: float, n: int) -> Array:
-        """Return each cell's mass, and its first moment about the cell's start in steps."""
-        step = length / n
-        place = (self.atoms.values - self.origin) / step
-        cell = np.floor(np.minimum(place, n))
-        mass, moment = self.atoms.weights, self.atoms.weights * (place - cell)
-        if self.density is not None:
-            grid = self.origin + step * np.arange(n + 1)
-            own = self.density.edges
-            edges = np.union1d(grid, own[(own > grid[0]) & (own < grid[-1])])
-            home = grid.searchsorted(edges[:-1], side="right") - 1
-            nodes, weights = gauss(8 if n < 2**16 else 6)
-            x = edges[:-1] + np.diff(edges) * nodes[:, None]
-            values = self.density.pdf(x.ravel()).reshape(x.shape) * np.diff(edges)
-            cell, mass = np.append(cell, home), np.append(mass, weights @ values)
-            moment = np.append(moment, weights @ (values * (x - grid[home]) / step))
-        return np.array([np.bincount(cell.astype(int), w, n + 1)[:n] for w in (mass, moment)])
 
 
 Combine = Callable[[Any, Sequence[Any]], Any]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,9 @@ from hjb._errors import InputError
 from .atoms import Atoms
 from .density import Density, Outline, bulk
 from .table import EPS, Array, Function, fit, panel_integrals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 NOISE = 1e-14
 """The least absolute noise of a table that was made by a Fourier transform."""
@@ -45,7 +48,7 @@ class Law:
     breaks : ndarray
         Sorted points where the density is not smooth, the finite ends of its range included.
     notes : tuple of str
-        What was read from files to make this law.
+        What was read from files, and what was fitted, to make this law.
     """
 
     # A subclass sets these, and gives `_density` or else `_cdf` and `_sf`. The other private
@@ -55,6 +58,8 @@ class Law:
     notes: tuple[str, ...] = ()
     #: How it was stated, if that was outside any problem and by functions that read solutions.
     _statement: Any = None
+    #: The sample that it was fitted to.
+    _data: Law | None = None
     _label: str = "law"
     _atoms: Atoms = Atoms()
     _continuous: bool = True
@@ -185,6 +190,20 @@ class Law:
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw n independent values."""
         return self.isf(1.0 - rng.random(n))
+
+    def plot(self, path: Any = None, data: Any = None) -> Figure:
+        """Draw the survival function, the quantiles against a sample's, and the mean excess.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Where to save the figure, which is also returned.
+        data : law, optional
+            A sample to compare with. By default, the one that the law was fitted to.
+        """
+        from hjb._plots import draw
+
+        return draw("law", self, path, data=data)
 
     def _error_above(self, x: Array) -> Array:
         return np.full(x.size, self.error)

@@ -40,7 +40,9 @@ def law_map(law: Law, function: Coefficient, key: str) -> Law:
     if type(law) is Discrete and law.support == tuple(law.atoms[0][[0, -1]]):
         values, weights = law.atoms
         values = mapped_decimals(function.tree, values, function(size=values))
-        return Discrete(Atoms(values, weights, True), law.notes, law.error)
+        mapped = Discrete(Atoms(values, weights, True), law.notes, law.error)
+        mapped.observations, mapped.origin = law.observations, law
+        return mapped
     return Mapped(law, function, key)
 
 

@@ -16,20 +16,19 @@ from hjb._sources import Sources, in_function
 
 from . import scipy_laws
 from .atoms import Atoms
-from .compound import Compound
+from .compound import Compound, RandomSum
 from .discrete import Discrete, Panjer
 from .families import FAMILIES, Gamma
 from .law import Law
 from .mapped import law_map
-from .mix import continuous_part, law_mix, moved
+from .mix import law_mix, moved
 from .phase_type import phase_type_law, reachable
 from .sums import law_sum
 from .table import Array
+from .truncated import law_between
 
 _MOST_TERMS = 100
 _MOST_PHASES = 200
-_MOST_COUNTS = 2_000_000
-_MOST_LISTED = 20_000  # counts whose generating function is summed term by term
 
 Table = Mapping[str, Any]
 
@@ -112,8 +111,7 @@ def make_law(spec: Any, key: str, resolver: Resolver | None = None) -> Law:
     if isinstance(spec, numbers.Real):
         raise InputError(f"{key} must be a law. For a fixed amount write {{ values = [{spec}] }}.")
     if isinstance(spec, list | tuple) or hasattr(spec, "__array__"):
-        values = _numbers(spec, key, resolver)
-        return Discrete(Atoms(values, np.ones(values.size)))
+        return Discrete.of_sample(_numbers(spec, key, resolver))
     raise InputError(
         f'{key} must be a law, such as {{ law = "expon", scale = 2 }}, not {spec!r:.60}.'
     )
@@ -195,7 +193,7 @@ def _weights(spec: Table, key: str, resolver: Resolver, length: int) -> Array:
             f"{key}.weights sum to {total:.9g}. Give probabilities that sum to 1 "
             '(a third can be written "1/3"), or whole numbers in proportion to them.'
         )
-    return weights / weights.max()
+    return weights
 
 
 def _named(spec: Table, key: str, resolver: Resolver) -> Law:
@@ -254,17 +252,20 @@ def _count(name: str, given: Mapping[str, float], key: str, label: str) -> Law:
     mean = n * (1 - p) / p if name == "nbinom" else n * p
     if mean == 0 or (name == "binom" and p == 1):
         return Discrete(Atoms([mean], [1.0]))
-    count = Panjer(mean, {"poisson": 0.0, "nbinom": 1 / n, "binom": -1 / n}[name], label)
-    if not mean < 1e15 or np.ptp(count.reach()) > _MOST_COUNTS:
+    if not mean < 1e15:
         raise InputError(
             f"{key}: the law spreads over too many values to list. Use a continuous law."
         )
-    return count
+    return Panjer(mean, {"poisson": 0.0, "nbinom": 1 / n, "binom": -1 / n}[name], label)
 
 
 def _values(spec: Table, key: str, resolver: Resolver) -> Law:
     values = _numbers(spec["values"], f"{key}.values", resolver)
-    return Discrete(Atoms(values, _weights(spec, key, resolver, values.size)))
+    weights = _weights(spec, key, resolver, values.size)
+    law = Discrete(Atoms(values, weights / weights.max()))
+    if not (weights % 1).any() and weights.max() < 1e12:
+        law.observations = round(weights.sum())
+    return law
 
 
 def _laws(spec: Table, form: str, key: str, resolver: Resolver) -> list[Law]:
@@ -274,7 +275,8 @@ def _laws(spec: Table, form: str, key: str, resolver: Resolver) -> list[Law]:
 
 def _mix(spec: Table, key: str, resolver: Resolver) -> Law:
     laws = _laws(spec, "mix", key, resolver)
-    return law_mix(laws, _weights(spec, key, resolver, len(laws)))
+    weights = _weights(spec, key, resolver, len(laws))
+    return law_mix(laws, weights / weights.max())
 
 
 def _sum(spec: Table, key: str, resolver: Resolver) -> Law:
@@ -317,33 +319,62 @@ def _file(spec: Table, key: str, resolver: Resolver) -> Law:
     return read_claims(spec, key)
 
 
-def _mapped(spec: Table, key: str, resolver: Resolver) -> Law:
+def _derived(spec: Table, key: str, resolver: Resolver) -> Law:
+    if (spec.get("map") is None) == (spec.get("between") is None):
+        raise InputError(
+            f"{key}.map is missing. Add it, or {key}.between."
+            if spec.get("map") is None
+            else f"{key} has both map and between. Nest two tables, to say which comes first."
+        )
     inner = make_law(spec["of"], f"{key}.of", resolver)
-    function = resolver.coefficient(spec["map"], f"{key}.map", ["size"])
-    return law_map(inner, function, f"{key}.map")
+    if spec.get("map") is None:
+        return law_between(inner, *_range(spec, key, resolver), f"{key}.between")
+    return law_map(inner, resolver.coefficient(spec["map"], f"{key}.map", ["size"]), f"{key}.map")
+
+
+def _range(spec: Table, key: str, resolver: Resolver) -> tuple[float, float]:
+    ends, key = spec["between"], f"{key}.between"
+    if len(_items(ends, key)) != 2:
+        raise InputError(f"{key} must be a list of two ends, such as [10, inf], not {ends!r:.60}.")
+    low, high = (resolver.number(end, f"{key}[{i}]") for i, end in enumerate(ends))
+    if not low < high:
+        raise InputError(f"{key} is [{low:g}, {high:g}], but its first end must be the lower.")
+    return low, high
+
+
+def _finite(spec: Any, key: str, resolver: Resolver) -> float:
+    if not math.isfinite(value := resolver.number(spec, key)):
+        raise InputError(f"{key} is {value:g}, but must be a finite number.")
+    return value
+
+
+def _fit(spec: Table, key: str, resolver: Resolver) -> Law:
+    from .fitted import fitted
+
+    name, fix = spec["fit"], {"loc": 0.0} if spec.get("fix") is None else spec["fix"]
+    if not isinstance(name, str):
+        raise InputError(f'{key}.fit must be a name such as "lognorm", not {name!r:.60}.')
+    if not isinstance(fix, Mapping):
+        raise InputError(f"{key}.fix must be a table such as {{ loc = 0 }}, not {fix!r:.60}.")
+    fixed = {n: _finite(value, f"{key}.fix.{n}", resolver) for n, value in fix.items()}
+    within = None if spec.get("between") is None else _range(spec, key, resolver)
+    sample = make_law(spec["to"], f"{key}.to", resolver)
+    return fitted(name, sample, fixed, within, key, lambda table: make_law(table, key))
+
+
+def _splice(spec: Table, key: str, resolver: Resolver) -> Law:
+    from .fitted import spliced
+
+    sample = make_law(spec["splice"], f"{key}.splice", resolver)
+    threshold = _finite(spec["above"], f"{key}.above", resolver)
+    return spliced(sample, threshold, key, lambda table: make_law(table, key))
 
 
 def _compound(spec: Table, key: str, resolver: Resolver) -> Law:
     size = make_law(spec["compound"], f"{key}.compound", resolver)
     count = make_law(spec["count"], f"{key}.count", resolver)
-    if size.support[0] < 0:
-        raise InputError(f"{key}.compound can be negative, but the losses summed cannot.")
-    # A long list of counts goes on as a density, which is dropped if it is lost in rounding.
-    spread = count._continuous and continuous_part(count)[0] > 1e-20
-    if spread and count._atoms.mass > 0.99 and len(count._atoms) > _MOST_LISTED:
-        raise InputError(f"{key}.count has too long a tail. Use poisson, nbinom or binom.")
-    if spread or count.support[0] < 0 or (count.atoms[0] % 1).any():
-        raise InputError(
-            f'{key}.count must be a law on 0, 1, 2, ..., such as {{ law = "poisson", mu = 20 }}.'
-        )
-    if size.support[1] == 0 or count.support[1] == 0:
-        return Discrete(Atoms([0.0], [1.0]))
-    if not isinstance(count, Panjer) and np.count_nonzero(count.atoms[1] > 1e-20) > _MOST_LISTED:
-        raise InputError(f"{key}.count has too long a tail. Use poisson, nbinom or binom.")
-    if not isinstance(count, Discrete):
-        tails = count._left, count._right
-        count = Discrete(count._atoms, count.notes, count.error, count.support, tails)
-    return Compound(size, count)
+    total = RandomSum.checked(size, count, f"{key}.compound", f"{key}.count")
+    return Discrete(Atoms([0.0], [1.0])) if total.is_zero else Compound(total)
 
 
 # Each form's builder, then its other required and optional keys.
@@ -358,6 +389,8 @@ _FORMS: dict[str, tuple[Callable[[Table, str, Resolver], Law], list[str], list[s
         [],
         ["column", "sheet", "decimal", "delimiter", "encoding", "totals", "currencies", "skip"],
     ),
-    "of": (_mapped, ["map"], []),
+    "of": (_derived, [], ["map", "between"]),
+    "fit": (_fit, ["to"], ["fix", "between"]),
+    "splice": (_splice, ["above"], []),
     "compound": (_compound, ["count"], []),
 }

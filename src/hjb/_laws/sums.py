@@ -15,8 +15,9 @@ from .atoms import Atoms, decimal_sum
 from .density import Density, Outline
 from .discrete import Discrete
 from .families import Gamma, Norm
-from .lattice import Measure, aligned, convolved
+from .lattice import aligned, convolved
 from .law import Law, Tail
+from .measure import Measure
 from .mix import Mix, Shifted, Tabulated, continuous_part, joined_notes, law_mix
 from .phase_type import PhaseType
 from .table import Array, Function

@@ -1,4 +1,4 @@
-"""What the solutions of all four kinds of problem have in common."""
+"""What the solutions of all kinds of problem have in common."""
 
 import functools
 import html

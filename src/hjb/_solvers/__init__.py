@@ -32,7 +32,7 @@ def solve(
     time_limit: float | None = None,
     guess: Any = None,
 ) -> Any:
-    """Solve a control, ruin, retention or Volterra problem.
+    """Solve a control, ruin, loss, retention or Volterra problem.
 
     Parameters
     ----------
@@ -60,7 +60,7 @@ def solve(
     Returns
     -------
     Solution
-        A `ControlSolution`, `RuinSolution`, `RetentionSolution` or `VolterraSolution`.
+        That of the problem's kind, such as a `ControlSolution` or a `LossSolution`.
 
     Raises
     ------

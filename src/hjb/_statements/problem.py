@@ -1,4 +1,4 @@
-"""What the four kinds of problem have in common."""
+"""What all kinds of problem have in common."""
 
 import dataclasses
 import re

@@ -162,12 +162,17 @@ def _criterion(spec: Any, scope: Scope) -> JointRisk | ProfitTarget:
 def _measure(spec: Any, key: str, scope: Scope) -> Measure:
     keys.table(spec, key, ("measure", "tail"), ("measure", "tail"))
     averaged = keys.choice(spec["measure"], f"{key}.measure", ("var", "tvar")) == "tvar"
-    tail = scope.number(spec["tail"], f"{key}.tail", above=0, most=1)
+    return Measure(averaged, read_tail(spec["tail"], f"{key}.tail", scope, averaged))
+
+
+def read_tail(spec: Any, key: str, scope: Scope, averaged: bool) -> float:
+    """Return the tail probability of a value at risk, or of its mean if that is `averaged`."""
+    tail = scope.number(spec, key, above=0, most=1)
     if tail == 1 and not averaged:
-        raise InputError(f"{key}.tail is 1, but must be below 1: a probability such as 0.01.")
+        raise InputError(f"{key} is 1, but must be below 1: a probability such as 0.01.")
     if tail > 0.5:
         warn(
-            f"{key}.tail is {tail:g}. It is the probability of a worse loss, not a confidence "
+            f"{key} is {tail:g}. It is the probability of a worse loss, not a confidence "
             f"level: did you mean {1 - tail:.6g}?"
         )
-    return Measure(averaged, tail)
+    return tail

@@ -12,9 +12,9 @@ from hjb._statements.problem import Problem
 from hjb._studies.catalogue import find_model
 from hjb._studies.toml_text import read_tables
 
-KINDS = ("control", "ruin", "retention", "volterra")
+KINDS = ("control", "ruin", "loss", "retention", "volterra")
 # Where a law may stand. Elsewhere, a key called `file` is a name that the user chose.
-_LAW_KEYS = ("size", "waiting", "loss", "of", "compound", "count")
+_LAW_KEYS = ("size", "waiting", "loss", "of", "compound", "count", "splice")
 _LAW_LISTS = ("laws", "mix", "sum")
 
 
@@ -68,11 +68,13 @@ def _anchor(item: Any, key: str, folder: Path, is_law: bool = False) -> Any:
         return [_anchor(entry, "", folder, holds_laws) for entry in item]
     if not isinstance(item, dict) or (key in ("parameters", "report") and not is_law):
         return item
+    # A jump has a `to` as well, whose keys are states.
+    laws = (*_LAW_KEYS, "to") if "fit" in item else _LAW_KEYS
     table = {
-        name: _anchor(entry, name, folder, holds_laws or name in _LAW_KEYS)
+        name: _anchor(entry, name, folder, holds_laws or name in laws)
         for name, entry in item.items()
     }
-    if (is_law or key == "loss") and isinstance(table.get("file"), str):
+    if (is_law or key in ("loss", "size", "count")) and isinstance(table.get("file"), str):
         table["file"] = str(folder / _local_path(table["file"], folder))
     return table
 

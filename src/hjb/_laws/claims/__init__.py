@@ -15,11 +15,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from hjb._errors import InputError, warn
 
-from ..atoms import Atoms
 from ..discrete import Discrete
 from ..law import Law
 from .amounts import is_amount
@@ -113,4 +110,4 @@ def _read(options: Options, version: tuple[int, ...]) -> Reading:
         note += f" Left out {named_rows(left_out)}."
     if hidden := sorted(origin.hidden.intersection(column.rows).difference(totals)):
         note += f" That includes {named_rows(hidden)}, hidden by a filter or by hand."
-    return Reading(Discrete(Atoms(values, np.ones(values.size)), (note,)), cautions, digest)
+    return Reading(Discrete.of_sample(values, (note,)), cautions, digest)

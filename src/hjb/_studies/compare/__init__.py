@@ -109,7 +109,7 @@ def _points(report: Report, computed: Estimate, reference: Estimate) -> Iterator
 
 
 def _against_simulation(solution: Solution, paths: int | None, seed: int) -> Comparison:
-    if solution.problem.kind not in ("control", "ruin"):
+    if solution.problem.kind not in ("control", "ruin", "loss"):
         raise InputError(
             f"exact is missing: this {solution.problem.kind} problem has no explicit solution in "
             "the catalogue, and is not a process to simulate. Give one with exact= or --exact."

@@ -15,7 +15,7 @@ from hjb._statements.scope import Scope
 from hjb._studies.explicit import evaluate, formulas_of
 
 # What a bare formula stands for: the first of these that is reported.
-_MAIN = ("value", "ruin_probability", "gerber_shiu", "retention", "objective")
+_MAIN = ("value", "ruin_probability", "gerber_shiu", "sf", "retention", "objective")
 # Points along each axis of the window, by the number of axes.
 _DENSITY = {1: 201, 2: 21, 3: 9}
 

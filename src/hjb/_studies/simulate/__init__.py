@@ -8,12 +8,14 @@ from hjb._results import Solution
 from hjb._solvers import solve
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
+from hjb._statements.loss import LossProblem
 from hjb._statements.own_policy import OwnPolicy
 from hjb._statements.problem import Problem
 from hjb._statements.ruin import RuinProblem
 from hjb._studies.simulate.experiment import Policy
 from hjb._studies.simulate.questions import EXPECTATIONS, control_trials, ruin_trials
 from hjb._studies.simulate.result import Simulation, whole_number
+from hjb._studies.simulate.years import LossSimulation
 
 __all__ = ["Simulation", "simulate"]
 
@@ -29,14 +31,14 @@ def simulate(
     policy: Mapping[str, Any] | None = None,
     report: Mapping[str, Any] | None = None,
 ) -> Simulation:
-    """Estimate a control or ruin problem's reports by simulating its process.
+    """Estimate a control, ruin or loss problem's reports by simulation.
 
     Parameters
     ----------
-    problem : ControlProblem, RuinProblem, or a solution of one
+    problem : ControlProblem, RuinProblem, LossProblem, or a solution of one
         A control problem is solved first, unless `policy` is given.
     paths : int
-        For each reported number.
+        For each reported number. A loss problem's path is a year.
     seed : int
         The same seed gives the same results.
     policy : mapping, optional
@@ -51,20 +53,25 @@ def simulate(
     Returns
     -------
     Simulation
-        With the reports that are expectations: ``value``, ``ruin_probability``, ``gerber_shiu``.
+        With the reports that are expectations: ``value``, ``ruin_probability``, ``gerber_shiu``,
+        and all those of a loss problem.
     """
     paths, seed = whole_number(paths, "paths", FEWEST_PATHS), whole_number(seed, "seed", 0)
     solution = None
     if isinstance(problem, Solution):
         solution = None if isinstance(problem, Simulation) else problem._underlying
         problem = problem.problem
-    if not isinstance(problem, ControlProblem | RuinProblem):
+    if not isinstance(problem, ControlProblem | RuinProblem | LossProblem):
         what = f"a {problem.kind} problem" if isinstance(problem, Problem) else f"{problem!r:.60}"
-        raise InputError(f"Only control and ruin problems have a process to simulate, not {what}.")
-    if isinstance(problem, RuinProblem) and policy is not None:
-        raise InputError("policy: a ruin problem has nothing to decide. Remove it.")
+        raise InputError(f"Only control, ruin and loss problems can be simulated, not {what}.")
+    if not isinstance(problem, ControlProblem) and policy is not None:
+        raise InputError(f"policy: a {problem.kind} problem has nothing to decide. Remove it.")
     if report is not None:
         problem = problem.replace(report=report)
+    if isinstance(problem, LossProblem):
+        years = LossSimulation(problem, paths, seed)
+        years.report()
+        return years
     if not (reports := problem.all_reports):
         solution = solution or solve(problem)
         reports = tuple(solution.reports)

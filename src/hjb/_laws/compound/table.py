@@ -1,4 +1,4 @@
-"""Compound laws: the total of a random number of independent losses."""
+"""The whole law of a total, as atoms and a table of its density."""
 
 from __future__ import annotations
 
@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 import scipy
 
-from . import incomplete_gamma
-from .atoms import Atoms, as_decimals
-from .density import Density, Outline
-from .discrete import Discrete, Panjer
-from .families import Gamma
-from .lattice import Measure, aligned, common_unit, convolved
-from .law import Law, Tail
-from .mix import Tabulated, continuous_part, joined_notes, law_mix
-from .sums import Parts, Total, split_heaviest, with_far_tail
-from .table import Array
+from .. import incomplete_gamma
+from ..atoms import Atoms
+from ..density import Density, Outline
+from ..discrete import Discrete, Panjer
+from ..families import Gamma
+from ..lattice import aligned, common_unit, convolved
+from ..law import Law, Tail
+from ..measure import Measure
+from ..mix import Tabulated, continuous_part
+from ..sums import Parts, Total, split_heaviest, with_far_tail
+from ..table import Array
+from .crowded import crowded, is_crowded
+from .listing import joined
+from .random_sum import RandomSum
 
 _NEGLIGIBLE = 1e-40  # a premium's distortion may take the square root of a probability, or more
 _DEPTH = -math.log(_NEGLIGIBLE)
@@ -35,16 +39,17 @@ class Compound(Total):
     sizes give a series of gamma laws, and other sizes go through lattices.
     """
 
-    def __init__(self, size: Law, count: Discrete) -> None:
-        self._size, self._count = size, count
+    def __init__(self, total: RandomSum) -> None:
+        size, count = total.size, total.count
+        self._total, self._size, self._count = total, size, count
         with np.errstate(all="ignore"):
             right = Tail(min(size._right.index, count._right.index), self._rate())
-            positive, fewer = _without_zeros(size, count)
-            series = isinstance(positive, Gamma) and _gamma_series(positive, fewer, right)
-            super().__init__(series or _general(positive, fewer))
-        low, high = as_decimals(np.multiply(size.support, count.support)).tolist()
-        self.support = low, high
-        self._right, self.notes = right, joined_notes([size, count])
+            positive, fewer = total.thinned.size, total.thinned.count
+            parts = isinstance(positive, Gamma) and _gamma_series(positive, fewer, right)
+            if not parts and is_crowded(total.thinned, _LONGEST_LATTICE):
+                parts = crowded(total.thinned)
+            super().__init__(parts or _general(positive, fewer))
+        self.support, self._right, self.notes = total.support, right, total.notes
         self._label = f"total of ({count._label}) losses of ({size._label})"
         if self._continuous:
             jumps = np.add.outer(split_heaviest(self._atoms, 50)[0].values, size.breaks[:20])
@@ -96,32 +101,8 @@ class Compound(Total):
         return self._count.mgf(np.log(self._size.mgf(s)))
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
-        """Draw n independent totals, loss by loss."""
-        counts, totals = self._count.sample(rng, n).astype(int), np.zeros(n)
-        batch = max(1, int(2e6 / max(counts.mean(), 1))) if n else 1
-        for start in range(0, n, batch):
-            some = counts[start : start + batch]
-            losses = self._size.sample(rng, int(some.sum()))
-            owner = np.repeat(np.arange(some.size), some)
-            totals[start : start + batch] = np.bincount(owner, losses, some.size)
-        return totals
-
-
-def _without_zeros(size: Law, count: Discrete) -> tuple[Law, Discrete]:
-    """Return the law of a positive loss, and that of the number of them."""
-    values, weights = size.atoms
-    if not len(values) or values[0] > 0:
-        return size, count
-    rest = Atoms(values[1:], weights[1:])
-    parts: Parts = []
-    if len(rest):
-        support = float(values[1]), float(values[-1]) if size._continuous else size.support[1]
-        tails = Tail(), Tail() if size._continuous else size._right
-        parts.append((rest.mass, Discrete(rest, support=support, tails=tails)))
-    if size._continuous:
-        parts.append(continuous_part(size))
-    shares, laws = zip(*parts, strict=True)
-    return law_mix(laws, shares), count.thinned(math.fsum(shares), float(weights[0]))
+        """Draw n independent totals."""
+        return self._total.sample(rng, n)
 
 
 def _gamma_series(size: Gamma, count: Discrete, right: Tail) -> Parts:
@@ -169,9 +150,9 @@ def _general(size: Law, count: Discrete) -> Parts:
             break
         # The totals of one more loss, of which at least one is from `others`.
         more = mixed.plus(power), pure.plus(others)
-        mixed, pure, few = _joined(more), pure.plus(listed), few + 1
+        mixed, pure, few = joined(more), pure.plus(listed), few + 1
         exact.append((chance.get(few, 0.0), mixed))
-    atoms = _joined([Atoms(part.values, weight * part.weights) for weight, part in exact])
+    atoms = joined([Atoms(part.values, weight * part.weights) for weight, part in exact])
     parts: Parts = [(atoms.mass, Discrete(atoms))] if len(atoms) else []
     if size._continuous:
         share, smooth = continuous_part(size)
@@ -182,11 +163,6 @@ def _general(size: Law, count: Discrete) -> Parts:
         if (mass := float(chances[later] @ some)) > _NEGLIGIBLE:
             parts += _several(size, count, few, spread, Measure(listed), mass)
     return parts
-
-
-def _joined(parts: Sequence[Atoms]) -> Atoms:
-    values, weights = zip(*((part.values, part.weights) for part in parts), strict=True)
-    return Atoms(np.concatenate(values), np.concatenate(weights), rounded=True)
 
 
 def _several(

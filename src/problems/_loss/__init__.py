@@ -1,0 +1,5 @@
+"""Models of a year's loss."""
+
+from problems._loss import reinstated_layer
+
+MODELS = (reinstated_layer.MODEL,)
