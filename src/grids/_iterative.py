@@ -15,11 +15,15 @@ from numpy.typing import NDArray
 from grids._direct import SingularOperator, Solver, Spend, factor_sparse
 from grids._mesh import Mesh
 from grids._operator import Operator
+from grids._sweep import factor_by_lines
 
 _LU_IN_THREE = 3000  # nodes; beyond this multigrid is faster
 _LU_RESCUE = 30_000  # nodes; up to this LU stands in when multigrid fails
-_FACTOR_WORK, _SWEEP_WORK = 5.0, 0.02  # for each node, and for each entry of a matrix
+_FACTOR_WORK, _LINES_WORK = 2.0, 0.4  # for each node: of a sparse LU, and of one by lines
+_SWEEP_WORK = 0.005  # for each entry of a matrix
+_PANEL = 2  # columns that SuperLU updates together: the fastest measured on grids in the plane
 _FEW_LINKS = 16  # per row: up to this, as for one cubic landing in the plane, they are factored
+_RESTART = 40  # iterations of GMRES
 _ACCURACY = 1e-7  # of a step, which is itself small
 
 
@@ -86,6 +90,9 @@ class KrylovSolver:
 
     def __call__(self, rows: Operator, mesh: Mesh) -> Solver:
         """Return a function that solves ``M x = b``, for the matrix of `rows`."""
+        if by_lines := factor_by_lines(rows, mesh):
+            self._spend(_LINES_WORK * mesh.size)
+            return by_lines
         matrix, near = matrices(rows)
         # Old factors precondition poorly once more than a few rows have changed much. The product
         # with a fixed, irregular vector shows which have.
@@ -128,8 +135,6 @@ class KrylovSolver:
 
     def _krylov(self, matrix: Any, b: NDArray, most: int) -> NDArray | None:
         """Return the solution, or None if `most` iterations do not reach it."""
-        from scipy.sparse import linalg
-
         near = self._kept
         assert near is not None
         first = near(b)
@@ -146,18 +151,46 @@ class KrylovSolver:
             self._spend(_SWEEP_WORK * matrix.nnz)
             return near(matrix @ (scale * y)) / scale
 
-        operator = linalg.LinearOperator(matrix.shape, preconditioned, dtype=float)
-        restart = min(most, 40)
         enough = 0.01 * self._tol * math.sqrt(len(b))
-        y, failed = linalg.gmres(
-            operator,
-            first / scale,
-            rtol=_ACCURACY,
-            atol=enough,
-            restart=restart,
-            maxiter=most // restart,
-        )
-        return None if failed else scale * y if y.any() else first
+        y = _gmres(preconditioned, first / scale, enough, most)
+        return None if y is None else scale * y if y.any() else first
+
+
+def _gmres(apply: Solver, b: NDArray, enough: float, most: int) -> NDArray | None:
+    """Solve ``apply(x) = b`` by restarted GMRES (Saad and Schultz), or fail in `most` iterations.
+
+    It orthogonalises against the whole basis at once, twice. SciPy's does so vector by vector,
+    which takes longer than the products on these grids.
+    """
+    x, rest = np.zeros(len(b)), b
+    enough, size = max(enough, _ACCURACY * float(np.linalg.norm(b))), min(most, _RESTART)
+    basis = np.empty((size + 1, len(b)))
+    for _ in range(most // size):
+        if (norm := float(np.linalg.norm(rest))) <= enough:
+            return x
+        basis[0], hessenberg, null = rest / norm, np.zeros((size + 1, size)), np.ones(size + 1)
+        for k in range(size):
+            new, known = apply(basis[k]), basis[: k + 1]
+            for _ in range(2):
+                shares = known @ new
+                hessenberg[: k + 1, k] += shares
+                new = new - shares @ known
+            hessenberg[k + 1, k] = length = float(np.linalg.norm(new))
+            if not math.isfinite(length):
+                return None
+            basis[k + 1] = new / (length or 1.0)
+            # The least residual lies along the vector that is orthogonal to every column.
+            null[k + 1] = -(null[: k + 1] @ hessenberg[: k + 1, k]) / (length or 1.0)
+            if done := not length or norm <= enough * np.linalg.norm(null[: k + 2]):
+                break
+        weights = np.linalg.lstsq(
+            hessenberg[: k + 2, : k + 1], norm * np.eye(k + 2)[0], rcond=None
+        )[0]
+        x += weights @ basis[: k + 1]
+        rest = b - apply(x)
+        if done and np.linalg.norm(rest) <= 2 * enough:
+            return x
+    return None
 
 
 def _suits_lu(mesh: Mesh) -> bool:
@@ -168,9 +201,16 @@ def _lu(matrix: Any) -> Solver:
     from scipy.sparse import linalg
 
     # The transpose is dominant by columns, or nearly, so the diagonal makes good pivots.
+    # Relaxed supernodes are padded with zeros, which made the factors of a policy with many
+    # one-sided rows up to 5 times as large and 20 times as slow.
     try:
         lu = linalg.splu(
-            matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
+            matrix.T,
+            "MMD_AT_PLUS_A",
+            diag_pivot_thresh=1e-3,
+            relax=1,
+            panel_size=_PANEL,
+            options={"SymmetricMode": True},
         )
     except RuntimeError:
         raise SingularOperator from None

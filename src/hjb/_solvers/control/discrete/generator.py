@@ -20,6 +20,7 @@ from hjb._expressions import ZERO, Node, calculus
 from hjb._solvers.control.discrete.actions import Action
 from hjb._solvers.control.discrete.cell_means import mean_correction
 from hjb._solvers.control.discrete.effort import WITH_QUADRATURE, WITH_TABLE, SearchEffort
+from hjb._solvers.control.discrete.explicit import take_explicit
 from hjb._solvers.control.discrete.faces import Wall
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
@@ -305,14 +306,22 @@ class Generator(Action):
         guarded = self.time_term is None and (steered or self._undiscounted)
         before = [c.copy() for c in self.search.choice] if guarded else []
         objective, size, variables = self._objective(v)
+        left = np.ones(len(size), bool)
+        if self._tree.explicit and self.held is None:
+            start = list(self.search.choice)
+            left = take_explicit(self, self._tree, v, objective, variables())
+            if thorough is None:  # a check leaves the controls that `rows` were built for
+                self.search.choice = start
         if thorough is not None:
-            self.search.improve(objective, self._precision * size, thorough)
+            self.search.improve(objective, self._precision * size, thorough, left)
             self._searches += 1
             if steered and guarded and self.whole and self._searches <= self.effort.damped:
                 self._limit_growth(objective, before)
         gained = np.zeros(0, int)
-        if any(bound or part.kinked for part in self._tree.hard):
-            gained = self._consult_tree(objective, size, variables(), bound)
+        if left.any() and any(bound or part.kinked for part in self._tree.hard):
+            gained = self._consult_tree(objective, size, variables(), bound, left)
+        elif bound:
+            self.gap = 0.0
         del objective, size, variables  # on a large grid, the new rows need the room
         if thorough is None and not len(gained):
             return False
@@ -329,13 +338,19 @@ class Generator(Action):
 
     @np.errstate(all="ignore")
     def _consult_tree(
-        self, objective: Any, size: NDArray, variables: Mapping[str, Any], bound: bool
+        self,
+        objective: Any,
+        size: NDArray,
+        variables: Mapping[str, Any],
+        bound: bool,
+        among: NDArray | None = None,
     ) -> NDArray:
         """Take the tree's best controls where the scheme agrees. Return where they gain much."""
         search = self.search
         assert search is not None
         enough = np.maximum(self._precision, self.effort.gap) * size + 1e-300
-        idle = np.zeros(len(size), bool) if search.options.idle is None else search.options.idle
+        idle = np.zeros(len(size), bool) if among is None else ~among
+        idle = idle if search.options.idle is None else idle | search.options.idle
         for wall in self.walls:  # the tree knows nothing of what a wall forbids
             idle = idle | (wall.mask & ~self.open)[self.nodes]
         points = np.flatnonzero(~idle)

@@ -9,6 +9,7 @@ Against an opponent Newton's method can cycle, so each of our policies is valued
 opponent's own problem (Hoffman and Karp). Those values rise from step to step, as Howard's do.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +40,7 @@ _NOISY = 1e-8  # steps that stop shrinking below this are rounding
 _LARGE = 1e-2  # after a step this large, decisions are scanned afresh
 _INNER = 0.05  # of our step: once the opponent's is less, Newton's next one can wait for ours
 _MOST_DAMPED = 80  # steps in time in place of Newton's, each of which may double the values
+_MOST_SWEEPS = 24  # over the pushes: together they cost about one linear solve
 _UPDATES = 4  # times that a frozen correction is brought up to date
 _MOST_IMPROVEMENTS = 40  # times that branch and bound may find better controls
 _PATIENCE = 20  # iterations after which a second-order correction is frozen
@@ -103,6 +105,7 @@ def iterate(
     tie: float = TIE,
     slack: float | NDArray = 1.0,
     creep: float = 0.0,
+    enough: Callable[[NDArray], bool] | None = None,
 ) -> DiscreteSolution:
     """Return the solution of `scheme`.
 
@@ -125,6 +128,8 @@ def iterate(
         Multiplies `tol` at nodes that matter only through their effect on the others.
     creep : float
         Steps below this that have stopped shrinking, with no change of action, end it too.
+    enough : callable, optional
+        Takes each step, and may end the iteration. The caller then accounts for what is left.
     """
     mesh, actions = scheme.mesh, scheme.actions
     nonlinear = [g for g in scheme.generators if isinstance(g, IsaacsGenerator)]
@@ -135,9 +140,15 @@ def iterate(
     for generator in nonlinear if scheme.terms.of_role("tangent") else ():
         generator.reply(v)
 
+    several = len(mesh.axes) > 1 and scheme.terms.is_plain
+    marching = several and scheme.time_term is not None
+
     def evaluated(taken: NDArray, base: NDArray, v: NDArray) -> tuple[NDArray, float, float]:
         rows = _combine(scheme, taken, base, penalty, tol)
-        return _evaluate(rows, factor(rows, mesh), v, mesh, floor, tol, slack)
+        discounted = several and all(
+            (g.rows.kill >= _SELDOM)[g.open].all() for g in scheme.generators
+        )
+        return _evaluate(rows, factor(rows, mesh), v, mesh, floor, tol, slack, discounted)
 
     searching = any(action.search is not None for action in actions)
     taken: NDArray | None = None
@@ -167,6 +178,8 @@ def iterate(
             refuse_endless_gain(scheme.generator)
         spend(_STEP_WORK + _NODE_WORK * mesh.size * len(actions))
         inherited = taken is None and start is not None
+        if taken is not None and penalty is None and several and not marching:
+            v = _after_pushes(scheme, v, tie)
         with np.errstate(all="ignore"):
             for action in actions:
                 if not inherited:
@@ -196,6 +209,9 @@ def iterate(
             ((taken != before) & (np.maximum(size, best) > floor)).any()
         )
         advancing = switched and _advances(scheme, offered, before, best, _DECISIVE * size, slack)
+        # A time step whose residual is no more than a tie has nothing left to solve for.
+        if marching and not switched and left <= tol and (np.abs(best) <= tie * size).all():
+            searching = False
         del size, best, offered  # on a large grid, the linear solve needs the room
         if not switched and not searching and (left <= tol or moved == 0):
             if not updates:
@@ -248,7 +264,8 @@ def iterate(
         # Newton's steps shrink ever faster, so the next one need not be taken to be known.
         ahead = moved * max(30 * moved / (previous or 1.0), 0.03) if previous < np.inf else moved
         remaining = 30 * moved if stalled >= 3 and moved > _NOISY else min(moved, ahead)
-        if (searching and not switched and remaining <= tol) or stalled >= 3:
+        accepted = enough is not None and enough(v - old)
+        if (searching and not switched and remaining <= tol) or stalled >= 3 or accepted:
             if updates:
                 scheme.freeze(v)
                 updates -= 1
@@ -297,6 +314,24 @@ def _oppose(scheme: Scheme, v: NDArray, taken: NDArray, base: NDArray, tie: NDAr
     changed = passive[taken] & (base != before)
     taken[changed] = base[changed]
     return bool(changed.any())
+
+
+def _after_pushes(scheme: Scheme, v: NDArray, tie: float) -> NDArray:
+    """Return the value of a policy, raised to that of the best short chain of pushes before it.
+
+    Which of several pushes is best is a problem of shortest paths, whose answer Howard's iteration
+    spreads by only one cell for each linear solve. Bellman's sweeps do that far more cheaply.
+    """
+    terms = scheme.terms
+    labels = range(first := 1 + (terms.stop is not None), first + len(terms.singular))
+    pushes = [action for action in scheme.actions if action.label in labels]
+    least = tie * np.abs(v)
+    for _ in range(_MOST_SWEEPS if len(pushes) > 1 else 0):
+        gain = np.max([push.open * push.rows.residual(v) for push in pushes], axis=0)
+        if not (better := gain > least).any():
+            break
+        v = v + gain * better
+    return v
 
 
 def _advances(
@@ -436,12 +471,23 @@ def _evaluate(
     floor: float | NDArray,
     tol: float,
     slack: float | NDArray,
+    discounted: bool,
 ) -> tuple[NDArray, float, float]:
-    """Return the policy's value, how far it is from `v`, and how far it may be from exact."""
+    """Return the policy's value, how far it is from `v`, and how far it may be from exact.
+
+    If continuing is `discounted` everywhere, only a cycle of instant actions can fail to end. That
+    makes the step huge, so a small step needs no test of the solver's rounding.
+    """
     if (rows.kill < 0).any() and not (solve(np.ones(len(v))) > 0).all():
         raise Outgrown
     # The share of a step that rounding in the matrix can cost.
     inaccuracy = min(1.0, 1e-15 * len(v) ** 2 + 1e-9)
+    if discounted:
+        with np.errstate(all="ignore"):
+            change = solve(rows.residual(v))
+            step = _step(change / slack, v + change, mesh, floor)
+        if step < _LARGE and step * inaccuracy <= tol / 100:
+            return v + change, step, step * inaccuracy
     if rows.kill.min() < _SELDOM:
         # Every chain ends for sure, so how far the solver is from saying so measures its rounding.
         scale = float(np.abs(v).max()) or 1.0

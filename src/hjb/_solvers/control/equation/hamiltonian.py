@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 
 from hjb._expressions import ZERO, Node, degree, derivative, switches, terms, variable
 from hjb._expressions import operations as ops
+from hjb._expressions.scaling import cancelled
 from hjb._solvers.control.maximise.branch import Box, maximise
+from hjb._solvers.control.maximise.closed_form import Peak, closed_form
 from hjb._solvers.control.maximise.pieces import Pieces
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._statements.control_terms import Terms
@@ -22,6 +24,7 @@ from hjb._statements.process import Process
 
 VALUE = "#value"
 #: The largest radius of a Gershgorin disc, on a diagonal of -1, that counts as clearly concave.
+_NEGLIGIBLE = 1e-9  # relative change of a covariance: the best controls lose about its square
 _MOST_COUPLING = 0.95
 
 
@@ -93,14 +96,25 @@ class Hamiltonian:
         for k, state in enumerate(process.states):
             tree += state.drift.tree * variable(slope_name(k))
             tree += squared(noise[k]) * (0.5 * variable(bend_name(k, k)))
-        for (i, j), rho in process.correlation.items():
-            tree += rho.tree * noise[i] * noise[j] * variable(bend_name(i, j))
         for k, jump in enumerate(process.jumps):
             tree += jump.rate.tree * variable(jump_name(k))
+        # A correlation is often a covariance over the volatilities, which hides a polynomial.
+        plain, self._neglected = tree, list[Node]()
+        for (i, j), rho in process.correlation.items():
+            covariance, neglected = cancelled(rho.tree * noise[i] * noise[j])
+            tree += rho.tree * noise[i] * noise[j] * variable(bend_name(i, j))
+            plain += covariance * variable(bend_name(i, j))
+            self._neglected += neglected
         self.tree, self.hard, self.unread = tree, list[Part](), list[int]()
         names = [control.name for control in own.controls]
         steering = {name for jump in process.jumps for to in jump.to.values() for name in to.uses}
-        for part in separate_parts(tree, names):
+        self._names, self._peaks = names, list[tuple[list[int], Peak]]()
+        parts = separate_parts(plain, names)
+        if not any(c.discrete or c.name in steering for c in own.controls):
+            peaks = [(part.positions, closed_form(part.tree, part.names)) for part in parts]
+            known = [(positions, peak) for positions, peak in peaks if peak is not None]
+            self._peaks = known if len(known) == len(peaks) else []
+        for part in parts if self.explicit else separate_parts(tree, names):
             free = [k for k in part.positions if not own.controls[k].discrete]
             if steering & {names[k] for k in free} or (len(free) == 1 and part.tree.opaque):
                 self.unread += free
@@ -113,6 +127,32 @@ class Hamiltonian:
             for k, c in enumerate(own.controls)
             if c.name in steering and not c.discrete and k not in self.unread
         ]
+
+    @property
+    def explicit(self) -> bool:
+        """Whether every part has a closed form, which `best` evaluates."""
+        return bool(self._peaks)
+
+    @np.errstate(all="ignore")
+    def best(
+        self, at: Mapping[str, Any], ranges: Sequence[Range], choice: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """Return the best controls (control, point), and where the Hamiltonian is strictly concave.
+
+        They are NaN where no closed form holds, and go no further from `choice` than a search may.
+        """
+        lo, hi = np.array([[r.lo, r.hi] for r in ranges]).swapaxes(0, 1)
+        best, concave = choice.copy(), np.ones(choice.shape[1], bool)
+        for positions, peak in self._peaks:
+            best[positions], strict = peak(at, lo[positions], hi[positions])
+            concave &= strict
+        best = np.array(
+            [r.within_step(*pair) for r, *pair in zip(ranges, choice, best, strict=True)]
+        )
+        for ratio in self._neglected:
+            size = np.abs(ratio.evaluate({**at, **dict(zip(self._names, best, strict=True))}))
+            best = np.where(size < _NEGLIGIBLE, best, np.nan)
+        return best, concave
 
     @classmethod
     def of(cls, process: Process, own: Terms) -> "Hamiltonian":

@@ -81,9 +81,14 @@ class Range:
             )
         return np.take_along_axis(self.choices, np.abs(self.choices - wanted).argmin(0)[None], 0)[0]
 
-    def _unit(self, incumbent: NDArray, nodes: NDArray) -> NDArray:
+    def _unit(self, incumbent: NDArray, nodes: NDArray | slice) -> NDArray:
         distance = np.abs(incumbent - self._anchor[nodes])
         return np.minimum(np.maximum(distance, self._size), _LARGEST)
+
+    def within_step(self, incumbent: NDArray, wanted: NDArray) -> NDArray:
+        """Return `wanted`, but on an unbounded range no further out than one search may go."""
+        reach = np.where(self._endless, _CAP * self._unit(incumbent, slice(None)), np.inf)
+        return np.clip(wanted, self._anchor - reach, self._anchor + reach)
 
     def scan(self, incumbent: NDArray, nodes: NDArray, count: int) -> NDArray:
         """Return about `count` increasing points at each of `nodes`, from end to end."""

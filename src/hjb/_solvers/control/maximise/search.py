@@ -140,13 +140,21 @@ class Search:
         picks = np.indices([len(scan) for scan in scans]).reshape(len(scans), -1)
         return [scan[pick] for scan, pick in zip(scans, picks, strict=True)]
 
-    def improve(self, objective: Objective, noise: NDArray, thorough: bool) -> None:
-        """Update `choice`. Gains below `noise` are rounding; `thorough` forces a full scan."""
+    def improve(
+        self, objective: Objective, noise: NDArray, thorough: bool, among: NDArray | None = None
+    ) -> None:
+        """Update `choice`, at all nodes or where `among` is true.
+
+        Gains below `noise` are rounding, and `thorough` forces a full scan.
+        """
         wide = thorough or self.many_peaks
         self.many_peaks = self.many_peaks and not thorough
         fixed = [(k, r.choices) for k, r in enumerate(self.ranges) if r.choices is not None]
         with np.errstate(all="ignore"):
-            for nodes, scan in self._blocks(wide, thorough):
+            for nodes, scan in self._blocks(wide, thorough, among):
+                if not self._free:
+                    self._try_all(objective, nodes, noise[nodes])
+                    continue
                 own = [c[nodes] for c in self.choice]
                 if thorough and scan and len(noise) <= self.options.find_scales_up_to:
                     self._find_scales(objective, own, nodes, noise[nodes])
@@ -160,7 +168,21 @@ class Search:
                 for whole, part in zip(self.choice, best, strict=True):
                     whole[nodes] = part
 
-    def _blocks(self, wide: bool, thorough: bool) -> Iterator[tuple[NDArray, bool]]:
+    def _try_all(self, objective: Objective, nodes: NDArray, noise: NDArray) -> None:
+        """Take the best combination of discrete choices, trying several in each call."""
+        options, every = [r.scan(nodes, nodes, 0) for r in self.ranges], np.arange(len(nodes))
+        picks = np.indices([len(option) for option in options]).reshape(len(options), -1)
+        for some in np.array_split(picks, 1 + picks.shape[1] // self.options.scan, axis=1):
+            trios = zip(self.choice, options, some, strict=True)
+            trials = [np.concatenate([c[None, nodes], option[k]]) for c, option, k in trios]
+            values = objective(trials, nodes)
+            top = np.where(values > values[0] + noise, values, -np.inf).argmax(axis=0)
+            for choice, trial in zip(self.choice, trials, strict=True):
+                choice[nodes] = trial[top, every]
+
+    def _blocks(
+        self, wide: bool, thorough: bool, among: NDArray | None
+    ) -> Iterator[tuple[NDArray, bool]]:
         """Yield the nodes, a few at a time, and whether to scan their whole ranges."""
         groups = [(np.arange(len(self.multimodal)), wide)]
         watched = self.options.watched
@@ -171,6 +193,7 @@ class Search:
             groups = [(np.flatnonzero(watched == scan), scan) for scan in (True, False)]
         for nodes, scan in groups:
             nodes = nodes if self.options.idle is None else nodes[~self.options.idle[nodes]]
+            nodes = nodes if among is None else nodes[among[nodes]]
             for start in range(0, len(nodes), self.options.block):
                 yield nodes[start : start + self.options.block], scan
 
@@ -198,8 +221,6 @@ class Search:
         self, objective: Objective, start: list[NDArray], nodes: NDArray, noise: NDArray, scan: bool
     ) -> tuple[list[NDArray], NDArray]:
         """Maximise over the continuous decisions."""
-        if not self._free:
-            return start, objective([c[None] for c in start], nodes)[0]
         best, value = self._ascend(objective, start, nodes, noise, scan)
         if scan and len(self._free) > 1:
             # Lines through the incumbent can miss a peak that lies off all of them.

@@ -7,8 +7,9 @@ change is the truncation error. The constants are empirical: they affect the tim
 error is measured whatever they are.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,9 +110,11 @@ class _Designer:
             )
             rounds_unmoved += 1
             if any(face.cut for face in faces(mesh)) and (settled or count == 0):
-                wider = wider_mesh(mesh, used, self._reach(used, field, found), factor)
-                checks = [compared(field, self._solve(wider, field))]
-                if not last and self._move_cuts(checks[0], found.visits):
+                widen = functools.partial(wider_mesh, mesh, used, factor=factor)
+                checks = [
+                    compared(field, self._solve(widen(self._reach(used, field, found)), field))
+                ]
+                if not last and self._move_cuts(checks[0], found.visits, widen):
                     field, rounds_unmoved = checks[0].other, 3 if count else 2
                     continue
             if settled:
@@ -160,8 +163,13 @@ class _Designer:
             self.reach[face.axis, int(face.side > 0)] = times
         return self.reach
 
-    def _move_cuts(self, check: Check[TensorField], visits: NDArray) -> bool:
-        """Move out the cuts that change the answers, and return whether there were any."""
+    def _move_cuts(
+        self, check: Check[TensorField], visits: NDArray, widen: Callable[[NDArray], Mesh]
+    ) -> bool:
+        """Move out the cuts that change the answers, and return whether there were any.
+
+        `widen` gives the mesh of the check, with each cut so many times as far out.
+        """
         near, wide = check.used, check.other
         # With three states, another round soon costs more than a larger share of the tolerance.
         costly = len(self.lines) > 2 and len(self.changes) > 1
@@ -179,6 +187,16 @@ class _Designer:
         others_first = failed < 4 and any(
             matters and tried > _LEAST for matters, tried in zip(influential, reaches, strict=True)
         )
+        if len(self.lines) > 2:
+            influential, others_first = [True] * len(cuts), False
+        elif failed > 1 and (axis := self._only_axis(check, cuts, widen)) is not None:
+            own = [face for face in cuts if face.axis == axis]
+            shown = iter(_influential(own, near, wide, visits))
+            influential = [face.axis == axis and next(shown) for face in cuts]
+            needs = [
+                need if face.axis == axis else 1.0 for face, need in zip(cuts, needs, strict=True)
+            ]
+            others_first, failed = False, 2
         for face, need, matters, tried in zip(cuts, needs, influential, reaches, strict=True):
             if tried == _LEAST and others_first:
                 continue
@@ -190,6 +208,22 @@ class _Designer:
                 times = within_growth(self.problem, self.lines, face, min(times, 1e4))
                 self.lines[face.axis] = self.lines[face.axis].widened(face.side, times)
         return True
+
+    def _only_axis(
+        self, check: Check[TensorField], cuts: Sequence[Face], widen: Callable[[NDArray], Mesh]
+    ) -> int | None:
+        """Return the one of two axes whose cuts cause the change, by widening only the first.
+
+        Where a payoff grows exponentially, a cut that moves without need does harm.
+        """
+        if len({face.axis for face in cuts}) < 2 or not self.timed:
+            return None
+        between = self._solve(widen(np.array([self.reach[0], [1, 1]])), check.used)
+        pairs = (check.used, between), (between, check.other)
+        first, second = (excess_of(compared(*pair), self.at, self.allowed) for pair in pairs)
+        return (
+            None if min(first, second) > max(CUT_SHARE, first, second) / 3 else int(second > first)
+        )
 
     def _needed(self, face: Face, wide: TensorField, exposure: NDArray) -> float:
         """Return how many times as far out a cut must lie for little to be at stake beyond it."""

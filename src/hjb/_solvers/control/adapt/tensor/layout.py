@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +24,7 @@ CELLS = {1: 24, 2: 11, 3: 6}
 _GROWTH = {1: 0.4, 2: 0.9, 3: 1.2}
 COARSE = 2  # the factor of the coarsest meshes
 _FURTHEST = 1e9  # lengths, within which the cuts take in where an action begins to pay
+_MOST_FOLDS = 1.2  # e-folds of the payoffs in a base cell: the coarsest mesh resolves half of it
 _MOST_GROWTH = 1e3  # of the payoffs, from one cut to the next
 
 
@@ -42,6 +42,8 @@ class Line:
         A typical distance that the state travels from there.
     at, spacing : ndarray
         The width of cell wanted at some positions.
+    widest : (float, float)
+        The most that a cell may span below the focus, and above it.
     """
 
     domain: tuple[float, float]
@@ -52,6 +54,7 @@ class Line:
     growth: float
     at: NDArray
     spacing: NDArray
+    widest: tuple[float, float]
 
     def distance(self, x: NDArray) -> NDArray:
         """Return how far points are from the focus."""
@@ -67,6 +70,8 @@ class Line:
         spacing = np.where((at < self.at[0]) | (at > self.at[-1]), hi - lo, 0.0)
         spacing = np.maximum(spacing, np.interp(at, self.at, self.spacing))
         for side, index in ((-1, 0), (1, -1)):
+            outside = side * (at - self.focus[index]) > 0
+            spacing[outside] = np.minimum(spacing[outside], self.widest[index])
             if 0 < (gap := side * (self.domain[index] - self.ends[index])) < math.inf:
                 spacing[index] = min(spacing[index], self.growth * gap)
         base = grids.through(pins, spacing, at, growth=self.growth, least=1 if kinks else 4)
@@ -108,13 +113,14 @@ class Line:
         for side, end, beside in ((-1, x[0], x[1]), (1, x[-1], x[-2])):
             limit, times = self.domain[side > 0], reach[side > 0]
             ratio = math.exp(self.growth / factor)
-            if end == limit:
+            if end == limit or times == 1:
                 parts.append(x[:0])
             elif math.isfinite(limit):
                 count = math.ceil(math.log(times) / math.log(ratio))
                 parts.append(limit + (end - limit) / ratio ** np.arange(1, count + 1))
             else:
-                steps = np.cumsum(abs(end - beside) * ratio ** np.arange(1, 80))
+                widths = abs(end - beside) * ratio ** np.arange(1, 80)
+                steps = np.cumsum(np.minimum(widths, self.widest[side > 0] / factor))
                 room = abs(self.further(side, times) - end)
                 steps = steps[: np.searchsorted(steps, room) + 1]
                 parts.append(end + side * steps * (room / steps[-1]))
@@ -157,11 +163,40 @@ def first_lines(problem: ControlProblem, focus: survey.Window) -> list[Line]:
             _GROWTH[len(states)],
             at,
             at,
+            (_widest(problem, focus, k, -length), _widest(problem, focus, k, length)),
         )
         spacing = length + line.distance(at)
         spacing *= np.trapezoid(1 / spacing, at) / CELLS[len(states)]
         lines.append(dataclasses.replace(line, spacing=spacing))
     return lines
+
+
+def _payoff_sizes(problem: ControlProblem, focus: survey.Window, name: str, x: NDArray) -> NDArray:
+    """Return the size of the payoffs where one state is `x` and the others are in `focus`."""
+    terms, ends = problem.terms, {other: np.array(pair)[:, None] for other, pair in focus.items()}
+    at = moderate(problem, {**ends, name: x})
+    with np.errstate(all="ignore"):
+        payoffs = [
+            np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, *terms.stops.values())
+        ]
+        return np.broadcast_to(sum(payoffs), (2, len(x))).max(axis=0)
+
+
+def _widest(problem: ControlProblem, focus: survey.Window, axis: int, length: float) -> float:
+    """Return the widest base cell toward an infinite end, which the sign of `length` picks.
+
+    There is a limit only if the payoffs grow like ``exp(k x)``. A cell of width h turns a drift b
+    into a growth at the rate ``b (exp(k h) - 1) / h``, so wide cells make far values explode.
+    """
+    state, index = problem.process.states[axis], int(length > 0)
+    if math.isfinite((state.lo, state.hi)[index]):
+        return math.inf
+    x = focus[state.name][index] + length * np.array([8, 16, 24])
+    with np.errstate(all="ignore"):
+        first, second = np.diff(np.log(_payoff_sizes(problem, focus, state.name, x)))
+    # A power would gain only 0.6 times as much in the second step.
+    exponential = first > 0 and 0.95 * first < second < 1.05 * first
+    return _MOST_FOLDS * 8 * abs(length) / second if exponential else math.inf
 
 
 def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, float]) -> bool:
@@ -194,19 +229,12 @@ def within_growth(
 
     Wide cells cannot follow exponential growth, and their errors would swamp everything else.
     """
-    terms, line = problem.terms, lines[face.axis]
+    names, line = problem.process.names, lines[face.axis]
     trials = times ** np.linspace(0, 1, 33)
-    point: dict[str, Any] = {
-        name: np.array(other.focus)[:, None]
-        for name, other in zip(problem.process.names, lines, strict=True)
-    }
-    x = [*line.focus, *(line.further(face.side, k) for k in trials)]
-    at = moderate(problem, {**point, problem.process.names[face.axis]: np.array(x)})
+    focus = {name: other.focus for name, other in zip(names, lines, strict=True)}
+    x = np.array([*line.focus, *(line.further(face.side, k) for k in trials)])
+    size = _payoff_sizes(problem, focus, names[face.axis], x)
     with np.errstate(all="ignore"):
-        payoffs = [
-            np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, *terms.stops.values())
-        ]
-        size = np.broadcast_to(sum(payoffs), (2, len(x))).max(axis=0)
         excessive = size[3:] > _MOST_GROWTH * (size[:3].max() or np.inf)
     return float(trials[1:][excessive.argmax()]) if excessive.any() else times
 

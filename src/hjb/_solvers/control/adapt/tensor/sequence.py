@@ -28,6 +28,8 @@ from hjb._statements.requests import Settings
 #: The cells for each base cell, by level: two steps double them. One state can afford more levels.
 _FACTORS = tuple(k * 2**j for j in range(10) for k in (2, 3))
 _MOST_LEVELS_FOR_SEVERAL = 12
+#: With three states, these smaller steps still double the work from level to level.
+_CLOSE_FACTORS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
 _NEGLIGIBLE = 1e-3  # of the largest value wanted: smaller ones may settle for absolute accuracy
 _CLEARLY_MET = 0.1  # of the tolerance: an error that three coarse grids are enough to show
 
@@ -54,7 +56,10 @@ class _Meshes(Refinement[TensorApproximation]):
         else:
             self._binding = wanted = survey.thinned(goal.points)
         self._method, self._plan = method, plan(method, self.settings, wanted)
-        self._factors = _FACTORS[: _MOST_LEVELS_FOR_SEVERAL if len(self._plan.lines) > 1 else None]
+        count = len(self._plan.lines)
+        self._factors = _FACTORS[: _MOST_LEVELS_FOR_SEVERAL if count > 1 else None]
+        if count > 2 and not method.split:
+            self._factors = _CLOSE_FACTORS
         self._fields: list[TensorField] = []
         self._levels: list[Level] = []
         self._costs: list[limits.Cost] = []

@@ -34,6 +34,31 @@ class Arrival(NamedTuple):
         """Return the expected value on landing."""
         return np.einsum("i...,i...->...", self.weights, v[self.columns]) + self.paid
 
+    def matrix(self, size: int) -> Any:
+        """Return the weights on a mesh of this `size` as a sparse matrix, with a row per start."""
+        from scipy import sparse
+
+        used = self.weights.T != 0
+        starts = np.append(0, np.cumsum(used.sum(axis=1)))
+        entries = self.weights.T[used], self.columns.T[used], starts
+        matrix = sparse.csr_array(entries, shape=(len(used), size))
+        matrix.sum_duplicates()
+        return matrix
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[Any, ...]]) -> "Arrival":
+        """Return the arrival from several sets of starts: each a `matrix` and the other fields."""
+        from scipy import sparse
+
+        matrices, *others, crossed = zip(*parts, strict=True)
+        matrix = sparse.vstack(matrices, format="csr")
+        counts = np.diff(matrix.indptr)
+        used = np.arange(max(counts.max(), 1)) < counts[:, None]
+        columns, weights = np.zeros(used.shape, int), np.zeros(used.shape)
+        columns[used], weights[used] = matrix.indices, matrix.data
+        paid, gone, barred, astray = map(np.concatenate, others)
+        return cls(columns.T, weights.T, paid, gone, barred, astray, max(crossed))
+
 
 def _marks_beyond(state: Coordinate, regimes: int) -> list[float]:
     """Return where the payoff of landing beyond an end kinks, jumps or has a narrow peak."""

@@ -17,6 +17,7 @@ from hjb._solvers.control.discrete.jumps.staircase import averaged
 from hjb._solvers.control.equation.landings import choices_onto, landing_rule
 from hjb._statements.process import Event
 
+_BATCH = 1024  # nodes: with a thousand weights for each, they stay in the cache
 _RULE_WORK, _LANDING_WORK = 800.0, 0.15  # of a quadrature: in all, and for each landing
 _FEW_LINKS = 20_000  # for which compacting costs more than it saves
 _SCANNED_TAILS = np.array([0.9, 0.7, 0.5, 0.3, 0.15, 0.05, 1e-2, 1e-3])
@@ -231,12 +232,26 @@ class JumpTerm:
             [np.broadcast_to(values[n], values["regime"].shape) for n in self.steering]
         )
         if self._fixed is None or (self.timed and values["t"] != self._time):
-            self._fixed, self._time = self.transition(values, self.points), values["t"]
+            several = len(self.targets.mesh.axes) > 1 and not self.steered
+            found = self._merged(values) if several else self.transition(values, self.points)
+            self._fixed, self._time = found, values["t"]
         elif self.steered and len(nodes := np.flatnonzero((steering != self._asked).any(axis=0))):
             some = {name: x[nodes] if np.ndim(x) else x for name, x in values.items()}
             self._fixed = self._fixed.replaced(nodes, self.transition(some, self.points))
         self._asked = steering
         return self._fixed
+
+    def _merged(self, values: Mapping[str, Any]) -> Transition:
+        """Return `transition` with one weight for each node that is reached.
+
+        It is found for a few nodes at a time, since the weights before merging are many.
+        """
+        count, parts = len(values["regime"]), []
+        for start in range(0, count, _BATCH):
+            some = {n: v[start : start + _BATCH] if np.ndim(v) else v for n, v in values.items()}
+            arrival = self.transition(some, self.points).arrival
+            parts.append((arrival.matrix(self.targets.mesh.size), *arrival[2:]))
+        return Transition(Arrival.joined(parts))
 
     def assemble(
         self, values: Mapping[str, Any], arrival: Arrival, rows: Operator, nodes: NDArray

@@ -64,14 +64,17 @@ class Tracker(Search):
             np.array([r.hi for r in self.ranges]),
         )
 
-    def improve(self, objective: Objective, noise: NDArray, thorough: bool) -> None:
+    def improve(
+        self, objective: Objective, noise: NDArray, thorough: bool, among: NDArray | None = None
+    ) -> None:
         """Update `choice`; `thorough` adds a scan for other peaks."""
         share = 0.1 if self.rough else 1e-3
         self.second_peak &= not self.rough
         self.peak_at_bound &= not self.rough
         with np.errstate(all="ignore"):
-            for start in range(0, len(noise), self.options.block):
-                nodes = np.arange(start, min(start + self.options.block, len(noise)))
+            every = np.arange(len(noise)) if among is None else np.flatnonzero(among)
+            for start in range(0, len(every), self.options.block):
+                nodes = every[start : start + self.options.block]
                 least = np.maximum(self.negligible[nodes], 10 * noise[nodes])
                 value, stuck = self._step(objective, nodes, noise[nodes], least)
                 if thorough:

@@ -5,6 +5,9 @@ the axes are inverted to keep the step stable. It is of second order, and costs 
 solves. Stopping follows Ikonen and Toivanen: a step continues everywhere, with the last step's gain
 from stopping as an extra income; then value and gain are corrected node by node. Both errors vanish
 with the time step, so the comparison of grids covers them.
+
+A state without noise is taken out of the operator, and moved along its characteristics for half a
+step before and after (Strang's splitting, also of second order).
 """
 
 import math
@@ -26,10 +29,16 @@ from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.stepping import terminal_values
 from hjb._solvers.control.discrete.timeline import INSTANT, Timeline
 from hjb._solvers.control.equation.data import coefficients, moderate
+from hjb._solvers.control.methods.splitting.transport import (
+    Transport,
+    transported_axis,
+    without_drift,
+)
 from hjb._statements.control import ControlProblem
 
 _IMPLICIT = 0.5 + math.sqrt(3) / 6  # the least share that is stable under a strong drift
 _STEP_WORK, _NODE_WORK = 150.0, 0.15  # of a step: in all, and for each node
+_TRANSPORT_WORK = 0.2  # for each node
 _MOST_EVENTS = 100  # expected jumps and changes of regime; each needs a step of its own
 
 
@@ -62,6 +71,7 @@ class _Operator:
         self, problem: ControlProblem, mesh: Mesh, t: float, quadrature: int, v: NDArray
     ) -> None:
         terms, mass = problem.terms, 1 / problem.terms.horizon
+        mesh = Mesh(problem.process, mesh.axes, mesh.knots)
         # No decision can profit from a ripple, so the scheme is of second order everywhere.
         scheme = Scheme(
             problem,
@@ -133,13 +143,21 @@ class _Splitting(Discretisation):
     def __init__(self, goal: Goal) -> None:
         super().__init__(goal, "operator splitting")
         self._start: tuple[Mesh, int, NDArray, _Operator] | None = None
+        self._axis = axis = transported_axis(self.problem)
+        self._rest = self.problem if axis is None else without_drift(self.problem, axis)
 
     def _opening(self, mesh: Mesh) -> tuple[NDArray, _Operator]:
         """Return the final payoff and the first operator, which marches on one mesh share."""
         if self._start is None or self._start[:2] != (mesh, self.quadrature):
-            self._start = None  # frees the old one first
+            unchecked, self._start = self._start is None, None  # frees the old one first
             v, t = terminal_values(self.problem, mesh), self.problem.terms.horizon * (1 - INSTANT)
-            first = _Operator(self.problem, mesh, t, self.quadrature, v)
+            if unchecked and self._axis is not None:
+                # This refuses a drift that is no number, or that crosses an end without data.
+                for time in (
+                    (t, t / 2) if "t" in mesh.process.states[self._axis].drift.uses else (t,)
+                ):
+                    _Operator(self.problem, mesh, time, self.quadrature, v)
+            first = _Operator(self._rest, mesh, t, self.quadrature, v)
             self._start = mesh, self.quadrature, v, first
         return self._start[2:]
 
@@ -147,7 +165,7 @@ class _Splitting(Discretisation):
         self, mesh: Mesh, timeline: Timeline | None, start: TensorField | None, coarse: bool
     ) -> TensorField:
         assert timeline is not None
-        problem, instant = self.problem, INSTANT * timeline.horizon
+        problem, instant = self._rest, INSTANT * timeline.horizon
         timed, events = any("t" in c.uses for c in coefficients(problem)), _event_rate(problem)
         (v, new), income = self._opening(mesh), np.zeros(mesh.size)
         if timeline.closed:
@@ -155,6 +173,7 @@ class _Splitting(Discretisation):
         field = TensorField(problem, mesh, timeline)
         field.negative = new.negative
         lengths = timeline.lengths
+        transport = None if self._axis is None else Transport(mesh, self._axis)
         stage, stopped = f"{mesh.size} nodes, {timeline.count} steps", np.zeros(mesh.size, bool)
         for k, length in enumerate(lengths.tolist()):
             progress.report(stage, k / len(lengths))
@@ -164,7 +183,7 @@ class _Splitting(Discretisation):
                 old, t = new, timeline.times[k] + part * length / parts
                 if timed and k:
                     new = _Operator(problem, mesh, t, self.quadrature, v)
-                v = going_on = _step(old, new, v, income, length / parts) if length else v.copy()
+                v = going_on = _whole_step(old, new, transport, v, income, t, length / parts)
                 v[new.given] = new.paid
                 if new.payoff is not None:
                     v = np.maximum(going_on, new.payoff)
@@ -174,7 +193,8 @@ class _Splitting(Discretisation):
                 stopped = _stopped(v, gain)
             field.v[k], field.labels[k] = v, stopped
             if coarse:
-                self.stages.append(new.stage(v, stopped, max(length, instant)))
+                last = new.stage(v, stopped, max(length, instant))
+                self.stages.append(_carried(last, transport, t, length) if transport else last)
         if not np.isfinite(v).all():
             raise SolveError("The value is too large for floating point. Check the rates.")
         return field
@@ -186,8 +206,40 @@ def _stopped(v: NDArray, gain: NDArray) -> NDArray:
     return (gain > 1e-9 * size) & ((v != 0) | (gain > 1e-3 * size.sum() / len(v)))
 
 
+def _carried(stage: Stage, transport: Transport, t: float, length: float) -> Stage:
+    """Return the `stage` of a step from `t`, with the transport added to it."""
+    drift, middle = list(stage.motion.drift), t + length / 2
+    drift[transport.axis] = transport.drift(middle)[0]
+
+    def visits(starts: NDArray) -> NDArray:
+        return stage.visits(transport.transposed(starts, middle, length))
+
+    return stage._replace(visits=visits, motion=stage.motion._replace(drift=drift))
+
+
+def _whole_step(
+    old: _Operator,
+    new: _Operator,
+    transport: Transport | None,
+    v: NDArray,
+    income: NDArray,
+    t: float,
+    length: float,
+) -> NDArray:
+    """Return the value at `t` of continuing for a time `length`."""
+    if not length:
+        return v.copy()
+    if transport is None:
+        return _step(old, new, v, income, length)
+    spend(_TRANSPORT_WORK * len(v))
+    v = transport(v, t + 0.75 * length, length / 2)
+    # What `_step` takes off for the income belongs to the node where the whole step ends.
+    v = _step(old, new, v, income, length) + length * income
+    return transport(v, t + length / 4, length / 2) - length * income
+
+
 def _step(old: _Operator, new: _Operator, v: NDArray, income: NDArray, length: float) -> NDArray:
-    """Return the value of continuing for a time `length`."""
+    """Return that value under the operators alone."""
     solve = new.lines.solver(_IMPLICIT * length)
     before = old(v)
     explicit = length * (before + income)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from grids import CrossStencil
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled
 from hjb._solvers.control.discrete.effort import ROUNDING, SearchEffort
+from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import Scheme
@@ -23,12 +24,29 @@ _MOST_CORRECTIONS = 5
 _MOST_LAGGED_SOLVES = 12
 _MOST_RESETS = 3
 _CLOSE = 0.01  # of the value: a guess this near gives controls that lose about its square
+_MEAN_STEP = 3.0  # tolerances of the iteration, which is at most a tenth of the value's tolerance
 _TIE = 1e-6  # of the tolerance: a gain this small adds up to little over all the visits to a node
 
 
 def brief_searches(tol: float) -> SearchEffort:
     """Return the effort for several states: tolerances are modest, and each iteration searches."""
     return replace(SearchEffort.within(tol), precision=max(ROUNDING, 1e-3 * tol), brief=True)
+
+
+def upwind_plainly(scheme: Scheme, labels: NDArray) -> None:
+    """Keep the second-order upwind correction from reading nodes where `labels` has a push.
+
+    A push copies a ripple from the edge of its region, and the correction's negative weight feeds
+    it back, so that policies cycle or gain without bound. The second derivative across that edge
+    is 0 at the optimum, so leaving it out keeps the order. Slanted pushes are left alone: they
+    enclose narrow bands, which would be of first order throughout.
+    """
+    pushes = enumerate(scheme.terms.singular, 1 + (scheme.terms.stop is not None))
+    acting = np.isin(labels, [label for label, push in pushes if len(push.direction) == 1])
+    for generator in scheme.generators if acting.any() else ():
+        for direction in generator.stencil.directions:
+            direction.smooth &= ~direction.widened(acting, 1)
+        generator.assemble()
 
 
 def _step_with_lagged_controls(
@@ -85,6 +103,25 @@ def _reset_vast_controls(scheme: Scheme, found: DiscreteSolution, least: NDArray
     return bool(better.any())
 
 
+class _EarlyEnd:
+    """Ends an iteration once it changes the value little on the mean.
+
+    The last iterations settle the decisions at a few nodes, and each costs as much as the first.
+    While the steps at least halve, those that are left add up to less than the last, `left`.
+    """
+
+    def __init__(self, scale: NDArray, tol: float) -> None:
+        self._scale, self._tol, self._before = scale, tol, 0.0
+        self.left: NDArray | None = None
+
+    def __call__(self, step: NDArray) -> bool:
+        relative = np.abs(step) / self._scale
+        mean, before, self._before = relative.mean(), self._before, float(relative.mean())
+        done = mean <= min(_MEAN_STEP * self._tol, before / 4) and relative.max() <= _CLOSE
+        self.left = np.abs(step) if done else None
+        return bool(done)
+
+
 class DeferredCorrection:
     """Stands in for `iterate`.
 
@@ -95,9 +132,22 @@ class DeferredCorrection:
     ----------
     unsettled : ndarray
         How far the last result may be from the corrected scheme's solution.
+    carried : ndarray
+        In a march: the effect on it of ending the iterations of all the steps so far early.
     """
 
     unsettled: Any = 0.0
+    carried: Any = 0.0
+
+    def _carry(self, scheme: Scheme, found: DiscreteSolution, left: Any, factor: Any) -> None:
+        """Pass the error of the later values through this step's equations, and add its own."""
+        if np.any(self.carried):
+            assert scheme.time_term is not None
+            own = [(k, a) for k, a in enumerate(scheme.actions) if isinstance(a, Generator)]
+            held = sum((found.taken == k) * scheme.time_term[0] / a.rate for k, a in own)
+            solve = factor(policy_rows(scheme, found.taken), scheme.mesh)
+            self.carried = np.abs(solve(held * self.carried))
+        self.carried = self.carried + (0.0 if left is None else left)
 
     def __call__(self, scheme: Scheme, guess: NDArray, **options: Any) -> DiscreteSolution:
         """Return the solution of `scheme`. The option ``factor`` must be a `Krylov`."""
@@ -116,8 +166,11 @@ class DeferredCorrection:
             return found
         searches = [action.search for action in scheme.actions if action.search is not None]
         incumbents = [[c.copy() for c in search.choice] for search in searches]
+        early = _EarlyEnd(scale, tol)
+        # Without a horizon a free boundary can creep on for long, by steps that say little.
+        safe = scheme.terms.is_plain and (scheme.time_term or not scheme.terms.action_names)
         try:
-            found = iterate(scheme, guess, **options)
+            found = iterate(scheme, guess, **options, enough=early if safe else None)
         except (Diverged, Unsettled, SingularPolicy):
             for search, choice in zip(searches, incumbents, strict=True):
                 search.choice = choice
@@ -142,4 +195,8 @@ class DeferredCorrection:
             if change <= tol or change > 0.9 * previous:
                 break
         found.iterations = total
+        if scheme.time_term is not None:
+            self._carry(scheme, found, early.left, options["factor"])
+        elif early.left is not None:
+            self.unsettled = self.unsettled + early.left
         return found

@@ -22,8 +22,13 @@ from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import EXIT, Scheme
 from hjb._solvers.control.discrete.stepping import CheckSchedule, march, terminal_values
 from hjb._solvers.control.discrete.timeline import Step, Timeline
-from hjb._solvers.control.methods.tensor.correction import DeferredCorrection, brief_searches
+from hjb._solvers.control.methods.tensor.correction import (
+    DeferredCorrection,
+    brief_searches,
+    upwind_plainly,
+)
 
+_MONOTONE_TOL = 1e-3  # of the solve that only shows where the value is resolved
 #: A solve's scheme, its solution, how far that may be from exact, and its time step.
 Frame = tuple[Scheme, DiscreteSolution, Any, Step | None]
 
@@ -90,13 +95,24 @@ class _Implicit(Discretisation):
         try:
             if guess is None or afresh:
                 # The monotone solution says where the value is resolved, whatever `start` is.
-                scheme = scheme_for(choices=choices, effort=brief_searches(1e-3))
+                scheme = scheme_for(choices=choices, effort=brief_searches(_MONOTONE_TOL))
                 use_oblique(scheme, None)
+                solver, terms = Krylov(), self.problem.terms
+                if guess is not None and not (terms.singular or terms.impulses):
+                    solver.aim(np.maximum(mesh.nearby(guess), self.floor), _MONOTONE_TOL)
                 plain = iterate(
-                    scheme, guess, tol=1e-3, factor=Krylov(), labels=labels, tie=1e-9, **options
+                    scheme,
+                    guess,
+                    tol=_MONOTONE_TOL,
+                    factor=solver,
+                    labels=labels,
+                    tie=1e-9,
+                    **options,
                 )
                 guess, choices, labels = plain.v, plain.choices, plain.labels
             scheme = scheme_for(guess=guess, choices=choices, effort=brief_searches(self.tol))
+            if labels is not None:
+                upwind_plainly(scheme, labels)
             settle = DeferredCorrection()
             found = settle(scheme, guess, tol=self.tol, factor=Krylov(), labels=labels, **options)
         except (Diverged, SingularPolicy):
@@ -108,7 +124,7 @@ class _Implicit(Discretisation):
             yield scheme, found, settle.unsettled, None
 
     def _march(self, mesh: Mesh, timeline: Timeline) -> Iterator[Frame]:
-        settle = DeferredCorrection()
+        settle, largest = DeferredCorrection(), np.zeros(mesh.size)
         steps = march(
             self.problem,
             mesh,
@@ -127,7 +143,9 @@ class _Implicit(Discretisation):
         )
         for k, ((scheme, found), step) in enumerate(zip(steps, timeline.steps(), strict=True)):
             progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)
-            yield scheme, found, settle.unsettled, step
+            # The sum over the steps is the largest that the carried error has been.
+            yield scheme, found, settle.unsettled + np.maximum(settle.carried - largest, 0), step
+            largest = np.maximum(largest, settle.carried)
 
 
 def _inner_choices(scheme: Scheme, found: DiscreteSolution) -> dict[str, NDArray]:
