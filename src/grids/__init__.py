@@ -5,7 +5,7 @@
 """
 
 from grids._axes import as_axis, refine, stretched, through, uniform
-from grids._bordered import solve_bordered, stationary_law
+from grids._bordered import factor_bordered, solve_bordered, stationary_law
 from grids._cells import continued, middles, nearest_nodes, second_differences, widths_at
 from grids._convolution import convolution_weights, series_solve
 from grids._derivatives import derivative
@@ -47,6 +47,7 @@ __all__ = [
     "corner_weights",
     "derivative",
     "factor",
+    "factor_bordered",
     "factor_transposed",
     "generator_matrix",
     "middles",

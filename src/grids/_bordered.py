@@ -6,6 +6,7 @@ the gain is their ratio over one cycle: the renewal-reward theorem.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +17,30 @@ from grids._mesh import Mesh
 from grids._operator import Operator
 
 
+def factor_bordered(
+    operator: Operator, mesh: Mesh, pin: int, border: ArrayLike = 1.0, factor: Factor = factor
+) -> Callable[[NDArray], tuple[NDArray, float]]:
+    """Return a function that solves the bordered system for any source, as `solve_bordered` does.
+
+    It makes one solve for each source, and leaves any iterative refinement to its caller.
+    """
+    pinned = operator.with_values([pin], 0.0)
+    solve, moves = factor(pinned, mesh), dataclasses.replace(operator, source=0 * operator.source)
+
+    def trips(load: NDArray) -> tuple[NDArray, float]:
+        """Return what `load` adds up to until the pin is reached, and over one whole cycle."""
+        trip = solve(np.where(np.arange(mesh.size) == pin, 0.0, load))
+        return trip, load[pin] + moves.residual(trip)[pin]
+
+    lengths, cycle = trips(np.broadcast_to(np.asarray(border, float), mesh.size))
+
+    def solve_for(source: NDArray) -> tuple[NDArray, float]:
+        payoffs, total = trips(source)
+        return payoffs - total / cycle * lengths, float(total / cycle)
+
+    return solve_for
+
+
 def solve_bordered(
     operator: Operator, mesh: Mesh, pin: int, border: ArrayLike = 1.0, factor: Factor = factor
 ) -> tuple[NDArray, float]:
@@ -24,16 +49,10 @@ def solve_bordered(
     For a generator and a `border` of 1, the gain is the long-run average of the source. It is most
     accurate if the chain often visits `pin`.
     """
-    pinned = operator.with_values([pin], 0.0)
-    solve, trips, cycles = factor(pinned, mesh), [], []
-    for load in (operator.source, np.broadcast_to(np.asarray(border, float), mesh.size)):
-        inner = np.where(np.arange(mesh.size) == pin, 0.0, load)
-        trip = solve(inner)
-        trip += solve(dataclasses.replace(pinned, source=inner).residual(trip))
-        trips.append(trip)
-        cycles.append(dataclasses.replace(operator, source=load).residual(trip)[pin])
-    gain = float(cycles[0] / cycles[1])
-    return trips[0] - gain * trips[1], gain
+    solve = factor_bordered(operator, mesh, pin, border, factor)
+    v, gain = solve(operator.source)
+    change, more = solve(operator.residual(v) - gain * np.asarray(border))
+    return v + change, gain + more
 
 
 def stationary_law(operator: Operator, mesh: Mesh, pin: int) -> NDArray:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from hjb._errors import InputError
 from hjb._statements import keys
 from hjb._statements.control_terms import Terms, read_control
+from hjb._statements.criteria import require_criterion
 from hjb._statements.problem import Problem
 from hjb._statements.process import Process
 from hjb._statements.requests import Report
@@ -118,6 +119,8 @@ class ControlProblem(Problem):
         A finite horizon, and the payoff at it.
     stop : coefficient, optional
         The payoff of stopping.
+    criterion : "average" or mapping, optional
+        The long-run average, or ``{"type": "mean-variance", "aversion": coefficient}``.
     correlation : matrix, optional
         Of the states' Brownian motions.
     regimes : Regimes, optional
@@ -132,6 +135,9 @@ class ControlProblem(Problem):
         "control": ("name",),
         "derivative": ("along", "order"),
         "thresholds": ("action",),
+        "average": (),
+        "mean": (),
+        "variance": (),
     }
 
     sense: str
@@ -142,6 +148,7 @@ class ControlProblem(Problem):
     horizon: Any = None
     terminal: Any = None
     stop: Any = None
+    criterion: Any = None
     correlation: Any = None
     regimes: Any = None
     jumps: Sequence[Any] = ()
@@ -164,7 +171,11 @@ class ControlProblem(Problem):
 
     def _check_report(self, report: Report) -> None:
         key, names = f"report.{report.name}", self.process.names
-        if report.of == "thresholds":
+        require_criterion(self.terms.criterion, report.of, key)
+        if report.of == "average":
+            if report.at:
+                raise InputError(f"{key}.at: the average is the same from every start. Remove it.")
+        elif report.of == "thresholds":
             if len(names) > 1:
                 raise InputError(f"{key}: thresholds need one state. Plot the action regions.")
             keys.table(report.at, f"{key}.at", ("t", "regime"))

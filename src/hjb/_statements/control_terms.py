@@ -16,6 +16,7 @@ from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._expressions.parser import slope_of
 from hjb._statements import keys
+from hjb._statements.criteria import Criterion, check_criterion, read_criterion
 from hjb._statements.process import Coordinate, End, Event, Process
 from hjb._statements.recursion import VALUE, built_ins, without_linear_value
 from hjb._statements.regimes import regime_generator
@@ -85,6 +86,7 @@ class Terms:
     impulses: tuple[Move, ...]
     opponent_stop: Coefficient | None = None
     guess: Coefficient | None = None
+    criterion: Criterion = None
 
     def of_role(self, role: str) -> tuple[Decision, ...]:
         """Return the controls with this `Decision.role`."""
@@ -173,7 +175,9 @@ def read_control(problem: Any, scope: Scope) -> tuple[Process, Terms]:
             None if ended is None else scope.coefficient(ended, "opponent.stop", reader.place)
         ),
         guess=None if guess is None else scope.coefficient(guess, "solver.guess", reader.place),
+        criterion=read_criterion(problem.criterion, scope, reader.place),
     )
+    check_criterion(process, terms)
     if ended is not None and terms.action_names.count(OPPONENT) > 1:
         raise InputError(f"'{OPPONENT}' names the opponent's stopping here. Rename the action.")
     return process, terms

@@ -15,7 +15,7 @@ import numpy as np
 from hjb._budget import limited, work_left
 from hjb._errors import SolveError
 from hjb._expressions import Node
-from hjb._solvers.control import methods
+from hjb._solvers.control import criteria, methods
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.adapt.findings import examine
 from hjb._solvers.control.adapt.goal import Goal
@@ -36,9 +36,10 @@ from hjb._solvers.control.infinity.far_jumps import beyond_cuts
 from hjb._solvers.control.infinity.weight import growing_ends, weighted
 from hjb._solvers.control.solution import ControlSolution
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import Average
 from hjb._statements.requests import Settings
 
-__all__ = ["ControlSolution", "solve"]
+__all__ = ["ControlSolution", "settled_criterion", "solve"]
 
 #: The work allowed after a control has run off. A cut may be to blame, but mostly the model is.
 _SECOND_TRY = 4e6
@@ -65,6 +66,7 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
 
 def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     """Read a problem, restate it, and solve that."""
+    criteria.refuse_unsupported(problem, settings.method)
     wanted = _wanted(problem, settings)
     point = {name: (lo + hi) / 2 for name, (lo, hi) in wanted.items()}
     boxed, amounts = with_shares(problem)
@@ -72,7 +74,7 @@ def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     boxed = with_sizes(linearised(with_one_player(boxed), point), point)
     refuse_unsupported(boxed)
     refuse_loops(boxed, settings)
-    if settings.grid is not None:
+    if settings.grid is not None or problem.terms.criterion is not None:
         return _solve(stated, boxed)
     boxed = without_unreached_values(boxed, point)
     fields = far_fields(boxed, wanted)
@@ -104,11 +106,24 @@ def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
             raise failure from None
 
 
+def settled_criterion(problem: ControlProblem) -> Average:
+    """Return a long-run average's criterion, with the range where the process settles."""
+    from hjb._solvers.control.adapt.average.settling import settle
+
+    criteria.refuse_unsupported(problem, None)
+    point = {name: (lo + hi) / 2 for name, (lo, hi) in _wanted(problem, problem.settings).items()}
+    return settle(with_sizes(with_shares(problem)[0], point), problem.settings, False).average
+
+
 def _solve(stated: _Statement, inner: ControlProblem) -> Approximation:
     """Return the answer to the user's problem from that to its restatement `inner`."""
     settings = stated.settings
     try:
-        found = methods.solve(Goal(inner, settings, methods.solve))
+        goal = Goal(inner, settings, methods.solve)
+        if inner.terms.criterion is None:
+            found = methods.solve(goal)
+        else:
+            found = criteria.solve(goal, _wanted(inner, settings))
         if not inner.terms.is_plain:
             examine(found)
         if settings.penalty is not None and settings.grid is None:
@@ -130,7 +145,11 @@ def _as_stated(stated: _Statement, found: Approximation) -> Approximation:
         "sampled. A feature narrower than about 1e-4 of the window may be missed."
         for key in opaque_keys(problem)
     ]
-    unseen = beyond_cuts(inner, stated.point, found.grid) if inner.process.jumps else 0.0
+    unseen = (
+        beyond_cuts(inner, stated.point, found.grid)
+        if inner.process.jumps and not inner.terms.criterion
+        else 0.0
+    )
     if inner is problem and not unseen:
         return found
     restated = Restated(problem, found, stated.amounts, unseen)

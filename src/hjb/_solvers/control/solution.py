@@ -18,6 +18,7 @@ from hjb._solvers.control.equation.points import Points, read_points, select
 from hjb._solvers.inherited import aimed_quantity, quantity
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import Average, MeanVariance, require_criterion
 from hjb._statements.requests import Report
 
 #: The fewest cells of a generator's axis, without jumps and with them. Collocation needs few nodes,
@@ -74,6 +75,24 @@ class ControlSolution(Solution):
     def value(self, /, **at: Any) -> Estimate:
         """Return the value."""
         return self._read("value", at)
+
+    @quantity
+    def average(self) -> Estimate:
+        """Return the long-run average payoff per unit time, under ``criterion = "average"``."""
+        require_criterion(self.problem.terms.criterion, "average", "criterion")
+        return self._found.average()
+
+    @aimed_quantity
+    def mean(self, /, **at: Any) -> Estimate:
+        """Return the mean of the final payoff under the equilibrium of mean-variance."""
+        require_criterion(self.problem.terms.criterion, "mean", "criterion")
+        return self._read("moment", at, "mean")
+
+    @aimed_quantity
+    def variance(self, /, **at: Any) -> Estimate:
+        """Return the variance of the final payoff under the equilibrium of mean-variance."""
+        require_criterion(self.problem.terms.criterion, "variance", "criterion")
+        return self._read("moment", at, "variance")
 
     def derivative(self, along: str | None = None, order: int = 1, **at: Any) -> Estimate:
         """Return the first or second derivative of the value `along` a state."""
@@ -216,10 +235,12 @@ class ControlSolution(Solution):
     def _default_reports(self) -> Sequence[Report]:
         process, terms = self.problem.process, self.problem.terms
         at = {name: _round_points(*self.window[name]) for name in process.names}
-        reports = []
+        reports = [Report("average", "average")] * isinstance(terms.criterion, Average)
         for regime in process.regimes or (None,):
             tag, where = (f"_{regime}", {"regime": regime}) if regime else ("", {})
             reports.append(Report(f"value{tag}", "value", {**at, **where}))
+            for of in ("mean", "variance") * isinstance(terms.criterion, MeanVariance):
+                reports.append(Report(f"{of}{tag}", of, {**at, **where}))
             for name in terms.chosen_names:
                 reports.append(
                     Report(f"control_{name}{tag}", "control", {**at, **where}, {"name": name})

@@ -8,12 +8,13 @@ from hjb._results import Solution
 from hjb._solvers import solve
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import Average
 from hjb._statements.loss import LossProblem
 from hjb._statements.own_policy import OwnPolicy
 from hjb._statements.problem import Problem
 from hjb._statements.ruin import RuinProblem
 from hjb._studies.simulate.experiment import Policy
-from hjb._studies.simulate.questions import EXPECTATIONS, control_trials, ruin_trials
+from hjb._studies.simulate.questions import control_trials, is_simulated, ruin_trials
 from hjb._studies.simulate.result import Simulation, whole_number
 from hjb._studies.simulate.years import LossSimulation
 
@@ -54,7 +55,7 @@ def simulate(
     -------
     Simulation
         With the reports that are expectations: ``value``, ``ruin_probability``, ``gerber_shiu``,
-        and all those of a loss problem.
+        a criterion's ``average``, ``mean`` and ``variance``, and all those of a loss problem.
     """
     paths, seed = whole_number(paths, "paths", FEWEST_PATHS), whole_number(seed, "seed", 0)
     solution = None
@@ -75,9 +76,10 @@ def simulate(
     if not (reports := problem.all_reports):
         solution = solution or solve(problem)
         reports = tuple(solution.reports)
-    wanted = [entry for entry in reports if entry.of in EXPECTATIONS]
+    wanted = [entry for entry in reports if is_simulated(problem, entry)]
     if not wanted:
         of = "ruin_probability" if isinstance(problem, RuinProblem) else "value"
+        of = "average" if isinstance(getattr(problem.terms, "criterion", None), Average) else of
         raise InputError(
             f"report: nothing in it is an expectation, so nothing can be simulated. Add an entry "
             f'with of = "{of}".'

@@ -69,9 +69,15 @@ class Engine:
         self.random = bool(chance or self.start.regimes.max() < 1)
         self.work = self.largest_sample = 0.0
 
-    def begin(self, count: int, rng: np.random.Generator, odds: NDArray) -> Paths:
-        """Return new paths, in regimes drawn by these `odds`, after whatever happens at once."""
+    def begin(
+        self, count: int, rng: np.random.Generator, odds: NDArray, x: NDArray | None = None
+    ) -> Paths:
+        """Return new paths, in regimes drawn by these `odds`, after whatever happens at once.
+
+        They begin at the start, or else at the points `x`.
+        """
         paths, everyone = Paths.begin(self.start, count, rng, odds), np.arange(count)
+        paths.x = paths.x if x is None else x
         self.observe(paths, everyone, "")
         self.events.cross_ends(paths, everyone, paths.x.copy(), "The start")
         self._act(paths, everyone)

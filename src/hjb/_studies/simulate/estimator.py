@@ -81,11 +81,14 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
             if fine.work**2 > coarse.work * _STEPS_WORTH_REFINING * (fine.sample.count + OVERHEAD):
                 break
             coarse, fine = fine, _run(importance, seed, level)
+    return _result(fine, step_error(fine.sample, coarse.sample))
+
+
+def step_error(fine: Sample, coarse: Sample) -> float:
+    """Return a bound on the bias of `fine`, from a sample with steps four times as long."""
     # At order 1, the truth is (4 fine - coarse)/3 up to this much noise.
-    spread = np.hypot(4 * fine.sample.standard_error, coarse.sample.standard_error) / 3
-    step = abs(fine.sample.mean - coarse.sample.mean)
-    step += NORMAL_QUANTILE * (spread - fine.sample.standard_error)
-    return _result(fine, float(step))
+    spread = np.hypot(4 * fine.standard_error, coarse.standard_error) / 3
+    return float(abs(fine.mean - coarse.mean) + NORMAL_QUANTILE * (spread - fine.standard_error))
 
 
 def _run(importance: Importance, seed: int, level: int) -> _Level:

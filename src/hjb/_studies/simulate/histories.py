@@ -88,7 +88,7 @@ def natural_span(experiment: Experiment, start: Start, ended: dict[str, NDArray]
     return float(start.t + span)
 
 
-def _advance(engine: Engine, paths: Paths, until: float, rng: np.random.Generator) -> Paths:
+def advance(engine: Engine, paths: Paths, until: float, rng: np.random.Generator) -> Paths:
     """Return those of the paths that still run at the time `until`."""
     done = []
     while len(paths := paths.where(paths.fate == RUNNING)):
@@ -113,7 +113,7 @@ def sample_paths(
         engine = Engine(Setting(experiment, start), FINENESS[1], observe=observe)
         paths = engine.begin(count, rng, start.regimes)
         for frame in np.linspace(start.t, min(until, experiment.terms.horizon), _FRAMES)[1:]:
-            paths = _advance(engine, paths, frame, rng)
+            paths = advance(engine, paths, frame, rng)
     number, t, regime, *x, event = map(np.concatenate, zip(*notes, strict=True))
     columns = {"path": number, "t": t, **dict(zip(experiment.process.names, x, strict=True))}
     order = np.argsort(number, kind="stable")

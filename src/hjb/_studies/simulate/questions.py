@@ -11,7 +11,9 @@ from hjb._expressions.operations import greater_equal, pick
 from hjb._laws import typical_size
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Terms
+from hjb._statements.criteria import Average
 from hjb._statements.own_policy import NoPolicy
+from hjb._statements.problem import Problem
 from hjb._statements.process import Coordinate, End
 from hjb._statements.requests import Report
 from hjb._statements.ruin import RuinProblem
@@ -19,7 +21,7 @@ from hjb._statements.ruin_questions import on_atoms, read_question
 from hjb._statements.ruin_terms import RuinTerms
 from hjb._studies.simulate.experiment import Experiment, Policy, Start
 
-EXPECTATIONS = ("value", "ruin_probability", "gerber_shiu")
+EXPECTATIONS = ("value", "ruin_probability", "gerber_shiu", "average", "mean", "variance")
 
 Trial = tuple[Experiment, Start]
 
@@ -28,6 +30,9 @@ _REGIME = variable("regime")
 
 def control_trials(problem: ControlProblem, report: Report, policy: Policy) -> Iterator[Trial]:
     """Yield the experiment and start of each of a report's points."""
+    if report.of == "average":
+        yield _average_trial(problem, policy)
+        return
     process = problem.process
     experiment = Experiment(process, problem.terms, policy)
     x = np.array([report.at[name] for name in process.names], dtype=float)
@@ -37,6 +42,22 @@ def control_trials(problem: ControlProblem, report: Report, policy: Policy) -> I
         key = f"report.{report.name}.at.regime"
         index = problem.scope.regime_index(str(regime), key) if regime else 0
         yield experiment, Start(point, float(t), np.eye(process.regime_count)[index])
+
+
+def is_simulated(problem: Problem, report: Report) -> bool:
+    """Return whether a report is an expectation over paths, which a relative value is not."""
+    average = isinstance(problem, ControlProblem) and isinstance(problem.terms.criterion, Average)
+    return report.of == "average" if average else report.of in EXPECTATIONS
+
+
+def _average_trial(problem: ControlProblem, policy: Policy) -> Trial:
+    """Return the experiment, with the range over which its paths start, and the middle of that."""
+    from hjb._solvers.control import settled_criterion
+
+    average, regimes = settled_criterion(problem), problem.process.regime_count
+    terms = dataclasses.replace(problem.terms, criterion=average)
+    start = Start(np.array(average.reference), 0.0, np.full(regimes, 1 / regimes))
+    return Experiment(problem.process, terms, policy), start
 
 
 def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:

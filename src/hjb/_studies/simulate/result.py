@@ -12,7 +12,10 @@ from hjb._results import Estimate, Solution, progress
 from hjb._statements.requests import Report
 from hjb._studies.simulate import histories
 from hjb._studies.simulate.estimator import Result, estimate
+from hjb._studies.simulate.experiment import Experiment, Start
+from hjb._studies.simulate.moments import Moments
 from hjb._studies.simulate.questions import Trial
+from hjb._studies.simulate.time_average import time_average
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,6 +58,7 @@ class Simulation(Solution):
         self._kept = [report for report in reports if report.name in trials]
         self._trials, self._terms = trials, problem.terms
         self._results: dict[str, list[Result]] = {}
+        self._moments: dict[tuple, Moments] = {}
         self.notes += getattr(problem.terms, "notes", ())
         if self.skipped:
             self.notes.append(f"Skipped, as not expectations: {', '.join(self.skipped)}.")
@@ -69,13 +73,28 @@ class Simulation(Solution):
         results = self._results[report.name] = []
         for experiment, start in self._trials[report.name]:
             progress.report("simulating", sum(map(len, self._results.values())) / total)
-            results.append(estimate(experiment, start, self.paths, self.seed))
-        self._remark(report.name, results)
+            results.append(self._estimate(report.of, experiment, start))
+        if report.of == "average" and np.isinf(results[0].error):
+            warn(
+                f"report.{report.name}: the paths did not forget their starts in the time that "
+                "was run. The average may depend on the start, be infinite, or take far longer."
+            )
+        else:
+            self._remark(report.name, results)
         return Estimate([r.value for r in results], [r.error for r in results])
 
     def sensitivity(self, report: Any, to: str) -> Estimate:
         """Refuse, since derivatives come from solves."""
         raise InputError("sensitivity needs a solution, and not a simulation. Call hjb.solve.")
+
+    def _estimate(self, of: str, experiment: Experiment, start: Start) -> Result:
+        if of == "average":
+            return time_average(experiment, start, self.paths, self.seed)
+        if experiment.terms.criterion is None:
+            return estimate(experiment, start, self.paths, self.seed)
+        key = start.x.tobytes(), start.t, start.regimes.tobytes()
+        moments = self._moments.setdefault(key, Moments(experiment, start, self.paths, self.seed))
+        return getattr(moments, of)
 
     def _vague(self, name: str) -> list[bool]:
         """Tell at which points of a report the error exceeds all that any path was paid."""

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._statements.criteria import Average
 from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.experiment import Start
 
@@ -72,6 +73,8 @@ def _scales(
     for i, state in enumerate(states):
         near = np.append([state.lo, state.hi], walls[i] if walls else [])
         given[i] = _largest(near - start.x[i])
+    if isinstance(terms.criterion, Average):  # the process keeps within these, for ever
+        given = np.array(terms.criterion.widths)
     length = given
     # One state may move only once another has, so the lengths are passed on, state by state.
     for _ in range(len(states) + 1):

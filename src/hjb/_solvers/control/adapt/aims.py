@@ -51,6 +51,9 @@ def _with_aims(
         along = problem._check_derivative(report.name, **report.options)
         slopes = found.read("derivative", at, *along)
         yield slopes, DERIVED * tol * found.derivative_scale(at, *along, slopes)
+    elif report.of in ("mean", "variance"):
+        moments = found.read("moment", read_points(problem, report.at)[0], report.of)
+        yield moments, DERIVED * (tol * np.abs(moments.value).max() + found.settings.atol)
     elif report.of == "control":
         at = read_points(problem, report.at)[0]
         name = keys.identifier(report.options["name"], report.name)

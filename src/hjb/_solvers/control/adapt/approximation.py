@@ -14,7 +14,8 @@ from hjb._results.shortfall import fall_short
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.discrete.field import Field
 from hjb._solvers.control.discrete.penalty import Penalty
-from hjb._solvers.control.equation.points import Points, select
+from hjb._solvers.control.equation.points import Points, reference_point, select
+from hjb._statements.criteria import Average, average_of
 
 #: Parts of an error, by their names in `hjb.ErrorBudget`.
 Parts = dict[str, Any]
@@ -44,6 +45,8 @@ class Approximation(ABC):
     notes, warnings : list of str
     monotone : ndarray or None
         Where the finest scheme had no negative weight, if the method keeps track of that.
+    fell_short : bool
+        Whether the tolerance was missed, and the user has been told.
     binding : (Points, ndarray) or None
         Where refinement judged the tolerance, and the sizes that it was relative to.
     """
@@ -57,6 +60,7 @@ class Approximation(ABC):
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.monotone: NDArray | None = None
+        self.fell_short = False
         self.binding: tuple[Points, NDArray] | None = None
         self._kept: dict[tuple, Estimate] = {}
         self._outlying: Approximation | None = None
@@ -96,6 +100,16 @@ class Approximation(ABC):
     def widened(self, at: Points) -> "Approximation":
         """Solve again, for points that are `unserved`."""
         return self.goal.again(at)
+
+    def average(self) -> Estimate:
+        """Return the long-run average, under that criterion."""
+        average, level = average_of(self.problem.terms), self.value(reference_point(self.problem))
+        value, error = level.value[0] / average.time, level.error[0] / abs(average.time)
+        return Estimate(value - average.offset, error)
+
+    def moment(self, at: Points, name: str) -> Estimate:
+        """Return the ``"mean"`` or the ``"variance"`` of the final payoff, under mean-variance."""
+        raise InputError(f"{self.method} does not give the {name}.")
 
     def rough_value(self, at: Points) -> NDArray:
         """Return the value without errors, for plots."""
@@ -157,7 +171,7 @@ class Approximation(ABC):
         return [*own, (self.covering(select(at, far)), far)]
 
     def read(self, quantity: str, at: Points, *options: Any) -> Estimate:
-        """Return `value`, `derivative` or `decision` anywhere, solving again if need be."""
+        """Return a `value`, `derivative`, `decision` or `moment`, solving again if need be."""
         # Refinement has asked for most reports already, to see whether they meet their aims.
         key = (quantity, *options, *(at[name].tobytes() for name in sorted(at)))
         if key in self._kept:
@@ -181,6 +195,11 @@ class Approximation(ABC):
         weight = process.weight
         scale = 1.0 if weight is None else weight.evaluate({n: x[k] for n, x in at.items()})
         best = f"the value at {place} is {Estimate(scale * found.value[k], scale * found.error[k])}"
+        if isinstance(self.problem.terms.criterion, Average):
+            with suspended():
+                best = f"the average is {self.average()}, if it is finite and the same from every "
+            best += f"start, and the relative value at {place} has an error of {found.error[k]:.1e}"
+        self.fell_short = True
         fall_short(self.settings, why, best, float(errors[k]), self)
 
 
@@ -203,6 +222,14 @@ class Adjusted(Approximation):
     def start(self) -> object:
         """Return that of `inner`."""
         return self.inner.start()
+
+    def moment(self, at: Points, name: str) -> Estimate:
+        """Return that of `inner`."""
+        return self.inner.read("moment", at, name)
+
+    def average(self) -> Estimate:
+        """Return that of `inner`."""
+        return self.inner.average()
 
     def unserved(self, at: Points) -> NDArray:
         """Return those of `inner`."""

@@ -38,9 +38,13 @@ class Check(Generic[Solved]):
         return self.safety * self.change(measure)
 
 
+class KeepsGrowing(SolveError):
+    """The value changes ever more as the cuts move out, or as the grid is refined."""
+
+
 def endless_growth(direction: str) -> SolveError:
     """Return the error for a value that changes ever more as the cuts move `direction`."""
-    return SolveError(
+    return KeepsGrowing(
         f"No finite value was found: it keeps growing as the domain is extended {direction}. If "
         "the payoffs grow as fast as they are discounted, raise the discount, limit them, or bound "
         "the controls."

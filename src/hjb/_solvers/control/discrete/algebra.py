@@ -10,9 +10,10 @@ from hjb._errors import SolveError
 class SingularPolicy(SolveError):
     """The equations of a policy have no unique solution."""
 
-    def __init__(self) -> None:
+    def __init__(self, message: str = "") -> None:
         super().__init__(
-            "No finite value was found: under some policy the process never ends and "
+            message
+            or "No finite value was found: under some policy the process never ends and "
             "nothing discounts it. Add a discount, or a way to end."
         )
 

@@ -34,9 +34,11 @@ from hjb._solvers.control.equation.hamiltonian import (
 )
 from hjb._solvers.control.maximise.search import Search, SearchOptions
 from hjb._statements.control_terms import Terms
+from hjb._statements.criteria import Average
 
 _CALL_WORK, _TRIAL_WORK = 120.0, 0.04  # of the objective: for each call, and for each choice tried
 _ANOTHER_PEAK = 0.02  # a move of a control by this share is more than a local search leaves
+_CANCELS = 16.0  # to add back a gain so many times the new one would lose digits
 _CLEAR_GAIN = 10.0  # times the gain that is not searched for: worth another iteration
 _GROWTH = 1.25  # the factor by which a damped search may raise an unbounded control
 _RIVAL = 0.02  # of the Hamiltonian's terms: a second peak this close to the best may overtake it
@@ -89,6 +91,8 @@ class Generator(Action):
         Where branch and bound did not close its gap: the most that other controls might add.
     check_due, missed_peak : bool
         Whether a time step wants that check, and whether it has found a peak that was missed.
+    gain : float or ndarray
+        What is taken off the running payoff: the long-run average, under that criterion.
     rate : ndarray
         What `rows` were divided by, so ``rate * rows.residual(v)`` is the Hamiltonian.
     """
@@ -117,7 +121,9 @@ class Generator(Action):
         self.check_due, self.missed_peak = False, False
         self.walls: list[Wall] = []
         self._searches = 0
-        self._undiscounted = terms.discount.is_zero and not self.mesh.process.generator.any()
+        self.gain: float | NDArray = 0.0
+        plain = terms.criterion is None and not self.mesh.process.generator.any()
+        self._undiscounted = plain and terms.discount.is_zero
         self._pays_for_ever = self._undiscounted and not terms.running.is_zero and not jumps
         steered = any(jump.steered for jump in jumps)
         precision = max(effort.precision, effort.jump_precision * steered)
@@ -200,6 +206,14 @@ class Generator(Action):
             trees = [_uncontrolled(c.tree, self.terms) for c in data]
             self.mesh.means = key, *(mean_correction(tree, self.mesh, t) for tree in trees)
         return self.mesh.means[1], self.mesh.means[2]
+
+    def charge(self, gain: float | NDArray) -> None:
+        """Change `gain`, and `rows` with it."""
+        before, self.gain = self.gain, gain
+        if np.abs(before).max() > _CANCELS * np.abs(gain).min():
+            self.assemble()
+        else:
+            self.rows.source += (before - gain) * self.open / self.rate
 
     def unscaled(self, where: NDArray) -> Operator:
         """Return the rows whose residual is the Hamiltonian, at the open nodes among `where`."""
@@ -461,7 +475,7 @@ class Generator(Action):
 
         if np.any(payoff == np.inf):
             raise SolveError("The value is infinite: so is the best running payoff at some point.")
-        rows = Operator(spread(discount), spread(payoff))
+        rows = Operator(spread(discount), spread(payoff) - self.gain)
         full = Motion(
             [spread(b) for b in motion.drift],
             [spread(a) for a in motion.diffusion],
@@ -503,6 +517,9 @@ class Generator(Action):
 
     def _value_frozen_nodes(self, rows: Operator, rate: NDArray, stuck: NDArray) -> None:
         """Value the nodes where nothing moves or discounts: at 0, or as infinite."""
+        if isinstance(average := self.terms.criterion, Average):
+            rate[stuck] = average.pace  # the row says ``f = g``, and any scale will do
+            return
         if (rows.source[stuck] > 0).any():
             raise SolveError(
                 "The value is infinite: the process can rest and earn for ever, with no discount."

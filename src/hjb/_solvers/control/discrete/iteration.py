@@ -22,6 +22,7 @@ from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._solvers.control.discrete.actions import CONTINUE, Obstacle
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled, direct
+from hjb._solvers.control.discrete.bordered import Bordered
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
 from hjb._solvers.control.discrete.mesh import Mesh
@@ -142,9 +143,15 @@ def iterate(
 
     several = len(mesh.axes) > 1 and scheme.terms.is_plain
     marching = several and scheme.time_term is not None
+    bordered = Bordered.of(scheme, factor, v)
+
+    def distance(change: NDArray, new: NDArray) -> float:
+        return _step(change / slack, new, mesh, floor)
 
     def evaluated(taken: NDArray, base: NDArray, v: NDArray) -> tuple[NDArray, float, float]:
         rows = _combine(scheme, taken, base, penalty, tol)
+        if bordered:
+            return bordered.evaluate(rows, taken, v, distance, tol)
         discounted = several and all(
             (g.rows.kill >= _SELDOM)[g.open].all() for g in scheme.generators
         )
@@ -272,13 +279,12 @@ def iterate(
             elif (
                 scheme.time_term is not None
                 or all([generator.certified(v) for generator in scheme.generators])
-                or (
-                    improvements > 2
-                    and _step((v - improved_at) / slack, v, mesh, floor) <= tol / 10
-                )
+                or (improvements > 2 and distance(v - improved_at, v) <= tol / 10)
             ):
                 found = _result(scheme, v, taken, gains, penalty, history, remaining)
-                found.missed = _missed(scheme, taken, factor)
+                found.missed = _missed(
+                    scheme, taken, bordered.worth(taken, v) if bordered else factor
+                )
                 return found
             else:
                 # Branch and bound has found better controls, so the iteration goes on from those.

@@ -21,7 +21,7 @@ from hjb._solvers.control.discrete.actions import (
 )
 from hjb._solvers.control.discrete.cell_means import with_thin_strips
 from hjb._solvers.control.discrete.effort import SearchEffort
-from hjb._solvers.control.discrete.faces import Face, Wall, faces
+from hjb._solvers.control.discrete.faces import Face, Wall, faces, is_open_cut
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
 from hjb._solvers.control.discrete.jumps.arrival import Targets
@@ -34,6 +34,7 @@ from hjb._solvers.control.discrete.staying import Staying, staying
 from hjb._solvers.control.equation.data import motion_of
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Push
+from hjb._statements.criteria import Average
 
 #: The positions of leaving and of stopping among a scheme's actions. Continuing comes first.
 EXIT, STOP = 1, 2
@@ -60,9 +61,12 @@ class Scheme:
         Gauss points per panel of a jump's size.
     reflects : callable
         Says which cuts turn the state back. At the others it leaves, and rests where it is.
+        Under a long-run average nothing leaves, so all do.
     effort : SearchEffort
         How hard decisions are searched for.
     """
+
+    generator_type = Generator
 
     def __init__(
         self,
@@ -188,7 +192,7 @@ class Scheme:
         self, stencil: Stencil, nodes: NDArray | None, held: tuple[int, NDArray] | None = None
     ) -> Generator:
         plain = self.terms.controls == self.terms.of_role("ours")
-        return (Generator if plain else IsaacsGenerator)(
+        return (self.generator_type if plain else IsaacsGenerator)(
             self.terms,
             self.mesh,
             stencil,
@@ -254,12 +258,32 @@ class Scheme:
             "tangent" in roles or ("opponent" in roles and bool(leaves.any()))
         )
 
+    def _speed_limit(self, face: Face, average: Average) -> list[Wall]:
+        """Return a wall that keeps controls from drawing on a reflection before a finite end.
+
+        At a distance d, it allows an outward drift in proportion to ``sqrt(d)``. That vanishes as
+        the cut nears the end, yet exceeds any drift under which the end is never reached.
+        """
+        if face.endless or self.generator.search is None:
+            return []
+        state, x = self.mesh.process.states[face.axis], self.mesh.axes[face.axis]
+        room = x[0] - state.lo if face.side < 0 else state.hi - x[-1]
+        most = average.pace * np.sqrt(room * average.widths[face.axis])
+        with np.errstate(all="ignore"):
+            outward = face.side * state.drift.evaluate(self._sampled(face.nodes))
+        mask = np.zeros(self.mesh.size, dtype=bool)
+        mask[face.nodes] = np.atleast_2d(outward <= most).any(axis=0)
+        return [Wall(face.axis, face.side, mask, most, np.inf)]
+
     def _exit(self) -> Obstacle:
         """Set up the walls, and return the action of leaving through an end."""
         open_, amount = np.zeros(self.mesh.size, dtype=bool), np.zeros(self.mesh.size)
         self._stays: dict[tuple[int, int], NDArray] = {}
         # Given values come last, so that they win at the corners that they share with cuts.
         for face in sorted(self.faces, key=lambda f: (f.end.kind == "value", not f.cut)):
+            if isinstance(self.terms.criterion, Average) and is_open_cut(face):
+                self.generator.walls += self._speed_limit(face, self.terms.criterion)
+                continue
             if self._reflects(face):
                 continue  # the stencil has a slope of 0 beyond a face without a wall
             wall, leaves, stays = self._wall(face)

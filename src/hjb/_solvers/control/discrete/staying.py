@@ -47,7 +47,7 @@ def staying(
     `given` holds the values at each node of any controls that the problem does not list.
     """
     process, terms = problem.process, problem.terms
-    if not terms.controls or not (terms.discount.uses or terms.discount.is_zero):
+    if terms.criterion or not (terms.controls and (terms.discount.uses or terms.discount.is_zero)):
         return None
     if terms.of_role("tangent"):
         return None  # the equation is no expectation, so it alone says what staying is worth

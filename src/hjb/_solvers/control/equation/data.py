@@ -1,6 +1,7 @@
 """The coefficients of a control problem, by their part in the equation."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 
 from grids import Motion
 from hjb._expressions import Coefficient
+from hjb._laws import typical_range
 from hjb._solvers.control.maximise.ranges import Range
+from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import MeanVariance
 from hjb._statements.process import Process
 
 
@@ -31,6 +35,7 @@ def coefficients(problem: ControlProblem) -> list[Coefficient]:
     found += [c for push in terms.singular for c in (push.payoff, *push.direction.values())]
     found += [c for move in terms.impulses for c in (move.payoff, *move.to.values())]
     found += [c for decision in terms.decisions for c in decision.values]
+    found += [terms.criterion.aversion] if isinstance(terms.criterion, MeanVariance) else []
     return [c for c in found if c is not None]
 
 
@@ -52,6 +57,30 @@ def moderate(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any
     point = {"t": 0.0, "regime": 0, **point}
     at = dict(zip(point, np.broadcast_arrays(*map(np.atleast_1d, point.values())), strict=True))
     return {**at, **{c.name: Range(c, at).reference() for c in problem.terms.controls}}
+
+
+@np.errstate(all="ignore")
+def is_absorbing(problem: ControlProblem, axis: int, side: int) -> bool:
+    """Return whether nothing moves the state off a finite end, whatever the controls are."""
+    process, state = problem.process, problem.process.states[axis]
+    edge, end = (state.lo, state.lower) if side < 0 else (state.hi, state.upper)
+    if math.isinf(edge) or end.data is not None:
+        return False
+    # Any point will do for the other states, unless the motion happens to vanish there.
+    point = {s.name: np.clip(0.37, s.lo + 1e-3 * min(s.hi - s.lo, 1), s.hi) for s in process.states}
+    at = moderate(problem, {**point, state.name: edge, "regime": np.arange(process.regime_count)})
+    if problem.terms.controls:
+        search = Search(problem.terms.controls, at)
+        at.update(zip(search.names, search.samples(np.arange(len(at["t"]))), strict=True))
+    landings = [
+        jump.to[state.name].evaluate({**at, "size": size})
+        for jump in process.jumps
+        if state.name in jump.to
+        for size in typical_range(jump.size)
+    ]
+    drift, still = side * state.drift.evaluate(at), state.volatility.evaluate(at) == 0
+    moves = any(np.any(side * (x - edge) < 0) for x in landings) or np.any(still & (drift < 0))
+    return bool(np.any(still & (drift == 0))) and not moves
 
 
 def decision_range(problem: ControlProblem, name: str, at: Mapping[str, Any]) -> Range:

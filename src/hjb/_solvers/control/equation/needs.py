@@ -3,6 +3,7 @@
 import math
 
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import Average, MeanVariance
 
 #: What `discrete.Scheme` turns into equations, and so every method on grids supports.
 GRID_TERMS = frozenset(
@@ -43,6 +44,8 @@ def needs(problem: ControlProblem) -> frozenset[str]:
         "jumps": process.jumps,
         "varying jump rates": any(jump.rate.uses & place for jump in process.jumps),
         "regime changes": process.generator.any(),
+        "a long-run average": isinstance(terms.criterion, Average),
+        "mean-variance": isinstance(terms.criterion, MeanVariance),
         "no noise": all(state.volatility.is_zero for state in process.states),
     }
     return frozenset(name for name, held in holds.items() if held)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import average_of
 
 #: Flat arrays of one length: each state, ``t``, and the index ``regime``.
 Points = Mapping[str, NDArray]
@@ -45,11 +46,19 @@ def _flat(a: NDArray, shape: tuple[int, ...]) -> NDArray:
 
 def reported_points(problem: ControlProblem, of: str | None = None) -> dict[str, NDArray] | None:
     """Return the points of the problem's reports (of one quantity), or None if there are none."""
-    wanted = [r for r in problem.reports if r.of != "thresholds" and of in (None, r.of)]
+    wanted = [
+        r for r in problem.reports if r.of not in ("thresholds", "average") and of in (None, r.of)
+    ]
     points = [read_points(problem, report.at)[0] for report in wanted]
     return (
         {name: np.concatenate([p[name] for p in points]) for name in points[0]} if points else None
     )
+
+
+def reference_point(problem: ControlProblem) -> dict[str, NDArray]:
+    """Return the point at which the solver's unknown holds a long-run average."""
+    point = zip(problem.process.names, average_of(problem.terms).reference, strict=True)
+    return read_points(problem, dict(point))[0]
 
 
 def select(at: Points, which: NDArray | slice) -> dict[str, NDArray]:

@@ -33,6 +33,11 @@ _STRAIGHT = 1e15  # a map whose pole is this many scales away is linear
 _TAIL_DIGITS = np.array([6, 9, 13, 18, 25, 34, 46, 60])
 
 
+def accuracy(points: int) -> float:
+    """Return the relative error at which the panels of so many Gauss `points` aim."""
+    return max(10.0 ** (-3 - 2 * points / 3), 1e-14)
+
+
 class SizeRule:
     """Nodes and weights for a law's atoms and density together."""
 
@@ -71,7 +76,7 @@ class _DensityRule:
 
     def __init__(self, share: float, law: Law, points: int) -> None:
         self.share, self.law = share, law
-        self.target = max(10.0 ** (-3 - 2 * points / 3), 1e-14, law.error)
+        self.target = max(accuracy(points), law.error)
         nodes, weights = leggauss(points)
         self.gauss = (nodes + 1) / 2, weights / 2
         nodes, weights = laggauss(points)

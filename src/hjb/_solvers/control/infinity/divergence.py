@@ -35,7 +35,10 @@ from hjb._statements.control import ControlProblem
 
 @np.errstate(all="ignore")
 def refuse_infinite(
-    problem: ControlProblem, fields: Sequence[FarField], point: dict[str, float]
+    problem: ControlProblem,
+    fields: Sequence[FarField],
+    point: dict[str, float],
+    what: str = "value",
 ) -> None:
     """Raise `SolveError` if the value at `point`, which is wanted, is shown to be infinite."""
     growth_test = _outgrown_tail if math.isfinite(problem.terms.horizon) else _outgrown_discount
@@ -47,7 +50,7 @@ def refuse_infinite(
     for test in tests:
         with contextlib.suppress(Unknown):
             if reason := test():
-                raise SolveError(f"The value is infinite: {reason}.")
+                raise SolveError(f"The {what} is infinite: {reason}.")
 
 
 def _outgrown_discount(field: FarField) -> str | None:

@@ -14,10 +14,17 @@ from hjb._results import progress
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.adapt.goal import Declined, Goal
 from hjb._solvers.control.equation.needs import needs
-from hjb._solvers.control.methods import collocation, horizon, splitting, stationary, tensor
+from hjb._solvers.control.methods import (
+    collocation,
+    equilibrium,
+    horizon,
+    splitting,
+    stationary,
+    tensor,
+)
 
 #: The fastest first. Between them, those that iterate support every problem.
-METHODS = (collocation, stationary, horizon, splitting, tensor)
+METHODS = (collocation, stationary, horizon, splitting, tensor, equilibrium)
 
 
 def solve(goal: Goal) -> Approximation:

@@ -12,6 +12,7 @@ from hjb._solvers.control.equation.landings import landing_rule
 from hjb._solvers.control.maximise.search import Search, SearchOptions
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision
+from hjb._statements.criteria import Average
 
 #: Takes flat positions inside the domain and their regimes.
 Value = Callable[[NDArray, NDArray], NDArray]
@@ -33,6 +34,10 @@ def residual(
     process, terms, state = problem.process, problem.terms, problem.process.states[0]
     v, (slope, curvature) = value(at[state.name], at["regime"]), derivatives
     breaks = {state.name: np.sort([state.lo, state.hi, *kinks])}
+    gain = 0.0
+    if isinstance(average := terms.criterion, Average):
+        level = float(value(np.array(average.reference), np.zeros(1, int))[0])
+        gain = level / average.time - average.offset
 
     def worth(values: Mapping[str, Any], landing: Any, regime: Any) -> NDArray:
         x, regime = np.broadcast_arrays(landing, values["regime"] if regime is None else regime)
@@ -48,6 +53,7 @@ def residual(
         motion, own = motion_of(process, values), values[_POINT]
         parts = [motion.drift[0] * slope[own], motion.diffusion[0] * curvature[own]]
         parts += [terms.running.evaluate(values), -terms.discount.evaluate(values) * v[own]]
+        parts += [-gain]
         for j, rates in enumerate(process.generator.T):
             rate = np.maximum(rates[values["regime"]], 0)
             parts += [rate * worth(values, values[state.name], j), -rate * v[own]]
@@ -62,8 +68,8 @@ def residual(
     def best(equation: Equation, decisions: Sequence[Decision], regime: int | None) -> NDArray:
         parts = _at_best(equation, decisions, {**at, _POINT: np.arange(len(v))}, terms.sign)
         size = sum(np.abs(part) for part in parts)
-        gain = terms.sign * sum(parts) / np.where(size > 0, size, 1.0)
-        return np.where(_is_open(regime, at) & ~np.isnan(gain), gain, -np.inf)
+        share = terms.sign * sum(parts) / np.where(size > 0, size, 1.0)
+        return np.where(_is_open(regime, at) & ~np.isnan(share), share, -np.inf)
 
     gains = [best(continuing, terms.controls, None)]
     if (stop := terms.stop) is not None:

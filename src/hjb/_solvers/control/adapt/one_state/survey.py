@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient
 from hjb._laws import typical_range
-from hjb._solvers.control.equation.data import motion_of
+from hjb._solvers.control.equation.data import is_absorbing, motion_of
 from hjb._solvers.control.maximise.ranges import Range, moderate
 from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
@@ -84,6 +84,8 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
     edge, end = (state.lo, state.lower) if side < 0 else (state.hi, state.upper)
     if math.isinf(edge):
         return False
+    if terms.criterion is not None and is_absorbing(problem, 0, side):
+        return True  # a node there would be a closed class, with an average of its own
     values = arguments(problem, np.array([edge]))
     if terms.stop is not None and not np.all(terms.sign * terms.stop.evaluate(values) < np.inf):
         return True
@@ -109,6 +111,7 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
     if end.kind == "value" and np.any(leaves):
         return False
     endless = (b == 0) & ((discount < 0) | ((discount == 0) & (payoff != 0)))
+    endless = endless & (terms.criterion is None)
     usable = fine if end.kind == "slope" or np.all(leaves) else fine & ~leaves & ~endless
     # One regime without a usable choice is enough, as at a natural borrowing limit.
     count = problem.process.regime_count

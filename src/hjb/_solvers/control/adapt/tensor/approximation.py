@@ -73,6 +73,17 @@ class TensorApproximation(Approximation):
         """Return the value."""
         return self.value_and_order(at)[0]
 
+    def moment(self, at: Points, name: str) -> Estimate:
+        """Return the mean or the variance of the final payoff, under mean-variance."""
+        terms, finest, degree = self.problem.terms, self.finest, 5 if len(self.grid) == 1 else 3
+        found, _ = estimate(
+            self._fields, self._checks, lambda f, x: f.read(f.moments[name], x, degree), at
+        )
+        value, error = found.value, found.error + finest.read(finest.moment_errors[name], at, 1)
+        if len(over := np.flatnonzero(at["t"] == terms.horizon)):
+            value[over], error[over] = terms.terminal(**select(at, over)) * (name == "mean"), 0.0
+        return Estimate(value if name == "mean" else np.maximum(value, 0.0), error)
+
     def error_parts(self, at: Points) -> Parts:
         """Return the parts of the value's error."""
         finest = self.finest

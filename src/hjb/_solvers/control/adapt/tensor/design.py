@@ -67,17 +67,21 @@ class Plan:
     solved: dict[int, TensorField]
 
 
-def plan(method: Discretisation, settings: Settings, at: Points) -> Plan:
-    """Return the plan for answers at the points `at`."""
-    return _Designer(method, settings, at).run()
+def plan(
+    method: Discretisation, settings: Settings, at: Points, lengths: Sequence[float] = ()
+) -> Plan:
+    """Return the plan for answers at the points `at`. `lengths` are as for `first_lines`."""
+    return _Designer(method, settings, at, lengths).run()
 
 
 class _Designer:
-    def __init__(self, method: Discretisation, settings: Settings, at: Points) -> None:
+    def __init__(
+        self, method: Discretisation, settings: Settings, at: Points, lengths: Sequence[float]
+    ) -> None:
         self.method, self.settings, self.at = method, settings, at
         self.problem = problem = method.problem
         focus = {n: (float(at[n].min()), float(at[n].max())) for n in problem.process.names}
-        self.lines = first_lines(problem, focus)
+        self.lines = first_lines(problem, focus, lengths)
         centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
         self.timed = math.isfinite(problem.terms.horizon)
         self.steps = Steps(method, at, centre) if self.timed else None

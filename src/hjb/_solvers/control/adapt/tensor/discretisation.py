@@ -42,6 +42,9 @@ class TensorField(Field):
         controls might add.
     negative : ndarray of bool or None
         The nodes whose equation had a negative weight in some frame, if that is known.
+    moments, moment_errors : dict
+        Under mean-variance: the frames of the mean and of the variance, and what the searches for
+        the controls leave in each at every node.
     factor : int
         How many times finer than the base grid this one is.
     """
@@ -53,6 +56,8 @@ class TensorField(Field):
         super().__init__(mesh, timeline, np.empty(shape), np.zeros(shape, np.int16), choices)
         self.unsettled, self.missed = np.zeros((2, mesh.size))
         self.negative: NDArray | None = None
+        self.moments: dict[str, NDArray] = {}
+        self.moment_errors: dict[str, NDArray] = {}
         self.factor = 1
         self.level = Level(mesh.size, steps or 1, 0.0, steps=steps)
 

@@ -13,9 +13,10 @@ import grids
 from hjb._solvers.control.adapt.tensor import survey
 from hjb._solvers.control.discrete.faces import Face
 from hjb._solvers.control.discrete.mesh import Mesh
-from hjb._solvers.control.equation.data import moderate, motion_of
+from hjb._solvers.control.equation.data import is_absorbing, moderate, motion_of
 from hjb._solvers.control.equation.waiting import openings
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import Average, MeanVariance
 from hjb._statements.process import Process
 
 #: By the number of states: the base cells of an axis, and the logarithm of the largest ratio of
@@ -127,12 +128,14 @@ class Line:
         return np.concatenate([parts[0][::-1], x, parts[1]]), len(parts[0])
 
 
-def first_lines(problem: ControlProblem, focus: survey.Window) -> list[Line]:
-    """Return a base grid from the coefficients alone."""
+def first_lines(
+    problem: ControlProblem, focus: survey.Window, lengths: Sequence[float] = ()
+) -> list[Line]:
+    """Return a base grid from the coefficients alone, unless the states' `lengths` are known."""
     states = problem.process.states
     centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
-    lines = []
-    for k, (state, length) in enumerate(zip(states, survey.spreads(problem, focus), strict=True)):
+    lines, lengths = [], lengths or survey.spreads(problem, focus)
+    for k, (state, length) in enumerate(zip(states, lengths, strict=True)):
         lo, hi = focus[state.name]
         length = max(length, (hi - lo) / 20, 1e-9 * abs(lo))
         kinks = survey.kinks(problem, k, centre, length + hi - lo)
@@ -204,6 +207,8 @@ def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, f
     state, terms = problem.process.states[axis], problem.terms
     if (state.lower if side < 0 else state.upper).kind not in ("natural", "constrained"):
         return False
+    if isinstance(terms.criterion, Average) and is_absorbing(problem, axis, side):
+        return True  # nodes there would be a closed class, with an average of its own
     at = survey.sampled(problem, {**centre, state.name: state.lo if side < 0 else state.hi})
     with np.errstate(all="ignore"):
         motion = motion_of(problem.process, at)
@@ -213,6 +218,8 @@ def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, f
         ]
         finite = np.isfinite(sum([*motion.drift, *motion.diffusion, *data]))
         stays = ~((motion.diffusion[axis] > 0) | (side * motion.drift[axis] > 0))
+        if isinstance(terms.criterion, MeanVariance) and np.any(stays):
+            finite = finite & np.isfinite(terms.criterion.aversion.evaluate(at))
     return not np.any(finite & stays if np.any(stays) else finite)
 
 

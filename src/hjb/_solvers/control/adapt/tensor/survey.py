@@ -70,7 +70,7 @@ def kinks(
     return list(map(Kink, marks.points.tolist(), marks.jumps.tolist()))
 
 
-def _equilibria(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
+def equilibria(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
     """Return where a state's drift changes sign, if it does so only a few times."""
     state, at = problem.process.states[axis], moderate(problem, centre)
     try:
@@ -152,7 +152,7 @@ def _default_window(problem: ControlProblem, given: Window) -> Window:
         if s.name not in given and math.isinf(s.hi - s.lo):
             marks = [kink.position for kink in kinks(problem, k, centre, 1.0)]
             if math.isfinite(s.lo) or math.isfinite(s.hi) or not s.drift.uses - {s.name}:
-                marks = marks or _equilibria(problem, k, centre)
+                marks = marks or equilibria(problem, k, centre)
             centre[s.name] = float(np.median(marks)) if marks else centre[s.name]
     lengths = spreads(problem, {name: (x, x) for name, x in centre.items()})
     window = {}

@@ -5,5 +5,5 @@ The error then has an expansion in the spacing, which Richardson extrapolation r
 
 from hjb._solvers.control.equation.needs import GAME_TERMS, GRID_TERMS
 
-SUPPORTS = GRID_TERMS | GAME_TERMS | {"one state", "no horizon"}
+SUPPORTS = GRID_TERMS | GAME_TERMS | {"one state", "no horizon", "a long-run average"}
 ITERATES = True

@@ -12,6 +12,7 @@ from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.one_state.accuracy import UNDERFLOW, Accuracy, read_goal
 from hjb._solvers.control.adapt.one_state.layout import Layout
 from hjb._solvers.control.adapt.refinement import Refinement, refine
+from hjb._solvers.control.adapt.truncation import KeepsGrowing
 from hjb._solvers.control.discrete.iteration import Diverged, Outgrown
 from hjb._solvers.control.equation.points import Points, reported_points
 from hjb._solvers.control.methods.stationary.approximation import GridApproximation, Located
@@ -132,7 +133,7 @@ def _refuse_if_growing(sequence: GridSequence) -> None:
             steps[-1] > 0.03 * np.abs(values[-1])
         )
         if (growing & (np.diff(np.abs(values), axis=0) > 0).all(axis=0)).mean() > 0.5:
-            raise SolveError(
+            raise KeepsGrowing(
                 "No finite value was found: it keeps growing as the grid is refined. Look for an "
                 "action that can be repeated at a profit, or a payoff that cannot be integrated."
             )

@@ -2,5 +2,7 @@
 
 from hjb._solvers.control.equation.needs import GAME_TERMS, GRID_TERMS
 
-SUPPORTS = GRID_TERMS | GAME_TERMS | {"several states", "no horizon", "horizon"}
+SUPPORTS = (
+    GRID_TERMS | GAME_TERMS | {"several states", "no horizon", "horizon", "a long-run average"}
+)
 ITERATES = True

@@ -14,8 +14,8 @@ from hjb._solvers.control.adapt.tensor import sequence
 from hjb._solvers.control.adapt.tensor.approximation import TensorApproximation
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Stage, TensorField
 from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, transposed
+from hjb._solvers.control.discrete.bordered import adjoint, holding_times
 from hjb._solvers.control.discrete.faces import Face, is_reflecting_cut
-from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.oblique import use_oblique
@@ -172,12 +172,15 @@ def _negative(scheme: Scheme, taken: NDArray) -> NDArray:
 
 
 def _stage(scheme: Scheme, found: DiscreteSolution, step: Step | None) -> Stage:
-    rows, holding_time = policy_rows(scheme, found.taken), np.zeros(len(found.v))
-    for k, action in enumerate(scheme.actions):
-        if isinstance(action, Generator):
-            holding_time += (found.taken == k) / action.rate
+    rows, holding_time = policy_rows(scheme, found.taken), holding_times(scheme, found.taken)
+
+    def visits(starts: NDArray) -> NDArray:
+        if scheme.terms.criterion is not None:
+            return adjoint(scheme, rows, holding_time)(starts)
+        return transposed(rows, scheme.mesh)(starts)
+
     return Stage(
-        lambda starts: transposed(rows, scheme.mesh)(starts),
+        visits,
         found.v,
         holding_time,
         scheme.generator.motion,
