@@ -97,3 +97,20 @@ def test_reinsuring_claims_for_exponential_utility(kept):
         controls={"a": bounds},
         jumps=[hjb.Jump(rate=1, size={"law": "expon"}, to={"x": f"x - {kept}"})],
     )
+
+
+def test_a_bounded_retention_under_exponential_utility():
+    """Its landings are tabled, and the search changes it at only some of the nodes."""
+    retention = 2 * np.log(1.6)
+    growth = 0.8 * np.exp(-retention) - 0.7 + 1 - np.exp(-retention / 2)
+    check(
+        np.exp(growth / 4),
+        1e-2,
+        {"x": 0},
+        sense="min",
+        horizon=0.25,
+        terminal="exp(-x/2)",
+        controls={"r": (0, 5)},
+        states={"x": hjb.State(LINE, "1.4 - 1.6*exp(-r)")},
+        jumps=[hjb.Jump(rate=1, size={"law": "expon"}, to={"x": "x - min(size, r)"})],
+    )

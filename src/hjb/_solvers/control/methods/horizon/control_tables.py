@@ -102,6 +102,10 @@ class SteeredJump(JumpTerm):
         blend: Any = _Blend(self, nodes, entries, weights)
         return Transition(blend)
 
+    def _renewed(self, old: Transition, values: Mapping[str, Any], nodes: NDArray) -> Transition:
+        """Blend the tables afresh at every node, which costs no quadrature."""
+        return self.transition(values, self.points)
+
     def _weights(self, share: NDArray) -> tuple[NDArray, NDArray]:
         """Return the first table of each stencil, and the weights that interpolate."""
         half = (_DEGREE + 1) // 2
