@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hjb._solvers.volterra import VolterraSolution
     from hjb._statements.control import (
         ControlProblem,
+        Event,
         Impulse,
         Jump,
         Opponent,
@@ -63,7 +64,7 @@ _HOMES = {
     "_solvers.retention": "RetentionSolution",
     "_solvers.ruin": "RuinSolution",
     "_solvers.volterra": "VolterraSolution",
-    "_statements.control": "ControlProblem Impulse Jump Opponent Singular Slope State Value",
+    "_statements.control": "ControlProblem Event Impulse Jump Opponent Singular Slope State Value",
     "_statements.loss": "LossProblem",
     "_statements.model": "Model Published",
     "_statements.problem": "Problem",
@@ -88,6 +89,7 @@ __all__ = [
     "ControlSolution",
     "ErrorBudget",
     "Estimate",
+    "Event",
     "GridEquation",
     "HJBWarning",
     "Impulse",

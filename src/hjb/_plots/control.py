@@ -13,5 +13,7 @@ def plot(solution: Any, **options: Any) -> Figure:
     problem = solution.problem
     if len(problem.process.states) > 1:
         return call_plot("states", solution, options)
+    if problem.process.integers:
+        return call_plot("integers", solution, options)
     has_horizon = math.isfinite(problem.terms.horizon)
     return call_plot("horizon" if has_horizon else "stationary", solution, options)

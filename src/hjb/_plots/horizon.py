@@ -16,6 +16,7 @@ from hjb._statements import keys
 
 _POINTS = 301
 _TIMES = 161
+_DATED_WIDTH = 60.0  # points, shared among the lines of all dates
 
 
 def plot(
@@ -46,6 +47,8 @@ def plot(
     regimes = [regime] if regime else list(problem.process.regimes) or [None]
     if times is None:
         when = terms.horizon * np.array([0, 0.5, 0.8, 0.95])
+        if dates := [t for move in terms.impulses if move.choose for t in move.times or ()]:
+            when = np.unique(np.quantile(dates, [0, 0.35, 0.7, 1], method="nearest"))
     else:
         given = keys.items(times, "plot: times")
         when = np.array([problem.scope.number(t, "plot: times") for t in given])
@@ -82,8 +85,9 @@ def _span(solution: Any, regimes: Sequence[str | None], window: Any) -> tuple[fl
             raise InputError(f"plot: window is ({lo:g}, {hi:g}). Put the lower end first.")
         return lo, hi
     marks = [*solution.window[state.name]]
+    times = [0, problem.terms.horizon / 2, *problem.terms.dates[:1]]
     for regime in regimes if problem.terms.action_names else ():
-        marks += list(solution.thresholds(regime=regime, t=[0, problem.terms.horizon / 2]).value)
+        marks += list(solution.thresholds(regime=regime, t=times).value)
     # The grid is laid out by how far the state moves, so its middle part shows what happens.
     nodes = solution.grid[state.name]
     inner = nodes[[len(nodes) // 4, 3 * len(nodes) // 4]]
@@ -133,6 +137,18 @@ def _policy(axes: Axes, solution: Any, at: dict[str, Any], times: NDArray, name:
         axes.set_ylim(lo - 0.25 * size, hi + 0.25 * size)
 
 
+def _dated(
+    axes: Axes, solution: Any, at: dict[str, Any], dates: Sequence[float], name: str, shade: Any
+) -> list[Any]:
+    """Draw a line at each date where a dated action is taken, and return its legend entry."""
+    x, t = at[solution.problem.process.names[0]], np.array(dates)[:, None]
+    taken = solution.action(**at, t=t) == name
+    width = float(np.clip(_DATED_WIDTH / len(dates), 0.5, 2.5))
+    lines = axes.plot(x, np.where(taken, t, np.nan).T, color=shade, linewidth=width, clip_on=False)
+    lines[0].set_label(text(name))
+    return lines[:1] if taken.any() else []
+
+
 def _regions(axes: Axes, solution: Any, at: dict[str, Any]) -> None:
     """Shade where each action is taken over time, and draw the boundaries as curves."""
     terms, (state,) = solution.problem.terms, solution.problem.process.names
@@ -143,6 +159,9 @@ def _regions(axes: Axes, solution: Any, at: dict[str, Any]) -> None:
     handles = []
     for k, name in enumerate(terms.action_names):
         shade = color(k + 1)
+        if dates := terms.action_times[k]:
+            handles += _dated(axes, solution, {**at, state: x}, dates, name, shade)
+            continue
         if (taken == name).any():
             region = np.ma.masked_where(taken != name, np.ones(taken.shape))
             axes.pcolormesh(

@@ -1,7 +1,7 @@
 """Plots of a control problem with two or three states: maps of a plane, and slices."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -46,11 +46,21 @@ def plot(
         raise InputError("axes must name two different states.")
     others = [name for name in names if name not in pair]
     held = {name: sum(solution.window[name]) / 2 for name in others}
+    whole = {state.name for state in problem.process.integers}
+    held |= {name: round(held[name]) for name in whole & held.keys()}
     held |= keys.table(at or {}, "at", (*others, "t", "regime"))
+    if np.isfinite(terms.horizon):
+        # Dated actions show only at a date.
+        held.setdefault("t", min((times[0] for times in terms.action_times if times), default=0))
     ranges = keys.table(window or {}, "window", pair)
     for reach in _REACHES:
         spans = [ranges.get(name) or _range(solution, name, reach) for name in pair]
-        x, y = (_pixels(solution.grid[n], *span) for n, span in zip(pair, spans, strict=True))
+        x, y = (
+            np.unique(np.rint(np.linspace(span[0], span[1], _PIXELS)))
+            if n in whole
+            else _pixels(solution.grid[n], *span)
+            for n, span in zip(pair, spans, strict=True)
+        )
         points, shape = read_points(problem, {**held, pair[0]: x, pair[1]: y[:, None]})
         policy = solution._policy(points)
         if not terms.action_names or np.ptp(policy.action):
@@ -59,6 +69,7 @@ def plot(
     cells = [
         int(np.ptp(np.searchsorted(solution.grid[n], z))) for n, z in zip(pair, (x, y), strict=True)
     ]
+    cells = [0 if name in whole else count for name, count in zip(pair, cells, strict=True)]
     shares = _shares(policy.action.reshape(shape), len(terms.action_names), cells[::-1])
     action = shares.argmax(axis=0) - 1
 
@@ -79,15 +90,18 @@ def plot(
     if terms.action_names:
         _regions(panels[len(maps)], x, y, action, terms.action_names)
     for panel in panels[: count - 1]:
-        _boundaries(panel, x, y, shares)
+        if whole.isdisjoint(pair):
+            _boundaries(panel, x, y, shares)
         panel.set(xlabel=text(pair[0]), ylabel=text(pair[1]))
-        panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+        for axis, name, z in zip("xy", pair, (x, y), strict=True):
+            half = np.array([-0.5, 0.5]) * (name in whole)
+            panel.set(**{f"{axis}lim": z[[0, -1]] + half})
+            if name in whole:
+                panel.locator_params(cast(Literal["x", "y"], axis), integer=True)
         panel.grid(False)
     _slices(panels[count - 1], x, y, value, pair)
     if problem.process.regimes:
         held.setdefault("regime", problem.process.regimes[0])
-    if np.isfinite(terms.horizon):
-        held.setdefault("t", 0)
     place = [f"{n} = {v if isinstance(v, str) else f'{v:g}'}" for n, v in held.items()]
     figure.suptitle(text(", ".join([*([problem.model.title] if problem.model else []), *place])))
     return figure
@@ -122,7 +136,7 @@ def _shares(action: NDArray, count: int, cells: Sequence[int]) -> NDArray:
     """Return each action's share around each pixel. That takes the grid's steps out of outlines."""
     from scipy.ndimage import gaussian_filter
 
-    blur = [_PIXELS / max(n, 20) for n in cells]
+    blur = [_PIXELS / max(n, 20) if n else 0.0 for n in cells]  # whole numbers have no cells
     return np.array(
         [gaussian_filter(1.0 * (action == k), blur, mode="nearest") for k in range(-1, count)]
     )
@@ -167,7 +181,8 @@ def _boundaries(panel: Axes, x: NDArray, y: NDArray, shares: NDArray) -> None:
 
 
 def _slices(panel: Axes, x: NDArray, y: NDArray, value: NDArray, pair: Sequence[str]) -> None:
-    for row in np.linspace(0, len(y) - 1, 2 * _SLICES + 1).astype(int)[1::2]:
+    rows = np.linspace(0, len(y) - 1, 2 * _SLICES + 1).astype(int)[1::2]
+    for row in rows if len(y) > 2 * _SLICES else range(len(y)):
         panel.plot(x, value[row], label=f"{y[row]:.3g}")
     panel.set(xlabel=text(pair[0]), title="slices of the value")
     if suits_log(value):

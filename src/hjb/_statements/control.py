@@ -9,7 +9,7 @@ from hjb._statements import keys
 from hjb._statements.control_terms import Terms, read_control
 from hjb._statements.criteria import require_criterion
 from hjb._statements.problem import Problem
-from hjb._statements.process import Process
+from hjb._statements.process import Coordinate, Process
 from hjb._statements.requests import Report
 from hjb._statements.scope import Scope
 
@@ -39,6 +39,8 @@ class State(keys.Entry):
     drift, volatility : coefficient, optional
     lower, upper : Value, Slope or "constrained", optional
         Leave out an end that is infinite or cannot be crossed.
+    integer : bool, optional
+        Whether it takes whole numbers only. It then moves only by jumps, impulses and events.
     """
 
     domain: Any
@@ -46,13 +48,14 @@ class State(keys.Entry):
     volatility: Any = 0
     lower: Any = None
     upper: Any = None
+    integer: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Jump(keys.Entry):
     """Jumps that come at `rate`, have a `size` drawn from a law, and move the states `to`.
 
-    They happen only in `regime` and lead to the regime `next`, where those are given.
+    They happen only in `regime`, lead to the regime `next` and pay `payoff`, where those are given.
     """
 
     rate: Any
@@ -60,6 +63,7 @@ class Jump(keys.Entry):
     to: Mapping[str, Any] | None = None
     regime: str | None = None
     next: str | None = None
+    payoff: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,13 +80,29 @@ class Singular(keys.Entry):
 class Impulse(keys.Entry):
     """The right to `choose` some amounts, move the states `to`, and receive `payoff`.
 
-    It is open only in `regime` and leads to the regime `next`, where those are given.
+    It is open only in `regime`, leads to the regime `next`, and can be taken only once at each of
+    its `times`, where those are given.
     """
 
     choose: Mapping[str, Any] | None = None
     to: Mapping[str, Any] | None = None
     payoff: Any = 0
     name: str | None = None
+    regime: str | None = None
+    next: str | None = None
+    times: Sequence[Any] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event(keys.Entry):
+    """What happens at `times` whatever one does: the states move `to`, and `payoff` is paid.
+
+    It happens only in `regime` and leads to the regime `next`, where those are given.
+    """
+
+    times: Sequence[Any]
+    to: Mapping[str, Any] | None = None
+    payoff: Any = 0
     regime: str | None = None
     next: str | None = None
 
@@ -119,12 +139,14 @@ class ControlProblem(Problem):
         A finite horizon, and the payoff at it.
     stop : coefficient, optional
         The payoff of stopping.
+    stop_times : sequence of float, optional
+        The only times at which one may stop.
     criterion : "average" or mapping, optional
         The long-run average, or ``{"type": "mean-variance", "aversion": coefficient}``.
     correlation : matrix, optional
         Of the states' Brownian motions.
     regimes : Regimes, optional
-    jumps, singular, impulses : sequence of Jump, Singular and Impulse, optional
+    jumps, singular, impulses, events : sequence of Jump, Singular, Impulse and Event, optional
     opponent : Opponent, optional
     """
 
@@ -148,6 +170,7 @@ class ControlProblem(Problem):
     horizon: Any = None
     terminal: Any = None
     stop: Any = None
+    stop_times: Sequence[Any] | None = None
     criterion: Any = None
     correlation: Any = None
     regimes: Any = None
@@ -155,6 +178,7 @@ class ControlProblem(Problem):
     singular: Sequence[Any] = ()
     impulses: Sequence[Any] = ()
     opponent: Any = None
+    events: Sequence[Any] = ()
 
     process: Process = field(init=False)
     terms: Terms = field(init=False)
@@ -176,9 +200,10 @@ class ControlProblem(Problem):
             if report.at:
                 raise InputError(f"{key}.at: the average is the same from every start. Remove it.")
         elif report.of == "thresholds":
-            if len(names) > 1:
+            if (state := self._threshold_state()) is None:
                 raise InputError(f"{key}: thresholds need one state. Plot the action regions.")
-            keys.table(report.at, f"{key}.at", ("t", "regime"))
+            held = [name for name in names if name != state.name]
+            keys.table(report.at, f"{key}.at", ("t", "regime", *held), held)
             if "action" in report.options:
                 keys.choice(report.options["action"], f"{key}.action", self.terms.action_names)
         else:
@@ -190,6 +215,12 @@ class ControlProblem(Problem):
             self._check_derivative(key, **report.options)
         self._check_points(report.at, f"{key}.at.")
 
+    def _threshold_state(self) -> Coordinate | None:
+        """Return the only state, or the only one that is not a whole number, if there is such."""
+        states = self.process.states
+        states = states if len(states) == 1 else tuple(s for s in states if not s.integer)
+        return states[0] if len(states) == 1 else None
+
     def _check_derivative(self, key: str, along: Any = None, order: Any = 1) -> tuple[int, int]:
         """Return the index of the state `along`, and `order` as a whole number."""
         names = self.process.names
@@ -198,7 +229,13 @@ class ControlProblem(Problem):
         count = self.scope.number(order, f"{key}.order")
         if count not in (1, 2):
             raise InputError(f"{key}.order must be 1 or 2.")
-        return names.index(keys.choice(along, f"{key}.along", names)), int(count)
+        axis = names.index(keys.choice(along, f"{key}.along", names))
+        if self.process.states[axis].integer:
+            raise InputError(
+                f"{key}: {along} takes whole numbers, so the value has no derivative along it. "
+                "Take the difference of two values."
+            )
+        return axis, int(count)
 
     def _check_points(self, at: Mapping[str, Any], prefix: str = "") -> None:
         """Refuse points outside the domain or the horizon. `at` holds arrays."""
@@ -213,5 +250,8 @@ class ControlProblem(Problem):
                         f"{prefix}{name} is {bad[0]:g}, but must be a finite number within the "
                         f"{'horizon' if name == 't' else 'domain'} [{lo:g}, {hi:g}]."
                     )
+        for state in self.process.integers if prefix != "window." else ():
+            if state.name in at and (bad := at[state.name][at[state.name] % 1 != 0]).size:
+                raise InputError(f"{prefix}{state.name} is {bad[0]:g}, but must be a whole number.")
         if isinstance(at.get("regime"), str):
             self.scope.regime_index(at["regime"], f"{prefix}regime")

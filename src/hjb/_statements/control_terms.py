@@ -6,17 +6,22 @@ import itertools
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._expressions.parser import slope_of
 from hjb._statements import keys
 from hjb._statements.criteria import Criterion, check_criterion, read_criterion
+from hjb._statements.dates import MOST_AT_ONCE, Calendar
+from hjb._statements.integers import check_integers, is_integer
 from hjb._statements.process import Coordinate, End, Event, Process
 from hjb._statements.recursion import VALUE, built_ins, without_linear_value
 from hjb._statements.regimes import regime_generator
@@ -57,7 +62,10 @@ class Push:
 
 @dataclass(frozen=True)
 class Move:
-    """An impulse. `to` has a coefficient for each state that it moves."""
+    """An impulse, or one of ``events``. `to` has a coefficient for each state that it moves.
+
+    It is open, or happens, only at its `times`; None means always.
+    """
 
     name: str
     key: str
@@ -65,7 +73,8 @@ class Move:
     to: Mapping[str, Coefficient]
     payoff: Coefficient
     regime: int | None
-    next: int | None
+    next: int | Coefficient | None
+    times: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +96,21 @@ class Terms:
     opponent_stop: Coefficient | None = None
     guess: Coefficient | None = None
     criterion: Criterion = None
+    stop_times: tuple[float, ...] | None = None
+    events: tuple[Move, ...] = ()
+
+    @cached_property
+    def dates(self) -> NDArray:
+        """The sorted times at which a dated action is open or an event happens."""
+        lists = [self.stop_times, *(move.times for move in (*self.impulses, *self.events))]
+        return np.unique([t for times in lists for t in times or ()])
+
+    @property
+    def action_times(self) -> tuple[tuple[float, ...] | None, ...]:
+        """For each of `action_names`, the only times at which it is open; None for always."""
+        stop = () if self.stop is None else (self.stop_times,)
+        always = [None] * (len(self.singular) + (self.opponent_stop is not None))
+        return (*stop, *always, *(move.times for move in self.impulses))
 
     def of_role(self, role: str) -> tuple[Decision, ...]:
         """Return the controls with this `Decision.role`."""
@@ -176,10 +200,26 @@ def read_control(problem: Any, scope: Scope) -> tuple[Process, Terms]:
         ),
         guess=None if guess is None else scope.coefficient(guess, "solver.guess", reader.place),
         criterion=read_criterion(problem.criterion, scope, reader.place),
+        stop_times=reader.calendar.read(problem.stop_times, "stop_times"),
+        events=tuple(reader.event(*entry) for entry in _entries(problem.events, "events")),
     )
+    if terms.stop_times is not None and stop is None:
+        raise InputError("stop_times needs the payoff of stopping. Add stop, or remove it.")
+    for t, count in Counter(t for m in terms.impulses for t in m.times or ()).most_common(1):
+        if count > MOST_AT_ONCE:
+            raise InputError(
+                f"impulses: {count} are open at t = {t:g}, but at most {MOST_AT_ONCE} may share a "
+                "date. State alternatives as one impulse with a choose variable."
+            )
     check_criterion(process, terms)
     if ended is not None and terms.action_names.count(OPPONENT) > 1:
         raise InputError(f"'{OPPONENT}' names the opponent's stopping here. Rename the action.")
+    if ended is not None and any(terms.action_times):
+        raise InputError(
+            "Not supported: opponent.stop, with stop_times or an impulse that has times. State the "
+            "dates in the payoff instead, as in where(t == 0.5, payoff, -inf)."
+        )
+    check_integers(process, terms)
     return process, terms
 
 
@@ -222,6 +262,7 @@ class _Reader:
         self.place = (*self.states, *(("t",) if math.isfinite(self.horizon) else ()))
         self.moving = (*self.place, *self.controls, *self.opposing)
         self.chosen: set[str] = set()
+        self.calendar = Calendar(scope, self.horizon)
 
     def recursive(self, spec: Any, key: str) -> Coefficient:
         """Return a coefficient that may use the value and its slopes."""
@@ -255,7 +296,9 @@ class _Reader:
 
     def state(self, name: str, spec: Any) -> Coordinate:
         key = f"states.{name}"
-        keys.table(spec, key, ("domain", "drift", "volatility", "lower", "upper"), ("domain",))
+        keys.table(
+            spec, key, ("domain", "drift", "volatility", "lower", "upper", "integer"), ("domain",)
+        )
         ends = keys.items(spec["domain"], f"{key}.domain", 2)
         lo, hi = (self.scope.number(end, f"{key}.domain", infinite=True) for end in ends)
         if not lo < hi:
@@ -264,6 +307,9 @@ class _Reader:
         volatility = self.scope.coefficient(
             spec.get("volatility", 0), f"{key}.volatility", self.moving
         )
+        if is_integer(spec, key, lo, hi):
+            ends = [End("natural", f"{key}.{side}") for side in ("lower", "upper")]
+            return Coordinate(name, lo, hi, drift, volatility, ends[0], ends[1], True)
         lower = self.end(spec.get("lower"), f"{key}.lower", lo)
         upper = self.end(spec.get("upper"), f"{key}.upper", hi)
         return Coordinate(name, lo, hi, drift, volatility, lower, upper)
@@ -340,7 +386,7 @@ class _Reader:
         return None if name is None else self.scope.regime_index(name, f"{key}.{part}")
 
     def jump(self, spec: Any, key: str) -> list[Event]:
-        keys.table(spec, key, ("rate", "size", "to", "regime", "next"), ("rate",))
+        keys.table(spec, key, ("rate", "size", "to", "regime", "next", "payoff"), ("rate",))
         size = spec.get("size")
         if size is not None and "size" in self.moving:
             raise InputError(f"{key}: 'size' is the jump's size here. Rename the state or control.")
@@ -348,7 +394,11 @@ class _Reader:
         rate = self.recursive(spec["rate"], f"{key}.rate")
         to = self.by_state(spec.get("to"), f"{key}.to", variables)
         only, then = self.regime(spec, key, "regime"), self.regime(spec, key, "next")
-        if not to and then is None:
+        given = spec.get("payoff")
+        payoff = (
+            None if given is None else self.scope.coefficient(given, f"{key}.payoff", variables)
+        )
+        if not to and then is None and payoff is None:
             raise InputError(
                 f'{key}.to is missing. Say where it lands, as in {{ x = "x - size" }}.'
             )
@@ -356,8 +406,8 @@ class _Reader:
             self.scope.number(spec["rate"], f"{key}.rate", least=0)
         laws = self.scope.laws_by_regime({"values": [0]} if size is None else size, f"{key}.size")
         if only is not None or len(set(map(id, laws))) == 1:
-            return [Event(key, rate, laws[only or 0], to, only, then)]
-        return [Event(key, rate, law, to, regime, then) for regime, law in enumerate(laws)]
+            return [Event(key, rate, laws[only or 0], to, only, then, payoff)]
+        return [Event(key, rate, law, to, regime, then, payoff) for regime, law in enumerate(laws)]
 
     def name(self, spec: Mapping[str, Any], key: str) -> str:
         name = spec.get("name", key)
@@ -374,8 +424,14 @@ class _Reader:
         payoff = self.scope.coefficient(spec.get("payoff", 0), f"{key}.payoff", self.place)
         return Push(self.name(spec, key), key, direction, payoff, self.regime(spec, key, "regime"))
 
+    def event(self, spec: Any, key: str) -> Move:
+        keys.table(spec, key, ("times", "to", "payoff", "regime", "next"), ("times",))
+        keys.items(spec["times"], f"{key}.times")
+        return self.move(spec, key)
+
     def move(self, spec: Any, key: str) -> Move:
-        keys.table(spec, key, ("choose", "to", "payoff", "name", "regime", "next"))
+        keys.table(spec, key, ("choose", "to", "payoff", "name", "regime", "next", "times"))
+        times = self.calendar.read(spec.get("times"), f"{key}.times")
         choose = keys.named(spec.get("choose") or {}, f"{key}.choose")
         for name in choose.keys() - self.chosen:
             self.scope.declare(name, f"{key}.choose.{name}")
@@ -383,7 +439,7 @@ class _Reader:
         variables = (*self.place, *choose)
         to = self.by_state(spec.get("to"), f"{key}.to", variables)
         then = self.regime(spec, key, "next")
-        if not to and then is None:
+        if not to and then is None and not (times and "payoff" in spec):
             raise InputError(f"{key} changes nothing. Give it 'to', or 'next' for a new regime.")
         return Move(
             name=self.name(spec, key),
@@ -393,4 +449,5 @@ class _Reader:
             payoff=self.scope.coefficient(spec.get("payoff", 0), f"{key}.payoff", variables),
             regime=self.regime(spec, key, "regime"),
             next=then,
+            times=times,
         )

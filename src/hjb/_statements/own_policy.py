@@ -13,6 +13,7 @@ from hjb._expressions.operations import equal, pick, truth
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import OPPONENT, Decision, Move
+from hjb._statements.dates import is_open
 
 Values = Mapping[str, Any]
 """The states, ``t`` and the index ``regime``, by name, as arrays that broadcast."""
@@ -94,7 +95,9 @@ class OwnPolicy(NoPolicy):
                     f"policy.{decision.name} is missing. A policy gives every control, and what "
                     "its impulses choose."
                 )
-        conditions = [self._rules[name] for name in terms.action_names if name in self._rules]
+        pairs = zip(terms.action_names, terms.action_times, strict=True)
+        always = [name for name, times in pairs if times is None and name in self._rules]
+        conditions = [self._rules[name] for name in always]
         controls = [rule for control in self._controls for rule in self._rules[control.name]]
         self.steady = not any("t" in rule.uses for rule in controls)
         self.acts = bool(conditions)
@@ -109,7 +112,7 @@ class OwnPolicy(NoPolicy):
         self.conditions = {
             index: truth(trees[name]) * (1 if only is None else equal(regime, only))
             for index, (name, only) in enumerate(zip(terms.action_names, self._only, strict=True))
-            if name in trees
+            if name in always
         }
 
     def _read(self, rule: Any, key: str) -> list[Coefficient]:
@@ -151,12 +154,13 @@ class OwnPolicy(NoPolicy):
         return self._decide(move.choose, values, checked)
 
     def action(self, values: Values) -> NDArray:
-        """Return the first action whose condition holds and that is open in the regime."""
+        """Return the first action whose condition holds and that is open then and there."""
         terms, result = self._terms, np.full(shape_of(values), CONTINUE)
         for index, name in reversed(list(enumerate(terms.action_names))):
             if name in self._rules:
                 holds = np.abs(self._apply(name, values)) > 0
                 if (only := self._only[index]) is not None:
                     holds = holds & (values["regime"] == only)
+                holds = holds & is_open(terms.action_times[index], index, values)
                 result = np.where(holds, index, result)
         return result

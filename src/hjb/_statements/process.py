@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._errors import InputError
 from hjb._expressions import Coefficient, Node
 
 if TYPE_CHECKING:
@@ -25,7 +26,10 @@ class End:
 
 @dataclass(frozen=True)
 class Coordinate:
-    """One state: ``dX = drift dt + volatility dW`` between `lo` and `hi`."""
+    """One state: ``dX = drift dt + volatility dW`` between `lo` and `hi`.
+
+    An `integer` state takes whole numbers only, and has no drift or volatility.
+    """
 
     name: str
     lo: float
@@ -34,13 +38,15 @@ class Coordinate:
     volatility: Coefficient
     lower: End
     upper: End
+    integer: bool = False
 
 
 @dataclass(frozen=True)
 class Event:
     """A jump: at `rate`, draw a `size` and move the states named in `to`.
 
-    It happens only in `regime` and leads to `next`; None means any, and no change.
+    It happens only in `regime` and leads to `next`; None means any, and no change. Where a solver
+    has made regimes of whole-number states, `next` is a coefficient. `payoff` is paid at the jump.
     """
 
     key: str
@@ -48,7 +54,23 @@ class Event:
     size: "Law"
     to: Mapping[str, Coefficient]
     regime: int | None = None
-    next: int | None = None
+    next: int | Coefficient | None = None
+    payoff: Coefficient | None = None
+
+
+def landings_of(move: Any) -> list[Coefficient]:
+    """Return the coefficients that say where a jump, an impulse or an event leads."""
+    return [*move.to.values(), *([move.next] if isinstance(move.next, Coefficient) else [])]
+
+
+def next_regime(move: Any, values: Mapping[str, Any]) -> Any:
+    """Return the index of the regime that a jump, an impulse or an event leads to."""
+    if not isinstance(move.next, Coefficient):
+        return values["regime"] if move.next is None else move.next
+    found = move.next.evaluate(values)
+    if np.isnan(found).any():
+        raise InputError(f"{move.key}.to leads out of the domain. Keep it inside with min or max.")
+    return np.rint(found).astype(int)
 
 
 @dataclass(frozen=True)
@@ -80,6 +102,17 @@ class Process:
     def names(self) -> tuple[str, ...]:
         """The names of the states."""
         return tuple(state.name for state in self.states)
+
+    @cached_property
+    def integers(self) -> tuple[Coordinate, ...]:
+        """The states that take whole numbers."""
+        return tuple(state for state in self.states if state.integer)
+
+    @cached_property
+    def regime_changes(self) -> list[tuple[int, int, float]]:
+        """Each pair of regimes that chance leads between, with its rate."""
+        pairs = np.argwhere(self.generator > 0).tolist()
+        return [(i, j, float(self.generator[i, j])) for i, j in pairs]
 
     @property
     def regime_count(self) -> int:

@@ -23,6 +23,8 @@ from hjb._solvers.control.adapt.penalised import Penalised
 from hjb._solvers.control.adapt.restated import Restated
 from hjb._solvers.control.discrete.runaway import Runaway
 from hjb._solvers.control.equation.data import opaque_keys
+from hjb._solvers.control.equation.dates import with_final_events
+from hjb._solvers.control.equation.jump_payoffs import with_jump_payoffs
 from hjb._solvers.control.equation.linearise import linearised, refuse_unsupported, with_one_player
 from hjb._solvers.control.equation.loops import refuse_loops
 from hjb._solvers.control.equation.points import reported_points
@@ -67,12 +69,23 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
 def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     """Read a problem, restate it, and solve that."""
     criteria.refuse_unsupported(problem, settings.method)
+    if problem.process.integers:
+        from hjb._solvers.control.adapt.integers import solve_with_integers
+
+        return solve_with_integers(problem, settings, _wanted(problem, settings), _approximate)
+    return _approximate(problem, settings)
+
+
+def _approximate(problem: ControlProblem, settings: Settings) -> Approximation:
+    """Solve a problem whose states are all continuous, or all whole numbers on finite ranges."""
     wanted = _wanted(problem, settings)
     point = {name: (lo + hi) / 2 for name, (lo, hi) in wanted.items()}
-    boxed, amounts = with_shares(problem)
+    point |= {state.name: round(point[state.name]) for state in problem.process.integers}
+    boxed, amounts = with_shares(with_jump_payoffs(problem, point))
     stated = _Statement(problem, settings, amounts, point)
     boxed = with_sizes(linearised(with_one_player(boxed), point), point)
     refuse_unsupported(boxed)
+    boxed = with_final_events(boxed)
     refuse_loops(boxed, settings)
     if settings.grid is not None or problem.terms.criterion is not None:
         return _solve(stated, boxed)

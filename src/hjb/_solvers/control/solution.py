@@ -14,6 +14,7 @@ from hjb._results.budget import PARTS, ErrorBudget
 from hjb._solvers.control.adapt.approximation import Approximation, Policy
 from hjb._solvers.control.discrete.chain import fixed_scheme, markov_generator
 from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.equation.integers import cut, guarded
 from hjb._solvers.control.equation.points import Points, read_points, select
 from hjb._solvers.inherited import aimed_quantity, quantity
 from hjb._statements import keys
@@ -121,7 +122,7 @@ class ControlSolution(Solution):
 
     @aimed_quantity
     def thresholds(
-        self, action: str | None = None, *, regime: Any = None, t: Any = 0.0
+        self, action: str | None = None, *, regime: Any = None, t: Any = 0.0, **whole: Any
     ) -> Estimate:
         """Return the sorted points where continuing gives way to another action, or back.
 
@@ -131,14 +132,19 @@ class ControlSolution(Solution):
             Keep only those of one action: ``"stop"``, or the name of a singular control or impulse.
         regime, t : optional
             With several of either, the thresholds of each follow one another.
+        **whole
+            Beside one continuous state, the value of each whole-number state.
         """
-        if len(self.problem.process.states) > 1:
+        state = self.problem._threshold_state()
+        if state is None:
             raise InputError("thresholds need one state. Use action(), or plot the regions.")
         if action is not None:
             keys.choice(action, "action", self.problem.terms.action_names)
-        points, _ = read_points(self.problem, {"regime": regime, "t": t}, states=False)
-        pairs = zip(points["regime"], points["t"], strict=True)
-        found = [self._found.thresholds(int(j), float(time), action) for j, time in pairs]
+        held = [name for name in self.problem.process.names if name != state.name]
+        at = {**keys.table(whole, "", held, held), state.name: np.clip(0, state.lo, state.hi)}
+        points, _ = read_points(self.problem, {"regime": regime, "t": t, **at})
+        each = (dict(zip(points, row, strict=True)) for row in zip(*points.values(), strict=True))
+        found = [self._found.thresholds_at(point, action) for point in each]
         return Estimate(
             np.concatenate([e.value for e in found]), np.concatenate([e.error for e in found])
         )
@@ -210,14 +216,20 @@ class ControlSolution(Solution):
             raise InputError("t must be one time.")
         t = float(read_points(self.problem, {"t": t}, states=False)[0]["t"][0])
         axes = list(self.grid.values())
-        if len(axes) == 1 and self.settings.grid is None:
+        problem = self.problem
+        if process.integers:
+            ranges = {s.name: self.grid[s.name][[0, -1]].tolist() for s in process.integers}
+            problem = cut(guarded(problem), ranges, False)
+        elif len(axes) == 1 and self.settings.grid is None:
             (x,), least = axes, _LEAST_CELLS_WITH_JUMPS if process.jumps else _LEAST_CELLS
             parts = math.ceil(least / (len(x) - 1))
             axes = [grids.refine(x, parts, range(len(x)))]
-        mesh = Mesh(process, axes)
+        mesh = Mesh(problem.process, axes)
+        if t in problem.terms.dates and t < problem.terms.horizon:
+            t = float(np.nextafter(t, np.inf))  # a date takes no time, and so has no generator
         with self._lock, np.errstate(all="ignore"):
             action, decisions = self._policy({**mesh.place, "t": np.full(mesh.size, t)})
-            matrix = markov_generator(fixed_scheme(self.problem, mesh, decisions, t), action + 1)
+            matrix = markov_generator(fixed_scheme(problem, mesh, decisions, t), action + 1)
         points = {name: mesh.place[name].copy() for name in process.names}
         if process.regimes:
             points["regime"] = np.array(process.regimes)[mesh.place["regime"]]
@@ -235,6 +247,7 @@ class ControlSolution(Solution):
     def _default_reports(self) -> Sequence[Report]:
         process, terms = self.problem.process, self.problem.terms
         at = {name: _round_points(*self.window[name]) for name in process.names}
+        at |= {state.name: np.rint(at[state.name]) for state in process.integers}
         reports = [Report("average", "average")] * isinstance(terms.criterion, Average)
         for regime in process.regimes or (None,):
             tag, where = (f"_{regime}", {"regime": regime}) if regime else ("", {})

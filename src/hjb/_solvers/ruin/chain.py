@@ -6,6 +6,7 @@ mean jumps per unit time. Ruin there is certain unless that is positive at a lar
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Chain:
                 tails[id(event.size)] = Tail(event.size)
             name = id(event.size), event.key.startswith("income")
             rates = grouped.setdefault(name, np.zeros(process.generator.shape))
-            rates[event.regime or 0, event.next or 0] += float(event.rate())
+            rates[event.regime or 0, cast(int, event.next or 0)] += float(event.rate())
         self.jumps = [
             Jumps(tails[law], up, rates[inside])
             for (law, up), rates in grouped.items()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class RuinSolution(OnDemand):
         self._curves: dict[tuple[Any, ...], Curve] = {}
         moves = problem.process.generator.copy()
         for event in problem.process.jumps:
-            moves[event.regime or 0, event.next or 0] = 1.0
+            moves[event.regime or 0, cast(int, event.next or 0)] = 1.0
         self._paths = reachable(moves)
 
     def __reduce__(self) -> tuple[Any, ...]:

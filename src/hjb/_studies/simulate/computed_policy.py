@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from hjb._errors import SolveError
 from hjb._statements.control_terms import OPPONENT, Decision, Move, Terms
+from hjb._statements.dates import USED, is_open
 from hjb._statements.own_policy import CONTINUE, NoPolicy, OwnPolicy, Values, shape_of
 
 
@@ -21,18 +22,18 @@ class ComputedPolicy(NoPolicy):
         super().__init__()
         process, self._terms = solution.problem.process, solution.problem.terms
         self._solution, self._names = solution, (*process.names, "t", "regime")
-        self.acts = bool(self._terms.action_names)
+        self.acts = None in self._terms.action_times
         self.timed = bool(np.isfinite(self._terms.horizon))
         self.steady = not (self.timed and self._terms.controls)
         self._tables: list[Values] = []
         self.nodes = self._nodes = solution.grid[process.names[0]]
         plain = not any(control.discrete for control in self._terms.controls)
-        if plain and len(process.states) == 1 and not self.timed:
+        if plain and len(process.states) == 1 and not (self.timed or process.integers):
             # Controls are wanted twice a step, and the solution's own look-up is far slower.
             at = {process.names[0]: self._nodes, "t": 0.0}
             regimes = range(process.regime_count)
             self._tables = [self._ask({**at, "regime": j})[0].decisions for j in regimes]
-        if self.acts and len(process.states) == 1 and not self.timed:
+        if self.acts and len(process.states) == 1 and not (self.timed or process.integers):
             # Without them a very narrow band might be missed, which the comparison would show.
             with contextlib.suppress(SolveError):
                 found = [solution.thresholds(regime=name) for name in process.regimes or (None,)]
@@ -42,7 +43,8 @@ class ComputedPolicy(NoPolicy):
 
     def _ask(self, values: Values) -> tuple[Any, tuple[int, ...]]:
         shape = shape_of(values)
-        points = {name: np.broadcast_to(values[name], shape).ravel() for name in self._names}
+        names = (*self._names, *values.keys() & {USED})
+        points = {name: np.broadcast_to(values[name], shape).ravel() for name in names}
         return self._solution._policy(points), shape
 
     def _decide(self, decisions: tuple[Decision, ...], values: Values) -> Values:
@@ -66,7 +68,13 @@ class ComputedPolicy(NoPolicy):
     def action(self, values: Values) -> NDArray:
         """Return the action at each point."""
         policy, shape = self._ask(values)
-        return policy.action.reshape(shape)
+        action = policy.action.reshape(shape)
+        for index, times in enumerate(self._terms.action_times):
+            if times is not None:
+                action = np.where(
+                    (action != index) | is_open(times, index, values), action, CONTINUE
+                )
+        return action
 
     def choices(self, move: Move, values: Values, checked: bool = True) -> Values:
         """Return the ``choose`` variables of an impulse."""

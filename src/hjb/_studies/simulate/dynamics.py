@@ -4,7 +4,7 @@ Between events, dX = drift dt + volatility dW. Events, which are jumps and chang
 at the sum of their rates, and each is chosen in proportion to its own.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +63,7 @@ class Dynamics:
         self._varying = [jump for jump in process.jumps if not jump.rate.uses <= {"regime"}]
         targets = [int(j) for j in np.flatnonzero(switches.any(axis=0))]
         self.events: list[tuple[Event | None, int | None]] = [(None, j) for j in targets]
-        self.events += [(jump, jump.next) for jump in (*fixed, *self._varying)]
+        self.events += [(jump, cast(int | None, jump.next)) for jump in (*fixed, *self._varying)]
         rows = [switches[:, j] for j in targets]
         rows += [self._rate(jump, {"regime": regimes}) + 0.0 * regimes for jump in fixed]
         self.factors = np.ones(len(self.events)) if factors is None else factors
@@ -92,8 +92,11 @@ class Dynamics:
 
     @property
     def strata(self) -> list[Strata | None]:
-        """The strata of the size of each of `events`; None for one that moves no state."""
-        return [strata_of(jump) if jump and jump.to else None for jump, _ in self.events]
+        """The strata of the size of each of `events`; None for one that neither moves nor pays."""
+        return [
+            strata_of(jump) if jump and (jump.to or jump.payoff) else None
+            for jump, _ in self.events
+        ]
 
     def controlled(self, x: Any, t: Any, regime: Any, checked: bool = True) -> dict[str, Any]:
         """Return the arguments of a coefficient, with the policy's controls."""

@@ -119,6 +119,10 @@ class Engine:
     def _act(self, paths: Paths, which: NDArray) -> None:
         """Take the policy's actions, and then pay those of the paths that are at the horizon."""
         terms, dates = self.experiment.terms, self.setting.features.dates
+        if len(terms.dates) and len(due := which[np.isin(paths.t[which], terms.dates)]):
+            self._at_an_instant.pass_date(paths, due)
+            # The path moves on by a rounding, so that the date is not met twice.
+            paths.t[due] = np.minimum(np.nextafter(paths.t[due], np.inf), terms.horizon)
         if self.experiment.policy.acts:
             if len(dates):
                 self._at_an_instant.act(paths, which[np.isin(paths.t[which], dates)])

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from hjb._errors import InputError, SolveError
 from hjb._expressions import Coefficient
 from hjb._statements.control_terms import Move, Push
+from hjb._statements.dates import USED
 from hjb._statements.own_policy import CONTINUE, Values
+from hjb._statements.process import next_regime
 from hjb._studies.simulate.dynamics import Dynamics
 from hjb._studies.simulate.forcing import Branches, Forcing
 from hjb._studies.simulate.motion import crossing_error
@@ -36,7 +38,9 @@ class Events:
         penalty = self.experiment.penalty
         self._untraced = penalty is not None and penalty.tree.opaque
         # Hidden regimes repeat the same few jumps many times over; each is drawn in one call.
-        alike = [(id(j.size), id(j.to)) if j and j.to else None for j, _ in dynamics.events]
+        alike = [
+            (id(j.size), id(j.to)) if j and (j.to or j.payoff) else None for j, _ in dynamics.events
+        ]
         jumps = {key: j for key, (j, _) in zip(alike, dynamics.events, strict=True) if key and j}
         self._jumps = list(jumps.values())
         # The last entries are for a path at which every rate has fallen to 0.
@@ -69,6 +73,8 @@ class Events:
                 if sizes is not None:
                     size = np.where(np.isnan(sizes[picked]), size, sizes[picked])
                 own.setdefault("size", size)
+                if jump.payoff is not None:
+                    paths.pay(which[picked], jump.payoff(**own))
                 self._land(paths, which[picked], jump.to, own)
                 if self._untraced and len(atoms := jump.size.atoms[0]):
                     # The penalty may compare before + deficit with an atom, so that is made exact.
@@ -152,19 +158,46 @@ class Events:
             which = np.concatenate(again)
         raise self.endless("acts again and again without any time passing")
 
-    def take(self, paths: Paths, which: NDArray, index: int) -> NDArray:
+    def pass_date(self, paths: Paths, which: NDArray) -> None:
+        """Take the policy's actions at a date, each impulse once at most, and then the events."""
+        terms, policy = self.experiment.terms, self.experiment.policy
+        used, acting = np.zeros(len(paths), int), which
+        for _ in range(_MOST_ACTIONS):
+            if not len(acting := acting[paths.fate[acting] == RUNNING]):
+                break
+            actions = policy.action(self.values(paths, acting) | {USED: used[acting]})
+            again = [acting[:0]]
+            for index in np.unique(actions[actions != CONTINUE]).tolist():
+                some = acting[actions == index]
+                again.append(self.take(paths, some, index, used[some]))
+                used[some] |= (terms.action_times[index] is not None) << index
+            acting = np.concatenate(again)
+        else:
+            raise self.endless("acts again and again without any time passing")
+        for event in terms.events:
+            due = np.isin(paths.t[which], event.times or ()) & (paths.fate[which] == RUNNING)
+            due &= (paths.regime[which] == event.regime) | (event.regime is None)
+            if due.any():
+                self._move(paths, which[due], event, self.values(paths, which[due]), "An event")
+
+    def _move(self, paths: Paths, which: NDArray, move: Move, values: Values, cause: str) -> None:
+        before = paths.x[:, which]
+        paths.pay(which, move.payoff(**values))
+        self.observe(paths, which, move.name)
+        self._land(paths, which, move.to, values)
+        paths.regime[which] = next_regime(move, values)
+        self.observe(paths, which, "")
+        self.cross_ends(paths, which, before, cause)
+
+    def take(
+        self, paths: Paths, which: NDArray, index: int, used: NDArray | None = None
+    ) -> NDArray:
         """Take one action, and return the paths that may need another."""
         action, values = self.experiment.actions[index], self.values(paths, which)
         if isinstance(action, Move):
-            before = paths.x[:, which]
-            values.update(self.experiment.policy.choices(action, values))
-            paths.pay(which, action.payoff(**values))
-            self.observe(paths, which, action.name)
-            self._land(paths, which, action.to, values)
-            if action.next is not None:
-                paths.regime[which] = action.next
-            self.observe(paths, which, "")
-            self.cross_ends(paths, which, before, "An impulse")
+            asked = values if used is None else values | {USED: used}
+            values.update(self.experiment.policy.choices(action, asked))
+            self._move(paths, which, action, values, "An impulse")
             return which
         if isinstance(action, Push):
             if isinstance(self.regions, Line):

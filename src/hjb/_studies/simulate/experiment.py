@@ -27,7 +27,7 @@ class Policy(Protocol):
     Attributes
     ----------
     acts : bool
-        Whether it ever stops, pushes or gives an impulse.
+        Whether it ever stops, pushes or gives an impulse, other than at dates alone.
     timed : bool
         Whether its actions may depend on time.
     steady : bool
@@ -106,6 +106,9 @@ class Experiment:
         found += [end.data for _, end, _, _ in self.ends]
         if self.policy.acts:
             found += [*terms.stops.values(), *(action.payoff for action in self.actions if action)]
+        if len(terms.dates):
+            found += [terms.stop, *(move.payoff for move in (*terms.impulses, *terms.events))]
+        found += [jump.payoff for jump in self.process.jumps]
         return [payoff for payoff in found if payoff is not None]
 
     @property
@@ -113,6 +116,8 @@ class Experiment:
         """Whether a path is paid only as it ends."""
         flows = [self.terms.running, *(action.payoff for action in self.actions if action)]
         flows += [end.data for _, end, _, _ in self.ends if end.kind == "slope" and end.data]
+        flows += [jump.payoff for jump in self.process.jumps if jump.payoff]
+        flows += [event.payoff for event in self.terms.events]
         return all(flow.is_zero for flow in flows)
 
     def values(self, x: Any, t: Any, regime: Any) -> dict[str, Any]:

@@ -97,6 +97,7 @@ class Features:
         conditions = list(experiment.policy.conditions.values())
         rest = [substitute(tree(payoff), before) for payoff in experiment.payoffs] + conditions
         rest += [tree(to) for jump in process.jumps for to in jump.to.values()]
+        rest += [tree(to) for event in terms.events for to in event.to.values()]
         self._lines = self._choose_lines(dynamics, [*self.fields, *rest])
 
         count = len(process.states)
@@ -148,6 +149,8 @@ class Features:
         where = (trees, "t", first, horizon, self._regimes)
         found = breaks(*where, centre=first, length=horizon - first, most=100_000)
         self.marks = np.union1d(found.points[found.points > first], [horizon])
+        declared = self.experiment.terms.dates
+        self.marks = np.union1d(self.marks, declared[declared > first])
         self.dates = found.points[found.jumps]
         self.time_spikes = spikes(self.fields, *where[1:], centre=first, length=horizon - first)
 

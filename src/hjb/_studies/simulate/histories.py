@@ -42,8 +42,10 @@ def _unpaid(experiment: Experiment) -> Experiment:
         opponent_stop=terms.opponent_stop and Coefficient(1, ""),
         singular=tuple(dataclasses.replace(push, payoff=zero) for push in terms.singular),
         impulses=tuple(dataclasses.replace(move, payoff=zero) for move in terms.impulses),
+        events=tuple(dataclasses.replace(event, payoff=zero) for event in terms.events),
     )
-    process = dataclasses.replace(experiment.process, states=states)
+    jumps = tuple(dataclasses.replace(jump, payoff=None) for jump in experiment.process.jumps)
+    process = dataclasses.replace(experiment.process, states=states, jumps=jumps)
     return Experiment(process, terms, experiment.policy)
 
 

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from hjb._expressions import Coefficient, substitute, variable
 from hjb._expressions.operations import greater_equal, pick
 from hjb._laws import typical_size
+from hjb._solvers.control.equation.integers import guarded
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Terms
 from hjb._statements.criteria import Average
+from hjb._statements.dates import snapped
 from hjb._statements.own_policy import NoPolicy
 from hjb._statements.problem import Problem
 from hjb._statements.process import Coordinate, End
@@ -33,10 +35,11 @@ def control_trials(problem: ControlProblem, report: Report, policy: Policy) -> I
     if report.of == "average":
         yield _average_trial(problem, policy)
         return
-    process = problem.process
+    process = guarded(problem).process
     experiment = Experiment(process, problem.terms, policy)
     x = np.array([report.at[name] for name in process.names], dtype=float)
     times = np.broadcast_to(report.at.get("t", 0.0), x.shape[1:])
+    times = snapped(times, problem.terms.dates, problem.terms.horizon)
     regimes = np.broadcast_to(report.at.get("regime", ""), x.shape[1:])
     for point, t, regime in zip(x.T, times, regimes, strict=True):
         key = f"report.{report.name}.at.regime"

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,6 +111,10 @@ class Approximation(ABC):
     def moment(self, at: Points, name: str) -> Estimate:
         """Return the ``"mean"`` or the ``"variance"`` of the final payoff, under mean-variance."""
         raise InputError(f"{self.method} does not give the {name}.")
+
+    def thresholds_at(self, at: Mapping[str, Any], action: str | None) -> Estimate:
+        """Return `thresholds` at one time, regime and value of any other whole-number state."""
+        return self.thresholds(int(at["regime"]), float(at["t"]), action)
 
     def rough_value(self, at: Points) -> NDArray:
         """Return the value without errors, for plots."""

@@ -18,6 +18,7 @@ from hjb._solvers.control.discrete.jumps.arrival import Arrival, Targets
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.maximise.search import Search, SearchOptions
 from hjb._statements.control_terms import Move, Push
+from hjb._statements.process import landings_of, next_regime
 
 CONTINUE = 0
 #: Landings that every scan of an impulse tries: spread over the axis, and again between its knots.
@@ -124,7 +125,7 @@ class Intervention(Action):
                 options = replace(options, scan=7, guide=functools.partial(self._aimed, moved[0]))
             options = replace(options, rounds=3, sweeps=2) if brief else options
             self.search = Search(move.choose, self.place, options)
-            trees = [c.tree for c in (move.payoff, *move.to.values())]
+            trees = [c.tree for c in (move.payoff, *landings_of(move))]
             free = [k for k, decision in enumerate(move.choose) if not decision.discrete]
             self.search.mark(trees, free, self.place)
         self.assemble()
@@ -165,7 +166,7 @@ class Intervention(Action):
         for name, coefficient in move.to.items():
             landing[name] = np.broadcast_to(coefficient.evaluate(values), (1, *shape))
             coefficient.require(~np.isnan(landing[name]), landing[name], values, "a number")
-        regime = start["regime"] if move.next is None else move.next
+        regime = next_regime(move, values)
         arrival = self.targets.locate(start, landing, np.ones((1, *shape)), regime)
         payoff = self.targets.sign * move.payoff.evaluate(values)
         if not move.choose:
@@ -188,6 +189,15 @@ class Intervention(Action):
         self.rows.kill[self.nodes] = arrival.gone
         self.rows.source[self.nodes] = np.where(allowed, payoff + arrival.paid, 0.0)
         self.rows.links.append(Links(self.nodes, arrival.columns, arrival.weights))
+
+    def decisions(self) -> dict[str, NDArray]:
+        """Return the incumbent amounts at every node, with 0 in the regimes where it is closed."""
+        found = {decision.name: np.zeros(self.mesh.size) for decision in self.move.choose}
+        for whole, choice in zip(
+            found.values(), self.search.choice if self.search else (), strict=True
+        ):
+            whole[self.nodes] = choice
+        return found
 
     def improve(self, v: NDArray, thorough: bool) -> None:
         """Choose the best amounts."""

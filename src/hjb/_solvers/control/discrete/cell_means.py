@@ -179,6 +179,8 @@ def _radius(support: tuple[NDArray, NDArray], nodes: NDArray) -> NDArray:
 @np.errstate(all="ignore")
 def mean_correction(tree: Node, mesh: Mesh, t: float) -> NDArray | None:
     """Return what to add to `tree` at each node to get its mean, or None if no break needs it."""
+    if mesh.process.integers:
+        return None  # a whole number stands for itself, and not for a cell
     total, mass = None, np.zeros(())
     for nodes, values, weights, _ in _samples(tree, mesh, t):
         total = np.bincount(nodes, (values * weights).sum(axis=0), mesh.size) + (
@@ -195,7 +197,9 @@ def mean_correction(tree: Node, mesh: Mesh, t: float) -> NDArray | None:
 def with_thin_strips(tree: Node, mesh: Mesh, t: float, values: NDArray) -> NDArray:
     """Return `values` of a payoff, raised to its best on any strip that passes between nodes."""
     values = values.copy()
-    for nodes, found, weights, thin in _samples(tree, mesh, t) if _has_strips(tree) else ():
+    for nodes, found, weights, thin in (
+        _samples(tree, mesh, t) if _has_strips(tree) and not mesh.process.integers else ()
+    ):
         near = thin & (weights.max(axis=0) > 0)
         np.fmax.at(values, nodes[near], found.max(axis=0)[near])
     return values

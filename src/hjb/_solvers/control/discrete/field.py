@@ -10,9 +10,11 @@ import grids
 from grids import nearest_nodes, widths_at
 from hjb._results import Level
 from hjb._solvers.control.discrete.actions import CONTINUE
+from hjb._solvers.control.discrete.dates import Date
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.timeline import Timeline
 from hjb._solvers.control.equation.points import Points
+from hjb._statements.dates import USED
 
 _BLOCK = 4096  # points read at once, which bounds the memory of their weights
 
@@ -31,6 +33,8 @@ class Field:
         `CONTINUE`, or else 1 plus the position in `Terms.action_names`.
     choices : dict
         The controls and the ``choose`` variables.
+    later : dict
+        By frame and used-up impulses, as in `Date`: the best choice for the rest of a date.
     level : Level
         The size of the solve, and its iterations.
     """
@@ -47,6 +51,25 @@ class Field:
     ) -> None:
         self.mesh, self.timeline = mesh, timeline
         self.v, self.labels, self.choices = v, labels, choices
+        self.later: dict[tuple[int, int], tuple[NDArray, dict[str, NDArray]]] = {}
+
+    def keep_later(self, frame: int, date: Date) -> None:
+        """Record what is best at a date once some of its impulses are used up."""
+        self.later |= {(frame, used): (c.labels, c.choices) for used, c in date.later.items()}
+
+    def amend(self, at: Points, action: NDArray, decisions: dict[str, NDArray]) -> None:
+        """Change a policy at the points whose entry `USED` says that impulses are used up."""
+        if not self.later or USED not in at:
+            return
+        frames, nodes = self.nearest(at)
+        for frame, used in set(zip(frames.tolist(), at[USED].tolist(), strict=True)):
+            if (frame, used) in self.later:
+                labels, choices = self.later[frame, used]
+                here = (frames == frame) & (at[USED] == used)
+                action[here] = labels[nodes[here]] - 1
+                for name, choice in choices.items():
+                    decisions[name] = decisions[name].copy()
+                    decisions[name][here] = choice[nodes[here]]
 
     @cached_property
     def grid(self) -> grids.TensorGrid:

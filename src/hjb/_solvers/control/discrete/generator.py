@@ -496,11 +496,10 @@ class Generator(Action):
             rate[where] += frequency
             self._decay = self._decay + jump.rate(values)
             allowed &= ~forbidden
-        for (i, j), q in np.ndenumerate(mesh.process.generator):
-            if q > 0:
-                inside = slice(i * mesh.per_layer, (i + 1) * mesh.per_layer)
-                rows.add_band((j - i) * mesh.per_layer, q, inside)
-                rate[inside] += q
+        for i, j, q in mesh.process.regime_changes:
+            inside = slice(i * mesh.per_layer, (i + 1) * mesh.per_layer)
+            rows.add_band((j - i) * mesh.per_layer, q, inside)
+            rate[inside] += q
         if self.time_term is not None:
             rows.kill += self.time_term[0]
             rows.source += self.time_term[0] * self.time_term[1]

@@ -45,6 +45,15 @@ _NO_DRIFT, _NO_DIFFUSION = 1e-11, 1e-12
 _DEFAULT_EFFORT = SearchEffort()
 
 
+def stop_payoff(stop: Coefficient, sign: float, mesh: Mesh, t: float) -> NDArray:
+    """Return the signed payoff of stopping at every node."""
+    place = mesh.at(slice(None), t)
+    amount = np.broadcast_to(stop.evaluate(place), mesh.size)
+    signed = sign * amount
+    stop.require(signed < np.inf, amount, place, "a finite number")
+    return signed
+
+
 class Scheme:
     """The discrete equation ``max over actions of gain(v) = 0``.
 
@@ -352,10 +361,7 @@ class Scheme:
 
     def _stop(self, stop: Coefficient, sign: float) -> Obstacle:
         """Return the stopping of the side that maximises `sign` times the payoff."""
-        place = self.mesh.at(slice(None), self.t)
-        amount = np.broadcast_to(stop.evaluate(place), self.mesh.size)
-        signed = sign * amount
-        stop.require(signed < np.inf, amount, place, "a finite number")
+        signed = stop_payoff(stop, sign, self.mesh, self.t)
         signed = with_thin_strips(sign * stop.tree, self.mesh, self.t, signed)
         return Obstacle(signed > -np.inf, signed, 1)
 

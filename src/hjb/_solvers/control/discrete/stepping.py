@@ -5,7 +5,9 @@ running payoff, so the scheme and the iteration are the stationary ones. This mo
 does not change from step to step.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from grids import Stencil
 from hjb._expressions import Coefficient
 from hjb._solvers.control.discrete.actions import Obstacle
 from hjb._solvers.control.discrete.cell_means import mean_correction
+from hjb._solvers.control.discrete.dates import Choice, Date, Dates
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.faces import Face
 from hjb._solvers.control.discrete.iteration import DiscreteSolution
@@ -135,7 +138,7 @@ class StepScheme(Scheme):
         self, problem: ControlProblem, mesh: Mesh, jumps: list[JumpTerm], **options: Any
     ) -> None:
         self._jumps = jumps
-        self._rests: list[Rest] = []
+        self.rests: list[Rest] = []
         super().__init__(problem, mesh, **options)
 
     def _jump_terms(self, whole: bool) -> list[JumpTerm]:
@@ -157,22 +160,22 @@ class StepScheme(Scheme):
             )
             running = np.where(np.isfinite(least), np.minimum(least, running), running)
         parts = np.maximum(discount, 0), np.nan_to_num(running, posinf=0, neginf=0)
-        self._rests.append(Rest(nodes, *(np.broadcast_to(part, nodes.shape) for part in parts)))
-        return self._rests[-1].worth(self.time_term), np.zeros(len(nodes), bool)
+        self.rests.append(Rest(nodes, *(np.broadcast_to(part, nodes.shape) for part in parts)))
+        return self.rests[-1].worth(self.time_term), np.zeros(len(nodes), bool)
 
     def _exit(self) -> Obstacle:
         self._leaving = super()._exit()
         # A given value may have overwritten the corner that its face shares with a cut.
         open_, paid = self._leaving.open, self._leaving.rows.source
-        self._rests = [
+        self.rests = [
             rest.without(~open_[rest.nodes] | (paid[rest.nodes] != rest.worth(self.time_term)))
-            for rest in self._rests
+            for rest in self.rests
         ]
         return self._leaving
 
     def resting(self) -> list[tuple[NDArray, NDArray]]:
         """Return the nodes on each cut, and what leaving pays there in this step."""
-        return [(rest.nodes, rest.worth(self.time_term)) for rest in self._rests if len(rest.nodes)]
+        return [(rest.nodes, rest.worth(self.time_term)) for rest in self.rests if len(rest.nodes)]
 
     def advance(self, time_term: TimeTerm, guess: NDArray) -> None:
         """Become the scheme of the next step."""
@@ -202,30 +205,32 @@ def march(
     reflects: Callable[[Face], bool],
     schedule: CheckSchedule,
     effort: Callable[[float], SearchEffort],
-) -> Iterator[tuple[Scheme, DiscreteSolution]]:
-    """Yield the scheme and its solution at each of ``timeline.steps()``; the last is at t = 0.
+    order: int | None = None,
+) -> Iterator[tuple[Scheme, DiscreteSolution, Date | None]]:
+    """Yield the scheme, its solution and any date at each of ``timeline.steps(order)``.
 
     `tol` is the relative error that the iterations of all the steps may add up to, and `settle`
     works like `iterate`. `effort` takes one step's share of `tol`. The scheme is reused, so read it
     before going on.
     """
-    terms = problem.terms
+    dates = Dates(problem, mesh)
+    problem, terms = dates.between, problem.terms
     timed = any("t" in c.uses for c in coefficients(problem))
     targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
     controls = {control.name for control in terms.controls}
     jumps = [JumpTerm(jump, targets, controls, quadrature) for jump in problem.process.jumps]
     memory, step_tol = Memory(terminal), max(tol / timeline.count, 1e-14)
-    scheme: StepScheme | None = None
-    choices: Mapping[str, NDArray] = {}
-    for count, step in enumerate(timeline.steps()):
-        time_term, guess = (step.mass, memory.combine(step.past)), memory.combine(step.ahead)
-        if scheme is None or timed:
+    last: list[tuple[StepScheme, DiscreteSolution]] = []
+
+    def solve(step: Step, count: int, history: NDArray, guess: NDArray | None = None) -> Choice:
+        time_term, guess = (step.mass, history), history if guess is None else guess
+        if not last or timed:
             scheme = StepScheme(
                 problem,
                 mesh,
                 jumps,
                 guess=guess,
-                choices=choices,
+                choices=last[0][1].choices if last else {},
                 t=step.t,
                 time_term=time_term,
                 quadrature=quadrature,
@@ -234,6 +239,7 @@ def march(
                 effort=effort(step_tol),
             )
         else:
+            scheme = last[0][0]
             scheme.advance(time_term, guess)
         schedule.before(scheme, step, count, timeline.count)
         solved = settle(
@@ -246,6 +252,18 @@ def march(
             thorough=not len(step.ahead) or count % SCAN_EVERY == 0,
         )
         schedule.after(scheme)
-        memory.add(solved.v)
-        choices = solved.choices
-        yield scheme, solved
+        last[:] = [(scheme, solved)]
+        return Choice(solved.v, solved.labels, solved.choices)
+
+    for count, step in enumerate(timeline.steps(order)):
+        history, date = memory.combine(step.past), None
+        if step in dates:
+            date = dates.before(step.t, history, partial(solve, step, count))
+            best = date.best
+        else:
+            best = solve(step, count, history, memory.combine(step.ahead))
+            best = best._replace(labels=dates.labels[best.labels])
+        memory.add(date.carried if date else best.v)
+        scheme, solved = last[0]
+        choices = dates.choices | best.choices
+        yield scheme, dataclasses.replace(solved, labels=best.labels, choices=choices), date

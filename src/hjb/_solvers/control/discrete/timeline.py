@@ -21,6 +21,9 @@ INSTANT = 1e-12  # a share of the horizon that counts as no time at all
 #: A step of no length is solved as one of this share of the horizon, the rounding of a time.
 _FLOWING = 1e-16
 MOST_ORDER = 4
+#: The fewest steps of a period, and of all periods together. Between close breaks the value has
+#: little time to change, so there the second limit is the one that holds.
+_FEWEST, _STEPS_FOR_BREAKS = 4, 64
 
 #: For each order, on even steps: the weights of the last changes, latest first, in the history,
 _PASTS = [np.array(w) for w in ([], [], [1 / 3], [7 / 11, -2 / 11], [0.92, -0.52, 0.12])]
@@ -61,11 +64,6 @@ class Period:
         angle = np.arcsinh(1 / self.focus) * np.linspace(0, 1, self.count + 1)
         return (self.end - self.start) * (np.sinh(angle) / np.sinh(angle[-1])) ** 2
 
-    def position(self, t: NDArray) -> NDArray:
-        """Return the fractional number of steps that leads to `t`."""
-        root = np.sqrt(np.clip((self.end - t) / (self.end - self.start), 0, 1))
-        return self.count * np.arcsinh(root / self.focus) / np.arcsinh(1 / self.focus)
-
 
 @dataclass(frozen=True)
 class Timeline:
@@ -80,12 +78,13 @@ class Timeline:
     ) -> "Timeline":
         """Share out about `count` steps, so as to resolve the times `wanted` as well as 0."""
         edges = [horizon, *sorted({b for b in breaks if 0 < b < horizon}, reverse=True), 0.0]
-        periods = []
+        periods, fewest = [], int(np.clip(_STEPS_FOR_BREAKS // (len(edges) - 1), 1, _FEWEST))
         for end, start in pairwise(edges):
             left = [(end - t) / (end - start) for t in wanted if start <= t < end]
             focus = max(1.5 * min(left, default=1.0) ** 0.5, 1e-4)
             share = ((end - start) / horizon) ** 0.5 * max(1.0, np.arcsinh(1 / focus) / 0.9)
-            periods.append(Period(start, end, max(4, round(count * share)), focus, start in breaks))
+            steps = max(_FEWEST if left or not start else fewest, round(count * share))
+            periods.append(Period(start, end, steps, focus, start in breaks))
         return cls(tuple(periods), horizon in breaks)
 
     @property
@@ -93,7 +92,7 @@ class Timeline:
         """The time at which the march starts."""
         return self.periods[0].end
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The number of steps that `steps` yields."""
         return sum(period.count + 1 + period.dated for period in self.periods) + self.closed
@@ -154,24 +153,34 @@ class Timeline:
             if period.dated:
                 yield Step(period.start, 0.0, 1 / instant)
 
+    @cached_property
+    def ages(self) -> NDArray:
+        """The time marched since the last break, at each step. It is 0 at a break itself."""
+        parts: list[ArrayLike] = [[0.0] * self.closed]
+        for period in self.periods:
+            parts += [period.elapsed(), [0.0] * period.dated]
+        return np.concatenate(parts)
+
+    @cached_property
+    def _columns(self) -> NDArray:
+        return np.array([(p.start, p.end, p.count, p.focus) for p in self.periods]).T
+
     def stencil(self, t: NDArray, points: int) -> tuple[NDArray, NDArray]:
         """Return, for each time, the indices of `points` steps and weights that interpolate."""
-        index = np.zeros((t.size, points), dtype=int)
+        own = np.minimum(np.searchsorted(-self._columns[0], -t, "right"), len(self.periods) - 1)
+        (start, end, count, focus), first = self._columns[:, own], self.openings[own]
+        root = np.sqrt(np.clip((end - t) / (end - start), 0, 1))
+        position = count * np.arcsinh(root / focus) / np.arcsinh(1 / focus)
+        widths = np.minimum(points, count + 1).astype(int)
+        left = np.clip(np.floor(position - widths / 2 + 1), 0, count + 1 - widths).astype(int)
+        index = (first + left)[:, None] + np.minimum(np.arange(points), widths[:, None] - 1)
         weights = np.zeros((t.size, points))
-        first = int(self.closed)
-        for period in self.periods:
-            here = (t >= period.start) & (t <= period.end)
-            width = min(points, period.count + 1)
-            position = period.position(t[here])
-            left = np.clip(np.floor(position - width / 2 + 1), 0, period.count + 1 - width)
-            left = left.astype(int)
-            index[here] = first + left[:, None] + np.minimum(np.arange(points), width - 1)
-            weights[here] = 0
-            weights[here, :width] = lagrange(np.arange(float(width)), position - left)
-            if first:
-                on_break = t == period.end
-                index[on_break], weights[on_break] = first - 1, np.eye(points)[0]
-            first += period.count + 2
+        for width in np.flatnonzero(np.bincount(widths)).tolist():
+            here = widths == width
+            weights[here, :width] = lagrange(np.arange(float(width)), (position - left)[here])
+        on_break = (t == end) & (first > 0)
+        index[on_break] = first[on_break, None] - 1
         if self.periods[-1].dated:
-            index[t == 0], weights[t == 0] = first - 1, np.eye(points)[0]
+            index[t == 0], on_break = self.count - 1, on_break | (t == 0)
+        weights[on_break] = np.eye(points)[0]
         return index, weights

@@ -14,7 +14,7 @@ from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import MeanVariance
-from hjb._statements.process import Process
+from hjb._statements.process import Process, landings_of
 
 
 def local_coefficients(problem: ControlProblem) -> list[Coefficient]:
@@ -31,9 +31,12 @@ def coefficients(problem: ControlProblem) -> list[Coefficient]:
     found: list[Coefficient | None] = [*local_coefficients(problem), terms.stop]
     found.append(terms.opponent_stop)
     found += [end.data for state in process.states for end in (state.lower, state.upper)]
-    found += [to for jump in process.jumps for to in jump.to.values()]
+    found += [to for jump in process.jumps for to in landings_of(jump)]
+    found += [jump.payoff for jump in process.jumps]
     found += [c for push in terms.singular for c in (push.payoff, *push.direction.values())]
-    found += [c for move in terms.impulses for c in (move.payoff, *move.to.values())]
+    found += [
+        c for move in (*terms.impulses, *terms.events) for c in (move.payoff, *landings_of(move))
+    ]
     found += [c for decision in terms.decisions for c in decision.values]
     found += [terms.criterion.aversion] if isinstance(terms.criterion, MeanVariance) else []
     return [c for c in found if c is not None]

@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import ZERO, Node, degree, derivative, switches, terms, variable
+from hjb._expressions import ZERO, Node, degree, derivative, substitute, switches, terms, variable
 from hjb._expressions import operations as ops
 from hjb._expressions.scaling import cancelled
+from hjb._expressions.tree import rewrite
 from hjb._solvers.control.maximise.branch import Box, maximise
 from hjb._solvers.control.maximise.closed_form import Peak, closed_form
 from hjb._solvers.control.maximise.pieces import Pieces
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._statements.control_terms import Terms
-from hjb._statements.process import Process
+from hjb._statements.process import Process, landings_of
 
 VALUE = "#value"
 #: The largest radius of a Gershgorin disc, on a diagonal of -1, that counts as clearly concave.
@@ -107,7 +108,7 @@ class Hamiltonian:
             self._neglected += neglected
         self.tree, self.hard, self.unread = tree, list[Part](), list[int]()
         names = [control.name for control in own.controls]
-        steering = {name for jump in process.jumps for to in jump.to.values() for name in to.uses}
+        steering = {name for jump in process.jumps for to in landings_of(jump) for name in to.uses}
         self._names, self._peaks = names, list[tuple[list[int], Peak]]()
         parts = separate_parts(plain, names)
         if not any(c.discrete or c.name in steering for c in own.controls):
@@ -119,7 +120,7 @@ class Hamiltonian:
             if steering & {names[k] for k in free} or (len(free) == 1 and part.tree.opaque):
                 self.unread += free
             elif steering.isdisjoint(part.names) and (
-                len(free) > 1 or degree(part.tree, [names[k] for k in free]) > 2
+                len(free) > 1 or (free and not _turns_once(part.tree, names[free[0]]))
             ):
                 self.hard.append(part)
         self.unread += [
@@ -159,7 +160,7 @@ class Hamiltonian:
         """Return the one of a problem. It is kept while the problem's trees stay the same."""
         moving = [c for state in process.states for c in (state.drift, state.volatility)]
         moving += [*process.correlation.values(), *(jump.rate for jump in process.jumps)]
-        landings = (to.uses for jump in process.jumps for to in jump.to.values())
+        landings = (to.uses for jump in process.jumps for to in landings_of(jump))
         controls = ((control.name, control.discrete) for control in own.controls)
         trees = [c.tree for c in (own.running, own.discount, *moving)]
         key = "Hamiltonian", own.sign, *trees, *process.correlation, *landings, *controls
@@ -201,6 +202,23 @@ class Hamiltonian:
                 best[k][unproven[better]] = found[better]
             gap[unproven] += peak.gap
         return best, gap
+
+
+def _turns_once(tree: Node, name: str) -> bool:
+    """Return whether a tree is a quadratic, or a line times the exponential of a line.
+
+    The second is a price that lowers the rate of sales, as in Avellaneda and Stoikov (2008).
+    """
+    if degree(tree, [name]) <= 2:
+        return True
+    found = [node for node in tree.program.nodes if node.kind == "exp" and name in node.names]
+    if len(found) != 1 or degree(found[0].args[0], [name]) > 1:
+        return False
+    factor = rewrite(tree, lambda node, _: variable("#exp") if node is found[0] else None)
+    if degree(factor, ["#exp"]) > 1 or degree(factor, [name]) > 1:
+        return False
+    # With the exponential taken out, what is left must not hold the control.
+    return name not in substitute(factor, {"#exp": 0.0}).names
 
 
 def _rows(at: Mapping[str, Any], points: NDArray) -> dict[str, Any]:

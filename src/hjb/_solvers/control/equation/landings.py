@@ -21,6 +21,7 @@ from .size_rule import size_rule
 
 if TYPE_CHECKING:
     from hjb._expressions import Coefficient
+    from hjb._laws import Law
     from hjb._statements.process import Event
 
 Array = NDArray[np.float64]
@@ -72,6 +73,18 @@ def landing_rule(
     landing = {name: to(**{"size": sizes, **columns}) for name, to in jump.to.items()}
     landing |= {name: columns[name] for name in breaks if name not in landing}
     return {name: np.broadcast_to(y, sizes.shape) for name, y in landing.items()}, weights
+
+
+def mean_over_size(
+    coefficient: Coefficient, law: Law, values: Mapping[str, Array], points: int
+) -> Array:
+    """Return the mean of a coefficient over the size, at flat `values` of its other arguments."""
+    rows, rule = max(map(len, values.values()), default=1), size_rule(law, points)
+    columns = {name: v[:, None] for name, v in values.items()}
+    probes = np.broadcast_to(rule.probes, (rows, rule.probes.size))
+    cuts = _cuts(coefficient, columns, probes, ()) if probes.size else []
+    sizes, weights = rule.between(np.hstack([np.empty((rows, 0)), *cuts]))
+    return (weights * coefficient.evaluate({**columns, "size": sizes})).sum(axis=1)
 
 
 def sizes_onto(

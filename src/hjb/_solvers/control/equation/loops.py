@@ -10,10 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError, SolveError
+from hjb._solvers.control.equation.dates import between_dates
 from hjb._solvers.control.equation.points import reported_points
 from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Move
+from hjb._statements.process import next_regime
+from hjb._statements.regimes import MAX_REGIMES
 from hjb._statements.requests import Settings
 
 _MOST_PATHS = 20_000  # chains of impulses that are followed at once, which bounds the memory
@@ -21,6 +24,7 @@ _MOST_PATHS = 20_000  # chains of impulses that are followed at once, which boun
 
 def refuse_loops(problem: ControlProblem, settings: Settings) -> None:
     """Raise `SolveError` for a loop that makes money, and `InputError` for a free one."""
+    problem = between_dates(problem)  # a dated impulse is taken once at most
     terms = problem.terms
     if terms.impulses or terms.singular:
         start = _sample(problem, settings)
@@ -40,6 +44,7 @@ def _sample(problem: ControlProblem, settings: Settings) -> dict[str, Any]:
         lo = state.lo if np.isfinite(state.lo) else min(state.hi, size / 2) - size
         hi = state.hi if np.isfinite(state.hi) else lo + size
         start[state.name] = np.tile(lo + (hi - lo) * np.roll(shares, k), count)
+        start[state.name] = np.rint(start[state.name]) if state.integer else start[state.name]
     return start
 
 
@@ -82,7 +87,7 @@ def _impulse_loops(problem: ControlProblem, start: Mapping[str, Any]) -> None:
     count = len(start["regime"])
     chains: list[tuple] = [((), dict(start), np.arange(count), np.zeros(count), np.zeros(count))]
     free = ""
-    for _ in range(max(2, process.regime_count)):
+    for _ in range(np.clip(process.regime_count, 2, MAX_REGIMES)):
         longer: list[tuple] = []
         for path, at, origin, total, turnover in chains:
             for move in moves:
@@ -134,7 +139,7 @@ def _after(
     shape = np.broadcast_shapes(*map(np.shape, values.values()))
     payoff = np.broadcast_to(problem.terms.sign * move.payoff.evaluate(values), shape)
     inside = np.isfinite(payoff) & allowed
-    there = {"regime": np.broadcast_to(values["regime"] if move.next is None else move.next, shape)}
+    there = {"regime": np.broadcast_to(next_regime(move, values), shape)}
     for state in problem.process.states:
         x = move.to[state.name].evaluate(values) if state.name in move.to else values[state.name]
         there[state.name] = np.broadcast_to(x, shape)

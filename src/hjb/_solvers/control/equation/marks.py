@@ -22,10 +22,12 @@ from hjb._solvers.control.equation.data import coefficients, local_coefficients,
 from hjb._solvers.control.equation.landings import FEW_ATOMS
 from hjb._solvers.control.equation.waiting import waits
 from hjb._statements.control import ControlProblem
+from hjb._statements.dates import MOST_DATES, snapped
+from hjb._statements.process import landings_of
 
 # Limits on how many marks of a kind are kept. Each mark adds cells to the coarsest grid.
-MOST_DATES = 1000
 _MOST_LANDINGS = 48
+MOST_MARKED_DATES = 64  # at which a break that moves with time gets a mark
 _MOST_FOCI = 24
 _FOCUS_REACH = 1e3  # lengths, within which small figures in several states are sought
 _NEAREST = 1e-6  # lengths: the nearest mark to a point where the noise dies
@@ -58,9 +60,10 @@ def state_marks(
     state = process.states[axis]
     name, own = state.name, (state.lower.data, state.upper.data)
     local = local_coefficients(problem)
-    landings = [to for jump in process.jumps for to in jump.to.values()]
+    landings = [to for jump in process.jumps for to in landings_of(jump)]
     others = [c for c in coefficients(problem) if c not in (*local, *own)]
     final = [substitute(terms.terminal.tree, {"t": terms.horizon})]
+    final += _at_dates(problem, name)
     passing = _passing_points(problem, axis)
     found = [Marks(passing, np.zeros(len(passing), bool), 0 * passing)]
     found += _degenerate_points(problem, axis, length)
@@ -80,6 +83,21 @@ def state_marks(
     points = _distinct(_thinned(every, (state.lo, state.hi)), state.lo, state.hi, 1e-14 * length)
     jumps = np.isclose(points[:, None], every.points[every.jumps], _SAME, 0).any(axis=1)
     return Marks(points, jumps, 0 * points)
+
+
+def _at_dates(problem: ControlProblem, name: str) -> list[Node]:
+    """Return the dated coefficients whose breaks along a state move with time, at each date."""
+    terms = problem.terms
+    dated = [(terms.stop, terms.stop_times)]
+    dated += [
+        (c, m.times) for m in (*terms.impulses, *terms.events) for c in (m.payoff, *landings_of(m))
+    ]
+    return [
+        substitute(c.tree, {"t": t})
+        for c, times in dated
+        if c and times and any({name, "t"} <= s.node.names for s in switches(c.tree))
+        for t in times[:MOST_MARKED_DATES]
+    ]
 
 
 def _degenerate_points(problem: ControlProblem, axis: int, length: float) -> Iterator[Marks]:
@@ -145,7 +163,14 @@ def _thinned(marks: Marks, ends: tuple[float, float]) -> NDArray:
 
 
 def time_marks(problem: ControlProblem, centre: Mapping[str, float]) -> list[float]:
-    """Return the marks in time. They include 0 or the horizon, if the data jump right there."""
+    """Return the marks in time. They include 0 or the horizon, if that is a date or a jump."""
+    horizon, dates = problem.terms.horizon, problem.terms.dates
+    return np.union1d(
+        snapped(np.array(_time_breaks(problem, centre)), dates, horizon), dates
+    ).tolist()
+
+
+def _time_breaks(problem: ControlProblem, centre: Mapping[str, float]) -> list[float]:
     horizon = problem.terms.horizon
     trees = [c.tree for c in coefficients(problem) if "t" in c.uses]
     if not trees:
@@ -231,7 +256,9 @@ def _passing_points(problem: ControlProblem, axis: int) -> NDArray:
     """Return where a landing passes an end, and the points from which jumps land on those."""
     process, terms = problem.process, problem.terms
     state = process.states[axis]
-    maps = [(m.to[state.name].tree, 1) for m in terms.impulses if state.name in m.to]
+    maps = [
+        (m.to[state.name].tree, 1) for m in (*terms.impulses, *terms.events) if state.name in m.to
+    ]
     for jump in process.jumps if len(process.states) == 1 else ():
         if jump.to and len(jump.size.atoms[0]) <= FEW_ATOMS:
             edges = np.setdiff1d([*jump.size.support, *jump.size.breaks], [0, -np.inf, np.inf])

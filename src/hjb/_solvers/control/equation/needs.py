@@ -2,6 +2,8 @@
 
 import math
 
+from hjb._expressions import Coefficient
+from hjb._solvers.control.equation.dates import between_dates
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average, MeanVariance
 
@@ -17,6 +19,7 @@ GRID_TERMS = frozenset(
         "jumps",
         "varying jump rates",
         "regime changes",
+        "computed regimes",
         "no noise",
     }
 )
@@ -27,11 +30,18 @@ FRAMES = frozenset({"one state", "several states", "no horizon", "horizon"})
 
 
 def needs(problem: ControlProblem) -> frozenset[str]:
-    """Return the names, among `GRID_TERMS` and `FRAMES`, of what the problem holds."""
-    process, terms = problem.process, problem.terms
+    """Return the names, among `GRID_TERMS` and `FRAMES`, of what the problem holds.
+
+    "dates" stands for the events, and for every action that is open at dates only.
+    """
+    process, terms = problem.process, between_dates(problem).terms
     place = {*process.names, "t"}
+    following = [jump.next for jump in process.jumps] + [move.next for move in terms.impulses]
     holds = {
         "one state" if len(process.states) == 1 else "several states": True,
+        "whole numbers": process.integers,
+        "jump payoffs": any(jump.payoff for jump in process.jumps),
+        "computed regimes": any(isinstance(regime, Coefficient) for regime in following),
         "horizon" if math.isfinite(terms.horizon) else "no horizon": True,
         "controls": terms.of_role("ours"),
         "several controls": len(terms.of_role("ours")) > 1,
@@ -41,6 +51,7 @@ def needs(problem: ControlProblem) -> frozenset[str]:
         "singular controls": terms.singular,
         "impulses": terms.impulses,
         "choose variables": any(move.choose for move in terms.impulses),
+        "dates": len(problem.terms.dates),
         "jumps": process.jumps,
         "varying jump rates": any(jump.rate.uses & place for jump in process.jumps),
         "regime changes": process.generator.any(),

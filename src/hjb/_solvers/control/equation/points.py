@@ -10,6 +10,7 @@ from hjb._errors import InputError
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import average_of
+from hjb._statements.dates import snapped
 
 #: Flat arrays of one length: each state, ``t``, and the index ``regime``.
 Points = Mapping[str, NDArray]
@@ -27,6 +28,7 @@ def read_points(
             arrays[name] = np.asarray(at.get(name, 0.0), dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be numbers, not {at[name]!r:.60}.") from None
+    arrays["t"] = snapped(arrays["t"], problem.terms.dates, problem.terms.horizon)
     problem._check_points({name: a for name, a in arrays.items() if name in at})
     arrays["regime"] = np.zeros((), dtype=int)
     if at.get("regime") is not None:

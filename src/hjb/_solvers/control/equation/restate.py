@@ -20,16 +20,16 @@ from hjb._statements.process import Coordinate, End, Event, Process
 _SIZE_STEP = 100.0
 
 
-def _mapped(part: Any, change: Callable[[Any], Any]) -> Any:
+def mapped(part: Any, change: Callable[[Any], Any]) -> Any:
     """Return part of a statement with `change` made to each coefficient and decision in it."""
     if isinstance(part, Coefficient | Decision):
         return change(part)
     if isinstance(part, Process | Terms | Coordinate | End | Event | Move):
         fields = dataclasses.fields(part)
-        return type(part)(**{f.name: _mapped(getattr(part, f.name), change) for f in fields})
+        return type(part)(**{f.name: mapped(getattr(part, f.name), change) for f in fields})
     if isinstance(part, Mapping):
-        return {key: _mapped(value, change) for key, value in part.items()}
-    return tuple(_mapped(item, change) for item in part) if isinstance(part, tuple) else part
+        return {key: mapped(value, change) for key, value in part.items()}
+    return tuple(mapped(item, change) for item in part) if isinstance(part, tuple) else part
 
 
 def with_shares(problem: ControlProblem) -> tuple[ControlProblem, dict[str, Node]]:
@@ -88,7 +88,7 @@ def with_shares(problem: ControlProblem) -> tuple[ControlProblem, dict[str, Node
     ]
     terms = dataclasses.replace(terms, controls=controls, running=running, impulses=tuple(moves))
     return restated(
-        problem, process=_mapped(problem.process, change), terms=_mapped(terms, change)
+        problem, process=mapped(problem.process, change), terms=mapped(terms, change)
     ), amounts
 
 
@@ -136,7 +136,7 @@ def with_sizes(problem: ControlProblem, point: Mapping[str, float]) -> ControlPr
         own = isinstance(part, Decision) and part.name in sizes
         return dataclasses.replace(part, unit=sizes[part.name]) if own else part
 
-    return restated(problem, terms=_mapped(problem.terms, change))
+    return restated(problem, terms=mapped(problem.terms, change))
 
 
 def _balances(tree: Node, name: str, at: Mapping[str, Any], lo: float, hi: float) -> list[float]:

@@ -37,6 +37,12 @@ def loses_mass(field: FarField) -> bool:
     terms, controls = field.problem.terms, field.moderate
     if field.state.name not in field.state.drift.uses | field.state.volatility.uses:
         return False
+    paid = [
+        terms.terminal,
+        terms.running,
+        *([terms.stop] if terms.stop and terms.stop_times else []),
+    ]
+    paid += [m.payoff for m in (*terms.impulses, *terms.events) if m.times and not m.choose]
     for j in field.regimes:
         drift, variance = field.motion(controls, j)
         if field.pace(controls, j).order.compare(Growth(1, 1, 0, 2)) <= 0 or (
@@ -47,7 +53,7 @@ def loses_mass(field: FarField) -> bool:
         # chance of reaching z is about z**-power.
         outward = (drift * LINEAR * variance**-1).limit[1] if variance.sign > 0 else math.inf
         power = max(1 - 2 * outward, 0.0)
-        payoffs = [shape_of(field, c.tree, controls) for c in (terms.terminal, terms.running)]
+        payoffs = [shape_of(field, c.tree, controls) for c in paid]
         if any(
             payoff.compare(Growth(1, 1, power * (1 - 1e-9))) >= 0
             for payoff in payoffs

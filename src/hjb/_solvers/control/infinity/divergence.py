@@ -47,6 +47,10 @@ def refuse_infinite(
     tests += [partial(test, field) for field in fields for test in at_ends]
     tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
     tests += [partial(_infinite_end, problem, 0, side, point) for side in (-1, 1)]
+    if problem.terms.stop_times == (0.0,) or any(
+        e.to or e.next is not None for e in problem.terms.events
+    ):
+        tests = tests[:1]  # the others rest on where the process gets to by itself
     for test in tests:
         with contextlib.suppress(Unknown):
             if reason := test():
@@ -139,13 +143,13 @@ def _outgrows_normal(field: FarField, payoff: Node, sign: int, controls: Control
     shape = shape_of(field, payoff, controls)
     if shape.sign != sign or not shape.exponent or not field.reached(controls):
         return False
-    p, a = shape.exponent[0]
+    (p, a), terms = shape.exponent[0], field.problem.terms
     for j in field.regimes:
         drift, variance = field.motion(controls, j)
         if variance.sign <= 0 or variance.exponent or variance.logs or variance.power > 2:
             return False
         least, pull = 2 - variance.power, drift.compare(LINEAR) if drift.sign <= 0 else -1
-        spread = a * variance.lo * least**2 / 2 * field.problem.terms.horizon
+        spread = a * variance.lo * least**2 / 2 * (terms.stop_times or [terms.horizon])[-1]
         if not ((p > least and pull <= 0) or (p == least and pull < 0 and spread > 1)):
             return False
     return True

@@ -21,6 +21,7 @@ from hjb._solvers.control.infinity.shapes import (
 )
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Move, Push
+from hjb._statements.process import landings_of
 
 
 def repeated_action(field: FarField) -> str | None:
@@ -29,7 +30,7 @@ def repeated_action(field: FarField) -> str | None:
     steps: list[tuple[Move | Push, Node]] = [
         (m, m.to[name].tree - variable(name))
         for m in terms.impulses
-        if list(m.to) == [name] and not m.choose and m.next is None
+        if list(m.to) == [name] and not m.choose and m.next is None and m.times is None
     ]
     steps += [
         (push, push.direction[name].tree)
@@ -52,7 +53,7 @@ def free_drift(field: FarField) -> str | None:
     """Return why a control can carry the state at no cost to ever larger payoffs, if it can."""
     problem, terms = field.problem, field.problem.terms
     others = [c for c in local_coefficients(problem) if c is not field.state.drift]
-    others += [to for jump in problem.process.jumps for to in jump.to.values()]
+    others += [to for jump in problem.process.jumps for to in landings_of(jump)]
     for control in terms.controls if math.isinf(field.edge) else ():
         users = [c for c in others if control.name in c.uses]
         priced = users == [terms.running] and math.isfinite(terms.horizon)
@@ -98,7 +99,7 @@ def endless_control(problem: ControlProblem, point: dict[str, float]) -> str | N
     """Return why more of a control that moves nothing pays without bound, if it does."""
     terms = problem.terms
     moving = [c for c in local_coefficients(problem) if c is not terms.running]
-    moving += [to for jump in problem.process.jumps for to in jump.to.values()]
+    moving += [to for jump in problem.process.jumps for to in landings_of(jump)]
     for control in terms.controls:
         if (
             control.discrete

@@ -281,6 +281,8 @@ class FarField:
 
 def mixes(problem: ControlProblem) -> bool:
     """Return whether chance alone leads from every regime to every other."""
+    if not problem.process.generator.any():
+        return problem.process.regime_count == 1
     links = np.abs(problem.process.generator) + np.eye(problem.process.regime_count)
     return bool((np.linalg.matrix_power(links, len(links)) > 0).all())
 

@@ -15,6 +15,7 @@ from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.adapt.goal import Declined, Goal
 from hjb._solvers.control.equation.needs import needs
 from hjb._solvers.control.methods import (
+    chain,
     collocation,
     equilibrium,
     horizon,
@@ -24,7 +25,7 @@ from hjb._solvers.control.methods import (
 )
 
 #: The fastest first. Between them, those that iterate support every problem.
-METHODS = (collocation, stationary, horizon, splitting, tensor, equilibrium)
+METHODS = (collocation, stationary, horizon, splitting, tensor, chain, equilibrium)
 
 
 def solve(goal: Goal) -> Approximation:

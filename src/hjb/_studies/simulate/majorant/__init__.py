@@ -20,7 +20,7 @@ from hjb._studies.simulate.events import Events
 from hjb._studies.simulate.majorant.beyond import Occupation, beyond_reach
 from hjb._studies.simulate.majorant.chain import Chain
 from hjb._studies.simulate.majorant.lattice import Lattice
-from hjb._studies.simulate.majorant.moves import action_moves
+from hjb._studies.simulate.majorant.moves import action_moves, date_moves
 from hjb._studies.simulate.majorant.payoffs import HUGE, largest_terminal, within_poles
 from hjb._studies.simulate.majorant.series import rest_of_series
 from hjb._studies.simulate.paths import Paths, unobserved
@@ -185,7 +185,11 @@ class Majorant:
         trees += [
             experiment.tree(to) for jump in experiment.process.jumps for to in jump.to.values()
         ]
-        if steady and not any("t" in tree.names for tree in trees):
+        if (
+            steady
+            and not len(experiment.terms.dates)
+            and not any("t" in tree.names for tree in trees)
+        ):
             return np.array([first, horizon])
         spikes = [at + k * width for at, width in features.time_spikes for k in (-4, 4)]
         marks = np.unique(np.clip([*features.marks, *spikes], first, horizon))
@@ -219,11 +223,13 @@ class Majorant:
         self._terminal, tables = bound, []
         dated = Events(dynamics, Box(dynamics, regions.marks), events.stride, unobserved)
         dates = np.union1d(setting.features.dates, horizon) if experiment.policy.acts else marks[:0]
+        declared = experiment.terms.dates
         for k in reversed(range(len(counts))):
             lo, hi = marks[k : k + 2]
             for date in dates[(dates > lo) & (dates <= hi)][::-1]:
                 moves, bound = action_moves(dated, lattice, date, self.centres), bound.copy()
                 bound[moves.origin] = np.maximum(bound[moves.origin], moves.worth(bound, 0))
+            bound = self._across_dates(dated, declared[(declared > lo) & (declared <= hi)], bound)
             inside = lo + 1e-6 * (hi - lo), hi - 1e-6 * (hi - lo)
             chain = Chain(setting, lattice, dynamics, events, inside, self.centres)
             parts = int(
@@ -239,7 +245,17 @@ class Majorant:
                     bound = _valid(period.factors.solve(source[0] + rate * bound))
                 tables.append(np.maximum(later, bound))
         self._periods.reverse()
+        tables[-1] = self._across_dates(dated, declared[declared == first], tables[-1])
         return np.array(tables[::-1])[None]
+
+    def _across_dates(self, events: Events, dates: NDArray, bound: NDArray) -> NDArray:
+        """Return a bound that holds both before and after some dates."""
+        for date in dates[::-1]:
+            moves, bound = date_moves(events, self.lattice, date), bound.copy()
+            bound[moves.origin] = np.maximum(bound[moves.origin], moves.worth(bound, 0))
+            self._terminal = self._terminal.copy()
+            np.maximum.at(self._terminal, moves.origin, moves.payoff[0])
+        return bound
 
     def _period(
         self, chain: Chain, steps: range, substeps: int, rate: float

@@ -1,6 +1,8 @@
 """The moves of a Markov chain on a lattice that stand for jumps and for the policy's actions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,7 +62,7 @@ def event_moves(
     """Return the moves of one event, and apart from them the jumps that are too short for any."""
     (jump, target), names = event, experiment.process.names
     nodes = np.flatnonzero((rates > 0) & (rates < np.inf))
-    if jump is None or not jump.to:
+    if jump is None or not (jump.to or jump.payoff):
         origin, rate, stratum, sizes = nodes, rates[nodes], np.zeros(len(nodes), int), {}
     else:
         strata = strata_of(jump)
@@ -81,9 +83,13 @@ def event_moves(
         k = lattice.index[i, origin]
         within = (after[i] > axis[k - 1]) & (after[i] < axis[np.minimum(k + 1, len(axis) - 1)])
         short &= (after[i] == before[i]) | (within & (k > 0) & (k < len(axis) - 1))
+    short &= jump is None or jump.payoff is None
     shorts = ShortJumps(origin[short], rate[short], (after - before)[:, short])
 
     payoff, going = np.zeros((len(centres), len(origin))), np.ones(len(origin), bool)
+    if jump is not None and jump.payoff is not None:
+        spans: dict[str, Any] = {"size": tuple(edge[stratum] for edge in strata.span)}
+        payoff += distance(jump.payoff.tree, spans | at, np.zeros(1), len(origin))
     for i, end, position, sign in experiment.ends:
         out = np.flatnonzero(going & (sign * (after[i] - position) > 1e-12 * np.abs(before[i])))
         if end.data is None or not len(out):
@@ -117,7 +123,12 @@ def action_moves(events: Events, lattice: Lattice, t: float, centres: NDArray) -
     actions = events.regions.action(paths.x, paths.t, paths.regime)
     taken = [np.empty(0, int)]
     for index in np.unique(actions[actions != CONTINUE]):
-        taken += _take(events, paths, np.flatnonzero(actions == index), int(index), _HALVINGS)
+        taken += _where_possible(
+            partial(events.take, index=int(index)),
+            paths,
+            np.flatnonzero(actions == index),
+            _HALVINGS,
+        )
     origin = np.concatenate(taken)
     paid, going = paths.paid[origin], paths.fate[origin] == RUNNING
     payoff = np.minimum(np.abs(paid - centres[:, None] * ~going), HUGE)
@@ -129,17 +140,30 @@ def action_moves(events: Events, lattice: Lattice, t: float, centres: NDArray) -
     return Moves(origin, np.ones(len(origin)), corners, weights * going, payoff)
 
 
-def _take(events: Events, paths: Paths, which: NDArray, index: int, halvings: int) -> list[NDArray]:
+def date_moves(events: Events, lattice: Lattice, t: float) -> Moves:
+    """Return a move of rate 1 from each node, for all that happens at a date."""
+    paths, every = Paths.at(lattice.x.copy(), t, lattice.regime.copy()), np.arange(lattice.size)
+    origin = np.concatenate(
+        [every[:0], *_where_possible(events.pass_date, paths, every, _HALVINGS)]
+    )
+    corners, weights = lattice.corners(paths.x[:, origin], paths.regime[origin])
+    payoff, going = np.minimum(np.abs(paths.paid[origin]), HUGE), paths.fate[origin] == RUNNING
+    return Moves(origin, np.ones(len(origin)), corners, weights * going, payoff[None])
+
+
+def _where_possible(
+    act: Callable[[Paths, NDArray], Any], paths: Paths, which: NDArray, halvings: int
+) -> list[NDArray]:
     """Take an action where that is possible, and return those paths.
 
     A policy need make no sense where no path comes. If one does come there, it is refused then.
     """
     trial = paths.take(which)
     try:
-        events.take(trial, np.arange(len(which)), index)
+        act(trial, np.arange(len(which)))
     except (InputError, SolveError):
         halves = np.array_split(which, 2) if halvings and len(which) > 1 else []
-        return [done for half in halves for done in _take(events, paths, half, index, halvings - 1)]
+        return [done for half in halves for done in _where_possible(act, paths, half, halvings - 1)]
     paths.x[:, which], paths.regime[which] = trial.x, trial.regime
     paths.paid[which], paths.fate[which] = trial.paid, trial.fate
     return [which]

@@ -163,7 +163,12 @@ def _within_reach(problem: ControlProblem, x: NDArray, reach: float) -> NDArray:
         return functools.reduce(np.maximum, parts, nothing).reshape(-1, len(x)).max(axis=0)
 
     drift, _, rate, *_ = motion = [c.evaluate(values) for c in others]
-    size = largest([np.abs(c.evaluate(values)) for c in payoffs])
+    running, *actions = (np.abs(c.evaluate(values)) for c in payoffs)
+    # An action that is closed in some regime pays an infinite loss all along it: no overflow.
+    lines = (np.reshape(part + nothing, (-1, len(x))) for part in actions)
+    size = largest(
+        [running, *(np.where(np.isinf(p).all(1, keepdims=True), 0, p).ravel() for p in lines)]
+    )
     usable = (size < _HUGE) & (largest(map(np.abs, motion)) < math.sqrt(_HUGE))
     growth = np.log(np.maximum.accumulate(np.maximum(size, size[:5].max())))
     growth = _finite(growth - growth[0])

@@ -52,7 +52,7 @@ def influence(field: TensorField, stages: Sequence[Stage], at: Points, sizes: ND
         found = np.abs(stage.visits(starts[k + 2]))
         found[np.isnan(found)] = 0.0
         spent[k] = found * stage.holding_time
-        starts[k + 1] += spent[k] * stage.onward
+        starts[k + 1] += stage.forward(spent[k] * stage.onward)
         visits += found
     errors = [(spent * _truncation(stages, mesh, k)).sum(axis=0) for k in range(len(mesh.axes))]
     time = spent.sum(axis=0)

@@ -16,6 +16,7 @@ from hjb._solvers.control.adapt.tensor.estimate import ROUNDING, change_around, 
 from hjb._solvers.control.adapt.truncation import Check
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.equation.data import decision_range
+from hjb._solvers.control.equation.dates import may_stop, moves_at_horizon
 from hjb._solvers.control.equation.points import Points, select
 
 _EDGE_CELLS = 1.5  # the error of a threshold that is known only by the actions at the nodes
@@ -61,12 +62,13 @@ class TensorApproximation(Approximation):
             found.error + finest.read(finest.unsettled + finest.missed, at, 1),
         )
         (over,) = np.nonzero(at["t"] == terms.horizon)
-        if len(over):
+        if len(over) and not moves_at_horizon(self.problem):
             value[over], error[over] = terms.sign * terms.terminal(**select(at, over)), 0.0
         if terms.opponent_stop is not None and len(over):
             value[over] = np.fmin(value, terms.sign * terms.opponent_stop.evaluate(at))[over]
         if terms.stop is not None and self.settings.penalty is None:
-            value = np.fmax(value, terms.sign * terms.stop.evaluate(at))
+            payoff = terms.sign * terms.stop.evaluate(at)
+            value = np.fmax(value, np.where(may_stop(self.problem, at["t"]), payoff, -np.inf))
         return Estimate(terms.sign * value + 0.0, error), order
 
     def value(self, at: Points) -> Estimate:
@@ -155,7 +157,9 @@ class TensorApproximation(Approximation):
         """Return the policy on the finest grid."""
         names = self.problem.terms.decision_names
         decisions = {name: self._choice(self.finest, name, at) for name in names}
-        return Policy(self.finest.action(at) - 1, decisions)
+        policy = Policy(self.finest.action(at) - 1, decisions)
+        self.finest.amend(at, *policy)
+        return policy
 
     def describe_scheme(self) -> None:
         """Set `monotone`, and add a note on where the finest scheme was not."""

@@ -22,7 +22,7 @@ class Stage(NamedTuple):
 
     `visits` gives the expected discounted visits to each node, from where the process starts.
     `holding_time` is the mean length of a visit, and 0 where an action is taken at once. `onward`
-    is the rate of passing on to the next time step.
+    is the rate of passing on to the next time step. At a date, `forward` moves that mass.
     """
 
     visits: Callable[[NDArray], NDArray]
@@ -30,6 +30,7 @@ class Stage(NamedTuple):
     holding_time: NDArray
     motion: Motion
     onward: float
+    forward: Callable[[NDArray], NDArray] = np.asarray
 
 
 class TensorField(Field):

@@ -14,6 +14,7 @@ from hjb._solvers.control.adapt.tensor import survey
 from hjb._solvers.control.discrete.faces import Face
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import is_absorbing, moderate, motion_of
+from hjb._solvers.control.equation.dates import landings
 from hjb._solvers.control.equation.waiting import openings
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average, MeanVariance
@@ -135,8 +136,16 @@ def first_lines(
     states = problem.process.states
     centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
     lines, lengths = [], lengths or survey.spreads(problem, focus)
+    led = landings(problem, focus)
+    around = {
+        s.name: (max(focus[s.name][0] - length, s.lo), min(focus[s.name][1] + length, s.hi))
+        for s, length in zip(states, lengths, strict=True)
+    }
+    spread = landings(problem, around)
     for k, (state, length) in enumerate(zip(states, lengths, strict=True)):
-        lo, hi = focus[state.name]
+        lo, hi = led[state.name]
+        # Dates can pass the spread of one state on to another.
+        length = max(length, float(np.ptp(spread[state.name]) - (hi - lo)) / 2)
         length = max(length, (hi - lo) / 20, 1e-9 * abs(lo))
         kinks = survey.kinks(problem, k, centre, length + hi - lo)
         close = [kink.position for kink in kinks]

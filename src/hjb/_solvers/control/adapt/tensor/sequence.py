@@ -21,6 +21,7 @@ from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Ten
 from hjb._solvers.control.adapt.tensor.estimate import magnitudes
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.timeline import Timeline
+from hjb._solvers.control.equation.dates import between_dates
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.equation.points import Points, reported_points
 from hjb._statements.requests import Settings
@@ -124,7 +125,7 @@ def _time_factor(method: Discretisation, factor: int) -> int:
     Split steps blur a free boundary that bends the value along several axes. That small error is
     of first order, so on fine grids the steps must shrink with the square of the cells.
     """
-    stop, names = method.problem.terms.stop, set(method.problem.process.names)
+    stop, names = between_dates(method.problem).terms.stop, set(method.problem.process.names)
     blurs = method.split and stop is not None and len(stop.uses & names) > 1
     return max(factor, factor**2 // 8) if blurs else factor
 

@@ -89,7 +89,8 @@ class Targets:
         for k, nodes in enumerate(mesh.axes):
             lines: Any = np.moveaxis(shaped, k + 1, 0).reshape(len(nodes), mesh.shape[0], -1)
             unresolved = lines.all(2).any(1)
-            self._interpolators.append(grids.Interpolator(nodes, degree, mesh.knots[k], unresolved))
+            own = 1 if mesh.process.states[k].integer else degree
+            self._interpolators.append(grids.Interpolator(nodes, own, mesh.knots[k], unresolved))
 
     def breaks(self) -> dict[str, NDArray]:
         """Return for each state the landing positions where the worth is not smooth."""

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._budget import spend
-from hjb._expressions import ZERO, Node, degree, derivative, substitute, variable
+from hjb._expressions import ZERO, Coefficient, Node, degree, derivative, substitute, variable
 from hjb._expressions.tree import rewrite
 from hjb._solvers.control.discrete.jumps.arrival import Targets
 from hjb._solvers.control.discrete.jumps.term import ExpectedChange, JumpTerm, Transition
@@ -46,6 +46,8 @@ def find_cap(jump: Event, controls: set[str]) -> Cap | None:
     """Return the cap, if the size and the controls move the landing only by ``min(size, cap)``."""
     size, retained = variable("size"), variable("#retained")
     if len(jump.to) != 1 or jump.rate.uses & controls or np.isinf(jump.size.support[0]):
+        return None
+    if isinstance(jump.next, Coefficient):
         return None
     (to,) = jump.to.values()
     for node in (node for node in to.tree.program.nodes if node.names & controls):

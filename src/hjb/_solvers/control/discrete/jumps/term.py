@@ -1,5 +1,6 @@
 """The jump term of the equation: a rate times the expected change of value."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Mapping
@@ -11,11 +12,11 @@ from numpy.typing import NDArray
 from grids import Links, Operator
 from hjb._budget import spend
 from hjb._errors import InputError
-from hjb._expressions import degree, polynomial, switches
+from hjb._expressions import Coefficient, degree, polynomial, switches
 from hjb._solvers.control.discrete.jumps.arrival import Arrival, Targets
 from hjb._solvers.control.discrete.jumps.staircase import averaged
 from hjb._solvers.control.equation.landings import choices_onto, landing_rule
-from hjb._statements.process import Event
+from hjb._statements.process import Event, landings_of, next_regime
 
 _BATCH = 1024  # nodes: with a thousand weights for each, they stay in the cache
 _RULE_WORK, _LANDING_WORK = 800.0, 0.15  # of a quadrature: in all, and for each landing
@@ -81,7 +82,13 @@ class JumpTerm:
 
     def __init__(self, jump: Event, targets: Targets, controls: set[str], points: int) -> None:
         self.jump, self.targets, self.points = jump, targets, points
-        uses = {name for c in jump.to.values() for name in c.uses}
+        uses = {name for c in landings_of(jump) for name in c.uses}
+        # A computed regime is one more landing, and whole numbers need every atom of the size.
+        self._moving, whole = jump, [jump.to.get(s.name) for s in targets.mesh.process.integers]
+        if isinstance(jump.next, Coefficient):
+            self._moving = dataclasses.replace(jump, to={**jump.to, "regime": jump.next})
+            whole.append(jump.next)
+        self._least_points = len(jump.size.atoms[0]) * any(c and "size" in c.uses for c in whole)
         ends = [e.data for s in targets.mesh.process.states for e in (s.lower, s.upper) if e.data]
         self.steering, self.idle = sorted(uses & controls), controls - uses
         self.steered = bool(self.steering)
@@ -120,10 +127,11 @@ class JumpTerm:
         for name, coefficient in self.jump.to.items():
             if np.isnan(landing[name]).any():
                 raise InputError(f"{coefficient.key} is not a number for some sizes. Change it.")
-        moved = {name: np.ascontiguousarray(landing[name].T) for name in self.jump.to}
+        moved = {name: np.ascontiguousarray(landing[name].T) for name in self._moving.to}
 
         def corrected(found: Arrival, regime: Any) -> Arrival:
-            found = averaged(found, self.jump, self.targets, flat, regime)
+            if np.ndim(regime) < 2:
+                found = averaged(found, self.jump, self.targets, flat, regime)
             return found._replace(barred=found.barred | self._strays(flat))
 
         return self._arrive(flat, moved, np.ascontiguousarray(chance.T), shape, corrected)
@@ -131,7 +139,7 @@ class JumpTerm:
     def _landings(
         self, start: Mapping[str, Any], points: int
     ) -> tuple[dict[str, NDArray], NDArray]:
-        return landing_rule(self.jump, start, self._breaks, points)
+        return landing_rule(self._moving, start, self._breaks, max(points, self._least_points))
 
     def _arrive(
         self,
@@ -142,7 +150,10 @@ class JumpTerm:
         corrected: Callable[[Arrival, Any], Arrival] = lambda found, _: found,
     ) -> Transition:
         """Return the transition, of this `shape`, from the flat `start` to weighted landings."""
-        regime = start["regime"] if self.jump.next is None else self.jump.next
+        if "regime" in landing:
+            regime = np.rint(landing.pop("regime")).astype(int)
+        else:
+            regime = next_regime(self.jump, start)
         moments = [part.reshape(shape) for part in self._take_short(start, landing, chance)]
         found = corrected(self.targets.locate(start, landing, chance, regime), regime)
         parts: list[Any] = [part.reshape(*part.shape[:-1], *shape) for part in found[:-1]]

@@ -6,5 +6,5 @@
 
 from hjb._solvers.control.equation.needs import GAME_TERMS, GRID_TERMS
 
-SUPPORTS = GRID_TERMS | GAME_TERMS | {"one state", "horizon"}
+SUPPORTS = GRID_TERMS | GAME_TERMS | {"one state", "horizon", "dates"}
 ITERATES = True

@@ -172,4 +172,6 @@ def _policy(boundary: Boundary, at: Points, zone: tuple[float, float]) -> Policy
         choice = boundary.field.decision(own, near, int(not terms.decision(own).discrete))
         decisions[own] = decision_range(problem, own, at).nearest(choice)
     acting = boundary.action(near) if terms.action_names else np.zeros(len(at["t"]), dtype=int)
-    return Policy(acting - 1, decisions)
+    policy = Policy(acting - 1, decisions)
+    boundary.field.amend(near, *policy)
+    return policy

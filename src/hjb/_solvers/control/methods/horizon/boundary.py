@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._numerics.polynomials import lagrange
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.methods.horizon.field import MarchField
@@ -123,6 +124,8 @@ class Boundary:
             origin = (origin + x[acting + direction]) / 2
         usable = np.logical_and.accumulate(np.isfinite(loss))
         u, loss = (places[usable] - origin) / unit, loss[usable]
+        if field.problem.terms.action_times[label - 1]:
+            return self._crossing(step, regime, acting, nodes[usable])
         if len(u) >= 3 and loss.any():
             c = np.zeros(4)
             c[: len(u)] = np.linalg.solve(np.vander(u, increasing=True), loss / np.abs(loss).max())
@@ -136,6 +139,24 @@ class Boundary:
             if c[1] > 0 and -0.5 < (root := -c[0] / c[1]) < 1.2:
                 return origin + unit * root, abs(unit) * 0.5
         return origin + unit / 2, abs(unit)
+
+    def _crossing(self, step: int, regime: int, acting: int, nodes: NDArray) -> tuple[float, float]:
+        """Return `_locate` for a dated action, whose gain crosses 0 without smooth fit."""
+        field, x = self.field, self.field.x
+        label, nodes = field.labels[step, regime, acting], np.append(acting, nodes[:3])
+        gain = field.gains.beside(label, step, regime, nodes)
+        gain = gain - field.gains.beside(CONTINUE, step, regime, nodes)
+        cell = x[nodes[:2]] if len(nodes) > 1 else x[[acting, acting]]
+        held = [k for k in nodes[:2] if k in field.knots]
+        if len(nodes) == 4 and (np.diff(gain) < 0).all():
+            cubic, square = (float(lagrange(gain[:k], np.zeros(())) @ x[nodes[:k]]) for k in (4, 3))
+            if cell.min() <= cubic <= cell.max() and abs(cubic - square) < np.ptp(cell) / 20:
+                return cubic, float(np.ptp(cell)) if held else abs(cubic - square)
+        if held and np.ptp(gain[1:]) <= 1e-9 * gain[0] >= np.abs(gain[1:]).max():
+            return float(
+                x[held[-1]]
+            ), 0.0  # the payoff kinks there, and acting gains nothing beyond
+        return float(x[held[0]] if held else cell.mean()), float(field.width(cell).max())
 
     def _direction(self, label: int, regime: int, x: float, step: int) -> int:
         """Return which way the action pushes, or 0 if it is not a singular control."""

@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from grids import Block, Operator
-from hjb._expressions import switches
+from hjb._expressions import Coefficient, switches
 from hjb._numerics.polynomials import barycentric, lagrange
 from hjb._solvers.control.discrete.jumps.term import JumpTerm, Transition
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.methods.horizon.stack import Stack
 from hjb._statements.control_terms import Decision
+from hjb._statements.regimes import MAX_REGIMES
 
 _DEGREE = 7  # of the interpolation between tables
 _BATCH = 600  # rows tabled at once
@@ -144,6 +145,8 @@ def tabled(term: JumpTerm, controls: tuple[Decision, ...], count: int) -> JumpTe
     """Return a `SteeredJump` for `term` if its worth is smooth in one bounded control."""
     jump, mesh = term.jump, term.targets.mesh
     (state,), place = mesh.process.states, mesh.at(slice(None), 0.0)
+    if isinstance(jump.next, Coefficient) or mesh.shape[0] > MAX_REGIMES:
+        return term
     (to,) = jump.to.values()
     control, *others = (c for c in controls if c.name in to.uses)
     if others or control.discrete or any("t" in bound.uses for bound in control.values):

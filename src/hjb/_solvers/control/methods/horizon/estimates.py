@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from hjb._numerics.extrapolation import MOVING, SMOOTH, STILL, extrapolate_beside, predicted_error
 from hjb._results import Estimate
 from hjb._solvers.control.adapt.approximation import Parts
+from hjb._solvers.control.discrete.dates import leaves_kinks
+from hjb._solvers.control.equation.dates import between_dates, may_stop, moves_at_horizon
 from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.methods.horizon.boundary import Boundary
@@ -29,6 +31,7 @@ class MarchEstimates:
     def __init__(self, design: Design) -> None:
         self.design, self.problem = design, design.layout.goal.problem
         (self.name,), self.terms = self.problem.process.names, self.problem.terms
+        self._always = between_dates(self.problem).terms
         self.fields: list[MarchField] = []
         self.kind = SMOOTH
         self.boundaries: list[Boundary] = []
@@ -46,13 +49,15 @@ class MarchEstimates:
         """Return how regularly the values can be expected to converge."""
         finest, (lo, hi) = self.fields[-1], self.design.zone
         kind, inside = SMOOTH, (finest.x > lo) & (finest.x < hi)
-        for choice in finest.choices.values():
+        for choice in (finest.choices[name] for name in self._always.decision_names):
             sample = choice[len(choice) // 4 :: 4][..., inside]
             leap = np.abs(np.diff(sample)).max(initial=0)
             # A control that is all but constant varies only by the error of its search.
             if leap and leap > max(0.3 * np.ptp(sample), 0.02 * np.abs(sample).max()):
                 kind = MOVING  # a control that jumps bends the value less than an action does
-        if not finest.labels[..., inside].any():
+        if leaves_kinks(self.problem):
+            return STILL
+        if not self._always.action_names or not finest.labels[..., inside].any():
             return kind
         for regime in range(self.problem.process.regime_count):
             now, later = (self.boundaries[-1].at(regime, t) for t in (0, self.terms.horizon / 2))
@@ -98,23 +103,23 @@ class MarchEstimates:
         on_end = np.isin(x, finest.x[[0, -1]]) & (samples[-2:, 0] == samples[-3, 0]).all(axis=0)
         samples[:, 1:, on_end] = samples[:, :1, on_end]  # a given value is exact
         value, error = extrapolate_beside(samples, self.kind)
-        if self.kind == STILL and self.terms.impulses and not order:
+        if self.kind == STILL and self._always.impulses and not order:
             error = np.maximum(error, self._threshold_error(np.abs(value)) * ~on_end)
         error += sum(self.error_parts(at, value, order).values())
         value = self.terms.sign * value + 0.0
         last = at["t"] == self.terms.horizon
-        if not order and last.any():
+        if not order and last.any() and not moves_at_horizon(self.problem):
             final = {key: part[last] for key, part in at.items()}
             payoff = self.terms.terminal(**final)
             if self.terms.opponent_stop is not None:
                 stop = self.terms.opponent_stop.evaluate(final)
                 payoff = np.where(self.terms.sign * (stop - payoff) < 0, stop, payoff)
-            if self.terms.stop is not None:
+            if self.terms.stop is not None and may_stop(self.problem, final["t"]).all():
                 stop = self.terms.stop.evaluate(final)
                 payoff = np.where(self.terms.sign * (stop - payoff) > 0, stop, payoff)
             # A singular control or an impulse at the last moment may do better still.
             lifted = self.terms.sign * (value[last] - payoff) > error[last]
-            lifted &= bool(self.terms.singular or self.terms.impulses)
+            lifted &= bool(self._always.singular or self._always.impulses)
             value[last], error[last] = np.where(lifted, value[last], payoff), lifted * error[last]
         return Estimate(value, error)
 

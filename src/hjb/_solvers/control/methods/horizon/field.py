@@ -56,12 +56,17 @@ class MarchField(Field):
         self.gains = Gains(self.v, self.labels, acting)
         slack = mesh.spread(0, np.ones(len(x)) if slack is None else slack)
         march = March(problem, mesh, timeline, options, slack)
-        for k, frame in enumerate(march):
-            self.v[k] = frame.v.reshape(mesh.shape)
+        dates = march.dates
+        for k, (best, gains, date) in enumerate(march):
+            self.v[k] = best.v.reshape(mesh.shape)
+            if date is not None:
+                self.keep_later(k, date)
+            if acting and (date or gains is not None):
+                own = best.labels if date else dates.labels[best.labels]
+                self.labels[k] = own.reshape(mesh.shape)
             if acting:
-                self.labels[k] = frame.labels[frame.taken].reshape(mesh.shape)
-                self.gains.add(k, frame.gains)
-            for name, choice in frame.choices.items():
+                self.gains.add(k, gains, dates.labels, date.gains if date else {})
+            for name, choice in (dates.choices | best.choices).items():
                 self.choices[name][k] = choice.reshape(mesh.shape)
             if k % 32 == 31:
                 progress.report(f"{len(x)} nodes, {timeline.count} steps", k / timeline.count)

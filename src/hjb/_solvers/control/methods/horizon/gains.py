@@ -3,6 +3,8 @@
 In full they would take twice the room of the values or more, and room limits the finest march.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,17 +21,24 @@ class Gains:
     def __init__(self, values: NDArray, labels: NDArray, acting: int) -> None:
         self._values, self._labels = values, labels
         self._steps = min(1 + _BATCH // values[0].size, len(values))
-        self._batch = np.empty((acting + 1, self._steps, values[0].size))
+        self._batch = np.zeros((acting + 1, self._steps, values[0].size))
         #: For each batch: the regions' first nodes and margins, and the nodes kept and their gains.
         self._kept: list[tuple[NDArray, NDArray, NDArray, NDArray]] = []
 
-    def add(self, step: int, gains: NDArray) -> None:
-        """Record the next step, from the gains of a `Frame`."""
-        count, place = len(self._batch), step % self._steps
+    def add(
+        self, step: int, gains: NDArray | None, labels: NDArray, dated: Mapping[int, NDArray]
+    ) -> None:
+        """Record the next step: the gains of a `Frame`, its actions' `labels`, and a `Date`'s."""
+        count, place = len(labels), step % self._steps
         own = self._batch[:, place]
-        own[:] = gains[1 : count + 1]
-        for other in (0, *range(count + 1, len(gains))):  # the ways to continue
-            np.maximum(own[0], gains[other], out=own[0])
+        if gains is not None:
+            own[labels] = gains[1 : count + 1]
+            for other in (0, *range(count + 1, len(gains))):  # the ways to continue
+                np.maximum(own[0], gains[other], out=own[0])
+        if dated:
+            below = 0.0 if gains is None else own[0].copy()
+            for label, gain in dated.items():
+                own[label] = gain + below
         if place + 1 == self._steps or step + 1 == len(self._values):
             self._compress(slice(step - place, step + 1))
 

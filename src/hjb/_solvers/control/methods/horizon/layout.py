@@ -17,6 +17,7 @@ from hjb._solvers.control.adapt.truncation import HORIZON_SAFETY, Check, endless
 from hjb._solvers.control.discrete.iteration import Diverged
 from hjb._solvers.control.discrete.stepping import CheckSchedule
 from hjb._solvers.control.discrete.timeline import Timeline
+from hjb._solvers.control.equation.dates import between_dates, landings
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.methods.horizon.boundary import Boundary
@@ -33,6 +34,7 @@ _CUT_SHARE = 0.05  # of the tolerance, for the cuts
 _DRIFT_DOMINATES = 300.0
 _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
 _MOST_WIDENINGS = 9
+_LANDINGS = 9  # points across the range into which dates lead
 _MOST_DEVIATIONS = 38.0  # beyond which a normal tail underflows
 
 
@@ -136,11 +138,26 @@ class Designer:
         self._plan = partial(Timeline.plan, horizon, count, list(breaks))
         self.times, self.timeline = list(times), self._plan(list(times))
         self.soonest = max(horizon - times[times < horizon].max(), 1e-8 * horizon)
-        self.spacing = Spacing(self.spread, target.probes[self.name], self.soonest)
-        self.span, self.watched = target.window, target.probes
+        dates = problem.terms.dates
+        gaps = (dates[:, None] - times).ravel()  # each date leaves a new kink
+        self.soonest = max(gaps[gaps > 0].min(initial=self.soonest), 1e-8 * horizon)
+        self.span, self.watched = (
+            landings(problem, {self.name: target.window})[self.name],
+            target.probes,
+        )
+        self.spacing = self._new_spacing()
         self.floor, self.finer, self._schedule = 1e-290, 1, CheckSchedule()
-        self.shaped = bool(problem.terms.controls) and not problem.terms.action_names
+        self.shaped = bool(problem.terms.controls) and not between_dates(problem).terms.action_names
         self.too_near = self.span  # cuts that have been found to matter
+
+    def _new_spacing(self) -> Spacing:
+        """Return a spacing that is fine at the watched points, and where dates lead from them."""
+        x = self.watched[self.name]
+        lo, hi = landings(self.problem, {self.name: (x.min(), x.max())})[self.name]
+        led = np.linspace(lo, hi, _LANDINGS)
+        return Spacing(
+            self.spread, np.append(x, led[(led < x.min()) | (led > x.max())]), self.soonest
+        )
 
     def design(self) -> Design:
         """Return a design whose cuts have no effect within the tolerance."""
@@ -177,7 +194,8 @@ class Designer:
     def _design(self) -> Design:
         deviations, adaptations, changes = 3.5 - np.log10(self.settings.tol) / 3, 0, []
         finer = self.finer
-        if self.target.boundary_times or self.problem.terms.impulses:
+        impulses = self.problem.terms.impulses
+        if self.target.boundary_times or any(not m.times or (m.choose and m.to) for m in impulses):
             self._find_thresholds(deviations)
         while True:
             # Until the controls are known, their whole range makes the state seem to go far.
@@ -297,6 +315,17 @@ class Designer:
     def _cuts(self, deviations: float) -> tuple[float, float]:
         (lo, hi), state = self.span, self.spread.state
         cuts = self.spread.cut(lo, -1, deviations), self.spread.cut(hi, 1, deviations)
+        if len(self.problem.terms.dates):
+            # A date can magnify the spread that the state has by then.
+            near = [
+                self.spread.cut(x, side, deviations)
+                for x, side in zip(self.target.window, (-1, 1), strict=True)
+            ]
+            led = landings(self.problem, {self.name: (near[0], near[1])})[self.name]
+            cuts = (
+                self.spread.toward(cuts[0], min(cuts[0], led[0])),
+                self.spread.toward(cuts[1], max(cuts[1], led[1])),
+            )
         if self.spread.used or np.isfinite(self.spread.largest_control(np.array(self.span))):
             return cuts
         # Nothing is known yet of the size of an unbounded control, but it can suit the state's.
@@ -358,7 +387,7 @@ class Designer:
         ratio = self.spread.length(np.array(self.span), self.spread.horizon) / before
         again = bool(self.problem.terms.controls) and (first or np.abs(np.log(ratio)).max() > 1)
         if again:
-            self.spacing = Spacing(self.spread, self.watched[self.name], self.soonest)
+            self.spacing = self._new_spacing()
             return True
         return self.spacing.adapt(trial, zone, floor, self.settings.tol)
 
@@ -371,7 +400,12 @@ class Designer:
         boundary = Boundary(trial, 1e-12 * smallest_size(trial.value(self.watched)))
         lo, hi = self.spread.clear_of(trial.x)
         found: list[tuple[float, float, int]] = []
-        times = {*self.target.boundary_times, *self.timeline.times[1::2], 0.0}
+        times = {
+            *self.target.boundary_times,
+            *self.timeline.times[1::2],
+            *self.problem.terms.dates,
+            0.0,
+        }
         for t, regime in ((t, j) for t in times for j in range(self.problem.process.regime_count)):
             regions = boundary.at(regime, t)
             found += [

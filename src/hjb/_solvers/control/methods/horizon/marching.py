@@ -8,13 +8,14 @@ one or two rounds bring it well below the error of the step itself, which refine
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._budget import spend
-from hjb._solvers.control.discrete.actions import GradientConstraint, Intervention
+from hjb._solvers.control.discrete.actions import CONTINUE, GradientConstraint, Intervention
+from hjb._solvers.control.discrete.dates import Choice, Date, Dates
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
@@ -22,6 +23,7 @@ from hjb._solvers.control.discrete.iteration import iterate
 from hjb._solvers.control.discrete.jumps.arrival import Targets
 from hjb._solvers.control.discrete.jumps.layers import boundary_layers
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
+from hjb._solvers.control.discrete.kinks import kink_correction
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.opposition import OpponentStop
 from hjb._solvers.control.discrete.penalty import Penalty
@@ -35,6 +37,7 @@ from hjb._solvers.control.discrete.stepping import (
 )
 from hjb._solvers.control.discrete.timeline import Step, Timeline
 from hjb._solvers.control.maximise.search import SearchOptions
+from hjb._solvers.control.methods.horizon.linear import LinearSteps
 from hjb._solvers.control.methods.horizon.scheme import FrontStencil, LineScheme, is_costly
 from hjb._solvers.control.methods.horizon.shape import shape_at_cut
 from hjb._solvers.control.methods.horizon.table import Table
@@ -87,13 +90,14 @@ class MarchOptions:
 
 
 class Frame(NamedTuple):
-    """The solution of one step, signed so that more is better, and each action's label and gain."""
+    """The solution of one step, and the gains of the scheme's actions, if it has any to take.
 
-    v: NDArray
-    taken: NDArray
-    labels: NDArray
-    gains: NDArray
-    choices: dict[str, NDArray]
+    Off a `date`, labels are those of the problem between the dates.
+    """
+
+    best: Choice
+    gains: NDArray | None
+    date: Date | None
 
 
 class March:
@@ -124,6 +128,8 @@ class March:
         options: MarchOptions,
         slack: NDArray,
     ) -> None:
+        self.dates = Dates(problem, mesh)
+        problem = self.dates.between
         self.problem, self.mesh, self.timeline, self.options = problem, mesh, timeline, options
         self.slack, self.step_tol = slack, max(options.tol / timeline.count, 1e-14)
         self.iterations, self.rounds, self.residual, self.unsettled = 0, 0, 0.0, 0.0
@@ -147,6 +153,9 @@ class March:
         }
         self._searching = bool(terms.decision_names)
         self.totals = [0]
+        self._linear: LinearSteps | None = None
+        self._continuing = np.full(mesh.size, CONTINUE, np.int16)
+        self._rise: NDArray | float = 0.0  # of the values, in the last step of no length
         self._recent: list[dict[str, NDArray]] = []
 
     def __iter__(self) -> Iterator[Frame]:
@@ -155,50 +164,54 @@ class March:
         # A multistep formula overshoots at a jump of the data. A control that freezes the state
         # would lock that gain in, so the first steps then have a lower order.
         rough = len(self.mesh.knots[0]) or "value" in (state.lower.kind, state.upper.kind)
-        careful = bool(problem.terms.controls and rough)
+        careful = bool(problem.terms.controls and (rough or len(self.timeline.periods) > 1))
         for count, step in enumerate(self.timeline.steps(self.options.order, careful)):
+            history, date = memory.combine(step.past), None
             with np.errstate(all="ignore"):
-                history, guess = memory.combine(step.past), memory.combine(step.ahead)
-                self._enter(step, history, guess, not count)
-                self._linearise(guess)
-                self.options.schedule.before(self.scheme, step, count, self.timeline.count)
-                v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
-                self.options.schedule.after(self.scheme)
-                memory.add(v if step.length else self._kinks_on_nodes(v, history))
-            refuse_endless_gain(self.scheme.generator)
-            if np.any(gap := self.scheme.generator.gap):
-                size = np.maximum(self.mesh.nearby(v), self.options.floor) * self.slack
-                self.unsettled += float((gap * step.length / size).max())
-            choices = self.scheme.choices(self.table.taken) if self._searching else {}
-            self._recent = [choices, *self._recent[: 2 * bool(len(step.ahead))]]
-            self.iterations, self.table.iterations = self.iterations + self.table.iterations, 0
+                if step in self.dates:
+                    date = self.dates.before(step.t, history, partial(self._step, step, count))
+                    found, carried = date.best, date.carried
+                else:
+                    guess = history if self._linear else memory.combine(step.ahead)
+                    found = self._step(step, count, history, guess)
+                    carried = found.v
+                memory.add(carried if step.length else carried + self._kink_correction())
             self.totals.append(self.iterations)
-            yield Frame(v, self.table.taken, self.scheme.labels, self.table.gains, choices)
+            yield Frame(found, self.table.gains if problem.terms.action_names else None, date)
 
-    def _kinks_on_nodes(self, v: NDArray, before: NDArray) -> NDArray:
-        """Return the values after an action at one instant, corrected for its kink.
+    def _step(self, step: Step, count: int, history: NDArray, guess: Any = None) -> Choice:
+        """Solve one step of the problem between the dates."""
+        guess = history if guess is None else guess
+        if self._linear is None:
+            self._enter(step, history, guess, not self.iterations)
+            self._linear = None if self.iterations else LinearSteps.of(self.scheme)
+        if self._linear is not None:
+            self.iterations += 1
+            return Choice(self._linear.solve(step.mass, history), self._continuing, {})
+        self._linearise(guess)
+        self.options.schedule.before(self.scheme, step, count, self.timeline.count)
+        v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
+        self.options.schedule.after(self.scheme)
+        refuse_endless_gain(self.scheme.generator)
+        if np.any(gap := self.scheme.generator.gap):
+            size = np.maximum(self.mesh.nearby(v), self.options.floor) * self.slack
+            self.unsettled += float((gap * step.length / size).max())
+        choices = self.scheme.choices(self.table.taken) if self._searching else {}
+        self._recent = [choices, *self._recent[: 2 * bool(len(step.ahead))]]
+        self.iterations, self.table.iterations = self.iterations + self.table.iterations, 0
+        self._rise = v - history if not step.length else 0.0
+        return Choice(v, self.scheme.labels[self.table.taken], choices)
 
-        A change of slope s, a share q of the way across a cell of width h, adds s h² q (1 - q) / 2
-        to sums over the nodes. That varies erratically with the grid, so it is taken out.
-        """
-        (x,), labels = self.mesh.axes, self.scheme.labels
-        kinked = (labels > 0) & [
-            not isinstance(a, GradientConstraint | OpponentStop) for a in self.scheme.actions
+    def _kink_correction(self) -> Any:
+        """Return the correction for the kink that stopping or an impulse has left at an instant."""
+        actions, penalty = self.scheme.actions, self.options.penalty
+        kinked = (self.scheme.labels > 0) & [
+            not isinstance(a, GradientConstraint | OpponentStop) for a in actions
         ]
-        if not kinked.any() or (self.options.penalty and self.options.penalty.factor):
-            return v
-        gain = (v - before + self.table.gains[kinked].max(axis=0)).reshape(self.mesh.shape)
-        crosses = (gain[:, 1:] * gain[:, :-1] < 0) & np.isfinite(np.diff(gain))
-        knots = self.mesh.knots[0]
-        crosses[:, [0, -1, *knots, *(knots - 1)]] = False
-        j, k = np.nonzero(crosses)
-        rise = gain[j, k + 1] - gain[j, k]
-        share = -gain[j, k] / rise
-        excess = np.abs(rise) * (x[k + 1] - x[k]) * share * (1 - share)
-        v = v.reshape(self.mesh.shape).copy()
-        v[j, k] -= excess * (1 - share) / (x[k + 1] - x[k - 1])
-        v[j, k + 1] -= excess * share / (x[k + 2] - x[k])
-        return v.ravel()
+        if not kinked.any() or (penalty and penalty.factor):
+            return 0.0
+        gain = self._rise + self.table.gains[kinked].max(axis=0)
+        return kink_correction(self.mesh, gain, bool(self.problem.terms.controls))
 
     def _enter(self, step: Step, history: NDArray, guess: NDArray, first: bool) -> None:
         """Set up the scheme and its table for a step."""

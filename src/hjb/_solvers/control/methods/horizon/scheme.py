@@ -90,6 +90,7 @@ class LineScheme(StepScheme):
         given = {end.data for end in (state.lower, state.upper) if end.kind == "value"}
         self._timed_generator = bool(timed & running) or any(jump.timed for jump in jumps)
         self._timed_exit, self._timed_stop = bool(timed & given), terms.stop in timed
+        self._timed = bool(timed)
         self._lasting = timed <= {*running, *given, terms.stop}
         self._at_ends = None
         if timed & {state.drift, state.volatility}:
@@ -115,7 +116,7 @@ class LineScheme(StepScheme):
                 leaving.open[nodes] = True
                 leaving.rows.kill[nodes], leaving.rows.source[nodes] = 1 - share, 0.0
                 leaving.rows.add_band(-face.side, share, nodes)
-                self._rests = [rest.without(mask[rest.nodes]) for rest in self._rests]
+                self.rests = [rest.without(mask[rest.nodes]) for rest in self.rests]
         return leaving
 
     def resting(self) -> list[tuple[NDArray, NDArray]]:
@@ -145,6 +146,11 @@ class LineScheme(StepScheme):
         added = grids.added_diffusion(motion.drift[0], counted, d.left, d.right)
         return bool((added[d.inner] > 0).any())
 
+    @property
+    def steady(self) -> bool:
+        """Whether the rows are the same at every time, and for every value."""
+        return not (self._timed or self._corrected or self._used)
+
     def lasts(self, t: float) -> bool:
         """Return whether `move_to` can reach time `t`."""
         return self._lasting and (self._at_ends is None or self._heading_at(t) == self._heading)
@@ -158,7 +164,7 @@ class LineScheme(StepScheme):
         """
         self.t, self.time_term, self._guess = t, time_term, guess
         if self._timed_exit:
-            self.generator.walls, self._rests = [], []
+            self.generator.walls, self.rests = [], []
             self.actions[EXIT] = self._exit()
             self.stale.add(EXIT)
         if self._timed_stop and self.terms.stop is not None:

@@ -9,23 +9,28 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._errors import SolveError
 from hjb._numerics.extrapolation import observed_order
 from hjb._results import Level
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.refinement import Refinement, refine
 from hjb._solvers.control.equation.data import coefficients
+from hjb._solvers.control.equation.dates import between_dates
 from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.methods.horizon.approximation import MarchApproximation
 from hjb._solvers.control.methods.horizon.estimates import MarchEstimates
 from hjb._solvers.control.methods.horizon.field import MarchField
 from hjb._solvers.control.methods.horizon.layout import Designer, smallest_size
+from hjb._solvers.control.methods.horizon.spread import Spread
 from hjb._solvers.control.methods.horizon.target import Target
 
 _LEAST_LEVELS = 4  # one extrapolation leaves three values, the fewest that show an order
 MOST_UNKNOWNS = 40_000_000  # numbers that one march may store
+_MOST_AT_ALL = 150_000_000  # those of the fewest marches that give an estimate: 1.2 GB
 _MOST_WORK = 3e7  # of one march, in rough microseconds
 _MOST_EXTRA_WORK = 2e6  # of one that only sharpens thresholds, controls or derivatives
 _CHEAP_WORK = 2e6  # of one that is always worth trying
+_MOST_FOR_DATES = 4  # times the cells, for close dates
 _BEST_GAIN = 64.0  # no refinement shrinks the error by more
 
 
@@ -49,12 +54,29 @@ class _Marches(Refinement[MarchApproximation]):
         self._marches: dict[tuple[int, int], MarchField] = {}
         #: For each time factor: the space factor and the excess before more cells alone were tried.
         self._before: dict[int, tuple[int, float]] = {}
-        terms, size = problem.terms, design.narrow.v[0].size
+        terms, size = between_dates(problem).terms, design.narrow.v[0].size
         self._costly_nodes = bool(problem.process.jumps or terms.decision_names)
         # A step's cost is mostly overhead below this many nodes, so coarser grids save nothing.
         least = 30 if self._costly_nodes else 60 + 40 * bool(terms.action_names)
         while size * self._space < least * min(1.0, (1e-5 / settings.tol) ** 0.25):
             self._space *= 2
+        stored = (
+            4 ** (_LEAST_LEVELS - 1) * size * sum(p.count for p in self.layout.timeline.periods)
+        )
+        if stored > _MOST_AT_ALL:
+            raise SolveError(
+                f"Even the coarsest marches are too large: they would hold {stored:.2g} numbers, "
+                f"and the limit is {_MOST_AT_ALL:.2g}. Use fewer dates, regimes or whole numbers."
+            )
+        if len(dates := problem.terms.dates) > 1:
+            # A kink must spread over a cell or so between two dates, for errors to be regular.
+            x = target.probes[problem.process.names[0]]
+            spread = Spread(problem).length(x, float(np.median(np.diff(dates))))
+            while (
+                self._space < min(_MOST_FOR_DATES, MOST_UNKNOWNS / stored / 2)
+                and (design.narrow.width(x) > self._space * spread).any()
+            ):
+                self._space *= 2
 
     def _march(self, space: int, time: int) -> MarchField:
         """Return the march with these factors. Small ones are kept for later sequences."""
@@ -133,7 +155,7 @@ class _Marches(Refinement[MarchApproximation]):
 
     def _levels_left(self, most_work: float) -> int:
         """Return how many more marches there is room for."""
-        problem, finest = self.problem, self.estimates.fields[-1]
+        problem, finest = between_dates(self.problem), self.estimates.fields[-1]
         terms, size, steps = problem.terms, finest.v[0].size, len(finest.v)
         controls = {control.name for control in terms.controls}
         searched, rounds = len(terms.decision_names), max(finest.rounds / steps, 1.0)
@@ -143,7 +165,7 @@ class _Marches(Refinement[MarchApproximation]):
         for jump in problem.process.jumps:
             each += rounds * (15 if any(c.uses & controls for c in jump.to.values()) else 1.5)
         each += 85 * rounds * finest.costly
-        stored = 1 + searched
+        stored = 1 + len(self.problem.terms.decision_names)
         left = 0
         while True:
             size, steps = 2 * size, 2 * steps

@@ -97,7 +97,11 @@ class Spacing:
     def adapt(self, trial: MarchField, zone: tuple[float, float], floor: float, tol: float) -> bool:
         """Ask for cells that resolve `trial` within `zone`. Return whether it was too coarse."""
         x, timeline = trial.x, trial.timeline
-        v = trial.v[timeline.horizon - timeline.times >= 0.7 * self.soonest]
+        smoothed = timeline.horizon - timeline.times >= 0.7 * self.soonest
+        if len(trial.problem.terms.dates):
+            smoothed &= timeline.ages >= 0.7 * self.soonest
+            smoothed[-1 - timeline.periods[-1].dated] = True
+        v = trial.v[smoothed]
         widths = np.diff(x)
         slopes, cell = np.diff(v) / widths, (widths[1:] + widths[:-1]) / 2
         steep = np.maximum(np.abs(slopes[..., 1:]), np.abs(slopes[..., :-1]))

@@ -191,6 +191,11 @@ class Spread:
             box[self.state.name] = min(cut, further), max(cut, further)
             at = moderate(self.problem, {self.state.name: further})
             payoffs = [terms.terminal.tree, self.horizon * terms.running.tree]
+            payoffs += [
+                len(m.times) * m.payoff.tree
+                for m in (*terms.impulses, *terms.events)
+                if m.times and not m.choose
+            ]
             for tree in payoffs + [stop.tree for stop in terms.stops.values()]:
                 with np.errstate(all="ignore"):
                     size = np.abs(tree.bound(at | box))
@@ -224,6 +229,11 @@ class Spread:
             points = edge + (cut - edge) * np.array([0.9, 0.75])
         points = points[np.logical_and.accumulate(self._usable(points))]
         return float(points[-1]) if len(points) else cut
+
+    def toward(self, cut: float, wanted: float) -> float:
+        """Return `wanted`, or else a point on the way from `cut` where the data are usable."""
+        points = wanted + (cut - wanted) * np.array([0, 0.01, 0.1, 0.5, 1])
+        return float(points[self._usable(points).argmax()]) if wanted != cut else cut
 
     def everywhere(self, lo: float, hi: float) -> tuple[float, float]:
         """Return cuts so far from [lo, hi] that every threshold of interest lies between them."""

@@ -10,7 +10,8 @@ from grids import Block, Operator
 from hjb._solvers.control.discrete.jumps.arrival import Arrival
 from hjb._solvers.control.discrete.jumps.term import JumpTerm, Transition
 
-_SPARSE_SHARE = 0.3
+_SPARSE_SHARE = 0.3  # of the entries, below which a sparse product is the faster
+_FEWEST_SPARSE, _MOST_DENSE = 200, 3000  # nodes; the second keeps a dense table to 72 MB
 
 
 class _TabledArrival(Arrival):
@@ -33,17 +34,10 @@ class TabledJump(JumpTerm):
         if self._tabled is None:
             transition, size = super().fixed(values), self.targets.mesh.size
             found, every = transition.arrival, np.arange(size)
-            places = (every * size + found.columns).ravel()
-            matrix = np.bincount(places, found.weights.ravel(), size * size).reshape(size, size)
-            arrival = _TabledArrival(
-                *found._replace(columns=every[None], weights=matrix[every, every][None])
-            )
-            matrix[every, every] = 0.0
-            arrival.matrix, arrival.total = matrix, matrix.sum(axis=1)
-            if size > 200 and np.count_nonzero(matrix) < _SPARSE_SHARE * size**2:
-                from scipy import sparse
-
-                arrival.matrix = sparse.csr_array(matrix)
+            away = found.weights * (found.columns != every)
+            own = (found.weights - away).sum(axis=0)
+            arrival = _TabledArrival(*found._replace(columns=every[None], weights=own[None]))
+            arrival.matrix, arrival.total = _matrix(found.columns, away), away.sum(axis=0)
             self._tabled = self._fixed = transition._replace(arrival=arrival)
         return self._tabled
 
@@ -58,3 +52,20 @@ class TabledJump(JumpTerm):
         rate = np.broadcast_to(self.rate(values), nodes.shape)
         rows.blocks.append(Block(arrival.matrix, arrival.total, rate))
         return leaving + rate * np.abs(arrival.total), barred
+
+
+def _matrix(columns: NDArray, weights: NDArray) -> Any:
+    """Return the matrix with these weights (outcome, node): dense, unless most entries are 0."""
+    size = columns.shape[1]
+    rows = np.broadcast_to(np.arange(size), columns.shape)
+    if size <= _MOST_DENSE:
+        places = (rows * size + columns).ravel()
+        matrix = np.bincount(places, weights.ravel(), size * size).reshape(size, size)
+        if size <= _FEWEST_SPARSE or np.count_nonzero(matrix) >= _SPARSE_SHARE * size**2:
+            return matrix
+    from scipy import sparse
+
+    if size <= _MOST_DENSE:
+        return sparse.csr_array(matrix)
+    used = weights != 0
+    return sparse.csr_array((weights[used], (rows[used], columns[used])), (size, size))

@@ -24,11 +24,13 @@ from hjb._solvers.control.adapt.goal import Declined, Goal
 from hjb._solvers.control.adapt.tensor import sequence
 from hjb._solvers.control.adapt.tensor.approximation import TensorApproximation
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Stage, TensorField
+from hjb._solvers.control.discrete.dates import Choice, Dates
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.stepping import terminal_values
-from hjb._solvers.control.discrete.timeline import INSTANT, Timeline
+from hjb._solvers.control.discrete.timeline import INSTANT, Step, Timeline
 from hjb._solvers.control.equation.data import coefficients, moderate
+from hjb._solvers.control.equation.dates import between_dates
 from hjb._solvers.control.methods.splitting.transport import (
     Transport,
     transported_axis,
@@ -121,6 +123,13 @@ class _Operator:
     def __call__(self, v: NDArray) -> NDArray:
         return self._source - self._matrix @ v
 
+    def at_once(self, v: NDArray) -> Choice:
+        """Return the values once the ends and stopping have acted on them, in no time."""
+        best = v.copy() if self.payoff is None else np.maximum(v, self.payoff)
+        stopped = _stopped(best, best - v)
+        best[self.given] = self.paid
+        return Choice(best, stopped.astype(np.int16), {})
+
     def stage(self, v: NDArray, stopped: NDArray, length: float) -> Stage:
         """Return a step of this `length` for the adjoint, which can do without the correlation."""
         moving, mesh = self.continuing & ~stopped, self._mesh
@@ -142,9 +151,10 @@ class _Splitting(Discretisation):
 
     def __init__(self, goal: Goal) -> None:
         super().__init__(goal, "operator splitting")
+        self._between = between_dates(self.problem)
         self._start: tuple[Mesh, int, NDArray, _Operator] | None = None
         self._axis = axis = transported_axis(self.problem)
-        self._rest = self.problem if axis is None else without_drift(self.problem, axis)
+        self._rest = self._between if axis is None else without_drift(self._between, axis)
 
     def _opening(self, mesh: Mesh) -> tuple[NDArray, _Operator]:
         """Return the final payoff and the first operator, which marches on one mesh share."""
@@ -156,7 +166,7 @@ class _Splitting(Discretisation):
                 for time in (
                     (t, t / 2) if "t" in mesh.process.states[self._axis].drift.uses else (t,)
                 ):
-                    _Operator(self.problem, mesh, time, self.quadrature, v)
+                    _Operator(self._between, mesh, time, self.quadrature, v)
             first = _Operator(self._rest, mesh, t, self.quadrature, v)
             self._start = mesh, self.quadrature, v, first
         return self._start[2:]
@@ -166,11 +176,12 @@ class _Splitting(Discretisation):
     ) -> TensorField:
         assert timeline is not None
         problem, instant = self._rest, INSTANT * timeline.horizon
+        dates = Dates(self.problem, mesh)
         timed, events = any("t" in c.uses for c in coefficients(problem)), _event_rate(problem)
         (v, new), income = self._opening(mesh), np.zeros(mesh.size)
-        if timeline.closed:
+        if timeline.closed and timed:
             new = _Operator(problem, mesh, timeline.horizon, self.quadrature, v)
-        field = TensorField(problem, mesh, timeline)
+        field = TensorField(self.problem, mesh, timeline)
         field.negative = new.negative
         lengths = timeline.lengths
         transport = None if self._axis is None else Transport(mesh, self._axis)
@@ -178,6 +189,20 @@ class _Splitting(Discretisation):
         for k, length in enumerate(lengths.tolist()):
             progress.report(stage, k / len(lengths))
             spend(_STEP_WORK + _NODE_WORK * mesh.size)
+            if (step := Step(float(timeline.times[k]), length, 0.0)) in dates:
+                if timed:
+                    new = _Operator(problem, mesh, step.t, self.quadrature, v)
+                date = dates.before(step.t, v, new.at_once)
+                field.v[k], field.labels[k], v = date.best.v, date.best.labels, date.carried
+                field.keep_later(k, date)
+                for name, choice in (dates.choices | date.best.choices).items():
+                    field.choices[name][k] = choice
+                if coarse:
+                    plain = new.stage(v, np.zeros(mesh.size, bool), instant)
+                    self.stages.append(plain._replace(forward=date.forward))
+                continue
+            for name, choice in dates.choices.items():
+                field.choices[name][k] = choice
             parts = max(1, math.ceil(length * events))
             for part in reversed(range(parts)):
                 old, t = new, timeline.times[k] + part * length / parts

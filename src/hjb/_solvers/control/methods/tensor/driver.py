@@ -15,6 +15,7 @@ from hjb._solvers.control.adapt.tensor.approximation import TensorApproximation
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Stage, TensorField
 from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, transposed
 from hjb._solvers.control.discrete.bordered import adjoint, holding_times
+from hjb._solvers.control.discrete.dates import Date
 from hjb._solvers.control.discrete.faces import Face, is_reflecting_cut
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
 from hjb._solvers.control.discrete.mesh import Mesh
@@ -29,8 +30,8 @@ from hjb._solvers.control.methods.tensor.correction import (
 )
 
 _MONOTONE_TOL = 1e-3  # of the solve that only shows where the value is resolved
-#: A solve's scheme, its solution, how far that may be from exact, and its time step.
-Frame = tuple[Scheme, DiscreteSolution, Any, Step | None]
+#: A solve's scheme, its solution, how far that may be from exact, its time step and its date.
+Frame = tuple[Scheme, DiscreteSolution, Any, Step | None, Date | None]
 
 
 def solve(goal: Goal) -> TensorApproximation:
@@ -51,18 +52,21 @@ class _Implicit(Discretisation):
         )
         field, negative = TensorField(self.problem, mesh, timeline), np.zeros(mesh.size, bool)
         counts, residual = [], 0.0
-        for k, (scheme, found, unsettled, step) in enumerate(frames):
+        for k, (scheme, found, unsettled, step, date) in enumerate(frames):
             field.v[k], field.labels[k] = found.v, found.labels
             for name, choice in _inner_choices(scheme, found).items():
                 largest = np.finfo(field.choices[name].dtype).max
                 field.choices[name][k] = np.clip(choice, -largest, largest)
+            if date is not None:
+                field.keep_later(k, date)
             field.unsettled += unsettled
             field.missed += found.missed
             counts.append(found.iterations)
             residual = max(residual, found.residual)
             negative |= _negative(scheme, found.taken)
             if coarse:
-                self.stages.append(_stage(scheme, found, step))
+                stage = _stage(scheme, found, step)
+                self.stages.append(stage._replace(forward=date.forward) if date else stage)
         history = tuple(counts) if timeline else found.history
         field.negative = negative
         field.level = replace(
@@ -121,7 +125,7 @@ class _Implicit(Discretisation):
             # Interpolated controls can form a closed cycle, which is singular without a discount.
             yield from self._once(mesh, None, afresh)
         else:
-            yield scheme, found, settle.unsettled, None
+            yield scheme, found, settle.unsettled, None, None
 
     def _march(self, mesh: Mesh, timeline: Timeline) -> Iterator[Frame]:
         settle, largest = DeferredCorrection(), np.zeros(mesh.size)
@@ -141,10 +145,18 @@ class _Implicit(Discretisation):
             schedule=self._schedule,
             effort=brief_searches,
         )
-        for k, ((scheme, found), step) in enumerate(zip(steps, timeline.steps(), strict=True)):
+        for k, ((scheme, found, date), step) in enumerate(
+            zip(steps, timeline.steps(), strict=True)
+        ):
             progress.report(f"{mesh.size} nodes, {timeline.count} steps", k / timeline.count)
             # The sum over the steps is the largest that the carried error has been.
-            yield scheme, found, settle.unsettled + np.maximum(settle.carried - largest, 0), step
+            yield (
+                scheme,
+                found,
+                settle.unsettled + np.maximum(settle.carried - largest, 0),
+                step,
+                date,
+            )
             largest = np.maximum(largest, settle.carried)
 
 

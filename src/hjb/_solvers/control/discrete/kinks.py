@@ -1,0 +1,76 @@
+"""Correct the nodes beside a kink that lies between them.
+
+Acting at one instant adds ``max(p, 0)`` to the value, where p is the gain from acting. Later steps
+sum that over the nodes against a smooth weight w. If p crosses 0 a share s of a cell before the
+next node, the Euler-Maclaurin formula says that the integral exceeds the sum by
+
+    sum over k >= 1 of  B_k(s) / k * (the coefficient of u**(k - 1) in w p),
+
+where u counts cells from the crossing and B_k is a Bernoulli polynomial. As s changes erratically
+from grid to grid, that would spoil extrapolation. So it is added to the nearest nodes, in amounts
+that are exact where w and p are polynomials.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.discrete.mesh import Mesh
+
+#: Row k - 2 holds the coefficients of ``B_k(s) / k``, from the constant upward.
+_BERNOULLI = np.array(
+    [
+        [1 / 12, -1 / 2, 1 / 2, 0, 0, 0],
+        [0, 1 / 6, -1 / 2, 1 / 3, 0, 0],
+        [-1 / 120, 0, 1 / 4, -1 / 2, 1 / 4, 0],
+        [0, -1 / 30, 0, 1 / 3, -1 / 2, 1 / 5],
+    ]
+)
+_AROUND = np.arange(-1, 3)  # the nodes in use, from the first of the cell
+#: From values at those nodes to the coefficients of their cubic.
+_TO_CUBIC = np.linalg.inv(np.vander(_AROUND, increasing=True))
+_NEWTON_STEPS = 3  # from the root of the chord, which is right to second order
+
+
+@np.errstate(all="ignore")
+def kink_correction(mesh: Mesh, gain: NDArray, controlled: bool) -> NDArray:
+    """Return what to add to ``max(gain, 0)``, along the noisy axis on which most signs change.
+
+    If the process is `controlled`, only two nodes change. Four would leave a ripple to profit from.
+    """
+    process, shaped, found = mesh.process, gain.reshape(mesh.shape), np.zeros(mesh.size)
+    first, stride = np.empty(0, int), 1
+    for axis, state in enumerate(process.states):
+        if not state.volatility.is_zero:
+            knots, inner = mesh.knots[axis], np.ones(len(mesh.axes[axis]), bool)
+            inner[[0, -2, -1, *knots, *(knots - 1)]] = False
+            product = (shaped * np.roll(shaped, -1, axis + 1)).ravel()
+            own = np.flatnonzero((product < 0) & (product > -np.inf) & mesh.spread(axis, inner))
+            if len(own) > len(first):
+                first, stride = own, mesh.strides[axis]
+    if not len(first):
+        return found
+    nodes = first + stride * _AROUND[:, None]
+    p = gain[nodes]
+    rise = p[2] - p[1]
+    # Where the slope doubles or turns within a cell, a cubic is no better than the chord.
+    resolved = (np.abs(np.diff(p, 2, axis=0)) < np.abs(rise) / 2).all(axis=0) & (not controlled)
+    c = np.where(resolved, _TO_CUBIC @ p, [p[1], rise, 0 * rise, 0 * rise])
+    q = -p[1] / rise
+    for _ in range(_NEWTON_STEPS):
+        slope = c[1] + q * (2 * c[2] + 3 * q * c[3])
+        q = q - (c[0] + q * (c[1] + q * (c[2] + q * c[3]))) / slope
+    # max(p, 0) and max(-p, 0) differ by the smooth p, so either sign has the same correction.
+    p1, p2, p3 = np.sign(rise) * [slope, c[2] + 3 * q * c[3], c[3]]
+    b = _BERNOULLI @ (1 - q) ** np.arange(6)[:, None]
+    m0 = p1 * b[0] + p2 * b[1] + p3 * b[2]
+    m1, m2, m3 = p1 * b[1] + p2 * b[2] + p3 * b[3], p1 * b[2] + p2 * b[3], p1 * b[3]
+    # The same moments about the first node of the cell, and the masses that have them.
+    moments = [
+        m0,
+        m1 + q * m0,
+        m2 + q * (2 * m1 + q * m0),
+        m3 + q * (3 * m2 + q * (3 * m1 + q * m0)),
+    ]
+    two = [0 * m0, m0 - moments[1], moments[1], 0 * m0]
+    np.add.at(found, nodes, np.where(resolved, _TO_CUBIC.T @ moments, two))
+    return found
