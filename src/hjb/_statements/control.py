@@ -48,7 +48,7 @@ class State(keys.Entry):
     volatility: Any = 0
     lower: Any = None
     upper: Any = None
-    integer: bool = False
+    integer: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,8 @@
 from hjb._solvers.control.equation.needs import GAME_TERMS, GRID_TERMS
 
 SUPPORTS = (
-    GRID_TERMS | GAME_TERMS | {"several states", "no horizon", "horizon", "dates", "a long-run average"}
+    GRID_TERMS
+    | GAME_TERMS
+    | {"several states", "no horizon", "horizon", "dates", "a long-run average"}
 )
 ITERATES = True
