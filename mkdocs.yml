@@ -4,17 +4,19 @@ use_directory_urls: false
 exclude_docs: |
   *.py
   __pycache__/
-hooks: [docs/_site.py] # the home page, the order of the pages and the gallery
+hooks: [docs/_site.py] # the home page, the order of the pages, the equations and the gallery
 watch: [README.md, src]
 
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
   palette: { primary: blue grey, accent: deep orange }
 
 markdown_extensions:
   - attr_list
+  - md_in_html
+  - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
@@ -38,5 +40,6 @@ plugins:
             show_source: false
 
 validation:
+  omitted_files: warn
   anchors: warn
   unrecognized_links: warn

@@ -1,25 +1,33 @@
 """MkDocs hooks: the README is the home page and orders the rest, and the gallery is computed."""
 
 import io
+import itertools
+import os
 import re
 import warnings
+from html import unescape
 from pathlib import Path
 
 from joblib import Parallel, delayed
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 import hjb
+from hjb._studies.starter import starter_file
 
 DOCS = Path(__file__).parent
 README = DOCS.parent / "README.md"
 PROSE_LINK = re.compile(r"```.*?```|`[^`\n]*`|\[([^\]]*)\]\(([^)\s]+)\)", re.DOTALL)
+EQUATION = re.compile(r'<(div|span) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
 def on_config(config):
-    """List the pages as the README's table does, and then any others."""
-    listed = re.findall(r"(?m)^\|.*?\(docs/([\w-]+\.md)\)", README.read_text(encoding="utf-8"))
-    pages = dict.fromkeys([*listed, *sorted(page.name for page in DOCS.glob("*.md"))])
-    config.nav = [{"Home": "index.md"}, *(page for page in pages if page != "index.md")]
+    """Make a section of each table of pages in the README."""
+    tables = re.findall(r"(?m)^\| (.+) \| Contents \|\n((?:\|.*\n)+)", README.read_text("utf-8"))
+    config.nav = [{"Home": "index.md"}, "tutorial.md"] + [
+        {heading: [{title: page} for title, page in re.findall(r"\[(.+?)\]\(docs/(.+?)\)", rows)]}
+        for heading, rows in tables
+    ]
 
 
 def on_files(files, config):
@@ -41,22 +49,33 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, page, **_):
     """Fill in the home page and the gallery."""
-    folder = DOCS
+    folder = (DOCS / page.file.src_uri).parent
     if page.file.src_uri == "index.md":
         markdown, folder = README.read_text(encoding="utf-8"), README.parent
     elif page.file.src_uri == "gallery.md":
         markdown += "".join(map(_entry, hjb.models().values()))
-    return PROSE_LINK.sub(lambda link: _within_site(link, folder), markdown)
+    here = (DOCS / page.file.src_uri).parent
+    return PROSE_LINK.sub(lambda link: _within_site(link, folder, here), markdown)
 
 
-def _within_site(link, folder):
+def on_page_content(html, **_):
+    """Typeset the equations as MathML, so that the site needs no script and no network."""
+    return EQUATION.sub(
+        lambda found: convert(
+            unescape(found[2]), display="block" if found[1] == "div" else "inline"
+        ),
+        html,
+    )
+
+
+def _within_site(link, folder, here):
     """Point a link into the site. One to another file of the repository becomes plain text."""
     text, target = link.groups()
     if not target or re.match(r"\w+:|#", target):
         return link[0]
     path = (folder / target).resolve()
     if path.is_relative_to(DOCS.resolve()):
-        return f"[{text}]({path.relative_to(DOCS.resolve()).as_posix()})"
+        return f"[{text}]({Path(os.path.relpath(path, here.resolve())).as_posix()})"
     return text
 
 
@@ -70,18 +89,28 @@ def _entry(model):
         f"| {prose(meaning)} |"
         for name, (default, meaning) in model.parameters.items()
     )
+    lines = starter_file(model, model.problem(), short=False).splitlines()
+    statement = "\n".join(itertools.dropwhile(lambda line: line[:1] in ("#", ""), lines))
     return f"""
 ## {model.name}
 
 {prose(model.title)}.{remark} {f"Source: {prose(model.source)}." if model.source else ""}
 
-![The solution of {model.name}](gallery/{model.name}.png){{ loading=lazy }}
-
 ```text
 {model.equation}
 ```
 
+![The solution of {model.name}](gallery/{model.name}.png){{ loading=lazy }}
+
 | Parameter | Default | Meaning |
 |---|---|---|
 {rows}
+
+<details markdown><summary>The statement, as a problem file</summary>
+
+```toml
+{statement}
+```
+
+</details>
 """
