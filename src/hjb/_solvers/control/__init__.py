@@ -35,7 +35,7 @@ from hjb._solvers.control.infinity.divergence import refuse_infinite
 from hjb._solvers.control.infinity.endings import with_sure_ending, without_unreached_values
 from hjb._solvers.control.infinity.far_field import far_fields
 from hjb._solvers.control.infinity.far_jumps import beyond_cuts
-from hjb._solvers.control.infinity.weight import growing_ends, weighted
+from hjb._solvers.control.infinity.weight import growing_ends, guessed_ends, weighted
 from hjb._solvers.control.solution import ControlSolution
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average
@@ -98,14 +98,20 @@ def _approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     plain = with_sure_ending(with_unpaid_cuts(boxed, fields), fields)
     if math.isfinite(problem.terms.horizon):
         return _solve(stated, plain)
-    if ends := growing_ends(fields, critical=True):
+    # That test lets all controls strive for growth, so it shows nothing of a game.
+    if boxed.terms.is_plain and (ends := growing_ends(fields, critical=True)):
         return _solve(stated, weighted(plain, ends))
     # Under controls, only the solution shows how near to critical the growth of a loss is.
     # Several controls also make each move of a cut costly, and the weight spares most of those.
-    growing = functools.cache(lambda: growing_ends(fields, critical=False))
+    guessed = guessed_ends(fields)
+    growing = functools.cache(lambda: guessed or growing_ends(fields, critical=False))
     attempts = [lambda: plain, lambda: weighted(plain, growing())]
     steered = len(boxed.terms.of_role("ours")) > 1 and len(problem.process.states) == 1
-    first, second = attempts[::-1] if steered else attempts
+    if not boxed.terms.is_plain and not steered:
+        bounds = (c.tree for control in boxed.terms.controls for c in control.values)
+        bounded = all(bound.names or math.isfinite(bound.value) for bound in bounds)
+        steered = bounded and bool(growing_ends(fields, critical=True))
+    first, second = attempts[::-1] if steered or guessed else attempts
     try:
         return _solve(stated, first())
     except SolveError as failure:

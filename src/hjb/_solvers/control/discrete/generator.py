@@ -474,7 +474,7 @@ class Generator(Action):
             return full
 
         if np.any(payoff == np.inf):
-            raise SolveError("The value is infinite: so is the best running payoff at some point.")
+            raise self._infinite_payoff()
         rows = Operator(spread(discount), spread(payoff) - self.gain)
         full = Motion(
             [spread(b) for b in motion.drift],
@@ -513,6 +513,9 @@ class Generator(Action):
         self.rate = np.where(self.open, rate, 1.0)
         rows.scale(self.open / self.rate)
         self.rows = rows
+
+    def _infinite_payoff(self) -> SolveError:
+        return SolveError("The value is infinite: so is the best running payoff at some point.")
 
     def _value_frozen_nodes(self, rows: Operator, rate: NDArray, stuck: NDArray) -> None:
         """Value the nodes where nothing moves or discounts: at 0, or as infinite."""

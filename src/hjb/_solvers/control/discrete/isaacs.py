@@ -18,6 +18,8 @@ from numpy.typing import NDArray
 
 import grids
 from grids import Motion
+from hjb._errors import SolveError
+from hjb._solvers.control.discrete.algebra import Unsettled
 from hjb._expressions import ONE, derivative
 from hjb._expressions.parser import slope_of
 from hjb._solvers.control.discrete.generator import Generator, Reading
@@ -34,6 +36,15 @@ from hjb._statements import recursion
 
 _MOST_HALVINGS = 12  # of a tangent's step, to keep it where the coefficients are defined
 _NEARLY_UPWINDED = 2.0  # times the drift: a margin for what a change of choice may add to it
+
+
+def _with_incumbent(trials: NDArray, incumbent: NDArray) -> NDArray:
+    """Return one more trial: the incumbent, or the nearest point in the range of the others.
+
+    The best choice may lie between the trials, on a kink. Losing it again could make a cycle.
+    """
+    kept = np.minimum(np.maximum(incumbent, trials.min(axis=0)), trials.max(axis=0))
+    return np.concatenate([trials, kept[None]])
 
 
 class IsaacsGenerator(Generator):
@@ -75,6 +86,21 @@ class IsaacsGenerator(Generator):
         #: Likewise for each axis, from a jump's rate: the drift, and the slope.
         self._carried: dict[int, tuple[NDArray, NDArray]] = {}
         self.astray = np.zeros(count, dtype=bool)
+        self._pays_for_ever &= not self._tangents
+
+    @property
+    def exploitable(self) -> bool:
+        """Whether the opponent has a control without a bound, and a payoff that may grow."""
+        unbounded = any(np.isinf(r.hi - r.lo).any() for r in self.search.ranges[self._theirs])
+        return unbounded and not self.terms.running.uses.isdisjoint(self.mesh.process.names)
+
+    def hold_opponent(self) -> None:
+        """Keep the opponent's controls as they are, until `release_opponent`."""
+        self._held, self.opponent = self.opponent, None
+
+    def release_opponent(self) -> None:
+        """Let the opponent reply again."""
+        self.opponent = self._held
 
     def _local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
         motion, discount, payoff, barred = super()._local(values, which)
@@ -174,6 +200,7 @@ class IsaacsGenerator(Generator):
 
             return unopposed
         theirs = {name: -d for name, d in self._derivatives(reading, opponent.axes).items()}
+        count = len(theirs[slope_name(0)])
         ranges, noise = search.ranges[self._theirs], self._precision * size
 
         def replies(values: dict[str, Any], changes: list[Any], which: NDArray) -> list[NDArray]:
@@ -195,7 +222,11 @@ class IsaacsGenerator(Generator):
             values = self.values(choice, which)
             changes = [change(values, which) for change in reading.expected]
             found = [w[..., which] for w in fixed] or replies(values, changes, which)
-            choice[self._theirs] = found = [w[(None,) * (3 - w.ndim)] for w in found]
+            found = [w[(None,) * (3 - w.ndim)] for w in found]
+            if any(len(w) > 1 for w in found):
+                pairs = zip(found, choice[self._theirs], strict=True)
+                found = [_with_incumbent(w.repeat(count // len(w), axis=0), c) for w, c in pairs]
+            choice[self._theirs] = found
             heights = objective(choice, which, changes)
             if not keep:
                 shape = np.broadcast_shapes(which.shape, *(c.shape for c in ours))
@@ -264,8 +295,12 @@ class IsaacsGenerator(Generator):
         for (axis, k), trials in slopes.items():
             if len(trials) > 1:
                 tried = [trials if j == k else c for j, c in enumerate(choice)]
-                heights = objective(tried, every)
                 speeds = process.states[axis].drift.evaluate(self.values(tried)) + 0 * trials
+                # Where the two sides drift apart or together, the slope that stands still counts.
+                share = np.clip(np.nan_to_num(speeds[1] / (speeds[1] - speeds[2])), 0, 1)
+                sonic = trials[1] + share * (trials[2] - trials[1])
+                tried[k] = trials = _with_incumbent(np.vstack([trials, sonic]), old[k])
+                heights = objective(tried, every)
                 # H is convex in the slope if its derivative, the drift, rises with it.
                 concave = self.terms.sign * (speeds[1] - speeds[2]) * (trials[1] - trials[2]) < 0
                 heights = np.where(concave & (heights > -np.inf), -heights, heights)
@@ -314,15 +349,24 @@ class IsaacsGenerator(Generator):
                 )
                 self._carried[axis] = finite(scale * sum(parts)), at[slope_name(axis)]
 
+    def _infinite_payoff(self) -> SolveError:
+        return Unsettled(
+            "No finite value was found: the iteration ran off on a grid. One side may be able to "
+            "win without bound, or nearly so. Bound the controls, or charge more for them."
+        )
+
     def _value_frozen_nodes(self, rows: grids.Operator, rate: NDArray, stuck: NDArray) -> None:
-        """Let the value move by at most its own size where a tangent leaves nothing to hold it."""
+        """Let the value move by at most its own size where the present iterate does not hold it.
+
+        That it would earn for ever shows nothing, since a tangent or a reply is yet to change.
+        """
         if not self._tangents:
-            return super()._value_frozen_nodes(rows, rate, stuck)
+            super()._value_frozen_nodes(rows, rate, stuck & (rows.source <= 0))
+            stuck = stuck & (rows.source > 0)
         around = np.bincount(self.nodes, self._around, self.mesh.size)[stuck]
         pull = np.abs(rows.source[stuck]) / (np.abs(self._around).max() or 1.0) + 1e-300
         rows.kill[stuck], rate[stuck] = pull, pull
         rows.source[stuck] += pull * around
-        return None
 
     @np.errstate(all="ignore")
     def damp(self, v: NDArray) -> None:

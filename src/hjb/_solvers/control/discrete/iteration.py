@@ -39,6 +39,8 @@ TIE = 4e-16
 _DECISIVE = 1e-13  # a change of action that gains this much is no rounding
 _NOISY = 1e-8  # steps that stop shrinking below this are rounding
 _LARGE = 1e-2  # after a step this large, decisions are scanned afresh
+_JOINT = 60  # steps in which both sides may improve at once: each can halve an excess of 1e18
+_NEARLY = 0.1  # a step after which our policy is good enough for the opponent to answer
 _INNER = 0.05  # of our step: once the opponent's is less, Newton's next one can wait for ours
 _MOST_DAMPED = 80  # steps in time in place of Newton's, each of which may double the values
 _MOST_SWEEPS = 24  # over the pushes: together they cost about one linear solve
@@ -136,7 +138,13 @@ def iterate(
     nonlinear = [g for g in scheme.generators if isinstance(g, IsaacsGenerator)]
     opposition, damped = Opposition.among(actions), 0
     replies = bool(scheme.terms.of_role("opponent"))
+    # Against a poor policy an opponent may win without bound, so nesting has to wait.
+    nested = opposition is not None or not any(g.exploitable for g in nonlinear)
     guess = scheme.stated_guess() if guess is None else guess
+    # For the same reason, a cold start first finds our best policy against a moderate opponent.
+    resting, released = not nested and guess is None, 0
+    for generator in nonlinear if resting else ():
+        generator.hold_opponent()
     v = np.zeros(mesh.size) if guess is None else guess
     for generator in nonlinear if scheme.terms.of_role("tangent") else ():
         generator.reply(v)
@@ -241,7 +249,12 @@ def iterate(
                 ):
                     break
                 scheme.generator.assemble()
-            if replies or opposition is not None:
+            if resting and (moved < _NEARLY or iteration >= _JOINT):
+                resting, moved, released = False, np.inf, iteration
+                for generator in nonlinear:
+                    generator.release_opponent()
+            nested |= not resting and (iteration > released + _JOINT or _cycles(history))
+            if (replies and nested) or opposition is not None:
                 # Hoffman and Karp: our policy stays, while the opponent solves its own problem.
                 for _ in range(limit):
                     spend(_STEP_WORK + _NODE_WORK * mesh.size * len(actions))

@@ -43,6 +43,23 @@ def growing_ends(fields: Sequence[FarField], critical: bool) -> list[tuple[FarFi
     return found
 
 
+@np.errstate(all="ignore")
+def guessed_ends(fields: Sequence[FarField]) -> list[tuple[FarField, Growth]]:
+    """Return the ends toward which the user's guess rises or falls as a power, with that power.
+
+    An equation in the value may have 0 as a second solution, which a cut that pays 0 would select.
+    """
+    found = []
+    for field in fields:
+        terms = field.problem.terms
+        if terms.guess and terms.of_role("tangent") and not terms.action_names:
+            with contextlib.suppress(Unknown):
+                shape = shape_of(field, terms.guess.tree, field.moderate)
+                if field.end.kind == "natural" and shape.power and not shape.exponent:
+                    found.append((field, shape))
+    return found
+
+
 def _value_shape(field: FarField, critical: bool) -> Growth | None:
     terms = field.problem.terms
     if terms.running.is_zero or (terms.singular and len(field.problem.process.states) > 1):

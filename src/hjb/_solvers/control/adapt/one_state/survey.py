@@ -95,6 +95,8 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
         return True
     if end.kind == "value" and (np.abs(state.volatility.evaluate(values)) > 1e-150).any():
         return False
+    if end.kind == "value" and any(c.name in state.drift.uses for c in terms.of_role("tangent")):
+        return False
     values = arguments(problem, np.array([edge]), 5)
     for control in terms.controls:
         # A small income allows only a small consumption, so the samples also close in on 0.

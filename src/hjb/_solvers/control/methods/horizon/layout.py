@@ -166,7 +166,9 @@ class Designer:
                 return self._design()
             except Diverged:
                 # Under a negative discount r, an implicit step longer than 1 / |r| is unstable.
-                if self.timeline.count > _MOST_TRIAL_STEPS or not self.problem.terms.discount.uses:
+                terms = self.problem.terms
+                varies = terms.discount.uses or terms.of_role("tangent")
+                if self.timeline.count > _MOST_TRIAL_STEPS or not varies:
                     raise
                 self._plan = partial(
                     Timeline.plan, self.spread.horizon, 4 * self._plan.args[1], self._plan.args[2]
