@@ -235,6 +235,8 @@ def iterate(
             updates -= 1
 
         previous, old = moved, v
+        for generator in nonlinear if released and moved > _NEARLY else ():
+            generator.damp(v)
         try:
             for _ in range(8):
                 v, moved, left = evaluated(taken, base, old)
