@@ -25,6 +25,7 @@ MODULES = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent)]) if
 WEIGHTS = {"control": 1200, "horizon": 350, "manufactured": 200, "ruin": 900, "states": 150}
 WEIGHTS["studies"] = 300
 WEIGHTS["claims"] = 60
+WEIGHTS["games"] = 200
 CASES = {module: WEIGHTS.get(module, 500) for module in MODULES}
 #: The modules that draw from no family: they manufacture a solution, or check an identity.
 WITHOUT_FAMILIES = [
