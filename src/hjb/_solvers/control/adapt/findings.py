@@ -145,7 +145,7 @@ def _isaacs_gap(generator: IsaacsGenerator, v: NDArray, nodes: NDArray) -> tuple
         search = Search(controls, generator.mesh.at(at, float(generator.place["t"])))
         search.choice = [c[at] for c in start]
         search.improve(height, 1e-3 * _MATTERS * size[at], thorough=False)
-        return height(search.choice, np.arange(len(at)))
+        return height([c[None] for c in search.choice], np.arange(len(at)))[0]
 
     def answered(against: Sequence[NDArray], at: NDArray) -> NDArray:
         """Return H under our best controls, if the opponent has chosen first."""
@@ -158,7 +158,7 @@ def _isaacs_gap(generator: IsaacsGenerator, v: NDArray, nodes: NDArray) -> tuple
 
         return best(ours, choice[: split[0]], at, height).reshape(shape)
 
-    lower, reply = objective([c[nodes] for c in choice], nodes), choice[split[0] : split[1]]
+    lower, reply = objective([c[None, nodes] for c in choice], nodes)[0], choice[slice(*split)]
     gaps = np.nan_to_num((answered([w[nodes] for w in reply], nodes) - lower) / size[nodes])
     # A reply need not be unique, so one that makes no saddle point does not settle it.
     worst = np.argsort(-gaps)[:_NESTED]

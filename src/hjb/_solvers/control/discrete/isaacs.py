@@ -95,8 +95,10 @@ class IsaacsGenerator(Generator):
         return unbounded and not self.terms.running.uses.isdisjoint(self.mesh.process.names)
 
     def hold_opponent(self) -> None:
-        """Keep the opponent's controls as they are, until `release_opponent`."""
+        """Give the opponent moderate controls, and keep them until `release_opponent`."""
         self._held, self.opponent = self.opponent, None
+        self.search.choice[self._theirs] = [r.reference() for r in self.search.ranges[self._theirs]]
+        self.assemble()
 
     def release_opponent(self) -> None:
         """Let the opponent reply again."""
@@ -258,6 +260,8 @@ class IsaacsGenerator(Generator):
         assert self.opponent is not None
         search, (points,) = self.search, np.nonzero(self.open[self.nodes])
         at = {name: -v if name[0] == "#" else v for name, v in variables.items()} | self.values()
+        if self.opponent.is_certain(at, search.ranges[self._theirs]):
+            return False
         enough = np.maximum(self._precision, self.effort.gap) * size + 1e-300
         theirs = search.choice[self._theirs]
         found, gap = self.opponent.hamiltonian.improve(

@@ -28,6 +28,7 @@ from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.opposition import OpponentStop, Opposition
 from hjb._solvers.control.discrete.penalty import Penalty
+from hjb._solvers.control.discrete.phases import Phases
 from hjb._solvers.control.discrete.runaway import refuse_endless_gain, refuse_runaway
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.staying import Staying
@@ -39,9 +40,8 @@ TIE = 4e-16
 _DECISIVE = 1e-13  # a change of action that gains this much is no rounding
 _NOISY = 1e-8  # steps that stop shrinking below this are rounding
 _LARGE = 1e-2  # after a step this large, decisions are scanned afresh
-_JOINT = 60  # steps in which both sides may improve at once: each can halve an excess of 1e18
-_NEARLY = 0.1  # a step after which our policy is good enough for the opponent to answer
 _INNER = 0.05  # of our step: once the opponent's is less, Newton's next one can wait for ours
+_SQUARINGS = 8  # Newton steps that square an error of 0.1 down to underflow
 _MOST_DAMPED = 80  # steps in time in place of Newton's, each of which may double the values
 _MOST_SWEEPS = 24  # over the pushes: together they cost about one linear solve
 _UPDATES = 4  # times that a frozen correction is brought up to date
@@ -135,18 +135,10 @@ def iterate(
         Takes each step, and may end the iteration. The caller then accounts for what is left.
     """
     mesh, actions = scheme.mesh, scheme.actions
-    nonlinear = [g for g in scheme.generators if isinstance(g, IsaacsGenerator)]
-    opposition, damped = Opposition.among(actions), 0
-    replies = bool(scheme.terms.of_role("opponent"))
-    # Against a poor policy an opponent may win without bound, so nesting has to wait.
-    nested = opposition is not None or not any(g.exploitable for g in nonlinear)
     guess = scheme.stated_guess() if guess is None else guess
-    # For the same reason, a cold start first finds our best policy against a moderate opponent.
-    resting, released = not nested and guess is None, 0
-    for generator in nonlinear if resting else ():
-        generator.hold_opponent()
-    v = np.zeros(mesh.size) if guess is None else guess
-    for generator in nonlinear if scheme.terms.of_role("tangent") else ():
+    opposition, phases, damped = Opposition.among(actions), Phases(scheme, guess is None), 0
+    v, linearised = np.zeros(mesh.size) if guess is None else guess, scheme.terms.of_role("tangent")
+    for generator in phases.generators if linearised else ():
         generator.reply(v)
 
     several = len(mesh.axes) > 1 and scheme.terms.is_plain
@@ -235,8 +227,7 @@ def iterate(
             updates -= 1
 
         previous, old = moved, v
-        for generator in nonlinear if released and moved > _NEARLY else ():
-            generator.damp(v)
+        phases.before_step(v, moved)
         try:
             for _ in range(8):
                 v, moved, left = evaluated(taken, base, old)
@@ -251,33 +242,35 @@ def iterate(
                 ):
                     break
                 scheme.generator.assemble()
-            if resting and (moved < _NEARLY or iteration >= _JOINT):
-                resting, moved, released = False, np.inf, iteration
-                for generator in nonlinear:
-                    generator.release_opponent()
-            nested |= not resting and (iteration > released + _JOINT or _cycles(history))
-            if (replies and nested) or opposition is not None:
+            moved = phases.after_step(moved, _cycles(history))
+            # While the steps are small and shrink fast, Newton's method needs no safeguard.
+            nests = phases.nested and (phases.exact or moved > min(_LARGE, previous / 3))
+            if nests or opposition is not None:
                 # Hoffman and Karp: our policy stays, while the opponent solves its own problem.
-                for _ in range(limit):
+                for count in range(limit):
                     spend(_STEP_WORK + _NODE_WORK * mesh.size * len(actions))
                     changed = _oppose(scheme, v, taken, base, tie * mesh.nearby(v))
-                    if not changed and not (replies and moved > _LARGE):
+                    if not changed and not nests:
                         break
-                    v, step, left = evaluated(taken, base, v)
+                    last, (v, step, left) = v, evaluated(taken, base, v)
                     moved = _step((v - old) / slack, v, mesh, floor)
-                    if not changed and step <= _INNER * moved:
+                    if phases.exact and count < _SQUARINGS:
+                        changed |= _step(v - last, v, mesh, 1e-290) > _LARGE
+                    if not changed and step <= max(_INNER * moved, tol):
                         break
                 unscaled = _step(v - old, v, mesh, floor)
         except (SingularPolicy, Diverged) as failure:
             if before is None and (start is None or start.any()) and not damped:
                 taken, start = None, np.full(mesh.size, CONTINUE)
                 continue
-            if not nonlinear or (damped := damped + 1) > _MOST_DAMPED:
+            # A failure of the corrected scheme is left to the caller, who has the monotone one.
+            monotone = not any(d.smooth.any() for d in scheme.stencil.directions)
+            curable = linearised or (phases.generators and (monotone or type(failure) is Outgrown))
+            if not curable or (damped := damped + 1) > _MOST_DAMPED:
                 raise
-            for generator in nonlinear:
-                generator.damp(v)
+            phases.damp(v)
             (v, step, _), moved, left = evaluated(taken, base, v), np.inf, np.inf
-            if step <= tol and scheme.terms.of_role("tangent"):
+            if step <= tol and linearised:
                 raise Unstable from failure
             continue
         history.append(moved)

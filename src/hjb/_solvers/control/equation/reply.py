@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hjb._budget import spend
 from hjb._errors import InputError
-from hjb._expressions import ZERO, Program, degree, derivative, polynomial
+from hjb._expressions import ONE, ZERO, Node, Program, calculus, degree, derivative, polynomial
 from hjb._solvers.control.equation.hamiltonian import Hamiltonian, Part, jump_name, separate_parts
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.maximise.search import Search, SearchOptions
@@ -91,6 +91,13 @@ class Reply:
                     best[k] = own
         return best
 
+    def is_certain(self, at: Mapping[str, Any], ranges: Sequence[Range]) -> bool:
+        """Return whether `best` finds the global optimum, so that it needs no branch and bound."""
+        return all(
+            len(part.names) == 1 and _is_concave(part, at, ranges[part.positions[0]])
+            for part in self.hamiltonian.hard
+        )
+
     def _searched(
         self, part: Part, at: Mapping[str, Any], start: list[NDArray], noise: NDArray
     ) -> list[NDArray]:
@@ -138,9 +145,37 @@ def _vertex(
 #: A step this small, relative to the control, ends Newton's method: the next is near rounding.
 _LAST_STEP = 1e-7
 _MOST_STEPS = 40
+#: Edges of slices, each so narrow that interval arithmetic shows a sign despite cancelling terms.
+_SLICES = np.geomspace(1e-60, 1e60, 3000)
 _TO_BOUND = (
     0.99  # the share of the way to a bound that a step may go, if the slope is infinite there
 )
+
+
+def _is_concave(part: Part, at: Mapping[str, Any], bounds: Range) -> bool:
+    """Return whether a part in one control is a sum of terms that are each surely concave."""
+    (name,), ends = part.names, (float(bounds.lo.min()), float(bounds.hi.max()))
+
+    def curvatures() -> list[Node] | None:
+        found = []
+        for term in (t for t in calculus.terms(part.tree, [name]) if degree(t, [name]) > 1):
+            split = term.kind == "multiply" and name not in term.args[0].names
+            factor, shape = term.args if split else (ONE, term)
+            if shape.names != {name} or shape.opaque or not (sign := _bend_sign(shape, name, *ends)):
+                return None
+            found.append(sign * factor)
+        return found
+
+    trees = part.tree.cached(("curvatures", *ends), curvatures)
+    return trees is not None and all(np.all(tree.evaluate(at) <= 0) for tree in trees)
+
+
+def _bend_sign(shape: Node, name: str, lo: float, hi: float) -> int:
+    """Return the sign of a second derivative between `lo` and `hi`, or 0 if it may change."""
+    edges = np.concatenate([-_SLICES[::-1], _SLICES])
+    edges = np.unique(np.clip(edges, lo or edges[len(_SLICES)], hi or edges[len(_SLICES) - 1]))
+    least, most = derivative(derivative(shape, name), name).bound({name: (edges[:-1], edges[1:])})
+    return int(np.all(least >= 0)) - int(np.all(most <= 0))
 
 
 def _concave_peak(
@@ -153,14 +188,9 @@ def _concave_peak(
     (name,), lo, hi = part.names, bounds.lo[nodes], bounds.hi[nodes]
     slope = derivative(part.tree, name)
     bend = derivative(slope, name)
-    kinked = any(n.kind in ("min", "max", "abs", "where") for n in part.tree.program.nodes)
-    if kinked or part.tree.opaque:
+    if not _is_concave(part, at, bounds):
         return []
     program = part.tree.cached(("newton", name), lambda: Program([slope, bend]))
-    trials = bounds.scan(start, nodes, 9)[1:-1]
-    leading = (None,) * (max(np.ndim(at[n]) for n in {"regime", *bend.names} - {name}) - 1)
-    if not (bend.evaluate({**at, name: trials[(slice(None), *leading)]}) < 0).all():
-        return []
     # A step may end on a bound only where the slope is finite, and so can lead back.
     reach = [np.where(np.isfinite(slope.evaluate({**at, name: b})), 1, _TO_BOUND) for b in (lo, hi)]
     w = start
