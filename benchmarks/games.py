@@ -84,4 +84,6 @@ def rows() -> Iterator[Row]:
     for work, (keys, idle) in GAMES.items():
         game = hjb.ControlProblem(**{"report": VALUE, **keys})
         yield ratio(work, game, game.replace(opponent=None, parameters={"w": idle}))
-    yield ratio("a put that can be cancelled", hjb.model("callable-put"), hjb.model("perpetual-put"))
+    yield ratio(
+        "a put that can be cancelled", hjb.model("callable-put"), hjb.model("perpetual-put")
+    )

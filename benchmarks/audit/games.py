@@ -31,7 +31,9 @@ def robust_reinsurance(rng):
     unit, time = between(rng, 1e-3, 1e6), between(rng, 0.1, 10)
     theta, sigma = unit / time, unit * between(rng, 0.5, 2) / time**0.5
     eta, doubt = theta * rng.uniform(0.2, 0.9), between(rng, 0.05, 5)
-    return from_catalogue("robust-reinsurance", rng, 7, eta=eta, theta=theta, sigma=sigma, doubt=doubt)
+    return from_catalogue(
+        "robust-reinsurance", rng, 7, eta=eta, theta=theta, sigma=sigma, doubt=doubt
+    )
 
 
 def callable_put(rng):
@@ -43,7 +45,9 @@ def callable_put(rng):
 def recursive_utility(rng):
     gamma, psi = rng.choice([0.5, 2, 4, 7]), rng.choice([0.5, 0.8, 1.2, 2])
     delta, years = between(rng, 0.02, 0.3), between(rng, 0.5, 10)
-    return from_catalogue("recursive-utility", rng, 5, gamma=gamma, psi=psi, delta=delta, years=years)
+    return from_catalogue(
+        "recursive-utility", rng, 5, gamma=gamma, psi=psi, delta=delta, years=years
+    )
 
 
 def regulator(rng):
@@ -152,7 +156,9 @@ def doubted_claims(rng):
         terminal=f"-exp({-aversion / mean}*x)",
         running=f"-value*{rate / doubt}*(w*log(w) - w + 1)",
         states={"x": hjb.State(LINE, f"{rate * mean}*(1.2 - {1 + loading}*(1 - a))")},
-        jumps=[hjb.Jump(rate=f"{rate}*w", size={"law": "expon", "scale": mean}, to={"x": "x - a*size"})],
+        jumps=[
+            hjb.Jump(rate=f"{rate}*w", size={"law": "expon", "scale": mean}, to={"x": "x - a*size"})
+        ],
         controls={"a": (0, 1)},
         opponent=hjb.Opponent(controls={"w": HALF}),
         solver=solver(rng, 4),
@@ -163,7 +169,7 @@ def doubted_claims(rng):
 
 
 def chosen_first(rng):
-    """The value is drawn first. The running payoff makes it solve a game, or a semilinear equation."""
+    """The value is drawn first, and the running payoff makes it solve the equation."""
     wave, shift, noise = between(rng, 0.5, 3), rng.uniform(0, 6), between(rng, 0.2, 1.5)
     discount, reach, x = between(rng, 0.2, 2), rng.uniform(0.2, 1), rng.uniform(0, 3, 3)
     v, slope = f"(2 + sin({wave}*x + {shift}))", f"({wave}*cos({wave}*x + {shift}))"

@@ -52,9 +52,9 @@ MODEL = hjb.Model(
 dS = r S dt + sigma S dW,  g = max(strike - s, 0)
 max( g - V,  min( g + penalty - V,  r s V' + (sigma s)^2 V''/2 - r V ) ) = 0
 
-With p = 2 r/sigma^2, V = A s + B s^-p between the holder's threshold b and the strike, with a smooth
-fit at b. The writer cancels only at the strike, so V(strike) = penalty, and beyond it V falls as s^-p.
-If the penalty exceeds the plain put's price at the strike, the writer never cancels.""",
+With p = 2 r/sigma^2, V = A s + B s^-p between the holder's threshold b and the strike, with a
+smooth fit at b. The writer cancels only at the strike, so V(strike) = penalty, and beyond it V
+falls as s^-p. The writer never cancels if the penalty exceeds the plain price at the strike.""",
     parameters={
         "strike": (100.0, "exercise price"),
         "r": (0.05, "interest rate"),

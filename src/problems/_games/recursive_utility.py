@@ -43,7 +43,9 @@ def _exact(
 
     def annuity(t: Any) -> NDArray:
         left = years - np.asarray(t, dtype=float)
-        return np.exp(-rate * left) + delta**psi * (-np.expm1(-rate * left) / rate if rate else left)
+        return np.exp(-rate * left) + delta**psi * (
+            -np.expm1(-rate * left) / rate if rate else left
+        )
 
     def value(x: Any, t: Any = 0.0) -> NDArray:
         return (annuity(t) ** (1 / (psi - 1)) * np.asarray(x)) ** (1 - gamma) / (1 - gamma)

@@ -38,7 +38,7 @@ class ComputedPolicy(NoPolicy):
             with contextlib.suppress(SolveError):
                 found = [solution.thresholds(regime=name) for name in process.regimes or (None,)]
                 at_thresholds = np.concatenate([thresholds.value for thresholds in found])
-                aside = 1e-9 * np.ptp(self._nodes) * np.array([[-1], [1]])
+                aside = 1e-9 * np.ptp(self._nodes) * np.array([[-1], [0], [1]])
                 self.nodes = np.union1d(self._nodes, at_thresholds + aside)
 
     def _ask(self, values: Values) -> tuple[Any, tuple[int, ...]]:

@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 import grids
 from grids import Motion
 from hjb._errors import SolveError
-from hjb._solvers.control.discrete.algebra import Unsettled
 from hjb._expressions import ONE, derivative
 from hjb._expressions.parser import slope_of
+from hjb._solvers.control.discrete.algebra import Unsettled
 from hjb._solvers.control.discrete.generator import Generator, Reading
 from hjb._solvers.control.equation.hamiltonian import (
     VALUE,

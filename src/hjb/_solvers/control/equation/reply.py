@@ -161,7 +161,11 @@ def _is_concave(part: Part, at: Mapping[str, Any], bounds: Range) -> bool:
         for term in (t for t in calculus.terms(part.tree, [name]) if degree(t, [name]) > 1):
             split = term.kind == "multiply" and name not in term.args[0].names
             factor, shape = term.args if split else (ONE, term)
-            if shape.names != {name} or shape.opaque or not (sign := _bend_sign(shape, name, *ends)):
+            if (
+                shape.names != {name}
+                or shape.opaque
+                or not (sign := _bend_sign(shape, name, *ends))
+            ):
                 return None
             found.append(sign * factor)
         return found

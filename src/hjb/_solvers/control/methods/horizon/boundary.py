@@ -54,7 +54,8 @@ class Boundary:
         share = weights.min(axis=1) * (pattern[near, regime] == pattern[far, regime])
         between = edges[near, regime] + share[:, None] * (edges[far, regime] - edges[near, regime])
         x = np.clip(at[self.field.problem.process.names[0]], *self.field.x[[0, -1]])
-        return labels[near, regime, (x[:, None] > between).sum(axis=1)]
+        on_a_point = (x[:, None] == between).sum(axis=1) > 1  # a region without width
+        return labels[near, regime, (x[:, None] > between).sum(axis=1) + on_a_point]
 
     def _stencil(self, t: NDArray) -> tuple[NDArray, NDArray]:
         steps, weights = self.field.timeline.stencil(t, 2)

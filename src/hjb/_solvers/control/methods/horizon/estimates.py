@@ -168,4 +168,6 @@ class MarchEstimates:
             nearest = places[apart.argmin(axis=1)] if len(places) else edges
             path.append(np.where(np.isfinite(apart).any(axis=1), nearest, path[-1] + 4 * width))
         steps = np.abs(np.diff(path, axis=0)) * np.array([1.5, 0.5])[: len(path) - 1, None]
-        return Estimate(edges, steps.max(axis=0) + uncertainty + 1e-12 * np.abs(edges))
+        error = steps.max(axis=0) + uncertainty + 1e-12 * np.abs(edges)
+        distinct = np.diff(edges, prepend=-np.inf) > 0  # a single point has one threshold
+        return Estimate(edges[distinct], error[distinct])

@@ -286,7 +286,9 @@ class GridApproximation(OneStateApproximation):
         first = changes[0].feature.left if changes else nearest(np.mean(self.window[self._name]))[0]
         regions = np.array([first, *[k.feature.right for k in changes]])
         edges = np.sort([k.position for k in changes])
-        labels = np.maximum(*[regions[np.searchsorted(edges, x, s)] for s in ("left", "right")])
+        below, above = (np.searchsorted(edges, x, side) for side in ("left", "right"))
+        # An edge belongs to the action beside it, even if that region is this single point.
+        labels = regions[[below, np.minimum(below + 1, above), above]].max(axis=0)
         if len(self.problem.terms.action_names) > 1:
             own = nearest(x)
             labels = np.where((labels != CONTINUE) & (own != CONTINUE), own, labels)
