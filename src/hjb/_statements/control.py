@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from hjb._errors import InputError
 from hjb._statements import keys
+from hjb._statements.control_questions import QUESTIONS, read_question
 from hjb._statements.control_terms import Terms, read_control
 from hjb._statements.criteria import require_criterion
 from hjb._statements.problem import Problem
@@ -156,7 +157,9 @@ class ControlProblem(Problem):
         "value": (),
         "control": ("name",),
         "derivative": ("along", "order"),
-        "thresholds": ("action",),
+        "thresholds": ("action", "along", "within"),
+        "switches": ("name",),
+        **QUESTIONS,
         "average": (),
         "mean": (),
         "variance": (),
@@ -196,18 +199,15 @@ class ControlProblem(Problem):
     def _check_report(self, report: Report) -> None:
         key, names = f"report.{report.name}", self.process.names
         require_criterion(self.terms.criterion, report.of, key)
-        if report.of == "average":
-            if report.at:
-                raise InputError(f"{key}.at: the average is the same from every start. Remove it.")
-        elif report.of == "thresholds":
-            if (state := self._threshold_state()) is None:
-                raise InputError(f"{key}: thresholds need one state. Plot the action regions.")
-            held = [name for name in names if name != state.name]
-            keys.table(report.at, f"{key}.at", ("t", "regime", *held), held)
-            if "action" in report.options:
-                keys.choice(report.options["action"], f"{key}.action", self.terms.action_names)
-        else:
-            keys.table(report.at, f"{key}.at", None, names)
+        if report.of == "average" and report.at:
+            raise InputError(f"{key}.at: the average is the same from every start. Remove it.")
+        try:
+            needed, optional = self._check_options(report.of, report.options)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        keys.table(report.at, f"{key}.at", (*needed, *optional), needed)
+        if report.of == "atoms" and not report.at.keys() & set(names):
+            self._check_one_regime(report.at.get("regime"))
         if report.of == "control":
             name = keys.table(report.options, key, None, ("name",))["name"]
             keys.choice(keys.identifier(name, key), f"{key}.name", self.terms.chosen_names)
@@ -221,9 +221,78 @@ class ControlProblem(Problem):
         states = states if len(states) == 1 else tuple(s for s in states if not s.integer)
         return states[0] if len(states) == 1 else None
 
-    def _check_derivative(self, key: str, along: Any = None, order: Any = 1) -> tuple[int, int]:
-        """Return the index of the state `along`, and `order` as a whole number."""
+    def _check_options(
+        self, of: str, options: Mapping[str, Any]
+    ) -> tuple[Sequence[str], Sequence[str]]:
+        """Check the options of a quantity. Return the coordinates that it needs, and may have."""
         names = self.process.names
+        if of in QUESTIONS:
+            read_question(self, of, options)
+        if of in ("switches", "atoms") and len(names) > 1:
+            other = "Plot the control." if of == "switches" else "Ask for an expectation."
+            raise InputError(f"{of} need one state. {other}")
+        if of == "switches":
+            controls = [c.name for c in self.terms.controls if c.name in self.terms.chosen_names]
+            name = keys.table(options, "", None, ("name",))["name"]
+            keys.choice(keys.identifier(name, "name"), "name", controls)
+        if of == "thresholds":
+            if options.get("action") is not None:
+                keys.choice(options["action"], "action", self.terms.action_names)
+            axis, _ = self._check_line(options.get("along"), options.get("within"))
+            return names[:axis] + names[axis + 1 :], ("t", "regime")
+        return {
+            "switches": ((), ("t", "regime")),
+            "density": (names, ("regime",)),
+            "atoms": ((), (*names, "regime")),
+            "long_run": ((), ()),
+            "average": ((), ()),
+        }.get(of, (names, ("t", "regime")))
+
+    def _check_one_regime(self, regime: Any) -> None:
+        if regime is not None and not isinstance(regime, str):
+            raise InputError("regime must be one name, unless the points of the atoms are given.")
+
+    def _check_line(self, along: Any, within: Any) -> tuple[int, tuple[float, float]]:
+        """Return the index of the state `along`, and the range `within` which it is followed."""
+        names, only = self.process.names, self._threshold_state()
+        if only is None and self.process.integers:
+            raise InputError(
+                "thresholds need one state, or one continuous state beside whole numbers. Use "
+                "action(), or plot the regions."
+            )
+        if only is None and (along is None or within is None):
+            raise InputError(
+                "With several states, thresholds lie on a line. Give along, the state that it "
+                "follows, and within, the range of that state."
+            )
+        if only is not None:
+            along, names = only.name if along is None else along, (only.name,)
+        axis = self.process.names.index(
+            keys.choice(keys.identifier(along, "along"), "along", names)
+        )
+        state = self.process.states[axis]
+        if within is None:
+            return axis, (state.lo, state.hi)
+        lo, hi = (self.scope.number(end, "within") for end in keys.items(within, "within", 2))
+        if not state.lo <= lo < hi <= state.hi:
+            raise InputError(
+                f"within is [{lo:g}, {hi:g}], but must be a range inside the domain "
+                f"[{state.lo:g}, {state.hi:g}] of {state.name}, with the lower end first."
+            )
+        return axis, (lo, hi)
+
+    def _check_derivative(self, key: str, along: Any = None, order: Any = 1) -> tuple[Any, int]:
+        """Return the index of the state `along`, and `order` as a whole number.
+
+        For a mixed derivative, the index is a pair.
+        """
+        names = self.process.names
+        if isinstance(along, list | tuple):
+            given = self.scope.number(order, f"{key}.order")
+            if len(along) not in (1, 2) or given not in (1, len(along)):
+                raise InputError(f"{key}.along must list one or two states, which set the order.")
+            axes = tuple(self._check_derivative(key, str(name))[0] for name in along)
+            return (axes[0] if axes[0] == axes[-1] else axes), len(axes)
         along = names[0] if along is None and len(names) == 1 else along
         along = keys.identifier(along, f"{key}.along") if isinstance(along, str) else along
         count = self.scope.number(order, f"{key}.order")

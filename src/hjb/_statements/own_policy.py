@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,11 @@ from hjb._errors import InputError, suggest
 from hjb._expressions import Coefficient, Node, variable
 from hjb._expressions.operations import equal, pick, truth
 from hjb._statements import keys
-from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import OPPONENT, Decision, Move
 from hjb._statements.dates import is_open
+
+if TYPE_CHECKING:
+    from hjb._statements.control import ControlProblem
 
 Values = Mapping[str, Any]
 """The states, ``t`` and the index ``regime``, by name, as arrays that broadcast."""
@@ -57,7 +59,7 @@ class OwnPolicy(NoPolicy):
     """
 
     def __init__(
-        self, problem: ControlProblem, rules: Mapping[str, Any], others: Collection[str] = ()
+        self, problem: "ControlProblem", rules: Mapping[str, Any], others: Collection[str] = ()
     ) -> None:
         super().__init__()
         self._terms = terms = problem.terms

@@ -1,7 +1,7 @@
 """The solution of a control problem, as users see it, whichever method has found it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._errors import InputError, SolveError
-from hjb._results import Estimate, Solution
+from hjb._results import Estimate
 from hjb._results.budget import PARTS, ErrorBudget
 from hjb._solvers.control.adapt.approximation import Approximation, Policy
 from hjb._solvers.control.discrete.chain import fixed_scheme, markov_generator
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.integers import cut, guarded
 from hjb._solvers.control.equation.points import Points, read_points, select
+from hjb._solvers.control.questions.solution import Questions
 from hjb._solvers.inherited import aimed_quantity, quantity
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
@@ -27,7 +28,7 @@ from hjb._statements.requests import Report
 _LEAST_CELLS, _LEAST_CELLS_WITH_JUMPS = 2000, 400
 
 
-class ControlSolution(Solution):
+class ControlSolution(Questions):
     """The value and the optimal policy of a `ControlProblem`.
 
     Points are given by keyword: each state, ``t`` (default 0) and ``regime`` (a name; default the
@@ -95,8 +96,8 @@ class ControlSolution(Solution):
         require_criterion(self.problem.terms.criterion, "variance", "criterion")
         return self._read("moment", at, "variance")
 
-    def derivative(self, along: str | None = None, order: int = 1, **at: Any) -> Estimate:
-        """Return the first or second derivative of the value `along` a state."""
+    def derivative(self, along: Any = None, order: int = 1, **at: Any) -> Estimate:
+        """Return the first or second derivative of the value `along` a state, or a list of two."""
         axis, count = self.problem._check_derivative("derivative", along, order)
         return self._checked_derivative(axis, count, **at)
 
@@ -120,9 +121,15 @@ class ControlSolution(Solution):
         used = self._found.chooses(read_points(self.problem, at)[0], name).reshape(found.shape)
         return Estimate(np.where(used, found.value, np.nan), np.where(used, found.error, 0))
 
-    @aimed_quantity
     def thresholds(
-        self, action: str | None = None, *, regime: Any = None, t: Any = 0.0, **whole: Any
+        self,
+        action: str | None = None,
+        *,
+        regime: Any = None,
+        t: Any = 0.0,
+        along: str | None = None,
+        within: Any = None,
+        **others: Any,
     ) -> Estimate:
         """Return the sorted points where continuing gives way to another action, or back.
 
@@ -132,19 +139,34 @@ class ControlSolution(Solution):
             Keep only those of one action: ``"stop"``, or the name of a singular control or impulse.
         regime, t : optional
             With several of either, the thresholds of each follow one another.
-        **whole
-            Beside one continuous state, the value of each whole-number state.
+        along, within : optional
+            With several states: the one that a line follows, and the range ``(lo, hi)`` of it.
+        **others
+            The other states, which fix the line. Several lines follow one another.
         """
-        state = self.problem._threshold_state()
-        if state is None:
-            raise InputError("thresholds need one state. Use action(), or plot the regions.")
-        if action is not None:
-            keys.choice(action, "action", self.problem.terms.action_names)
-        held = [name for name in self.problem.process.names if name != state.name]
-        at = {**keys.table(whole, "", held, held), state.name: np.clip(0, state.lo, state.hi)}
-        points, _ = read_points(self.problem, {"regime": regime, "t": t, **at})
-        each = (dict(zip(points, row, strict=True)) for row in zip(*points.values(), strict=True))
-        found = [self._found.thresholds_at(point, action) for point in each]
+        options = {"action": action, "along": along, "within": within}
+        return self._thresholds(options, regime=regime, t=t, **others)
+
+    @aimed_quantity
+    def _thresholds(self, options: Mapping[str, Any], /, **at: Any) -> Estimate:
+        problem, action = self.problem, options.get("action")
+        needed, optional = problem._check_options("thresholds", options)
+        keys.table(at, "", (*needed, *optional), needed)
+        line = options.get("along"), options.get("within")
+        if problem._threshold_state() is None:
+            from hjb._solvers.control.questions.edges import lines_of
+
+            lines = lines_of(self._asker, *line, at, sharp=True)
+            found = [own.of(problem.terms.action_names, action) for _, own in lines]
+        else:
+            axis, (lo, hi) = problem._check_line(*line)
+            state = problem.process.states[axis]
+            points = read_points(problem, {**at, state.name: np.clip(0, state.lo, state.hi)})[0]
+            each = (
+                dict(zip(points, row, strict=True)) for row in zip(*points.values(), strict=True)
+            )
+            found = [self._found.thresholds_at(point, action) for point in each]
+            found = [own[(own.value >= lo) & (own.value <= hi)] for own in found]
         return Estimate(
             np.concatenate([e.value for e in found]), np.concatenate([e.error for e in found])
         )
@@ -242,6 +264,8 @@ class ControlSolution(Solution):
         if report.of == "derivative":
             axis, count = self.problem._check_derivative(report.name, **report.options)
             return self._checked_derivative(axis, count, **report.at)
+        if report.of == "thresholds":
+            return self._thresholds(report.options, **report.at)
         return super()._compute(report)
 
     def _default_reports(self) -> Sequence[Report]:

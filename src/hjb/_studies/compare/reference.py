@@ -58,7 +58,7 @@ class Reference:
         spec, scope = self._given[report.name], self._scope
         size = max((np.size(points) for points in report.at.values()), default=1)
         if isinstance(spec, list | tuple | np.ndarray):
-            if report.of != "thresholds" and len(spec) != size:
+            if report.at and report.of not in ("thresholds", "switches") and len(spec) != size:
                 raise InputError(f"exact must hold {size} numbers for {report.name}.")
             return np.array([scope.number(entry, "exact", infinite=True) for entry in spec])
         if not report.at and not scope.regimes:

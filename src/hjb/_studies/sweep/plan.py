@@ -122,7 +122,7 @@ def reported_points(job: Job) -> dict[str, str]:
         points = [place(dict(zip(given, point, strict=True))) for point in zip(*axes, strict=True)]
         if len(points) == 1:
             found[report.name] = points[0]
-        elif subject["of"] != "thresholds":  # There may be any number of those at each point.
+        elif subject["of"] not in ("thresholds", "switches"):  # A point has any number of those.
             found |= {f"{report.name}_{i}": point for i, point in enumerate(points, 1)}
     return found
 

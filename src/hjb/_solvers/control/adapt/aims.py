@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from hjb._results import Estimate
-from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.adapt.approximation import Approximation, Line
 from hjb._solvers.control.equation.points import read_points
 from hjb._statements import keys
 from hjb._statements.requests import Report
 
 #: Thresholds and derivatives aim at this many tolerances.
 DERIVED = 100.0
+#: With several states a threshold is known to about a cell, and aims at this many.
+ALONG_A_LINE = 50.0
 _NEAR_ZERO = 1e-2  # of the range that matters: the least size that a threshold counts as having
 
 
@@ -30,6 +32,12 @@ def missed_aims(found: Approximation, margin: float = 1.0) -> list[str]:
     return messages
 
 
+def threshold_aim(found: Approximation, edges: Any, tolerances: float, length: Any = None) -> Any:
+    """Return the errors that thresholds aim at, within a range of some `length`."""
+    least = _NEAR_ZERO * found.length if length is None else length / 10
+    return tolerances * found.settings.tol * np.maximum(np.abs(edges), least)
+
+
 def _thresholds_now(found: Approximation) -> list[Report]:
     process = found.problem.process
     at = {"regime": np.array(process.regimes)} if process.regimes else {}
@@ -41,11 +49,18 @@ def _with_aims(
 ) -> Iterator[tuple[Estimate, Any]]:
     """Yield the numbers of a report, and the errors that they aim at."""
     problem, tol = found.problem, found.settings.tol
-    if report.of == "thresholds":
+    if report.of == "thresholds" and problem._threshold_state() is None:
+        axis, span = problem._check_line(report.options["along"], report.options["within"])
+        at = read_points(problem, {**report.at, problem.process.names[axis]: span[0]})[0]
+        for k in range(len(at["t"])):
+            own = found.crossings(Line(axis, span, {name: x[k] for name, x in at.items()}))
+            edges = own.of(problem.terms.action_names, report.options.get("action"))
+            yield edges, threshold_aim(found, edges.value, ALONG_A_LINE, span[1] - span[0])
+    elif report.of == "thresholds":
         at = read_points(problem, report.at, states=False)[0]
         for regime, t in zip(at["regime"].tolist(), at["t"].tolist(), strict=True):
             edges = found.thresholds(regime, t, report.options.get("action"))
-            yield edges, DERIVED * tol * np.maximum(np.abs(edges.value), _NEAR_ZERO * found.length)
+            yield edges, threshold_aim(found, edges.value, DERIVED)
     elif report.of == "derivative":
         at = read_points(problem, report.at)[0]
         along = problem._check_derivative(report.name, **report.options)

@@ -35,6 +35,28 @@ class Policy(NamedTuple):
     decisions: dict[str, NDArray]
 
 
+class Line(NamedTuple):
+    """A line along the state `axis`, `within` a range. `at` holds the other coordinates."""
+
+    axis: int
+    within: tuple[float, float]
+    at: dict[str, Any]
+
+
+class Crossings(NamedTuple):
+    """Where a line meets free boundaries. A `label` is negative if its action lies below."""
+
+    position: NDArray
+    error: NDArray
+    label: NDArray
+
+    def of(self, names: tuple[str, ...], action: str | None) -> Estimate:
+        """Return the thresholds of one of the actions `names`, or of all."""
+        own = action is None or np.abs(self.label) == 1 + names.index(action)
+        kept = np.ones(len(self.label), bool) & own
+        return Estimate(self.position[kept], self.error[kept])
+
+
 class Approximation(ABC):
     """A method's answer. Its readers take flat points, and give estimates in the user's sign.
 
@@ -116,6 +138,14 @@ class Approximation(ABC):
         """Return `thresholds` at one time, regime and value of any other whole-number state."""
         return self.thresholds(int(at["regime"]), float(at["t"]), action)
 
+    def crossings(self, line: Line) -> Crossings:
+        """Return, for several states, where continuing gives way to an action along a line."""
+        raise InputError(f"{self.method} gives no thresholds along a line for this problem.")
+
+    def mixed(self, at: Points, first: int, second: int) -> Estimate:
+        """Return the derivative of the value along two different states."""
+        raise InputError(f"{self.method} gives no mixed derivative for this problem.")
+
     def rough_value(self, at: Points) -> NDArray:
         """Return the value without errors, for plots."""
         return self.value(at).value
@@ -178,6 +208,8 @@ class Approximation(ABC):
     def read(self, quantity: str, at: Points, *options: Any) -> Estimate:
         """Return a `value`, `derivative`, `decision` or `moment`, solving again if need be."""
         # Refinement has asked for most reports already, to see whether they meet their aims.
+        if quantity == "derivative" and isinstance(options[0], tuple):
+            quantity, options = "mixed", options[0]
         key = (quantity, *options, *(at[name].tobytes() for name in sorted(at)))
         if key in self._kept:
             return self._kept[key]
@@ -235,6 +267,10 @@ class Adjusted(Approximation):
     def average(self) -> Estimate:
         """Return that of `inner`."""
         return self.inner.average()
+
+    def crossings(self, line: Line) -> Crossings:
+        """Return those of `inner`."""
+        return self.inner.crossings(line)
 
     def unserved(self, at: Points) -> NDArray:
         """Return those of `inner`."""

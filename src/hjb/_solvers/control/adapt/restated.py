@@ -82,6 +82,20 @@ class Restated(Adjusted):
         return Estimate(value, error)
 
     @np.errstate(all="ignore")
+    def mixed(self, at: Points, first: int, second: int) -> Estimate:
+        """Return a mixed derivative of the weight times the inner value."""
+        inner, weight = self.inner, self.inner.problem.process.weight
+        parts = [(self._weight(at), inner.mixed(at, first, second))]
+        if weight is not None:
+            names = self.problem.process.names
+            both = derivative(derivative(weight, names[first]), names[second])
+            parts.append((both.evaluate(at), inner.value(at)))
+            for one, other in ((first, second), (second, first)):
+                parts.append((self._weight(at, one, 1), inner.derivative(at, other, 1)))
+        value = sum(factor * part.value for factor, part in parts)
+        return Estimate(value, sum(np.abs(factor) * part.error for factor, part in parts))
+
+    @np.errstate(all="ignore")
     def decision(self, at: Points, name: str) -> Estimate:
         """Return a decision as the user stated it."""
         if name not in self._amounts:

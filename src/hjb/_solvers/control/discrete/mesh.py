@@ -38,11 +38,11 @@ class Mesh(grids.Mesh):
         """Return the arguments of a coefficient at some nodes."""
         return {"t": np.float64(t), **{name: values[nodes] for name, values in self.place.items()}}
 
-    def cross_stencil(self, guarded: bool) -> grids.CrossStencil:
+    def cross_stencil(self, guarded: bool, peclet: float = 1.0) -> grids.CrossStencil:
         """Return the stencil with a mixed term for each correlated pair of states."""
         at = {"regime": np.arange(self.shape[0])}
         sizes = {
             pair: 1.0 if c.uses - {"regime"} else float(np.abs(c.evaluate(at)).max())
             for pair, c in self.process.correlation.items()
         }
-        return grids.CrossStencil(self, sizes, guarded)
+        return grids.CrossStencil(self, sizes, guarded, peclet)

@@ -9,8 +9,12 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
+from hjb._statements.control_questions import read_start
 from hjb._statements.criteria import average_of
 from hjb._statements.dates import snapped
+from hjb._statements.requests import Report
+
+_LINE_POINTS = 7  # that stand for a line along which thresholds are sought
 
 #: Flat arrays of one length: each state, ``t``, and the index ``regime``.
 Points = Mapping[str, NDArray]
@@ -48,10 +52,7 @@ def _flat(a: NDArray, shape: tuple[int, ...]) -> NDArray:
 
 def reported_points(problem: ControlProblem, of: str | None = None) -> dict[str, NDArray] | None:
     """Return the points of the problem's reports (of one quantity), or None if there are none."""
-    wanted = [
-        r for r in problem.reports if r.of not in ("thresholds", "average") and of in (None, r.of)
-    ]
-    points = [read_points(problem, report.at)[0] for report in wanted]
+    points = [p for r in problem.reports if of in (None, r.of) for p in _points_of(problem, r)]
     return (
         {name: np.concatenate([p[name] for p in points]) for name in points[0]} if points else None
     )
@@ -61,6 +62,26 @@ def reference_point(problem: ControlProblem) -> dict[str, NDArray]:
     """Return the point at which the solver's unknown holds a long-run average."""
     point = zip(problem.process.names, average_of(problem.terms).reference, strict=True)
     return read_points(problem, dict(point))[0]
+
+
+def _points_of(problem: ControlProblem, report: Report) -> list[dict[str, NDArray]]:
+    """Return the points at which a report reads the solution or its policy."""
+    found = []
+    if report.at.keys() >= set(problem.process.names):
+        found.append(read_points(problem, report.at)[0])
+    elif report.of == "thresholds" and problem._threshold_state() is None:
+        found.append(line_points(problem, report))
+    if "start" in report.options:
+        found.append(read_start(problem, report.options["start"]))
+    return found
+
+
+def line_points(problem: ControlProblem, report: Report) -> dict[str, NDArray]:
+    """Return points along the lines of a report of thresholds."""
+    axis, span = problem._check_line(report.options["along"], report.options["within"])
+    at = {name: x if isinstance(x, str | None) else np.ravel(x) for name, x in report.at.items()}
+    along = np.linspace(*span, _LINE_POINTS)[:, None]
+    return read_points(problem, {**at, problem.process.names[axis]: along})[0]
 
 
 def select(at: Points, which: NDArray | slice) -> dict[str, NDArray]:

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from grids import widths_at
 from hjb._results import Estimate
-from hjb._solvers.control.adapt.approximation import Approximation, Parts, Policy
+from hjb._solvers.control.adapt.approximation import Approximation, Crossings, Line, Parts, Policy
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, TensorField
+from hjb._solvers.control.adapt.tensor.edges import crossings
 from hjb._solvers.control.adapt.tensor.estimate import ROUNDING, change_around, estimate
 from hjb._solvers.control.adapt.truncation import Check
 from hjb._solvers.control.discrete.penalty import Penalty
@@ -98,21 +99,36 @@ class TensorApproximation(Approximation):
 
     def derivative(self, at: Points, axis: int, order: int) -> Estimate:
         """Return a derivative of the value."""
-        orders = [order * (k == axis) for k in range(len(self.grid))]
+        return self._derivative(at, self._orders(axis, order))
+
+    def mixed(self, at: Points, first: int, second: int) -> Estimate:
+        """Return the derivative along two states."""
+        return self._derivative(at, self._orders((first, second), 2))
+
+    def _orders(self, axis: Any, order: int) -> list[int]:
+        """Return the order along each state. A pair as `axis` stands for a mixed derivative."""
+        axes = axis if isinstance(axis, tuple) else (axis,) * order
+        return [axes.count(k) for k in range(len(self.grid))]
+
+    def _derivative(self, at: Points, orders: Sequence[int]) -> Estimate:
         found, _ = estimate(self._fields, self._checks, lambda field, x: field.value(x, orders), at)
-        # The iteration's own error is smooth, so it varies over the window rather than a cell.
-        finest, name = self.finest, self.problem.process.names[axis]
-        width = widths_at(self.grid[name], at[name])
-        rounding = 1e-14 * np.abs(finest.value(at)) / width**order
-        left = (
-            finest.read(finest.unsettled + finest.missed, at, 1) / (width * finest.factor) ** order
+        finest, pairs = self.finest, zip(self.grid.items(), orders, strict=True)
+        cell = np.prod([widths_at(x, at[name]) ** order for (name, x), order in pairs], axis=0)
+        rounding = 1e-14 * np.abs(finest.value(at)) / cell
+        # The iteration's own error is smooth, so it varies over a base cell rather than a cell.
+        left = finest.read(finest.unsettled + finest.missed, at, 1) / (
+            cell * finest.factor ** sum(orders)
         )
         return Estimate(self.problem.terms.sign * found.value, found.error + left + rounding)
 
     def derivative_scale(self, at: Points, axis: int, order: int, found: Estimate) -> Any:
         """Return the derivative's largest size within a base cell of the points."""
-        finest, orders = self.finest, [order * (k == axis) for k in range(len(self.grid))]
+        finest, orders = self.finest, self._orders(axis, order)
         return np.abs(finest.value(finest.around(at, finest.factor), orders)).max()
+
+    def crossings(self, line: Line) -> Crossings:
+        """Return where the line meets the free boundaries."""
+        return crossings(self._fields, self._checks, line)
 
     def _choice(self, field: TensorField, name: str, at: Points) -> NDArray:
         found = field.decision(name, at, int(not self.problem.terms.decision(name).discrete))

@@ -1,0 +1,193 @@
+"""Answer a question: design its axes, refine them, and add up the errors.
+
+The error has three parts: extrapolation's, the cuts', and the policy's. If the policy's is too
+large, the problem is first solved again, more accurately and wherever the paths go.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grids import widths_at
+from hjb._budget import work_left, work_spent
+from hjb._errors import SolveError
+from hjb._numerics.extrapolation import MOVING, extrapolate, extrapolate_beside, extrapolate_uneven
+from hjb._results import Estimate, progress
+from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.adapt.refinement import Refinement, refine
+from hjb._solvers.control.equation.points import Points
+from hjb._solvers.control.questions.axes import mesh_of
+from hjb._solvers.control.questions.design import COARSEST, Design, design
+from hjb._solvers.control.questions.feedback import Feedback, Rules
+from hjb._solvers.control.questions.first_axes import centre_of, first_axes
+from hjb._solvers.control.questions.measure import Measure
+from hjb._solvers.control.questions.optimal import Optimal
+
+Window = dict[str, tuple[float, float]]
+#: Takes an approximation and a window, and returns a more accurate one on it, or None.
+Sharpen = Callable[[Approximation, Window], Approximation | None]
+
+#: The cells to each base cell, by level: with one state, and with several.
+_FACTORS = (tuple(COARSEST * 2**k for k in range(11)), (COARSEST, 3, 4, 6, 8, 12, 16, 24, 32))
+_MOST_NODES = (300_000, 250_000, 250_000)
+_POLICY_SAFETY = 1.25  # the variants are compared on the coarsest mesh
+_MOST_SHARPENINGS = 2
+_FELT = 1e-2  # of the aim: a node whose errors are felt more must lie in a new window
+_ROUNDING = 1e-12  # relative
+_CLEARLY_MET = 0.1  # of the aim: an error that three levels are enough to show
+
+
+class Answer(NamedTuple):
+    """An estimate, the sizes that its aim is relative to, and why it is no better."""
+
+    estimate: Estimate
+    sizes: NDArray
+    reason: str
+
+
+class Plan(NamedTuple):
+    """A policy, its design, and the part of the error that is the policy's."""
+
+    policy: Feedback
+    design: Design
+    error: NDArray
+
+
+@np.errstate(all="ignore")
+def plan_for(found: Approximation, measure: Measure, aim: float, sharpen: Sharpen) -> Plan:
+    """Return the plan for a relative error of `aim`."""
+    rules, best = measure.question.rules, None
+    for attempt in range(1 + _MOST_SHARPENINGS):
+        policy = Rules(found.problem, rules) if rules else Optimal(found, centre_of(found, measure))
+        own = design(measure, policy, first_axes(found, measure, policy), aim)
+        plan = Plan(policy, own, _policy_error(measure, policy, own))
+        if best is not None and not _excess(plan, aim) < 0.7 * _excess(best, aim):
+            return min(best, plan, key=lambda each: _excess(each, aim))
+        best = plan
+        if _excess(plan, aim) <= 0.7 or attempt == _MOST_SHARPENINGS:
+            break
+        if (sharper := sharpen(found, _felt_window(own, aim))) is None:
+            break
+        found = sharper
+    assert best is not None
+    return best
+
+
+def _excess(plan: Plan, aim: float) -> float:
+    return float((plan.error / (aim * plan.design.reading.sizes + 1e-300)).max())
+
+
+def _felt_window(own: Design, aim: float) -> Window:
+    chain = own.reading.chain
+    felt = (own.reading.felt >= min(_FELT * aim, own.reading.felt.max())) & chain.mesh.interior()
+    places = {name: chain.at[name][felt & chain.flowing] for name in chain.mesh.process.names}
+    return {name: (float(x.min()), float(x.max())) for name, x in places.items() if len(x)}
+
+
+def _policy_error(measure: Measure, policy: Feedback, own: Design) -> NDArray:
+    """Return the sum of the changes that the policy's variants make."""
+    total, process = np.zeros(len(own.reading.sizes)), measure.problem.process
+    for variant in policy.variants():
+        moved = [axis.with_marks_moved(variant.moved) for axis in own.axes]
+        axes = [axis for axis, _ in moved]
+        if max(excess for _, excess in moved) > 0.9:
+            # Two marks lie within their errors, so the mesh stays and only the regions move.
+            axes = own.axes
+        try:
+            other = measure.read(variant, mesh_of(process, axes, COARSEST), COARSEST)
+        except SolveError as failure:
+            if work_left() <= 0:
+                raise
+            raise SolveError(
+                "The policy is not known well enough for this question. Lower solver.tol. With "
+                f"the policy moved by its error: {failure}"
+            ) from None
+        total += np.abs(other.values[0] - own.reading.values[0])
+    return _POLICY_SAFETY * total
+
+
+@np.errstate(all="ignore")
+def answer(found: Approximation, measure: Measure, plan: Plan, aim: float) -> Answer:
+    """Return the answer, refined until it meets the `aim` or can get no better."""
+    levels = _Levels(found, measure, plan, aim)
+    estimate = refine(levels)
+    reason = levels.reason or "the work allowed for one answer is used up"
+    if (plan.error > 0.5 * estimate.error)[estimate.error > aim * levels.sizes].any():
+        reason = "the policy is not known more accurately"
+    return Answer(estimate, levels.sizes, reason)
+
+
+class _Levels(Refinement[Any]):
+    def __init__(self, found: Approximation, measure: Measure, plan: Plan, aim: float) -> None:
+        super().__init__(dataclasses.replace(found.goal, points=measure.at))
+        self._measure, self._plan, self._aim = measure, plan, aim
+        self._axes, self.sizes = plan.design.axes, plan.design.reading.sizes
+        self._factors = _FACTORS[len(self._axes) > 1]
+        self._smooth = len(self._axes) == 1 and (
+            plan.policy.fitted or not (self.problem.terms.action_names or plan.policy.computed)
+        )
+        self._values: list[NDArray] = []
+        self._errors = np.full(len(self.sizes), np.inf)
+        self._work, self.reason = 0.0, ""
+        if not self._smooth and measure.question.of not in ("long_run", "atoms"):
+            # An error that is erratic may vanish by chance at one point, but not at its neighbours.
+            for axis, name in zip(self._axes, measure.names, strict=True):
+                x = measure.at[name]
+                room = np.minimum(x - axis.nodes[0], axis.nodes[-1] - x) / 4
+                measure.aside.append(np.minimum(widths_at(axis.nodes, x) / 6, room))
+
+    def obstacle(self, excess: float, optional: bool) -> str:
+        count, axes = len(self._values), self._axes
+        if count < 3:
+            return ""
+        if count == len(self._factors):
+            self.reason = "the finest grid is reached"
+            return self.reason
+        ratio = self._factors[count] / self._factors[count - 1]
+        nodes = math.prod(len(axis.nodes) * self._factors[count] for axis in axes)
+        growth = ratio ** (len(axes) + self._measure.marching + 0.5)
+        if nodes > _MOST_NODES[len(axes) - 1] or growth * self._work > work_left():
+            self.reason = "a finer grid would take long"
+        return self.reason
+
+    def advance(self) -> Estimate:
+        measure, factor, before = self._measure, self._factors[len(self._values)], work_spent()
+        if factor == COARSEST and not measure.aside:
+            values = self._plan.design.reading.values
+        else:
+            mesh = mesh_of(measure.problem.process, self._axes, factor)
+            progress.report(f"{measure.question.of}: {mesh.size} nodes")
+            values = measure.read(self._plan.policy, mesh, factor).values
+        self._values.append(values)
+        self._work, best = work_spent() - before, values[0]
+        if len(self._values) >= 3:
+            best, self._errors = self._extrapolated()
+        self._others = self._plan.error + self._plan.design.truncation + _ROUNDING * self.sizes
+        self.sizes = np.where(
+            np.abs(best) > 2 * self._errors, np.maximum(self.sizes, np.abs(best)), self.sizes
+        )
+        return Estimate(best, self._errors + self._others)
+
+    def _extrapolated(self) -> tuple[NDArray, NDArray]:
+        values, factors = np.array(self._values), self._factors[: len(self._values)]
+        if self._smooth:
+            return extrapolate(values[:, 0], _ROUNDING * self.sizes, one_sided=True)
+        if len(self._axes) == 1:
+            return extrapolate_beside(values, MOVING)
+        return extrapolate_uneven(list(values[-5:]), factors[-5:], (1, 2))[:2]
+
+    def excess(self, found: Estimate, lenient: bool) -> float:
+        # Where the other parts miss the aim by themselves, a small share of them is good enough.
+        allowed = self.settings.atol + self._aim * self.sizes
+        allowed = np.maximum(allowed - self._others, 0.3 * self._others)
+        return float(np.nan_to_num(self._errors / (allowed + 1e-300), nan=np.inf).max())
+
+    def confirmed(self, excess: float) -> bool:
+        return len(self._values) > 3 or excess <= _CLEARLY_MET
+
+    def binding(self, found: Estimate) -> tuple[Points, NDArray]:
+        return self._measure.at, self.sizes

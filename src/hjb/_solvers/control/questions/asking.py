@@ -1,0 +1,198 @@
+"""Put a question to a solve, and say if the answer misses its aim."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._budget import Exhausted, limited
+from hjb._errors import InputError, SolveError, muted, warn
+from hjb._results import Estimate
+from hjb._results.shortfall import fall_short
+from hjb._solvers.control.adapt.aims import DERIVED
+from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.equation.data import motion_of
+from hjb._solvers.control.equation.needs import FRAMES, needs
+from hjb._solvers.control.equation.points import Points, read_points
+from hjb._solvers.control.questions.answer import Answer, Plan, Window, answer, plan_for
+from hjb._solvers.control.questions.expectation import Expectation
+from hjb._solvers.control.questions.law import EVERY_REGIME, Law
+from hjb._solvers.control.questions.measure import Measure
+from hjb._statements.control import ControlProblem
+from hjb._statements.control_questions import Question
+from hjb._statements.requests import Settings
+
+#: The kinds of term, in the words of `equation.needs`, that a chain follows.
+SUPPORTS = FRAMES | {
+    "controls",
+    "several controls",
+    "stopping",
+    "singular controls",
+    "impulses",
+    "choose variables",
+    "jumps",
+    "varying jump rates",
+    "regime changes",
+    "no noise",
+    "a long-run average",
+    "mean-variance",
+    "an opponent",
+    "value or derivative in a coefficient",
+}
+_AIM_FOR_SEVERAL = 10.0  # tolerances; with one state it is `DERIVED`
+#: A solve for a better policy has a tolerance so many times smaller: with one state, and several.
+_SHARPER = (30.0, 4.0)
+_SHARPER_WORK = 4e6  # and may take about four seconds
+
+Solver = Callable[[ControlProblem, Settings], Approximation]
+
+
+class Asker:
+    """Answers the questions about `found`. `solver` solves its problem under other settings."""
+
+    def __init__(self, found: Approximation, solver: Solver) -> None:
+        self.found, self._solver = found, solver
+        self._problem, self._settings = found.problem, found.settings
+        self._several = len(found.problem.process.states) > 1
+        #: The atoms that have been listed, by their question.
+        self.listed: dict[str, tuple] = {}
+        self._sharper: dict[tuple, Approximation | None] = {}
+
+    def ask(self, question: Question, at: Mapping[str, Any]) -> Estimate:
+        """Return the answer at the points `at`, in their shape."""
+        points: Points
+        shape: tuple[int, ...]
+        if question.of == "long_run":
+            points, shape = read_points(self._problem, at, states=False)[0], ()
+        else:
+            points, shape = self._points(question, at)
+        if not len(points["t"]):
+            return Estimate(np.empty(shape))
+        kind = Expectation if question.of in ("expectation", "policy_value") else Law
+        found = self._judged(kind(self._problem, question, points))
+        return Estimate(found.value.reshape(shape), found.error.reshape(shape))
+
+    def atoms(self, question: Question, regime: Any) -> tuple[NDArray, Estimate]:
+        """Return the points of the one state that carry mass, and their masses."""
+        (state,), start = self._problem.process.states, question.start
+        # The design of any law finds the points at which mass can gather.
+        probe = dataclasses.replace(question, of="density")
+        middle = {
+            state.name: np.mean(start[state.name] if start else self.found.window[state.name])
+        }
+        plan = self._planned(Law(self._problem, probe, self._points(probe, middle)[0]))
+        chain, (axis,) = plan.design.reading.chain, plan.design.axes
+        if start is not None and not question.stationary:
+            _refuse_moving_atom(self._problem, plan, start)
+        x = np.concatenate([axis.nodes[:1], axis.marks, axis.nodes[-1:]])
+        noise = np.where(chain.flowing, chain.motion.diffusion[0], np.inf).reshape(chain.mesh.shape)
+        near = np.clip(
+            chain.mesh.axes[0].searchsorted(x) + np.array([[-1], [0]]), 0, noise.shape[1] - 1
+        )
+        silent = (noise[:, near] == 0).any(axis=(0, 1))
+        silent[[0, -1]] |= np.array(axis.graded)
+        x[[0, -1]] = state.lo, state.hi
+        x = x[silent & np.isfinite(x)]
+        masses = self.ask(question, {state.name: x, "regime": regime})
+        kept = masses.value > masses.error + 1e-12
+        return x[kept], masses[kept]
+
+    def _points(self, question: Question, at: Mapping[str, Any]) -> tuple[Points, tuple[int, ...]]:
+        points, shape = read_points(self._problem, at)
+        if question.of in ("density", "atoms") and at.get("regime") is None:
+            points["regime"] = np.full(len(points["t"]), EVERY_REGIME)
+        if (points["t"] > question.terms.horizon).any():
+            raise InputError(
+                f"t is {points['t'].max():g}, after the horizon {question.terms.horizon:g}."
+            )
+        return points, shape
+
+    def _aim(self, question: Question) -> float:
+        if question.of == "policy_value":
+            return self._settings.tol
+        return min((_AIM_FOR_SEVERAL if self._several else DERIVED) * self._settings.tol, 0.1)
+
+    def _planned(self, measure: Measure) -> Plan:
+        question = measure.question
+        if missing := needs(self._problem) - SUPPORTS:
+            raise InputError(
+                f"{question.of} is not available for a problem with {', '.join(sorted(missing))}."
+            )
+        if self._settings.grid is not None and question.rules is None:
+            raise InputError(
+                f"{question.of} needs the errors of the policy, which a grid of your own does not "
+                "give. Remove grid, or give a policy."
+            )
+        with limited(self._work, self._settings.time_limit):
+            try:
+                return plan_for(self.found, measure, self._aim(question), self.sharpen)
+            except Exhausted as reason:
+                raise SolveError(f"There is no {question.of} yet, since {reason}.") from None
+
+    @property
+    def _work(self) -> float:
+        return dataclasses.replace(self._settings, grid=None).work
+
+    def _judged(self, measure: Measure) -> Estimate:
+        question, settings, aim = measure.question, self._settings, self._aim(measure.question)
+        with limited(math.inf, settings.time_limit):
+            plan = self._planned(measure)
+            with limited(self._work, settings.time_limit):
+                found = answer(self.found, measure, plan, aim)
+        _judge(question.of, found, aim, settings)
+        if question.of in ("density", "atoms"):
+            return Estimate(np.maximum(found.estimate.value, 0.0), found.estimate.error)
+        return found.estimate
+
+    def sharpen(self, found: Approximation, window: Window) -> Approximation | None:
+        """Return a more accurate solve that holds the window too, if one is to be had cheaply."""
+        window = {
+            name: (min(lo, *window.get(name, (lo,))), max(hi, *window.get(name, (hi,))))
+            for name, (lo, hi) in found.window.items()
+        }
+        tol = max(found.settings.tol / _SHARPER[self._several], 1e-11)
+        return self.again(self._problem, tol=tol, window=window)
+
+    def again(self, problem: ControlProblem, **changes: Any) -> Approximation | None:
+        """Return a further solve under changed settings, or None if it fails or takes long."""
+        # An error that misses the new tolerance is still an error, and may still be smaller.
+        settings = dataclasses.replace(
+            self._settings, acceptable=1.0, most_work=_SHARPER_WORK, **changes
+        )
+        key = (repr(problem.reports), repr(changes))
+        if key not in self._sharper:
+            try:
+                with muted():
+                    self._sharper[key] = self._solver(problem, settings)
+            except SolveError:
+                self._sharper[key] = None
+        return self._sharper[key]
+
+
+def _judge(of: str, found: Answer, aim: float, settings: Settings) -> None:
+    """Raise or warn if an answer misses its aim. The value of a policy has a tolerance instead."""
+    estimate = found.estimate
+    shares = np.nan_to_num((estimate.error - settings.atol) / (found.sizes + 1e-300), nan=np.inf)
+    k = int(shares.argmax())
+    if shares[k] <= aim:
+        return
+    if of == "policy_value":
+        fall_short(settings, found.reason, f"the value is {estimate[k]}", shares[k], estimate)
+    elif not np.isfinite(estimate.error).all() or not np.isfinite(estimate.value).all():
+        raise SolveError(f"No {of} with a known error was found, since {found.reason}.")
+    else:
+        warn(f"The {of} is less accurate than its aim, since {found.reason}: it is {estimate[k]}.")
+
+
+def _refuse_moving_atom(problem: ControlProblem, plan: Plan, start: Points) -> None:
+    """Refuse to list the atoms if the paths that have not jumped yet make one that moves."""
+    needed = {name: np.ones(1, bool) for name in problem.terms.decision_names}
+    motion = motion_of(problem.process, {**start, **plan.policy.decisions(start, needed)})
+    if not np.any(motion.diffusion[0]) and np.any(motion.drift[0]):
+        raise InputError(
+            "atoms: without noise, the paths that have not yet jumped make an atom that moves, "
+            "and a grid cannot hold it. Give at, for the mass of a point at which paths rest."
+        )

@@ -1,0 +1,126 @@
+"""Find base axes that resolve a question, and cuts that do not disturb it.
+
+On the coarsest mesh, cells are divided where the solution bends sharply and that is felt at the
+points. Then the cuts are moved out, and the cells toward a singular end in, until that changes
+nothing. An answer that goes on growing is infinite, and mass that goes on escaping has no law.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._errors import InputError
+from hjb._solvers.control.discrete.actions import CONTINUE
+from hjb._solvers.control.questions.axes import Axis, mesh_of
+from hjb._solvers.control.questions.feedback import Feedback
+from hjb._solvers.control.questions.measure import Measure, Reading
+
+COARSEST = 2  # cells to each base cell
+#: How many times further out the cuts go in each round: with one state, and with several.
+_WIDENINGS = ((8.0, 32.0, 1e3, 1e4, 1e5), (2.5, 4.0, 10.0, 100.0, 1e3))
+_CUT_SHARE = 0.03  # of the error aimed at, which the cuts may take
+_CUT_SAFETY = 3.0
+#: A cell is resolved if the second difference is below this share of the value: half an e-fold.
+_BEND = 0.25
+_MOST_DIVISIONS = 9
+_MOST_CELLS = (600, 40, 12)  # base cells of an axis, by the number of states
+_MOST_PECLET = 150.0  # base cells that one axis may spend on keeping its differences central
+
+
+class Design(NamedTuple):
+    """The base `axes`, the `reading` on their coarsest mesh, and the error of their cuts."""
+
+    axes: list[Axis]
+    reading: Reading
+    truncation: NDArray
+
+
+def design(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> Design:
+    """Return the design for a relative error of `aim`, or raise if no answer exists."""
+
+    def read(own: list[Axis]) -> Reading:
+        return measure.read(policy, mesh_of(measure.problem.process, own, COARSEST), COARSEST, True)
+
+    reading, divisions, changes = read(axes), 0, list[NDArray]()
+    for times in _WIDENINGS[len(axes) > 1]:
+        while divisions < _MOST_DIVISIONS and (finer := _divided(axes, reading, policy)):
+            axes, reading, divisions = finer, read(finer), divisions + 1
+        if not any(axis.truncated for axis in axes):
+            return Design(axes, reading, 0 * reading.sizes)
+        wider = [axis.widened(times) for axis in axes]
+        try:
+            further = read(wider)
+        except InputError:
+            # A coefficient overflows out there. What happens nearer must tell.
+            wider = [axis.widened(1.5) for axis in axes]
+            further = read(wider)
+        change = np.abs(further.values[0] - reading.values[0])
+        change = np.maximum(change, 0.1 * np.abs(further.sizes - reading.sizes))
+        escaped, before = further.escaped, reading.escaped
+        settled = escaped < 1e-13 or escaped < min(before / 2, _CUT_SHARE * aim)
+        # If nothing has been paid yet, the payoffs may lie further out.
+        settled &= bool(further.sizes.any() or changes)
+        changes.append(change)
+        if settled and (change <= _CUT_SHARE * aim * further.sizes).all():
+            if before <= _CUT_SHARE * aim and (change <= _CUT_SHARE**2 * aim * further.sizes).all():
+                return Design(axes, reading, _CUT_SAFETY * change)
+            return Design(wider, further, _CUT_SAFETY * change)
+        axes, reading = wider, further
+    if escaped > max(before / 2, 1e-13):
+        raise measure.unbounded(escaping=True)
+    ratio = np.nan_to_num(changes[-1] / changes[-2], nan=0.0)
+    growing = ~(ratio < 0.9) & ~(changes[-1] <= aim * reading.sizes)
+    if growing.any():
+        raise measure.unbounded(escaping=False)
+    # The changes to come add up to ratio / (1 - ratio) times the last.
+    left = changes[-1] * np.maximum(ratio / (1 - np.minimum(ratio, 0.9)), 1)
+    return Design(axes, reading, _CUT_SAFETY * (left + escaped * reading.sizes))
+
+
+def _divided(axes: list[Axis], reading: Reading, policy: Feedback) -> list[Axis] | None:
+    """Return axes with smaller cells where the fields are not resolved, or None if they are."""
+    chain, mesh = reading.chain, reading.chain.mesh
+    if reading.escaped > 0.3:
+        return None
+    weight = np.sqrt(np.minimum(np.nan_to_num(reading.felt), 1.0)) * chain.flowing
+    finer, changed = [], False
+    for k, (axis, d) in enumerate(zip(axes, chain.scheme.stencil.directions, strict=True)):
+        # The layer beside a cut is artificial, and so is the kink at an edge between nodes.
+        beside = chain.cut | ((chain.labels != CONTINUE) & (not policy.fitted))
+        excess = np.zeros(mesh.size)
+        for field in reading.fields:
+            left, right = d.slopes(field)
+            bend = np.abs(right - left) * d.span / 2 / (mesh.nearby(field) + 1e-300)
+            excess = np.maximum(excess, bend / _BEND * weight * d.inner * ~d.widened(beside, 1))
+        lines = np.moveaxis(np.sqrt(np.nan_to_num(excess)).reshape(mesh.shape), k + 1, 0)
+        excess = lines.reshape(len(lines), -1).max(axis=1)
+        if len(axes) == 1:
+            excess = np.maximum(excess, _peclet(reading, weight))
+        x, cells = mesh.axes[k], np.diff(axis.nodes)
+        if excess.max() > 1 and len(cells) < _MOST_CELLS[len(axes) - 1]:
+            spacing = np.interp(x, grids.middles(axis.nodes), cells)
+            axis = axis.with_spacing(
+                x, spacing / np.where(excess > 0.8, np.clip(1.3 * excess, 1, 4), 1)
+            )
+            changed = True
+        finer.append(axis)
+    return finer if changed else None
+
+
+def _peclet(reading: Reading, weight: NDArray) -> NDArray:
+    """Return the cell Peclet numbers between the nodes that are felt, if that takes few cells.
+
+    A rare passage against the drift has the right chance only with central differences.
+    """
+    chain, shape = reading.chain, reading.chain.mesh.shape
+    (d,), (drift,), (noise,) = chain.scheme.stencil.directions, *chain.motion[:2]
+    numbers = np.where(noise > 0, np.abs(drift) * np.maximum(d.left, d.right) / (2 * noise), 0.0)
+    numbers = (
+        (numbers * chain.flowing * d.inner * ~d.widened(chain.cut, 2)).reshape(shape).max(axis=0)
+    )
+    felt = weight.reshape(shape).max(axis=0) > 0.1
+    between = np.maximum.accumulate(felt) & np.maximum.accumulate(felt[::-1])[::-1]
+    numbers = numbers * between
+    return numbers * (numbers[numbers > 1].sum() / COARSEST < _MOST_PECLET)

@@ -1,0 +1,119 @@
+"""A policy as a chain reads it, and the user's own rules in that form."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._expressions import Node, substitute
+from hjb._numerics import breaks, spikes
+from hjb._solvers.control.equation.data import coefficients
+from hjb._solvers.control.equation.marks import MOST_DATES
+from hjb._solvers.control.equation.points import Points, select
+from hjb._statements.control import ControlProblem
+from hjb._statements.own_policy import OwnPolicy
+
+MOST_MARKS = 200  # along one state; of an endless pattern, the nearest are kept
+
+
+class Feedback(ABC):
+    """A policy for `problem`. Its readers take flat points that all have the same time.
+
+    Attributes
+    ----------
+    timed : bool
+        Whether it depends on time.
+    fitted : bool
+        Whether its regions end only on its `marks`, so that a mesh can follow them.
+    computed : bool
+        Whether a solver found it. It then keeps the state in its domain only up to its error.
+    """
+
+    timed = fitted = computed = False
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def labels(self, at: Points) -> NDArray:
+        """Return `CONTINUE`, or else 1 plus the position in `Terms.action_names`."""
+
+    @abstractmethod
+    def decisions(self, at: Points, needed: Mapping[str, NDArray]) -> dict[str, NDArray]:
+        """Return every decision. It need be accurate only at the points `needed` under its name."""
+
+    @abstractmethod
+    def marks(self, axis: int, centre: float, length: float) -> NDArray:
+        """Return the points along a state at which the policy kinks or jumps, at all times."""
+
+    def dates(self) -> list[float]:
+        """Return the times at which it jumps."""
+        return []
+
+    def reach(self, axis: int) -> list[float]:
+        """Return more points along a state that a mesh should resolve."""
+        return []
+
+    def beats(self, at: Points, payoff: NDArray) -> NDArray:
+        """Return where it is worth more to stay at an end than to leave for `payoff`."""
+        return np.zeros(len(payoff), bool)
+
+    def variants(self) -> Iterator["Feedback"]:
+        """Yield copies that are each off by one part of its error."""
+        return iter(())
+
+    def moved(self, marks: NDArray) -> NDArray:
+        """Return where a variant has the `marks` of the policy that it was made from."""
+        return marks
+
+
+class Rules(Feedback):
+    """The user's own policy, which has no error."""
+
+    def __init__(self, problem: ControlProblem, rules: OwnPolicy) -> None:
+        super().__init__(problem)
+        self._rules = rules
+        self.timed = rules.timed or not rules.steady
+        self.timed |= any("t" in tree.names for tree in rules.decisions.values())
+        self.fitted = len(problem.process.states) == 1 and not rules.timed
+        steered = [c.tree for c in coefficients(problem) if c.uses & rules.decisions.keys()]
+        self._trees: list[Node] = [
+            *rules.conditions.values(),
+            *rules.decisions.values(),
+            *(substitute(tree, rules.decisions) for tree in steered),
+        ]
+        self._regimes = {"regime": np.arange(problem.process.regime_count)}
+
+    def labels(self, at: Points) -> NDArray:
+        """Return the first action whose condition holds."""
+        return self._rules.action(at) + 1
+
+    def decisions(self, at: Points, needed: Mapping[str, NDArray]) -> dict[str, NDArray]:
+        """Return what the rules say, after checking them where they are needed."""
+        rules, terms, zero = self._rules, self.problem.terms, np.zeros(len(at["t"]))
+        found = dict(rules.controls(at, checked=False))
+        if terms.controls:
+            rules.controls(select(at, needed[terms.controls[0].name]))
+        labels = self.labels(at) if any(move.choose for move in terms.impulses) else zero
+        first = 1 + len(terms.action_names) - len(terms.impulses)
+        for label, move in enumerate(terms.impulses, first):
+            if move.choose and label - 1 in rules.conditions:
+                found |= rules.choices(move, at, checked=False)
+                rules.choices(move, select(at, labels == label))
+        return {name: found.get(name, 0.0) + zero for name in terms.chosen_names}
+
+    def marks(self, axis: int, centre: float, length: float) -> NDArray:
+        """Return the breaks of the rules, and points around their narrow peaks."""
+        state = self.problem.process.states[axis]
+        where = self._trees, state.name, state.lo, state.hi, self._regimes
+        found = [breaks(*where, centre=centre, length=length, most=MOST_MARKS).points]
+        found += [peak.marks(length / 8) for peak in spikes(*where, centre=centre, length=length)]
+        return np.concatenate(found)
+
+    def dates(self) -> list[float]:
+        """Return the breaks of the rules in time."""
+        if not self.timed:
+            return []
+        where = "t", 0.0, self.problem.terms.horizon, self._regimes
+        return breaks(self._trees, *where, most=MOST_DATES).points.tolist()

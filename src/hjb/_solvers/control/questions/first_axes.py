@@ -1,0 +1,203 @@
+"""The first axes of a question, from its points, its marks and the motion under the policy."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import grids
+from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.discrete.actions import CONTINUE
+from hjb._solvers.control.equation.data import local_coefficients, motion_of
+from hjb._solvers.control.equation.marks import state_marks
+from hjb._solvers.control.equation.points import Points, select
+from hjb._solvers.control.questions.axes import GROWTH, Axis, distinct
+from hjb._solvers.control.questions.feedback import MOST_MARKS, Feedback
+from hjb._solvers.control.questions.measure import Measure
+
+_CORE_CELLS = (8, 5, 3)  # base cells to the length of the core, by the number of states
+_FIRST_REACH = (4.0, 1.5, 1.0)  # lengths from the core to a cut, likewise
+_FIRST_GAP = (1e-4, 0.03, 0.1)  # and from a singular end to the next node
+_PROBES = np.array([0.0, 1e-5, 1e-3])  # lengths from an end, at which its motion is looked at
+_WELL_REACH = np.geomspace(0.05, 1e5, 80)  # lengths, at which the drift is looked at for wells
+_SECTIONS = np.linspace(0, 1, 33)
+
+
+def centre_of(found: Approximation, measure: Measure) -> dict[str, float]:
+    """Return a point around which the question is asked."""
+    each = {name: measure.places(k) for k, name in enumerate(measure.names)}
+    return {n: float(np.mean(x if len(x) else found.window[n])) for n, x in each.items()}
+
+
+def first_axes(found: Approximation, measure: Measure, policy: Feedback) -> list[Axis]:
+    """Return an axis for each state, and tell `measure` which singular ends are reached."""
+    centre = centre_of(found, measure)
+    return [_Survey(found, measure, policy, centre, k).axis() for k in range(len(centre))]
+
+
+class _Survey:
+    """Looks at the process along one state, through `centre`."""
+
+    def __init__(
+        self,
+        found: Approximation,
+        measure: Measure,
+        policy: Feedback,
+        centre: Mapping[str, float],
+        axis: int,
+    ) -> None:
+        self._measure, self._policy, self._centre, self._axis = measure, policy, centre, axis
+        self._problem, self._process = measure.problem, measure.problem.process
+        self._state = state = self._process.states[axis]
+        self._count = len(centre)
+        places = measure.places(axis)
+        places = np.array(
+            [*(places if len(places) else found.window[state.name]), *policy.reach(axis)]
+        )
+        self._hull = float(places.min()), float(places.max())
+        middle = float(np.ptp(np.quantile(found.grid[state.name], [0.35, 0.65])))
+        middle = min(middle, found.length or math.inf) if self._count == 1 else middle
+        self._length = min(max(self._hull[1] - self._hull[0], middle), state.hi - state.lo)
+
+    def _values(self, x: NDArray) -> tuple[dict[str, Any], NDArray]:
+        """Return the arguments of a coefficient at `x` in every regime, and where it continues."""
+        regimes = np.arange(self._process.regime_count)
+        size = len(regimes) * len(x)
+        at = {name: np.full(size, value) for name, value in self._centre.items()}
+        t = float(np.min((self._measure.question.start or self._measure.at).get("t", 0.0)))
+        at |= {self._state.name: np.tile(x, len(regimes)), "regime": regimes.repeat(len(x))}
+        at["t"] = np.full(size, t)
+        labels, terms = self._policy.labels(at), self._problem.terms
+        controls = {control.name for control in terms.controls}
+        needed = {n: (labels == CONTINUE) == (n in controls) for n in terms.decision_names}
+        return {**at, **(self._policy.decisions(at, needed) if needed else {})}, labels
+
+    def _motion(self, values: Points) -> tuple[NDArray, NDArray]:
+        """Return the drift and the diffusion, by regime and point."""
+        motion, zero = motion_of(self._process, values), np.zeros(len(values["t"]))
+        parts = motion.drift[self._axis] + zero, motion.diffusion[self._axis] + zero
+        drift, noise = (part.reshape(self._process.regime_count, -1) for part in parts)
+        return drift, noise
+
+    def _end(self, side: int) -> tuple[bool, bool]:
+        """Return whether the motion dies or blows up at an end, and whether it is not finite."""
+        end = self._state.lo if side < 0 else self._state.hi
+        if math.isinf(end):
+            return False, False
+        distances = self._length * _PROBES
+        values, labels = self._values(end - side * distances)
+        drift, noise = self._motion(values)
+        flowing = labels.reshape(drift.shape)[:, 1] == CONTINUE
+        on_end = select(values, slice(None, None, len(_PROBES)))
+        infinite = not all(
+            np.isfinite(c.evaluate(on_end)).all() for c in local_coefficients(self._problem)
+        )
+        silent = noise[:, 2] == 0
+        dies = np.where(
+            silent, np.abs(drift[:, 0]) < 0.1 * np.abs(drift[:, 2]), noise[:, 0] < 0.1 * noise[:, 2]
+        )
+        if not (infinite or (dies & flowing).any()):
+            return False, False
+        # An end is reached if the rate of halving the distance to it grows on the way (Feller).
+        rates = noise[:, 1:] / distances[1:] ** 2 + np.abs(drift[:, 1:]) / distances[1:]
+        reached = bool((rates[:, 0] > 2 * rates[:, 1]).any())
+        limit = self._measure.question.of == "policy_value" and not self._measure.marching
+        self._measure.reached[self._axis, side] = reached or (
+            limit and self._problem.terms.discount.is_zero
+        )
+        return True, infinite
+
+    def _wells(self) -> tuple[list[float], list[float]]:
+        """Return the points that the drift leads to, and those of them where there is no noise."""
+        state, (lo, hi) = self._state, self._hull
+        if state.drift.uses <= {"regime"} or self._measure.timed(self._policy):
+            return [], []
+        out = self._length * _WELL_REACH
+        x = np.concatenate([lo - out, np.linspace(lo, hi, 20), hi + out])
+        if math.isfinite(state.hi - state.lo):
+            x = np.append(x, np.linspace(state.lo, state.hi, 60))
+        x = np.unique(x[(x > state.lo) & (x < state.hi)])
+        values, labels = self._values(x)
+        drift, noise = self._motion(values)
+        flowing = labels.reshape(drift.shape) == CONTINUE
+        turns = (drift[:, :-1] > 0) & (drift[:, 1:] <= 0) & flowing[:, 1:] & flowing[:, :-1]
+        wells, rests = [], []
+        for regime, k in np.argwhere(turns)[:MOST_MARKS].tolist():
+            a, b, silent = x[k], x[k + 1], not noise[regime, k : k + 2].any()
+            for _ in range(8 if silent else 0):
+                points = a + (b - a) * _SECTIONS
+                own = max(int((self._motion(self._values(points)[0])[0][regime] <= 0).argmax()), 1)
+                a, b = points[own - 1], points[own]
+            wells += [a, b]
+            rests += [b] * silent
+        return wells, rests
+
+    def _landings(self, marks: NDArray) -> list[float]:
+        """Return where impulses from beside the marks, and jumps to one point, land."""
+        name, terms, found = self._state.name, self._problem.terms, list[float]()
+        regimes = {"regime": np.arange(self._process.regime_count)}
+        for to in (jump.to[name] for jump in self._process.jumps if name in jump.to):
+            found += np.ravel(to.evaluate(regimes)).tolist() if to.uses <= {"regime"} else []
+        ends = [end for end in (self._state.lo, self._state.hi) if math.isfinite(end)]
+        if terms.impulses and self._policy.fitted:
+            aside = 1e-11 * self._length * np.array([[-1], [1]])
+            x = np.clip(np.append(marks + aside, ends), self._state.lo, self._state.hi)
+            values, labels = self._values(x)
+            first = 1 + len(terms.action_names) - len(terms.impulses)
+            for label, move in enumerate(terms.impulses, first):
+                own = select(values, labels == label)
+                found += np.ravel(move.to[name](**own)).tolist() if name in move.to else []
+        return found
+
+    def _spacing(
+        self, at: NDArray, spacing: NDArray, lo: float, hi: float
+    ) -> tuple[NDArray, NDArray]:
+        """Return samples of a spacing that is even in the core, and grows away from `at`."""
+        x = np.unique(np.clip(np.append(at, np.linspace(lo, hi, 9)), lo, hi))
+        widths = (spacing[:, None] + GROWTH * np.abs(x - at[:, None])).min(axis=0)
+        inside = (x >= self._hull[0]) & (x <= self._hull[1])
+        return x, np.minimum(widths, np.where(inside, spacing[0], (hi - lo) / 4))
+
+    def axis(self) -> Axis:
+        """Return the axis."""
+        state, length, count, measure = self._state, self._length, self._count - 1, self._measure
+        centre = self._centre[state.name]
+        marks = np.concatenate(
+            [
+                self._policy.marks(self._axis, centre, length),
+                state_marks(self._problem, self._axis, self._centre, length, MOST_MARKS).points,
+                measure.marks(self._axis),
+            ]
+        )
+        wells, rests = ([], []) if count else self._wells()
+        if measure.question.of in ("density", "atoms"):
+            marks = np.append(marks, self._landings(marks))
+        marks = distinct(np.append(marks, rests), state.lo, state.hi)
+        inner = [*self._hull, *marks, *wells]
+        core, ends, graded = (min(inner), max(inner)), [], []
+        at, spacing = list(self._hull), [length / _CORE_CELLS[count]] * 2
+        for k, (side, end) in enumerate(((-1, state.lo), (1, state.hi))):
+            singular, infinite = self._end(side)
+            graded.append(singular)
+            if math.isinf(end):
+                end = core[k] + side * _FIRST_REACH[count] * max(length, abs(core[k] - centre) / 4)
+            elif singular:
+                gap = _FIRST_GAP[count] * min(length, abs(core[k] - end) or length)
+                end -= side * gap * infinite
+                at, spacing = [*at, end], [*spacing, GROWTH * gap]
+            ends.append(end)
+        marks, least = distinct(marks, ends[0], ends[1]), 2 if count else 3
+        x, widths = self._spacing(np.array(at), np.array(spacing), ends[0], ends[1])
+        nodes = grids.through([ends[0], *marks, ends[1]], widths, x, growth=GROWTH, least=least)
+        pushed = any(state.name in push.direction for push in self._problem.terms.singular)
+        held = [
+            pushed and math.isfinite(end) and not g
+            for end, g in zip((state.lo, state.hi), graded, strict=True)
+        ]
+        # The mixed differences of a gap would have huge negative weights.
+        twinned = not any(self._axis in pair for pair in self._process.correlation)
+        return Axis(
+            state, nodes, marks, core, (graded[0], graded[1]), (held[0], held[1]), twinned, least
+        )

@@ -1,0 +1,114 @@
+"""The decisions of a solve, at any point of the domain.
+
+A solve knows them on a range, and paths may leave it. Beyond it they are extrapolated, with a
+large error. If that error is felt in an answer, the problem is solved again on a wider window.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.equation.data import decision_range
+from hjb._solvers.control.equation.points import Points, select
+
+_NEAR_CUT = 0.08  # of the nodes of an axis: those beside a cut, whose data disturb their policy
+_UNKNOWN = 0.2  # the relative error that an extrapolated decision is taken to have
+_LEVEL = 0.1  # a decision that changes by less than this share over the last stretch stays put
+_MOST_KEPT = 400  # reads; the variants of a march ask for the same ones
+
+
+def known_range(found: Approximation) -> list[NDArray]:
+    """Return for each state the range in which the policy comes from the solve."""
+    process, ranges = found.problem.process, []
+    for state in process.states:
+        x, (lo, hi) = found.grid[state.name], found.window[state.name]
+        if len(process.states) > 1:
+            skip = math.ceil(_NEAR_CUT * len(x))
+            first, last = x[skip * (x[0] > state.lo)], x[-1 - skip * (x[-1] < state.hi)]
+        else:
+            x, count = (
+                x[np.unique(np.linspace(0, len(x) - 1, 400).astype(int))],
+                len(process.generator),
+            )
+            at = {state.name: np.tile(x, count), "regime": np.arange(count).repeat(len(x))}
+            far = found.unserved({**at, "t": np.zeros(count * len(x))}).reshape(count, -1).any(0)
+            below, above = (
+                x[far & (x < lo)].max(initial=-np.inf),
+                x[far & (x > hi)].min(initial=np.inf),
+            )
+            served = x[~far & (x > below) & (x < above)]
+            first, last = served.min(initial=lo), served.max(initial=hi)
+        ranges.append(np.array([min(first, lo), max(last, hi)]))
+    return ranges
+
+
+class KnownDecisions:
+    """Reads the decisions of `found`, which holds them within the ranges `known`."""
+
+    def __init__(self, found: Approximation, known: list[NDArray]) -> None:
+        self._found, self._known, self._states = found, known, found.problem.process.states
+        self._kept: dict[tuple, NDArray] = {}
+
+    def actions(self, at: Points) -> NDArray:
+        """Return the labels at points within the known ranges."""
+        return self._found.policy(at).action + 1
+
+    def read(self, name: str, at: Points, needed: NDArray, signs: NDArray | None) -> NDArray:
+        """Return a decision; with `signs`, moved by its error in those directions."""
+        with_errors = signs is not None or len(self._states) == 1
+        key = (name, with_errors, hash(b"".join(x.tobytes() for x in (*at.values(), needed))))
+        if (found := self._kept.get(key)) is None:
+            found = self._anywhere(name, at, needed, with_errors)
+            if len(self._kept) < _MOST_KEPT:
+                self._kept[key] = found
+        value, error = found
+        bounds = decision_range(self._found.problem, name, at) if self._boxed(name) else None
+        if signs is not None:
+            step = signs * np.nan_to_num(error, posinf=0.0)
+            if bounds is not None:  # at a bound, an error can only be inward
+                step = np.where(bounds.nearest(value + step) == bounds.nearest(value), -step, step)
+            value = value + step
+        return value if bounds is None else bounds.nearest(value)
+
+    def _boxed(self, name: str) -> bool:
+        """Return whether a decision's bounds use no other decision."""
+        terms = self._found.problem.terms
+        return all(c.uses.isdisjoint(terms.decision_names) for c in terms.decision(name).values)
+
+    def _inside(self, name: str, at: Points, needed: NDArray, with_errors: bool) -> NDArray:
+        found = np.zeros((2, len(needed)))
+        if not (with_errors and needed.all()):
+            found[0] = self._found.policy(at).decisions[name]
+        if with_errors and needed.any():
+            better = self._found.decision(select(at, needed), name)
+            found[:, needed] = better.value, better.error
+        return found
+
+    def _anywhere(self, name: str, at: Points, needed: NDArray, with_errors: bool) -> NDArray:
+        pairs = zip(self._states, self._known, strict=True)
+        near = {**at, **{s.name: np.clip(at[s.name], *known) for s, known in pairs}}
+        found = self._inside(name, near, needed, with_errors)
+        edge, outside = found[0].copy(), np.zeros(len(needed), bool)
+        for state, (lo, hi) in zip(self._states, self._known, strict=True):
+            x = at[state.name]
+            (beyond,) = np.nonzero(x != near[state.name])
+            if not len(beyond):
+                continue
+            outside[beyond] = True
+            x, last, own = x[beyond], near[state.name][beyond], edge[beyond]
+            end = np.where(x < last, state.lo, state.hi)
+            # One more point, further in, gives a power toward a finite end, and else a slope.
+            step = np.sign(last - x) * np.minimum((hi - lo) / 4, np.abs(last - end))
+            further = {**select(near, beyond), state.name: last + step}
+            other = self._found.policy(further).decisions[name]
+            power = np.log(other / own) / np.log((last + step - end) / (last - end))
+            power = np.clip(np.round(2 * np.nan_to_num(power)) / 2, 0, 2)
+            scaled = own * (np.abs((x - end) / (last - end)) ** power - 1)
+            sloped = (
+                (other - own) / step * (x - last) * (np.abs(other - own) > _LEVEL * np.abs(own))
+            )
+            found[0, beyond] += np.nan_to_num(np.where(np.isfinite(end), scaled, sloped))
+        found[1, outside] = _UNKNOWN * np.abs(found[0, outside])
+        return found
