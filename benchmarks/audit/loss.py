@@ -55,6 +55,21 @@ def root(sf, tail):
     return optimize.brentq(lambda x: sf(x) - tail, high / 4, high, xtol=1e-300, rtol=1e-15)
 
 
+def upper_gamma(a, x):
+    """Return the regularised Q(a, x) for an array of shapes.
+
+    More than 4.5 standard deviations below a large a, SciPy sums a series and stops it too soon.
+    There this is Temme's uniform expansion, whose next term is below 1e-14.
+    """
+    q = special.gammaincc(a, x)
+    far = (a > 1e5) & (x < a - 4 * np.sqrt(a)) & (x > a / 2)
+    a, gap = a[far], x / a[far] - 1
+    eta = -np.sqrt(2 * (gap - np.log1p(gap)))
+    z = eta * np.sqrt(a)
+    q[far] = special.ndtr(-z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi * a) * (1 / gap - 1 / eta)
+    return q
+
+
 def gamma_series(rng, unit):
     """From a thousandth of a claim to a million, and from a pole to claims of nearly one size."""
     shape = 10 ** rng.choice([rng.uniform(-1.3, 1), rng.uniform(1, 5)], p=[0.7, 0.3])
@@ -62,12 +77,12 @@ def gamma_series(rng, unit):
     n, weights = listed(count)
 
     def sf(x):
-        return weights @ special.gammaincc(shape * n, x)
+        return weights @ upper_gamma(shape * n, x)
 
     def excess(x):
         # E[(G - x)+] = (a - x) Q(a, x) + x f(x), which cancels little near the bulk.
         a = shape * n
-        return weights @ (a * special.gammaincc(a + 1, x) - x * special.gammaincc(a, x))
+        return weights @ (a * upper_gamma(a + 1, x) - x * upper_gamma(a, x))
 
     tail = count.sf(0) * 10 ** rng.uniform(-9, -0.5)
     x, deductible = root(sf, tail), root(sf, count.sf(0) * 10 ** rng.uniform(-3, -0.2))

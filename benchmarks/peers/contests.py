@@ -64,11 +64,16 @@ CONTESTS = {
         1e-10,
         {"voles": {"warm": 2}},
     ),
-    # These two are Panjer's recursion on three lattices, extrapolated. The accuracy is a millionth.
-    "reinstatements": Contest(
-        "Premium of a layer with reinstatements", [24.9641283769], 2.5e-5, _TWICE
-    ),
-    "year-quantile": Contest("99.9% quantile of a lognormal year", [5853.060116], 6e-3, _TWICE),
+    # These are Panjer's recursion on three lattices, extrapolated. Each is run to a relative 1e-6,
+    # which is hjb's default, and to 1e-8.
+    **{
+        f"{work}{suffix}": Contest(f"{title}, to {relative:g}", [truth], relative * truth, _TWICE)
+        for work, title, truth in (
+            ("reinstatements", "Layer with reinstatements", 24.9641283769),
+            ("year-quantile", "99.9% quantile of a year", 5853.060117),
+        )
+        for suffix, relative in (("", 1e-6), ("-fine", 1e-8))
+    },
 }
 
 

@@ -42,3 +42,4 @@ ENTRIES = {
     "reinstatements": {"log2": (layer, list(range(8, 19)))},
     "year-quantile": {"log2": (quantile, list(range(11, 21)))},
 }
+ENTRIES |= {f"{work}-fine": methods for work, methods in ENTRIES.items()}

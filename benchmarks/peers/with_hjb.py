@@ -32,7 +32,7 @@ def year(report, size, reinsurance=None):
         keys |= {"report": {"answer": report}, "solver": {"tol": tol}}
         return lambda: hjb.solve(hjb.LossProblem(**keys)).report()["answer"]
 
-    return {"tol": (prepare, decades(3, 8))}
+    return {"tol": (prepare, decades(3, 10))}
 
 
 def entry(state, tolerances):
@@ -71,3 +71,4 @@ ENTRIES = {
     ),
     "year-quantile": year({"of": "var", "tail": 0.001}, {"law": "lognorm", "s": 2}),
 }
+ENTRIES |= {f"{work}-fine": ENTRIES[work] for work in ("reinstatements", "year-quantile")}

@@ -35,22 +35,24 @@ _UNSEEN = 1e-100  # where less probability than this remains, the function need 
 _RESTS = (0.0, _UNSEEN, 1e-45)  # the probabilities that may be left out, to save pieces
 
 
-def law_map(law: Law, function: Coefficient, key: str) -> Law:
-    """Return the law of function(size=X); messages call the function `key`."""
+def law_map(law: Law, function: Coefficient, key: str, kinks: Array | None = None) -> Law:
+    """Return the law of function(size=X); messages call it `key`. Its `kinks` may be known."""
     if type(law) is Discrete and law.support == tuple(law.atoms[0][[0, -1]]):
         values, weights = law.atoms
         values = mapped_decimals(function.tree, values, function(size=values))
         mapped = Discrete(Atoms(values, weights, True), law.notes, law.error)
         mapped.observations, mapped.origin = law.observations, law
         return mapped
-    return Mapped(law, function, key)
+    return Mapped(law, function, key, kinks)
 
 
 class Mapped(Mix):
     """The law of function(size=X)."""
 
-    def __init__(self, law: Law, function: Coefficient, key: str) -> None:
-        self._law, self._function = law, function
+    def __init__(
+        self, law: Law, function: Coefficient, key: str, kinks: Array | None = None
+    ) -> None:
+        self._law, self._function, self._kinks = law, function, kinks
         #: For each end that is cut off, the last values and their probabilities, going outward.
         self._cut_off: list[tuple[Array, Array]] = []
         self._beyond: list[tuple[float, Tail]] = []
@@ -106,7 +108,9 @@ class Mapped(Mix):
                 end if math.isfinite(end) else cut
                 for end, cut in zip(law.support, (lo, hi), strict=True)
             )
-            found = pieces(self._function.tree, lo, hi, outline.centre, outline.spread, seen)
+            found = pieces(
+                self._function.tree, lo, hi, outline.centre, outline.spread, seen, self._kinks
+            )
             if found is not None and sum(piece.slope != 0 for piece in found) <= _MOST_IMAGES:
                 break
         else:

@@ -47,17 +47,24 @@ class Piece:
 
 
 def pieces(
-    tree: Node, lo: float, hi: float, centre: float, spread: float, seen: tuple[float, float]
+    tree: Node,
+    lo: float,
+    hi: float,
+    centre: float,
+    spread: float,
+    seen: tuple[float, float],
+    kinks: Array | None = None,
 ) -> list[Piece] | None:
     """Return the pieces of the map from `lo` to `hi`; None if there are too many.
 
-    An opaque map, which may fail on huge numbers, is called only within the range `seen`.
+    An opaque map, which may fail on huge numbers, is called only within the range `seen`. If all
+    its `kinks` are given, they are not sought.
     """
     first, last = (max(lo, seen[0]), min(hi, seen[1])) if tree.opaque else (lo, hi)
-    cuts = _breaks(tree, first, last, centre, spread)
+    cuts = _breaks(tree, first, last, centre, spread) if kinks is None else np.unique(kinks)
     if cuts is None:
         return None
-    if last > FARTHEST and not tree.opaque:
+    if last > FARTHEST and not tree.opaque and kinks is None:
         cuts = np.union1d(cuts, _farthest_breaks(tree))
     found: list[Piece] = []
     edges = [first, *cuts[(cuts > first) & (cuts < last)].tolist(), last]

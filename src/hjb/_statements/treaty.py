@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from hjb._errors import InputError, warn
 from hjb._expressions import Coefficient
 from hjb._statements import keys
@@ -76,8 +78,8 @@ class Cover:
     def layer(self, claim: "Law", key: str) -> "Law":
         """Return the law of the part of a claim that lies in the layer, before `share`."""
         if self.is_void:
-            return _mapped(claim, "0", key)
-        return claim if self.takes_whole_claims else _mapped(claim, self._layer, key)
+            return self._mapped(claim, "0", key)
+        return claim if self.takes_whole_claims else self._mapped(claim, self._layer, key)
 
     def kept(self, claim: "Law", key: str) -> "Law":
         """Return the law of the part of a claim that is not ceded."""
@@ -87,18 +89,18 @@ class Cover:
         below = f"min(size, {self.attachment!r})" * (self.attachment > 0)
         within = f"{1 - self.share!r}*{self._layer}" * (self.share < 1)
         above = f"max(size - {self.attachment + self.limit!r}, 0)" * (self.limit < math.inf)
-        return _mapped(claim, " + ".join(filter(None, [below, within, above])) or "0", key)
+        return self._mapped(claim, " + ".join(filter(None, [below, within, above])) or "0", key)
 
     @property
     def _layer(self) -> str:
         excess = f"max(size - {self.attachment!r}, 0)" if self.attachment else "size"
         return excess if self.limit == math.inf else f"min({excess}, {self.limit!r})"
 
+    def _mapped(self, claim: "Law", formula: str, key: str) -> "Law":
+        from hjb._laws import law_map
 
-def _mapped(claim: "Law", formula: str, key: str) -> "Law":
-    from hjb._laws import law_map
-
-    return law_map(claim, Coefficient(formula, key, ["size"]), key)
+        kinks = np.array([self.attachment, self.attachment + self.limit])
+        return law_map(claim, Coefficient(formula, key, ["size"]), key, kinks)
 
 
 def read_treaty(scope: Scope, spec: Any, key: str, yearly: bool) -> Cover:

@@ -20,6 +20,7 @@ from .windows import LATTICE_SIZES, Windows
 _CROWDED = 2000  # claims, from which a lattice that starts at 0 has too few cells in the bulk
 _RAREST, _RAREST_HEAVY = 1e-18, 1e-12  # where the table ends
 _AIM = 1e-7  # relative, of a tail probability
+_FINE = 2**13  # nodes that meet it, unless the tail is very heavy
 _MOST_ATOMS = 2**19
 
 
@@ -39,8 +40,8 @@ def crowded(total: RandomSum) -> Parts:
     size, count, windows = total.size, total.count, Windows(total, _AIM)
 
     def read(x: Array, upper: bool) -> tuple[Array, Array]:
-        value, error = windows.partial(x, 0, upper, LATTICE_SIZES[2])
-        for nodes in LATTICE_SIZES[3:5]:
+        value, error = windows.partial(x, 0, upper, _FINE)
+        for nodes in (4 * _FINE, 16 * _FINE):
             if not windows.could_improve():
                 break
             # A comb that is too fine for these lattices stays in the error.
@@ -54,7 +55,7 @@ def crowded(total: RandomSum) -> Parts:
 
     # A heavy tail soon is one large claim and the usual amount of the others.
     tails = 0.75, 0.5, 0.25, _RAREST if size.mgf_limit else _RAREST_HEAVY
-    low, centre, high, end = (windows.quantile(tail, LATTICE_SIZES[0])[0] for tail in tails)
+    low, centre, high, end = (windows.quantile(tail, _FINE // 4)[0] for tail in tails)
     claims, reach = Measure.below(size, centre, capped=True)
     start = Chernoff(claims, count, reach).quantile(math.log(_RAREST), upper=False)
     unit = None if size._continuous else common_unit(size.atoms[0], _MOST_ATOMS)

@@ -75,6 +75,8 @@ class Inversion:
         #: The usual number of claims under the tilt, each of which adds its rounding.
         self._number = split.count.tilted(self._log_claim).mean()
         self._last: tuple[int, _Spectrum] | None = None
+        #: The combs with a spacing up to some length.
+        self._combs = 0.0, np.empty((3, 0))
 
     def size(self, x: Array) -> Array:
         """Return the factor that takes the tilt off at x."""
@@ -118,14 +120,15 @@ class Inversion:
             noise += 4 * EPS * min(alone * (1 + self._number), 1.0) * (4 + self._number)
         return _Spectrum(whole, log_atoms, np.exp(log_claim) - np.exp(log_atoms), noise)
 
-    @cached
-    def _combs(self) -> Array:
-        spend(2000)
-        return combs(self._claims, self.bounds.coarse, self.tilt, self.period / 256)
-
     def _hidden(self, listed: Listing, spectrum: _Spectrum, nodes: int) -> tuple[Array, Array]:
         """Return the spacings of the combs that this lattice cannot show, and their heights."""
-        spacings, atoms, smooth = self._combs[:, self._combs[0] < _SHOWN * self.period / nodes]
+        longest = _SHOWN * self.period / nodes
+        if longest > self._combs[0]:
+            spend(2000)
+            self._combs = longest, combs(self._claims, self.bounds.coarse, self.tilt, longest)
+        spacings, atoms, smooth = self._combs[1][:, self._combs[1][0] < longest]
+        if not spacings.size:
+            return spacings, spacings
         most = math.exp(spectrum.log_atoms[0].real), max(spectrum.smooth[0].real, 0.0)
         atoms, smooth = np.append(most[0], atoms), np.append(most[1], smooth)
         # What was not scanned is counted with the density, and may be atoms.

@@ -82,11 +82,16 @@ class RandomSum:
         count = self.count.thinned(math.fsum(shares), float(weights[0]))
         return RandomSum(law_mix(laws, shares), count)
 
+    def diverges(self, order: int) -> bool:
+        """Tell whether the moment of this order is infinite."""
+        index = min(self.size.tail_index, self.count.tail_index)
+        return bool(order and not self.is_zero and index <= order)
+
     def mean(self) -> tuple[float, float]:
         """Return the mean, which may be infinite, and its error."""
         if self.is_zero:
             return 0.0, 0.0
-        claims, (claim, error) = self.count.mean(), self._claim_moment(1)
+        claims, (claim, error) = self.count.mean(), self._claim_mean
         if math.isinf(claims * claim):
             return math.inf, 0.0
         return claims * claim, claims * error + self.count.mean_error * claim
@@ -95,9 +100,9 @@ class RandomSum:
         """Return the variance, which may be infinite, and its error."""
         if self.is_zero:
             return 0.0, 0.0
-        if min(self.size.tail_index, self.count.tail_index) <= 2:
+        if self.diverges(2):
             return math.inf, 0.0
-        (first, first_error), (second, second_error) = map(self._claim_moment, (1, 2))
+        (first, first_error), (second, second_error) = self._claim_mean, self._claim_moment(2)
         claims, scatter = self.count.mean(), self.count.variance()
         own, own_error = max(second - first**2, 0.0), second_error + 2 * first * first_error
         if isinstance(self.size, Discrete) and not moment_error(self.size):
@@ -107,6 +112,10 @@ class RandomSum:
         if self.count.mean_error:
             error += self.count.mean_error * (own + 2 * self.count.atoms[0][-1] * first**2)
         return claims * own + scatter * first**2, error
+
+    @cached
+    def _claim_mean(self) -> tuple[float, float]:
+        return self._claim_moment(1)
 
     def _claim_moment(self, order: int) -> tuple[float, float]:
         size = self.size

@@ -14,7 +14,7 @@ from .random_sum import ROUNDING, RandomSum
 from .tilting import Chernoff
 from .window import Reading, Window
 
-LATTICE_SIZES = (2**11, 2**12, 2**13, 2**15, 2**17, 2**19, 2**21)
+LATTICE_SIZES = (2**10, 2**11, 2**12, 2**13, 2**15, 2**17, 2**19, 2**21)
 """The numbers of nodes to try in turn."""
 
 _SHARED = 8  # a window serves amounts down to this factor below its centre, from its start
@@ -68,7 +68,7 @@ class Windows:
             none, some = self._chances_of_claims()
             value[x == 0], error[x == 0] = (part := some if upper else none), ROUNDING * part
         pending = ~(below | above)
-        if upper and order and math.isinf(self._about(np.zeros(1), order)[0][0]):
+        if upper and self.total.diverges(order):
             return np.where(above, 0.0, math.inf), np.zeros(x.size)
         known = iter(sorted(self._windows, key=lambda window: window.centre))
         while pending.any():
@@ -150,8 +150,8 @@ class Windows:
             before = high - low
             high = float(x[found.value + found.error <= tail].min(initial=high))
             low = float(x[(found.value - found.error > tail) & (x < high)].max(initial=low))
-            # Go on past the aim while an atom may yet be the answer, or the search is cheap.
-            done = high - low <= 1e-4 * self._aim * high and not inside.size
+            # Go on past the aim while an atom may yet be the answer.
+            done = high - low <= 0.02 * self._aim * high and not inside.size
             if done or not high - low < 0.9 * before or high <= np.nextafter(low, math.inf):
                 break
         k = np.flatnonzero((x >= low) & (x <= high))

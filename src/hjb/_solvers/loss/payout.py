@@ -53,7 +53,7 @@ class Payout:
 
     def stop_loss(self, x: NDArray, nodes: int) -> Estimate:
         """Return E[max(g(S) - x, 0)]."""
-        if self._slopes[-1] and self._diverges(1):
+        if self._slopes[-1] and self.windows.total.diverges(1):
             return Estimate(np.where(x < math.inf, math.inf, 0.0))
         start = self._inverse(np.maximum(x, 0.0))
         value, error = np.maximum(-x, 0.0), np.zeros(x.size)
@@ -84,7 +84,7 @@ class Payout:
         """Return the standard deviation."""
         if not self._slopes.any():
             return Estimate([0.0])
-        if self._slopes[-1] and self._diverges(2):
+        if self._slopes[-1] and self.windows.total.diverges(2):
             return Estimate([math.inf])
         if self._slopes.size == 1:
             variance, error = self._slopes[0] ** 2 * np.array(self.windows.total.variance())
@@ -94,14 +94,10 @@ class Payout:
         low, high = math.sqrt(max(variance - error, 0.0)), math.sqrt(variance + error)
         return Estimate([value], [max(high - value, value - low) + 2 * EPS * value])
 
-    def _diverges(self, order: int) -> bool:
-        total = self.windows.total
-        return not total.is_zero and min(total.size.tail_index, total.count.tail_index) <= order
-
     def _variance(self, nodes: int) -> tuple[float, float]:
         """Take moments about a usual total, so that the square of the mean cancels nothing."""
         last = math.inf if self._slopes[-1] else self._knots[-1]
-        usual = last if self._diverges(2) else self.windows.total.mean()[0]
+        usual = last if self.windows.total.diverges(2) else self.windows.total.mean()[0]
         centre = min(max(usual, self._knots[self._slopes > 0][0]), last)
         sums = np.zeros((2, 2))  # the first two moments, and their errors
         for upper, sign in ((True, 1), (False, -1)):
@@ -132,7 +128,7 @@ class Payout:
 
     def tvar(self, tail: NDArray, nodes: int) -> Estimate:
         """Return the mean over the worst `tail`: the least of x + E[max(g(S) - x, 0)] / tail."""
-        if self._slopes[-1] and self._diverges(1):
+        if self._slopes[-1] and self.windows.total.diverges(1):
             return Estimate(np.full(tail.size, math.inf))
         at = self.var(tail, nodes)
         excess = self.stop_loss(at.value, nodes)

@@ -29,6 +29,7 @@ _NEGLIGIBLE = 1e-30
 #: Under the default tolerance, a figure that is of use gets a longer lattice than this only if
 #: that could meet the aim. Where atoms limit it, four times the nodes gain at most this much.
 _WORTH_AN_AIM, _MOST_GAIN = 2**19, 8
+_FOR_A_PLOT = 2**13  # nodes
 
 _Figure = Callable[[NDArray, int], Estimate]
 
@@ -120,7 +121,8 @@ class LossSolution(LossTable, OnDemand):
         points = np.zeros(1) if at is None else at.ravel()
         value, error = np.zeros(points.size), np.full(points.size, math.inf)
         missed, why = np.ones(points.size, bool), "the finest lattice is reached"
-        for nodes in LATTICE_SIZES:
+        # The shortest lattice seldom meets a tight tolerance.
+        for nodes in LATTICE_SIZES[self.settings.tol < 1e-5 :]:
             k = np.flatnonzero(missed)
             try:
                 with np.errstate(all="ignore"):
@@ -203,7 +205,7 @@ class LossSolution(LossTable, OnDemand):
     @reading
     def _curve(self, part: str) -> tuple[NDArray, NDArray]:
         """Return amounts, and the chances of exceeding them, well enough for a plot."""
-        payout, nodes = self._payout(part), LATTICE_SIZES[2]
+        payout, nodes = self._payout(part), _FOR_A_PLOT
         with np.errstate(all="ignore"):
             some = float(payout.sf(np.zeros(1), nodes).value[0])
             ends = payout.var(max(some, 1e-290) * np.array([0.999, 1e-4]), nodes).value
