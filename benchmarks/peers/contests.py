@@ -26,8 +26,6 @@ class Contest:
     targets: Mapping[str, Mapping[str, float]]
 
 
-_TWICE = {peer: {"warm": 1 / 2} for peer in ("aggregate", "gemact")}
-
 CONTESTS = {
     "reinsurance": Contest(
         "Ruin probability under reinsurance",
@@ -65,14 +63,22 @@ CONTESTS = {
         {"voles": {"warm": 2}},
     ),
     # These are Panjer's recursion on three lattices, extrapolated. Each is run to a relative 1e-6,
-    # which is hjb's default, and to 1e-8.
+    # which is hjb's default, and to 1e-8 against the faster peer.
     **{
-        f"{work}{suffix}": Contest(f"{title}, to {relative:g}", [truth], relative * truth, _TWICE)
-        for work, title, truth in (
-            ("reinstatements", "Layer with reinstatements", 24.9641283769),
-            ("year-quantile", "99.9% quantile of a year", 5853.060117),
+        work + suffix: Contest(
+            f"{title}, relative {relative:g}",
+            [truth],
+            relative * truth,
+            {peer: {"warm": 1 / 2} for peer in peers},
         )
-        for suffix, relative in (("", 1e-6), ("-fine", 1e-8))
+        for work, title, truth in (
+            ("reinstatements", "Reinstated layer", 24.9641283769),
+            ("year-quantile", "99.9% quantile", 5853.060117),
+        )
+        for suffix, relative, peers in (
+            ("", 1e-6, ["aggregate", "gemact"]),
+            ("-fine", 1e-8, ["gemact"]),
+        )
     },
 }
 

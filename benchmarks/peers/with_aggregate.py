@@ -28,18 +28,19 @@ def layer(log2):
 
 
 def quantile(log2):
+    """With less padding, the totals that wrap round leave a relative error above 1e-6."""
+
     def solve():
         total = Aggregate(
             "year", exp_en=100, sev_name="lognorm", sev_a=2, sev_scale=1, freq_name="poisson"
         )
-        total.update(log2=log2, bs=8192 / 2**log2, padding=1, normalize=False)
+        total.update(log2=log2, bs=8192 / 2**log2, padding=2, normalize=False)
         return [np.interp(0.999, np.cumsum(total.agg_density), total.xs + total.bs / 2)]
 
     return solve
 
 
 ENTRIES = {
-    "reinstatements": {"log2": (layer, list(range(8, 19)))},
-    "year-quantile": {"log2": (quantile, list(range(11, 21)))},
+    "reinstatements": {"log2": (layer, list(range(10, 15)))},
+    "year-quantile": {"log2": (quantile, list(range(15, 20)))},
 }
-ENTRIES |= {f"{work}-fine": methods for work, methods in ENTRIES.items()}

@@ -22,7 +22,7 @@ def layer(log2):
     def solve():
         severity = Severity(dist="genpareto", par={"c": 1 / 2.5, "scale": 10 / 2.5})
         terms = Layer(cover=30, deductible=20, n_reinst=2, reinst_percentage=1)
-        steps = 2**log2 // 8  # in the limit
+        steps = 2**log2 // 16  # in the limit; a lattice of 8 limits loses 8e-4 of the premium
         return [model(severity, terms, 2**log2, 30 / steps, steps + 1).pure_premium_dist[0]]
 
     return solve
@@ -39,7 +39,7 @@ def quantile(log2):
 
 
 ENTRIES = {
-    "reinstatements": {"log2": (layer, list(range(8, 19)))},
-    "year-quantile": {"log2": (quantile, list(range(11, 21)))},
+    "reinstatements": {"log2": (layer, list(range(9, 18)))},
+    "year-quantile": {"log2": (quantile, list(range(12, 20)))},
 }
 ENTRIES |= {f"{work}-fine": methods for work, methods in ENTRIES.items()}

@@ -48,13 +48,13 @@ class Atoms:
     def __init__(self, values: ArrayLike = (), weights: ArrayLike = (), rounded: bool = False):
         x, w = np.asarray(values, dtype=float).ravel(), np.asarray(weights, dtype=float).ravel()
         x, w = x[w > 0], w[w > 0]
-        order = np.argsort(x, kind="stable")
-        x, w = x[order], w[order]
-        if x.size:
+        if x.size > 1:
+            order = np.argsort(x, kind="stable")
+            x, w = x[order], w[order]
             apart = np.diff(x) > (16 * EPS * np.abs(x[1:]) if rounded else 0.0)
             first = np.flatnonzero(np.append(True, apart))
-            x, w = x[first] + 0.0, np.add.reduceat(w, first)
-        self.values, self.weights = as_decimals(x) if rounded else x, w
+            x, w = x[first], np.add.reduceat(w, first)
+        self.values, self.weights = as_decimals(x + 0.0) if rounded and x.size else x + 0.0, w
         self.mass = float(w.sum())
         self._heads: dict[float, Array] = {}
         self._tails: dict[int, Array] = {}

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -72,8 +71,10 @@ class Measure:
             (self.atoms.values, self.atoms.weights),
         )
         inside = (values >= grid[0]) & (values <= grid[-1])
-        cell = grid[1:-1].searchsorted(values[inside], side="right")
-        parts = [(cell, values[None, inside], weights[None, inside])]
+        parts = []
+        if inside.any():
+            cell = grid[1:-1].searchsorted(values[inside], side="right")
+            parts.append((cell, values[None, inside], weights[None, inside]))
         if self.density is not None:
             own = self.density.edges
             edges = np.union1d(
@@ -83,10 +84,10 @@ class Measure:
             parts.append((home, *_gauss_rule(self.density, edges, points)))
         moments = np.zeros((count, n))
         for cell, x, masses in parts:
-            place = (x - grid[cell]) / widths[cell]
+            place, ones = (x - grid[cell]) / widths[cell], np.ones(len(x))
             for row in moments:
-                row += np.bincount(cell, masses.sum(axis=0), n)
-                masses = masses * place
+                row += np.bincount(cell, ones @ masses, n)
+                masses *= place
         return moments
 
     def binned(self, length: float, n: int) -> Array:
@@ -128,17 +129,25 @@ class Spline:
         moments = self._moments.copy()
         moments[0, 0] = -moments[0, 1:].sum()  # takes the whole mass away at 0
         tails = np.cumsum(_weights(moments)[:0:-1], dtype=np.longdouble)[::-1].astype(float)
-        factor = np.expm1(self._phases(tilt, n))
+        factor = _factors(tilt * self._step, n)[0]
         size = np.abs(tails) @ np.exp(tilt * self._step * (np.arange(tails.size) - _BEFORE))
         return factor * self._deconvolved(tails, tilt, n), np.abs(factor) * size
 
-    def _phases(self, tilt: float, n: int) -> Any:
-        return tilt * self._step - 2j * np.pi / n * np.arange(n // 2 + 1)
-
     def _deconvolved(self, weights: Array, tilt: float, n: int) -> Array:
-        nodes, half = np.arange(weights.size) - _BEFORE, self._phases(tilt, n) / 2
+        nodes = np.arange(weights.size) - _BEFORE
         folded = np.bincount(nodes % n, weights * np.exp(tilt * self._step * nodes), n)
-        return np.fft.rfft(folded) * (half / np.sinh(half)) ** _ORDER
+        return np.fft.rfft(folded) * _factors(tilt * self._step, n)[1]
+
+
+@lru_cache(maxsize=1)  # a claim's atoms and its density are put on the same lattice in turn
+def _factors(real: float, n: int) -> tuple[Array, Array]:
+    """Return exp(z) - 1 and one over the spline's transform, at z = real - 2 pi i k / n."""
+    angles = -np.pi / n * np.arange(n // 2 + 1)
+    cos, sin = np.cos(angles), np.sin(angles)
+    sinh = np.sinh(real / 2) * cos + 1j * np.cosh(real / 2) * sin  # of z/2
+    return 2 * np.exp(real / 2) * (cos + 1j * sin) * sinh, (
+        (real / 2 + 1j * angles) / sinh
+    ) ** _ORDER
 
 
 def _weights(moments: Array) -> Array:

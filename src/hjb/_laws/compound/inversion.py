@@ -23,7 +23,7 @@ import scipy
 
 from hjb._budget import spend
 from hjb._caching import cached
-from hjb._numerics.polynomials import lagrange
+from hjb._numerics.polynomials import barycentric, lagrange
 
 from ..atoms import Atoms
 from ..lattice import common_unit
@@ -38,6 +38,7 @@ from .tilting import Chernoff
 _FILTER = 36  # exp(-36 f**8) is rounding at the highest frequency, f = 1
 _NEAR = np.arange(-12, 14)  # nodes: the band between two lattices turns twice within these
 _STENCIL = slice(7, 19)  # those of them that interpolate
+_WEIGHTS = barycentric(1.0 * _NEAR[_STENCIL])
 _MARGIN = 4  # an atom at x is wrong by half its mass, and shows a sixth of it in that band
 _SHOWN = 4  # steps: a comb with a wider spacing lies in that band, or is resolved
 _LONGEST_EXACT = 2**22  # nodes of a lattice through the claims
@@ -179,7 +180,8 @@ class Lattice:
     ) -> None:
         self._frame, self._noise, self._combs, self._n = frame, noise, combs, 2 * (fine.size - 1)
         self._fine = _filtered(fine)
-        self._band = self._fine - np.pad(_filtered(coarse), (0, fine.size - coarse.size))
+        self._band = self._fine.copy()
+        self._band[: coarse.size] -= _filtered(coarse)
         self._tables: dict[int, tuple[Array, Array, float]] = {}
 
     def _table(self, order: int) -> tuple[Array, Array, float]:
@@ -202,7 +204,7 @@ class Lattice:
         node = np.floor(x / step)
         near = (node.astype(int)[:, None] + _NEAR) % self._n
         around = values[near[:, _STENCIL]]
-        value = (around * lagrange(1.0 * _NEAR[_STENCIL], x / step - node)).sum(axis=1)
+        value = (around * lagrange(_NEAR[_STENCIL], x / step - node, _WEIGHTS)).sum(axis=1)
         error = _MARGIN * band[near].max(axis=1)
         # A comb is wrong by at most the mass of a tooth, spread over its spacing.
         spacings, heights = self._combs
@@ -215,4 +217,4 @@ class Lattice:
 
 
 def _filtered(transform: Array) -> Array:
-    return transform * np.exp(-_FILTER * np.linspace(0, 1, transform.size) ** 8)
+    return transform * np.exp(-_FILTER * (np.arange(transform.size) / (transform.size - 1)) ** 8)

@@ -20,6 +20,7 @@ from ..table import Array
 _STEEPEST = 600  # the tilt times the largest claim; exp(710) overflows
 _PER_DOUBLING = 4  # tilts that are tried
 _CELLS = 128
+_UNDERFLOW = -700.0  # exp is slow below this, and a larger term only raises a bound
 _WRAPPED = math.log(1e-17)  # what wraps round, beside Chernoff's bound
 
 
@@ -47,9 +48,10 @@ class Chernoff:
     def _cumulant(self, count: Discrete, tilts: Array) -> Array:
         values, weights = self.coarse.values, self.coarse.weights
         shift = np.minimum(tilts, 0.0) * values[0]  # keeps the least claim from underflowing
-        return count.cumulant(
-            shift + np.log(np.exp(np.outer(tilts, values) - shift[:, None]) @ weights)
-        )
+        terms = np.outer(tilts, values)
+        terms -= shift[:, None]
+        np.exp(np.maximum(terms, _UNDERFLOW, out=terms), out=terms)
+        return count.cumulant(shift + np.log(terms @ weights))
 
     def beyond(self, x: float, upper: bool) -> float:
         """Return the logarithm of a bound on the mass above x, or else below it."""
@@ -72,16 +74,16 @@ class Chernoff:
         """
         tilts, sizes = self.tilts, self.levels - self.tilts * x
         scale = min(np.logaddexp(self.beyond(x, True), np.log(aside)), self.beyond(x, False))
-        gaps = tilts - tilts[:, None]
+        # A tilt needs a greater and a lesser one of its own sign, to bound what wraps round.
+        usable = np.flatnonzero(tilts[1:-1]) + 1
+        usable = usable[sizes[usable] <= max(scale + math.log(growth), sizes[usable].min())]
+        gaps = tilts - tilts[usable, None]
         periods = np.maximum(sizes - scale - _WRAPPED, 1.0) / np.abs(gaps)
-        periods[np.outer(tilts, tilts) < 0] = math.inf
+        periods[np.outer(tilts[usable], tilts) < 0] = math.inf
         needed = np.maximum(
             *(np.where(side, periods, math.inf).min(axis=1) for side in (gaps > 0, gaps < 0))
         )
-        usable = np.isfinite(needed) & (tilts != 0)
-        usable &= sizes <= max(scale + math.log(growth), sizes[usable].min())
-        best = np.flatnonzero(usable)[needed[usable].argmin()]
-        return float(tilts[best]), float(needed[best])
+        return float(tilts[usable[needed.argmin()]]), float(needed.min())
 
     def wrapped(self, x: Array, tilt: float, period: float) -> Array:
         """Bound what a lattice of this tilt and period adds to the tail at each x."""
