@@ -150,6 +150,11 @@ def iterate(
 
     def evaluated(taken: NDArray, base: NDArray, v: NDArray) -> tuple[NDArray, float, float]:
         rows = _combine(scheme, taken, base, penalty, tol)
+        if phases.exact:
+            # No reply can remove a payment that is lost in the rounding of the Hamiltonian. Where
+            # the value is flat it would show as a peak, and we would circle there for ever.
+            noise = _DECISIVE * (mesh.nearby(v) - np.abs(v))
+            rows.source[(rows.source > 0) & (rows.source < noise)] = 0.0
         if bordered:
             return bordered.evaluate(rows, taken, v, distance, tol)
         discounted = several and all(
@@ -255,7 +260,8 @@ def iterate(
                     last, (v, step, left) = v, evaluated(taken, base, v)
                     moved = _step((v - old) / slack, v, mesh, floor)
                     if phases.exact and count < _SQUARINGS:
-                        changed |= _step(v - last, v, mesh, 1e-290) > _LARGE
+                        # Node by node, since an overshoot may lie beside a far larger value.
+                        changed |= bool((np.abs(v - last) > _LARGE * np.abs(v)).any())
                     if not changed and step <= max(_INNER * moved, tol):
                         break
                 unscaled = _step(v - old, v, mesh, floor)
