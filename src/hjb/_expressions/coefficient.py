@@ -187,6 +187,10 @@ class Coefficient:
                 tree = self._tree = self._traced() if self._function else self._parsed()
         return tree
 
+    def fixed(self) -> "Coefficient":
+        """Return a coefficient that keeps its present tree, whatever a function reads later."""
+        return Coefficient.of(self.tree, self.key)
+
     def retrace(self) -> None:
         """Forget the tree of a function, which may read something that has changed since."""
         if self._function:

@@ -32,9 +32,9 @@ _ONCE = {SMOOTH: (16.0, 0.8), MOVING: (8.0, 1.25), STILL: (3.0, 4.0)}
 _ORDERS = np.linspace(0.5, 3, 51)  # among which `extrapolate_uneven` finds the one that is shown
 
 
-def eliminate(levels: NDArray, power: float) -> NDArray:
-    """Return each row but the first, freed of this `power` of a spacing that halves by the row."""
-    return levels[1:] + np.diff(levels, axis=0) / (2**power - 1)
+def eliminate(levels: NDArray, power: float, ratio: float = 2.0) -> NDArray:
+    """Return each row but the first, freed of this `power` of a spacing that falls by `ratio`."""
+    return levels[1:] + np.diff(levels, axis=0) / (ratio**power - 1)
 
 
 def observed_order(

@@ -42,7 +42,7 @@ def plot(
     names = [regime] if regime is not None else list(terms.regimes) or ["stationary"]
     start = "stationary" if regime is None and terms.stationary is not None else names[0]
     settings = replace(solution.settings, tol=_VISIBLE, atol=0.0)
-    rough = RuinSolution(solution.problem, settings)
+    rough = type(solution)(solution.problem, settings)
     figure, panels = new_figure(1, 3, size=(12.5, 3.8)) if at_ruin else new_figure()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HJBWarning)  # the solution itself gives them
@@ -142,7 +142,7 @@ def _given_ruin(panels: list[Axes], solution: RuinSolution, x: float, regime: st
             axes.text(0.5, 0.5, "no ruin by a claim from here", ha="center", color=GREY)
         return
     # Each point may be out by a small share of the whole, not of itself.
-    solution = RuinSolution(solution.problem, replace(solution.settings, atol=1e-4 * total))
+    solution = type(solution)(solution.problem, replace(solution.settings, atol=1e-4 * total))
     reach = _claim_sizes(solution, 0.005)
 
     def exceeds(level: float) -> float:
@@ -161,7 +161,7 @@ def _given_ruin(panels: list[Axes], solution: RuinSolution, x: float, regime: st
     # The density steps at the initial surplus, so there is a point on each side of it.
     points = np.linspace(0, 1, 41)[1:] ** 1.5 * (reach + min(x, 3 * reach))
     points = np.union1d(points, [x * (1 - 1e-4), x] if 0 < x < points[-1] else [])
-    fine = RuinSolution(solution.problem, replace(solution.settings, atol=1e-4 * total / reach))
+    fine = type(solution)(solution.problem, replace(solution.settings, atol=1e-4 * total / reach))
     before.plot(points, _values(lambda: fine.surplus_density(x, regime, before=points)) / total)
     for axes in panels:
         axes.set_ylim(bottom=0)

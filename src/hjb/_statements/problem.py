@@ -134,6 +134,11 @@ class Problem:
     def _check_report(self, report: Report) -> None:
         """Refuse, before any work is done, a report that cannot be computed."""
 
+    @property
+    def _is_cut(self) -> bool:
+        """Whether its process has replaced the small jumps of a Levy density."""
+        return False
+
     def _default_tol(self) -> float:
         return 1e-6
 

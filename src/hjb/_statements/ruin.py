@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from hjb._statements import keys
+from hjb._statements.intensity import Cutoff
 from hjb._statements.problem import Problem
 from hjb._statements.process import Process
 from hjb._statements.requests import Report
 from hjb._statements.ruin_questions import read_question
-from hjb._statements.ruin_terms import RuinTerms, read_ruin
+from hjb._statements.ruin_terms import RuinTerms, Surplus
 from hjb._statements.scope import Scope
 
 _PENALTY = ("discount", "penalty", "oscillation")
@@ -34,8 +35,10 @@ class RuinProblem(Problem):
         Income per unit time. It may depend on ``x``.
     loading : float, optional
         Instead of `premium`: that is ``1 + loading`` times the long-run claims per unit time.
-    interest, volatility : float, optional
-        The force of interest on the surplus, and the size of its Brownian part.
+    interest : float, optional
+        The force of interest on the surplus.
+    volatility : coefficient, optional
+        The size of its Brownian part. It may depend on ``x``.
     dividends : mapping, optional
         Paid at ``rate`` while the surplus is at or ``above`` a level.
     claims : sequence of mapping
@@ -43,9 +46,12 @@ class RuinProblem(Problem):
         claims. ``by_claim = {"size": law, "at_once": p}`` adds a claim that is paid with it with
         probability p, and else with the next claim of this entry. With ``regime`` they happen
         only there, and ``next`` changes the regime with each. ``reinsurance``, a `Treaty`,
-        nets each claim and takes its price off the premium, which is stated gross.
+        nets each claim and takes its price off the premium, which is stated gross. A ``rate`` may
+        depend on ``x``. In place of ``rate`` and ``size``, ``intensity`` is a Levy density on the
+        range ``sizes``, and ``compensated`` adds its mean to the premium.
     income : sequence of mapping, optional
-        Random premiums, each with a ``rate`` and a ``size``; also ``regime`` and ``next``.
+        Random premiums, each with a ``rate`` and a ``size``, or a Levy density; also ``regime``
+        and ``next``.
     regimes : Regimes, optional
     """
 
@@ -71,10 +77,23 @@ class RuinProblem(Problem):
 
     process: Process = field(init=False)
     terms: RuinTerms = field(init=False)
+    _surplus: Surplus = field(init=False)
 
     def _check(self, scope: Scope) -> None:
-        process, terms = read_ruin(self, scope)
-        self._set(process=process, terms=terms)
+        surplus = Surplus(self, scope)
+        process, terms = surplus.reduced(Cutoff())
+        self._set(_surplus=surplus, process=process, terms=terms)
+
+    @property
+    def _is_cut(self) -> bool:
+        return self._surplus.is_cut
+
+    def _with_cutoff(self, cutoff: Cutoff) -> "RuinProblem":
+        """Return a copy whose process replaces other jumps."""
+        process, terms = self._surplus.reduced(cutoff)
+        other = object.__new__(RuinProblem)
+        other._set(**{**vars(self), "process": process, "terms": terms})
+        return other
 
     def _coordinates(self) -> Collection[str]:
         return ("x", "regime")

@@ -25,6 +25,7 @@ _LISTS = {
 }
 #: Relative. Amounts that differ by less are one amount, reached by different sums.
 TIE = 1e-12
+_SMALL_CLAIM = 1e-30  # of a typical one: where a penalty is read for its limit at 0
 
 
 def on_atoms(penalty: Coefficient, unit: float, names: Sequence[str]) -> Coefficient:
@@ -43,6 +44,7 @@ class Question:
 
     `starts` holds the probabilities of the process's regimes at time 0. `penalty` is paid on ruin
     by a claim, and `oscillation`, by regime of the process, on ruin by passing through 0.
+    `at_zero` is paid in its place to a path that starts there.
     """
 
     shape: tuple[int, ...]
@@ -55,6 +57,7 @@ class Question:
     discount: float
     penalty: Coefficient
     oscillation: NDArray
+    at_zero: NDArray
 
 
 def _numbers(spec: Any, key: str, scope: Scope) -> NDArray:
@@ -95,6 +98,30 @@ def _oscillation(
     return values
 
 
+def _with_small_claims(
+    oscillation: NDArray, penalty: Coefficient, terms: RuinTerms, prefix: str
+) -> tuple[NDArray, NDArray]:
+    """Return what is paid on passing through 0, and on starting there.
+
+    Where a diffusion stands for small claims, it ruins in proportion to its variance, and that is
+    ruin by a claim. From 0 itself a true Brownian part always comes first.
+    """
+    own, claims, income = terms.variances
+    if not claims.any():
+        return oscillation, oscillation
+    tiny = np.full(1, _SMALL_CLAIM * min(terms.typical.values()))
+    by_claim = penalty(before=tiny, deficit=tiny, regime=terms.visible)
+    differs = ~np.isclose(by_claim, oscillation, 1e-6, 1e-12)
+    if (differs & (own == 0) & (claims > 0) & (income > 0)).any():
+        raise InputError(
+            f"{prefix}cause, {prefix}oscillation: claims and income both have infinite variation, "
+            "so ruin without a jump cannot be told from ruin by a tiny one. Count both alike."
+        )
+    share = claims / np.maximum(own + claims + income, 1e-300)
+    passing = oscillation + share * (by_claim - oscillation)
+    return passing, np.where(own > 0, oscillation, passing)
+
+
 def read_question(
     scope: Scope, terms: RuinTerms, given: Mapping[str, Any], prefix: str = ""
 ) -> Question:
@@ -130,11 +157,14 @@ def read_question(
         )
         penalty, given["oscillation"] = int(by_claim), int(not by_claim)
     penalty = Coefficient(penalty, f"{prefix}penalty", ("before", "deficit"), scope)
+    oscillation = _oscillation(given, penalty, scope, terms, prefix)
+    passing, at_zero = _with_small_claims(oscillation, penalty, terms, prefix)
     return Question(
         shape=shape,
         starts=starts,
         discount=scope.number(given.get("discount", 0), f"{prefix}discount", least=0),
         penalty=penalty,
-        oscillation=_oscillation(given, penalty, scope, terms, prefix),
+        oscillation=passing,
+        at_zero=at_zero,
         **flat,
     )

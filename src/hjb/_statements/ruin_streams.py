@@ -14,8 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
-from hjb._laws import Law, law_sum
-from hjb._statements import keys
+from hjb._expressions import ONE, Coefficient, variable
+from hjb._expressions.operations import pick
+from hjb._laws import Law, law_sum, to_law
+from hjb._statements import intensity, keys
+from hjb._statements.intensity import Cutoff, Intensity
 from hjb._statements.scope import Scope
 from hjb._statements.treaty import Cover, read_treaty
 
@@ -30,7 +33,10 @@ class Stream:
     """One entry of ``claims`` or ``income``. Each sequence has an item per declared regime.
 
     Sizes are net of reinsurance. `ceded` is the mean that is ceded with each claim, its by-claim
-    included, and `price_loading` the reinsurer's loading on that.
+    included, and `price_loading` the reinsurer's loading on that. A Levy density adds a
+    `compensation` to the drift and a `variance`, and has a `typical` size that its law does not
+    show. Its rates, the compensation and the variance are all multiplied by `factor`, if that is
+    given, which takes ``x`` and the declared ``regime``.
     """
 
     key: str
@@ -41,6 +47,72 @@ class Stream:
     at_once: NDArray
     ceded: NDArray
     price_loading: NDArray
+    compensation: NDArray
+    variance: NDArray
+    factor: Coefficient | None = None
+    typical: float | None = None
+
+    @property
+    def is_claim(self) -> bool:
+        """Whether its jumps lead down."""
+        return self.key.startswith("claims")
+
+    def reduced(self, cutoff: Cutoff) -> "Stream":
+        """Return itself, since its rate is finite."""
+        return self
+
+
+@dataclass(frozen=True)
+class LevyStream:
+    """An entry with an ``intensity``, which runs `only` in one regime if that is given."""
+
+    intensity: Intensity
+    only: int | None
+    next: int | None
+    covers: list[Cover]
+
+    def reduced(self, cutoff: Cutoff) -> Stream:
+        """Return the stream of finite rate that stands for it."""
+        key, count = self.intensity.key, len(self.covers)
+        # Small jumps are to stay on one piece of the treaty.
+        kinks = [size for c in self.covers for size in (c.attachment, c.limit) if size > 0]
+        cutoff = cutoff._replace(length=min([cutoff.length, *kinks]))
+        rates, means, variance = np.zeros((3, count))
+        laws: list[Law] = [to_law([0.0])] * count
+        factors, typical = [ONE] * count, []
+        for i, sides in enumerate(self.intensity.sides):
+            for side in sides if self.only in (None, i) else ():
+                rates[i], laws[i], variance[i] = side.reduced(cutoff)
+                means[i] = laws[i].mean() if self.intensity.compensated else 0.0
+                factors[i] = side.factor
+                typical += [side.typical(cutoff)] * side.measure.is_cut
+                cover = self.covers[i]
+                if variance[i] and cover.attachment == 0 and not cover.is_void:
+                    raise InputError(
+                        f"{key}.reinsurance cedes a share of every claim, but they have no finite "
+                        "sum, so its price is infinite. Give it an attachment above 0."
+                    )
+        if np.isinf(means).any():
+            raise InputError(
+                f"{key}.compensated takes the mean of all jumps off the drift, but the large ones "
+                "have none. Put those in an entry of their own, which is not compensated."
+            )
+        sizes, ceded = _netted(tuple(laws), self.covers, f"{key}.reinsurance")
+        factor = pick(variable("regime"), *factors)
+        return Stream(
+            key,
+            sizes,
+            tuple(_poisson(rates)),
+            self.next,
+            (),
+            np.ones(count),
+            ceded,
+            np.array([cover.loading for cover in self.covers]),
+            rates * means * (1 if key.startswith("claims") else -1),
+            variance,
+            None if factor is ONE else Coefficient.of(factor, f"{key}.intensity"),
+            min(max(typical), max(law.support[1] for law in sizes)) if typical else None,
+        )
 
 
 @dataclass(frozen=True)
@@ -79,14 +151,37 @@ def _sizes(scope: Scope, spec: Any, key: str) -> tuple[Law, ...]:
     return laws
 
 
-def _waits(scope: Scope, spec: Any, key: str) -> list[tuple[NDArray, NDArray]]:
+def _poisson(rates: NDArray) -> list[tuple[NDArray, NDArray]]:
+    return [(np.ones(1), np.array([[-rate]])) for rate in rates]
+
+
+def of_surplus(scope: Scope, spec: Any, key: str) -> Coefficient | NDArray:
+    """Return a coefficient of ``x`` or, if it does not use that, a number >= 0 for each regime."""
+    coefficient = scope.coefficient(spec, key, ("x",))
+    if "x" not in coefficient.uses:
+        return by_regime(scope, spec, key, least=0)
+    regimes = np.arange(max(1, len(scope.regimes)))
+    check_magnitude(coefficient(x=0.0 * regimes, regime=regimes), key)
+    return coefficient
+
+
+def _arrivals(
+    scope: Scope, spec: Any, key: str
+) -> tuple[list[tuple[NDArray, NDArray]], Coefficient | None]:
+    """Return the phase-type law of the waits in each regime, and any factor on their rates."""
     if (spec.get("rate") is None) == (spec.get("waiting") is None):
         if key.startswith("income"):
             raise InputError(f"{key}.rate is missing. Add it.")
         raise InputError(f"{key} needs {key}.rate or {key}.waiting. Give one of them, not both.")
-    if spec.get("rate") is not None:
-        rates = by_regime(scope, spec["rate"], f"{key}.rate", least=0)
-        return [(np.ones(1), np.array([[-rate]])) for rate in rates]
+    if spec.get("rate") is None:
+        return _waits(scope, spec, key), None
+    rate = of_surplus(scope, spec["rate"], f"{key}.rate")
+    if isinstance(rate, Coefficient):
+        return _poisson(np.ones(max(1, len(scope.regimes)))), rate
+    return _poisson(rate), None
+
+
+def _waits(scope: Scope, spec: Any, key: str) -> list[tuple[NDArray, NDArray]]:
     waits = []
     for law in scope.laws_by_regime(spec["waiting"], f"{key}.waiting"):
         form = law.phase_type
@@ -101,43 +196,42 @@ def _waits(scope: Scope, spec: Any, key: str) -> list[tuple[NDArray, NDArray]]:
     return waits
 
 
-def read_stream(scope: Scope, spec: Any, key: str) -> Stream:
+def read_stream(scope: Scope, spec: Any, key: str) -> Stream | LevyStream:
     """Check one entry of ``claims`` or ``income``."""
     extra = ("waiting", "by_claim", "reinsurance") if key.startswith("claims") else ()
-    keys.table(spec, key, ("size", "rate", *extra, "regime", "next"), ("size",))
+    keys.table(spec, key, ("size", "rate", *extra, "regime", "next", *intensity.KEYS))
     only, following = (
         None if spec.get(name) is None else scope.regime_index(spec[name], f"{key}.{name}")
         for name in ("regime", "next")
     )
-    waits = _waits(scope, spec, key)
+    where, count = f"{key}.reinsurance", max(1, len(scope.regimes))
+    covers = [Cover(share=0.0)] * count
+    if (treaty := spec.get("reinsurance")) is not None:
+        covers = [read_treaty(scope.in_regime(i), treaty, where, False) for i in range(count)]
+    if density := intensity.read_intensity(scope, spec, key, ("x",), least=0):
+        return LevyStream(density, only, following, covers)
+    keys.table(spec, key, None, ("size",))
+    waits, factor = _arrivals(scope, spec, key)
     waits = [(a, rates * (only in (None, i))) for i, (a, rates) in enumerate(waits)]
     by_sizes: tuple[Law, ...] = ()
-    at_once = np.ones(len(waits))
+    at_once, ceded = np.ones(count), np.zeros(count)
     if spec.get("by_claim") is not None:
         names = ("size", "at_once")
         by = keys.table(spec["by_claim"], f"{key}.by_claim", names, names)
-        by_sizes = _sizes(scope, by["size"], f"{key}.by_claim.size")
+        by_sizes, ceded = _netted(_sizes(scope, by["size"], f"{key}.by_claim.size"), covers, where)
         at_once = by_regime(scope, by["at_once"], f"{key}.by_claim.at_once", least=0, most=1)
-    sizes = _sizes(scope, spec["size"], f"{key}.size")
-    ceded, loading = np.zeros((2, len(waits)))
-    if spec.get("reinsurance") is not None:
-        where = f"{key}.reinsurance"
-        covers = [
-            read_treaty(scope.in_regime(i), spec["reinsurance"], where, yearly=False)
-            for i in range(len(waits))
-        ]
-        loading += [cover.loading for cover in covers]
-        sizes, ceded = _netted(sizes, covers, where)
-        if by_sizes:
-            by_sizes, more = _netted(by_sizes, covers, where)
-            ceded += more
-    return Stream(key, sizes, tuple(waits), following, by_sizes, at_once, ceded, loading)
+    sizes, more = _netted(_sizes(scope, spec["size"], f"{key}.size"), covers, where)
+    loading, none = np.array([cover.loading for cover in covers]), np.zeros(count)
+    parts = sizes, tuple(waits), following, by_sizes, at_once, ceded + more, loading
+    return Stream(key, *parts, none, none, factor)
 
 
 def _netted(
     sizes: tuple[Law, ...], covers: list[Cover], key: str
 ) -> tuple[tuple[Law, ...], NDArray]:
     """Return the law that is kept and the mean that is ceded, in each regime."""
+    if all(cover.is_void for cover in covers):
+        return sizes, np.zeros(len(sizes))
     pairs = list(zip(sizes, covers, strict=True))
     # Regimes that share a law and a treaty must go on sharing one object.
     kept = {(law, cover): cover.kept(law, key) for law, cover in set(pairs)}

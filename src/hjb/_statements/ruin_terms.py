@@ -1,5 +1,6 @@
 """A ruin statement, checked and reduced to the shared `Process`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,16 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
-from hjb._expressions import Coefficient
+from hjb._expressions import ONE, Coefficient, Node, substitute, variable
+from hjb._expressions.operations import greater_equal, sqrt
 from hjb._statements import keys
+from hjb._statements.intensity import Cutoff
 from hjb._statements.markov import long_run
 from hjb._statements.process import Coordinate, End, Event, Process
 from hjb._statements.regimes import regime_generator
+from hjb._statements.ruin_premium import Derived, LongRun, net_premium, per_regime
 from hjb._statements.ruin_streams import (
+    LevyStream,
     Move,
+    Stream,
     by_regime,
     check_magnitude,
     hidden_chain,
+    of_surplus,
     read_stream,
     state_name,
 )
@@ -26,7 +33,7 @@ from hjb._statements.scope import Scope
 if TYPE_CHECKING:
     from hjb._statements.ruin import RuinProblem
 
-_ROUNDING = 1e-14  # relative, of a mean times a rate and a loading
+_X = variable("x")
 
 
 @dataclass(frozen=True)
@@ -35,15 +42,15 @@ class RuinTerms:
 
     The process's regimes include waiting phases and pending by-claims. `visible` gives the
     declared regime of each, and the other 1-D arrays have an entry for each. The drift is
-    ``premium + interest * x - dividend_rate * (x >= dividend_level)``, where `premium` takes
-    ``x`` and the declared ``regime``.
+    ``premium + interest * x - dividend_rate * (x >= dividend_level)``, where `premium` and
+    `volatility` take ``x`` and the declared ``regime``.
     """
 
     regimes: tuple[str, ...]
     visible: NDArray
     premium: Coefficient
     interest: NDArray
-    volatility: NDArray
+    volatility: Coefficient
     dividend_level: NDArray
     dividend_rate: NDArray
     #: The law of the process's regime at a fresh start in each declared regime.
@@ -52,6 +59,16 @@ class RuinTerms:
     stationary: NDArray | None
     #: What was read from files.
     notes: tuple[str, ...]
+    #: Three rows of variances at x = 0: the user's own, and those for small claims and income.
+    variances: NDArray
+    #: For each stream with a Levy density, the size of the jumps that matter.
+    typical: Mapping[str, float]
+
+    def in_process(self, coefficient: Coefficient) -> Node:
+        """Restate a coefficient of the declared regime in the regimes of the process."""
+        if coefficient.uses <= {"regime"}:
+            return per_regime(coefficient(regime=self.visible))
+        return substitute(coefficient.tree, {"regime": per_regime(self.visible)})
 
     def drift(self, x: Any, regime: Any) -> NDArray:
         """Return the drift in the process's `regime`."""
@@ -61,7 +78,8 @@ class RuinTerms:
     @cached_property
     def creeps(self) -> NDArray:
         """Whether the surplus can pass through 0 without a jump."""
-        return (self.volatility > 0) | (self.drift(np.zeros(1), np.arange(len(self.visible))) < 0)
+        drift = self.drift(np.zeros(1), np.arange(len(self.visible)))
+        return self.variances.any(axis=0) | (drift < 0)
 
     def start(self, regime: str = "stationary", key: str = "regime") -> NDArray:
         """Return the law of the process's regime at time 0."""
@@ -73,70 +91,16 @@ class RuinTerms:
         if self.stationary is None:
             raise InputError(
                 f"{key}: the regimes have no single stationary law, because some never lead to "
-                f"others. Name the one to start in ({', '.join(self.regimes)}), or give "
-                "regimes.generator."
+                "others, or a rate that depends on x changes them. Name the one to start in "
+                f"({', '.join(self.regimes)}), or give regimes.generator."
             )
         return self.stationary @ self.starts
 
 
-def _per_regime(values: NDArray, key: str) -> Coefficient:
-    if (values == values[0]).all():
-        return Coefficient(float(values[0]), key)
-    return Coefficient(lambda regime: values[regime], key, ("regime",))
-
-
-def _cessions(moves: list[Move], occupation: NDArray, visible: NDArray) -> tuple[NDArray, NDArray]:
-    """Return what is ceded per unit time in the long run, and its price in each declared regime."""
-    ceded, price = np.zeros((2, len(occupation)))
-    for move in moves:
-        if move.stream is not None:
-            flow = occupation[:, move.source] * move.rate * move.stream.ceded[visible[move.source]]
-            ceded += flow
-            price += (1 + move.stream.price_loading) * flow
-    return ceded, price
-
-
-def _less_price(premium: Coefficient, price: NDArray) -> Coefficient:
-    """Take the price of reinsurance off the premium."""
-    if not price.any():
-        return premium
-    if "x" in premium.uses:
-        due = _per_regime(price, premium.key)
-        if due.uses or "regime" in premium.uses:
-            return Coefficient(
-                lambda x, regime: premium(x=x, regime=regime) - due(regime=regime),
-                premium.key,
-                ("x", "regime"),
-            )
-        return Coefficient(lambda x: premium(x=x) - price[0], premium.key, ("x",))
-    net = premium(regime=np.arange(len(price))) - price
-    # Ceding everything at the insurer's own loading leaves 0, and its sign decides ruin.
-    return _per_regime(net * (np.abs(net) > _ROUNDING * price), premium.key)
-
-
-def _loaded_premium(
-    loading: NDArray, moves: list[Move], occupation: NDArray, ceded: NDArray
-) -> Coefficient:
-    """`occupation` is the long-run law of the hidden regime, from each declared one."""
-    outgo = ceded.copy()
-    for move in moves:
-        claim = move.stream is not None and move.stream.key.startswith("claims")
-        if claim and move.stream and move.size and occupation[:, move.source].any():
-            if not np.isfinite(mean := move.size.mean()):
-                raise InputError(
-                    f"loading: the claims of {move.stream.key} have an infinite mean, so no "
-                    "premium is a multiple of it. Give premium instead, or cap the claims."
-                )
-            outgo += occupation[:, move.source] * move.rate * mean
-    with np.errstate(over="ignore"):
-        return _per_regime((1 + loading) * outgo, "loading")
-
-
-def _drift(terms: RuinTerms) -> Coefficient:
-    """The drift, naming no more variables than it depends on."""
-    if "x" in terms.premium.uses or terms.interest.any() or terms.dividend_rate.any():
-        return Coefficient(terms.drift, "premium", ("x", "regime"))
-    return _per_regime(terms.drift(0.0, np.arange(len(terms.visible))), "premium")
+def _drift(terms: RuinTerms) -> Node:
+    """The drift, in the regimes of the process."""
+    paid = per_regime(terms.dividend_rate) * greater_equal(_X, per_regime(terms.dividend_level))
+    return terms.in_process(terms.premium) - paid + per_regime(terms.interest) * _X
 
 
 def _dividends(spec: Any, scope: Scope) -> tuple[NDArray, NDArray]:
@@ -147,17 +111,24 @@ def _dividends(spec: Any, scope: Scope) -> tuple[NDArray, NDArray]:
     return level, np.where(np.isfinite(level), rate, 0.0)
 
 
-def _events(moves: list[Move], single: bool) -> tuple[Event, ...]:
-    shifts = {
-        kind: {"x": Coefficient(text, kind, ("x", "size"))}
+def _events(moves: list[Move], visible: NDArray, single: bool) -> tuple[Event, ...]:
+    down, up = (
+        {"x": Coefficient(text, kind, ("x", "size"))}
         for kind, text in (("claims", "x - size"), ("income", "x + size"))
-    }
+    )
+
+    def rate(move: Move, stream: Stream) -> Coefficient:
+        if (factor := stream.factor) is None:
+            return Coefficient(move.rate, f"{stream.key}.rate")
+        at = {"regime": visible[move.source]}
+        return Derived(lambda: move.rate * substitute(factor.tree, at), factor.key)
+
     return tuple(
         Event(
             move.stream.key,
-            Coefficient(move.rate, f"{move.stream.key}.rate"),
+            rate(move, move.stream),
             move.size,
-            shifts[move.stream.key.partition("[")[0]],
+            down if move.stream.is_claim else up,
             None if single else move.source,
             None if single else move.target,
         )
@@ -166,63 +137,111 @@ def _events(moves: list[Move], single: bool) -> tuple[Event, ...]:
     )
 
 
-def read_ruin(problem: "RuinProblem", scope: Scope) -> tuple[Process, RuinTerms]:
-    """Check a ruin problem's own keys."""
-    if problem.premium is not None and problem.loading is not None:
-        raise InputError("premium and loading both set the premium. Remove one of them.")
-    generator = regime_generator(problem.regimes, scope)
-    streams = [
-        read_stream(scope, spec, f"{kind}[{i}]")
-        for kind in ("claims", "income")
-        for i, spec in enumerate(keys.items(getattr(problem, kind), kind))
-    ]
-    volatility = by_regime(scope, problem.volatility, "volatility", least=0)
-    states, moves, starts = hidden_chain(streams, generator)
-    visible = np.array([regime for regime, _ in states])
-    rates, quiet = np.zeros((2, len(states), len(states)))
-    for move in moves:
-        rates[move.source, move.target] += move.rate
-        quiet[move.source, move.target] += move.rate * (move.stream is None)
-    chances, class_laws = long_run(rates)
-    occupation = starts @ chances @ class_laws
-    shares = occupation @ (visible[:, None] == np.arange(len(generator)))
+class Surplus:
+    """The checked keys of a ruin problem."""
 
-    ceded, price = _cessions(moves, occupation, visible)
-    if problem.loading is None:
-        spec = 0 if problem.premium is None else problem.premium
-        premium = scope.coefficient(spec, "premium", ("x",))
-    else:
-        loading = by_regime(scope, problem.loading, "loading", least=-1)
-        premium = _loaded_premium(loading, moves, occupation, ceded)
-    premium = _less_price(premium, price)
-    level, paid = _dividends(problem.dividends, scope)
-    laws = [law for stream in streams for law in (*stream.sizes, *stream.by_sizes)]
-    terms = RuinTerms(
-        regimes=scope.regimes,
-        visible=visible,
-        premium=premium,
-        interest=by_regime(scope, problem.interest, "interest")[visible],
-        volatility=volatility[visible],
-        dividend_level=level[visible],
-        dividend_rate=paid[visible],
-        starts=starts,
-        stationary=shares[0] if np.allclose(shares, shares[0], rtol=1e-9, atol=0) else None,
-        notes=tuple(dict.fromkeys(note for law in laws for note in law.notes)),
-    )
-    at_zero = premium(x=np.zeros(len(generator)), regime=np.arange(len(generator)))
-    check_magnitude(at_zero, "premium")
-    if not problem.claims and not (volatility.any() or (problem.income and terms.creeps.any())):
-        raise InputError("claims is missing. Add [[claims]] with a rate and a size, or volatility.")
-    surplus = Coordinate(
-        "x",
-        0.0,
-        np.inf,
-        _drift(terms),
-        _per_regime(terms.volatility, "volatility"),
-        End("value", "x", Coefficient(1, "x")),
-        End("natural", "x"),
-    )
-    single = len(states) == 1 and not scope.regimes
-    names = () if single else tuple(state_name(s, streams, scope.regimes) for s in states)
-    process = Process((surplus,), names, quiet - np.diag(quiet.sum(axis=1)), _events(moves, single))
-    return process, terms
+    def __init__(self, problem: "RuinProblem", scope: Scope) -> None:
+        if problem.premium is not None and problem.loading is not None:
+            raise InputError("premium and loading both set the premium. Remove one of them.")
+        self._regimes, self._generator = scope.regimes, regime_generator(problem.regimes, scope)
+        self._streams = [
+            read_stream(scope, spec, f"{kind}[{i}]")
+            for kind in ("claims", "income")
+            for i, spec in enumerate(keys.items(getattr(problem, kind), kind))
+        ]
+        volatility = of_surplus(scope, problem.volatility, "volatility")
+        if not isinstance(volatility, Coefficient):
+            volatility = Coefficient.of(per_regime(volatility), "volatility")
+        self._volatility = volatility
+        self._gross: Coefficient | NDArray
+        densities = [s.intensity for s in self._streams if isinstance(s, LevyStream)]
+        if problem.loading is None:
+            spec = 0 if problem.premium is None else problem.premium
+            self._gross = scope.coefficient(spec, "premium", ("x",))
+        else:
+            self._gross = by_regime(scope, problem.loading, "loading", least=-1)
+            for density in (d for d in densities if d.compensated and d.key.startswith("claims")):
+                raise InputError(
+                    f"loading is a share of the mean claims, but {density.key} is compensated, so "
+                    "its mean is paid already. Give premium, which is then the net profit."
+                )
+        self._dividends = _dividends(problem.dividends, scope)
+        self._interest = by_regime(scope, problem.interest, "interest")
+        #: Whether small jumps are replaced, so that `reduced` depends on its cutoff.
+        self.is_cut = any(density.is_cut for density in densities)
+        #: The coefficients that the user gave.
+        self.given = [self._gross, volatility, *(getattr(s, "factor", None) for s in self._streams)]
+
+    def reduced(self, cutoff: Cutoff) -> tuple[Process, RuinTerms]:
+        """Return the Markov process of finite rates that stands for the surplus."""
+        streams, count = [s.reduced(cutoff) for s in self._streams], len(self._generator)
+        states, moves, starts = hidden_chain(streams, self._generator)
+        visible = np.array([regime for regime, _ in states])
+        rates, quiet = np.zeros((2, len(states), len(states)))
+        for move in moves:
+            rates[move.source, move.target] += move.rate * (move.source != move.target)
+            quiet[move.source, move.target] += move.rate * (move.stream is None)
+        chances, class_laws = long_run(rates)
+        occupation = starts @ chances @ class_laws
+        shares = occupation @ (visible[:, None] == np.arange(count))
+        # A rate that depends on the surplus, and changes the regime, leaves that no law of its own.
+        steered = any(stream.factor and stream.next is not None for stream in streams)
+        unique = np.allclose(shares, shares[0], rtol=1e-9, atol=0) and not (steered and count > 1)
+        laws = [law for stream in streams for law in (*stream.sizes, *stream.by_sizes)]
+        terms = RuinTerms(
+            regimes=self._regimes,
+            visible=visible,
+            premium=net_premium(self._gross, streams, moves, LongRun(occupation, shares, visible)),
+            interest=self._interest[visible],
+            volatility=self._with_small_jumps(streams),
+            dividend_level=self._dividends[0][visible],
+            dividend_rate=self._dividends[1][visible],
+            starts=starts,
+            stationary=shares[0] if unique else None,
+            notes=tuple(dict.fromkeys(note for law in laws for note in law.notes)),
+            variances=self._variances_at_zero(streams)[:, visible],
+            typical={s.key: s.typical for s in streams if s.typical},
+        )
+        check_magnitude(terms.premium(x=np.zeros(count), regime=np.arange(count)), "premium")
+        moved = any(not s.is_claim for s in streams) or "x" in terms.volatility.uses
+        if not (any(s.is_claim for s in streams) or terms.variances.any()) and not (
+            moved and terms.creeps.any()
+        ):
+            raise InputError(
+                "claims is missing. Add [[claims]] with a rate and a size, or a volatility that is "
+                "not 0 at x = 0."
+            )
+        surplus = Coordinate(
+            "x",
+            0.0,
+            np.inf,
+            Derived(lambda: _drift(terms), "premium"),
+            Derived(lambda: terms.in_process(terms.volatility), "volatility"),
+            End("value", "x", Coefficient(1, "x")),
+            End("natural", "x"),
+        )
+        single = len(states) == 1 and not self._regimes
+        names = () if single else tuple(state_name(s, streams, self._regimes) for s in states)
+        generator = quiet - np.diag(quiet.sum(axis=1))
+        return Process((surplus,), names, generator, _events(moves, visible, single)), terms
+
+    def _with_small_jumps(self, streams: list[Stream]) -> Coefficient:
+        """Return the volatility, with the diffusion that stands for small jumps."""
+        if not (small := [stream for stream in streams if stream.variance.any()]):
+            return self._volatility
+
+        def build() -> Node:
+            added = (per_regime(s.variance) * (s.factor.tree if s.factor else ONE) for s in small)
+            return sqrt(sum(added, self._volatility.tree**2))
+
+        return Derived(build, "volatility")
+
+    def _variances_at_zero(self, streams: list[Stream]) -> NDArray:
+        at = {"x": np.zeros(len(self._generator)), "regime": np.arange(len(self._generator))}
+        found = np.outer([1, 0, 0], self._volatility(**at) ** 2)
+        for stream in streams:
+            factor = stream.factor(**at) if stream.factor else 1.0
+            if stream.factor:
+                stream.factor.require(factor >= 0, factor, at, "at least 0")
+            found[1 if stream.is_claim else 2] += stream.variance * factor
+        return found

@@ -209,7 +209,8 @@ def _with_metastability(task: Task, tol: float) -> Task:
     if chain.drift.rising or stay < METASTABLE or not (found := chain.potentials):
         return task
     most = int(0.8 * _most_panels(task, _modes(task, tol), True))
-    metastability = find_basins(found, float(task.x.max()), task.maximum, stay, task.plain, most)
+    plain = task.plain and bool(chain.always_exposed.all())
+    metastability = find_basins(found, float(task.x.max()), task.maximum, stay, plain, most)
     if len(metastability.edges) > most:
         deepest = max(metastability.basins, key=lambda basin: basin.depth)
         if deepest.depth > _DEEPEST_UNRESOLVED:

@@ -5,72 +5,147 @@ class of states with the stationary law p, the net drift is the sum of p_i times
 mean jumps per unit time. Ruin there is certain unless that is positive at a large surplus.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from hjb._caching import cached
 from hjb._errors import SolveError
-from hjb._expressions import Coefficient
+from hjb._expressions import ZERO, substitute
 from hjb._numerics.arrays import EPS, Array, Index
 from hjb._statements.markov import long_run
-from hjb._statements.ruin import RuinProblem
+from hjb._statements.process import Event, Process
+from hjb._statements.ruin_terms import RuinTerms
 
 from .drift import Drift
+from .far_field import FarField
 from .jumps import JumpBlocks
 from .potential import Potential, potentials
+from .profile import Profile
 from .tail import Tail
 
 
 @dataclass(frozen=True)
 class Jumps:
-    """Jumps of one law and direction. `rates[i, j]` is for those in state i that lead to j."""
+    """Jumps of one law and direction. `rates[i, j]` is for those in state i that lead to j.
+
+    With a `profile` those are typical rates, which it multiplies.
+    """
 
     tail: Tail
     up: bool
     rates: Array
+    profile: Profile | None = None
+
+    def factor(self, x: Array, checked: bool = True) -> Array:
+        """The rates at `x` over the typical ones, by state and point."""
+        return self.profile(x, checked) if self.profile else np.ones((len(self.rates), *x.shape))
+
+
+def _conservative(moves: Array) -> Array:
+    """The generators that have these rates off their diagonals."""
+    eye = np.eye(moves.shape[-1])
+    moves = moves * (1 - eye)
+    return moves - moves.sum(axis=-1)[..., None] * eye
+
+
+def _grouped(events: Sequence[Event], states: Index, tails: Mapping[int, Tail]) -> list[Jumps]:
+    """The events that start in some `states`, gathered by law, direction and profile."""
+    place = {state: k for k, state in enumerate(states.tolist())}
+    groups: dict[tuple[int, bool, str], list[Event]] = {}
+    for event in events:
+        if (event.regime or 0) in place and tails[id(event.size)].mass > 0:
+            varying = event.rate.key if event.rate.uses else ""
+            name = id(event.size), event.key.startswith("income"), varying
+            groups.setdefault(name, []).append(event)
+    found = []
+    for (law, up, key), group in groups.items():
+        rates, profile = np.zeros((len(states),) * 2), None
+        sources, targets = ([place[getattr(e, n) or 0] for e in group] for n in ("regime", "next"))
+        if key:
+            # The events of one stream that leave one state differ by constant factors.
+            each = Profile([event.rate.tree for event in group], key, tails[law].scale)
+            trees = dict(zip(sources, each.trees, strict=True))
+            profile = Profile([trees.get(i, ZERO) for i in place.values()], key, tails[law].scale)
+        typical = each.typical if key else [float(event.rate()) for event in group]
+        np.add.at(rates, (sources, targets), typical)
+        found += [Jumps(tails[law], up, rates, profile)] * bool(rates.any())
+    return found
 
 
 class Chain:
     """The process restricted to `states`, a set of its regimes that it never leaves.
 
-    `generator` holds every change of state, whether or not a jump comes with it.
+    `generator` holds every change of state, whether or not a jump comes with it. It has the typical
+    rates, and `diffusion` is the typical half variance, which `profile` multiplies.
     """
 
     def __init__(
-        self, problem: RuinProblem, premium: Coefficient, states: Index, tails: dict[int, Tail]
+        self, process: Process, terms: RuinTerms, states: Index, tails: dict[int, Tail]
     ) -> None:
-        self.terms, self.states, self.count = problem.terms, states, len(states)
-        process, inside = problem.process, np.ix_(states, states)
-        grouped: dict[tuple[int, bool], Array] = {}
+        self.terms, self.states, self.count = terms, states, len(states)
         for event in process.jumps:
             if id(event.size) not in tails:
-                tails[id(event.size)] = Tail(event.size)
-            name = id(event.size), event.key.startswith("income")
-            rates = grouped.setdefault(name, np.zeros(process.generator.shape))
-            rates[event.regime or 0, cast(int, event.next or 0)] += float(event.rate())
-        self.jumps = [
-            Jumps(tails[law], up, rates[inside])
-            for (law, up), rates in grouped.items()
-            if rates[inside].any() and tails[law].mass > 0
-        ]
+                tails[id(event.size)] = Tail(event.size, terms.typical.get(event.key))
+        self.jumps = _grouped(process.jumps, states, tails)
         self.claims = [jumps for jumps in self.jumps if not jumps.up]
-        moves = (process.generator + sum(grouped.values()))[inside]
-        np.fill_diagonal(moves, 0.0)
-        self.generator = moves - np.diag(moves.sum(axis=1))
-        self.diffusion = self.terms.volatility[states] ** 2 / 2
+        switches = process.generator[np.ix_(states, states)]
+        #: The changes of state whose rates do not depend on the surplus.
+        self.fixed_generator = _conservative(
+            switches + sum(jumps.rates for jumps in self.jumps if not jumps.profile)
+        )
+        self.generator = _conservative(switches + sum(jumps.rates for jumps in self.jumps))
+        moves = self.generator - np.diag(self.generator.diagonal())
+        #: The drift and the diffusion at 0.
+        self.first_drift = terms.drift(np.zeros(self.count), states)
+        self.diffusion = self.first_diffusion = terms.variances[:, states].sum(axis=0) / 2
         #: Whether a solution can have a layer at 0 that is far thinner than the jumps.
-        self.layered = bool(self.diffusion.any())
-        #: The drift at 0.
-        self.first_drift = self.terms.drift(np.zeros(self.count), states)
-        self.creeps = self.terms.creeps[states]
+        self.layered = bool(self.first_diffusion.any())
+        self.creeps = terms.creeps[states]
         self.chances, self.class_laws = long_run(moves)
         self.activity = moves.sum(axis=1) + sum(
             j.rates.diagonal() * j.tail.mass for j in self.jumps
         )
-        self.drift = Drift(self.terms, premium, states, self.scale, self.first_drift)
+        self.profile, volatilities = None, []
+        if "x" in terms.volatility.uses:
+            tree, regimes = terms.volatility.tree, terms.visible[states]
+            volatilities = [substitute(tree, {"regime": regime}) for regime in regimes]
+            self.profile = Profile([v * v / 2 for v in volatilities], "volatility", self.scale)
+            self.diffusion = self.profile.typical
+        self.profiles = [p for p in (self.profile, *(jumps.profile for jumps in self.jumps)) if p]
+        self.drift = Drift(terms, states, self.scale, self.first_drift, self.profiles, volatilities)
         self._blocks: dict[int, list[JumpBlocks]] = {}
+        if self.profile:
+            self._check_steps()
+
+    def _check_steps(self) -> None:
+        """Refuse a point at which the diffusion ends abruptly, and the drift does not lead up."""
+        sides = self.drift.breaks * (1 + np.array([[-1e-9], [1e-9], [-1e-5], [1e-5]]))
+        diffusion, drift = self.diffusion_at(sides, False), self.drift(sides[:2], checked=False)
+        abrupt = (diffusion[:, :2] > diffusion[:, 2:] / 2)[:, ::-1] & (diffusion[:, :2] == 0)
+        if (bad := (abrupt & (drift <= 0)).any(axis=(0, 1))).any():
+            raise SolveError(
+                f"volatility steps to 0 at x = {self.drift.breaks[bad][0]:.6g}, on a side where "
+                "the drift is not positive, and that is not supported. Let it fall to 0 "
+                "continuously, or to a small positive value."
+            )
+
+    def diffusion_at(self, x: Array, checked: bool = True) -> Array:
+        """Half the variance, by state and point."""
+        factor = self.profile(x, checked) if self.profile else np.ones(x.shape)
+        return self.diffusion.reshape(-1, *[1] * x.ndim) * factor
+
+    def smooth_paths(self, x: Array) -> Array:
+        """Whether there is no diffusion, by point and state."""
+        return self.diffusion_at(x, checked=False).T == 0
+
+    def generator_at(self, x: Array) -> Array:
+        """The generator at each point."""
+        varying = (j.factor(x, False).T[..., None] * j.rates for j in self.jumps if j.profile)
+        return self.fixed_generator + _conservative(
+            sum(varying, np.zeros((len(x), *self.generator.shape)))
+        )
 
     def blocks(self, size: int) -> list[JumpBlocks]:
         """The Galerkin blocks of each of `jumps`, for polynomials with `size` coefficients."""
@@ -83,7 +158,8 @@ class Chain:
         speed = np.abs(self.first_drift)
         rate = self.activity + discount + np.abs(self.terms.interest[self.states])
         with np.errstate(all="ignore"):
-            layers = [self.diffusion / speed, np.sqrt(self.diffusion / rate), speed / rate]
+            diffusion = self.first_diffusion
+            layers = [diffusion / speed, np.sqrt(diffusion / rate), speed / rate]
         lengths = np.concatenate([*layers, [jumps.tail.scale for jumps in self.jumps]])
         lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
         return lengths if len(lengths) else np.ones(1)
@@ -150,9 +226,13 @@ class Chain:
         rates = [float(law @ j.rates.sum(axis=1)) * (1 if j.up else -1) for j in self.jumps]
         return [(rate, j.tail) for rate, j in zip(rates, self.jumps, strict=True) if rate]
 
-    def jump_drift(self, law: Array) -> float:
-        """The gain per unit time from jumps, if the states have this law."""
-        return sum(rate * tail.law.mean() for rate, tail in self._flows(law))
+    def jump_drift(self, law: Array, x: Array) -> Array:
+        """The gain per unit time from jumps at each point, if the states have this law."""
+        gain = np.zeros(len(x))
+        for jumps in self.jumps:
+            if (rate := law * jumps.rates.sum(axis=1) @ jumps.factor(x, checked=False)).any():
+                gain += np.where(rate > 0, rate * jumps.tail.law.mean(), 0) * (2 * jumps.up - 1)
+        return gain
 
     @cached
     def net_drift(self) -> Array:
@@ -185,6 +265,29 @@ class Chain:
         return self.class_laws @ risks > 0
 
     @cached
+    def always_exposed(self) -> Array:
+        """Whether, in each closed class, the surplus can fall from any level, 0 included."""
+        if not self.profiles:
+            return np.ones(len(self.class_laws), dtype=bool)
+        x, drift = self.drift.samples
+        falls = (self.diffusion_at(x, checked=False) > 0) | (drift < 0)
+        for jumps in self.claims:
+            for point in x, x + 1e-9 * (x + self.scale):  # a rate may vanish at single points
+                falls |= jumps.rates.sum(axis=1)[:, None] * jumps.factor(point, False) > 0
+        return (self.class_laws @ falls > 0).all(axis=1)
+
+    @cached
+    def far_fields(self) -> list[FarField]:
+        """That of each closed class."""
+        return [FarField(self, law) for law in self.class_laws]
+
+    def power(self, start: float, discount: float) -> tuple[float, float] | None:
+        """Bounds on p, if there are `profiles` and solutions fall as x**-p from `start` on."""
+        if not self.profiles or len(self.class_laws) > 1:
+            return None
+        return self.far_fields[0].power(start, discount, bool(self.certain_share.all()))
+
+    @cached
     def safe(self) -> Array:
         """Whether a state lies in a closed class from which ruin is impossible."""
         sinking = self.class_laws @ (self.drift.least < 0) > 0
@@ -193,13 +296,19 @@ class Chain:
     @cached
     def certain_share(self) -> Array:
         """Each state's chance of ending in a closed class where ruin is certain."""
-        gain = self.net_drift
-        lost = self._exposed & ((gain < 0) | ((gain == 0) & np.isfinite(self.drift.settled)))
+        if self.drift.settled == np.inf and self.profiles:
+            lost = np.array([field.recurrent for field in self.far_fields])
+        else:
+            gain = self.net_drift
+            lost = (gain < 0) | ((gain == 0) & np.isfinite(self.drift.settled))
+        lost &= self._exposed & self.always_exposed
         return np.where(self.chances[:, ~lost].any(axis=1), self.chances @ lost, 1.0)
 
     @cached
     def profitable(self) -> bool:
         """Whether there is one closed class, and it has a finite, positive net drift."""
+        if self.profiles and self.drift.settled == np.inf:
+            return False
         return bool(
             len(self.net_drift) == 1 and 0 < self.net_drift[0] < np.inf and self._exposed[0]
         )

@@ -1,4 +1,4 @@
-"""The error that values inherit from the survival functions, the drift and the penalty.
+"""The error that values inherit from the survival functions, the coefficients and the penalty.
 
 An error in a survival function acts on the changes of the solution that a jump spans. Arrays here
 are by panel and state, with a last axis for the load.
@@ -14,7 +14,7 @@ from .jumps import THIN
 from .system import System
 
 
-class _Profile:
+class _Variation:
     """How large a solution is on each panel, and how much it changes there."""
 
     def __init__(self, system: System, primal: Array) -> None:
@@ -67,13 +67,20 @@ class _Profile:
 
 def inherited_error(system: System, primal: Array, dual: Array) -> Array:
     """The error of each wanted value, given the solution and the adjoint's."""
-    chain, profile = system.task.chain, _Profile(system, primal)
-    source = chain.drift.uncertainty(system.edges)[..., None] * profile.change
+    chain, solution = system.task.chain, _Variation(system, primal)
+    source = chain.drift.uncertainty(system.edges)[..., None] * solution.change
+    if chain.profile:
+        error = chain.diffusion * chain.drift.variation(chain.profile, system.edges)
+        source += (error * system.size**2 / system.widths[:, None])[..., None] * solution.change
     balance = system.balance_error
     for jumps in chain.jumps:
-        source += jumps.rates @ profile.acting(jumps)
+        source += system.greatest(jumps)[..., None] * (jumps.rates @ solution.acting(jumps))
+        if jumps.profile:
+            reach = jumps.tail.law.limited_mean(system.edges[1:])[:, None] * jumps.rates.sum(axis=1)
+            error = reach * chain.drift.variation(jumps.profile, system.edges)
+            source += error[..., None] * solution.change
         if system.closed:
-            balance += chain.class_laws[0] @ jumps.rates @ profile.past(jumps)
+            balance += chain.class_laws[0] @ jumps.rates @ solution.past(jumps)
     source = source / system.widths[:, None, None] + system.load_errors[..., None]
     weights = np.abs(system.by_panel(dual)).sum(axis=2)
     direct = np.abs(dual[-system.size]) * balance + system.offset_errors

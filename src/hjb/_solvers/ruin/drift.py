@@ -1,18 +1,22 @@
 """The drift of each state as a function of the surplus: its breaks, its spikes and its limit.
 
-All are read from its tree, over the whole range of floating point.
+All are read from its tree, over the whole range of floating point. The features of a volatility and
+of rates that depend on the surplus are found with them.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from hjb._caching import cached
-from hjb._expressions import Coefficient, Node, rounding, substitute, variable
+from hjb._expressions import Node, rounding, substitute, variable
 from hjb._expressions.operations import absolute
 from hjb._numerics import NARROW, Spike, breaks, spikes
 from hjb._numerics.arrays import EPS, Array, Index
 from hjb._numerics.roots import FARTHEST
 from hjb._statements.ruin_terms import RuinTerms
 
+from .profile import Profile
 from .tables import distinct, polynomial_cells
 
 _X = variable("x")
@@ -33,21 +37,34 @@ def _excludes(tree: Node, level: float) -> bool:
 class Drift:
     """The drift in some `states` of the process. `scale` is a typical amount of money.
 
-    `first` is the drift at 0.
+    `first` is the drift at 0. The `profiles` are those of the other coefficients, which also break
+    where one of the `volatilities` is 0.
     """
 
     def __init__(
-        self, terms: RuinTerms, premium: Coefficient, states: Index, scale: float, first: Array
+        self,
+        terms: RuinTerms,
+        states: Index,
+        scale: float,
+        first: Array,
+        profiles: Sequence[Profile],
+        volatilities: Sequence[Node],
     ) -> None:
+        premium, self._profiles = terms.premium, profiles
+        self._others = list({tree: 0 for p in profiles for tree in p.trees if tree.names})
+        self._zeros = [absolute(tree) for tree in set(volatilities) if not _excludes(tree, 0.0)]
         self._premium, self._scale, self._regimes = premium, scale, terms.visible[states]
         self.interest = terms.interest[states]
         self._level, self._paid = terms.dividend_level[states], terms.dividend_rate[states]
         #: Whether the premium depends on the surplus.
         self.curved = "x" in premium.uses
-        self.steady = not (self.curved or self.interest.any() or self._paid.any())
+        #: Whether that or another coefficient does.
+        self._varies = self.curved or bool(profiles)
+        self.steady = not (self._varies or self.interest.any() or self._paid.any())
         #: Whether it plainly never falls as the surplus grows.
-        self.rising = not (self.curved or (self.interest < 0).any() or self._paid.any())
-        self._farthest = _FAR_FOR_A_FUNCTION * scale if premium.tree.opaque else FARTHEST
+        self.rising = not (self._varies or (self.interest < 0).any() or self._paid.any())
+        opaque = any(tree.opaque for tree in (premium.tree, *self._others))
+        self._farthest = _FAR_FOR_A_FUNCTION * scale if opaque else FARTHEST
         self.first = first
         #: The dividends that start above 0.
         self._later = self._paid * ((self._level > 0) & (self._level < np.inf))
@@ -73,6 +90,10 @@ class Drift:
             for regime, state in zip(regimes, states.tolist(), strict=True)
         }
 
+    @property
+    def _all_trees(self) -> list[Node]:
+        return [*self._trees.values(), *self._others]
+
     def _search(self, trees: list[Node], start: float = 0.0) -> tuple[Array, float]:
         """The breaks of some trees, and the point up to which none is missing."""
         where = {"length": self._scale, "most": _MOST_BREAKS}
@@ -83,7 +104,7 @@ class Drift:
     def _breaks(self) -> tuple[Array, float]:
         if self.steady:
             return np.zeros(0), np.inf
-        points, end = self._search(list(self._trees.values()))
+        points, end = self._search([*self._all_trees, *(t for t in self._zeros if not t.opaque)])
         found = [points, self._level[self._paid > 0]]
         for state, tree in self._trees.items():
             for paid in {0.0, self._paid[state]} if "x" in tree.names else ():
@@ -106,9 +127,8 @@ class Drift:
     def _spikes(self) -> list[Spike]:
         found: dict[float, Spike] = {}
         # A pattern that repeats for ever is sought again on a range where it can be resolved.
-        for reach in (self._farthest, 1e3 * self._scale) if self.curved else ():
-            trees = self._trees.values()
-            each = spikes(trees, "x", 0.0, reach, length=self._scale, most=_MOST_BREAKS)
+        for reach in (self._farthest, 1e3 * self._scale) if self._varies else ():
+            each = spikes(self._all_trees, "x", 0.0, reach, length=self._scale, most=_MOST_BREAKS)
             found |= {float(f"{spike.position:.10e}"): spike for spike in each}
         return list(found.values())
 
@@ -131,7 +151,7 @@ class Drift:
         grid = self._scale * np.append(_GRID[:800:10], _GRID[800::4])
         seeds = distinct(np.concatenate([[0.0], grid, self.breaks, self.marks]))
         seeds = seeds[seeds <= min(end, self._farthest)]
-        for tree in self._trees.values() if self.curved else ():
+        for tree in [*self._trees.values()] * self.curved + self._others:
             function = lambda x, tree=tree: tree.evaluate({"x": x}) + 0 * x  # noqa: E731
             (found, last), own = polynomial_cells(function, seeds), 0.0
             # A function that is itself computed is smooth only down to its own error.
@@ -144,13 +164,13 @@ class Drift:
 
     @property
     def knots(self) -> Array:
-        """Points between which the drift is a polynomial to rounding, if it is `curved`."""
+        """Points between which the drift is a polynomial to rounding, and so are the others."""
         return self._cells[0]
 
     @property
     def resolved(self) -> float:
         """The surplus beyond which the drift changes too often for the knots to follow it."""
-        return self._cells[1] if self.curved else np.inf
+        return self._cells[1] if self._varies else np.inf
 
     @cached
     def levels(self) -> Array:
@@ -175,6 +195,12 @@ class Drift:
                 uncertainty[unresolved] = np.fmin(greatest - least, 1e150)
         return uncertainty
 
+    def variation(self, profile: Profile, edges: Array) -> Array:
+        """By panel and state, the error of a profile that is noisy or not `resolved`."""
+        least, greatest = profile.bounds(edges[:-1], edges[1:])
+        unresolved = (edges[1:] > self.resolved)[:, None]
+        return np.where(unresolved, greatest - least, self._cells[2] * greatest)
+
     @cached
     @np.errstate(all="ignore")
     def samples(self) -> tuple[Array, Array]:
@@ -184,10 +210,10 @@ class Drift:
         """
         if self.steady:
             return np.array([0, FARTHEST]), self(np.zeros(2))
-        sharp, grid = self._breaks[0], self._scale * (_GRID if self.curved else _GRID[::10])
+        sharp, grid = self._breaks[0], self._scale * (_GRID if self._varies else _GRID[::10])
         if self.resolved < np.inf:
             # The breaks that never end have cut the search short for all the others.
-            nodes = {n for tree in self._trees.values() for n in tree.program.nodes if n.op}
+            nodes = {n for tree in self._all_trees for n in tree.program.nodes if n.op}
             each = [self._search([n]) for n in nodes if n.op and n.op.switches(*n.args)]
             sharp = np.concatenate([sharp, self._level, *(x for x, end in each if end == np.inf)])
         around = [s.position + s.width * np.arange(-3, 3.1, 0.5) for s in self._spikes]
@@ -196,6 +222,8 @@ class Drift:
         x = x[(x >= 0) & (x <= self._farthest)]
         drift = self(x, checked=False)
         known = np.isfinite(drift).all(axis=0)
+        for profile in self._profiles:
+            known &= np.isfinite(profile(x, checked=False)).all(axis=0)
         if self.curved and not self._premium.tree.opaque:
             noise = rounding(self._premium.tree).evaluate(
                 {"x": x, "regime": self._regimes[:, None]}
@@ -233,14 +261,19 @@ class Drift:
 
     @cached
     def settled(self) -> float:
-        """The surplus from which the drift is constant; infinite if there is none."""
-        if not self.curved:
+        """The surplus from which all coefficients are constant; infinite if there is none."""
+        if not self._varies:
             return (
                 np.inf
                 if self.interest.any()
                 else float(self._level[self._later > 0].max(initial=0))
             )
         x, drift = self.samples
+        for profile in self._profiles:
+            factors = profile(x, checked=False)[profile.typical > 0]
+            if (np.abs(factors[:, -1] - 1) > 2 * EPS).any():
+                return np.inf
+            drift = np.vstack([drift, factors])
         far = drift[:, -1:]
         differs = np.flatnonzero((np.abs(drift - far) > 2 * EPS * np.abs(far)).any(axis=0))
         if not len(differs):

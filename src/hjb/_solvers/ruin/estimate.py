@@ -14,6 +14,7 @@ import numpy as np
 from hjb._caching import cached
 from hjb._errors import SolveError
 from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.polynomials import signs
 
 from .data_error import inherited_error
 from .deflation import Deflation
@@ -63,7 +64,7 @@ class Estimator:
         self._kept = np.flatnonzero(modes < system.size - DROPPED)
         self._units: Array | None = None
         tails = [jumps.tail for jumps in system.task.chain.jumps]
-        self._smooth = all(tail.smooth for tail in tails)
+        self._smooth = all(tail.smooth for tail in tails) and not system.task.chain.profiles
         # With no drift to smooth the steps that atoms cause, convergence is slow and uneven.
         steps = system.task.rests and any(tail.atoms for tail in tails)
         self._safety = _SAFETY * (_FOR_STEPS if steps else 1 if self._smooth else _FOR_KINKS)
@@ -203,12 +204,16 @@ class Estimator:
         if edges[-1] >= system.task.maximum:
             return np.zeros(len(solved.value))
         sizes = np.abs(system.by_panel(solved.primal)).sum(axis=2)
-        if system.closed:
+        if system.power:
+            unknown = self._off_the_power(solved.primal, *system.power)
+        elif system.closed:
             panel = min(np.searchsorted(edges, edges[-1] / 2), len(sizes) - 1)
             unknown = 2 * (sizes[panel:].max(axis=(0, 1)) + np.abs(solved.primal[-system.size]))
         else:
             unknown = _CUT_RATIO * sizes[np.searchsorted(edges, edges[-1] / 4, side="right") - 1]
-        if not system.closed and (potentials := system.task.metastability.potentials):
+        if not (system.closed or system.power) and (
+            potentials := system.task.metastability.potentials
+        ):
             # Losses further out can make it far more than the mesh suggests.
             chance = max(potential.ruin(edges[-1]) for potential in potentials)
             unknown = np.maximum(unknown, 3 * chance * self.size(solved.primal))
@@ -221,6 +226,21 @@ class Estimator:
             modes[0] = unknown
             error = np.maximum(error, (np.abs(system.reaching(solved.dual)) * modes).sum((0, 1, 2)))
         return error
+
+    def _off_the_power(self, primal: Array, least: float, most: float) -> Array:
+        """By state, how far the value beyond the last edge may be from the power that gives it.
+
+        The power is known only between two bounds. And a term that falls as x**-a, such as ruin by
+        one claim of a heavy tail, shows as a misfit further in, which is 4**a - 1 times larger.
+        """
+        system, edges, task = self.system, self.system.edges, self.system.task
+        inner = int(edges.searchsorted(edges[-2] / 3.5)) - 1
+        earlier, last = (signs(system.size) @ system.by_panel(primal)[k] for k in (inner, -1))
+        span, step = np.log(edges[-2] / edges[inner]), np.log(edges[-1] / edges[-2])
+        misfit = np.abs(last - earlier * np.exp(-span * (least + most) / 2)) / span
+        index = min([1.0, *(jumps.tail.law.tail_index for jumps in task.chain.jumps)])
+        ratio = _CUT_RATIO if task.penalty.constant is None else _SAFETY / (4**index - 1)
+        return step * (np.abs(last) * (most - least) + ratio * misfit)
 
     def size(self, primal: Array) -> float:
         """The size of the solution where it is largest."""

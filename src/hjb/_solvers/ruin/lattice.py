@@ -12,6 +12,7 @@ import scipy
 
 from hjb._budget import Exhausted, spend
 from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.extrapolation import eliminate
 from hjb._numerics.polynomials import lagrange
 
 from .chain import Chain
@@ -178,7 +179,7 @@ def marched(task: Task, tol: float, atol: float) -> tuple[Array, Array] | None:
         except Exhausted:
             return found
         plain.append(finest)
-        earlier, value = ((4 * plain[k] - plain[k - 1]) / 3 for k in (-2, -1))
+        earlier, value = eliminate(np.array(plain[-3:]), 2)
         # The second term guards against two extrapolations that agree by chance.
         error = 1.5 * np.abs(value - earlier) + np.abs(value - finest) / parts**2 + 2 * floor
         finished = (error <= atol + tol * value) | (error < 4 * floor)

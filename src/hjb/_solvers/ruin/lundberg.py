@@ -13,10 +13,13 @@ from scipy.linalg import eig
 from hjb._errors import SolveError
 from hjb._laws import moment_error
 from hjb._numerics.arrays import EPS, Array
+from hjb._numerics.extrapolation import eliminate
 from hjb._numerics.polynomials import gauss
 
 from .chain import Chain
 from .tail import Tail
+
+_STEP_RATIO = 1.6  # between the steps of central differences, as in Ridders (1982)
 
 
 @dataclass(frozen=True)
@@ -84,9 +87,9 @@ def _check_exists(chain: Chain, discount: float) -> float:
         )
     if chain.drift.settled == np.inf:
         raise SolveError(
-            "There is no adjustment coefficient: with interest, or a premium that keeps changing "
-            "with the surplus, ruin does not decay at one exponential rate. Report "
-            "ruin_probability instead."
+            "There is no adjustment coefficient: with interest, or a premium, volatility or rate "
+            "that keeps changing with the surplus, ruin need not decay at one exponential rate. "
+            "Report ruin_probability instead."
         )
     if discount == 0 and not (chain.net_drift > 0).all():
         raise SolveError(
@@ -141,27 +144,29 @@ def decay_rates(chain: Chain, discount: float, x: Array) -> Array:
     if limit == 0:
         return np.zeros(len(x))
     s = min(limit, (30 if chain.claims else 1e4) / chain.scale) * np.geomspace(1e-5, 0.999, 48)
-    matrices = chain.generator + np.multiply.outer(s**2, np.diag(chain.diffusion))
-    for jumps in chain.jumps:
-        growth = np.minimum(jumps.tail.law.mgf(-s if jumps.up else s), 1e100) - 1
-        matrices += np.multiply.outer(growth, jumps.rates)
-    drifts, where = np.unique(chain.drift(x).T, axis=0, return_inverse=True)
-    pulls = drifts[:, None, :, None] * s[:, None, None] * np.eye(chain.count)
-    below = np.linalg.eigvals(matrices - pulls).real.max(axis=2) < discount
+    rows = [chain.drift(x), chain.diffusion_at(x), *(jumps.factor(x) for jumps in chain.jumps)]
+    _, first, where = np.unique(np.vstack(rows), axis=1, return_index=True, return_inverse=True)
+    drift, diffusion, *factors = (row.T[first, None, :, None] for row in rows)
+    s_each = s[:, None, None]
+    matrices = s_each * (s_each * diffusion - drift) * np.eye(chain.count)
+    matrices += chain.generator_at(x[first])[:, None]
+    for jumps, factor in zip(chain.jumps, factors, strict=True):
+        matrices += jumps.tail.growth(-s if jumps.up else s)[:, None, None] * factor * jumps.rates
+    below = np.linalg.eigvals(matrices).real.max(axis=2) < discount
     return (below * s).max(axis=1)[where.ravel()]
 
 
 def growth_slope(chain: Chain, rate: float) -> tuple[float, float]:
     """The derivative of Lundberg's function at `rate`, and its error."""
     limit = min((jumps.tail.law.mgf_limit for jumps in chain.claims), default=np.inf)
-    steps = 0.6 * min(rate, limit - rate) / 1.6 ** np.arange(12)
+    steps = 0.6 * min(rate, limit - rate) / _STEP_RATIO ** np.arange(12)
     sides = np.array([[_exponent(chain, rate + d, 0.0)[:2] for d in (h, -h)] for h in steps])
     slopes = (sides[:, 0, 0] - sides[:, 1, 0]) / (2 * steps)
     noise, found = (sides[..., 1].max(axis=1) + 2 * EPS * rate * np.abs(slopes)) / steps, []
     # Long steps magnify rounding least, and short ones extrapolate best.
     for order in range(1, 6):
         with np.errstate(invalid="ignore"):
-            slopes = slopes[1:] + np.diff(slopes) / (1.6 ** (2 * order) - 1)
+            slopes = eliminate(slopes, 2 * order, _STEP_RATIO)
             errors = np.abs(np.diff(slopes)) + 2 * noise[order + 1 :]
         found += [pair for pair in zip(errors, slopes[1:], strict=True) if pair[0] < np.inf]
     error, slope = min(found, default=(np.inf, 1.0))

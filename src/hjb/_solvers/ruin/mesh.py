@@ -12,6 +12,7 @@ from hjb._caching import cached
 from hjb._numerics.arrays import Array, ranges
 
 from .lundberg import decay_rates
+from .system import POWER_SPAN
 from .tables import distinct
 from .task import Task
 
@@ -143,7 +144,7 @@ class Mesher:
             least = self._shortest * (1e-9 if task.chain.layered else 1e-100)
             points = distinct(task.x[task.x > least], self._closest)
             edges = _with(edges, points, self._closest * points)
-            if self._still and not task.chain.diffusion.all():
+            if self._still and task.chain.smooth_paths(task.x).any():
                 # With no drift to smooth it, a value at a point is that on a short panel after it.
                 after = task.x + 1e-4 * self._shortest
                 edges = _with(edges, after[after < cut], 1e-5 * self._shortest)
@@ -171,7 +172,15 @@ class Mesher:
             gaps = gaps[(gaps > 1e-3 * chain.scale) & (gaps < level / 3)]
             near = np.concatenate([-gaps, gaps[level + gaps < cut]])
             edges = _with(edges, level + near, 0.5 * np.abs(near))
-        return _filled(edges, graded)
+        return self._for_power(_filled(edges, graded))
+
+    def _for_power(self, edges: Array) -> Array:
+        """The mesh with short last panels, on which a power is followed nearly to rounding."""
+        task = self.task
+        if not (task.chain.profiles and task.horizon == task.maximum == np.inf):
+            return edges
+        points = edges[-1] / 2.0 ** np.arange(1, np.log2(POWER_SPAN) + 1)
+        return _with(edges, points, 0.1 * points)
 
     def lattice(self, cut: float | None, most: int) -> Array | None:
         """Every point where a solution on a lattice steps, unless there are more than `most`."""
@@ -210,7 +219,7 @@ class Mesher:
         """The mesh with more panels at its end."""
         more, levels = edges[-1] * 4.0 ** np.arange(1, panels + 1), self.task.levels
         levels = levels[(levels > edges[-1]) & (levels < more[-1])]
-        return _with(np.append(edges, more), levels, 1e-11 * levels)
+        return self._for_power(_with(np.append(edges, more), levels, 1e-11 * levels))
 
     def refined(self, edges: Array, marked: Array, excess: Array) -> Array:
         """Split the `marked` panels. `excess` is each one's error over what is allowed."""

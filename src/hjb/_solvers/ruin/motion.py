@@ -2,19 +2,19 @@
 
 The drift takes its value at an edge from the side the surplus moves to. Diffusion is the local
 discontinuous Galerkin scheme of Cockburn and Shu (1998), with values from the right and slopes
-from the left. Both make the values at edges accurate to twice the order of the polynomials.
+from the left. Both make the values at edges accurate to twice the order of the polynomials. In a
+state whose diffusion vanishes at 0, that term has no condition there.
 """
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from hjb._numerics.arrays import Array
 from hjb._numerics.polynomials import (
-    add_moments,
     derivative,
-    from_moments,
     gauss,
     legendre,
     norms,
@@ -22,7 +22,7 @@ from hjb._numerics.polynomials import (
 )
 
 from .chain import Chain
-from .tables import NODES
+from .profile import panel_weights
 
 _INSET = 2e-11  # relative: twice the distance within which two breaks are merged
 
@@ -62,20 +62,6 @@ def _slopes(size: int) -> tuple[Array, Array]:
     return products, np.array([whole, tilt]).reshape(2, -1) / 2
 
 
-def _weighted_drift(chain: Chain, edges: Array, count: int) -> Array:
-    """Weights at `count` Gauss nodes that integrate against the drift, by state and panel."""
-    widths = np.diff(edges)
-    knots = np.union1d(edges, chain.drift.knots[chain.drift.knots < edges[-1]])
-    panel = np.searchsorted(edges, knots[:-1], side="right") - 1
-    nodes, weights = gauss((count + NODES) // 2)
-    offsets = knots[:-1] - edges[panel] + np.diff(knots) * nodes[:, None]
-    shares = weights[:, None] * np.diff(knots) / widths[panel]
-    moments = np.zeros((chain.count, len(widths), count))
-    for total, drift in zip(moments, chain.drift(edges[panel] + offsets), strict=True):
-        add_moments(total, panel, offsets / widths[panel], drift * shares)
-    return moments @ from_moments(count)
-
-
 def _at_ends(chain: Chain, edges: Array) -> Array:
     """The drift at the left and right end of each panel, from inside, by panel and state."""
     ends = np.array([edges[:-1], edges[1:]])
@@ -91,7 +77,9 @@ def _drift(chain: Chain, edges: Array, size: int) -> Motion:
     left, right = _at_ends(chain, edges)
     at_nodes, linear = _slopes(size)
     if chain.drift.curved:
-        own = _weighted_drift(chain, edges, 2 * size).swapaxes(0, 1) @ at_nodes
+        own = (
+            panel_weights(chain.drift, edges, chain.drift.knots, 2 * size).swapaxes(0, 1) @ at_nodes
+        )
     else:
         own = (right + left)[..., None] * linear[0] + (right - left)[..., None] * linear[1]
     own = own.reshape(*left.shape, size, size)
@@ -102,7 +90,7 @@ def _drift(chain: Chain, edges: Array, size: int) -> Motion:
     # Where the drift above an edge points at it and that below does not lead on, the surplus waits
     # there, so the slope is 0. That is set from above, since a claim of all the surplus is no ruin.
     waits = np.zeros(left.shape, dtype=bool)
-    waits[1:] = (left[1:] < 0) & (right[:-1] >= 0) & (chain.diffusion == 0)
+    waits[1:] = (left[1:] < 0) & (right[:-1] >= 0) & chain.smooth_paths(edges[1:-1])
     held = waits[..., None, None]
     own = own - rising * one
     own += falling * sign[:, None] * np.where(held, -sign @ derivative(size) / size**2, sign)
@@ -117,34 +105,60 @@ def _drift(chain: Chain, edges: Array, size: int) -> Motion:
     )
 
 
+class _SecondDerivative(NamedTuple):
+    """As the first fields of `Motion`, without the axis for the state; then the last slope."""
+
+    below: Array
+    own: Array
+    above: Array
+    origin: Array
+    last_slope: Array
+
+
+def _second_derivative(widths: Array, size: int, absorbing: bool) -> _SecondDerivative:
+    """The blocks of m'' on a mesh, with a given value at 0 if that is `absorbing`."""
+    one, sign = np.ones(size), signs(size)
+    scale = (norms(size) / widths[:, None])[..., None]
+    inner = derivative(size) / widths[:, None, None]
+    slope_own, slope_above = inner - scale, scale * np.outer(one, sign)
+    slope_own[0] += absorbing * scale[0] * np.outer(sign, sign)
+    bend_own, bend_below = inner + scale * np.outer(sign, sign), -scale * np.outer(sign, one)
+    bend_own[0] = inner[0]
+    own, above = bend_own @ slope_own, bend_own @ slope_above
+    own[1:] += bend_below[1:] @ slope_above[:-1]
+    below, origin = np.zeros(own.shape), np.zeros(own.shape[:2])
+    below[1:] = bend_below[1:] @ slope_own[:-1]
+    if absorbing:
+        lift, pull = scale[0, :, 0] * sign, size**2 / widths[0]
+        own[0] -= pull * np.outer(lift, sign)
+        origin[0], origin[1] = pull * lift - bend_own[0] @ lift, -bend_below[1] @ lift
+    return _SecondDerivative(below, own, above, origin[..., None], one @ slope_own[-1])
+
+
 def motion(chain: Chain, edges: Array, size: int) -> Motion:
     """The generator's drift and diffusion terms on a mesh."""
     drift = _drift(chain, edges, size)
     if not chain.diffusion.any():
         return drift
-    one, sign, widths = np.ones(size), signs(size), np.diff(edges)
-    scale = (norms(size) / widths[:, None])[..., None]
-    inner = derivative(size) / widths[:, None, None]
-    slope_own, slope_above = inner - scale, scale * np.outer(one, sign)
-    slope_own[0] += scale[0] * np.outer(sign, sign)
-    bend_own, bend_below = inner + scale * np.outer(sign, sign), -scale * np.outer(sign, one)
-    bend_own[0] = inner[0]
-    own, above = bend_own @ slope_own, bend_own @ slope_above
-    own[1:] += bend_below[1:] @ slope_above[:-1]
-    below = np.zeros(own.shape)
-    below[1:] = bend_below[1:] @ slope_own[:-1]
-    lift, pull = scale[0, :, 0] * sign, size**2 / widths[0]
-    own[0] -= pull * np.outer(lift, sign)
-    origin = np.zeros(own.shape[:2])
-    origin[0], origin[1] = pull * lift - bend_own[0] @ lift, -bend_below[1] @ lift
-    by_state = chain.diffusion[:, None]
+    widths = np.diff(edges)
+    second = _second_derivative(widths, size, absorbing=True)
+    blocks = [chain.diffusion[:, None, None] * part[:, None] for part in second[:4]]
+    if chain.profile:
+        free = (chain.first_diffusion == 0)[:, None, None]
+        others = _second_derivative(widths, size, absorbing=False)
+        multiplier = chain.profile.multiplier(edges, chain.drift.knots, size)
+        blocks = [
+            multiplier @ np.where(free, chain.diffusion[:, None, None] * other[:, None], block)
+            for block, other in zip(blocks, others, strict=False)
+        ]
+    below, own, above, origin = blocks
     return Motion(
-        drift.below + by_state[..., None] * below[:, None],
-        drift.own + by_state[..., None] * own[:, None],
-        drift.above + by_state[..., None] * above[:, None],
-        drift.origin + by_state * origin[:, None],
-        drift.cut + by_state * above[-1, :, 0],
-        drift.flux_inside + by_state * (one @ slope_own[-1]),
+        drift.below + below,
+        drift.own + own,
+        drift.above + above,
+        drift.origin + origin[..., 0],
+        drift.cut + above[-1, ..., 0],
+        drift.flux_inside + chain.diffusion[:, None] * second.last_slope,
         drift.flux_outside + chain.diffusion * size**2 / widths[-1],
         drift.left_drift,
         drift.right_drift,

@@ -1,10 +1,10 @@
 """The potential of the surplus, which says how rarely it crosses a stretch against the drift.
 
-Freeze the drift at x, and let R(x) be the nonzero root of Lundberg's equation: positive where the
-business makes a profit, and negative where it loses. The integral of R is the quasi-potential of
-Freidlin and Wentzell (1984). To exponential order the probability of ruin falls at the rate
-exp(-potential), so it is the integral of that above x over the integral above 0. Against a heavy
-tail there is no root, and the stretch is crossed in one jump.
+Freeze the coefficients at x, and let R(x) be the nonzero root of Lundberg's equation: positive
+where the business makes a profit, and negative where it loses. The integral of R is the quasi-
+potential of Freidlin and Wentzell (1984). To exponential order the probability of ruin falls at the
+rate exp(-potential), so it is the integral of that above x over the integral above 0. Against a
+heavy tail there is no root, and the stretch is crossed in one jump.
 
 The potential only lays out the mesh and bounds what is left out of it.
 """
@@ -18,6 +18,8 @@ import numpy as np
 from hjb._budget import spend
 from hjb._numerics.arrays import Array
 
+from .far_field import local_moments
+
 if TYPE_CHECKING:
     from .chain import Chain, Jumps
 
@@ -25,27 +27,31 @@ if TYPE_CHECKING:
 SLACK = 0.03
 _RATES = np.geomspace(1e-6, 1e10, 387)  # over the typical jump; each is 1.1 times the last
 _IMPASSABLE = 2000.0  # a fall by this, and by twice all the rises before it, is never passed
+_LARGEST = 1e100  # of a coefficient, so that its products with the rates are numbers
 _MOST_CELLS = 20_000  # each needs three roots
 _SHARES = np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1  # of a cell; multiples of an irrational
 
 
 def potentials(chain: Chain) -> list[Potential]:
-    """The potentials of those closed classes of states in which the net profit falls steeply."""
+    """The potentials of those closed classes of states in which the root may fall steeply."""
     return [Potential(chain, law) for law in chain.class_laws if _falls(chain, law)]
 
 
 @np.errstate(all="ignore")
 def _falls(chain: Chain, law: Array) -> bool:
-    net = law @ chain.drift.samples[1] + chain.jump_drift(law)
+    x, drift = chain.drift.samples
+    net = law @ drift + chain.jump_drift(law, x)
+    if chain.profiles:  # a rising variance lowers the root as a falling profit does
+        return bool((net > 1e-10 * np.abs(law @ drift)).any())
     best = np.maximum.accumulate(net)
     return bool(((best > 0) & (net < best / 10)).any())
 
 
 class _Roots:
-    """The root of Lundberg's equation for any drift, in one closed class of states."""
+    """The root of Lundberg's equation at any surplus, in one closed class of states."""
 
     def __init__(self, chain: Chain, law: Array) -> None:
-        self._law, self._own, self._jump_drift = law[law > 0], law > 0, chain.jump_drift(law)
+        self._chain, self._law, self._own = chain, law, law > 0
         self.jumps = [jumps for jumps in chain.jumps if (law @ jumps.rates).any()]
         self.bounded_above = not (law @ chain.diffusion or any(jumps.up for jumps in self.jumps))
         sides = []
@@ -54,42 +60,51 @@ class _Roots:
             rates = _RATES / chain.scale
             sides.append(np.unique(rates / (1 + rates / limit)) if limit else rates[:0])
         self._rates = s = np.concatenate([-sides[0][::-1], [0.0], sides[1]])
-        inside = np.ix_(self._own, self._own)
-        self._generator, self._diffusion = chain.generator[inside], chain.diffusion[self._own]
-        self._moves = np.reshape(
-            [j.rates[inside] for j in self.jumps], (-1, *inside[0].shape[:1] * 2)
-        )
-        growths = [np.fmin(j.tail.law.mgf(-s if j.up else s), 1e100) - 1 for j in self.jumps]
-        self._growths = np.reshape(growths, (-1, len(s))).T
+        self._growths = [jumps.tail.growth(-s if jumps.up else s) for jumps in self.jumps]
 
-    def _excess(self, k: Array, drift: Array) -> Array:
-        """Lundberg's function over the rate, which rises with the rate, at the rates `k`."""
+    def _excess(self, k: Array, x: Array, rows: Array) -> Array:
+        """Lundberg's function over the rate, which rises with the rate, at the rates `k`.
+
+        `rows` are the drift, the diffusion and the jumps' factors, by state and point.
+        """
+        own, shared, count = self._own, rows[0, 0], len(rows[0])
         # The part of the drift that all states share only shifts the eigenvalues.
-        cases, case = np.unique(
-            np.column_stack([k, (drift - drift[0]).T]), return_inverse=True, axis=0
-        )
-        each, count = cases[:, 0].astype(int), len(drift)
-        s, tops = self._rates[each, None], np.zeros(len(cases))
-        for rows in np.array_split(np.arange(len(cases)), len(cases) * count**3 // 10**7 + 1):
-            spend(200 + len(rows) * (1 + count**2))
-            matrices = self._generator + np.tensordot(self._growths[each[rows]], self._moves, 1)
-            diagonal = s[rows] * (s[rows] * self._diffusion - cases[rows, 1:])
+        keys = np.vstack([k, rows[0] - shared, *rows[1:]])
+        _, first, case = np.unique(keys, return_index=True, return_inverse=True, axis=1)
+        tops = []
+        for some in np.array_split(first, len(first) * count**3 // 10**7 + 1):
+            spend(200 + len(some) * (1 + count**2))
+            s, (drift, diffusion, *factors) = (
+                self._rates[k[some], None],
+                rows[..., some].swapaxes(1, 2),
+            )
+            matrices = self._chain.generator_at(x[some])[:, own][..., own]
+            for jumps, growth, factor in zip(self.jumps, self._growths, factors, strict=True):
+                matrices += (growth[k[some], None] * factor)[..., None] * jumps.rates[own][:, own]
+            diagonal = s * (s * diffusion - (drift - shared[some, None]))
             matrices += diagonal[:, :, None] * np.eye(count)
+            matrices = np.nan_to_num(matrices)
             roots = np.linalg.eigvals(matrices).real if count > 1 else matrices[:, 0]
-            tops[rows] = roots.max(axis=1)
-        net = self._law @ drift + self._jump_drift
-        return np.where(self._rates[k] == 0, -net, (tops / s[:, 0])[case.ravel()] - drift[0])
+            tops.append(roots.max(axis=1) / s[:, 0])
+        net = self._law[own] @ rows[0] + self._chain.jump_drift(self._law, x)
+        return np.where(self._rates[k] == 0, -net, np.concatenate(tops)[case.ravel()] - shared)
 
-    def __call__(self, drift: Array) -> Array:
-        """The root for each column of drifts; the end of its range, where there is none."""
-        drift = np.clip(np.nan_to_num(drift[self._own]), -1e100, 1e100)
-        drift, column = np.unique(drift, return_inverse=True, axis=1)
-        lo, hi = np.zeros(drift.shape[1], int), np.full(drift.shape[1], len(self._rates) - 1)
+    def __call__(self, x: Array) -> Array:
+        """The root at each point; the end of its range, where there is none."""
+        chain = self._chain
+        rows = [chain.drift(x, False), chain.diffusion_at(x, False)]
+        rows += [jumps.factor(x, False) for jumps in self.jumps]
+        values = np.clip(np.nan_to_num(np.array(rows)[:, self._own]), -_LARGEST, _LARGEST)
+        _, each, column = np.unique(
+            values.reshape(-1, len(x)), return_index=True, return_inverse=True, axis=1
+        )
+        at = x[each], values[..., each]
+        lo, hi = np.zeros(len(each), int), np.full(len(each), len(self._rates) - 1)
         while (hi - lo > 1).any():
             middle = (lo + hi) // 2
-            below = self._excess(middle, drift) < 0
+            below = self._excess(middle, *at) < 0
             lo, hi = np.where(below, middle, lo), np.where(below, hi, middle)
-        first, last = self._excess(lo, drift), self._excess(hi, drift)
+        first, last = self._excess(lo, *at), self._excess(hi, *at)
         share = np.clip(np.nan_to_num(first / (first - last), nan=0.0), 0, 1)
         share = np.where(last < 0, 1.0, np.where(first > 0, 0.0, share))
         return (self._rates[lo] + share * (self._rates[hi] - self._rates[lo]))[column.ravel()]
@@ -125,7 +140,7 @@ class Potential:
             steps[stops] = -np.inf
         # An impassable fall is capped, so that the heights beyond it keep their digits.
         steps = np.maximum(steps, -_IMPASSABLE - 2 * np.cumsum(np.maximum(steps, 0)))
-        net = law @ chain.drift(middles, checked=False) + chain.jump_drift(law)
+        net = law @ chain.drift(middles, checked=False) + chain.jump_drift(law, middles)
         unresolved = self.x[1:] > chain.drift.resolved
         self.heights = self._with_single_jumps(
             steps, net, np.where(unresolved & (slopes != 0), slopes, net)
@@ -138,13 +153,20 @@ class Potential:
         chain, law = self._chain, self.law
         x, drift = chain.drift.samples
         # Beyond where the net profit fades into rounding, nothing is known of it.
-        net = law @ drift + chain.jump_drift(law)
+        net = law @ drift + chain.jump_drift(law, x)
+        if chain.profiles:  # their ratio is lost where the coefficients are clipped
+            sizes = [
+                drift,
+                chain.diffusion_at(x, False),
+                *(j.factor(x, False) for j in chain.jumps),
+            ]
+            net *= np.logical_and.accumulate(np.abs(sizes).max(axis=(0, 1)) < _LARGEST / 1e3)
         x = x[: np.flatnonzero(np.abs(net) > 1e-10 * np.abs(law @ drift))[-1] + 2]
         resolved = chain.drift.resolved
         x = np.union1d(x, chain.drift.knots[chain.drift.knots < min(x[-1], resolved)])
         while True:
             points = x[:-1] + np.diff(x) * np.array([[1e-3], [0.5], [1 - 1e-3]])
-            found = self._roots(chain.drift(points.ravel(), checked=False)).reshape(3, -1)
+            found = self._roots(points.ravel()).reshape(3, -1)
             slopes = np.array([1, 4, 1]) / 6 @ found
             change = np.ptp(found, axis=0)
             split = (change * np.diff(x) > 0.3) & (change > np.abs(slopes) / 4)
@@ -155,7 +177,7 @@ class Potential:
         spread, unresolved = change * split, x[1:] > resolved
         if unresolved.any():
             points = x[:-1][unresolved] + np.diff(x)[unresolved] * _SHARES[:, None]
-            found = self._roots(chain.drift(points.ravel(), checked=False)).reshape(points.shape)
+            found = self._roots(points.ravel()).reshape(points.shape)
             # Those are as good as random, so a cell shares the samples of its neighbours.
             means = np.pad(found.mean(axis=0), 4, mode="edge")
             slopes[unresolved] = np.median(
@@ -175,7 +197,8 @@ class Potential:
             up, distance = not gains[first], x[first + 1 : stop + 1] - x[first]
             climb = np.cumsum(steps[first:stop]) * (-1 if up else 1)
             if self.heavy_income if up else self.heavy_claims:
-                rate = sum(self._rate(j, distance) for j in self._roots.jumps if j.up == up)
+                at = x[first + 1 : stop + 1]
+                rate = sum(self._rate(j, at, distance) for j in self._roots.jumps if j.up == up)
                 # The time spent at each surplus goes as one over the net drift.
                 speed = np.abs(net[first:stop])
                 climb = np.maximum(-np.log(rate * self._chain.scale / speed + 1e-300), 0)
@@ -183,11 +206,17 @@ class Potential:
                 climb = np.where(
                     far, climb[~far].max(initial=0) + 3 * np.log(distance / distance[0]), climb
                 )
+                if self._chain.profiles:  # a volatility that grows may cross it more easily
+                    drift, _, diffusion, _ = self.law @ local_moments(self._chain, at)
+                    diffusion += self.law @ self._chain.diffusion_at(at, checked=False)
+                    widths = np.diff(x[first : stop + 1])
+                    climb = np.fmin(climb, np.cumsum(np.abs(drift) / diffusion * widths))
             heights[first + 1 : stop + 1] = heights[first] + (-climb if up else climb)
         return heights
 
-    def _rate(self, jumps: Jumps, distance: Array) -> Array:
-        return self.law @ jumps.rates.sum(axis=1) * jumps.tail.law.sf(distance)
+    def _rate(self, jumps: Jumps, x: Array, distance: Array) -> Array:
+        rate = self.law * jumps.rates.sum(axis=1) @ jumps.factor(x, checked=False)
+        return rate * jumps.tail.law.sf(distance)
 
     @np.errstate(all="ignore")
     def ruin(self, x: float, least: bool = False) -> float:

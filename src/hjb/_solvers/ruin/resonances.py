@@ -63,13 +63,16 @@ def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Re
         jumps.tail.cover(travel)
     if not (chain.claims and speeds.any()) or all(jumps.tail.gentle for jumps in chain.jumps):
         return Resonances(*np.zeros((4, 0)))
-    rates = np.array([chain.class_laws @ jumps.rates.sum(axis=1) for jumps in chain.jumps]).T
+    # The least rates and the least diffusion damp the least.
+    x = x[: near.shape[1]]
+    least = [jumps.rates.sum(axis=1) * jumps.factor(x, False).min(axis=1) for jumps in chain.jumps]
+    rates = chain.class_laws @ np.transpose(least)
     waves, losses, recoveries = _peaks(chain, rates, travel)
     # Interest stretches the lattice, so claims at different times fall out of step.
     stretch = np.outer([jumps.tail.scale for jumps in chain.jumps], waves * slope * horizon) ** 2
     shares = np.array([[jumps.tail.share / 4] for jumps in chain.jumps])
     losses = np.maximum(losses, rates @ (shares * stretch / (6 + stretch)))
-    losses += np.outer(chain.class_laws @ chain.diffusion, waves**2)
+    losses += np.outer(chain.class_laws @ chain.diffusion_at(x, False).min(axis=1), waves**2)
     sizes = 2 * recoveries * np.exp(-horizon * losses.min(axis=0))
     if near.min() >= 0:
         # Ruin then needs a claim, and only surpluses within a wavelength of its size take part.

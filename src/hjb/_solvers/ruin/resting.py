@@ -43,7 +43,7 @@ def at_rest(chain: Chain, points: Array) -> Array:
     near, further = (chain.drift(points + k * step, checked=False).T for k in (1, 2))
     rounding = 8 * EPS * np.abs(chain.first_drift)
     still = np.abs(2 * near - further) <= 0.1 * np.abs(further - near) + rounding
-    return still & (chain.diffusion == 0)
+    return still & chain.smooth_paths(points)
 
 
 class Resting:
@@ -52,14 +52,13 @@ class Resting:
     def __init__(self, chain: Chain, penalty: Penalty, discount: float) -> None:
         self._chain, self._penalty = chain, penalty
         self._atoms = [
-            (jumps.rates, atoms.values * (1 if jumps.up else -1), atoms.weights)
+            (jumps, atoms.values * (1 if jumps.up else -1), atoms.weights)
             for jumps in chain.jumps
             if (atoms := jumps.tail.atoms) is not None
         ]
         self._moves = np.concatenate([np.zeros(0), *(moves for _, moves, _ in self._atoms)])
         self._most = min(_MOST_POINTS, _MOST_LINKS // (len(self._moves) + 1)) // chain.count
-        self._own = np.diag(discount + chain.safe * chain.event_rate) - chain.generator
-        self._own += sum(jumps.rates * jumps.tail.mass for jumps in chain.jumps)
+        self._own = np.diag(discount + chain.safe * chain.event_rate) - chain.fixed_generator
 
     def _keys(self, points: Array) -> Index:
         """Whole numbers that points share if they differ by rounding."""
@@ -110,12 +109,20 @@ class Resting:
             rates = jumps.rates.sum(axis=1)
             for regime in np.unique(visible[rates > 0]):
                 steps = self._penalty.steps(jumps.tail, regime, points)
-                loads += np.kron(steps, (rates * (visible == regime))[:, None])
+                factors = jumps.factor(points).T.reshape(-1, 1)
+                loads += factors * np.kron(steps, (rates * (visible == regime))[:, None])
         if not loads.any():
             return Excess(*np.zeros((3, len(sources), chain.count)))
         spend(3000 + len(points) * chain.count * (10 + len(self._moves)))
-        matrix = sparse.kron(sparse.eye_array(len(points)), self._own, "csr")
-        for rates, moves, weights in self._atoms:
+        each = sparse.eye_array(len(points))
+        matrix = sparse.kron(each, self._own, "csr")
+        scaled = {id(j): sparse.diags_array(j.factor(points).T.ravel()) for j in chain.jumps}
+        for jumps in chain.jumps:
+            own = jumps.rates * jumps.tail.mass
+            if jumps.profile:
+                own += np.diag(jumps.rates.sum(axis=1)) - jumps.rates
+            matrix += scaled[id(jumps)] @ sparse.kron(each, own, "csr")
+        for jumps, moves, weights in self._atoms:
             ends = self._landings(points, moves)
             row, atom = np.nonzero(ends >= 0)
             targets = self._keys(ends[row, atom])
@@ -123,7 +130,8 @@ class Resting:
             column = np.minimum(keys.searchsorted(targets - 1), len(keys) - 1)
             hit = np.abs(keys[column] - targets) <= 1
             links = weights[atom[hit]], (row[hit], column[hit])
-            matrix -= sparse.kron(sparse.csr_array(links, (len(keys),) * 2), rates, "csr")
+            landing = sparse.csr_array(links, (len(keys),) * 2)
+            matrix -= scaled[id(jumps)] @ sparse.kron(landing, jumps.rates, "csr")
         still = np.flatnonzero(at_rest(chain, points))
         solved = np.zeros(loads.shape)
         if len(still):

@@ -32,9 +32,13 @@ from .task import Task
 #: A function may read a heavy tail at any distance, where digits cost seconds and seldom count.
 #: Below this probability it gets an absolute error, which its own problem inherits.
 _LEAST_DATUM = 1e-10
-_CERTAIN = (
-    "Ruin is certain{}: at a large surplus, expected income does not exceed expected claims and "
-    "dividends (no net profit)."
+_NO_PROFIT = (
+    "at a large surplus, expected income does not exceed expected claims and dividends (no net "
+    "profit)."
+)
+_RECURRENT = (
+    "at a large surplus x, the net profit does not exceed the variance over 2 x, so the surplus "
+    "always comes back."
 )
 
 
@@ -51,8 +55,12 @@ class RuinSolution(OnDemand):
         super().__init__(problem, settings, "discontinuous Galerkin")
         self.notes += problem.terms.notes
         # A function is read once, so the solution stays as it is whatever that reads later.
-        self._premium = Coefficient.of(problem.terms.premium.tree, problem.terms.premium.key)
-        self._note_opaque([self._premium] * (problem.loading is None))
+        terms, process = problem.terms, problem.process
+        premium, volatility = terms.premium.fixed(), terms.volatility.fixed()
+        self._terms = replace(terms, premium=premium, volatility=volatility)
+        jumps = tuple(replace(event, rate=event.rate.fixed()) for event in process.jumps)
+        self._process = replace(process, jumps=jumps)
+        self._note_opaque(c for c in problem._surplus.given if isinstance(c, Coefficient))
         self._tails: dict[int, Tail] = {}
         self._chains: dict[bytes, Chain] = {}
         self._penalties: dict[tuple[Node, Chain], Penalty] = {}
@@ -64,7 +72,7 @@ class RuinSolution(OnDemand):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The tables are keyed by the identity of laws, which a copy does not keep.
-        return RuinSolution, (self.problem, self.settings)
+        return type(self), (self.problem, self.settings)
 
     @quantity
     @reading
@@ -146,6 +154,11 @@ class RuinSolution(OnDemand):
         value, error = np.zeros((2, len(question.x)))
         for chain, rows in self._groups(question):
             found = martingale(chain, 0.0)
+            if chain.profiles:
+                raise SolveError(
+                    "Lundberg's bound does not hold: the volatility or a rate depends on the "
+                    "surplus. Report ruin_probability instead."
+                )
             least = least_weight(chain, found.weights)
             if (chain.drift.least < chain.drift.far - 1e-12 * abs(chain.drift.far)).any():
                 raise SolveError(
@@ -239,7 +252,7 @@ class RuinSolution(OnDemand):
 
     def _chain(self, members: Any) -> Chain:
         if members.tobytes() not in self._chains:
-            chain = Chain(self.problem, self._premium, np.flatnonzero(members), self._tails)
+            chain = Chain(self._process, self._terms, np.flatnonzero(members), self._tails)
             self._chains[members.tobytes()] = chain
         return self._chains[members.tobytes()]
 
@@ -260,7 +273,7 @@ class RuinSolution(OnDemand):
             return self._penalties[key]
         self._note_opaque([function])
         accuracy = max(1e-4 * self.settings.tol, 1e-14)
-        penalty = Penalty(Coefficient.of(function.tree, function.key), chain, accuracy)
+        penalty = Penalty(function.fixed(), chain, accuracy)
         if not function.tree.opaque:  # that is another tree on every call
             self._penalties[key] = penalty
         return penalty
@@ -272,6 +285,7 @@ class RuinSolution(OnDemand):
             question.starts[rows[:, None], chain.states],
             self._penalty(question.penalty, chain),
             question.oscillation[chain.states] * chain.creeps,
+            question.at_zero[chain.states] * chain.creeps,
             question.discount,
             maximum=float(question.maximum[rows[0]]),
             horizon=float(question.horizon[rows[0]]),
@@ -283,11 +297,12 @@ class RuinSolution(OnDemand):
         answer = Answer(np.zeros(count), np.zeros(count), np.ones(count, dtype=bool))
         plain = task.x >= task.maximum
         if task.horizon == 0:
-            answer.value = (task.x == 0) * (task.starts @ task.oscillation)
+            answer.value = (task.x == 0) * (task.starts @ task.at_zero)
             return answer
         if task.horizon == task.maximum == np.inf and chain.certain_share.any():
             certain = task.starts @ (chain.certain_share < 1) == 0
-            warn(_CERTAIN.format("" if certain.all() else " from some regimes"))
+            reason = _RECURRENT if chain.profiles else _NO_PROFIT
+            warn(f"Ruin is certain{'' if certain.all() else ' from some regimes'}: {reason}")
             if task.plain:
                 answer.value[certain], plain = paid, certain
         if not plain.all():

@@ -2,7 +2,8 @@
 
 The unknowns are Legendre coefficients by panel, state and mode, then one more block whose first
 entry is the value beyond the last edge. That value is 0, unless the equation can be integrated
-from there to infinity: a balance of fluxes then fixes it, however heavy the tails.
+from there to infinity: a balance of fluxes then fixes it, however heavy the tails. Where solutions
+fall as a power (`far_field`), the value there is a multiple of that at the last edge but one.
 """
 
 import numpy as np
@@ -10,10 +11,14 @@ import numpy as np
 from hjb._numerics.arrays import Array, Index
 from hjb._numerics.polynomials import legendre, norms, signs
 
+from .chain import Jumps
 from .linear import Blocks, Matrix
 from .motion import motion
 from .resting import at_rest
 from .task import Task
+
+#: The power must hold from the last edge over this, since the solution is checked against it there.
+POWER_SPAN = 16.0
 
 
 class System:
@@ -35,13 +40,25 @@ class System:
             (jumps, blocks.on(edges))
             for jumps, blocks in zip(chain.jumps, chain.blocks(size), strict=True)
         ]
+        self._multipliers = {
+            jumps.profile: jumps.profile.multiplier(edges, chain.drift.knots, size)
+            for jumps in chain.jumps
+            if jumps.profile
+        }
         self.outside = self._outside()
+        #: Bounds on the power that ties the value beyond the last edge to the last panel, if any.
+        self.power, self._tie = None, 0.0
+        if task.horizon == task.maximum == np.inf and not self.closed:
+            self.power = chain.power(edges[-1] / POWER_SPAN, task.discount)
+        if self.power:
+            self._tie = (edges[-2] / edges[-1]) ** np.mean(self.power)
         # Where ruin is certain it may as well come at once, which removes the long stay.
         certain_below = task.metastability.certain_below
         self._absorption = np.zeros(self.shape[:2])
         if certain_below is not None:
             self._absorption += chain.event_rate * (edges[1:, None] <= certain_below * (1 + 1e-9))
         terms = [*self._local_terms(), *self._jump_terms(), *self._closure_terms()]
+        terms += self._power_terms()
         self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
         self.load_errors, self.balance_error = np.zeros(self.shape[:2]), 0.0
         #: The part of the loads that is paid on coming to rest.
@@ -61,7 +78,7 @@ class System:
         chain, block, moving, size = self.task.chain, self._block, self._motion, self.size
         # Where ruin is impossible any rate of discount gives the value 0, and none is singular.
         rates = self.task.discount + chain.safe * chain.event_rate
-        rates, eye = np.diag(rates) - chain.generator, np.eye(size)
+        rates, eye = np.diag(rates) - chain.fixed_generator, np.eye(size)
         terms = [
             (
                 block,
@@ -72,18 +89,46 @@ class System:
             (block[1:], block[:-1], -moving.below[1:]),
         ]
         if chain.count > 1:
-            i, j = np.nonzero(chain.generator > 0)
+            i, j = np.nonzero(chain.fixed_generator > 0)
             switching = np.tile(rates[i, j], len(block))[:, None, None] * eye
             terms.append((block[:, i], block[:, j], switching))
         return [(i.ravel(), j.ravel(), part.reshape(-1, size, size)) for i, j, part in terms]
 
     def _jump_terms(self) -> list[Blocks]:
-        block = self._block
-        return [
-            (block[mesh.source, i], block[mesh.target, j], -jumps.rates[i, j] * mesh.blocks)
-            for jumps, mesh in self._jumps
-            for i, j in zip(*jumps.rates.nonzero(), strict=True)
-        ]
+        block, terms = self._block, []
+        for jumps, mesh in self._jumps:
+            for i, j in zip(*jumps.rates.nonzero(), strict=True):
+                blocks = mesh.blocks
+                if jumps.profile:
+                    factor = self._multipliers[jumps.profile][:, i]
+                    blocks, switching = factor[mesh.source] @ blocks, jumps.rates[i, j] * factor
+                    if i != j:
+                        terms.append((block[:, i], block[:, i], switching))
+                        terms.append((block[:, i], block[:, j], -switching))
+                sources, targets = block[mesh.source, i], block[mesh.target, j]
+                terms.append((sources, targets, -jumps.rates[i, j] * blocks))
+        return terms
+
+    def _scaled(self, jumps: Jumps, series: Array) -> Array:
+        """A series on each panel times the profile of some jumps, by panel, state and mode."""
+        if jumps.profile:
+            return (self._multipliers[jumps.profile] @ series[:, None, :, None])[..., 0]
+        return np.broadcast_to(series[:, None], self.shape)
+
+    def greatest(self, jumps: Jumps) -> Array:
+        """By panel and state, about the largest value of the profile of some jumps."""
+        if jumps.profile:
+            return np.abs(self._multipliers[jumps.profile][..., 0]).sum(axis=2)
+        return np.ones(self.shape[:2])
+
+    def _power_terms(self) -> list[Blocks]:
+        if not self.power:
+            return []
+        count = self.shape[1]
+        columns = (self.outside[:, :count] + self.outside[:, count:]).reshape(-1, self.size, count)
+        rows, states = np.nonzero(columns.any(axis=1))
+        blocks = -self._tie * columns[rows, :, states][..., None] * signs(self.size)
+        return [(rows, self._block[-1, states], blocks)]
 
     def _outside(self) -> Array:
         chain, states = self.task.chain, np.arange(self.task.chain.count)
@@ -94,7 +139,9 @@ class System:
             balance[states] = -chain.class_laws[0] * self._motion.flux_outside
         for jumps, mesh in self._jumps:
             if jumps.up:
-                inside[..., chain.count :] += mesh.leaving[:, None, :, None] * jumps.rates[:, None]
+                inside[..., chain.count :] += (
+                    self._scaled(jumps, mesh.leaving)[..., None] * jumps.rates[:, None]
+                )
                 if self.closed and (flow := chain.class_laws[0] @ jumps.rates).any():
                     balance[chain.count :] -= flow * jumps.tail.law.mean()
         return columns
@@ -150,8 +197,9 @@ class System:
         inside += self._motion.origin
         inside[..., 0] += task.discount + self._absorption + chain.safe * chain.event_rate
         for jumps, mesh in self._jumps:
-            inside += mesh.leaving[:, None] * jumps.rates.sum(axis=1)[:, None] * (not jumps.up)
-        return rates[:, 0] + self.outside.sum(axis=1)
+            leaving = self._scaled(jumps, mesh.leaving)
+            inside += leaving * jumps.rates.sum(axis=1)[:, None] * (not jumps.up)
+        return rates[:, 0] + (1 - self._tie) * self.outside.sum(axis=1)
 
     def _penalty_loads(self) -> Array:
         task, chain = self.task, self.task.chain
@@ -166,10 +214,12 @@ class System:
                 claim = jumps.tail, visible[state]
                 if task.penalty.constant is None:
                     paid, error = task.penalty.loads(*claim, self.edges, self.size)
-                    self.load_errors[:, state] += rates[state] * error
+                    self.load_errors[:, state] += (
+                        rates[state] * error * self.greatest(jumps)[:, state]
+                    )
                 else:
                     paid = task.penalty.constant * mesh.leaving
-                inside[:, state] += rates[state] * paid
+                inside[:, state] += rates[state] * self._scaled(jumps, paid)[:, state]
                 if self.closed and (flow := chain.class_laws[0, state] * rates[state]):
                     total, uncertainty = task.penalty.beyond(*claim, self.edges[-1])
                     loads[-self.size] += flow * total
@@ -208,7 +258,7 @@ class System:
         """The rate of ruinous claims, by point and state."""
         rates = np.zeros((len(x), self.shape[1]))
         for jumps in self.task.chain.claims:
-            rates += np.outer(jumps.tail.at(x), jumps.rates.sum(axis=1))
+            rates += np.outer(jumps.tail.at(x), jumps.rates.sum(axis=1)) * jumps.factor(x).T
         return rates
 
     def _spikes(self, before: Array) -> Array:
@@ -216,12 +266,8 @@ class System:
         loads = self._columns(len(before))
         panel = self._locate(before)[0]
         # A spike on an edge belongs to the panel from which the surplus comes to it.
-        left = (self._motion.left_drift[panel] > 0) & (chain.diffusion == 0) & (panel == 0)[:, None]
-        left |= (
-            (self._motion.right_drift[panel - 1] > 0)
-            & (chain.diffusion == 0)
-            & (panel > 0)[:, None]
-        )
+        below = np.vstack([self._motion.left_drift[:1], self._motion.right_drift])[panel]
+        left = (below > 0) & chain.smooth_paths(before)
         rates = self._ruin_rates(before) * (panel[:, None] >= left)
         panels = np.maximum(panel[:, None] - left, 0)
         shape = np.where(left[..., None], 1.0, signs(size)) * norms(size)
@@ -235,7 +281,7 @@ class System:
         outputs = self._columns(len(task.x))
         panel, t = self._locate(task.x)
         drift = self._motion.left_drift[panel]
-        smooth = (t == 0)[:, None] & (chain.diffusion == 0)
+        smooth = (t == 0)[:, None] & chain.smooth_paths(task.x)
         still = (
             at_rest(chain, task.x) if task.penalty.stepped else np.zeros(drift.shape, dtype=bool)
         )
@@ -246,7 +292,7 @@ class System:
         columns, states = np.arange(len(t))[:, None], np.arange(chain.count)
         weights = (task.starts * ~at_once)[..., None]
         self.by_panel(outputs)[panel[:, None] - from_left, states, :, columns] = shape * weights
-        offsets = (task.starts * at_once) @ task.oscillation
+        offsets = (task.starts * at_once) @ task.at_zero
         if (rows := (shares := task.starts * ~at_once * still).any(axis=1)).any():
             excess = task.excess(task.x[rows])
             offsets[rows] += (shares[rows] * excess.value).sum(axis=1)

@@ -22,20 +22,29 @@ FLOOR = 1e-290  # probabilities below this count as 0
 _MOST_BREAKS = 5000  # that start as knots; halving finds the others
 _CHUNK = 4000  # intervals at once, so that their nodes stay in cache
 _PEAK = 2.5  # the density of the logarithm of the size, above which a peak is narrow
+_NEGLIGIBLE = 700.0  # e-folds, after which a float underflows
+_LARGEST_GROWTH = 1e100  # so that its products with rates are numbers
 _QUADRATURE = 30 * EPS  # the rounding in a matrix entry, as a relative error of the law
 
 
 class Tail:
-    """The survival function of `law`, tabulated as far out as it is asked for."""
+    """The survival function of `law`, tabulated as far out as it is asked for.
 
-    def __init__(self, law: Law) -> None:
+    The small jumps of a Levy density hide its `typical` size, so that is given.
+    """
+
+    def __init__(self, law: Law, typical: float | None = None) -> None:
         self.law = law
         values, weights = (np.asarray(part, dtype=float) for part in law.atoms)
         positive = (values > 0) & (weights > 0)
         self.atoms = Atoms(values[positive], weights[positive]) if positive.any() else None
         self.continuous = law._continuous
         self.mass = float(law.sf(0.0))
-        self.scale = typical_size(law)
+        self.scale = (
+            typical_size(law)
+            if typical is None
+            else float(law.isf(max(law.sf(typical), law.sf(typical / 2) / 100)))
+        )
         #: The share of the jumps that count: the positive ones, unless most of those are tiny.
         self.share = min(self.mass, 8 * float(law.sf(self.scale * (1 - 1e-12))))
         self.end = float(law.support[1]) if self.continuous else float(values.max())
@@ -127,6 +136,26 @@ class Tail:
             self.cover(1.01 * (start + width).max())
             self._table.add_moments(result, start, width)
         return result
+
+    @np.errstate(all="ignore")
+    def growth(self, s: Array) -> Array:
+        """E exp(s Z) - 1 for many s, to a few digits: s times the integral of exp(s z) P(Z > z).
+
+        That does not cancel where nearly all jumps are tiny, and needs no table for each s.
+        """
+        if self.atoms is not None or self.law.phase_type is not None:
+            return np.fmin(self.law.mgf(s), _LARGEST_GROWTH) - 1
+        finite = (s != 0) & (s < self.law.mgf_limit)
+        rates = np.abs(s[finite])
+        self.cover(_NEGLIGIBLE / min([self.law.mgf_limit or np.inf, 1 / self.scale, *rates]))
+        knots = self._table.knots
+        doublings = 2.0 ** np.arange(np.log2(knots[-1] * rates.max(initial=1 / knots[-1])) + 1)
+        knots, (nodes, weights) = np.union1d(knots, knots[-1] / doublings), gauss(NODES)
+        z = knots[:-1] + np.diff(knots) * nodes[:, None]
+        logs = np.log(np.maximum(self.at(z), 0) * weights[:, None] * np.diff(knots)).ravel()
+        found = np.where(s == 0, 0.0, np.inf)
+        found[finite] = s[finite] * np.exp(np.outer(s[finite], z.ravel()) + logs).sum(axis=1)
+        return np.fmin(found, _LARGEST_GROWTH)
 
     def weights(self, start: Array, width: Array, count: int) -> Array:
         """Weights at each interval's Gauss nodes that average against the survival function."""

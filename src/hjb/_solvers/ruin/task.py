@@ -26,7 +26,8 @@ class Task:
     """Expected discounted penalties from the points `x`, with states drawn from `starts`.
 
     With `before` the penalty is a unit spike at that surplus, one for each point. Ruin counts
-    only up to the time `horizon`, and only if `maximum` was not reached first.
+    only up to the time `horizon`, and only if `maximum` was not reached first. Ruin without a jump
+    pays `oscillation`, or `at_zero` from a start at 0.
     """
 
     chain: Chain
@@ -34,6 +35,7 @@ class Task:
     starts: Array
     penalty: Penalty
     oscillation: Array
+    at_zero: Array
     discount: float = 0.0
     before: Array | None = None
     maximum: float = np.inf
@@ -57,7 +59,10 @@ class Task:
         """Whether the surplus all but stands still between jumps at some point, in some state."""
         chain = self.chain
         stops = (chain.drift(self.x) == 0).any(axis=1) | (chain.first_drift == 0)
-        return bool((stops & (chain.diffusion == 0)).any() or chain.roughness > _UNSMOOTHED)
+        return bool(
+            (stops & chain.smooth_paths(np.append(0.0, self.x)).any(axis=0)).any()
+            or chain.roughness > _UNSMOOTHED
+        )
 
     @cached
     def _excesses(self) -> dict[bytes, Excess]:

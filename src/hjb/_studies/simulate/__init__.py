@@ -1,6 +1,7 @@
 """Run the process itself, and not a grid's chain, as a check that needs no formula."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hjb._errors import InputError
@@ -9,13 +10,16 @@ from hjb._solvers import solve
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average
+from hjb._statements.intensity import Cutoff
 from hjb._statements.loss import LossProblem
 from hjb._statements.own_policy import OwnPolicy
 from hjb._statements.problem import Problem
+from hjb._statements.requests import Report
 from hjb._statements.ruin import RuinProblem
 from hjb._studies.simulate.experiment import Policy
-from hjb._studies.simulate.questions import control_trials, is_simulated, ruin_trials
+from hjb._studies.simulate.questions import Trial, control_trials, is_simulated, ruin_trials
 from hjb._studies.simulate.result import Simulation, whole_number
+from hjb._studies.simulate.small_jumps import FIRST_SHARE
 from hjb._studies.simulate.years import LossSimulation
 
 __all__ = ["Simulation", "simulate"]
@@ -84,14 +88,22 @@ def simulate(
             f"report: nothing in it is an expectation, so nothing can be simulated. Add an entry "
             f'with of = "{of}".'
         )
-    if isinstance(problem, RuinProblem):
-        trials = {entry.name: list(ruin_trials(problem, entry)) for entry in wanted}
-    else:
-        rule = _policy(problem, solution, policy)
-        trials = {entry.name: list(control_trials(problem, entry, rule)) for entry in wanted}
-    simulation = Simulation(problem, reports, trials, paths, seed)
+    rule = _policy(problem, solution, policy) if isinstance(problem, ControlProblem) else None
+    trials_at = functools.partial(_trials, problem, wanted, rule)
+    simulation = Simulation(problem, reports, trials_at, paths, seed)
     simulation.report()
     return simulation
+
+
+def _trials(
+    problem: Any, reports: Sequence[Report], rule: Policy | None, level: int
+) -> dict[str, list[Trial]]:
+    """Return each report's trials, at one level of the cutoff for small jumps."""
+    if problem._is_cut:
+        problem = problem._with_cutoff(Cutoff(share=FIRST_SHARE, level=level))
+    if rule is None:
+        return {entry.name: list(ruin_trials(problem, entry)) for entry in reports}
+    return {entry.name: list(control_trials(problem, entry, rule)) for entry in reports}
 
 
 def _policy(problem: ControlProblem, solution: Any, rules: Mapping[str, Any] | None) -> Policy:

@@ -19,7 +19,7 @@ from hjb._studies.simulate.sampling import NORMAL_QUANTILE, UNSEEN, Sample
 from hjb._studies.simulate.setting import FINENESS, Setting
 
 BATCH = 2**14  # paths at once: ten times the `OVERHEAD` of a step, and still in cache
-_STEPS_WORTH_REFINING = 2500  # Per path, as foreseen for the next run.
+STEPS_WORTH_REFINING = 2500  # Per path, as foreseen for the next run.
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Result:
     """A mean and the three parts of its error.
 
     `hits` counts the paths that were paid, and `moved` tells whether any outlived the start.
+    `work` is the steps of all paths, where they were counted.
     """
 
     value: float
@@ -36,6 +37,7 @@ class Result:
     hits: int
     moved: bool
     largest_payoff: float
+    work: float = 0.0
 
     @property
     def error(self) -> float:
@@ -78,7 +80,7 @@ def estimate(experiment: Experiment, start: Start, paths: int, seed: int) -> Res
             gap = abs(fine.sample.mean - coarse.sample.mean)
             if gap <= max(harmless, 1e-3 * abs(fine.sample.mean)):
                 break
-            if fine.work**2 > coarse.work * _STEPS_WORTH_REFINING * (fine.sample.count + OVERHEAD):
+            if fine.work**2 > coarse.work * STEPS_WORTH_REFINING * (fine.sample.count + OVERHEAD):
                 break
             coarse, fine = fine, _run(importance, seed, level)
     return _result(fine, step_error(fine.sample, coarse.sample))
@@ -122,4 +124,4 @@ def _result(level: _Level, step: float) -> Result:
     sample = level.sample
     sampling = NORMAL_QUANTILE * sample.standard_error + level.allowance
     facts = sample.hits, level.work > 0, sample.largest_payoff
-    return Result(sample.mean, sampling, step, level.cutoff, *facts)
+    return Result(sample.mean, sampling, step, level.cutoff, *facts, level.work)

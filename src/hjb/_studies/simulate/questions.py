@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import Coefficient, substitute, variable
-from hjb._expressions.operations import greater_equal, pick
+from hjb._expressions import Coefficient
 from hjb._laws import typical_size
 from hjb._solvers.control.equation.integers import guarded
 from hjb._statements.control import ControlProblem
@@ -19,15 +18,13 @@ from hjb._statements.problem import Problem
 from hjb._statements.process import Coordinate, End
 from hjb._statements.requests import Report
 from hjb._statements.ruin import RuinProblem
+from hjb._statements.ruin_premium import per_regime
 from hjb._statements.ruin_questions import on_atoms, read_question
-from hjb._statements.ruin_terms import RuinTerms
 from hjb._studies.simulate.experiment import Experiment, Policy, Start
 
 EXPECTATIONS = ("value", "ruin_probability", "gerber_shiu", "average", "mean", "variance")
 
 Trial = tuple[Experiment, Start]
-
-_REGIME = variable("regime")
 
 
 def control_trials(problem: ControlProblem, report: Report, policy: Policy) -> Iterator[Trial]:
@@ -68,8 +65,8 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
     given = {"regime": "stationary", **report.at, **report.options}
     question = read_question(problem.scope, problem.terms, given, f"report.{report.name}.")
     (surplus,), zero = problem.process.states, Coefficient(0, "")
-    surplus = _with_trees(surplus, problem.terms, question.oscillation)
-    penalty = _in_hidden_regimes(question.penalty, problem.terms)
+    surplus = _as_simulated(surplus, question.oscillation)
+    penalty = Coefficient.of(problem.terms.in_process(question.penalty), question.penalty.key)
     unit = max((typical_size(jump.size) for jump in problem.process.jumps), default=1.0)
     settlement = on_atoms(penalty, unit, ("before", "deficit"))
     for x, regimes, horizon, maximum in zip(
@@ -87,26 +84,11 @@ def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
         yield Experiment(process, terms, NoPolicy(), penalty, settlement), start
 
 
-def _with_trees(surplus: Coordinate, terms: RuinTerms, oscillation: NDArray) -> Coordinate:
-    """Return the surplus with coefficients whose breaks can be read from their trees."""
-    x = variable("x")
-    paid = pick(_REGIME, *terms.dividend_rate) * (
-        greater_equal(x, pick(_REGIME, *terms.dividend_level))
-    )
-    drift = (
-        _in_hidden_regimes(terms.premium, terms).tree - paid + pick(_REGIME, *terms.interest) * x
-    )
+def _as_simulated(surplus: Coordinate, oscillation: NDArray) -> Coordinate:
+    """Return the surplus with the trees that its coefficients now have, and its payoff at 0."""
     return dataclasses.replace(
         surplus,
-        drift=Coefficient.of(drift, "premium"),
-        volatility=Coefficient.of(pick(_REGIME, *terms.volatility), "volatility"),
-        lower=End("value", "x", Coefficient.of(pick(_REGIME, *oscillation), "oscillation")),
+        drift=surplus.drift.fixed(),
+        volatility=surplus.volatility.fixed(),
+        lower=End("value", "x", Coefficient.of(per_regime(oscillation), "oscillation")),
     )
-
-
-def _in_hidden_regimes(coefficient: Coefficient, terms: RuinTerms) -> Coefficient:
-    """Restate a coefficient of the declared regime in the regimes of the process."""
-    if coefficient.uses <= {"regime"}:
-        return Coefficient.of(pick(_REGIME, *coefficient(regime=terms.visible)), coefficient.key)
-    tree = substitute(coefficient.tree, {"regime": pick(_REGIME, *terms.visible)})
-    return Coefficient.of(tree, coefficient.key)

@@ -1,7 +1,7 @@
 """`Simulation`: the results of running the process itself."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from hjb._studies.simulate.estimator import Result, estimate
 from hjb._studies.simulate.experiment import Experiment, Start
 from hjb._studies.simulate.moments import Moments
 from hjb._studies.simulate.questions import Trial
+from hjb._studies.simulate.small_jumps import estimate_limit
 from hjb._studies.simulate.time_average import time_average
 
 if TYPE_CHECKING:
@@ -48,11 +49,13 @@ class Simulation(Solution):
         self,
         problem: Any,
         reports: Sequence[Report],
-        trials: Mapping[str, Sequence[Trial]],
+        trials_at: Callable[[int], Mapping[str, Sequence[Trial]]],
         paths: int,
         seed: int,
     ) -> None:
         super().__init__(problem, problem.settings, "simulation")
+        # The trials differ by level only where the small jumps of a Levy density are replaced.
+        self._trials_at, trials = trials_at, trials_at(1)
         self.paths, self.seed = paths, seed
         self.skipped = [report.name for report in reports if report.name not in trials]
         self._kept = [report for report in reports if report.name in trials]
@@ -71,9 +74,13 @@ class Simulation(Solution):
     def _compute(self, report: Report) -> Estimate:
         total = sum(map(len, self._trials.values()))
         results = self._results[report.name] = []
-        for experiment, start in self._trials[report.name]:
+        for point, trial in enumerate(self._trials[report.name]):
             progress.report("simulating", sum(map(len, self._results.values())) / total)
-            results.append(self._estimate(report.of, experiment, start))
+            if self.problem._is_cut:
+                run = functools.partial(self._at_level, report, point)
+                results.append(estimate_limit(run, self.paths))
+            else:
+                results.append(self._estimate(report.of, *trial))
         if report.of == "average" and np.isinf(results[0].error):
             warn(
                 f"report.{report.name}: the paths did not forget their starts in the time that "
@@ -87,12 +94,15 @@ class Simulation(Solution):
         """Refuse, since derivatives come from solves."""
         raise InputError("sensitivity needs a solution, and not a simulation. Call hjb.solve.")
 
-    def _estimate(self, of: str, experiment: Experiment, start: Start) -> Result:
+    def _at_level(self, report: Report, point: int, level: int) -> Result:
+        return self._estimate(report.of, *self._trials_at(level)[report.name][point], level)
+
+    def _estimate(self, of: str, experiment: Experiment, start: Start, level: int = 0) -> Result:
         if of == "average":
             return time_average(experiment, start, self.paths, self.seed)
         if experiment.terms.criterion is None:
             return estimate(experiment, start, self.paths, self.seed)
-        key = start.x.tobytes(), start.t, start.regimes.tobytes()
+        key = start.x.tobytes(), start.t, start.regimes.tobytes(), level
         moments = self._moments.setdefault(key, Moments(experiment, start, self.paths, self.seed))
         return getattr(moments, of)
 
