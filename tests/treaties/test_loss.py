@@ -171,3 +171,15 @@ def test_a_sweep_of_the_default_reports():
 def test_bad_statements_are_refused(keys, message):
     with pytest.raises(hjb.InputError, match=message):
         hjb.LossProblem(**{"size": EXPON, **keys})
+
+
+def test_the_best_deductible_of_a_year_is_a_quantile():
+    # d + (1 + loading) E[(S - d)+] is least where P(S > d) = 1 / (1 + loading).
+    problem = hjb.LossProblem(
+        size={"law": "expon"},
+        reinsurance={"aggregate_deductible": "d", "loading": 3},
+        parameters={"d": 1},
+        report={"price": {"of": "premium"}},
+    )
+    best = hjb.optimize(problem, over={"d": (0.5, 3)}, minimize="d + price", tol=1e-3).report()
+    assert abs(best["d"].value - np.log(4)) <= best["d"].error < 0.05
