@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
-from hjb._expressions import Coefficient
+from hjb._expressions import ZERO, Coefficient, substitute
 from hjb._expressions.parser import slope_of
 from hjb._statements import keys
 from hjb._statements.criteria import Criterion, check_criterion, read_criterion
@@ -127,6 +127,12 @@ class Terms:
     def is_plain(self) -> bool:
         """Whether there is no opponent, and no coefficient uses the value or its slope."""
         return self.opponent_stop is None and self.controls == self.of_role("ours")
+
+    @property
+    def undiscounted(self) -> bool:
+        """Whether nothing discounts, or only an opponent's penalty that scales with the value."""
+        idle = {control.name: ZERO for control in self.of_role("opponent")}
+        return self.discount.is_zero or substitute(self.discount.tree, idle) is ZERO
 
     @property
     def chosen_names(self) -> tuple[str, ...]:

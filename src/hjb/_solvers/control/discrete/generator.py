@@ -123,7 +123,7 @@ class Generator(Action):
         self._searches = 0
         self.gain: float | NDArray = 0.0
         plain = terms.criterion is None and not self.mesh.process.generator.any()
-        self._undiscounted = plain and terms.discount.is_zero
+        self._undiscounted = plain and terms.undiscounted
         self._pays_for_ever = self._undiscounted and not terms.running.is_zero and not jumps
         steered = any(jump.steered for jump in jumps)
         precision = max(effort.precision, effort.jump_precision * steered)

@@ -38,7 +38,7 @@ class Phases:
         self._exploitable = any(generator.exploitable for generator in self.generators)
         self._stationary = scheme.time_term is None
         self.nested = bool(scheme.terms.of_role("opponent")) and not self._exploitable
-        self.exact = self.nested and self._stationary and scheme.terms.discount.is_zero
+        self.exact = self.nested and self._stationary and scheme.terms.undiscounted
         self._held, self._released, self._steps = False, False, 0
         if cold and self._exploitable:
             self._hold()

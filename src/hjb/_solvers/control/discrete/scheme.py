@@ -263,9 +263,8 @@ class Scheme:
         state = self.mesh.process.states[face.axis]
         used = state.drift.uses | state.volatility.uses
         roles = {control.role for control in self.terms.controls if control.name in used}
-        return not leaves.all() and (
-            "tangent" in roles or ("opponent" in roles and bool(leaves.any()))
-        )
+        # A tangent is sampled only at the guess, which does not show what it will do later.
+        return "tangent" in roles or ("opponent" in roles and bool(leaves.any() & ~leaves.all()))
 
     def _speed_limit(self, face: Face, average: Average) -> list[Wall]:
         """Return a wall that keeps controls from drawing on a reflection before a finite end.

@@ -292,7 +292,7 @@ def _from_nothing(
 
     scheme, flat = fresh(), None
     steers = problem.terms.of_role("ours") and not problem.terms.of_role("tangent")
-    if problem.terms.discount.is_zero and steers:
+    if problem.terms.undiscounted and steers:
         # Undiscounted, a poor policy's value is flat, and shows no way to a better one. So start
         # from the controls that suit values running from end to end, until one start is not poor.
         paid = scheme.actions[EXIT].rows.source.reshape(mesh.shape)[:, [0, -1]]
