@@ -14,8 +14,8 @@ import numpy as np
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._statements import keys
-from hjb._statements.control_terms import Terms
-from hjb._statements.own_policy import OwnPolicy
+from hjb._statements.control_terms import Decision, Terms
+from hjb._statements.own_policy import OwnPolicy, is_one_sided, opposing_names
 from hjb._statements.process import End, Process
 
 if TYPE_CHECKING:
@@ -43,6 +43,8 @@ class Question:
     ----------
     rules : OwnPolicy or None
         The policy to follow, if it is not the optimal one.
+    one_sided : bool
+        Whether the rules are ours alone, against the opponent's computed policy.
     start : dict or None
         Each state, ``t`` and the index ``regime``, as arrays of one number.
     """
@@ -51,6 +53,7 @@ class Question:
     process: Process
     terms: Terms
     rules: OwnPolicy | None
+    one_sided: bool
     start: Mapping[str, Any] | None = None
 
     @property
@@ -63,22 +66,26 @@ def read_question(problem: "ControlProblem", of: str, given: Mapping[str, Any]) 
     """Return the question `of` with these options. One that is None is not given."""
     given = {key: value for key, value in given.items() if value is not None}
     process, terms = problem.process, problem.terms
-    rules = None
-    tangents = {control.name for control in terms.of_role("tangent")}
-    moving = [c for s in process.states for c in (s.drift,)] + [j.rate for j in process.jumps]
-    if tangents and (of == "policy_value" or any(c.uses & tangents for c in moving)):
-        what = "the payoffs or the motion use" if of == "policy_value" else "the motion uses"
-        raise InputError(f"{of} is not available where {what} the value or its derivative.")
-    if "policy" in given or not (terms.chosen_names or terms.action_names):
-        rules = OwnPolicy(problem, given.get("policy", {}))
     if of == "policy_value":
-        if terms.criterion is not None:
-            raise InputError("policy_value is not available under a criterion.")
         keys.table(given, "", None, ("policy",))
-        return Question(of, process, terms, rules)
+    rules, one_sided = None, False
+    if "policy" in given or not (terms.controls or terms.action_names):
+        table = keys.table(given.get("policy", {}), "policy")
+        one_sided = is_one_sided(terms, table)
+        rules = OwnPolicy(problem, table, opposing_names(terms) if one_sided else ())
+    if of == "policy_value":
+        return Question(of, process, terms, rules, one_sided)
     start = read_start(problem, given["start"]) if "start" in given else None
     horizon = _horizon(problem, of, given, start)
-    return Question(of, *_with_payoffs(problem, given, horizon), rules, start)
+    return Question(of, *_with_payoffs(problem, given, horizon), rules, one_sided, start)
+
+
+def followed_controls(problem: "ControlProblem") -> tuple[Decision, ...]:
+    """Return the controls of both sides, and the value or its slope if the motion uses it."""
+    process = problem.process
+    motion = [state.drift for state in process.states] + [jump.rate for jump in process.jumps]
+    used = {name for coefficient in motion for name in coefficient.uses}
+    return tuple(c for c in problem.terms.controls if c.role != "tangent" or c.name in used)
 
 
 def read_start(problem: "ControlProblem", spec: Any) -> dict[str, Any]:
@@ -122,8 +129,7 @@ def _with_payoffs(
     """Return the problem's process and actions, paid what is `given` and nothing else."""
     process, terms, zero = problem.process, problem.terms, Coefficient(0, "")
     place = (*process.names, *["t"] * math.isfinite(horizon))
-    controls = tuple(control for control in terms.controls if control.role != "tangent")
-    moving = (*place, *(control.name for control in controls))
+    moving = (*place, *(control.name for control in terms.controls if control.role != "tangent"))
 
     def read(key: str, variables: tuple[str, ...] = place) -> Coefficient:
         return problem.scope.coefficient(given.get(key, 0), key, variables)
@@ -147,11 +153,16 @@ def _with_payoffs(
         dataclasses.replace(s, lower=end(s.lower, s.lo), upper=end(s.upper, s.hi))
         for s in process.states
     )
-    return dataclasses.replace(process, states=states), dataclasses.replace(
+    jumps = tuple(
+        dataclasses.replace(jump, payoff=None)
+        for jump in process.jumps
+        if jump.to or jump.next is not None
+    )
+    return dataclasses.replace(process, states=states, jumps=jumps), dataclasses.replace(
         terms,
         sign=1.0,
         criterion=None,
-        controls=controls,
+        controls=followed_controls(problem),
         opponent_stop=None if terms.opponent_stop is None else read("stop"),
         discount=read("discount", moving),
         running=read("running", moving),
@@ -160,6 +171,7 @@ def _with_payoffs(
         stop=None if terms.stop is None else read("stop"),
         singular=tuple(map(paying, terms.singular)),
         impulses=tuple(map(paying, terms.impulses)),
+        events=tuple(dataclasses.replace(event, payoff=zero) for event in terms.events),
     )
 
 

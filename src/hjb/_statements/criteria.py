@@ -1,5 +1,6 @@
 """Criteria other than the expected discounted payoff, as the key ``criterion`` states them."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._statements import keys
-from hjb._statements.process import Process
+from hjb._statements.process import End, Process
 from hjb._statements.scope import Scope
 
 if TYPE_CHECKING:
@@ -60,6 +61,23 @@ def average_of(terms: "Terms") -> Average:
     """Return the criterion of terms that are known to be of a long-run average."""
     assert isinstance(terms.criterion, Average)
     return terms.criterion
+
+
+def squared_about(process: Process, terms: "Terms", centre: float) -> tuple[Process, "Terms"]:
+    """Return both with each final payoff replaced by its squared distance from `centre`."""
+
+    def square(payoff: Coefficient) -> Coefficient:
+        return Coefficient.of((payoff.tree - centre) ** 2, payoff.key)
+
+    def end_of(end: End) -> End:
+        pays = end.data and end.kind == "value"
+        return dataclasses.replace(end, data=square(end.data)) if end.data and pays else end
+
+    states = tuple(
+        dataclasses.replace(s, lower=end_of(s.lower), upper=end_of(s.upper)) for s in process.states
+    )
+    squared = dataclasses.replace(terms, terminal=square(terms.terminal))
+    return dataclasses.replace(process, states=states), squared
 
 
 def read_criterion(spec: Any, scope: Scope, place: Sequence[str]) -> Criterion:

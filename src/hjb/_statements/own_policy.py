@@ -11,7 +11,7 @@ from hjb._errors import InputError, suggest
 from hjb._expressions import Coefficient, Node, variable
 from hjb._expressions.operations import equal, pick, truth
 from hjb._statements import keys
-from hjb._statements.control_terms import OPPONENT, Decision, Move
+from hjb._statements.control_terms import OPPONENT, Decision, Move, Terms
 from hjb._statements.dates import is_open
 
 if TYPE_CHECKING:
@@ -50,6 +50,18 @@ class NoPolicy:
 def shape_of(values: Values) -> tuple[int, ...]:
     """Return the shape to which the values broadcast."""
     return np.broadcast_shapes(*[np.shape(value) for value in values.values()])
+
+
+def opposing_names(terms: Terms) -> set[str]:
+    """Return the names in a policy that are the opponent's."""
+    names = {control.name for control in terms.of_role("opponent")}
+    return names if terms.opponent_stop is None else names | {OPPONENT}
+
+
+def is_one_sided(terms: Terms, rules: Mapping[str, Any]) -> bool:
+    """Return whether the rules leave an opponent to its computed policy."""
+    theirs = opposing_names(terms)
+    return bool(theirs) and theirs.isdisjoint(rules) and not terms.of_role("tangent")
 
 
 class OwnPolicy(NoPolicy):

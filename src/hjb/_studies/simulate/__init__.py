@@ -12,7 +12,7 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average
 from hjb._statements.intensity import Cutoff
 from hjb._statements.loss import LossProblem
-from hjb._statements.own_policy import OwnPolicy
+from hjb._statements.own_policy import OwnPolicy, is_one_sided
 from hjb._statements.problem import Problem
 from hjb._statements.requests import Report
 from hjb._statements.ruin import RuinProblem
@@ -59,6 +59,7 @@ def simulate(
     -------
     Simulation
         With the reports that are expectations: ``value``, ``ruin_probability``, ``gerber_shiu``,
+        ``expectation``, ``policy_value``, ``long_run`` and ``density``,
         a criterion's ``average``, ``mean`` and ``variance``, and all those of a loss problem.
     """
     paths, seed = whole_number(paths, "paths", FEWEST_PATHS), whole_number(seed, "seed", 0)
@@ -88,34 +89,39 @@ def simulate(
             f"report: nothing in it is an expectation, so nothing can be simulated. Add an entry "
             f'with of = "{of}".'
         )
-    rule = _policy(problem, solution, policy) if isinstance(problem, ControlProblem) else None
-    trials_at = functools.partial(_trials, problem, wanted, rule)
+    rules = _policies(problem, solution, policy, wanted) if isinstance(problem, ControlProblem) else None
+    trials_at = functools.partial(_trials, problem, wanted, rules)
     simulation = Simulation(problem, reports, trials_at, paths, seed)
     simulation.report()
     return simulation
 
 
 def _trials(
-    problem: Any, reports: Sequence[Report], rule: Policy | None, level: int
+    problem: Any, reports: Sequence[Report], rules: Mapping[str, Policy] | None, level: int
 ) -> dict[str, list[Trial]]:
     """Return each report's trials, at one level of the cutoff for small jumps."""
     if problem._is_cut:
         problem = problem._with_cutoff(Cutoff(share=FIRST_SHARE, level=level))
-    if rule is None:
+    if rules is None:
         return {entry.name: list(ruin_trials(problem, entry)) for entry in reports}
-    return {entry.name: list(control_trials(problem, entry, rule)) for entry in reports}
+    return {entry.name: list(control_trials(problem, entry, rules[entry.name])) for entry in reports}
 
 
-def _policy(problem: ControlProblem, solution: Any, rules: Mapping[str, Any] | None) -> Policy:
-    from hjb._studies.simulate.computed_policy import (
-        AgainstComputed,
-        ComputedPolicy,
-        opposing_names,
-    )
+def _policies(
+    problem: ControlProblem, solution: Any, rules: Mapping[str, Any] | None, wanted: list[Report]
+) -> dict[str, Policy]:
+    """Return the policy that each report follows: its own, or else the common one."""
+    from hjb._studies.simulate.computed_policy import AgainstComputed, ComputedPolicy
 
-    if rules is None and (problem.terms.controls or problem.terms.action_names):
-        return ComputedPolicy(solution or solve(problem))
-    theirs, rules = opposing_names(problem.terms), keys.table(rules or {}, "policy")
-    if theirs and theirs.isdisjoint(rules) and not problem.terms.of_role("tangent"):
-        return AgainstComputed(solution or solve(problem), rules)
-    return OwnPolicy(problem, rules)
+    solved = functools.cache(lambda: solution or solve(problem))
+
+    def following(own: Mapping[str, Any] | None) -> Policy:
+        if own is None and (problem.terms.controls or problem.terms.action_names):
+            return ComputedPolicy(solved())
+        own = keys.table(own or {}, "policy")
+        one_sided = is_one_sided(problem.terms, own)
+        return AgainstComputed(solved(), own) if one_sided else OwnPolicy(problem, own)
+
+    common = functools.cache(lambda: following(rules))
+    given = {report.name: report.options.get("policy") for report in wanted}
+    return {name: common() if own is None else following(own) for name, own in given.items()}

@@ -8,9 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import SolveError
-from hjb._statements.control_terms import OPPONENT, Decision, Move, Terms
+from hjb._statements.control_terms import Decision, Move
 from hjb._statements.dates import USED, is_open
-from hjb._statements.own_policy import CONTINUE, NoPolicy, OwnPolicy, Values, shape_of
+from hjb._statements.own_policy import (
+    CONTINUE,
+    NoPolicy,
+    OwnPolicy,
+    Values,
+    opposing_names,
+    shape_of,
+)
 
 
 class ComputedPolicy(NoPolicy):
@@ -110,12 +117,6 @@ class AgainstComputed(OwnPolicy):
             return ours
         stops = (ours == CONTINUE) & (self._computed.action(values) == self._stop)
         return np.where(stops, self._stop, ours)
-
-
-def opposing_names(terms: Terms) -> set[str]:
-    """Return the names in a policy that are the opponent's."""
-    names = {control.name for control in terms.of_role("opponent")}
-    return names if terms.opponent_stop is None else names | {OPPONENT}
 
 
 def _allowed(

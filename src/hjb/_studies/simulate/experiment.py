@@ -61,11 +61,15 @@ class Policy(Protocol):
 
 @dataclass(frozen=True)
 class Start:
-    """Where paths begin. `regimes` holds the probability of each."""
+    """Where paths begin. `regimes` holds the probability of each.
+
+    For a stationary law they are spread around `x`, unless the user has `given` it.
+    """
 
     x: NDArray
     t: float
     regimes: NDArray
+    given: bool = True
 
 
 @dataclass(frozen=True)

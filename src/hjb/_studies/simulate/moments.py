@@ -7,9 +7,7 @@ term is at most the square of the first estimate's error.
 import dataclasses
 import functools
 
-from hjb._expressions import Coefficient
-from hjb._statements.criteria import MeanVariance
-from hjb._statements.process import End
+from hjb._statements.criteria import MeanVariance, squared_about
 from hjb._studies.simulate.estimator import Result, estimate
 from hjb._studies.simulate.experiment import Experiment, Start
 
@@ -28,24 +26,9 @@ class Moments:
     @functools.cached_property
     def variance(self) -> Result:
         """Its variance."""
-        process, terms = self._experiment.process, self._experiment.terms
-
-        def square(payoff: Coefficient) -> Coefficient:
-            return Coefficient.of((payoff.tree - self.mean.value) ** 2, payoff.key)
-
-        def end_of(end: End) -> End:
-            pays = end.data and end.kind == "value"
-            return dataclasses.replace(end, data=square(end.data)) if end.data and pays else end
-
-        states = tuple(
-            dataclasses.replace(s, lower=end_of(s.lower), upper=end_of(s.upper))
-            for s in process.states
-        )
-        squared = dataclasses.replace(
-            self._experiment,
-            process=dataclasses.replace(process, states=states),
-            terms=dataclasses.replace(terms, terminal=square(terms.terminal)),
-        )
+        own = self._experiment
+        process, terms = squared_about(own.process, own.terms, self.mean.value)
+        squared = dataclasses.replace(own, process=process, terms=terms)
         found = estimate(squared, self._start, self._paths, self._seed)
         return dataclasses.replace(found, sampling=found.sampling + self.mean.error**2)
 

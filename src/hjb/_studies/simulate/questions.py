@@ -1,18 +1,22 @@
 """Turn a problem's reports into experiments, one for each number."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient
 from hjb._laws import typical_size
+from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.integers import guarded
+from hjb._solvers.control.equation.points import Points, read_points, reported_points
+from hjb._statements import control_questions
 from hjb._statements.control import ControlProblem
+from hjb._statements.control_questions import QUESTIONS
 from hjb._statements.control_terms import Terms
 from hjb._statements.criteria import Average
-from hjb._statements.dates import snapped
 from hjb._statements.own_policy import NoPolicy
 from hjb._statements.problem import Problem
 from hjb._statements.process import Coordinate, End
@@ -21,8 +25,19 @@ from hjb._statements.ruin import RuinProblem
 from hjb._statements.ruin_premium import per_regime
 from hjb._statements.ruin_questions import on_atoms, read_question
 from hjb._studies.simulate.experiment import Experiment, Policy, Start
+from hjb._studies.simulate.setting import Setting
 
-EXPECTATIONS = ("value", "ruin_probability", "gerber_shiu", "average", "mean", "variance")
+EXPECTATIONS = (
+    "value",
+    "ruin_probability",
+    "gerber_shiu",
+    "average",
+    "mean",
+    "variance",
+    *QUESTIONS.keys() - {"atoms"},
+)
+#: The natural time may span many times of mean reversion. Stretches that begin too short double.
+_PACE = 8.0
 
 Trial = tuple[Experiment, Start]
 
@@ -32,22 +47,71 @@ def control_trials(problem: ControlProblem, report: Report, policy: Policy) -> I
     if report.of == "average":
         yield _average_trial(problem, policy)
         return
-    process = guarded(problem).process
-    experiment = Experiment(process, problem.terms, policy)
-    x = np.array([report.at[name] for name in process.names], dtype=float)
-    times = np.broadcast_to(report.at.get("t", 0.0), x.shape[1:])
-    times = snapped(times, problem.terms.dates, problem.terms.horizon)
-    regimes = np.broadcast_to(report.at.get("regime", ""), x.shape[1:])
-    for point, t, regime in zip(x.T, times, regimes, strict=True):
-        key = f"report.{report.name}.at.regime"
-        index = problem.scope.regime_index(str(regime), key) if regime else 0
-        yield experiment, Start(point, float(t), np.eye(process.regime_count)[index])
+    asked, given = problem, None
+    if report.of in QUESTIONS:
+        question = control_questions.read_question(problem, report.of, report.options)
+        asked, given = (
+            restated(problem, process=question.process, terms=question.terms),
+            question.start,
+        )
+    experiment = Experiment(guarded(asked).process, asked.terms, policy)
+    if report.of not in ("density", "long_run"):
+        for start in _starts(problem, report.at):
+            stationary = isinstance(asked.terms.criterion, Average)
+            yield (_settling(problem, experiment, start) if stationary else experiment), start
+        return
+    start = _middle(problem, report) if given is None else _start_at(problem, given, 0)
+    if np.isinf(asked.terms.horizon):
+        experiment = _settling(problem, experiment, start)
+    yield from [(experiment, start)] * max(map(np.size, report.at.values()), default=1)
+
+
+def density_points(problem: ControlProblem, report: Report) -> list[tuple[NDArray, int | None]]:
+    """Return the states and the regime of each of a density's points. None is their sum."""
+    named = "regime" in report.at
+    return [(s.x, int(s.regimes.argmax()) if named else None) for s in _starts(problem, report.at)]
 
 
 def is_simulated(problem: Problem, report: Report) -> bool:
     """Return whether a report is an expectation over paths, which a relative value is not."""
     average = isinstance(problem, ControlProblem) and isinstance(problem.terms.criterion, Average)
-    return report.of == "average" if average else report.of in EXPECTATIONS
+    return report.of in EXPECTATIONS and not (average and report.of == "value")
+
+
+def _starts(problem: ControlProblem, at: Mapping[str, Any]) -> list[Start]:
+    points = read_points(problem, at)[0]
+    return [_start_at(problem, points, k) for k in range(len(points["t"]))]
+
+
+def _start_at(problem: ControlProblem, points: Points, k: int) -> Start:
+    x = np.array([points[name][k] for name in problem.process.names], dtype=float)
+    return Start(
+        x, float(points["t"][k]), np.eye(problem.process.regime_count)[points["regime"][k]]
+    )
+
+
+def _middle(problem: ControlProblem, report: Report) -> Start:
+    """Return a start amid the points of a report, or else of the problem's reports."""
+    points, x = {**(reported_points(problem) or {}), **report.at}, []
+    for state in problem.process.states:
+        room = min((state.hi - state.lo) / 2, 1.0)
+        own = np.mean(points.get(state.name, np.clip(0, state.lo + room, state.hi - room)))
+        x.append(np.rint(own) if state.integer else own)
+    regimes = problem.process.regime_count
+    return Start(np.array(x), 0.0, np.full(regimes, 1 / regimes), given=False)
+
+
+def _settling(problem: ControlProblem, experiment: Experiment, start: Start) -> Experiment:
+    """Return the experiment as a long-run average, with the scales that the problem's own has."""
+    if isinstance(problem.terms.criterion, Average):
+        own = _average_trial(problem, experiment.policy)[0].terms.criterion
+    else:
+        with np.errstate(all="ignore"):
+            scales = Setting(dataclasses.replace(experiment, terms=problem.terms), start).scales
+        own = Average(tuple(start.x), widths=tuple(scales.local), pace=_PACE / scales.time)
+    return dataclasses.replace(
+        experiment, terms=dataclasses.replace(experiment.terms, criterion=own)
+    )
 
 
 def _average_trial(problem: ControlProblem, policy: Policy) -> Trial:
@@ -56,7 +120,7 @@ def _average_trial(problem: ControlProblem, policy: Policy) -> Trial:
 
     average, regimes = settled_criterion(problem), problem.process.regime_count
     terms = dataclasses.replace(problem.terms, criterion=average)
-    start = Start(np.array(average.reference), 0.0, np.full(regimes, 1 / regimes))
+    start = Start(np.array(average.reference), 0.0, np.full(regimes, 1 / regimes), given=False)
     return Experiment(problem.process, terms, policy), start
 
 

@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError, warn
 from hjb._results import Estimate, Solution, progress
+from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import Average
 from hjb._statements.requests import Report
 from hjb._studies.simulate import histories
+from hjb._studies.simulate.density import densities
 from hjb._studies.simulate.estimator import Result, estimate
 from hjb._studies.simulate.experiment import Experiment, Start
 from hjb._studies.simulate.moments import Moments
-from hjb._studies.simulate.questions import Trial
+from hjb._studies.simulate.questions import Trial, density_points
 from hjb._studies.simulate.small_jumps import estimate_limit
 from hjb._studies.simulate.time_average import time_average
 
@@ -61,6 +64,7 @@ class Simulation(Solution):
         self._kept = [report for report in reports if report.name in trials]
         self._trials, self._terms = trials, problem.terms
         self._results: dict[str, list[Result]] = {}
+        self._densities: dict[tuple[str, int], list[Result]] = {}
         self._moments: dict[tuple, Moments] = {}
         self.notes += getattr(problem.terms, "notes", ())
         if self.skipped:
@@ -74,14 +78,13 @@ class Simulation(Solution):
     def _compute(self, report: Report) -> Estimate:
         total = sum(map(len, self._trials.values()))
         results = self._results[report.name] = []
-        for point, trial in enumerate(self._trials[report.name]):
+        trials = self._trials[report.name]
+        for point in range(len(trials)):
             progress.report("simulating", sum(map(len, self._results.values())) / total)
-            if self.problem._is_cut:
-                run = functools.partial(self._at_level, report, point)
-                results.append(estimate_limit(run, self.paths))
-            else:
-                results.append(self._estimate(report.of, *trial))
-        if report.of == "average" and np.isinf(results[0].error):
+            run = functools.partial(self._at_level, report, point)
+            results.append(estimate_limit(run, self.paths) if self.problem._is_cut else run(0))
+        stationary = any(isinstance(own.terms.criterion, Average) for own, _ in trials)
+        if stationary and np.isinf(results[0].error):
             warn(
                 f"report.{report.name}: the paths did not forget their starts in the time that "
                 "was run. The average may depend on the start, be infinite, or take far longer."
@@ -95,16 +98,23 @@ class Simulation(Solution):
         raise InputError("sensitivity needs a solution, and not a simulation. Call hjb.solve.")
 
     def _at_level(self, report: Report, point: int, level: int) -> Result:
-        return self._estimate(report.of, *self._trials_at(level)[report.name][point], level)
+        trial = self._trials_at(level)[report.name][point]
+        if report.of != "density":
+            return self._estimate(report.of, *trial, level)
+        if (report.name, level) not in self._densities:  # one run of paths serves every point
+            assert isinstance(self.problem, ControlProblem)
+            points = density_points(self.problem, report)
+            self._densities[report.name, level] = densities(*trial, points, self.paths, self.seed)
+        return self._densities[report.name, level][point]
 
     def _estimate(self, of: str, experiment: Experiment, start: Start, level: int = 0) -> Result:
-        if of == "average":
+        if isinstance(experiment.terms.criterion, Average):
             return time_average(experiment, start, self.paths, self.seed)
         if experiment.terms.criterion is None:
             return estimate(experiment, start, self.paths, self.seed)
-        key = start.x.tobytes(), start.t, start.regimes.tobytes(), level
+        key = id(experiment.policy), start.x.tobytes(), start.t, start.regimes.tobytes(), level
         moments = self._moments.setdefault(key, Moments(experiment, start, self.paths, self.seed))
-        return getattr(moments, of)
+        return getattr(moments, "value" if of == "policy_value" else of)
 
     def _vague(self, name: str) -> list[bool]:
         """Tell at which points of a report the error exceeds all that any path was paid."""

@@ -33,6 +33,7 @@ _MOST_PATHS = 2**15  # more are spent on a longer last stretch, which needs no m
 class _Run(NamedTuple):
     sample: Sample
     bias: float
+    paths: Paths
 
 
 def time_average(experiment: Experiment, start: Start, paths: int, seed: int) -> Result:
@@ -40,13 +41,21 @@ def time_average(experiment: Experiment, start: Start, paths: int, seed: int) ->
     with np.errstate(all="ignore"):
         setting = Setting(experiment, start)
         engine = Engine(setting, FINENESS[1])
-        sample, bias = _run(engine, paths, generator(seed, 1))
+        sample, bias, _ = _run(engine, paths, generator(seed, 1))
         step = 0.0
         if not engine.exact and math.isfinite(bias):
             coarse = _run(Engine(setting, FINENESS[0]), paths, generator(seed, 0))
             step = step_error(sample, coarse.sample)
     sampling = NORMAL_QUANTILE * sample.standard_error + sample.skew_allowance(_unseen(experiment))
     return Result(sample.mean, sampling, step, bias, sample.hits, True, sample.largest_payoff)
+
+
+def settled_paths(engine: Engine, count: int, rng: np.random.Generator) -> Paths | None:
+    """Return paths that have forgotten their starts, or None if they do not."""
+    sizes = np.diff([*range(0, count, _MOST_PATHS), count]).tolist()
+    runs = [_run(engine, size, rng) for size in sizes]
+    settled = all(math.isfinite(run.bias) for run in runs)
+    return Paths.join([run.paths for run in runs]) if settled else None
 
 
 def _unseen(experiment: Experiment) -> float:
@@ -64,13 +73,15 @@ def _starts(engine: Engine, count: int, rng: np.random.Generator) -> NDArray:
     widths = average_of(experiment.terms).widths
     for state, x, width in zip(experiment.process.states, engine.start.x, widths, strict=True):
         lo, hi = x - _SPREAD * width, x + _SPREAD * width
-        rows.append(rng.uniform(max(lo, (state.lo + x) / 2), min(hi, (state.hi + x) / 2), count))
+        own = rng.uniform(max(lo, (state.lo + x) / 2), min(hi, (state.hi + x) / 2), count)
+        rows.append(np.rint(own) if state.integer else own)
     return np.array(rows)
 
 
 def _run(engine: Engine, wanted: int, rng: np.random.Generator) -> _Run:
     count = min(wanted, _MOST_PATHS)
-    paths = engine.begin(count, rng, engine.start.regimes, _starts(engine, count, rng))
+    starts = None if engine.start.given else _starts(engine, count, rng)
+    paths = engine.begin(count, rng, engine.start.regimes, starts)
     time, length, earlier = 0.0, _FIRST / average_of(engine.experiment.terms).pace, None
     budget = _STEPS_PER_PATH * (max(count, OVERHEAD) + OVERHEAD)
     for _ in range(_MOST_STRETCHES):
@@ -82,11 +93,11 @@ def _run(engine: Engine, wanted: int, rng: np.random.Generator) -> _Run:
             change = abs(float(earlier.mean() - later.mean()))
             if wanted > count:
                 later = _stretch(engine, paths, time, time / 2 * wanted / count, rng)[1]
-            return _Run(Sample().add(later), change)
+            return _Run(Sample().add(later), change, paths)
         earlier = later
         if engine.work > budget:
             break
-    return _Run(Sample().add(np.nan_to_num(later)), math.inf)
+    return _Run(Sample().add(np.nan_to_num(later)), math.inf, paths)
 
 
 def _stretch(

@@ -22,7 +22,7 @@ from hjb._solvers.control.adapt.refinement import Refinement, refine
 from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.questions.axes import mesh_of
 from hjb._solvers.control.questions.design import COARSEST, Design, design
-from hjb._solvers.control.questions.feedback import Feedback, Rules
+from hjb._solvers.control.questions.feedback import Feedback, OneSided, Rules
 from hjb._solvers.control.questions.first_axes import centre_of, first_axes
 from hjb._solvers.control.questions.measure import Measure
 from hjb._solvers.control.questions.optimal import Optimal
@@ -60,9 +60,9 @@ class Plan(NamedTuple):
 @np.errstate(all="ignore")
 def plan_for(found: Approximation, measure: Measure, aim: float, sharpen: Sharpen) -> Plan:
     """Return the plan for a relative error of `aim`."""
-    rules, best = measure.question.rules, None
+    best = None
     for attempt in range(1 + _MOST_SHARPENINGS):
-        policy = Rules(found.problem, rules) if rules else Optimal(found, centre_of(found, measure))
+        policy = _policy(found, measure)
         own = design(measure, policy, first_axes(found, measure, policy), aim)
         plan = Plan(policy, own, _policy_error(measure, policy, own))
         if best is not None and not _excess(plan, aim) < 0.7 * _excess(best, aim):
@@ -75,6 +75,14 @@ def plan_for(found: Approximation, measure: Measure, aim: float, sharpen: Sharpe
         found = sharper
     assert best is not None
     return best
+
+
+def _policy(found: Approximation, measure: Measure) -> Feedback:
+    rules = measure.question.rules
+    if rules is not None and not measure.question.one_sided:
+        return Rules(found.problem, rules)
+    optimal = Optimal(found, centre_of(found, measure))
+    return optimal if rules is None else OneSided(Rules(found.problem, rules), optimal)
 
 
 def _excess(plan: Plan, aim: float) -> float:

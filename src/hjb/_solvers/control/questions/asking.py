@@ -18,6 +18,7 @@ from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.equation.needs import FRAMES, needs
 from hjb._solvers.control.equation.points import Points, read_points
 from hjb._solvers.control.questions.answer import Answer, Plan, Window, answer, plan_for
+from hjb._solvers.control.questions.criteria import criterion_value
 from hjb._solvers.control.questions.expectation import Expectation
 from hjb._solvers.control.questions.law import EVERY_REGIME, Law
 from hjb._solvers.control.questions.measure import Measure
@@ -34,6 +35,7 @@ SUPPORTS = FRAMES | {
     "impulses",
     "choose variables",
     "jumps",
+    "jump payoffs",
     "varying jump rates",
     "regime changes",
     "no noise",
@@ -71,9 +73,23 @@ class Asker:
             points, shape = self._points(question, at)
         if not len(points["t"]):
             return Estimate(np.empty(shape))
-        kind = Expectation if question.of in ("expectation", "policy_value") else Law
-        found = self._judged(kind(self._problem, question, points))
-        return Estimate(found.value.reshape(shape), found.error.reshape(shape))
+        aim = self._aim(question)
+
+        def ask(own: Question, where: Points, share: float) -> Answer:
+            kind = Expectation if own.of in ("expectation", "policy_value") else Law
+            measure = kind(self._problem, own, where)
+            plan = self._planned(measure, share * aim)
+            with limited(self._work, self._settings.time_limit):
+                return answer(self.found, measure, plan, share * aim)
+
+        with limited(math.inf, self._settings.time_limit):
+            plain = question.terms.criterion is None
+            found = ask(question, points, 1.0) if plain else criterion_value(question, points, ask)
+        _judge(question.of, found, aim, self._settings)
+        value, error = found.estimate.value.reshape(shape), found.estimate.error.reshape(shape)
+        return Estimate(
+            np.maximum(value, 0.0) if question.of in ("density", "atoms") else value, error
+        )
 
     def atoms(self, question: Question, regime: Any) -> tuple[NDArray, Estimate]:
         """Return the points of the one state that carry mass, and their masses."""
@@ -83,7 +99,8 @@ class Asker:
         middle = {
             state.name: np.mean(start[state.name] if start else self.found.window[state.name])
         }
-        plan = self._planned(Law(self._problem, probe, self._points(probe, middle)[0]))
+        measure = Law(self._problem, probe, self._points(probe, middle)[0])
+        plan = self._planned(measure, self._aim(probe))
         chain, (axis,) = plan.design.reading.chain, plan.design.axes
         if start is not None and not question.stationary:
             _refuse_moving_atom(self._problem, plan, start)
@@ -115,37 +132,26 @@ class Asker:
             return self._settings.tol
         return min((_AIM_FOR_SEVERAL if self._several else DERIVED) * self._settings.tol, 0.1)
 
-    def _planned(self, measure: Measure) -> Plan:
+    def _planned(self, measure: Measure, aim: float) -> Plan:
         question = measure.question
         if missing := needs(self._problem) - SUPPORTS:
             raise InputError(
                 f"{question.of} is not available for a problem with {', '.join(sorted(missing))}."
             )
-        if self._settings.grid is not None and question.rules is None:
+        if self._settings.grid is not None and (question.rules is None or question.one_sided):
             raise InputError(
                 f"{question.of} needs the errors of the policy, which a grid of your own does not "
                 "give. Remove grid, or give a policy."
             )
         with limited(self._work, self._settings.time_limit):
             try:
-                return plan_for(self.found, measure, self._aim(question), self.sharpen)
+                return plan_for(self.found, measure, aim, self.sharpen)
             except Exhausted as reason:
                 raise SolveError(f"There is no {question.of} yet, since {reason}.") from None
 
     @property
     def _work(self) -> float:
         return dataclasses.replace(self._settings, grid=None).work
-
-    def _judged(self, measure: Measure) -> Estimate:
-        question, settings, aim = measure.question, self._settings, self._aim(measure.question)
-        with limited(math.inf, settings.time_limit):
-            plan = self._planned(measure)
-            with limited(self._work, settings.time_limit):
-                found = answer(self.found, measure, plan, aim)
-        _judge(question.of, found, aim, settings)
-        if question.of in ("density", "atoms"):
-            return Estimate(np.maximum(found.estimate.value, 0.0), found.estimate.error)
-        return found.estimate
 
     def sharpen(self, found: Approximation, window: Window) -> Approximation | None:
         """Return a more accurate solve that holds the window too, if one is to be had cheaply."""

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Node, substitute
 from hjb._numerics import breaks, spikes
+from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import coefficients
 from hjb._solvers.control.equation.marks import MOST_DATES
 from hjb._solvers.control.equation.points import Points, select
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._statements.control import ControlProblem
 from hjb._statements.own_policy import OwnPolicy
 
@@ -117,3 +119,51 @@ class Rules(Feedback):
             return []
         where = "t", 0.0, self.problem.terms.horizon, self._regimes
         return breaks(self._trees, *where, most=MOST_DATES).points.tolist()
+
+
+class OneSided(Feedback):
+    """The user's own rules for our side, against the opponent's part of a computed policy."""
+
+    def __init__(self, ours: Rules, theirs: Feedback) -> None:
+        super().__init__(ours.problem)
+        self._ours, self._theirs = ours, theirs
+        self.timed, self.fitted = ours.timed or theirs.timed, ours.fitted and theirs.fitted
+
+    def labels(self, at: Points) -> NDArray:
+        """Return our action, or where we have none the opponent's stopping."""
+        ours, terms = self._ours.labels(at), self.problem.terms
+        if terms.opponent_stop is None:
+            return ours
+        stop = 1 + max(terms.stops)
+        return np.where((ours == CONTINUE) & (self._theirs.labels(at) == stop), stop, ours)
+
+    def decisions(self, at: Points, needed: Mapping[str, NDArray]) -> dict[str, NDArray]:
+        """Return our decisions by the rules, and the opponent's within the bounds that they set."""
+        found = self._ours.decisions(at, needed)
+        if opposing := self.problem.terms.of_role("opponent"):
+            computed = self._theirs.decisions(at, needed)
+            for control in opposing:
+                found[control.name] = Range(control, {**at, **found}).nearest(
+                    computed[control.name]
+                )
+        return found
+
+    def marks(self, axis: int, centre: float, length: float) -> NDArray:
+        """Return those of both sides."""
+        return np.concatenate([p.marks(axis, centre, length) for p in (self._ours, self._theirs)])
+
+    def dates(self) -> list[float]:
+        """Return those of the rules."""
+        return self._ours.dates()
+
+    def reach(self, axis: int) -> list[float]:
+        """Return those of the computed policy."""
+        return self._theirs.reach(axis)
+
+    def variants(self) -> Iterator[Feedback]:
+        """Yield the rules against each variant of the computed policy."""
+        return (OneSided(self._ours, variant) for variant in self._theirs.variants())
+
+    def moved(self, marks: NDArray) -> NDArray:
+        """Return where the computed policy has them."""
+        return self._theirs.moved(marks)

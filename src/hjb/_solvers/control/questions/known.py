@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions.parser import slope_of
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.equation.data import decision_range
 from hjb._solvers.control.equation.points import Points, select
@@ -73,11 +74,21 @@ class KnownDecisions:
         return value if bounds is None else bounds.nearest(value)
 
     def _boxed(self, name: str) -> bool:
-        """Return whether a decision's bounds use no other decision."""
+        """Return whether a decision has bounds, which use no other decision."""
         terms = self._found.problem.terms
-        return all(c.uses.isdisjoint(terms.decision_names) for c in terms.decision(name).values)
+        own = terms.decision(name)
+        plain = all(c.uses.isdisjoint(terms.decision_names) for c in own.values)
+        return plain and own.role != "tangent"
 
     def _inside(self, name: str, at: Points, needed: NDArray, with_errors: bool) -> NDArray:
+        if self._found.problem.terms.decision(name).role == "tangent":
+            slopes = [slope_of(state.name) for state in self._states]
+            own = (
+                self._found.derivative(at, slopes.index(name), 1)
+                if name in slopes
+                else self._found.value(at)
+            )
+            return np.array([own.value, own.error])
         found = np.zeros((2, len(needed)))
         if not (with_errors and needed.all()):
             found[0] = self._found.policy(at).decisions[name]
@@ -102,7 +113,7 @@ class KnownDecisions:
             # One more point, further in, gives a power toward a finite end, and else a slope.
             step = np.sign(last - x) * np.minimum((hi - lo) / 4, np.abs(last - end))
             further = {**select(near, beyond), state.name: last + step}
-            other = self._found.policy(further).decisions[name]
+            other = self._inside(name, further, np.zeros(len(x), bool), False)[0]
             power = np.log(other / own) / np.log((last + step - end) / (last - end))
             power = np.clip(np.round(2 * np.nan_to_num(power)) / 2, 0, 2)
             scaled = own * (np.abs((x - end) / (last - end)) ** power - 1)

@@ -70,7 +70,7 @@ class Law(Measure):
         volume = functools.reduce(np.multiply, (_widths(mesh, k) for k in range(len(mesh.axes))))
         density = mass / volume
         if self.question.of == "long_run":
-            paid = flux * chain.rows.source
+            paid = self.problem.terms.sign * flux * chain.rows.source
             values, sizes = paid.sum(keepdims=True)[None], np.abs(paid).sum(keepdims=True)
             felt = np.maximum(np.abs(mass), np.abs(paid) / (sizes + 1e-300))
         elif self.question.of == "atoms":

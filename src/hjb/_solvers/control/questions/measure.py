@@ -12,6 +12,7 @@ import grids
 from hjb._errors import InputError, SolveError
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import coefficients, restated
+from hjb._solvers.control.equation.jump_payoffs import with_jump_payoffs
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.questions.chain import Chain, Ends
@@ -64,7 +65,10 @@ class Measure(ABC):
 
     def __init__(self, problem: ControlProblem, question: Question, at: Points) -> None:
         self.question, self.at, self.names = question, at, problem.process.names
-        self.problem = restated(problem, process=question.process, terms=question.terms)
+        own = restated(problem, process=question.process, terms=question.terms)
+        if any(jump.payoff for jump in own.process.jumps):
+            own = with_jump_payoffs(own, {n: self.places(k)[0] for k, n in enumerate(self.names)})
+        self.problem = own
         self.marching = math.isfinite(question.terms.horizon)
         self.reached: dict[tuple[int, int], bool] = {}
         #: How far the neighbours of the points lie along each axis, once the design has said.

@@ -22,6 +22,7 @@ from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.points import Points, select
 from hjb._solvers.control.questions.feedback import Feedback
 from hjb._solvers.control.questions.known import KnownDecisions, known_range
+from hjb._statements.control_questions import followed_controls
 
 #: With several states the regions are known by the nodes of the finest grid. An edge is within half
 #: a cell of the discrete one's, and that is within about a cell of the true one.
@@ -57,6 +58,8 @@ class Optimal(Feedback):
         self._names, self._terms = found.problem.process.names, found.problem.terms
         self.timed = math.isfinite(self._terms.horizon)
         self.fitted = len(self._names) == 1 and not self.timed
+        steering = [c.name for c in followed_controls(found.problem) if c.role == "tangent"]
+        self._decided = (*self._terms.chosen_names, *steering)
         self.known = known_range(found)
         self._decisions = KnownDecisions(found, self.known)
         self._regions_at: dict[tuple[int, float], _Regions] = {}
@@ -137,7 +140,7 @@ class Optimal(Feedback):
             inside = (np.abs(gap) < room) & ~np.isin(x, self.known[0])
             at = {**at, self._names[0]: np.where(inside, marks[near] + np.sign(gap) * room, x)}
         found = {}
-        for name in self._terms.chosen_names:
+        for name in self._decided:
             signs = None
             if self._change.decision is not None and self._change.decision[0] == name:
                 along = self._change.decision[1]
@@ -187,7 +190,7 @@ class Optimal(Feedback):
         changes += [_Change(edge=edge) for edge in sorted(edges)]
         if len(axes) > 1:
             changes += [_Change(region=r) for r in itertools.product(actions, axes, (-1, 1))]
-        patterns = itertools.product(self._terms.chosen_names, (None, *axes))
+        patterns = itertools.product(self._decided, (None, *axes))
         for change in (*changes, *(_Change(decision=pattern) for pattern in patterns)):
             variant = copy.copy(self)
             variant._change = change

@@ -92,7 +92,10 @@ class Questions(Solution):
         return self._ask("expectation", options, **at)
 
     def policy_value(self, policy: Mapping[str, Any], **at: Any) -> Estimate:
-        """Return the problem's value under your own `policy`, to the tolerance."""
+        """Return the problem's value under your own `policy`, to the tolerance.
+
+        Under a long-run average it is that average, and under mean-variance that objective.
+        """
         return self._ask("policy_value", {"policy": policy}, **at)
 
     def density(
