@@ -91,9 +91,8 @@ class _Survey:
         drift, noise = self._motion(values)
         flowing = labels.reshape(drift.shape)[:, 1] == CONTINUE
         on_end = select(values, slice(None, None, len(_PROBES)))
-        infinite = not all(
-            np.isfinite(c.evaluate(on_end)).all() for c in local_coefficients(self._problem)
-        )
+        data = [*local_coefficients(self._problem), self._problem.terms.terminal]
+        infinite = not all(np.isfinite(c.evaluate(on_end)).all() for c in data)
         silent = noise[:, 2] == 0
         dies = np.where(
             silent, np.abs(drift[:, 0]) < 0.1 * np.abs(drift[:, 2]), noise[:, 0] < 0.1 * noise[:, 2]
