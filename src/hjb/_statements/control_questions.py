@@ -57,6 +57,11 @@ class Question:
     start: Mapping[str, Any] | None = None
 
     @property
+    def binding(self) -> bool:
+        """Whether the tolerance binds it. No computed policy then moves it at first order."""
+        return self.of == "policy_value" and not self.one_sided
+
+    @property
     def stationary(self) -> bool:
         """Whether it is about the stationary law."""
         return self.of in ("density", "atoms", "long_run") and math.isinf(self.terms.horizon)

@@ -89,7 +89,11 @@ def simulate(
             f"report: nothing in it is an expectation, so nothing can be simulated. Add an entry "
             f'with of = "{of}".'
         )
-    rules = _policies(problem, solution, policy, wanted) if isinstance(problem, ControlProblem) else None
+    rules = (
+        _policies(problem, solution, policy, wanted)
+        if isinstance(problem, ControlProblem)
+        else None
+    )
     trials_at = functools.partial(_trials, problem, wanted, rules)
     simulation = Simulation(problem, reports, trials_at, paths, seed)
     simulation.report()
@@ -104,7 +108,9 @@ def _trials(
         problem = problem._with_cutoff(Cutoff(share=FIRST_SHARE, level=level))
     if rules is None:
         return {entry.name: list(ruin_trials(problem, entry)) for entry in reports}
-    return {entry.name: list(control_trials(problem, entry, rules[entry.name])) for entry in reports}
+    return {
+        entry.name: list(control_trials(problem, entry, rules[entry.name])) for entry in reports
+    }
 
 
 def _policies(

@@ -58,7 +58,8 @@ class Simulation(Solution):
     ) -> None:
         super().__init__(problem, problem.settings, "simulation")
         # The trials differ by level only where the small jumps of a Levy density are replaced.
-        self._trials_at, trials = trials_at, trials_at(1)
+        self._trials_at = functools.cache(trials_at)
+        trials = self._trials_at(1)
         self.paths, self.seed = paths, seed
         self.skipped = [report.name for report in reports if report.name not in trials]
         self._kept = [report for report in reports if report.name in trials]
@@ -82,7 +83,7 @@ class Simulation(Solution):
         for point in range(len(trials)):
             progress.report("simulating", sum(map(len, self._results.values())) / total)
             run = functools.partial(self._at_level, report, point)
-            results.append(estimate_limit(run, self.paths) if self.problem._is_cut else run(0))
+            results.append(estimate_limit(run, self.paths) if self.problem._is_cut else run(1))
         stationary = any(isinstance(own.terms.criterion, Average) for own, _ in trials)
         if stationary and np.isinf(results[0].error):
             warn(
@@ -107,7 +108,7 @@ class Simulation(Solution):
             self._densities[report.name, level] = densities(*trial, points, self.paths, self.seed)
         return self._densities[report.name, level][point]
 
-    def _estimate(self, of: str, experiment: Experiment, start: Start, level: int = 0) -> Result:
+    def _estimate(self, of: str, experiment: Experiment, start: Start, level: int) -> Result:
         if isinstance(experiment.terms.criterion, Average):
             return time_average(experiment, start, self.paths, self.seed)
         if experiment.terms.criterion is None:

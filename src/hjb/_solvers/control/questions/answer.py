@@ -24,6 +24,7 @@ from hjb._solvers.control.questions.axes import mesh_of
 from hjb._solvers.control.questions.design import COARSEST, Design, design
 from hjb._solvers.control.questions.feedback import Feedback, OneSided, Rules
 from hjb._solvers.control.questions.first_axes import centre_of, first_axes
+from hjb._solvers.control.questions.known import known_range
 from hjb._solvers.control.questions.measure import Measure
 from hjb._solvers.control.questions.optimal import Optimal
 
@@ -60,17 +61,17 @@ class Plan(NamedTuple):
 @np.errstate(all="ignore")
 def plan_for(found: Approximation, measure: Measure, aim: float, sharpen: Sharpen) -> Plan:
     """Return the plan for a relative error of `aim`."""
-    best = None
+    best, first = None, found
     for attempt in range(1 + _MOST_SHARPENINGS):
         policy = _policy(found, measure)
-        own = design(measure, policy, first_axes(found, measure, policy), aim)
+        own = design(measure, policy, first_axes(first, measure, policy), aim)
         plan = Plan(policy, own, _policy_error(measure, policy, own))
         if best is not None and not _excess(plan, aim) < 0.7 * _excess(best, aim):
             return min(best, plan, key=lambda each: _excess(each, aim))
         best = plan
         if _excess(plan, aim) <= 0.7 or attempt == _MOST_SHARPENINGS:
             break
-        if (sharper := sharpen(found, _felt_window(own, aim))) is None:
+        if (sharper := sharpen(found, _felt_window(found, own, aim))) is None:
             break
         found = sharper
     assert best is not None
@@ -89,10 +90,15 @@ def _excess(plan: Plan, aim: float) -> float:
     return float((plan.error / (aim * plan.design.reading.sizes + 1e-300)).max())
 
 
-def _felt_window(own: Design, aim: float) -> Window:
+def _felt_window(found: Approximation, own: Design, aim: float) -> Window:
+    """Return the ranges in which the policy matters, and a further solve must hold."""
     chain = own.reading.chain
     felt = (own.reading.felt >= min(_FELT * aim, own.reading.felt.max())) & chain.mesh.interior()
     places = {name: chain.at[name][felt & chain.flowing] for name in chain.mesh.process.names}
+    if len(places) > 1:
+        # A wide window would thin the nodes out where most paths are, so it is the last resort.
+        pairs = zip(places.items(), known_range(found), strict=True)
+        places = {name: x[(x < lo) | (x > hi)] for (name, x), (lo, hi) in pairs}
     return {name: (float(x.min()), float(x.max())) for name, x in places.items() if len(x)}
 
 

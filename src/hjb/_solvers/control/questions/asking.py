@@ -85,7 +85,7 @@ class Asker:
         with limited(math.inf, self._settings.time_limit):
             plain = question.terms.criterion is None
             found = ask(question, points, 1.0) if plain else criterion_value(question, points, ask)
-        _judge(question.of, found, aim, self._settings)
+        _judge(question, found, aim, self._settings)
         value, error = found.estimate.value.reshape(shape), found.estimate.error.reshape(shape)
         return Estimate(
             np.maximum(value, 0.0) if question.of in ("density", "atoms") else value, error
@@ -128,7 +128,7 @@ class Asker:
         return points, shape
 
     def _aim(self, question: Question) -> float:
-        if question.of == "policy_value":
+        if question.binding:
             return self._settings.tol
         return min((_AIM_FOR_SEVERAL if self._several else DERIVED) * self._settings.tol, 0.1)
 
@@ -178,14 +178,14 @@ class Asker:
         return self._sharper[key]
 
 
-def _judge(of: str, found: Answer, aim: float, settings: Settings) -> None:
+def _judge(question: Question, found: Answer, aim: float, settings: Settings) -> None:
     """Raise or warn if an answer misses its aim. The value of a policy has a tolerance instead."""
-    estimate = found.estimate
+    estimate, of = found.estimate, question.of
     shares = np.nan_to_num((estimate.error - settings.atol) / (found.sizes + 1e-300), nan=np.inf)
     k = int(shares.argmax())
     if shares[k] <= aim:
         return
-    if of == "policy_value":
+    if question.binding:
         fall_short(settings, found.reason, f"the value is {estimate[k]}", shares[k], estimate)
     elif not np.isfinite(estimate.error).all() or not np.isfinite(estimate.value).all():
         raise SolveError(f"No {of} with a known error was found, since {found.reason}.")

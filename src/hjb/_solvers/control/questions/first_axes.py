@@ -20,6 +20,7 @@ from hjb._solvers.control.questions.measure import Measure
 _CORE_CELLS = (8, 5, 3)  # base cells to the length of the core, by the number of states
 _FIRST_REACH = (4.0, 1.5, 1.0)  # lengths from the core to a cut, likewise
 _FIRST_GAP = (1e-4, 0.03, 0.1)  # and from a singular end to the next node
+_MIDDLE = 0.3  # of the cells of the solve: the core is as long as so many of them
 _PROBES = np.array([0.0, 1e-5, 1e-3])  # lengths from an end, at which its motion is looked at
 _WELL_REACH = np.geomspace(0.05, 1e5, 80)  # lengths, at which the drift is looked at for wells
 _SECTIONS = np.linspace(0, 1, 33)
@@ -57,8 +58,13 @@ class _Survey:
             [*(places if len(places) else found.window[state.name]), *policy.reach(axis)]
         )
         self._hull = float(places.min()), float(places.max())
-        middle = float(np.ptp(np.quantile(found.grid[state.name], [0.35, 0.65])))
-        middle = min(middle, found.length or math.inf) if self._count == 1 else middle
+        grid = found.grid[state.name]
+        middle = float(np.ptp(np.quantile(grid, 0.5 + _MIDDLE * np.array([-0.5, 0.5]))))
+        if self._count == 1:
+            middle = min(middle, found.length or math.inf)
+        else:
+            cell = grids.widths_at(grid, np.array([centre[state.name]]))[0]
+            middle = min(middle, _MIDDLE * len(grid) * cell)
         self._length = min(max(self._hull[1] - self._hull[0], middle), state.hi - state.lo)
 
     def _values(self, x: NDArray) -> tuple[dict[str, Any], NDArray]:

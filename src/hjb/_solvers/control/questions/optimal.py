@@ -31,11 +31,15 @@ _TIMES = (0.0, 0.5, 0.9)  # shares of the horizon at which the thresholds are lo
 
 
 class _Regions(NamedTuple):
-    """The `labels` of the regions of one state, between `edges` that have these `errors`."""
+    """The `labels` of the regions of one state, between `edges` that have these `errors`.
+
+    `on_edges` holds the labels just on them, where a region may be a single point.
+    """
 
     edges: NDArray
     errors: NDArray
     labels: NDArray
+    on_edges: NDArray
 
 
 class _Change(NamedTuple):
@@ -88,10 +92,10 @@ class Optimal(Feedback):
                 bounds[0] = max(bounds[1] - step, x[0])
             if len(edges) and bounds[-1] <= bounds[-2]:
                 bounds[-1] = min(bounds[-2] + step, x[-1])
-            middles = (bounds[1:] + bounds[:-1]) / 2
-            at = {"t": np.full(len(middles), t), "regime": np.full(len(middles), regime)}
-            labels = self.found.policy({**at, self._names[0]: middles}).action + 1
-            self._regions_at[regime, t] = _Regions(edges.value, edges.error, labels)
+            x = np.append((bounds[1:] + bounds[:-1]) / 2, edges.value)
+            at = {"t": np.full(len(x), t), "regime": np.full(len(x), regime), self._names[0]: x}
+            labels = np.split(self.found.policy(at).action + 1, [len(edges) + 1])
+            self._regions_at[regime, t] = _Regions(edges.value, edges.error, *labels)
         return self._regions_at[regime, t]
 
     def labels(self, at: Points) -> NDArray:
@@ -104,13 +108,15 @@ class Optimal(Feedback):
         (state,), labels = self.problem.process.states, np.zeros(len(at["t"]), int)
         x = at[state.name]
         for regime in range(self.problem.process.regime_count):
-            edges, errors, regions = self._regions(regime, float(at["t"][0]))
+            edges, errors, regions, on_edges = self._regions(regime, float(at["t"][0]))
             edges, own = self.moved(edges), at["regime"] == regime
             if self._change.edge is not None and self._change.edge[0] == regime:
                 edges = np.sort(edges + errors * (np.arange(len(edges)) == self._change.edge[1]))
-            sides = [regions[edges.searchsorted(x[own], side)] for side in ("left", "right")]
-            labels[own] = np.maximum(*sides)
-        # The thresholds do not part two actions, nor tell of one that is taken only at a point.
+            left, right = (edges.searchsorted(x[own], side) for side in ("left", "right"))
+            beside = np.maximum(regions[left], regions[right])
+            alone = (left < right) & (beside == CONTINUE)
+            labels[own] = np.where(alone, np.append(on_edges, CONTINUE)[left], beside)
+        # The thresholds do not part two actions, nor tell of one that is taken only at an end.
         closer = (labels != CONTINUE) & (len(self._terms.action_names) > 1)
         closer |= (x == state.lo) | (x == state.hi) | np.isin(x, self._marks)
         if closer.any():
