@@ -1,7 +1,7 @@
 """The sweep table: a plain CSV file that gains a row as each point finishes.
 
 Columns, in order: the swept parameters; each report's numbers; `status`; `warnings`; `check`;
-then any that the user has added. docs/sweeps.md specifies the format. A row is appended with
+then any that the user has added. docs/sweep-tables.md specifies the format. A row is appended with
 one write, and anything else replaces the file whole, so a kill can damage only the last line.
 """
 

@@ -35,6 +35,7 @@ _DRIFT_DOMINATES = 300.0
 _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
 _MOST_WIDENINGS = 9
 _LANDINGS = 9  # points across the range into which dates lead
+_CYCLE_CELLS = 6  # from a threshold to where its impulse leads; empirical, and sets only the cost
 _MOST_DEVIATIONS = 38.0  # beyond which a normal tail underflows
 
 
@@ -145,6 +146,7 @@ class Designer:
             landings(problem, {self.name: target.window})[self.name],
             target.probes,
         )
+        self._cycles: list[tuple[NDArray, NDArray]] = []  # points, and the widths wanted there
         self.spacing = self._new_spacing()
         self.floor, self.finer, self._schedule = 1e-290, 1, CheckSchedule()
         self.shaped = bool(problem.terms.controls) and not between_dates(problem).terms.action_names
@@ -155,9 +157,11 @@ class Designer:
         x = self.watched[self.name]
         lo, hi = landings(self.problem, {self.name: (x.min(), x.max())})[self.name]
         led = np.linspace(lo, hi, _LANDINGS)
-        return Spacing(
-            self.spread, np.append(x, led[(led < x.min()) | (led > x.max())]), self.soonest
-        )
+        points = np.append(x, led[(led < x.min()) | (led > x.max())])
+        spacing = Spacing(self.spread, points, self.soonest)
+        for request in self._cycles:
+            spacing.request(*request)
+        return spacing
 
     def design(self) -> Design:
         """Return a design whose cuts have no effect within the tolerance."""
@@ -418,10 +422,28 @@ class Designer:
         self.spacing.resolve(x[wanted], 0.1, self.soonest)
         extra = {self.name: x[wanted], "t": when[wanted], "regime": regimes[wanted].astype(int)}
         self.watched = {key: np.append(self.watched[key], extra[key]) for key in extra}
+        self._resolve_cycles(trial, x[when == 0], regimes[when == 0].astype(int))
         x = np.append(x, self._landings(trial, np.append(x, self.span)))
         x = x[(x > lo) & (x < hi)]
         reached = np.clip([*(x - trial.width(x)), *(x + trial.width(x))], lo, hi)
         self.span = min([self.span[0], *reached]), max([self.span[1], *reached])
+
+    def _resolve_cycles(self, trial: MarchField, x: NDArray, regimes: NDArray) -> None:
+        """Ask for several cells between each threshold `x` at time 0 and where its impulse leads.
+
+        The state crosses that stretch again and again, and each crossing adds the cells' error.
+        """
+        nodes = np.minimum(np.searchsorted(trial.x, x), len(trial.x) - 1)
+        at = {name: choice[-1][regimes, nodes] for name, choice in trial.choices.items()}
+        at |= {self.name: trial.x[nodes], "t": np.zeros(len(x)), "regime": regimes}
+        for move in self.problem.terms.impulses:
+            if self.name in move.to and not move.times:
+                y = np.broadcast_to(move.to[self.name].evaluate(at), x.shape)
+                length = np.maximum(np.abs(y - x), trial.width(x))
+                crossed = length < self.spread.length(x, self.spread.horizon)
+                for points in (x, y):
+                    self._cycles.append((points[crossed], length[crossed] / _CYCLE_CELLS))
+                    self.spacing.request(*self._cycles[-1])
 
     def _landings(self, trial: MarchField, x: NDArray) -> NDArray:
         """Return where impulses lead from the nodes beside `x`, whether or not they are taken."""

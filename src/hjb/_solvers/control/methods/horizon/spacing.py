@@ -14,6 +14,7 @@ from hjb._solvers.control.methods.horizon.spread import Spread
 
 _GROWTH = 0.24  # of the width, from one cell to the next
 _MOST_NODES, _MOST_KINKS = 600, 100
+_FLAT = 1.2  # a power of the distance from an end, clearly above that of a line
 
 
 class Spacing:
@@ -122,7 +123,11 @@ class Spacing:
         return self._grade_ends(trial, tol) or bool((wanted < cell / 2)[useful].any())
 
     def _grade_ends(self, trial: MarchField, tol: float) -> bool:
-        """Crowd nodes at an end where the noise can vanish and the value is a fractional power."""
+        """Crowd nodes at an end where the noise can vanish and the first cell's difference is poor.
+
+        That is so if the value is a fractional power there. Without noise it is also so if the
+        value is flat there, since the one-sided slope is then wrong by a factor on every grid.
+        """
         state, changed = self.spread.state, False
         for edge, first in ((state.lo, [0, 1, 2]), (state.hi, [-1, -2, -3])):
             x, v = trial.x[first], trial.v[-1][:, first]
@@ -133,11 +138,10 @@ class Spacing:
             power /= np.log((x[2] - x[0]) / (x[1] - x[0]))
             width = tol * self.spread.length(x[2:], self.spread.horizon)
             noisy = self.spread.motion(x[1:2])[2].max() > 0
-            if (
-                (noisy or np.isinf(self.spread.largest_control(x[:1])))
-                and (power < 0.93).any()
-                and abs(x[1] - x[0]) > 3 * width[0]
-            ):
+            steep = (noisy or np.isinf(self.spread.largest_control(x[:1]))) and (power < 0.93).any()
+            flat = not noisy and trial.problem.terms.controls and (power > _FLAT).any()
+            width = width if steep else width / np.sqrt(tol)  # its error goes as the width squared
+            if (steep or flat) and abs(x[1] - x[0]) > 3 * width[0]:
                 self.request(x[:1], width)
                 changed = True
         return changed

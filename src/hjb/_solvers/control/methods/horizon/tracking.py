@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from hjb._solvers.control.maximise.search import Objective, Search
 
 _PROBE = 5e-4  # of a choice's size: the step of the differences, near the fourth root of rounding
+#: An impulse is scanned at this many nodes or more, and at most so many cells apart.
+_FEWEST_SCANS, _MOST_STRIDE = 100, 8
 
 
 def extrapolate_choices(
@@ -78,7 +80,8 @@ class Tracker(Search):
                 least = np.maximum(self.negligible[nodes], 10 * noise[nodes])
                 value, stuck = self._step(objective, nodes, noise[nodes], least)
                 if thorough:
-                    self._scan(objective, nodes, value, least)
+                    stride = min(len(every) // _FEWEST_SCANS, _MOST_STRIDE) if self.rough else 1
+                    self._scan_some(objective, nodes, value, least, max(stride, 1))
                 second_peak = self.second_peak[nodes] | (thorough & self.peak_at_bound[nodes])
                 nodes = nodes[stuck | second_peak]
                 if len(nodes):
@@ -144,6 +147,21 @@ class Tracker(Search):
             rise = np.where(np.isfinite(f[1:]), np.abs(f[1:] - f[0]), 0.0).max(axis=0)
             stuck |= ~fits & (rise > 0.1 * _PROBE * least)
         return values[top, every], stuck
+
+    def _scan_some(
+        self, objective: Objective, nodes: NDArray, value: NDArray, least: NDArray, stride: int
+    ) -> None:
+        """Scan every `stride`-th node and the last. Those between take what both sides show.
+
+        An impulse sees the same values from neighbouring nodes, and so the same peaks. The scanned
+        nodes are those of a coarser grid, so what they miss shrinks with the cells.
+        """
+        index = np.arange(len(nodes))
+        some = np.unique(np.append(index[::stride], index[-1]))
+        self._scan(objective, nodes[some], value[some], least[some])
+        below, above = index - index % stride, some[np.searchsorted(some, index)]
+        for flags in (self.second_peak, self.peak_at_bound):
+            flags[nodes] = flags[nodes[below]] | flags[nodes[above]]
 
     def _scan(self, objective: Objective, nodes: NDArray, value: NDArray, least: NDArray) -> None:
         """Note where a scan of each decision shows that another peak may be higher."""
