@@ -48,13 +48,18 @@ def guessed_ends(fields: Sequence[FarField]) -> list[tuple[FarField, Growth]]:
     """Return the ends toward which the user's guess rises or falls as a power, with that power.
 
     An equation in the value may have 0 as a second solution, which a cut that pays 0 would select.
+    In a game with several controls of ours, the running payoff stands in for a missing guess, since
+    the search is slow in the boundary layer that any other data at a cut would make.
     """
     found = []
     for field in fields:
         terms = field.problem.terms
-        if terms.guess and terms.of_role("tangent") and not terms.action_names:
+        steered = len(terms.of_role("ours")) > 1 and len(field.problem.process.states) == 1
+        slow = steered and terms.of_role("opponent")
+        guess = terms.guess or (terms.running if slow and not terms.of_role("tangent") else None)
+        if guess and not terms.action_names:
             with contextlib.suppress(Unknown):
-                shape = shape_of(field, terms.guess.tree, field.moderate)
+                shape = shape_of(field, guess.tree, field.moderate)
                 if field.end.kind == "natural" and shape.power and not shape.exponent:
                     found.append((field, shape))
     return found
