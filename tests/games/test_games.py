@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hjb
+from hjb._solvers.control.infinity.riccati import quadratic_winner
 from tests.control.support import (
     DIVIDENDS,
     HALF_LINE,
@@ -132,6 +133,22 @@ def test_a_region_of_one_point_is_acted_on(keys):
 def test_a_cheap_disturbance_wins_without_bound(keys):
     with pytest.raises(hjb.SolveError, match="the opponent can win without bound"):
         solve(regulator(0.25, **keys), 1)
+
+
+def test_a_game_in_the_plane_is_infinite_past_its_conjugate_point():
+    """Each state has the value ``tan(k T)/k x^2`` and a constant, with ``k = sqrt(3)``."""
+    game = hjb.ControlProblem(
+        sense="min",
+        running="x**2 + y**2 + u**2 + v**2 - (w**2 + z**2)/4",
+        states={"x": hjb.State(LINE, "u + w", 1), "y": hjb.State(LINE, "v + z", 1)},
+        controls={"u": LINE, "v": LINE},
+        **against(w=LINE, z=LINE),
+    )
+    last = np.pi / 2 / np.sqrt(3)
+    assert not quadratic_winner(game.replace(horizon=0.99 * last))
+    for keys in {"horizon": 1.05 * last}, {"discount": 0.1}:
+        with pytest.raises(hjb.SolveError, match="the opponent can win without bound"):
+            hjb.solve(game.replace(**keys))
 
 
 @pytest.mark.parametrize(

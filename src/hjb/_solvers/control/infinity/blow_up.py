@@ -20,6 +20,7 @@ from hjb._solvers.control.equation.data import local_coefficients, moderate
 from hjb._solvers.control.equation.hamiltonian import VALUE, Hamiltonian, bend_name, slope_name
 from hjb._solvers.control.equation.reply import Reply
 from hjb._solvers.control.infinity.far_field import FarField
+from hjb._solvers.control.infinity.riccati import quadratic_winner
 from hjb._solvers.control.infinity.shapes import toward
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._solvers.control.maximise.search import Search, SearchOptions
@@ -36,20 +37,28 @@ _SEARCHES = 6  # each may take an unbounded control only so far
 
 @np.errstate(all="ignore")
 def refuse_blow_up(problem: ControlProblem, fields: Sequence[FarField]) -> None:
-    """Raise `SolveError` if one side can be shown to win without bound. It needs one state."""
+    """Raise `SolveError` if one side can be shown to win without bound."""
     process, terms = problem.process, problem.terms
-    if len(process.states) > 1 or process.jumps or terms.action_names or process.generator.any():
+    if process.jumps or terms.action_names or process.generator.any():
         return
     if any("t" in c.uses or "regime" in c.uses for c in local_coefficients(problem)):
         return
+    if len(process.states) > 1:
+        if sign := quadratic_winner(problem):
+            raise _infinite(problem, sign, "far from the origin")
+        return
     for field in fields:
         if math.isinf(field.edge) and (sign := _winner(field)):
-            side = "the opponent" if sign < 0 else "the controls"
-            cause = f"{side} can win" if terms.of_role("opponent") else "it grows"
-            raise SolveError(
-                f"The value is infinite: {toward(field)}, {cause} without bound. Bound the "
-                "controls or the payoffs, or charge more for the controls."
-            )
+            raise _infinite(problem, sign, toward(field))
+
+
+def _infinite(problem: ControlProblem, sign: float, where: str) -> SolveError:
+    side = "the opponent" if sign < 0 else "the controls"
+    cause = f"{side} can win" if problem.terms.of_role("opponent") else "it grows"
+    return SolveError(
+        f"The value is infinite: {where}, {cause} without bound. Bound the controls or the "
+        "payoffs, or charge more for the controls."
+    )
 
 
 def _winner(field: FarField) -> float:
