@@ -162,7 +162,7 @@ def _regions(axes: Axes, solution: Any, at: dict[str, Any]) -> None:
         if dates := terms.action_times[k]:
             handles += _dated(axes, solution, {**at, state: x}, dates, name, shade)
             continue
-        if (taken == name).any():
+        if shaded := (taken == name).any():
             region = np.ma.masked_where(taken != name, np.ones(taken.shape))
             axes.pcolormesh(
                 x, times, region, cmap=ListedColormap([shade]), alpha=0.18, rasterized=True
@@ -172,7 +172,10 @@ def _regions(axes: Axes, solution: Any, at: dict[str, Any]) -> None:
         counts = np.array([len(edges) for edges in found])
         for stretch in np.split(np.arange(_TIMES), np.flatnonzero(np.diff(counts)) + 1):
             if counts[stretch[0]]:
-                axes.plot([found[i] for i in stretch], times[stretch], color=shade)
+                curves = axes.plot([found[i] for i in stretch], times[stretch], color=shade)
+        if counts.any() and not shaded:  # a region without width
+            curves[0].set_label(text(name))
+            handles.append(curves[0])
     axes.set(ylabel="t", ylim=(0, terms.horizon))
     if handles:
         axes.legend(handles=handles, loc="best", fontsize="small", edgecolor="none", framealpha=0.8)
