@@ -17,6 +17,8 @@ from hjb._statements.studies import STUDIES
 
 #: Quantities that the tolerance does not bind: they only aim at a multiple of it.
 AIMED = ("thresholds", "derivative", "control", "retention", "interval", *STUDIES)
+#: So do these, of a mean-variance problem.
+MOMENTS = ("mean", "variance")
 #: Below this, the solvers promise an absolute error only.
 NIL = 1e-200
 
@@ -107,7 +109,7 @@ def judge(case: Case, answers: dict[str, hjb.Estimate], outcome: Outcome) -> Non
         miss = np.abs(np.subtract(found.value, true, out=np.where(same, 0, np.inf), where=finite))
         doubt = case.doubt * size
         covered = miss <= np.where(finite, found.error + doubt, 0)
-        if quantity[name] in AIMED:
+        if quantity[name] in AIMED + MOMENTS * (case.problem.kind == "control"):
             # Missing an aim is allowed, but only if the stated error admits it.
             aim = settings.tol**0.5 / 10 if quantity[name] == "control" else 100 * settings.tol
             within = covered | (miss <= aim * size + doubt)

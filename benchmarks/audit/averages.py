@@ -218,7 +218,9 @@ def plane(rng):
     }
     keys = {"states": states, "controls": {"u": LINE}, "correlation": correlation}
     running = f"(x/{m})**2 + (y/{other})**2 + {price}*u**2"
-    return case(rng, "two states", s @ (p * correlation) @ s, digits=(3, 4), running=running, **keys)
+    return case(
+        rng, "two states", s @ (p * correlation) @ s, digits=(3, 4), running=running, **keys
+    )
 
 
 FAMILIES = (

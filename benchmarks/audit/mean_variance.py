@@ -36,7 +36,12 @@ def case(rng, family, at, mean, variance, aversion, digits=(4, 6), **keys):
 
 def market(rng):
     """Return a unit of money, a force of interest, a horizon and an aversion in that unit."""
-    return between(rng, 1e-2, 1e6), rng.uniform(0, 0.08), between(rng, 0.3, 10), between(rng, 0.2, 3)
+    return (
+        between(rng, 1e-2, 1e6),
+        rng.uniform(0, 0.08),
+        between(rng, 0.3, 10),
+        between(rng, 0.2, 3),
+    )
 
 
 def reinsurance(rng):

@@ -69,6 +69,10 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
 def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     """Read a problem, restate it, and solve that."""
     criteria.refuse_unsupported(problem, settings.method)
+    if problem.process.integers and isinstance(problem.terms.criterion, Average):
+        from hjb._solvers.control.adapt.average.whole_numbers import solve_whole_average
+
+        return solve_whole_average(problem, settings, _wanted(problem, settings), _approximate)
     if problem.process.integers:
         from hjb._solvers.control.adapt.integers import solve_with_integers
 
@@ -127,11 +131,15 @@ def _approximate(problem: ControlProblem, settings: Settings) -> Approximation:
 
 def settled_criterion(problem: ControlProblem) -> Average:
     """Return a long-run average's criterion, with the range where the process settles."""
-    from hjb._solvers.control.adapt.average.settling import settle
+    from hjb._solvers.control.adapt.average.settling import at_origin, settle
 
     criteria.refuse_unsupported(problem, None)
-    point = {name: (lo + hi) / 2 for name, (lo, hi) in _wanted(problem, problem.settings).items()}
-    return settle(with_sizes(with_shares(problem)[0], point), problem.settings, False).average
+    wanted = _wanted(problem, problem.settings)
+    if problem.process.integers:
+        return at_origin(problem, wanted)
+    point = {name: (lo + hi) / 2 for name, (lo, hi) in wanted.items()}
+    boxed = with_sizes(with_shares(with_jump_payoffs(problem, point))[0], point)
+    return settle(boxed, problem.settings, False).average
 
 
 def _solve(stated: _Statement, inner: ControlProblem) -> Approximation:

@@ -22,7 +22,14 @@ _MOTION = {
 }
 #: In the words of `needs`. They are listed one by one, so that a new kind of term is refused.
 _GOES_WITH = {
-    "a long-run average": {*_MOTION, "singular controls", "impulses", "choose variables"},
+    "a long-run average": {
+        *_MOTION,
+        "singular controls",
+        "impulses",
+        "choose variables",
+        "jump payoffs",
+        "whole numbers",
+    },
     "mean-variance": _MOTION,
 }
 

@@ -121,7 +121,7 @@ def _average_trial(problem: ControlProblem, policy: Policy) -> Trial:
     average, regimes = settled_criterion(problem), problem.process.regime_count
     terms = dataclasses.replace(problem.terms, criterion=average)
     start = Start(np.array(average.reference), 0.0, np.full(regimes, 1 / regimes), given=False)
-    return Experiment(problem.process, terms, policy), start
+    return Experiment(guarded(problem).process, terms, policy), start
 
 
 def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:

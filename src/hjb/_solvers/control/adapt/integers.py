@@ -4,7 +4,7 @@ A cut is checked, like any other, by solving again with the cut further out. The
 nothing from there on, and the further one holds the state back. So the two agree only if the
 process seldom gets there in time to matter. With neither a horizon nor a discount every time
 matters, and holding back would turn a process that escapes into one that returns. Then both pay
-nothing, which is right in the limit.
+nothing, which is right in the limit. Under a long-run average nothing ends, so both hold back.
 """
 
 import dataclasses
@@ -23,8 +23,9 @@ from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.integer_cuts import first_reach, ranges_at, singled_out
 from hjb._solvers.control.adapt.truncation import STATIONARY_SAFETY, endless_growth
 from hjb._solvers.control.equation.integers import Layers, Ranges, as_regimes, cut, guarded
-from hjb._solvers.control.equation.points import Points, reported_points
+from hjb._solvers.control.equation.points import Points, differ, reference_point, reported_points
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import Average
 from hjb._statements.integers import most_points
 from hjb._statements.requests import Settings
 
@@ -54,17 +55,17 @@ def solve_with_integers(
         reach = reach / 2  # the guess may be too cautious, and leaves room for a second round
     own = dataclasses.replace(settings, tol=_SHARE * settings.tol, atol=_SHARE * settings.atol)
     changes: list[float] = []
-    found = None
+    found, ends = None, problem.terms.criterion is None
     while True:
         near, far = (ranges_at(problem, core, k * reach) for k in (1, _WIDER))
         if _count(problem, far) > most:
             return _out_of_room(problem, found, changes)
         with muted():
-            wide = _solve(problem, own, far, _lasts_for_ever(problem), solver)
+            wide = _solve(problem, own, far, ends and _lasts_for_ever(problem), solver)
             found = Truncated(Goal(problem, settings, wide.goal.solver), wide, wide, wanted, solver)
             # A cut that is too near leaves tiny values, whose own digits are of no use.
             least = own.atol + own.tol * float(found.sizes(found.probes()).min()) / 2
-            narrow = _solve(problem, dataclasses.replace(own, atol=least), near, True, solver)
+            narrow = _solve(problem, dataclasses.replace(own, atol=least), near, ends, solver)
         found = Truncated(Goal(problem, settings, wide.goal.solver), wide, narrow, wanted, solver)
         at = found.probes()
         value, other = wide.read("value", at), narrow.read("value", at)
@@ -167,11 +168,19 @@ class Whole(Adjusted):
         return Whole(self.problem, self.settings, inner, self.ranges, self._layers)
 
     def value(self, at: Points) -> Estimate:
-        """Return the value."""
-        return self.inner.read("value", self._at(at))
+        """Return the value. A relative one gets the normalisation of this problem's criterion."""
+        found = self.inner.read("value", self._at(at))
+        if not isinstance(criterion := self.problem.terms.criterion, Average):
+            return found
+        reference, average = reference_point(self.problem), self.inner.average()
+        level, apart = self.inner.read("value", self._at(reference)), differ(at, reference)
+        return Estimate(
+            apart * (found.value - level.value) + criterion.time * average.value,
+            apart * (found.error + level.error) + criterion.time * average.error,
+        )
 
     def rough_value(self, at: Points) -> NDArray:
-        """Return the value without errors."""
+        """Return the value without errors, and a relative one up to a constant."""
         return self.inner.rough_value(self._at(at))
 
     def error_parts(self, at: Points) -> Parts:
@@ -272,6 +281,10 @@ class Truncated(Adjusted):
     def value(self, at: Points) -> Estimate:
         """Return the value."""
         return self._checked("value", at)
+
+    def average(self) -> Estimate:
+        """Return the long-run average, which the value at the reference point holds."""
+        return Approximation.average(self)
 
     def rough_value(self, at: Points) -> NDArray:
         """Return the value without errors."""

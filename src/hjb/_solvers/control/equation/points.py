@@ -84,6 +84,11 @@ def line_points(problem: ControlProblem, report: Report) -> dict[str, NDArray]:
     return read_points(problem, {**at, problem.process.names[axis]: along})[0]
 
 
+def differ(at: Points, point: Points) -> NDArray:
+    """Return which of the points are not that one."""
+    return np.any([at[name] != x for name, x in point.items()], axis=0)
+
+
 def select(at: Points, which: NDArray | slice) -> dict[str, NDArray]:
     """Return some of the points."""
     return {name: x[which] for name, x in at.items()}

@@ -19,7 +19,7 @@ from hjb._solvers.control.discrete.algebra import SingularPolicy
 from hjb._solvers.control.discrete.bordered import Separated
 from hjb._solvers.control.discrete.iteration import Diverged
 from hjb._solvers.control.equation.data import restated
-from hjb._solvers.control.equation.points import Points, read_points, reference_point
+from hjb._solvers.control.equation.points import Points, differ, read_points, reference_point
 from hjb._statements.criteria import average_of
 from hjb._statements.requests import Report
 
@@ -27,6 +27,7 @@ from hjb._statements.requests import Report
 #: average is that level, and a relative value is a difference of two unknowns.
 _FOR_THE_AVERAGE, _FOR_A_DIFFERENCE = 0.4, 0.2
 _LAYER = 0.25  # of the way from a cut to the window: where the cut may decide the policy
+_RELATIVE = "The value is relative: it is 0 at"
 
 
 class Averaged(Adjusted):
@@ -36,9 +37,6 @@ class Averaged(Adjusted):
         super().__init__(goal, inner)
         self._reference = reference_point(inner.problem)
 
-    def _elsewhere(self, at: Points) -> NDArray:
-        return np.any([at[name] != x for name, x in self._reference.items()], axis=0)
-
     def widened(self, at: Points) -> "Averaged":
         """Solve again, for the points together with the range where the process settles."""
         kept = {name: np.append(x, self.window.get(name, (0, 0))) for name, x in at.items()}
@@ -47,8 +45,9 @@ class Averaged(Adjusted):
     def value(self, at: Points) -> Estimate:
         """Return the relative value."""
         found, level = (self.inner.read("value", points) for points in (at, self._reference))
-        error = np.where(self._elsewhere(at), found.error + level.error, 0.0)
-        return Estimate(np.where(self._elsewhere(at), found.value - level.value, 0.0), error)
+        apart = differ(at, self._reference)
+        error = np.where(apart, found.error + level.error, 0.0)
+        return Estimate(np.where(apart, found.value - level.value, 0.0), error)
 
     def error_parts(self, at: Points) -> Parts:
         """Return the parts of the relative value's error."""
@@ -74,6 +73,8 @@ class Averaged(Adjusted):
         """
         at = dict(at)
         for state in self.problem.process.states if self.settings.grid is None else ():
+            if state.integer:
+                continue
             cuts, window = self.grid[state.name][[0, -1]], np.array(self.window[state.name])
             ends = np.where(np.isinf([state.lo, state.hi]), cuts + _LAYER * (window - cuts), cuts)
             at[state.name] = np.clip(at[state.name], *ends)
@@ -87,25 +88,32 @@ def solve_average(goal: Goal, limits: Sequence[tuple[str, float, float]]) -> Ave
         found = goal.solver(inner)
         if goal.settings.grid is None:
             _check_limits(found.average(), limits)
-            found = _sharpened(goal, found)
+            found = found if inner.problem.process.integers else _sharpened(goal, found)
     except Separated:
         raise
     except (KeepsGrowing, Diverged, SingularPolicy):
-        raise SolveError(
-            "No finite average was found: the solution keeps growing as the domain is extended "
-            "or the grid refined. The average may be infinite, or depend on the start. Check "
-            "that a drift or an action brings the process back, and that jumps have enough moments."
-        ) from None
+        raise no_finite_average() from None
     except SolveError as failure:
         if isinstance(failure.partial, Approximation):
-            failure.partial = _split(goal, failure.partial)
+            failure.partial = split(goal, failure.partial)
         raise
-    return _split(goal, found)
+    return split(goal, found)
+
+
+def no_finite_average() -> SolveError:
+    """Return the error for an unknown that has no limit."""
+    return SolveError(
+        "No finite average was found: the solution keeps growing as the domain is extended "
+        "or the grid refined. The average may be infinite, or depend on the start. Check "
+        "that a drift or an action brings the process back, and that jumps have enough moments."
+    )
 
 
 def _inner_goal(goal: Goal, escapes: bool) -> Goal:
     problem, settings = goal.problem, goal.settings
     problem = restated(problem, reports=tuple(r for r in problem.reports if r.of != "average"))
+    if problem.process.integers:  # a finite chain has no grid to design, and comes normalised
+        return dataclasses.replace(goal, problem=problem)
     average, window, gain = settle(problem, settings, escapes)
     if settings.grid is not None:
         pairs = zip(average.reference, given_axes(goal, 5), strict=True)
@@ -183,9 +191,11 @@ def _rescaled(found: Approximation, allowed: float) -> Goal:
     return dataclasses.replace(found.goal, problem=problem, settings=settings)
 
 
-def _split(goal: Goal, inner: Approximation) -> Averaged:
+def split(goal: Goal, inner: Approximation) -> Averaged:
+    """Return the average and the relative value in an unknown, with a note of where that is 0."""
     process, at = goal.problem.process, reference_point(inner.problem)
     place = ", ".join(f"{name} = {at[name][0]:.15g}" for name in process.names)
     regime = f", in the regime {process.regimes[0]}" if process.regimes else ""
-    inner.notes.append(f"The value is relative: it is 0 at {place}{regime}.")
+    others = [note for note in inner.notes if not note.startswith(_RELATIVE)]
+    inner.notes[:] = [*others, f"{_RELATIVE} {place}{regime}."]
     return Averaged(goal, inner)

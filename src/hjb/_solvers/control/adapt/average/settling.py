@@ -7,6 +7,7 @@ through the design of the grids.
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ _WINDOW = 1.5  # widths to each side of the reference: three quarters of a norma
 _NARROWEST, _WIDEST = 0.2, 3.0
 _IN_ONE_CELL = 0.9  # of a law: the mesh does not resolve one with more
 _RESOLVED = 1e-7  # of the distance from 0: the least width, which leaves 9 digits within it
+_FEW = 4.0  # the width that stands for a whole-number state's
 _NEARLY_ZERO = 1e-2  # of the mean size of the payoffs: an average that is less gets an offset
 
 
@@ -54,6 +56,19 @@ class Settling(NamedTuple):
 def with_average(problem: ControlProblem, average: Average) -> ControlProblem:
     """Return the problem with this normalisation of its unknown."""
     return restated(problem, terms=dataclasses.replace(problem.terms, criterion=average))
+
+
+@np.errstate(all="ignore")
+def at_origin(problem: ControlProblem, wanted: Mapping[str, tuple[float, float]]) -> Average:
+    """Return a normalisation without a solve: each whole number is as near to 0 as it can be."""
+    states = problem.process.states
+    centre = [0.0 if s.integer else sum(wanted[s.name]) / 2 for s in states]
+    spreads = survey.spreads(problem, dict(wanted))
+    widths = [_FEW if s.integer else x / 2 for s, x in zip(states, spreads, strict=True)]
+    average = _guess(problem, np.array(centre), np.array(widths)).average
+    pairs = zip(states, average.reference, strict=True)
+    reference = tuple(float(np.clip(0, s.lo, s.hi)) if s.integer else x for s, x in pairs)
+    return dataclasses.replace(average, reference=reference)
 
 
 @np.errstate(all="ignore")
@@ -112,7 +127,8 @@ def _guess(problem: ControlProblem, centre: NDArray, widths: NDArray) -> Settlin
         rounded = (round(x, digits + more) + 0.0 for more in range(3))
         reference.append(next((y for y in rounded if lo < y < hi), (lo + hi) / 2))
         window[state.name] = float(lo), float(hi)
-    at = moderate(problem, dict(zip(process.names, np.array([*window.values()]), strict=True)))
+    ends = {s.name: (np.rint if s.integer else np.array)(window[s.name]) for s in process.states}
+    at = moderate(problem, ends)
     motion = motion_of(process, at)
     rates = [
         (a / w + np.abs(b)) / w

@@ -25,6 +25,7 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.scheme import EXIT, Scheme
 from hjb._statements.control import ControlProblem
+from hjb._statements.criteria import Average
 
 #: A first solve only shows where to put nodes, so it stops at this step, or once steps below
 #: `FIRST_CREEP` no longer shrink.
@@ -62,7 +63,9 @@ class AxisField(Field):
     def __init__(self, scheme: Scheme, found: DiscreteSolution) -> None:
         self.x, self.knots = scheme.mesh.axes[0], scheme.mesh.knots[0]
         shape, state = scheme.mesh.shape, scheme.mesh.process.states[0]
-        self._origin = next((end for end in (state.lo, state.hi) if np.isfinite(end)), 0.0)
+        criterion = scheme.terms.criterion
+        centre = criterion.reference[0] if isinstance(criterion, Average) else 0.0
+        self._origin = next((end for end in (state.lo, state.hi) if np.isfinite(end)), centre)
         choices = {name: c.reshape(shape) for name, c in found.choices.items()}
         v, labels = found.v.reshape(shape), found.labels.reshape(shape)
         super().__init__(scheme.mesh, None, v, labels, choices)

@@ -2,5 +2,5 @@
 
 from hjb._solvers.control.equation.needs import FRAMES, GRID_TERMS
 
-SUPPORTS = GRID_TERMS | FRAMES | {"whole numbers", "dates"}
+SUPPORTS = GRID_TERMS | FRAMES | {"whole numbers", "dates", "a long-run average"}
 ITERATES = True
