@@ -21,6 +21,7 @@ from grids import Operator
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled, transposed
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.scheme import Scheme
+from hjb._solvers.control.discrete.stabilise import stabilise
 from hjb._statements.criteria import Average, average_of
 
 #: Takes a change and the new values, and returns the relative size of that change.
@@ -94,6 +95,7 @@ class Bordered:
         self._pivot = int(self._nodes[self._weights.argmax()])
         self._discount, self._under_discount = _FIRST_DISCOUNT, False
         self._tilts = 0
+        self._stabilised = stabilise(scheme)
         self._decides = bool(scheme.terms.controls or scheme.terms.action_names)
 
     @classmethod
@@ -153,7 +155,7 @@ class Bordered:
         scheme, times = self._scheme, holding_times(self._scheme, taken)
         rows = replace(rows, source=rows.source + scheme.generator.gain * times)
         # The first policy is arbitrary, and its average would be set by what happens at the cuts.
-        cold = self._decides and not (v.any() or self._under_discount)
+        cold = self._decides and not (v.any() or self._under_discount or self._stabilised)
         cold = cold and self._discount == _FIRST_DISCOUNT
         if not cold and (solve := self._pivoted(rows, times, v)):
             new, gain, steps = v, self._gain(v), []

@@ -21,7 +21,7 @@ from hjb._solvers.control.discrete.actions import Action
 from hjb._solvers.control.discrete.cell_means import mean_correction
 from hjb._solvers.control.discrete.effort import WITH_QUADRATURE, WITH_TABLE, SearchEffort
 from hjb._solvers.control.discrete.explicit import take_explicit
-from hjb._solvers.control.discrete.faces import Wall
+from hjb._solvers.control.discrete.faces import Face, Wall
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import motion_of
@@ -40,12 +40,22 @@ _CALL_WORK, _TRIAL_WORK = 120.0, 0.04  # of the objective: for each call, and fo
 _ANOTHER_PEAK = 0.02  # a move of a control by this share is more than a local search leaves
 _CANCELS = 16.0  # to add back a gain so many times the new one would lose digits
 _CLEAR_GAIN = 10.0  # times the gain that is not searched for: worth another iteration
+_TURNS = (1.0, 2.0, 8.0)  # times the control beside a cut, where the drift may be that much larger
 _GROWTH = 1.25  # the factor by which a damped search may raise an unbounded control
 _RIVAL = 0.02  # of the Hamiltonian's terms: a second peak this close to the best may overtake it
 #: Rounds of a brief search. Without bounds, the first bracket can be orders of magnitude too wide.
 _BRIEF_ROUNDS, _BRIEF_UNBOUNDED_ROUNDS = 2, 30
 #: Residuals, relative to the value: one that is only rounding, and one that is clearly a loss.
 _NO_LOSS, _CLEAR_LOSS = 1e-13, 1e-9
+
+
+def _without_noise(motion: Motion, axis: int, where: NDArray) -> Motion:
+    """Return the motion with no noise along an axis at some nodes."""
+    return Motion(
+        motion.drift,
+        [a * ~where if k == axis else a for k, a in enumerate(motion.diffusion)],
+        {pair: c * ~where if axis in pair else c for pair, c in motion.covariance.items()},
+    )
 
 
 def _with_short_jumps(motion: Motion, rate: NDArray, mean: Any, spread: Any) -> Motion:
@@ -91,6 +101,8 @@ class Generator(Action):
         Where branch and bound did not close its gap: the most that other controls might add.
     check_due, missed_peak : bool
         Whether a time step wants that check, and whether it has found a peak that was missed.
+    turning_cuts : list of Face
+        The cuts of infinite ends that reflect under a long-run average.
     gain : float or ndarray
         What is taken off the running payoff: the long-run average, under that criterion.
     rate : ndarray
@@ -120,6 +132,8 @@ class Generator(Action):
         self.gap: NDArray | float = 0.0
         self.check_due, self.missed_peak = False, False
         self.walls: list[Wall] = []
+        self.turning_cuts: list[Face] = []
+        self._noisy_cuts: list[Face] = []
         self._searches = 0
         self.gain: float | NDArray = 0.0
         plain = terms.criterion is None and not self.mesh.process.generator.any()
@@ -207,6 +221,19 @@ class Generator(Action):
             self.mesh.means = key, *(mean_correction(tree, self.mesh, t) for tree in trees)
         return self.mesh.means[1], self.mesh.means[2]
 
+    def turn_at(self, face: Face) -> None:
+        """Make a face one of the `turning_cuts`.
+
+        Noise against a cut that reflects brings the state back for free, so an unbounded control of
+        it would run off. There is then no noise across the cut.
+        """
+        self.turning_cuts.append(face)
+        noise, search = self.mesh.process.states[face.axis].volatility.uses, self.search
+        pairs = zip(search.names, search.ranges, strict=True) if search else ()
+        if any(name in noise and np.isinf(r.hi - r.lo).any() for name, r in pairs):
+            self._noisy_cuts.append(face)
+            self.assemble()
+
     def charge(self, gain: float | NDArray) -> None:
         """Change `gain`, and `rows` with it."""
         before, self.gain = self.gain, gain
@@ -247,6 +274,8 @@ class Generator(Action):
             mask = wall.mask[self.nodes[which]]
             if mask.any():
                 barred = barred | (mask & wall.leaves(motion))
+        for face in self._noisy_cuts:
+            motion = _without_noise(motion, face.axis, np.isin(self.nodes[which], face.nodes))
         if self._pays_for_ever and self.time_term is None:
             # Paying for ever in one place is infinitely bad, though its Hamiltonian is finite.
             moving = sum(np.abs(part) for part in (*motion.drift, *motion.diffusion))
@@ -329,6 +358,7 @@ class Generator(Action):
         if thorough is not None:
             self.search.improve(objective, self._precision * size, thorough, left)
             self._searches += 1
+            self._turn_back(objective)
             if steered and guarded and self.whole and self._searches <= self.effort.damped:
                 self._limit_growth(objective, before)
         gained = np.zeros(0, int)
@@ -392,6 +422,25 @@ class Generator(Action):
         ]
         self.missed_peak |= bound and bool(np.isin(points[np.any(far, axis=0)], gained).any())
         return gained
+
+    @np.errstate(all="ignore")
+    def _turn_back(self, objective: Any) -> None:
+        """On the `turning_cuts`, try multiples of the next node's controls.
+
+        A cut that reflects ignores an outward drift, so doing nothing is a local optimum there.
+        Under a long-run average that would leave a closed class on the cut.
+        """
+        search = self.search
+        assert search is not None
+        for face in self.turning_cuts:
+            nodes, shift = face.nodes, face.side * self.mesh.strides[face.axis]
+            trials = [
+                np.vstack([own[nodes], *(r.nearest(k * np.roll(own, shift))[nodes] for k in _TURNS)])
+                for own, r in zip(search.choice, search.ranges, strict=True)
+            ]
+            best = objective(trials, nodes).argmax(axis=0)
+            for own, trial in zip(search.choice, trials, strict=True):
+                own[nodes] = trial[best, np.arange(len(nodes))]
 
     @np.errstate(all="ignore")
     def _limit_growth(self, objective: Any, before: list[NDArray]) -> None:

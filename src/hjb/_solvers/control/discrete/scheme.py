@@ -31,7 +31,7 @@ from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.opposition import OpponentStop
 from hjb._solvers.control.discrete.staying import Staying, staying
-from hjb._solvers.control.equation.data import motion_of
+from hjb._solvers.control.equation.data import is_absorbing, motion_of
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Push
 from hjb._statements.criteria import Average
@@ -123,6 +123,9 @@ class Scheme:
         if self.terms.impulses:
             quintic = len(mesh.axes) == 1 and mesh.per_layer < _CUBIC_FROM
             targets = Targets(mesh, sign, rough, 5 if quintic else 3)
+            for face in self.faces if isinstance(self.terms.criterion, Average) else ():
+                if face.cut and is_absorbing(problem, face.axis, face.side):
+                    targets.dead_ends.add((face.axis, face.side))
             for k, move in enumerate(self.terms.impulses):
                 self.actions.append(Intervention(move, targets, t, label + k, effort.brief))
         self.actions += self.generators[1:]
@@ -291,6 +294,8 @@ class Scheme:
         for face in sorted(self.faces, key=lambda f: (f.end.kind == "value", not f.cut)):
             if isinstance(self.terms.criterion, Average) and is_open_cut(face):
                 self.generator.walls += self._speed_limit(face, self.terms.criterion)
+                if face.endless and self.generator.whole:
+                    self.generator.turn_at(face)
                 continue
             if self._reflects(face):
                 continue  # the stencil has a slope of 0 beyond a face without a wall

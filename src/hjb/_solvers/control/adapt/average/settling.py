@@ -20,7 +20,7 @@ from hjb._results import progress
 from hjb._solvers.control.adapt.tensor import survey
 from hjb._solvers.control.adapt.tensor.adjoint import marginal
 from hjb._solvers.control.adapt.tensor.layout import COARSE, first_lines, mesh_of
-from hjb._solvers.control.discrete.algebra import Krylov, direct
+from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, direct
 from hjb._solvers.control.discrete.bordered import Separated, holding_times, long_run_visits
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.iteration import iterate, policy_rows
@@ -156,6 +156,8 @@ def _solved(problem: ControlProblem, guess: Settling) -> tuple[Average, float, N
     found = iterate(scheme, tol=_TOL, factor=factor, tie=1e-9, creep=10 * _TOL)
     rows, times = policy_rows(scheme, found.taken), holding_times(scheme, found.taken)
     visits = long_run_visits(scheme, rows, times)
+    if not np.isfinite(visits).all():
+        raise SingularPolicy  # the policy goes round in no time
     law, payoffs = visits * times, visits * (rows.source + scheme.generator.gain * times)
 
     medians, widths = np.array(guess.average.reference), np.array(guess.average.widths)

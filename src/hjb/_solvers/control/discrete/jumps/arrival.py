@@ -83,6 +83,8 @@ class Targets:
         self.layers: Sequence[float] = ()
         #: For one state: the nodes whose jumps within a cell count as drift and diffusion.
         self.shortened = rough
+        #: The axes and sides of finite ends with no way back. To land on their cut would give one.
+        self.dead_ends: set[tuple[int, int]] = set()
         shaped = rough.reshape(mesh.shape)
         degree = 1 if rough.all() else degree
         self._interpolators = []
@@ -128,7 +130,7 @@ class Targets:
                 past = (x < last if side < 0 else x > last) & (chance > 0)
                 if not past.any():
                     continue
-                if np.isinf(edge):
+                if np.isinf(edge) or (k, side) in self.dead_ends:
                     astray |= past.any(axis=0)
                     if end.kind != "slope":
                         continue
