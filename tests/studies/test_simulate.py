@@ -12,7 +12,7 @@ import hjb
 from hjb._studies.simulate import bridge
 from hjb._studies.simulate.sampling import NORMAL_QUANTILE, Sample
 
-EXPECTATIONS = ("value", "ruin_probability", "gerber_shiu")
+EXPECTATIONS = ("value", "ruin_probability", "gerber_shiu", "average")
 PROCESSES = [n for n, m in hjb.models().items() if m.problem().kind in ("control", "ruin")]
 CLAIMS = [{"rate": 1, "size": {"law": "expon"}}]
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._plots.style import GREY, Figure, color, legend, new_figure, suits_log, text
 from hjb._statements import keys
+from hjb._statements.criteria import MeanVariance
 
 _POINTS = 301
 _TIMES = 161
@@ -54,7 +55,8 @@ def plot(
         when = np.array([problem.scope.number(t, "plot: times") for t in given])
         problem._check_points({"t": when}, "plot: times: ")
     x = np.linspace(*_span(solution, regimes, window), _POINTS)
-    rows = 1 + len(terms.chosen_names) + bool(terms.action_names)
+    moments = isinstance(terms.criterion, MeanVariance)
+    rows = 1 + len(terms.chosen_names) + bool(terms.action_names) + 2 * moments
     size = (2.2 + 4.6 * len(regimes), 1.4 + 2.3 * rows)
     figure, panels = new_figure(rows, len(regimes), sharex=True, size=size)
     for column, name in enumerate(regimes):
@@ -65,6 +67,8 @@ def plot(
             _policy(axes, solution, at, when, decision)
         if terms.action_names:
             _regions(own[-1], solution, at)
+        if moments:
+            _moments(own[-2:], solution, at, when)
         if name:
             own[0].set_title(text(name), fontsize="medium")
         own[-1].set(xlabel=text(state), xlim=(x[0], x[-1]))
@@ -121,6 +125,16 @@ def _values(axes: Axes, solution: Any, at: dict[str, Any], times: NDArray, log: 
             {**at, "regime": index, "t": problem.terms.horizon}
         )
         axes.plot(x, payoff + 0 * x, "--", color=GREY, linewidth=1, label="terminal payoff")
+
+
+def _moments(panels: Sequence[Axes], solution: Any, at: dict[str, Any], times: NDArray) -> None:
+    """Draw the mean and the standard deviation of the final payoff."""
+    x = at[solution.problem.process.names[0]]
+    for t, shade in zip(times, _shades(len(times)), strict=True):
+        panels[0].plot(x, solution.mean(**at, t=t).value, color=shade)
+        panels[1].plot(x, np.sqrt(solution.variance(**at, t=t).value), color=shade)
+    panels[0].set_ylabel("mean")
+    panels[1].set(ylabel="standard deviation", ylim=(0, 1.1 * panels[1].dataLim.y1 or 1.0))
 
 
 def _policy(axes: Axes, solution: Any, at: dict[str, Any], times: NDArray, name: str) -> None:

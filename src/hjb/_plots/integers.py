@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
+from hjb._plots.criteria import value_label, with_average
 from hjb._plots.style import Figure, color, legend, new_figure, text
 from hjb._statements import keys
 
@@ -65,7 +66,7 @@ def plot(
             heights = np.array([actions.index(action) for action in solution.action(**at)])
             apart = 0.3 * (k - (len(cases) - 1) / 2) / len(cases)
             panels[-1].plot(n, heights + apart, "s", color=color(k), markersize=3.5)
-    for axes, title in zip(panels, ("value", *terms.decision_names), strict=False):
+    for axes, title in zip(panels, (value_label(solution), *terms.decision_names), strict=False):
         axes.set_ylabel(text(title))
     if terms.action_names:
         panels[-1].set_yticks(range(len(actions)), list(map(text, actions)))
@@ -74,7 +75,7 @@ def plot(
     panels[-1].locator_params(axis="x", integer=True)
     if len(cases) > 1:
         legend(panels[0])
-    figure.suptitle(text(solution._heading()), fontsize="medium")
+    figure.suptitle(text(with_average(solution._heading(), solution)), fontsize="medium")
     return figure
 
 

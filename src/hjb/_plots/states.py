@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
+from hjb._plots.criteria import value_label, with_average
 from hjb._plots.style import GREY, color, legend, new_figure, suits_log, text
 from hjb._solvers.control.equation.points import read_points
 from hjb._statements import keys
@@ -73,7 +74,7 @@ def plot(
     shares = _shares(policy.action.reshape(shape), len(terms.action_names), cells[::-1])
     action = shares.argmax(axis=0) - 1
 
-    maps = {"value": value}
+    maps = {value_label(solution): value}
     for name in terms.chosen_names:
         choice = policy.decisions[name]
         taken = _where_chosen(terms, name, policy.action.reshape(shape))
@@ -103,7 +104,8 @@ def plot(
     if problem.process.regimes:
         held.setdefault("regime", problem.process.regimes[0])
     place = [f"{n} = {v if isinstance(v, str) else f'{v:g}'}" for n, v in held.items()]
-    figure.suptitle(text(", ".join([*([problem.model.title] if problem.model else []), *place])))
+    title = ", ".join([*([problem.model.title] if problem.model else []), *place])
+    figure.suptitle(text(with_average(title, solution)))
     return figure
 
 
@@ -149,12 +151,13 @@ def _where_chosen(terms: Any, name: str, action: NDArray) -> NDArray:
 
 
 def _heat(figure: Figure, panel: Axes, x: NDArray, y: NDArray, z: NDArray, title: str) -> None:
-    look: dict[str, Any] = {"cmap": "viridis" if title == "value" else "cividis"}
+    is_value = not title.startswith("best ")
+    look: dict[str, Any] = {"cmap": "viridis" if is_value else "cividis"}
     low, high = np.nanmin(z), np.nanmax(z)
     size = max(abs(low), abs(high)) or 1.0
-    if title == "value" and suits_log(z):
+    if is_value and suits_log(z):
         look["norm"] = LogNorm()
-    elif title != "value" and high - low < 0.2 * size:
+    elif not is_value and high - low < 0.2 * size:
         # A constant control would otherwise show its numerical noise in full colour.
         look |= {"vmin": (low + high) / 2 - 0.1 * size, "vmax": (low + high) / 2 + 0.1 * size}
     figure.colorbar(panel.pcolormesh(x, y, z, rasterized=True, **look), ax=panel)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
+from hjb._plots.criteria import value_label, with_average
 from hjb._plots.style import GREY, Figure, color, legend, new_figure, suits_log, text
 from hjb._statements import keys
 
@@ -65,7 +66,9 @@ def plot(
         _regions(axes, lines, problem.terms.action_names, span, labelled=axes is panels[0])
     if len(lines) > 1 or problem.terms.action_names:
         legend(panels[0])
-    panels[0].set_title(text(solution._heading()), fontsize="medium", pad=16)
+    panels[0].set_title(
+        text(with_average(solution._heading(), solution)), fontsize="medium", pad=16
+    )
     panels[-1].set(xlabel=text(state), xlim=span)
     return figure
 
@@ -118,8 +121,8 @@ def _line(solution: Any, regime: str | None, span: tuple[float, float], index: i
 def _values(axes: Axes, solution: Any, lines: Sequence[_Line], log: bool | None) -> None:
     values = [solution.value(**line.at).value for line in lines]
     for line, value in zip(lines, values, strict=True):
-        axes.plot(line.x, value, color=line.color, label=line.label or "value")
-    axes.set_ylabel("value")
+        axes.plot(line.x, value, color=line.color, label=line.label or value_label(solution))
+    axes.set_ylabel(value_label(solution))
     if all(map(suits_log, values)) if log is None else log:
         axes.set_yscale("log")
     terms = solution.problem.terms

@@ -435,7 +435,9 @@ class Generator(Action):
         for face in self.turning_cuts:
             nodes, shift = face.nodes, face.side * self.mesh.strides[face.axis]
             trials = [
-                np.vstack([own[nodes], *(r.nearest(k * np.roll(own, shift))[nodes] for k in _TURNS)])
+                np.vstack(
+                    [own[nodes], *(r.nearest(k * np.roll(own, shift))[nodes] for k in _TURNS)]
+                )
                 for own, r in zip(search.choice, search.ranges, strict=True)
             ]
             best = objective(trials, nodes).argmax(axis=0)

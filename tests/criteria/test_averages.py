@@ -1,0 +1,129 @@
+"""Long-run averages: known values, the relative value, simulation, and refusals."""
+
+import numpy as np
+import pytest
+
+import hjb
+from benchmarks.audit import averages
+from tests.control.support import HALF_LINE, LINE, assert_covers, claims, problem
+
+AVERAGE = {"criterion": "average", "report": {"g": {"of": "average"}}}
+COUNT = hjb.State(HALF_LINE, integer=True)
+
+
+def average(*motion, sense="min", **keys):
+    return problem(sense, *motion, **AVERAGE | keys)
+
+
+def queue(arrivals, service, state=COUNT, **keys):
+    jumps = [
+        hjb.Jump(rate=arrivals, to={"n": "n + 1"}, payoff=keys.pop("toll", None)),
+        hjb.Jump(rate=service, to={"n": "n - 1"}),
+    ]
+    return hjb.ControlProblem(sense="min", states={"n": state}, jumps=jumps, **AVERAGE | keys)
+
+
+@pytest.mark.parametrize("family", ["workload", "band", "reset", "replacement", "plane"])
+def test_known_averages(family):
+    case = getattr(averages, family)(np.random.default_rng(3))
+    tol = 1e-2 if family == "plane" else 1e-4
+    for name, found in hjb.solve(case.problem, tol=tol).report().items():
+        assert_covers(found, case.truth[name], tol if name == "average" else 100 * tol)
+
+
+def test_the_relative_value_is_a_parabola_and_the_notes_name_its_zero():
+    solution = hjb.solve(average(LINE, "2 - x", 1, running="(x - 2)**2"), window={"x": (0, 3)})
+    assert "The value is relative: it is 0 at x = 2." in solution.notes
+    assert_covers(solution.average(), 0.5, 1e-6)
+    assert_covers(solution.value(x=[0, 2, 3]), [2, 0, 0.5], 1e-5)
+    assert "relative value" in solution.plot().axes[0].get_ylabel()
+
+
+@pytest.mark.parametrize(
+    ("drift", "volatility", "running", "true"),
+    [
+        ("x + 5 + u", 1, "(x + 5)**2 + 10*u**2", 10 + np.sqrt(110)),
+        ("x**3 + u", 1, "3*x**2 + 6*x**4 + u**2", 3),  # h = x**4 + 3*x**2
+        ("u - x", "sqrt(1 + u**2/4)", "x**2 + u**2", (np.sqrt(145) - 7) / 12),
+    ],
+)
+def test_a_cut_neither_traps_an_unstable_state_nor_rewards_noise(drift, volatility, running, true):
+    regulator = average(LINE, drift, volatility, running=running, controls={"u": LINE})
+    assert_covers(hjb.solve(regulator, tol=1e-4).average(), true, 1e-4)
+
+
+def test_harvesting_everything_does_not_restock_the_population():
+    harvest = hjb.Impulse(choose={"z": (0, "x")}, to={"x": "x - z"}, payoff="z - 1e-4")
+    lumps = average(HALF_LINE, "x*(1 - x)", "0.4*x", sense="max", impulses=[harvest])
+    free = hjb.model("sustainable-harvest").model.exact(mu=1, capacity=1, sigma=0.4)["average"]()
+    assert 0.97 * free < hjb.solve(lumps, tol=1e-3).average().value < free
+
+
+def test_a_queue_and_its_relative_value():
+    solution = hjb.solve(queue(0.8, 1, running="n"), window={"n": (0, 5)})
+    assert_covers(solution.average(), 4, 1e-6)
+    assert_covers(solution.value(n=[0, 1, 5]), [0, 5, 75], 1e-5)
+
+
+def test_admission_to_a_queue_is_by_the_best_limit():
+    def cost(limit):
+        n = np.arange(limit + 1)
+        return np.average(n - 9 * (n < limit), weights=0.9**n)
+
+    gate = queue("0.9*a", 1, running="n", toll=-10, controls={"a": {"choices": [0, 1]}})
+    assert_covers(hjb.solve(gate).average(), min(map(cost, range(20))), 1e-6)
+
+
+def test_a_whole_number_beside_a_continuous_state():
+    states = {"x": hjb.State(LINE, "n - x", 1), "n": hjb.State((0, 1), integer=True)}
+    solution = hjb.solve(queue(1, 1).replace(states=states, running="x**2"))
+    assert_covers(solution.average(), 5 / 6, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "statement", [queue(0.3, 1, running="n"), hjb.model("sustainable-harvest")]
+)
+def test_a_time_average_agrees(statement):
+    solution = hjb.solve(statement, tol=1e-4)
+    (simulated,) = hjb.simulate(solution, paths=400).report().values()
+    assert abs(simulated.value - solution.average().value) <= simulated.error < simulated.value
+
+
+def test_the_catalogue_agrees_with_its_formula():
+    assert hjb.compare(hjb.model("sustainable-harvest", sigma=0.9)).agrees
+
+
+@pytest.mark.parametrize(
+    ("statement", "words"),
+    [
+        (average((-3, 3), "x*(4 - x**2)", running="x"), "depends on the start"),
+        (queue("n*(5 - n)", "n*(5 - n)", hjb.State((0, 5), integer=True), running="n"), "start"),
+        (average(LINE, 0, 1, running="x**2"), "infinite"),
+        (
+            average(LINE, "-x", running="x**2", jumps=claims({"law": "lomax", "c": 1.5})),
+            "infinite",
+        ),
+    ],
+)
+def test_an_ill_posed_average_is_refused(statement, words):
+    with pytest.raises(hjb.SolveError, match=words):
+        hjb.solve(statement)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"discount": 0.1}, "discount"),
+        ({"horizon": 1}, "horizon"),
+        ({"stop": 0}, "stop"),
+        ({"lower": hjb.Value(0)}, "lower.value"),
+        ({"opponent": {"controls": {"w": (0, 1)}}, "running": "x + w"}, "an opponent"),
+        ({"solver": {"method": "collocation"}}, "solver.method"),
+        ({"criterion": "mean"}, "criterion"),
+        ({"criterion": None, "discount": 1}, "needs criterion"),
+        ({"report": {"g": {"of": "average", "at": {"x": 1}}}}, "report.g.at"),
+    ],
+)
+def test_what_does_not_go_with_an_average_is_named(keys, words):
+    with pytest.raises(hjb.InputError, match=words):
+        hjb.solve(average(HALF_LINE, "1 - x", "sqrt(x)", **{"running": "x", **keys}))
