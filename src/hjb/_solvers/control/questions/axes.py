@@ -37,6 +37,9 @@ class Axis:
         The ends at which a singular control may hold the state. They get a twin too.
     least : int
         The fewest cells between two marks.
+    widest : (float, float)
+        The widest cell toward each cut. It is finite where a payoff grows exponentially, since on
+        wider cells a chain's tail would be heavy enough to make that payoff's mean infinite.
     """
 
     state: Coordinate
@@ -47,6 +50,7 @@ class Axis:
     held: tuple[bool, bool]
     twinned: bool
     least: int
+    widest: tuple[float, float]
 
     @property
     def truncated(self) -> bool:
@@ -101,9 +105,10 @@ class Axis:
             if math.isinf(end):
                 width, distance = abs(x[-1] - x[-2]), abs(x[-1] - self.core[k]) * (times - 1)
                 count = math.ceil(math.log1p(distance * GROWTH / width) / GROWTH)
-                x = np.append(
-                    x, x[-1] + side * width * np.exp(GROWTH * np.arange(1, count + 1)).cumsum()
-                )
+                cells = width * np.exp(GROWTH * np.arange(1, count + 1))
+                if math.isfinite(self.widest[k]):
+                    cells = np.minimum(cells, self.widest[k]).repeat(2)
+                x = np.append(x, x[-1] + side * cells.cumsum())
             elif self.graded[k]:
                 last = len(x) - 1 - (x[-1] == end)
                 count = math.ceil(math.log(times) / GROWTH)

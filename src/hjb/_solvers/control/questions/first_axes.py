@@ -19,10 +19,13 @@ from hjb._solvers.control.questions.measure import Measure
 
 _CORE_CELLS = (8, 5, 3)  # base cells to the length of the core, by the number of states
 _FIRST_REACH = (4.0, 1.5, 1.0)  # lengths from the core to a cut, likewise
+_FIRST_FOLDS = 4.0  # the most e-folds of a payoff that such a length may span
 _FIRST_GAP = (1e-4, 0.03, 0.1)  # and from a singular end to the next node
 _MIDDLE = 0.3  # of the cells of the solve: the core is as long as so many of them
 _PROBES = np.array([0.0, 1e-5, 1e-3])  # lengths from an end, at which its motion is looked at
 _WELL_REACH = np.geomspace(0.05, 1e5, 80)  # lengths, at which the drift is looked at for wells
+_FAR_REACH = 2.0 ** np.arange(-4, 24)  # lengths, at which the payoffs are looked at
+_STEEP = 12.0  # e-folds as the distance doubles, which no power below 17 makes
 _SECTIONS = np.linspace(0, 1, 33)
 
 
@@ -156,6 +159,24 @@ class _Survey:
                 found += np.ravel(move.to[name](**own)).tolist() if name in move.to else []
         return found
 
+    def _fold(self, side: int) -> float:
+        """Return the distance over which a payoff grows e-fold, if it does so exponentially."""
+        terms, state = self._problem.terms, self._state
+        payoffs = [terms.running, terms.terminal, *terms.stops.values()]
+        payoffs = [c for c in payoffs if state.name in c.uses or c.uses & set(terms.decision_names)]
+        if not payoffs or math.isfinite(state.lo if side < 0 else state.hi):
+            return math.inf
+        x = self._hull[side > 0] + side * self._length * _FAR_REACH
+        values, logs = self._values(x)[0], np.full(len(x), -np.inf)
+        for payoff in payoffs:
+            sizes = np.abs(payoff.evaluate(values) + 0.0 * values["t"]).reshape(-1, len(x))
+            logs = np.fmax(logs, np.log(sizes.max(axis=0)))
+        rises = np.diff(logs)
+        (steep,) = np.nonzero((rises > _STEEP) & (rises < np.inf))
+        if not len(steep) or logs[-1] < np.inf:
+            return math.inf
+        return float(abs(np.diff(x)[steep[0]]) / rises[steep[0]])
+
     def _spacing(
         self, at: NDArray, spacing: NDArray, lo: float, hi: float
     ) -> tuple[NDArray, NDArray]:
@@ -183,11 +204,13 @@ class _Survey:
         inner = [*self._hull, *marks, *wells]
         core, ends, graded = (min(inner), max(inner)), [], []
         at, spacing = list(self._hull), [length / _CORE_CELLS[count]] * 2
+        widest = self._fold(-1), self._fold(1)
         for k, (side, end) in enumerate(((-1, state.lo), (1, state.hi))):
             singular, infinite = self._end(side)
             graded.append(singular)
             if math.isinf(end):
-                end = core[k] + side * _FIRST_REACH[count] * max(length, abs(core[k] - centre) / 4)
+                reach = min(max(length, abs(core[k] - centre) / 4), _FIRST_FOLDS * widest[k])
+                end = core[k] + side * _FIRST_REACH[count] * reach
             elif singular:
                 gap = _FIRST_GAP[count] * min(length, abs(core[k] - end) or length)
                 end -= side * gap * infinite
@@ -195,6 +218,7 @@ class _Survey:
             ends.append(end)
         marks, least = distinct(marks, ends[0], ends[1]), 2 if count else 3
         x, widths = self._spacing(np.array(at), np.array(spacing), ends[0], ends[1])
+        widths = np.minimum(widths, np.where(x < centre, *widest))
         nodes = grids.through([ends[0], *marks, ends[1]], widths, x, growth=GROWTH, least=least)
         pushed = any(state.name in push.direction for push in self._problem.terms.singular)
         held = [
@@ -204,5 +228,5 @@ class _Survey:
         # The mixed differences of a gap would have huge negative weights.
         twinned = not any(self._axis in pair for pair in self._process.correlation)
         return Axis(
-            state, nodes, marks, core, (graded[0], graded[1]), (held[0], held[1]), twinned, least
+            state, nodes, marks, core, (graded[0], graded[1]), (held[0], held[1]), twinned, least, widest
         )

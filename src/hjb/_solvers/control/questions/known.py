@@ -110,16 +110,31 @@ class KnownDecisions:
             outside[beyond] = True
             x, last, own = x[beyond], near[state.name][beyond], edge[beyond]
             end = np.where(x < last, state.lo, state.hi)
-            # One more point, further in, gives a power toward a finite end, and else a slope.
             step = np.sign(last - x) * np.minimum((hi - lo) / 4, np.abs(last - end))
-            further = {**select(near, beyond), state.name: last + step}
-            other = self._inside(name, further, np.zeros(len(x), bool), False)[0]
-            power = np.log(other / own) / np.log((last + step - end) / (last - end))
-            power = np.clip(np.round(2 * np.nan_to_num(power)) / 2, 0, 2)
-            scaled = own * (np.abs((x - end) / (last - end)) ** power - 1)
-            sloped = (
-                (other - own) / step * (x - last) * (np.abs(other - own) > _LEVEL * np.abs(own))
+            unread = np.zeros(len(x), bool)
+            half, whole = (
+                self._inside(name, {**select(near, beyond), state.name: last + k * step}, unread, False)[0]
+                for k in (0.5, 1.0)
             )
-            found[0, beyond] += np.nan_to_num(np.where(np.isfinite(end), scaled, sloped))
+            if_finite = _as_power(own, whole, (x - end) / (last - end), 1 + step / (last - end))
+            if_not = _as_trend(own, half, whole, (x - last) / step)
+            found[0, beyond] += np.nan_to_num(np.where(np.isfinite(end), if_finite, if_not) - own)
         found[1, outside] = _UNKNOWN * np.abs(found[0, outside])
         return found
+
+
+def _as_power(own: NDArray, inner: NDArray, distance: NDArray, inner_distance: NDArray) -> NDArray:
+    """Return a decision as a power of the distance from an end, at which it is `own` at 1."""
+    power = np.log(inner / own) / np.log(inner_distance)
+    return own * np.abs(distance) ** np.clip(np.round(2 * np.nan_to_num(power)) / 2, 0, 2)
+
+
+def _as_trend(own: NDArray, half: NDArray, whole: NDArray, steps: NDArray) -> NDArray:
+    """Return a decision after some negative `steps`, from its values at 0, 1/2 and 1.
+
+    It stays level, follows a line, or dies away exponentially if that fits the middle better.
+    """
+    line = own + (whole - own) * steps * (np.abs(whole - own) > _LEVEL * np.abs(own))
+    ratio = whole / own
+    fits = np.abs(own * np.sqrt(ratio) - half) < np.abs((own + whole) / 2 - half)
+    return np.where(fits & (ratio > 1 + _LEVEL), own * ratio**steps, line)
