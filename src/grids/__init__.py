@@ -20,6 +20,7 @@ from grids._splitting import AxisOperators
 from grids._stencil import Direction, Motion, Stencil
 from grids._tensor import TensorGrid, generator_matrix
 from grids._weights import added_diffusion, corner_weights, monotone_share, slope_weights
+from grids._wide import WideStencil
 
 __all__ = [
     "LARGEST_DEFECT",
@@ -39,6 +40,7 @@ __all__ = [
     "Solver",
     "Stencil",
     "TensorGrid",
+    "WideStencil",
     "added_diffusion",
     "as_axis",
     "bandwidth",

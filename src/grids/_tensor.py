@@ -16,6 +16,7 @@ from grids._mesh import Mesh
 from grids._mixed import CrossStencil
 from grids._operator import Operator
 from grids._stencil import Motion
+from grids._wide import WideStencil
 
 _REFINEMENTS = 2  # of a solve; a Krylov solver leaves about 1e-7 of each residual
 _SETTLED = 1e-4  # of the solution: a last step above this is no rounding
@@ -105,17 +106,16 @@ class TensorGrid:
         Parameters
         ----------
         monotone : bool
-            If true, L generates a Markov chain: diffusion is added, and covariance given up,
-            wherever a rate would be negative. If false, it is exact for quadratics.
+            If true, L generates a Markov chain: wherever a rate would be negative, diffusion
+            is added and slanted steps are made longer. If false, it is exact for quadratics.
         """
 
         def flat(values: ArrayLike) -> NDArray:
             return np.full(self.size, values, dtype=float)
 
         mixed = {pair: flat(c) for pair, c in (covariance or {}).items()}
-        stencil = CrossStencil(
-            self.mesh, dict.fromkeys(mixed, 0.0), peclet=1.0 if monotone else math.inf
-        )
+        kind = WideStencil if monotone and len(self.axes) <= 3 else CrossStencil
+        stencil = kind(self.mesh, dict.fromkeys(mixed, 0.0), peclet=1.0 if monotone else math.inf)
         stencil.exact[:] = not monotone
         operator = Operator(flat(kill), flat(source))
         stencil.assemble(Motion([*map(flat, drift)], [*map(flat, diffusion)], mixed), operator)

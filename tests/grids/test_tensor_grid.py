@@ -88,7 +88,12 @@ def test_the_search_and_the_matrix_see_one_operator(shape, state):
     assert applied == pytest.approx(rows.residual(v), abs=1e-8)
     assert (min(band.min() for band in rows.bands.values()) > -1e-10) == (state != "resolved")
     if state == "monotone":
-        assert applied == pytest.approx(grid.generator_matrix(*motion) @ v, abs=1e-8)
+        # The grid's own operator differs only where seven points give up covariance.
+        stencil.exact[:] = True
+        whole = stencil.apply(motion, stencil.differences(v), np.arange(grid.size))
+        same = np.abs(whole - applied) < 1e-9
+        assert same.any()
+        assert applied[same] == pytest.approx((grid.generator_matrix(*motion) @ v)[same], abs=1e-8)
 
 
 @pytest.mark.parametrize(("shape", "links"), [((20, 30), 0), ((20, 30), 40), ((15, 16, 17), 3)])
@@ -105,3 +110,19 @@ def test_each_linear_solver_solves_also_with_old_factors(shape, links):
     for _ in range(2):
         rows.kill += 0.1
         assert algebra(rows, mesh)(-rows.residual(truth)) == pytest.approx(truth, abs=1e-4)
+
+
+@pytest.mark.parametrize(("count", "rho", "most"), [(2, -0.95, 1e-3), (2, 1, 1e-2), (3, 0.7, 0.04)])
+def test_the_monotone_operator_keeps_a_strong_correlation(count, rho, most):
+    """The discounted ``x y`` of mean-reverting states, on cells that do not suit seven points."""
+    sigma, cells = [1, 0.3, 0.6][:count], 40 if count == 2 else 20
+    axes = [grids.stretched(-5, 5, cells, centre=0, width=w) for w in (1, 3, 2)[:count]]
+    grid = grids.TensorGrid(axes)
+    x = grid.points()
+    covariance = {(i, j): rho * sigma[i] * sigma[j] for j in range(count) for i in range(j)}
+    operator = grid.operator(
+        [-own for own in x], [s * s / 2 for s in sigma], covariance, kill=1, source=x[0] * x[1]
+    )
+    nodes, weights = grid.weights([0] * count)
+    assert operator.entries()[2].min() >= 0
+    assert weights @ grid.solve(operator)[nodes] == pytest.approx(0.1 * rho, rel=most)

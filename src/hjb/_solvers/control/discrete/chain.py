@@ -26,9 +26,24 @@ _MOST_DOUBLINGS = 40  # of the length of such a run
 
 
 def fixed_scheme(
-    problem: ControlProblem, mesh: Mesh, choices: Mapping[str, NDArray], t: float
+    problem: ControlProblem,
+    mesh: Mesh,
+    choices: Mapping[str, NDArray],
+    t: float,
+    value: NDArray | None = None,
 ) -> Scheme:
-    """Return the monotone scheme under given decisions. Its cuts reflect, unless they have data."""
+    """Return the monotone scheme under given decisions. Its cuts reflect, unless they have data.
+
+    Given a `value`, it is instead the scheme of second order in which to search for decisions.
+    """
+
+    def stencil(mesh: Mesh) -> grids.CrossStencil:
+        if value is None:
+            return grids.WideStencil(mesh, dict.fromkeys(problem.process.correlation, 0.0))
+        compact = mesh.cross_stencil(guarded=True)
+        compact.resolve(value)
+        return compact
+
     horizon = problem.terms.horizon
     scheme = Scheme(
         problem,
@@ -36,7 +51,7 @@ def fixed_scheme(
         choices=choices,
         t=t,
         time_term=(1 / horizon, np.zeros(mesh.size)) if math.isfinite(horizon) else None,
-        stencil=lambda mesh: mesh.cross_stencil(guarded=True),
+        stencil=stencil,
         reflects=is_open_cut,
     )
     use_oblique(scheme, None)

@@ -80,7 +80,8 @@ class _Own(Discretisation):
     @np.errstate(all="ignore")
     def _find_policy(self, field: TensorField, frame: int, t: float) -> None:
         """Store the decisions and the actions that are best for a frame's values."""
-        scheme, v = fixed_scheme(self.problem, field.mesh, {}, t), field.v[frame]
+        v = field.v[frame]
+        scheme = fixed_scheme(self.problem, field.mesh, {}, t, v)
         for action, count in itertools.product(scheme.actions, range(_SEARCHES)):
             action.improve(v, thorough=count == 0)
         gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in scheme.actions])
