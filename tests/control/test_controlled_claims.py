@@ -110,3 +110,18 @@ def test_the_limit_is_singular_only_if_one_regime_has_nothing_to_consume_there(l
     )
     found = hjb.solve(problem, tol=1e-3).report()["utility"]
     assert (np.abs(found.value + 1 / (0.03 * (low + 0.03 * np.array([0, 5])))) <= found.error).all()
+
+
+def test_consumption_does_not_stay_vast_where_the_first_value_is_flat():
+    problem = hjb.ControlProblem(
+        sense="max",
+        discount=0.05,
+        running="-1/c",
+        controls={"c": (0, INF)},
+        states={"x": hjb.State((-1 / 0.03, INF), "0.03*x + 1 - c", lower="constrained")},
+        report={"v": {"of": "value", "at": {"x": [-33, 0, 10]}}},
+    )
+    x = np.array([10, 13, 15])
+    found = hjb.solve(problem, tol=1e-4).value(x=x)
+    assert np.all(np.abs(found.value + 625 / (x + 1 / 0.03)) <= found.error)
+    assert np.all(found.error < 1e-2)

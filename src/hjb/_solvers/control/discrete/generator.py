@@ -41,6 +41,7 @@ _ANOTHER_PEAK = 0.02  # a move of a control by this share is more than a local s
 _CANCELS = 16.0  # to add back a gain so many times the new one would lose digits
 _CLEAR_GAIN = 10.0  # times the gain that is not searched for: worth another iteration
 _TURNS = (1.0, 2.0, 8.0)  # times the control beside a cut, where the drift may be that much larger
+_VAST = 1e3  # times a control's likely size: below it, rounding cannot hide the control's effect
 _GROWTH = 1.25  # the factor by which a damped search may raise an unbounded control
 _RIVAL = 0.02  # of the Hamiltonian's terms: a second peak this close to the best may overtake it
 #: Rounds of a brief search. Without bounds, the first bracket can be orders of magnitude too wide.
@@ -359,6 +360,7 @@ class Generator(Action):
             self.search.improve(objective, self._precision * size, thorough, left)
             self._searches += 1
             self._turn_back(objective)
+            self._keep_above_rounding(v)
             if steered and guarded and self.whole and self._searches <= self.effort.damped:
                 self._limit_growth(objective, before)
         gained = np.zeros(0, int)
@@ -468,6 +470,29 @@ class Generator(Action):
                 pairs[k][1] = tamed
                 held, offered = objective(pairs, nodes)
                 search.choice[k][nodes[offered >= held]] = tamed[offered >= held]
+
+    @np.errstate(all="ignore")
+    def _keep_above_rounding(self, v: NDArray) -> None:
+        """Hold back an unbounded control whose drift would cross a cell in no measurable time.
+
+        The value would then be the same on both sides of the cell. Against that slope of 0 a vast
+        drift seems best for ever, however poor it is.
+        """
+        search, states = self.search, self.mesh.process.states
+        assert search is not None
+        for name, bounds, choice in zip(search.names, search.ranges, search.choice, strict=True):
+            moved = [k for k, state in enumerate(states) if name in state.drift.uses]
+            if not moved or not len(nodes := np.flatnonzero(np.abs(choice) > _VAST * bounds.unit)):
+                continue
+            motion, discount, payoff, _ = self._local(self.values(None, nodes), nodes)
+            at = self.nodes[nodes]
+            pace = sum(np.abs(motion.drift[k]) / self.stencil.directions[k].span[at] for k in moved)
+            discount = np.abs(discount) + (self.time_term[0] if self.time_term else 0.0)
+            change = (discount + np.abs(payoff / v[at])) / pace
+            lost = (discount > 0) & (change < _NO_LOSS) & np.isinf(bounds.hi - bounds.lo)[nodes]
+            slower = choice.copy()
+            slower[nodes] *= np.where(lost, change / _NO_LOSS, 1.0)
+            choice[nodes[lost]] = bounds.nearest(slower)[nodes[lost]]
 
     def _go_back(self, choice: list[NDArray], back: NDArray) -> None:
         assert self.search is not None
