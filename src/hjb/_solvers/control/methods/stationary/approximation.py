@@ -18,6 +18,7 @@ from hjb._solvers.control.adapt.one_state.layout import Layout
 from hjb._solvers.control.adapt.one_state.level import AxisField, Effort, solve_on
 from hjb._solvers.control.adapt.truncation import Check
 from hjb._solvers.control.discrete.actions import CONTINUE
+from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.equation.data import decision_range
 from hjb._solvers.control.equation.points import Points
@@ -210,7 +211,8 @@ class GridApproximation(OneStateApproximation):
         scale = np.abs(last.choices[name][:, inside]).max(initial=0.0)
         scale = np.maximum(scale, self._sweep(name, at))
         scale = np.minimum(scale, bounds.hi - bounds.lo)
-        found = self._estimate(measure, lambda a: SEARCH * (np.abs(a) + 0.1 * scale))
+        share = self._search_share()
+        found = self._estimate(measure, lambda a: share * (np.abs(a) + 0.1 * scale))
         value = np.clip(found.value, bounds.lo, bounds.hi)
         for bound in (bounds.lo, bounds.hi):
             value = np.where(np.abs(value - bound) <= 1e-14 * np.abs(value), bound, value)
@@ -218,6 +220,16 @@ class GridApproximation(OneStateApproximation):
         # The iteration stops on the value, in which a decision's error is of second order.
         error = 2 * found.error + shape + self._either_side(at, lambda p: measure(last, p))
         return Estimate(value, error)
+
+    def _search_share(self) -> float:
+        """Return the relative error of a search: at a peak, the root of the gain that it leaves."""
+        controls = {control.name for control in self.problem.terms.controls}
+        if any(
+            to.uses & controls for jump in self.problem.process.jumps for to in jump.to.values()
+        ):
+            left = SearchEffort.within(self._effort.tol).jump_precision
+            return max(SEARCH, (2 * left) ** 0.5)
+        return SEARCH
 
     def _sweep(self, name: str, at: Points) -> Any:
         """Return about how much of a ``choose`` variable moves the landing across the grid."""
