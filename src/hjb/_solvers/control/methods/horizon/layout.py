@@ -28,6 +28,7 @@ from hjb._solvers.control.methods.horizon.spread import Spread
 from hjb._solvers.control.methods.horizon.target import Target
 
 _STEPS, _MOST_TRIAL_STEPS = 8, 500  # of a trial run
+_MOST_FOLDS = 0.7  # e-folds of growth in a step of a trial run
 _CUT_SHARE = 0.05  # of the tolerance, for the cuts
 #: Drift squared times the horizon, over the variance. Above it, the eigenvalues of the generator
 #: lie too near the imaginary axis for BDF4, which is stable only within 73 degrees of the real one.
@@ -354,7 +355,11 @@ class Designer:
         nodes, knots = self.spacing.axis(*ends)
         if self.finer > 1:
             nodes, knots = grids.refine(nodes, self.finer, list(knots)), knots * self.finer
-        timeline = self.timeline.refined(max(int(min(self.spacing.travel / 1.5, 4)), self.finer))
+        # An implicit step is unstable if the value grows by an e-fold within it.
+        folds = self.spread.growth(nodes) * self.timeline.lengths.max() * (cuts is None)
+        stable = int(min(np.ceil(folds / _MOST_FOLDS), _MOST_TRIAL_STEPS / self.timeline.count))
+        travel = int(min(self.spacing.travel / 1.5, 4))
+        timeline = self.timeline.refined(max(travel, self.finer, stable))
         # The wide grid must be wider by whole cells, or the two would agree by construction.
         spare = [
             2 * self.finer * (cuts is None and x != edge)

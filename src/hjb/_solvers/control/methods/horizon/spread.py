@@ -107,6 +107,45 @@ class Spread:
         length = np.where(length > 0, length, fallback)
         return np.minimum(length, (self.state.hi - self.state.lo) / 3)
 
+    @np.errstate(all="ignore")
+    def _gain(self, x: NDArray) -> NDArray:
+        """Return what a negative discount earns at `x`, if it depends on the state."""
+        discount = self.problem.terms.discount
+        if self.state.name not in discount.uses or self.problem.terms.of_role("tangent"):
+            return np.zeros(len(x))
+        values, shape = self._values(x)
+        gain = np.broadcast_to(-discount.evaluate(values), shape)
+        return np.fmax(gain.min(axis=0).reshape(-1, len(x)).max(axis=0), 0.0)
+
+    @np.errstate(all="ignore")
+    def steepness(self, x: NDArray) -> NDArray:
+        """Return for each cell of `x` the slope that a negative discount gives the value's log.
+
+        It is the horizon times the gain's slope, unless a drift leads back. Then it is the lesser
+        root k of ``variance k**2 / 2 - |drift| k + gain = 0``.
+        """
+        gain = self._gain(x)
+        if not gain.any():
+            return gain[1:]
+        slope, gain = np.diff(gain) / np.diff(x), gain[1:]
+        drift, variance, _ = self.motion(x[1:])
+        back = np.maximum((-np.sign(slope) * drift).min(axis=0), 0)
+        root = 2 * gain / (back + np.sqrt(back**2 - 2 * gain * variance.max(axis=0)))
+        steepness = np.fmin(self.horizon * np.abs(slope), root)
+        return np.where(np.isfinite(steepness) & (gain * self.horizon > 1), steepness, 0.0)
+
+    @np.errstate(all="ignore")
+    def growth(self, x: NDArray) -> float:
+        """Return the fastest rate at which a negative discount makes the value grow, along `x`.
+
+        Staying at a point against a drift b costs ``b**2 / (2 variance)`` of that rate.
+        """
+        if not (gain := self._gain(x)).any():
+            return 0.0
+        drift, variance, _ = self.motion(x)
+        net = gain - (drift**2 / (2 * variance)).min(axis=0)
+        return float(np.max(net, where=np.isfinite(net), initial=0.0))
+
     def largest_control(self, x: NDArray) -> float:
         """Return the largest size that any control may take at `x`."""
         values, _ = self._values(x)
@@ -164,7 +203,10 @@ class Spread:
         steps[:first] = 0
         with np.errstate(all="ignore"):
             # Against an inward drift b, the chance to get out is exp(-integral(2 b / variance)).
-            climb = np.nan_to_num(2 * np.maximum(-outward, 0) * self.horizon / spread**2) * steps
+            # Where a negative discount earns g, the value's growth offsets that: b**2 is in
+            # effect b**2 - 2 g variance.
+            pull = np.maximum(-outward, 0) ** 2 - 2 * self._gain(x) * variance.max(axis=0)
+            climb = np.nan_to_num(2 * np.sqrt(pull) * self.horizon / spread**2) * steps
             passed = (np.cumsum(steps / speed) >= 1) | (np.cumsum(climb) >= deviations**2)
         least = min(deviations * length, abs(edge - start) * deviations / (deviations + 5)) / 3
         passed &= np.abs(x - start) >= least
