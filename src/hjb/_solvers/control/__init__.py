@@ -19,6 +19,7 @@ from hjb._solvers.control import criteria, methods
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.adapt.findings import examine
 from hjb._solvers.control.adapt.goal import Goal
+from hjb._solvers.control.adapt.moment import solve_by_numeraire
 from hjb._solvers.control.adapt.penalised import Penalised
 from hjb._solvers.control.adapt.restated import Restated
 from hjb._solvers.control.discrete.runaway import Runaway
@@ -35,6 +36,7 @@ from hjb._solvers.control.infinity.divergence import refuse_infinite
 from hjb._solvers.control.infinity.endings import with_sure_ending, without_unreached_values
 from hjb._solvers.control.infinity.far_field import far_fields
 from hjb._solvers.control.infinity.far_jumps import beyond_cuts
+from hjb._solvers.control.infinity.far_volatility import beyond_volatility
 from hjb._solvers.control.infinity.weight import growing_ends, guessed_ends, weighted
 from hjb._solvers.control.solution import ControlSolution
 from hjb._statements.control import ControlProblem
@@ -101,7 +103,8 @@ def _approximate(problem: ControlProblem, settings: Settings) -> Approximation:
         refuse_blow_up(boxed, fields)
     plain = with_sure_ending(with_unpaid_cuts(boxed, fields), fields)
     if math.isfinite(problem.terms.horizon):
-        return _solve(stated, plain)
+        by_parts = solve_by_numeraire(Goal(plain, settings, methods.solve), fields, _approximate)
+        return _as_stated(stated, by_parts) if by_parts else _solve(stated, plain)
     # That test lets all controls strive for growth, so it shows nothing of a game.
     if boxed.terms.is_plain and (ends := growing_ends(fields, critical=True)):
         return _solve(stated, weighted(plain, ends))
@@ -177,10 +180,14 @@ def _as_stated(stated: _Statement, found: Approximation) -> Approximation:
         if inner.process.jumps and not inner.terms.criterion
         else 0.0
     )
+    cause = "the tail of the jumps reaches beyond any grid"
+    remote = 0.0 if inner.terms.criterion else beyond_volatility(inner, stated.point, found.grid)
+    if remote > unseen:
+        unseen, cause = remote, "paths of a volatility beyond any grid hold a share of the value"
     if inner is problem and not unseen:
         return found
     restated = Restated(problem, found, stated.amounts, unseen)
-    restated.judge_unseen(stated.point)
+    restated.judge_unseen(stated.point, cause)
     return restated
 
 

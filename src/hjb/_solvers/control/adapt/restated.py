@@ -18,7 +18,7 @@ from hjb._statements.control import ControlProblem
 class Restated(Adjusted):
     """Multiplies values by the restatement's weight, and turns its shares into `amounts`.
 
-    No value's error is less than what jumps beyond the cuts may be worth, which is `unseen`.
+    No value's error is less than what paths beyond the cuts may be worth, which is `unseen`.
     """
 
     def __init__(
@@ -35,8 +35,8 @@ class Restated(Adjusted):
         """Solve the restatement again."""
         return Restated(self.problem, self.inner.widened(at), self._amounts, self._unseen)
 
-    def judge_unseen(self, point: Mapping[str, float]) -> None:
-        """Raise or warn if jumps beyond the cuts make the value at `point` miss its tolerance."""
+    def judge_unseen(self, point: Mapping[str, float], cause: str) -> None:
+        """Raise or warn if paths beyond the cuts make the value at `point` miss its tolerance."""
         if self._unseen:
             at = read_points(self.problem, point)[0]
             with suspended():
@@ -44,7 +44,7 @@ class Restated(Adjusted):
             size = np.abs(found.value)
             allowed = np.maximum(self.settings.atol + self.settings.tol * size, found.error)
             if self._unseen > allowed.max():
-                source.fall_short("the tail of the jumps reaches beyond any grid", at, size)
+                source.fall_short(cause, at, size)
 
     def _weight(self, at: Points, axis: int = 0, order: int = 0) -> Any:
         weight = self.inner.problem.process.weight

@@ -64,12 +64,15 @@ def loses_mass(field: FarField) -> bool:
 
 
 def with_end(
-    problem: ControlProblem, field: FarField, kind: Literal["value", "slope", "natural"]
+    problem: ControlProblem,
+    field: FarField,
+    kind: Literal["value", "slope", "natural"],
+    data: float = 0.0,
 ) -> ControlProblem:
-    """Return the problem with a condition of this `kind`, and the data 0, at one end."""
+    """Return the problem with a condition of this `kind`, and this `data`, at one end."""
     states, end = (
         list(problem.process.states),
-        End(kind, field.end.key, None if kind == "natural" else Coefficient(0.0, field.end.key)),
+        End(kind, field.end.key, None if kind == "natural" else Coefficient(data, field.end.key)),
     )
     own = states[field.axis]
     states[field.axis] = (

@@ -23,6 +23,7 @@ from hjb._solvers.control.infinity.endless import (
 )
 from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField, Z
 from hjb._solvers.control.infinity.moments import missing_moment
+from hjb._solvers.control.infinity.numeraire import Numeraire, numeraires
 from hjb._solvers.control.infinity.shapes import (
     NO_CONTROLS,
     action_shapes,
@@ -46,6 +47,7 @@ def refuse_infinite(
     at_ends = repeated_action, free_drift, growth_test, _exploding_discount
     tests += [partial(test, field) for field in fields for test in at_ends]
     tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
+    tests += [partial(_exploding_moment, numeraire) for numeraire in numeraires(fields)]
     tests += [partial(_infinite_end, problem, 0, side, point) for side in (-1, 1)]
     if problem.terms.stop_times == (0.0,) or any(
         e.to or e.next is not None for e in problem.terms.events
@@ -170,6 +172,35 @@ def _blow_up_time(gain: Growth, drift: Growth, variance: Growth) -> float:
     return 2 / root * math.atanh(root / b) if root < b else math.inf
 
 
+def _pays_to_go_far(gain: Growth, drift: Growth, variance: Growth) -> bool:
+    """Return whether ``E exp(integral of gain)`` is infinite over any time, however short.
+
+    With a variance like z**s, the chance of going to z is about ``exp(-z**(2 - s))``. Staying there
+    against a drift b has the chance ``exp(-b**2 / (2 variance))`` for each unit of time. A drift
+    that explodes needs no staying, if enough is gained on the way.
+    """
+    going = LINEAR**2 * variance.order**-1 * Growth(1, 1, 0, 2)
+    staying = gain - drift * drift * variance**-1 * 0.5
+    if staying.sign > 0 and staying.compare(going) > 0:
+        return True
+    return drift.sign > 0 and drift.power > 1 and (gain * LINEAR * drift**-1).compare(going) > 0
+
+
+def _exploding_moment(numeraire: Numeraire) -> str | None:
+    """Return why a price of random volatility lacks the moment that the payoffs need, if so."""
+    field, sign = numeraire.field, numeraire.shape.sign
+    if not sign or (sign < 0 and field.problem.terms.action_names) or not numeraire.unhindered:
+        return None
+    for end in numeraire.other_ends():
+        with contextlib.suppress(Unknown):
+            if _exploding_discount(end):
+                return (
+                    f"{toward(end)}, {field.state.name} becomes so volatile that the payoffs have "
+                    "no mean. Bound the payoffs or the volatility"
+                )
+    return None
+
+
 def _infinite_end(
     problem: ControlProblem, axis: int, side: int, point: dict[str, float]
 ) -> str | None:
@@ -192,10 +223,7 @@ def _infinite_end(
 
 
 def _exploding_discount(field: FarField) -> str | None:
-    """Return why ``E exp(-integral of r)`` is infinite under a negative discount r, if it is.
-
-    With a variance like z**s, the chance of going to z and staying is about ``exp(-z**(2 - s))``.
-    """
+    """Return why ``E exp(-integral of r)`` is infinite under a negative discount r, if it is."""
     terms = field.problem.terms
     if field.state.name not in terms.discount.uses or terms.controls or terms.action_names:
         return None
@@ -208,11 +236,8 @@ def _exploding_discount(field: FarField) -> str | None:
         drift, variance = field.motion(NO_CONTROLS, j)
         if gain.sign <= 0 or variance.sign <= 0 or variance.exponent or variance.power > 2:
             return None
-        cost = (
-            LINEAR**2 * variance.order**-1 * Growth(1, 1, 0, 2)
-            + (drift * drift * variance**-1).order
-        )
-        explodes = gain.compare(cost) > 0 or _blow_up_time(gain, drift, variance) < terms.horizon
+        explodes = _pays_to_go_far(gain, drift, variance)
+        explodes = explodes or _blow_up_time(gain, drift, variance) < terms.horizon
         if not explodes or not field.reached(NO_CONTROLS):
             return None
     return (
