@@ -27,6 +27,7 @@ WEIGHTS["studies"] = 300
 WEIGHTS["claims"] = 60
 WEIGHTS["games"] = 200
 WEIGHTS["averages"], WEIGHTS["mean_variance"] = 250, 60
+WEIGHTS["dates"] = WEIGHTS["integers"] = 150
 CASES = {module: WEIGHTS.get(module, 500) for module in MODULES}
 #: The modules that draw from no family: they manufacture a solution, or check an identity.
 WITHOUT_FAMILIES = [

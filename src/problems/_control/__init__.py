@@ -11,8 +11,10 @@ from . import (
     dividends_and_reinsurance,
     dynamic_excess_of_loss,
     dynamic_proportional,
+    exercise_dates,
     firm_cash,
     lump_dividends,
+    market_maker,
     merton,
     new_business,
     perpetual_put,
@@ -45,4 +47,7 @@ MODELS = (
     borrowing_limit.MODEL,
     perpetual_put.MODEL,
     american_put.MODEL,
+    exercise_dates.BERMUDAN,
+    exercise_dates.SWING,
+    market_maker.MODEL,
 )

@@ -16,7 +16,7 @@ def _build(income: float, r: float, delta: float, gamma: float) -> hjb.ControlPr
     positive(income=income, r=r, delta=delta)
     if gamma <= 1:
         raise hjb.InputError("gamma must be above 1, so that the limit is infinitely bad.")
-    at = {"a": income / r * np.array([-0.9, 0, 1])}
+    at = {"a": [share * income / r for share in (-0.9, 0, 1)]}
     return hjb.ControlProblem(
         sense="max",
         parameters={"income": income, "r": r, "delta": delta, "gamma": gamma},
