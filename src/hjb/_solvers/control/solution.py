@@ -272,6 +272,7 @@ class ControlSolution(Questions):
         process, terms = self.problem.process, self.problem.terms
         at = {name: _round_points(*self.window[name]) for name in process.names}
         at |= {state.name: np.rint(at[state.name]) for state in process.integers}
+        at = {name: np.unique(x) for name, x in at.items()} if len(at) == 1 else at
         reports = [Report("average", "average")] * isinstance(terms.criterion, Average)
         for regime in process.regimes or (None,):
             tag, where = (f"_{regime}", {"regime": regime}) if regime else ("", {})

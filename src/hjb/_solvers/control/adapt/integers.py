@@ -22,7 +22,7 @@ from hjb._solvers.control.adapt.approximation import Adjusted, Approximation, Pa
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.integer_cuts import first_reach, ranges_at, singled_out
 from hjb._solvers.control.adapt.truncation import STATIONARY_SAFETY, endless_growth
-from hjb._solvers.control.equation.integers import Layers, Ranges, as_regimes, cut, guarded
+from hjb._solvers.control.equation.integers import Layers, Ranges, as_regimes, cut, guarded, near_origin
 from hjb._solvers.control.equation.points import Points, differ, reference_point, reported_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average
@@ -41,6 +41,8 @@ def solve_with_integers(
 ) -> Approximation:
     """Return the answer in the ranges `wanted`. `solver` takes problems with finite ranges."""
     states = problem.process.integers
+    if len(problem.process.states) == 1 and not (problem.reports or settings.window):
+        wanted = {state.name: near_origin(state) for state in states}
     if all(math.isfinite(state.hi - state.lo) for state in states):
         return _solve(problem, settings, {s.name: (s.lo, s.hi) for s in states}, False, solver)
     core, most = singled_out(problem, wanted), most_points(problem.process)

@@ -41,7 +41,7 @@ def take_explicit(
     new, concave = tree.best(at, search.ranges, old)
     left = np.isnan(new).any(axis=0)
     if len(mesh.axes) == 1:  # wanted to so many digits that only the scheme's own maximum will do
-        left |= ~concave | _upwinded(generator)
+        left |= ~concave | (False if mesh.process.integers else _upwinded(generator))
     else:
         left |= _reversible(generator, tree, v, at, old)
     if left.all():
@@ -50,6 +50,8 @@ def take_explicit(
     held, offered = objective(list(np.stack([old, new], 1)), np.arange(len(left)))
     active = ~left if search.options.idle is None else ~left & ~search.options.idle
     short = (np.abs(new - old) <= _ROUNDING * np.abs(old)).all(axis=0)
+    if mesh.process.integers:
+        short |= concave  # without differences the closed form is exact, and only rounding can lose
     taken = ((offered >= held) | short) & (offered > -np.inf) & active
     search.choice = list(np.where(taken, new, old))
     if len(mesh.axes) == 1:

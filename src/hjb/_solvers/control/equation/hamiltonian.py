@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from hjb._expressions import ZERO, Node, degree, derivative, substitute, switches, terms, variable
 from hjb._expressions import operations as ops
 from hjb._expressions.scaling import cancelled
-from hjb._expressions.tree import rewrite
 from hjb._solvers.control.maximise.branch import Box, maximise
-from hjb._solvers.control.maximise.closed_form import Peak, closed_form
+from hjb._solvers.control.maximise.closed_form import Peak, closed_form, turns_once
 from hjb._solvers.control.maximise.pieces import Pieces
 from hjb._solvers.control.maximise.ranges import Range
 from hjb._statements.control_terms import Terms
@@ -120,7 +119,7 @@ class Hamiltonian:
             if steering & {names[k] for k in free} or (len(free) == 1 and part.tree.opaque):
                 self.unread += free
             elif steering.isdisjoint(part.names) and (
-                len(free) > 1 or (free and not _turns_once(part.tree, names[free[0]]))
+                len(free) > 1 or (free and not turns_once(part.tree, names[free[0]]))
             ):
                 self.hard.append(part)
         self.unread += [
@@ -202,23 +201,6 @@ class Hamiltonian:
                 best[k][unproven[better]] = found[better]
             gap[unproven] += peak.gap
         return best, gap
-
-
-def _turns_once(tree: Node, name: str) -> bool:
-    """Return whether a tree is a quadratic, or a line times the exponential of a line.
-
-    The second is a price that lowers the rate of sales, as in Avellaneda and Stoikov (2008).
-    """
-    if degree(tree, [name]) <= 2:
-        return True
-    found = [node for node in tree.program.nodes if node.kind == "exp" and name in node.names]
-    if len(found) != 1 or degree(found[0].args[0], [name]) > 1:
-        return False
-    factor = rewrite(tree, lambda node, _: variable("#exp") if node is found[0] else None)
-    if degree(factor, ["#exp"]) > 1 or degree(factor, [name]) > 1:
-        return False
-    # With the exponential taken out, what is left must not hold the control.
-    return name not in substitute(factor, {"#exp": 0.0}).names
 
 
 def _rows(at: Mapping[str, Any], points: NDArray) -> dict[str, Any]:

@@ -8,6 +8,7 @@ ends. What is left is a finite Markov decision process if every state is a whole
 import copy
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -29,6 +30,7 @@ Ranges = Mapping[str, tuple[float, float]]
 Mover = TypeVar("Mover", Event, Move)
 
 _REGIME = variable("regime")
+_SHOWN = 10  # whole numbers to each side of 0, in a default window
 _RAREST = 1e-30  # the chance of a size that is left out: far below rounding, even for a rare ruin
 
 
@@ -62,6 +64,12 @@ def _staying_unless(test: Node, move: Mover) -> Mover:
     to = {name: _only_if(test, c, variable(name)) for name, c in move.to.items()}
     payoff = move.payoff and _only_if(test, move.payoff, ZERO)
     return dataclasses.replace(move, to=to, next=then, payoff=payoff)
+
+
+def near_origin(state: Coordinate) -> tuple[float, float]:
+    """Return a short range of whole numbers, for when the problem asks for none."""
+    origin = min(max(0.0, state.lo), state.hi)
+    return max(origin - _SHOWN, state.lo), min(origin + _SHOWN, state.hi)
 
 
 def guarded(problem: ControlProblem) -> ControlProblem:
@@ -168,7 +176,12 @@ class Layers:
             self.strides[state.name] = self.count
             self.count *= round(state.hi - state.lo + 1)
         self._starts = {state.name: state.lo for state in process.integers}
-        self.names = tuple(map(str, range(self.count)))
+        parts = [
+            [f"{state.name} = {n:.15g}" for n in np.arange(state.lo, state.hi + 1)]
+            for state in reversed(process.integers)
+        ]
+        parts += [list(process.regimes)] * bool(process.regimes)
+        self.names = tuple(", ".join(own[::-1]) for own in itertools.product(*parts))
 
     def index(self, at: Mapping[str, Any]) -> Any:
         """Return the layer of each point, for numbers or for trees."""

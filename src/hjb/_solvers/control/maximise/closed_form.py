@@ -1,9 +1,10 @@
 """The best controls in closed form, where the Hamiltonian's tree shows one.
 
-Two shapes cover most models. A strictly concave quadratic has its peak in a box on one of the box's
-faces, where a linear system gives it. And if the derivative in one control is ``B + A u**q``, as
-for power and logarithmic utility and power costs, the peak is at ``u = (-B / A)**(1 / q)``. Both
-are global maxima. A quadratic in one control that is not concave peaks at a bound. In any other
+Three shapes cover most models. A strictly concave quadratic has its peak in a box on one of the box's
+faces, where a linear system gives it. If the derivative in one control is ``B + A u**q``, as
+for power and logarithmic utility and power costs, the peak is at ``u = (-B / A)**(1 / q)``. And
+``(a + b u) exp(c u)``, a price times a rate of sales that falls with it, peaks at ``-a/b - 1/c``.
+All are global maxima. A quadratic in one control that is not concave peaks at a bound. In any other
 case there is no answer here, and the search takes over.
 """
 
@@ -14,8 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import ZERO, Node, Program, degree, derivative, substitute, terms
+from hjb._expressions import ZERO, Node, Program, degree, derivative, substitute, terms, variable
 from hjb._expressions.scaling import homogeneity
+from hjb._expressions.tree import rewrite
 
 #: Takes the tree's other variables, and the bounds (control, point). Returns the best controls,
 #: which may be infinite or NaN, and where the function is strictly concave.
@@ -29,7 +31,34 @@ def closed_form(tree: Node, names: Sequence[str]) -> Peak | None:
     """Return the function that maximises `tree` over the controls `names`, if there is one."""
     if degree(tree, names) == 2:
         return _quadratic(tree, names) if len(names) <= _MOST_COUPLED else None
-    return _power(tree, names[0]) if len(names) == 1 else None
+    return (_exponential(tree, names[0]) or _power(tree, names[0])) if len(names) == 1 else None
+
+
+def turns_once(tree: Node, name: str) -> bool:
+    """Return whether a tree's shape shows that its slope in one control changes sign at most once."""
+    return degree(tree, [name]) <= 2 or _exponential(tree, name) is not None
+
+
+def _exponential(tree: Node, name: str) -> Peak | None:
+    found = [node for node in tree.program.nodes if node.kind == "exp" and name in node.names]
+    if len(found) != 1 or degree(found[0].args[0], [name]) > 1:
+        return None
+    plain = rewrite(tree, lambda node, _: variable("#exp") if node is found[0] else None)
+    if degree(plain, ["#exp"]) > 1 or degree(plain, [name]) > 1:
+        return None
+    if name in substitute(plain, {"#exp": 0.0}).names:
+        return None
+    line = derivative(plain, "#exp")
+    parts = line, derivative(line, name), derivative(found[0].args[0], name)
+    program = Program([substitute(part, {name: 0.0}) for part in parts])
+
+    def peak(at: Mapping[str, Any], lo: NDArray, hi: NDArray) -> tuple[NDArray, NDArray]:
+        _, a, b, c = np.broadcast_arrays(lo[0], *program.evaluate(at))
+        # Where the rate is 0, as at the end of a range of whole numbers, any control will do.
+        best = np.where(b * c < 0, -a / b - 1 / c, np.where((a == 0) & (b == 0), 0.0, np.nan))
+        return np.clip(best, lo, hi), np.isfinite(best)
+
+    return peak
 
 
 def _quadratic(tree: Node, names: Sequence[str]) -> Peak:
