@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 #: The shares of a step that are tried where the whole step loses, or is forbidden.
 _BACKTRACK = np.append(0, 0.5 * 0.2 ** np.arange(9))[:, None]
+_MOST_RISE = 50.0
+_SHARES = 0.9 ** np.arange(120)[:, None]  # of a step: the first with a moderate rate is taken
 _ROUNDING = 1e-13  # of a control: a step this short is taken without a test
 
 
@@ -47,6 +49,8 @@ def take_explicit(
     if left.all():
         return left
     new = np.where(left, old, new)
+    if mesh.process.integers:
+        new = _with_moderate_rates(generator, old, new)
     held, offered = objective(list(np.stack([old, new], 1)), np.arange(len(left)))
     active = ~left if search.options.idle is None else ~left & ~search.options.idle
     short = (np.abs(new - old) <= _ROUNDING * np.abs(old)).all(axis=0)
@@ -70,6 +74,25 @@ def take_explicit(
         if math.isinf(state.lo if wall.side < 0 else state.hi):
             left &= ~(wall.mask[generator.nodes] & (held == -np.inf))
     return left
+
+
+def _with_moderate_rates(generator: "Generator", old: NDArray, new: NDArray) -> NDArray:
+    """Shorten the steps that would raise a node's rate of leaving more than `_MOST_RISE` times.
+
+    From a rate that is too high, Newton's method on an exponential comes down by a factor of only
+    e in each iteration. A part of the step to a single peak still gains.
+    """
+
+    def moderate(choice: NDArray, nodes: Any) -> NDArray:
+        values = generator.values(list(choice), nodes)
+        rate = sum(jump.rate(values) for jump in generator.jumps)
+        return np.asarray(rate <= _MOST_RISE * generator.rate[nodes])
+
+    if len(some := np.flatnonzero(~moderate(new, slice(None)))):
+        trials = old[:, None, some] + _SHARES * (new - old)[:, None, some]
+        first = np.broadcast_to(moderate(trials, some), trials.shape[1:]).argmax(axis=0)
+        new[:, some] = trials[:, first, np.arange(len(some))]
+    return new
 
 
 def _upwinded(generator: "Generator", axis: int = 0) -> NDArray:

@@ -125,6 +125,10 @@ class Timeline:
         periods = tuple(replace(period, count=period.count * factor) for period in self.periods)
         return Timeline(periods, self.closed)
 
+    def in_one_step(self) -> "Timeline":
+        """Return the timeline that crosses each period in one step."""
+        return Timeline(tuple(replace(period, count=1) for period in self.periods), self.closed)
+
     def steps(self, order: int | None = None, careful: bool = False) -> Iterator[Step]:
         """Yield the steps, latest first: of this `order` in their number, or else BDF2 in time.
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hjb._expressions import Coefficient, constant, substitute, variable
 from hjb._expressions import operations as ops
-from hjb._solvers.control.equation.data import restated
+from hjb._solvers.control.equation.data import coefficients, restated
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Move
 
@@ -31,6 +31,13 @@ def between_dates(problem: ControlProblem) -> ControlProblem:
         events=(),
     )
     return restated(problem, terms=plain)
+
+
+def is_linear(problem: ControlProblem) -> bool:
+    """Return whether nothing is decided between the dates, and nothing changes with time."""
+    between = between_dates(problem)
+    timed = any("t" in c.uses for c in coefficients(between))
+    return not (timed or between.terms.controls or between.terms.action_names)
 
 
 def may_stop(problem: ControlProblem, t: NDArray) -> NDArray:

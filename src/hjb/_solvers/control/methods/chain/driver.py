@@ -25,10 +25,11 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.stepping import CheckSchedule, march, terminal_values
 from hjb._solvers.control.discrete.timeline import MOST_ORDER, Timeline
+from hjb._solvers.control.equation.dates import is_linear
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.equation.points import Points, reported_points
 from hjb._solvers.control.methods.chain.approximation import ChainApproximation, ChainField
-from hjb._solvers.control.methods.chain.steps import factor, is_linear, linear_march
+from hjb._solvers.control.methods.chain.steps import factor, linear_march
 
 _STEPS = 8  # of the coarsest march
 _FEWEST_MARCHES = 4  # one extrapolation leaves three values, the fewest that show an order

@@ -42,13 +42,6 @@ def factor(rows: Operator, mesh: grids.Mesh) -> grids.Solver:
     return direct(_as_bands(rows), mesh)
 
 
-def is_linear(problem: ControlProblem) -> bool:
-    """Return whether nothing is decided between the dates, and nothing changes with time."""
-    between = between_dates(problem)
-    timed = any("t" in c.uses for c in coefficients(between))
-    return not (timed or between.terms.controls or between.terms.action_names)
-
-
 def linear_march(
     problem: ControlProblem, mesh: Mesh, timeline: Timeline, quadrature: int
 ) -> Iterator[tuple[Choice, Date | None]]:

@@ -86,7 +86,7 @@ class MarchApproximation(Approximation):
     def repeated(self, penalty: Penalty | None) -> MarchField:
         """Return the finest march by the given iteration."""
         finest = self.estimates.fields[-1]
-        return finest if penalty is None else finest.repeated(penalty)
+        return finest if penalty is None else finest.with_options(penalty=penalty)
 
     def _another(self, target: Target) -> "MarchApproximation":
         with limited(self.settings.work, self.settings.time_limit):

@@ -1,15 +1,19 @@
 """One march on one grid, kept so that it can be read at any point and time."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._budget import suspended
 from hjb._results import Level, progress
 from hjb._solvers.control.discrete.field import Field
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.timeline import Timeline
+from hjb._solvers.control.equation.points import Points, select
 from hjb._solvers.control.methods.horizon.gains import Gains
 from hjb._solvers.control.methods.horizon.marching import March, MarchOptions
 from hjb._statements.control import ControlProblem
@@ -28,6 +32,8 @@ class MarchField(Field):
         The searches, or passes over the jumps, that it took.
     costly : int
         The jumps that needed a quadrature for each trial of a control.
+    exact : bool
+        Whether it crossed each period in one step without an error in time.
     """
 
     timeline: Timeline
@@ -74,7 +80,10 @@ class MarchField(Field):
         self.iteration_error = (
             (options.tol if iterated else 0.0) + march.unsettled + timeline.count * 2e-15
         )
-        self.rounds, self.costly = march.rounds, march.costly
+        self.rounds, self.costly, self.exact = march.rounds, march.costly, options.contour > 0
+        self._linear = march.linear if self.exact else None
+        if self._linear is not None:
+            self._linear.forget()
         self.level = Level(
             len(x),
             march.iterations,
@@ -83,12 +92,27 @@ class MarchField(Field):
             history=tuple(np.diff(march.totals).tolist()),
         )
 
+    def value(self, at: Points, orders: Sequence[int] = ()) -> NDArray:
+        """Return the signed value or a derivative. An `exact` march steps to each time afresh."""
+        found, periods = super().value(at, orders), self.timeline.periods
+        if self._linear is None:
+            return found
+        ends = np.array([period.end for period in periods])
+        for t in np.setdiff1d(at["t"], [0, *ends]).tolist():
+            k, here = int((ends > t).sum()) - 1, at["t"] == t
+            opening = self.v[self.timeline.openings[k]].ravel()
+            with suspended():
+                v = self._linear.across(ends[k] - t, opening, self._options.contour)
+            found[here] = self.read(v, select(at, here), 5, orders)
+        self._linear.forget()
+        return found
+
     def width(self, x: NDArray) -> NDArray:
         """Return the width of the cell at each point."""
         cell = np.clip(np.searchsorted(self.x, x), 1, len(self.x) - 1)
         return self.x[cell] - self.x[cell - 1]
 
-    def repeated(self, penalty: Penalty) -> "MarchField":
-        """Return the same march under a penalty."""
-        options = dataclasses.replace(self._options, penalty=penalty)
+    def with_options(self, **changes: Any) -> "MarchField":
+        """Return the same march with some of its `MarchOptions` changed."""
+        options = dataclasses.replace(self._options, **changes)
         return MarchField(self.problem, self.x, self.knots, self.timeline, options, self._slack)

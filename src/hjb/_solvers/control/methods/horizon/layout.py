@@ -4,6 +4,7 @@ A cut starts several standard deviations from the wanted points. It moves out un
 between cuts further out still, changes the wanted values by a small share of the tolerance.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,12 +17,13 @@ from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.truncation import HORIZON_SAFETY, Check, endless_growth
 from hjb._solvers.control.discrete.iteration import Diverged
 from hjb._solvers.control.discrete.stepping import CheckSchedule
-from hjb._solvers.control.discrete.timeline import Timeline
-from hjb._solvers.control.equation.dates import between_dates, landings
+from hjb._solvers.control.discrete.timeline import MOST_ORDER, Timeline
+from hjb._solvers.control.equation.dates import between_dates, is_linear, landings
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.methods.horizon.boundary import Boundary
 from hjb._solvers.control.methods.horizon.field import MarchField
+from hjb._solvers.control.methods.horizon.linear import NotLinear, contour_points
 from hjb._solvers.control.methods.horizon.marching import MarchOptions
 from hjb._solvers.control.methods.horizon.spacing import Spacing
 from hjb._solvers.control.methods.horizon.spread import Spread
@@ -33,6 +35,7 @@ _CUT_SHARE = 0.05  # of the tolerance, for the cuts
 #: Drift squared times the horizon, over the variance. Above it, the eigenvalues of the generator
 #: lie too near the imaginary axis for BDF4, which is stable only within 73 degrees of the real one.
 _DRIFT_DOMINATES = 300.0
+_CENTRAL = 1e30  # a Peclet threshold that no cell reaches, which keeps the scheme linear
 _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
 _MOST_WIDENINGS = 9
 _LANDINGS = 9  # points across the range into which dates lead
@@ -59,6 +62,8 @@ class Layout:
     step_share: float = 1e-4
     #: Whether the drift outweighs the noise, so that differences stay one-sided on every grid.
     drifting: bool = False
+    #: Whether to cross each period exactly, so that only the cells need refining.
+    exact: bool = False
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> MarchField:
         """March on the grid with `space` times as many cells and `time` times as many steps."""
@@ -88,6 +93,12 @@ class Layout:
             self.schedule,
         )
         slack = tol ** -(depth**2)
+        if self.exact:
+            # The narrow trial has the cruder contour, so the check of the cuts covers that too.
+            contour = contour_points(tol, spare=wide or space > 1)
+            with contextlib.suppress(NotLinear):
+                own = replace(options, peclet=_CENTRAL, contour=contour)
+                return MarchField(problem, x, knots, self.timeline.in_one_step(), own, slack)
         return MarchField(problem, x, knots, self.timeline.refined(time), options, slack)
 
 
@@ -152,6 +163,8 @@ class Designer:
         self.floor, self.finer, self._schedule = 1e-290, 1, CheckSchedule()
         self.shaped = bool(problem.terms.controls) and not between_dates(problem).terms.action_names
         self.too_near = self.span  # cuts that have been found to matter
+        local = not (problem.process.jumps or problem.process.regime_changes)
+        self._exact = len(dates) > 0 and local and is_linear(problem)
 
     def _new_spacing(self) -> Spacing:
         """Return a spacing that is fine at the watched points, and where dates lead from them."""
@@ -209,7 +222,10 @@ class Designer:
             unknown = bool(self.problem.terms.controls) and not self.spread.used
             layout = self._layout(deviations / 3 if unknown else deviations)
             zone = layout.zone
+            if self._exact and self._order(layout) < MOST_ORDER:
+                self._exact, layout = False, replace(layout, exact=False)
             narrow = self._trial(layout)
+            self._exact, layout = narrow.exact, replace(layout, exact=narrow.exact)
             if self._shorten_start(narrow):
                 continue
             values = narrow.value(self.watched)
@@ -221,7 +237,7 @@ class Designer:
             ):
                 adaptations += 1
                 continue
-            whole = layout.last - layout.first == len(layout.nodes) - 1
+            whole = layout.last - layout.first == len(layout.nodes) - 1 and not layout.exact
             design = Design(layout, narrow, narrow if whole else self._trial(layout, True), zone)
             size = np.maximum(np.abs(values), 1e-3 * self._nearby(narrow))
             allowed = self.settings.atol + self.settings.tol * size + 1e-300
@@ -240,6 +256,9 @@ class Designer:
                     layout, floor=self.floor, order=order, step_share=1e-2, drifting=order == 3
                 )
                 return replace(design, layout=self._clear_of_jumps(layout), unseen=unseen)
+            if layout.exact and not self._contour_holds(design, _CUT_SHARE * allowed / 2):
+                self._exact = False
+                continue
             changes.append(change.max())
             fall = (1 if len(changes) == 2 else 10) * changes[-1]
             if len(changes) > 1 and fall > changes[-2] and self.finer < 4:
@@ -253,6 +272,15 @@ class Designer:
                 raise self._unbounded(changes)
             deviations *= _WIDER
             self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+
+    def _contour_holds(self, design: Design, allowed: NDArray) -> bool:
+        """Return whether a better contour leaves the narrow trial as it is.
+
+        It may not under a strong drift, or far in a tail.
+        """
+        better = design.narrow.with_options(contour=contour_points(self.settings.tol, spare=1))
+        change = Check(design.narrow, better, HORIZON_SAFETY).effect(lambda f: f.value(self.watched))
+        return bool((change <= allowed).all())
 
     def _beyond(self, layout: Layout, deviations: float) -> float:
         """Return a bound on what features of the data beyond the widest cuts may add."""
@@ -380,6 +408,7 @@ class Designer:
             self.floor,
             self.shaped,
             self._schedule,
+            exact=self._exact,
         )
 
     def _adapt(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:

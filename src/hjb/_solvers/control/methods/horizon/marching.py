@@ -37,7 +37,7 @@ from hjb._solvers.control.discrete.stepping import (
 )
 from hjb._solvers.control.discrete.timeline import Step, Timeline
 from hjb._solvers.control.maximise.search import SearchOptions
-from hjb._solvers.control.methods.horizon.linear import LinearSteps
+from hjb._solvers.control.methods.horizon.linear import LinearSteps, NotLinear
 from hjb._solvers.control.methods.horizon.scheme import FrontStencil, LineScheme, is_costly
 from hjb._solvers.control.methods.horizon.shape import shape_at_cut
 from hjb._solvers.control.methods.horizon.table import Table
@@ -75,6 +75,8 @@ class MarchOptions:
         For how many values of its control a jump is tabled.
     peclet : float
         As in `Stencil`.
+    contour : int
+        If not 0, each step is exact in time, by a contour with so many points.
     """
 
     penalty: Penalty | None
@@ -87,6 +89,7 @@ class MarchOptions:
     tables: int = 48
     peclet: float = 1.0
     schedule: CheckSchedule = field(default_factory=CheckSchedule)
+    contour: int = 0
 
 
 class Frame(NamedTuple):
@@ -153,7 +156,7 @@ class March:
         }
         self._searching = bool(terms.decision_names)
         self.totals = [0]
-        self._linear: LinearSteps | None = None
+        self.linear: LinearSteps | None = None
         self._continuing = np.full(mesh.size, CONTINUE, np.int16)
         self._rise: NDArray | float = 0.0  # of the values, in the last step of no length
         self._recent: list[dict[str, NDArray]] = []
@@ -172,7 +175,7 @@ class March:
                     date = self.dates.before(step.t, history, partial(self._step, step, count))
                     found, carried = date.best, date.carried
                 else:
-                    guess = history if self._linear else memory.combine(step.ahead)
+                    guess = history if self.linear else memory.combine(step.ahead)
                     found = self._step(step, count, history, guess)
                     carried = found.v
                 memory.add(carried if step.length else carried + self._kink_correction())
@@ -182,12 +185,18 @@ class March:
     def _step(self, step: Step, count: int, history: NDArray, guess: Any = None) -> Choice:
         """Solve one step of the problem between the dates."""
         guess = history if guess is None else guess
-        if self._linear is None:
+        if self.linear is None:
             self._enter(step, history, guess, not self.iterations)
-            self._linear = None if self.iterations else LinearSteps.of(self.scheme)
-        if self._linear is not None:
+            self.linear = None if self.iterations else LinearSteps.of(self.scheme)
+        if self.linear is not None:
             self.iterations += 1
-            return Choice(self._linear.solve(step.mass, history), self._continuing, {})
+            if self.options.contour and step.length:
+                v = self.linear.across(step.length, history, self.options.contour)
+            else:
+                v = self.linear.solve(step.mass, history)
+            return Choice(v, self._continuing, {})
+        if self.options.contour:
+            raise NotLinear
         self._linearise(guess)
         self.options.schedule.before(self.scheme, step, count, self.timeline.count)
         v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
@@ -204,6 +213,8 @@ class March:
 
     def _kink_correction(self) -> Any:
         """Return the correction for the kink that stopping or an impulse has left at an instant."""
+        if self.linear is not None:
+            return 0.0
         actions, penalty = self.scheme.actions, self.options.penalty
         kinked = (self.scheme.labels > 0) & [
             not isinstance(a, GradientConstraint | OpponentStop) for a in actions

@@ -31,6 +31,7 @@ _MOST_WORK = 3e7  # of one march, in rough microseconds
 _MOST_EXTRA_WORK = 2e6  # of one that only sharpens thresholds, controls or derivatives
 _CHEAP_WORK = 2e6  # of one that is always worth trying
 _MOST_FOR_DATES = 4  # times the cells, for close dates
+_CONTOUR_WORK = 0.3  # for each node and step of an exact march
 _BEST_GAIN = 64.0  # no refinement shrinks the error by more
 
 
@@ -60,9 +61,8 @@ class _Marches(Refinement[MarchApproximation]):
         least = 30 if self._costly_nodes else 60 + 40 * bool(terms.action_names)
         while size * self._space < least * min(1.0, (1e-5 / settings.tol) ** 0.25):
             self._space *= 2
-        stored = (
-            4 ** (_LEAST_LEVELS - 1) * size * sum(p.count for p in self.layout.timeline.periods)
-        )
+        first, timeline = 2 ** (_LEAST_LEVELS - 1), design.narrow.timeline
+        stored = first * size * timeline.refined(1 if self.layout.exact else first).count
         if stored > _MOST_AT_ALL:
             raise SolveError(
                 f"Even the coarsest marches are too large: they would hold {stored:.2g} numbers, "
@@ -121,7 +121,7 @@ class _Marches(Refinement[MarchApproximation]):
     def _far_to_go(self) -> bool:
         """Return whether enough work lies ahead to be worth sharing between space and time."""
         # While the steps' own overhead is most of the cost, there is little to choose.
-        if self._excess <= 8 or len(self.levels) <= _LEAST_LEVELS:
+        if self.layout.exact or self._excess <= 8 or len(self.levels) <= _LEAST_LEVELS:
             return False
         # The excess may be owed to a coarse march, which the next estimate will leave behind.
         return bool((self.estimates.predicted_error(self.target.probes) > self._allowed).any())
@@ -164,11 +164,12 @@ class _Marches(Refinement[MarchApproximation]):
         each = 0.15 + (1.5 * searched + 4 * len(terms.impulses)) * rounds
         for jump in problem.process.jumps:
             each += rounds * (15 if any(c.uses & controls for c in jump.to.values()) else 1.5)
+        each += _CONTOUR_WORK * finest.exact
         each += 85 * rounds * finest.costly
         stored = 1 + len(self.problem.terms.decision_names)
         left = 0
         while True:
-            size, steps = 2 * size, 2 * steps
+            size, steps = 2 * size, steps if finest.exact else 2 * steps
             if stored * size * steps > MOST_UNKNOWNS or steps * (fixed + size * each) > most_work:
                 return left
             left += 1
