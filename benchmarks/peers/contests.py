@@ -41,6 +41,9 @@ CONTESTS = {
         "Payout boundary of a firm", [0.221768953711], 1e-6, {"finhjb": {"warm": 1 / 50}}
     ),
     "american-put": Contest("American put", [3.0701067], 3e-5, {"QuantLib": {"warm": 1 / 4}}),
+    # These two are the catalogue's backward quadrature, with twelve dates and four rights.
+    "bermudan-put": Contest("Bermudan put", [9.8186881697], 1e-6, {"QuantLib": {"warm": 1}}),
+    "swing-option": Contest("Swing option", [36.7994549548], 4e-5, {"QuantLib": {"warm": 1}}),
     # The usual test case, at the money; the reference is good to about 2e-5.
     "heston-put": Contest("Heston American put", [0.52003], 4e-4, {"QuantLib": {"warm": 3}}),
     # These two are Laplace inversions in high precision.

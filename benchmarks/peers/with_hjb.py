@@ -10,6 +10,11 @@ def control(model, of="value", **at):
     return hjb.model(model).replace(report=report)
 
 
+def monthly(model, at, **parameters):
+    report = {"answer": {"of": "value", "at": at}}
+    return hjb.model(model, dates=12, **parameters).replace(report=report)
+
+
 def ruin(size):
     report = {"answer": {"of": "ruin_probability", "at": {"x": [10, 100, 1000]}}}
     return hjb.RuinProblem(loading=0.1, claims=[{"rate": 1, "size": size}], report=report)
@@ -55,6 +60,10 @@ ENTRIES = {
     "firm-cash": entry(partial(control, "firm-cash", of="thresholds"), decades(2, 9)),
     "american-put": entry(
         partial(control, "american-put", s=100), [1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6]
+    ),
+    "bermudan-put": entry(partial(monthly, "bermudan-put", {"s": 100}), decades(2, 9)),
+    "swing-option": entry(
+        partial(monthly, "swing-option", {"s": 100, "n": 4}, rights=4), decades(2, 9)
     ),
     "heston-put": entry(
         partial(control, "heston-put", s=10, v=0.0625), [3e-2, 1e-2, 3e-3, 1e-3, 5e-4, 2e-4]

@@ -65,6 +65,13 @@ ENTRIES = {
             [(n, round(12 * n**0.5)) for n in (250, 1000, 4000, 10000, 13000, 16000, 24000)],
         )
     },
+    # With dates the steps are of second order, and the best grids have a few nodes to each step.
+    "bermudan-put": {
+        "steps, nodes": (bermudan_put, [(120 * k, 400 * k) for k in (1, 2, 4, 8, 12, 16, 24, 32)])
+    },
+    "swing-option": {
+        "steps, nodes": (swing_option, [(120 * k, 400 * k) for k in (1, 2, 4, 6, 8, 12, 16)])
+    },
     "heston-put": {
         "steps, prices, variances": (
             heston_put,

@@ -22,6 +22,7 @@ from hjb._statements.process import Event
 
 _MOST_MARKS = 24
 _LEAST_REACH, _MOST_REACH = 4, 5000
+_STEERED = 3.0  # controls of the rates mostly keep the state nearer, and make far nodes costly
 _STRATA = 12  # sizes that stand for a law
 
 
@@ -66,6 +67,7 @@ def first_reach(problem: ControlProblem, wanted: Ranges, core: Ranges, tol: floa
     time = min(problem.terms.horizon, digits / discount if discount > 0 else math.inf)
     # Before a horizon the tail is about normal. Under a discount, the time allows for it already.
     deviations = math.sqrt(2 * digits) if time == problem.terms.horizon else 1.0
+    controls = {control.name for control in problem.terms.controls}
     found = np.full((len(process.integers), 2), 2.0 * _LEAST_REACH)
     for k, state in enumerate(process.integers if math.isfinite(time) else ()):
         for end, side in enumerate((-1, 1)):
@@ -90,6 +92,7 @@ def first_reach(problem: ControlProblem, wanted: Ranges, core: Ranges, tol: floa
             passed = ~(np.cumsum(1 / speed) < 1) | (climb >= digits)
             # A few jumps have a longer tail than the normal one.
             reach = passed.argmax() + deviations**2 / 6 * longest[:, 0].max() if passed.any() else 0
+            reach /= _STEERED if any(controls & jump.rate.uses for jump in process.jumps) else 1
             found[k, end] = max(reach - abs(core[state.name][end] - start), _LEAST_REACH)
     return found
 

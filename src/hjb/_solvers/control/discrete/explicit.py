@@ -51,11 +51,12 @@ def take_explicit(
     new = np.where(left, old, new)
     if mesh.process.integers:
         new = _with_moderate_rates(generator, old, new)
+        if not (left.any() or generator.walls):  # without differences, the closed form is exact
+            search.choice = list(new)
+            return left
     held, offered = objective(list(np.stack([old, new], 1)), np.arange(len(left)))
     active = ~left if search.options.idle is None else ~left & ~search.options.idle
     short = (np.abs(new - old) <= _ROUNDING * np.abs(old)).all(axis=0)
-    if mesh.process.integers:
-        short |= concave  # without differences the closed form is exact, and only rounding can lose
     taken = ((offered >= held) | short) & (offered > -np.inf) & active
     search.choice = list(np.where(taken, new, old))
     if len(mesh.axes) == 1:

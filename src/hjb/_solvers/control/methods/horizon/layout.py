@@ -350,7 +350,8 @@ class Designer:
     def _cuts(self, deviations: float) -> tuple[float, float]:
         (lo, hi), state = self.span, self.spread.state
         cuts = self.spread.cut(lo, -1, deviations), self.spread.cut(hi, 1, deviations)
-        if len(self.problem.terms.dates):
+        terms = self.problem.terms
+        if any(move.times and move.to for move in (*terms.impulses, *terms.events)):
             # A date can magnify the spread that the state has by then.
             near = [
                 self.spread.cut(x, side, deviations)
