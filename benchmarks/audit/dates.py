@@ -67,7 +67,9 @@ def cash_dividend(rng):
             x = start * np.exp(trend + spread * z)
             return max(after(x), (x - strike) * call) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
-        points = np.clip((np.log(np.array([*kinks, strike + cash]) / start) - trend) / spread, -9, 9)
+        points = np.clip(
+            (np.log(np.array([*kinks, strike + cash]) / start) - trend) / spread, -9, 9
+        )
         return np.exp(-r * date) * integrate.quad(paid, -10, 12, (), 0, 0, 1e-11, 200, points)[0]
 
     payoff = f"max(s - {strike}, 0)" if call else f"max({strike} - s, 0)"

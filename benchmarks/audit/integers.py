@@ -86,7 +86,9 @@ def inventory(rng):
         order = ((fee + paid[low + 1 :]) / (1 - chance[low + 1 :])).min()
         best = np.minimum(best, paid + chance * order)
     at = rng.integers(-3, 10, 3)
-    order = hjb.Impulse(choose={"k": {"choices": list(range(1, 61))}}, to={"n": "n + k"}, payoff=fee)
+    order = hjb.Impulse(
+        choose={"k": {"choices": list(range(1, 61))}}, to={"n": "n + k"}, payoff=fee
+    )
     problem = hjb.ControlProblem(
         sense="min",
         discount=delta,

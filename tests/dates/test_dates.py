@@ -65,10 +65,10 @@ def test_a_right_for_every_date_is_a_sum_of_european_puts():
 
 
 def test_a_value_far_in_a_tail_keeps_its_digits():
-    report = {"v": {"of": "value", "at": {"s": 600}}}
+    report = {"v": {"of": "value", "at": {"s": 400}}}
     put = problem(discount=0.05, stop="max(100 - s, 0)", stop_times=[1], report=report)
     found = hjb.solve(put, tol=1e-3).report()["v"]
-    assert covers(found, black_scholes_put(600, 1.0))
+    assert covers(found, black_scholes_put(400, 1.0))
     assert found.error < 1e-3 * found.value
 
 

@@ -80,7 +80,7 @@ class _Swing:
         return curve
 
     def next_date(self, t: float, rights: int) -> tuple[int, float]:
-        """Return the first date from t on and the time to it. Later dates are solved, last first."""
+        """Return the first date from t on and the time to it. Solve all from there on."""
         date = int(np.searchsorted(self.times, t - 1e-9 * self.gap))
         for later in reversed(range(date, len(self.times))):
             for held in range(1, rights + 1):
@@ -119,7 +119,7 @@ def _count(name: str, value: float) -> int:
 
 
 def _shared(
-    strike: float, r: float, q: float, sigma: float, years: float, dates: float, **held: int
+    strike: float, r: float, q: float, sigma: float, years: float, dates: float, **held: float
 ) -> tuple[list[float], dict[str, Any]]:
     """Return the dates, and the keys that both options have."""
     positive(strike=strike, r=r, sigma=sigma, years=years)
@@ -148,7 +148,9 @@ def _swing(rights: float, **parameters: float) -> hjb.ControlProblem:
     times, keys = _shared(**parameters, n=_count("rights", rights))
     return hjb.ControlProblem(
         states={"s": stock(), "n": hjb.State((0, rights), integer=True)},
-        impulses=[hjb.Impulse(name="exercise", times=times, to={"n": "n - 1"}, payoff="strike - s")],
+        impulses=[
+            hjb.Impulse(name="exercise", times=times, to={"n": "n - 1"}, payoff="strike - s")
+        ],
         **keys,
     )
 
@@ -162,7 +164,9 @@ _BETWEEN = """\
 dS = (r - q) S dt + sigma S dW
 V_t + (r - q) s V_s + (sigma s)^2 V_ss/2 - r V = 0  between the dates
 """
-_COMPARISON = "\n\nThere is no closed form. The comparison is backward quadrature from date to date."
+_COMPARISON = (
+    "\n\nThere is no closed form. The comparison is backward quadrature from date to date."
+)
 
 BERMUDAN = hjb.Model(
     name="bermudan-put",

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import ZERO, Node, degree, derivative, substitute, switches, terms, variable
+from hjb._expressions import ZERO, Node, derivative, switches, terms, variable
 from hjb._expressions import operations as ops
 from hjb._expressions.scaling import cancelled
 from hjb._solvers.control.maximise.branch import Box, maximise

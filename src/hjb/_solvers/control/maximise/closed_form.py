@@ -1,11 +1,11 @@
 """The best controls in closed form, where the Hamiltonian's tree shows one.
 
-Three shapes cover most models. A strictly concave quadratic has its peak in a box on one of the box's
-faces, where a linear system gives it. If the derivative in one control is ``B + A u**q``, as
+Three shapes cover most models. A strictly concave quadratic has its peak in a box on one of the
+box's faces, where a linear system gives it. If the derivative in one control is ``B + A u**q``, as
 for power and logarithmic utility and power costs, the peak is at ``u = (-B / A)**(1 / q)``. And
-``(a + b u) exp(c u)``, a price times a rate of sales that falls with it, peaks at ``-a/b - 1/c``.
-All are global maxima. A quadratic in one control that is not concave peaks at a bound. In any other
-case there is no answer here, and the search takes over.
+``(a + b u) exp(c u)``, a price times a rate of sales that falls with it, peaks at ``-a/b - 1/c``,
+as in Avellaneda and Stoikov (2008). All are global maxima. A quadratic in one control that is not
+concave peaks at a bound. In any other case there is no answer here, and the search takes over.
 """
 
 import itertools
@@ -35,7 +35,7 @@ def closed_form(tree: Node, names: Sequence[str]) -> Peak | None:
 
 
 def turns_once(tree: Node, name: str) -> bool:
-    """Return whether a tree's shape shows that its slope in one control changes sign at most once."""
+    """Return whether a tree's shape shows that it has at most one turn in a control."""
     return degree(tree, [name]) <= 2 or _exponential(tree, name) is not None
 
 

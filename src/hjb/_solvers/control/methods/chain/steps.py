@@ -16,8 +16,6 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.stepping import Memory, terminal_values
 from hjb._solvers.control.discrete.timeline import MOST_ORDER, Timeline
-from hjb._solvers.control.equation.data import coefficients
-from hjb._solvers.control.equation.dates import between_dates
 from hjb._statements.control import ControlProblem
 
 _BAND = 2  # the furthest diagonal that `grids.factor` takes as a band

@@ -11,7 +11,6 @@ from hjb._budget import suspended
 from hjb._results import Level, progress
 from hjb._solvers.control.discrete.field import Field
 from hjb._solvers.control.discrete.mesh import Mesh
-from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.timeline import Timeline
 from hjb._solvers.control.equation.points import Points, select
 from hjb._solvers.control.methods.horizon.gains import Gains

@@ -279,7 +279,9 @@ class Designer:
         It may not under a strong drift, or far in a tail.
         """
         better = design.narrow.with_options(contour=contour_points(self.settings.tol, spare=1))
-        change = Check(design.narrow, better, HORIZON_SAFETY).effect(lambda f: f.value(self.watched))
+        change = Check(design.narrow, better, HORIZON_SAFETY).effect(
+            lambda f: f.value(self.watched)
+        )
         return bool((change <= allowed).all())
 
     def _beyond(self, layout: Layout, deviations: float) -> float:
