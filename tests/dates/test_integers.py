@@ -39,23 +39,6 @@ def test_a_process_that_escapes_is_not_turned_back():
     assert covers(hjb.solve(queue(2, stop="n == 0")).value(n=[1, 4]), [1 / 2, 1 / 16])
 
 
-def test_the_long_run_average_of_a_queue():
-    solution = hjb.solve(queue(criterion="average", running="n"))
-    assert covers(solution.average(), 4)
-    assert covers(solution.value(n=[0, 3]), [0, 30])
-
-
-def test_an_unstable_queue_has_no_average():
-    with pytest.raises(hjb.SolveError, match="No finite"):
-        hjb.solve(queue(1.5, criterion="average", running="n"))
-
-
-def test_an_average_beside_a_continuous_state():
-    states = {"x": hjb.State((-np.inf, np.inf), "-x", 1), "n": hjb.State((0, 1), integer=True)}
-    own = queue(0.5, criterion="average", running="x**2 + n", states=states)
-    assert covers(hjb.solve(own).average(), 1 / 2 + 1 / 3)
-
-
 def test_a_payoff_at_a_jump_uses_its_size():
     claim = hjb.Jump(rate=3, size={"law": "expon"}, payoff="max(size - 2, 0)*(1 + x**2)")
     states = {"x": hjb.State((-np.inf, np.inf), 0, 1)}

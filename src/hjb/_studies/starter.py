@@ -14,7 +14,7 @@ from hjb._statements.problem import Problem
 from hjb._studies.tables import TextTable
 
 _SECTIONS = ("controls", "criterion", "laws", "parameters", "solver", "report")
-_LISTS = ("jumps", "singular", "impulses", "claims", "income")
+_LISTS = ("jumps", "singular", "impulses", "events", "claims", "income")
 
 
 def starter_file(model: Model, problem: Problem, short: bool = False) -> str:
@@ -48,13 +48,14 @@ def _description(model: Model, values: Mapping[str, Any]) -> str:
 
 def _lines(table: Mapping[str, Any]) -> Iterator[str]:
     # Plain keys first: below a header, TOML would put them into that table.
-    yield from _pairs({k: v for k, v in table.items() if k not in ("states", *_SECTIONS, *_LISTS)})
+    sections = [name for name in _SECTIONS if not isinstance(table.get(name), str)]
+    yield from _pairs({k: v for k, v in table.items() if k not in ("states", *sections, *_LISTS)})
     for name, state in table.get("states", {}).items():
         yield from ("", f"[states.{_key(name)}]", *_pairs(state))
     for name in _LISTS:
         for entry in table.get(name, ()):
             yield from ("", f"[[{name}]]", *_pairs(entry))
-    for name in _SECTIONS:
+    for name in sections:
         if table.get(name):
             yield from ("", f"[{name}]", *_pairs(table[name]))
 

@@ -22,7 +22,14 @@ from hjb._solvers.control.adapt.approximation import Adjusted, Approximation, Pa
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.integer_cuts import first_reach, ranges_at, singled_out
 from hjb._solvers.control.adapt.truncation import STATIONARY_SAFETY, endless_growth
-from hjb._solvers.control.equation.integers import Layers, Ranges, as_regimes, cut, guarded, near_origin
+from hjb._solvers.control.equation.integers import (
+    Layers,
+    Ranges,
+    as_regimes,
+    cut,
+    guarded,
+    near_origin,
+)
 from hjb._solvers.control.equation.points import Points, differ, reference_point, reported_points
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average

@@ -228,5 +228,13 @@ class _Survey:
         # The mixed differences of a gap would have huge negative weights.
         twinned = not any(self._axis in pair for pair in self._process.correlation)
         return Axis(
-            state, nodes, marks, core, (graded[0], graded[1]), (held[0], held[1]), twinned, least, widest
+            state,
+            nodes,
+            marks,
+            core,
+            (graded[0], graded[1]),
+            (held[0], held[1]),
+            twinned,
+            least,
+            widest,
         )

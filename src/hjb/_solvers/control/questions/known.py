@@ -113,7 +113,9 @@ class KnownDecisions:
             step = np.sign(last - x) * np.minimum((hi - lo) / 4, np.abs(last - end))
             unread = np.zeros(len(x), bool)
             half, whole = (
-                self._inside(name, {**select(near, beyond), state.name: last + k * step}, unread, False)[0]
+                self._inside(
+                    name, {**select(near, beyond), state.name: last + k * step}, unread, False
+                )[0]
                 for k in (0.5, 1.0)
             )
             if_finite = _as_power(own, whole, (x - end) / (last - end), 1 + step / (last - end))
