@@ -168,6 +168,30 @@ def doubted_claims(rng):
     return Case("doubted claims", problem, {"v": worth}, 1e-11)
 
 
+def scaled_ambiguity(rng):
+    """A penalty that scales with the value adds `doubt` to the aversion to risk (Maenhout)."""
+    gamma, doubt = rng.choice([1, rng.uniform(1.3, 5)]), between(rng, 0.2, 10)
+    delta, x = between(rng, 0.04, 0.15), between(rng, 0.1, 1e4) * np.array([0.5, 1, 3])
+    growth = 0.02 + 0.09 / (2 * (gamma + doubt))
+    if gamma == 1:
+        running = f"log(c*x) + w**2/{2 * doubt * delta}"
+        worth = np.log(delta * x) / delta + (growth - delta) / delta**2
+    else:
+        running = f"(c*x)**{1 - gamma}/{1 - gamma} + {(1 - gamma) / (2 * doubt)}*value*w**2"
+        worth = ((delta - (1 - gamma) * growth) / gamma) ** -gamma * x ** (1 - gamma) / (1 - gamma)
+    problem = hjb.ControlProblem(
+        sense="max",
+        discount=delta,
+        running=running,
+        states={"x": hjb.State(HALF, "x*(0.02 + 0.06*p - c + 0.2*p*w)", "0.2*x*p")},
+        controls={"c": HALF, "p": LINE},
+        opponent=hjb.Opponent(controls={"w": LINE}),
+        solver=solver(rng, 6),
+        report=value_at(x=x),
+    )
+    return Case("scaled ambiguity", problem, {"v": worth}, 1e-12)
+
+
 def chosen_first(rng):
     """The value is drawn first, and the running payoff makes it solve the equation."""
     wave, shift, noise = between(rng, 0.5, 3), rng.uniform(0, 6), between(rng, 0.2, 1.5)
@@ -205,6 +229,7 @@ WEIGHTS = {
     both_stop: 3,
     indifference_price: 2,
     doubted_claims: 0.7,
+    scaled_ambiguity: 1.5,
     chosen_first: 5,
 }
 

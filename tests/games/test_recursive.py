@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hjb
-from tests.control.support import HALF_LINE, LINE, RUIN, assert_covers, problem, solve
+from tests.control.support import DIVIDENDS, HALF_LINE, LINE, RUIN, assert_covers, problem, solve
 
 ZERO_ENDS = {"lower": hjb.Value(0), "upper": hjb.Value(0)}
 
@@ -39,6 +39,25 @@ def test_a_penalty_that_scales_with_the_chance_of_ruin():
     )
     x = np.array([0.5, 3])
     assert_covers(solve(game, x).value(x=x), np.exp(-2.5 * x / (1 + 1.5)), 1e-6)
+
+
+def test_a_share_that_vanishes_at_an_end_is_not_lost_to_rounding():
+    """V^(1 - doubt) solves the plain equation at the discount 0.1 (1 - doubt), so it is a power."""
+    game = problem(
+        "max",
+        HALF_LINE,
+        "a*(1 + 1.5*w)",
+        "1.5*a",
+        **DIVIDENDS,
+        discount=0.1,
+        running="value*w**2/(2*0.3)",
+        controls={"a": (0, 1)},
+        opponent=hjb.Opponent(controls={"w": LINE}),
+    )
+    found, power = solve(game, [0.5, 1]), 1 / (0.7 + 1 / (2 * 0.1 * 1.5**2))
+    half, whole = found.value(x=[0.5, 1]).value
+    assert whole / half == pytest.approx(2**power, rel=2e-6)
+    assert any("does not matter" in note for note in found.notes)
 
 
 def test_the_value_as_a_drift_gives_the_standing_wave_of_burgers():

@@ -30,6 +30,7 @@ _CHECKED, _NESTED = 24, 6  # nodes that are tried for a saddle point, and then b
 _SEARCHES = 3  # each may take an unbounded control only so far
 #: Of the sizes of the Hamiltonian's terms: a smaller difference may be the searches' own.
 _MATTERS = 1e-5
+_NEAR_END = 1e-4  # of the window: a control of that size is still found to about `_MATTERS`
 _ACTING = 1e-7  # of the value: an action that loses less is taken to be the one in force
 
 
@@ -55,7 +56,7 @@ def examine(found: Approximation) -> None:
                 )
             if endless:
                 _refuse_staying(found, scheme, v, nodes)
-            if coupled and len(nodes):
+            if coupled and len(nodes := _clear_of_ends(found, scheme.mesh, nodes)):
                 nodes = nodes[np.unique(np.linspace(0, len(nodes) - 1, _CHECKED).astype(int))]
                 gaps.append((*_isaacs_gap(generator, v, nodes), scheme))
     if both:
@@ -67,6 +68,14 @@ def examine(found: Approximation) -> None:
             f"{'solver.guess' if terms.guess else 'a value of 0'}. It is stable: values near it "
             "return to it as a horizon recedes."
         )
+
+
+def _clear_of_ends(found: Approximation, mesh: Mesh, nodes: NDArray) -> NDArray:
+    """Leave out the nodes so near an end that the best controls may be too small to find afresh."""
+    for state in mesh.process.states:
+        x, width = mesh.place[state.name][nodes], np.ptp(found.window[state.name])
+        nodes = nodes[np.minimum(x - state.lo, state.hi - x) > _NEAR_END * width]
+    return nodes
 
 
 def _refuse_staying(found: Approximation, scheme: Scheme, v: NDArray, nodes: NDArray) -> None:

@@ -519,13 +519,18 @@ class Generator(Action):
         With no discount, a choice that nearly stops the state has a Hamiltonian of nearly 0, as the
         best one has, and can win by rounding. Divided by its rate of moving, its loss shows.
         """
-        back = self.open & (self.rows.residual(v) > -_NO_LOSS * np.abs(v))
+        old, back = self.rows.residual(v), self.open.copy()
         del self.rows
         self.assemble()
-        back &= self.rows.residual(v) < -_CLEAR_LOSS * np.abs(v)
+        new = self.rows.residual(v)
+        back &= self._lost_nothing(old, new, v) & (new < -_CLEAR_LOSS * np.abs(v))
         if back.any():
             self._go_back(choice, back)
             self.assemble()
+
+    def _lost_nothing(self, old: NDArray, new: NDArray, v: NDArray) -> NDArray:
+        """Return where the `old` residual at `v` is no loss to speak of, beside the `new` one."""
+        return old > -_NO_LOSS * np.abs(v)
 
     def assemble(self) -> None:
         """Build `rows` for the incumbent controls."""

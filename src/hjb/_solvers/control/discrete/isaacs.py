@@ -35,6 +35,7 @@ from hjb._solvers.control.maximise.search import Search
 from hjb._statements import recursion
 
 _MOST_HALVINGS = 12  # of a tangent's step, to keep it where the coefficients are defined
+_INEXACT = 1e-2  # of a new choice's loss: far more than an unfinished reply leaves the old one
 _NEARLY_UPWINDED = 2.0  # times the drift: a margin for what a change of choice may add to it
 
 
@@ -134,7 +135,10 @@ class IsaacsGenerator(Generator):
     @np.errstate(all="ignore")
     def _improve(self, v: NDArray, thorough: bool | None, bound: bool) -> bool:
         steered = any(jump.steered for jump in self.jumps)
-        guarded = self.time_term is None and self.ours and (steered or self._undiscounted)
+        # Beside an end, a discount is as nothing against the rates of a finely graded mesh.
+        ends = any("value" in (s.lower.kind, s.upper.kind) for s in self.mesh.process.states)
+        fragile = steered or self._undiscounted or (ends and self.opponent is not None)
+        guarded = self.time_term is None and self.ours and fragile
         if guarded:
             self.reply(v)  # the rows of the incumbents, for the guards to compare with
         before, reading = [c.copy() for c in self.search.choice], self._reading(v)
@@ -168,6 +172,10 @@ class IsaacsGenerator(Generator):
         else:
             self._keep_moving(v, before)
         return gained
+
+    def _lost_nothing(self, old: NDArray, new: NDArray, v: NDArray) -> NDArray:
+        """Allow for the residual that is left, since the opponent's problem is solved inexactly."""
+        return super()._lost_nothing(old, new, v) | (old > _INEXACT * new)
 
     def _derivatives(self, reading: Reading, axes: Sequence[int]) -> dict[str, NDArray]:
         """Return the value's derivatives (variant, node): central, then one-sided along `axes`."""

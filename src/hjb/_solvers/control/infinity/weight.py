@@ -45,7 +45,7 @@ def growing_ends(fields: Sequence[FarField], critical: bool) -> list[tuple[FarFi
 
 @np.errstate(all="ignore")
 def guessed_ends(fields: Sequence[FarField]) -> list[tuple[FarField, Growth]]:
-    """Return the ends toward which the user's guess rises or falls as a power, with that power.
+    """Return the ends toward which the user's guess is like a power or a logarithm, with that.
 
     An equation in the value may have 0 as a second solution, which a cut that pays 0 would select.
     In a game with several controls of ours, the running payoff stands in for a missing guess, since
@@ -60,7 +60,8 @@ def guessed_ends(fields: Sequence[FarField]) -> list[tuple[FarField, Growth]]:
         if guess and not terms.action_names:
             with contextlib.suppress(Unknown):
                 shape = shape_of(field, guess.tree, field.moderate)
-                if field.end.kind == "natural" and shape.power and not shape.exponent:
+                sloped = (shape.power or shape.logs > 0) and not shape.exponent
+                if field.end.kind == "natural" and sloped:
                     found.append((field, shape))
     return found
 
@@ -166,11 +167,9 @@ def _log_weight(field: FarField, shape: Growth) -> Node:
         else (start - origin) / (x - origin)
     )
     first = origin + (start - origin) * (2 if math.isinf(field.edge) else 0.5)
-    return ops.where(
-        ops.greater(field.side * x, field.side * first),
-        shape.power * _smooth_ramp(ops.log(ratio / 2)),
-        0,
-    )
+    ramp = _smooth_ramp(ops.log(ratio / 2))
+    growth = shape.power * ramp if shape.power else shape.logs * ops.log(1 + ramp)
+    return ops.where(ops.greater(field.side * x, field.side * first), growth, 0)
 
 
 def _smooth_ramp(s: Node) -> Node:
