@@ -10,6 +10,16 @@ from grids._cells import continued, middles, nearest_nodes, second_differences, 
 from grids._convolution import convolution_weights, series_solve
 from grids._derivatives import derivative
 from grids._direct import Factor, SingularOperator, Solver, bandwidth, factor
+from grids._embedded import (
+    Crossings,
+    EmbeddedStencil,
+    Extension,
+    Ghosts,
+    Link,
+    ghosts,
+    link_widths,
+    offset_of,
+)
 from grids._interpolation import Interpolator
 from grids._iterative import KrylovSolver, NotConverged, factor_transposed, multiplier
 from grids._mesh import Mesh
@@ -27,10 +37,15 @@ __all__ = [
     "AxisOperators",
     "Block",
     "CrossStencil",
+    "Crossings",
     "Direction",
+    "EmbeddedStencil",
+    "Extension",
     "Factor",
+    "Ghosts",
     "Interpolator",
     "KrylovSolver",
+    "Link",
     "Links",
     "Mesh",
     "Motion",
@@ -52,10 +67,13 @@ __all__ = [
     "factor_bordered",
     "factor_transposed",
     "generator_matrix",
+    "ghosts",
+    "link_widths",
     "middles",
     "monotone_share",
     "multiplier",
     "nearest_nodes",
+    "offset_of",
     "refine",
     "regenerative_solve",
     "second_differences",

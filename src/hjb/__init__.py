@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hjb._solvers.ruin import RuinSolution
     from hjb._solvers.volterra import VolterraSolution
     from hjb._statements.control import (
+        Boundary,
         ControlProblem,
         Event,
         Impulse,
@@ -64,7 +65,9 @@ _HOMES = {
     "_solvers.retention": "RetentionSolution",
     "_solvers.ruin": "RuinSolution",
     "_solvers.volterra": "VolterraSolution",
-    "_statements.control": "ControlProblem Event Impulse Jump Opponent Singular Slope State Value",
+    "_statements.control": (
+        "Boundary ControlProblem Event Impulse Jump Opponent Singular Slope State Value"
+    ),
     "_statements.loss": "LossProblem",
     "_statements.model": "Model Published",
     "_statements.problem": "Problem",
@@ -84,6 +87,7 @@ _HOMES = {
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
+    "Boundary",
     "Comparison",
     "ControlProblem",
     "ControlSolution",

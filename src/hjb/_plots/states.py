@@ -74,10 +74,12 @@ def plot(
     shares = _shares(policy.action.reshape(shape), len(terms.action_names), cells[::-1])
     action = shares.argmax(axis=0) - 1
 
+    if (outside := np.isnan(value)).all():
+        raise InputError("The plane of this plot lies outside the boundaries. Change window or at.")
     maps = {value_label(solution): value}
     for name in terms.chosen_names:
         choice = policy.decisions[name]
-        taken = _where_chosen(terms, name, policy.action.reshape(shape))
+        taken = _where_chosen(terms, name, policy.action.reshape(shape)) & ~outside
         if taken.any():
             maps[f"best {terms.label(name)}"] = np.where(taken, choice.reshape(shape), np.nan)
     count = len(maps) + 1 + bool(terms.action_names)
@@ -89,10 +91,14 @@ def plot(
     for panel, (title, heights) in zip(panels, maps.items(), strict=False):
         _heat(figure, panel, x, y, heights, title)
     if terms.action_names:
-        _regions(panels[len(maps)], x, y, action, terms.action_names)
+        _regions(panels[len(maps)], x, y, np.ma.masked_where(outside, action), terms.action_names)
     for panel in panels[: count - 1]:
         if whole.isdisjoint(pair):
-            _boundaries(panel, x, y, shares)
+            _boundaries(panel, x, y, np.where(outside, np.nan, shares))
+        for edge in problem.process.boundaries:
+            level = (edge.level.evaluate(points) + np.zeros(value.size)).reshape(shape)
+            if np.nanmin(level) < 0 < np.nanmax(level):
+                panel.contour(x, y, level, [0], colors=GREY, linewidths=1.5)
         panel.set(xlabel=text(pair[0]), ylabel=text(pair[1]))
         for axis, name, z in zip("xy", pair, (x, y), strict=True):
             half = np.array([-0.5, 0.5]) * (name in whole)
@@ -171,7 +177,7 @@ def _regions(panel: Axes, x: NDArray, y: NDArray, action: NDArray, names: Sequen
     labels = ["continue", *names]
     shown = [
         Patch(facecolor=colors[k + 1], edgecolor=GREY, label=text(labels[k + 1]))
-        for k in np.unique(action)
+        for k in np.unique(np.ma.compressed(action))
     ]
     panel.legend(handles=shown, loc="best", fontsize="small", framealpha=0.9)
     panel.set_title("best action")
@@ -179,7 +185,7 @@ def _regions(panel: Axes, x: NDArray, y: NDArray, action: NDArray, names: Sequen
 
 def _boundaries(panel: Axes, x: NDArray, y: NDArray, shares: NDArray) -> None:
     for share in shares[1:]:
-        if share.min() < 0.5 < share.max():
+        if np.nanmin(share) < 0.5 < np.nanmax(share):
             panel.contour(x, y, share, [0.5], colors="black", linewidths=1)
 
 

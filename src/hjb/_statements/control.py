@@ -109,6 +109,20 @@ class Event(keys.Entry):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Boundary(keys.Entry):
+    """The edge of the points where `outside` holds, which are no part of the domain.
+
+    On reaching it the process ends, and is paid `value` where it lands. Or else it is pushed back
+    along `push`, for `payoff` per unit. Where two overlap, the first listed holds.
+    """
+
+    outside: Any
+    value: Any = None
+    push: Mapping[str, Any] | None = None
+    payoff: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Opponent(keys.Entry):
     """A player with the opposite aim, who has `controls`, or may end the game for `stop`.
 
@@ -148,6 +162,8 @@ class ControlProblem(Problem):
         Of the states' Brownian motions.
     regimes : Regimes, optional
     jumps, singular, impulses, events : sequence of Jump, Singular, Impulse and Event, optional
+    boundaries : sequence of Boundary, optional
+        Edges of the domain that are no ends of a state.
     opponent : Opponent, optional
     """
 
@@ -182,6 +198,7 @@ class ControlProblem(Problem):
     impulses: Sequence[Any] = ()
     opponent: Any = None
     events: Sequence[Any] = ()
+    boundaries: Sequence[Any] = ()
 
     process: Process = field(init=False)
     terms: Terms = field(init=False)

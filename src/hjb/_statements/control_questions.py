@@ -71,6 +71,10 @@ def read_question(problem: "ControlProblem", of: str, given: Mapping[str, Any]) 
     """Return the question `of` with these options. One that is None is not given."""
     given = {key: value for key, value in given.items() if value is not None}
     process, terms = problem.process, problem.terms
+    if process.boundaries and of in ("density", "atoms", "long_run"):
+        raise InputError(
+            f"Not supported: {of}, for a problem with boundaries. Ask for an expectation."
+        )
     if of == "policy_value":
         keys.table(given, "", None, ("policy",))
     rules, one_sided = None, False
@@ -163,7 +167,12 @@ def _with_payoffs(
         for jump in process.jumps
         if jump.to or jump.next is not None
     )
-    return dataclasses.replace(process, states=states, jumps=jumps), dataclasses.replace(
+    edges = tuple(
+        dataclasses.replace(e, payoff=zero) if e.push else dataclasses.replace(e, value=leaving)
+        for e in process.boundaries
+    )
+    process = dataclasses.replace(process, states=states, jumps=jumps, boundaries=edges)
+    return process, dataclasses.replace(
         terms,
         sign=1.0,
         criterion=None,

@@ -19,6 +19,7 @@ from hjb._errors import InputError
 from hjb._expressions import ZERO, Coefficient, substitute
 from hjb._expressions.parser import slope_of
 from hjb._statements import keys
+from hjb._statements.boundaries import Edge
 from hjb._statements.criteria import Criterion, check_criterion, read_criterion
 from hjb._statements.dates import MOST_AT_ONCE, Calendar
 from hjb._statements.integers import check_integers, is_integer
@@ -175,6 +176,7 @@ def read_control(problem: Any, scope: Scope) -> tuple[Process, Terms]:
         generator=regime_generator(problem.regimes, scope),
         jumps=tuple(e for entry in _entries(problem.jumps, "jumps") for e in reader.jump(*entry)),
         correlation=reader.correlation(problem.correlation),
+        boundaries=tuple(reader.edge(*e) for e in _entries(problem.boundaries, "boundaries")),
     )
     if problem.terminal is not None and math.isinf(reader.horizon):
         raise InputError("terminal needs a finite horizon. Add horizon, or remove terminal.")
@@ -224,6 +226,15 @@ def read_control(problem: Any, scope: Scope) -> tuple[Process, Terms]:
         raise InputError(
             "Not supported: opponent.stop, with stop_times or an impulse that has times. State the "
             "dates in the payoff instead, as in where(t == 0.5, payoff, -inf)."
+        )
+    if process.boundaries and terms.criterion is not None:
+        raise InputError(
+            "Not supported: boundaries, with a criterion. State them as ends of a box."
+        )
+    if process.boundaries and process.integers:
+        raise InputError(
+            "Not supported: boundaries, with a state that takes whole numbers. State those numbers "
+            "as regimes, on which a boundary's parameters may depend."
         )
     check_integers(process, terms)
     return process, terms
@@ -429,6 +440,37 @@ class _Reader:
             raise InputError(f"{key}.direction must move a state, as in {{ x = -1 }}.")
         payoff = self.scope.coefficient(spec.get("payoff", 0), f"{key}.payoff", self.place)
         return Push(self.name(spec, key), key, direction, payoff, self.regime(spec, key, "regime"))
+
+    def edge(self, spec: Any, key: str) -> Edge:
+        keys.table(spec, key, ("outside", "value", "push", "payoff"), ("outside",))
+        given = {part for part in ("value", "push", "payoff") if spec.get(part) is not None}
+        if given not in ({"value"}, {"push"}, {"push", "payoff"}):
+            raise InputError(
+                f"{key} needs either value, which ends the process, or push and perhaps payoff, "
+                "which turn it back."
+            )
+        outside = self.scope.coefficient(spec["outside"], f"{key}.outside", self.place)
+        if "value" in given:
+            edge = Edge(
+                key, outside, self.scope.coefficient(spec["value"], f"{key}.value", self.place)
+            )
+        else:
+            push = self.by_state(spec["push"], f"{key}.push", self.place)
+            if not (push := {name: c for name, c in push.items() if not c.is_zero}):
+                raise InputError(f"{key}.push must move a state, as in {{ m = 1 }}.")
+            payoff = spec["payoff"] if "payoff" in given else 0
+            edge = Edge(
+                key,
+                outside,
+                None,
+                push,
+                self.scope.coefficient(payoff, f"{key}.payoff", self.place),
+            )
+        if edge.level.names.isdisjoint(self.states):
+            raise InputError(f'{key}.outside must use a state, as in "x + y < 0".')
+        for part in (part for part in (edge.paid, *edge.push.values()) if not part.uses):
+            part()  # refuses a constant that is not finite
+        return edge
 
     def event(self, spec: Any, key: str) -> Move:
         keys.table(spec, key, ("times", "to", "payoff", "regime", "next"), ("times",))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._expressions import Coefficient, Node
+from hjb._statements.boundaries import Edge
 
 if TYPE_CHECKING:
     from hjb._laws import Law
@@ -17,11 +18,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class End:
-    """What happens at one end of a domain. `data` is the value or the slope."""
+    """What happens at one end of a domain. `data` is the value or the slope.
+
+    In a solver's own restatement, the slope may be taken at a slant: `along` then says how far each
+    other state moves for each unit of this one.
+    """
 
     kind: Literal["value", "slope", "constrained", "natural"]
     key: str
     data: Coefficient | None = None
+    along: Mapping[str, Coefficient] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -89,6 +95,7 @@ class Process:
     jumps: tuple[Event, ...] = ()
     correlation: Mapping[tuple[int, int], Coefficient] = field(default_factory=dict)
     weight: Node | None = None
+    boundaries: tuple[Edge, ...] = ()
 
     def weight_ratio(self, start: Mapping[str, Any], landing: Mapping[str, Any]) -> Any:
         """Return the weight at the landing over that at the start, which is 1 without a weight."""
@@ -107,6 +114,11 @@ class Process:
     def integers(self) -> tuple[Coordinate, ...]:
         """The states that take whole numbers."""
         return tuple(state for state in self.states if state.integer)
+
+    @cached_property
+    def slants(self) -> bool:
+        """Whether some end pushes the state back at a slant."""
+        return any(end.along for state in self.states for end in (state.lower, state.upper))
 
     @cached_property
     def regime_changes(self) -> list[tuple[int, int, float]]:

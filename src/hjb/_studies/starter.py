@@ -14,7 +14,7 @@ from hjb._statements.problem import Problem
 from hjb._studies.tables import TextTable
 
 _SECTIONS = ("controls", "criterion", "laws", "parameters", "solver", "report")
-_LISTS = ("jumps", "singular", "impulses", "events", "claims", "income")
+_LISTS = ("jumps", "singular", "impulses", "events", "boundaries", "claims", "income")
 
 
 def starter_file(model: Model, problem: Problem, short: bool = False) -> str:

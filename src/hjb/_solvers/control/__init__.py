@@ -71,6 +71,11 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
 def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     """Read a problem, restate it, and solve that."""
     criteria.refuse_unsupported(problem, settings.method)
+    if problem.process.boundaries:
+        from hjb._solvers.control.adapt.boundaries import solve_with_boundaries
+
+        point = {name: (lo + hi) / 2 for name, (lo, hi) in _wanted(problem, settings).items()}
+        return solve_with_boundaries(problem, settings, point, _approximate)
     if problem.process.integers and isinstance(problem.terms.criterion, Average):
         from hjb._solvers.control.adapt.average.whole_numbers import solve_whole_average
 

@@ -234,6 +234,8 @@ class ControlSolution(Questions):
             For each state, its value at each row; with regimes, their names under ``"regime"``.
         """
         process = self.problem.process
+        if process.boundaries:
+            raise InputError("Not supported: generator, for a problem with boundaries.")
         if np.ndim(t):
             raise InputError("t must be one time.")
         t = float(read_points(self.problem, {"t": t}, states=False)[0]["t"][0])

@@ -106,6 +106,10 @@ class Engine:
             self.observe(paths, np.arange(len(paths)), "")
         if len(leaving := np.flatnonzero(motion.exits != NO_EXIT)):
             self.events.leave(paths, leaving, motion.exits[leaving])
+        if self.experiment.surfaces:
+            self.events.absorb(paths, np.flatnonzero(motion.absorbed != NO_EXIT), motion.absorbed)
+            # One push may lead beyond another boundary, or fall short of a curved one.
+            self.events.cross_boundaries(paths, np.arange(len(paths)))
         fires = step.fires & ~motion.arrived & (paths.fate == RUNNING)
         branches = None
         if fires.any():

@@ -99,6 +99,7 @@ class Events:
 
     def cross_ends(self, paths: Paths, which: NDArray, before: NDArray, cause: str) -> None:
         """Deal with the paths that have landed outside the domain."""
+        self.cross_boundaries(paths, which)
         ends = self.experiment.ends
         for i, end, position, sign in sorted(ends, key=lambda entry: entry[1].kind == "value"):
             if np.isinf(position):
@@ -124,6 +125,27 @@ class Events:
                 self.observe(paths, some, "reflection")
             elif not self.experiment.policy.computed and abs(excess).max() > 1e-9 * self.stride[i]:
                 raise crossing_error(end.key, cause)
+
+    def cross_boundaries(self, paths: Paths, which: NDArray) -> None:
+        """End or push back the paths that are beyond a boundary, in the order of those."""
+        for k, surface in enumerate(self.experiment.surfaces):
+            which = which[paths.fate[which] == RUNNING]
+            some = which[surface.beyond(paths.x[:, which], self.values(paths, which))]
+            if not surface.edge.push:
+                self.absorb(paths, some, np.full(len(paths), k))
+            elif len(some):
+                paths.x[:, some], paid = surface.pushed_back(
+                    paths.x[:, some], self.values(paths, some)
+                )
+                paths.pay(some, paid)
+                self.observe(paths, some, "reflection")
+
+    def absorb(self, paths: Paths, which: NDArray, boundaries: NDArray) -> None:
+        """End some paths at a boundary, whose index is in `boundaries` for every path."""
+        for k in np.unique(boundaries[which]):
+            some = which[boundaries[which] == k]
+            paths.pay(some, self.experiment.surfaces[k].edge.paid(**self.values(paths, some)))
+            self._end(paths, some, EXITED)
 
     def leave(self, paths: Paths, which: NDArray, exits: NDArray) -> None:
         """End the paths that have come to an end with a value, unless the policy acts there."""
@@ -207,6 +229,7 @@ class Events:
             if not np.isfinite(paths.x[:, which]).all():
                 raise self.endless(f"pushes the state without end under {action.name}")
             self.observe(paths, which, action.name)
+            self.cross_boundaries(paths, which)
             return moved
         paths.pay(which, self.experiment.terms.stops[index](**values))
         self._end(paths, which, STOPPED)

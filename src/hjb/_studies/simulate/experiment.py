@@ -10,6 +10,7 @@ A path that never ends has no final payoff, unless it tends to an infinite end t
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ from hjb._expressions import Coefficient, Node, substitute, variable
 from hjb._statements.control_terms import Move, Push, Terms
 from hjb._statements.own_policy import Values
 from hjb._statements.process import End, Process
+from hjb._studies.simulate.edges import Surface
 
 
 class Policy(Protocol):
@@ -102,12 +104,18 @@ class Experiment:
             (i, s.upper, s.hi, 1) for i, s in states
         ]
 
+    @cached_property
+    def surfaces(self) -> list[Surface]:
+        """The boundaries of the process."""
+        return [Surface(edge, self.process.names) for edge in self.process.boundaries]
+
     @property
     def payoffs(self) -> list[Coefficient]:
         """Everything that can be paid."""
         terms = self.terms
         found = [terms.running, terms.terminal, self.penalty]
         found += [end.data for _, end, _, _ in self.ends]
+        found += [edge.paid for edge in self.process.boundaries]
         if self.policy.acts:
             found += [*terms.stops.values(), *(action.payoff for action in self.actions if action)]
         if len(terms.dates):
@@ -121,6 +129,7 @@ class Experiment:
         flows = [self.terms.running, *(action.payoff for action in self.actions if action)]
         flows += [end.data for _, end, _, _ in self.ends if end.kind == "slope" and end.data]
         flows += [jump.payoff for jump in self.process.jumps if jump.payoff]
+        flows += [edge.paid for edge in self.process.boundaries if edge.push]
         flows += [event.payoff for event in self.terms.events]
         return all(flow.is_zero for flow in flows)
 

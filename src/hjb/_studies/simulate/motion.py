@@ -16,6 +16,7 @@ from hjb._expressions.intervals import magnitude
 from hjb._statements.control_terms import Push
 from hjb._studies.simulate import bridge
 from hjb._studies.simulate.dynamics import Dynamics
+from hjb._studies.simulate.edges import Surface
 from hjb._studies.simulate.paths import Observer, Paths
 from hjb._studies.simulate.proposal import Proposal, inside
 from hjb._studies.simulate.regions import ARRIVE, EXIT, HOLD, SLOPE, SOFT
@@ -36,6 +37,8 @@ class Motion:
         Which paths a wall stopped early.
     exits : ndarray
         ``2 * state + side`` for those at an end with a value, and otherwise `NO_EXIT`.
+    absorbed : ndarray
+        The index of the boundary at which a path has ended, or `NO_EXIT`.
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class Motion:
         self.share = np.ones(len(paths))
         self.arrived = np.zeros(len(paths), dtype=bool)
         self.exits = np.full(len(paths), NO_EXIT)
+        self.absorbed = np.full(len(paths), NO_EXIT)
         self._pushes: list[tuple[int, int, NDArray, NDArray]] = []
         self._stops: list[tuple[int, int, NDArray, NDArray]] = []
         self._sampled = False
@@ -82,6 +86,7 @@ class Motion:
         for i in range(len(paths.x)):
             for side in (0, 1):
                 self._meet(i, side)
+        met = [self._meet_boundary(surface) for surface in self.dynamics.experiment.surfaces]
         h = step.duration * self.share
         decay = step.discount * h
         fading = bool(np.any(step.discount))
@@ -97,6 +102,8 @@ class Motion:
             self.target[i] = inside(self.target[i], paths.x[i], walls, edge=True)
         for stop in self._stops:
             self._arrive(*stop)
+        for k, (which, amount) in enumerate(met):
+            pushed += [[self._at_boundary(k, which, amount, h, mean)]] if len(which) else []
         if self._sampled:
             paths.paid += paths.weight * h * self._running_at_a_random_time(h)
         elif self._stops and step.running_response and len(paths.x) == 1:
@@ -152,6 +159,59 @@ class Motion:
             self._stops.append((i, side, which, share))
         if (soft := (kind <= SOFT) & (depth > 0)).any():
             self._check_uncrossable(i, side, near[soft])
+
+    def _meet_boundary(self, surface: Surface) -> tuple[NDArray, NDArray]:
+        """Return the paths that touch a boundary, with the share of the step until they do.
+
+        At a reflecting boundary, it is how far its level would rise above 0 instead.
+        """
+        paths, step = self.paths, self.step
+        now, then = ({"t": t, "regime": paths.regime} for t in (paths.t, paths.t + step.duration))
+        before = np.maximum(-surface.level(paths.x, now), 0.0)
+        after = -surface.level(self.target, then)
+        sizes = [
+            size if slope is None else size * np.clip(1 + slope * move / 2, 0.25, 4)
+            for size, slope, move in zip(step.spread, step.vol_slope, step.move, strict=True)
+        ]
+        spread = surface.spread((paths.x + self.target) / 2, now, sizes, step.mixing)
+        near = np.flatnonzero(bridge.within_reach(before, after, spread))
+        depth = bridge.overshoot(before[near], after[near], spread[near], self.rng)
+        which, depth = near[depth > 0], depth[depth > 0]
+        if surface.edge.push:
+            return which, depth
+        share = bridge.passage(before[which], after[which], spread[which], self.rng)
+        self.share[which], self.arrived[which] = np.minimum(self.share[which], share), True
+        return which, share
+
+    def _at_boundary(
+        self, index: int, which: NDArray, amount: NDArray, h: NDArray, mean: Any
+    ) -> tuple[NDArray, str]:
+        """Push back the paths that have met a boundary, or put them on it. Return those pushed."""
+        paths, step, surface = self.paths, self.step, self.dynamics.experiment.surfaces[index]
+        kept = ~self.arrived[which] if surface.edge.push else amount == self.share[which]
+        which, amount = which[kept], amount[kept]
+        x, when = paths.x[:, which], {"t": paths.t[which] + h[which], "regime": paths.regime[which]}
+        sizes = np.array([_at(size, which) for size in step.spread])
+        moves = np.array([move[which] for move in step.move])
+        weights = sizes**2 + moves**2 * ~sizes.any(axis=0)
+        if surface.edge.push:
+            there = surface.onto(x + moves / 2, when, weights)
+            move, paid = surface.push(there, when, amount)
+            self.target[:, which] += move
+            paths.pay(which, _at(mean, which) * paid)
+            return which, "reflection"
+        mixing = np.array([[_at(entry, which) for entry in row] for row in step.mixing])
+        normals = self.rng.standard_normal(x.shape) * np.sqrt(amount * (1 - amount))
+        free = x + amount * moves + sizes * (mixing * normals).sum(axis=1)
+        covariance = np.einsum("ikp,jkp,ip,jp->ijp", mixing, mixing, sizes, sizes)
+        # The bridge is conditioned on the level being 0, and Newton's method removes the rest.
+        normal = surface.normal(free, when)
+        lean = (covariance * normal).sum(axis=1)
+        variance = (lean * normal).sum(axis=0)
+        free -= lean * surface.level(free, when) / np.where(variance > 0, variance, np.inf)
+        self.target[:, which] = surface.onto(free, when, weights)
+        self.absorbed[which] = index
+        return which[:0], ""
 
     def _reflect(
         self, i: int, side: int, which: NDArray, depth: NDArray, h: NDArray, mean: Any

@@ -16,6 +16,7 @@ from hjb._statements.own_policy import CONTINUE, Values
 from hjb._studies.simulate.corridors import Resolution
 from hjb._studies.simulate.crossings import Crossings
 from hjb._studies.simulate.dynamics import Fields
+from hjb._studies.simulate.edges import longest_step
 from hjb._studies.simulate.paths import Paths
 from hjb._studies.simulate.regions import ARRIVE, NATURAL, SOFT, Box, Line, Wall
 from hjb._studies.simulate.scales import Scales
@@ -127,8 +128,9 @@ class Proposer:
             scales,
         )
         self.origin, self.fineness = origin, fineness
+        self._surfaces = dynamics.experiment.surfaces
         self.shortest = fineness**2 * scales.time
-        self.exact = isinstance(regions, Line) and regions.exact
+        self.exact = isinstance(regions, Line) and regions.exact and not self._surfaces
         self._probes_actions = isinstance(regions, Box) and dynamics.experiment.policy.acts
         if self._probes_actions:
             # Short steps are cheap unless paths linger at the region's edge, as pushed ones do.
@@ -209,6 +211,11 @@ class Proposer:
                         0.8 * (room / (np.abs(noise) + _TINY)) ** 2, room / (np.abs(drift) + _TINY)
                     )
                     limit = np.minimum(limit, np.where(noise == 0, np.inf, crossing))
+            if self._surfaces:
+                mixing = self.dynamics.mixing(values)
+                limit = np.minimum(
+                    limit, longest_step(self._surfaces, values, paths.x, now, mixing, fine)
+                )
             limit = np.maximum(limit, np.minimum(self.shortest, fine / pace))
             limit = np.minimum(limit, self.resolution.longest_step(values, now))
         near = 1e-11 if self.exact else 1e-3 * fine
@@ -250,9 +257,14 @@ class Proposer:
             for wall, past in ((lower, np.less), (upper, np.greater)):
                 if np.any(felt := (wall.kind > SOFT) & (noise != 0)):
                     beyond = beyond | (past(row, wall.position) & felt)
+        when = {"t": paths.t, "regime": paths.regime}
+        for surface in self._surfaces:
+            beyond = beyond | (surface.level(points, when) > 0)
         for i, x in enumerate(paths.x):
             row = np.where(beyond, 2 * x - points[i], points[i]) if np.any(beyond) else points[i]
             points[i] = inside(row, x, walls[i])
+        for surface in self._surfaces:  # a probe along a curved boundary is outside on both sides
+            points[:] = np.where(surface.level(points, when) > 0, paths.x[:, None], points)
         return 1.0 - 2.0 * beyond
 
     def _look_ahead(

@@ -73,6 +73,9 @@ def _scales(
     for i, state in enumerate(states):
         near = np.append([state.lo, state.hi], walls[i] if walls else [])
         given[i] = _largest(near - start.x[i])
+        when = {"t": start.t, "regime": int(start.regimes.argmax())}
+        for surface in dynamics.experiment.surfaces:
+            given[i] = max(given[i], _largest(surface.crossings(start.x, when, i) - start.x[i]))
     if isinstance(terms.criterion, Average):  # the process keeps within these, for ever
         given = np.array(terms.criterion.widths)
     length = given
@@ -88,6 +91,7 @@ def _scales(
         # A jump counts by the chance that it comes in that time.
         jump = (jumps * np.minimum(frequencies * time, 1)).max(axis=1)
         length = np.max([given, drift * time, noise * np.sqrt(time), jump], axis=0)
+    length = _with_pushes(dynamics, start, length)
     length = np.where(length > 0, length, np.where(start.x != 0, np.abs(start.x), 1.0))
     if not slow:
         return Scales(length, time, length)
@@ -98,7 +102,18 @@ def _scales(
     counts = frequencies / slow
     jump = (jumps * np.minimum(counts, np.sqrt(counts))).max(axis=1)
     travel = np.max([drift / slow, noise / np.sqrt(slow), jump], axis=0)
+    travel = _with_pushes(dynamics, start, travel)
     return Scales(length, time, np.where(travel > 0, travel, length))
+
+
+def _with_pushes(dynamics: Dynamics, start: Start, length: NDArray) -> NDArray:
+    """Return the lengths, with those of states that only a boundary moves taken from the others."""
+    when, names = {"t": start.t, "regime": 0}, dynamics.experiment.process.names
+    for surface in dynamics.experiment.surfaces:
+        normal = np.abs(surface.normal(start.x, when))
+        pushed = np.isin(names, list(surface.edge.push)) & (length == 0) & (normal > 0)
+        length = np.where(pushed, normal @ length / np.where(pushed, normal, 1.0), length)
+    return length
 
 
 def _time_shares(dynamics: Dynamics, start: Start, slow: float) -> NDArray:

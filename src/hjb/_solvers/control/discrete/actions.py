@@ -180,7 +180,7 @@ class Intervention(Action):
     def assemble(self) -> None:
         """Build `rows` for the incumbent amounts."""
         arrival, payoff = self._outcome(self.search.choice if self.search else [], slice(None))
-        allowed = np.isfinite(payoff)
+        allowed = np.isfinite(payoff) & ~self.mesh.outside[self.nodes]
         for bounds in self.search.ranges if self.search else ():
             allowed &= ~bounds.empty
         self.open = np.zeros(self.mesh.size, dtype=bool)

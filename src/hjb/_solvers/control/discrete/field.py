@@ -163,7 +163,8 @@ class Field:
     def around(self, at: Points, cells: float = 1.0) -> dict[str, NDArray]:
         """Return the points, followed by copies moved either way along each axis.
 
-        A move is of `cells` cells, but goes at most a quarter of the way to an end.
+        A move is of `cells` cells, but goes at most a quarter of the way to an end, and is not made
+        if it would pass a boundary.
         """
         names = self.mesh.process.names
         near = {name: x[None].repeat(2 * len(names) + 1, axis=0) for name, x in at.items()}
@@ -173,4 +174,7 @@ class Field:
             move = np.minimum(cells * widths_at(axis, x), room / 4)
             near[name][2 * k + 1] -= move
             near[name][2 * k + 2] += move
+        for edge in self.mesh.process.boundaries:
+            beyond = edge.outside.evaluate(near) > 0
+            near |= {name: np.where(beyond, at[name], near[name]) for name in names}
         return {name: x.ravel() for name, x in near.items()}

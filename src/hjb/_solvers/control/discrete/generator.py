@@ -24,6 +24,7 @@ from hjb._solvers.control.discrete.explicit import take_explicit
 from hjb._solvers.control.discrete.faces import Face, Wall
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.oblique_ends import oblique_ends
 from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.equation.hamiltonian import (
     VALUE,
@@ -135,6 +136,7 @@ class Generator(Action):
         self.walls: list[Wall] = []
         self.turning_cuts: list[Face] = []
         self._noisy_cuts: list[Face] = []
+        self._oblique = oblique_ends(mesh, t)
         self._searches = 0
         self.gain: float | NDArray = 0.0
         plain = terms.criterion is None and not self.mesh.process.generator.any()
@@ -260,9 +262,16 @@ class Generator(Action):
             found[self.nodes] = self._local(self.values(), slice(None))[1]
         return np.where(self.open, found, 0.0)
 
+    def moving(self, values: Mapping[str, Any], nodes: NDArray) -> Motion:
+        """Return the motion at some nodes of the mesh, with the push of any oblique end."""
+        motion = motion_of(self.mesh.process, values)
+        for end in self._oblique:
+            motion = end.slide(motion, nodes)
+        return motion
+
     def _local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
         """Return the motion, the discount, the payoff, and where the choice is forbidden."""
-        motion = motion_of(self.mesh.process, values)
+        motion = self.moving(values, self.nodes[which])
         discount = self.terms.discount.evaluate(values)
         payoff = self.terms.sign * self.terms.running.evaluate(values)
         for_discount, for_payoff = self._corrections(float(self.place["t"]))
@@ -270,7 +279,7 @@ class Generator(Action):
             discount = discount + for_discount[self.nodes[which]]
         if for_payoff is not None:
             payoff = payoff + self.terms.sign * for_payoff[self.nodes[which]]
-        barred: Any = False
+        barred: Any = self.mesh.outside[self.nodes[which]] if self.mesh.cut_cells else False
         for wall in self.walls:
             mask = wall.mask[self.nodes[which]]
             if mask.any():
@@ -322,6 +331,8 @@ class Generator(Action):
             values = self.values()
             motion = self._local(values, slice(None))[0]
             found = self.stencil.derivatives(motion, differences, self.nodes)
+            for end in self._oblique:
+                end.amend(found, self.nodes)
             at = {(slope_name if len(k) == 1 else bend_name)(*k): d for k, d in found.items()}
             for k, change_by in enumerate(expected):
                 change, _, mean, spread = change_by(values, np.arange(len(own)))
@@ -356,6 +367,8 @@ class Generator(Action):
             left = take_explicit(self, self._tree, v, objective, variables())
             if thorough is None:  # a check leaves the controls that `rows` were built for
                 self.search.choice = start
+        if self.mesh.cut_cells:
+            left &= ~self.mesh.outside[self.nodes]
         if thorough is not None:
             self.search.improve(objective, self._precision * size, thorough, left)
             self._searches += 1

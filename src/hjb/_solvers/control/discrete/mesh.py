@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._solvers.control.discrete.cut_cells import CutCells
 from hjb._statements.process import Process
 
 Nodes = NDArray | slice
@@ -19,6 +20,10 @@ class Mesh(grids.Mesh):
     ----------
     place : dict
         Each state, and ``regime``, at every node.
+    cut_cells : CutCells or None
+        Where the boundaries of the process cut it, if there are any.
+    outside : ndarray of bool
+        The nodes on or beyond those boundaries.
     """
 
     def __init__(self, process: Process, axes: Sequence[NDArray], knots: Any = None) -> None:
@@ -28,6 +33,8 @@ class Mesh(grids.Mesh):
         self.place["regime"] = np.repeat(np.arange(self.shape[0]), self.per_layer)
         #: Kept for `Generator`: a time, and the corrections of the data to their means at it.
         self.means: tuple[Any, ...] | None = None
+        self.cut_cells = CutCells(self) if process.boundaries else None
+        self.outside = self.cut_cells.outside if self.cut_cells else np.zeros(self.size, bool)
 
     def is_cut(self, axis: int, side: int) -> bool:
         """Return whether the mesh stops short of the domain at this end."""
@@ -40,9 +47,17 @@ class Mesh(grids.Mesh):
 
     def cross_stencil(self, guarded: bool, peclet: float = 1.0) -> grids.CrossStencil:
         """Return the stencil with a mixed term for each correlated pair of states."""
+        return grids.CrossStencil(self, self._correlations(), guarded, peclet)
+
+    def embedded_stencil(self, guarded: bool, sign: float, t: float) -> grids.EmbeddedStencil:
+        """Return that stencil beside boundaries, whose payoffs at the time `t` have a `sign`."""
+        assert self.cut_cells is not None
+        ghosts = self.cut_cells.ghosts(sign, t)
+        return grids.EmbeddedStencil(self, self._correlations(), guarded, self.outside, ghosts)
+
+    def _correlations(self) -> dict[tuple[int, int], float]:
         at = {"regime": np.arange(self.shape[0])}
-        sizes = {
+        return {
             pair: 1.0 if c.uses - {"regime"} else float(np.abs(c.evaluate(at)).max())
             for pair, c in self.process.correlation.items()
         }
-        return grids.CrossStencil(self, sizes, guarded, peclet)

@@ -50,7 +50,7 @@ def stop_payoff(stop: Coefficient, sign: float, mesh: Mesh, t: float) -> NDArray
     place = mesh.at(slice(None), t)
     amount = np.broadcast_to(stop.evaluate(place), mesh.size)
     signed = sign * amount
-    stop.require(signed < np.inf, amount, place, "a finite number")
+    stop.require((signed < np.inf) | mesh.outside, amount, place, "a finite number")
     return signed
 
 
@@ -181,7 +181,12 @@ class Scheme:
         return choices
 
     def _stencil(self) -> Stencil:
-        stencil = self._new_stencil(self.mesh)
+        if self.mesh.cut_cells:
+            stencil: Stencil = self.mesh.embedded_stencil(
+                bool(self.terms.controls), self.terms.sign, self.t
+            )
+        else:
+            stencil = self._new_stencil(self.mesh)
         for face in self.faces:
             if face.end.kind == "slope" and face.end.data is not None:
                 slope = face.end.data(**self.mesh.at(face.nodes, self.t))
@@ -217,7 +222,7 @@ class Scheme:
         )
 
     def _inner_sample(self) -> NDArray:
-        nodes = np.flatnonzero(self.mesh.interior())
+        nodes = np.flatnonzero(self.mesh.interior() & ~self.mesh.outside)
         return nodes[:: 1 + len(nodes) // _CHECKED_NODES]
 
     def _sampled(self, nodes: NDArray) -> dict:
@@ -234,7 +239,7 @@ class Scheme:
             inside = motion_of(process, self.generator.values(None, beside))
             drift, diffusion = (np.abs(np.nan_to_num(part[face.axis])).min() for part in inside[:2])
             values = self._sampled(face.nodes)
-            motion = motion_of(process, values)
+            motion = self.generator.moving(values, face.nodes)
             # If controls can raise the diffusion, even a trace of it means leaving.
             vanishes = np.all(motion.diffusion[face.axis] <= _NO_DIFFUSION * diffusion)
             # So does a trace of outward drift, if controls can give the drift either sign.
@@ -243,7 +248,7 @@ class Scheme:
             slack = _NO_DRIFT * drift * (not steered), _NO_DIFFUSION * diffusion * vanishes
             wall = Wall(face.axis, face.side, mask, *slack)
             shape = np.broadcast_shapes((1, 1), *map(np.shape, values.values()))
-            leaves = np.broadcast_to(wall.leaves(motion), shape)
+            leaves = np.broadcast_to(wall.leaves(motion) & ~self.mesh.outside[face.nodes], shape)
             stays = ~leaves & np.isfinite(self.terms.running.evaluate(values))
             if (face.cut or face.end.kind == "value") and self._others_decide(face, leaves):
                 # Holding the state at the end is then left to the next node, to first order.
@@ -322,6 +327,9 @@ class Scheme:
             else:
                 continue
             open_[nodes], amount[nodes] = True, paid
+        if self.mesh.cut_cells:
+            outside, paid = self.mesh.outside, self.terms.sign * self.mesh.cut_cells.values(self.t)
+            open_, amount = open_ | outside, np.where(outside, paid, amount)
         return Obstacle(open_, amount, CONTINUE)
 
     def _resting_value(self, face: Face, nodes: NDArray) -> tuple[NDArray, NDArray]:
@@ -367,7 +375,7 @@ class Scheme:
         """Return the stopping of the side that maximises `sign` times the payoff."""
         signed = stop_payoff(stop, sign, self.mesh, self.t)
         signed = with_thin_strips(sign * stop.tree, self.mesh, self.t, signed)
-        return Obstacle(signed > -np.inf, signed, 1)
+        return Obstacle((signed > -np.inf) & ~self.mesh.outside, signed, 1)
 
     def _holding(self, push: Push, face: Face) -> Generator | None:
         """Return the action of holding the state at an end with a singular control, if it can.

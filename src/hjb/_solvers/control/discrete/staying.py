@@ -20,6 +20,7 @@ from hjb._numerics.extent import level_sets
 from hjb._solvers.control.discrete.actions import CONTINUE, Obstacle
 from hjb._solvers.control.discrete.faces import faces
 from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.oblique_ends import oblique_ends
 from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
@@ -67,6 +68,7 @@ def staying(
     trials, replies = _trials(problem, search, values)
     values.update(zip(search.names, trials, strict=True))
     free = (terms.sign * terms.running.evaluate(values) >= 0) | np.zeros(trials[0].shape, bool)
+    free &= ~mesh.outside
     if not (free & (terms.discount.evaluate(values) == 0)).any():
         return None
     for jump in process.jumps:
@@ -80,6 +82,8 @@ def staying(
         )
         free &= idle | (np.all(np.broadcast_arrays(True, *still), axis=0) & (jump.next is None))
     motion, steps = motion_of(process, values), {}
+    for end in oblique_ends(mesh, 0.0):
+        motion = end.slide(motion, slice(None))
     for k, stride in enumerate(mesh.strides):
         for side in (-1, 1):
             steps[side * stride] = (

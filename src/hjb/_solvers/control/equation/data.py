@@ -32,6 +32,8 @@ def coefficients(problem: ControlProblem) -> list[Coefficient]:
     found.append(terms.opponent_stop)
     found += [end.data for state in process.states for end in (state.lower, state.upper)]
     found += [to for jump in process.jumps for to in landings_of(jump)]
+    found += [c for s in process.states for end in (s.lower, s.upper) for c in end.along.values()]
+    found += [c for edge in process.boundaries for c in edge.coefficients]
     found += [jump.payoff for jump in process.jumps]
     found += [c for push in terms.singular for c in (push.payoff, *push.direction.values())]
     found += [

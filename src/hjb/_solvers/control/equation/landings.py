@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import Node, switches
+from hjb._expressions import Coefficient, Node, substitute, switches
 from hjb._expressions.operations import sin
 
 from .size_rule import size_rule
 
 if TYPE_CHECKING:
-    from hjb._expressions import Coefficient
     from hjb._laws import Law
     from hjb._statements.process import Event
 
@@ -39,6 +38,7 @@ def landing_rule(
     values: Mapping[str, Any],
     breaks: Mapping[str, Any],
     points: int,
+    levels: Sequence[Node] = (),
 ) -> tuple[dict[str, Array], Array]:
     """Return landing points and weights for the expectation over one jump.
 
@@ -52,6 +52,8 @@ def landing_rule(
         For each state, the landing positions where the integrand jumps or kinks.
     points
         Gauss points per panel.
+    levels
+        Functions of the landing, at whose zeros the integrand jumps or kinks too.
 
     Returns
     -------
@@ -68,6 +70,9 @@ def landing_rule(
         for name, to in jump.to.items():
             if "size" in to.uses:
                 cuts += _cuts(to, columns, probes, breaks.get(name, ()))
+        for level in (substitute(f, {n: to.tree for n, to in jump.to.items()}) for f in levels):
+            if "size" in level.names:
+                cuts += _cuts(Coefficient.of(level, jump.key), columns, probes, [0.0])
     sizes, weights = rule.between(np.hstack(cuts))
     # A jump without a size leaves that name free for a state or a control.
     landing = {name: to(**{"size": sizes, **columns}) for name, to in jump.to.items()}

@@ -61,18 +61,20 @@ def state_marks(
     name, own = state.name, (state.lower.data, state.upper.data)
     local = local_coefficients(problem)
     landings = [to for jump in process.jumps for to in landings_of(jump)]
-    others = [c for c in coefficients(problem) if c not in (*local, *own)]
+    edges = [c for edge in process.boundaries for c in edge.coefficients]
+    others = [c for c in coefficients(problem) if c not in (*local, *own, *edges)]
     final = [substitute(terms.terminal.tree, {"t": terms.horizon})]
     final += _at_dates(problem, name)
     passing = _passing_points(problem, axis)
     found = [Marks(passing, np.zeros(len(passing), bool), 0 * passing)]
     found += _degenerate_points(problem, axis, length)
-    for group, more in ((local, []), (others, final)):
+    for group, more in ((local, []), (others, final), (edges, [])):
         trees = [t for c in group if name in c.uses for t in _cases(problem, c, c in landings)]
         if trees := [tree for tree in (*trees, *more) if name in tree.names]:
             marks = _marks(problem, trees, name, (state.lo, state.hi), centre, length, most)
             found.append(marks._replace(jumps=marks.jumps & (group is local)))
-            found += _around_foci(problem, trees, axis, centre, length)
+            if group is not edges:  # they are read on the boundaries only, and not around a focus
+                found += _around_foci(problem, trees, axis, centre, length)
     if terms.action_names and not state.volatility.is_zero:
         kinks = np.concatenate([marks.points[marks.room == 0] for marks in found])
         for x, width in waits(problem, axis, kinks, centre, length):

@@ -25,6 +25,8 @@ GRID_TERMS = frozenset(
 )
 #: What `discrete.isaacs` and `discrete.opposition` add to those, for the package's own iterations.
 GAME_TERMS = frozenset({"an opponent", "value or derivative in a coefficient"})
+#: What is left of boundaries that no chart turns into plain ends.
+BOUNDARY_TERMS = frozenset({"boundaries", "oblique reflection"})
 #: Every problem has one of each pair.
 FRAMES = frozenset({"one state", "several states", "no horizon", "horizon"})
 
@@ -52,6 +54,8 @@ def needs(problem: ControlProblem) -> frozenset[str]:
         "impulses": terms.impulses,
         "choose variables": any(move.choose for move in terms.impulses),
         "dates": len(problem.terms.dates),
+        "boundaries": process.boundaries,
+        "oblique reflection": process.slants,
         "jumps": process.jumps,
         "varying jump rates": any(jump.rate.uses & place for jump in process.jumps),
         "regime changes": process.generator.any(),

@@ -12,6 +12,7 @@ from hjb._expressions import operations as ops
 from hjb._laws import typical_range
 from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.equation.data import coefficients, restated
+from hjb._statements.boundaries import Edge
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision, Move, Terms
 from hjb._statements.process import Coordinate, End, Event, Process
@@ -24,7 +25,7 @@ def mapped(part: Any, change: Callable[[Any], Any]) -> Any:
     """Return part of a statement with `change` made to each coefficient and decision in it."""
     if isinstance(part, Coefficient | Decision):
         return change(part)
-    if isinstance(part, Process | Terms | Coordinate | End | Event | Move):
+    if isinstance(part, Process | Terms | Coordinate | End | Event | Move | Edge):
         fields = dataclasses.fields(part)
         return type(part)(**{f.name: mapped(getattr(part, f.name), change) for f in fields})
     if isinstance(part, Mapping):

@@ -49,9 +49,8 @@ def refuse_infinite(
     tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
     tests += [partial(_exploding_moment, numeraire) for numeraire in numeraires(fields)]
     tests += [partial(_infinite_end, problem, 0, side, point) for side in (-1, 1)]
-    if problem.terms.stop_times == (0.0,) or any(
-        e.to or e.next is not None for e in problem.terms.events
-    ):
+    diverted = any(e.to or e.next is not None for e in problem.terms.events)
+    if problem.terms.stop_times == (0.0,) or diverted or problem.process.boundaries:
         tests = tests[:1]  # the others rest on where the process gets to by itself
     for test in tests:
         with contextlib.suppress(Unknown):

@@ -47,6 +47,7 @@ def with_sure_ending(problem: ControlProblem, fields: Sequence[FarField]) -> Con
         not exit_only
         or terms.controls
         or terms.action_names
+        or process.boundaries
         or len(process.states) + len(fields) != 2
     ):
         return problem

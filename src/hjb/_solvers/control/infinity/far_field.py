@@ -167,6 +167,8 @@ class FarField:
 
     def reached(self, controls: Controls) -> bool:
         """Return whether noise or drift leads from the start to the end, with no way out."""
+        if self.problem.process.boundaries or self.problem.process.slants:
+            return False
         for other in self.problem.process.states:
             ends = ((other.lower, other.lo), (other.upper, other.hi))
             if other is not self.state and any(

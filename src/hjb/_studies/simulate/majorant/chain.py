@@ -16,6 +16,7 @@ from hjb._expressions.intervals import magnitude
 from hjb._statements.control_terms import Push
 from hjb._statements.own_policy import Values
 from hjb._studies.simulate.dynamics import Dynamics
+from hjb._studies.simulate.edges import Surface
 from hjb._studies.simulate.events import Events
 from hjb._studies.simulate.majorant.lattice import Lattice
 from hjb._studies.simulate.majorant.moves import Moves, ShortJumps, action_moves, event_moves
@@ -96,6 +97,8 @@ class Chain:
             self._add_steps(i, down, up, total)
         for moves in self.events:
             self._add(moves)
+        for surface in experiment.surfaces:
+            self._add_boundary(surface, t, total)
         if experiment.policy.acts:
             self._add_actions(events, t, total)
         origin, target, rate = map(np.concatenate, zip(*self._entries, strict=True))
@@ -193,6 +196,38 @@ class Chain:
                 price = distance(end.data.tree, box, np.zeros(1), len(nodes))
                 self.source[:, nodes] += price * (rate * gap)[nodes]
                 self.flow[nodes] += price[0] * (rate * gap)[nodes]
+
+    def _add_boundary(self, surface: Surface, t: float, total: NDArray) -> None:
+        """End the chain, or push it back, where it is well beyond a boundary.
+
+        It ends only at nodes whose whole cell lies outside, so it lasts longer than the process.
+        """
+        lattice, edge = self.lattice, surface.edge
+        box = self.experiment.values(
+            lattice.cells(np.arange(lattice.size)), self.times, lattice.regime
+        )
+        level = surface.level(lattice.x, {"t": t, "regime": lattice.regime})
+        (nodes,) = np.nonzero((level if edge.push else edge.level.bound(box)[0] + 0 * level) > 0)
+        x, when = lattice.x[:, nodes], {"t": t, "regime": lattice.regime[nodes]}
+        there = surface.onto(x, when)
+        paid = [
+            np.nan_to_num(
+                edge.paid.evaluate(surface.values(y, when | {"t": s})) + 0 * nodes,
+                posinf=0,
+                neginf=0,
+            )
+            for y in (x, there)
+            for s in self.times
+        ]
+        if not edge.push:
+            payoff = np.abs(np.array(paid)[:, None] - self.centres[:, None]).max(axis=0)
+            self._end(nodes, _AT_ONCE * total[nodes], np.minimum(payoff, HUGE))
+            return
+        way = surface.direction(there, when)
+        amount = np.abs(np.nan_to_num(level[nodes] / (way * surface.normal(x, when)).sum(axis=0)))
+        payoff = np.minimum(amount * np.abs(paid).max(axis=0), HUGE) + 0 * self.centres[:, None]
+        landing = lattice.corners(np.nan_to_num(x + amount * way), when["regime"])
+        self._add(Moves(nodes, _SOON[False] * total[nodes], *landing, payoff))
 
     def _end(self, nodes: NDArray, rate: NDArray, payoff: NDArray) -> None:
         self.ending[nodes] += rate

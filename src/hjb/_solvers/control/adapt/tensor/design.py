@@ -270,7 +270,7 @@ def _bounded_speed(problem: ControlProblem, lines: Sequence[Line], face: Face) -
     """Return whether the speed toward a cut is bounded, so that its effect decays exponentially."""
     process, line = problem.process, lines[face.axis]
     state = process.states[face.axis]
-    if not face.endless or process.jumps or problem.terms.action_names:
+    if not face.endless or process.jumps or process.slants or problem.terms.action_names:
         return False
     point: dict[str, Any] = {n: x.focus[0] for n, x in zip(process.names, lines, strict=True)}
     point[state.name] = np.array([line.further(face.side, k) for k in (1, _FURTHER)])

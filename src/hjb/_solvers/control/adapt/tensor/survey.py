@@ -12,8 +12,9 @@ from hjb._expressions import Coefficient
 from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import moderate, motion_of
+from hjb._solvers.control.equation.extent import obstacle_marks
 from hjb._solvers.control.equation.marks import state_marks
-from hjb._solvers.control.equation.points import Points, reported_points
+from hjb._solvers.control.equation.points import Points, reported_points, select
 from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
@@ -67,7 +68,9 @@ def kinks(
 ) -> list[Kink]:
     """Return the kinks of the data that lie across one axis, whatever the other states are."""
     marks = state_marks(problem, axis, centre, length, _MOST_KINKS)
-    return list(map(Kink, marks.points.tolist(), marks.jumps.tolist()))
+    found = dict.fromkeys(obstacle_marks(problem, axis, centre), False)
+    found |= zip(marks.points.tolist(), marks.jumps.tolist(), strict=True)
+    return sorted(map(Kink, found, found.values()))
 
 
 def equilibria(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
@@ -126,6 +129,12 @@ def _own_spreads(problem: ControlProblem, window: Window) -> tuple[list[float], 
         # A drift seldom keeps its size for long, least of all under control.
         length = spread + min(b / rate / 4, 10 * max(spread, size) or math.inf)
         lengths.append(min(length or size or 1.0, state.hi - state.lo))
+    for state, a, b in zip(process.states, diffusion, drift, strict=True):
+        # A state that an oblique end pushes, such as a running maximum, goes as far as that state.
+        for name, along in {**state.lower.along, **state.upper.along}.items():
+            k = process.names.index(name)
+            pushed = _typical(along.evaluate(at)) * (math.sqrt(2 * a / pace) + b / pace / 4)
+            lengths[k] = max(pushed, lengths[k] * (diffusion[k] + drift[k] > 0)) or lengths[k]
     return lengths, [a + b == 0 for a, b in zip(diffusion, drift, strict=True)]
 
 
@@ -183,6 +192,10 @@ def targets(problem: ControlProblem, settings: Settings) -> tuple[Window, dict[s
     lines |= {"t": times, "regime": np.arange(process.regime_count)}
     lattice = np.meshgrid(*lines.values(), indexing="ij")
     points = {name: x.ravel() for name, x in zip(lines, lattice, strict=True)}
+    for edge in process.boundaries:
+        points = select(points, edge.level.evaluate(points) + 0 * points["t"] <= 0)
+    if reported is None and not len(points["t"]):
+        raise InputError("The window lies outside the boundaries. Give a report inside them.")
     if reported is not None:
         points = {name: np.append(x, thinned(reported)[name]) for name, x in points.items()}
     return window, points, False

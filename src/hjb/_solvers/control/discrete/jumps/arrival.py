@@ -121,6 +121,12 @@ class Targets:
         if mesh.process.weight is not None:
             weighted = chance * mesh.process.weight_ratio(start, landing)
             gone, chance = (chance - weighted).sum(axis=0), weighted
+        for boundary in mesh.process.boundaries:
+            past = (boundary.outside.evaluate(place) > 0) & (chance > 0)
+            data = boundary.paid.evaluate(place)
+            boundary.paid.require(np.isfinite(data) | ~past, data, place, "a finite number")
+            paid += self.sign * (chance * np.where(past, data, 0)).sum(axis=0)
+            gone, chance = gone + (chance * past).sum(axis=0), chance * ~past
         for k, state in enumerate(mesh.process.states):
             if state.name not in landing:
                 continue

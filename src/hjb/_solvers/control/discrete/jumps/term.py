@@ -90,6 +90,7 @@ class JumpTerm:
             whole.append(jump.next)
         self._least_points = len(jump.size.atoms[0]) * any(c and "size" in c.uses for c in whole)
         ends = [e.data for s in targets.mesh.process.states for e in (s.lower, s.upper) if e.data]
+        ends += [edge.paid for edge in targets.mesh.process.boundaries]
         self.steering, self.idle = sorted(uses & controls), controls - uses
         self.steered = bool(self.steering)
         #: Whether each trial of a control needs a quadrature of its own.
@@ -139,7 +140,10 @@ class JumpTerm:
     def _landings(
         self, start: Mapping[str, Any], points: int
     ) -> tuple[dict[str, NDArray], NDArray]:
-        return landing_rule(self._moving, start, self._breaks, max(points, self._least_points))
+        levels = [edge.level for edge in self.targets.mesh.process.boundaries]
+        return landing_rule(
+            self._moving, start, self._breaks, max(points, self._least_points), levels
+        )
 
     def _arrive(
         self,

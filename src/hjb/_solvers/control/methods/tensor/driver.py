@@ -53,6 +53,7 @@ class _Implicit(Discretisation):
         field, negative = TensorField(self.problem, mesh, timeline), np.zeros(mesh.size, bool)
         counts, residual = [], 0.0
         for k, (scheme, found, unsettled, step, date) in enumerate(frames):
+            found = _beyond_boundaries(found, mesh)
             field.v[k], field.labels[k] = found.v, found.labels
             for name, choice in _inner_choices(scheme, found).items():
                 largest = np.finfo(field.choices[name].dtype).max
@@ -158,6 +159,17 @@ class _Implicit(Discretisation):
                 date,
             )
             largest = np.maximum(largest, settle.carried)
+
+
+def _beyond_boundaries(found: DiscreteSolution, mesh: Mesh) -> DiscreteSolution:
+    """Return the solution continued smoothly past any boundaries, for interpolation."""
+    if mesh.cut_cells is None:
+        return found
+    extension = mesh.cut_cells.extension
+    choices = {name: extension.flat(choice) for name, choice in found.choices.items()}
+    return replace(
+        found, v=extension.smooth(found.v), labels=extension.flat(found.labels), choices=choices
+    )
 
 
 def _inner_choices(scheme: Scheme, found: DiscreteSolution) -> dict[str, NDArray]:
