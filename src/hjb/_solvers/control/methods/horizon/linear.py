@@ -22,6 +22,7 @@ from hjb._solvers.control.discrete.iteration import Diverged
 from hjb._solvers.control.discrete.scheme import EXIT
 from hjb._solvers.control.methods.horizon.scheme import LineScheme
 
+_CANCELS = 1e3  # times the new values: a larger change has lost three digits of them
 _STEP_WORK, _NODE_WORK = 40.0, 0.04  # of a step: in all, and for each node
 _GAIN_PER_POINT = 3.89
 _CONTOUR_SHARE = 1e-6  # of the tolerance: stiff modes and many periods cost about three digits
@@ -83,10 +84,16 @@ class LinearSteps:
         """Return the values after a step."""
         spend(_STEP_WORK + _NODE_WORK * len(history))
         diagonal, loss = self._diagonal - mass * self._flowing, self._loss(history)
-        *_, change, info = lapack.dgtsv(self._down, diagonal, self._up, loss, 0, 1, 0, 1)
-        if info or not abs(change.sum()) < np.inf:
-            raise Diverged
-        return history + change
+        v = history
+        while True:
+            *_, change, info = lapack.dgtsv(self._down, diagonal, self._up, loss)
+            if info or not (largest := np.abs(change).max()) < np.inf:
+                raise Diverged
+            v = v + change
+            # A change that cancels nearly all of a value leaves mostly its own rounding.
+            if largest <= _CANCELS * np.abs(v).max() + 1e-290:
+                return v
+            loss = self._loss(v) - mass * self._flowing * (history - v)
 
     @np.errstate(all="ignore")
     def across(self, length: float, v: NDArray, points: int) -> NDArray:
