@@ -59,13 +59,14 @@ class Levy:
             hi /= 2
         return mp.findroot(lambda s: self.exponent(s) - discount, (hi / 2, hi), solver="anderson")
 
-    def ruin(self, x: float, discount: float = 0.0) -> Any:
-        """The discounted probability of falling below 0."""
-        ratio = discount / self.root(discount) if discount else self.mean
+    def ruin(self, x: float, discount: float = 0.0, power: float = 0.0) -> Any:
+        """The discounted mean of exp(power X) on first falling below 0."""
+        tilt = self.exponent(power)
+        ratio = (discount - tilt) / (self.root(discount) - power) if discount else self.mean
 
         def transform(s: Any) -> Any:
             psi = self.exponent(s)
-            return (psi / s - ratio) / (psi - discount)
+            return ((psi - tilt) / (s - power) - ratio) / (psi - discount)
 
         return _invert(transform, x)
 

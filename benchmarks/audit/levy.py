@@ -71,9 +71,73 @@ def _invested(dice: Dice) -> Made:
     return keys, {"ruin": truth}
 
 
+def _control(dice: Dice, process: Levy, state: dict[str, Any], **keys: Any) -> dict[str, Any]:
+    drift, volatility, entries = _stated(dice, process)
+    for entry, jumps in zip(entries, process.jumps, strict=True):
+        entry["to"] = {"x": "x + size" if jumps.sign > 0 else "x - size"}
+    states = {"x": {"drift": drift, "volatility": volatility, **state}}
+    return {"sense": "max", "states": states, "jumps": entries, **keys}
+
+
+def _values(dice: Dice, x: list[float]) -> dict[str, Any]:
+    return {"value": {"of": "value", "at": dice.at(x)}}
+
+
+def _european(dice: Dice) -> Made:
+    """A put on the exponential of a CGMY process, with a variance of 1 to 20 per cent."""
+    index, decays = _index(dice), (dice.between(3, 12), dice.between(5, 25))
+    variance, horizon = dice.between(0.01, 0.2), dice.between(0.1, 2)
+    weight = variance / sum(Tempered(1, decay, index).moment(2) for decay in decays)
+    jumps = [Tempered(weight, decays[0], index), Tempered(weight, decays[1], index, 1)]
+    process = Levy(dice.rng.uniform(-0.1, 0.1), dice.between(0.05, 0.3) * dice.chance(0.3), jumps)
+    x = [0.0] if dice.chance(0.5) else sorted(dice.rng.uniform(-0.2, 0.2, 3).tolist())
+    keys = _control(dice, process, {"domain": [-np.inf, np.inf]}, report=_values(dice, x))
+    keys |= {"horizon": horizon * dice.time, "terminal": f"max(1 - exp(x/{dice.money!r}), 0)"}
+    return keys, {"value": [process.put(u, horizon) for u in x]}
+
+
+def _dividends(dice: Dice) -> Made:
+    """The best barrier is where the slope of the scale function is least (Loeffen, 2008)."""
+    process, discount = _surplus(dice), dice.between(0.01, 0.1)
+    scale, lo, hi = process.scale(discount), 1e-3, 1.0
+    if scale(lo, 2) > 0:
+        return _dividends(dice)  # it would be best to pay everything at once
+    while scale(hi, 2) < 0:
+        lo, hi = hi, 2 * hi
+    barrier = mp.findroot(lambda b: scale(b, 2), (lo, hi), solver="anderson", tol=1e-24)
+    x = [float(barrier) * share for share in sorted(dice.rng.uniform(0.1, 1, 2))]
+    state = {"domain": [0, np.inf], "lower": {"value": 0}}
+    keys = _control(dice, process, state, discount=discount / dice.time)
+    keys["singular"] = [{"direction": {"x": -1}, "payoff": 1}]
+    keys["report"] = {**_values(dice, x), "barrier": {"of": "thresholds"}}
+    values = [dice.money * scale(u) / scale(barrier, 1) for u in x]
+    return keys, {"value": values, "barrier": [dice.money * barrier]}
+
+
+def _perpetual(dice: Dice) -> Made:
+    """The American put without a horizon (Mordecki, 2002), if all jumps lead down."""
+    index, decay, discount = _index(dice), dice.between(3, 12), dice.between(0.02, 0.1)
+    jumps = Tempered(dice.between(0.02, 0.2) / Tempered(1, decay, index).moment(2), decay, index)
+    volatility = dice.between(0.05, 0.3) * dice.chance(0.4)
+    growth = discount * dice.rng.uniform(0.3, 0.9)
+    process = Levy(growth - float(Levy(0, volatility, [jumps]).exponent(1)), volatility, [jumps])
+    root = process.root(discount)
+    strike = discount / root * (root - 1) / (discount - growth)  # the price at which one stops
+    x = sorted(float(mp.log(strike)) + dice.between(0.1, 1) for _ in range(2))
+    keys = _control(dice, process, {"domain": [-np.inf, np.inf]}, discount=discount / dice.time)
+    keys["stop"] = f"max(1 - exp(x/{dice.money!r}), 0)"
+    keys["report"] = {**_values(dice, x), "edge": {"of": "thresholds"}}
+    above = [u - mp.log(strike) for u in x]
+    values = [process.ruin(u, discount) - strike * process.ruin(u, discount, 1) for u in above]
+    return keys, {"value": values, "edge": [dice.money * mp.log(strike)]}
+
+
 FAMILIES: dict[str, Callable[[Dice], Made]] = {
     "ruin": _ruin,
     "invested": _invested,
+    "european": _european,
+    "dividends": _dividends,
+    "perpetual": _perpetual,
 }
 
 

@@ -31,12 +31,13 @@ class HJBWarning(UserWarning):
 
 
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
-_muted: ContextVar[bool] = ContextVar("muted", default=False)
+_muted: ContextVar[list[str] | None] = ContextVar("muted", default=None)
 
 
 def warn(message: str) -> None:
     """Issue an `HJBWarning`, and record it for every enclosing `collect_warnings`."""
-    if _muted.get():
+    if (dropped := _muted.get()) is not None:
+        dropped.append(message)
         return
     for collected in _collectors.get():
         if message not in collected:
@@ -56,11 +57,12 @@ def collect_warnings(into: list[str] | None = None) -> Iterator[list[str]]:
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Drop the warnings of this thread, for work whose results the user does not see."""
-    token = _muted.set(True)
+def muted() -> Iterator[list[str]]:
+    """Hold back and list the warnings of this thread, for work that the user does not see."""
+    dropped: list[str] = []
+    token = _muted.set(dropped)
     try:
-        yield
+        yield dropped
     finally:
         _muted.reset(token)
 

@@ -196,6 +196,13 @@ class LevyMeasure:
         below = np.where(orders > self.index, below / (orders - self.index), math.inf)
         return below + np.array([math.fsum((masses * (z / cutoff) ** k).ravel()) for k in orders])
 
+    @np.errstate(all="ignore")
+    def size_at_rate(self, rate: float) -> float:
+        """Return the size, within a factor of 2, of the largest jumps that come at this rate."""
+        grid = _SIZES[(self._least <= _SIZES) & (self._hi > _SIZES)]
+        rates = np.cumsum((self._values(grid) * grid)[::-1])[::-1] * math.log(2)
+        return float(grid[rates >= rate].max(initial=grid[0]))
+
     def cutoff(self, first: float, level: int) -> float:
         """Return the cutoff of a level, in a sequence that starts at `first` or below."""
         cutoff = min(first, self._hi / 2)

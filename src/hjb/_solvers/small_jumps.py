@@ -23,6 +23,11 @@ _FASTEST = 1 / 64  # that of the third order: a change that falls faster may be 
 _SLOWEST = 0.9  # from this ratio on, nothing shows that the changes end
 
 
+def first_share(tol: float) -> float:
+    """Return the first cutoff over a typical jump. The next level's error is then about `tol`."""
+    return min(4 * tol ** (1 / 3), 0.25)
+
+
 @np.errstate(all="ignore")
 def limit(levels: Sequence[Estimate]) -> Estimate:
     """Return the last of the results, with an error that covers its distance from their limit."""

@@ -57,14 +57,19 @@ class Jump(keys.Entry):
     """Jumps that come at `rate`, have a `size` drawn from a law, and move the states `to`.
 
     They happen only in `regime`, lead to the regime `next` and pay `payoff`, where those are given.
+    In place of `rate` and `size`, `intensity` is a Levy density in ``size`` on the range `sizes`.
+    If it is `compensated`, the drift loses the mean move of all its jumps.
     """
 
-    rate: Any
+    rate: Any = None
     size: Any = None
     to: Mapping[str, Any] | None = None
     regime: str | None = None
     next: str | None = None
     payoff: Any = None
+    intensity: Any = None
+    sizes: Any = None
+    compensated: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,6 +211,10 @@ class ControlProblem(Problem):
     def _check(self, scope: Scope) -> None:
         process, terms = read_control(self, scope)
         self._set(process=process, terms=terms)
+
+    @property
+    def _is_cut(self) -> bool:
+        return any(entry.intensity.is_cut for entry in self.process.densities)
 
     def _coordinates(self) -> Collection[str]:
         return (*self.process.names, "t", "regime")

@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 from hjb._errors import InputError
 from hjb._expressions import ZERO, Coefficient, substitute
 from hjb._expressions.parser import slope_of
-from hjb._statements import keys
+from hjb._statements import intensity, keys
 from hjb._statements.boundaries import Edge
 from hjb._statements.criteria import Criterion, check_criterion, read_criterion
 from hjb._statements.dates import MOST_AT_ONCE, Calendar
 from hjb._statements.integers import check_integers, is_integer
-from hjb._statements.process import Coordinate, End, Event, Process
+from hjb._statements.process import Coordinate, End, Event, LevyJumps, Process
 from hjb._statements.recursion import VALUE, built_ins, without_linear_value
 from hjb._statements.regimes import regime_generator
 from hjb._statements.scope import Scope
@@ -170,11 +170,13 @@ class Terms:
 def read_control(problem: Any, scope: Scope) -> tuple[Process, Terms]:
     """Check every key of a `ControlProblem`."""
     reader = _Reader(problem, scope)
+    jumps = [e for entry in _entries(problem.jumps, "jumps") for e in reader.jump(*entry)]
     process = Process(
         states=tuple(reader.state(name, spec) for name, spec in reader.states.items()),
         regimes=scope.regimes,
         generator=regime_generator(problem.regimes, scope),
-        jumps=tuple(e for entry in _entries(problem.jumps, "jumps") for e in reader.jump(*entry)),
+        jumps=tuple(jump for jump in jumps if isinstance(jump, Event)),
+        densities=tuple(jump for jump in jumps if isinstance(jump, LevyJumps)),
         correlation=reader.correlation(problem.correlation),
         boundaries=tuple(reader.edge(*e) for e in _entries(problem.boundaries, "boundaries")),
     )
@@ -402,13 +404,14 @@ class _Reader:
         name = spec.get(part)
         return None if name is None else self.scope.regime_index(name, f"{key}.{part}")
 
-    def jump(self, spec: Any, key: str) -> list[Event]:
-        keys.table(spec, key, ("rate", "size", "to", "regime", "next", "payoff"), ("rate",))
+    def jump(self, spec: Any, key: str) -> Sequence[Event | LevyJumps]:
+        keys.table(spec, key, ("rate", "size", "to", "regime", "next", "payoff", *intensity.KEYS))
         size = spec.get("size")
-        if size is not None and "size" in self.moving:
+        sized = size is not None or spec.get("intensity") is not None
+        if sized and "size" in self.moving:
             raise InputError(f"{key}: 'size' is the jump's size here. Rename the state or control.")
-        variables = self.moving if size is None else (*self.moving, "size")
-        rate = self.recursive(spec["rate"], f"{key}.rate")
+        variables = (*self.moving, "size") if sized else self.moving
+        density = intensity.read_intensity(self.scope, spec, key, self.moving, least=-math.inf)
         to = self.by_state(spec.get("to"), f"{key}.to", variables)
         only, then = self.regime(spec, key, "regime"), self.regime(spec, key, "next")
         given = spec.get("payoff")
@@ -419,6 +422,11 @@ class _Reader:
             raise InputError(
                 f'{key}.to is missing. Say where it lands, as in {{ x = "x - size" }}.'
             )
+        if density is not None:
+            return [LevyJumps(key, density, to, only, then, payoff)]
+        if spec.get("rate") is None:
+            raise InputError(f"{key}.rate is missing. Add it, or a Levy density as intensity.")
+        rate = self.recursive(spec["rate"], f"{key}.rate")
         if not rate.uses:
             self.scope.number(spec["rate"], f"{key}.rate", least=0)
         laws = self.scope.laws_by_regime({"values": [0]} if size is None else size, f"{key}.size")

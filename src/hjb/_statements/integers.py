@@ -75,6 +75,11 @@ def check_integers(process: Process, terms: "Terms") -> None:
             raise InputError(
                 f"correlation: {state.name} has no noise, so give it 0 off the diagonal."
             )
+        for entry in (entry for entry in process.densities if state.name in entry.to):
+            raise InputError(
+                f"{entry.key}.intensity cannot move the whole number {state.name}. Give that jump "
+                "a rate and a discrete law of sizes."
+            )
         for jump in process.jumps:
             _check_move(process, state, jump, terms.controls)
         for move in (*terms.impulses, *terms.events):

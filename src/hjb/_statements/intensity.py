@@ -104,7 +104,7 @@ def read_intensity(
         tree = substitute(density.tree, {"regime": regime})
         sides.append(_sides(tree, density.key, lo, hi, measures))
     found = Intensity(key, tuple(sides), compensated)
-    _check_use(found, spec.get("next") is not None)
+    _check_use(found, spec.get("next") is not None, spec.get("payoff") is not None)
     return found
 
 
@@ -147,7 +147,7 @@ def _vanishes(tree: Node, lo: float, hi: float) -> bool:
     return not (tree.opaque or np.any(bounds))
 
 
-def _check_use(intensity: Intensity, switches: bool) -> None:
+def _check_use(intensity: Intensity, switches: bool, pays: bool) -> None:
     key = intensity.key
     for measure in (side.measure for sides in intensity.sides for side in sides):
         power = f"it grows as size**-{1 + measure.index:.6g} toward 0"
@@ -155,6 +155,11 @@ def _check_use(intensity: Intensity, switches: bool) -> None:
             raise InputError(
                 f"{key}.intensity has infinite variation: {power}, so its small jumps have no "
                 f"finite sum. Set {key}.compensated = true, which takes their mean off the drift."
+            )
+        if pays and not measure.finite_variation:
+            raise InputError(
+                f"{key}.payoff is not supported with an intensity of infinite variation: {power}. "
+                "State its mean per unit time as part of running."
             )
         if switches and measure.is_cut:
             raise InputError(

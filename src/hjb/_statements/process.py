@@ -14,6 +14,7 @@ from hjb._statements.boundaries import Edge
 
 if TYPE_CHECKING:
     from hjb._laws import Law
+    from hjb._statements.intensity import Intensity
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,18 @@ class Event:
     payoff: Coefficient | None = None
 
 
+@dataclass(frozen=True)
+class LevyJumps:
+    """Jumps whose sizes have a Levy density. The other fields are those of an `Event`."""
+
+    key: str
+    intensity: "Intensity"
+    to: Mapping[str, Coefficient]
+    regime: int | None = None
+    next: int | None = None
+    payoff: Coefficient | None = None
+
+
 def landings_of(move: Any) -> list[Coefficient]:
     """Return the coefficients that say where a jump, an impulse or an event leads."""
     return [*move.to.values(), *([move.next] if isinstance(move.next, Coefficient) else [])]
@@ -96,6 +109,8 @@ class Process:
     correlation: Mapping[tuple[int, int], Coefficient] = field(default_factory=dict)
     weight: Node | None = None
     boundaries: tuple[Edge, ...] = ()
+    #: Solvers and the simulator first restate these as `jumps` and a diffusion.
+    densities: tuple[LevyJumps, ...] = ()
 
     def weight_ratio(self, start: Mapping[str, Any], landing: Mapping[str, Any]) -> Any:
         """Return the weight at the landing over that at the start, which is 1 without a weight."""

@@ -41,9 +41,10 @@ from hjb._solvers.control.infinity.weight import growing_ends, guessed_ends, wei
 from hjb._solvers.control.solution import ControlSolution
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average
+from hjb._statements.intensity import Cutoff
 from hjb._statements.requests import Settings
 
-__all__ = ["ControlSolution", "settled_criterion", "solve"]
+__all__ = ["ControlSolution", "settled_criterion", "solve", "with_finite_rates"]
 
 #: The work allowed after a control has run off. A cut may be to blame, but mostly the model is.
 _SECOND_TRY = 4e6
@@ -70,6 +71,10 @@ def solve(problem: ControlProblem, settings: Settings) -> ControlSolution:
 
 def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     """Read a problem, restate it, and solve that."""
+    if problem.process.densities:
+        from hjb._solvers.control.adapt.small_jumps import solve_with_densities
+
+        return solve_with_densities(problem, settings, _wanted(problem, settings), approximate)
     criteria.refuse_unsupported(problem, settings.method)
     if problem.process.boundaries:
         from hjb._solvers.control.adapt.boundaries import solve_with_boundaries
@@ -135,6 +140,15 @@ def _approximate(problem: ControlProblem, settings: Settings) -> Approximation:
                 return _solve(stated, second())
         except SolveError:
             raise failure from None
+
+
+def with_finite_rates(problem: ControlProblem, cutoff: Cutoff) -> ControlProblem:
+    """Return the problem with its Levy densities restated as jumps and a diffusion."""
+    if not problem.process.densities:
+        return problem
+    from hjb._solvers.control.equation.small_jumps import with_cutoff
+
+    return with_cutoff(problem, _wanted(problem, problem.settings), cutoff)
 
 
 def settled_criterion(problem: ControlProblem) -> Average:

@@ -240,12 +240,12 @@ class ControlSolution(Questions):
             raise InputError("t must be one time.")
         t = float(read_points(self.problem, {"t": t}, states=False)[0]["t"][0])
         axes = list(self.grid.values())
-        problem = self.problem
+        problem = self._found.cutoffs[-1].problem if process.densities else self.problem
         if process.integers:
             ranges = {s.name: self.grid[s.name][[0, -1]].tolist() for s in process.integers}
             problem = cut(guarded(problem), ranges, False)
         elif len(axes) == 1 and self.settings.grid is None:
-            (x,), least = axes, _LEAST_CELLS_WITH_JUMPS if process.jumps else _LEAST_CELLS
+            (x,), least = axes, _LEAST_CELLS_WITH_JUMPS if problem.process.jumps else _LEAST_CELLS
             parts = math.ceil(least / (len(x) - 1))
             axes = [grids.refine(x, parts, range(len(x)))]
         mesh = Mesh(problem.process, axes)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hjb._results import Estimate
 from hjb._results.on_demand import reading
 from hjb._solvers.inherited import quantity
-from hjb._solvers.small_jumps import MOST_LEVELS, NOTE, SHARE_OF_TOLERANCE, WHY, limit
+from hjb._solvers.small_jumps import MOST_LEVELS, NOTE, SHARE_OF_TOLERANCE, WHY, first_share, limit
 from hjb._statements.intensity import Cutoff
 from hjb._statements.requests import Settings
 from hjb._statements.ruin import RuinProblem
@@ -73,8 +73,7 @@ class LevySolution(RuinSolution):
     def _limit(
         self, read: Callable[[RuinSolution], Estimate], given: Mapping[str, Any]
     ) -> Estimate:
-        # The error is of the order of the cutoff squared or better, and two levels follow.
-        length, share = self._length(given), min(4 * self.settings.tol ** (1 / 3), 0.25)
+        length, share = self._length(given), first_share(self.settings.tol)
         found, why, best = [], WHY, None
         for level in range(MOST_LEVELS):
             part = self._part(Cutoff(length, share, level))

@@ -7,6 +7,7 @@ from typing import Any
 from hjb._errors import InputError
 from hjb._results import Solution
 from hjb._solvers import solve
+from hjb._solvers.control import with_finite_rates
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average
@@ -104,10 +105,11 @@ def _trials(
     problem: Any, reports: Sequence[Report], rules: Mapping[str, Policy] | None, level: int
 ) -> dict[str, list[Trial]]:
     """Return each report's trials, at one level of the cutoff for small jumps."""
-    if problem._is_cut:
-        problem = problem._with_cutoff(Cutoff(share=FIRST_SHARE, level=level))
+    cutoff = Cutoff(share=FIRST_SHARE, level=level)
     if rules is None:
+        problem = problem._with_cutoff(cutoff) if problem._is_cut else problem
         return {entry.name: list(ruin_trials(problem, entry)) for entry in reports}
+    problem = with_finite_rates(problem, cutoff)
     return {
         entry.name: list(control_trials(problem, entry, rules[entry.name])) for entry in reports
     }

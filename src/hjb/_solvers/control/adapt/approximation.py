@@ -84,6 +84,8 @@ class Approximation(ABC):
         self.warnings: list[str] = []
         self.monotone: NDArray | None = None
         self.fell_short = False
+        #: With Levy densities, the answers to the problems of finite rates that this is read from.
+        self.cutoffs: list[Approximation] = []
         self.binding: tuple[Points, NDArray] | None = None
         self._kept: dict[tuple, Estimate] = {}
         self._outlying: Approximation | None = None

@@ -19,14 +19,13 @@ from numpy.typing import NDArray
 from hjb._expressions import ONE, ZERO, Coefficient, Node, constant, substitute, variable
 from hjb._expressions import operations as ops
 from hjb._solvers.control.equation.data import restated
-from hjb._solvers.control.equation.points import Points, read_points
+from hjb._solvers.control.equation.points import Points, Ranges, read_points
 from hjb._solvers.control.equation.restate import mapped
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision, Move
 from hjb._statements.process import Coordinate, End, Event, Process
 from hjb._statements.requests import Report
 
-Ranges = Mapping[str, tuple[float, float]]
 Mover = TypeVar("Mover", Event, Move)
 
 _REGIME = variable("regime")

@@ -52,7 +52,7 @@ def with_jump_payoffs(problem: ControlProblem, point: dict[str, float]) -> Contr
             continue
         tree = jump.payoff.tree
         if "size" not in at:
-            tree = _mean(tree, jump.size, jump.payoff.key, at)
+            tree = mean_tree(tree, jump.size, jump.payoff.key, at)
         flow = jump.rate.tree * tree
         if jump.regime is not None:
             flow = ops.where(ops.equal(variable("regime"), jump.regime), flow, ZERO)
@@ -69,7 +69,7 @@ def with_jump_payoffs(problem: ControlProblem, point: dict[str, float]) -> Contr
     )
 
 
-def _mean(tree: Node, law: Law, key: str, at: dict[str, NDArray]) -> Node:
+def mean_tree(tree: Node, law: Law, key: str, at: dict[str, NDArray]) -> Node:
     """Return the mean of a tree over the size: as a formula, as far as its structure allows."""
     if "size" not in tree.names:
         return tree
@@ -83,6 +83,12 @@ def _mean(tree: Node, law: Law, key: str, at: dict[str, NDArray]) -> Node:
         if not all(map(math.isfinite, moments)):
             raise _no_mean(key)
         return sum((part * moment for part, moment in zip(parts, moments, strict=True)), ZERO)
+    if tree.kind == "exp" and degree(tree.args[0], ["size"]) == 1:
+        offset, slope = polynomial(tree.args[0], "size")
+        if not slope.names:
+            if math.isinf(growth := law.mgf(slope.evaluate({}))):
+                raise _no_mean(key)
+            return ops.exp(offset) * growth
     free = ["size" not in arg.names for arg in tree.args]
     linear = {
         "add": True,
@@ -94,7 +100,7 @@ def _mean(tree: Node, law: Law, key: str, at: dict[str, NDArray]) -> Node:
         "pick": free[0],
     }
     if tree.op and linear.get(tree.kind):
-        return tree.op(*(_mean(arg, law, key, at) for arg in tree.args))
+        return tree.op(*(mean_tree(arg, law, key, at) for arg in tree.args))
     names, integrand = sorted(tree.names - {"size"}), Coefficient.of(tree, key)
     with np.errstate(all="ignore"):
         own = {name: at[name] for name in names}

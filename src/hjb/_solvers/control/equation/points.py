@@ -18,6 +18,8 @@ _LINE_POINTS = 7  # that stand for a line along which thresholds are sought
 
 #: Flat arrays of one length: each state, ``t``, and the index ``regime``.
 Points = Mapping[str, NDArray]
+#: The least and the greatest value of each state.
+Ranges = Mapping[str, tuple[float, float]]
 
 
 def read_points(

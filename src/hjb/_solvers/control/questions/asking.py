@@ -73,7 +73,7 @@ class Asker:
             points, shape = self._points(question, at)
         if not len(points["t"]):
             return Estimate(np.empty(shape))
-        aim = self._aim(question)
+        aim = aim_of(question, self._settings)
 
         def ask(own: Question, where: Points, share: float) -> Answer:
             kind = Expectation if own.of in ("expectation", "policy_value") else Law
@@ -85,7 +85,7 @@ class Asker:
         with limited(math.inf, self._settings.time_limit):
             plain = question.terms.criterion is None
             found = ask(question, points, 1.0) if plain else criterion_value(question, points, ask)
-        _judge(question, found, aim, self._settings)
+        judge(question, found, aim, self._settings)
         value, error = found.estimate.value.reshape(shape), found.estimate.error.reshape(shape)
         return Estimate(
             np.maximum(value, 0.0) if question.of in ("density", "atoms") else value, error
@@ -100,7 +100,7 @@ class Asker:
             state.name: np.mean(start[state.name] if start else self.found.window[state.name])
         }
         measure = Law(self._problem, probe, self._points(probe, middle)[0])
-        plan = self._planned(measure, self._aim(probe))
+        plan = self._planned(measure, aim_of(probe, self._settings))
         chain, (axis,) = plan.design.reading.chain, plan.design.axes
         if start is not None and not question.stationary:
             _refuse_moving_atom(self._problem, plan, start)
@@ -126,11 +126,6 @@ class Asker:
                 f"t is {points['t'].max():g}, after the horizon {question.terms.horizon:g}."
             )
         return points, shape
-
-    def _aim(self, question: Question) -> float:
-        if question.binding:
-            return self._settings.tol
-        return min((_AIM_FOR_SEVERAL if self._several else DERIVED) * self._settings.tol, 0.1)
 
     def _planned(self, measure: Measure, aim: float) -> Plan:
         question = measure.question
@@ -178,7 +173,16 @@ class Asker:
         return self._sharper[key]
 
 
-def _judge(question: Question, found: Answer, aim: float, settings: Settings) -> None:
+def aim_of(question: Question, settings: Settings) -> float:
+    """Return the relative error that an answer aims at."""
+    if question.of == "policy_value":
+        return settings.tol
+    return min(
+        (_AIM_FOR_SEVERAL if len(question.process.states) > 1 else DERIVED) * settings.tol, 0.1
+    )
+
+
+def judge(question: Question, found: Answer, aim: float, settings: Settings) -> None:
     """Raise or warn if an answer misses its aim. The value of a policy has a tolerance instead."""
     estimate, of = found.estimate, question.of
     shares = np.nan_to_num((estimate.error - settings.atol) / (found.sizes + 1e-300), nan=np.inf)

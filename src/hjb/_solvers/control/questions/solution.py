@@ -40,6 +40,13 @@ class Questions(Solution):
 
         return Asker(self._found, _solve_again)
 
+    @functools.cached_property
+    def _askers(self) -> list["Asker"]:
+        """One for each cutoff of the small jumps, if there are Levy densities."""
+        from hjb._solvers.control.questions.asking import Asker
+
+        return [Asker(level, _solve_again) for level in self._found.cutoffs]
+
     @aimed_quantity
     def _ask(self, of: str, options: Mapping[str, Any], /, **at: Any) -> Estimate:
         needed, optional = self.problem._check_options(of, options)
@@ -51,6 +58,10 @@ class Questions(Solution):
                 return control_switches(self._asker, keys.identifier(options["name"], "name"), at)
             if of == "atoms" and not at.keys() & set(self.problem.process.names):
                 return self._all_atoms(options, at.get("regime"))[1]
+            if self._askers:
+                from hjb._solvers.control.questions.small_jumps import ask_in_the_limit
+
+                return ask_in_the_limit(self._found, self._askers, of, options, at)
             return self._asker.ask(read_question(self.problem, of, options), at)
 
     def expectation(
@@ -133,6 +144,10 @@ class Questions(Solution):
 
     def _all_atoms(self, options: Mapping[str, Any], regime: Any) -> tuple[Any, Estimate]:
         self.problem._check_one_regime(regime)
+        if self.problem.process.densities:
+            raise InputError(
+                "atoms cannot be listed with a Levy density. Give at, for the mass of a point."
+            )
         key = repr((sorted((k, v) for k, v in options.items() if v is not None), regime))
         with self._lock, collect_warnings(self.warnings):
             if key not in self._asker.listed:
