@@ -203,6 +203,28 @@ def replacement(rng):
     return case(rng, "replacement", cost(age) / life, digits=(4, 6), more=more, **keys)
 
 
+def queue(rng):
+    """Several servers and impatient customers. Each who is turned away costs a price."""
+    (_, k, _), servers = units(rng), int(between(rng, 1, 60))
+    arrivals, price = servers * rng.uniform(0.4, 1.3), between(rng, 1.5, 20)
+    quitting, n = rng.choice([0, between(rng, 0.01, 0.5)]), np.arange(1500)
+    leaving = np.minimum(n, servers) + quitting * np.maximum(n - servers, 0)
+    logs = np.append(0, np.cumsum(np.log(arrivals / leaving[1:])))
+    law = np.exp(logs - logs.max())
+    by_limit = (np.cumsum(n * law) + price * arrivals * law) / np.cumsum(law)
+    service = f"{k}*(min(n, {servers}) + {quitting}*max(n - {servers}, 0))"
+    keys = {
+        "running": f"n + {price * arrivals}*(1 - a)",
+        "states": {"n": hjb.State(HALF_LINE, integer=True)},
+        "controls": {"a": {"choices": [0, 1]}},
+        "jumps": [
+            hjb.Jump(rate=f"{k * arrivals}*a", to={"n": "n + 1"}),
+            hjb.Jump(rate=service, to={"n": "n - 1"}),
+        ],
+    }
+    return case(rng, "queue", by_limit.min(), **keys)
+
+
 def plane(rng):
     """A regulator with two states, each in a unit of its own."""
     (m, k, _), other, rho = units(rng), between(rng, 1e-2, 1e3), rng.uniform(-0.6, 0.6)
@@ -235,6 +257,7 @@ FAMILIES = (
     reset,
     lot_size,
     replacement,
+    queue,
     plane,
 )
 

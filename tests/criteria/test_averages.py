@@ -74,6 +74,14 @@ def test_admission_to_a_queue_is_by_the_best_limit():
     assert_covers(hjb.solve(gate).average(), min(map(cost, range(20))), 1e-6)
 
 
+def test_a_distant_well_holds_the_law():
+    n = np.arange(1, 2000)
+    births = 3 + 100 * (n - 1) ** 4 / (40**4 + (n - 1) ** 4)
+    law = np.exp(np.cumsum(np.log(births / n)))
+    solution = hjb.solve(queue("3 + 100*n**4/(40**4 + n**4)", "n", running="n"))
+    assert_covers(solution.average(), n @ law / (1 + law.sum()), 1e-6, 1e-10)
+
+
 def test_a_whole_number_beside_a_continuous_state():
     states = {"x": hjb.State(LINE, "n - x", 1), "n": hjb.State((0, 1), integer=True)}
     solution = hjb.solve(queue(1, 1).replace(states=states, running="x**2"))
@@ -98,6 +106,8 @@ def test_the_catalogue_agrees_with_its_formula():
     [
         (average((-3, 3), "x*(4 - x**2)", running="x"), "depends on the start"),
         (queue("n*(5 - n)", "n*(5 - n)", hjb.State((0, 5), integer=True), running="n"), "start"),
+        (queue(1, "4/(1 + n/100)", running="n"), "infinite"),
+        (queue("2 + tanh(n)", 2, hjb.State(LINE, integer=True), running="tanh(n)"), "No single"),
         (average(LINE, 0, 1, running="x**2"), "infinite"),
         (
             average(LINE, "-x", running="x**2", jumps=claims({"law": "lomax", "c": 1.5})),

@@ -87,7 +87,7 @@ def solve_average(goal: Goal, limits: Sequence[tuple[str, float, float]]) -> Ave
     try:
         found = goal.solver(inner)
         if goal.settings.grid is None:
-            _check_limits(found.average(), limits)
+            check_limits(found.average(), limits)
             found = found if inner.problem.process.integers else _sharpened(goal, found)
     except Separated:
         raise
@@ -135,7 +135,7 @@ def _inner_goal(goal: Goal, escapes: bool) -> Goal:
     return dataclasses.replace(goal, problem=with_average(problem, average), settings=settings)
 
 
-def _check_limits(found: Estimate, limits: Sequence[tuple[str, float, float]]) -> None:
+def check_limits(found: Estimate, limits: Sequence[tuple[str, float, float]]) -> None:
     """Refuse an average that holds only until the process has crossed some high barrier."""
     for where, lo, hi in limits:
         # The last digits of a limit come from rounding in the cut that stands for it.
@@ -145,7 +145,7 @@ def _check_limits(found: Estimate, limits: Sequence[tuple[str, float, float]]) -
             raise SolveError(
                 f"No single average was found. For a very long time it is {found}, but in the end "
                 f"the process drifts off for good, and the payoff is {limit} {where}. Restrict "
-                "the domain, with a slope of 0 at that end."
+                "the domain, with a slope of 0 at that end if the state is continuous."
             )
 
 

@@ -229,6 +229,11 @@ def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, f
         stays = ~((motion.diffusion[axis] > 0) | (side * motion.drift[axis] > 0))
         if isinstance(terms.criterion, MeanVariance) and np.any(stays):
             finite = finite & np.isfinite(terms.criterion.aversion.evaluate(at))
+            # A stock whose volatility dies with its price would pay a riskless premium there.
+            pairs = zip(problem.process.states, motion.drift, motion.diffusion, strict=True)
+            riskless = (s is not state and np.ptp(b) > 0 and not np.any(a) for s, b, a in pairs)
+            if is_absorbing(problem, axis, side) and any(riskless):
+                return True
     return not np.any(finite & stays if np.any(stays) else finite)
 
 
