@@ -11,6 +11,8 @@ EXPECTATIONS = [
     ("capital-injections", {"actions": {"singular": 1}, "discount": 0.1}),
     ("firm-cash", {"running": 1, "discount": 0.1}),
     ("perpetual-put", {"stop": 1}),
+    ("two-lines", {"exit": 1, "discount": 0.1}),
+    ("utility-reinsurance", {"terminal": "x"}),
     ("american-put", {"stop": 1}),
 ]
 

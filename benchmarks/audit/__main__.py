@@ -24,6 +24,7 @@ MODULES = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent)]) if
 #: Each module's cases in a full run: fewer where they are slow, and 500 if it is not listed.
 WEIGHTS = {"control": 1200, "horizon": 350, "manufactured": 200, "ruin": 900, "states": 150}
 WEIGHTS["studies"] = 300
+WEIGHTS["questions"] = 200
 WEIGHTS["claims"] = 60
 WEIGHTS["levy"] = 100
 WEIGHTS["games"] = 200

@@ -17,6 +17,7 @@ from hjb._statements.studies import STUDIES
 
 #: Quantities that the tolerance does not bind: they only aim at a multiple of it.
 AIMED = ("thresholds", "derivative", "control", "retention", "interval", *STUDIES)
+AIMED += ("expectation", "density", "atoms", "long_run", "switches")
 #: So do these, of a mean-variance problem.
 MOMENTS = ("mean", "variance")
 #: Below this, the solvers promise an absolute error only.

@@ -34,6 +34,18 @@ def test_investment(capsys):
     assert Path("out/figure1.png").stat().st_size > 10_000
 
 
+def test_investment_questions_agree_with_a_brownian_motion():
+    names = run("investment_questions.py")
+    # The best share is 0.8, so the surplus has a drift of 0.8 and a variance of 0.64.
+    x, threshold = names["x"], 0.840930633626
+    chance = np.expm1(-2.5 * x) / np.expm1(-2.5 * threshold)
+    assert agree(names["chance"][:-1], chance[:-1])
+    assert agree(names["decided"][:-1], ((threshold * chance - x) / 0.8)[:-1])
+    assert (names["at_once"].value >= names["best"].value - 1e-6).all()
+    assert names["slopes"]["cost"].value > 0
+    assert Path("out/investment_questions.png").stat().st_size > 10_000
+
+
 def test_harvest_agrees_with_kummers_function_and_with_simulation():
     names = run("harvest.py")
     r, capacity, sigma, delta = (

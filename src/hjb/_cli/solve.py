@@ -10,6 +10,7 @@ import hjb
 from hjb._cli import shared
 from hjb._cli.messages import say
 from hjb._cli.stopwatch import Stopwatch
+from hjb._errors import InputError
 from hjb._studies.progress_bar import progress_bar
 
 if TYPE_CHECKING:
@@ -21,12 +22,14 @@ if TYPE_CHECKING:
 @shared.set_option
 @shared.solver_options
 @shared.plot_option
+@click.option("--show", "shown", metavar="REPORT", help="Plot this report across the window.")
 @shared.json_option
 @click.option("--verbose", "-v", is_flag=True, help="Also print how the solution was reached.")
 def command(
     source: str,
     changes: Sequence[str],
     plot: str | None,
+    shown: str | None,
     as_json: bool,
     verbose: bool,
     **solver: Any,
@@ -38,21 +41,28 @@ def command(
     hjb solve technology-investment --set cost=0.5 --plot value.png
     """
     problem = shared.read_problem(source, changes, **solver)
+    if shown is not None and plot is None:
+        raise InputError("--show describes a plot. Add --plot PATH.")
     watch = Stopwatch()
     with watch.running(), progress_bar():
         solution = solved(problem)
-    show(solution, watch.seconds, plot, as_json)
+    show(solution, watch.seconds, plot, as_json, shown)
     if verbose and solution.levels and not as_json:
         click.echo("\n" + _level_table(solution))
 
 
 def show(
-    solution: "Solution", seconds: float, plot: str | None, as_json: bool, **more: Any
+    solution: "Solution",
+    seconds: float,
+    plot: str | None,
+    as_json: bool,
+    shown: str | None = None,
+    **more: Any,
 ) -> None:
     """Save the plot, and print the results. The JSON gains the keys in `more`."""
     if plot is not None:
         with progress_bar():
-            solution.plot(plot)
+            solution.plot(plot, **({} if shown is None else {"show": shown}))
         say(f"Wrote {plot}")
     if as_json:
         shared.print_json(

@@ -11,6 +11,8 @@ from hjb._plots import call_plot
 def plot(solution: Any, **options: Any) -> Figure:
     """Return the figure of a control problem's solution."""
     problem = solution.problem
+    if "show" in options:
+        return call_plot("questions", solution, options)
     if len(problem.process.states) > 1:
         return call_plot("states", solution, options)
     if problem.process.integers:

@@ -171,6 +171,9 @@ class Timeline:
 
     def stencil(self, t: NDArray, points: int) -> tuple[NDArray, NDArray]:
         """Return, for each time, the indices of `points` steps and weights that interpolate."""
+        if t.size > 1 and t.min() == t.max():
+            index, weights = self.stencil(t[:1], points)
+            return index.repeat(t.size, axis=0), weights.repeat(t.size, axis=0)
         own = np.minimum(np.searchsorted(-self._columns[0], -t, "right"), len(self.periods) - 1)
         (start, end, count, focus), first = self._columns[:, own], self.openings[own]
         root = np.sqrt(np.clip((end - t) / (end - start), 0, 1))

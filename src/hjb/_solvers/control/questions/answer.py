@@ -38,6 +38,9 @@ _MOST_NODES = (300_000, 250_000, 250_000)
 _POLICY_SAFETY = 1.25  # the variants are compared on the coarsest mesh
 _MOST_SHARPENINGS = 2
 _FELT = 1e-2  # of the aim: a node whose errors are felt more must lie in a new window
+#: Lengths of the known range, by which a window may pass it. Much further out the value may be lost
+#: to underflow, and the solve is then slow.
+_MOST_REACH = 6.0
 _ROUNDING = 1e-12  # relative
 _CLEARLY_MET = 0.1  # of the aim: an error that three levels are enough to show
 
@@ -94,12 +97,16 @@ def _felt_window(found: Approximation, own: Design, aim: float) -> Window:
     """Return the ranges in which the policy matters, and a further solve must hold."""
     chain = own.reading.chain
     felt = (own.reading.felt >= min(_FELT * aim, own.reading.felt.max())) & chain.mesh.interior()
-    places = {name: chain.at[name][felt & chain.flowing] for name in chain.mesh.process.names}
-    if len(places) > 1:
-        # A wide window would thin the nodes out where most paths are, so it is the last resort.
-        pairs = zip(places.items(), known_range(found), strict=True)
-        places = {name: x[(x < lo) | (x > hi)] for (name, x), (lo, hi) in pairs}
-    return {name: (float(x.min()), float(x.max())) for name, x in places.items() if len(x)}
+    names, window = chain.mesh.process.names, {}
+    for name, (lo, hi) in zip(names, known_range(found), strict=True):
+        x = chain.at[name][felt & chain.flowing]
+        if len(names) > 1:
+            # A wide window would thin the nodes out where most paths are: it is the last resort.
+            x = x[(x < lo) | (x > hi)]
+        if len(x):
+            x = np.clip(x, lo - _MOST_REACH * (hi - lo), hi + _MOST_REACH * (hi - lo))
+            window[name] = float(x.min()), float(x.max())
+    return window
 
 
 def _policy_error(measure: Measure, policy: Feedback, own: Design) -> NDArray:
@@ -130,8 +137,11 @@ def answer(found: Approximation, measure: Measure, plan: Plan, aim: float) -> An
     levels = _Levels(found, measure, plan, aim)
     estimate = refine(levels)
     reason = levels.reason or "the work allowed for one answer is used up"
-    if (plan.error > 0.5 * estimate.error)[estimate.error > aim * levels.sizes].any():
+    missed = estimate.error > aim * levels.sizes
+    if (plan.error > 0.5 * estimate.error)[missed].any():
         reason = "the policy is not known more accurately"
+    elif (plan.design.truncation > 0.5 * estimate.error)[missed].any():
+        reason = "paths from very far out still matter"
     return Answer(estimate, levels.sizes, reason)
 
 

@@ -63,8 +63,10 @@ class Asker:
         self.listed: dict[str, tuple] = {}
         self._sharper: dict[tuple, Approximation | None] = {}
 
-    def ask(self, question: Question, at: Mapping[str, Any]) -> Estimate:
-        """Return the answer at the points `at`, in their shape."""
+    def ask(
+        self, question: Question, at: Mapping[str, Any], rough: float | None = None
+    ) -> Estimate:
+        """Return the answer at the points `at`, in their shape. A plot gives a `rough` aim."""
         points: Points
         shape: tuple[int, ...]
         if question.of == "long_run":
@@ -73,7 +75,7 @@ class Asker:
             points, shape = self._points(question, at)
         if not len(points["t"]):
             return Estimate(np.empty(shape))
-        aim = aim_of(question, self._settings)
+        aim = rough or aim_of(question, self._settings)
 
         def ask(own: Question, where: Points, share: float) -> Answer:
             kind = Expectation if own.of in ("expectation", "policy_value") else Law
@@ -85,7 +87,8 @@ class Asker:
         with limited(math.inf, self._settings.time_limit):
             plain = question.terms.criterion is None
             found = ask(question, points, 1.0) if plain else criterion_value(question, points, ask)
-        judge(question, found, aim, self._settings)
+        if rough is None:
+            judge(question, found, aim, self._settings)
         value, error = found.estimate.value.reshape(shape), found.estimate.error.reshape(shape)
         return Estimate(
             np.maximum(value, 0.0) if question.of in ("density", "atoms") else value, error
@@ -175,7 +178,7 @@ class Asker:
 
 def aim_of(question: Question, settings: Settings) -> float:
     """Return the relative error that an answer aims at."""
-    if question.of == "policy_value":
+    if question.binding:
         return settings.tol
     return min(
         (_AIM_FOR_SEVERAL if len(question.process.states) > 1 else DERIVED) * settings.tol, 0.1

@@ -20,6 +20,9 @@ from hjb._solvers.control.questions.measure import Measure, Reading
 COARSEST = 2  # cells to each base cell
 #: How many times further out the cuts go in each round: with one state, and with several.
 _WIDENINGS = ((8.0, 32.0, 1e3, 1e4, 1e5), (2.5, 4.0, 10.0, 100.0, 1e3))
+#: Further rounds for one state, if the changes shrink but only as a small power of the distance.
+_SLOW_WIDENINGS = (1e10,) * 7
+_SHRINKING = 0.9  # the largest ratio of two changes at which they count as shrinking
 _CUT_SHARE = 0.03  # of the error aimed at, which the cuts may take
 _CUT_SAFETY = 3.0
 #: A cell is resolved if the second difference is below this share of the value: half an e-fold.
@@ -44,7 +47,8 @@ def design(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> 
         return measure.read(policy, mesh_of(measure.problem.process, own, COARSEST), COARSEST, True)
 
     reading, divisions, changes = read(axes), 0, list[NDArray]()
-    for times in _WIDENINGS[len(axes) > 1]:
+    rounds = _WIDENINGS[len(axes) > 1]
+    for count, times in enumerate(rounds + _SLOW_WIDENINGS * (len(axes) == 1), 1):
         while divisions < _MOST_DIVISIONS and (finer := _divided(axes, reading, policy)):
             axes, reading, divisions = finer, read(finer), divisions + 1
         if not any(axis.truncated for axis in axes):
@@ -54,6 +58,8 @@ def design(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> 
             further = read(wider)
         except InputError:
             # A coefficient overflows out there. What happens nearer must tell.
+            if count > len(rounds):
+                break
             wider = [axis.widened(1.5) for axis in axes]
             further = read(wider)
         change = np.abs(further.values[0] - reading.values[0])
@@ -68,15 +74,19 @@ def design(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> 
                 return Design(axes, reading, _CUT_SAFETY * change)
             return Design(wider, further, _CUT_SAFETY * change)
         axes, reading = wider, further
-    if escaped > max(before / 2, 1e-13):
-        raise measure.unbounded(escaping=True)
-    ratio = np.nan_to_num(changes[-1] / changes[-2], nan=0.0)
-    growing = ~(ratio < 0.9) & ~(changes[-1] <= aim * reading.sizes)
-    if growing.any():
-        raise measure.unbounded(escaping=False)
+        if count == len(rounds):
+            if escaped > max(before / 2, 1e-13):
+                raise measure.unbounded(escaping=True)
+            if (~(_ratio(changes) < _SHRINKING) & ~(change <= aim * reading.sizes)).any():
+                raise measure.unbounded(escaping=False)
+    ratio = np.minimum(_ratio(changes), _SHRINKING)
     # The changes to come add up to ratio / (1 - ratio) times the last.
-    left = changes[-1] * np.maximum(ratio / (1 - np.minimum(ratio, 0.9)), 1)
+    left = changes[-1] * np.maximum(ratio / (1 - ratio), 1)
     return Design(axes, reading, _CUT_SAFETY * (left + escaped * reading.sizes))
+
+
+def _ratio(changes: list[NDArray]) -> NDArray:
+    return np.nan_to_num(changes[-1] / changes[-2], nan=0.0)
 
 
 def _divided(axes: list[Axis], reading: Reading, policy: Feedback) -> list[Axis] | None:

@@ -200,7 +200,7 @@ def _density(chain: Chain, policy: Feedback, at: Points, density: NDArray) -> ND
                 gap = np.isin(cell, ends) & np.isin(cell + 1, ends)
                 edge = x[cell + 1] if side > 0 else np.nextafter(x[cell], -np.inf)
                 beside[name] = np.where(gap & (edge > x[0]) & (edge < x[-1]), edge, at[name])
-        nodes, weights = weights_at(mesh, beside, 3, inset=1)
+        nodes, weights = weights_at(mesh, beside, 5 if len(mesh.axes) == 1 else 3, inset=1)
         found.append((density[nodes] * weights).sum(axis=0))
     acting: NDArray | bool = False
     if not policy.fitted:

@@ -48,7 +48,9 @@ class Questions(Solution):
         return [Asker(level, _solve_again) for level in self._found.cutoffs]
 
     @aimed_quantity
-    def _ask(self, of: str, options: Mapping[str, Any], /, **at: Any) -> Estimate:
+    def _ask(
+        self, of: str, options: Mapping[str, Any], rough: float | None = None, /, **at: Any
+    ) -> Estimate:
         needed, optional = self.problem._check_options(of, options)
         keys.table(at, "", (*needed, *optional), needed)
         with collect_warnings(self.warnings):
@@ -62,7 +64,7 @@ class Questions(Solution):
                 from hjb._solvers.control.questions.small_jumps import ask_in_the_limit
 
                 return ask_in_the_limit(self._found, self._askers, of, options, at)
-            return self._asker.ask(read_question(self.problem, of, options), at)
+            return self._asker.ask(read_question(self.problem, of, options), at, rough)
 
     def expectation(
         self,
