@@ -29,7 +29,8 @@ class Outcome:
     """What became of a case. `faults` maps each kind of fault to its first instance.
 
     The kinds are ``outside`` (its tolerance), ``uncovered`` (by its stated error), ``refused``
-    (a `SolveError`, or out of time) and ``crashed`` (any other exception).
+    (a `SolveError`, or out of time) and ``crashed`` (any other exception). `declined` is the
+    message for a combination that is not supported, which is no fault.
     """
 
     module: str
@@ -40,6 +41,13 @@ class Outcome:
     covered: int = 0
     overestimates: list[float] = field(default_factory=list)
     faults: dict[str, str] = field(default_factory=dict)
+    declined: str = ""
+
+    def count(self, covered: bool, detail: str) -> None:
+        """Count one check of a number whose truth is not known."""
+        self.numbers, self.covered = self.numbers + 1, self.covered + bool(covered)
+        if not covered:
+            self.faults.setdefault("uncovered", detail)
 
 
 class OutOfTime(BaseException):
@@ -76,13 +84,18 @@ def family_of(case: Case, module: str) -> str:
 def run(module: str, seed: int, limit: float) -> Outcome:
     outcome, start = Outcome(module, seed), time.process_time()
     try:
-        case = draw(module, seed)
-        outcome.family = family_of(case, module)
+        # A module draws a case with its truth, or else makes the whole trial itself.
+        trial = getattr(importlib.import_module(f"benchmarks.audit.{module}"), "trial", None)
+        if trial is None:
+            case = draw(module, seed)
+            outcome.family = family_of(case, module)
         with cpu_limit(limit), warnings.catch_warnings():
             warnings.simplefilter("ignore", hjb.HJBWarning)
             warnings.simplefilter("error", RuntimeWarning)
-            answers = hjb.solve(case.problem).report()
-        judge(case, answers, outcome)
+            if trial is None:
+                judge(case, hjb.solve(case.problem).report(), outcome)
+            else:
+                trial(seed, outcome)
     except OutOfTime:
         outcome.faults["refused"] = f"no answer in {limit:g} s"
     except hjb.SolveError as error:
