@@ -10,6 +10,7 @@ concave peaks at a bound. In any other case there is no answer here, and the sea
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,23 +63,24 @@ def _exponential(tree: Node, name: str) -> Peak | None:
 
 
 def _quadratic(tree: Node, names: Sequence[str]) -> Peak:
-    count, origin = len(names), dict.fromkeys(names, 0.0)
+    origin = dict.fromkeys(names, 0.0)
     slopes = [derivative(tree, name) for name in names]
     bends = [-derivative(slope, name) for slope in slopes for name in names]
-    program = Program([substitute(part, origin) for part in (*slopes, *bends)])
+    return partial(_quadratic_peak, Program([substitute(p, origin) for p in (*slopes, *bends)]))
 
-    def peak(at: Mapping[str, Any], lo: NDArray, hi: NDArray) -> tuple[NDArray, NDArray]:
-        parts = np.array(np.broadcast_arrays(lo[0], *program.evaluate(at))[1:])
-        slope, bend = parts[:count], parts[count:]
-        if count > 1:
-            best = _peak_in_box(slope, bend.reshape(count, count, -1), lo, hi)
-            return best, ~np.isnan(best[0])
-        rise = slope - np.nan_to_num(bend * (lo + hi) / 2)  # the mean slope between the bounds
-        end = np.where((slope == 0) & (bend == 0), 0.0, np.where(rise > 0, hi, lo))
-        best = np.clip(np.where(bend > 0, slope / bend, end), lo, hi)
-        return np.where(np.isfinite(slope + bend), best, np.nan), bend[0] > 0
 
-    return peak
+def _quadratic_peak(
+    program: Program, at: Mapping[str, Any], lo: NDArray, hi: NDArray
+) -> tuple[NDArray, NDArray]:
+    count, parts = len(lo), np.array(np.broadcast_arrays(lo[0], *program.evaluate(at))[1:])
+    slope, bend = parts[:count], parts[count:]
+    if count > 1:
+        best = _peak_in_box(slope, bend.reshape(count, count, -1), lo, hi)
+        return best, ~np.isnan(best[0])
+    rise = slope - np.nan_to_num(bend * (lo + hi) / 2)  # the mean slope between the bounds
+    end = np.where((slope == 0) & (bend == 0), 0.0, np.where(rise > 0, hi, lo))
+    best = np.clip(np.where(bend > 0, slope / bend, end), lo, hi)
+    return np.where(np.isfinite(slope + bend), best, np.nan), bend[0] > 0
 
 
 def _peak_in_box(slope: NDArray, bend: NDArray, lo: NDArray, hi: NDArray) -> NDArray:
@@ -113,13 +115,14 @@ def _power(tree: Node, name: str) -> Peak | None:
     if curved is ZERO or not power:
         return None
     linear = sum((slope for slope in slopes if name not in slope.names), ZERO)
-    program = Program([linear, substitute(curved, {name: 1.0})])
+    return partial(_power_peak, Program([linear, substitute(curved, {name: 1.0})]), power)
 
-    def peak(at: Mapping[str, Any], lo: NDArray, hi: NDArray) -> tuple[NDArray, NDArray]:
-        b, a = program.evaluate(at)
-        # If the two terms have one sign, the function only rises, or only falls.
-        best = np.where(a * b < 0, np.abs(b / a) ** (1 / power), np.where(a > 0, np.inf, 0.0))
-        usable = (a * power < 0) & (lo >= 0) & np.isfinite(a + b)
-        return np.where(usable, np.clip(best, lo, hi), np.nan), usable[0]
 
-    return peak
+def _power_peak(
+    program: Program, power: float, at: Mapping[str, Any], lo: NDArray, hi: NDArray
+) -> tuple[NDArray, NDArray]:
+    b, a = program.evaluate(at)
+    # If the two terms have one sign, the function only rises, or only falls.
+    best = np.where(a * b < 0, np.abs(b / a) ** (1 / power), np.where(a > 0, np.inf, 0.0))
+    usable = (a * power < 0) & (lo >= 0) & np.isfinite(a + b)
+    return np.where(usable, np.clip(best, lo, hi), np.nan), usable[0]
