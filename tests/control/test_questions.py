@@ -105,6 +105,13 @@ def test_only_the_questions_payoffs_are_paid():
     covers(solution.policy_value({}, x=0), 2)
 
 
+def test_the_density_that_jumps_from_an_atom_feed():
+    jumps = [{"rate": 0.5, "size": {"law": "expon"}, "to": {"x": "x + size"}}]
+    work = uncontrolled(hjb.State((0, INF), -1, 0, {"slope": 0}), running="x", jumps=jumps)
+    covers(work.density(x=[0.5, 3]), 0.25 * np.exp([-0.25, -1.5]))
+    covers(work.atoms(x=0), 0.5)
+
+
 def test_the_switches_of_a_bang_bang_control():
     state = hjb.State((-INF, INF), "u", 1)
     solution = uncontrolled(state, running="(x - 1)**2", controls={"u": (-1, 1)})

@@ -258,6 +258,8 @@ class ControlProblem(Problem):
             other = "Plot the control." if of == "switches" else "Ask for an expectation."
             raise InputError(f"{of} need one state. {other}")
         if of == "switches":
+            if self.process.integers:
+                raise InputError("switches need a continuous state. Report the control instead.")
             controls = [c.name for c in self.terms.controls if c.name in self.terms.chosen_names]
             name = keys.table(options, "", None, ("name",))["name"]
             keys.choice(keys.identifier(name, "name"), "name", controls)

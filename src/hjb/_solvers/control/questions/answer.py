@@ -35,6 +35,7 @@ Sharpen = Callable[[Approximation, Window], Approximation | None]
 #: The cells to each base cell, by level: with one state, and with several.
 _FACTORS = (tuple(COARSEST * 2**k for k in range(11)), (COARSEST, 3, 4, 6, 8, 12, 16, 24, 32))
 _MOST_NODES = (300_000, 250_000, 250_000)
+_MOST_BY_CELLS = 1300  # nodes, whose landings then take about half a gigabyte
 _POLICY_SAFETY = 1.25  # the variants are compared on the coarsest mesh
 _MOST_SHARPENINGS = 2
 _FELT = 1e-2  # of the aim: a node whose errors are felt more must lie in a new window
@@ -174,7 +175,8 @@ class _Levels(Refinement[Any]):
         ratio = self._factors[count] / self._factors[count - 1]
         nodes = math.prod(len(axis.nodes) * self._factors[count] for axis in axes)
         growth = ratio ** (len(axes) + self._measure.marching + 0.5)
-        if nodes > _MOST_NODES[len(axes) - 1] or growth * self._work > work_left():
+        most = _MOST_BY_CELLS if self._measure.by_cells else _MOST_NODES[len(axes) - 1]
+        if nodes > most or growth * self._work > work_left():
             self.reason = "a finer grid would take long"
         return self.reason
 

@@ -23,6 +23,7 @@ from hjb._expressions.functions import opaque
 from hjb._solvers.control.discrete.actions import CONTINUE, Action, Intervention, Obstacle
 from hjb._solvers.control.discrete.faces import Face
 from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import EXIT, Scheme
@@ -37,12 +38,13 @@ from hjb._statements.process import End
 _NO_RATE = 1e-200
 _SECTIONS, _ROUNDS = np.linspace(0, 1, 17)[1:], 3  # which find an edge to 1/4096 of a cell
 _CHAIN_WORK, _NODE_WORK = 1500.0, 1.0
+_CELL_POINTS = 3  # Gauss points, which are exact for a cubic interpolant times a parabola
 _NO_SLOPE = End("slope", "", Coefficient(0, ""))
 
 
 @dataclasses.dataclass(frozen=True)
 class Ends:
-    """What becomes of paths at the ends of a mesh.
+    """What becomes of paths at the ends of a mesh, and where they jump.
 
     Attributes
     ----------
@@ -50,10 +52,13 @@ class Ends:
         Whether no mass may be lost at a cut, nor be trapped at a singular end.
     reached : mapping
         For each axis and side at which the motion dies: whether a path that rests there has left.
+    by_cells : bool
+        Whether jumps are integrated cell by cell. That costs the square of the number of nodes.
     """
 
     stationary: bool
     reached: Mapping[tuple[int, int], bool]
+    by_cells: bool
 
 
 class Chain:
@@ -141,7 +146,7 @@ class Chain:
         )
         process = dataclasses.replace(problem.process, states=states)
         own = Mesh(process, mesh.axes, mesh.knots)
-        scheme = _WithoutHolding(
+        scheme = (_ByCells if self._ends.by_cells else _WithoutHolding)(
             restated(problem, process=process, terms=terms),
             own,
             t=t,
@@ -170,6 +175,7 @@ class Chain:
         for face in scheme.faces:
             at_infinity = face.endless and face.cut
             (self._at_cut if at_infinity else self._at_end)(face)
+        self._pass_corners()
         self.flowing = (labels == CONTINUE) & ~self._leaving
         if not scheme.generator.open[self.flowing].all():
             raise self._no_way_on(int(np.flatnonzero(self.flowing & ~scheme.generator.open)[0]))
@@ -178,6 +184,16 @@ class Chain:
         early = {label: self._early(label, probe) for label, probe in probes.items()}
         for label, action in self._actions.items():
             rows.add(action.rows, (labels == label) + early.get(label, 0.0))
+
+    def _pass_corners(self) -> None:
+        """Step inward from a corner at which a coefficient is infinite, as at no wealth at all."""
+        faces, size = self.scheme.faces, self.mesh.size
+        stuck = (self.labels == CONTINUE) & ~self._leaving & ~self.scheme.generator.open
+        stuck &= np.bincount(np.concatenate([face.nodes for face in faces]), minlength=size) > 1
+        for face in faces if stuck.any() else ():
+            inward = -face.side * self.mesh.strides[face.axis]
+            self.rows.add_band(inward, 1.0, face.nodes[stuck[face.nodes]])
+        self._leaving |= stuck
 
     def _check_open(self, label: int, action: Action) -> None:
         """Go on where an action would lead off the mesh, and refuse a rule for a barred one."""
@@ -346,6 +362,14 @@ class _WithoutHolding(Scheme):
 
     def _holding(self, *_: Any, **__: Any) -> None:
         return None
+
+
+class _ByCells(_WithoutHolding):
+    def _jump_terms(self, whole: bool) -> list[JumpTerm]:
+        terms = super()._jump_terms(whole)
+        for term in terms:
+            term.by_cells(_CELL_POINTS)
+        return terms
 
 
 def _tabled(decision: Decision, mesh: Mesh, table: NDArray) -> Decision:

@@ -70,6 +70,10 @@ class Measure(ABC):
             own = with_jump_payoffs(own, {n: self.places(k)[0] for k, n in enumerate(self.names)})
         self.problem = own
         self.marching = math.isfinite(question.terms.horizon)
+        # Without noise, nothing smooths out the few landings of a Gauss rule in a density.
+        first, *others = own.process.states
+        self.by_cells = question.of == "density" and first.volatility.is_zero and not others
+        self.by_cells &= bool(own.process.jumps)
         self.reached: dict[tuple[int, int], bool] = {}
         #: How far the neighbours of the points lie along each axis, once the design has said.
         self.aside: list[NDArray] = []
@@ -95,7 +99,7 @@ class Measure(ABC):
 
     def chain(self, policy: Feedback, mesh: Mesh, t: float, factor: int) -> Chain:
         """Return the policy's equations at one time."""
-        ends = Ends(self.question.stationary, self.reached)
+        ends = Ends(self.question.stationary, self.reached, self.by_cells)
         chain = Chain(self.problem, policy, mesh, t, factor, ends)
         if factor == 2 and not policy.computed and chain.labels.any():
             (loop,) = np.nonzero(Graph(chain, instant=True).closed_classes() >= 0)

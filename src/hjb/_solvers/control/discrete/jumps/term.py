@@ -100,6 +100,14 @@ class JumpTerm:
         self._fixed: Transition | None = None
         self._time, self._asked = 0.0, np.empty(0)
 
+    def by_cells(self, points: int) -> None:
+        """Integrate over each cell of one state, so that each node gets its own share of the law.
+
+        A smooth value needs no such care, but a density that only jumps feed does.
+        """
+        (name,), (nodes,) = self.targets.mesh.process.names, self.targets.mesh.axes
+        self._breaks, self.points = {name: nodes}, points
+
     def rate(self, values: Mapping[str, Any]) -> NDArray:
         """Return the rate, which is 0 in regimes where the jump does not happen."""
         rate = self.jump.rate.evaluate(values)
