@@ -100,6 +100,8 @@ class Coefficient:
             constant = np.float64(spec)
         except OverflowError:
             raise InputError(f"{self.key} is too large for floating point.") from None
+        if np.isnan(constant):
+            raise InputError(f"{self.key} is NaN. Give a number or an expression.")
         self._constant = np.asarray(constant)
         self._constant.flags.writeable = False
         return set()

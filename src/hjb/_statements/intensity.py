@@ -87,7 +87,7 @@ def read_intensity(
                 f"{key}.intensity gives the rate of every size, so it cannot stand with "
                 f"{key}.{name}. Remove one of them."
             )
-    compensated = spec.get("compensated") or False
+    compensated = False if spec.get("compensated") is None else spec["compensated"]
     if not isinstance(compensated, bool):
         raise InputError(f"{key}.compensated must be true or false, not {compensated!r:.60}.")
     if spec.get("sizes") is None:

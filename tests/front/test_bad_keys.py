@@ -1,0 +1,99 @@
+"""Every key, given a wrong type, an empty list, NaN or a huge size, is refused by its name."""
+
+import copy
+import warnings
+
+import numpy as np
+import pytest
+
+import hjb
+from benchmarks.audit._features import FEATURES, statement
+
+CLAIMS = np.random.default_rng(0).lognormal(0, 1, 200).tolist()
+TREATY = {"attachment": 2, "limit": 3, "share": 0.5, "loading": 0.2}
+YEAR = {**TREATY, "aggregate_deductible": 1, "reinstatements": 2, "reinstatement_rate": 1}
+LAWS = {
+    "selected": {"of": {"law": "expon"}, "between": [1, 5]},
+    "fitted": {"fit": "expon", "to": CLAIMS, "fix": {"loc": 0}, "between": [0.1, 50]},
+    "spliced": {"splice": CLAIMS, "above": 1},
+}
+STATEMENTS = {name: (hjb.ControlProblem, statement([name])) for name in FEATURES}
+STATEMENTS |= {name: (hjb.LossProblem, {"size": law}) for name, law in LAWS.items()}
+STATEMENTS["a year"] = (
+    hjb.LossProblem,
+    {
+        "size": {"law": "expon"},
+        "count": {"law": "poisson", "mu": 2},
+        "reinsurance": YEAR,
+        "report": {"capital": {"of": "var", "part": "ceded", "tail": 0.01}},
+    },
+)
+STATEMENTS["ruin"] = (
+    hjb.RuinProblem,
+    {
+        "premium": 4,
+        "volatility": "x/10",
+        "claims": [
+            {"rate": "1 + x/10", "size": {"law": "expon"}},
+            {"rate": 1, "size": {"law": "expon"}, "reinsurance": TREATY},
+            {"intensity": "exp(-size)/size", "sizes": [0, np.inf], "compensated": False},
+        ],
+    },
+)
+BAD = {"a wrong type": object(), "an empty list": [], "NaN": np.nan, "a word": "nonsense"}
+#: Where an empty list says that there are none.
+MAY_BE_EMPTY = {"jumps", "singular", "impulses", "events", "boundaries", "choose", "controls"}
+
+
+def paths(part, path=()):
+    """Yield the way to every key, and to the first three entries of every list."""
+    keys = part if isinstance(part, dict) else range(min(len(part), 3))
+    for key in keys:
+        yield (*path, key)
+        if isinstance(part[key], dict | list):
+            yield from paths(part[key], (*path, key))
+
+
+def replaced(keys, path, value):
+    keys = part = copy.deepcopy(keys)
+    for key in path[:-1]:
+        part = part[key]
+    part[path[-1]] = value
+    return keys
+
+
+@pytest.mark.parametrize("name", STATEMENTS)
+def test_a_bad_value_is_refused_by_its_key(name):
+    (kind, keys), unnamed = STATEMENTS[name], []
+    shared = set(paths(statement([]))) if name != "two states" else set()
+    for path in (path for path in paths(keys) if path not in shared):
+        key = next(k for k in reversed(path) if isinstance(k, str) and k != "choices")
+        for what, value in BAD.items():
+            is_name = what == "a word" and key in ("name", "names")
+            if is_name or (value == [] and path[-1] in MAY_BE_EMPTY):
+                continue
+            try:
+                with warnings.catch_warnings(action="ignore", category=hjb.HJBWarning):
+                    hjb.solve(kind(**replaced(keys, path, value))).report()
+                unnamed.append(f"{path} takes {what}")
+            except hjb.InputError as error:
+                if key not in str(error):
+                    unnamed.append(f"{path} with {what}: {error}")
+    assert not unnamed, "\n".join(unnamed)
+
+
+MILLION = np.linspace(0, 1, 10**6)
+
+
+@pytest.mark.parametrize(
+    ("feature", "path", "value"),
+    [
+        ("dates of stopping", ("stop_times",), MILLION),
+        ("events", ("events", 0, "times"), MILLION),
+        ("a dated impulse", ("impulses", 0, "times"), MILLION),
+        ("a choice of noise", ("controls", "b", "choices"), MILLION),
+    ],
+)
+def test_a_huge_list_is_refused_by_its_key(feature, path, value):
+    with pytest.raises(hjb.InputError, match=path[-1]):
+        hjb.ControlProblem(**replaced(statement([feature]), path, value.tolist()))
