@@ -96,6 +96,8 @@ class Chain:
         self.rows = grids.Operator.empty(mesh.size)
         self.cut, self.trapped = np.zeros((2, mesh.size), bool)
         self._assemble()
+        if ends.by_cells:
+            self.rows.links = [_merged(self.rows.links, mesh.size)]
 
     def _labels(self) -> NDArray:
         """Return the action at each node. One that is taken just on a mark goes to its twins."""
@@ -370,6 +372,16 @@ class _ByCells(_WithoutHolding):
         for term in terms:
             term.by_cells(_CELL_POINTS)
         return terms
+
+
+def _merged(links: Sequence[grids.Links], size: int) -> grids.Links:
+    """Return the links with one weight for each pair of nodes."""
+    weights, nodes = np.zeros(size**2), np.arange(size)
+    for own in links:
+        weights += np.bincount(
+            (own.columns * size + own.rows).ravel(), own.weights.ravel(), size**2
+        )
+    return grids.Links(nodes, nodes.repeat(size).reshape(size, size), weights.reshape(size, size))
 
 
 def _tabled(decision: Decision, mesh: Mesh, table: NDArray) -> Decision:

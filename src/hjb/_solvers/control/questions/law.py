@@ -28,7 +28,7 @@ from hjb._solvers.control.questions.measure import BASE_STEPS, Measure, Reading,
 #: In `at["regime"]`: the sum over the regimes.
 EVERY_REGIME = -1
 _SOLVE_WORK, _NODE_WORK = 400.0, (1.0, 6.0, 30.0)  # of a transposed solve, by the number of states
-_DENSE_WORK = 1e-4  # for the cube of the size, since jumps fill the factors of one state
+_DENSE_WORK = (0.15, 1e-4)  # for the square and the cube of the size, where jumps fill the matrix
 _LEAK = 1e-11  # of each visit, while the most visited node is sought
 _TAIL = 1e-4  # of a typical density: a smaller one settles for absolute accuracy
 _SMALL_ATOM = 1e-2  # likewise, a mass
@@ -165,7 +165,8 @@ class Law(Measure):
 
 def _work(mesh: Mesh) -> float:
     dense = len(mesh.axes) == 1 and bool(mesh.process.jumps)
-    return dense * _DENSE_WORK * mesh.size**3 + _SOLVE_WORK + _NODE_WORK[len(mesh.axes) - 1] * mesh.size
+    filled = _DENSE_WORK[0] * mesh.size**2 + _DENSE_WORK[1] * mesh.size**3
+    return dense * filled + _SOLVE_WORK + _NODE_WORK[len(mesh.axes) - 1] * mesh.size
 
 
 def _widths(mesh: Mesh, axis: int) -> NDArray:

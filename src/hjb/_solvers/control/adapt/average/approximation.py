@@ -62,6 +62,10 @@ class Averaged(Adjusted):
         """Return that of `inner`."""
         return self.inner.read("derivative", at, axis, order)
 
+    def mixed(self, at: Points, first: int, second: int) -> Estimate:
+        """Return that of `inner`."""
+        return self.inner.read("mixed", at, first, second)
+
     def decision(self, at: Points, name: str) -> Estimate:
         """Return that of `inner`."""
         return self.inner.read("decision", at, name)
