@@ -100,3 +100,9 @@ def test_a_fitted_file_is_found_beside_its_problem(tmp_path):
 def test_bad_fits_are_refused(law, message):
     with pytest.raises(hjb.InputError, match=message):
         hjb.to_law(law)
+
+
+def test_a_fit_with_a_tiny_shape():
+    amounts = 1 + 0.01 * np.random.default_rng(3).normal(size=60)
+    law = hjb.to_law({"fit": "invgauss", "to": amounts})
+    assert law.mean() == pytest.approx(amounts.mean(), rel=1e-9)

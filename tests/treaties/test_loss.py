@@ -183,3 +183,30 @@ def test_the_best_deductible_of_a_year_is_a_quantile():
     )
     best = hjb.optimize(problem, over={"d": (0.5, 3)}, minimize="d + price", tol=1e-3).report()
     assert abs(best["d"].value - np.log(4)) <= best["d"].error < 0.05
+
+
+def test_a_few_claims_of_nearly_one_size():
+    solution = solved({"law": "gamma", "a": 1e6}, {"values": [2]}, tol=1e-6)
+    assert_covers(solution.var([0.5, 0.005]), stats.gamma(2e6).isf([0.5, 0.005]))
+    assert_covers(solution.std(), math.sqrt(2e6))
+    assert_covers(solved({"values": [1e6, 1e6 + 1]}, {"values": [2]}).sf(2e6 + 1), 0.25)
+
+
+def test_the_spread_of_a_narrow_or_constant_claim():
+    assert_covers(solved({"law": "expon", "loc": 1e5}).std(), 1)
+    assert solved({"law": "pareto", "b": 2}, {"values": [3]}, attachment=0.7).std("net").value == 0
+
+
+def test_a_quantile_that_just_uses_up_the_deductible_is_0():
+    found = solved({"values": [0.1]}, poisson(2), aggregate_deductible=0.3).var(0.2, "ceded")
+    assert (found.value, found.error) == (0, 0)
+
+
+def test_amounts_far_from_the_claims():
+    solution = solved(EXPON, poisson(2), attachment=1, limit=1, reinstatements=1e4)
+    assert_covers(solution.mean("ceded"), 2 * (math.exp(-1) - math.exp(-2)))
+    assert_covers(solution.sf([1e-200, 1e9]), np.array([-math.expm1(-2), 0]))
+    with pytest.raises(hjb.InputError, match="x must be"):
+        solution.sf(10**400)
+    with pytest.raises(hjb.InputError, match=r"reinsurance\.limit times"):
+        solved(EXPON, poisson(2), limit=1e300, reinstatements=1)

@@ -81,18 +81,13 @@ def maximum_likelihood(
             )
         inner = np.array([not _at_edge(cost, start, k) for k in range(len(free))], bool)
 
-        # The logarithm of a scale straightens the ridge along which it trades against a shape.
+        # The logarithm of a scale straightens the ridge along which it trades against a shape. A
+        # tiny shape, as that of an inverse Gaussian with little spread, needs its logarithm too.
         logged = inner & np.equal(free, "scale")
-
-        def restored(point: Array) -> Array:
-            whole = start.copy()
-            whole[inner] = point
-            return np.where(logged, np.exp(whole), whole)
-
-        origin, errors = np.where(logged, np.log(start), start)[inner], np.full(len(free), math.nan)
-        point, errors[inner] = _newton(lambda point: cost(restored(point)), origin)
-        best = restored(point)
-        errors[logged] *= best[logged]
+        best, errors = _polished(cost, start, inner, logged)
+        tiny = inner & np.isin(free, shape_names(family)) & (start > 0) & (start < _LONGEST_STEP)
+        if tiny.any() and not np.isfinite(errors[inner]).all():
+            best, errors = _polished(cost, start, inner, logged | tiny)
         level = -cost(best) - sample.mass * math.log(unit)
     found = {name: float(value) * units[name] for name, value in zip(free, best, strict=True)}
     if not np.isfinite(errors[inner]).all():
@@ -103,6 +98,20 @@ def maximum_likelihood(
         )
     spreads = {name: float(error) * units[name] for name, error in zip(free, errors, strict=True)}
     return Fit({**found, **fixed}, spreads, level)
+
+
+def _polished(cost: Objective, start: Array, inner: Array, logged: Array) -> tuple[Array, Array]:
+    """Return the minimum over the `inner` parameters, some `logged`, and its standard errors."""
+
+    def restored(point: Array) -> Array:
+        whole = start.copy()
+        whole[inner] = point
+        return np.where(logged, np.exp(whole), whole)
+
+    origin, errors = np.where(logged, np.log(start), start)[inner], np.full(start.size, math.nan)
+    point, errors[inner] = _newton(lambda point: cost(restored(point)), origin)
+    best = restored(point)
+    return best, np.where(logged, errors * best, errors)
 
 
 def _shown(parameters: Mapping[str, float]) -> str:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hjb._laws import Law
 
 _PER_CLAIM = ("attachment", "limit", "share", "loading")
+_LARGEST = 1e280  # a year's cover; the lattices around it must stay within floating point
 _PER_YEAR = ("aggregate_deductible", "reinstatements", "reinstatement_rate")
 
 
@@ -135,4 +136,10 @@ def read_treaty(scope: Scope, spec: Any, key: str, yearly: bool) -> Cover:
             f"{key}.reinstatement_rate is not used: without {key}.reinstatements they are "
             "unlimited and free. For unlimited ones that are paid for, set reinstatements = inf."
         )
-    return Cover(**given)
+    cover = Cover(**given)
+    if _LARGEST < cover.aggregate_limit < math.inf:
+        raise InputError(
+            f"{key}.limit times 1 + {key}.reinstatements is {cover.aggregate_limit:.3g}, but may "
+            f"be at most {_LARGEST:g}. For no bound, write inf."
+        )
+    return cover

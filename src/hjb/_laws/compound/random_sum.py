@@ -13,6 +13,7 @@ from hjb._errors import InputError
 from ..atoms import Atoms, as_decimals
 from ..discrete import Discrete, Panjer
 from ..law import Law, Tail, error_within, moment_error
+from ..measure import Measure
 from ..mix import continuous_part, joined_notes, law_mix
 from ..table import EPS, Array
 
@@ -20,6 +21,7 @@ ROUNDING = 1e-13
 """The relative accuracy of a law's table and of its moments."""
 
 _MOST_LISTED = 20_000  # counts whose generating function is summed term by term
+_NARROW = 1e-5  # a variance below this share of the second moment loses 1e-8 to cancellation
 _BATCH = 2_000_000  # claims that are drawn at once
 
 
@@ -98,7 +100,7 @@ class RandomSum:
 
     def variance(self) -> tuple[float, float]:
         """Return the variance, which may be infinite, and its error."""
-        if self.is_zero:
+        if self.support[0] == self.support[1]:
             return 0.0, 0.0
         if self.diverges(2):
             return math.inf, 0.0
@@ -108,6 +110,9 @@ class RandomSum:
         if isinstance(self.size, Discrete) and not moment_error(self.size):
             own = self.size.variance()  # about the mean, which keeps the digits of a narrow law
             own_error = ROUNDING * own + 4 * EPS * first * math.sqrt(own)
+        elif own < _NARROW * second and not moment_error(self.size):
+            own = _about_the_mean(self.size, first)
+            own_error = ROUNDING * (own + first * math.sqrt(own)) + first_error**2
         error = claims * own_error + 2 * scatter * first * first_error
         if self.count.mean_error:
             error += self.count.mean_error * (own + 2 * self.count.atoms[0][-1] * first**2)
@@ -143,6 +148,12 @@ class RandomSum:
             first, losses = owners[0], self.size.sample(rng, owners.size)
             totals[first : owners[-1] + 1] += np.bincount(owners - first, losses)
         return totals
+
+
+def _about_the_mean(size: Law, mean: float) -> float:
+    """Return E[(X - mean)**2] as a sum of positive terms."""
+    x, weights = Measure.below(size, mean)[0].points()
+    return float(weights @ (x - mean) ** 2 + size.stop_loss(mean, 2))
 
 
 def claim_owners(counts: Array) -> Iterator[Array]:

@@ -31,10 +31,10 @@ class Chernoff:
         mean, spread = count.mean(), count.variance()
         most = 1 + mean + 40 * math.sqrt(spread) + (100 * spread / mean if mean else 0.0)
         self.coarse = _coarsened(claims, reach, most)
-        typical = float(self.coarse.heads(1)[-1]) / self.coarse.mass
+        typical = float(self.coarse.values @ (self.coarse.weights / self.coarse.mass))
         least = 0.1 / (reach + most * typical)
         rising = _ladder(least, _STEEPEST / reach)
-        falling = _ladder(least, 2000 * min(1 / typical, most / reach))
+        falling = _ladder(least, 2000 / max(typical, reach / most))
         tilts = np.concatenate([-falling[::-1], [0.0], rising])
         levels = self._cumulant(count, tilts)
         # A negative binomial count has a pole, and its far tail needs tilts close below that.
@@ -46,12 +46,16 @@ class Chernoff:
         self.tilts, self.levels = tilts[np.isfinite(levels)], levels[np.isfinite(levels)]
 
     def _cumulant(self, count: Discrete, tilts: Array) -> Array:
+        return count.cumulant(self._of_a_claim(tilts))
+
+    def _of_a_claim(self, tilts: Array) -> Array:
+        """Return the logarithm of one claim's tilted mass."""
         values, weights = self.coarse.values, self.coarse.weights
         shift = np.minimum(tilts, 0.0) * values[0]  # keeps the least claim from underflowing
         terms = np.outer(tilts, values)
         terms -= shift[:, None]
         np.exp(np.maximum(terms, _UNDERFLOW, out=terms), out=terms)
-        return count.cumulant(shift + np.log(terms @ weights))
+        return shift + np.log(terms @ weights)
 
     def beyond(self, x: float, upper: bool) -> float:
         """Return the logarithm of a bound on the mass above x, or else below it."""
@@ -76,6 +80,8 @@ class Chernoff:
         scale = min(np.logaddexp(self.beyond(x, True), np.log(aside)), self.beyond(x, False))
         # A tilt needs a greater and a lesser one of its own sign, to bound what wraps round.
         usable = np.flatnonzero(tilts[1:-1]) + 1
+        # A lattice holds the tilted claim itself, which must not underflow.
+        usable = usable[(tilts[usable] > 0) | (self._of_a_claim(tilts[usable]) > -_STEEPEST)]
         usable = usable[sizes[usable] <= max(scale + math.log(growth), sizes[usable].min())]
         gaps = tilts - tilts[usable, None]
         periods = np.maximum(sizes - scale - _WRAPPED, 1.0) / np.abs(gaps)

@@ -50,6 +50,8 @@ class Window:
         self._inversion = None
         if split.small.mass > 0 and split.count.support[1] > 1 and split.log_mass > LOG_ZERO:
             self._inversion = Inversion(split, centre, min(max(1e8 * aim, 2), 100))
+        #: Whether Chernoff's bound underflows at the centre, so that no lattice can add to it.
+        self._is_remote = self._inversion is not None and not self._inversion.size(np.array(centre))
 
     def read(self, x: Array, order: int, upper: bool, nodes: int) -> Reading:
         """Return E[(S - x)+**order], or else E[(x - S)+**order]; P(S > x) or P(S <= x) for 0."""
@@ -78,6 +80,8 @@ class Window:
         """Return the amounts at which `read` steps."""
         if (inversion := self._inversion) is None:
             return self._single.totals.values
+        if self._is_remote:
+            return np.empty(0)
         if inversion.exact_nodes <= _EXACT_PER_NODE * nodes:
             return inversion.exact[0].values
         return self._listing(inversion, nodes).totals.values
@@ -100,6 +104,8 @@ class Window:
         """Return the moment of years without large claims on the side that the tilt favours."""
         upper, error = inversion.tilt > 0, np.zeros(x.size)
         size = math.factorial(order) * inversion.size(x) / abs(inversion.tilt) ** order
+        if self._is_remote:
+            return np.zeros(x.size), error, size
         if inversion.exact_nodes <= _EXACT_PER_NODE * nodes:
             atoms, noise = inversion.exact
             value = partial_moment(atoms, x, order, upper)

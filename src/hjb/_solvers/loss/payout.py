@@ -123,6 +123,10 @@ class Payout:
         if not self._slopes.any():
             return Estimate(np.zeros(tail.size))
         total, error = np.array([self.windows.quantile(float(p), nodes) for p in tail]).T
+        # An atom within rounding of a knot is at it, as when the claims just use up a deductible.
+        for knot in self._knots:
+            at_knot = np.abs(total - knot) + error <= 8 * EPS * knot
+            total[at_knot], error[at_knot] = knot, 0.0
         low, value, high = self(total - error), self(total), self(total + error)
         return Estimate(value, np.maximum(high - value, value - low) + 2 * EPS * value)
 

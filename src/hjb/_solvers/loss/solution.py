@@ -122,7 +122,7 @@ class LossSolution(LossTable, OnDemand):
         value, error = np.zeros(points.size), np.full(points.size, math.inf)
         missed, why = np.ones(points.size, bool), "the finest lattice is reached"
         # The shortest lattice seldom meets a tight tolerance.
-        for nodes in LATTICE_SIZES[self.settings.tol < 1e-5 :]:
+        for nodes in LATTICE_SIZES[int(self.settings.tol < 1e-5) :]:
             k = np.flatnonzero(missed)
             try:
                 with np.errstate(all="ignore"):
@@ -228,7 +228,7 @@ class _Infinite(SolveError):
 def _amounts(x: ArrayLike) -> NDArray:
     try:
         points = np.asarray(x, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"x must be a number or a list of numbers, not {x!r:.60}.") from None
     if np.isnan(points).any():
         raise InputError("x is nan, but must be a number.")
