@@ -184,3 +184,28 @@ def test_valleys_at_the_rim_of_a_plateau():
 def test_an_unbounded_objective_is_refused(cost):
     with pytest.raises(hjb.SolveError, match="There is no optimum"):
         hjb.optimize(plain(a=1), {"a": (0, 1)}, minimize=cost)
+
+
+@pytest.mark.parametrize(
+    ("formula", "names", "least"),
+    [
+        ("1 + abs(p - 0.3978)**0.125", "p", 1),
+        ("1e-7 + (p - 0.3978)**2 + 18*abs(q - 0.6731 + 0.093*(p - 0.3978))", "pq", 1e-7),
+    ],
+)
+def test_errors_hold_at_a_cusp_and_in_a_kinked_valley_near_0(formula, names, least):
+    problem = hjb.VolterraProblem(
+        domain=(0, 1),
+        kernel=0,
+        forcing=formula,
+        parameters=dict.fromkeys(names, 0.5),
+        report={"y": {"of": "value", "at": {"x": 1}}},
+    )
+    found = hjb.optimize(problem, dict.fromkeys(names, (0, 1)), minimize="y")
+    assert covers(found.objective, least, 0.2)
+    assert covers(found.parameters["p"], 0.3978, 1e-3)
+
+
+def test_too_many_targets_are_refused_at_once(file):
+    with pytest.raises(hjb.InputError, match="match has 300,000 numbers"):
+        hjb.calibrate(hjb.load(file), {"a": (0.5, 1)}, match={"ruin": [0.5] * 300_000})

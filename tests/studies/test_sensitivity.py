@@ -189,3 +189,17 @@ def test_a_dense_sweep_starts_from_anchors_in_any_order(monkeypatch):
     assert (table["barrier_true_error"] <= table["barrier_error"]).all()
     backward = hjb.sweep(problem, {"mu": values[::-1]})
     assert list(backward["barrier"])[::-1] == list(table["barrier"])
+
+
+def test_a_fine_staircase_is_not_taken_for_a_line():
+    count = {"law": "poisson", "mu": "n"}
+    problem = hjb.LossProblem(size={"values": [1]}, count=count, parameters={"n": 1e6 + 0.37})
+    found = hjb.solve(problem).sensitivity({"of": "var", "tail": 0.01}, to="n")
+    assert abs(found.value) <= found.error < 1e-3
+
+
+def test_a_loss_problem_takes_a_tightened_tolerance():
+    size = {"mix": [{"law": "expon"}, {"law": "expon", "scale": 1e3}], "weights": ["1 - w", "w"]}
+    solution = hjb.solve(hjb.LossProblem(size=size, parameters={"w": 0}))
+    found = solution.sensitivity({"of": "std"}, to="w")
+    assert abs(found.value - 999_000) <= found.error

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from hjb._statements.problem import Problem
 
 MOST_PARAMETERS = 6
+_MOST_TARGETS = 10_000  # each is an expression, which is evaluated after every solve
 _RELATION = re.compile(r"[<>=!]=|[<>=≤≥()]")
 
 
@@ -93,7 +94,7 @@ def read_calibration(
 ) -> Search:
     """Return the search that ``over`` and ``match`` state."""
     names, lo, hi, start = _box(problem, reports, given.get("over"), f"{prefix}over")
-    key, terms, targets = f"{prefix}match", [], []
+    key, terms, targets = f"{prefix}match", [], list[float]()
     if not given.get("match"):
         raise InputError(f"{key} is missing. Name a report, and the number that it is to be.")
     for text, wanted in keys.table(given["match"], key).items():
@@ -101,6 +102,8 @@ def read_calibration(
         entries = keys.items(wanted, f"{key}.{text}") if listed else [wanted]
         if listed and text not in reports:
             raise InputError(f"{key}.{text}: only a report takes a list. {suggest(text, reports)}")
+        if (count := len(targets) + len(entries)) > _MOST_TARGETS:
+            raise InputError(f"{key} has {count:,} numbers; the most is {_MOST_TARGETS:,}.")
         for index, entry in enumerate(entries, 1):
             terms.append(_term(problem, reports, names, f"{text}_{index}" if listed else text, key))
             targets.append(problem.scope.number(entry, f"{key}.{text}"))

@@ -76,10 +76,19 @@ def unresolved(landscape: Landscape, best: Trial) -> float:
     """Return by how much the cost changes over the last steps of a local search."""
     steps = np.diag(landscape.resolution(best.point)) * (4 if len(best.point) < 3 else 25)
     inward = np.where(best.point - landscape.lo < landscape.hi - best.point, 1, -1)
-    changes = [abs(landscape(best.point + inward * step).cost - best.cost) for step in steps]
-    # More than this is a jump in the cost, and no measure of its slope.
-    most = 100 * landscape.aim * max(abs(best.cost), bool(landscape.search.targets)) or math.inf
-    return sum(change for change in changes if change < most)
+
+    def change(step: NDArray) -> float:
+        return abs(landscape(best.point + step).cost - best.cost)
+
+    total = 0.0
+    for step in inward * steps:
+        # A large change that does not grow with the step is a jump, or an unsolved point.
+        for way in (step, -step):
+            size = change(way)
+            if size <= landscape.aim * abs(best.cost) or 2 * size < change(_NARROWER * way):
+                total += size
+                break
+    return total
 
 
 def enclose(landscape: Landscape, best: Trial) -> Enclosure:
@@ -136,6 +145,7 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
     distance, bound, known, is_jump = aim, best, list[Trial](), False
     # With many parameters each point of a profile is dear, and only a constraint asks for more.
     is_dear = len(best.point) > 2 and not (landscape.search.targets or len(landscape.units))
+    rises: list[float] = []
     while True:
         distance = min(distance, room)
         place = end if distance == room else x + side * distance
@@ -147,6 +157,7 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
             is_sharp = landscape.rank(found, POSSIBLY)[0] != FEASIBLE or not is_smooth
             is_jump = change > rise / 2 and distance < outer / 8
             outer, rise, bound = distance, change, found
+            rises += [change] * (not inner)
         else:
             box.inside.append(found)
             inner = distance
@@ -161,11 +172,25 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
             box.rise = max(
                 box.rise, 0.0 if inner or (is_jump and rise > allowed) else rise + bound.error
             )
+            box.rise = max(box.rise, _depth_of_cusp(rises, best.error))
             return outer
         if outer == math.inf:
             distance *= _WIDER
         else:
             distance = math.sqrt(inner * outer) if inner else outer / _NARROWER
+
+
+def _depth_of_cusp(rises: list[float], noise: float) -> float:
+    """Return how far the cost may fall below the best, given its `rises` at shrinking distances.
+
+    At a cusp such as |x|**0.1 most of the fall lies nearer than any search looks. The rises then
+    tend geometrically to a limit below 0, which Aitken's extrapolation gives. Twice that allows
+    for the best point's own distance from the cusp.
+    """
+    if len(rises) < 3:
+        return 0.0
+    far, near = -np.diff(rises[-3:])
+    return 2 * float(near**2 / (far - near) - rises[-1]) if 0 < near < far - 4 * noise else 0.0
 
 
 def _follow(landscape: Landscape, box: Enclosure, index: int, lowest: Trial) -> Trial | None:

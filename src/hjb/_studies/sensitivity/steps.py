@@ -25,6 +25,9 @@ _KINK_SEEN = 2  # times in a row, after which a kink is taken to lie at the poin
 _SMALL = 1e-2
 _ROUNDED_ZERO = 1e-14  # what arithmetic leaves of a 0, as in 0.1 + 0.2 - 0.3
 _LONGEST = 0.3  # share of any other parameter that a stencil may reach
+#: A chord checks the slopes if its noise is this factor below the aim at a step that is shorter
+#: than theirs by the second. Only solves that are exact to rounding pay for that.
+_OUT_OF_NOISE, _WORTH_A_CHORD = 10.0, 1000.0
 # These predict a stencil's error and cost from another's. They steer, and enter no stated error.
 _PLANNED = 0.8  # of the goal
 _SEVEN_FROM_FIVE = 10.0  # times the square of the relative truncation; 1 to 17 in the catalogue
@@ -78,7 +81,27 @@ class Derivative:
 
     def find(self) -> Judged | None:
         """Return the slopes, or None if the function has too few values on either side."""
-        first = self._first_plan()
+        found = self._refined(self._first_plan())
+        if found is not None and (step := self._step_of_missed_feature(found)):
+            self.stencils.clear()
+            return self._refined(_Plan(step, 2))
+        return found
+
+    def _step_of_missed_feature(self, found: Judged) -> float:
+        """Return a far shorter step whose chord contradicts the slopes, or else 0.
+
+        A staircase or a ripple that is finer than a stencil can look like a straight line on it.
+        """
+        step = self._scale * _OUT_OF_NOISE * self._relative_error() / self._aim
+        shortest = min(self.stencils, key=lambda stencil: stencil.step)
+        offset = (self._x + (shortest.side or 1) * step) - self._x
+        if step > shortest.step / _WORTH_A_CHORD or (near := self._sample(offset)) is None:
+            return 0.0
+        gap = np.abs(near.value - self._centre.value - found.slope * offset)
+        noise = near.error + self._centre.error + 4 * _EPS * self._scale * np.abs(found.slope)
+        return step * bool((gap > (found.error + self.goals(found)) * step + 2 * noise).any())
+
+    def _refined(self, first: _Plan) -> Judged | None:
         # A solve may also fail because a step is so short, as for a volatility next to 0.
         for factor in (1, 1 / 8, 32 if abs(self._x) < _SMALL else 1 / 64, 1 / 512, 2**-15):
             if self._apply(first._replace(step=first.step * factor)) or not self._may_go_on(False):
