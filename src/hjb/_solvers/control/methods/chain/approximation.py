@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
-from hjb._numerics.extrapolation import SMOOTH, STILL, extrapolate_beside
+from hjb._numerics.extrapolation import SMOOTH, STILL, eliminate, extrapolate_beside
 from hjb._results import Estimate
 from hjb._solvers.control.adapt.approximation import Approximation, Parts, Policy
 from hjb._solvers.control.adapt.goal import Goal
@@ -21,6 +21,9 @@ from hjb._solvers.control.equation.points import Points
 from hjb._statements.control import ControlProblem
 
 _ROUNDING = 1e-14  # relative to the values around a point
+_FOURTH_ORDER = 11.0, 20.0  # the ratios of successive changes that count as 16
+#: Of the last change. A third-order part that those ratios let pass leaves less than half of this.
+_LEFT = 0.08
 _SEARCH_SHARE = 0.02  # of the root of the tolerance: how well a search locates a flat peak
 
 
@@ -94,7 +97,16 @@ class ChainApproximation(Approximation):
             return Estimate(read(self.finest, at), 0.0)
         near = self._beside(at)
         samples = np.array([read(field, near).reshape(-1, len(at["t"])) for field in self._fields])
-        return Estimate(*extrapolate_beside(samples, self._kind))
+        value, error = extrapolate_beside(samples, self._kind)
+        # BDF4 has no error of second order to remove, so its own order may show much sooner.
+        steps = np.diff(samples[-4:], axis=0)
+        with np.errstate(all="ignore"):
+            ratios = steps[:-1, 0] / steps[1:, 0]
+        shown = ((ratios > _FOURTH_ORDER[0]) & (ratios < _FOURTH_ORDER[1])).all(axis=0)
+        own = _LEFT * np.maximum(np.abs(steps[-1, 0]), np.abs(steps[-2, 0]) / 16)
+        better = shown & (own < error) & (len(samples) > 4)
+        freed = eliminate(samples[:, 0], 4)[-1]
+        return Estimate(np.where(better, freed, value), np.where(better, own, error))
 
     def value(self, at: Points) -> Estimate:
         """Return the value."""
