@@ -67,7 +67,7 @@ ENTRIES = {
     },
     # With dates the steps are of second order, and the best grids have a few nodes to each step.
     "bermudan-put": {
-        "steps, nodes": (bermudan_put, [(120 * k, 400 * k) for k in (1, 2, 4, 8, 12, 16, 24, 32)])
+        "steps, nodes": (bermudan_put, [(240 * k, 600 * k) for k in (1, 2, 4, 6, 8, 12)])
     },
     "swing-option": {
         "steps, nodes": (swing_option, [(120 * k, 400 * k) for k in (1, 2, 4, 6, 8, 12, 16)])
