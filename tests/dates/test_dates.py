@@ -113,3 +113,11 @@ def test_a_control_between_dated_payments():
 def test_bad_dates_are_refused(keys, message):
     with pytest.raises(hjb.InputError, match=message):
         hjb.solve(problem(**keys))
+
+
+def test_a_strong_drift_is_crossed_in_parts():
+    states = {"x": hjb.State((-np.inf, np.inf), "8*(1 - x)", 0.4)}
+    report = {"v": {"of": "value", "at": {"x": 1}}}
+    solution = hjb.solve(problem(states=states, stop="x - 1", stop_times=[1], report=report))
+    assert covers(solution.report()["v"], 0.1 * (-np.expm1(-16) / (2 * np.pi)) ** 0.5)
+    assert len({level.steps for level in solution.levels}) == 1

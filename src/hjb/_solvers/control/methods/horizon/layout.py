@@ -36,6 +36,8 @@ _CUT_SHARE = 0.05  # of the tolerance, for the cuts
 #: lie too near the imaginary axis for BDF4, which is stable only within 73 degrees of the real one.
 _DRIFT_DOMINATES = 300.0
 _CENTRAL = 1e30  # a Peclet threshold that no cell reaches, which keeps the scheme linear
+_CONTOUR_DRIFT = 1.0  # drift squared times the time, over the variance, that one contour can cross
+_MOST_CONTOURS = 256  # in a horizon: as much work as the time steps that they replace
 _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
 _MOST_WIDENINGS = 9
 _LANDINGS = 9  # points across the range into which dates lead
@@ -64,6 +66,8 @@ class Layout:
     drifting: bool = False
     #: Whether to cross each period exactly, so that only the cells need refining.
     exact: bool = False
+    #: As in `MarchOptions`.
+    longest: float = np.inf
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> MarchField:
         """March on the grid with `space` times as many cells and `time` times as many steps."""
@@ -97,7 +101,7 @@ class Layout:
             # The narrow trial has the cruder contour, so the check of the cuts covers that too.
             contour = contour_points(tol, spare=wide or space > 1)
             with contextlib.suppress(NotLinear):
-                own = replace(options, peclet=_CENTRAL, contour=contour)
+                own = replace(options, peclet=_CENTRAL, contour=contour, longest=self.longest)
                 return MarchField(problem, x, knots, self.timeline.in_one_step(), own, slack)
         return MarchField(problem, x, knots, self.timeline.refined(time), options, slack)
 
@@ -165,6 +169,7 @@ class Designer:
         self.too_near = self.span  # cuts that have been found to matter
         local = not (problem.process.jumps or problem.process.regime_changes)
         self._exact = len(dates) > 0 and local and is_linear(problem)
+        self._longest = np.inf  # lowered when a contour has failed
 
     def _new_spacing(self) -> Spacing:
         """Return a spacing that is fine at the watched points, and where dates lead from them."""
@@ -222,8 +227,7 @@ class Designer:
             unknown = bool(self.problem.terms.controls) and not self.spread.used
             layout = self._layout(deviations / 3 if unknown else deviations)
             zone = layout.zone
-            if self._exact and self._order(layout) < MOST_ORDER:
-                self._exact, layout = False, replace(layout, exact=False)
+            layout = self._with_contours(layout)
             narrow = self._trial(layout)
             self._exact, layout = narrow.exact, replace(layout, exact=narrow.exact)
             if self._shorten_start(narrow):
@@ -257,7 +261,10 @@ class Designer:
                 )
                 return replace(design, layout=self._clear_of_jumps(layout), unseen=unseen)
             if layout.exact and not self._contour_holds(design, _CUT_SHARE * allowed / 2):
-                self._exact = False
+                self._longest = layout.longest / 4
+                continue
+            if layout.exact and self._order(layout) < MOST_ORDER:
+                self._exact = False  # under a strong drift, central differences ripple from a cut
                 continue
             changes.append(change.max())
             fall = (1 if len(changes) == 2 else 10) * changes[-1]
@@ -272,6 +279,18 @@ class Designer:
                 raise self._unbounded(changes)
             deviations *= _WIDER
             self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+
+    def _with_contours(self, layout: Layout) -> Layout:
+        """Return the layout with contours short enough for its drift, or none if they are many."""
+        if not self._exact:
+            return layout
+        x = layout.nodes[(layout.nodes > layout.zone[0]) & (layout.nodes < layout.zone[1])]
+        drift, _, brownian = self.spread.motion(np.append(x, np.mean(self.span)))
+        rates = (drift**2 / (brownian + 1e-300)).max(axis=0)
+        period = max(p.end - p.start for p in layout.timeline.periods)
+        longest = min(period, self._longest, _CONTOUR_DRIFT / (np.quantile(rates, 0.75) + 1e-300))
+        self._exact = bool(longest == period or self.spread.horizon <= _MOST_CONTOURS * longest)
+        return replace(layout, exact=self._exact, longest=float(longest))
 
     def _contour_holds(self, design: Design, allowed: NDArray) -> bool:
         """Return whether a better contour leaves the narrow trial as it is.

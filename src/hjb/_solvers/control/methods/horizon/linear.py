@@ -95,9 +95,18 @@ class LinearSteps:
                 return v
             loss = self._loss(v) - mass * self._flowing * (history - v)
 
+    def across(self, length: float, v: NDArray, points: int, longest: float) -> NDArray:
+        """Return the values a time `length` earlier, by a contour with so many `points`.
+
+        A drift carries the spectrum toward the contour, so no part of the way exceeds `longest`.
+        """
+        parts = max(math.ceil(length / longest - 1e-9), 1)
+        for _ in range(parts):
+            v = self._flow(length / parts, v, points)
+        return v
+
     @np.errstate(all="ignore")
-    def across(self, length: float, v: NDArray, points: int) -> NDArray:
-        """Return the values a time `length` earlier, by a contour with so many `points`."""
+    def _flow(self, length: float, v: NDArray, points: int) -> NDArray:
         spend(_STEP_WORK + _NODE_WORK * len(v) * points)
         z, weights = _contour(points)
         before, own, factors = self._factored

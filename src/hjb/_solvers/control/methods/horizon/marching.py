@@ -77,6 +77,8 @@ class MarchOptions:
         As in `Stencil`.
     contour : int
         If not 0, each step is exact in time, by a contour with so many points.
+    longest : float
+        The most time that one such contour may cross.
     """
 
     penalty: Penalty | None
@@ -90,6 +92,7 @@ class MarchOptions:
     peclet: float = 1.0
     schedule: CheckSchedule = field(default_factory=CheckSchedule)
     contour: int = 0
+    longest: float = np.inf
 
 
 class Frame(NamedTuple):
@@ -191,7 +194,7 @@ class March:
         if self.linear is not None:
             self.iterations += 1
             if self.options.contour and step.length:
-                v = self.linear.across(step.length, history, self.options.contour)
+                v = self.linear.across(step.length, history, self.options.contour, self.options.longest)
             else:
                 v = self.linear.solve(step.mass, history)
             return Choice(v, self._continuing, {})

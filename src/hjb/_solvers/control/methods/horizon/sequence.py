@@ -164,7 +164,7 @@ class _Marches(Refinement[MarchApproximation]):
         each = 0.15 + (1.5 * searched + 4 * len(terms.impulses)) * rounds
         for jump in problem.process.jumps:
             each += rounds * (15 if any(c.uses & controls for c in jump.to.values()) else 1.5)
-        each += _CONTOUR_WORK * finest.exact
+        each += _CONTOUR_WORK * finest.exact * max(terms.horizon / self.layout.longest / steps, 1)
         each += 85 * rounds * finest.costly
         stored = 1 + len(self.problem.terms.decision_names)
         left = 0
