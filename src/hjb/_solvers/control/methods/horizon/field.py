@@ -101,7 +101,9 @@ class MarchField(Field):
             k, here = int((ends > t).sum()) - 1, at["t"] == t
             opening = self.v[self.timeline.openings[k]].ravel()
             with suspended():
-                v = self._linear.across(ends[k] - t, opening, self._options.contour, self._options.longest)
+                v = self._linear.across(
+                    ends[k] - t, opening, self._options.contour, self._options.longest
+                )
             found[here] = self.read(v, select(at, here), 5, orders)
         self._linear.forget()
         return found

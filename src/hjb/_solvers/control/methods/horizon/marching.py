@@ -194,7 +194,9 @@ class March:
         if self.linear is not None:
             self.iterations += 1
             if self.options.contour and step.length:
-                v = self.linear.across(step.length, history, self.options.contour, self.options.longest)
+                v = self.linear.across(
+                    step.length, history, self.options.contour, self.options.longest
+                )
             else:
                 v = self.linear.solve(step.mass, history)
             return Choice(v, self._continuing, {})
