@@ -25,6 +25,7 @@ MODULES = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent)]) if
 WEIGHTS = {"control": 1200, "horizon": 350, "manufactured": 200, "ruin": 900, "states": 150}
 WEIGHTS["studies"] = 300
 WEIGHTS["questions"] = 200
+WEIGHTS["boundaries"] = 150
 WEIGHTS["claims"] = 60
 WEIGHTS["levy"] = 100
 WEIGHTS["games"] = 200

@@ -53,7 +53,10 @@ CASES = {
         special.k0(1) / special.k0(0.02),
     ),
     "a triangle": (
-        {"boundaries": [Boundary(outside="max(x < 0, y < 0, x + y > 1)", value="exp(x)*cos(y)")]},
+        {
+            "states": dict.fromkeys("xy", State((0, 1), volatility=1)),
+            "boundaries": [Boundary(outside="max(x < 0, y < 0, x + y > 1)", value="exp(x)*cos(y)")],
+        },
         {"x": 0.2, "y": 0.3},
         np.exp(0.2) * np.cos(0.3),
     ),
@@ -81,6 +84,11 @@ CASES = {
         },
         {"x": 0.3, "y": 0.4},
         np.log(special.i0(2**0.5) / special.i0(0.5**0.5)),
+    ),
+    "stopping just before the edge": (
+        {"stop": "x + 1 + x**2 + y**2", "boundaries": [DISC]},
+        {"x": 0.3, "y": 0.4},
+        2.3,
     ),
     "jumps that are paid where they land": (
         {
@@ -230,8 +238,7 @@ def test_a_drawdown_is_read_in_the_users_states():
     assert_covers(solution.derivative("m", x=-0.5, m=0), -1, 0.02)
     assert_covers(solution.derivative(["x", "m"], x=-0.5, m=0), 2, 0.05)
     assert_covers(solution.derivative("m", 2, x=-0.5, m=0), -2, 0.05)
-    with pytest.raises(hjb.InputError, match="boundaries"):
-        solution.expectation(running=1, x=0, m=0)
+    assert_covers(solution.expectation(running=1, x=-0.5, m=0), 2, 2e-3)
 
 
 def test_the_russian_option_stops_at_a_share_of_the_maximum():
@@ -241,6 +248,8 @@ def test_the_russian_option_stops_at_a_share_of_the_maximum():
     problem = stated({"x": 2, "m": 2}, states=states, discount=0.08, stop="m", boundaries=[MAXIMUM])
     solution = hjb.solve(problem, tol=3e-3)
     assert_covers(solution.thresholds(along="x", within=(0.5, 3), m=2), [2 * share], 0.15)
+    with pytest.raises(hjb.InputError, match="under the optimal policy"):
+        solution.expectation(running=1, x=2, m=2)
     assert solution.action(x=[0.6, 2], m=2).tolist() == ["stop", "continue"]
 
 
@@ -268,7 +277,7 @@ def test_expansion_cancels_terms_and_factors():
         ({"outside": "x > y", "value": 0, "push": {"y": 1}}, {}, "needs either value"),
         ({"outside": "x + y", "value": 0}, {}, "must be an inequality"),
         ({"outside": "1 > 2", "value": 0}, {}, "must use a state"),
-        ({"outside": "x > y", "value": np.nan}, {}, "finite number"),
+        ({"outside": "x > y", "value": np.inf}, {}, "finite number"),
         ({"outside": "x > y", "push": {}}, {}, "must move a state"),
         ({"outside": "x > y", "push": {"y": -1}}, {}, "does not lead back"),
         ({"outside": "x > y", "push": {"x": 1, "y": 1}}, {}, "does not lead back"),

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
+from hjb._plots.boundaries import ranges_with_boundaries
 from hjb._plots.criteria import value_label, with_average
 from hjb._plots.style import GREY, color, legend, new_figure, suits_log, text
 from hjb._solvers.control.equation.points import read_points
@@ -55,11 +56,14 @@ def plot(
         held.setdefault("t", min((times[0] for times in terms.action_times if times), default=0))
     ranges = keys.table(window or {}, "window", pair)
     for reach in _REACHES:
-        spans = [ranges.get(name) or _range(solution, name, reach) for name in pair]
+        shown = {name: _range(solution, name, reach) for name in pair}
+        if problem.process.boundaries:
+            shown = ranges_with_boundaries(solution, shown, held, _REACHES[0] / reach)
+        spans = [ranges.get(name) or shown[name] for name in pair]
         x, y = (
             np.unique(np.rint(np.linspace(span[0], span[1], _PIXELS)))
             if n in whole
-            else _pixels(solution.grid[n], *span)
+            else _pixels(np.empty(0) if problem.process.boundaries else solution.grid[n], *span)
             for n, span in zip(pair, spans, strict=True)
         )
         points, shape = read_points(problem, {**held, pair[0]: x, pair[1]: y[:, None]})

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._expressions import ZERO, Node, derivative
-from hjb._numerics import roots
+from hjb._solvers.control.equation.extent import stretch_inside
 from hjb._statements.boundaries import Edge, outward_push
 
 _NEWTON_STEPS = 4  # toward a curved edge, from a point that is a fraction of its radius away
@@ -103,9 +103,9 @@ class Surface:
         )
         return arrival, turning
 
-    def crossings(self, start: NDArray, when: Mapping[str, Any], axis: int) -> NDArray:
-        """Return where the line from a point along one state meets the boundary."""
-        return roots(self._level, self._names[axis], -np.inf, np.inf, self.values(start, when))[1]
+    def room(self, start: NDArray, when: Mapping[str, Any], axis: int) -> tuple[float, float]:
+        """Return the stretch of the line through a point, along one state, that is inside."""
+        return stretch_inside(self._level, self._names[axis], self.values(start, when))
 
 
 def longest_step(

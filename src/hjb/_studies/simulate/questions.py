@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from hjb._expressions import Coefficient
 from hjb._laws import typical_size
 from hjb._solvers.control.equation.data import restated
-from hjb._solvers.control.equation.edges import in_pieces
+from hjb._solvers.control.equation.edges import in_pieces, without_covered_ends
 from hjb._solvers.control.equation.integers import guarded
 from hjb._solvers.control.equation.points import Points, read_points, reported_points
 from hjb._statements import control_questions
@@ -55,7 +55,9 @@ def control_trials(problem: ControlProblem, report: Report, policy: Policy) -> I
             restated(problem, process=question.process, terms=question.terms),
             question.start,
         )
-    experiment = Experiment(in_pieces(guarded(asked)).process, asked.terms, policy)
+    experiment = Experiment(
+        without_covered_ends(in_pieces(guarded(asked))).process, asked.terms, policy
+    )
     if report.of not in ("density", "long_run"):
         for start in _starts(problem, report.at):
             stationary = isinstance(asked.terms.criterion, Average)

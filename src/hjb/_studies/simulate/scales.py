@@ -71,11 +71,12 @@ def _scales(
     states, terms = dynamics.experiment.process.states, dynamics.experiment.terms
     given = np.zeros(len(states))
     for i, state in enumerate(states):
-        near = np.append([state.lo, state.hi], walls[i] if walls else [])
-        given[i] = _largest(near - start.x[i])
-        when = {"t": start.t, "regime": int(start.regimes.argmax())}
+        lo, hi, when = state.lo, state.hi, {"t": start.t, "regime": int(start.regimes.argmax())}
         for surface in dynamics.experiment.surfaces:
-            given[i] = max(given[i], _largest(surface.crossings(start.x, when, i) - start.x[i]))
+            below, above = surface.room(start.x, when, i)
+            lo, hi = max(lo, below), min(hi, above)
+        near = np.clip(np.append([lo, hi], walls[i] if walls else []), lo, hi)
+        given[i] = _largest(near - start.x[i])
     if isinstance(terms.criterion, Average):  # the process keeps within these, for ever
         given = np.array(terms.criterion.widths)
     length = given

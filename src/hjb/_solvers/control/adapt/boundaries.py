@@ -39,6 +39,7 @@ from hjb._solvers.control.equation.edges import (
 from hjb._solvers.control.equation.extent import with_bounding_box
 from hjb._solvers.control.equation.points import Points, read_points, select
 from hjb._statements.control import ControlProblem
+from hjb._statements.control_questions import QUESTIONS
 from hjb._statements.requests import Report, Settings
 
 Solver = Callable[[ControlProblem, Settings], Approximation]
@@ -150,6 +151,8 @@ class _Atlas:
         """Yield the reports that the solve in the chart should aim at."""
         problem, regimes = self.problem, np.array(self.problem.process.regimes)
         for report in problem.reports:
+            if report.of in QUESTIONS:
+                continue  # each is a problem of its own
             if not report.at.keys() >= set(problem.process.names):
                 yield from self._reports_on_lines(report)
                 continue

@@ -16,12 +16,21 @@ from hjb._errors import InputError
 from hjb._expressions import Node, substitute, variable
 from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.equation.edges import along_push
-from hjb._statements.boundaries import outward_push
+from hjb._statements.boundaries import Edge, outward_push
+from hjb._statements.control_terms import Terms
 
 if TYPE_CHECKING:
     from hjb._solvers.control.discrete.mesh import Mesh
 
 _SHARE = "#share"  # under a name that no user can take
+
+
+def _limit(edge: Edge, terms: Terms, at: dict[str, Any]) -> NDArray:
+    """Return the signed value just inside an absorbing edge, where either side may still stop."""
+    value = terms.sign * edge.paid(**at)
+    if terms.opponent_stop is not None:
+        value = np.fmin(value, terms.sign * terms.opponent_stop.evaluate(at))
+    return value if terms.stop is None else np.fmax(value, terms.sign * terms.stop.evaluate(at))
 
 
 class CutCells:
@@ -106,15 +115,15 @@ class CutCells:
         (nodes,) = np.nonzero(np.isfinite(share))
         return nodes, share[nodes], owner[nodes]
 
-    def ghosts(self, sign: float, t: float) -> dict[grids.Link, grids.Ghosts]:
-        """Return where each link that is cut leads instead, for a value of this `sign`."""
+    def ghosts(self, terms: Terms, t: float) -> dict[grids.Link, grids.Ghosts]:
+        """Return where each link that is cut leads instead at the time `t`."""
         crossings, names = {}, self._mesh.process.names
         for link, (nodes, share, owner) in self._crossed.items():
             value, direction = np.zeros(len(nodes)), np.zeros((len(names), len(nodes)))
             for k, edge in enumerate(self._edges):
                 own = owner == k
                 at = self._point(link, nodes[own], share[own], t)
-                value[own] = (-sign if edge.push else sign) * edge.paid(**at)
+                value[own] = -terms.sign * edge.paid(**at) if edge.push else _limit(edge, terms, at)
                 for name, part in edge.push.items():
                     direction[names.index(name), own] = part(**at)
                 if edge.push and not np.all(along_push(edge, edge.level).evaluate(at) < 0):

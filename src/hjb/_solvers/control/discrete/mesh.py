@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._solvers.control.discrete.cut_cells import CutCells
+from hjb._statements.control_terms import Terms
 from hjb._statements.process import Process
 
 Nodes = NDArray | slice
@@ -49,10 +50,10 @@ class Mesh(grids.Mesh):
         """Return the stencil with a mixed term for each correlated pair of states."""
         return grids.CrossStencil(self, self._correlations(), guarded, peclet)
 
-    def embedded_stencil(self, guarded: bool, sign: float, t: float) -> grids.EmbeddedStencil:
-        """Return that stencil beside boundaries, whose payoffs at the time `t` have a `sign`."""
+    def embedded_stencil(self, terms: Terms, t: float) -> grids.EmbeddedStencil:
+        """Return that stencil beside boundaries, which pay what they do at the time `t`."""
         assert self.cut_cells is not None
-        ghosts = self.cut_cells.ghosts(sign, t)
+        ghosts, guarded = self.cut_cells.ghosts(terms, t), bool(terms.controls)
         return grids.EmbeddedStencil(self, self._correlations(), guarded, self.outside, ghosts)
 
     def _correlations(self) -> dict[tuple[int, int], float]:

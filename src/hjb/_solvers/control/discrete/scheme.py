@@ -182,9 +182,7 @@ class Scheme:
 
     def _stencil(self) -> Stencil:
         if self.mesh.cut_cells:
-            stencil: Stencil = self.mesh.embedded_stencil(
-                bool(self.terms.controls), self.terms.sign, self.t
-            )
+            stencil: Stencil = self.mesh.embedded_stencil(self.terms, self.t)
         else:
             stencil = self._new_stencil(self.mesh)
         for face in self.faces:

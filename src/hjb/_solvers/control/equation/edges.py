@@ -27,7 +27,7 @@ from hjb._expressions.expansion import expanded, simplest
 from hjb._solvers.control.equation.data import restated
 from hjb._statements.boundaries import Edge
 from hjb._statements.control import ControlProblem
-from hjb._statements.process import Event
+from hjb._statements.process import Coordinate, End, Event
 
 Box = dict[str, Any]
 
@@ -54,9 +54,22 @@ def with_level(edge: Edge, level: Node) -> Edge:
 
 
 def with_edges(problem: ControlProblem, edges: Sequence[Edge]) -> ControlProblem:
-    """Return the problem with other boundaries, less those that lie wholly beyond its box."""
+    """Return the problem with other boundaries, less those that lie wholly beyond its box.
+
+    One that lies on an end without a condition is kept, since it is that end's condition.
+    """
     box = box_of(problem)
-    kept = tuple(edge for edge in edges if sign_on(edge.level, box) >= 0)
+    bare = [
+        {state.name: x}
+        for state in problem.process.states
+        for end, x in ((state.lower, state.lo), (state.upper, state.hi))
+        if end.kind == "natural" and math.isfinite(x)
+    ]
+    kept = tuple(
+        edge
+        for edge in edges
+        if sign_on(edge.level, box) >= 0 or any(substitute(edge.level, at) is ZERO for at in bare)
+    )
     return restated(problem, process=dataclasses.replace(problem.process, boundaries=kept))
 
 
@@ -184,6 +197,23 @@ def with_first_values(problem: ControlProblem) -> ControlProblem:
                     tree = ops.where(earlier.outside.tree, earlier.value.tree, tree)
             edges[k] = dataclasses.replace(edge, value=Coefficient.of(tree, edge.value.key))
     return with_edges(problem, edges)
+
+
+def without_covered_ends(problem: ControlProblem) -> ControlProblem:
+    """Return the problem without the bare ends that noise leads to, but that lie wholly outside."""
+    box, level = box_of(problem), overall_level(problem.process.boundaries)
+
+    def moved(state: Coordinate, end: End, x: float, side: int) -> float:
+        if end.kind != "natural" or math.isinf(x) or not problem.process.boundaries:
+            return x
+        noisy = substitute(state.volatility.tree, {state.name: x}) is not ZERO
+        return side * math.inf if noisy and sign_on(-level, box | {state.name: x}) < 0 else x
+
+    states = tuple(
+        dataclasses.replace(s, lo=moved(s, s.lower, s.lo, -1), hi=moved(s, s.upper, s.hi, 1))
+        for s in problem.process.states
+    )
+    return restated(problem, process=dataclasses.replace(problem.process, states=states))
 
 
 def overall_level(edges: Sequence[Edge]) -> Node:

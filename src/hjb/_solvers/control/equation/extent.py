@@ -7,12 +7,14 @@ The first cells grow geometrically away from a point, so that no unit of length 
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
-from hjb._expressions import Coefficient, Node
+from hjb._expressions import Coefficient, Node, derivative
+from hjb._numerics import roots
 from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.edges import box_of, overall_level
 from hjb._statements.control import ControlProblem
@@ -51,6 +53,16 @@ def extent(problem: ControlProblem, level: Node, centre: Mapping[str, float]) ->
                 float(x[last]) if x[last] < x[-1] else hi,
             )
     return found
+
+
+@np.errstate(all="ignore")
+def stretch_inside(level: Node, name: str, at: Mapping[str, Any]) -> tuple[float, float]:
+    """Return the nearest zeros of a level along one state, below and above the point `at`."""
+    zeros = roots(level, name, -math.inf, math.inf, at)[1]
+    rising = derivative(level, name).evaluate({**at, name: zeros}) + 0 * zeros > 0
+    here = np.isclose(zeros, at[name], 1e-12, 0)
+    above = np.where(here, rising, zeros > at[name])
+    return float(zeros[~above].max(initial=-math.inf)), float(zeros[above].min(initial=math.inf))
 
 
 def with_bounding_box(problem: ControlProblem, centre: Mapping[str, float]) -> ControlProblem:

@@ -22,6 +22,7 @@ from hjb._solvers.control.questions.criteria import criterion_value
 from hjb._solvers.control.questions.expectation import Expectation
 from hjb._solvers.control.questions.law import EVERY_REGIME, Law
 from hjb._solvers.control.questions.measure import Measure
+from hjb._solvers.control.questions.within_boundaries import without_decisions
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_questions import Question
 from hjb._statements.requests import Settings
@@ -75,6 +76,11 @@ class Asker:
             points, shape = self._points(question, at)
         if not len(points["t"]):
             return Estimate(np.empty(shape))
+        if self._problem.process.boundaries:
+            fixed = without_decisions(self._problem, question, points)
+            settings = dataclasses.replace(self._settings, window={}, start=None)
+            worth = self._solver(fixed, settings).read("value", points)
+            return Estimate(worth.value.reshape(shape), worth.error.reshape(shape))
         aim = rough or aim_of(question, self._settings)
 
         def ask(own: Question, where: Points, share: float) -> Answer:
