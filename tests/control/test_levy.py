@@ -48,6 +48,15 @@ def test_infinite_variation_in_a_price():
     assert_covered(hjb.solve(stated, tol=1e-3).value(x=1), truth, 1e-3)
 
 
+def test_a_stable_process_leaves_an_interval():
+    """Getoor's mean time. A cutoff beyond the ends once made the levels agree by chance."""
+    weight = math.gamma(2.5) * math.sin(0.75 * math.pi) / math.pi
+    jump = density(f"{weight!r}/abs(size)**2.5", "x + size", sizes=LINE, compensated=True)
+    state = {"domain": [0, 2], "lower": {"value": 0}, "upper": {"value": 0}}
+    found = hjb.solve(problem(jump, state, discount=0, running=1), tol=1e-2).value(x=1)
+    assert_covered(found, 1 / math.gamma(2.5), 1e-2)
+
+
 def test_a_density_of_finite_mass_is_a_rate_and_a_law():
     stated = problem(density("2*exp(2*size)", "x + size", sizes=[-math.inf, 0], compensated=True))
     state = {"domain": HALF, "drift": 1.9, "lower": {"value": 1}}

@@ -45,6 +45,7 @@ _LARGEST_ERROR = 1e-6  # of a table's mass: more is left only by a pole that has
 _SHELL_NODES = 24  # Gauss nodes on (z, 2z), which integrate a power or a spike's side to rounding
 _NEWTON_STEPS, _SETTLED = 3, 1e-8  # a last relative step this short leaves only rounding
 #: From one level to the next the cutoff falls by the first factor, and M_3 by the second, at least.
+#: With infinite variation M_4 takes the place of M_3.
 _CUTOFF_FALL, _MOMENT_FALL = 4.0, 3.9
 
 
@@ -205,12 +206,12 @@ class LevyMeasure:
 
     def cutoff(self, first: float, level: int) -> float:
         """Return the cutoff of a level, in a sequence that starts at `first` or below."""
-        cutoff = min(first, self._hi / 2)
+        cutoff, k = min(first, self._hi / 2), 3 if self.finite_variation else 4
         for _ in range(level):
-            last, third = cutoff, self.moments(cutoff)[3]
+            last, moment = cutoff, self.moments(cutoff)[k]
             cutoff /= _CUTOFF_FALL
             # If the small jumps are mostly far smaller still, both levels would replace the same.
-            while self.moments(cutoff)[3] * (cutoff / last) ** 3 > third / _MOMENT_FALL:
+            while self.moments(cutoff)[k] * (cutoff / last) ** k > moment / _MOMENT_FALL:
                 cutoff /= _CUTOFF_FALL
         return cutoff
 

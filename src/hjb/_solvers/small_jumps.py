@@ -19,7 +19,7 @@ NOTE = (
 WHY = "the result keeps changing as ever smaller jumps of the Levy density are taken in"
 
 _FIRST_ORDER = 1 / 4  # the ratio where the error is proportional to the cutoff, as at a boundary
-_FASTEST = 1 / 64  # that of the third order: a change that falls faster may be small by chance
+_FASTEST = 1 / 32  # between orders 2 and 3: a change that falls faster may be small by chance
 _SLOWEST = 0.9  # from this ratio on, nothing shows that the changes end
 
 

@@ -36,7 +36,7 @@ from hjb._statements.requests import Settings
 
 Solver = Callable[[ControlProblem, Settings], Approximation]
 
-_FIRST_SHARE = 1.0  # of the tolerance, for the first level, whose error counts only by a 64th
+_FIRST_LEVEL = 4.0  # tolerances, for the first level, whose error counts only by a 32nd
 #: The share of the remaining work and time that each of the first levels leaves to the later ones.
 _SPARED = (0.8, 0.65, 0.3)
 _PROBES = {1: 9, 2: 5, 3: 3}  # along each state of the window, by the number of states
@@ -177,7 +177,7 @@ class _Cutoffs(Refinement[SmallJumps]):
         problem = with_cutoff(
             self.problem, self._wanted, Cutoff(share=first_share(self.settings.tol), level=level)
         )
-        tol = self._tol if level else _FIRST_SHARE * self.settings.tol
+        tol = self._tol if level else min(_FIRST_LEVEL * self.settings.tol, 0.1)
         atol = SHARE_OF_TOLERANCE * self.settings.atol
         settings = dataclasses.replace(self.settings, tol=tol, atol=atol, acceptable=0.0)
         spared, before, reached = _SPARED[min(level, len(_SPARED) - 1)], work_spent(), True

@@ -32,8 +32,8 @@ _STEEPEST = 1e20  # of a slope there: a power below 0.8 exceeds it
 _NEAREST = 1 / 16
 #: Under infinite variation two more moments are kept, and each level multiplies the rate by 4 to
 #: 16. So the first cutoff is this many times larger.
-_HIGHER_ORDER = 16.0
-_LARGEST_SHARE = 2.0  # of a typical jump: far larger cutoffs would all replace the same
+_HIGHER_ORDER = 64.0
+_LARGEST_SHARE = 4.0  # of a typical jump: far larger cutoffs would all replace the same
 
 #: By pair of states.
 Covariance = dict[tuple[int, int], Node]
@@ -53,12 +53,12 @@ def with_cutoff(problem: ControlProblem, wanted: Ranges, cutoff: Cutoff) -> Cont
             to = {name: _substituted(c, turned) for name, c in entry.to.items()}
             payoff = entry.payoff and _substituted(entry.payoff, turned)
             moves = {name: c.tree - variable(name) for name, c in to.items()}
+            below = 0.0
             if side.measure.is_cut:
                 _check_small(entry, moves, payoff, at)
-            length = min(cutoff.length, _length(problem, side, moves, wanted, at))
-            share = cutoff.share * (1 if side.measure.finite_variation else _HIGHER_ORDER)
-            share = min(share, _LARGEST_SHARE)
-            rate, law, variance = side.reduced(Cutoff(length, share, cutoff.level))
+                first = _first_cutoff(problem, side, cutoff.share, moves, wanted, at)
+                below = side.measure.cutoff(first, cutoff.level)
+            rate, law, variance = side.measure.reduced(below)
             frequency = Coefficient.of(rate * side.factor, f"{entry.key}.intensity")
             jumps.append(Event(entry.key, frequency, law, to, only, entry.next, payoff))
             if variance:
@@ -84,6 +84,14 @@ def _sides(entry: LevyJumps, regimes: int) -> Iterator[tuple[Side, int | None]]:
     for (sign, measure), own in factors.items():
         factor = ops.pick(_REGIME, *(own.get(regime, ZERO) for regime in range(regimes)))
         yield Side(sign, measure, factor), min(own) if len(own) == 1 < regimes else None
+
+
+def _share(side: Side, share: float) -> float:
+    """Return the first cutoff over the typical jump, given that for finite variation."""
+    if side.measure.finite_variation:
+        return share
+    # Toward an index of 2 the typical jump shrinks by this factor, but the value stays as smooth.
+    return min(_HIGHER_ORDER * share, _LARGEST_SHARE) / (2 - side.measure.index)
 
 
 def _check_small(
@@ -125,35 +133,34 @@ def _slope(move: Node, key: str, at: Mapping[str, Any]) -> Node:
     )
 
 
-def _length(
+def _first_cutoff(
     problem: ControlProblem,
     side: Side,
+    share: float,
     moves: Mapping[str, Node],
     wanted: Ranges,
     at: Mapping[str, Any],
 ) -> float:
-    """Return the size of the jumps that the answers resolve.
+    """Return the cutoff of level 0, from a `share` of the size of the jumps that matter.
 
-    It is that of a jump from a wanted point to an end, or of one that comes once in the time that
-    matters, if those are less than the density's own scale.
+    That is the density's own scale. It is less if jumps of that size come less than once in the
+    time that matters, or lead from a wanted point to beyond an end.
     """
-    measure, terms = side.measure, problem.terms
-    if not measure.is_cut:
-        return math.inf
+    measure, terms, process = side.measure, problem.terms, problem.process
     pace = max(1 / terms.horizon, float(np.max(terms.discount.evaluate(at))))
-    factor = float(
-        np.max(side.factor.evaluate({**at, "regime": np.arange(problem.process.regime_count)}))
-    )
-    length = measure.scale
+    factor = float(np.max(side.factor.evaluate({**at, "regime": np.arange(process.regime_count)})))
+    length, gap = measure.scale, math.inf
     if pace > 0 and factor > 0 and (math.isinf(length) or not measure.finite_variation):
         length = min(length, measure.size_at_rate(pace / factor))
-    typical, gaps = side.typical(Cutoff(length)), [math.inf]
-    for state in (s for s in problem.process.states if s.name in moves):
-        probe = _NEAREST * typical
+    probe = _NEAREST * (length if length < math.inf else 1.0)
+    for state in (s for s in process.states if s.name in moves):
         slope = np.abs(moves[state.name].evaluate({**at, "size": probe})).max() / probe
         distances = np.abs(np.subtract.outer([state.lo, state.hi], wanted[state.name])) / slope
-        gaps += distances[distances > 0].tolist()
-    return min(length, max(min(gaps), _NEAREST * length if length < math.inf else 0.0))
+        gap = min(gap, distances[distances > 0].min(initial=math.inf))
+    gap = max(gap, probe if length < math.inf else 0.0)
+    size = min(length, gap)
+    # Errors fall regularly only once the replaced jumps are too short to reach the end.
+    return min(_share(side, share) * (size if size < math.inf else 1.0), gap / 2)
 
 
 def _with_motion(process: Process, drifts: Mapping[str, Node], added: Covariance) -> Process:

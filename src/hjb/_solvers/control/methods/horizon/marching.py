@@ -47,6 +47,7 @@ from hjb._statements.control import ControlProblem
 
 _FREEZE_AFTER = 8  # rounds after which the second-order correction is frozen
 _STEP_WORK, _NODE_WORK = 150.0, 0.05  # of a solve: in all, and for each node and action
+_ENTRY_WORK = 5e-4  # of each entry of a tabled jump, in one product with it
 _MOST_ROUNDS = 40  # after which the step goes to the slower, fully coupled iteration
 #: Where a control switches the noise on, the next nodes may follow. The change still to come is
 #: then taken as this many times the last one. It is empirical, like the next two.
@@ -278,6 +279,8 @@ class March:
         for nodes, amounts in self.scheme.resting():
             self.table.pay(EXIT, nodes, amounts)
         spend(_STEP_WORK + _NODE_WORK * self.mesh.size * len(self.scheme.actions))
+        blocks = (block for links, _ in self.table.distant.values() for block in links.blocks)
+        spend(_ENTRY_WORK * sum(block.matrix.size for block in blocks))
         self.table.prepare(step.mass, history, v)
         # The gains of a singular control add up from node to node.
         share = 1 / self.mesh.size if self.problem.terms.singular else 100.0
