@@ -163,7 +163,9 @@ class _Marches(Refinement[MarchApproximation]):
         fixed = 200 + 500 * timed + 1500 * searched * rounds
         each = 0.15 + (1.5 * searched + 4 * len(terms.impulses)) * rounds
         for jump in problem.process.jumps:
-            each += rounds * (15 if any(c.uses & controls for c in jump.to.values()) else 1.5)
+            steered = any(c.uses & controls for c in jump.to.values())
+            # A jump that changes only the regime, or a whole number, has one landing on a node.
+            each += rounds * (15 if steered else 1.5 if jump.to else 0.1)
         each += _CONTOUR_WORK * finest.exact * max(terms.horizon / self.layout.longest / steps, 1)
         each += 85 * rounds * finest.costly
         stored = 1 + len(self.problem.terms.decision_names)
