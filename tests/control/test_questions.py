@@ -56,6 +56,10 @@ def test_closed_forms(family, seed):
     assert not outcome.faults and not solution.warnings
 
 
+def test_rounding_beside_a_barrier_is_in_the_error_of_a_density():
+    assert not _trial.run("questions", 70037, 60).faults
+
+
 def test_an_opponent_that_stops_at_a_single_point():
     solution = hjb.solve(hjb.model("callable-put"), tol=1e-5)
     given = solution.problem.model_parameters

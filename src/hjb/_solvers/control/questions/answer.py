@@ -193,6 +193,8 @@ class _Levels(Refinement[Any]):
         if len(self._values) >= 3:
             best, self._errors = self._extrapolated()
         self._others = self._plan.error + self._plan.design.truncation + _ROUNDING * self.sizes
+        if measure.question.of not in ("expectation", "policy_value"):  # those correct for it
+            self._others += sum(axis.rounding(factor) for axis in self._axes) * np.abs(best)
         self.sizes = np.where(
             np.abs(best) > 2 * self._errors, np.maximum(self.sizes, np.abs(best)), self.sizes
         )

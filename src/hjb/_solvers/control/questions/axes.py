@@ -72,6 +72,15 @@ class Axis:
         x = np.union1d(np.delete(x, knots), twins)
         return x, x.searchsorted(np.sort(twins))
 
+    def rounding(self, factor: int) -> float:
+        """Return the relative error of a law that comes from rounding at the twins.
+
+        Their rates exceed the others by the ratio of a cell to a gap. The mass that rounding leaks
+        there has all the cells to cross. The factor 3 is a margin over what was measured.
+        """
+        twins = self.twinned and (len(self.marks) or any(self.held))
+        return 3 * np.finfo(float).eps * factor / _GAP * factor * len(self.nodes) * bool(twins)
+
     def with_spacing(self, at: NDArray, spacing: NDArray) -> "Axis":
         """Return it with base cells no wider than `spacing`, at the increasing points `at`."""
         points = [self.nodes[0], *self.marks, self.nodes[-1]]
