@@ -1,6 +1,7 @@
 """Levy densities in control problems, against transforms and against other statements."""
 
 import math
+import pickle
 
 import pytest
 
@@ -89,7 +90,8 @@ def test_a_payoff_is_paid_at_every_jump():
     stated = problem(
         jump, {"domain": [0, 2], "drift": 1, "lower": {"slope": 0}, "upper": {"slope": 0}}
     )
-    assert_covered(hjb.solve(stated, tol=1e-2).value(x=1), 0.5 / 0.3, 1e-2)
+    solution = pickle.loads(pickle.dumps(hjb.solve(stated, tol=1e-2)))
+    assert_covered(solution.value(x=1), 0.5 / 0.3, 1e-2)
 
 
 @pytest.mark.parametrize(

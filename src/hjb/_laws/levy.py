@@ -17,6 +17,7 @@ the first of these:
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -112,6 +113,9 @@ class LevyMeasure:
         if self._least and self.index > -math.inf:
             values *= (sizes / z) ** (1 + self.index)
         return values
+
+    def _over(self, rate: float, z: Array) -> Array:
+        return self._values(z) / rate
 
     def _read_pole(self, grid: Array, values: Array) -> tuple[float, float]:
         """Return the least size at which the formula keeps its digits, and the index there."""
@@ -252,7 +256,7 @@ class LevyMeasure:
         kinks = np.concatenate([[lo], self._breaks[self._breaks > lo], [self._hi]])
         indices = math.inf, self._right.index
         outline = Outline(lo, self._hi, lo, spread, kinks[kinks < math.inf], indices, marks=marks)
-        table = Density.from_pdf(lambda z: self._values(z) / rough, outline)
+        table = Density.from_pdf(partial(self._over, rough), outline)
         if not table.error < _LARGEST_ERROR * table.mass:
             assert table.noise is not None
             raise InputError(
@@ -262,7 +266,7 @@ class LevyMeasure:
             )
         rate = rough * table.mass
         law = _Tabulated(
-            table.scaled(1 / table.mass), outline, self._right, lambda z: self._values(z) / rate
+            table.scaled(1 / table.mass), outline, self._right, partial(self._over, rate)
         )
         return rate, [law]
 
@@ -272,7 +276,9 @@ def _uniform(top: float) -> Law:
     series = np.zeros((16, 1))
     series[0] = 1 / top
     outline = Outline(0.0, top, 0.0, top, ends)
-    return _Tabulated(Density(ends, series), outline, Tail(), lambda z: np.full(z.shape, 1 / top))
+    return _Tabulated(
+        Density(ends, series), outline, Tail(), partial(np.full_like, fill_value=1 / top)
+    )
 
 
 class _Tabulated(Law):

@@ -5,6 +5,7 @@ over the last three bound what the replacement leaves out (`hjb._solvers.small_j
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -47,7 +48,7 @@ def solve_with_densities(
     problem: ControlProblem, settings: Settings, wanted: Ranges, solver: Solver
 ) -> Approximation:
     """Return the answer in the ranges `wanted`. `solver` takes problems of finite rates."""
-    goal = Goal(problem, settings, lambda own: solver(own.problem, own.settings))
+    goal = Goal(problem, settings, functools.partial(_solve_goal, solver))
     if problem._is_cut and settings.grid is None:
         return refine(_Cutoffs(goal, wanted, solver))
     try:
@@ -56,6 +57,10 @@ def solve_with_densities(
         if isinstance(failure.partial, Approximation):
             failure.partial = SmallJumps(goal, [failure.partial])
         raise
+
+
+def _solve_goal(solver: Solver, goal: Goal) -> Approximation:
+    return solver(goal.problem, goal.settings)
 
 
 def _one_cutoff(goal: Goal) -> Cutoff:
