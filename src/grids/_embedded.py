@@ -28,6 +28,7 @@ _LEAST_SHARE = 1e-6  # a node that is nearer to the edge counts as this near
 _PATCH, _DEGREE = 2, 3  # of a fit: the nodes on either side along each axis, and its polynomial
 #: Penalties on a fit's coefficients by their degree. Where nodes are too few, it loses the highest.
 _RIDGE = (1e-12, 1e-8, 1e-4)
+_NARROW = 16  # the most links for each node that `KrylovSolver` factors
 _LAYERS = 2  # for each axis: the nodes beyond an edge that a cubic from inside can reach
 
 
@@ -236,7 +237,10 @@ class EmbeddedStencil(CrossStencil):
                 band[nodes] = 0.0
                 rows.kill[nodes] += own * kill
                 rows.source[nodes] += own * source
-                rows.links.append(Links(nodes, columns, own * weights))
+                # Wide links would be left out of a preconditioner, which would then absorb at the
+                # edge, and hide the error of the slowest mode.
+                for part in np.array_split(np.arange(len(columns)), 1 + len(columns) // _NARROW):
+                    rows.links.append(Links(nodes, columns[part], own * weights[part]))
                 rate[nodes] += own * np.maximum(kill + weights.sum(axis=0) - 1, 0.0) * (kill > 0)
         return rate
 

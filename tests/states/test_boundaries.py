@@ -220,6 +220,16 @@ def test_cut_cells_are_of_second_order():
     assert errors[1] < 2e-4
 
 
+def test_a_reflecting_circle_keeps_second_order_under_a_small_discount():
+    """The value is then nearly constant, a mode that an iterative solver is slow to find."""
+    circle = Boundary(outside=DISC.outside, push={"x": "-x", "y": "-y"}, payoff=1)
+    at = {"x": 0.3, "y": 0.4}
+    found = hjb.solve(stated(at, discount=0.02, boundaries=[circle])).value(**at)
+    exact = special.i0(0.1) / (0.2 * special.i1(0.2))
+    assert_covers(found, exact, 1e-3)
+    assert found.value == pytest.approx(exact, rel=1e-5)
+
+
 def test_points_outside_are_paid_by_the_first_boundary():
     second = Boundary(outside="x > 0.9", value=7)
     solution = hjb.solve(stated({"x": 0, "y": 0}, running=1, boundaries=[DISC, second]), tol=1e-2)

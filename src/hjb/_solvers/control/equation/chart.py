@@ -31,7 +31,14 @@ from hjb._expressions import operations as ops
 from hjb._expressions.expansion import expanded, simplest
 from hjb._expressions.smooth_form import STEPS
 from hjb._solvers.control.equation.data import coefficients, moderate, restated
-from hjb._solvers.control.equation.edges import Box, box_of, sign_on, with_edges, with_level
+from hjb._solvers.control.equation.edges import (
+    Box,
+    box_of,
+    overall_level,
+    sign_on,
+    with_edges,
+    with_level,
+)
 from hjb._solvers.control.equation.hamiltonian import squared
 from hjb._solvers.control.equation.restate import mapped
 from hjb._statements.boundaries import Edge, outward_push
@@ -68,8 +75,7 @@ def straightened(problem: ControlProblem, point: Mapping[str, float]) -> Chart:
     first = _tightened(Chart(problem, same, same))
     at = moderate(problem, point)
     with np.errstate(all="ignore"):
-        level = sum((ops.absolute(e.level) for e in first.problem.process.boundaries[:1]), ZERO)
-        level = level.args[0] if level.args else level
+        level = overall_level(first.problem.process.boundaries[:1])
         shares = [s.volatility.tree * derivative(level, s.name) for s in problem.process.states]
         noise = [float(np.nan_to_num(np.abs(tree.evaluate(at))).max()) for tree in shares]
     # Replacing the state that moves most across the edge leaves the weakest correlation.

@@ -187,10 +187,16 @@ def _payoff_sizes(problem: ControlProblem, focus: survey.Window, name: str, x: N
     """Return the size of the payoffs where one state is `x` and the others are in `focus`."""
     terms, ends = problem.terms, {other: np.array(pair)[:, None] for other, pair in focus.items()}
     at = moderate(problem, {**ends, name: x})
+    on_edges = [edge.paid for edge in problem.process.boundaries]
+    for state in (state for state in problem.process.states if state.name != name):
+        sides = (state.lower, state.lo), (state.upper, state.hi)
+        on_edges += [end.data for end, edge in sides if end.data and math.isfinite(edge)]
     with np.errstate(all="ignore"):
         payoffs = [
             np.abs(c.evaluate(at)) for c in (terms.running, terms.terminal, *terms.stops.values())
         ]
+        # These are read away from their edges, where they need not be defined.
+        payoffs += [np.fmax(np.abs(c.evaluate(at)), 0.0) for c in on_edges if name in c.uses]
         return np.broadcast_to(sum(payoffs), (2, len(x))).max(axis=0)
 
 
