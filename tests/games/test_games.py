@@ -164,3 +164,27 @@ def test_a_game_in_the_plane_is_infinite_past_its_conjugate_point():
 def test_bad_opponents_are_named(keys, message):
     with pytest.raises(hjb.InputError, match=message):
         solve(problem("max", (0, 1), "w", discount=1, running="x", **ZERO_ENDS | keys), 0.5)
+
+
+def test_too_many_controls_are_named():
+    with pytest.raises(hjb.InputError, match=r"opponent\.controls has too many"):
+        problem("max", LINE, "w0", 1, **against(**{f"w{k}": (0, 1) for k in range(300)}))
+
+
+def test_an_extrapolated_reply_does_not_make_a_policy_infinite():
+    """Our best policy stops at about 0.84, and the first solve knows the tilt only that far."""
+    game = problem(
+        "min",
+        HALF_LINE,
+        "2*a - 0.8 + a*w",
+        "a",
+        running="-w**2/4",
+        stop="log1p(expm1(2)*min(1, exp(-4*(x - 0.2))))/2",
+        controls={"a": (0, 1)},
+        **RUIN,
+        **against(w=LINE),
+    )
+    solution = hjb.solve(game, tol=1e-3, window={"x": (0.42, 0.42)})
+    own = solution.policy_value({"a": 0.8}, x=0.42)
+    # Never stopping costs more than the value, and less than it would against the best reply.
+    assert solution.value(x=0.42).value < own.value < np.log1p(np.expm1(2) * np.exp(-1.05)) / 2

@@ -30,6 +30,8 @@ from hjb._statements.scope import Scope
 
 MAX_STATES = 3
 MAX_CHOICES = 1000
+#: Of both sides. They are sampled in all combinations, so one with choices counts as half.
+MAX_CONTROLS = 10
 #: The name of the action by which the opponent stops.
 OPPONENT = "opponent"
 
@@ -265,6 +267,13 @@ class _Reader:
             raise InputError(
                 f"states has {len(self.states)} entries, but grids reach only 1 to {MAX_STATES} "
                 "states. Remove one by a change of variables, or model it as regimes."
+            )
+        specs = [*self.controls.values(), *self.opposing.values()]
+        if sum(0.5 if isinstance(spec, Mapping) else 1 for spec in specs) > MAX_CONTROLS:
+            key = "opponent.controls" if len(self.opposing) > len(self.controls) else "controls"
+            raise InputError(
+                f"{key} has too many entries: a problem may have {MAX_CONTROLS} controls in all, "
+                f"and this has {len(specs)}. Put the best value of some into the coefficients."
             )
         for table, names in (("states", self.states), ("controls", self.controls)):
             for name in names:

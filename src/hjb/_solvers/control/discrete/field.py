@@ -29,6 +29,9 @@ class Field:
     ----------
     v : ndarray
         The value, signed so that more is better.
+    solved : ndarray
+        What to start another solve from: the scheme's unknowns, at least in the last frame. They
+        differ from `v` only at ends where paths turn back.
     labels : ndarray
         `CONTINUE`, or else 1 plus the position in `Terms.action_names`.
     choices : dict
@@ -51,6 +54,7 @@ class Field:
     ) -> None:
         self.mesh, self.timeline = mesh, timeline
         self.v, self.labels, self.choices = v, labels, choices
+        self.solved = v
         self.later: dict[tuple[int, int], tuple[NDArray, dict[str, NDArray]]] = {}
 
     def keep_later(self, frame: int, date: Date) -> None:
@@ -155,9 +159,8 @@ class Field:
 
     def guess(self, mesh: Mesh) -> NDArray:
         """Return the last frame's value on another mesh: cubic, unless that overshoots."""
-        cubic, linear = (
-            self.onto(mesh, self.v.reshape(-1, self.mesh.size)[-1], degree) for degree in (3, 1)
-        )
+        last = self.solved.reshape(-1, self.mesh.size)[-1]
+        cubic, linear = (self.onto(mesh, last, degree) for degree in (3, 1))
         return np.where(np.abs(cubic - linear) <= 0.3 * np.abs(linear), cubic, linear)
 
     def around(self, at: Points, cells: float = 1.0) -> dict[str, NDArray]:

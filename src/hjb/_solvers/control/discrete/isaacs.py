@@ -21,7 +21,9 @@ from grids import Motion
 from hjb._errors import SolveError
 from hjb._expressions import ONE, derivative
 from hjb._expressions.parser import slope_of
+from hjb._solvers.control.discrete.actions import Obstacle
 from hjb._solvers.control.discrete.algebra import Unsettled
+from hjb._solvers.control.discrete.contest import Contest
 from hjb._solvers.control.discrete.generator import Generator, Reading
 from hjb._solvers.control.equation.hamiltonian import (
     VALUE,
@@ -88,6 +90,17 @@ class IsaacsGenerator(Generator):
         self._carried: dict[int, tuple[NDArray, NDArray]] = {}
         self.astray = np.zeros(count, dtype=bool)
         self._pays_for_ever &= not self._tangents
+        self._contests: Sequence[Contest] = ()
+
+    def contest(self, contests: Sequence[Contest], leaving: Obstacle) -> None:
+        """Play for some ends. There `leaving` is open only if the incumbent controls do leave."""
+        self._contests, self._leaving = contests, leaving
+
+    def assemble(self) -> None:
+        """Build `rows` for the incumbent controls."""
+        super().assemble()
+        for contest in self._contests:
+            self._leaving.open[contest.face.nodes] = ~self.open[contest.face.nodes]
 
     @property
     def exploitable(self) -> bool:
@@ -205,8 +218,11 @@ class IsaacsGenerator(Generator):
         if opponent is None or opponent.steers:
 
             def unopposed(ours: Sequence[NDArray], which: NDArray, keep: bool) -> Any:
-                others = [c[which] for c in search.choice[self._ours.stop :]]
-                return objective([*ours, *others], which), []
+                choice = [*ours, *(c[which] for c in search.choice[self._ours.stop :])]
+                heights = objective(choice, which)
+                for contest in self._contests:
+                    heights = contest.heights(choice, which, reading.own[which], heights)
+                return heights, []
 
             return unopposed
         theirs = {name: -d for name, d in self._derivatives(reading, opponent.axes).items()}
@@ -227,7 +243,9 @@ class IsaacsGenerator(Generator):
             now = self.values()
             fixed = replies(now, [change(now, every) for change in reading.expected], every)
 
-        def guarantee(ours: Sequence[NDArray], which: NDArray, keep: bool) -> Any:
+        def answered(
+            ours: Sequence[NDArray], which: NDArray, keep: bool, contest: Contest | None = None
+        ) -> Any:
             choice = [*ours, *(c[which] for c in search.choice[self._ours.stop :])]
             values = self.values(choice, which)
             changes = [change(values, which) for change in reading.expected]
@@ -237,12 +255,29 @@ class IsaacsGenerator(Generator):
                 pairs = zip(found, choice[self._theirs], strict=True)
                 found = [_with_incumbent(w.repeat(count // len(w), axis=0), c) for w, c in pairs]
             choice[self._theirs] = found
-            heights = objective(choice, which, changes)
+            if contest is not None:
+                choice = contest.replies(choice, which)
+            heights, found = objective(choice, which, changes), choice[self._theirs]
+            if contest is not None:
+                heights = contest.heights(choice, which, reading.own[which], heights)
+                # A trial at which the coefficients are not defined is no reply.
+                undefined = heights == -np.inf
+                heights = np.where(undefined & ~undefined.all(axis=0), np.inf, heights)
             if not keep:
                 shape = np.broadcast_shapes(which.shape, *(c.shape for c in ours))
                 return heights.min(axis=0).reshape(shape), []
-            pick = heights[:, 0].argmin(axis=0), 0, every
+            pick = heights[:, 0].argmin(axis=0), 0, np.arange(len(which))
             return None, [np.broadcast_to(w, heights.shape)[pick] for w in found]
+
+        def guarantee(ours: Sequence[NDArray], which: NDArray, keep: bool) -> Any:
+            height, reply = answered(ours, which, keep)
+            for contest in self._contests:
+                if len(here := np.flatnonzero(contest.wall.mask[which])):
+                    own = [c[..., here] if c.shape[-1] > 1 else c for c in ours]
+                    at_end, replied = answered(own, which[here], keep, contest)
+                    for whole, part in zip(reply or [height], replied or [at_end], strict=True):
+                        whole[..., here] = part
+            return height, reply
 
         return guarantee
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from grids import Stencil
 from hjb._errors import InputError
-from hjb._expressions import ONE, Coefficient
+from hjb._expressions import ONE, Coefficient, Node, substitute
 from hjb._solvers.control.discrete.actions import (
     CONTINUE,
     Action,
@@ -20,6 +20,7 @@ from hjb._solvers.control.discrete.actions import (
     Obstacle,
 )
 from hjb._solvers.control.discrete.cell_means import with_thin_strips
+from hjb._solvers.control.discrete.contest import Contest
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.faces import Face, Wall, faces, is_open_cut
 from hjb._solvers.control.discrete.generator import Generator
@@ -35,6 +36,7 @@ from hjb._solvers.control.equation.data import is_absorbing, motion_of
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Push
 from hjb._statements.criteria import Average
+from hjb._statements.recursion import VALUE
 
 #: The positions of leaving and of stopping among a scheme's actions. Continuing comes first.
 EXIT, STOP = 1, 2
@@ -95,6 +97,10 @@ class Scheme:
         self.terms, self.mesh, self.t, self.time_term = problem.terms, mesh, t, time_term
         self._guess, self._new_stencil, self._quadrature = guess, stencil, quadrature
         self.faces, self._reflects = faces(mesh), reflects
+        #: By axis and side: the ends that both sides play for, and those at which the scheme
+        #: leaves although the process may not.
+        self.contests: dict[tuple[int, int], Contest] = {}
+        self.undecided: dict[tuple[int, int], Face] = {}
         self.stencil = self._stencil()
         sign, rough = self.terms.sign, self.stencil.rough
         self._targets = Targets(mesh, sign, rough, 3) if mesh.process.jumps else None
@@ -248,10 +254,17 @@ class Scheme:
             shape = np.broadcast_shapes((1, 1), *map(np.shape, values.values()))
             leaves = np.broadcast_to(wall.leaves(motion) & ~self.mesh.outside[face.nodes], shape)
             stays = ~leaves & np.isfinite(self.terms.running.evaluate(values))
-            if (face.cut or face.end.kind == "value") and self._others_decide(face, leaves):
+            if (contest := self._contest(face, wall)) is not None:
+                if contest.is_real(values):
+                    self.contests[face.axis, face.side] = contest
+                    every = np.ones(len(face.nodes), bool)
+                    return wall, every, ~every
+            elif (face.cut or face.end.kind == "value") and self._others_decide(face, leaves):
                 # Holding the state at the end is then left to the next node, to first order.
                 closed = np.asarray(leaves.any(axis=0) | bool(self.terms.of_role("tangent")))
                 mask[face.nodes] = closed
+                if not face.cut:
+                    self.undecided[face.axis, face.side] = face._replace(nodes=face.nodes[closed])
                 return wall._replace(least_diffusion=-1.0), closed, ~closed
             if face.end.kind == "value" and self.time_term is None and not process.jumps:
                 # Resting at the end for ever, undiscounted, is the limit that its value gives.
@@ -264,11 +277,47 @@ class Scheme:
                     return wall._replace(least_diffusion=-1.0), mask[face.nodes], ~mask[face.nodes]
         return wall, np.asarray(leaves.any(axis=0)), stays.any(axis=0)
 
+    def _movers(self, face: Face) -> dict[int, str]:
+        """Return the roles, by index, of the others' controls that move the state across a face."""
+        state = self.mesh.process.states[face.axis]
+        edge = {} if face.cut else {state.name: state.lo if face.side < 0 else state.hi}
+        drift, noise = (substitute(c.tree, edge) for c in (state.drift, state.volatility))
+        used, controls = set(noise.names), list(enumerate(self.terms.controls))
+        if any(c.role != "ours" and c.name in drift.names for _, c in controls):
+            used |= set() if not face.cut and self._points_inward(face, drift) else drift.names
+        return {k: c.role for k, c in controls if c.role != "ours" and c.name in used}
+
+    def _points_inward(self, face: Face, drift: Node) -> bool:
+        """Return whether a drift leads in from a face, whatever the controls and tangents are."""
+        search = self.generator.search
+        assert search is not None
+        box = {name: (x, x) for name, x in self.generator.values(None, face.nodes).items()}
+        box["t"] = 0.0, self.terms.horizon
+        for control, bounds in zip(self.terms.controls, search.ranges, strict=True):
+            own = bounds.lo[face.nodes], bounds.hi[face.nodes]
+            box[control.name] = (-np.inf, np.inf) if control.role == "tangent" else own
+        return not drift.opaque and bool(np.all((face.side * drift).bound(box)[1] < 0))
+
+    def _contest(self, face: Face, wall: Wall) -> Contest | None:
+        """Return the contest for an end with a value, if one can be played there."""
+        generator = self.generator
+        if face.cut or face.end.kind != "value" or not isinstance(generator, IsaacsGenerator):
+            return None
+        movers, reply = self._movers(face), generator.opponent
+        others = [
+            k for k in movers if self.terms.controls[k].name != VALUE or movers[k] != "tangent"
+        ]
+        if (
+            not movers
+            or [movers[k] for k in others] not in ([], ["opponent"])
+            or (reply and reply.steers)
+        ):
+            return None
+        return Contest(generator, face, wall, min(movers))
+
     def _others_decide(self, face: Face, leaves: NDArray) -> bool:
         """Return whether the opponent or a tangent may settle if the state `leaves` by a face."""
-        state = self.mesh.process.states[face.axis]
-        used = state.drift.uses | state.volatility.uses
-        roles = {control.role for control in self.terms.controls if control.name in used}
+        roles = self._movers(face).values()
         # A tangent is sampled only at the guess, which does not show what it will do later.
         return "tangent" in roles or ("opponent" in roles and bool(leaves.any() & ~leaves.all()))
 
@@ -293,6 +342,7 @@ class Scheme:
         """Set up the walls, and return the action of leaving through an end."""
         open_, amount = np.zeros(self.mesh.size, dtype=bool), np.zeros(self.mesh.size)
         self._stays: dict[tuple[int, int], NDArray] = {}
+        self.contests, self.undecided = {}, {}
         # Given values come last, so that they win at the corners that they share with cuts.
         for face in sorted(self.faces, key=lambda f: (f.end.kind == "value", not f.cut)):
             if isinstance(self.terms.criterion, Average) and is_open_cut(face):
@@ -328,7 +378,10 @@ class Scheme:
         if self.mesh.cut_cells:
             outside, paid = self.mesh.outside, self.terms.sign * self.mesh.cut_cells.values(self.t)
             open_, amount = open_ | outside, np.where(outside, paid, amount)
-        return Obstacle(open_, amount, CONTINUE)
+        leaving = Obstacle(open_, amount, CONTINUE)
+        if isinstance(self.generator, IsaacsGenerator):
+            self.generator.contest(list(self.contests.values()), leaving)
+        return leaving
 
     def _resting_value(self, face: Face, nodes: NDArray) -> tuple[NDArray, NDArray]:
         """Return the value of resting at a cut under moderate controls, and if they do rest.

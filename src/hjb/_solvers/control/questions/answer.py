@@ -38,6 +38,8 @@ _MOST_NODES = (300_000, 250_000, 250_000)
 _MOST_BY_CELLS = 1300  # nodes, whose landings then take about half a gigabyte
 _POLICY_SAFETY = 1.25  # the variants are compared on the coarsest mesh
 _MOST_SHARPENINGS = 2
+#: Before a refusal, the known range grows by so many of its lengths, at most so many times.
+_WIDENING, _MOST_WIDENINGS = 3.0, 2
 _FELT = 1e-2  # of the aim: a node whose errors are felt more must lie in a new window
 #: Lengths of the known range, by which a window may pass it. Much further out the value may be lost
 #: to underflow, and the solve is then slow.
@@ -67,19 +69,53 @@ def plan_for(found: Approximation, measure: Measure, aim: float, sharpen: Sharpe
     """Return the plan for a relative error of `aim`."""
     best, first = None, found
     for attempt in range(1 + _MOST_SHARPENINGS):
-        policy = _policy(found, measure)
-        own = design(measure, policy, first_axes(first, measure, policy), aim)
-        plan = Plan(policy, own, _policy_error(measure, policy, own))
+        plan, found = _plan(first, found, measure, aim, sharpen)
         if best is not None and not _excess(plan, aim) < 0.7 * _excess(best, aim):
             return min(best, plan, key=lambda each: _excess(each, aim))
         best = plan
         if _excess(plan, aim) <= 0.7 or attempt == _MOST_SHARPENINGS:
             break
-        if (sharper := sharpen(found, _felt_window(found, own, aim))) is None:
+        if (sharper := sharpen(found, _felt_window(found, plan.design, aim))) is None:
             break
         found = sharper
     assert best is not None
     return best
+
+
+def _plan(
+    first: Approximation, found: Approximation, measure: Measure, aim: float, sharpen: Sharpen
+) -> tuple[Plan, Approximation]:
+    """Return a plan, and the solve whose policy it follows.
+
+    Beyond its known range a computed policy is only extrapolated, and that alone can make an answer
+    infinite. So a refusal stands only if it survives solves on wider ranges.
+    """
+    widenings = 0
+    while True:
+        policy = _policy(found, measure)
+        try:
+            own = design(measure, policy, first_axes(first, measure, policy), aim)
+            return Plan(policy, own, _policy_error(measure, policy, own)), found
+        except SolveError:
+            computed = measure.question.rules is None or measure.question.one_sided
+            doubtful = computed and found.problem.terms.decision_names and work_left() > 0
+            window = _wider_window(found) if doubtful and widenings < _MOST_WIDENINGS else {}
+            if not window or (wider := sharpen(found, window)) is None:
+                raise
+            found, widenings = wider, widenings + 1
+
+
+def _wider_window(found: Approximation) -> Window:
+    """Return ranges that pass the known ones toward each infinite end."""
+    window = {}
+    for state, (lo, hi) in zip(found.problem.process.states, known_range(found), strict=True):
+        below, above = (_WIDENING * (hi - lo) * math.isinf(end) for end in (state.lo, state.hi))
+        if below or above:
+            window[state.name] = (
+                float(lo - below) if below else found.window[state.name][0],
+                float(hi + above) if above else found.window[state.name][1],
+            )
+    return window
 
 
 def _policy(found: Approximation, measure: Measure) -> Feedback:

@@ -20,6 +20,7 @@ from hjb._results import Level
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.field import Field
+from hjb._solvers.control.discrete.inner_limits import with_inner_limits
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.penalty import Penalty
@@ -67,8 +68,9 @@ class AxisField(Field):
         centre = criterion.reference[0] if isinstance(criterion, Average) else 0.0
         self._origin = next((end for end in (state.lo, state.hi) if np.isfinite(end)), centre)
         choices = {name: c.reshape(shape) for name, c in found.choices.items()}
-        v, labels = found.v.reshape(shape), found.labels.reshape(shape)
-        super().__init__(scheme.mesh, None, v, labels, choices)
+        v = with_inner_limits(scheme, found.v, found.labels).reshape(shape)
+        super().__init__(scheme.mesh, None, v, found.labels.reshape(shape), choices)
+        self.solved = found.v.reshape(shape)
         self.level = Level(v.size, found.iterations, found.residual, history=found.history)
         self.residual = found.residual
         #: A bound on what better controls might add.
@@ -102,7 +104,7 @@ class AxisField(Field):
     @functools.cached_property
     def rough(self) -> NDArray:
         """The nodes at which some regime's value changes too fast for polynomials."""
-        v, size = self.v, np.abs(self.v)
+        v, size = self.solved, np.abs(self.solved)
         bend = np.abs(np.diff(np.diff(v) / np.diff(self.x))) * (self.x[2:] - self.x[:-2])
         rough = np.zeros(len(self.x), dtype=bool)
         rough[1:-1] = (bend > 0.8 * np.maximum(size[:, 2:], size[:, :-2])).any(axis=0)
@@ -213,7 +215,7 @@ def solve_on(
     if prior is None:
         return _from_nothing(problem, mesh, effort.quadrature, options)
 
-    guess = grids.Interpolator(prior.x, 3, prior.knots, prior.rough)(prior.v, x).ravel()
+    guess = grids.Interpolator(prior.x, 3, prior.knots, prior.rough)(prior.solved, x).ravel()
     covered = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0])
     felt = np.abs(guess) > np.repeat(effort.negligible, len(x))
     known = covered & felt

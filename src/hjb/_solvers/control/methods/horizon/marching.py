@@ -18,6 +18,7 @@ from hjb._solvers.control.discrete.actions import CONTINUE, GradientConstraint, 
 from hjb._solvers.control.discrete.dates import Choice, Date, Dates
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.generator import Generator
+from hjb._solvers.control.discrete.inner_limits import with_inner_limits
 from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
 from hjb._solvers.control.discrete.iteration import iterate
 from hjb._solvers.control.discrete.jumps.arrival import Targets
@@ -184,6 +185,8 @@ class March:
                     carried = found.v
                 memory.add(carried if step.length else carried + self._kink_correction())
             self.totals.append(self.iterations)
+            if self.scheme.undecided:
+                found = found._replace(v=with_inner_limits(self.scheme, found.v, found.labels))
             yield Frame(found, self.table.gains if problem.terms.action_names else None, date)
 
     def _step(self, step: Step, count: int, history: NDArray, guess: Any = None) -> Choice:

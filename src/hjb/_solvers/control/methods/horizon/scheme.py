@@ -171,6 +171,7 @@ class LineScheme(StepScheme):
             self.actions[STOP] = self._stop(self.terms.stop, self.terms.sign)
             self.stale.add(STOP)
         changed = restarted or self._timed_generator or self.stencil.frozen is not None
+        changed |= bool(self._timed_exit and self.contests)
         if self._corrected:
             before = self.stencil.directions[0].smooth
             self.stencil.resolve(guess)
@@ -196,6 +197,7 @@ class LineScheme(StepScheme):
     def renewed_generators(self) -> None:
         """Note that the generators have been assembled anew."""
         self.stale |= {k for k, action in enumerate(self.actions) if isinstance(action, Generator)}
+        self.stale |= {EXIT} if self.contests else set()
         self._corrected = self._needs_correction()
 
     def assemble_with(self, time_term: TimeTerm | None) -> None:

@@ -17,6 +17,7 @@ from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, transp
 from hjb._solvers.control.discrete.bordered import adjoint, holding_times
 from hjb._solvers.control.discrete.dates import Date
 from hjb._solvers.control.discrete.faces import Face, is_reflecting_cut
+from hjb._solvers.control.discrete.inner_limits import with_inner_limits
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.oblique import use_oblique
@@ -54,7 +55,8 @@ class _Implicit(Discretisation):
         counts, residual = [], 0.0
         for k, (scheme, found, unsettled, step, date) in enumerate(frames):
             found = _beyond_boundaries(found, mesh)
-            field.v[k], field.labels[k] = found.v, found.labels
+            field.v[k] = with_inner_limits(scheme, found.v, found.labels)
+            field.labels[k], field.solved = found.labels, found.v
             for name, choice in _inner_choices(scheme, found).items():
                 largest = np.finfo(field.choices[name].dtype).max
                 field.choices[name][k] = np.clip(choice, -largest, largest)
