@@ -1,5 +1,7 @@
 """Boundaries that absorb on a curve or reflect at a slant, against closed forms."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -241,7 +243,7 @@ def test_points_outside_are_paid_by_the_first_boundary():
 def test_a_drawdown_is_read_in_the_users_states():
     floor = Boundary(outside="m - x > 1.5", value="m")
     problem = stated({"x": -0.5, "m": 0}, states=RECORD, running=1, boundaries=[MAXIMUM, floor])
-    solution = hjb.solve(problem)
+    solution = pickle.loads(pickle.dumps(hjb.solve(problem)))
     # The value is x + 1.5 + 1.5**2 - (m - x)**2, and x = 0.25 is pushed back to m = 0.25.
     assert_covers(solution.value(x=[-0.5, 0.25], m=0), [3.0, 4.0], 2e-3)
     assert_covers(solution.derivative("x", x=-0.5, m=0), 2, 0.02)

@@ -186,7 +186,10 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         link = {name: getattr(self, name) for name in ("model", "model_parameters", "_own_report")}
         sources = self.scope.sources
-        return _rebuild, (type(self), self.to_dict(), link, dict(sources.readers), sources.tol)
+        stated = type(self), self.to_dict(), link, dict(sources.readers), sources.tol
+        # A solver's restatement has the user's keys, so the parts that it replaced go along.
+        parts = vars(self).get("_restated")
+        return _rebuild, stated, parts and {**parts, "_restated": parts}
 
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={value!r}" for name, value in self.to_dict().items())

@@ -11,6 +11,7 @@ import numpy as np
 from hjb._errors import HJBWarning, InputError, SolveError
 from hjb._results import Solution, progress
 from hjb._solvers import solve
+from hjb._statements.control import ControlProblem
 from hjb._studies.compare.result import Curve, Step
 from hjb._studies.explicit import distance
 
@@ -23,6 +24,8 @@ def convergence_steps(solution: Solution, curve: Curve, notes: list[str]) -> lis
     if solution.problem.kind == "retention":
         return []  # an optimum is a root, found to rounding: nothing is discretised
     grid = getattr(solution, "grid", None)
+    if grid and isinstance(solution.problem, ControlProblem) and solution.problem.boundaries:
+        grid = None  # the solver's own may lie in other states than the user's
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HJBWarning)  # coarse solves are poor on purpose
         steps = _run(solution, curve, _on_grids(grid)) if grid else []

@@ -101,6 +101,7 @@ def restated(problem: ControlProblem, **parts: Any) -> ControlProblem:
     """Return an equivalent problem for the solver's own use, with another `process` or `terms`."""
     new = object.__new__(ControlProblem)
     vars(new).update(copy.copy(vars(problem)), **parts)
+    vars(new)["_restated"] = vars(problem).get("_restated", {}) | parts
     return new
 
 
