@@ -110,3 +110,16 @@ def test_a_parameter_hides_the_built_in_name():
 def test_misuse_is_named(keys, message):
     with pytest.raises(hjb.InputError, match=message):
         solve(problem("max", (0, 1), **ZERO_ENDS, discount=1, **{"volatility": 1} | keys), 0.5)
+
+
+def test_a_kink_opens_into_a_fan():
+    """The Hopf-Lax formula rounds ``abs(x)`` off to a parabola within the horizon."""
+    keys = {"horizon": 1, "terminal": "abs(x)", "running": "-derivative(x)**2/2"}
+    found = solve(problem("max", LINE, 0, 0, **keys), [0.5, 2], 1e-2).value(x=[0.5, 2])
+    assert_covers(found, [0.125, 1.5], 1e-2)
+
+
+def test_long_steps_do_not_lose_a_small_seed():
+    keys = {"horizon": 20, "terminal": 1e-7, "running": "value*(1 - value)"}
+    found = solve(problem("max", LINE, 0, 1, **keys), 0.0, 1e-2).value(x=0)
+    assert_covers(found, 1 / (1 + (1e7 - 1) * np.exp(-20)), 1e-2)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._errors import InputError, SolveError
+from hjb._expressions.parser import slope_of
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.truncation import HORIZON_SAFETY, Check, endless_growth
 from hjb._solvers.control.discrete.iteration import Diverged
@@ -31,6 +32,7 @@ from hjb._solvers.control.methods.horizon.target import Target
 
 _STEPS, _MOST_TRIAL_STEPS = 8, 500  # of a trial run
 _MOST_FOLDS = 0.7  # e-folds of growth in a step of a trial run
+_MOST_TRAVEL = 4  # times the steps of a trial run, where a drift carries kinks across many cells
 _CUT_SHARE = 0.05  # of the tolerance, for the cuts
 #: Drift squared times the horizon, over the variance. Above it, the eigenvalues of the generator
 #: lie too near the imaginary axis for BDF4, which is stable only within 73 degrees of the real one.
@@ -408,7 +410,9 @@ class Designer:
         # An implicit step is unstable if the value grows by an e-fold within it.
         folds = self.spread.growth(nodes) * self.timeline.lengths.max() * (cuts is None)
         stable = int(min(np.ceil(folds / _MOST_FOLDS), _MOST_TRIAL_STEPS / self.timeline.count))
-        travel = int(min(self.spacing.travel / 1.5, 4))
+        travel = int(min(self.spacing.travel / 1.5, _MOST_TRAVEL))
+        if len(knots) and self._opens_fans(nodes):
+            travel = _MOST_TRAVEL
         timeline = self.timeline.refined(max(travel, self.finer, stable))
         # The wide grid must be wider by whole cells, or the two would agree by construction.
         spare = [
@@ -432,6 +436,15 @@ class Designer:
             self._schedule,
             exact=self._exact,
         )
+
+    def _opens_fans(self, nodes: NDArray) -> bool:
+        """Return whether the value's own slope spreads a kink, with no noise to smooth it.
+
+        The cells then leave an error of first order. That of long steps has the other sign, and
+        can hide it from the estimate.
+        """
+        slope = slope_of(self.name)
+        return slope in self.spread.state.drift.uses and not self.spread.motion(nodes)[2].any()
 
     def _adapt(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:
         """Adapt to a trial run, and return whether it has to be repeated."""

@@ -294,6 +294,9 @@ class March:
     def _settle(self, step: Step, history: NDArray, guess: NDArray, scan: bool) -> NDArray:
         """Return the solution of a step."""
         scheme, opening = self.scheme, not step.length
+        if scheme.terms.of_role("tangent") and scheme.generator.discount().min() <= -step.mass:
+            # Newton's step may then lead to an unstable root, which only `iterate` tests for.
+            return self._iterate(step, history, guess)
         v = self._solve(step, history, guess)
         if v is not None and not (self._searching or self.table.distant):
             return v

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions import ZERO, calculus
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
+from hjb._statements.recursion import VALUE
 
 
 class Shape(NamedTuple):
@@ -41,8 +43,16 @@ def shape_at_cut(problem: ControlProblem, mesh: Mesh, side: int) -> Shape:
     values = mesh.at(nodes.ravel(), terms.horizon)
     search = Search(terms.controls, values)
     values.update(zip(search.names, search.choice, strict=True))
+    # A payoff in the value's slope jumps where `terminal` kinks, and the value does not.
+    slopes = {tangent.name for tangent in terms.of_role("tangent")} - {VALUE}
+    summands = calculus.terms(terms.running.tree, terms.running.uses)
+    running = (
+        sum((part for part in summands if part.names.isdisjoint(slopes)), ZERO)
+        if slopes
+        else terms.running.tree
+    )
     with np.errstate(all="ignore"):
-        payoff = terms.terminal.evaluate(values) + terms.horizon * terms.running.evaluate(values)
+        payoff = terms.terminal.evaluate(values) + terms.horizon * running.evaluate(values)
         payoff = terms.sign * np.broadcast_to(payoff, nodes.size).reshape(nodes.shape)
         changes = payoff[[0, 2]] - payoff[[1, 3]]
         rise, share = changes[0] / changes[1], payoff[0] / payoff[1]

@@ -42,6 +42,11 @@ def solve(goal: Goal) -> GridApproximation:
 
 def _outgrown(problem: ControlProblem) -> SolveError:
     state = problem.process.states[0]
+    if problem.terms.of_role("tangent"):
+        return SolveError(
+            "No finite value was found: from its start, the iteration grows without bound. If the "
+            "equation has a stable solution, give a solver.guess that is nearer to it."
+        )
     # What happens at a cut, or at an end that is never reached, shows nothing of the process.
     closed = math.isfinite(state.hi - state.lo) and state.lower.data and state.upper.data
     if problem.terms.controls or problem.terms.action_names or not closed:
