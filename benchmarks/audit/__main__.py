@@ -19,11 +19,13 @@ from joblib import Parallel, delayed, parallel_config
 from tqdm import tqdm
 
 from benchmarks.audit._trial import Outcome, draw, family_of, run
+from benchmarks.audit.pairs import PAIRS
 
 MODULES = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent)]) if m.name[0] != "_"]
 #: Each module's cases in a full run: fewer where they are slow, and 500 if it is not listed.
 WEIGHTS = {"control": 1200, "horizon": 350, "manufactured": 200, "ruin": 900, "states": 150}
 WEIGHTS["studies"] = 300
+WEIGHTS["pairs"] = len(PAIRS)
 WEIGHTS["questions"] = 200
 WEIGHTS["boundaries"] = 150
 WEIGHTS["claims"] = 60

@@ -156,7 +156,7 @@ def a_levy_density(keys):
 
 @feature
 def stopping(keys):
-    keys["stop"] = "w*(0.2 + X/4)"
+    keys["stop"] = "w*(0.2 + tanh(X)/4)"
 
 
 @feature

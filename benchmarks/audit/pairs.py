@@ -19,6 +19,8 @@ UNITS = {
     **dict.fromkeys(("expectation", "long_run"), (0, 0)),
     **{"density": (0, -1), "derivative": (1, -1), "thresholds": (0, 1)},
 }
+#: The features that end the process, so that it has no long run.
+ENDINGS = {"an absorbing end", "an absorbing boundary", "stopping", "an opponent who stops"}
 PATHS = 2000
 
 
@@ -37,6 +39,11 @@ def trial(seed, outcome):
         solution = solved(statement(names, pull=pull))
         first = solution.report()
     except hjb.InputError as refusal:
+        outcome.declined = str(refusal)
+        return
+    except hjb.SolveError as refusal:
+        if "no stationary law" not in str(refusal) or ENDINGS.isdisjoint(names):
+            raise
         outcome.declined = str(refusal)
         return
     second = solved(statement(names, unit, worth, pull)).report()

@@ -24,6 +24,7 @@ CONTINUE = 0
 #: Landings that every scan of an impulse tries: spread over the axis, and again between its knots.
 _AIMS = 28
 _VALUE_ROUNDING = 1e-15  # of an interpolated value plus a payoff
+_FURTHEST = 1e12  # narrowest cells from 0, within which rounding loses no move across one
 _BLOCK = 1024  # nodes searched at once: each trial holds the weights of an interpolation
 
 
@@ -41,6 +42,8 @@ class Action:
     search: Search | None = None
     #: How much of the action one step takes: for a singular control, what reaches the next node.
     units: NDArray | float = 1.0
+    #: Where it costs something and leaves the state at its node.
+    futile: NDArray | None = None
 
     def improve(self, v: NDArray, thorough: bool) -> None:
         """Choose this action's own decisions, if it has any, and update `rows`."""
@@ -118,6 +121,13 @@ class Intervention(Action):
             else np.arange(len(regime))
         )
         self.place = self.mesh.at(self.nodes, t)
+        # Far out a move is lost in rounding, which must not hide an endless gain from repeating it.
+        pairs = zip(self.mesh.process.names, self.mesh.axes, strict=True)
+        near = [
+            np.abs(self.place[name]) < _FURTHEST * np.diff(x).min(initial=np.inf)
+            for name, x in pairs
+        ]
+        self._exact = np.all(near, axis=0)
         if move.choose:
             options = SearchOptions(block=_BLOCK)
             moved = [name for name, to in move.to.items() if move.choose[0].name in to.uses]
@@ -189,6 +199,11 @@ class Intervention(Action):
         self.rows.kill[self.nodes] = arrival.gone
         self.rows.source[self.nodes] = np.where(allowed, payoff + arrival.paid, 0.0)
         self.rows.links.append(Links(self.nodes, arrival.columns, arrival.weights))
+        moved = ((arrival.weights != 0) & (arrival.columns != self.nodes)).any(axis=0)
+        futile = ~moved & (arrival.gone == 0) & (payoff < 0) & self._exact
+        self.futile = (
+            np.isin(np.arange(self.mesh.size), self.nodes[futile]) if futile.any() else None
+        )
 
     def decisions(self) -> dict[str, NDArray]:
         """Return the incumbent amounts at every node, with 0 in the regimes where it is closed."""

@@ -9,7 +9,7 @@ Against an opponent Newton's method can cycle, so each of our policies is valued
 opponent's own problem (Hoffman and Karp). Those values rise from step to step, as Howard's do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ import grids
 from grids import LARGEST_DEFECT, Operator, regenerative_solve
 from hjb._budget import spend
 from hjb._errors import SolveError
-from hjb._solvers.control.discrete.actions import CONTINUE, Obstacle
+from hjb._solvers.control.discrete.actions import CONTINUE, Action, Obstacle
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled, direct
 from hjb._solvers.control.discrete.bordered import Bordered
 from hjb._solvers.control.discrete.generator import Generator
@@ -204,13 +204,13 @@ def iterate(
                 )
         thorough = thorough and inherited
         size, before = mesh.nearby(v), taken
-        offered = gains
+        offered = usable = _without_futile(actions, gains)
         if opposition is not None:
             stops = opposition.stops(gains, before, tie * size)
             if inherited:
                 own = opposition.index
                 stops = (start == scheme.labels[own]) & actions[own].open
-            offered = opposition.offered(gains, stops)
+            offered = opposition.offered(usable, stops)
         taken, base = _choose(
             scheme, offered, before, tie * size, penalty, start if inherited else None
         )
@@ -224,7 +224,7 @@ def iterate(
         # A time step whose residual is no more than a tie has nothing left to solve for.
         if marching and not switched and left <= tol and (np.abs(best) <= tie * size).all():
             searching = False
-        del size, best, offered  # on a large grid, the linear solve needs the room
+        del size, best, offered, usable  # on a large grid, the linear solve needs the room
         if not switched and not searching and (left <= tol or moved == 0):
             if not updates:
                 return _result(scheme, v, taken, gains, penalty, history, left)
@@ -352,6 +352,18 @@ def _after_pushes(scheme: Scheme, v: NDArray, tie: float) -> NDArray:
             break
         v = v + gain * better
     return v
+
+
+def _without_futile(actions: Sequence[Action], gains: NDArray) -> NDArray:
+    """Close the impulses that go nowhere, wherever the process can continue.
+
+    One loses only its cost, so it would win where `v` is too high, and then be repeated for ever.
+    """
+    for k, action in enumerate(actions):
+        if action.futile is not None:
+            gains = gains.copy()
+            gains[k, action.futile & (gains[0] > -np.inf)] = -np.inf
+    return gains
 
 
 def _advances(

@@ -1,20 +1,25 @@
 """Where a policy changes: the switches of one state, and the free boundaries of several."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjb._errors import SolveError, warn
 from hjb._results import Estimate
 from hjb._solvers.control.adapt.aims import ALONG_A_LINE, DERIVED, threshold_aim
 from hjb._solvers.control.adapt.approximation import Approximation, Crossings, Line
 from hjb._solvers.control.adapt.switches import switches
-from hjb._solvers.control.equation.data import restated
-from hjb._solvers.control.equation.points import line_points, read_points
+from hjb._solvers.control.discrete.actions import CONTINUE
+from hjb._solvers.control.equation.data import decision_range, restated
+from hjb._solvers.control.equation.points import Points, line_points, read_points
 from hjb._solvers.control.questions.asking import Asker
 from hjb._solvers.control.questions.known import known_range
 from hjb._statements.requests import Report
+
+_NEAR_CUT = 0.5  # of the nodes beyond the known range: the outer ones, which a cut may disturb
 
 
 def control_switches(asker: Asker, name: str, at: Mapping[str, Any]) -> Estimate:
@@ -29,6 +34,11 @@ def control_switches(asker: Asker, name: str, at: Mapping[str, Any]) -> Estimate
         return own, float(np.max(own.error / aim, initial=0.0))
 
     found = asker.found
+    if found.settings.grid is None and len(beyond := _suspected(found, name, points)):
+        (state,) = found.window
+        found = asker.sharpen(found, {state: (beyond.min(), beyond.max())}) or found
+        if found is asker.found:
+            warn(f"{name} may also switch near {state} = {beyond[0]:.3g}. Widen the window.")
     best, excess = read(found)
     if excess > 1 and found.settings.grid is None:
         ((state, window),) = found.window.items()
@@ -38,6 +48,22 @@ def control_switches(asker: Asker, name: str, at: Mapping[str, Any]) -> Estimate
         if excess > 1:
             warn(f"The switches of {name} are less accurate than their aim: they are {best}.")
     return best if found.settings.grid is None else Estimate(best.value, np.inf)
+
+
+def _suspected(found: Approximation, name: str, points: Points) -> NDArray:
+    """Return nodes around the switches that the rough policy shows beyond the known range."""
+    ((state, x),), (lo, hi) = found.grid.items(), known_range(found)[0]
+    below, above = (math.ceil(_NEAR_CUT * np.sum(side)) for side in (x < lo, x > hi))
+    x, cells = x[below : len(x) - above], []
+    for regime, t in zip(points["regime"].tolist(), points["t"].tolist(), strict=True):
+        at = {state: x, "t": np.full(len(x), t), "regime": np.full(len(x), regime)}
+        action, decisions = found.policy(at)
+        bounds, u = decision_range(found.problem, name, at | decisions), decisions[name]
+        kind = u if bounds.choices is not None else 1 * (u >= bounds.hi) - (u <= bounds.lo)
+        goes_on = action + 1 == CONTINUE
+        cells += np.flatnonzero((np.diff(kind) != 0) & goes_on[1:] & goes_on[:-1]).tolist()
+    nodes = x[np.clip(np.add.outer(cells, [-2, 3]), 0, len(x) - 1).astype(int)].ravel()
+    return nodes[(nodes < lo) | (nodes > hi)]
 
 
 def _searched_range(found: Approximation) -> Any:

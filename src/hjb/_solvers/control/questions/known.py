@@ -122,6 +122,12 @@ class KnownDecisions:
             if_not = _as_trend(own, half, whole, (x - last) / step)
             found[0, beyond] += np.nan_to_num(np.where(np.isfinite(end), if_finite, if_not) - own)
         found[1, outside] = _UNKNOWN * np.abs(found[0, outside])
+        if outside.any() and self._boxed(name):
+            # One that rests at 0, at a bound or on a choice may leave it just beyond the range.
+            bounds = decision_range(self._found.problem, name, at)
+            span = np.nan_to_num(bounds.hi - bounds.lo, posinf=0.0)
+            least = span * (_UNKNOWN if bounds.choices is None else 1.0)
+            found[1] = np.where(outside, np.maximum(found[1], least), found[1])
         return found
 
 

@@ -35,6 +35,11 @@ class _Blend(NamedTuple):
     barred: bool = False
     crossed: str = ""
 
+    @property
+    def size(self) -> int:
+        """The number of weights, by which the work of a product is counted."""
+        return self.weights.size
+
     def of(self, table: NDArray) -> NDArray:
         return np.einsum("i...,i...->...", self.weights, table[self.entries])
 
