@@ -5,6 +5,7 @@ files that later blocks read. Each TOML block with ``kind`` or ``model`` is solv
 """
 
 import re
+import runpy
 import textwrap
 import tomllib
 from pathlib import Path
@@ -61,3 +62,8 @@ def test_links_lead_somewhere(page):
     text = BLOCK.sub("", page.read_text(encoding="utf-8"))
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", re.sub(r"`[^`\n]*`", "", text))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_table_of_combinations_is_that_of_the_methods():
+    table = runpy.run_path(str(ROOT / "docs" / "_supports.py"))["table"]()
+    assert table in (ROOT / "docs" / "combinations.md").read_text(encoding="utf-8")

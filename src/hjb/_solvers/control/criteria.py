@@ -21,7 +21,7 @@ _MOTION = {
     "no noise",
 }
 #: In the words of `needs`. They are listed one by one, so that a new kind of term is refused.
-_GOES_WITH = {
+GOES_WITH = {
     "a long-run average": {
         *_MOTION,
         "singular controls",
@@ -38,8 +38,8 @@ def refuse_unsupported(problem: ControlProblem, method: object) -> None:
     """Refuse by name the terms, or the method, that do not go with the problem's criterion."""
     if problem.terms.criterion is None:
         return
-    (name,) = needs(problem) & _GOES_WITH.keys()
-    if others := needs(problem) - FRAMES - _GOES_WITH[name] - {name}:
+    (name,) = needs(problem) & GOES_WITH.keys()
+    if others := needs(problem) - FRAMES - GOES_WITH[name] - {name}:
         raise InputError(f"criterion: {name} is not supported with {', '.join(sorted(others))}.")
     if method not in (None, "policy-iteration"):
         own = method if isinstance(method, str) else "a method of your own"
