@@ -203,3 +203,11 @@ def test_grids_that_do_not_fit_are_refused_before_they_are_built(monkeypatch):
     assert caught.value.partial.value(x=0.5, y=0.5).error < 1e-2
     with pytest.raises(hjb.InputError, match="grid is too large"):
         hjb.solve(reflected(), grid=dict.fromkeys("xy", np.linspace(0, 1, 100_000)))
+
+
+def test_the_tip_of_a_cone_is_no_narrow_figure():
+    states = {name: {"domain": [-np.inf, np.inf], "volatility": 1} for name in "xy"}
+    report = {"v": {"of": "value", "at": {"x": 0, "y": 0}}}
+    keys = {"sense": "min", "horizon": 1, "running": "sqrt(x**2 + y**2)"}
+    found = hjb.solve(hjb.ControlProblem(**keys, states=states, report=report), tol=1e-2).report()
+    assert abs(found["v"] - np.sqrt(2 * np.pi) / 3) <= found["v"].error

@@ -29,6 +29,7 @@ from hjb._statements.process import landings_of
 _MOST_LANDINGS = 48
 MOST_MARKED_DATES = 64  # at which a break that moves with time gets a mark
 _MOST_FOCI = 24
+_POINT = 1e-11  # of the length: a figure this small is below the accuracy of its focus
 _FOCUS_REACH = 1e3  # lengths, within which small figures in several states are sought
 _NEAREST = 1e-6  # lengths: the nearest mark to a point where the noise dies
 _MOST_CASES = 16  # of the controls at their bounds
@@ -146,6 +147,8 @@ def _around_foci(
             line = [substitute(tree, through) for tree in each if tree.names & through.keys()]
             marks = _marks(problem, line, state.name, box[state.name], centre, length, _MOST_FOCI)
             offsets = marks.points - focus[0]
+            if np.abs(offsets).min(initial=np.inf) < _POINT * length:
+                continue  # the tip of a cone, which the line misses only by the focus's rounding
             near = np.abs(offsets) < _NARROW * max(length, abs(focus[0] - centre[state.name]))
             if (offsets[near] > 0).any() and (offsets[near] < 0).any():
                 kept = near | (marks.room > 0)
