@@ -81,7 +81,7 @@ def _banded(rows: Operator) -> Solver:
     diagonal = rows.diagonal()
     size = len(diagonal)
     bands = {k: w for k, w in rows.bands.items() if abs(k) <= _REACH and w.any()}
-    if all(abs(k) == 1 for k in bands):
+    if size > 2 and all(abs(k) == 1 for k in bands):  # SciPy rejects a smaller tridiagonal matrix
         zero = np.zeros(size)
         above, below = -bands.get(1, zero)[:-1], -bands.get(-1, zero)[1:]
         *lu, info = lapack.dgttrf(above, diagonal, below, True, True, True)
