@@ -303,3 +303,11 @@ def test_expansion_cancels_terms_and_factors():
 def test_refusals(boundary, keys, message):
     with pytest.raises(hjb.InputError, match=message):
         hjb.solve(stated(discount=1, running=1, boundaries=[boundary], **keys))
+
+
+def test_a_barrier_that_starts_to_move_later():
+    """The distance to the barrier is a martingale, until the barrier takes 1 per unit time."""
+    edge = Boundary(outside="x < max(0, t - 1)", value=0)
+    keys = {"horizon": 2, "running": "t > 1", "terminal": "x - 1", "boundaries": [edge]}
+    found = hjb.solve(stated({"x": 0.7}, states={"x": PLANE["x"]}, **keys), tol=1e-4)
+    assert_covers(found.value(x=0.7), 0.7, 1e-4)

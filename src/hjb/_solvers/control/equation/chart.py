@@ -46,7 +46,7 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision
 from hjb._statements.process import Coordinate, End, Process
 
-_KINKED = {*STEPS, "min", "max", "abs", "where", "pick", "interp"}  # beyond Ito's formula
+_JUMPS, _KINKS = {*STEPS, "where", "pick"}, {"min", "max", "abs", "interp"}
 _FAR, _NEAR = 1e30, 1e-30  # stand for an end that is never reached: infinite, or at 0
 _TINY = 1e-300  # keeps a correlation a number where there is no noise
 
@@ -123,14 +123,21 @@ def _limits(problem: ControlProblem, axis: int) -> tuple[list[_Limit], list[_Lim
     found: tuple[list[_Limit], list[_Limit]] = [], []
     for edge in problem.process.boundaries:
         level = edge.level
-        smooth = not any(node.kind in _KINKED for node in level.program.nodes) and not level.opaque
-        if smooth and degree(level, [state.name]) == 1 and "regime" not in level.names:
+        if _obeys_ito(level) and degree(level, [state.name]) == 1 and "regime" not in level.names:
             offset, slope = polynomial(level, state.name)
             if side := sign_on(slope, box):
                 found[side > 0].append(_Limit(simplest(-offset / slope), edge))
     found[0].append(_Limit(constant(state.lo)))
     found[1].append(_Limit(constant(state.hi)))
     return found
+
+
+def _obeys_ito(level: Node) -> bool:
+    """Return whether a level is smooth in the states, and continuous in time."""
+    return not level.opaque and not any(
+        node.kind in _JUMPS or (node.kind in _KINKS and node.names != {"t"})
+        for node in level.program.nodes
+    )
 
 
 def _reachable_box(problem: ControlProblem) -> Box:

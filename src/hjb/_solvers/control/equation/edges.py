@@ -85,6 +85,8 @@ def _excesses(a: Node, b: Node, box: Box) -> list[Node]:
     if a.kind == "subtract" and b is ZERO:
         return _excesses(a.args[0], a.args[1], box)
     for own, other, sign in ((a, b, 1), (b, a, -1)):
+        if own.names == {"t"} and own.kind in ("max", "min", "abs"):
+            continue  # one edge that turns at some time, which a chart can follow
         pairs: list[tuple[Node, Node]] = []
         match own.kind, own.args:
             case "max" | "min", parts if (own.kind == "max") == (sign > 0):
