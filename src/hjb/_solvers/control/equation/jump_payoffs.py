@@ -34,7 +34,9 @@ from hjb._statements.control import ControlProblem
 
 _FEW_ATOMS = 16  # whose mean is written out as a sum
 _MOST_DEGREE = 4  # of a polynomial in the size whose mean is taken from the moments
-_POINTS = 16  # for each panel of the quadrature, which then aims at 13 digits
+#: For each panel of the quadrature. The first aims at 13 digits. With n points, the mean of a
+#: payoff that grows as the power p of 1 / (tail probability) errs by about (p / (2 - p))^(2 n).
+_POINTS = 16, 32, 64
 _AGREEMENT = 1e-10  # relative, with a rule of twice the points
 _BLOCK = 2000  # points integrated at once
 _CALL_WORK, _POINT_WORK = 500.0, 10.0
@@ -102,19 +104,37 @@ def mean_tree(tree: Node, law: Law, key: str, at: dict[str, NDArray]) -> Node:
     if tree.op and linear.get(tree.kind):
         return tree.op(*(mean_tree(arg, law, key, at) for arg in tree.args))
     names, integrand = sorted(tree.names - {"size"}), Coefficient.of(tree, key)
-    with np.errstate(all="ignore"):
-        own = {name: at[name] for name in names}
-        rough, fine = (mean_over_size(integrand, law, own, k * _POINTS) for k in (1, 2))
-        scale = mean_over_size(Coefficient.of(ops.absolute(tree), key), law, own, _POINTS)
-    if not (np.abs(fine - rough) <= _AGREEMENT * scale).all() or np.isinf(scale).any():
-        raise _no_mean(key)
+    found = _converged(integrand, law, {name: at[name] for name in names})
+    if found is None:
+        if tree.kind != "max" or not any(free):
+            raise _no_mean(key)
+        # An excess is the whole less a capped part, which the heaviest tail leaves alone.
+        return mean_tree(sum(tree.args, ZERO) - ops.minimum(*tree.args), law, key, at)
+    points, mean = found
     if not names:
-        return constant(fine[0])
-    return opaque("mean", partial(_integrate, integrand, law, names))(*map(variable, names))
+        return constant(mean[0])
+    integral = partial(_integrate, integrand, law, names, points)
+    return opaque("mean", integral)(*map(variable, names))
 
 
 @np.errstate(all="ignore")
-def _integrate(integrand: Coefficient, law: Law, names: list[str], *args: Any) -> NDArray:
+def _converged(
+    integrand: Coefficient, law: Law, at: dict[str, NDArray]
+) -> tuple[int, NDArray] | None:
+    """Return the fewest points that agree with twice as many, if any do, and the mean."""
+    size = Coefficient.of(ops.absolute(integrand.tree), integrand.key)
+    for points in _POINTS:
+        rough, fine = (mean_over_size(integrand, law, at, k * points) for k in (1, 2))
+        scale = mean_over_size(size, law, at, points)
+        if (np.abs(fine - rough) <= _AGREEMENT * scale).all() and np.isfinite(scale).all():
+            return points, fine
+    return None
+
+
+@np.errstate(all="ignore")
+def _integrate(
+    integrand: Coefficient, law: Law, names: list[str], points: int, *args: Any
+) -> NDArray:
     arrays = np.array(np.broadcast_arrays(*args), dtype=float)
     flat, found = arrays.reshape(len(names), -1), np.full(arrays[0].size, np.nan)
     usable = np.flatnonzero(np.isfinite(flat).all(axis=0))
@@ -122,7 +142,7 @@ def _integrate(integrand: Coefficient, law: Law, names: list[str], *args: Any) -
         some = usable[start : start + _BLOCK]
         spend(_CALL_WORK + _POINT_WORK * len(some))
         values = dict(zip(names, flat[:, some], strict=True))
-        found[some] = mean_over_size(integrand, law, values, _POINTS)
+        found[some] = mean_over_size(integrand, law, values, points)
     return found.reshape(arrays[0].shape)
 
 
