@@ -70,3 +70,26 @@ def test_a_simulation_pays_at_the_jumps_that_happen():
 def test_bad_whole_numbers_are_refused(keys, message):
     with pytest.raises(hjb.InputError, match=message):
         queue(discount=1, **keys)
+
+
+def test_a_life_that_is_alive_or_dead_under_a_rising_mortality():
+    death = hjb.Jump(rate="0.1*exp(t)", to=DOWN, payoff=1)
+    life = queue(horizon=2, states={"n": hjb.State((0, 1), integer=True)}, jumps=[death])
+    assert covers(hjb.solve(life, tol=1e-4).value(n=1), -np.expm1(-0.1 * np.expm1(2)))
+
+
+def test_a_contagious_count_outgrows_its_first_cuts():
+    claim = hjb.Jump(rate="(2 + n)/(1 + t)", to=UP, payoff=1)
+    own = queue(horizon=1, jumps=[claim], report={"v": {"of": "value", "at": {"n": 0}}})
+    found = hjb.solve(own, tol=1e-3).value(n=0)
+    assert covers(found, 2)
+    assert found.error <= 2e-3
+
+
+@pytest.mark.parametrize(
+    ("index", "payoff"), [(1.01, "max(size - 50, 0)"), (1.25, "(size > 50)*(size - 50)")]
+)
+def test_an_unlimited_layer_under_a_heavy_tail(index, payoff):
+    claim = hjb.Jump(rate=1, size={"law": "pareto", "b": index}, payoff=payoff)
+    found = hjb.solve(queue(discount=1, jumps=[claim])).value(n=0)
+    assert covers(found, 50 ** (1 - index) / (index - 1))

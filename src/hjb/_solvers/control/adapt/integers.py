@@ -40,6 +40,7 @@ Solver = Callable[[ControlProblem, Settings], Approximation]
 
 _THRESHOLD_REACH = 2000  # how far out thresholds are sought, where a finite chain costs little
 _WIDER = 1.5  # the reach of the further cut, over that of the nearer
+_FAR_OFF = 0.05  # a relative change between the cuts that one doubling seldom removes
 _SHARE = 0.5  # of the tolerance, for each of the two solves
 
 
@@ -62,10 +63,10 @@ def solve_with_integers(
         reach = np.maximum(reach, _THRESHOLD_REACH)
     while reach.max() > 1 and _count(problem, ranges_at(problem, core, _WIDER * reach)) > most / 2:
         reach = reach / 2  # the guess may be too cautious, and leaves room for a second round
-    own = dataclasses.replace(settings, tol=_SHARE * settings.tol, atol=_SHARE * settings.atol)
     changes: list[float] = []
-    found, ends = None, problem.terms.criterion is None
+    found, ends, tol = None, problem.terms.criterion is None, settings.tol
     while True:
+        own = dataclasses.replace(settings, tol=_SHARE * tol, atol=_SHARE * settings.atol)
         near, far = (ranges_at(problem, core, k * reach) for k in (1, _WIDER))
         if _count(problem, far) > most:
             return _out_of_room(problem, found, changes)
@@ -80,14 +81,24 @@ def solve_with_integers(
         value, other = wide.read("value", at), narrow.read("value", at)
         change, sizes = np.abs(value.value - other.value), found.sizes(at)
         room = settings.atol + settings.tol * sizes - value.error
+        scouting, tol = tol > settings.tol, settings.tol
+        if scouting and (change <= value.error + other.error).all():
+            continue  # these cuts may do, which only an accurate solve can show
         changes.append(float(change.max()))
-        if (change <= np.maximum(room / STATIONARY_SAFETY, (value.error + other.error) / 2)).all():
+        if (
+            not scouting
+            and (
+                change <= np.maximum(room / STATIONARY_SAFETY, (value.error + other.error) / 2)
+            ).all()
+        ):
             if (STATIONARY_SAFETY * change > room).any():
                 found.fall_short("the solves with two cuts are not accurate enough", at, sizes)
             for message in wide.warnings:
                 warn(message)
             return found
         reach = 2 * reach
+        if math.isfinite(problem.terms.horizon) and (change > _FAR_OFF * sizes).any():
+            tol = max(tol, _FAR_OFF**2)  # a rough march shows that a cut is still too near
 
 
 def _count(problem: ControlProblem, ranges: Ranges) -> float:

@@ -35,9 +35,18 @@ def between_dates(problem: ControlProblem) -> ControlProblem:
 
 def is_linear(problem: ControlProblem) -> bool:
     """Return whether nothing is decided between the dates, and nothing changes with time."""
-    between = between_dates(problem)
-    timed = any("t" in c.uses for c in coefficients(between))
-    return not (timed or between.terms.controls or between.terms.action_names)
+    return not (is_timed(problem) or decides_between_dates(problem))
+
+
+def is_timed(problem: ControlProblem) -> bool:
+    """Return whether the equation between the dates changes with time."""
+    return any("t" in c.uses for c in coefficients(between_dates(problem)))
+
+
+def decides_between_dates(problem: ControlProblem) -> bool:
+    """Return whether there is a control, or an action that is always open."""
+    terms = between_dates(problem).terms
+    return bool(terms.controls or terms.action_names)
 
 
 def may_stop(problem: ControlProblem, t: NDArray) -> NDArray:

@@ -25,7 +25,7 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.stepping import CheckSchedule, march, terminal_values
 from hjb._solvers.control.discrete.timeline import MOST_ORDER, Timeline
-from hjb._solvers.control.equation.dates import is_linear
+from hjb._solvers.control.equation.dates import decides_between_dates
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.equation.points import Points, reported_points
 from hjb._solvers.control.methods.chain.approximation import ChainApproximation, ChainField
@@ -125,10 +125,10 @@ class _Marches(Refinement[ChainApproximation]):
     def _march(self, timeline: Timeline) -> ChainField:
         mesh, tol = self._mesh, _ITERATION_SHARE * self.settings.tol
         field = ChainField(self.problem, mesh, timeline)
-        if is_linear(self.problem):
-            steps, tol = linear_march(self.problem, mesh, timeline, _QUADRATURE), 0.0
-        else:
+        if decides_between_dates(self.problem):
             steps = self._iterated(field, timeline, tol)
+        else:
+            steps, tol = linear_march(self.problem, mesh, timeline, _QUADRATURE), 0.0
         for k, (best, date) in enumerate(steps):
             progress.report(f"{mesh.size} points, {timeline.count} steps", k / timeline.count)
             field.store(k, best)

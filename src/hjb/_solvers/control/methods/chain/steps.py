@@ -1,7 +1,7 @@
 """Cheap solves for a finite chain, whose cost would otherwise be that of setting them up."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +15,13 @@ from hjb._solvers.control.discrete.iteration import Diverged
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.stepping import Memory, terminal_values
-from hjb._solvers.control.discrete.timeline import MOST_ORDER, Timeline
+from hjb._solvers.control.discrete.timeline import MOST_ORDER, Step, Timeline
+from hjb._solvers.control.equation.dates import is_timed
 from hjb._statements.control import ControlProblem
 
 _BAND = 2  # the furthest diagonal that `grids.factor` takes as a band
 _STEP_WORK, _ENTRY_WORK = 150.0, 0.05  # of a linear step: in all, and for each entry
+_ASSEMBLY_WORK = 300.0  # of the rows at a new time, about twice that of solving them
 
 
 def _as_bands(rows: Operator) -> Operator:
@@ -43,16 +45,28 @@ def factor(rows: Operator, mesh: grids.Mesh) -> grids.Solver:
 def linear_march(
     problem: ControlProblem, mesh: Mesh, timeline: Timeline, quadrature: int
 ) -> Iterator[tuple[Choice, Date | None]]:
-    """Yield the solution at each step of a problem that `is_linear`, and any date."""
+    """Yield the solution at each step, and any date, if nothing is decided between the dates."""
     dates, memory = Dates(problem, mesh), Memory(terminal_values(problem, mesh))
-    time_term = 1 / timeline.horizon, np.zeros(mesh.size)
-    scheme = Scheme(dates.between, mesh, time_term=time_term, quadrature=quadrature)
-    if not (open_ := scheme.generator.open).all():
-        raise scheme.generator.no_way_out(int(open_.argmin()))
-    rows, labels = _as_bands(scheme.generator.unscaled(open_)), np.zeros(mesh.size, np.int16)
-    entries = mesh.size * len(rows.bands) + sum(link.weights.size for link in rows.links)
+    time_term, timed = (1 / timeline.horizon, np.zeros(mesh.size)), is_timed(problem)
+    start = float(timeline.times[timeline.openings[0]])
+    generator = Scheme(
+        dates.between, mesh, t=start, time_term=time_term, quadrature=quadrature
+    ).generator
+    labels = np.zeros(mesh.size, np.int16)
 
-    def solve(mass: float, history: NDArray) -> Choice:
+    @lru_cache(maxsize=1)
+    def rows_at(t: float) -> Operator:
+        if timed:
+            spend(_ASSEMBLY_WORK)
+            generator.place["t"] = t
+            generator.assemble()
+        if not (open_ := generator.open).all():
+            raise generator.no_way_out(int(open_.argmin()))
+        return _as_bands(generator.unscaled(open_))
+
+    def solve(step: Step, history: NDArray) -> Choice:
+        rows, mass = rows_at(step.t if timed else start), step.mass
+        entries = mesh.size * len(rows.bands) + sum(link.weights.size for link in rows.links)
         spend(_STEP_WORK + _ENTRY_WORK * entries)
         shifted = Operator(rows.kill + mass, rows.source, rows.bands, rows.links)
         v = history + direct(shifted, mesh)(rows.residual(history))
@@ -62,7 +76,7 @@ def linear_march(
 
     for step in timeline.steps(MOST_ORDER):
         history = memory.combine(step.past)
-        date = dates.before(step.t, history, partial(solve, step.mass)) if step in dates else None
-        best = date.best if date else solve(step.mass, history)
+        date = dates.before(step.t, history, partial(solve, step)) if step in dates else None
+        best = date.best if date else solve(step, history)
         memory.add(best.v)
         yield best._replace(choices=dates.choices | best.choices), date
