@@ -351,8 +351,80 @@ def exchange(rng):
     return Case("exchange option", problem, truth, 1e-11)
 
 
+def queue(rng):
+    """A queue that is served faster from some length on: its stationary law and its mean."""
+    time, level, n = units(rng)[1], int(rng.integers(1, 30)), np.arange(20_000)
+    slow, fast = rng.uniform(0.7, 1.5) / time, (1 + between(rng, 0.02, 3)) / time
+    law = np.cumprod(np.append(1, 1 / time / np.where(n[1:] < level, slow, fast)))
+    law /= law.sum()
+    own, at = {"policy": {"speed": f"where(n < {level}, {slow}, {fast})"}}, [0, level, 2 * level]
+    report, truth = asked(
+        {
+            "mean": ({"of": "long_run", "running": "n", **own}, law @ n),
+            "law": ({"of": "atoms", "at": {"n": at}, **own}, law[at]),
+        }
+    )
+    problem = hjb.ControlProblem(
+        sense="min",
+        discount=0.5 / time,
+        running="n",
+        states={"n": hjb.State((0, INF), integer=True)},
+        controls={"speed": {"choices": [slow, fast]}},
+        jumps=[
+            hjb.Jump(rate=1 / time, to={"n": "n + 1"}),
+            hjb.Jump(rate="speed", to={"n": "n - 1"}),
+        ],
+        solver=solver(rng),
+        report=report,
+    )
+    return Case("two-speed queue", problem, truth, 1e-12)
+
+
+def bermudan(rng):
+    """A put with one early date: the expected time to its end, and the value of a rule."""
+    strike, time = units(rng)
+    rate, sigma = between(rng, 0.02, 0.1) / time, between(rng, 0.15, 0.5) / time**0.5
+    date, s = rng.uniform(0.2, 0.8) * time, strike * rng.uniform(0.8, 1.1, 2)
+
+    def score(start, level, t):
+        return (np.log(level / start) - (rate - sigma**2 / 2) * t) / (sigma * t**0.5)
+
+    def below(start, level, t):
+        z = score(start, level, t)
+        return strike * np.exp(-rate * t) * special.ndtr(z) - start * special.ndtr(
+            z - sigma * t**0.5
+        )
+
+    edge = optimize.brentq(
+        lambda x: strike - x - below(x, strike, time - date),
+        strike / 100,
+        strike,
+        xtol=1e-15 * strike,
+    )
+    life = time - (time - date) * special.ndtr(score(s, edge, date))
+    level, at = strike * rng.uniform(0.8, 1), {"at": {"s": s}}
+    rule = {"stop": f"s < where(t < {(date + time) / 2}, {level}, 0)"}
+    report, truth = asked(
+        {
+            "life": ({"of": "expectation", "running": 1, **at}, life),
+            "rule": ({"of": "policy_value", "policy": rule, **at}, below(s, level, date)),
+        }
+    )
+    problem = hjb.ControlProblem(
+        sense="max",
+        horizon=time,
+        discount=rate,
+        stop=f"max({strike} - s, 0)",
+        stop_times=[date, time],
+        states={"s": hjb.State((0, INF), f"{rate}*s", f"{sigma}*s")},
+        solver=solver(rng, 6),
+        report=report,
+    )
+    return Case("Bermudan put", problem, truth, 1e-11)
+
+
 FAMILIES = {dividends: 4, claims: 2, real_option: 4, regulator: 4, injections: 3, resets: 2}
-FAMILIES |= {buffer: 2, merton: 1, plane: 0.5, exchange: 0.5}
+FAMILIES |= {buffer: 2, merton: 1, plane: 0.5, exchange: 0.5, queue: 2, bermudan: 2}
 
 
 def draw(rng):

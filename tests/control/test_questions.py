@@ -202,8 +202,8 @@ def test_bad_questions_are_named(dividends, ask, message):
         ask(dividends)
 
 
-def test_dates_are_refused_by_name():
+def test_atoms_with_dates_are_refused_by_name():
     events = [{"times": [0.5], "to": {"x": "x - 1"}}]
     solution = uncontrolled(hjb.State((-INF, INF), 0, 1), horizon=1, events=events)
     with pytest.raises(hjb.InputError, match="dates"):
-        solution.expectation(terminal="x", x=0)
+        solution.atoms(start={"x": 0}, after=0.7)

@@ -56,6 +56,8 @@ def _line(
     """Return points across the range of a state: its window, the report's points, and a margin."""
     problem = solution.problem
     state = problem.process.states[problem.process.names.index(name)]
+    if state.integer:
+        raise InputError(f"plot: show cannot draw along the whole number {name}. Print the report.")
     if name in given:
         key = f"plot: window.{name}"
         lo, hi = (problem.scope.number(end, key) for end in keys.items(given[name], key, 2))

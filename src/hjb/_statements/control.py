@@ -232,7 +232,9 @@ class ControlProblem(Problem):
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
         keys.table(report.at, f"{key}.at", (*needed, *optional), needed)
-        if report.of == "atoms" and not report.at.keys() & set(names):
+        if report.of == "atoms" and report.at.keys() & set(names):
+            keys.table(report.at, f"{key}.at", None, names)
+        elif report.of == "atoms":
             self._check_one_regime(report.at.get("regime"))
         if report.of == "control":
             name = keys.table(report.options, key, None, ("name",))["name"]
@@ -254,9 +256,12 @@ class ControlProblem(Problem):
         names = self.process.names
         if of in QUESTIONS:
             read_question(self, of, options)
-        if of in ("switches", "atoms") and len(names) > 1:
-            other = "Plot the control." if of == "switches" else "Ask for an expectation."
-            raise InputError(f"{of} need one state. {other}")
+        if of == "atoms" and len(names) > 1 and not self.process.all_whole:
+            raise InputError(
+                "atoms need one state, or whole numbers alone. Ask for an expectation or long_run."
+            )
+        if of == "switches" and len(names) > 1:
+            raise InputError("switches need one state. Plot the control.")
         if of == "switches":
             if self.process.integers:
                 raise InputError("switches need a continuous state. Report the control instead.")

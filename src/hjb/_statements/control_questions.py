@@ -15,6 +15,7 @@ from hjb._errors import InputError
 from hjb._expressions import Coefficient
 from hjb._statements import keys
 from hjb._statements.control_terms import Decision, Terms
+from hjb._statements.dates import snapped
 from hjb._statements.own_policy import OwnPolicy, is_one_sided, opposing_names
 from hjb._statements.process import End, Process
 
@@ -75,6 +76,8 @@ def read_question(problem: "ControlProblem", of: str, given: Mapping[str, Any]) 
         raise InputError(
             f"Not supported: {of}, for a problem with boundaries. Ask for an expectation."
         )
+    if of == "density" and process.all_whole:
+        raise InputError("Whole numbers have no density. Ask for atoms, their probabilities.")
     if of == "policy_value":
         keys.table(given, "", None, ("policy",))
     rules, one_sided = None, False
@@ -85,7 +88,7 @@ def read_question(problem: "ControlProblem", of: str, given: Mapping[str, Any]) 
     if of == "policy_value":
         return Question(of, process, terms, rules, one_sided)
     start = read_start(problem, given["start"]) if "start" in given else None
-    horizon = _horizon(problem, of, given, start)
+    horizon = _on_date(problem, _horizon(problem, of, given, start))
     return Question(of, *_with_payoffs(problem, given, horizon), rules, one_sided, start)
 
 
@@ -100,11 +103,20 @@ def followed_controls(problem: "ControlProblem") -> tuple[Decision, ...]:
 def read_start(problem: "ControlProblem", spec: Any) -> dict[str, Any]:
     """Return the point at which the process begins, as `Question.start`."""
     names, scope = problem.process.names, problem.scope
-    given = keys.table(keys.named(spec, "start"), "start", (*names, "t", "regime"), names)
+    states = dict(keys.table(spec, "start"))
+    others = {key: states.pop(key) for key in ("t", "regime") if key in states}
+    given = keys.table(
+        keys.named(states, "start") | others, "start", (*names, "t", "regime"), names
+    )
     start = {n: np.array([scope.number(given.get(n, 0), f"start.{n}")]) for n in (*names, "t")}
+    start["t"][0] = _on_date(problem, start["t"][0])
     problem._check_points(start, "start.")
     regime = scope.regime_index(given["regime"], "start.regime") if "regime" in given else 0
     return {**start, "regime": np.array([regime])}
+
+
+def _on_date(problem: "ControlProblem", t: float) -> float:
+    return float(snapped(np.array(t), problem.terms.dates, problem.terms.horizon))
 
 
 def _horizon(

@@ -123,11 +123,13 @@ class OwnPolicy(NoPolicy):
         regime = variable("regime")
         trees = {n: pick(regime, *(rule.tree for rule in each)) for n, each in self._rules.items()}
         self.decisions = {name: trees[name] for name in terms.decision_names if name in trees}
-        self.conditions = {
+        #: The conditions of all actions that have one, dated or not.
+        self.tests = {
             index: truth(trees[name]) * (1 if only is None else equal(regime, only))
             for index, (name, only) in enumerate(zip(terms.action_names, self._only, strict=True))
-            if name in always
+            if name in trees
         }
+        self.conditions = {k: c for k, c in self.tests.items() if terms.action_names[k] in always}
 
     def _read(self, rule: Any, key: str) -> list[Coefficient]:
         """Return one rule, or one for each regime."""

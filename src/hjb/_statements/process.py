@@ -130,6 +130,11 @@ class Process:
         """The states that take whole numbers."""
         return tuple(state for state in self.states if state.integer)
 
+    @property
+    def all_whole(self) -> bool:
+        """Whether every state takes whole numbers."""
+        return len(self.integers) == len(self.states)
+
     @cached_property
     def slants(self) -> bool:
         """Whether some end pushes the state back at a slant."""

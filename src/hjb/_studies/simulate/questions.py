@@ -58,7 +58,7 @@ def control_trials(problem: ControlProblem, report: Report, policy: Policy) -> I
     experiment = Experiment(
         without_covered_ends(in_pieces(guarded(asked))).process, asked.terms, policy
     )
-    if report.of not in ("density", "long_run"):
+    if report.of not in ("density", "atoms", "long_run"):
         for start in _starts(problem, report.at):
             stationary = isinstance(asked.terms.criterion, Average)
             yield (_settling(problem, experiment, start) if stationary else experiment), start
@@ -77,6 +77,8 @@ def density_points(problem: ControlProblem, report: Report) -> list[tuple[NDArra
 
 def is_simulated(problem: Problem, report: Report) -> bool:
     """Return whether a report is an expectation over paths, which a relative value is not."""
+    if report.of == "atoms" and isinstance(problem, ControlProblem):
+        return problem.process.all_whole and problem.process.names[0] in report.at
     average = isinstance(problem, ControlProblem) and isinstance(problem.terms.criterion, Average)
     return report.of in EXPECTATIONS and not (average and report.of == "value")
 

@@ -100,7 +100,7 @@ class Simulation(Solution):
 
     def _at_level(self, report: Report, point: int, level: int) -> Result:
         trial = self._trials_at(level)[report.name][point]
-        if report.of != "density":
+        if report.of not in ("density", "atoms"):
             return self._estimate(report.of, *trial, level)
         if (report.name, level) not in self._densities:  # one run of paths serves every point
             assert isinstance(self.problem, ControlProblem)

@@ -94,6 +94,10 @@ class Approximation(ABC):
         """Return what the method can begin from at nearby parameters, or None."""
         return None
 
+    def step_times(self) -> NDArray:
+        """Return the times of the finest march, if every state is a whole number."""
+        return np.zeros(1)
+
     @abstractmethod
     def value(self, at: Points) -> Estimate:
         """Return the value."""
@@ -261,6 +265,10 @@ class Adjusted(Approximation):
     def start(self) -> object:
         """Return that of `inner`."""
         return self.inner.start()
+
+    def step_times(self) -> NDArray:
+        """Return those of `inner`."""
+        return self.inner.step_times()
 
     def moment(self, at: Points, name: str) -> Estimate:
         """Return that of `inner`."""

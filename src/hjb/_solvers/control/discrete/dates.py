@@ -126,6 +126,10 @@ class Dates:
             carried = np.where(self._sides[0][1] > 0, carried + mean - own.v, carried)
         return Date(best, carried, gains, later, functools.partial(self._forward, t, best.labels))
 
+    def event(self, event: Move, t: float) -> tuple[NDArray, Arrival, NDArray]:
+        """Return the nodes at which an event happens, where it leads, and its signed payoff."""
+        return self._plain.event(event, t)
+
     def _forward(self, t: float, labels: NDArray, mass: NDArray) -> NDArray:
         mass = mass * ((labels != 1) | (self.problem.terms.stop is None))
         for event in self.problem.terms.events:

@@ -22,6 +22,7 @@ from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.points import Points, Ranges, read_points
 from hjb._solvers.control.equation.restate import mapped
 from hjb._statements.control import ControlProblem
+from hjb._statements.control_questions import read_start
 from hjb._statements.control_terms import Decision, Move
 from hjb._statements.process import Coordinate, End, Event, Process
 from hjb._statements.requests import Report
@@ -281,6 +282,11 @@ def as_regimes(problem: ControlProblem, layers: Layers) -> ControlProblem:
 
 
 def _layered_report(problem: ControlProblem, layers: Layers, report: Report) -> Report:
+    if "start" in report.options:
+        start = layers.points(read_start(problem, report.options["start"]))
+        own = {name: x.item() for name, x in start.items()}
+        own["regime"] = layers.names[own["regime"]]
+        report = dataclasses.replace(report, options={**report.options, "start": own})
     if not layers.strides.keys() <= report.at.keys():
         return report
     given = {s.name: np.clip(0, s.lo, s.hi) for s in problem.process.states} | dict(report.at)

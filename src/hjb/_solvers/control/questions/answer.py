@@ -27,6 +27,7 @@ from hjb._solvers.control.questions.first_axes import centre_of, first_axes
 from hjb._solvers.control.questions.known import known_range
 from hjb._solvers.control.questions.measure import Measure
 from hjb._solvers.control.questions.optimal import Optimal
+from hjb._solvers.control.questions.whole_policy import OnWholeNumbers
 
 Window = dict[str, tuple[float, float]]
 #: Takes an approximation and a window, and returns a more accurate one on it, or None.
@@ -44,6 +45,7 @@ _FELT = 1e-2  # of the aim: a node whose errors are felt more must lie in a new 
 #: Lengths of the known range, by which a window may pass it. Much further out the value may be lost
 #: to underflow, and the solve is then slow.
 _MOST_REACH = 6.0
+_MOST_UNCHECKED = 10.0  # sizes: an error that says that nothing is known
 _ROUNDING = 1e-12  # relative
 _CLEARLY_MET = 0.1  # of the aim: an error that three levels are enough to show
 
@@ -90,15 +92,16 @@ def _plan(
     Beyond its known range a computed policy is only extrapolated, and that alone can make an answer
     infinite. So a refusal stands only if it survives solves on wider ranges.
     """
-    widenings = 0
+    widenings, computed = 0, measure.question.rules is None or measure.question.one_sided
     while True:
         policy = _policy(found, measure)
         try:
             own = design(measure, policy, first_axes(first, measure, policy), aim)
-            return Plan(policy, own, _policy_error(measure, policy, own)), found
+            error = _policy_error(measure, policy, own) + computed * _unchecked(found, own)
+            return Plan(policy, own, error), found
         except SolveError:
-            computed = measure.question.rules is None or measure.question.one_sided
-            doubtful = computed and found.problem.terms.decision_names and work_left() > 0
+            decides = found.problem.terms.decision_names or _endless_numbers(found)
+            doubtful = computed and decides and work_left() > 0
             window = _wider_window(found) if doubtful and widenings < _MOST_WIDENINGS else {}
             if not window or (wider := sharpen(found, window)) is None:
                 raise
@@ -122,8 +125,22 @@ def _policy(found: Approximation, measure: Measure) -> Feedback:
     rules = measure.question.rules
     if rules is not None and not measure.question.one_sided:
         return Rules(found.problem, rules)
-    optimal = Optimal(found, centre_of(found, measure))
+    kind = OnWholeNumbers if found.problem.process.all_whole else Optimal
+    optimal = kind(found, centre_of(found, measure))
     return optimal if rules is None else OneSided(Rules(found.problem, rules), optimal)
+
+
+def _endless_numbers(found: Approximation) -> list[str]:
+    return [s.name for s in found.problem.process.integers if math.isinf(s.hi - s.lo)]
+
+
+def _unchecked(found: Approximation, own: Design) -> NDArray:
+    """Return what is felt of the whole numbers at which the solve has not checked its cuts."""
+    chain, beyond = own.reading.chain, np.zeros(own.reading.chain.mesh.size, bool)
+    for name in _endless_numbers(found):
+        lo, hi = found.window[name]
+        beyond |= (chain.at[name] < lo) | (chain.at[name] > hi)
+    return min(float(own.reading.felt[beyond].sum()), _MOST_UNCHECKED) * own.reading.sizes
 
 
 def _excess(plan: Plan, aim: float) -> float:
@@ -134,8 +151,12 @@ def _felt_window(found: Approximation, own: Design, aim: float) -> Window:
     """Return the ranges in which the policy matters, and a further solve must hold."""
     chain = own.reading.chain
     felt = (own.reading.felt >= min(_FELT * aim, own.reading.felt.max())) & chain.mesh.interior()
-    names, window = chain.mesh.process.names, {}
+    names, window = chain.mesh.process.names, Window()
     for name, (lo, hi) in zip(names, known_range(found), strict=True):
+        if name in _endless_numbers(found):
+            x = chain.at[name][own.reading.felt >= _FELT * aim / chain.mesh.size]
+            window |= {name: (float(x.min()), float(x.max()))} if len(x) else {}
+            continue
         x = chain.at[name][felt & chain.flowing]
         if len(names) > 1:
             # A wide window would thin the nodes out where most paths are: it is the last resort.
@@ -187,10 +208,14 @@ class _Levels(Refinement[Any]):
         super().__init__(dataclasses.replace(found.goal, points=measure.at))
         self._measure, self._plan, self._aim = measure, plan, aim
         self._axes, self.sizes = plan.design.axes, plan.design.reading.sizes
-        self._factors = _FACTORS[len(self._axes) > 1]
-        self._smooth = len(self._axes) == 1 and (
-            plan.policy.fitted or not (self.problem.terms.action_names or plan.policy.computed)
-        )
+        policy, terms = plan.policy, self.problem.terms
+        self._count = sum(not axis.state.integer for axis in self._axes)  # of continuous states
+        self._factors = _FACTORS[self._count > 1]
+        self._exact = not (self._count or measure.marching)
+        self._smooth = not policy.gradual
+        if self._count:
+            self._smooth = len(self._axes) == 1 and not len(terms.dates)
+            self._smooth &= policy.fitted or not (terms.action_names or policy.computed)
         self._values: list[NDArray] = []
         self._errors = np.full(len(self.sizes), np.inf)
         self._work, self.reason = 0.0, ""
@@ -199,18 +224,21 @@ class _Levels(Refinement[Any]):
             for axis, name in zip(self._axes, measure.names, strict=True):
                 x = measure.at[name]
                 room = np.minimum(x - axis.nodes[0], axis.nodes[-1] - x) / 4
-                measure.aside.append(np.minimum(widths_at(axis.nodes, x) / 6, room))
+                step = np.minimum(widths_at(axis.nodes, x) / 6, room)
+                measure.aside.append(0 * step if axis.state.integer else step)
 
     def obstacle(self, excess: float, optional: bool) -> str:
         count, axes = len(self._values), self._axes
+        if self._exact and count:
+            return "rounding allows no more"
         if count < 3:
             return ""
         if count == len(self._factors):
             self.reason = "the finest grid is reached"
             return self.reason
         ratio = self._factors[count] / self._factors[count - 1]
-        nodes = math.prod(len(axis.nodes) * self._factors[count] for axis in axes)
-        growth = ratio ** (len(axes) + self._measure.marching + 0.5)
+        nodes = math.prod(len(axis.nodes) for axis in axes) * self._factors[count] ** self._count
+        growth = ratio ** (self._count + self._measure.marching + 0.5)
         most = _MOST_BY_CELLS if self._measure.by_cells else _MOST_NODES[len(axes) - 1]
         if nodes > most or growth * self._work > work_left():
             self.reason = "a finer grid would take long"
@@ -228,6 +256,8 @@ class _Levels(Refinement[Any]):
         self._work, best = work_spent() - before, values[0]
         if len(self._values) >= 3:
             best, self._errors = self._extrapolated()
+        elif self._exact:
+            self._errors = np.zeros(len(best))
         self._others = self._plan.error + self._plan.design.truncation + _ROUNDING * self.sizes
         if measure.question.of not in ("expectation", "policy_value"):  # those correct for it
             self._others += sum(axis.rounding(factor) for axis in self._axes) * np.abs(best)
@@ -240,7 +270,7 @@ class _Levels(Refinement[Any]):
         values, factors = np.array(self._values), self._factors[: len(self._values)]
         if self._smooth:
             return extrapolate(values[:, 0], _ROUNDING * self.sizes, one_sided=True)
-        if len(self._axes) == 1:
+        if self._count <= 1:
             return extrapolate_beside(values, MOVING)
         return extrapolate_uneven(list(values[-5:]), factors[-5:], (1, 2))[:2]
 
@@ -251,7 +281,7 @@ class _Levels(Refinement[Any]):
         return float(np.nan_to_num(self._errors / (allowed + 1e-300), nan=np.inf).max())
 
     def confirmed(self, excess: float) -> bool:
-        return len(self._values) > 3 or excess <= _CLEARLY_MET
+        return self._exact or len(self._values) > 3 or excess <= _CLEARLY_MET
 
     def binding(self, found: Estimate) -> tuple[Points, NDArray]:
         return self._measure.at, self.sizes

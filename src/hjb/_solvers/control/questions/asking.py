@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hjb._budget import Exhausted, limited
 from hjb._errors import InputError, SolveError, muted, warn
@@ -16,7 +15,7 @@ from hjb._solvers.control.adapt.aims import DERIVED
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.equation.needs import FRAMES, needs
-from hjb._solvers.control.equation.points import Points, read_points
+from hjb._solvers.control.equation.points import Points, read_points, select
 from hjb._solvers.control.questions.answer import Answer, Plan, Window, answer, plan_for
 from hjb._solvers.control.questions.criteria import criterion_value
 from hjb._solvers.control.questions.expectation import Expectation
@@ -43,11 +42,14 @@ SUPPORTS = FRAMES | {
     "a long-run average",
     "mean-variance",
     "an opponent",
+    "whole numbers",
+    "dates",
     "value or derivative in a coefficient",
 }
 _AIM_FOR_SEVERAL = 10.0  # tolerances; with one state it is `DERIVED`
 #: A solve for a better policy has a tolerance so many times smaller: with one state, and several.
 _SHARPER = (30.0, 4.0)
+_LEAST_MASS = 1e-12  # of an atom that is listed
 _SHARPER_WORK = 4e6  # and may take about four seconds
 
 Solver = Callable[[ControlProblem, Settings], Approximation]
@@ -100,9 +102,30 @@ class Asker:
             np.maximum(value, 0.0) if question.of in ("density", "atoms") else value, error
         )
 
-    def atoms(self, question: Question, regime: Any) -> tuple[NDArray, Estimate]:
-        """Return the points of the one state that carry mass, and their masses."""
+    def atoms(self, question: Question, regime: Any) -> tuple[Points, Estimate]:
+        """Return the points that carry mass, and their masses."""
+        whole = self._problem.process.all_whole
+        points = self._numbers(question) if whole else self._resting_points(question)
+        masses = self.ask(question, {**points, "regime": regime})
+        kept = masses.value > masses.error + _LEAST_MASS
+        return select(points, kept), masses[kept]
+
+    def _numbers(self, question: Question) -> Points:
+        """Return the whole numbers at which a first look finds any mass."""
+        names = self._problem.process.names
+        first = question.start or {n: np.ceil(self.found.window[n][0]) for n in names}
+        measure = Law(
+            self._problem, question, self._points(question, {n: first[n] for n in names})[0]
+        )
+        reading = self._planned(measure, aim_of(question, self._settings)).design.reading
+        mesh, (mass,) = reading.chain.mesh, reading.fields
+        (nodes,) = np.nonzero(mass.reshape(-1, mesh.per_layer).sum(axis=0) > _LEAST_MASS)
+        return {name: mesh.place[name][nodes] for name in names}
+
+    def _resting_points(self, question: Question) -> Points:
+        """Return the points of the one state at which mass can gather."""
         (state,), start = self._problem.process.states, question.start
+        self._refuse_unsupported(question)
         # The design of any law finds the points at which mass can gather.
         probe = dataclasses.replace(question, of="density")
         middle = {
@@ -121,10 +144,7 @@ class Asker:
         silent = (noise[:, near] == 0).any(axis=(0, 1))
         silent[[0, -1]] |= np.array(axis.graded)
         x[[0, -1]] = state.lo, state.hi
-        x = x[silent & np.isfinite(x)]
-        masses = self.ask(question, {state.name: x, "regime": regime})
-        kept = masses.value > masses.error + 1e-12
-        return x[kept], masses[kept]
+        return {state.name: x[silent & np.isfinite(x)]}
 
     def _points(self, question: Question, at: Mapping[str, Any]) -> tuple[Points, tuple[int, ...]]:
         points, shape = read_points(self._problem, at)
@@ -136,17 +156,21 @@ class Asker:
             )
         return points, shape
 
-    def _planned(self, measure: Measure, aim: float) -> Plan:
-        question = measure.question
+    def _refuse_unsupported(self, question: Question) -> None:
         if missing := needs(self._problem) - SUPPORTS:
             raise InputError(
                 f"{question.of} is not available for a problem with {', '.join(sorted(missing))}."
             )
+        if case := _beyond_dates(self._problem, question):
+            raise InputError(f"Not supported: {question.of} {case}. Use hjb.simulate.")
         if self._settings.grid is not None and (question.rules is None or question.one_sided):
             raise InputError(
                 f"{question.of} needs the errors of the policy, which a grid of your own does not "
                 "give. Remove grid, or give a policy."
             )
+
+    def _planned(self, measure: Measure, aim: float) -> Plan:
+        self._refuse_unsupported(question := measure.question)
         with limited(self._work, self._settings.time_limit):
             try:
                 return plan_for(self.found, measure, aim, self.sharpen)
@@ -180,6 +204,26 @@ class Asker:
             except SolveError:
                 self._sharper[key] = None
         return self._sharper[key]
+
+
+def _beyond_dates(problem: ControlProblem, question: Question) -> str:
+    """Return in words what a `Passage` cannot do of a question, if anything."""
+    terms, continuous = problem.terms, [s for s in problem.process.states if not s.integer]
+    dated = [move for move in terms.impulses if move.times]
+    if dated and (terms.singular or len(dated) < len(terms.impulses)):
+        return "with dated impulses beside singular controls or impulses that are always open"
+    if not (continuous and len(terms.dates)):
+        return ""
+    offers = [
+        sum(t in (own or (t,)) for own in terms.action_times) for m in dated for t in m.times or ()
+    ]
+    if max(offers, default=0) > 1 and (question.rules is None or question.one_sided):
+        return "under the optimal policy, where another action is open at the date of an impulse"
+    if question.of == "density" and any(state.volatility.is_zero for state in continuous):
+        return "with dates, where a continuous state has no noise"
+    if question.of == "density" and question.terms.horizon in terms.dates:
+        return "just at a date. Change after, so that it leads to another time"
+    return "of a continuous state, with dates" if question.of == "atoms" else ""
 
 
 def aim_of(question: Question, settings: Settings) -> float:

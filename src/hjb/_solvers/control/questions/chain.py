@@ -28,15 +28,17 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import EXIT, Scheme
 from hjb._solvers.control.equation.data import restated
+from hjb._solvers.control.equation.integers import cut, guarded
 from hjb._solvers.control.equation.points import Points, select
-from hjb._solvers.control.questions.feedback import Feedback
+from hjb._solvers.control.questions.feedback import Feedback, edge_shares
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_terms import Decision
+from hjb._statements.dates import USED
 from hjb._statements.process import End
 
 #: The scheme is that of a time step of endless length, in which a node may rest without a value.
 _NO_RATE = 1e-200
-_SECTIONS, _ROUNDS = np.linspace(0, 1, 17)[1:], 3  # which find an edge to 1/4096 of a cell
+_ROUNDS = 3  # which find an edge to 1/4096 of a cell
 _CHAIN_WORK, _NODE_WORK = 1500.0, 1.0
 _CELL_POINTS = 3  # Gauss points, which are exact for a cubic interpolant times a parabola
 _NO_SLOPE = End("slope", "", Coefficient(0, ""))
@@ -72,6 +74,13 @@ class Chain:
         Where time passes, where paths end at a cut, and where they rest at a singular end.
     labels : ndarray
     motion : Motion
+    fixed : ControlProblem
+        That of the `scheme`, whose only choices are the policy's and whose cuts reflect.
+    actions : dict
+        By label.
+    deferred : list of int
+        If `t` is taken as a date, the labels of the dated actions then open and of stopping. They
+        are not in the rows, but left to a `Passage`.
     """
 
     def __init__(
@@ -82,15 +91,21 @@ class Chain:
         t: float,
         factor: int,
         ends: Ends,
+        date: bool = False,
     ) -> None:
         spend(_CHAIN_WORK + _NODE_WORK * mesh.size * len(mesh.axes))
         self.problem, self.mesh, self._policy, self._ends = problem, mesh, policy, ends
         self.at: Points = {**mesh.place, "t": np.full(mesh.size, t)}
+        times, stops = problem.terms.action_times, problem.terms.stops
+        self._left_out = [k + 1 for k, own in enumerate(times) if own or (date and k in stops)]
+        self.deferred = [k for k in self._left_out if date and t in (times[k - 1] or (t,))]
+        if date:
+            self.at = {**self.at, USED: np.zeros(mesh.size, int)}
         self.labels = self._labels()
         self._stencil = mesh.cross_stencil(guarded=False, peclet=2 / factor)
         self.scheme = scheme = self._scheme(t, factor)
         self.motion = scheme.generator.motion
-        self._actions = {
+        self.actions = {
             a.label: a for a in scheme.actions[EXIT + 1 :] if not isinstance(a, Generator)
         }
         self.rows = grids.Operator.empty(mesh.size)
@@ -99,10 +114,17 @@ class Chain:
         if ends.by_cells:
             self.rows.links = [_merged(self.rows.links, mesh.size)]
 
+    def _instant(self, at: Points) -> NDArray:
+        """Return the policy's action, if it is one that the rows hold."""
+        if len(self._left_out) == len(self.problem.terms.action_names):
+            return np.zeros(len(at["t"]), int)
+        labels = self._policy.labels(at)
+        return np.where(np.isin(labels, self._left_out), CONTINUE, labels)
+
     def _labels(self) -> NDArray:
         """Return the action at each node. One that is taken just on a mark goes to its twins."""
-        labels, mesh = self._policy.labels(self.at), self.mesh
-        if self._policy.fitted and self.problem.terms.action_names:
+        labels, mesh = self._instant(self.at), self.mesh
+        if self._policy.fitted and self.problem.terms.action_names and not mesh.process.integers:
             (name,), knots = mesh.process.names, mesh.knots[0]
             marks = self._policy.moved(self._policy.marks(0, 0.0, 1.0)) if len(knots) else knots
             marks = marks[(marks > mesh.axes[0][0]) & (marks < mesh.axes[0][-1])]
@@ -112,7 +134,7 @@ class Chain:
             alone = (labels[above] == CONTINUE) & (labels[above - 1] == CONTINUE)
             if alone.any():
                 at = {**select(self.at, above), name: np.tile(marks, mesh.shape[0])}
-                own = self._policy.labels(select(at, alone))
+                own = self._instant(select(at, alone))
                 labels[above[alone]] = labels[above[alone] - 1] = own
         return labels
 
@@ -124,12 +146,17 @@ class Chain:
 
     def _scheme(self, t: float, factor: int) -> Scheme:
         """Return the scheme of the problem whose only choice is the policy's."""
-        problem, mesh, terms = self.problem, self.mesh, self.problem.terms
+        problem, mesh = self.problem, self.mesh
+        if whole := problem.process.integers:
+            ranges = {s.name: (self.at[s.name].min(), self.at[s.name].max()) for s in whole}
+            problem = cut(guarded(problem), ranges, killing=False)
+        terms = problem.terms
+        labels = self._policy.labels(self.at) if self.deferred else self.labels
         needed = {c.name: self._beside(self.labels == CONTINUE) for c in terms.controls}
         first = 1 + len(terms.action_names) - len(terms.impulses)
         for label, move in enumerate(terms.impulses, first):
             for name in (decision.name for decision in move.choose):
-                needed[name] = needed.get(name, False) | self._beside(self.labels == label)
+                needed[name] = needed.get(name, False) | self._beside(labels == label)
         tables = self._policy.decisions(self.at, needed) if needed else {}
 
         def fixed(decisions: Sequence[Decision]) -> tuple[Decision, ...]:
@@ -143,18 +170,23 @@ class Chain:
             d.smooth &= ~d.widened(acting, 1)
         # The scheme sees each cut as a reflecting end, and `_at_cut` decides what else it is.
         states = tuple(
-            dataclasses.replace(s, lower=self._end(k, -1, s.lower), upper=self._end(k, 1, s.upper))
+            s
+            if s.integer
+            else dataclasses.replace(
+                s, lower=self._end(k, -1, s.lower), upper=self._end(k, 1, s.upper)
+            )
             for k, s in enumerate(problem.process.states)
         )
         process = dataclasses.replace(problem.process, states=states)
         own = Mesh(process, mesh.axes, mesh.knots)
+        self.fixed = restated(problem, process=process, terms=terms)
         scheme = (_ByCells if self._ends.by_cells else _WithoutHolding)(
-            restated(problem, process=process, terms=terms),
+            self.fixed,
             own,
             t=t,
             time_term=(_NO_RATE, np.zeros(mesh.size)),
             # The rule grows with the mesh, so that the differences of the levels hold its error.
-            quadrature=(6 if len(states) == 1 else 2) + round(math.log2(factor)),
+            quadrature=(6 if len(states) - len(whole) <= 1 else 2) + round(math.log2(factor)),
             stencil=lambda _: self._stencil,
         )
         if len(states) > 1:
@@ -170,13 +202,15 @@ class Chain:
 
     def _assemble(self) -> None:
         scheme, labels, rows = self.scheme, self.labels, self.rows
-        for label, action in self._actions.items():
+        for label, action in self.actions.items():
             self._check_open(label, action)
         probes = {} if self._policy.fitted else self._probes()
         self._leaving = np.zeros(self.mesh.size, bool)
         for face in scheme.faces:
-            at_infinity = face.endless and face.cut
-            (self._at_cut if at_infinity else self._at_end)(face)
+            if self.mesh.process.states[face.axis].integer:
+                self._at_last_number(face)
+            else:
+                (self._at_cut if face.endless and face.cut else self._at_end)(face)
         self._pass_corners()
         self.flowing = (labels == CONTINUE) & ~self._leaving
         if not scheme.generator.open[self.flowing].all():
@@ -184,7 +218,7 @@ class Chain:
         rows.add(scheme.generator.unscaled(self.flowing), np.ones(self.mesh.size))
         rows.kill[np.abs(rows.kill) < _NO_RATE] = 0.0
         early = {label: self._early(label, probe) for label, probe in probes.items()}
-        for label, action in self._actions.items():
+        for label, action in self.actions.items():
             rows.add(action.rows, (labels == label) + early.get(label, 0.0))
 
     def _pass_corners(self) -> None:
@@ -201,8 +235,8 @@ class Chain:
         """Go on where an action would lead off the mesh, and refuse a rule for a barred one."""
         closed = (self.labels == label) & ~action.open
         (inner,) = np.nonzero(closed & self.mesh.interior() & (not self._policy.computed))
-        cut = any(face.cut for face in self.scheme.faces)
-        if len(inner) and isinstance(action, Obstacle if cut else Obstacle | Intervention):
+        bounded = self.mesh.process.integers or any(face.cut for face in self.scheme.faces)
+        if len(inner) and isinstance(action, Obstacle if bounded else Obstacle | Intervention):
             name, where = self.problem.terms.action_names[label - 1], self.place(inner[0])
             raise InputError(f"policy.{name} holds at {where}, where that action is not allowed.")
         self.labels[closed] = CONTINUE
@@ -210,7 +244,7 @@ class Chain:
     def _probes(self) -> dict[int, NDArray]:
         """Return the points that decide on each action: for a push, the middle of its step."""
         names, probes = self.mesh.process.names, {}
-        for label, action in self._actions.items():
+        for label, action in self.actions.items():
             (nodes,) = np.nonzero(self.labels == label)
             if not len(nodes):
                 continue
@@ -219,12 +253,12 @@ class Chain:
                 probe += np.array([action.rows.residual(x) - action.rows.source for x in probe]) / 2
                 nodes = nodes[self.mesh.interior()[nodes] & self.scheme.generator.open[nodes]]
                 at = {**select(self.at, nodes), **dict(zip(names, probe[:, nodes], strict=True))}
-                self.labels[nodes[self._policy.labels(at) == CONTINUE]] = CONTINUE
+                self.labels[nodes[self._instant(at) == CONTINUE]] = CONTINUE
         return probes
 
     def _early(self, label: int, probe: NDArray) -> NDArray:
         """Return the rate at which an action is taken at the nodes just before its region."""
-        action, mesh, pairs = self._actions[label], self.mesh, [np.empty((3, 0))]
+        action, mesh, pairs = self.actions[label], self.mesh, [np.empty((3, 0))]
         for offset, band in self.rows.bands.items():
             if abs(offset) < mesh.per_layer:
                 (nodes,) = np.nonzero(self.flowing & action.open & (band != 0))
@@ -232,16 +266,9 @@ class Chain:
                 pairs.append(np.array([nodes, nodes + offset, band[nodes]]))
         first, second, rate = np.concatenate(pairs, axis=1)
         i, j = first.astype(int), second.astype(int)
-        lo, width = np.zeros(len(i)), 1.0
-        for _ in range(_ROUNDS if len(i) else 0):
-            shares = lo[:, None] + width * _SECTIONS
-            points = probe[:, i, None] + (probe[:, j] - probe[:, i])[:, :, None] * shares
-            at = select(self.at, i.repeat(len(_SECTIONS)))
-            at |= dict(zip(mesh.process.names, points.reshape(len(probe), -1), strict=True))
-            acts = self._policy.labels(at).reshape(shares.shape) != CONTINUE
-            acts[:, -1], width = True, width / len(_SECTIONS)
-            lo = lo + width * acts.argmax(axis=1)
-        share, units = lo + width / 2, np.broadcast_to(action.units, mesh.size)
+        lines = {name: (x[i], x[j]) for name, x in zip(mesh.process.names, probe, strict=True)}
+        share = edge_shares(self._instant, select(self.at, i), self.labels[i], lines, _ROUNDS)
+        units = np.broadcast_to(action.units, mesh.size)
         rates = rate * (1 - share) / share * units[j] / units[i]
         return np.maximum(np.bincount(i, rates, mesh.size), 0.0)
 
@@ -255,6 +282,13 @@ class Chain:
     def _stated(self, face: Face, problem: ControlProblem) -> End:
         state = problem.process.states[face.axis]
         return state.lower if face.side < 0 else state.upper
+
+    def _at_last_number(self, face: Face) -> None:
+        """End the paths at a cut of the whole numbers, unless no mass may be lost."""
+        if self.mesh.is_cut(face.axis, face.side) and not self._ends.stationary:
+            nodes = self._free(face)
+            self.cut[nodes] = True
+            self._leave(nodes, 0.0)
 
     def _at_cut(self, face: Face) -> None:
         """End the paths at a cut, unless the drift brings them back.
@@ -326,7 +360,7 @@ class Chain:
             if name in push.direction:
                 inward = -face.side * push.direction[name](**at)
                 payoff = sign * push.payoff.evaluate(at) / inward
-                better = self._actions[label].open[nodes] & (inward > 0) & (payoff > best)
+                better = self.actions[label].open[nodes] & (inward > 0) & (payoff > best)
                 self.labels[nodes[better]], best = label, np.where(better, payoff, best)
 
     def place(self, node: int) -> str:

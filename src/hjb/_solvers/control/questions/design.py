@@ -5,17 +5,19 @@ points. Then the cuts are moved out, and the cells toward a singular end in, unt
 nothing. An answer that goes on growing is infinite, and mass that goes on escaping has no law.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 import grids
-from hjb._errors import InputError
+from hjb._errors import InputError, SolveError
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.questions.axes import Axis, mesh_of
 from hjb._solvers.control.questions.feedback import Feedback
 from hjb._solvers.control.questions.measure import Measure, Reading
+from hjb._statements.integers import most_points
 
 COARSEST = 2  # cells to each base cell
 #: How many times further out the cuts go in each round: with one state, and with several.
@@ -44,6 +46,13 @@ def design(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> 
     """Return the design for a relative error of `aim`, or raise if no answer exists."""
 
     def read(own: list[Axis]) -> Reading:
+        whole = [axis for axis in own if axis.state.integer]
+        if math.prod(len(axis.nodes) for axis in whole) > most_points(measure.problem.process):
+            raise SolveError(
+                f"There is no {measure.question.of}, since the paths go too far out along "
+                f"{' and '.join(axis.state.name for axis in whole)}. It may be infinite, or not "
+                "exist. Give the whole numbers finite ends."
+            )
         return measure.read(policy, mesh_of(measure.problem.process, own, COARSEST), COARSEST, True)
 
     reading, divisions, changes = read(axes), 0, list[NDArray]()
@@ -97,6 +106,9 @@ def _divided(axes: list[Axis], reading: Reading, policy: Feedback) -> list[Axis]
     weight = np.sqrt(np.minimum(np.nan_to_num(reading.felt), 1.0)) * chain.flowing
     finer, changed = [], False
     for k, (axis, d) in enumerate(zip(axes, chain.scheme.stencil.directions, strict=True)):
+        if axis.state.integer:
+            finer.append(axis)
+            continue
         # The layer beside a cut is artificial, and so is the kink at an edge between nodes.
         beside = chain.cut | ((chain.labels != CONTINUE) & (not policy.fitted))
         excess = np.zeros(mesh.size)

@@ -6,6 +6,8 @@ expectation exists at all.
 """
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +23,16 @@ from hjb._solvers.control.discrete.timeline import Timeline
 from hjb._solvers.control.equation.points import Points, select
 from hjb._solvers.control.questions.chain import Chain
 from hjb._solvers.control.questions.classes import Graph
+from hjb._solvers.control.questions.dates import Passage
 from hjb._solvers.control.questions.feedback import Feedback
-from hjb._solvers.control.questions.measure import BASE_STEPS, Measure, Reading, spread, weights_at
+from hjb._solvers.control.questions.measure import (
+    BASE_STEPS,
+    Measure,
+    Reading,
+    for_transposing,
+    spread,
+    weights_at,
+)
 
 _STEP_WORK, _NODE_WORK = 150.0, 0.2
 #: Of the largest size at the points: a smaller one settles for absolute accuracy.
@@ -89,12 +99,12 @@ class Expectation(Measure):
     def _solved(self, chain: Chain, rows: grids.Operator, sources: list[NDArray]) -> list[NDArray]:
         """Return the solution for each source."""
         mesh = chain.mesh
-        solve = direct(rows, mesh) if len(mesh.axes) == 1 else Krylov()(rows, mesh)
+        solve = _solver(mesh)(rows, mesh)
 
         def solved(source: NDArray) -> NDArray:
             w = solve(source)
             # The residual is in difference form, which restores what rounding takes at twins.
-            for _ in range(2 if len(mesh.axes) == 1 else 1):
+            for _ in range(2 if _is_narrow(mesh) else 1):
                 w = w + solve(dataclasses.replace(rows, source=source).residual(w))
             return w
 
@@ -119,45 +129,51 @@ class Expectation(Measure):
     def _felt(self, mesh: Mesh, rows: grids.Operator, size: NDArray, sizes: NDArray) -> NDArray:
         """Return the visits to each node times the size there, relative to that at the points."""
         loads = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=sizes > 1e-290)
-        return np.abs(transposed(rows, mesh)(spread(mesh, self.at, loads)) * size)
+        return np.abs(transposed(rows, for_transposing(mesh))(spread(mesh, self.at, loads)) * size)
 
     def _march(self, policy: Feedback, mesh: Mesh, factor: int, probing: bool) -> Reading:
-        horizon, timed, times = self.problem.terms.horizon, self.timed(policy), self.at["t"]
-        wanted = np.unique(times).tolist()
-        timeline = Timeline.plan(horizon, BASE_STEPS, self.dates(policy), wanted).refined(factor)
-        near, krylov = self.around(mesh), Krylov()
+        terms, times = self.problem.terms, self.at["t"]
+        horizon, wanted = terms.horizon, np.unique(times).tolist()
+        # A policy may stop at the very last moment only, as the holder of a call does.
+        last = [horizon] * bool(
+            policy.timed and terms.stops and horizon == policy.problem.terms.horizon
+        )
+        dates, breaks = [*terms.dates.tolist(), *last], [*self.dates(policy), *last]
+        timeline = Timeline.plan(horizon, BASE_STEPS, breaks, wanted).refined(factor)
+        near, solver = self.around(mesh), _solver(mesh)
         steps, shares = timeline.stencil(near["t"], 4)
-        final = terminal_values(self.problem, mesh)
+        final, chains = terminal_values(self.problem, mesh), self.chains(policy, mesh, factor)
         memories, fields = (Memory(final), Memory(np.abs(final))), []
         found, chain, reader = np.zeros((2, len(shares))), None, None
         for k, step in enumerate(timeline.steps()):
             if k > steps.max():
                 break
             spend(_STEP_WORK + _NODE_WORK * mesh.size)
-            if chain is None or timed:
-                chain, reader = self.chain(policy, mesh, step.t, factor), None
+            date = not step.length and step.t in dates
+            if chain is not (chain := chains(step.t, date)):
+                reader = None
+            passage = Passage(chain, policy) if date else None
             rows, diagonal = chain.scaled(step.mass)
-            solve = direct(rows, mesh) if len(mesh.axes) == 1 else krylov(rows, mesh)
+            advance = partial(_step, rows, solver(rows, mesh), step.mass * chain.flowing / diagonal)
             share = (shares * (steps == k)).sum(axis=1)
-            for j, (memory, source) in enumerate(
-                zip(memories, (rows.source, np.abs(rows.source)), strict=True)
-            ):
-                if j and factor > 2:
-                    break
-                history = memory.combine(step.past)
-                load = dataclasses.replace(
-                    rows, source=source + step.mass * chain.flowing / diagonal * history
-                )
-                w = solve(load.source)
-                w += solve(load.residual(w)) if len(mesh.axes) == 1 else 0.0
+            for j, memory in enumerate(memories if factor <= 2 else memories[:1]):
+                history, size = memory.combine(step.past), bool(j)
+                w = advance(passage.whole(history, size) if passage else history, size, mesh)
                 memory.add(w)
                 if share.any():
                     reader = reader or _Reader(chain, near, policy)
-                    found[j] += share * reader(w)
+                    values = reader(w)
+                    if passage:
+                        # The result may jump beside a point, but each option is smooth.
+                        labels = passage.labels({**near, "t": np.full(len(share), step.t)})
+                        for label, option in passage.options.items():
+                            own = reader(advance(option(history, size), size, mesh))
+                            values = np.where(labels == label, own, values)
+                    found[j] += share * values
             if probing and share.max() > 0.5:
                 fields.append(np.abs(w))
         assert chain is not None
-        (over,) = np.nonzero(near["t"] == horizon)
+        (over,) = np.nonzero((near["t"] == horizon) & (horizon not in dates))
         if len(over):
             found[0, over] = self.problem.terms.sign * self.problem.terms.terminal(
                 **select(near, over)
@@ -168,6 +184,26 @@ class Expectation(Measure):
             rows = chain.scaled(1 / (horizon - times.min() or horizon))[0]
             reading.felt = self._felt(mesh, rows, np.max(reading.fields, axis=0), reading.sizes)
         return reading
+
+
+def _is_narrow(mesh: Mesh) -> bool:
+    """Return whether at most one state is continuous, so that elimination is cheap."""
+    return len(mesh.axes) - len(mesh.process.integers) <= 1
+
+
+def _solver(mesh: Mesh) -> Callable[[grids.Operator, Mesh], grids.Solver]:
+    return direct if _is_narrow(mesh) else Krylov()
+
+
+def _step(
+    rows: grids.Operator, solve: grids.Solver, mass: NDArray, past: NDArray, size: bool, mesh: Mesh
+) -> NDArray:
+    """Return the values one step earlier; for a `size`, with the magnitudes of the payoffs."""
+    source = (np.abs(rows.source) if size else rows.source) + mass * past
+    w = solve(source)
+    return (
+        w + solve(dataclasses.replace(rows, source=source).residual(w)) if _is_narrow(mesh) else w
+    )
 
 
 class _Reader:

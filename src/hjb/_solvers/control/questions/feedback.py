@@ -1,7 +1,8 @@
 """A policy as a chain reads it, and the user's own rules in that form."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,8 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.own_policy import OwnPolicy
 
 MOST_MARKS = 200  # along one state; of an endless pattern, the nearest are kept
+_SECTIONS = np.linspace(0, 1, 17)[1:]  # of a cell, in each round of the search for an edge
+_MOST_CASES = 100  # combinations of whole numbers, for each of which the breaks of rules are found
 
 
 class Feedback(ABC):
@@ -25,14 +28,16 @@ class Feedback(ABC):
     Attributes
     ----------
     timed : bool
-        Whether it depends on time.
+        Whether it depends on time, apart from what it does at the problem's dates.
+    gradual : bool
+        Whether it changes with time between its `dates`, if the states are all whole numbers.
     fitted : bool
         Whether its regions end only on its `marks`, so that a mesh can follow them.
     computed : bool
         Whether a solver found it. It then keeps the state in its domain only up to its error.
     """
 
-    timed = fitted = computed = False
+    timed = gradual = fitted = computed = False
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
@@ -52,6 +57,10 @@ class Feedback(ABC):
     def dates(self) -> list[float]:
         """Return the times at which it jumps."""
         return []
+
+    def stage(self, t: float) -> float:
+        """Return a number that is the same for two times only if the policy is."""
+        return t if self.timed else 0.0
 
     def reach(self, axis: int) -> list[float]:
         """Return more points along a state that a mesh should resolve."""
@@ -78,14 +87,15 @@ class Rules(Feedback):
         self._rules = rules
         self.timed = rules.timed or not rules.steady
         self.timed |= any("t" in tree.names for tree in rules.decisions.values())
-        self.fitted = len(problem.process.states) == 1 and not rules.timed
+        self.gradual, process = self.timed, problem.process
+        self.fitted = process.all_whole or (len(process.states) == 1 and not rules.timed)
         steered = [c.tree for c in coefficients(problem) if c.uses & rules.decisions.keys()]
         self._trees: list[Node] = [
-            *rules.conditions.values(),
+            *rules.tests.values(),
             *rules.decisions.values(),
             *(substitute(tree, rules.decisions) for tree in steered),
         ]
-        self._regimes = {"regime": np.arange(problem.process.regime_count)}
+        self._regimes = {"regime": np.arange(process.regime_count)}
 
     def labels(self, at: Points) -> NDArray:
         """Return the first action whose condition holds."""
@@ -100,7 +110,7 @@ class Rules(Feedback):
         labels = self.labels(at) if any(move.choose for move in terms.impulses) else zero
         first = 1 + len(terms.action_names) - len(terms.impulses)
         for label, move in enumerate(terms.impulses, first):
-            if move.choose and label - 1 in rules.conditions:
+            if move.choose and label - 1 in rules.tests:
                 found |= rules.choices(move, at, checked=False)
                 rules.choices(move, select(at, labels == label))
         return {name: found.get(name, 0.0) + zero for name in terms.chosen_names}
@@ -108,7 +118,8 @@ class Rules(Feedback):
     def marks(self, axis: int, centre: float, length: float) -> NDArray:
         """Return the breaks of the rules, and points around their narrow peaks."""
         state = self.problem.process.states[axis]
-        where = self._trees, state.name, state.lo, state.hi, self._regimes
+        trees = _by_numbers(self.problem, self._trees, state.name)
+        where = trees, state.name, state.lo, state.hi, self._regimes
         found = [breaks(*where, centre=centre, length=length, most=MOST_MARKS).points]
         found += [peak.marks(length / 8) for peak in spikes(*where, centre=centre, length=length)]
         return np.concatenate(found)
@@ -118,7 +129,46 @@ class Rules(Feedback):
         if not self.timed:
             return []
         where = "t", 0.0, self.problem.terms.horizon, self._regimes
-        return breaks(self._trees, *where, most=MOST_DATES).points.tolist()
+        return breaks(
+            _by_numbers(self.problem, self._trees, "t"), *where, most=MOST_DATES
+        ).points.tolist()
+
+
+def _by_numbers(problem: ControlProblem, trees: list[Node], along: str) -> list[Node]:
+    """Return the trees that vary `along` a variable, at each combination of whole numbers.
+
+    Of very many combinations, those nearest to 0 are taken.
+    """
+    lines = {}
+    for state in problem.process.integers:
+        count = int(_MOST_CASES ** (1 / len(problem.process.integers)))
+        first = max(state.lo, min(-(count // 2) if state.lo < 0 else 0, state.hi - count))
+        lines[state.name] = np.arange(first, min(first + count, state.hi) + 1.0).tolist()
+    cases = [dict(zip(lines, own, strict=True)) for own in itertools.product(*lines.values())]
+    varying = (tree for tree in trees if along in tree.names)
+    return list(dict.fromkeys(substitute(tree, case) for tree in varying for case in cases))
+
+
+def edge_shares(
+    labels: Callable[[Points], NDArray],
+    at: Points,
+    own: NDArray,
+    lines: Mapping[str, tuple[NDArray, NDArray]],
+    rounds: int,
+) -> NDArray:
+    """Return the share of the way along each line at which the `labels` stop being `own`.
+
+    `lines` holds both ends for the states that move, and `at` the other coordinates.
+    """
+    lo, width = np.zeros(len(own)), 1.0
+    at = {name: x.repeat(len(_SECTIONS)) for name, x in at.items()}
+    for _ in range(rounds if len(own) else 0):
+        shares = lo[:, None] + width * _SECTIONS
+        moved = {n: (a[:, None] + (b - a)[:, None] * shares).ravel() for n, (a, b) in lines.items()}
+        other = labels({**at, **moved}).reshape(shares.shape) != own[:, None]
+        other[:, -1], width = True, width / len(_SECTIONS)
+        lo = lo + width * other.argmax(axis=1)
+    return lo + width / 2
 
 
 class OneSided(Feedback):
@@ -128,6 +178,7 @@ class OneSided(Feedback):
         super().__init__(ours.problem)
         self._ours, self._theirs = ours, theirs
         self.timed, self.fitted = ours.timed or theirs.timed, ours.fitted and theirs.fitted
+        self.gradual = ours.gradual or theirs.gradual
 
     def labels(self, at: Points) -> NDArray:
         """Return our action, or where we have none the opponent's stopping."""
@@ -153,8 +204,8 @@ class OneSided(Feedback):
         return np.concatenate([p.marks(axis, centre, length) for p in (self._ours, self._theirs)])
 
     def dates(self) -> list[float]:
-        """Return those of the rules."""
-        return self._ours.dates()
+        """Return those of both sides."""
+        return [*self._ours.dates(), *self._theirs.dates()]
 
     def reach(self, axis: int) -> list[float]:
         """Return those of the computed policy."""

@@ -11,11 +11,13 @@ import grids
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import local_coefficients, motion_of
+from hjb._solvers.control.equation.dates import landings
 from hjb._solvers.control.equation.marks import state_marks
 from hjb._solvers.control.equation.points import Points, select
 from hjb._solvers.control.questions.axes import GROWTH, Axis, distinct
 from hjb._solvers.control.questions.feedback import MOST_MARKS, Feedback
 from hjb._solvers.control.questions.measure import Measure
+from hjb._solvers.control.questions.whole_axis import whole_axis
 
 _CORE_CELLS = (8, 5, 3)  # base cells to the length of the core, by the number of states
 _FIRST_REACH = (4.0, 1.5, 1.0)  # lengths from the core to a cut, likewise
@@ -32,17 +34,26 @@ _SECTIONS = np.linspace(0, 1, 33)
 def centre_of(found: Approximation, measure: Measure) -> dict[str, float]:
     """Return a point around which the question is asked."""
     each = {name: measure.places(k) for k, name in enumerate(measure.names)}
-    return {n: float(np.mean(x if len(x) else found.window[n])) for n, x in each.items()}
+    centre = {n: float(np.mean(x if len(x) else found.window[n])) for n, x in each.items()}
+    return centre | {s.name: float(round(centre[s.name])) for s in found.problem.process.integers}
 
 
 def first_axes(found: Approximation, measure: Measure, policy: Feedback) -> list[Axis]:
     """Return an axis for each state, and tell `measure` which singular ends are reached."""
     centre = centre_of(found, measure)
-    return [_Survey(found, measure, policy, centre, k).axis() for k in range(len(centre))]
+    places = [np.append(measure.places(k), x) for k, x in enumerate(centre.values())]
+    hull = {name: (x.min(), x.max()) for name, x in zip(centre, places, strict=True)}
+    led = landings(measure.problem, hull)
+    return [
+        whole_axis(measure.problem, state, hull)
+        if state.integer
+        else _Survey(found, measure, policy, centre, k, led[state.name]).axis()
+        for k, state in enumerate(measure.problem.process.states)
+    ]
 
 
 class _Survey:
-    """Looks at the process along one state, through `centre`."""
+    """Looks at the process along one state, through `centre`. Dates lead within the range `led`."""
 
     def __init__(
         self,
@@ -51,6 +62,7 @@ class _Survey:
         policy: Feedback,
         centre: Mapping[str, float],
         axis: int,
+        led: tuple[float, float],
     ) -> None:
         self._measure, self._policy, self._centre, self._axis = measure, policy, centre, axis
         self._problem, self._process = measure.problem, measure.problem.process
@@ -58,7 +70,7 @@ class _Survey:
         self._count = len(centre)
         places = measure.places(axis)
         places = np.array(
-            [*(places if len(places) else found.window[state.name]), *policy.reach(axis)]
+            [*(places if len(places) else found.window[state.name]), *policy.reach(axis), *led]
         )
         self._hull = float(places.min()), float(places.max())
         grid = found.grid[state.name]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from hjb._expressions.parser import slope_of
 from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.adapt.integer_cuts import singled_out
 from hjb._solvers.control.equation.data import decision_range
 from hjb._solvers.control.equation.points import Points, select
 
@@ -25,7 +26,14 @@ def known_range(found: Approximation) -> list[NDArray]:
     process, ranges = found.problem.process, []
     for state in process.states:
         x, (lo, hi) = found.grid[state.name], found.window[state.name]
-        if len(process.states) > 1:
+        if state.integer:
+            # The policy answers to a cut, so the half of the way that is nearer to it is left out.
+            halfway = np.rint(
+                (singled_out(found.problem, found.window)[state.name] + x[[0, -1]]) / 2
+            )
+            first, last = np.where(np.isfinite([state.lo, state.hi]), x[[0, -1]], halfway)
+            lo, hi = math.ceil(lo), math.floor(hi)
+        elif len(process.states) > 1:
             skip = math.ceil(_NEAR_CUT * len(x))
             first, last = x[skip * (x[0] > state.lo)], x[-1 - skip * (x[-1] < state.hi)]
         else:
@@ -105,7 +113,7 @@ class KnownDecisions:
         for state, (lo, hi) in zip(self._states, self._known, strict=True):
             x = at[state.name]
             (beyond,) = np.nonzero(x != near[state.name])
-            if not len(beyond):
+            if not len(beyond) or state.integer:
                 continue
             outside[beyond] = True
             x, last, own = x[beyond], near[state.name][beyond], edge[beyond]

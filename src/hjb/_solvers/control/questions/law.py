@@ -22,8 +22,16 @@ from hjb._solvers.control.discrete.timeline import Timeline
 from hjb._solvers.control.equation.points import Points, select
 from hjb._solvers.control.questions.chain import Chain
 from hjb._solvers.control.questions.classes import Graph
+from hjb._solvers.control.questions.dates import Passage
 from hjb._solvers.control.questions.feedback import Feedback
-from hjb._solvers.control.questions.measure import BASE_STEPS, Measure, Reading, spread, weights_at
+from hjb._solvers.control.questions.measure import (
+    BASE_STEPS,
+    Measure,
+    Reading,
+    for_transposing,
+    spread,
+    weights_at,
+)
 
 #: In `at["regime"]`: the sum over the regimes.
 EVERY_REGIME = -1
@@ -33,6 +41,7 @@ _LEAK = 1e-11  # of each visit, while the most visited node is sought
 _TAIL = 1e-4  # of a typical density: a smaller one settles for absolute accuracy
 _SMALL_ATOM = 1e-2  # likewise, a mass
 _OUTER_CELLS = 1.5  # base cells beside a cut, whose mass counts as having escaped
+_OUTER_NUMBERS = 0.05  # likewise, a share of the whole numbers
 
 
 class Law(Measure):
@@ -111,8 +120,8 @@ class Law(Measure):
         leaking = grids.Operator(
             rows.kill + _LEAK, rows.source, rows.bands, rows.links, rows.blocks
         )
-        often = np.abs(transposed(leaking, mesh)(1.0 * recurrent)) * recurrent
-        visits = grids.stationary_law(rows, mesh, int(often.argmax())) * recurrent
+        often = np.abs(transposed(leaking, for_transposing(mesh))(1.0 * recurrent)) * recurrent
+        visits = grids.stationary_law(rows, for_transposing(mesh), int(often.argmax())) * recurrent
         flux = visits / diagonal
         flux /= flux[chain.flowing].sum()
         return chain, flux * chain.flowing, flux, flux * chain.flowing
@@ -142,21 +151,25 @@ class Law(Measure):
         self, policy: Feedback, mesh: Mesh, factor: int
     ) -> tuple[Chain, NDArray, NDArray, NDArray]:
         """Return the last chain, the masses twice, and the largest masses on the way."""
-        start, end, timed = self.question.start, self.problem.terms.horizon, self.timed(policy)
+        start, end = self.question.start, self.problem.terms.horizon
         assert start is not None
         begin = float(start["t"][0])
         # A timeline runs back from its horizon, so its times are mirrored.
-        dates = [end - t for t in self.dates(policy) if begin <= t <= end]
-        timeline = Timeline.plan(end - begin, BASE_STEPS, dates).refined(factor)
-        mass = spread(mesh, start, [1.0], 3)
+        breaks = {end - t: t for t in self.dates(policy) if begin <= t <= end}
+        timeline = Timeline.plan(end - begin, BASE_STEPS, list(breaks)).refined(factor)
+        mass, chains = spread(mesh, start, [1.0], 3), self.chains(policy, mesh, factor)
+        line = for_transposing(mesh)
         memory, visited, chain = Memory(mass), np.zeros(mesh.size), None
         for step in timeline.steps():
             spend(_work(mesh))
-            if chain is None or timed:
-                chain = self.chain(policy, mesh, end - step.t, factor)
+            t = breaks.get(step.t, end - step.t)
+            date = not step.length and t in self.problem.terms.dates
+            chain = chains(t, date)
             rows, diagonal = chain.scaled(step.mass)
-            visits = transposed(rows, mesh)(memory.combine(step.past))
+            visits = transposed(rows, line)(memory.combine(step.past))
             mass = visits * chain.flowing * (step.mass / diagonal)
+            if date:
+                mass = Passage(chain, policy).whole.matrix.T @ mass
             memory.add(mass)
             visited = np.maximum(visited, mass)
         assert chain is not None
@@ -164,13 +177,15 @@ class Law(Measure):
 
 
 def _work(mesh: Mesh) -> float:
-    dense = len(mesh.axes) == 1 and bool(mesh.process.jumps)
+    dense = len(mesh.axes) == 1 and bool(mesh.process.jumps) and not mesh.process.integers
     filled = _DENSE_WORK[0] * mesh.size**2 + _DENSE_WORK[1] * mesh.size**3
     return dense * filled + _SOLVE_WORK + _NODE_WORK[len(mesh.axes) - 1] * mesh.size
 
 
 def _widths(mesh: Mesh, axis: int) -> NDArray:
     """Return the width of each node's cell along one axis."""
+    if mesh.process.states[axis].integer:
+        return np.ones(mesh.size)
     cells = np.diff(mesh.axes[axis])
     return mesh.spread(axis, (np.append(cells, 0) + np.append(0, cells)) / 2)
 
@@ -184,8 +199,9 @@ def _typical(density: NDArray, mass: NDArray) -> float:
 
 def _beside_cuts(mesh: Mesh, factor: int) -> NDArray:
     """Return the nodes in the outermost cells toward an infinite end."""
-    near, depth = np.zeros(mesh.size, bool), round(_OUTER_CELLS * factor)
+    near = np.zeros(mesh.size, bool)
     for state, x in zip(mesh.process.states, mesh.axes, strict=True):
+        depth = int(_OUTER_NUMBERS * len(x) if state.integer else round(_OUTER_CELLS * factor))
         near |= np.isinf(state.lo) & (mesh.place[state.name] <= x[depth])
         near |= np.isinf(state.hi) & (mesh.place[state.name] >= x[-1 - depth])
     return near
@@ -213,6 +229,9 @@ def _density(chain: Chain, policy: Feedback, at: Points, density: NDArray) -> ND
 
 def _atoms(mesh: Mesh, at: Points, mass: NDArray, density: NDArray) -> NDArray:
     """Return the mass of the nodes on each point, less that of the density beside them."""
+    if mesh.process.all_whole:
+        nodes, weights = weights_at(mesh, at, 1)
+        return (mass[nodes] * weights).sum(axis=0)
     (name,), (x,), (knots,) = mesh.process.names, mesh.axes, mesh.knots
     special, found = np.union1d(knots, [0, len(x) - 1]), np.zeros(len(at["t"]))
     for k, (point, regime) in enumerate(zip(at[name], at["regime"], strict=True)):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,8 @@ import grids
 from hjb._errors import InputError, SolveError
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import coefficients, restated
+from hjb._solvers.control.equation.dates import between_dates, with_final_events
+from hjb._solvers.control.equation.integers import guarded
 from hjb._solvers.control.equation.jump_payoffs import with_jump_payoffs
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.equation.points import Points
@@ -20,6 +22,7 @@ from hjb._solvers.control.questions.classes import Graph
 from hjb._solvers.control.questions.feedback import Feedback
 from hjb._statements.control import ControlProblem
 from hjb._statements.control_questions import Question
+from hjb._statements.dates import snapped
 
 BASE_STEPS = 6  # in time, before refinement
 
@@ -67,13 +70,17 @@ class Measure(ABC):
         self.question, self.at, self.names = question, at, problem.process.names
         own = restated(problem, process=question.process, terms=question.terms)
         if any(jump.payoff for jump in own.process.jumps):
-            own = with_jump_payoffs(own, {n: self.places(k)[0] for k, n in enumerate(self.names)})
+            point = {name: self.places(k)[0] for k, name in enumerate(self.names)}
+            own = with_jump_payoffs(guarded(own), point)
+        if question.of in ("expectation", "policy_value"):
+            own = with_final_events(own)
         self.problem = own
         self.marching = math.isfinite(question.terms.horizon)
         # Without noise, nothing smooths out the few landings of a Gauss rule in a density.
         first, *others = own.process.states
         self.by_cells = question.of == "density" and first.volatility.is_zero and not others
         self.by_cells &= bool(own.process.jumps)
+        self._data_timed = any("t" in c.uses for c in coefficients(between_dates(own)))
         self.reached: dict[tuple[int, int], bool] = {}
         #: How far the neighbours of the points lie along each axis, once the design has said.
         self.aside: list[NDArray] = []
@@ -97,10 +104,12 @@ class Measure(ABC):
         """Return the points along a state at which the question itself needs a node."""
         return np.empty(0)
 
-    def chain(self, policy: Feedback, mesh: Mesh, t: float, factor: int) -> Chain:
-        """Return the policy's equations at one time."""
+    def chain(
+        self, policy: Feedback, mesh: Mesh, t: float, factor: int, date: bool = False
+    ) -> Chain:
+        """Return the policy's equations at one time, which may be taken as a `date`."""
         ends = Ends(self.question.stationary, self.reached, self.by_cells)
-        chain = Chain(self.problem, policy, mesh, t, factor, ends)
+        chain = Chain(self.problem, policy, mesh, t, factor, ends, date)
         if factor == 2 and not policy.computed and chain.labels.any():
             (loop,) = np.nonzero(Graph(chain, instant=True).closed_classes() >= 0)
             if len(loop):
@@ -112,13 +121,29 @@ class Measure(ABC):
 
     def timed(self, policy: Feedback) -> bool:
         """Return whether the equations change with time."""
-        return policy.timed or any("t" in c.uses for c in coefficients(self.problem))
+        return policy.timed or self._data_timed
+
+    def chains(self, policy: Feedback, mesh: Mesh, factor: int) -> Callable[[float, bool], Chain]:
+        """Return `chain` as a function of `t` and `date`, which keeps what has not changed."""
+        kept: dict[float, Chain] = {}
+
+        def at(t: float, date: bool) -> Chain:
+            if date:
+                return self.chain(policy, mesh, t, factor, date)
+            if (stage := t if self._data_timed else policy.stage(t)) not in kept:
+                kept.clear()
+                kept[stage] = self.chain(policy, mesh, t, factor)
+            return kept[stage]
+
+        return at
 
     def dates(self, policy: Feedback) -> list[float]:
         """Return the times at which the equations kink or jump."""
         centre = {name: float(np.mean(self.places(k))) for k, name in enumerate(self.names)}
         horizon = self.problem.terms.horizon
-        return [*time_marks(self.problem, centre), *(t for t in policy.dates() if t <= horizon)]
+        marks = np.array([t for t in time_marks(self.problem, centre) if t <= horizon])
+        own = snapped(np.array(policy.dates()), marks, horizon)
+        return [*marks.tolist(), *own[own <= horizon].tolist()]
 
     def around(self, mesh: Mesh) -> dict[str, NDArray]:
         """Return the points, followed by their neighbours."""
@@ -136,11 +161,18 @@ def weights_at(mesh: Mesh, at: Points, degree: int, inset: int = 0) -> tuple[NDA
     """
     nodes, weights = at["regime"][None] * mesh.per_layer, np.ones((1, len(at["regime"])))
     for k, name in enumerate(mesh.process.names):
-        along = grids.Interpolator(mesh.axes[k], degree, mesh.knots[k], inset=inset)
+        whole = mesh.process.states[k].integer
+        own = (1, 0) if whole else (degree, inset)
+        along = grids.Interpolator(mesh.axes[k], own[0], mesh.knots[k], inset=own[1])
         index, share = along.weights(at[name])
         nodes = (nodes[:, None] + index * mesh.strides[k]).reshape(-1, len(at[name]))
         weights = (weights[:, None] * share).reshape(nodes.shape)
     return nodes, weights
+
+
+def for_transposing(mesh: Mesh) -> grids.Mesh:
+    """Return the mesh, as one line if it has whole numbers, so that its jumps are eliminated."""
+    return grids.Mesh([np.arange(float(mesh.size))]) if mesh.process.integers else mesh
 
 
 def spread(mesh: Mesh, at: Points, amounts: Sequence[float] | NDArray, degree: int = 1) -> NDArray:

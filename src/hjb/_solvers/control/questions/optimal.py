@@ -19,14 +19,17 @@ from grids import widths_at
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.adapt.switches import switches
 from hjb._solvers.control.discrete.actions import CONTINUE
+from hjb._solvers.control.equation.dates import may_stop, moves_at_horizon, with_final_events
 from hjb._solvers.control.equation.points import Points, select
 from hjb._solvers.control.questions.feedback import Feedback
 from hjb._solvers.control.questions.known import KnownDecisions, known_range
 from hjb._statements.control_questions import followed_controls
+from hjb._statements.dates import USED
 
 #: With several states the regions are known by the nodes of the finest grid. An edge is within half
 #: a cell of the discrete one's, and that is within about a cell of the true one.
 _EDGE_CELLS = 1.5
+_TIE = 1e-13  # relative: a smaller gain is rounding
 _TIMES = (0.0, 0.5, 0.9)  # shares of the horizon at which the thresholds are looked at
 
 
@@ -60,10 +63,14 @@ class Optimal(Feedback):
         super().__init__(found.problem)
         self.found, self._centre, self._change = found, centre, _Change()
         self._names, self._terms = found.problem.process.names, found.problem.terms
-        self.timed = math.isfinite(self._terms.horizon)
-        self.fitted = len(self._names) == 1 and not self.timed
+        self._always = None in self._terms.action_times
+        marching = math.isfinite(self._terms.horizon)
+        self._line = len(self._names) == 1 and not found.problem.process.integers
+        self.timed = marching and bool(self._terms.controls or self._always)
+        self.fitted = self._line and not marching
         steering = [c.name for c in followed_controls(found.problem) if c.role == "tangent"]
         self._decided = (*self._terms.chosen_names, *steering)
+        self._varied = self._decided  # those that a variant moves by their errors
         self.known = known_range(found)
         self._decisions = KnownDecisions(found, self.known)
         self._regions_at: dict[tuple[int, float], _Regions] = {}
@@ -100,9 +107,23 @@ class Optimal(Feedback):
 
     def labels(self, at: Points) -> NDArray:
         """Return the best action."""
-        if not self._terms.action_names or not len(at["t"]):
+        offered = self._always or (self._terms.action_names and USED in at)
+        if not offered or not len(at["t"]):
             return np.zeros(len(at["t"]), int)
-        return self._on_line(at) if len(self._names) == 1 else self._in_space(at)
+        labels = self._on_line(at) if self._line else self._in_space(at)
+        if USED in at and at["t"][0] == self._terms.horizon:
+            return self._at_horizon(at, labels)
+        return labels
+
+    def _at_horizon(self, at: Points, labels: NDArray) -> NDArray:
+        """Return the labels, with stopping just where it pays more than the final payoff."""
+        final = with_final_events(self.problem)
+        terms, stop = final.terms, final.terms.stop
+        if stop is None or moves_at_horizon(final) or not may_stop(final, at["t"][:1]).all():
+            return labels
+        stopped, ended = (terms.sign * c.evaluate(at) for c in (stop, terms.terminal))
+        better = stopped - ended > _TIE * np.abs(stopped)
+        return np.where(labels > 1, labels, better * 1)
 
     def _on_line(self, at: Points) -> NDArray:
         (state,), labels = self.problem.process.states, np.zeros(len(at["t"]), int)
@@ -165,10 +186,12 @@ class Optimal(Feedback):
         return [x for regions in self._sampled() for x in regions[1].edges.tolist()]
 
     def _sampled(self) -> list[tuple[int, _Regions]]:
-        if not (self.timed and len(self._names) == 1 and self._terms.action_names):
+        if self.fitted or not (self._line and self._terms.action_names):
             return []
-        cases = itertools.product(range(self.problem.process.regime_count), _TIMES)
-        return [(j, self._regions(j, share * self._terms.horizon)) for j, share in cases]
+        times = [share * self._terms.horizon for share in _TIMES if self._always]
+        times += self._terms.dates.tolist()
+        cases = itertools.product(range(self.problem.process.regime_count), times)
+        return [(j, self._regions(j, t)) for j, t in cases]
 
     def beats(self, at: Points, payoff: NDArray) -> NDArray:
         """Return where the value is surely better than `payoff`."""
@@ -195,8 +218,9 @@ class Optimal(Feedback):
         edges = {(j, k) for j, regions in self._sampled() for k in range(len(regions.edges))}
         changes += [_Change(edge=edge) for edge in sorted(edges)]
         if len(axes) > 1:
-            changes += [_Change(region=r) for r in itertools.product(actions, axes, (-1, 1))]
-        patterns = itertools.product(self._decided, (None, *axes))
+            smooth = [k for k in axes if not self.problem.process.states[k].integer]
+            changes += [_Change(region=r) for r in itertools.product(actions, smooth, (-1, 1))]
+        patterns = itertools.product(self._varied, (None, *axes))
         for change in (*changes, *(_Change(decision=pattern) for pattern in patterns)):
             variant = copy.copy(self)
             variant._change = change

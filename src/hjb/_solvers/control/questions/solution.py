@@ -5,8 +5,6 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from hjb._errors import InputError, collect_warnings
 from hjb._results import Estimate, Solution
 from hjb._solvers.control.adapt.approximation import Approximation
@@ -127,21 +125,21 @@ class Questions(Solution):
         return self._ask("density", {"start": start, "after": after, "policy": policy}, **at)
 
     def atoms(self, *, start: Any = None, after: Any = None, policy: Any = None, **at: Any) -> Any:
-        """Return the points that carry mass, for one state and the law of `density`.
+        """Return the points that carry mass in the law of one state, or of whole numbers.
 
         Returns
         -------
         DataFrame or Estimate
-            A row for each, with the state, the mass as ``value``, and ``error``. If points are
+            A row for each, with the states, the mass as ``value``, and ``error``. If points are
             given, the mass at each of them.
         """
         options = {"start": start, "after": after, "policy": policy}
         masses = self._ask("atoms", options, **at)
-        (name,) = self.problem.process.names
-        if name in at:
+        if self.problem.process.names[0] in at:
             return masses
         table = masses.to_frame()
-        table.insert(0, name, self._all_atoms(options, at.get("regime"))[0], allow_duplicates=True)
+        for k, (name, x) in enumerate(self._all_atoms(options, at.get("regime"))[0].items()):
+            table.insert(k, name, x, allow_duplicates=True)
         return table
 
     def _all_atoms(self, options: Mapping[str, Any], regime: Any) -> tuple[Any, Estimate]:
@@ -215,7 +213,7 @@ class Questions(Solution):
         if report.of != "atoms" or name in report.at:
             return report
         points, _ = self._all_atoms(report.options, report.at.get("regime"))
-        return dataclasses.replace(report, at={**report.at, name: np.asarray(points)})
+        return dataclasses.replace(report, at={**report.at, **points})
 
     def _compute(self, report: Report) -> Estimate:
         if report.of in (*QUESTIONS, "switches"):

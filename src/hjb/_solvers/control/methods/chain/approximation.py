@@ -78,6 +78,10 @@ class ChainApproximation(Approximation):
         switches = always.action_names or any(np.isfinite(bound).any() for bound in bounds)
         self._kind = STILL if switches else SMOOTH
 
+    def step_times(self) -> NDArray:
+        """Return the times of the finest march."""
+        return self.finest.timeline.times if self.finest.timeline else super().step_times()
+
     def _beside(self, at: Points) -> Points:
         """Return the points, followed by their neighbours along each axis."""
         steps = np.vstack(
