@@ -123,6 +123,39 @@ def test_the_switches_of_a_bang_bang_control():
     covers(solution.density(x=[0.5, 2]), stats.laplace.pdf([0.5, 2], 1, 0.5))
 
 
+def test_switches_far_beyond_the_window():
+    state, controls = hjb.State((-INF, INF), "-x", 1), {"a": {"choices": [0, 1, 39]}}
+    found = uncontrolled(state, running="a**2/2 - a*x", controls=controls).switches("a")
+    assert len(found) == 2
+    covers(found, [0.5, 20])
+
+
+def test_a_control_that_pays_only_between_two_nodes():
+    state, running = hjb.State((-INF, INF), 0, np.sqrt(2)), "a*((x - 0.637)**2 - 1e-4)"
+    solution = uncontrolled(state, running=running, controls={"a": (0, 1)})
+    covers(solution.value(x=0.637), 2 - 1e-4 - 2.02 * np.exp(-0.01))
+    covers(solution.switches("a"), [0.627, 0.647])
+
+
+def test_a_start_with_a_time_and_a_regime():
+    regimes = {"names": ["a", "b", "c"], "generator": [[0, 0, 0], [1, -4, 3], [0, 0, 0]]}
+    state, means = hjb.State((-INF, INF), "m - x", np.sqrt(2)), {"a": 2, "b": 0, "c": -1}
+    solution = uncontrolled(state, regimes=regimes, parameters={"m": means})
+    covers(solution.long_run(running="x", start={"x": 0, "regime": "b"}), 2 / 4 - 3 / 4)
+    later = solution.density(x=2, start={"x": 2, "t": 5, "regime": "a"}, after=1)
+    covers(later, stats.norm.pdf(0, 0, np.sqrt(1 - np.exp(-2))))
+
+
+def test_densities_without_noise():
+    orders = [hjb.Impulse(name="order", to={"x": 4}, payoff=3)]
+    stock = uncontrolled(hjb.State((-INF, INF), -2), impulses=orders)
+    covers(stock.density(policy={"order": "x <= -1"}, x=[0, 3]), [0.2, 0.2])
+    # The work in a queue with a fixed service time has Erlang's density, with a step at that time.
+    state, x = hjb.State((0, INF), -1, 0, {"slope": 0}), np.array([0.02, 0.99, 1.01])
+    work = uncontrolled(state, running="x", jumps=[hjb.Jump(rate=0.5, to={"x": "x + 1"})])
+    covers(work.density(x=x), (np.exp(x / 2) - (x > 1) * np.exp((x - 1) / 2) * (x + 1) / 2) / 4)
+
+
 @pytest.mark.filterwarnings("ignore::hjb.HJBWarning")
 def test_a_free_boundary_in_the_plane():
     case = questions.exchange(np.random.default_rng(1))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._errors import InputError
-from hjb._expressions import Coefficient, Node, substitute, switches
+from hjb._expressions import Coefficient, Node, derivative, substitute, switches
 from hjb._expressions.operations import absolute
 from hjb._numerics import TooManyRoots, breaks, roots, spikes
 from hjb._numerics.foci import foci
@@ -69,6 +69,7 @@ def state_marks(
     passing = _passing_points(problem, axis)
     found = [Marks(passing, np.zeros(len(passing), bool), 0 * passing)]
     found += _degenerate_points(problem, axis, length)
+    found += _narrow_chances(problem, axis, centre, length)
     for group, more in ((local, []), (others, final), (edges, [])):
         trees = [t for c in group if name in c.uses for t in _cases(problem, c, c in landings)]
         if trees := [tree for tree in (*trees, *more) if name in tree.names]:
@@ -121,6 +122,39 @@ def _degenerate_points(problem: ControlProblem, axis: int, length: float) -> Ite
         if (size[1] < 1e-3 * np.minimum(size[0], size[2])).any():
             points = np.append(x, Spike(x, _NEAREST * length).marks(length / 8))
             yield Marks(points, np.zeros(len(points), bool), np.abs(points - x) / 2)
+
+
+def _narrow_chances(
+    problem: ControlProblem, axis: int, centre: Mapping[str, float], length: float
+) -> Iterator[Marks]:
+    """Yield marks in each narrow range in which the running payoff favours another control.
+
+    The data are smooth there, but their maximum over the controls is a bump between two kinks.
+    """
+    state, running = problem.process.states[axis], problem.terms.running
+    if running.tree.opaque or state.name not in running.uses:
+        return
+    for control in (c for c in problem.terms.controls if c.name in running.uses):
+        ends = [c.tree for c in control.values if c.uses or np.isfinite(c.evaluate({}))]
+        own = [substitute(running.tree, {control.name: end}) for end in ends[:_MOST_CASES]]
+        gains = [second - first for first, second in itertools.pairwise(own)]
+        if not control.discrete:
+            slope = derivative(running.tree, control.name)
+            gains += [substitute(slope, {control.name: end}) for end in ends]
+        for gain in (gain for gain in gains if state.name in gain.names):
+            for regime in range(problem.process.regime_count if "regime" in gain.names else 1):
+                at = moderate(problem, {**centre, "regime": regime})
+                try:
+                    x = np.unique(
+                        roots(gain, state.name, state.lo, state.hi, at, most=_MOST_FOCI)[1]
+                    )
+                except TooManyRoots:
+                    continue
+                scale = np.maximum(length, np.abs(x[1:] - centre[state.name]))
+                for k in np.flatnonzero(np.diff(x) < _NARROW * scale):
+                    width = x[k + 1] - x[k]
+                    points = x[k] + width * np.array([-1, 1 / 3, 2 / 3, 2])
+                    yield Marks(points, np.zeros(4, bool), np.full(4, width / 8))
 
 
 def _around_foci(

@@ -216,6 +216,7 @@ class _Levels(Refinement[Any]):
         if self._count:
             self._smooth = len(self._axes) == 1 and not len(terms.dates)
             self._smooth &= policy.fitted or not (terms.action_names or policy.computed)
+            self._smooth &= not measure.unsmoothed
         self._values: list[NDArray] = []
         self._errors = np.full(len(self.sizes), np.inf)
         self._work, self.reason = 0.0, ""

@@ -12,6 +12,7 @@ from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import local_coefficients, motion_of
 from hjb._solvers.control.equation.dates import landings
+from hjb._solvers.control.equation.landings import FEW_ATOMS
 from hjb._solvers.control.equation.marks import state_marks
 from hjb._solvers.control.equation.points import Points, select
 from hjb._solvers.control.questions.axes import GROWTH, Axis, distinct
@@ -28,6 +29,8 @@ _PROBES = np.array([0.0, 1e-5, 1e-3])  # lengths from an end, at which its motio
 _WELL_REACH = np.geomspace(0.05, 1e5, 80)  # lengths, at which the drift is looked at for wells
 _FAR_REACH = 2.0 ** np.arange(-4, 24)  # lengths, at which the payoffs are looked at
 _STEEP = 12.0  # e-folds as the distance doubles, which no power below 17 makes
+_GENERATIONS = 3  # of jumps from an end: the density after more has two derivatives
+_THINNEST = 1e-3  # cells: a point that is nearer to an edge counts as on it
 _SECTIONS = np.linspace(0, 1, 33)
 
 
@@ -161,6 +164,14 @@ class _Survey:
         for to in (jump.to[name] for jump in self._process.jumps if name in jump.to):
             found += np.ravel(to.evaluate(regimes)).tolist() if to.uses <= {"regime"} else []
         ends = [end for end in (self._state.lo, self._state.hi) if math.isfinite(end)]
+        for jump in self._process.jumps if self._measure.unsmoothed else ():
+            # Mass may rest at an end, and a jump of a fixed size then leaves a step in the density.
+            to, sizes = jump.to.get(name), jump.size.atoms[0]
+            if to is not None and to.uses <= {name, "size"} and 0 < len(sizes) <= FEW_ATOMS:
+                x = np.array(ends)
+                for _ in range(_GENERATIONS):
+                    x = np.unique(to.evaluate({name: x[:, None], "size": sizes}))[:FEW_ATOMS]
+                    found += x.tolist()
         if terms.impulses and self._policy.fitted:
             aside = 1e-11 * self._length * np.array([[-1], [1]])
             x = np.clip(np.append(marks + aside, ends), self._state.lo, self._state.hi)
@@ -188,6 +199,15 @@ class _Survey:
         if not len(steep) or logs[-1] < np.inf:
             return math.inf
         return float(abs(np.diff(x)[steep[0]]) / rises[steep[0]])
+
+    def _layers(self, edges: NDArray, cell: float) -> tuple[NDArray, NDArray]:
+        """Return the `edges` that have a point within a `cell`, and cells that part the two.
+
+        The transpose of a one-sided scheme is wrong on the first few nodes beside an end or a mark.
+        """
+        gaps = np.abs(self._measure.at[self._state.name][:, None] - edges)
+        nearest = np.where(gaps > _THINNEST * cell, gaps, np.inf).min(axis=0)
+        return edges[nearest < cell], nearest[nearest < cell]
 
     def _spacing(
         self, at: NDArray, spacing: NDArray, lo: float, hi: float
@@ -229,6 +249,9 @@ class _Survey:
                 at, spacing = [*at, end], [*spacing, GROWTH * gap]
             ends.append(end)
         marks, least = distinct(marks, ends[0], ends[1]), 2 if count else 3
+        if measure.unsmoothed:
+            edges, cells = self._layers(np.array([state.lo, *marks, state.hi]), spacing[0])
+            at, spacing = [*at, *edges], [*spacing, *cells]
         x, widths = self._spacing(np.array(at), np.array(spacing), ends[0], ends[1])
         widths = np.minimum(widths, np.where(x < centre, *widest))
         nodes = grids.through([ends[0], *marks, ends[1]], widths, x, growth=GROWTH, least=least)

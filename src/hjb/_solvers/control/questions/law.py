@@ -40,6 +40,7 @@ _DENSE_WORK = (0.15, 1e-4)  # for the square and the cube of the size, where jum
 _LEAK = 1e-11  # of each visit, while the most visited node is sought
 _TAIL = 1e-4  # of a typical density: a smaller one settles for absolute accuracy
 _SMALL_ATOM = 1e-2  # likewise, a mass
+_MOST_CLASSES = 32  # closed classes whose laws are mixed; each takes two solves
 _OUTER_CELLS = 1.5  # base cells beside a cut, whose mass counts as having escaped
 _OUTER_NUMBERS = 0.05  # likewise, a share of the whole numbers
 
@@ -113,21 +114,24 @@ class Law(Measure):
     ) -> tuple[Chain, NDArray, NDArray, NDArray]:
         """Return the chain, the masses, the flux that each row is paid for, and the masses."""
         chain = self.chain(policy, mesh, 0.0, factor)
-        rows, diagonal = chain.scaled()
-        recurrent = self._recurrent(chain)
-        rows = rows.with_values(np.flatnonzero(~recurrent), 0.0)
-        spend(2 * _work(mesh))
-        leaking = grids.Operator(
-            rows.kill + _LEAK, rows.source, rows.bands, rows.links, rows.blocks
-        )
-        often = np.abs(transposed(leaking, for_transposing(mesh))(1.0 * recurrent)) * recurrent
-        visits = grids.stationary_law(rows, for_transposing(mesh), int(often.argmax())) * recurrent
-        flux = visits / diagonal
-        flux /= flux[chain.flowing].sum()
+        classes = self._recurrent(chain)
+        fluxes = np.array([_stationary_flux(chain, members) for members in classes])
+        flux = self._chances(chain, classes) @ fluxes
         return chain, flux * chain.flowing, flux, flux * chain.flowing
 
+    def _chances(self, chain: Chain, classes: NDArray) -> NDArray:
+        """Return the chance that a path from the start ends up in each of the closed classes."""
+        if len(classes) == 1:
+            return np.ones(1)
+        mesh, graph, start = chain.mesh, Graph(chain), self.question.start
+        assert start is not None
+        spend(_work(mesh))
+        rows = chain.scaled()[0].with_values(np.flatnonzero(graph.closed_classes() >= 0), 0.0)
+        arrivals = classes @ transposed(rows, for_transposing(mesh))(spread(mesh, start, [1.0], 3))
+        return arrivals / arrivals.sum()
+
     def _recurrent(self, chain: Chain) -> NDArray:
-        """Return the one closed class in which every path stays, or refuse."""
+        """Return a row for each closed class in which paths stay, or refuse."""
         graph, start = Graph(chain), self.question.start
         classes = graph.closed_classes()
         reached = graph.reached_from(
@@ -137,7 +141,10 @@ class Law(Measure):
         depends = " from some points. If it stays from others, give one as start" * (start is None)
         if not len(closed) or (chain.rows.kill[reached] > 0).any():
             raise self._none(f"it can stop or leave the domain{depends * bool(len(closed))}")
-        if len(closed) > 1:
+        members = classes == closed[: _MOST_CLASSES + 1, None]
+        # Single nodes, or lines of several states, may stand for a continuum of classes.
+        few = len(closed) <= _MOST_CLASSES and len(self.names) == 1 and members.sum(1).min() > 2
+        if len(closed) > 1 and (start is None or not few):
             first, second = (chain.place(int((classes == k).argmax())) for k in closed[:2])
             regimes = ", or in different regimes" * (first == second)
             raise SolveError(
@@ -145,7 +152,7 @@ class Law(Measure):
                 f"{first} or around {second}{regimes}. Give a start from which only one of them "
                 "is reached, or ask for the law after a time."
             )
-        return classes == closed[0]
+        return members
 
     def _after(
         self, policy: Feedback, mesh: Mesh, factor: int
@@ -174,6 +181,17 @@ class Law(Measure):
             visited = np.maximum(visited, mass)
         assert chain is not None
         return chain, mass, mass, visited
+
+
+def _stationary_flux(chain: Chain, members: NDArray) -> NDArray:
+    """Return the flux through each node under the stationary law of one closed class."""
+    mesh, (rows, diagonal) = for_transposing(chain.mesh), chain.scaled()
+    rows = rows.with_values(np.flatnonzero(~members), 0.0)
+    spend(2 * _work(chain.mesh))
+    leaking = grids.Operator(rows.kill + _LEAK, rows.source, rows.bands, rows.links, rows.blocks)
+    often = np.abs(transposed(leaking, mesh)(1.0 * members)) * members
+    flux = grids.stationary_law(rows, mesh, int(often.argmax())) * members / diagonal
+    return flux / flux[chain.flowing].sum()
 
 
 def _work(mesh: Mesh) -> float:

@@ -76,10 +76,11 @@ class Measure(ABC):
             own = with_final_events(own)
         self.problem = own
         self.marching = math.isfinite(question.terms.horizon)
-        # Without noise, nothing smooths out the few landings of a Gauss rule in a density.
         first, *others = own.process.states
-        self.by_cells = question.of == "density" and first.volatility.is_zero and not others
-        self.by_cells &= bool(own.process.jumps)
+        #: Whether it is a density that no noise smooths. That keeps the trace of every unevenness
+        #: of the mesh, and of the few landings of a Gauss rule.
+        self.unsmoothed = question.of == "density" and first.volatility.is_zero and not others
+        self.by_cells = self.unsmoothed and bool(own.process.jumps)
         self._data_timed = any("t" in c.uses for c in coefficients(between_dates(own)))
         self.reached: dict[tuple[int, int], bool] = {}
         #: How far the neighbours of the points lie along each axis, once the design has said.
