@@ -146,6 +146,7 @@ def test_a_start_with_a_time_and_a_regime():
     covers(later, stats.norm.pdf(0, 0, np.sqrt(1 - np.exp(-2))))
 
 
+@pytest.mark.filterwarnings("ignore::hjb.HJBWarning")
 def test_densities_without_noise():
     orders = [hjb.Impulse(name="order", to={"x": 4}, payoff=3)]
     stock = uncontrolled(hjb.State((-INF, INF), -2), impulses=orders)

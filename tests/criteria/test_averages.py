@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import special
 
 import hjb
 from benchmarks.audit import averages
@@ -80,6 +81,12 @@ def test_a_distant_well_holds_the_law():
     law = np.exp(np.cumsum(np.log(births / n)))
     solution = hjb.solve(queue("3 + 100*n**4/(40**4 + n**4)", "n", running="n"))
     assert_covers(solution.average(), n @ law / (1 + law.sum()), 1e-6, 1e-10)
+
+
+def test_a_control_leads_to_a_distant_peak():
+    running, controls = "-exp(-x**2) - 2*exp(-((x - 40)/2)**2)", {"u": (-1, 1)}
+    solution = hjb.solve(average(LINE, "u", 0.5, running=running, controls=controls))
+    assert_covers(solution.average(), -16 * np.sqrt(np.pi) * special.erfcx(8), 1e-6)
 
 
 def test_a_whole_number_beside_a_continuous_state():

@@ -166,11 +166,11 @@ class _Survey:
         ends = [end for end in (self._state.lo, self._state.hi) if math.isfinite(end)]
         for jump in self._process.jumps if self._measure.unsmoothed else ():
             # Mass may rest at an end, and a jump of a fixed size then leaves a step in the density.
-            to, sizes = jump.to.get(name), jump.size.atoms[0]
-            if to is not None and to.uses <= {name, "size"} and 0 < len(sizes) <= FEW_ATOMS:
+            landing, sizes = jump.to.get(name), jump.size.atoms[0]
+            if landing is not None and landing.uses <= {name, "size"} and 0 < len(sizes) <= FEW_ATOMS:
                 x = np.array(ends)
                 for _ in range(_GENERATIONS):
-                    x = np.unique(to.evaluate({name: x[:, None], "size": sizes}))[:FEW_ATOMS]
+                    x = np.unique(landing.evaluate({name: x[:, None], "size": sizes}))[:FEW_ATOMS]
                     found += x.tolist()
         if terms.impulses and self._policy.fitted:
             aside = 1e-11 * self._length * np.array([[-1], [1]])

@@ -38,6 +38,7 @@ _WINDOW = 1.5  # widths to each side of the reference: three quarters of a norma
 _NARROWEST, _WIDEST = 0.2, 3.0
 _IN_ONE_CELL = 0.9  # of a law: the mesh does not resolve one with more
 _RESOLVED = 1e-7  # of the distance from 0: the least width, which leaves 9 digits within it
+_REACH = np.linspace(-12, 12, 2401)  # its sinh is in widths: steps of 1%, out to 80,000 widths
 _FEW = 4.0  # the width that stands for a whole-number state's
 _NEARLY_ZERO = 1e-2  # of the mean size of the payoffs: an average that is less gets an offset
 
@@ -79,10 +80,32 @@ def settle(problem: ControlProblem, settings: Settings, escapes: bool) -> Settli
     centre, window = dict(zip(found.window, found.average.reference, strict=True)), found.window
     for k, state in enumerate(problem.process.states):
         steered = any(control.name in state.drift.uses for control in problem.terms.controls)
-        if not steered and len(rests := survey.equilibria(problem, k, centre)) > 1:
-            ends = [*window[state.name], *rests]
-            window[state.name] = min(ends), max(ends)
+        ends = [*window[state.name]]
+        if steered:
+            ends += _distant_peak(problem, k, centre, found.average.widths[k])
+        elif len(rests := survey.equilibria(problem, k, centre)) > 1:
+            ends += list(rests)
+        window[state.name] = min(ends), max(ends)
     return found
+
+
+def _distant_peak(
+    problem: ControlProblem, axis: int, centre: Mapping[str, float], width: float
+) -> list[float]:
+    """Return where the running payoff is best along an axis, if a trough parts that from `centre`.
+
+    Any journey there is free in the long run, so the best policy may settle there instead.
+    """
+    state, terms = problem.process.states[axis], problem.terms
+    x = centre[state.name] + width * np.sinh(_REACH)
+    x = x[(x > state.lo) & (x < state.hi)]
+    payoff = terms.sign * terms.running.evaluate(moderate(problem, {**centre, state.name: x}))
+    if state.name not in terms.running.uses or len(x) < 3 or not np.isfinite(payoff).all():
+        return []
+    here, best = int(np.abs(x - centre[state.name]).argmin()), int(payoff.argmax())
+    trough = payoff[min(here, best) : max(here, best) + 1].min()
+    apart = trough < payoff[here] and payoff[best] > max(payoff[0], payoff[-1])
+    return [float(x[best])] if apart else []
 
 
 def _follow_the_law(problem: ControlProblem, settings: Settings, escapes: bool) -> Settling:
