@@ -128,6 +128,8 @@ def test_switches_far_beyond_the_window():
     found = uncontrolled(state, running="a**2/2 - a*x", controls=controls).switches("a")
     assert len(found) == 2
     covers(found, [0.5, 20])
+    found = uncontrolled(state, running="a**2/2 - a*x", controls={"a": (-1, 40)}).switches("a")
+    covers(found, [-1, 40])
 
 
 def test_a_control_that_pays_only_between_two_nodes():
@@ -135,6 +137,9 @@ def test_a_control_that_pays_only_between_two_nodes():
     solution = uncontrolled(state, running=running, controls={"a": (0, 1)})
     covers(solution.value(x=0.637), 2 - 1e-4 - 2.02 * np.exp(-0.01))
     covers(solution.switches("a"), [0.627, 0.647])
+    brief = {"running": running.replace("x", "t"), "horizon": 1, "discount": 0}
+    solution = uncontrolled(state, controls={"a": (0, 1)}, solver={"tol": 1e-2}, **brief)
+    covers(solution.value(x=0), -4e-6 / 3)
 
 
 def test_a_start_with_a_time_and_a_regime():

@@ -69,7 +69,7 @@ def state_marks(
     passing = _passing_points(problem, axis)
     found = [Marks(passing, np.zeros(len(passing), bool), 0 * passing)]
     found += _degenerate_points(problem, axis, length)
-    found += _narrow_chances(problem, axis, centre, length)
+    found += _narrow_chances(problem, name, (state.lo, state.hi), centre, length)
     for group, more in ((local, []), (others, final), (edges, [])):
         trees = [t for c in group if name in c.uses for t in _cases(problem, c, c in landings)]
         if trees := [tree for tree in (*trees, *more) if name in tree.names]:
@@ -125,36 +125,42 @@ def _degenerate_points(problem: ControlProblem, axis: int, length: float) -> Ite
 
 
 def _narrow_chances(
-    problem: ControlProblem, axis: int, centre: Mapping[str, float], length: float
+    problem: ControlProblem,
+    name: str,
+    ends: tuple[float, float],
+    centre: Mapping[str, float],
+    length: float,
 ) -> Iterator[Marks]:
-    """Yield marks in each narrow range in which the running payoff favours another control.
+    """Yield marks in each narrow range in which a payoff or a drift favours another control.
 
     The data are smooth there, but their maximum over the controls is a bump between two kinks.
     """
-    state, running = problem.process.states[axis], problem.terms.running
-    if running.tree.opaque or state.name not in running.uses:
-        return
-    for control in (c for c in problem.terms.controls if c.name in running.uses):
-        ends = [c.tree for c in control.values if c.uses or np.isfinite(c.evaluate({}))]
-        own = [substitute(running.tree, {control.name: end}) for end in ends[:_MOST_CASES]]
+    for gain in _gains(problem, name):
+        for regime in range(problem.process.regime_count if "regime" in gain.names else 1):
+            at = moderate(problem, {**centre, "regime": regime})
+            try:
+                x = np.unique(roots(gain, name, *ends, at, most=_MOST_FOCI)[1])
+            except TooManyRoots:
+                continue
+            widths, scale = np.diff(x), np.maximum(length, np.abs(x[1:] - centre[name]))
+            for k in np.flatnonzero(widths < _NARROW * scale):
+                points = x[k] + widths[k] * np.array([-1, 0, 0.5, 1, 2])
+                yield Marks(points, np.zeros(5, bool), np.full(5, widths[k] / 8))
+
+
+def _gains(problem: ControlProblem, name: str) -> Iterator[Node]:
+    """Yield how the payoff and the drifts change as a control leaves a bound or a choice."""
+    data = [problem.terms.running, *(state.drift for state in problem.process.states)]
+    for c, control in itertools.product(data, problem.terms.controls):
+        if c.tree.opaque or not {name, control.name} <= c.uses:
+            continue
+        ends = [v.tree for v in control.values if v.uses or np.isfinite(v.evaluate({}))]
+        own = [substitute(c.tree, {control.name: end}) for end in ends[:_MOST_CASES]]
         gains = [second - first for first, second in itertools.pairwise(own)]
         if not control.discrete:
-            slope = derivative(running.tree, control.name)
+            slope = derivative(c.tree, control.name)
             gains += [substitute(slope, {control.name: end}) for end in ends]
-        for gain in (gain for gain in gains if state.name in gain.names):
-            for regime in range(problem.process.regime_count if "regime" in gain.names else 1):
-                at = moderate(problem, {**centre, "regime": regime})
-                try:
-                    x = np.unique(
-                        roots(gain, state.name, state.lo, state.hi, at, most=_MOST_FOCI)[1]
-                    )
-                except TooManyRoots:
-                    continue
-                scale = np.maximum(length, np.abs(x[1:] - centre[state.name]))
-                for k in np.flatnonzero(np.diff(x) < _NARROW * scale):
-                    width = x[k + 1] - x[k]
-                    points = x[k] + width * np.array([-1, 1 / 3, 2 / 3, 2])
-                    yield Marks(points, np.zeros(4, bool), np.full(4, width / 8))
+        yield from (gain for gain in dict.fromkeys(gains) if name in gain.names)
 
 
 def _around_foci(
@@ -216,6 +222,8 @@ def _time_breaks(problem: ControlProblem, centre: Mapping[str, float]) -> list[f
         return []
     at = {**centre, "t": horizon / 2}
     marks = _marks(problem, trees, "t", (0.0, horizon), at, horizon, MOST_DATES + 1, True)
+    chances = _narrow_chances(problem, "t", (0.0, horizon), at, horizon)
+    marks = Marks(*map(np.concatenate, zip(marks, *chances, strict=True)))
     points = _thinned(marks, (0.0, horizon))
     jumps = np.isin(points, marks.points[marks.jumps])
     ends = [

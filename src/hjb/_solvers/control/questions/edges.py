@@ -54,7 +54,12 @@ def _suspected(found: Approximation, name: str, points: Points) -> NDArray:
     """Return nodes around the switches that the rough policy shows beyond the known range."""
     ((state, x),), (lo, hi) = found.grid.items(), known_range(found)[0]
     below, above = (math.ceil(_NEAR_CUT * np.sum(side)) for side in (x < lo, x > hi))
-    x, cells = x[below : len(x) - above], []
+    # Nodes may thin out fast, so those up to the geometric middle of the way to a cut count too.
+    reach = np.sqrt((hi - lo) * np.maximum([lo - x[0], x[-1] - hi], 0)) / 2
+    near = x[
+        (x >= max(lo - reach[0], (lo + x[0]) / 2)) & (x <= min(hi + reach[1], (hi + x[-1]) / 2))
+    ]
+    x, cells = np.union1d(x[below : len(x) - above], near), []
     for regime, t in zip(points["regime"].tolist(), points["t"].tolist(), strict=True):
         at = {state: x, "t": np.full(len(x), t), "regime": np.full(len(x), regime)}
         action, decisions = found.policy(at)

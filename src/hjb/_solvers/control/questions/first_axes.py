@@ -167,7 +167,11 @@ class _Survey:
         for jump in self._process.jumps if self._measure.unsmoothed else ():
             # Mass may rest at an end, and a jump of a fixed size then leaves a step in the density.
             landing, sizes = jump.to.get(name), jump.size.atoms[0]
-            if landing is not None and landing.uses <= {name, "size"} and 0 < len(sizes) <= FEW_ATOMS:
+            if (
+                landing is not None
+                and landing.uses <= {name, "size"}
+                and 0 < len(sizes) <= FEW_ATOMS
+            ):
                 x = np.array(ends)
                 for _ in range(_GENERATIONS):
                     x = np.unique(landing.evaluate({name: x[:, None], "size": sizes}))[:FEW_ATOMS]
