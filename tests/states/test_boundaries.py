@@ -311,3 +311,11 @@ def test_a_barrier_that_starts_to_move_later():
     keys = {"horizon": 2, "running": "t > 1", "terminal": "x - 1", "boundaries": [edge]}
     found = hjb.solve(stated({"x": 0.7}, states={"x": PLANE["x"]}, **keys), tol=1e-4)
     assert_covers(found.value(x=0.7), 0.7, 1e-4)
+
+
+def test_a_state_that_nothing_depends_on_is_left_out_beside_a_curved_edge():
+    states = {**PLANE, "z": State(LINE, volatility=1)}
+    at = {"x": 0.2, "y": 0, "z": 3}
+    solution = hjb.solve(stated(at, states=states, running=1, boundaries=[DISC]))
+    assert_covers(solution.value(**at), 0.48, 1e-3)
+    assert solution.levels[0].nodes < 4000  # a grid of two axes

@@ -85,7 +85,7 @@ def straightened(problem: ControlProblem, point: Mapping[str, float]) -> Chart:
         if not chart.problem.process.boundaries:
             return _without_idle_states(chart)
         usable = usable or (None if _reflects(chart) else chart)
-    return usable or first
+    return _without_idle_states(usable) if usable else first
 
 
 def _reflects(chart: Chart) -> bool:
