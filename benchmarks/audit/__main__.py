@@ -24,15 +24,9 @@ from benchmarks.audit.pairs import PAIRS
 MODULES = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parent)]) if m.name[0] != "_"]
 #: Each module's cases in a full run: fewer where they are slow, and 500 if it is not listed.
 WEIGHTS = {"control": 1200, "horizon": 350, "manufactured": 200, "ruin": 900, "states": 150}
-WEIGHTS["studies"] = 300
-WEIGHTS["pairs"] = len(PAIRS)
-WEIGHTS["questions"] = 200
-WEIGHTS["boundaries"] = 150
-WEIGHTS["claims"] = 60
-WEIGHTS["levy"] = 100
-WEIGHTS["games"] = 200
-WEIGHTS["averages"], WEIGHTS["mean_variance"] = 250, 60
-WEIGHTS["dates"] = WEIGHTS["integers"] = 150
+WEIGHTS |= {"studies": 300, "questions": 200, "boundaries": 150, "claims": 60, "levy": 100}
+WEIGHTS |= {"games": 200, "averages": 250, "mean_variance": 60, "dates": 150, "integers": 150}
+WEIGHTS |= {"pairs": len(PAIRS)}
 CASES = {module: WEIGHTS.get(module, 500) for module in MODULES}
 #: The modules that draw from no family: they manufacture a solution, or check an identity.
 WITHOUT_FAMILIES = [
@@ -58,7 +52,8 @@ def plan(families: Sequence[str], count: int | None, first: int) -> list[tuple[s
 def matching(module: str, word: str, first: int) -> Iterator[int]:
     last = first
     for seed in itertools.count(first):
-        if word in family_of(draw(module, seed), module):
+        pair = " with ".join(PAIRS[seed % len(PAIRS)])
+        if word in (pair if module == "pairs" else family_of(draw(module, seed), module)):
             last = seed
             yield seed
         elif seed > last + 500:

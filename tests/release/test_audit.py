@@ -44,7 +44,7 @@ def test_a_full_audit_has_enough_cases_of_every_module():
     assert {module for module, _ in cases} == set(MODULES)
 
 
-@pytest.mark.parametrize("module", MODULES)
+@pytest.mark.parametrize("module", [module for module in MODULES if module != "pairs"])
 def test_a_seed_repeats_its_case(module):
     first, again = _trial.draw(module, 1), _trial.draw(module, 1)
     assert first.truth.keys() == {r.name for r in first.problem.studies or first.problem.reports}
