@@ -424,7 +424,7 @@ def bermudan(rng):
 
 
 FAMILIES = {dividends: 4, claims: 2, real_option: 4, regulator: 4, injections: 3, resets: 2}
-FAMILIES |= {buffer: 2, merton: 1, plane: 0.5, exchange: 0.5, queue: 2, bermudan: 2}
+FAMILIES |= {buffer: 2, merton: 1, plane: 0.5, exchange: 0.5, queue: 2, bermudan: 1}
 
 
 def draw(rng):

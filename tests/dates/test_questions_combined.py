@@ -116,6 +116,8 @@ def test_rights_that_a_rule_uses_at_dates():
     solution = hjb.solve(option(states=states, impulses=[use], report=report))
     used = solution.expectation(actions={"use": 1}, policy={"use": "s < 90"}, s=100, n=2)
     assert covers(used, stats.norm.cdf(score(90, np.array([0.5, 1]))).sum(), 1e-2)
+    now = solution.expectation(actions={"use": 1}, policy={"use": 1}, s=80, n=[0, 2], t=1)
+    assert now.value == pytest.approx([0, 1], abs=1e-9)
 
 
 def test_a_whole_number_beside_a_continuous_state():
@@ -143,3 +145,12 @@ def test_simulation_agrees():
         solution = hjb.solve(problem, tol=1e-4)
         own, paths = solution.report()["p"], hjb.simulate(solution, paths=2000).report()["p"]
         assert np.all(np.abs(own.value - paths.value) <= own.error + paths.error)
+
+
+def test_each_whole_number_has_its_own_threshold():
+    growing = hjb.State((0, np.inf), drift="0.02*s", volatility="0.2*s")
+    states, n = {"s": growing, "n": hjb.State((1, 2), integer=True)}, np.array([1, 2])
+    report = {"v": {"of": "expectation", "stop": 1, "discount": 0.1, "at": {"s": 60, "n": n}}}
+    keys = {"states": states, "stop": "s - 100/n", "report": report}
+    solution, power = hjb.solve(option(horizon=None, discount=0.1, **keys)), 5**0.5
+    assert covers(solution.report()["v"], (0.6 * n * (power - 1) / power) ** power, 1e-2)

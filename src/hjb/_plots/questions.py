@@ -38,7 +38,7 @@ def plot(
     figure, (axes,) = new_figure(size=(6.4, 4.4))
     if report.of == "thresholds" and problem._threshold_state() is None:
         _boundaries(axes, solution, report, given)
-    elif report.of in _ACROSS:
+    elif report.of in _ACROSS or (report.of == "atoms" and problem.process.all_whole):
         lines = {n: _line(solution, report, n, given, _POINTS[len(names) > 1]) for n in names[:2]}
         (_curve if len(names) == 1 else _map)(axes, solution, report, lines)
     else:
@@ -56,21 +56,25 @@ def _line(
     """Return points across the range of a state: its window, the report's points, and a margin."""
     problem = solution.problem
     state = problem.process.states[problem.process.names.index(name)]
-    if state.integer:
-        raise InputError(f"plot: show cannot draw along the whole number {name}. Print the report.")
     if name in given:
         key = f"plot: window.{name}"
         lo, hi = (problem.scope.number(end, key) for end in keys.items(given[name], key, 2))
         if not state.lo <= lo < hi <= state.hi:
             raise InputError(f"{key} must be a range inside the domain, with the lower end first.")
-        return np.linspace(lo, hi, count)
+        return _whole(lo, hi, count) if state.integer else np.linspace(lo, hi, count)
     held = [*solution.window[name], *np.ravel(report.at[name])]
     if len(problem.process.states) == 1:
         held += list(solution.thresholds().value)
     margin = (np.ptp(held) or abs(held[0]) or 1.0) * (0.2 if report.of in _ACROSS[:2] else 0.6)
     lo, hi = max(min(held) - margin, state.lo), min(max(held) + margin, state.hi)
+    if state.integer:
+        return _whole(lo, hi, count)
     # A density or a payoff may be infinite just on an end.
     return np.linspace(lo, hi, 2 * count + 1)[1::2]
+
+
+def _whole(lo: float, hi: float, count: int) -> NDArray:
+    return np.unique(np.rint(np.linspace(np.floor(lo), np.ceil(hi), count)))
 
 
 def _first(report: Report) -> dict[str, Any]:
@@ -84,7 +88,7 @@ def _rough(solution: Any, report: Report, at: Mapping[str, Any]) -> Any:
 def _curve(axes: Axes, solution: Any, report: Report, lines: Mapping[str, NDArray]) -> None:
     ((name, x),) = lines.items()
     found = _rough(solution, report, lines)
-    axes.plot(x, found.value, color=color(0))
+    axes.plot(x, found.value, ".:" if solution.problem.process.integers else "-", color=color(0))
     axes.fill_between(x, found.value - found.error, found.value + found.error, alpha=0.2, lw=0)
     same = np.ones(np.size(report.at[name]), bool)
     for other in report.at.keys() - {name}:
@@ -92,7 +96,7 @@ def _curve(axes: Axes, solution: Any, report: Report, lines: Mapping[str, NDArra
     own = solution._result(report).value[same]
     axes.plot(np.ravel(report.at[name])[same], own, "o", color=color(1), label="reported")
     axes.set(xlabel=text(name), ylabel=report.of.replace("_", " "))
-    if report.of == "density":
+    if report.of in ("density", "atoms"):
         axes.set_ylim(bottom=0)
     legend(axes)
 
@@ -100,7 +104,11 @@ def _curve(axes: Axes, solution: Any, report: Report, lines: Mapping[str, NDArra
 def _map(axes: Axes, solution: Any, report: Report, lines: Mapping[str, NDArray]) -> None:
     (first, x), (second, y) = lines.items()
     found = _rough(solution, report, {first: x, second: y[:, None]})
-    heat = axes.contourf(x, y, found.value, levels=14)
+    heat: Any
+    if solution.problem.process.integers:  # nothing lies between two whole numbers
+        heat = axes.pcolormesh(x, y, found.value, shading="nearest")
+    else:
+        heat = axes.contourf(x, y, found.value, levels=14)
     axes.figure.colorbar(heat, ax=axes, label=report.of.replace("_", " "))
     axes.set(xlabel=text(first), ylabel=text(second))
     axes.grid(False)

@@ -25,9 +25,11 @@ from hjb._solvers.control.questions.design import COARSEST, Design, design
 from hjb._solvers.control.questions.feedback import Feedback, OneSided, Rules
 from hjb._solvers.control.questions.first_axes import centre_of, first_axes
 from hjb._solvers.control.questions.known import known_range
+from hjb._solvers.control.questions.layered_policy import InLayers
 from hjb._solvers.control.questions.measure import Measure
 from hjb._solvers.control.questions.optimal import Optimal
 from hjb._solvers.control.questions.whole_policy import OnWholeNumbers
+from hjb._statements.control import ControlProblem
 
 Window = dict[str, tuple[float, float]]
 #: Takes an approximation and a window, and returns a more accurate one on it, or None.
@@ -125,9 +127,18 @@ def _policy(found: Approximation, measure: Measure) -> Feedback:
     rules = measure.question.rules
     if rules is not None and not measure.question.one_sided:
         return Rules(found.problem, rules)
-    kind = OnWholeNumbers if found.problem.process.all_whole else Optimal
-    optimal = kind(found, centre_of(found, measure))
+    optimal = _kind(found.problem)(found, centre_of(found, measure))
     return optimal if rules is None else OneSided(Rules(found.problem, rules), optimal)
+
+
+def _kind(problem: ControlProblem) -> type[Optimal]:
+    """Return the class that reads a problem's computed policy most accurately."""
+    process, terms = problem.process, problem.terms
+    if process.all_whole:
+        return OnWholeNumbers
+    few = all(terms.action_times) or (math.isinf(terms.horizon) and not terms.singular)
+    beside = process.integers and len(process.states) == len(process.integers) + 1
+    return InLayers if beside and few else Optimal
 
 
 def _endless_numbers(found: Approximation) -> list[str]:

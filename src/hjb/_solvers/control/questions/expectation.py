@@ -168,7 +168,10 @@ class Expectation(Measure):
                         labels = passage.labels({**near, "t": np.full(len(share), step.t)})
                         for label, option in passage.options.items():
                             own = reader(advance(option(history, size), size, mesh))
-                            values = np.where(labels == label, own, values)
+                            is_open = (
+                                label == CONTINUE or reader(chain.actions[label].open * 1.0) > 0.5
+                            )
+                            values = np.where((labels == label) & is_open, own, values)
                     found[j] += share * values
             if probing and share.max() > 0.5:
                 fields.append(np.abs(w))
