@@ -246,3 +246,20 @@ def test_atoms_with_dates_are_refused_by_name():
     solution = uncontrolled(hjb.State((-INF, INF), 0, 1), horizon=1, events=events)
     with pytest.raises(hjb.InputError, match="dates"):
         solution.atoms(start={"x": 0}, after=0.7)
+
+
+def test_a_region_of_one_point_is_reached_before_a_horizon():
+    problem = hjb.ControlProblem(
+        sense="max",
+        horizon=1,
+        discount=0.05,
+        states={"s": hjb.State((0, INF), "0.05*s", "0.3*s")},
+        stop="max(100 - s, 0)",
+        opponent={"stop": "max(100 - s, 0) + 5"},
+        report={"value": {"of": "value", "at": {"s": 110}}},
+    )
+    # Until late the seller cancels just at the strike, so a path ends on first reaching it.
+    found = hjb.solve(problem, tol=1e-3).expectation(stop=1, horizon=0.5, s=110)
+    far, drift, spread = np.log(1.1), 0.0025, 0.3 * 0.5**0.5
+    low, high = stats.norm.cdf([(-far - drift) / spread, (-far + drift) / spread])
+    assert abs(found.value - low - 1.1 ** (-1 / 9) * high) <= found.error < 0.05

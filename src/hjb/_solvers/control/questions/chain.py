@@ -124,7 +124,8 @@ class Chain:
     def _labels(self) -> NDArray:
         """Return the action at each node. One that is taken just on a mark goes to its twins."""
         labels, mesh = self._instant(self.at), self.mesh
-        if self._policy.fitted and self.problem.terms.action_names and not mesh.process.integers:
+        marked = self._policy.fitted or (self._policy.computed and len(mesh.axes) == 1)
+        if marked and self.problem.terms.action_names and not mesh.process.integers:
             (name,), knots = mesh.process.names, mesh.knots[0]
             marks = self._policy.moved(self._policy.marks(0, 0.0, 1.0)) if len(knots) else knots
             marks = marks[(marks > mesh.axes[0][0]) & (marks < mesh.axes[0][-1])]

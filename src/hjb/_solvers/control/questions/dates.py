@@ -91,6 +91,20 @@ class Passage:
         parts = [Affine(shares[k], np.zeros(size)).after(own) for k, own in options.items()]
         return options, Affine(sum(p.matrix for p in parts), np.sum([p.paid for p in parts], 0))
 
+    def _crossed(self, labels: NDArray, wanted: NDArray) -> tuple[int, NDArray]:
+        """Return the axis along which most cells hold an edge, and the first nodes of those.
+
+        The means along one axis make each line's integral right, so a second would count twice.
+        """
+        mesh, found = self._chain.mesh, []
+        for k, d in enumerate(self._chain.scheme.stencil.directions):
+            knot = np.isin(np.arange(len(mesh.axes[k])), mesh.knots[k])
+            gap = mesh.spread(k, knot & np.roll(knot, -1))  # between twins, an edge has no error
+            (i,) = np.nonzero((d.right > 0) & ~gap & (not mesh.process.states[k].integer))
+            j = i + d.stride
+            found.append((k, i[(labels[i] != labels[j]) & (wanted[i] != wanted[j])]))
+        return max(found, key=lambda pair: len(pair[1]))
+
     def _shares(self, labels: NDArray, wanted: NDArray, used: int) -> dict[int, Any]:
         """Return for each label the matrix by which its option enters the nodes."""
         chain, size = self._chain, len(labels)
@@ -100,21 +114,18 @@ class Passage:
             is_open[label] = chain.actions[label].open
         # Each entry is a label, a row, a column and a weight.
         entries = [np.array([labels, nodes, nodes, np.ones(size)])]
-        for state, d in zip(mesh.process.states, chain.scheme.stencil.directions, strict=True):
-            (i,) = np.nonzero((d.right > 0) & (not state.integer))
-            i = i[(labels[i] != labels[i + d.stride]) & (wanted[i] != wanted[i + d.stride])]
-            j, x = i + d.stride, chain.at[state.name]
-            line = {state.name: (x[i], x[j])}
-            s = edge_shares(read, select(chain.at, i), wanted[i], line, _ROUNDS)
-            for near, far, rest in ((i, j, 1 - s), (j, i, s)):
-                # The integrals of the near hat times either hat, over the far side of the edge.
-                volume = (d.left[near] + d.right[near]) / 2 / d.right[i]
-                for owner, sign in ((far, 1), (near, -1)):
-                    for node, weight in ((near, rest**3 / 3), (far, rest**2 / 2 - rest**3 / 3)):
-                        column = np.where(is_open[labels[owner], node], node, owner)
-                        entries.append(
-                            np.array([labels[owner], near, column, sign * weight / volume])
-                        )
+        axis, i = self._crossed(labels, wanted)
+        d, name = chain.scheme.stencil.directions[axis], mesh.process.names[axis]
+        j, x = i + d.stride, chain.at[name]
+        line = {name: (x[i], x[j])}
+        s = edge_shares(read, select(chain.at, i), wanted[i], line, _ROUNDS)
+        for near, far, rest in ((i, j, 1 - s), (j, i, s)):
+            # The integrals of the near hat times either hat, over the far side of the edge.
+            volume = (d.left[near] + d.right[near]) / 2 / d.right[i]
+            for owner, sign in ((far, 1), (near, -1)):
+                for node, weight in ((near, rest**3 / 3), (far, rest**2 / 2 - rest**3 / 3)):
+                    column = np.where(is_open[labels[owner], node], node, owner)
+                    entries.append(np.array([labels[owner], near, column, sign * weight / volume]))
         every = np.concatenate(entries, axis=1)
         found = {}
         for label in (CONTINUE, *np.unique(labels).tolist()):

@@ -74,7 +74,7 @@ class Optimal(Feedback):
         self.known = known_range(found)
         self._decisions = KnownDecisions(found, self.known)
         self._regions_at: dict[tuple[int, float], _Regions] = {}
-        fixed = self._fixed_marks() if self.fitted else np.empty((2, 0))
+        fixed = self._fixed_marks() if self.fitted else self._lone_points()
         self._marks: NDArray = fixed[0]
         self._errors: NDArray = fixed[1]
 
@@ -88,6 +88,18 @@ class Optimal(Feedback):
                 found.append(np.array([points.value, points.error]))
         every = np.concatenate(found, axis=1)
         return every[:, np.argsort(every[0])]
+
+    def _lone_points(self) -> NDArray:
+        """Return the regions that are one point at some time, which only a mark can catch.
+
+        The kink of a payoff holds such a point, so it has no error.
+        """
+        points: list[float] = []
+        for _, (edges, _, labels, on_edges) in self._sampled():
+            left, right = (edges.searchsorted(edges, side) for side in ("left", "right"))
+            alone = (labels[left] == CONTINUE) & (labels[right] == CONTINUE)
+            points += edges[alone & (on_edges != CONTINUE)].tolist()
+        return np.array([np.unique(points), 0 * np.unique(points)])
 
     def _regions(self, regime: int, t: float) -> _Regions:
         if (regime, t) not in self._regions_at:
