@@ -13,6 +13,9 @@ export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 export VECLIB_MAXIMUM_THREADS := 1
 
+# An editable install has no bytecode, and under PYTHONDONTWRITEBYTECODE it never gets any.
+COMPILE = $(BIN)/python -m compileall -q src
+
 .PHONY: demo test lint docs bench audit test-oldest test-newest test-install clean
 .PRECIOUS: $(VENV)/has-%
 
@@ -20,6 +23,7 @@ demo: $(VENV)/has-hjb
 	$(BIN)/python examples/investment.py
 
 test: $(VENV)/has-test
+	@$(COMPILE)
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/has-lint
@@ -32,6 +36,7 @@ docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict $(ARGS)
 
 bench: $(VENV)/has-hjb $(VENV)/peers/installed
+	@$(COMPILE)
 	$(BIN)/python -m benchmarks --peers $(VENV)/peers/bin/python $(ARGS)
 
 audit: $(VENV)/has-audit

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 #: The shares of a step that are tried where the whole step loses, or is forbidden.
 _BACKTRACK = np.append(0, 0.5 * 0.2 ** np.arange(9))[:, None]
+_BLOCK = 2**15  # nodes tested at once, which bounds the memory on a large grid
 _MOST_RISE = 50.0
 _SHARES = 0.9 ** np.arange(120)[:, None]  # of a step: the first with a moderate rate is taken
 _ROUNDING = 1e-13  # of a control: a step this short is taken without a test
@@ -54,7 +55,10 @@ def take_explicit(
         if not (left.any() or generator.walls):  # without differences, the closed form is exact
             search.choice = list(new)
             return left
-    held, offered = objective(list(np.stack([old, new], 1)), np.arange(len(left)))
+    blocks = np.array_split(np.arange(len(left)), 1 + len(left) // _BLOCK)
+    held, offered = np.hstack(
+        [objective(list(np.stack([old[:, k], new[:, k]], 1)), k) for k in blocks]
+    )
     active = ~left if search.options.idle is None else ~left & ~search.options.idle
     short = (np.abs(new - old) <= _ROUNDING * np.abs(old)).all(axis=0)
     taken = ((offered >= held) | short) & (offered > -np.inf) & active
