@@ -38,7 +38,7 @@ def investment():
         (audit.regulator, (2, "regimes"), 0),
         (audit.rotated, ("singular",), 11),
         (audit.rotated, ("singular",), 17),
-        (audit.rotated, ("impulse",), 21),
+        pytest.param(audit.rotated, ("impulse",), 21, marks=pytest.mark.slow),
         (audit.rotated, ("jumps",), 4),
     ],
 )

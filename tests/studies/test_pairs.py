@@ -9,7 +9,7 @@ from benchmarks.audit._features import statement
 
 #: These are slow to solve or to simulate, and are left to the audit.
 SLOW = {"two states", "three states", "whole numbers", "a choice of noise", "a levy density"}
-SLOW |= {"an impulse", "a singular control"}
+SLOW |= {"an impulse", "a singular control", "a controlled jump"}
 QUICK = [k for k, pair in enumerate(pairs.PAIRS) if SLOW.isdisjoint(pair)]
 
 

@@ -29,7 +29,7 @@ from hjb._statements.process import landings_of
 _MOST_LANDINGS = 48
 MOST_MARKED_DATES = 64  # at which a break that moves with time gets a mark
 _MOST_FOCI = 24
-_POINT = 1e-11  # of the length: a figure this small is below the accuracy of its focus
+_POINT = 1e-11  # of the length: a spike this narrow is below the accuracy of a focus
 _FOCUS_REACH = 1e3  # lengths, within which small figures in several states are sought
 _NEAREST = 1e-6  # lengths: the nearest mark to a point where the noise dies
 _MOST_CASES = 16  # of the controls at their bounds
@@ -185,10 +185,10 @@ def _around_foci(
         for focus in foci(each, box)[:_MOST_FOCI].tolist():
             through = dict(zip(list(box)[1:], focus[1:], strict=True))
             line = [substitute(tree, through) for tree in each if tree.names & through.keys()]
-            marks = _marks(problem, line, state.name, box[state.name], centre, length, _MOST_FOCI)
+            # The line misses the tip of a cone by the focus's rounding, which looks like a spike.
+            where = state.name, box[state.name], centre, length, _MOST_FOCI
+            marks = _marks(problem, line, *where, narrowest=_POINT * length)
             offsets = marks.points - focus[0]
-            if np.abs(offsets).min(initial=np.inf) < _POINT * length:
-                continue  # the tip of a cone, which the line misses only by the focus's rounding
             near = np.abs(offsets) < _NARROW * max(length, abs(focus[0] - centre[state.name]))
             if (offsets[near] > 0).any() and (offsets[near] < 0).any():
                 kept = near | (marks.room > 0)
@@ -257,6 +257,7 @@ def _marks(
     length: float,
     most: int,
     whole: bool = False,
+    narrowest: float = 0.0,
 ) -> Marks:
     regimes = {"regime": np.arange(problem.process.regime_count)}
 
@@ -268,7 +269,7 @@ def _marks(
         graded, room = [np.empty(0)], [0 * found.points]
         for spike in spikes(trees, *where, centre=centre[name], length=length):
             scale = max(min(length, ends[1] - ends[0]), abs(spike.position - centre[name]))
-            if spike.width < _NARROW * scale:
+            if narrowest <= spike.width < _NARROW * scale:
                 graded.append(spike.marks(scale / 8))
                 room.append(np.abs(graded[-1] - spike.position) / 2)
         points = np.concatenate([found.points, *graded])
