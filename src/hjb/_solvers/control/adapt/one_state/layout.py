@@ -24,6 +24,9 @@ from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.equation.marks import state_marks
 from hjb._statements.control import ControlProblem
 
+_END_CHANGE = (
+    1e-7  # of the value: the least change across an end's first cell, at its present slope
+)
 FIRST_REACH, LAST_REACH = 1e3, 1e48
 MOST_CELLS = 6000  # of a coarsest grid
 _PER_CELL = 0.35  # e-folds of the value
@@ -319,6 +322,10 @@ class Layout:
             bad = (any_end | (speed[:, 0] < 0.7 * speed[:, 1])) & (bend[:, 0] > 1.25 * bend[:, 1])
             bad &= lost[:, 0] > np.maximum(allowed, 1e-13 * np.abs(v[:, 1]))
             least = max(1e-11 * abs(end), 1e-80 * self.span)
+            if any_end and bad.any():
+                # The bend may be only the scheme's, and then so fine a cell would hold no digits.
+                share = np.abs(field.v[:, ::step][bad, 0]) / (np.ptp(v[bad], axis=1) + 1e-300)
+                least = max(least, _END_CHANGE * np.ptp(d) * float(share.min()))
             if bad.any() and d[1] > 10 * least:
                 first, second = lost[bad][lost[bad, 0].argmax()]
                 power = np.clip(np.log(max(second / first, 1.0)) / np.log(d[3] / d[1]), 0.1, 2)
