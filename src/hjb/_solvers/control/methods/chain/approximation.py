@@ -21,6 +21,7 @@ from hjb._solvers.control.equation.points import Points
 from hjb._statements.control import ControlProblem
 
 _ROUNDING = 1e-14  # relative to the values around a point
+_SECOND_ORDER = 3.0  # the least ratio of successive changes that shows it
 _FOURTH_ORDER = 11.0, 20.0  # the ratios of successive changes that count as 16
 #: Of the last change. A third-order part that those ratios let pass leaves less than half of this.
 _LEFT = 0.08
@@ -106,6 +107,11 @@ class ChainApproximation(Approximation):
         steps = np.diff(samples[-4:], axis=0)
         with np.errstate(all="ignore"):
             ratios = steps[:-1, 0] / steps[1:, 0]
+        # A smooth system shows a low order only until the steps resolve its start, and that order
+        # drifts, so it cannot be extrapolated away.
+        if self._kind == SMOOTH and len(ratios):
+            early = np.abs(ratios[-1]) < _SECOND_ORDER
+            error = np.where(early, np.maximum(error, np.abs(steps[-1, 0])), error)
         shown = ((ratios > _FOURTH_ORDER[0]) & (ratios < _FOURTH_ORDER[1])).all(axis=0)
         own = _LEFT * np.maximum(np.abs(steps[-1, 0]), np.abs(steps[-2, 0]) / 16)
         better = shown & (own < error) & (len(samples) > 4)
