@@ -315,3 +315,9 @@ def test_a_moment_beyond_floating_point_is_refused():
     law = to_law({"of": {"law": "lomax", "c": 1.5}, "map": "min(size, 1e250)"})
     with pytest.raises(SolveError, match="too large for floating point"):
         law.moment(3)
+
+
+def test_a_curved_map_of_a_heavy_compound_owns_the_error_of_its_mean():
+    total = {"compound": {"law": "lomax", "c": 1.25}, "count": {"law": "poisson", "mu": 5}}
+    law = hjb.to_law({"of": total, "map": "sqrt(size)**2"})
+    assert abs(law.mean() - 20) <= law.mean_error < 1e-3

@@ -214,6 +214,10 @@ class Mapped(Mix):
         error = super()._far_error(x)
         if min(self._indices) > 1:
             error += self._unlisted(1) + (self._carried.lost_above(x) if self._carried else 0.0)
+            endless = (isinstance(p, Curve) and np.isinf(p.support[1]) for _, p in self._parts)
+            if self._carried and any(endless):
+                # A curve's table integrates the density, so a step in a computed tail is lost.
+                error += self._carried.of_moment(1)
         return error
 
     def _error_within(self, low: Array, high: Array) -> Array:
