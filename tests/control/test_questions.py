@@ -132,6 +132,13 @@ def test_switches_far_beyond_the_window():
     covers(found, [-1, 40])
 
 
+def test_no_switches_where_the_value_has_reached_its_limit():
+    # The cap on dividends is so low that the insurer never keeps all of its risk.
+    state = hjb.State((0, INF), "0.976*a - d", "2.67*a", hjb.Value(0))
+    keys = {"sense": "max", "discount": 0.1, "controls": {"a": (0, 1), "d": (0, 0.985)}}
+    assert not len(uncontrolled(state, running="d", **keys).switches("a"))
+
+
 def test_a_control_that_pays_only_between_two_nodes():
     state, running = hjb.State((-INF, INF), 0, np.sqrt(2)), "a*((x - 0.637)**2 - 1e-4)"
     solution = uncontrolled(state, running=running, controls={"a": (0, 1)})

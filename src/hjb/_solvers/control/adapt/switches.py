@@ -12,12 +12,16 @@ from hjb._results import Estimate
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import decision_range
+from hjb._solvers.control.equation.points import Points
 
 _MOST_NODES = 1500  # of the scan
 _SECTIONS = np.linspace(0, 1, 33)
 _ROUNDS = 5  # which narrow a cell down to 3e-8 of its width
 _STANDS_OUT = 4.0  # times the slopes beside it: a cell that may hold a jump
 _DISTANCES = 2.0 ** np.arange(-26, 5)  # in cells, at which the sides are looked at
+#: Shares of the value and of its range, below which it counts as constant. The first leaves room
+#: for second differences on a fine grid, the second for a value with a large constant part.
+_FLAT, _FLAT_IN_RANGE = 1e-10, 1e-6
 _INSIDE, _LOWER, _UPPER = range(3)
 
 
@@ -56,6 +60,7 @@ def switches(found: Approximation, name: str, regime: int, t: float, within: NDA
     x = np.union1d(nodes[(nodes > within[0]) & (nodes < within[1])], within)
     x = x[np.unique(np.linspace(0, len(x) - 1, _MOST_NODES).astype(int))]
     x, in_force = _where_in_force(found, line, x, regime, t)
+    in_force &= ~undecided(found, name, line.at(x))
     u, error, kind = np.zeros((3, len(x)))
     if in_force.any():
         u[in_force], error[in_force], kind[in_force], _ = line.read(x[in_force])
@@ -75,6 +80,28 @@ def switches(found: Approximation, name: str, regime: int, t: float, within: NDA
     for edge in (*within, *found.thresholds(regime, t, None).value):
         kept &= np.abs(position - edge) > np.maximum(errors, 2 * reached)
     return _merged(position[kept], errors[kept] + reached[kept])
+
+
+def undecided(found: Approximation, name: str, at: Points) -> NDArray:
+    """Return which of some sorted points lie in a tail where only rounding sets the control.
+
+    There the value has reached its limit, so a control that acts through the motion alone is chosen
+    by differences that are noise.
+    """
+    terms, jumps = found.problem.terms, found.problem.process.jumps
+    direct = [terms.running, terms.discount, *(jump.payoff for jump in jumps)]
+    direct += [move.payoff for move in terms.impulses]
+    direct += [bound for control in terms.controls for bound in control.values]
+    if any(c is not None and name in c.uses for c in direct):
+        return np.zeros(len(at["t"]), bool)
+    v = found.rough_value(at)
+
+    def leading(v: NDArray) -> NDArray:
+        noise = min(_FLAT * abs(v[0]), _FLAT_IN_RANGE * np.ptp(v))
+        flat = np.logical_and.accumulate(np.abs(v - v[0]) <= noise)
+        return flat & (flat.sum() > 2)
+
+    return leading(v) | leading(v[::-1])[::-1]
 
 
 def _where_in_force(

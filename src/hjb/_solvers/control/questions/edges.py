@@ -11,7 +11,7 @@ from hjb._errors import SolveError, warn
 from hjb._results import Estimate
 from hjb._solvers.control.adapt.aims import ALONG_A_LINE, DERIVED, threshold_aim
 from hjb._solvers.control.adapt.approximation import Approximation, Crossings, Line
-from hjb._solvers.control.adapt.switches import switches
+from hjb._solvers.control.adapt.switches import switches, undecided
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import decision_range, restated
 from hjb._solvers.control.equation.points import Points, line_points, read_points
@@ -65,7 +65,7 @@ def _suspected(found: Approximation, name: str, points: Points) -> NDArray:
         action, decisions = found.policy(at)
         bounds, u = decision_range(found.problem, name, at | decisions), decisions[name]
         kind = u if bounds.choices is not None else 1 * (u >= bounds.hi) - (u <= bounds.lo)
-        goes_on = action + 1 == CONTINUE
+        goes_on = (action + 1 == CONTINUE) & ~undecided(found, name, at)
         cells += np.flatnonzero((np.diff(kind) != 0) & goes_on[1:] & goes_on[:-1]).tolist()
     nodes = x[np.clip(np.add.outer(cells, [-2, 3]), 0, len(x) - 1).astype(int)].ravel()
     return nodes[(nodes < lo) | (nodes > hi)]
