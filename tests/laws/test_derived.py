@@ -319,5 +319,5 @@ def test_a_moment_beyond_floating_point_is_refused():
 
 def test_a_curved_map_of_a_heavy_compound_owns_the_error_of_its_mean():
     total = {"compound": {"law": "lomax", "c": 1.25}, "count": {"law": "poisson", "mu": 5}}
-    law = hjb.to_law({"of": total, "map": "sqrt(size)**2"})
+    law = to_law({"of": total, "map": "sqrt(size)**2"})
     assert abs(law.mean() - 20) <= law.mean_error < 1e-3
