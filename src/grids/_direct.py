@@ -21,6 +21,9 @@ Factor = Callable[[Operator, Mesh], Solver]
 _REACH = 2  # of the second-order upwind stencil
 _MANY_LINKS = 24  # per unknown
 _WIDE_WORK = 1e-4  # for each multiplication in factoring a band
+#: Blocks that hold this share of all entries fill most of the factors, which LAPACK then finds
+#: about three times faster than SuperLU. The limit on the unknowns keeps the matrix to 72 MB.
+_FILLED, _MOST_DENSE = 0.2, 3000
 _NOTHING = 1e-30  # weights left out of the factors; the residual still has them
 
 
@@ -33,7 +36,9 @@ class SingularOperator(ArithmeticError):
 
 def factor(rows: Operator, mesh: Mesh, spend: Spend | None = None) -> Solver:
     """Return a function that solves ``M x = b``, for the matrix of `rows`."""
-    if any(isinstance(block.matrix, np.ndarray) for block in rows.blocks):
+    filled = sum(block.matrix.size for block in rows.blocks) > _FILLED * mesh.size**2
+    full = any(isinstance(block.matrix, np.ndarray) for block in rows.blocks)
+    if full or (filled and mesh.size <= _MOST_DENSE):
         return _dense(rows)
     if not (rows.links or rows.blocks) and all(abs(offset) <= _REACH for offset in rows.bands):
         return _banded(rows)
@@ -144,7 +149,7 @@ def _wide(rows: Operator, mesh: Mesh, spend: Spend | None) -> Solver:
 
 
 def _dense(rows: Operator) -> Solver:
-    """Factor equations that a full block makes dense."""
+    """Factor equations that their blocks make dense."""
     matrix = Operator(rows.kill, rows.source, rows.bands, rows.links).matrix().toarray()
     for block in rows.blocks:
         table = block.matrix if isinstance(block.matrix, np.ndarray) else block.matrix.toarray()

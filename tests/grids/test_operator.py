@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import grids
 
@@ -53,3 +54,14 @@ def test_weights_give_mixed_derivatives_of_cubics_exactly():
     (x, y), (a, b) = grid.points(), np.array([[0.3, 1.7], [2.2, 1.1]])
     index, weights = grid.weights([a, b], 3, orders=[2, 1])
     assert (weights * (x**3 * y**2)[index]).sum(axis=0) == pytest.approx(12 * a * b)
+
+
+@pytest.mark.parametrize("reach", [2, 15])
+def test_sparse_blocks_are_solved_however_much_they_fill(reach):
+    grid = grids.TensorGrid([np.linspace(0, 1, 60)])
+    (x,) = grid.points()
+    operator = grid.operator([0.3], [1], {}, kill=1, source=np.sin(x))
+    jumps = sparse.csr_array(np.tri(60, k=-1) - np.tri(60, k=-1 - reach))
+    operator.blocks.append(grids.Block(jumps, jumps.sum(axis=1), 1 + x))
+    found = grids.factor(operator, grids.Mesh((x,)))(operator.source)
+    assert np.abs(operator.residual(found)).max() < 1e-9
