@@ -35,8 +35,16 @@ def draw(rng):
 
 @functools.cache
 def _control_models():
-    names = hjb.models()
-    return [name for name in names if isinstance(hjb.model(name), hjb.ControlProblem)]
+    """Return those whose every term the restatements rewrite. `pairs` restates the others."""
+
+    def is_plain(problem):
+        process, terms = problem.process, problem.terms
+        dated = len(terms.dates) or any(jump.payoff for jump in process.jumps)
+        other = process.boundaries or process.integers or process.densities or terms.criterion
+        return terms.is_plain and not (dated or other)
+
+    problems = {name: hjb.model(name) for name in hjb.models()}
+    return [n for n, p in problems.items() if isinstance(p, hjb.ControlProblem) and is_plain(p)]
 
 
 @functools.cache

@@ -247,3 +247,12 @@ def test_a_start_at_which_ruin_is_certain():
     statement = hjb.model("dynamic-excess-of-loss", **parameters)
     exact = statement.model.exact(**statement.model_parameters)["value"]
     assert_solves(statement, [39615.4, 58361.5], lambda x: exact(x=x), tol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::hjb.HJBWarning")
+def test_a_control_is_unknown_where_the_value_has_reached_its_limit():
+    keys = {"discount": 0.1, "running": "d", "controls": {"a": (0, 1), "d": (0, 0.985)}}
+    statement = problem("max", HALF_LINE, "0.976*a - d", "2.67*a", hjb.Value(0), **keys)
+    share = hjb.solve(statement, tol=1e-4, window={"x": (0, 10)}).control("a", x=[20, 440])
+    assert share.error[0] < 1e-2
+    assert abs(share.value[1] - share.value[0]) <= share.error.sum()

@@ -1,6 +1,7 @@
 """Read values, derivatives, decisions and thresholds off a sequence of grids, with errors."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from hjb._solvers.control.adapt.one_state.approximation import SEARCH, OneStateA
 from hjb._solvers.control.adapt.one_state.features import Feature
 from hjb._solvers.control.adapt.one_state.layout import Layout
 from hjb._solvers.control.adapt.one_state.level import AxisField, Effort, solve_on
+from hjb._solvers.control.adapt.switches import undecided
 from hjb._solvers.control.adapt.truncation import Check
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.discrete.effort import SearchEffort
@@ -187,7 +189,25 @@ class GridApproximation(OneStateApproximation):
         return jump
 
     def decision(self, at: Points, name: str) -> Estimate:
-        """Return a control or a ``choose`` variable."""
+        """Return a control or a ``choose`` variable. Where rounding sets it, it may be anything."""
+        found, x = self._decision(at, name), self.finest.x
+        if name not in self._undecided:
+            place = {self._name: x, "t": np.zeros(len(x))}
+            regimes = (np.full(len(x), j) for j in range(len(self.finest.v)))
+            self._undecided[name] = np.array(
+                [undecided(self, name, {**place, "regime": j}) for j in regimes]
+            )
+        unknown = self._undecided[name][at["regime"], self.finest.nearest_inner(at[self._name])]
+        if not unknown.any():
+            return found
+        bounds = decision_range(self.problem, name, at)
+        return Estimate(found.value, np.where(unknown, bounds.hi - bounds.lo, found.error))
+
+    @functools.cached_property
+    def _undecided(self) -> dict[str, NDArray]:
+        return {}
+
+    def _decision(self, at: Points, name: str) -> Estimate:
         x, regime = at[self._name], at["regime"]
         bounds, every = decision_range(self.problem, name, at), np.arange(len(x))
 
