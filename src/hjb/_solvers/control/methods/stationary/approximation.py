@@ -191,6 +191,8 @@ class GridApproximation(OneStateApproximation):
     def decision(self, at: Points, name: str) -> Estimate:
         """Return a control or a ``choose`` variable. Where rounding sets it, it may be anything."""
         found, x = self._decision(at, name), self.finest.x
+        if all(control.name != name for control in self.problem.terms.controls):
+            return found  # an impulse chooses by values, and not by their differences
         if name not in self._undecided:
             place = {self._name: x, "t": np.zeros(len(x))}
             regimes = (np.full(len(x), j) for j in range(len(self.finest.v)))
