@@ -426,3 +426,10 @@ def test_a_function_is_read_afresh_in_each_solve():
     for edge["at"] in (1.0, 2.0):
         true = resolvent(lambda y: 1.0, [edge["at"] - 1e-5, edge["at"] + 1e-5], 0)
         assert_covers(value(statement, x=0), true, 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-5, 1.3e-5])
+def test_a_thin_layer_at_a_kink_of_the_running_payoff(noise):
+    statement = problem("min", LINE, 0, noise, discount=0.5, running="abs(x)")
+    assert_covers(value(statement, 1e-4, x=0), 2 * noise, 1e-4)
+    assert_covers(value(statement, 1e-4, x=[0, 1]), np.array([2 * noise, 2]), 1e-4)

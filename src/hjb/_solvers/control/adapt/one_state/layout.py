@@ -219,11 +219,13 @@ class Layout:
                 if abs(self.window[k] - end) < _LAYER * width < self.span:
                     at = np.sort([end, end - side * _LAYER * width])
                     found.append((at, np.full(2, 2 * width)))
-        # The region of waiting at a kink of the payoff is such a layer too, with a threshold inside
-        # it.
-        for kink in self.kinks.tolist() if self.problem.terms.stops else ():
+        # Noise rounds a kink of the data off over such a layer too. With stopping, it is a region
+        # of waiting that has a threshold inside it, so it counts wherever it lies.
+        for kink in self.kinks.tolist():
             width = min(survey.layer_width(self.problem, kink, side) for side in (-1, 1))
-            if 1e-9 * abs(kink) < width < self.span / _FEWEST_CELLS:
+            away = max(self.window[0] - kink, kink - self.window[1])
+            felt = bool(self.problem.terms.stops) or away < _LAYER * width
+            if felt and 1e-9 * abs(kink) < width < self.span / _FEWEST_CELLS:
                 found.append((kink + np.array([-width, width]), np.full(2, width)))
         return found
 

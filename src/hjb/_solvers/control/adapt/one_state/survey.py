@@ -74,6 +74,9 @@ def natural_length(problem: ControlProblem, start: float) -> float:
             side = np.log(a / b).reshape(-1, len(distance))
             clear = np.isfinite(side) & (np.abs(side) > 1e-6)
             crossed = clear[:, 1:] & clear[:, :-1] & (side[:, 1:] * side[:, :-1] < 0)
+            # With round numbers the two may balance just on a sample, which is on neither side.
+            on_sample = clear[:, 2:] & clear[:, :-2] & (np.abs(side[:, 1:-1]) <= 1e-6)
+            crossed[:, :-1] |= on_sample & (side[:, 2:] * side[:, :-2] < 0)
             lengths += [distance[row.argmax() + 1] for row in crossed if row.any()]
     return float(max(lengths))
 
@@ -121,10 +124,16 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
 
 
 def layer_width(problem: ControlProblem, x: float, side: int) -> float:
-    """Return the width of the layer that noise toward `side` forms against the drift at `x`."""
-    motion = motion_of(problem.process, arguments(problem, np.array([x])))
+    """Return the width of the layer that noise toward `side` forms at `x`.
+
+    It is 1 / k, for the root k > 0 of ``a k**2 + side b k = r``: drift and discount both narrow it.
+    """
+    values = arguments(problem, np.array([x]))
+    motion = motion_of(problem.process, values)
     with np.errstate(all="ignore"):
-        widths = np.ravel(motion.diffusion[0] / (-side * motion.drift[0]))
+        a, b = motion.diffusion[0], motion.drift[0]
+        r = np.maximum(problem.terms.discount.evaluate(values), 0)
+        widths = np.ravel(2 * a / (np.sqrt(b**2 + 4 * a * r) - side * b))
     return float(widths[widths > 0].min(initial=np.inf))
 
 
