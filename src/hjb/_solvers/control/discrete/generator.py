@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from grids import Motion, Operator, Stencil
 from hjb._budget import spend
-from hjb._errors import InputError, SolveError
+from hjb._errors import SolveError
 from hjb._expressions import ZERO, Node, calculus
 from hjb._solvers.control.discrete.actions import Action
 from hjb._solvers.control.discrete.cell_means import mean_correction
@@ -25,6 +25,12 @@ from hjb._solvers.control.discrete.faces import Face, Wall
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.oblique_ends import oblique_ends
+from hjb._solvers.control.discrete.safeguards import (
+    NO_LOSS,
+    keep_above_rounding,
+    limit_growth,
+    turn_back,
+)
 from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.equation.hamiltonian import (
     VALUE,
@@ -41,14 +47,10 @@ _CALL_WORK, _TRIAL_WORK = 120.0, 0.04  # of the objective: for each call, and fo
 _ANOTHER_PEAK = 0.02  # a move of a control by this share is more than a local search leaves
 _CANCELS = 16.0  # to add back a gain so many times the new one would lose digits
 _CLEAR_GAIN = 10.0  # times the gain that is not searched for: worth another iteration
-_TURNS = (1.0, 2.0, 8.0)  # times the control beside a cut, where the drift may be that much larger
-_VAST = 1e3  # times a control's likely size: below it, rounding cannot hide the control's effect
-_GROWTH = 1.25  # the factor by which a damped search may raise an unbounded control
 _RIVAL = 0.02  # of the Hamiltonian's terms: a second peak this close to the best may overtake it
 #: Rounds of a brief search. Without bounds, the first bracket can be orders of magnitude too wide.
 _BRIEF_ROUNDS, _BRIEF_UNBOUNDED_ROUNDS = 2, 30
-#: Residuals, relative to the value: one that is only rounding, and one that is clearly a loss.
-_NO_LOSS, _CLEAR_LOSS = 1e-13, 1e-9
+_CLEAR_LOSS = 1e-9  # a residual, relative to the value
 
 
 def _without_noise(motion: Motion, axis: int, where: NDArray) -> Motion:
@@ -259,7 +261,7 @@ class Generator(Action):
         """Return the discount rate that `rows` hold at each node."""
         found = np.zeros(self.mesh.size)
         with np.errstate(all="ignore"):
-            found[self.nodes] = self._local(self.values(), slice(None))[1]
+            found[self.nodes] = self.local(self.values(), slice(None))[1]
         return np.where(self.open, found, 0.0)
 
     def moving(self, values: Mapping[str, Any], nodes: NDArray) -> Motion:
@@ -269,7 +271,7 @@ class Generator(Action):
             motion = end.slide(motion, nodes)
         return motion
 
-    def _local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
+    def local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
         """Return the motion, the discount, the payoff, and where the choice is forbidden."""
         motion = self.moving(values, self.nodes[which])
         discount = self.terms.discount.evaluate(values)
@@ -313,7 +315,7 @@ class Generator(Action):
 
         def objective(choice: Sequence[NDArray], which: NDArray, changes: Any = None) -> NDArray:
             values = self.values(choice, which)
-            motion, discount, payoff, barred = self._local(values, which)
+            motion, discount, payoff, barred = self.local(values, which)
             total = payoff - discount * own[which]
             for k, change_by in enumerate(expected):
                 rate = change_by.jump.rate(values)
@@ -329,7 +331,7 @@ class Generator(Action):
 
         def variables() -> dict[str, Any]:
             values = self.values()
-            motion = self._local(values, slice(None))[0]
+            motion = self.local(values, slice(None))[0]
             found = self.stencil.derivatives(motion, differences, self.nodes)
             for end in self._oblique:
                 end.amend(found, self.nodes)
@@ -372,10 +374,10 @@ class Generator(Action):
         if thorough is not None:
             self.search.improve(objective, self._precision * size, thorough, left)
             self._searches += 1
-            self._turn_back(objective)
-            self._keep_above_rounding(v)
+            turn_back(self, objective)
+            keep_above_rounding(self, v)
             if steered and guarded and self.whole and self._searches <= self.effort.damped:
-                self._limit_growth(objective, before)
+                limit_growth(self, objective, before)
         gained = np.zeros(0, int)
         if left.any() and any(bound or part.kinked for part in self._tree.hard):
             gained = self._consult_tree(objective, size, variables(), bound, left)
@@ -438,75 +440,6 @@ class Generator(Action):
         self.missed_peak |= bound and bool(np.isin(points[np.any(far, axis=0)], gained).any())
         return gained
 
-    @np.errstate(all="ignore")
-    def _turn_back(self, objective: Any) -> None:
-        """On the `turning_cuts`, try multiples of the next node's controls.
-
-        A cut that reflects ignores an outward drift, so doing nothing is a local optimum there.
-        Under a long-run average that would leave a closed class on the cut.
-        """
-        search = self.search
-        assert search is not None
-        for face in self.turning_cuts:
-            nodes, shift = face.nodes, face.side * self.mesh.strides[face.axis]
-            trials = [
-                np.vstack(
-                    [own[nodes], *(r.nearest(k * np.roll(own, shift))[nodes] for k in _TURNS)]
-                )
-                for own, r in zip(search.choice, search.ranges, strict=True)
-            ]
-            best = objective(trials, nodes).argmax(axis=0)
-            for own, trial in zip(search.choice, trials, strict=True):
-                own[nodes] = trial[best, np.arange(len(nodes))]
-
-    @np.errstate(all="ignore")
-    def _limit_growth(self, objective: Any, before: list[NDArray]) -> None:
-        """Let an unbounded control that sets the noise grow only a little beyond its neighbours'.
-
-        Beside a jump of another control, a poor first value can be convex for one iteration. The
-        best noise is then vast, and Newton's method takes an iteration for each halving of it.
-        """
-        search, noise = (
-            self.search,
-            {n for s in self.mesh.process.states for n in s.volatility.uses},
-        )
-        assert search is not None
-        for k, (name, bounds) in enumerate(zip(search.names, search.ranges, strict=True)):
-            most = _GROWTH * self.mesh.nearby(before[k])
-            wild = np.isinf(bounds.hi - bounds.lo) & (np.abs(search.choice[k]) > most) & (most > 0)
-            if name in noise and len(nodes := np.flatnonzero(wild)):
-                tamed = bounds.nearest(np.clip(search.choice[k], -most, most))[nodes]
-                pairs = [
-                    np.array([a[nodes], b[nodes]])
-                    for a, b in zip(before, search.choice, strict=True)
-                ]
-                pairs[k][1] = tamed
-                held, offered = objective(pairs, nodes)
-                search.choice[k][nodes[offered >= held]] = tamed[offered >= held]
-
-    @np.errstate(all="ignore")
-    def _keep_above_rounding(self, v: NDArray) -> None:
-        """Hold back an unbounded control whose drift would cross a cell in no measurable time.
-
-        The value would then be the same on both sides of the cell. Against that slope of 0 a vast
-        drift seems best for ever, however poor it is.
-        """
-        search, states = self.search, self.mesh.process.states
-        assert search is not None
-        for name, bounds, choice in zip(search.names, search.ranges, search.choice, strict=True):
-            moved = [k for k, state in enumerate(states) if name in state.drift.uses]
-            if not moved or not len(nodes := np.flatnonzero(np.abs(choice) > _VAST * bounds.unit)):
-                continue
-            motion, discount, payoff, _ = self._local(self.values(None, nodes), nodes)
-            at = self.nodes[nodes]
-            pace = sum(np.abs(motion.drift[k]) / self.stencil.directions[k].span[at] for k in moved)
-            discount = np.abs(discount) + (self.time_term[0] if self.time_term else 0.0)
-            change = (discount + np.abs(payoff / v[at])) / pace
-            lost = (discount > 0) & (change < _NO_LOSS) & np.isinf(bounds.hi - bounds.lo)[nodes]
-            slower = choice.copy()
-            slower[nodes] *= np.where(lost, change / _NO_LOSS, 1.0)
-            choice[nodes[lost]] = bounds.nearest(slower)[nodes[lost]]
-
     def _go_back(self, choice: list[NDArray], back: NDArray) -> None:
         assert self.search is not None
         for new, old in zip(self.search.choice, choice, strict=True):
@@ -543,7 +476,7 @@ class Generator(Action):
 
     def _lost_nothing(self, old: NDArray, new: NDArray, v: NDArray) -> NDArray:
         """Return where the `old` residual at `v` is no loss to speak of, beside the `new` one."""
-        return old > -_NO_LOSS * np.abs(v)
+        return old > -NO_LOSS * np.abs(v)
 
     def assemble(self) -> None:
         """Build `rows` for the incumbent controls."""
@@ -551,7 +484,7 @@ class Generator(Action):
         where: Any = slice(None) if self.whole else nodes
         values = self.values()
         with np.errstate(all="ignore"):
-            motion, discount, payoff, barred = self._local(values, slice(None))
+            motion, discount, payoff, barred = self.local(values, slice(None))
             transitions = [jump.fixed(values) for jump in self.jumps]
             for jump, transition in zip(self.jumps, transitions, strict=True):
                 motion = _with_short_jumps(
@@ -622,39 +555,3 @@ class Generator(Action):
             )
         self.open &= ~(stuck & (rows.source < 0))
         rows.kill[stuck], rate[stuck] = 1.0, 1.0
-
-    def check(self, inner: NDArray) -> None:
-        """Refuse coefficients that are not numbers at the nodes `inner`."""
-        choices: list[Sequence[NDArray]] = [[]]
-        if self.search is not None:
-            ranges = self.search.ranges
-            middle = [r.reference()[inner] for r in ranges]
-            choices = [middle]
-            for k, bounds in enumerate(ranges):
-                scan = bounds.scan(middle[k], inner, 5)
-                scan = scan if bounds.choices is not None else scan[1:-1]
-                choices.append([scan if m == k else c for m, c in enumerate(middle)])
-        process = self.mesh.process
-        coefficients = [c for state in process.states for c in (state.drift, state.volatility)]
-        coefficients += [self.terms.discount, self.terms.running, *process.correlation.values()]
-        for choice in choices:
-            values = self.values(choice, inner)
-            for coefficient in coefficients:
-                result = coefficient.evaluate(values)
-                steered = self.search is not None and coefficient.uses & set(self.search.names)
-                good = ~np.isnan(result) if steered else np.isfinite(result)
-                coefficient.require(good, result, values, "a finite number")
-
-    def no_way_out(self, node: int) -> InputError:
-        """Return the error for a node where no action is open."""
-        names = self.mesh.process.names
-        point = ", ".join(f"{name} = {self.mesh.place[name][node]:.6g}" for name in names)
-        self.check(np.array([node]))
-        states = self.mesh.process.states
-        ends = [e.key for s in states for e in (s.lower, s.upper) if e.kind == "constrained"]
-        if ends:
-            return InputError(
-                f"{' or '.join(ends)} is constrained, but at {point} no action keeps the state "
-                "inside at a finite cost. Give that end a value or a slope, or widen the controls."
-            )
-        return InputError(f"At {point} every control has an infinite cost. Change the domain.")

@@ -118,8 +118,8 @@ class IsaacsGenerator(Generator):
         """Let the opponent reply again."""
         self.opponent = self._held
 
-    def _local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
-        motion, discount, payoff, barred = super()._local(values, which)
+    def local(self, values: Mapping[str, Any], which: Any) -> tuple[Motion, Any, Any, Any]:
+        motion, discount, payoff, barred = super().local(values, which)
         if self._stiffness.any():
             discount = discount + self._stiffness[which]
             payoff = payoff + (self._stiffness * self._around)[which]

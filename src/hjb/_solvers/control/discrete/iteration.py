@@ -9,7 +9,7 @@ Against an opponent Newton's method can cycle, so each of our policies is valued
 opponent's own problem (Hoffman and Karp). Those values rise from step to step, as Howard's do.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,16 +17,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
-from grids import LARGEST_DEFECT, Operator, regenerative_solve
 from hjb._budget import spend
 from hjb._errors import SolveError
-from hjb._solvers.control.discrete.actions import CONTINUE, Action, Obstacle
+from hjb._solvers.control.discrete.actions import CONTINUE, Obstacle
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled, direct
 from hjb._solvers.control.discrete.bordered import Bordered
+from hjb._solvers.control.discrete.coefficients import no_way_out
+from hjb._solvers.control.discrete.evaluation import (
+    LARGE,
+    SELDOM,
+    TIE,
+    Diverged,
+    Outgrown,
+    evaluate,
+    penalised_rows,
+    policy_rows,
+    relative_step,
+)
 from hjb._solvers.control.discrete.generator import Generator
-from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
-from hjb._solvers.control.discrete.mesh import Mesh
-from hjb._solvers.control.discrete.opposition import OpponentStop, Opposition
+from hjb._solvers.control.discrete.improvement import (
+    advances,
+    after_pushes,
+    choose,
+    oppose,
+    without_futile,
+)
+from hjb._solvers.control.discrete.opposition import Opposition
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.phases import Phases
 from hjb._solvers.control.discrete.runaway import refuse_endless_gain, refuse_runaway
@@ -34,34 +50,14 @@ from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.staying import Staying
 
 _STEP_WORK, _NODE_WORK = 600.0, 0.12  # of an iteration: in all, and for each node and action
-_SELDOM = 1e-10  # a chance of ending in each step, below which elimination is checked for rounding
-#: Gains that differ by less, relative to the value, are equal.
-TIE = 4e-16
 _DECISIVE = 1e-13  # a change of action that gains this much is no rounding
 _NOISY = 1e-8  # steps that stop shrinking below this are rounding
-_LARGE = 1e-2  # after a step this large, decisions are scanned afresh
 _INNER = 0.05  # of our step: once the opponent's is less, Newton's next one can wait for ours
 _SQUARINGS = 8  # Newton steps that square an error of 0.1 down to underflow
 _MOST_DAMPED = 80  # steps in time in place of Newton's, each of which may double the values
-_MOST_SWEEPS = 24  # over the pushes: together they cost about one linear solve
 _UPDATES = 4  # times that a frozen correction is brought up to date
 _MOST_IMPROVEMENTS = 40  # times that branch and bound may find better controls
 _PATIENCE = 20  # iterations after which a second-order correction is frozen
-
-
-class Diverged(SolveError):
-    """The values of successive policies grew without bound."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "No finite value was found: on a grid, a policy earns or loses without bound. The "
-            "expectation may not exist. Check the discount, unbounded controls, and actions that "
-            "can be repeated at a profit."
-        )
-
-
-class Outgrown(Diverged):
-    """A negative discount outweighs every way of ending."""
 
 
 class Unstable(Diverged):
@@ -146,10 +142,10 @@ def iterate(
     bordered = Bordered.of(scheme, factor, v)
 
     def distance(change: NDArray, new: NDArray) -> float:
-        return _step(change / slack, new, mesh, floor)
+        return relative_step(change / slack, new, mesh, floor)
 
     def evaluated(taken: NDArray, base: NDArray, v: NDArray) -> tuple[NDArray, float, float]:
-        rows = _combine(scheme, taken, base, penalty, tol)
+        rows = penalised_rows(scheme, taken, base, penalty, tol)
         if phases.exact:
             # No reply can remove a payment that is lost in the rounding of the Hamiltonian. Where
             # the value is flat it would show as a peak, and we would circle there for ever.
@@ -158,9 +154,9 @@ def iterate(
         if bordered:
             return bordered.evaluate(rows, taken, v, distance, tol)
         discounted = several and all(
-            (g.rows.kill >= _SELDOM)[g.open].all() for g in scheme.generators
+            (g.rows.kill >= SELDOM)[g.open].all() for g in scheme.generators
         )
-        return _evaluate(rows, factor(rows, mesh), v, mesh, floor, tol, slack, discounted)
+        return evaluate(rows, factor(rows, mesh), v, mesh, floor, tol, slack, discounted)
 
     searching = any(action.search is not None for action in actions)
     taken: NDArray | None = None
@@ -191,11 +187,11 @@ def iterate(
         spend(_STEP_WORK + _NODE_WORK * mesh.size * len(actions))
         inherited = taken is None and start is not None
         if taken is not None and penalty is None and several and not marching:
-            v = _after_pushes(scheme, v, tie)
+            v = after_pushes(scheme, v, tie)
         with np.errstate(all="ignore"):
             for action in actions:
                 if not inherited:
-                    action.improve(v, thorough or _LARGE < unscaled < np.inf)
+                    action.improve(v, thorough or LARGE < unscaled < np.inf)
             gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
             if inherited and (gains.max(axis=0) == -np.inf).any():
                 scheme.generator.improve(v, True)
@@ -204,23 +200,23 @@ def iterate(
                 )
         thorough = thorough and inherited
         size, before = mesh.nearby(v), taken
-        offered = usable = _without_futile(actions, gains)
+        offered = usable = without_futile(actions, gains)
         if opposition is not None:
             stops = opposition.stops(gains, before, tie * size)
             if inherited:
                 own = opposition.index
                 stops = (start == scheme.labels[own]) & actions[own].open
             offered = opposition.offered(usable, stops)
-        taken, base = _choose(
+        taken, base = choose(
             scheme, offered, before, tie * size, penalty, start if inherited else None
         )
         best = np.take_along_axis(offered, taken[None], 0)[0]
         if (best == -np.inf).any():
-            raise scheme.generator.no_way_out(int(best.argmin()))
+            raise no_way_out(scheme.generator, int(best.argmin()))
         switched = before is None or bool(
             ((taken != before) & (np.maximum(size, best) > floor)).any()
         )
-        advancing = switched and _advances(scheme, offered, before, best, _DECISIVE * size, slack)
+        advancing = switched and advances(scheme, offered, before, best, _DECISIVE * size, slack)
         # A time step whose residual is no more than a tie has nothing left to solve for.
         if marching and not switched and left <= tol and (np.abs(best) <= tie * size).all():
             searching = False
@@ -236,12 +232,12 @@ def iterate(
         try:
             for _ in range(8):
                 v, moved, left = evaluated(taken, base, old)
-                unscaled = moved if np.isscalar(slack) else _step(v - old, v, mesh, floor)
+                unscaled = moved if np.isscalar(slack) else relative_step(v - old, v, mesh, floor)
                 # Far from the guess the correction may oscillate, and a search would exploit that.
                 corrected = scheme.generator.search is not None and scheme.stencil.frozen is None
                 if not (
                     corrected
-                    and unscaled > _LARGE
+                    and unscaled > LARGE
                     and len(mesh.axes) == 1
                     and scheme.stencil.retreat(v)
                 ):
@@ -249,22 +245,22 @@ def iterate(
                 scheme.generator.assemble()
             moved = phases.after_step(moved, _cycles(history))
             # While the steps are small and shrink fast, Newton's method needs no safeguard.
-            nests = phases.nested and (phases.exact or moved > min(_LARGE, previous / 3))
+            nests = phases.nested and (phases.exact or moved > min(LARGE, previous / 3))
             if nests or opposition is not None:
                 # Hoffman and Karp: our policy stays, while the opponent solves its own problem.
                 for count in range(limit):
                     spend(_STEP_WORK + _NODE_WORK * mesh.size * len(actions))
-                    changed = _oppose(scheme, v, taken, base, tie * mesh.nearby(v))
+                    changed = oppose(scheme, v, taken, base, tie * mesh.nearby(v))
                     if not changed and not nests:
                         break
                     last, (v, step, left) = v, evaluated(taken, base, v)
-                    moved = _step((v - old) / slack, v, mesh, floor)
+                    moved = relative_step((v - old) / slack, v, mesh, floor)
                     if phases.exact and count < _SQUARINGS:
                         # Node by node, since an overshoot may lie beside a far larger value.
-                        changed |= bool((np.abs(v - last) > _LARGE * np.abs(v)).any())
+                        changed |= bool((np.abs(v - last) > LARGE * np.abs(v)).any())
                     if not changed and step <= max(_INNER * moved, tol):
                         break
-                unscaled = _step(v - old, v, mesh, floor)
+                unscaled = relative_step(v - old, v, mesh, floor)
         except (SingularPolicy, Diverged) as failure:
             if before is None and (start is None or start.any()) and not damped:
                 taken, start = None, np.full(mesh.size, CONTINUE)
@@ -317,71 +313,6 @@ def _cycles(steps: list[float]) -> bool:
     return len(steps) > 4 and all(abs(steps[-k] - steps[-k - 2]) < 0.02 * steps[-k] for k in (1, 2))
 
 
-@np.errstate(all="ignore")
-def _oppose(scheme: Scheme, v: NDArray, taken: NDArray, base: NDArray, tie: NDArray) -> bool:
-    """Improve the opponent's policy, in place. Say whether its stopping has changed."""
-    for generator in scheme.generators if scheme.terms.of_role("opponent") else ():
-        assert isinstance(generator, IsaacsGenerator)
-        generator.reply(v)
-    actions, opposition = scheme.actions, Opposition.among(scheme.actions)
-    gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
-    passive, before = scheme.labels == CONTINUE, base.copy()
-    if opposition is not None:
-        gains = opposition.offered(gains, opposition.stops(gains, base, tie))
-        passive = opposition.passive
-    closed = np.take_along_axis(gains, base[None], 0)[0] == -np.inf
-    base[closed] = _best(gains[:, closed], np.flatnonzero(passive), None, tie[closed])
-    changed = passive[taken] & (base != before)
-    taken[changed] = base[changed]
-    return bool(changed.any())
-
-
-def _after_pushes(scheme: Scheme, v: NDArray, tie: float) -> NDArray:
-    """Return the value of a policy, raised to that of the best short chain of pushes before it.
-
-    Which of several pushes is best is a problem of shortest paths, whose answer Howard's iteration
-    spreads by only one cell for each linear solve. Bellman's sweeps do that far more cheaply.
-    """
-    terms = scheme.terms
-    labels = range(first := 1 + (terms.stop is not None), first + len(terms.singular))
-    pushes = [action for action in scheme.actions if action.label in labels]
-    least = tie * np.abs(v)
-    for _ in range(_MOST_SWEEPS if len(pushes) > 1 else 0):
-        gain = np.max([push.open * push.rows.residual(v) for push in pushes], axis=0)
-        if not (better := gain > least).any():
-            break
-        v = v + gain * better
-    return v
-
-
-def _without_futile(actions: Sequence[Action], gains: NDArray) -> NDArray:
-    """Close the impulses that go nowhere, wherever the process can continue.
-
-    One loses only its cost, so it would win where `v` is too high, and then be repeated for ever.
-    """
-    for k, action in enumerate(actions):
-        if action.futile is not None:
-            gains = gains.copy()
-            gains[k, action.futile & (gains[0] > -np.inf)] = -np.inf
-    return gains
-
-
-def _advances(
-    scheme: Scheme,
-    gains: NDArray,
-    before: NDArray | None,
-    best: NDArray,
-    least: NDArray,
-    slack: Any,
-) -> bool:
-    """Return whether a threshold still moves for a real gain, though the steps are tiny."""
-    if before is None or scheme.time_term is not None or len(scheme.mesh.axes) > 1:
-        return False
-    return bool(
-        ((best - np.take_along_axis(gains, before[None], 0)[0] > least) & (slack == 1)).any()
-    )
-
-
 def _result(
     scheme: Scheme,
     v: NDArray,
@@ -417,142 +348,3 @@ def _missed(scheme: Scheme, taken: NDArray, factor: grids.Factor) -> Any:
         for k, generator in generators
     )
     return np.abs(factor(policy_rows(scheme, taken), scheme.mesh)(np.asarray(load)))
-
-
-def _choose(
-    scheme: Scheme,
-    gains: NDArray,
-    before: NDArray | None,
-    tie: NDArray,
-    penalty: Penalty | None,
-    start: NDArray | None,
-) -> tuple[NDArray, NDArray]:
-    """Return the action at each node, and the best way to continue there."""
-    every = np.arange(len(tie))
-    natural = np.array([a.label == CONTINUE or isinstance(a, OpponentStop) for a in scheme.actions])
-    base = _best(gains, np.flatnonzero(natural), before, tie)
-    if natural.all():
-        return base, base.copy()
-    other = _best(gains, np.flatnonzero(~natural), before, tie)
-    go_on, act = gains[base, every], gains[other, every]
-    if start is not None:
-        for k in np.flatnonzero(~natural):
-            other[(start == scheme.labels[k]) & (gains[k] > -np.inf)] = k
-        acting = (go_on == -np.inf) | ((start == scheme.labels[other]) & (act > -np.inf))
-    elif before is None:
-        acting = act > go_on + tie
-    elif penalty is not None:
-        # Where it acted, go_on + factor * act = 0. The large factor hides act in rounding, so
-        # its sign is read from go_on, unless a search has just raised act above that.
-        acting = np.where(natural[before], act > tie, go_on <= np.maximum(act, tie))
-        acting = (acting & (act > -np.inf)) | (go_on == -np.inf)
-    else:
-        acting = np.where(natural[before], act > go_on + tie, act >= go_on - tie)
-    return np.where(acting, other, base), base
-
-
-def _best(gains: NDArray, among: NDArray, before: NDArray | None, tie: NDArray) -> NDArray:
-    best, top = np.full(len(tie), among[0], np.int16), gains[among[0]]
-    for k in among[1:]:
-        margin = tie if before is None else np.where(before == k, -tie, tie)
-        wins = gains[k] > top + margin
-        best, top = np.where(wins, np.int16(k), best), np.where(wins, gains[k], top)
-    return best
-
-
-def policy_rows(scheme: Scheme, taken: NDArray) -> Operator:
-    """Return the equations of the policy that takes the actions `taken`."""
-    rows = Operator.empty(len(taken))
-    for k, action in enumerate(scheme.actions):
-        if (here := taken == k).any():
-            rows.add(action.rows, here.astype(float))
-    return rows
-
-
-def _combine(
-    scheme: Scheme, taken: NDArray, base: NDArray, penalty: Penalty | None, tol: float
-) -> Operator:
-    """Return the equations of a policy. Under a penalty, the process goes on while it acts."""
-    rows = policy_rows(scheme, taken)
-    if penalty is not None:
-        units = sum((taken == k) * action.units for k, action in enumerate(scheme.actions))
-        for k, action in enumerate(scheme.actions):
-            if isinstance(action, Generator):
-                beside = (base == k) & (taken != k) & action.open
-                rows.add(action.rows, beside * penalty.weight(action.rate, units, tol))
-    return rows
-
-
-def _step(change: NDArray, v: NDArray, mesh: Mesh, floor: float | NDArray) -> float:
-    """Return the largest `change`, relative to the values around it."""
-    return float((np.abs(change) / np.maximum(mesh.nearby(v), floor)).max())
-
-
-@np.errstate(all="ignore")
-def _rounding_counts(rows: Operator, solve: grids.Solver, v: NDArray, mesh: Mesh) -> bool:
-    """Return whether rounding in the diagonal, which acts as a discount, changes the solution."""
-    size = np.maximum(np.abs(solve(rows.source)), np.abs(v))
-    return not _step(solve(TIE * size), size, mesh, 1e-290) < LARGEST_DEFECT / 100
-
-
-def _evaluate(
-    rows: Operator,
-    solve: grids.Solver,
-    v: NDArray,
-    mesh: Mesh,
-    floor: float | NDArray,
-    tol: float,
-    slack: float | NDArray,
-    discounted: bool,
-) -> tuple[NDArray, float, float]:
-    """Return the policy's value, how far it is from `v`, and how far it may be from exact.
-
-    If continuing is `discounted` everywhere, only a cycle of instant actions can fail to end. That
-    makes the step huge, so a small step needs no test of the solver's rounding.
-    """
-    if (rows.kill < 0).any() and not (solve(np.ones(len(v))) > 0).all():
-        raise Outgrown
-    # The share of a step that rounding in the matrix can cost.
-    inaccuracy = min(1.0, 1e-15 * len(v) ** 2 + 1e-9)
-    if discounted:
-        with np.errstate(all="ignore"):
-            change = solve(rows.residual(v))
-            step = _step(change / slack, v + change, mesh, floor)
-        if step < _LARGE and step * inaccuracy <= tol / 100:
-            return v + change, step, step * inaccuracy
-    if rows.kill.min() < _SELDOM:
-        # Every chain ends for sure, so how far the solver is from saying so measures its rounding.
-        scale = float(np.abs(v).max()) or 1.0
-        defect = float(np.abs(solve(scale * rows.kill) / scale - 1).max())
-        if (
-            not defect < LARGEST_DEFECT
-            and not rows.blocks
-            and _rounding_counts(rows, solve, v, mesh)
-        ):
-            with np.errstate(all="ignore"):
-                new, error, endless = regenerative_solve(rows)
-            if not np.isfinite(new).all() or (endless and (new.max() > -new.min() or v.any())):
-                raise Diverged
-            return new, _step((new - v) / slack, new, mesh, floor), error
-        inaccuracy = max(inaccuracy, min(defect, LARGEST_DEFECT) if not rows.blocks else defect)
-    new, steps = v, []
-    with np.errstate(all="ignore"):
-        for sweep in range(8):
-            change = solve(rows.residual(new))
-            new = new + change
-            cancelled = sweep == 0 and bool((np.abs(new) < 1e-6 * np.abs(change)).any())
-            if cancelled:
-                new = solve(rows.source)  # the sum has lost the small values
-            if not np.isfinite(new).all():
-                raise Diverged
-            steps.append(_step(change / slack, new, mesh, floor))
-            if not cancelled and steps[-1] < _LARGE and steps[-1] * inaccuracy <= tol / 100:
-                return new, steps[0], steps[-1] * inaccuracy
-            if sweep > 1 and steps[-1] > steps[-2] / 3:
-                break
-    # Each sweep adds the same huge amount where the policy earns for ever.
-    if np.abs(change).max() > _LARGE * np.abs(new).max() and (
-        change.max() > -change.min() or v.any()
-    ):
-        raise Diverged
-    return new, steps[0], steps[-1]

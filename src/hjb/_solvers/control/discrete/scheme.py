@@ -20,6 +20,7 @@ from hjb._solvers.control.discrete.actions import (
     Obstacle,
 )
 from hjb._solvers.control.discrete.cell_means import with_thin_strips
+from hjb._solvers.control.discrete.coefficients import check_coefficients
 from hjb._solvers.control.discrete.contest import Contest
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.faces import Face, Wall, faces, is_open_cut
@@ -110,7 +111,7 @@ class Scheme:
             along = self.stencil.directions[0]
             self._targets.shortened = rough | (along.inner & ~along.smooth)
         self.generator = self._generator(self.stencil, None)
-        self.generator.check(self._inner_sample())
+        check_coefficients(self.generator, self._inner_sample())
         self.generators = [self.generator]
         self.actions: list[Action] = [self.generator, self._exit()]
         if self.terms.stop is not None:

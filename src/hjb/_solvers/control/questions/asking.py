@@ -14,7 +14,7 @@ from hjb._results.shortfall import fall_short
 from hjb._solvers.control.adapt.aims import DERIVED
 from hjb._solvers.control.adapt.approximation import Approximation
 from hjb._solvers.control.equation.data import motion_of
-from hjb._solvers.control.equation.needs import FRAMES, needs
+from hjb._solvers.control.equation.needs import FRAMES, GAME_TERMS, GRID_TERMS, needs
 from hjb._solvers.control.equation.points import Points, read_points, select
 from hjb._solvers.control.questions.answer import Answer, Plan, Window, answer, plan_for
 from hjb._solvers.control.questions.criteria import criterion_value
@@ -27,25 +27,12 @@ from hjb._statements.control_questions import Question
 from hjb._statements.requests import Settings
 
 #: The kinds of term, in the words of `equation.needs`, that a chain follows.
-SUPPORTS = FRAMES | {
-    "controls",
-    "several controls",
-    "stopping",
-    "singular controls",
-    "impulses",
-    "choose variables",
-    "jumps",
-    "jump payoffs",
-    "varying jump rates",
-    "regime changes",
-    "no noise",
-    "a long-run average",
-    "mean-variance",
-    "an opponent",
-    "whole numbers",
-    "dates",
-    "value or derivative in a coefficient",
-}
+SUPPORTS = (
+    GRID_TERMS - {"computed regimes"}
+    | GAME_TERMS
+    | FRAMES
+    | {"jump payoffs", "a long-run average", "mean-variance", "whole numbers", "dates"}
+)
 _AIM_FOR_SEVERAL = 10.0  # tolerances; with one state it is `DERIVED`
 #: A solve for a better policy has a tolerance so many times smaller: with one state, and several.
 _SHARPER = (30.0, 4.0)

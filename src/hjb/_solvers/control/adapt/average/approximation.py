@@ -17,7 +17,7 @@ from hjb._solvers.control.adapt.goal import Goal, given_axes
 from hjb._solvers.control.adapt.truncation import KeepsGrowing
 from hjb._solvers.control.discrete.algebra import SingularPolicy
 from hjb._solvers.control.discrete.bordered import Separated
-from hjb._solvers.control.discrete.iteration import Diverged
+from hjb._solvers.control.discrete.evaluation import Diverged
 from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.points import Points, differ, read_points, reference_point
 from hjb._statements.criteria import average_of

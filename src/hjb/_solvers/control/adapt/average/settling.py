@@ -23,7 +23,8 @@ from hjb._solvers.control.adapt.tensor.layout import COARSE, first_lines, mesh_o
 from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, direct
 from hjb._solvers.control.discrete.bordered import Separated, holding_times, long_run_visits
 from hjb._solvers.control.discrete.effort import SearchEffort
-from hjb._solvers.control.discrete.iteration import iterate, policy_rows
+from hjb._solvers.control.discrete.evaluation import policy_rows
+from hjb._solvers.control.discrete.iteration import iterate
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.equation.data import is_absorbing, moderate, motion_of, restated

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 import grids
 from hjb._solvers.control.adapt.one_state.level import AxisField
 from hjb._solvers.control.discrete.actions import CONTINUE, GradientConstraint
-from hjb._solvers.control.discrete.iteration import TIE
+from hjb._solvers.control.discrete.evaluation import TIE
 
 
 class Feature(NamedTuple):

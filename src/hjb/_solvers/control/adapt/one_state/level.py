@@ -19,9 +19,10 @@ from grids import Stencil
 from hjb._results import Level
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled
 from hjb._solvers.control.discrete.effort import SearchEffort
+from hjb._solvers.control.discrete.evaluation import Diverged
 from hjb._solvers.control.discrete.field import Field
 from hjb._solvers.control.discrete.inner_limits import with_inner_limits
-from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate
+from hjb._solvers.control.discrete.iteration import DiscreteSolution, iterate
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.scheme import EXIT, Scheme

@@ -10,8 +10,9 @@ import grids
 from grids import Operator
 from hjb._budget import spend
 from hjb._solvers.control.discrete.algebra import direct
+from hjb._solvers.control.discrete.coefficients import no_way_out
 from hjb._solvers.control.discrete.dates import Choice, Date, Dates
-from hjb._solvers.control.discrete.iteration import Diverged
+from hjb._solvers.control.discrete.evaluation import Diverged
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.stepping import Memory, terminal_values
@@ -61,7 +62,7 @@ def linear_march(
             generator.place["t"] = t
             generator.assemble()
         if not (open_ := generator.open).all():
-            raise generator.no_way_out(int(open_.argmin()))
+            raise no_way_out(generator, int(open_.argmin()))
         return _as_bands(generator.unscaled(open_))
 
     def solve(step: Step, history: NDArray) -> Choice:

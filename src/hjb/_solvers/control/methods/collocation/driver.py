@@ -19,7 +19,7 @@ from hjb._solvers.control.adapt.one_state.level import (
     Effort,
     solve_on,
 )
-from hjb._solvers.control.discrete.iteration import Outgrown
+from hjb._solvers.control.discrete.evaluation import Outgrown
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.staying import staying
 from hjb._solvers.control.methods.collocation.approximation import PanelApproximation

@@ -18,9 +18,10 @@ from hjb._solvers.control.adapt.tensor import design, sequence
 from hjb._solvers.control.adapt.tensor.approximation import TensorApproximation
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Stage, TensorField
 from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, direct, transposed
+from hjb._solvers.control.discrete.coefficients import no_way_out
 from hjb._solvers.control.discrete.effort import SearchEffort
+from hjb._solvers.control.discrete.evaluation import policy_rows
 from hjb._solvers.control.discrete.faces import is_open_cut
-from hjb._solvers.control.discrete.iteration import policy_rows
 from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.runaway import Runaway, refuse_runaway
@@ -153,7 +154,7 @@ class _March(Discretisation):
         else:
             _search(generator, guess, not len(step.ahead) or count % SCAN_EVERY == 0)
         if not (generator.open | leaving.open).all():
-            raise generator.no_way_out(int((generator.open | leaving.open).argmin()))
+            raise no_way_out(generator, int((generator.open | leaving.open).argmin()))
         stays = generator.open.copy()
         if search is not None and len(both := np.flatnonzero(stays & leaving.open)):
             later = means.combine(step.past) - generator.weight * variances.combine(step.past)

@@ -132,7 +132,7 @@ class Equilibrium(Generator):
 
         def objective(choice: Sequence[NDArray], which: NDArray) -> NDArray:
             values = self.values(choice, which)
-            motion, _, _, barred = self._local(values, which)
+            motion, _, _, barred = self.local(values, which)
             total = self.stencil.apply(motion, differences, which)
             total = total - weight[which] * self._noise(motion, products, which)
             for outcomes, kept in zip(self._outcomes, now, strict=True):

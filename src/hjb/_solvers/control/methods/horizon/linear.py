@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from hjb._budget import spend
-from hjb._solvers.control.discrete.iteration import Diverged
+from hjb._solvers.control.discrete.evaluation import Diverged
 from hjb._solvers.control.discrete.scheme import EXIT
 from hjb._solvers.control.methods.horizon.scheme import LineScheme
 

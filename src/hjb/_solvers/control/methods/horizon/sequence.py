@@ -18,9 +18,9 @@ from hjb._solvers.control.equation.data import coefficients
 from hjb._solvers.control.equation.dates import between_dates
 from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.methods.horizon.approximation import MarchApproximation
+from hjb._solvers.control.methods.horizon.designer import Designer, smallest_size
 from hjb._solvers.control.methods.horizon.estimates import MarchEstimates
 from hjb._solvers.control.methods.horizon.field import MarchField
-from hjb._solvers.control.methods.horizon.layout import Designer, smallest_size
 from hjb._solvers.control.methods.horizon.spread import Spread
 from hjb._solvers.control.methods.horizon.target import Target
 

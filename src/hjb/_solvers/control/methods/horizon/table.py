@@ -13,8 +13,8 @@ from scipy.linalg import lapack
 
 from grids import Operator
 from hjb._solvers.control.discrete.actions import CONTINUE, Action
+from hjb._solvers.control.discrete.evaluation import Diverged
 from hjb._solvers.control.discrete.generator import Generator
-from hjb._solvers.control.discrete.iteration import Diverged
 from hjb._solvers.control.discrete.opposition import Opposition
 from hjb._solvers.control.discrete.penalty import Penalty
 

@@ -24,6 +24,7 @@ from hjb._solvers.control.adapt.goal import Declined, Goal
 from hjb._solvers.control.adapt.tensor import sequence
 from hjb._solvers.control.adapt.tensor.approximation import TensorApproximation
 from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Stage, TensorField
+from hjb._solvers.control.discrete.coefficients import no_way_out
 from hjb._solvers.control.discrete.dates import Choice, Dates
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.scheme import Scheme
@@ -101,7 +102,7 @@ class _Operator:
         (self.given,) = np.nonzero(~(self.continuing | resting))
         self.paid = paid[self.given]
         if np.isinf(self.paid).any():
-            raise generator.no_way_out(int(self.given[self.paid.argmin()]))
+            raise no_way_out(generator, int(self.given[self.paid.argmin()]))
 
         rows = generator.unscaled(self.continuing)
         at = mesh.at(resting, t)

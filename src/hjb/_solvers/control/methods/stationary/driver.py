@@ -13,7 +13,7 @@ from hjb._solvers.control.adapt.one_state.accuracy import UNDERFLOW, Accuracy, r
 from hjb._solvers.control.adapt.one_state.layout import Layout
 from hjb._solvers.control.adapt.refinement import Refinement, refine
 from hjb._solvers.control.adapt.truncation import KeepsGrowing
-from hjb._solvers.control.discrete.iteration import Diverged, Outgrown
+from hjb._solvers.control.discrete.evaluation import Diverged, Outgrown
 from hjb._solvers.control.equation.points import Points, reported_points
 from hjb._solvers.control.methods.stationary.approximation import GridApproximation, Located
 from hjb._solvers.control.methods.stationary.given_grid import solve_on_given_grid

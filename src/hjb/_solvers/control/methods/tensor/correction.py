@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from grids import CrossStencil
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled
 from hjb._solvers.control.discrete.effort import ROUNDING, SearchEffort
+from hjb._solvers.control.discrete.evaluation import Diverged, policy_rows
 from hjb._solvers.control.discrete.generator import Generator
-from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
+from hjb._solvers.control.discrete.iteration import DiscreteSolution, iterate
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.methods.tensor.interpolation import guard_impulses

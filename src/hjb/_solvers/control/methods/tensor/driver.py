@@ -16,9 +16,10 @@ from hjb._solvers.control.adapt.tensor.discretisation import Discretisation, Sta
 from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, transposed
 from hjb._solvers.control.discrete.bordered import adjoint, holding_times
 from hjb._solvers.control.discrete.dates import Date
+from hjb._solvers.control.discrete.evaluation import Diverged, policy_rows
 from hjb._solvers.control.discrete.faces import Face, is_reflecting_cut
 from hjb._solvers.control.discrete.inner_limits import with_inner_limits
-from hjb._solvers.control.discrete.iteration import DiscreteSolution, Diverged, iterate, policy_rows
+from hjb._solvers.control.discrete.iteration import DiscreteSolution, iterate
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import EXIT, Scheme
