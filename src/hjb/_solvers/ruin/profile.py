@@ -29,7 +29,7 @@ class Profile:
 
     @np.errstate(all="ignore")
     def __init__(self, trees: Sequence[Node], key: str, scale: float) -> None:
-        self.trees, self._key = list(trees), key
+        self.trees = list(trees)
         self._own = {tree: Coefficient.of(tree, key) for tree in trees}
         typical = {}
         for tree, function in self._own.items():

@@ -20,11 +20,10 @@ _TIGHTENING, _TIGHTENINGS = 100.0, 2
 
 @dataclass
 class Located:
-    """The enclosure of the best point, the separate points that are as good, and the survey."""
+    """The enclosure of the best point, the points that are as good, and a count of valleys."""
 
     box: Enclosure
     ties: list[Trial]
-    survey: list[Trial]
     valleys: int
 
 
@@ -69,7 +68,7 @@ def locate(landscape: Landscape) -> Located:
             f"{place(landscape.values(best.point))}, where it has reached {best.terms[0]}. It may "
             f"be unbounded. Narrow the ranges.{passed_over(landscape, ' ')}"
         )
-    return Located(box, _distinct(landscape, rivals), survey, len(starts))
+    return Located(box, _distinct(landscape, rivals), len(starts))
 
 
 def missed_aims(landscape: Landscape, box: Enclosure) -> NDArray:

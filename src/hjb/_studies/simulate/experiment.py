@@ -123,16 +123,6 @@ class Experiment:
         found += [jump.payoff for jump in self.process.jumps]
         return [payoff for payoff in found if payoff is not None]
 
-    @property
-    def pays_once(self) -> bool:
-        """Whether a path is paid only as it ends."""
-        flows = [self.terms.running, *(action.payoff for action in self.actions if action)]
-        flows += [end.data for _, end, _, _ in self.ends if end.kind == "slope" and end.data]
-        flows += [jump.payoff for jump in self.process.jumps if jump.payoff]
-        flows += [edge.paid for edge in self.process.boundaries if edge.push]
-        flows += [event.payoff for event in self.terms.events]
-        return all(flow.is_zero for flow in flows)
-
     def values(self, x: Any, t: Any, regime: Any) -> dict[str, Any]:
         """Name the arguments of a coefficient. `x` has a row for each state."""
         return {**dict(zip(self.process.names, x, strict=True)), "t": t, "regime": regime}

@@ -386,12 +386,7 @@ class Generator(Action):
         del objective, size, variables  # on a large grid, the new rows need the room
         if thorough is None and not len(gained):
             return False
-        if not guarded:
-            self.assemble()
-        elif steered:
-            self._keep_gains(v, before)
-        else:
-            self._keep_moving(v, before)
+        self._reassemble(v, before if guarded else None)
         pairs = zip(before, self.search.choice, strict=False)
         return (
             any((a[gained] != b[gained]).any() for a, b in pairs) if guarded else bool(len(gained))
@@ -439,6 +434,15 @@ class Generator(Action):
         ]
         self.missed_peak |= bound and bool(np.isin(points[np.any(far, axis=0)], gained).any())
         return gained
+
+    def _reassemble(self, v: NDArray, before: list[NDArray] | None) -> None:
+        """Assemble, but keep the controls `before`, if given, where the new ones lose."""
+        if before is None:
+            self.assemble()
+        elif any(jump.steered for jump in self.jumps):
+            self._keep_gains(v, before)
+        else:
+            self._keep_moving(v, before)
 
     def _go_back(self, choice: list[NDArray], back: NDArray) -> None:
         assert self.search is not None

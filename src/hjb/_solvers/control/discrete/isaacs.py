@@ -178,12 +178,7 @@ class IsaacsGenerator(Generator):
         if self.ours is not None or self.opponent is not None:
             self._touch(reading, objective)  # the direction of upwinding may have changed
         self._differentiate(variables)
-        if not guarded:
-            self.assemble()
-        elif steered:
-            self._keep_gains(v, before)
-        else:
-            self._keep_moving(v, before)
+        self._reassemble(v, before if guarded else None)
         return gained
 
     def _lost_nothing(self, old: NDArray, new: NDArray, v: NDArray) -> NDArray:

@@ -87,12 +87,6 @@ class Axis:
         nodes = grids.through(points, spacing, at, growth=GROWTH, least=self.least)
         return dataclasses.replace(self, nodes=nodes)
 
-    def with_marks(self, marks: Sequence[float] | NDArray) -> "Axis":
-        """Return it with more marks."""
-        every = distinct(np.append(self.marks, marks), self.nodes[0], self.nodes[-1])
-        cells = np.diff(self.nodes)
-        return dataclasses.replace(self, marks=every).with_spacing(grids.middles(self.nodes), cells)
-
     def with_marks_moved(self, move: Callable[[NDArray], NDArray]) -> tuple["Axis", float]:
         """Return it with the marks moved, and how many times too far for their order they went."""
         moved = move(self.marks)
