@@ -8,6 +8,7 @@ import warnings
 from html import unescape
 from pathlib import Path
 
+from _equations import equation
 from joblib import Parallel, delayed
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
@@ -53,19 +54,25 @@ def on_page_markdown(markdown, page, **_):
     if page.file.src_uri == "index.md":
         markdown, folder = README.read_text(encoding="utf-8"), README.parent
     elif page.file.src_uri == "gallery.md":
-        markdown += "".join(map(_entry, hjb.models().values()))
+        markdown += _gallery()
     here = (DOCS / page.file.src_uri).parent
     return PROSE_LINK.sub(lambda link: _within_site(link, folder, here), markdown)
 
 
 def on_page_content(html, **_):
     """Typeset the equations as MathML, so that the site needs no script and no network."""
-    return EQUATION.sub(
-        lambda found: convert(
-            unescape(found[2]), display="block" if found[1] == "div" else "inline"
-        ),
-        html,
+    return EQUATION.sub(_mathml, html)
+
+
+def _mathml(found):
+    # A font's primes are raised already, and Chromium makes them tiny if they are superscripts too.
+    source = re.sub(
+        "'+", lambda p: rf"\hspace{{0.1em}}\text{{{'′' * len(p[0])}}}", unescape(found[2])
     )
+    if found[1] == "span":
+        return convert(source)
+    # In a display, LaTeX puts these subscripts underneath. The converter has to be told.
+    return convert(re.sub(r"(\\(?:max|min|sup|inf|lim))_", r"\1\\limits_", source), display="block")
 
 
 def _within_site(link, folder, here):
@@ -77,6 +84,14 @@ def _within_site(link, folder, here):
     if path.is_relative_to(DOCS.resolve()):
         return f"[{text}]({Path(os.path.relpath(path, here.resolve())).as_posix()})"
     return text
+
+
+def _gallery():
+    """Return an entry for each model, under a heading for its kind of problem."""
+    kinds = {}
+    for model in hjb.models().values():
+        kinds.setdefault(model.problem().kind, []).append(_entry(model))
+    return "".join(f"\n## {kind.title()} problems\n{''.join(own)}" for kind, own in kinds.items())
 
 
 def _entry(model):
@@ -92,13 +107,11 @@ def _entry(model):
     lines = starter_file(model, model.problem(), short=False).splitlines()
     statement = "\n".join(itertools.dropwhile(lambda line: line[:1] in ("#", ""), lines))
     return f"""
-## {model.name}
+### {model.name}
 
 {prose(model.title)}.{remark} {f"Source: {prose(model.source)}." if model.source else ""}
 
-```text
-{model.equation}
-```
+{equation(model.problem())}
 
 ![The solution of {model.name}](gallery/{model.name}.png){{ loading=lazy }}
 
@@ -106,10 +119,14 @@ def _entry(model):
 |---|---|---|
 {rows}
 
-<details markdown><summary>The statement, as a problem file</summary>
-
 ```toml
 {statement}
+```
+
+<details markdown><summary>The model's notes, with its explicit solution if it has one</summary>
+
+```text
+{model.equation}
 ```
 
 </details>
