@@ -162,6 +162,36 @@ CASES = {
         {"x": 0, "m": 0, "n": 0},
         np.sqrt(8 / np.pi),
     ),
+    "two barriers that meet before the horizon": (
+        {
+            "states": {"x": PLANE["x"]},
+            "horizon": 1.5,
+            "running": "3 - 2*t",
+            "boundaries": [Boundary(outside="abs(x) > 1 - t", value=0)],
+        },
+        {"x": 0.05, "t": [0, 0.9, 1.2]},
+        [0.9975, 0.0075, 0],
+    ),
+    "a barrier in a window of time": (
+        {
+            "states": {"x": PLANE["x"]},
+            "horizon": 1,
+            "terminal": 1,
+            "boundaries": [Boundary(outside="(x < 0)*(t > 0.5)", value=0)],
+        },
+        {"x": [0, -1, 1], "t": [0, 0.6, 0.75]},
+        [0.25, 0, special.erf(2**0.5)],  # the first is half of the arcsine law
+    ),
+    "a barrier at one instant": (
+        {
+            "states": {"x": PLANE["x"]},
+            "horizon": 1,
+            "terminal": 1,
+            "boundaries": [Boundary(outside="(x < 0)*(t >= 1)", value=0)],
+        },
+        {"x": 1},
+        special.ndtr(1),
+    ),
     "jumps past the maximum": (
         {
             "states": {"x": State(LINE, drift=-2), "m": State(LINE)},
@@ -200,7 +230,14 @@ def test_value_is_within_its_error(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["a triangle", "a target before a drawdown", "a side that reflects at a slant"]
+    "name",
+    [
+        "a triangle",
+        "a target before a drawdown",
+        "a side that reflects at a slant",
+        "a barrier in a window of time",
+        "a barrier at one instant",
+    ],
 )
 def test_simulation_is_within_its_error(name):
     keys, at, exact = CASES[name]

@@ -2,7 +2,7 @@
 
 A condition is read as a *level*: a continuous function that is positive outside and negative
 inside. The level of ``a > b`` is ``a - b``, that of "or" is the larger of two levels, and that of
-"and" is the smaller (Osher and Sethian).
+"and" is the smaller (Osher and Sethian). A test of the time alone switches a level on or off.
 """
 
 from collections.abc import Mapping
@@ -49,10 +49,19 @@ def outward_push(edge: Edge) -> InputError:
     return InputError(f"{edge.key}.push does not lead back into the domain. Turn it inward.")
 
 
+def _is_timed(test: Node) -> bool:
+    return test.names == {"t"} and ops.is_test(test)
+
+
 def _level(test: Node, key: str) -> Node:
     match test.kind, test.args:
         case "number", _:
             return constant(1 if test.value else -1)
+        case _ if _is_timed(test):
+            return ops.where(test, 1.0, -1.0)
+        case "min" | "multiply", (a, b) if _is_timed(a) or _is_timed(b):
+            when, other = (a, b) if _is_timed(a) else (b, a)
+            return ops.where(when, _level(other, key), -1.0)
         case "greater" | "greater_equal", (a, b):
             return a - b
         case "less" | "less_equal", (a, b):

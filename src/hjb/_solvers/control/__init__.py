@@ -78,9 +78,12 @@ def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     criteria.refuse_unsupported(problem, settings.method)
     if problem.process.boundaries:
         from hjb._solvers.control.adapt.boundaries import solve_with_boundaries
+        from hjb._solvers.control.adapt.stages import solve_in_stages
+        from hjb._solvers.control.equation.stages import time_steps
 
         point = {name: (lo + hi) / 2 for name, (lo, hi) in _wanted(problem, settings).items()}
-        return solve_with_boundaries(problem, settings, point, _approximate)
+        within = solve_in_stages if time_steps(problem) else solve_with_boundaries
+        return within(problem, settings, point, _approximate)
     if problem.process.integers and isinstance(problem.terms.criterion, Average):
         from hjb._solvers.control.adapt.average.whole_numbers import solve_whole_average
 

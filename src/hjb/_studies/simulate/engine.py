@@ -123,6 +123,7 @@ class Engine:
     def _act(self, paths: Paths, which: NDArray) -> None:
         """Take the policy's actions, and then pay those of the paths that are at the horizon."""
         terms, dates = self.experiment.terms, self.setting.features.dates
+        stepping = which[np.isin(paths.t[which], dates)] if self.experiment.surfaces else which[:0]
         if len(terms.dates) and len(due := which[np.isin(paths.t[which], terms.dates)]):
             self._at_an_instant.pass_date(paths, due)
             # The path moves on by a rounding, so that the date is not met twice.
@@ -131,6 +132,9 @@ class Engine:
             if len(dates):
                 self._at_an_instant.act(paths, which[np.isin(paths.t[which], dates)])
             self.events.act(paths, which)
+        if len(stepping):  # a boundary may jump just after this time
+            paths.t[stepping] = np.minimum(np.nextafter(paths.t[stepping], np.inf), terms.horizon)
+            self.events.cross_boundaries(paths, stepping)
         if np.isfinite(terms.horizon):
             which = which[(paths.t[which] >= terms.horizon) & (paths.fate[which] == RUNNING)]
             if len(which):

@@ -123,7 +123,7 @@ class Features:
         self.time_spikes: list[Spike] = []
         self.moving_duration = np.inf
         if start.t < terms.horizon < np.inf:
-            self._read_time([*self.fields, *rest])
+            self._read_time([*self.fields, *rest, *(e.outside.tree for e in process.boundaries)])
             if np.isfinite(self.moving_width).any():
                 self.moving_duration = self._shortest_peak_in_time(others)
 

@@ -22,6 +22,7 @@ from hjb._studies.simulate.proposal import Proposal, inside
 from hjb._studies.simulate.regions import ARRIVE, EXIT, HOLD, SLOPE, SOFT
 
 NO_EXIT = -1
+_JUST_BEFORE = 1 - 1e-9  # of a step: a boundary that jumps at its end has not done so yet
 
 
 def _at(field: Any, which: NDArray) -> NDArray:
@@ -166,7 +167,8 @@ class Motion:
         At a reflecting boundary, it is how far its level would rise above 0 instead.
         """
         paths, step = self.paths, self.step
-        now, then = ({"t": t, "regime": paths.regime} for t in (paths.t, paths.t + step.duration))
+        end = paths.t + _JUST_BEFORE * step.duration
+        now, then = ({"t": t, "regime": paths.regime} for t in (paths.t, end))
         before = np.maximum(-surface.level(paths.x, now), 0.0)
         after = -surface.level(self.target, then)
         sizes = [

@@ -89,11 +89,10 @@ def _refuse_unsupported(problem: ControlProblem) -> None:
             "singular controls": problem.terms.singular,
         }
         for what in (what for what, held in beside.items() if held):
-            steps = " For a step in time, use regimes and an event." * ("t" in edge.outside.uses)
             raise InputError(
                 f"Not supported: {edge.key} with {what}, where no change of variables makes the "
                 "domain a box. State each boundary as a bound on one state, such as x > f(y, t), "
-                f"and give no grid.{steps}"
+                "and give no grid."
             )
 
 

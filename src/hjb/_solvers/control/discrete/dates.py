@@ -162,6 +162,8 @@ def may_jump(problem: ControlProblem) -> bool:
     """Return whether a date may leave the value with a jump along some state."""
     names = set(problem.process.names)
     trees = [c.tree for c in dated_coefficients(problem) if c.uses & names]
+    if any(event.next is not None for event in problem.terms.events):
+        trees += [edge.outside.tree for edge in problem.process.boundaries]
     return any(
         tree.opaque or any(s.jumps and s.node.names & names for s in switches(tree))
         for tree in trees

@@ -48,6 +48,7 @@ from hjb._statements.process import Coordinate, End, Process
 
 _JUMPS, _KINKS = {*STEPS, "where", "pick"}, {"min", "max", "abs", "interp"}
 _FAR, _NEAR = 1e30, 1e-30  # stand for an end that is never reached: infinite, or at 0
+_CLOSED = 1e-12  # of its first width: what is left of a domain that has shrunk to a point
 _TINY = 1e-300  # keeps a correlation a number where there is no noise
 
 
@@ -171,7 +172,11 @@ def _step(chart: Chart, axis: int, lower: _Limit, upper: _Limit) -> Chart | None
     lo, hi = lower.position, upper.position
     width = expanded(hi - lo) if all(b.names or math.isfinite(b.value) for b in (lo, hi)) else None
     if width is not None and not width.bound(box)[0] > 0:
-        return None
+        if (width := _kept_open(width, state, lower, upper)) is None:
+            return None
+        # Limits may meet at an infinite speed at the horizon, as those of a parabola do.
+        sooner = {"t": ops.minimum(variable("t"), (1 - _CLOSED) * problem.terms.horizon)}
+        lo, width = substitute(lo, sooner), substitute(width, sooner)
     if not lo.names | hi.names:
         forward, back, ends = x, x, (lo.value, hi.value)
     elif width is None:
@@ -192,6 +197,19 @@ def _step(chart: Chart, axis: int, lower: _Limit, upper: _Limit) -> Chart | None
         chart.forward | {state.name: simplest(substitute(forward, chart.forward))},
         {name: change.tree(tree) for name, tree in chart.back.items()},
     )
+
+
+def _kept_open(width: Node, state: Coordinate, lower: _Limit, upper: _Limit) -> Node | None:
+    """Return the width between two absorbing limits that meet in time, as one that stays positive.
+
+    Every path has ended before they meet, so the sliver that is left changes only the last digits.
+    """
+    limits = (lower, state.lower), (upper, state.upper)
+    absorbing = all(b.edge.value if b.edge else end.kind == "value" for b, end in limits)
+    if width.names != {"t"} or not absorbing:
+        return None
+    first = float(width.evaluate({"t": 0.0}))
+    return ops.maximum(width, _CLOSED * first) if first > 0 else None
 
 
 class _Change:

@@ -87,6 +87,8 @@ def with_final_events(problem: ControlProblem) -> ControlProblem:
 
 
 def _stays_inside(problem: ControlProblem, event: Move) -> bool:
+    if problem.process.boundaries:
+        return False
     domain = {state.name: (state.lo, state.hi) for state in problem.process.states}
     landed = _image(problem, event, domain, problem.terms.horizon)
     return all(lo <= landed[n][0] and landed[n][1] <= hi for n, (lo, hi) in domain.items())
