@@ -5,7 +5,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/_site.py] # the home page, the order of the pages, the equations and the gallery
-extra_css: [equations.css]
+extra_css: [site.css]
 watch: [README.md, src]
 
 theme:

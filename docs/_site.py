@@ -20,6 +20,14 @@ DOCS = Path(__file__).parent
 README = DOCS.parent / "README.md"
 PROSE_LINK = re.compile(r"```.*?```|`[^`\n]*`|\[([^\]]*)\]\(([^)\s]+)\)", re.DOTALL)
 EQUATION = re.compile(r'<(div|span) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# Where the converter's MathML looks wrong in a browser. A font's primes are raised already, and are
+# tiny as superscripts. Infinity is spaced as an operator, and a logarithm touches its argument.
+MENDS = [
+    ("''", r"\\hspace{0.1em}\\text{″}"),
+    ("'", r"\\hspace{0.1em}\\text{′}"),
+    (r"\\infty", r"\\text{∞}"),
+    (r"(\\log(?:\^\d)?) ", r"\1\\,"),
+]
 
 
 def on_config(config):
@@ -65,14 +73,15 @@ def on_page_content(html, **_):
 
 
 def _mathml(found):
-    # A font's primes are raised already, and Chromium makes them tiny if they are superscripts too.
-    source = re.sub(
-        "'+", lambda p: rf"\hspace{{0.1em}}\text{{{'′' * len(p[0])}}}", unescape(found[2])
-    )
+    source = unescape(found[2])
+    for pattern, replacement in MENDS:
+        source = re.sub(pattern, replacement, source)
     if found[1] == "span":
         return convert(source)
     # In a display, LaTeX puts these subscripts underneath. The converter has to be told.
-    return convert(re.sub(r"(\\(?:max|min|sup|inf|lim))_", r"\1\\limits_", source), display="block")
+    return convert(
+        re.sub(r"(\\(?:max|min|sup|inf|lim|sum))_", r"\1\\limits_", source), display="block"
+    )
 
 
 def _within_site(link, folder, here):
