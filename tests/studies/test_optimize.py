@@ -190,6 +190,7 @@ def test_an_unbounded_objective_is_refused(cost):
     ("formula", "names", "least"),
     [
         ("1 + abs(p - 0.3978)**0.125", "p", 1),
+        ("1 + 1/(1 - log(abs(p - 0.3978) + 1e-300))", "p", 1.00145),
         ("1e-7 + (p - 0.3978)**2 + 18*abs(q - 0.6731 + 0.093*(p - 0.3978))", "pq", 1e-7),
     ],
 )
@@ -204,6 +205,18 @@ def test_errors_hold_at_a_cusp_and_in_a_kinked_valley_near_0(formula, names, lea
     found = hjb.optimize(problem, dict.fromkeys(names, (0, 1)), minimize="y")
     assert covers(found.objective, least, 0.2)
     assert covers(found.parameters["p"], 0.3978, 1e-3)
+
+
+def test_a_cusp_that_does_not_settle_is_refused():
+    problem = hjb.VolterraProblem(
+        domain=(0, 1),
+        kernel=0,
+        forcing="-log(1 - log(abs(p - 1/3) + 1e-300))",
+        parameters={"p": 0.5},
+        report={"y": {"of": "value", "at": {"x": 1}}},
+    )
+    with pytest.raises(hjb.SolveError, match="does not settle"):
+        hjb.optimize(problem, {"p": (0, 1)}, minimize="y")
 
 
 def test_too_many_targets_are_refused_at_once(file):

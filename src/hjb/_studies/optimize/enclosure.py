@@ -19,6 +19,10 @@ from hjb._studies.optimize.landscape import FEASIBLE, POSSIBLY, SURELY, Landscap
 _WIDER, _NARROWER = 4.0, 16.0  # factors between the distances that are tried
 _GAP = 2.01  # the ratio of a distance that bounds the optimum to one that does not, at the end
 _MOST_MOVES = 8
+_CUSP_RATIO = 0.125  # of two falls in a row: twice that of a kink, and that of the power 3/4
+#: Resolutions from the best point, at which a cusp is measured: well beyond its offset from it.
+_CUSP_STEPS = 16.0 * 4.0 ** np.arange(3, -1, -1)
+_MOST_GROWTH = 0.75  # halfway from that of 1/log|x| to that of log|x|, which has no floor
 
 
 @dataclass
@@ -64,7 +68,8 @@ class Enclosure:
     @property
     def is_pole(self) -> bool:
         """Whether the cost falls without settling, up to a point or up to unsolved points."""
-        return any((index, -side) in self.jumps + self.failures for index, side in self.jumps)
+        both = any((index, -side) in self.jumps + self.failures for index, side in self.jumps)
+        return both or math.isinf(self.rise)
 
     def holds(self, point: NDArray) -> bool:
         """Tell whether `point` lies in the box."""
@@ -172,7 +177,8 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
             box.rise = max(
                 box.rise, 0.0 if inner or (is_jump and rise > allowed) else rise + bound.error
             )
-            box.rise = max(box.rise, _depth_of_cusp(rises, best.error))
+            if _is_cusp(rises, best.error):
+                box.rise = max(box.rise, _depth_of_cusp(landscape, best, index))
             return outer
         if outer == math.inf:
             distance *= _WIDER
@@ -180,17 +186,40 @@ def _reach(landscape: Landscape, box: Enclosure, index: int, side: int) -> float
             distance = math.sqrt(inner * outer) if inner else outer / _NARROWER
 
 
-def _depth_of_cusp(rises: list[float], noise: float) -> float:
-    """Return how far the cost may fall below the best, given its `rises` at shrinking distances.
+def _is_cusp(rises: list[float], noise: float) -> bool:
+    """Tell whether the `rises` at shrinking distances fall more slowly than at a kink."""
+    falls = -np.diff(rises)[-3:]
+    return bool(((falls[1:] > _CUSP_RATIO * falls[:-1]) & (falls[1:] > 4 * noise)).any())
 
-    At a cusp such as |x|**0.1 most of the fall lies nearer than any search looks. The rises then
-    tend geometrically to a limit below 0, which Aitken's extrapolation gives. Twice that allows
-    for the best point's own distance from the cusp.
+
+def _depth_of_cusp(landscape: Landscape, best: Trial, index: int) -> float:
+    """Return how far the cost may fall below the best, or infinity if its profile does not settle.
+
+    Most of the fall lies nearer than any search looks. At |x|**0.1 the falls over shrinking
+    distances have a fixed ratio q, and sum to ``1 / (1 - q)`` times the first (Aitken). At a
+    sharper cusp, such as 1/log|x|, that factor grows by some s with each distance. The sum is then
+    larger by ``1 / (1 - s)``, and infinite from s = 1 on (Raabe).
     """
-    if len(rises) < 3:
+    x, distances = best.point[index], _CUSP_STEPS * landscape.resolution(best.point)[index]
+    lines = []
+    for places in (x - distances, x + distances):
+        if landscape.lo[index] <= places[0] <= landscape.hi[index]:
+            known = list[Trial]()
+            line = [_profile(landscape, best, known, index, own, POSSIBLY) for own in places]
+            if all(landscape.rank(trial, POSSIBLY)[0] == FEASIBLE for trial in line):
+                lines.append([trial.cost - best.cost for trial in line])
+    if not lines:
         return 0.0
-    far, near = -np.diff(rises[-3:])
-    return 2 * float(near**2 / (far - near) - rises[-1]) if 0 < near < far - 4 * noise else 0.0
+    rises = np.mean(lines, axis=0)  # in which the best point's offset from the cusp cancels
+    falls = -np.diff(rises)
+    if min(falls.min(), np.abs(np.diff(falls)).min()) <= 4 * best.error:
+        return 0.0
+    before, factor = falls[:-1] / (falls[:-1] - falls[1:])
+    doubt = 8 * best.error * factor**2 / falls[-1]
+    if min(before, factor) < 0 or factor - before > _MOST_GROWTH + doubt:
+        return math.inf
+    growth = np.clip(factor - before + doubt, 0, _MOST_GROWTH)
+    return 2 * float(falls[-1] * (factor / (1 - growth) - 1) - rises[-1])
 
 
 def _follow(landscape: Landscape, box: Enclosure, index: int, lowest: Trial) -> Trial | None:
