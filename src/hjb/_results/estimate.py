@@ -85,7 +85,7 @@ def format_number(value: float, error: float) -> str:
         return "none"
     if error == 0 or math.isinf(value):
         return f"{value:.15g}"
-    if math.isinf(error):
+    if not math.isfinite(error):
         return f"{value:.10g} ± inf"
     digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
     return f"{value:.{min(max(digits, 2), 16)}g} ± {error:.1e}"

@@ -1,7 +1,7 @@
 """The solution of a control problem, as users see it, whichever method has found it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from hjb._errors import InputError, SolveError
 from hjb._results import Estimate
 from hjb._results.budget import PARTS, ErrorBudget
 from hjb._solvers.control.adapt.approximation import Approximation, Policy
+from hjb._solvers.control.adapt.distant import joined
 from hjb._solvers.control.discrete.chain import fixed_scheme, markov_generator
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.integers import cut, guarded
@@ -165,18 +166,42 @@ class ControlSolution(Questions):
             each = (
                 dict(zip(points, row, strict=True)) for row in zip(*points.values(), strict=True)
             )
-            found = [self._found.thresholds_at(point, action) for point in each]
+            found = [self._every_threshold(point, action) for point in each]
             found = [own[(own.value >= lo) & (own.value <= hi)] for own in found]
         return Estimate(
             np.concatenate([e.value for e in found]), np.concatenate([e.error for e in found])
         )
+
+    def _every_threshold(self, point: Mapping[str, Any], action: str | None) -> Estimate:
+        def read(found: Approximation) -> Estimate:
+            return found.thresholds_at(point, action)
+
+        further = self._further(point) if self.problem.terms.action_names else []
+        return joined(read(self._found), further, read)
 
     def action(self, /, **at: Any) -> Any:
         """Return the name of the best action: ``"continue"``, ``"stop"``, or another's name."""
         points, shape = read_points(self.problem, at)
         names = np.array([*self.problem.terms.action_names, "continue"])
         with self._lock:
-            return names[self._policy(points).action].reshape(shape)[()]
+            action = self._policy(points).action
+            for source, which in self._outlying(points):
+                action[which] = source.policy(select(points, which)).action
+            return names[action].reshape(shape)[()]
+
+    def _outlying(self, at: Points) -> Iterator[tuple[Approximation, NDArray]]:
+        """Yield the further solves that hold the action at some of the points, with those."""
+        state = self.problem._threshold_state()
+        if state is None or not self.problem.terms.action_names:
+            return
+        x, (lo, hi) = at[state.name], self.window[state.name]
+        far, others = (x < lo) | (x > hi), [name for name in at if name != state.name]
+        for row in set(zip(*(at[name][far] for name in others), strict=True)):
+            point = dict(zip(others, row, strict=True))
+            same = np.all([at[name] == point[name] for name in others], axis=0)
+            for stretch in self._further({**point, state.name: lo}):
+                if (which := same & stretch.holds(x)).any():
+                    yield stretch.found, which
 
     def residual(self, /, **at: Any) -> Any:
         """Return how far the solution is from satisfying its equation at points inside the domain.

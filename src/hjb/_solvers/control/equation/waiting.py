@@ -20,7 +20,7 @@ from hjb._statements.control import ControlProblem
 _SHARES = np.geomspace(1e-9, 1, 46)  # of the length, at which H is tried beside an end
 
 
-def _hamiltonian(problem: ControlProblem, axis: int, g: Node) -> Node:
+def hamiltonian_of(problem: ControlProblem, axis: int, g: Node) -> Node:
     """Return H along one axis, signed so that more is better."""
     state, terms = problem.process.states[axis], problem.terms
     slope = derivative(g, state.name)
@@ -61,7 +61,7 @@ def waits(
         return moderate(problem, {**centre, name: x, "regime": regimes})
 
     def hamiltonian(g: Node, place: dict) -> NDArray:
-        return _hamiltonian(problem, axis, g).evaluate(place) + np.zeros(place[name].shape)
+        return hamiltonian_of(problem, axis, g).evaluate(place) + np.zeros(place[name].shape)
 
     found = waits(mirrored(problem), axis, kinks, centre, length) if terms.opponent_stop else []
     stops = [terms.stop.tree] if terms.stop is not None and name in terms.stop.uses else []

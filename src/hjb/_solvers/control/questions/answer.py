@@ -44,8 +44,8 @@ _MOST_SHARPENINGS = 2
 #: Before a refusal, the known range grows by so many of its lengths, at most so many times.
 _WIDENING, _MOST_WIDENINGS = 3.0, 2
 _FELT = 1e-2  # of the aim: a node whose errors are felt more must lie in a new window
-#: Lengths of the known range, by which a window may pass it. Much further out the value may be lost
-#: to underflow, and the solve is then slow.
+#: Lengths of the known range, by which a window may pass it for nodes that are barely felt. Much
+#: further out the value may be lost to underflow, and the solve is then slow.
 _MOST_REACH = 6.0
 _MOST_UNCHECKED = 10.0  # sizes: an error that says that nothing is known
 _ROUNDING = 1e-12  # relative
@@ -79,7 +79,8 @@ def plan_for(found: Approximation, measure: Measure, aim: float, sharpen: Sharpe
         best = plan
         if _excess(plan, aim) <= 0.7 or attempt == _MOST_SHARPENINGS:
             break
-        if (sharper := sharpen(found, _felt_window(found, plan.design, aim))) is None:
+        windows = (_felt_window(found, plan.design, aim, far) for far in (True, False))
+        if (sharper := next(filter(None, (sharpen(found, w) for w in windows)), None)) is None:
             break
         found = sharper
     assert best is not None
@@ -158,22 +159,29 @@ def _excess(plan: Plan, aim: float) -> float:
     return float((plan.error / (aim * plan.design.reading.sizes + 1e-300)).max())
 
 
-def _felt_window(found: Approximation, own: Design, aim: float) -> Window:
-    """Return the ranges in which the policy matters, and a further solve must hold."""
+def _felt_window(found: Approximation, own: Design, aim: float, far: bool) -> Window:
+    """Return the ranges in which the policy matters, and a further solve must hold.
+
+    If `far`, they hold every node at which it decides the answer, however distant.
+    """
     chain = own.reading.chain
     felt = (own.reading.felt >= min(_FELT * aim, own.reading.felt.max())) & chain.mesh.interior()
-    names, window = chain.mesh.process.names, Window()
+    names, window, terms = chain.mesh.process.names, Window(), found.problem.terms
+    # Jumps carry paths deep into an impulse's region, where its choice then matters.
+    moves = enumerate(terms.impulses, 1 + len(terms.action_names) - len(terms.impulses))
+    felt &= chain.flowing | np.isin(chain.labels, [label for label, move in moves if move.choose])
     for name, (lo, hi) in zip(names, known_range(found), strict=True):
         if name in _endless_numbers(found):
             x = chain.at[name][own.reading.felt >= _FELT * aim / chain.mesh.size]
             window |= {name: (float(x.min()), float(x.max()))} if len(x) else {}
             continue
-        x = chain.at[name][felt & chain.flowing]
+        x = chain.at[name][felt]
         if len(names) > 1:
             # A wide window would thin the nodes out where most paths are: it is the last resort.
             x = x[(x < lo) | (x > hi)]
         if len(x):
             x = np.clip(x, lo - _MOST_REACH * (hi - lo), hi + _MOST_REACH * (hi - lo))
+            x = np.append(x, chain.at[name][felt & (own.reading.felt >= aim) & far])
             window[name] = float(x.min()), float(x.max())
     return window
 
@@ -196,8 +204,9 @@ def _policy_error(measure: Measure, policy: Feedback, own: Design) -> NDArray:
                 "The policy is not known well enough for this question. Lower solver.tol. With "
                 f"the policy moved by its error: {failure}"
             ) from None
-        total += np.abs(other.values[0] - own.reading.values[0])
-    return _POLICY_SAFETY * total
+        total += variant.weight * np.abs(other.values[0] - own.reading.values[0])
+    # A variant has no answer if its impulses lead into their own region, and so never end.
+    return _POLICY_SAFETY * np.where(np.isnan(total), np.inf, total)
 
 
 @np.errstate(all="ignore")

@@ -1,11 +1,13 @@
 """Put a question to a solve, and say if the answer misses its aim."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjb._budget import Exhausted, limited
 from hjb._errors import InputError, SolveError, muted, warn
@@ -13,12 +15,15 @@ from hjb._results import Estimate
 from hjb._results.shortfall import fall_short
 from hjb._solvers.control.adapt.aims import DERIVED
 from hjb._solvers.control.adapt.approximation import Approximation
-from hjb._solvers.control.equation.data import motion_of
+from hjb._solvers.control.adapt.distant import stretches
+from hjb._solvers.control.adapt.switches import switches
+from hjb._solvers.control.equation.data import motion_of, restated
 from hjb._solvers.control.equation.needs import FRAMES, GAME_TERMS, GRID_TERMS, needs
 from hjb._solvers.control.equation.points import Points, read_points, select
 from hjb._solvers.control.questions.answer import Answer, Plan, Window, answer, plan_for
 from hjb._solvers.control.questions.criteria import criterion_value
 from hjb._solvers.control.questions.expectation import Expectation
+from hjb._solvers.control.questions.known import known_range
 from hjb._solvers.control.questions.law import EVERY_REGIME, Law
 from hjb._solvers.control.questions.measure import Measure
 from hjb._solvers.control.questions.within_boundaries import without_decisions
@@ -160,9 +165,32 @@ class Asker:
         self._refuse_unsupported(question := measure.question)
         with limited(self._work, self._settings.time_limit):
             try:
-                return plan_for(self.found, measure, aim, self.sharpen)
+                computed = question.rules is None or question.one_sided
+                return plan_for(self._whole if computed else self.found, measure, aim, self.sharpen)
             except Exhausted as reason:
                 raise SolveError(f"There is no {question.of} yet, since {reason}.") from None
+
+    @functools.cached_property
+    def _whole(self) -> Approximation:
+        """A solve whose window holds the distant thresholds and switches too, if there are any."""
+        found, terms, states = self.found, self._problem.terms, self._problem.process.states
+        if len(states) > 1 or not (terms.action_names or terms.controls):
+            return found
+        ((name, window),), distant = found.window.items(), list[float]()
+        for regime in range(self._problem.process.regime_count):
+            point = {name: window[0], "regime": regime, "t": 0.0}
+            for stretch in stretches(found, point, self.elsewhere):
+                x = _changes(stretch.found, point)
+                distant += x[stretch.holds(x)].tolist()
+        if not distant:
+            return found
+        hull = min(window[0], *distant), max(window[1], *distant)
+        if (whole := self.again(self._problem, window={name: hull})) is None:
+            raise SolveError(
+                f"The policy changes at {name} = {distant[0]:.3g}, and no one solve holds both "
+                "that point and the window. Loosen solver.tol, or give a policy."
+            )
+        return whole
 
     @property
     def _work(self) -> float:
@@ -176,6 +204,15 @@ class Asker:
         }
         tol = max(found.settings.tol / _SHARPER[self._several], 1e-11)
         return self.again(self._problem, tol=tol, window=window)
+
+    def elsewhere(self, window: Window) -> Approximation | None:
+        """Return a solve for the policy in a distant window, whose values have another scale."""
+        reports = tuple(report for report in self._problem.reports if report.of == "thresholds")
+        problem, window = (
+            restated(self._problem, reports=reports),
+            {**self._settings.window, **window},
+        )
+        return self.again(problem, window=window, atol=0.0, start=None)
 
     def again(self, problem: ControlProblem, **changes: Any) -> Approximation | None:
         """Return a further solve under changed settings, or None if it fails or takes long."""
@@ -191,6 +228,16 @@ class Asker:
             except SolveError:
                 self._sharper[key] = None
         return self._sharper[key]
+
+
+def _changes(found: Approximation, point: Mapping[str, Any]) -> NDArray:
+    """Return the thresholds and the switches of one state, at a time and in a regime."""
+    terms, where = found.problem.terms, (point["regime"], point["t"], known_range(found)[0])
+    each = [found.thresholds_at(point, None).value] if terms.action_names else []
+    if not found.problem.process.integers:
+        chosen = (c.name for c in terms.controls if c.name in terms.chosen_names)
+        each += [switches(found, name, *where).value for name in chosen]
+    return np.concatenate([[], *each])
 
 
 def _beyond_dates(problem: ControlProblem, question: Question) -> str:

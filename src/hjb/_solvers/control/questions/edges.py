@@ -11,6 +11,7 @@ from hjb._errors import SolveError, warn
 from hjb._results import Estimate
 from hjb._solvers.control.adapt.aims import ALONG_A_LINE, DERIVED, threshold_aim
 from hjb._solvers.control.adapt.approximation import Approximation, Crossings, Line
+from hjb._solvers.control.adapt.distant import joined, stretches
 from hjb._solvers.control.adapt.switches import switches, undecided
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import decision_range, restated
@@ -26,9 +27,18 @@ def control_switches(asker: Asker, name: str, at: Mapping[str, Any]) -> Estimate
     """Return the switches of a control, for one regime and time after another."""
     points = read_points(asker.found.problem, at, states=False)[0]
 
+    (only,) = asker.found.problem.process.states
+
+    def on_line(found: Approximation, regime: int, t: float) -> Estimate:
+        def own(source: Approximation) -> Estimate:
+            return switches(source, name, regime, t, _searched_range(source))
+
+        point = {"regime": regime, "t": t, only.name: found.window[only.name][0]}
+        return joined(own(found), stretches(found, point, asker.elsewhere), own)
+
     def read(found: Approximation) -> tuple[Estimate, float]:
         cases = zip(points["regime"].tolist(), points["t"].tolist(), strict=True)
-        each = [switches(found, name, j, t, _searched_range(found)) for j, t in cases]
+        each = [on_line(found, j, t) for j, t in cases]
         own = Estimate(*(np.concatenate([getattr(e, p) for e in each]) for p in ("value", "error")))
         aim = threshold_aim(asker.found, own.value, DERIVED)
         return own, float(np.max(own.error / aim, initial=0.0))

@@ -35,9 +35,12 @@ class Feedback(ABC):
         Whether its regions end only on its `marks`, so that a mesh can follow them.
     computed : bool
         Whether a solver found it. It then keeps the state in its domain only up to its error.
+    weight : float
+        Of a variant: the error that it stands for, over the distance by which it is moved.
     """
 
     timed = gradual = fitted = computed = False
+    weight = 1.0
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
@@ -178,7 +181,7 @@ class OneSided(Feedback):
         super().__init__(ours.problem)
         self._ours, self._theirs = ours, theirs
         self.timed, self.fitted = ours.timed or theirs.timed, ours.fitted and theirs.fitted
-        self.gradual = ours.gradual or theirs.gradual
+        self.gradual, self.weight = ours.gradual or theirs.gradual, theirs.weight
 
     def labels(self, at: Points) -> NDArray:
         """Return our action, or where we have none the opponent's stopping."""

@@ -1,7 +1,8 @@
 """The decisions of a solve, at any point of the domain.
 
-A solve knows them on a range, and paths may leave it. Beyond it they are extrapolated, with a
-large error. If that error is felt in an answer, the problem is solved again on a wider window.
+A solve knows them on a range, and paths may leave it. Beyond it they are extrapolated, but count as
+unknown: the error is the decision's whole range, or its whole size if it has none. If that is felt
+in an answer, the problem is solved again wherever the paths go.
 """
 
 import math
@@ -16,7 +17,9 @@ from hjb._solvers.control.equation.data import decision_range
 from hjb._solvers.control.equation.points import Points, select
 
 _NEAR_CUT = 0.08  # of the nodes of an axis: those beside a cut, whose data disturb their policy
-_UNKNOWN = 0.2  # the relative error that an extrapolated decision is taken to have
+#: The share of its error by which a variant moves a continuous decision, for the slope of an answer
+#: in it. The whole error could turn a tail's drift outward, and so swamp the slope.
+_STEP = 0.2
 _LEVEL = 0.1  # a decision that changes by less than this share over the last stretch stays put
 _MOST_KEPT = 400  # reads; the variants of a march ask for the same ones
 
@@ -65,7 +68,7 @@ class KnownDecisions:
         return self._found.policy(at).action + 1
 
     def read(self, name: str, at: Points, needed: NDArray, signs: NDArray | None) -> NDArray:
-        """Return a decision; with `signs`, moved by its error in those directions."""
+        """Return a decision; with `signs`, moved those ways by its `share` of its error."""
         with_errors = signs is not None or len(self._states) == 1
         key = (name, with_errors, hash(b"".join(x.tobytes() for x in (*at.values(), needed))))
         if (found := self._kept.get(key)) is None:
@@ -75,11 +78,16 @@ class KnownDecisions:
         value, error = found
         bounds = decision_range(self._found.problem, name, at) if self._boxed(name) else None
         if signs is not None:
-            step = signs * np.nan_to_num(error, posinf=0.0)
+            step = self.share(name) * signs * np.nan_to_num(error, posinf=0.0)
             if bounds is not None:  # at a bound, an error can only be inward
                 step = np.where(bounds.nearest(value + step) == bounds.nearest(value), -step, step)
             value = value + step
         return value if bounds is None else bounds.nearest(value)
+
+    def share(self, name: str) -> float:
+        """Return the share of its error by which a variant moves a decision."""
+        own = self._found.problem.terms.decision(name)
+        return 1.0 if own.discrete and own.role != "tangent" else _STEP
 
     def _boxed(self, name: str) -> bool:
         """Return whether a decision has bounds, which use no other decision."""
@@ -129,13 +137,12 @@ class KnownDecisions:
             if_finite = _as_power(own, whole, (x - end) / (last - end), 1 + step / (last - end))
             if_not = _as_trend(own, half, whole, (x - last) / step)
             found[0, beyond] += np.nan_to_num(np.where(np.isfinite(end), if_finite, if_not) - own)
-        found[1, outside] = _UNKNOWN * np.abs(found[0, outside])
+        found[1, outside] = np.abs(found[0, outside])
         if outside.any() and self._boxed(name):
             # One that rests at 0, at a bound or on a choice may leave it just beyond the range.
             bounds = decision_range(self._found.problem, name, at)
             span = np.nan_to_num(bounds.hi - bounds.lo, posinf=0.0)
-            least = span * (_UNKNOWN if bounds.choices is None else 1.0)
-            found[1] = np.where(outside, np.maximum(found[1], least), found[1])
+            found[1] = np.where(outside & (span > 0), span, found[1])
         return found
 
 

@@ -83,7 +83,7 @@ class Law(Measure):
         if self.question.of == "long_run":
             paid = self.problem.terms.sign * flux * chain.rows.source
             values, sizes = paid.sum(keepdims=True)[None], np.abs(paid).sum(keepdims=True)
-            felt = np.maximum(np.abs(mass), np.abs(paid) / (sizes + 1e-300))
+            felt = np.maximum(np.abs(visited), np.abs(paid) / (sizes + 1e-300))
         elif self.question.of == "atoms":
             values = self._by_regime(mesh, self.at, lambda at: _atoms(mesh, at, mass, density))[
                 None
@@ -112,12 +112,17 @@ class Law(Measure):
     def _stationary(
         self, policy: Feedback, mesh: Mesh, factor: int
     ) -> tuple[Chain, NDArray, NDArray, NDArray]:
-        """Return the chain, the masses, the flux that each row is paid for, and the masses."""
+        """Return the chain, the masses, the flux that each row is paid for, and the visits.
+
+        Where the process acts, the visits are the node's share of all actions.
+        """
         chain = self.chain(policy, mesh, 0.0, factor)
         classes = self._recurrent(chain)
         fluxes = np.array([_stationary_flux(chain, members) for members in classes])
         flux = self._chances(chain, classes) @ fluxes
-        return chain, flux * chain.flowing, flux, flux * chain.flowing
+        acts = np.abs(flux[chain.labels != CONTINUE]).sum() + 1e-300
+        visited = flux * np.where(chain.labels == CONTINUE, chain.flowing, 1 / acts)
+        return chain, flux * chain.flowing, flux, visited
 
     def _chances(self, chain: Chain, classes: NDArray) -> NDArray:
         """Return the chance that a path from the start ends up in each of the closed classes."""
@@ -157,7 +162,7 @@ class Law(Measure):
     def _after(
         self, policy: Feedback, mesh: Mesh, factor: int
     ) -> tuple[Chain, NDArray, NDArray, NDArray]:
-        """Return the last chain, the masses twice, and the largest masses on the way."""
+        """Return the last chain, the masses twice, and what each node holds or passes on."""
         start, end = self.question.start, self.problem.terms.horizon
         assert start is not None
         begin = float(start["t"][0])
@@ -178,7 +183,7 @@ class Law(Measure):
             if date:
                 mass = Passage(chain, policy).whole.matrix.T @ mass
             memory.add(mass)
-            visited = np.maximum(visited, mass)
+            visited = np.maximum(visited, mass) + visits * (chain.labels != CONTINUE)
         assert chain is not None
         return chain, mass, mass, visited
 

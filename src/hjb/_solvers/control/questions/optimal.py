@@ -236,4 +236,6 @@ class Optimal(Feedback):
         for change in (*changes, *(_Change(decision=pattern) for pattern in patterns)):
             variant = copy.copy(self)
             variant._change = change
+            if change.decision is not None:
+                variant.weight = 1 / self._decisions.share(change.decision[0])
             yield variant

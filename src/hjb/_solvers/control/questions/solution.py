@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from hjb._errors import InputError, collect_warnings
 from hjb._results import Estimate, Solution
 from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.adapt.distant import Stretch, stretches
 from hjb._solvers.inherited import aimed_quantity
 from hjb._statements import keys
 from hjb._statements.control import ControlProblem
@@ -44,6 +45,12 @@ class Questions(Solution):
         from hjb._solvers.control.questions.asking import Asker
 
         return [Asker(level, _solve_again) for level in self._found.cutoffs]
+
+    def _further(self, point: Mapping[str, Any]) -> list[Stretch]:
+        """Return the solves that hold the policy far from the window, at the other coordinates."""
+        with collect_warnings(self.warnings):
+            # The questions are loaded only if a solve is needed, which is seldom.
+            return stretches(self._found, point, lambda window: self._asker.elsewhere(window))
 
     @aimed_quantity
     def _ask(

@@ -17,7 +17,7 @@ from hjb._solvers.control.equation.data import coefficients
 DEEPEST = 1e-40
 #: The nodes of a coarsest grid, beside a cut, whose changes of action may be the cut's doing.
 MARGIN = 6
-_ZONE = 30.0  # core lengths, within which a change is believed without moving the cut
+ZONE = 30.0  # core lengths, within which a change is believed without moving the cut
 _STEEP = 0.7  # e-folds per cell, beyond which a tail is not resolved
 
 
@@ -70,7 +70,7 @@ def _aliased(layout: Layout, f: Feature) -> bool:
 
 
 def credible(
-    field: AxisField, layout: Layout, floor: NDArray, margin: int, zone: float = _ZONE
+    field: AxisField, layout: Layout, floor: NDArray, margin: int, zone: float = ZONE
 ) -> list[Feature]:
     """Return the changes of action, less those within `margin` nodes of a cut or in a lost tail."""
     x, (lo, hi) = field.x, layout.inner
@@ -135,6 +135,6 @@ def far_probes(field: AxisField, layout: Layout, floor: NDArray) -> list[float]:
 
 def distant_rests(field: AxisField, layout: Layout) -> list[float]:
     """Return the steady states outside the core. All that happens there counts in the window."""
-    (lo, hi), reach = layout.core, _ZONE * layout.span
+    (lo, hi), reach = layout.core, ZONE * layout.span
     found = steady_states(field, lo - reach, hi + reach)
     return [f.position for f in found if not lo <= f.position <= hi]
