@@ -27,6 +27,13 @@ def test_value_policy_region_and_threshold():
         solution.plot(windows=(0, 1))
 
 
+def test_a_pole_does_not_flatten_the_value():
+    solution = hjb.solve(hjb.model("natural-borrowing-limit"), tol=1e-3)
+    lo, hi = solution.plot().axes[0].get_ylim()
+    near, far = solution.value(a=[-30, 30]).value
+    assert lo < near < far < hi and far - near > 0.3 * (hi - lo)
+
+
 def test_names_stay_text():
     names = [r"$\broken{$", "_hidden"]
     problem = hjb.model("proportional-reinsurance").replace(regimes={"names": names})

@@ -17,6 +17,9 @@ from hjb._statements import keys
 _POINTS = 401
 # Regimes take the first colours of the palette, so actions start further on.
 _FIRST_ACTION = 4
+# A value that is this many times larger in the outer points (2.5% on each side) than in all the
+# others would leave those about two pixels of the panel's height.
+_POLE, _OUTER = 100, 10
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,8 @@ def _values(axes: Axes, solution: Any, lines: Sequence[_Line], log: bool | None)
     axes.set_ylabel(value_label(solution))
     if all(map(suits_log, values)) if log is None else log:
         axes.set_yscale("log")
+    else:
+        _leave_out_poles(axes, values)
     terms = solution.problem.terms
     for stop, dashes, label in (
         (terms.stop, "--", "payoff of stopping"),
@@ -138,6 +143,14 @@ def _values(axes: Axes, solution: Any, lines: Sequence[_Line], log: bool | None)
             index = regimes.index(line.at["regime"]) if regimes else 0
             payoff = stop(**{**line.at, "regime": index})
             axes.plot(line.x, payoff, dashes, color=GREY, linewidth=1, label=label)
+
+
+def _leave_out_poles(axes: Axes, values: Sequence[NDArray]) -> None:
+    """Let a pole at an end run off the panel, so that it does not flatten the rest."""
+    inner = np.concatenate([value[_OUTER:-_OUTER] for value in values])
+    lo, hi = inner.min(), inner.max()
+    if lo < hi and max(np.abs(value).max() for value in values) > _POLE * max(-lo, hi):
+        axes.set_ylim(lo - 0.05 * (hi - lo), hi + 0.05 * (hi - lo))
 
 
 def _policy(axes: Axes, solution: Any, lines: Sequence[_Line], name: str) -> None:
