@@ -86,6 +86,21 @@ MILLION = np.linspace(0, 1, 10**6)
 
 
 @pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        (("states", "y", "volatility"), np.inf),
+        (("states", "x", "drift"), -1e300),
+        (("states", "y", "domain"), [0, 1e300]),
+        (("report", "value", "at", "x"), 1e300),
+        (("horizon",), 1e-300),
+    ],
+)
+def test_a_number_whose_square_overflows_is_refused_by_its_key(path, value):
+    with pytest.raises(hjb.InputError, match=rf"{path[-1]} .*1e.150"):
+        hjb.ControlProblem(**replaced(statement(["two states"]), path, value))
+
+
+@pytest.mark.parametrize(
     ("feature", "path", "value"),
     [
         ("dates of stopping", ("stop_times",), MILLION),

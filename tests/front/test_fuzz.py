@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import hjb
+from benchmarks.audit._features import FEATURES, statement
 from hjb._expressions import Coefficient, switches
-from hjb._studies.starter import starter_file
+from hjb._studies.starter import _lines, starter_file
 
 SCALE = int(os.environ.get("HJB_FUZZ", "1"))
 
@@ -92,6 +93,7 @@ def test_an_expression_never_runs_code(text, tmp_path, monkeypatch):
 
 def seed_files():
     files = [LAWS]
+    files += ["\n".join(_lines({"kind": "control", **statement([name])})) for name in FEATURES]
     for model in hjb.models().values():
         for short in (False, True):
             text = starter_file(model, model.problem(), short)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from hjb._errors import InputError
 from hjb._statements import keys
 from hjb._statements.control_questions import QUESTIONS, read_question
-from hjb._statements.control_terms import Terms, read_control
+from hjb._statements.control_terms import MAX_SIZE, Terms, read_control
 from hjb._statements.criteria import require_criterion
 from hjb._statements.problem import Problem
 from hjb._statements.process import Coordinate, Process
@@ -351,6 +351,10 @@ class ControlProblem(Problem):
                     raise InputError(
                         f"{prefix}{name} is {bad[0]:g}, but must be a finite number within the "
                         f"{'horizon' if name == 't' else 'domain'} [{lo:g}, {hi:g}]."
+                    )
+                if (abs(points) > MAX_SIZE).any():
+                    raise InputError(
+                        f"{prefix}{name} is beyond {MAX_SIZE:g}. Choose a larger unit."
                     )
         for state in self.process.integers if prefix != "window." else ():
             if state.name in at and (bad := at[state.name][at[state.name] % 1 != 0]).size:

@@ -30,6 +30,8 @@ from hjb._statements.scope import Scope
 
 MAX_STATES = 3
 MAX_CHOICES = 1000
+#: Of a point, an end, a drift, a volatility and the horizon's inverse, which the schemes square.
+MAX_SIZE = 1e150
 #: Of both sides. They are sampled in all combinations, so one with choices counts as half.
 MAX_CONTROLS = 10
 #: The name of the action by which the opponent stops.
@@ -287,6 +289,8 @@ class _Reader:
         self.built_in: set[str] = set()
         horizon = math.inf if problem.horizon is None else problem.horizon
         self.horizon = scope.number(horizon, "horizon", infinite=True, above=0)
+        if self.horizon < 1 / MAX_SIZE:
+            raise InputError(f"horizon is below {1 / MAX_SIZE:g}. Choose a smaller unit of time.")
         self.place = (*self.states, *(("t",) if math.isfinite(self.horizon) else ()))
         self.moving = (*self.place, *self.controls, *self.opposing)
         self.chosen: set[str] = set()
@@ -331,10 +335,17 @@ class _Reader:
         lo, hi = (self.scope.number(end, f"{key}.domain", infinite=True) for end in ends)
         if not lo < hi:
             raise InputError(f"{key}.domain is [{lo:g}, {hi:g}]. Put the lower end first.")
+        if any(MAX_SIZE < abs(end) < math.inf for end in (lo, hi)):
+            raise InputError(f"{key}.domain has an end beyond {MAX_SIZE:g}. Write inf for no end.")
         drift = self.recursive(spec.get("drift", 0), f"{key}.drift")
         volatility = self.scope.coefficient(
             spec.get("volatility", 0), f"{key}.volatility", self.moving
         )
+        for constant in (c for c in (drift, volatility) if not c.uses):
+            size = constant.evaluate({})
+            constant.require(
+                abs(size) <= MAX_SIZE, size, {}, f"a finite number, within ±{MAX_SIZE:g}"
+            )
         if is_integer(spec, key, lo, hi):
             ends = [End("natural", f"{key}.{side}") for side in ("lower", "upper")]
             return Coordinate(name, lo, hi, drift, volatility, ends[0], ends[1], True)

@@ -31,6 +31,7 @@ Solve = Callable[[NDArray], tuple[NDArray, float]]
 #: Discounts, in units of `Average.pace`. The last is near the rounding of a row's diagonal.
 _FIRST_DISCOUNT, _SHRINK, _LAST_DISCOUNT = 0.5, 8.0, 1e-12
 _SETTLED = 1e-2  # a step under one discount, below which that shrinks
+_ROUNDS = 4  # of inverse iteration for the stationary law
 #: A walk crosses n nodes in n**2 steps. It counts as long after so many more, within rounding.
 _LONG, _LONGEST = 1e4, 1e14
 _AT_CUTS = 1e-3  # of the time: a chain that spends more on the cuts is held there
@@ -68,7 +69,10 @@ def long_run_visits(scheme: Scheme, rows: Operator, times: NDArray) -> NDArray:
     """Return how often each node is visited in a unit of time, long after an even start."""
     steps = min(_LONG * max(map(len, scheme.mesh.axes)) ** 2, _LONGEST)
     solve = transposed(replace(rows, kill=rows.kill + 1 / steps), scheme.mesh)
-    visits = np.abs(np.nan_to_num(solve(np.ones(len(times)))))
+    visits = np.ones(len(times))
+    # Each round leaves 1 / steps of the start, which counts where the payoff is huge.
+    for _ in range(_ROUNDS):
+        visits = np.abs(np.nan_to_num(solve(visits / visits.max())))
     return visits / (visits @ times)
 
 

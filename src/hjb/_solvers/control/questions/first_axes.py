@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._solvers.control.adapt.approximation import Approximation
+from hjb._solvers.control.adapt.one_state.survey import travel
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import local_coefficients, motion_of
 from hjb._solvers.control.equation.dates import landings
@@ -25,6 +26,7 @@ _FIRST_REACH = (4.0, 1.5, 1.0)  # lengths from the core to a cut, likewise
 _FIRST_FOLDS = 4.0  # the most e-folds of a payoff that such a length may span
 _FIRST_GAP = (1e-4, 0.03, 0.1)  # and from a singular end to the next node
 _MIDDLE = 0.3  # of the cells of the solve: the core is as long as so many of them
+_LIVES = 8.0  # and no longer than so many times the distance that the state travels
 _PROBES = np.array([0.0, 1e-5, 1e-3])  # lengths from an end, at which its motion is looked at
 _WELL_REACH = np.geomspace(0.05, 1e5, 80)  # lengths, at which the drift is looked at for wells
 _FAR_REACH = 2.0 ** np.arange(-4, 24)  # lengths, at which the payoffs are looked at
@@ -80,6 +82,8 @@ class _Survey:
         middle = float(np.ptp(np.quantile(grid, 0.5 + _MIDDLE * np.array([-0.5, 0.5]))))
         if self._count == 1:
             middle = min(middle, found.length or math.inf)
+            # A remote end says nothing of the lengths around the points.
+            middle = min(middle, _LIVES * travel(self._problem, np.array(self._hull)).max())
         else:
             cell = grids.widths_at(grid, np.array([centre[state.name]]))[0]
             middle = min(middle, _MIDDLE * len(grid) * cell)

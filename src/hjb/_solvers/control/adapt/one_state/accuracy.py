@@ -11,9 +11,11 @@ from hjb._errors import SolveError
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.one_state.layout import Layout
 from hjb._solvers.control.adapt.one_state.level import AxisField
+from hjb._solvers.control.adapt.one_state.survey import travel
 from hjb._solvers.control.equation.points import reported_points
 
 UNDERFLOW = 1e-270
+_NEARBY = 1 / 50  # of a range
 
 
 @functools.lru_cache(maxsize=8)
@@ -46,9 +48,9 @@ class Accuracy:
         """Return the size that the error at `x` is relative to, in every regime.
 
         That is the value itself, except beside a zero, where no relative error can be had: there
-        it is at least a `share` of the values nearby.
+        it is at least a `share` of the values nearby. Those lie no further than the process goes,
+        however wide its domain is.
         """
-        reach = layout.span / 50
         scale = np.abs(field.values(x, 1))
         for own, size in zip(scale, np.abs(field.v), strict=True):
             ends = [np.inf if field.x[k] == layout.ends[k] else -1.0 for k in (0, -1)]
@@ -57,6 +59,8 @@ class Accuracy:
             beside[[0, -1]] = size[[-1, 0]]
             zeros = field.x[lowest & (size <= 0.6 * np.maximum(beside[:-2], beside[2:]))]
             if len(zeros):
+                asked = (layout.window[1] - layout.window[0]) * _NEARBY
+                reach = np.clip(travel(layout.problem, x), asked, max(asked, layout.span * _NEARBY))
                 near = np.searchsorted(zeros, x - 2 * reach) < np.searchsorted(zeros, x + 2 * reach)
                 around = np.maximum(
                     *[np.interp(x + step, field.x, size) for step in (-reach, reach)]

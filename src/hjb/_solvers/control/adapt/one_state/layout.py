@@ -35,6 +35,8 @@ _LAYER = 28  # widths, over which a layer fades to 1e-12
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
 _NEAR = 1e3  # natural lengths from the origin, within which a kink belongs to the core
 _MOST_KINKS, _MOST_WELLS = 120, 8
+#: Shares of the core, at which a well is sampled that is narrower than the even samples.
+_CLOSE = np.outer([-1, 1], np.geomspace(1e-11, 1e-2, 64)).ravel()
 
 
 class Layout:
@@ -143,10 +145,12 @@ class Layout:
             return
         steps = self.span * np.sinh(np.linspace(-12, 12, 481)) / 50
         x = np.union1d(np.linspace(*self.core, 201), np.mean(self.core) + steps)
+        x = np.union1d(x, np.mean(self.window) + self.span * _CLOSE)
         if state.drift.uses == {state.name}:  # a well lies around a root, however far away
             with contextlib.suppress(TooManyRoots):
                 for rest in roots(state.drift.tree, state.name, *self.ends, most=_MOST_WELLS)[1]:
                     x = np.union1d(x, rest + (rest - np.mean(self.core)) * np.linspace(-1, 2, 151))
+                    x = np.union1d(x, rest + self.span * _CLOSE)
         x = np.union1d(x, self.kinks)
         x = x[(x >= self.ends[0]) & (x <= self.ends[1])]
         x = x[(x != self.ends[0]) | (state.lower.data is not None)]

@@ -137,6 +137,23 @@ def layer_width(problem: ControlProblem, x: float, side: int) -> float:
     return float(widths[widths > 0].min(initial=np.inf))
 
 
+@np.errstate(all="ignore")
+def travel(problem: ControlProblem, x: NDArray) -> NDArray:
+    """Return roughly how far the state goes from `x` before the discount r ends its life.
+
+    That is ``|b| / r + sqrt(a / r)`` and the jumps' share, or infinite if nothing is discounted.
+    """
+    values, name = arguments(problem, x), problem.process.names[0]
+    motion, r = motion_of(problem.process, values), problem.terms.discount.evaluate(values)
+    speed = np.abs(motion.drift[0])
+    for jump in (jump for jump in problem.process.jumps if jump.to):
+        landing = jump.to[name].evaluate({**values, "size": typical_range(jump.size)[:, None]})
+        leap = np.abs(np.atleast_2d(landing) - values[name]).max(axis=0)
+        speed = speed + jump.rate.evaluate(values) * leap
+    length = speed / r + np.sqrt(motion.diffusion[0] / r) + 0 * values[name]
+    return np.where(length > 0, length, np.inf).reshape(-1, len(x)).max(axis=0)
+
+
 def _coefficients(problem: ControlProblem) -> tuple[list[Coefficient], list[Coefficient]]:
     state, terms = problem.process.states[0], problem.terms
     payoffs = [terms.running, *terms.stops.values()]

@@ -1,0 +1,42 @@
+"""A finite end that the process never gets near must change nothing."""
+
+import numpy as np
+from scipy import integrate, stats
+
+import hjb
+
+FAR, X = 1e7, 0.3
+REPORT = {"value": {"of": "value", "at": {"x": X}}}
+
+
+def reverting(end, **keys):
+    state = hjb.State((-FAR, FAR), drift="-x", volatility=1, lower=end, upper=end)
+    problem = hjb.ControlProblem(sense="max", states={"x": state}, running="1 - x**2", **keys)
+    return hjb.solve(problem, tol=1e-4)
+
+
+def assert_within(found, true, tol=1e-4):
+    assert abs(found.value - true) <= found.error + 1e-14 <= tol * abs(true)
+
+
+def test_a_value_beside_its_zero_meets_the_tolerance():
+    assert_within(reverting(hjb.Value(0), discount=1, report=REPORT).value(x=X), (2 - X**2) / 3)
+
+
+def test_a_jumps_kinks_at_the_ends_do_not_loosen_the_tolerance():
+    jump = {"rate": 1, "size": {"values": [0.5]}, "to": {"x": "x + size"}}
+    found = reverting(hjb.Value(0), discount=1, report=REPORT, jumps=[jump]).value(x=X)
+    assert_within(found, 0.5 - X / 6 - X**2 / 3)
+
+
+def test_a_long_run_average():
+    assert_within(reverting(hjb.Slope(0), criterion="average").average(), 0.5)
+
+
+def test_the_discounted_time_above_a_level():
+    def chance(t):
+        return stats.norm.cdf(X * np.exp(-t) / np.sqrt(-np.expm1(-2 * t) / 2))
+
+    true = integrate.quad(lambda t: np.exp(-t) * chance(t), 0, 40, epsabs=1e-12)[0]
+    solution = reverting(hjb.Value(0), discount=1, report=REPORT)
+    assert_within(solution.expectation(running="x > 0", discount=1, x=X), true, 1e-2)
