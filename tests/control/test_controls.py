@@ -192,7 +192,6 @@ def test_growth_with_a_poverty_trap():
     assert np.abs(solution.residual(x=[0.5, 4, 8])).max() < 1e-4
 
 
-@pytest.mark.slow
 def test_an_unbounded_linear_control_is_sent_to_singular():
     statement = problem(
         "max",

@@ -28,13 +28,16 @@ from hjb._solvers.control.adapt.one_state.level import (
     solve_on,
 )
 from hjb._solvers.control.adapt.truncation import STATIONARY_SAFETY, Check
+from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.discrete.penalty import Penalty
+from hjb._solvers.control.discrete.runaway import refuse_runaway
 from hjb._solvers.control.methods.stationary.cuts import find_reach
 from hjb._solvers.control.methods.stationary.track import Track
 
 MOST_UNKNOWNS = 1_200_000
 MOST_DENSE_UNKNOWNS = 25_000  # with jumps of many sizes
 MOST_ENTRIES = 160_000_000  # of the band of their matrix
+_CLEAR_OF_CUTS = 10.0  # lengths of the core: a hundredth of the way to the nearest cut
 _MOST_DESIGNS = 40
 _MOST_THRESHOLDS = 60
 #: New sequences that may follow the same thresholds. If these still move by many cells after that,
@@ -164,6 +167,9 @@ class GridSequence:
             self._design([], None)
         prior, field = self._prior, self._next()
         self._prior = field
+        if prior is not None:  # the first solve is only rough
+            near = np.abs(field.x - np.mean(self.layout.core)) < _CLEAR_OF_CUTS * self.layout.span
+            refuse_runaway(field.scheme.generator, (near & (field.labels == CONTINUE)).ravel())
         features = self._credible_features(field)
         thresholds = [f.position for f in features if f.changes_action]
         early = len(self.fields) <= 1 and self._designs < _MOST_DESIGNS
