@@ -53,6 +53,24 @@ def test_a_cut_neither_traps_an_unstable_state_nor_rewards_noise(drift, volatili
     assert_covers(hjb.solve(regulator, tol=1e-4).average(), true, 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("drift", "volatility", "true"),
+    [
+        ("-sin(x)", 1, special.i1(2) / special.i0(2)),
+        ("2 - sin(x + 1)", 0, np.sin(1) * (2 - 3**0.5)),
+    ],
+)
+def test_a_periodic_state_lies_on_a_circle(drift, volatility, true):
+    angle = average(LINE, drift, volatility, running="cos(x)")
+    assert_covers(hjb.solve(angle, tol=1e-4).average(), true, 1e-4)
+
+
+def test_the_running_cost_may_have_a_pole_at_a_constrained_end():
+    keys = {"running": "1/x + x + u**2", "controls": {"u": LINE}}
+    steered = average(HALF_LINE, "u", 0, "constrained", **keys)
+    assert_covers(hjb.solve(steered, tol=1e-3).average(), 2, 1e-3)
+
+
 def test_harvesting_everything_does_not_restock_the_population():
     harvest = hjb.Impulse(choose={"z": (0, "x")}, to={"x": "x - z"}, payoff="z - 1e-4")
     lumps = average(HALF_LINE, "x*(1 - x)", "0.4*x", sense="max", impulses=[harvest])

@@ -1,5 +1,6 @@
 """What each criterion besides the expected payoff goes with, and what is read before its solve."""
 
+import dataclasses
 from collections.abc import Mapping
 
 from hjb._errors import InputError
@@ -52,10 +53,14 @@ def solve(goal: Goal, wanted: Mapping[str, tuple[float, float]]) -> Approximatio
     point = {state: (lo + hi) / 2 for state, (lo, hi) in wanted.items()}
     if isinstance(problem.terms.criterion, Average):
         from hjb._solvers.control.adapt.average.approximation import solve_average
+        from hjb._solvers.control.equation.periodic import with_periods_joined
 
         refuse_infinite_average(problem, point)
-        fields = far_fields(problem, wanted) if goal.settings.grid is None else []
-        return solve_average(goal, limits_at_ends(fields))
+        if goal.settings.grid is not None:
+            return solve_average(goal, [])
+        problem = with_periods_joined(problem, point)
+        limits = limits_at_ends(far_fields(problem, wanted))
+        return solve_average(dataclasses.replace(goal, problem=problem), limits)
     if goal.settings.grid is None:
         refuse_infinite_variance(problem, wanted, point)
     return goal.solver(goal)

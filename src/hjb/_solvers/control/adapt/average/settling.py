@@ -19,7 +19,7 @@ from hjb._errors import SolveError
 from hjb._results import progress
 from hjb._solvers.control.adapt.tensor import survey
 from hjb._solvers.control.adapt.tensor.adjoint import marginal
-from hjb._solvers.control.adapt.tensor.layout import COARSE, first_lines, mesh_of
+from hjb._solvers.control.adapt.tensor.layout import COARSE, first_lines, is_singular, mesh_of
 from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, direct
 from hjb._solvers.control.discrete.bordered import Separated, holding_times, long_run_visits
 from hjb._solvers.control.discrete.effort import SearchEffort
@@ -27,7 +27,7 @@ from hjb._solvers.control.discrete.evaluation import policy_rows
 from hjb._solvers.control.discrete.iteration import iterate
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import Scheme
-from hjb._solvers.control.equation.data import is_absorbing, moderate, motion_of, restated
+from hjb._solvers.control.equation.data import moderate, motion_of, restated
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average
 from hjb._statements.requests import Settings
@@ -140,12 +140,18 @@ def _follow_the_law(problem: ControlProblem, settings: Settings, escapes: bool) 
 def _guess(problem: ControlProblem, centre: NDArray, widths: NDArray) -> Settling:
     """Return a round reference point near `centre`, and scales from the coefficients alone."""
     process, window, reference = problem.process, {}, []
+    inside = {
+        s.name: round(x) if s.integer else float(x)
+        for s, x in zip(process.states, centre, strict=True)
+    }
     for k, (state, x, width) in enumerate(zip(process.states, centre, widths, strict=True)):
         lo, hi = state.lo, state.hi
         x = float(np.clip(x, lo, hi))
-        # The equation does not hold on an absorbing end, so keep halfway from it.
-        lo = lo + ((x - lo) / 2 or width / 2) if is_absorbing(problem, k, -1) else lo
-        hi = hi - ((hi - x) / 2 or width / 2) if is_absorbing(problem, k, 1) else hi
+        # The equation does not hold on an absorbing end or at a pole, so keep halfway from those.
+        if math.isfinite(lo) and is_singular(problem, k, -1, inside):
+            lo += (x - lo) / 2 or width / 2
+        if math.isfinite(hi) and is_singular(problem, k, 1, inside):
+            hi -= (hi - x) / 2 or width / 2
         lo, hi = max(lo, x - _WINDOW * width), min(hi, x + _WINDOW * width)
         digits = -math.floor(math.log10(hi - lo))
         rounded = (round(x, digits + more) + 0.0 for more in range(3))

@@ -159,7 +159,7 @@ def first_lines(
         ):
             if math.isinf(limit):
                 ends.append(last + side * (4 * length + abs(last - centre[state.name]) / 2))
-            elif last != limit and _singular(problem, k, side, centre):
+            elif last != limit and is_singular(problem, k, side, centre):
                 ends.append(limit + (last - limit) / 30)
             else:
                 ends.append(limit)
@@ -217,7 +217,7 @@ def _widest(problem: ControlProblem, focus: survey.Window, axis: int, length: fl
     return _MOST_FOLDS * 8 * abs(length) / second if exponential else math.inf
 
 
-def _singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, float]) -> bool:
+def is_singular(problem: ControlProblem, axis: int, side: int, centre: dict[str, float]) -> bool:
     """Return whether an end is one where the process cannot stay with finite data."""
     state, terms = problem.process.states[axis], problem.terms
     if (state.lower if side < 0 else state.upper).kind not in ("natural", "constrained"):
