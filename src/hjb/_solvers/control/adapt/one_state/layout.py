@@ -34,6 +34,7 @@ _FEWEST_CELLS = 12  # across the core
 _LAYER = 28  # widths, over which a layer fades to 1e-12
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
 _NEAR = 1e3  # natural lengths from the origin, within which a kink belongs to the core
+_REMOTE = 100.0  # times the window and the distance that the state travels: an end beyond is remote
 _MOST_KINKS, _MOST_WELLS = 120, 8
 #: Shares of the core, at which a well is sampled that is narrower than the even samples.
 _CLOSE = np.outer([-1, 1], np.geomspace(1e-11, 1e-2, 64)).ravel()
@@ -233,13 +234,23 @@ class Layout:
                 found.append((kink + np.array([-width, width]), np.full(2, width)))
         return found
 
+    def _around_window(self) -> list[tuple[NDArray, NDArray]]:
+        """Return the cells that the window would have without the remote ends, if there are any."""
+        (lo, hi), window = self.window, np.array(self.window)
+        gap = max((abs(end - lo) for end in self.ends if math.isfinite(end)), default=0.0)
+        if gap <= _REMOTE * (hi - lo):
+            return []
+        length = max(hi - lo, survey.travel(self.problem, window).max(), 1e-9 * abs(lo))
+        around = np.clip(window + length * np.array([-1, 1]), *self.core)
+        return [(around, np.full(2, length / _LEAST))] if gap > _REMOTE * length else []
+
     def base(
         self, knots: Sequence[float], wanted: tuple[NDArray, NDArray] | None, most: int
     ) -> NDArray:
         """Return an axis through `knots` with the `wanted` spacing, or about `most` cells."""
         parts = [self.outskirts(side, self.reach) for side in (-1, 1)]
         even = np.linspace(*self.core, 5), np.full(5, self.span / (_FEWEST_CELLS if wanted else 32))
-        parts += [even, *self._layers(), *([wanted] if wanted else [])]
+        parts += [even, *self._layers(), *self._around_window(), *([wanted] if wanted else [])]
         parts += [(self.wells.at, self.wells.spacing)] if self.wells else []
         lo, hi = parts[0][0][0], parts[1][0][-1]
         at = np.unique(np.concatenate([x for x, _ in parts]))
