@@ -104,7 +104,9 @@ def test_a_vast_payoff_far_out_by_a_horizon():
     ("keys", "true"),
     [
         ({"running": "abs(t - 0.61) < 1e-6"}, 2e-6),
-        ({"running": "exp(-((t - 0.3)/1e-4)**2)"}, 1e-4 * np.sqrt(np.pi)),
+        pytest.param(
+            {"running": "exp(-((t - 0.3)/1e-4)**2)"}, 1e-4 * np.sqrt(np.pi), marks=pytest.mark.slow
+        ),
         ({"stop": "max(x, 0)*(t/3 == 0.1)"}, np.sqrt(0.3 / 2 / np.pi)),
         ({"stop": "max(x, 0)*(t == 1)"}, np.sqrt(1 / 2 / np.pi)),
         ({"stop": "(1 + x)*(t == 0)", "terminal": 0.5}, 1),
@@ -335,6 +337,7 @@ def test_fast_growth_with_a_finite_value(statement, true):
     assert_covers(found, found.value if true is None else true, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_negative_discount_over_a_long_horizon():
     discount = "1.8*exp(-0.3*d)*(1 - exp(-0.01*d))"
     statement = problem(

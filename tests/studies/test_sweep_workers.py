@@ -67,7 +67,12 @@ def test_a_sweep_killed_and_resumed_equals_an_uninterrupted_one(run, name, code)
     arguments = ["sweep", "surplus.toml", "--over", "theta=0.1:1:30", "--out"]
     # The points past those of the sweep under test keep it running until it is killed.
     endless = [*arguments[:3], "theta=0.1:1:30,2:3:3000", "--out", "s.csv", "--jobs", "2"]
-    child = subprocess.Popen([sys.executable, "-m", "hjb", *endless], stderr=subprocess.PIPE)
+    child = subprocess.Popen(
+        [sys.executable, "-m", "hjb", *endless],
+        stderr=subprocess.PIPE,
+        # A shell's background job ignores SIGINT, and its children would too.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     try:
         while child.poll() is None and not (os.path.exists("s.csv") and rows("s.csv") >= 5):
             time.sleep(0.002)

@@ -79,7 +79,10 @@ def test_a_singular_forcing_under_a_kernel_that_is_no_convolution():
     assert abs(found.value - 1) <= found.error
 
 
-@pytest.mark.parametrize(("factor", "power"), [(0.1, 0.95), (-0.1, 0.95), (0.002, 0.999)])
+@pytest.mark.parametrize(
+    ("factor", "power"),
+    [(0.1, 0.95), pytest.param(-0.1, 0.95, marks=pytest.mark.slow), (0.002, 0.999)],
+)
 def test_a_strong_pole_of_the_kernel_at_the_lower_end(factor, power):
     problem = hjb.VolterraProblem(domain=(0, 1), kernel=f"{factor}*s**-{power}", forcing=1)
     try:
