@@ -8,14 +8,15 @@ import hjb
 HALF, LINE = (0, np.inf), (-np.inf, np.inf)
 
 
-def two_states(terminal, price, volatility, rho, horizon, at):
+def two_states(terminal, price, volatility, rho, horizon, at, sense="max", **keys):
     return hjb.ControlProblem(
-        sense="max",
+        sense=sense,
         horizon=horizon,
         terminal=terminal,
         correlation=[[1, rho], [rho, 1]],
         states={"s": price, "v": volatility},
         report={"v": {"of": "value", "at": at}},
+        **keys,
     )
 
 
@@ -31,6 +32,23 @@ def heston(horizon):
     return two_states("exp(2*s)", price, variance, 0.7, horizon, {"s": 0, "v": 0.09})
 
 
+def steered(horizon, bounds, terminal="s**2", drift=0, volatility="a*sqrt(v)*s", **keys):
+    """Heston's variance, with a control of the exposure to it."""
+    price, variance = hjb.State(HALF, drift, volatility), hjb.State(HALF, "0.09 - v", "sqrt(v)")
+    at = {"s": 1, "v": 0.09}
+    return two_states(terminal, price, variance, 0.7, horizon, at, controls={"a": bounds}, **keys)
+
+
+def second_moment(horizon):
+    """Its value and its exponent, from B' = 1 + 0.4 B + B**2 / 2 and A' = 0.09 B."""
+    root = np.sqrt(1.84)
+    start = np.arctan(0.4 / root)
+    end = start + root * horizon / 2
+    b = root * np.tan(end) - 0.4
+    a = 0.09 * (2 * np.log(np.cos(start) / np.cos(end)) - 0.4 * horizon)
+    return np.exp(a + 0.09 * b), b
+
+
 @pytest.mark.parametrize(
     "problem",
     [
@@ -39,6 +57,10 @@ def heston(horizon):
         sabr("s**2", 0.9, 0.2),
         sabr("1/s", 0.5, 0.2),
         heston(1.9),
+        steered(1.9, (0.2, 1)),
+        steered(2, (1, 2), sense="min"),
+        steered(3, (0, np.inf), "sqrt(s)", "1.5*a*v", "a*sqrt(v)"),
+        steered(6, (0, 1), "s", "a*v*s", "0.1*s"),
     ],
 )
 def test_a_moment_that_explodes_is_infinite(problem):
@@ -46,14 +68,18 @@ def test_a_moment_that_explodes_is_infinite(problem):
         hjb.solve(problem)
 
 
-def test_a_finite_moment_solves_riccatis_equation():
-    # B' = 1 + 0.4 B + B**2 / 2 and A' = 0.09 B, from 0.
-    root = np.sqrt(1.84)
-    start = np.arctan(0.4 / root)
-    b = root * np.tan(start + root / 2) - 0.4
-    a = 0.09 * (2 * np.log(np.cos(start) / np.cos(start + root / 2)) - 0.4)
-    found = hjb.solve(heston(1), tol=1e-2).report()["v"]
-    assert abs(found.value - np.exp(a + 0.09 * b)) <= found.error <= 1e-2
+@pytest.mark.parametrize("horizon", [1, 1.7])
+def test_a_finite_moment_solves_riccatis_equation(horizon):
+    found = hjb.solve(heston(horizon), tol=1e-2).report()["v"]
+    assert abs(found.value - second_moment(horizon)[0]) <= found.error <= 1e-2
+
+
+def test_a_controlled_moment_takes_the_largest_exposure():
+    solution, (true, slope) = hjb.solve(steered(1, (0.2, 1)), tol=1e-2), second_moment(1)
+    value, mixed = solution.report()["v"], solution.derivative(["s", "v"], s=1, v=0.09)
+    assert abs(value.value - true) <= value.error <= 1e-2
+    assert abs(mixed.value - 2 * slope * true) <= mixed.error <= 0.1
+    assert solution.control("a", s=1, v=0.09).value == 1
 
 
 def test_a_moment_that_only_just_exists_does_not_depend_on_the_cut():

@@ -30,6 +30,7 @@ from hjb._solvers.control.equation.linearise import linearised, refuse_unsupport
 from hjb._solvers.control.equation.loops import refuse_loops
 from hjb._solvers.control.equation.points import reported_points
 from hjb._solvers.control.equation.restate import with_shares, with_sizes
+from hjb._solvers.control.infinity.affine import without_explosive_growth
 from hjb._solvers.control.infinity.blow_up import refuse_blow_up
 from hjb._solvers.control.infinity.conditions import with_unpaid_cuts
 from hjb._solvers.control.infinity.divergence import refuse_infinite
@@ -117,7 +118,9 @@ def _approximate(problem: ControlProblem, settings: Settings) -> Approximation:
     plain = with_sure_ending(with_unpaid_cuts(boxed, fields), fields)
     if math.isfinite(problem.terms.horizon):
         by_parts = solve_by_numeraire(Goal(plain, settings, methods.solve), fields, _approximate)
-        return _as_stated(stated, by_parts) if by_parts else _solve(stated, plain)
+        if by_parts:
+            return _as_stated(stated, by_parts)
+        return _solve(stated, without_explosive_growth(plain, fields))
     # That test lets all controls strive for growth, so it shows nothing of a game.
     if boxed.terms.is_plain and (ends := growing_ends(fields, critical=True)):
         return _solve(stated, weighted(plain, ends))

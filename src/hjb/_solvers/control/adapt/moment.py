@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._budget import suspended
-from hjb._errors import SolveError
+from hjb._errors import SolveError, muted
 from hjb._expressions import ZERO, Coefficient, Node, constant, derivative, substitute, switches
 from hjb._expressions.growth import Unknown
 from hjb._results import Estimate
@@ -22,10 +22,12 @@ from hjb._solvers.control.adapt.approximation import Adjusted, Approximation, Pa
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.points import Points, reported_points
+from hjb._solvers.control.infinity.affine import near_explosion
 from hjb._solvers.control.infinity.conditions import loses_mass, with_end
-from hjb._solvers.control.infinity.far_field import FarField
-from hjb._solvers.control.infinity.numeraire import Numeraire, numeraires
+from hjb._solvers.control.infinity.far_field import Controls, FarField
+from hjb._solvers.control.infinity.numeraire import Numeraire, numeraires, per_unit
 from hjb._solvers.control.infinity.shapes import NO_CONTROLS, shape_of
+from hjb._solvers.control.maximise.ranges import Range
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
@@ -53,17 +55,23 @@ class WithMoment(Adjusted):
         inner = self.inner.widened(at)
         return WithMoment(self.goal, inner, self._weight, self._moment, self._counted)
 
+    def _there(self, at: Points) -> Points:
+        return {key: at[key] for key in (*self._moment.problem.process.names, "t", "regime")}
+
     def _part(self, at: Points, axis: int = 0, order: int = 0) -> Estimate:
         """Return what is added to the value, or to a derivative."""
         name, weight = self.problem.process.names[axis], self._weight
         names = self._moment.problem.process.names
-        there = {key: at[key] for key in (*names, "t", "regime")}
+        there = self._there(at)
         if order and name in names:
             found = self._moment.read("derivative", there, names.index(name), order)
         else:
             found = self._moment.read("value", there)
             for _ in range(order):
                 weight = derivative(weight, name)
+        return self._times(weight, at, found)
+
+    def _times(self, weight: Node, at: Points, found: Estimate) -> Estimate:
         with np.errstate(all="ignore"):
             factor = weight.evaluate(at)
         value, error = factor * found.value, np.abs(factor) * found.error
@@ -89,13 +97,26 @@ class WithMoment(Adjusted):
         rest, part = self.inner.read("derivative", at, axis, order), self._part(at, axis, order)
         return Estimate(rest.value + part.value, rest.error + part.error)
 
+    def mixed(self, at: Points, first: int, second: int) -> Estimate:
+        """Return a mixed derivative of the value."""
+        names, weight = self._moment.problem.process.names, self._weight
+        along = [self.problem.process.names[axis] for axis in (first, second)]
+        axes = tuple(names.index(name) for name in along if name in names)
+        if len(axes) == 1:
+            weight = derivative(weight, next(name for name in along if name not in names))
+            found = self._moment.read("derivative", self._there(at), axes[0], 1)
+        else:
+            found = self._moment.read("derivative", self._there(at), axes)
+        own, part = self.inner.mixed(at, first, second), self._times(weight, at, found)
+        return Estimate(own.value + part.value, own.error + part.error)
+
     def decision(self, at: Points, name: str) -> Estimate:
-        """Return that of `inner`."""
-        return self.inner.read("decision", at, name)
+        """Return that of the moment, which holds all the payoffs if there are controls."""
+        return self._moment.read("decision", self._there(at), name)
 
     def policy(self, at: Points) -> Policy:
-        """Return that of `inner`."""
-        return self.inner.policy(at)
+        """Return that of the moment."""
+        return self._moment.policy(self._there(at))
 
     def excess(self) -> tuple[float, Points, NDArray]:
         """Return the largest error over its tolerance, with the points and the values' sizes."""
@@ -120,6 +141,10 @@ def solve_by_numeraire(goal: Goal, fields: Sequence[FarField], solve: Solver) ->
         settings = _moment_settings(goal, numeraire)
         if parts and all(rest is ZERO for _, rest in parts):
             return _summed(goal, numeraire, parts, settings, solve)
+        if goal.problem.terms.controls:
+            continue  # the value of a sum of payoffs is then not the sum of their values
+        if parts and any(map(near_explosion, ends)):
+            return _summed(goal, numeraire, parts, settings, solve)
         if lost:
             scale = _MARGIN * max(-numeraire.shape.lo, numeraire.shape.hi)
             least = _NEGLIGIBLE * goal.settings.tol
@@ -137,7 +162,7 @@ def solve_by_numeraire(goal: Goal, fields: Sequence[FarField], solve: Solver) ->
 def _loses_mass(end: FarField) -> bool:
     """Return whether paths get to this end in a bounded time, and are not discounted away."""
     with contextlib.suppress(Unknown):
-        discount = shape_of(end, end.problem.terms.discount.tree, NO_CONTROLS)
+        discount = shape_of(end, end.problem.terms.discount.tree, end.moderate)
         damped = discount.sign > 0 and discount.trend > 0
         return end.end.kind == "natural" and not damped and loses_mass(end)
     return False
@@ -145,10 +170,11 @@ def _loses_mass(end: FarField) -> bool:
 
 @np.errstate(all="ignore")
 def _gains(end: FarField) -> bool:
-    """Return whether the weight grows ever faster toward this end."""
+    """Return whether the weight grows ever faster toward this end, under some choice."""
     with contextlib.suppress(Unknown):
-        discount = shape_of(end, end.problem.terms.discount.tree, NO_CONTROLS)
-        return discount.sign < 0 and discount.trend > 0
+        discount = end.problem.terms.discount.tree
+        shapes = (shape_of(end, discount, controls) for controls in end.constant_choices())
+        return any(shape.sign < 0 and shape.trend > 0 for shape in shapes)
     return False
 
 
@@ -167,6 +193,8 @@ def _leading_parts(numeraire: Numeraire) -> list[tuple[Node, Node]]:
         if _is_multiple(payoff, numeraire):
             found.append((substitute(payoff / weight, {name: 1.0 * (weight.kind != "exp")}), ZERO))
             continue
+        if terms.controls:
+            return []
         try:
             ratio = field.growth(payoff / weight, NO_CONTROLS, 0)
         except Unknown:
@@ -181,8 +209,12 @@ def _leading_parts(numeraire: Numeraire) -> list[tuple[Node, Node]]:
 def _is_multiple(payoff: Node, numeraire: Numeraire) -> bool:
     """Return whether a payoff over the weight is analytic in the price, and constant in it."""
     field, name = numeraire.field, numeraire.field.state.name
-    if payoff.opaque or any(name in switch.node.names for switch in switches(payoff)):
+    if payoff.opaque:
         return False
+    for switch in (own for own in switches(payoff) if name in own.node.names):
+        # A power breaks only at 0, where a price never is.
+        if field.state.lo < 0 or switch.levels != (0.0,) or per_unit(switch.node, name) is None:
+            return False
     process, rng = field.problem.process, np.random.default_rng(0)
     at: dict[str, NDArray] = {
         s.name: np.clip(field.start[s.name] + rng.normal(size=(16, 1)), s.lo, s.hi)
@@ -190,6 +222,11 @@ def _is_multiple(payoff: Node, numeraire: Numeraire) -> bool:
     }
     at |= {"t": rng.uniform(0, field.problem.terms.horizon, (16, 1))}
     at |= {"regime": np.arange(16)[:, None] % process.regime_count}
+    for control in field.problem.terms.controls:
+        bounds = Range(control, at)
+        at[control.name] = bounds.nearest(
+            bounds.reference() + bounds.unit * rng.uniform(size=(16, 1)) / 2
+        )
     at[name] = (field.start[name] or 1.0) * np.geomspace(1e-3, 10, 9)
     ratio = (payoff / numeraire.weight).evaluate(at) + np.zeros((16, 9))
     return bool(np.allclose(ratio, ratio[:, :1], 1e-13, 0))
@@ -238,20 +275,22 @@ def _summed(
 ) -> WithMoment:
     """Return ``R + weight * U``, solved again more tightly if the two parts partly cancel."""
     terms, ((running, running_rest), (terminal, terminal_rest)) = goal.problem.terms, parts
+    rest = _uncontrolled(goal.problem, numeraire.field.moderate)
     rest = restated(
-        goal.problem,
+        rest,
         terms=dataclasses.replace(
-            terms,
+            rest.terms,
             running=Coefficient.of(running_rest, terms.running.key),
             terminal=Coefficient.of(terminal_rest, terms.terminal.key),
         ),
     )
 
     def attempt(share: float) -> WithMoment:
-        moment = solve(
-            numeraire.moment(running, terminal),
-            dataclasses.replace(settings, tol=share * settings.tol),
-        )
+        # U's own tolerance is only an aim, since the sum is judged.
+        acceptable = max(settings.acceptable, goal.settings.tol)
+        own = dataclasses.replace(settings, tol=share * settings.tol, acceptable=acceptable)
+        with muted():
+            moment = solve(numeraire.moment(running, terminal), own)
         tighter = dataclasses.replace(goal.settings, tol=share * goal.settings.tol)
         inner = goal.solver(dataclasses.replace(goal, problem=rest, settings=tighter))
         return WithMoment(goal, inner, numeraire.weight, moment, True)
@@ -264,6 +303,31 @@ def _summed(
         failure.partial = None  # it is the answer to one part only
         raise
     return _judged(found, numeraire)
+
+
+def _uncontrolled(problem: ControlProblem, choice: Controls) -> ControlProblem:
+    """Return the motion under one `choice`. It only lays out a grid for payoffs that are 0."""
+    process, terms = problem.process, problem.terms
+    if not terms.controls:
+        return problem
+
+    def fixed(c: Coefficient) -> Coefficient:
+        tree = c.tree
+        for name in reversed(list(choice.trees)):  # a bound may use earlier controls
+            tree = substitute(tree, {name: choice.trees[name]})
+        return Coefficient.of(tree, c.key)
+
+    states = tuple(
+        dataclasses.replace(s, drift=fixed(s.drift), volatility=fixed(s.volatility))
+        for s in process.states
+    )
+    correlation = {pair: fixed(rho) for pair, rho in process.correlation.items()}
+    return restated(
+        problem,
+        reports=tuple(report for report in problem.reports if report.of != "control"),
+        process=dataclasses.replace(process, states=states, correlation=correlation),
+        terms=dataclasses.replace(terms, controls=(), discount=fixed(terms.discount)),
+    )
 
 
 def _judged(found: WithMoment, numeraire: Numeraire) -> WithMoment:

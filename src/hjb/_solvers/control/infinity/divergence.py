@@ -13,8 +13,9 @@ import numpy as np
 
 from hjb._errors import SolveError
 from hjb._expressions import Node, variable
-from hjb._expressions.growth import NOTHING, Growth, Unknown
+from hjb._expressions.growth import Growth, Unknown
 from hjb._expressions.operations import absolute, exp
+from hjb._solvers.control.infinity.affine import choices, payoff_sign, riccati
 from hjb._solvers.control.infinity.endless import (
     endless_control,
     endless_stay,
@@ -23,9 +24,8 @@ from hjb._solvers.control.infinity.endless import (
 )
 from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField, Z
 from hjb._solvers.control.infinity.moments import missing_moment
-from hjb._solvers.control.infinity.numeraire import Numeraire, numeraires
+from hjb._solvers.control.infinity.numeraire import Numeraire, in_proportion, numeraires
 from hjb._solvers.control.infinity.shapes import (
-    NO_CONTROLS,
     action_shapes,
     running_shape,
     shape_of,
@@ -48,6 +48,8 @@ def refuse_infinite(
     tests += [partial(test, field) for field in fields for test in at_ends]
     tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
     tests += [partial(_exploding_moment, numeraire) for numeraire in numeraires(fields)]
+    scaled = numeraires(list(in_proportion(fields)))
+    tests += [partial(_exploding_moment, own) for own in scaled if own.shape.sign > 0]
     tests += [partial(_infinite_end, problem, 0, side, point) for side in (-1, 1)]
     diverted = any(e.to or e.next is not None for e in problem.terms.events)
     if problem.terms.stop_times == (0.0,) or diverted or problem.process.boundaries:
@@ -156,21 +158,6 @@ def _outgrows_normal(field: FarField, payoff: Node, sign: int, controls: Control
     return True
 
 
-def _blow_up_time(gain: Growth, drift: Growth, variance: Growth) -> float:
-    """Return when ``E exp(integral of gain)`` becomes infinite, if the model is affine in z**q.
-
-    It then grows like ``exp(B z**q)``, with the Riccati equation ``B' = a + b B + c B**2``.
-    """
-    q = 2 - variance.power
-    if q <= 0 or variance.logs or gain.compare(LINEAR**q) or drift.compare(LINEAR) > 0:
-        return math.inf
-    a, b, c = gain.lo, q * (drift * LINEAR**-1).limit[0], q * q * variance.lo / 2
-    if (root := math.sqrt(max(4 * a * c - b * b, 0))) > 0:
-        return 2 / root * math.atan2(root, b)
-    root = math.sqrt(b * b - 4 * a * c) or 1e-8 * abs(b)
-    return 2 / root * math.atanh(root / b) if root < b else math.inf
-
-
 def _pays_to_go_far(gain: Growth, drift: Growth, variance: Growth) -> bool:
     """Return whether ``E exp(integral of gain)`` is infinite over any time, however short.
 
@@ -188,14 +175,20 @@ def _pays_to_go_far(gain: Growth, drift: Growth, variance: Growth) -> bool:
 def _exploding_moment(numeraire: Numeraire) -> str | None:
     """Return why a price of random volatility lacks the moment that the payoffs need, if so."""
     field, sign = numeraire.field, numeraire.shape.sign
-    if not sign or (sign < 0 and field.problem.terms.action_names) or not numeraire.unhindered:
+    terms = field.problem.terms
+    steered = not terms.running.uses.isdisjoint(terms.decision_names)
+    if not sign or (sign < 0 and (terms.action_names or steered)) or not numeraire.unhindered:
         return None
+    for controls in field.constant_choices() if steered else ():
+        running = shape_of(field, terms.sign * terms.running.tree, controls)
+        if running.sign <= 0 and running.compare(numeraire.shape) > 0:
+            return None  # the controls under which it explodes may cost still more
     for end in numeraire.other_ends():
         with contextlib.suppress(Unknown):
             if _exploding_discount(end):
                 return (
-                    f"{toward(end)}, {field.state.name} becomes so volatile that the payoffs have "
-                    "no mean. Bound the payoffs or the volatility"
+                    f"{toward(end)}, {field.state.name} moves so fast that the payoffs have no "
+                    "mean. Bound the payoffs, or its volatility and drift"
                 )
     return None
 
@@ -224,22 +217,28 @@ def _infinite_end(
 def _exploding_discount(field: FarField) -> str | None:
     """Return why ``E exp(-integral of r)`` is infinite under a negative discount r, if it is."""
     terms = field.problem.terms
-    if field.state.name not in terms.discount.uses or terms.controls or terms.action_names:
+    if field.state.name not in terms.discount.uses or terms.action_names:
         return None
-    payoffs = [shape_of(field, c.tree, NO_CONTROLS) for c in (terms.running, terms.terminal)]
-    signs = {shape.sign for shape in payoffs if shape != NOTHING}
-    if signs not in ({1}, {-1}) or any(shape.exponent and shape.trend < 0 for shape in payoffs):
+    if not (sign := payoff_sign(field)):
         return None
+    cases, some = choices(field, sign), any if sign > 0 else all
     for j in field.regimes:
-        gain = -field.growth(terms.discount, NO_CONTROLS, j)
-        drift, variance = field.motion(NO_CONTROLS, j)
-        if gain.sign <= 0 or variance.sign <= 0 or variance.exponent or variance.power > 2:
-            return None
-        explodes = _pays_to_go_far(gain, drift, variance)
-        explodes = explodes or _blow_up_time(gain, drift, variance) < terms.horizon
-        if not explodes or not field.reached(NO_CONTROLS):
+        found = riccati(field, cases, sign, j)
+        if found and found.explosion_time() < terms.horizon:
+            explodes = some(map(field.reached, cases))
+        else:
+            explodes = some(_explodes_at_once(field, controls, j) for controls in cases)
+        if not explodes:
             return None
     return (
         f"{toward(field)}, the negative discount earns more than the chance of getting there "
         "costs. Bound the discount from below"
     )
+
+
+def _explodes_at_once(field: FarField, controls: Controls, regime: int) -> bool:
+    gain = -field.growth(field.problem.terms.discount, controls, regime)
+    drift, variance = field.motion(controls, regime)
+    if gain.sign <= 0 or variance.sign <= 0 or variance.exponent or variance.power > 2:
+        return False
+    return _pays_to_go_far(gain, drift, variance) and field.reached(controls)

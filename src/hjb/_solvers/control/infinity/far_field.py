@@ -26,6 +26,7 @@ from hjb._statements.process import Event
 Z = "#z"
 LINEAR = Growth(1.0, 1.0, 1.0)
 _SLICES = {0: 1, 1: 16, 2: 6}  # of each control's range, by the number of controls; 2 for more
+_SIZES = 0.03, 300.0  # times its likely size, between which an unbounded control is tried
 _TRIALS = 2000  # choices of the controls in each round of the search for the fastest growth
 _FAR = 1e12  # times the distance of the wanted points: where lower powers no longer show
 
@@ -201,6 +202,28 @@ class FarField:
             )
         for case in itertools.product(*shares):
             yield Controls(trees, {f"#{name}": own for name, own in zip(trees, case, strict=True)})
+
+    def constant_choices(self) -> Iterator[Controls]:
+        """Yield choices that are spread over the controls' ranges, and include their bounds."""
+        controls, lines = self.problem.terms.controls, []
+        count = _SLICES.get(len(controls), 2)
+        for control in controls:
+            values = [c.tree for c in control.values]
+            finite = [v for v in values if v.names or math.isfinite(v.value)]
+            if control.discrete:
+                lines.append(values)
+            elif len(finite) == 2:
+                shares = np.linspace(0, 1, count + 1).tolist()
+                lines.append([values[0] + share * (values[1] - values[0]) for share in shares])
+            else:
+                ways = [1 if finite[0] is values[0] else -1] if finite else [-1, 1]
+                sizes = np.outer(ways, np.geomspace(*_SIZES, count**2 // 4 + 2)) * control.unit
+                lines.append([[*finite, ZERO][0] + size for size in (0.0, *sizes.ravel().tolist())])
+        for case in itertools.product(*lines):
+            trees: dict[str, Node] = {}
+            for control, tree in zip(controls, case, strict=True):
+                trees[control.name] = substitute(tree, trees)  # a bound may use earlier controls
+            yield Controls(trees, {})
 
     def fastest_choices(self, payoff: Node) -> Iterator[Controls]:
         """Yield fixed choices under which `payoff` is likely to grow fastest.
