@@ -89,6 +89,8 @@ class DiscreteSolution:
     residual: float
     missed: NDArray | float = 0.0
     history: tuple[float, ...] = ()
+    #: What free boundaries between the nodes would add, where a method has computed that.
+    misplaced: NDArray | float = 0.0
 
 
 def iterate(

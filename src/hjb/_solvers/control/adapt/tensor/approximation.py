@@ -57,7 +57,9 @@ class TensorApproximation(Approximation):
     def value_and_order(self, at: Points) -> tuple[Estimate, NDArray]:
         """Return the value, and the order at which it converges."""
         terms, finest = self.problem.terms, self.finest
-        found, order = estimate(self._fields, self._checks, TensorField.value, at)
+        # The user's own grid gets the plain discrete solution.
+        read = TensorField.corrected_value if self.settings.grid is None else TensorField.value
+        found, order = estimate(self._fields, self._checks, read, at)
         value, error = (
             found.value,
             found.error + finest.read(finest.unsettled + finest.missed, at, 1),

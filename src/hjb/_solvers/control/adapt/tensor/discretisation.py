@@ -14,6 +14,7 @@ from hjb._solvers.control.adapt.tensor.survey import check_correlation
 from hjb._solvers.control.discrete.field import Field
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.timeline import Timeline
+from hjb._solvers.control.equation.points import Points
 from hjb._statements.control import ControlProblem
 
 
@@ -41,6 +42,8 @@ class TensorField(Field):
     unsettled, missed : ndarray
         For each node, how far the iteration may be from the discrete solution, and what better
         controls might add.
+    misplaced : ndarray
+        For each node, what the value would gain if free boundaries could lie between nodes.
     negative : ndarray of bool or None
         The nodes whose equation had a negative weight in some frame, if that is known.
     moments, moment_errors : dict
@@ -55,12 +58,16 @@ class TensorField(Field):
         shape, kind = (steps or 1, mesh.size), np.float32 if timeline else np.float64
         choices = {name: np.empty(shape, kind) for name in problem.terms.decision_names}
         super().__init__(mesh, timeline, np.empty(shape), np.zeros(shape, np.int16), choices)
-        self.unsettled, self.missed = np.zeros((2, mesh.size))
+        self.unsettled, self.missed, self.misplaced = np.zeros((3, mesh.size))
         self.negative: NDArray | None = None
         self.moments: dict[str, NDArray] = {}
         self.moment_errors: dict[str, NDArray] = {}
         self.factor = 1
         self.level = Level(mesh.size, steps or 1, 0.0, steps=steps)
+
+    def corrected_value(self, at: Points) -> NDArray:
+        """Return the signed value plus what is `misplaced`, which converges more regularly."""
+        return self.value(at) + (self.read(self.misplaced, at, 1) if self.misplaced.any() else 0.0)
 
 
 class Discretisation(ABC):

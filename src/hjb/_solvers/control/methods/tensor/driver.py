@@ -21,6 +21,7 @@ from hjb._solvers.control.discrete.faces import Face, is_reflecting_cut
 from hjb._solvers.control.discrete.inner_limits import with_inner_limits
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, iterate
 from hjb._solvers.control.discrete.mesh import Mesh
+from hjb._solvers.control.discrete.misplacement import misplacement
 from hjb._solvers.control.discrete.oblique import use_oblique
 from hjb._solvers.control.discrete.scheme import EXIT, Scheme
 from hjb._solvers.control.discrete.stepping import CheckSchedule, march, terminal_values
@@ -65,6 +66,7 @@ class _Implicit(Discretisation):
                 field.keep_later(k, date)
             field.unsettled += unsettled
             field.missed += found.missed
+            field.misplaced += found.misplaced
             counts.append(found.iterations)
             residual = max(residual, found.residual)
             negative |= _negative(scheme, found.taken)
@@ -121,8 +123,10 @@ class _Implicit(Discretisation):
             scheme = scheme_for(guess=guess, choices=choices, effort=brief_searches(self.tol))
             if labels is not None:
                 upwind_plainly(scheme, labels)
-            settle = DeferredCorrection()
-            found = settle(scheme, guess, tol=self.tol, factor=Krylov(), labels=labels, **options)
+            settle, solver = DeferredCorrection(), Krylov()
+            found = settle(scheme, guess, tol=self.tol, factor=solver, labels=labels, **options)
+            if not afresh and self.problem.terms.criterion is None:
+                found.misplaced = misplacement(scheme, found, solver)
         except (Diverged, SingularPolicy):
             if start is None:
                 raise
