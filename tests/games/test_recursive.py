@@ -115,8 +115,8 @@ def test_misuse_is_named(keys, message):
 def test_a_kink_opens_into_a_fan():
     """The Hopf-Lax formula rounds ``abs(x)`` off to a parabola within the horizon."""
     keys = {"horizon": 1, "terminal": "abs(x)", "running": "-derivative(x)**2/2"}
-    found = solve(problem("max", LINE, 0, 0, **keys), [0.5, 2], 1e-2).value(x=[0.5, 2])
-    assert_covers(found, [0.125, 1.5], 1e-2)
+    solution, x = solve(problem("max", LINE, 0, 0, **keys), [0.05, 2], 1e-2), np.arange(1, 41) / 20
+    assert_covers(solution.value(x=x), np.where(x < 1, x**2 / 2, x - 0.5), 1e-2)
 
 
 def test_long_steps_do_not_lose_a_small_seed():

@@ -129,11 +129,12 @@ class Timeline:
         """Return the timeline that crosses each period in one step."""
         return Timeline(tuple(replace(period, count=1) for period in self.periods), self.closed)
 
-    def steps(self, order: int | None = None, careful: bool = False) -> Iterator[Step]:
+    def steps(self, order: int | None = None, careful: int = 0) -> Iterator[Step]:
         """Yield the steps, latest first: of this `order` in their number, or else BDF2 in time.
 
         Acting at once can make the value jump, so each period opens with a step of no length, and
-        there is another at each break itself. `careful` steps never look back at the opening.
+        there is another at each break itself. No formula looks back across the first `careful`
+        steps of a period, which are therefore of first order.
         """
         instant = _FLOWING * self.horizon
         if self.closed:

@@ -21,6 +21,7 @@ from hjb._solvers.control.adapt.one_state.level import AxisField
 from hjb._solvers.control.adapt.one_state.wells import Wells, find_wells
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import motion_of
+from hjb._solvers.control.equation.layers import layer_widths
 from hjb._solvers.control.equation.marks import state_marks
 from hjb._statements.control import ControlProblem
 
@@ -74,6 +75,7 @@ class Layout:
         self.length = extent or near.max(initial=0.0) or self.natural or abs(self.origin) or 1.0
         if extent < self.natural:
             self.length = max(self.length, min(self.natural, 1e3 * self.length) / 30)
+        self._kink_layers = layer_widths(problem, 0, self.kinks, True, {}, self.length)
         self.given = bool(len(points))
         self.window = (min(points), max(points)) if self.given else self._around(self.length)
         if self.window[0] == self.ends[0] and self.singular[0]:
@@ -226,8 +228,7 @@ class Layout:
                     found.append((at, np.full(2, 2 * width)))
         # Noise rounds a kink of the data off over such a layer too. With stopping, it is a region
         # of waiting that has a threshold inside it, so it counts wherever it lies.
-        for kink in self.kinks.tolist():
-            width = min(survey.layer_width(self.problem, kink, side) for side in (-1, 1))
+        for kink, width in zip(self.kinks.tolist(), self._kink_layers.tolist(), strict=True):
             away = max(self.window[0] - kink, kink - self.window[1])
             felt = bool(self.problem.terms.stops) or away < _LAYER * width
             if felt and 1e-9 * abs(kink) < width < self.span / _FEWEST_CELLS:

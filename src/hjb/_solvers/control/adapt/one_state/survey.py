@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from hjb._expressions import Coefficient
 from hjb._laws import typical_range
 from hjb._solvers.control.equation.data import is_absorbing, motion_of
+from hjb._solvers.control.equation.layers import decay_length
 from hjb._solvers.control.maximise.ranges import Range, moderate
 from hjb._solvers.control.maximise.search import Search
 from hjb._statements.control import ControlProblem
@@ -133,7 +134,7 @@ def layer_width(problem: ControlProblem, x: float, side: int) -> float:
     with np.errstate(all="ignore"):
         a, b = motion.diffusion[0], motion.drift[0]
         r = np.maximum(problem.terms.discount.evaluate(values), 0)
-        widths = np.ravel(2 * a / (np.sqrt(b**2 + 4 * a * r) - side * b))
+        widths = np.ravel(np.where(a > 0, decay_length(a, side * b, r), np.inf))
     return float(widths[widths > 0].min(initial=np.inf))
 
 

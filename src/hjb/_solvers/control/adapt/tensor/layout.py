@@ -25,6 +25,9 @@ from hjb._statements.process import Process
 CELLS = {1: 24, 2: 11, 3: 6}
 _GROWTH = {1: 0.4, 2: 0.9, 3: 1.2}
 COARSE = 2  # the factor of the coarsest meshes
+_LAYER_CELL = (
+    2.0  # widths of a layer in the base cell beside it: one in a cell of the coarsest mesh
+)
 _FURTHEST = 1e9  # lengths, within which the cuts take in where an action begins to pay
 _MOST_FOLDS = 1.2  # e-folds of the payoffs in a base cell: the coarsest mesh resolves half of it
 _MOST_GROWTH = 1e3  # of the payoffs, from one cut to the next
@@ -76,6 +79,10 @@ class Line:
             spacing[outside] = np.minimum(spacing[outside], self.widest[index])
             if 0 < (gap := side * (self.domain[index] - self.ends[index])) < math.inf:
                 spacing[index] = min(spacing[index], self.growth * gap)
+        layers = np.array([np.inf, *(_LAYER_CELL * kink.layer for kink in kinks), np.inf])
+        if (thin := layers < np.interp(pins, at, spacing)).any():
+            at, spacing = np.union1d(at, pins), np.interp(np.union1d(at, pins), at, spacing)
+            spacing[np.searchsorted(at, pins[thin])] = layers[thin]
         base = grids.through(pins, spacing, at, growth=self.growth, least=1 if kinks else 4)
         return base, kinks
 
@@ -148,6 +155,7 @@ def first_lines(
         length = max(length, float(np.ptp(spread[state.name]) - (hi - lo)) / 2)
         length = max(length, (hi - lo) / 20, 1e-9 * abs(lo))
         kinks = survey.kinks(problem, k, centre, length + hi - lo)
+        kinks = survey.with_layers(problem, k, kinks, focus, length)
         close = [kink.position for kink in kinks]
         if math.isinf(problem.terms.horizon):
             far = openings(problem, k, centre)

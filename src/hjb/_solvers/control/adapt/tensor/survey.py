@@ -13,6 +13,7 @@ from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import moderate, motion_of
 from hjb._solvers.control.equation.extent import obstacle_marks
+from hjb._solvers.control.equation.layers import layer_widths
 from hjb._solvers.control.equation.marks import state_marks
 from hjb._solvers.control.equation.points import Points, reported_points, select
 from hjb._solvers.control.maximise.search import Search
@@ -24,13 +25,18 @@ Window = dict[str, tuple[float, float]]
 _MOST_KINKS, _MOST_EQUILIBRIA = 24, 6
 _PROBES = {1: 25, 2: 9, 3: 5}  # along each axis of a window, by the number of states
 _MOST_PROBES = 2000
+_FELT = 4  # lengths from the focus: as far as the first cuts lie
 
 
 class Kink(NamedTuple):
-    """A place on one axis where the data are not smooth. `gap` if the equation jumps there."""
+    """A place on one axis where the data are not smooth. `gap` if the equation jumps there.
+
+    `layer` is the width over which the value rounds it off, if a grid has to resolve that.
+    """
 
     position: float
     gap: bool
+    layer: float = math.inf
 
 
 def sampled(problem: ControlProblem, point: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,6 +77,17 @@ def kinks(
     found = dict.fromkeys(obstacle_marks(problem, axis, centre), False)
     found |= zip(marks.points.tolist(), marks.jumps.tolist(), strict=True)
     return sorted(map(Kink, found, found.values()))
+
+
+def with_layers(
+    problem: ControlProblem, axis: int, found: list[Kink], focus: Window, length: float
+) -> list[Kink]:
+    """Return the kinks, each with its layer if that is within a few `length`s of the focus."""
+    x, gaps = np.array([k.position for k in found]), [k.gap for k in found]
+    lo, hi = focus[problem.process.names[axis]]
+    widths = layer_widths(problem, axis, x, gaps, focus, length)
+    widths[np.maximum(lo - x, x - hi) > _FELT * length] = math.inf
+    return [kink._replace(layer=w) for kink, w in zip(found, widths.tolist(), strict=True)]
 
 
 def equilibria(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._errors import InputError, SolveError
-from hjb._expressions.parser import slope_of
 from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.adapt.truncation import HORIZON_SAFETY, Check, endless_growth
 from hjb._solvers.control.discrete.evaluation import Diverged
@@ -323,7 +322,7 @@ class Designer:
         folds = self.spread.growth(nodes) * self.timeline.lengths.max() * (cuts is None)
         stable = int(min(np.ceil(folds / _MOST_FOLDS), _MOST_TRIAL_STEPS / self.timeline.count))
         travel = int(min(self.spacing.travel / 1.5, _MOST_TRAVEL))
-        if len(knots) and self._opens_fans(nodes):
+        if self.spacing.opens_fans:
             travel = _MOST_TRAVEL
         timeline = self.timeline.refined(max(travel, self.finer, stable))
         # The wide grid must be wider by whole cells, or the two would agree by construction.
@@ -347,16 +346,8 @@ class Designer:
             self.shaped,
             self._schedule,
             exact=self._exact,
+            fans=self.spacing.opens_fans,
         )
-
-    def _opens_fans(self, nodes: NDArray) -> bool:
-        """Return whether the value's own slope spreads a kink, with no noise to smooth it.
-
-        The cells then leave an error of first order. That of long steps has the other sign, and
-        can hide it from the estimate.
-        """
-        slope = slope_of(self.name)
-        return slope in self.spread.state.drift.uses and not self.spread.motion(nodes)[2].any()
 
     def _adapt(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:
         """Adapt to a trial run, and return whether it has to be repeated."""

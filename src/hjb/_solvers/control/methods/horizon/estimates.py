@@ -55,7 +55,8 @@ class MarchEstimates:
             # A control that is all but constant varies only by the error of its search.
             if leap and leap > max(0.3 * np.ptp(sample), 0.02 * np.abs(sample).max()):
                 kind = MOVING  # a control that jumps bends the value less than an action does
-        if leaves_kinks(self.problem):
+        # The curvature jumps at the edges of a fan, and grows without bound toward its tip.
+        if leaves_kinks(self.problem) or self.design.layout.fans:
             return STILL
         if not self._always.action_names or not finest.labels[..., inside].any():
             return kind

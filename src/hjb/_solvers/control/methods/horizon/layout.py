@@ -42,6 +42,8 @@ class Layout:
     exact: bool = False
     #: As in `MarchOptions`.
     longest: float = np.inf
+    #: As in `MarchOptions`.
+    fans: bool = False
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> MarchField:
         """March on the grid with `space` times as many cells and `time` times as many steps."""
@@ -69,6 +71,7 @@ class Layout:
             round(16 * space**0.25),
             1 / space if self.drifting else 1.0,
             self.schedule,
+            fans=self.fans,
         )
         slack = tol ** -(depth**2)
         if self.exact:

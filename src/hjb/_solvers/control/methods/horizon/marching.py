@@ -46,6 +46,9 @@ from hjb._solvers.control.methods.horizon.tabled_jump import TabledJump
 from hjb._solvers.control.methods.horizon.tracking import Tracker, extrapolate_choices
 from hjb._statements.control import ControlProblem
 
+#: At the tip of a fan, n steps of Euler leave ``|x|**(2 - 2**-n)``. Until that is near its limit,
+#: the value falls so fast from step to step that a multistep formula would carry it past 0.
+_FAN_STEPS = 5
 _FREEZE_AFTER = 8  # rounds after which the second-order correction is frozen
 _STEP_WORK, _NODE_WORK = 150.0, 0.05  # of a solve: in all, and for each node and action
 _ENTRY_WORK = 5e-4  # of each entry of a tabled jump, in one product with it
@@ -81,6 +84,8 @@ class MarchOptions:
         If not 0, each step is exact in time, by a contour with so many points.
     longest : float
         The most time that one such contour may cross.
+    fans : bool
+        Whether a control spreads a kink into a fan, on cells that are graded toward its tip.
     """
 
     penalty: Penalty | None
@@ -95,6 +100,7 @@ class MarchOptions:
     schedule: CheckSchedule = field(default_factory=CheckSchedule)
     contour: int = 0
     longest: float = np.inf
+    fans: bool = False
 
 
 class Frame(NamedTuple):
@@ -173,7 +179,8 @@ class March:
         # would lock that gain in, so the first steps then have a lower order.
         rough = len(self.mesh.knots[0]) or "value" in (state.lower.kind, state.upper.kind)
         careful = bool(problem.terms.controls and (rough or len(self.timeline.periods) > 1))
-        for count, step in enumerate(self.timeline.steps(self.options.order, careful)):
+        unused = _FAN_STEPS if self.options.fans else int(careful)
+        for count, step in enumerate(self.timeline.steps(self.options.order, unused)):
             history, date = memory.combine(step.past), None
             with np.errstate(all="ignore"):
                 if step in self.dates:

@@ -8,12 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._solvers.control.equation.layers import layer_widths
 from hjb._solvers.control.equation.marks import state_marks
 from hjb._solvers.control.methods.horizon.field import MarchField
 from hjb._solvers.control.methods.horizon.spread import Spread
 
 _GROWTH = 0.24  # of the width, from one cell to the next
 _MOST_NODES, _MOST_KINKS = 600, 100
+#: Of the length: the cells where a fan opens without noise. They leave an error of first order, in
+#: proportion to their width, which this keeps below that of second order on the finest grids.
+_FAN_TIP = 1e-5
+_THIN = 0.1  # of the usual cell at a kink: a tip below it is that of a fan, and not of noise
 _FLAT = 1.2  # a power of the distance from an end, clearly above that of a line
 
 
@@ -23,6 +28,7 @@ class Spacing:
     def __init__(self, spread: Spread, points: NDArray, soonest: float) -> None:
         self.spread, self.soonest = spread, soonest
         self.travel = 0.0  #: how many of its own widths a kink of the last axis travels
+        self.opens_fans = False  #: whether a control spreads one of them faster than noise does
         self._at: list[NDArray] = []
         self._widths: list[NDArray] = []
         self._points = np.unique(points)
@@ -31,8 +37,10 @@ class Spacing:
         middle = np.median(self._points, keepdims=True)
         length = float(spread.length(middle, spread.horizon)[0] + np.ptp(self._points))
         centre = {spread.state.name: float(middle[0])}
+        marks = state_marks(spread.problem, 0, centre, length, _MOST_KINKS)
         #: The marks of the data, over the whole domain.
-        self.kinks = state_marks(spread.problem, 0, centre, length, _MOST_KINKS).points
+        self.kinks = marks.points
+        self._layers = layer_widths(spread.problem, 0, self.kinks, marks.jumps, {}, length)
         self.resolve(self._points, 0.22, spread.horizon)
 
     def request(self, at: NDArray, widths: NDArray) -> None:
@@ -49,20 +57,27 @@ class Spacing:
         """Return the nodes from `lo` to `hi`, and the indices of those on kinks."""
         spread, state = self.spread, self.spread.state
         samples = _around(np.unique([lo, hi, *self._points[[0, -1]], np.clip(0, lo, hi)]), lo, hi)
-        kinks = self.kinks[(self.kinks > lo) & (self.kinks < hi)]
+        within = (self.kinks > lo) & (self.kinks < hi)
+        kinks = self.kinks[within]
         ends = [x for x, end in ((lo, state.lower), (hi, state.upper)) if end.kind != "natural"]
         marks = np.array([*kinks, *(x for x in ends if x in (state.lo, state.hi))])
-        at, widths = [*self._at], [*self._widths]
+        at, widths, most = [*self._at], [*self._widths], float(_MOST_NODES)
+        self.opens_fans = False
         if len(marks):
-            # A mark far from every wanted point is felt there only faintly.
-            away = np.abs(marks[:, None] - self._points).min(axis=1)
-            far = np.maximum(away / spread.length(marks, spread.horizon) - 2, 0)
-            at.append(marks)
             length = spread.length(marks, self.soonest)
-            layer = np.where(
-                np.isin(marks, kinks), np.inf, np.maximum(spread.layer(marks), length / 1e3)
-            )
-            widths.append(np.minimum(0.12 * length, 0.3 * layer) * (1 + far**2))
+            layer = np.maximum(spread.layer(marks), length / 1e3)
+            layer[: len(kinks)] = np.inf
+            slack = self._slack(marks, spread.length(marks, spread.horizon))
+            at.append(marks)
+            widths.append(np.minimum(0.12 * length, 0.3 * layer) * slack)
+        if len(kinks):
+            usual = widths[-1][: len(kinks)]
+            layers, tips = self._thin_cells(kinks, self._layers[within])
+            self.opens_fans = bool((tips < _THIN * usual).any())
+            at.append(kinks)
+            widths.append(np.minimum(layers, tips))
+            # The cells that grade down to these come on top, since widening them would lose them.
+            most += 2 * np.log(np.maximum(usual / widths[-1], 1)).sum() / _GROWTH
         self.travel = float(spread.travel(kinks).max()) if len(kinks) else 0.0
         if self.travel > 1.5:
             places, spreads = spread.characteristics(kinks)
@@ -74,9 +89,25 @@ class Spacing:
         size = np.minimum(self._ceiling(x), (hi - lo) / 12)
         np.minimum.at(size, np.searchsorted(x, at_all[inside]), width_all[inside])
         fixed = np.array([lo, *kinks, hi])
-        while len(nodes := grids.through(fixed, size, x, growth=_GROWTH, least=3)) > _MOST_NODES:
+        while len(nodes := grids.through(fixed, size, x, growth=_GROWTH, least=3)) > most:
             size = size * 1.5
         return nodes, np.searchsorted(nodes, kinks)
+
+    def _slack(self, marks: NDArray, reach: NDArray) -> NDArray:
+        """Return how many times wider the cells may be at marks that are many a `reach` away.
+
+        A mark far from every wanted point is felt there only faintly.
+        """
+        away = np.abs(marks[:, None] - self._points).min(axis=1)
+        return 1 + np.maximum(away / reach - 2, 0) ** 2
+
+    def _thin_cells(self, kinks: NDArray, layers: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the cells that the `layers` at the kinks need, and those for the tips of fans."""
+        # The state may hardly move at such a kink, and yet be carried there from a wanted point.
+        nearest = self._points[np.abs(kinks[:, None] - self._points).argmin(axis=1)]
+        reach = np.maximum(*(self.spread.length(x, self.spread.horizon) for x in (kinks, nearest)))
+        slack = self._slack(kinks, reach)
+        return slack * layers, slack * np.maximum(self.spread.fan(kinks), _FAN_TIP * reach)
 
     def _ceiling(self, x: NDArray) -> NDArray:
         """Return the widest cells that keep up with an end never reached and a growing payoff."""

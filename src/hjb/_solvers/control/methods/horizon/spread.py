@@ -18,6 +18,7 @@ from hjb._statements.control import ControlProblem
 
 _SCALES = 2.0 ** (np.arange(-120, 361) / 4)
 _CHARACTERISTIC_STEPS = 12
+_BESIDE = 1e-6  # lengths: a step to either side of a kink
 _HUGE = 1e120  # payoffs beyond this would overflow in the scheme
 
 
@@ -157,6 +158,23 @@ class Spread:
         drift, variance, _ = self.motion(x)
         width = variance.mean(axis=0) / np.maximum(2 * np.abs(drift).mean(axis=0), 1e-100)
         return np.where(width > 0, width, np.inf)
+
+    @np.errstate(all="ignore")
+    def fan(self, x: NDArray) -> NDArray:
+        """Return the width of the tip of the fan into which a control can open a kink at `x`.
+
+        Up to that width the noise outruns the drift. It is infinite if no control moves the drift.
+        """
+        if not len(x) or not any(
+            c.name in self.state.drift.uses for c in self.problem.terms.controls
+        ):
+            return np.full(len(x), np.inf)
+        step = _BESIDE * self.length(x, self.horizon)
+        drift, variance, _ = self.motion(np.concatenate([x - step, x + step]))
+        speed, variance = (
+            np.abs(part).reshape(-1, len(x)).mean(axis=0) for part in (drift, variance)
+        )
+        return np.where(speed > 0, variance / (2 * speed), np.inf)
 
     def characteristics(self, x: NDArray) -> tuple[NDArray, NDArray]:
         """Return where the drift carries kinks at `x` as the time left grows, and their widths."""
