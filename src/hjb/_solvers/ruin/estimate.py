@@ -14,12 +14,13 @@ import numpy as np
 from hjb._caching import cached
 from hjb._errors import SolveError
 from hjb._numerics.arrays import EPS, Array
-from hjb._numerics.polynomials import signs
+from hjb._numerics.polynomials import derivative, signs
 
 from .data_error import inherited_error
 from .deflation import Deflation
 from .krylov import shifted_solutions
 from .linear import Matrix, Solver
+from .profile import ripple
 from .saturation import saturation
 from .system import System
 from .task import Outcome
@@ -261,6 +262,29 @@ class Estimator:
         stays = (dual * primal).sum(axis=1) / (np.abs(solved.value) + 1e-300)
         return system.task.chain.event_rate * stays
 
+    @cached
+    def _rippling(self) -> list[tuple[Array, int]]:
+        """The `ripple` of the drift and of the diffusion, with the derivative each multiplies."""
+        system, chain = self.system, self.system.task.chain
+        mesh = system.edges, chain.drift.knots, system.size
+        found = [(ripple(chain.drift, *mesh), 1)] if chain.drift.curved else []
+        if chain.profile:
+            found.append((chain.diffusion * ripple(chain.profile, *mesh), 2))
+        return found
+
+    def ripples(self, solved: Solved) -> Array:
+        """Each panel's error from coefficients that oscillate many times on it."""
+        system = self.system
+        errors = np.zeros((len(system.widths), len(solved.value)))
+        for amount, order in self._rippling:
+            slope = np.linalg.matrix_power(derivative(system.size), order)
+            sizes = np.abs(slope @ system.by_panel(solved.primal)).sum(axis=2)
+            weights = np.abs(system.by_panel(solved.dual)).sum(axis=2)
+            for _ in range(order):
+                sizes /= system.widths[:, None, None]
+            errors += _SAFETY * (amount[..., None] * sizes * weights).sum(axis=1)
+        return errors
+
     def staircase(self, solved: Solved) -> Array:
         """Each panel's error from a lattice's steps, which no polynomial sees if it holds many."""
         system, chain = self.system, self.system.task.chain
@@ -285,7 +309,7 @@ class Estimator:
         terms, by_panel = solved.terms, self.system.by_panel
         if self._smooth:
             terms = terms * saturation(by_panel(solved.primal), by_panel(solved.dual))
-        local = self.local(terms) + self.staircase(solved)
+        local = self.local(terms) + self.staircase(solved) + self.ripples(solved)
         outcome = Outcome(solved.value, local, self.cut(solved), fixed, self.size(solved.primal))
         if (system := self.system).task.penalty.constant is not None:
             return outcome

@@ -71,12 +71,13 @@ class Inversion:
         phase = np.exp(1j * np.pi * (k % (2 * self.period)) / self.period)
         return shifts, growth * taper * phase / shifts
 
-    def _bounds(self, estimator: Estimator) -> tuple[Array, Array, Array, Array]:
-        """Bounds on aliasing, the cut and the data, each from the best of a few real rates.
+    def _bounds(self, estimator: Estimator) -> tuple[Array, Array, Array, Array, Array]:
+        """Bounds on aliasing, the cut, the data and ripples, from the best of a few real rates.
 
-        The solution at the last rate comes fourth. It bounds those on the line of inversion.
+        The solution at the last rate comes last. It bounds those on the line of inversion.
         """
         bounds: list[Array] = []
+        ripples = []
         span = 2 * self.period
         rates = np.append(1 / span, self.damping / span * np.array([0.15, 0.4, 0.7]))
         for rate in rates:
@@ -88,8 +89,10 @@ class Inversion:
             data = estimator.data_error(solved) + estimator.staircase(solved).sum(axis=0)
             parts = [alias, estimator.cut(solved), data]
             bounds.append(np.exp(rate) * np.array(parts))
+            ripples.append(np.exp(rate) * estimator.ripples(solved))
         alias, cut, data = np.min(bounds, axis=0)
-        return alias, cut, data, solved.primal
+        best = np.sum(ripples, axis=1).argmin(axis=0)
+        return alias, cut, data, np.choose(best, ripples), solved.primal
 
     def _extended(
         self, estimator: Estimator, parts: list[SolvedOnLine], envelope: Array
@@ -197,7 +200,7 @@ class Inversion:
         parts: list[SolvedOnLine] = []
         while True:
             if not parts:
-                alias, cut, data, envelope = self._bounds(estimator)
+                alias, cut, data, ripples, envelope = self._bounds(estimator)
             values, terms, noise = self._extended(estimator, parts, envelope)
             weights, value = self._weights(self.terms)[1], self._sums(values, self.terms)[0].real
             allowed = self.atol + self.tol * np.abs(value) + 1e-300
@@ -221,5 +224,5 @@ class Inversion:
                 fixed, size = rounding + data, float(np.abs(envelope).max())
                 # Too few terms or too little damping count against the mesh until that is good.
                 limit = "time" if (series > np.maximum(fixed, allowed / 2)).any() else "rounding"
-                local = local + self._unresolved(estimator.system, rate, strength)
+                local = local + ripples + self._unresolved(estimator.system, rate, strength)
                 return Outcome(value, local, cut, fixed + alias + series, size, limit)

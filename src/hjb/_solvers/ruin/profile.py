@@ -18,6 +18,7 @@ from .tables import NODES
 
 #: In typical amounts: where a typical value is sought, and two points that stand for infinity.
 _NEAR, _FAR = np.append([1.0, 0.0], np.geomspace(1e-3, 1e12, 61)), np.array([1e20, 1e29])
+_ROUNDING = 1e-12  # of a mean square that is summed over thousands of cells
 
 
 class Profile:
@@ -65,6 +66,23 @@ class Profile:
 def _products(size: int) -> Array:
     values = legendre(gauss(2 * size).nodes, size)
     return ((norms(size)[:, None] * values)[:, None] * values).reshape(size**2, -1).T
+
+
+def ripple(function: Callable[[Array], Array], edges: Array, knots: Array, size: int) -> Array:
+    """By panel and state, the mean square of what `size` modes lack of a function, over its size.
+
+    A Galerkin solution feels only the mean of a fast ripple in a drift or a diffusion, whereas
+    the process feels the harmonic mean. This is the difference, to second order.
+    """
+
+    def with_square(x: Array) -> Array:
+        values = np.clip(function(x), -1e150, 1e150)
+        return np.concatenate([values, values**2])
+
+    plain, squares = np.split(panel_weights(with_square, edges, knots, size), 2)
+    whole = squares.sum(axis=2) + 1e-300
+    seen = (plain @ legendre(gauss(size).nodes, size).T) ** 2 @ norms(size)
+    return (np.maximum(1 - seen / whole - _ROUNDING, 0) * np.sqrt(whole)).T
 
 
 def panel_weights(
