@@ -22,6 +22,8 @@ _FARTHEST = 1e300  # panels beyond this would overflow
 _POWER_REACH = 1e40  # spreads; corrections to a power that fall as y**-0.4 are gone by then
 _LONG = 1e20  # spreads; a table as long as this may have ended for want of floats
 _WORST_MOMENT = 1e-4  # a moment whose tail is less certain than this share of it is refused
+_FALL = 32.0  # of a density over one panel, which then keeps all but two of its digits
+_NEAREST = 1e-11  # to an end, of its size: nearer than this, rounding in x costs half the digits
 
 Far = tuple[Asymptote | None, Asymptote | None]
 """How a density goes on to the left and to the right of its table."""
@@ -78,6 +80,23 @@ class Outline:
             sides.append(points)
         edges = np.concatenate([*sides, [self.lo, self.centre, self.hi], self.breaks, self.marks])
         return np.unique(edges[np.isfinite(edges) & (edges >= self.lo) & (edges <= self.hi)])
+
+    def towards(self, end: float, pdf: Function, floor: float) -> Array:
+        """Edges that close in on a finite `end` at which `pdf` vanishes, down to a mass of `floor`.
+
+        A polynomial is accurate beside its largest value, so one panel could fit such a density
+        exactly, and yet lose all the digits of the tail.
+        """
+        nearest, room = max(_NEAREST * abs(end), 1e-16 * self.spread), abs(end - self.centre)
+        if not 2 * nearest < room < math.inf:
+            return np.empty(0)
+        gaps = doublings(max(nearest, 10 * self.resolution), room / 2)[::-1]
+        points = end + np.sign(self.centre - end) * gaps
+        heights = pdf(points)
+        alive = np.logical_and.accumulate((heights * gaps > floor) & (heights < math.inf))
+        points, heights = points[alive], np.minimum.accumulate(heights[alive])
+        falls = np.floor(np.log(heights[:1] / heights) / math.log(_FALL))
+        return points[np.diff(falls, prepend=0) > 0]
 
     def _ladder(self, sign: int, end: float, reach: float) -> Array:
         steps = doublings(self.spread / 2, min(2 * reach, abs(end - self.centre)))
@@ -150,7 +169,8 @@ class Density:
 
         edges = outline.edges(nearer_tail, floor)
         low, high = (floor if math.isinf(end) else grain for end in (outline.lo, outline.hi))
-        halves, finest = [], outline.finest
+        last = outline.towards(outline.hi, lambda x: sf(x) / (outline.hi - x), max(grain, floor))
+        edges, halves, finest = np.union1d(edges, last), [], outline.finest
         for f, sign, part, least in (
             (cdf, 1, edges[edges <= outline.centre], low),
             (sf, -1, edges[edges >= outline.centre], high),
@@ -183,6 +203,8 @@ class Density:
         """
         edges = outline.edges(lambda x: pdf(x) * np.abs(x - outline.centre), floor)
         grain, finest = max(floor, grain), outline.finest
+        for end in (outline.lo, outline.hi):
+            edges = np.union1d(edges, outline.towards(end, pdf, grain))
         table = fit(pdf, edges, closed=False, floor=grain, kinks=outline.breaks, finest=finest)
         edges, series = table.edges, table.series
         doubt = table.error * np.diff(edges)

@@ -55,26 +55,37 @@ class PhaseType(Law):
 
     @property
     def error(self) -> float:
-        """Rounding, which grows with the ratio of the fastest rate to the slowest."""
-        error = 4 * EPS * self._speed / self._right.rate
+        """Rounding in the rates of exit, which counts at each visit to a phase."""
+        return self._error
+
+    @cached
+    def _error(self) -> float:
+        visits = np.linalg.solve(self._generator, np.diag(self._generator)).max()
+        error = 4 * EPS * min(float(visits), self._speed / self._right.rate)
         return error if error > 1e-13 else 0.0
 
     def _exact_pdf(self, x: Array) -> Array:
-        """Uniformise within a step and square across steps: no term is negative, none cancels."""
-        n = len(self._initial)
-        jump = np.eye(n) + self._generator / self._speed
+        """Uniformise within a step and square across steps: no term is negative, none cancels.
+
+        With the absorbing state each row adds up to 1. Keeping it so stops the rounding of a slow
+        phase's chance to stay from doubling at each squaring.
+        """
+        n = len(self._initial) + 1
+        jump, initial = np.eye(n), np.append(self._initial, 0.0)
+        jump[:-1] += np.column_stack([self._generator, self._exits]) / self._speed
         terms = [np.eye(n)]
         for k in range(1, n + 20):
             terms.append(terms[-1] @ jump / k)
         steps, rest = np.divmod(np.minimum(x, 2000 * n / self._right.rate) * self._speed, 1.0)
-        rows = np.vander(rest, len(terms), increasing=True) @ (self._initial @ np.array(terms))
+        rows = np.vander(rest, len(terms), increasing=True) @ (initial @ np.array(terms))
         rows *= np.exp(-rest)[:, None]
         power = np.sum(terms[::-1], axis=0) / math.e
         while steps.any():
             steps, odd = np.divmod(steps, 2.0)
             rows[odd > 0] = rows[odd > 0] @ power
             power = power @ power
-        return rows @ self._exits
+            power /= power.sum(axis=1, keepdims=True)
+        return rows[:, :-1] @ self._exits
 
     @cached
     def _density(self) -> Density:

@@ -11,7 +11,7 @@ from itertools import chain, islice
 from typing import Any
 
 from .amounts import is_amount
-from .cells import SAMPLE, Origin, Row, Uncalculated, as_text, cell_at, is_filled, width_of
+from .cells import SAMPLE, Origin, Row, Uncalculated, as_text, cell_at, is_filled, plain, width_of
 from .choice import choose_column, names_a_loss
 from .currency import unit_columns
 from .header import is_remark, may_be_data, may_be_header, recurs, split_header
@@ -133,6 +133,11 @@ def _collect(
                     continue
             elif not str(cell)[:1].isdigit() and (list(cells) == column.header or is_remark(cells)):
                 continue  # exports that were joined repeat their header
+            elif not str(cell)[:1].isdigit() and _moves_heading(column, cells):
+                raise options.error(
+                    f"row {number} is another header, with the columns in another order. Give "
+                    "both tables the same order, or save each in a file of its own."
+                )
         if in_text and len(cells) != width:
             column.is_uneven = True
             if is_misfit(cells):
@@ -146,6 +151,13 @@ def _collect(
         column.lines.append("\0".join(cells) if in_text else line_of(cells))
         if len(column.cells) > MOST_ROWS:
             raise options.error(f"there are over {MOST_ROWS:,} rows. Use a sample of them.")
+
+
+def _moves_heading(column: Column, cells: Sequence[Any]) -> bool:
+    """Tell whether a row without amounts has the column's heading in another place."""
+    heading, names = plain(cell_at(column.header, column.index)), [plain(cell) for cell in cells]
+    moved = heading in names and heading != cell_at(names, column.index)
+    return bool(heading) and moved and not any(map(is_amount, cells))
 
 
 def line_of(cells: Sequence[Any]) -> str:

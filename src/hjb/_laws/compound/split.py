@@ -15,7 +15,7 @@ from hjb._caching import cached
 
 from ..law import stop_loss_error, tail_floor
 from ..measure import Measure
-from ..table import Array
+from ..table import EPS, Array
 from .listing import LOG_ZERO
 from .random_sum import ROUNDING, RandomSum
 from .tilting import Chernoff
@@ -94,7 +94,7 @@ class Split:
         below_start = self.count.mean() * math.exp(_IMPOSSIBLE) * bool(self.start and self.large)
         chance, within, beyond = self._law_errors
         if order == 0:
-            return chance + below_start + self._unshaped(x)
+            return chance + below_start + self._unshaped(x) + self._shifted(x)
         first = within + below_start * np.abs(x) + (beyond if upper else 0.0)
         return first * (2 * length) ** (order - 1)
 
@@ -111,6 +111,13 @@ class Split:
             if size.error:
                 beyond += total.claim_error(float(size.isf(1e-6 * size.sf(self.cut))))
         return chance, within + counts * (self._x + self.cut), claims * beyond
+
+    def _shifted(self, x: Array) -> Array:
+        """Return the chance of a claim within rounding of x, which a law's formula cannot place."""
+        width = 8 * EPS * x  # a shift, a scale and a table's nodes each round it
+        # Below a pole there is no density, and the chance above it is a sliver's.
+        height = np.minimum(self.size.pdf(x - width), self.size.pdf(x))
+        return math.exp(self.count.log_chances(np.ones(1))[0]) * height * width
 
     def _unshaped(self, x: Array) -> Array:
         """Return the chance of a claim in the sliver of its table that holds x, if there is one."""

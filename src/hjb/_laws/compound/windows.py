@@ -23,6 +23,7 @@ _PROBES = 48
 # A window may span a tiny part of the first bracket, so probes also close in on both its ends.
 _SHARES = np.r_[np.linspace(0, 1, _PROBES), 1 - 3.0 ** -np.arange(4, 16), 1e-2 ** np.arange(1, 9)]
 _TIE = 1e-10  # probabilities of atoms that agree so closely are equal
+_WIDE = 1e-3  # of a bracket over its top: a quantile that is less certain would be refused
 _FARTHEST = 1e290
 
 
@@ -116,8 +117,20 @@ class Windows:
         low, high, window = self._brackets[tail]
         while True:
             low, high, root, slope, stale = self._narrowed(window, level, low, high, nodes)
-            if not stale or _is_own(window, np.array(high)) or high - low <= 0.1 * self._aim * high:
+            if high - low <= 0.1 * self._aim * high:
                 break
+            if not stale or _is_own(window, np.array(high)):
+                # A window at the top of a wide bracket has too few digits for a tie further down.
+                if total.size._continuous or high - low < max(_WIDE * high, 2 / _FARTHEST):
+                    break
+                probe = np.array([root if low < root < high else (low + high) / 2])
+                found = self._read(Window(self.total, probe[0], _TIE), probe, 0, True, nodes)
+                if found.value[0] - found.error[0] > level:
+                    low = float(probe[0])
+                    continue
+                if not found.value[0] + found.error[0] <= level:
+                    break
+                high = float(probe[0])
             if high <= 1 / _FARTHEST:
                 return 0.0, high
             window = self._new(high)
