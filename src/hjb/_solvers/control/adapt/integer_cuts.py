@@ -6,6 +6,7 @@ rate a, k standard deviations are passed in a time T where the sum over the whol
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,30 +32,33 @@ def singled_out(problem: ControlProblem, wanted: Ranges) -> Ranges:
     """Return ranges that hold the wanted points, the data's breaks, and where one move can lead."""
     process, terms = problem.process, problem.terms
     centre = {name: (lo + hi) / 2 for name, (lo, hi) in wanted.items()}
-    box: dict[str, Any] = {**wanted, "t": (0.0, terms.horizon)}
-    box["regime"] = np.arange(process.regime_count)
-    for decision in terms.decisions:
-        ends = [end for c in decision.values for end in c.tree.bound(box)]
-        box[decision.name] = min(map(np.min, ends)), max(map(np.max, ends))
-    moves: list[Event | Move] = [*process.jumps, *terms.impulses]
-    led, found = landings(problem, wanted), {}
+    led = after_one_move(problem, wanted, [*process.jumps, *terms.impulses])
+    dated, found = landings(problem, wanted), {}
     for axis, state in enumerate(process.states):
         if state.integer:
-            points = [
-                *led[state.name],
-                *state_marks(problem, axis, centre, 1.0, _MOST_MARKS).points,
-            ]
-            for move in moves:
-                if state.name in move.to:
-                    law = getattr(move, "size", None)
-                    sizes = {"size": (law.quantile(1e-9), law.isf(1e-9))} if law else {}
-                    points += [
-                        x
-                        for end in move.to[state.name].tree.bound(sizes | box)
-                        for x in np.ravel(end)
-                    ]
-            points = [x for x in points if math.isfinite(x)]
+            marks = state_marks(problem, axis, centre, 1.0, _MOST_MARKS).points
+            points = [x for x in (*led[state.name], *dated[state.name], *marks) if math.isfinite(x)]
             found[state.name] = math.floor(min(points)), math.ceil(max(points))
+    return found
+
+
+@np.errstate(all="ignore")
+def after_one_move(problem: ControlProblem, start: Ranges, moves: Sequence[Event | Move]) -> Ranges:
+    """Return the ranges of whole numbers that hold `start`, and where one move from it can lead."""
+    box: dict[str, Any] = {**start, "t": (0.0, problem.terms.horizon)}
+    box["regime"] = np.arange(problem.process.regime_count)
+    for decision in problem.terms.decisions:
+        ends = [end for c in decision.values for end in c.tree.bound(box)]
+        box[decision.name] = min(map(np.min, ends)), max(map(np.max, ends))
+    found = {}
+    for name in (state.name for state in problem.process.integers):
+        points = list(start[name])
+        for move in (move for move in moves if name in move.to):
+            law = getattr(move, "size", None)
+            sizes = {"size": (law.quantile(1e-9), law.isf(1e-9))} if law else {}
+            points += [x for end in move.to[name].tree.bound(sizes | box) for x in np.ravel(end)]
+        points = [x for x in points if math.isfinite(x)]
+        found[name] = math.floor(min(points)), math.ceil(max(points))
     return found
 
 

@@ -20,7 +20,12 @@ from hjb._errors import InputError, SolveError, muted, warn
 from hjb._results import Estimate
 from hjb._solvers.control.adapt.approximation import Adjusted, Approximation, Parts, Policy
 from hjb._solvers.control.adapt.goal import Goal
-from hjb._solvers.control.adapt.integer_cuts import first_reach, ranges_at, singled_out
+from hjb._solvers.control.adapt.integer_cuts import (
+    after_one_move,
+    first_reach,
+    ranges_at,
+    singled_out,
+)
 from hjb._solvers.control.adapt.truncation import STATIONARY_SAFETY, endless_growth
 from hjb._solvers.control.equation.integers import (
     Layers,
@@ -68,6 +73,11 @@ def solve_with_integers(
     while True:
         own = dataclasses.replace(settings, tol=_SHARE * tol, atol=_SHARE * settings.atol)
         near, far = (ranges_at(problem, core, k * reach) for k in (1, _WIDER))
+        if not ends or _lasts_for_ever(problem):
+            # Cuts of one kind do the same to a jump that passes them both, and so hide it.
+            led = after_one_move(problem, {**wanted, **near}, problem.process.jumps)
+            led = ranges_at(problem, led, 0 * reach)
+            far = {n: (min(lo, led[n][0]), max(hi, led[n][1])) for n, (lo, hi) in far.items()}
         if _count(problem, far) > most:
             return _out_of_room(problem, found, changes)
         with muted():
