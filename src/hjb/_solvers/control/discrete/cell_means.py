@@ -8,7 +8,7 @@ roots of the switches, and so holds a strip of any width.
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -126,10 +126,18 @@ def _pieces(
     return line[k], x[k], x[k + 1]
 
 
-def _samples(
-    tree: Node, mesh: Mesh, t: float
-) -> Iterator[tuple[NDArray, NDArray, NDArray, NDArray]]:
-    """Yield nodes, and for each piece of their cells the values, weights and if it is thin."""
+class Samples(NamedTuple):
+    """For pieces of the cells of `nodes`: the Gauss points `x`, and if each piece is `thin`."""
+
+    nodes: NDArray
+    x: NDArray
+    values: NDArray
+    weights: NDArray
+    thin: NDArray
+
+
+def cell_samples(tree: Node, mesh: Mesh, t: float) -> Iterator[Samples]:
+    """Yield the values of `tree` on the smooth pieces of the cells that a break may cross."""
     splits, names = _splitting_switches(tree, mesh), mesh.process.names
     if not (splits or tree.opaque):
         return
@@ -162,8 +170,9 @@ def _samples(
             place = {key: v[k] if np.ndim(v) else v for key, v in at.items()}
             values = np.broadcast_to(tree.evaluate({**place, name: x}), x.shape)
             between = (a > (centre - below)[k]) & (b < (centre + above)[k])
-            yield (
+            yield Samples(
                 owner[k],
+                x,
                 values,
                 weight[k] * hat * (b - a),
                 between & (a != centre[k]) & (b != centre[k]),
@@ -182,7 +191,7 @@ def mean_correction(tree: Node, mesh: Mesh, t: float) -> NDArray | None:
     if mesh.process.integers:
         return None  # a whole number stands for itself, and not for a cell
     total, mass = None, np.zeros(())
-    for nodes, values, weights, _ in _samples(tree, mesh, t):
+    for nodes, _, values, weights, _ in cell_samples(tree, mesh, t):
         total = np.bincount(nodes, (values * weights).sum(axis=0), mesh.size) + (
             0 if total is None else total
         )
@@ -197,8 +206,8 @@ def mean_correction(tree: Node, mesh: Mesh, t: float) -> NDArray | None:
 def with_thin_strips(tree: Node, mesh: Mesh, t: float, values: NDArray) -> NDArray:
     """Return `values` of a payoff, raised to its best on any strip that passes between nodes."""
     values = values.copy()
-    for nodes, found, weights, thin in (
-        _samples(tree, mesh, t) if _has_strips(tree) and not mesh.process.integers else ()
+    for nodes, _, found, weights, thin in (
+        cell_samples(tree, mesh, t) if _has_strips(tree) and not mesh.process.integers else ()
     ):
         near = thin & (weights.max(axis=0) > 0)
         np.fmax.at(values, nodes[near], found.max(axis=0)[near])

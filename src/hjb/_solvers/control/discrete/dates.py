@@ -21,6 +21,7 @@ from hjb._budget import spend
 from hjb._errors import InputError
 from hjb._expressions import Coefficient, switches
 from hjb._solvers.control.discrete.actions import CONTINUE, Intervention
+from hjb._solvers.control.discrete.date_means import Steps
 from hjb._solvers.control.discrete.jumps.arrival import Arrival, Targets
 from hjb._solvers.control.discrete.kinks import kink_correction
 from hjb._solvers.control.discrete.mesh import Mesh
@@ -118,12 +119,17 @@ class Dates:
 
         inner = relabelled if len(self.labels) > 1 else None
         mean = sum(share * side.best(t, after, inner)[0].v for side, share in self._sides)
+        stepped = self._plain.has_steps(t)
+        smoothed = self._plain.best(t, after, inner, means=True)[0].v if stepped else None
         own, gains, later = self._plain.best(t, after, inner)
         best = _joined(own, relabelled(own.v))
         self.choices |= own.choices
         carried = best.v
         if self._sides:
             carried = np.where(self._sides[0][1] > 0, carried + mean - own.v, carried)
+        if smoothed is not None:
+            moved = np.abs(smoothed - own.v) > _TIE * np.abs(own.v)
+            carried = np.where(moved, best.v + smoothed - own.v, carried)
         return Date(best, carried, gains, later, functools.partial(self._forward, t, best.labels))
 
     def event(self, event: Move, t: float) -> tuple[NDArray, Arrival, NDArray]:
@@ -216,6 +222,7 @@ class _Operators:
         self._stop: NDArray | None = None
         self._events: dict[str, tuple[NDArray, Arrival, NDArray]] = {}
         self._impulses: dict[str, Intervention] = {}
+        self._steps: dict[str, Steps] = {}
 
     @functools.cached_property
     def _targets(self) -> Targets:
@@ -245,6 +252,32 @@ class _Operators:
             self._events[event.key] = nodes, arrival, self.terms.sign * event.payoff(**at)
         return self._events[event.key]
 
+    def has_steps(self, t: float) -> bool:
+        """Return whether a payoff or an event's landing at this date steps between the nodes."""
+        terms = self.terms
+        dated = [(terms.stop, terms.stop_times), *((m.payoff, m.times) for m in terms.impulses)]
+        dated += [(c, e.times) for e in terms.events for c in (e.payoff, *e.to.values())]
+        now = [c for c, times in dated if c is not None and t in (times or ())]
+        return any(self._steps_of(c, t) for c in now)
+
+    def _steps_of(self, coefficient: Coefficient, t: float) -> Steps:
+        if coefficient.key not in self._steps or "t" in coefficient.uses:
+            self._steps[coefficient.key] = Steps(coefficient, self.mesh, t)
+        return self._steps[coefficient.key]
+
+    def _after_event(self, event: Move, t: float, v: NDArray, means: bool) -> NDArray:
+        """Return the value just before an event, which leaves the value `v`."""
+        spend(_OPTION_WORK + _NODE_WORK * self.mesh.size)
+        nodes, arrival, payoff = self.event(event, t)
+        (landed, paid), found = np.zeros((2, len(v))), v.copy()
+        landed[nodes], paid[nodes] = arrival.worth(v), payoff
+        if means:
+            paid = self._steps_of(event.payoff, t).paid(self.terms.sign, paid)
+            for to in event.to.values():
+                landed = self._steps_of(to, t).landed(event, self._targets, v, landed)
+        found[nodes] = (paid + landed)[nodes]
+        return found
+
     def _impulse(self, move: Move, t: float, label: int, v: NDArray) -> Intervention:
         if move.key not in self._impulses or self._timed(move):
             self._impulses[move.key] = Intervention(move, self._targets, t, label)
@@ -258,16 +291,16 @@ class _Operators:
         return action
 
     def best(
-        self, t: float, after: NDArray, instant: Instant | None
+        self, t: float, after: NDArray, instant: Instant | None, means: bool = False
     ) -> tuple[Choice, dict[int, NDArray], dict[int, Choice]]:
-        """Return the best of continuing and the dated actions, with `gains` and `later`."""
+        """Return the best of continuing and the dated actions, with `gains` and `later`.
+
+        With `means`, nodes beside a step of the data take the mean over their cells.
+        """
         terms, mesh, waiting = self.terms, self.mesh, after
         for event in reversed(terms.events):
             if t in (event.times or ()):
-                spend(_OPTION_WORK + _NODE_WORK * mesh.size)
-                nodes, arrival, payoff = self.event(event, t)
-                worth, waiting = payoff + arrival.worth(waiting), waiting.copy()
-                waiting[nodes] = worth
+                waiting = self._after_event(event, t, waiting, means)
         stopping = {}
         if terms.stop is not None and t in (terms.stop_times or ()):
             if self._stop is None or "t" in terms.stop.uses:
@@ -276,6 +309,9 @@ class _Operators:
         first = len(terms.action_names) - len(terms.impulses)
         moves = {k: m for k, m in enumerate(terms.impulses, first) if t in (m.times or ())}
         later: dict[int, Choice] = {}
+        payoffs = {1: terms.stop} if terms.stop is not None and stopping else {}
+        payoffs |= {k + 1: move.payoff for k, move in moves.items()}
+        steps = {label: self._steps_of(c, t) for label, c in payoffs.items() if means}
 
         def choose(used: int) -> tuple[Choice, dict[int, NDArray]]:
             options, decisions = dict(stopping), {}
@@ -288,7 +324,7 @@ class _Operators:
                     action = self._impulse(move, t, k + 1, v)
                     options[k + 1] = np.where(action.open, v + action.rows.residual(v), -np.inf)
                     decisions[k + 1] = action.decisions()
-            return self._largest(waiting, options, decisions)
+            return self._largest(waiting, options, decisions, steps)
 
         best, gains = choose(0)
         several = len(moves) + len(stopping) > 1 or instant is not None
@@ -299,6 +335,7 @@ class _Operators:
         waiting: NDArray,
         options: dict[int, NDArray],
         decisions: dict[int, dict[str, NDArray]],
+        steps: dict[int, Steps],
     ) -> tuple[Choice, dict[int, NDArray]]:
         v, top, labels = waiting, waiting, np.zeros(len(waiting), np.int16)
         choices: dict[str, NDArray] = {}
@@ -307,7 +344,10 @@ class _Operators:
             size = np.abs(top)
             acts = option - top > np.where(option == 0, _RIPPLE * size.mean(), _TIE * size)
             correction = kink_correction(self.mesh, option - v, bool(self.terms.controls))
-            v, top = np.maximum(v, option) + correction, np.maximum(top, option)
+            better, top = np.maximum(v, option) + correction, np.maximum(top, option)
+            if steps.get(label):
+                better = v + steps[label].gained(self.terms.sign, option - v, better - v)
+            v = better
             labels[acts] = label
             for name, choice in decisions.get(label, {}).items():
                 choices[name] = np.where(acts, choice, choices.get(name, choice))
