@@ -196,10 +196,9 @@ def iterate(
                     action.improve(v, thorough or LARGE < unscaled < np.inf)
             gains = np.array([np.where(a.open, a.rows.residual(v), -np.inf) for a in actions])
             if inherited and (gains.max(axis=0) == -np.inf).any():
-                scheme.generator.improve(v, True)
-                gains[0] = np.where(
-                    scheme.generator.open, scheme.generator.rows.residual(v), -np.inf
-                )
+                for k, action in enumerate(actions):
+                    action.improve(v, True)
+                    gains[k] = np.where(action.open, action.rows.residual(v), -np.inf)
         thorough = thorough and inherited
         size, before = mesh.nearby(v), taken
         offered = usable = without_futile(actions, gains)
