@@ -436,3 +436,64 @@ def test_a_thin_layer_at_a_kink_of_the_running_payoff(noise):
     statement = problem("min", LINE, 0, noise, discount=0.5, running="abs(x)")
     assert_covers(value(statement, 1e-4, x=0), 2 * noise, 1e-4)
     assert_covers(value(statement, 1e-4, x=[0, 1]), np.array([2 * noise, 2]), 1e-4)
+
+
+@pytest.mark.parametrize("uses_slope", [False, True])
+def test_weak_noise_rounds_off_a_corner_that_the_policy_makes(uses_slope):
+    """By the Hopf-Cole transform, exp(-V / variance) solves a linear equation."""
+    keys = {"running": "0.5 + 0.5*u**2", "controls": {"u": LINE}}
+    keys = {"running": "0.5 - 0.5*derivative(x)**2"} if uses_slope else keys
+    state = hjb.State((-1, 1), 0 if uses_slope else "u", 0.01, VALUE_0, hjb.Value(0.3))
+    solution = hjb.solve(hjb.ControlProblem(sense="min", states={"x": state}, **keys))
+    assert_covers(solution.value(x=0.15), 1.15 - 1e-4 * np.log(2), 1e-6)
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-4])
+def test_weak_noise_rounds_off_a_corner_at_a_threshold(noise):
+    state = hjb.State((0, 1), 1, noise, hjb.Value(1), hjb.Value(1))
+    statement = hjb.ControlProblem(sense="max", states={"x": state}, running=-1, stop="1 - x")
+    assert_covers(value(statement, x=0.5), 0.5 + noise**2 * np.exp(-1), 1e-6)
+
+
+@pytest.mark.parametrize("where", ["landing", "payoff", "stop"])
+def test_rounding_at_a_date_has_more_steps_than_nodes(where):
+    step, rounded = 0.037, "0.037*floor(x/0.037)"
+    keys = {
+        "landing": {"events": [hjb.Event(times=[1], to={"x": rounded})], "terminal": "x**2"},
+        "payoff": {"events": [hjb.Event(times=[1], payoff=f"({rounded})**2")]},
+        "stop": {"stop": f"({rounded})**2", "stop_times": [1], "terminal": 0.5},
+    }[where]
+    edges = step * np.arange(-300, 300)
+    paid = np.maximum(edges[:-1] ** 2, 0.5 * (where == "stop"))
+    statement = problem("max", LINE, 0, 1, horizon=1, **keys)
+    assert_covers(value(statement, 1e-5, x=0), paid @ np.diff(special.ndtr(edges)), 1e-5)
+
+
+def test_a_rare_jump_that_passes_both_cuts_of_a_whole_number():
+    moves = [(1, "n + 1"), ("n", "n - 1"), (1e-5, "n + 1000")]
+    statement = hjb.ControlProblem(
+        sense="min",
+        criterion="average",
+        running="n",
+        states={"n": hjb.State(HALF_LINE, integer=True)},
+        jumps=[hjb.Jump(rate=rate, to={"n": to}) for rate, to in moves],
+    )
+    assert_covers(hjb.solve(statement).average(), 1.01, 1e-6)
+
+
+def test_an_impulse_whose_first_choice_lands_beyond_the_cut():
+    """Miller and Orr's cash policy, with a cost so small that the grid ends below 1."""
+    statement = hjb.ControlProblem(
+        sense="min",
+        criterion="average",
+        running="x",
+        states={"x": hjb.State(HALF_LINE, 0, 1, "constrained")},
+        impulses=[hjb.Impulse(choose={"y": HALF_LINE}, to={"x": "y"}, payoff=1e-5)],
+    )
+    assert_covers(hjb.solve(statement, tol=1e-3).average(), 2 * 7.5e-6 ** (1 / 3), 1e-3)
+
+
+def test_a_well_where_the_policy_stops_holds_nothing_back():
+    statement = problem("min", LINE, "1 - x", 0.02, running=1, stop="where(x > 0, 0, 100)")
+    time = integrate.quad(lambda x: special.erfcx((1 - x) / 0.02), -1, 0)[0] * np.pi**0.5 / 0.02
+    assert_covers(value(statement, 1e-4, x=-1), time, 1e-4)

@@ -36,6 +36,8 @@ _LAYER = 28  # widths, over which a layer fades to 1e-12
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
 _NEAR = 1e3  # natural lengths from the origin, within which a kink belongs to the core
 _REMOTE = 100.0  # times the window and the distance that the state travels: an end beyond is remote
+_ZOOM = 24  # cells across the three that held a shock, which is known no better than that
+_ROUNDED = 1e-10  # of a length: what rounding leaves in a threshold
 _MOST_KINKS, _MOST_WELLS = 120, 8
 #: Shares of the core, at which a well is sampled that is narrower than the even samples.
 _CLOSE = np.outer([-1, 1], np.geomspace(1e-11, 1e-2, 64)).ravel()
@@ -87,6 +89,8 @@ class Layout:
         self.fineness = 1.0
         self.detail = 12.0  # cells across a region of continuing
         self.wells: Wells | None = None
+        self._shock_cells: list[tuple[NDArray, NDArray]] = []
+        self._grades_shocks = True
         self.set_core([])
         self.seek_wells()
         while self.reach < 10 * near.max(initial=0.0) / self.span and self.reach < LAST_REACH:
@@ -103,9 +107,9 @@ class Layout:
         """Choose a window that shows the thresholds, and the decay of a value that decays."""
         if self.given:
             return
-        length = 1.5 * max(
-            (abs(p - self.origin) for p in (*thresholds, *self.near_kinks)), default=0.0
-        )
+        # A threshold that only rounding parts from the origin gives no length.
+        apart = [p for p in thresholds if abs(p - self.origin) > _ROUNDED * self.length]
+        length = 1.5 * max((abs(p - self.origin) for p in (*apart, *self.near_kinks)), default=0.0)
         if (weight := self.problem.process.weight) is not None:
             size = size * weight.evaluate({self.problem.process.names[0]: x})
         distance = np.abs(x - self.origin)
@@ -170,10 +174,14 @@ class Layout:
             if e.kind == "value" and math.isfinite(x)
         ]
         exits += [*thresholds, *(self.near_kinks if problem.terms.action_names else ())]
-        sure = field is not None or not problem.terms.controls
+        sure = field is not None or not (problem.terms.controls or problem.terms.action_names)
+        waits = (
+            field.labels[:, field.nearest_inner(x)] == CONTINUE if field else np.ones_like(b, bool)
+        )
         try:
             found = [
-                find_wells(x, b[j], a[j], r[j], reflects, np.array(exits)) for j in range(len(b))
+                find_wells(x, b[j], a[j], r[j], reflects, np.array(exits), waits[j])
+                for j in range(len(b))
             ]
         except SolveError:
             if sure and len(b) == 1:
@@ -252,6 +260,7 @@ class Layout:
         parts = [self.outskirts(side, self.reach) for side in (-1, 1)]
         even = np.linspace(*self.core, 5), np.full(5, self.span / (_FEWEST_CELLS if wanted else 32))
         parts += [even, *self._layers(), *self._around_window(), *([wanted] if wanted else [])]
+        parts += self._shock_cells
         parts += [(self.wells.at, self.wells.spacing)] if self.wells else []
         lo, hi = parts[0][0][0], parts[1][0][-1]
         at = np.unique(np.concatenate([x for x, _ in parts]))
@@ -314,8 +323,26 @@ class Layout:
                     side * (x - f.position) < length
                 )
                 spacing[beside] = np.minimum(spacing[beside], max(length, f.width) / self.detail)
-        near = outside <= 10 * self.span
+        near = outside <= max(10 * self.span, outside.min())  # a new core may hold no old node
         return x[near], np.minimum(spacing, self.span * 10)[near]
+
+    def grade_shocks(self, field: AxisField, tol: float, coarsest: bool) -> bool:
+        """Shrink the cells toward each shock whose layer matters. Return whether any changed.
+
+        If a shock leaves its fine cells when the grid is halved, the error of the other cells moves
+        it by more than the layer's width. Fine cells are then of no use, and are given up.
+        """
+        cells = []
+        for regime, lo, hi, width, jump in field.shocks if self._grades_shocks else ():
+            away = max(self.window[0] - hi, lo - self.window[1])
+            size = abs(np.interp(lo, field.x, field.v[regime]))
+            if away < _LAYER * width and jump * width > tol * size and width > 1e-9 * self.span:
+                cells.append((np.array([lo, hi]), np.full(2, max(width, (hi - lo) / _ZOOM))))
+        if cells and self._shock_cells and not coarsest:
+            self._shock_cells, self._grades_shocks = [], False
+        else:
+            self._shock_cells += cells
+        return bool(cells)
 
     def grade_ends(self, field: AxisField, allowed: float, any_end: bool = False) -> bool:
         """Grade toward each end where the motion dies out and the value is a fractional power.

@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 import grids
 from grids import Stencil
 from hjb._results import Level
+from hjb._solvers.control.adapt.one_state.shocks import find_shocks
+from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.discrete.algebra import SingularPolicy, Unsettled
 from hjb._solvers.control.discrete.effort import SearchEffort
 from hjb._solvers.control.discrete.evaluation import Diverged
@@ -36,6 +38,7 @@ FIRST_TOL, FIRST_CREEP = 1e-4, 1e-2
 LEAST_FLOOR = 1e-280
 _DAMPED = 6  # searches: enough for a jump of a control to settle on a finer grid
 _MOST_KEPT = 2000
+_FEW_NODES = 12  # twice as many as halving puts across a shock
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,9 @@ class AxisField(Field):
         )
         #: Where the scheme itself fell back to first order.
         self.unresolved = scheme.stencil.rough.reshape(shape).any(axis=0)
+        drift, diffusion = (part[0].reshape(shape) for part in scheme.generator.motion[:2])
+        #: The corners whose rounding off by noise this grid misses.
+        self.shocks = find_shocks(self.x, v, drift, diffusion, self.labels != CONTINUE)
 
     def release(self) -> None:
         """Drop the scheme, which is far larger than the solution."""
@@ -220,6 +226,10 @@ def solve_on(
     covered = np.tile((x >= prior.x[0]) & (x <= prior.x[-1]), mesh.shape[0])
     felt = np.abs(guess) > np.repeat(effort.negligible, len(x))
     known = covered & felt
+    for shock in prior.shocks:
+        # Far finer cells would take the interpolated corner for a smooth value.
+        if (inside := (x > shock.lo) & (x < shock.hi)).sum() > _FEW_NODES:
+            known &= ~np.tile(inside, mesh.shape[0])
 
     node, searches = prior.nearest_inner(x), SearchEffort.within(effort.tol)
     if problem.terms.controls and outside.any():

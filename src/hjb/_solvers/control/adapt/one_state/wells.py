@@ -30,9 +30,15 @@ class Wells(NamedTuple):
 
 
 def find_wells(
-    x: NDArray, b: NDArray, a: NDArray, r: NDArray, reflects: Sequence[bool], exits: NDArray
+    x: NDArray,
+    b: NDArray,
+    a: NDArray,
+    r: NDArray,
+    reflects: Sequence[bool],
+    exits: NDArray,
+    waits: NDArray,
 ) -> Wells | None:
-    """Return the wells among the samples `x`. `exits` are where the process may end."""
+    """Return the wells among the samples `x` where the policy `waits`. `exits` may end it."""
     pull = b / a
     if not np.isfinite(pull).all():
         return None
@@ -41,7 +47,7 @@ def find_wells(
         [[np.inf if reflects[0] else -np.inf], height, [np.inf if reflects[1] else -np.inf]]
     )
     spans = []
-    for k in np.flatnonzero((height < walled[:-2]) & (height <= walled[2:])):
+    for k in np.flatnonzero(waits & (height < walled[:-2]) & (height <= walled[2:])):
         rise = (
             np.concatenate(
                 [np.maximum.accumulate(height[k::-1])[:0:-1], np.maximum.accumulate(height[k:])]

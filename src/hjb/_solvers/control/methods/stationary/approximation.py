@@ -17,6 +17,7 @@ from hjb._solvers.control.adapt.one_state.approximation import SEARCH, OneStateA
 from hjb._solvers.control.adapt.one_state.features import Feature
 from hjb._solvers.control.adapt.one_state.layout import Layout
 from hjb._solvers.control.adapt.one_state.level import AxisField, Effort, solve_on
+from hjb._solvers.control.adapt.one_state.shocks import rounding_off
 from hjb._solvers.control.adapt.switches import undecided
 from hjb._solvers.control.adapt.truncation import Check
 from hjb._solvers.control.discrete.actions import CONTINUE
@@ -135,7 +136,8 @@ class GridApproximation(OneStateApproximation):
         """Return the value."""
         measure, size, missed = self._error_terms(at)
         found = self._estimate(measure, lambda _: self._noise * size)
-        return Estimate(self.problem.terms.sign * found.value + 0.0, found.error + missed)
+        layers = rounding_off(self.finest.shocks, at[self._name], at["regime"])
+        return Estimate(self.problem.terms.sign * found.value + 0.0, found.error + missed + layers)
 
     def error_parts(self, at: Points) -> Parts:
         """Return the parts of the value's error."""

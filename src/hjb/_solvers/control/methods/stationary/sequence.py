@@ -347,7 +347,9 @@ class GridSequence:
         inside = (x >= layout.core[0]) & (x <= layout.core[1])
         coarse = not full and bool((own > 1.7 * wanted)[inside].any())
         beyond = layout.window[0] < layout.core[0] or layout.window[1] > layout.core[1]
-        return layout.grade_ends(field, self._end_error * self.floor.min()) or coarse or beyond
+        graded = layout.grade_ends(field, self._end_error * self.floor.min())
+        graded |= not full and layout.grade_shocks(field, self.accuracy.tol / 2, not self.fields)
+        return graded or coarse or beyond
 
     def _check_cuts(
         self, field: AxisField, prior: AxisField | None, features: list[Feature]
