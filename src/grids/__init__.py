@@ -25,7 +25,7 @@ from grids._iterative import KrylovSolver, NotConverged, factor_transposed, mult
 from grids._mesh import Mesh
 from grids._mixed import CrossStencil
 from grids._operator import Block, Links, Operator
-from grids._regeneration import LARGEST_DEFECT, regenerative_solve
+from grids._regeneration import LARGEST_DEFECT, regenerative_law, regenerative_solve
 from grids._splitting import AxisOperators
 from grids._stencil import Direction, Motion, Stencil
 from grids._tensor import TensorGrid, generator_matrix
@@ -75,6 +75,7 @@ __all__ = [
     "nearest_nodes",
     "offset_of",
     "refine",
+    "regenerative_law",
     "regenerative_solve",
     "second_differences",
     "series_solve",

@@ -268,20 +268,21 @@ class _Levels(Refinement[Any]):
     def advance(self) -> Estimate:
         measure, factor, before = self._measure, self._factors[len(self._values)], work_spent()
         if factor == COARSEST and not measure.aside:
-            values = self._plan.design.reading.values
+            reading = self._plan.design.reading
         else:
             mesh = mesh_of(measure.problem.process, self._axes, factor)
             progress.report(f"{measure.question.of}: {mesh.size} nodes")
-            values = measure.read(self._plan.policy, mesh, factor).values
-        self._values.append(values)
-        self._work, best = work_spent() - before, values[0]
+            reading = measure.read(self._plan.policy, mesh, factor)
+        self._values.append(reading.values)
+        self._work, best = work_spent() - before, reading.values[0]
         if len(self._values) >= 3:
             best, self._errors = self._extrapolated()
         elif self._exact:
             self._errors = np.zeros(len(best))
         self._others = self._plan.error + self._plan.design.truncation + _ROUNDING * self.sizes
         if measure.question.of not in ("expectation", "policy_value"):  # those correct for it
-            self._others += sum(axis.rounding(factor) for axis in self._axes) * np.abs(best)
+            rounding = reading.rounding + sum(axis.rounding(factor) for axis in self._axes)
+            self._others += rounding * np.abs(best)
         self.sizes = np.where(
             np.abs(best) > 2 * self._errors, np.maximum(self.sizes, np.abs(best)), self.sizes
         )

@@ -51,7 +51,7 @@ class Ends:
     Attributes
     ----------
     stationary : bool
-        Whether no mass may be lost at a cut, nor be trapped at a singular end.
+        Whether no mass may be lost at a cut, nor be trapped at an end that paths never reach.
     reached : mapping
         For each axis and side at which the motion dies: whether a path that rests there has left.
     by_cells : bool
@@ -329,7 +329,7 @@ class Chain:
         resting = nodes[still & (self.labels[nodes] == CONTINUE) & ~self._leaving[nodes]]
         if (face.axis, face.side) in self._ends.reached and len(resting) == len(face.nodes):
             self.trapped[resting] = True
-            if self._ends.stationary:
+            if self._ends.stationary and not self._ends.reached[face.axis, face.side]:
                 self._leaving[resting] = True
                 self.rows.add_band(-face.side * self.mesh.strides[face.axis], 1.0, resting)
 

@@ -27,11 +27,17 @@ _SLOW_WIDENINGS = (1e10,) * 7
 _SHRINKING = 0.9  # the largest ratio of two changes at which they count as shrinking
 _CUT_SHARE = 0.03  # of the error aimed at, which the cuts may take
 _CUT_SAFETY = 3.0
+#: Cells to each base cell. The coarsest mesh may miss a tail's rate of decay by 40%, and this by 3%.
+_TAIL_FACTOR = 8
 #: A cell is resolved if the second difference is below this share of the value: half an e-fold.
 _BEND = 0.25
 _MOST_DIVISIONS = 9
 _MOST_CELLS = (600, 40, 12)  # base cells of an axis, by the number of states
 _MOST_PECLET = 150.0  # base cells that one axis may spend on keeping its differences central
+_MOST_WELLS = 2000.0  # likewise between wells, where coarse cells overstate the need
+#: Central differences at a Peclet number P miss a climb of E e-folds by E P**2 / 3. So many e-folds
+#: may be climbed at P = 1, for an error of one e-fold on the third mesh.
+_EASY_CLIMB = 48.0
 
 
 class Design(NamedTuple):
@@ -44,6 +50,23 @@ class Design(NamedTuple):
 
 def design(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> Design:
     """Return the design for a relative error of `aim`, or raise if no answer exists."""
+    found = _designed(measure, policy, axes, aim)
+    if not found.reading.joined:
+        chain, wells = found.reading.chain, found.reading.wells
+        raise SolveError(
+            f"The stationary law cannot be found: the process passes between {chain.place(wells[0])} "
+            f"and {chain.place(wells[-1])} too seldom for a grid to follow. Give start and after for "
+            "the law after a time, or ask for an expectation with a horizon."
+        )
+    return found
+
+
+def _designed(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> Design:
+    process = measure.problem.process
+    cheap = len(axes) == 1 and not (measure.marching or process.jumps or process.integers)
+
+    def finely(own: list[Axis]) -> Reading:
+        return measure.read(policy, mesh_of(process, own, _TAIL_FACTOR), _TAIL_FACTOR)
 
     def read(own: list[Axis]) -> Reading:
         whole = [axis for axis in own if axis.state.integer]
@@ -71,8 +94,10 @@ def design(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> 
                 break
             wider = [axis.widened(1.5) for axis in axes]
             further = read(wider)
-        change = np.abs(further.values[0] - reading.values[0])
-        change = np.maximum(change, 0.1 * np.abs(further.sizes - reading.sizes))
+        # Once a tail is seen to matter, it is weighed on a mesh that gets its decay right.
+        near, far = (finely(axes), finely(wider)) if cheap and changes else (reading, further)
+        change = np.abs(far.values[0] - near.values[0])
+        change = np.maximum(change, 0.1 * np.abs(far.sizes - near.sizes))
         escaped, before = further.escaped, reading.escaped
         settled = escaped < 1e-13 or escaped < min(before / 2, _CUT_SHARE * aim)
         # If nothing has been paid yet, the payoffs may lie further out.
@@ -143,6 +168,11 @@ def _peclet(reading: Reading, weight: NDArray) -> NDArray:
         (numbers * chain.flowing * d.inner * ~d.widened(chain.cut, 2)).reshape(shape).max(axis=0)
     )
     felt = weight.reshape(shape).max(axis=0) > 0.1
+    felt[reading.wells % shape[1]] = True
     between = np.maximum.accumulate(felt) & np.maximum.accumulate(felt[::-1])[::-1]
     numbers = numbers * between
-    return numbers * (numbers[numbers > 1].sum() / COARSEST < _MOST_PECLET)
+    most = _MOST_PECLET
+    if len(reading.wells):
+        # The shares of the wells rest on these climbs alone.
+        numbers, most = numbers * math.sqrt(max(2 * numbers.sum() / _EASY_CLIMB, 1)), _MOST_WELLS
+    return numbers * (numbers[numbers > 1].sum() / COARSEST < most)

@@ -33,7 +33,7 @@ _FAR_REACH = 2.0 ** np.arange(-4, 24)  # lengths, at which the payoffs are looke
 _STEEP = 12.0  # e-folds as the distance doubles, which no power below 17 makes
 _GENERATIONS = 3  # of jumps from an end: the density after more has two derivatives
 _THINNEST = 1e-3  # cells: a point that is nearer to an edge counts as on it
-_SECTIONS = np.linspace(0, 1, 33)
+_SECTIONS, _MOST_SECTIONS = np.linspace(0, 1, 33), 8  # which find a well to 1e-12 of a cell
 
 
 def centre_of(found: Approximation, measure: Measure) -> dict[str, float]:
@@ -128,8 +128,8 @@ class _Survey:
         if not (infinite or (dies & flowing).any()):
             return False, False
         # An end is reached if the rate of halving the distance to it grows on the way (Feller).
-        rates = noise[:, 1:] / distances[1:] ** 2 + np.abs(drift[:, 1:]) / distances[1:]
-        reached = bool((rates[:, 0] > 2 * rates[:, 1]).any())
+        rates = noise[:, 1:] / distances[1:] ** 2 + side * drift[:, 1:] / distances[1:]
+        reached = bool((rates[:, 0] > 2 * np.abs(rates[:, 1])).any())
         limit = self._measure.question.of == "policy_value" and not self._measure.marching
         self._measure.reached[self._axis, side] = reached or (
             limit and self._problem.terms.discount.is_zero
@@ -137,7 +137,7 @@ class _Survey:
         return True, infinite
 
     def _wells(self) -> tuple[list[float], list[float]]:
-        """Return the points that the drift leads to, and those of them where there is no noise."""
+        """Return the points that the drift leads to, and how far the noise spreads paths there."""
         state, (lo, hi) = self._state, self._hull
         if state.drift.uses <= {"regime"} or self._measure.timed(self._policy):
             return [], []
@@ -150,16 +150,22 @@ class _Survey:
         drift, noise = self._motion(values)
         flowing = labels.reshape(drift.shape) == CONTINUE
         turns = (drift[:, :-1] > 0) & (drift[:, 1:] <= 0) & flowing[:, 1:] & flowing[:, :-1]
-        wells, rests = [], []
+        wells, spreads = [], []
         for regime, k in np.argwhere(turns)[:MOST_MARKS].tolist():
-            a, b, silent = x[k], x[k + 1], not noise[regime, k : k + 2].any()
-            for _ in range(8 if silent else 0):
-                points = a + (b - a) * _SECTIONS
-                own = max(int((self._motion(self._values(points)[0])[0][regime] <= 0).argmax()), 1)
-                a, b = points[own - 1], points[own]
-            wells += [a, b]
-            rests += [b] * silent
-        return wells, rests
+            points, pull, spread = x[k : k + 2], drift[regime, k : k + 2], 0.0
+            own = noise[regime, k : k + 2]
+            for _ in range(_MOST_SECTIONS):
+                # The standard deviation of an Ornstein-Uhlenbeck process with these coefficients.
+                spread = math.sqrt(own.max() * np.ptp(points) / np.ptp(pull))
+                if np.ptp(points) < spread:
+                    break
+                points = points[0] + np.ptp(points) * _SECTIONS
+                pull, own = (part[regime] for part in self._motion(self._values(points)[0]))
+                after = max(int((pull <= 0).argmax()), 1)
+                points, pull, own = (part[after - 1 : after + 1] for part in (points, pull, own))
+            wells += [points[1]] if not spread else points.tolist()
+            spreads += [spread] * (2 if spread else 1)
+        return wells, spreads
 
     def _landings(self, marks: NDArray) -> list[float]:
         """Return where impulses from beside the marks, and jumps to one point, land."""
@@ -237,13 +243,17 @@ class _Survey:
                 measure.marks(self._axis),
             ]
         )
-        wells, rests = ([], []) if count else self._wells()
+        wells, spreads = ([], []) if count else self._wells()
+        rests = [x for x, spread in zip(wells, spreads, strict=True) if not spread]
         if measure.question.of in ("density", "atoms"):
             marks = np.append(marks, self._landings(marks))
         marks = distinct(np.append(marks, rests), state.lo, state.hi)
         inner = [*self._hull, *marks, *wells]
         core, ends, graded = (min(inner), max(inner)), [], []
         at, spacing = list(self._hull), [length / _CORE_CELLS[count]] * 2
+        if measure.question.stationary:
+            narrow = [(x, s) for x, s in zip(wells, spreads, strict=True) if 0 < s < spacing[0]]
+            at, spacing = at + [x for x, _ in narrow], spacing + [s for _, s in narrow]
         widest = self._fold(-1), self._fold(1)
         for k, (side, end) in enumerate(((-1, state.lo), (1, state.hi))):
             singular, infinite = self._end(side)

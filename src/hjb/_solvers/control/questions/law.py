@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-import grids
 from hjb._budget import spend
 from hjb._errors import SolveError
 from hjb._solvers.control.discrete.actions import CONTINUE
@@ -32,12 +31,10 @@ from hjb._solvers.control.questions.measure import (
     spread,
     weights_at,
 )
+from hjb._solvers.control.questions.stationary import stationary_flux, transposed_work
 
 #: In `at["regime"]`: the sum over the regimes.
 EVERY_REGIME = -1
-_SOLVE_WORK, _NODE_WORK = 400.0, (1.0, 6.0, 30.0)  # of a transposed solve, by the number of states
-_DENSE_WORK = (0.15, 1e-4)  # for the square and the cube of the size, where jumps fill the matrix
-_LEAK = 1e-11  # of each visit, while the most visited node is sought
 _TAIL = 1e-4  # of a typical density: a smaller one settles for absolute accuracy
 _SMALL_ATOM = 1e-2  # likewise, a mass
 _MOST_CLASSES = 32  # closed classes whose laws are mixed; each takes two solves
@@ -75,9 +72,17 @@ class Law(Measure):
 
     def read(self, policy: Feedback, mesh: Mesh, factor: int, probing: bool = False) -> Reading:
         """Return the reading on a mesh."""
-        chain, mass, flux, visited = (self._after if self.marching else self._stationary)(
-            policy, mesh, factor
-        )
+        if self.marching:
+            chain, mass, visited = self._after(policy, mesh, factor)
+        else:
+            chain = self.chain(policy, mesh, 0.0, factor)
+            classes = self._recurrent(chain)
+            fluxes, roundings = zip(*(stationary_flux(chain, own) for own in classes), strict=True)
+            flux = self._chances(chain, classes) @ np.array(fluxes)
+            # Where the process acts, a node's visits are its share of all actions.
+            acts = np.abs(flux[chain.labels != CONTINUE]).sum() + 1e-300
+            visited = flux * np.where(chain.labels == CONTINUE, chain.flowing, 1 / acts)
+            mass = flux * chain.flowing
         volume = functools.reduce(np.multiply, (_widths(mesh, k) for k in range(len(mesh.axes))))
         density = mass / volume
         if self.question.of == "long_run":
@@ -99,6 +104,9 @@ class Law(Measure):
         found = Reading(values, sizes, chain, [np.abs(density)], 30 * np.abs(felt))
         if not self.marching:
             found.escaped = float(np.abs(mass[_beside_cuts(mesh, factor)]).sum())
+            found.rounding = max(roundings)
+            if probing and any(np.any(noise) for noise in chain.motion.diffusion):
+                found.wells, found.joined = Graph(chain).wells(classes)
         return found
 
     def _by_regime(self, mesh: Mesh, at: Points, read: Callable[[Points], NDArray]) -> NDArray:
@@ -109,28 +117,13 @@ class Law(Measure):
                 total[own] += read({**select(at, own), "regime": np.full(own.sum(), regime)})
         return total
 
-    def _stationary(
-        self, policy: Feedback, mesh: Mesh, factor: int
-    ) -> tuple[Chain, NDArray, NDArray, NDArray]:
-        """Return the chain, the masses, the flux that each row is paid for, and the visits.
-
-        Where the process acts, the visits are the node's share of all actions.
-        """
-        chain = self.chain(policy, mesh, 0.0, factor)
-        classes = self._recurrent(chain)
-        fluxes = np.array([_stationary_flux(chain, members) for members in classes])
-        flux = self._chances(chain, classes) @ fluxes
-        acts = np.abs(flux[chain.labels != CONTINUE]).sum() + 1e-300
-        visited = flux * np.where(chain.labels == CONTINUE, chain.flowing, 1 / acts)
-        return chain, flux * chain.flowing, flux, visited
-
     def _chances(self, chain: Chain, classes: NDArray) -> NDArray:
         """Return the chance that a path from the start ends up in each of the closed classes."""
         if len(classes) == 1:
             return np.ones(1)
         mesh, graph, start = chain.mesh, Graph(chain), self.question.start
         assert start is not None
-        spend(_work(mesh))
+        spend(transposed_work(mesh))
         rows = chain.scaled()[0].with_values(np.flatnonzero(graph.closed_classes() >= 0), 0.0)
         arrivals = classes @ transposed(rows, for_transposing(mesh))(spread(mesh, start, [1.0], 3))
         return arrivals / arrivals.sum()
@@ -161,8 +154,8 @@ class Law(Measure):
 
     def _after(
         self, policy: Feedback, mesh: Mesh, factor: int
-    ) -> tuple[Chain, NDArray, NDArray, NDArray]:
-        """Return the last chain, the masses twice, and what each node holds or passes on."""
+    ) -> tuple[Chain, NDArray, NDArray]:
+        """Return the last chain, the masses, and what each node holds or passes on."""
         start, end = self.question.start, self.problem.terms.horizon
         assert start is not None
         begin = float(start["t"][0])
@@ -173,7 +166,7 @@ class Law(Measure):
         line = for_transposing(mesh)
         memory, visited, chain = Memory(mass), np.zeros(mesh.size), None
         for step in timeline.steps():
-            spend(_work(mesh))
+            spend(transposed_work(mesh))
             t = breaks.get(step.t, end - step.t)
             date = not step.length and t in self.problem.terms.dates
             chain = chains(t, date)
@@ -185,24 +178,7 @@ class Law(Measure):
             memory.add(mass)
             visited = np.maximum(visited, mass) + visits * (chain.labels != CONTINUE)
         assert chain is not None
-        return chain, mass, mass, visited
-
-
-def _stationary_flux(chain: Chain, members: NDArray) -> NDArray:
-    """Return the flux through each node under the stationary law of one closed class."""
-    mesh, (rows, diagonal) = for_transposing(chain.mesh), chain.scaled()
-    rows = rows.with_values(np.flatnonzero(~members), 0.0)
-    spend(2 * _work(chain.mesh))
-    leaking = grids.Operator(rows.kill + _LEAK, rows.source, rows.bands, rows.links, rows.blocks)
-    often = np.abs(transposed(leaking, mesh)(1.0 * members)) * members
-    flux = grids.stationary_law(rows, mesh, int(often.argmax())) * members / diagonal
-    return flux / flux[chain.flowing].sum()
-
-
-def _work(mesh: Mesh) -> float:
-    dense = len(mesh.axes) == 1 and bool(mesh.process.jumps) and not mesh.process.integers
-    filled = _DENSE_WORK[0] * mesh.size**2 + _DENSE_WORK[1] * mesh.size**3
-    return dense * filled + _SOLVE_WORK + _NODE_WORK[len(mesh.axes) - 1] * mesh.size
+        return chain, mass, visited
 
 
 def _widths(mesh: Mesh, axis: int) -> NDArray:

@@ -45,6 +45,12 @@ class Reading:
         For each node, the share of a relative error there that reaches the answers.
     escaped : float
         The chance of a fate that the true process must not have, if an answer is to exist.
+    rounding : float
+        The relative error that rounding has left in a stationary law.
+    wells : ndarray of int
+        The nodes at which the drift gathers a stationary law, if only noise leads between them.
+    joined : bool
+        Whether the chain passes between all the wells. On coarse cells the drift swamps the noise.
     """
 
     values: NDArray
@@ -53,6 +59,9 @@ class Reading:
     fields: list[NDArray] = dataclasses.field(default_factory=list)
     felt: NDArray = dataclasses.field(default_factory=lambda: np.empty(0))
     escaped: float = 0.0
+    rounding: float = 0.0
+    wells: NDArray = dataclasses.field(default_factory=lambda: np.empty(0, int))
+    joined: bool = True
 
 
 class Measure(ABC):
