@@ -28,7 +28,7 @@ class _Censored:
     Attributes
     ----------
     trips : ndarray
-        For each node, until a pin is reached: the payoff, the chance of ending, and that of each pin.
+        From each node to a pin: the payoff, the chance of ending, and that of each pin.
     source, moves, totals : ndarray
         Of each pin, when it was eliminated: its payoff, its moves, and its chance of not returning.
     """

@@ -65,6 +65,10 @@ class Importance:
         self.odds = odds / odds.sum()
         if self.splits:
             self._longest = self._longest_steps()
+            lattice = majorant.lattice
+            gaps = np.array([lattice.gaps(i).min(axis=0) for i in range(len(lattice.axes))])
+            crossing = ((gaps / _DEVIATIONS / majorant.noise) ** 2).min(axis=0)
+            self._crossing = np.tile(crossing, len(majorant.table))
 
     def _boosts(self) -> list[NDArray]:
         """Return the factor on the rate of each stratum of each event."""
@@ -134,8 +138,15 @@ class Importance:
     def weighted_bounds(self, paths: Paths) -> tuple[NDArray, NDArray]:
         """Return the weighted bound of each path, and the longest step that it may take."""
         corners, weights = self.majorant.locate(paths)
-        weighted_bounds = paths.weight * (self.majorant.table.take(corners) * weights).sum(axis=0)
-        return weighted_bounds, self._longest.take(corners).min(axis=0)
+        around = self.majorant.table.take(corners)
+        bounds, longest = (around * weights).sum(axis=0), self._longest.take(corners).min(axis=0)
+        # Beside an exit the bound falls to 0, and so rises many times within the path's own cell.
+        level, top = np.maximum(_RISE * bounds, self.ceiling), around.max(axis=0)
+        (steep,) = np.nonzero(top > level)
+        share = (level - bounds)[steep] / np.ptp(around[:, steep], axis=0)
+        within = self._crossing.take(corners[:, steep]).min(axis=0) * share**2
+        longest[steep] = np.fmin(longest[steep], within)
+        return paths.weight * bounds, longest
 
     def copies(self, weighted_bounds: NDArray, room: int) -> NDArray:
         """Return into how many each path is split, if there is `room` for so many more."""

@@ -1,6 +1,7 @@
 """Estimate a long-run average by the mean payoff per unit time over a late stretch of many paths.
 
-Paths start spread widely over where the process may settle, and run for stretches that double in
+Paths start spread widely over where the process may settle, and in every well of the drift, since
+no sample shows a passage between wells that is too rare. They run for stretches that double in
 length. The last stretch is measured, and all before it is burn-in. A path has forgotten its start
 once its averages over two stretches are uncorrelated (after Gelman and Rubin, 1992), and the change
 of the mean between the two stretches bounds what is left of the start.
@@ -17,6 +18,7 @@ from hjb._studies.simulate.engine import OVERHEAD, Engine
 from hjb._studies.simulate.estimator import Result, generator, step_error
 from hjb._studies.simulate.experiment import Experiment, Start
 from hjb._studies.simulate.histories import advance
+from hjb._studies.simulate.majorant.lattice import Lattice, on_the_line
 from hjb._studies.simulate.paths import Paths
 from hjb._studies.simulate.sampling import NORMAL_QUANTILE, Sample
 from hjb._studies.simulate.setting import FINENESS, Setting
@@ -78,9 +80,37 @@ def _starts(engine: Engine, count: int, rng: np.random.Generator) -> NDArray:
     return np.array(rows)
 
 
+def _wells(setting: Setting) -> NDArray:
+    """Return a column for each point to which the drift leads, where a state has several.
+
+    They are sought along each state, as far from the start as its noise reaches.
+    """
+    start, found = setting.start.x, [np.empty((len(setting.start.x), 0))]
+    states = setting.experiment.process.states
+    for i, x in enumerate(Lattice(setting, 1.0).axes):
+        values = on_the_line(setting, i, x)
+        fields, zero = setting.dynamics.fields(values, False), 0.0 * values["regime"] + 0.0 * x
+        here = min(int(x.searchsorted(start[i])), len(x) - 1)
+        for drift, noise in zip(fields.drift[i] + zero, fields.volatility[i] + zero, strict=True):
+            # An end that reflects turns the drift back.
+            rises = np.concatenate([[states[i].lower.kind == "slope"], drift > 0])
+            falls = np.concatenate([drift <= 0, [states[i].upper.kind == "slope"]])
+            turns = np.minimum(np.flatnonzero(rises & falls), len(x) - 1)
+            silences = np.cumsum(noise * np.append(noise[0], noise[:-1]) <= 0)
+            turns = turns[silences[turns] == silences[here]]
+            if len(turns) > 1:
+                found.append(
+                    np.where(np.arange(len(start))[:, None] == i, x[turns], start[:, None])
+                )
+    return np.hstack(found)
+
+
 def _run(engine: Engine, wanted: int, rng: np.random.Generator) -> _Run:
-    count = min(wanted, _MOST_PATHS)
+    count, wells = min(wanted, _MOST_PATHS), _wells(engine.setting)
     starts = None if engine.start.given else _starts(engine, count, rng)
+    if wells.size:
+        starts = engine.start.x[:, None].repeat(count, axis=1) if starts is None else starts
+        starts[:, ::2] = wells[:, rng.integers(wells.shape[1], size=starts[:, ::2].shape[1])]
     paths = engine.begin(count, rng, engine.start.regimes, starts)
     time, length, earlier = 0.0, _FIRST / average_of(engine.experiment.terms).pace, None
     budget = _STEPS_PER_PATH * (max(count, OVERHEAD) + OVERHEAD)

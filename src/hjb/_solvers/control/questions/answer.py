@@ -49,6 +49,7 @@ _FELT = 1e-2  # of the aim: a node whose errors are felt more must lie in a new 
 _MOST_REACH = 6.0
 _MOST_UNCHECKED = 10.0  # sizes: an error that says that nothing is known
 _ROUNDING = 1e-12  # relative
+_LARGE_CHANGE = 0.1  # of the largest size: a pulse twice as sharp is 41% higher
 _CLEARLY_MET = 0.1  # of the aim: an error that three levels are enough to show
 
 
@@ -277,6 +278,8 @@ class _Levels(Refinement[Any]):
         self._work, best = work_spent() - before, reading.values[0]
         if len(self._values) >= 3:
             best, self._errors = self._extrapolated()
+            if measure.marching and len(self._axes) == 1:
+                self._errors = np.maximum(self._errors, self._unsettled(best))
         elif self._exact:
             self._errors = np.zeros(len(best))
         self._others = self._plan.error + self._plan.design.truncation + _ROUNDING * self.sizes
@@ -295,6 +298,18 @@ class _Levels(Refinement[Any]):
         if self._count <= 1:
             return extrapolate_beside(values, MOVING)
         return extrapolate_uneven(list(values[-5:]), factors[-5:], (1, 2))[:2]
+
+    def _unsettled(self, best: NDArray) -> NDArray:
+        """Return the error of values that still change much, as they do while a front is smeared.
+
+        They follow no power yet. If such a change has lately grown, nothing bounds those to come.
+        """
+        values = np.array(self._values)[-4:, 0]
+        changes = np.abs(np.diff(values, axis=0))
+        large = changes[1:] > _LARGE_CHANGE * max(self.sizes.max(), np.abs(values[-1]).max())
+        growing = (large & (changes[1:] > changes[:-1])).any(axis=0)
+        moving = changes[-1] > _LARGE_CHANGE * np.abs(values[-1])
+        return np.where(growing, np.inf, moving * np.abs(best - values[-1]))
 
     def excess(self, found: Estimate, lenient: bool) -> float:
         # Where the other parts miss the aim by themselves, a small share of them is good enough.

@@ -63,18 +63,28 @@ class Graph:
         matrix, indices = self._matrix(self._moves), np.flatnonzero(starts)
         return np.isfinite(csgraph.dijkstra(matrix, indices=indices, min_only=True))
 
-    def wells(self, classes: NDArray) -> tuple[NDArray, bool]:
-        """Return the nodes of the wells, and whether the chain's weights lead between them.
-
-        A well is a set that only noise against the drift leads out of. It counts if one of the
-        closed `classes`, each a row of its members, has several.
-        """
+    def _wells(self) -> NDArray:
+        """Return each node's well, or -1: a set that only noise against the drift leads out of."""
         chain, (before, after) = self._chain, self._weighted
         noisy = np.zeros(len(before), bool)
         for d, noise in zip(chain.scheme.stencil.directions, chain.motion.diffusion, strict=True):
             noisy |= (np.abs(after - before) == d.stride) & (chain.flowing & (noise > 0))[before]
         downhill = np.hstack([self._weighted[:, ~noisy], *self._by_noise(against_drift=False)])
-        well, found, joined = self._closed(downhill), [np.empty(0, int)], True
+        return self._closed(downhill)
+
+    def wells_and_exits(self) -> NDArray:
+        """Return the nodes of the wells that paths leave, if any, and those where paths end."""
+        left = (self._wells() >= 0) & (self.closed_classes() < 0)
+        ends = self._ending & ~self._chain.cut
+        edges = ends & self._chain.scheme.stencil.directions[0].widened(~ends, 1)
+        return np.flatnonzero((left | edges) & left.any())
+
+    def wells(self, classes: NDArray) -> tuple[NDArray, bool]:
+        """Return the nodes of the wells, and whether the chain's weights lead between them.
+
+        They count if one of the closed `classes`, each a row of its members, has several.
+        """
+        well, found, joined = self._wells(), [np.empty(0, int)], True
         for members in classes:
             (nodes,) = np.nonzero(members & (well >= 0))
             if len(np.unique(well[nodes])) > 1:

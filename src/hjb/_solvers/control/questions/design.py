@@ -1,17 +1,21 @@
 """Find base axes that resolve a question, and cuts that do not disturb it.
 
 On the coarsest mesh, cells are divided where the solution bends sharply and that is felt at the
-points. Then the cuts are moved out, and the cells toward a singular end in, until that changes
-nothing. An answer that goes on growing is infinite, and mass that goes on escaping has no law.
+points. Time steps are added likewise. Then the cuts are moved out, and the cells toward a
+singular end in, until that changes nothing. An answer that goes on growing is infinite, and mass
+that goes on escaping has no law.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 import grids
+from hjb._budget import work_left, work_spent
 from hjb._errors import InputError, SolveError
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.questions.axes import Axis, mesh_of
@@ -27,11 +31,14 @@ _SLOW_WIDENINGS = (1e10,) * 7
 _SHRINKING = 0.9  # the largest ratio of two changes at which they count as shrinking
 _CUT_SHARE = 0.03  # of the error aimed at, which the cuts may take
 _CUT_SAFETY = 3.0
-#: Cells to each base cell. The coarsest mesh may miss a tail's rate of decay by 40%, and this by 3%.
+#: Cells to each base cell. The coarsest mesh may miss a tail's decay rate by 40%, this by 3%.
 _TAIL_FACTOR = 8
 #: A cell is resolved if the second difference is below this share of the value: half an e-fold.
 _BEND = 0.25
 _MOST_DIVISIONS = 9
+#: Time steps are doubled while that changes an answer by this share, up to so many.
+_STEP_CHANGE, _MOST_STEPS = 0.1, 192
+_LEVELS_WORK = 85.0  # of four levels, each four times the last, over that of the first
 _MOST_CELLS = (600, 40, 12)  # base cells of an axis, by the number of states
 _MOST_PECLET = 150.0  # base cells that one axis may spend on keeping its differences central
 _MOST_WELLS = 2000.0  # likewise between wells, where coarse cells overstate the need
@@ -54,9 +61,9 @@ def design(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) -> 
     if not found.reading.joined:
         chain, wells = found.reading.chain, found.reading.wells
         raise SolveError(
-            f"The stationary law cannot be found: the process passes between {chain.place(wells[0])} "
-            f"and {chain.place(wells[-1])} too seldom for a grid to follow. Give start and after for "
-            "the law after a time, or ask for an expectation with a horizon."
+            "The stationary law cannot be found: the process passes between "
+            f"{chain.place(wells[0])} and {chain.place(wells[-1])} too seldom for a grid to "
+            "follow. Give start and after for the law after a time, or ask for an expectation."
         )
     return found
 
@@ -83,6 +90,9 @@ def _designed(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) 
     for count, times in enumerate(rounds + _SLOW_WIDENINGS * (len(axes) == 1), 1):
         while divisions < _MOST_DIVISIONS and (finer := _divided(axes, reading, policy)):
             axes, reading, divisions = finer, read(finer), divisions + 1
+        # A payoff that grows faster than the time steps allow looks like one that is infinite.
+        if measure.marching and len(axes) == 1 and count != 2 and count < len(rounds):
+            reading = _with_enough_steps(measure, partial(read, axes), reading)
         if not any(axis.truncated for axis in axes):
             return Design(axes, reading, 0 * reading.sizes)
         wider = [axis.widened(times) for axis in axes]
@@ -110,6 +120,11 @@ def _designed(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) 
         axes, reading = wider, further
         if count == len(rounds):
             if escaped > max(before / 2, 1e-13):
+                if escaped < _SHRINKING * before and not measure.question.stationary:
+                    raise SolveError(
+                        f"The {measure.question.of} is infinite, or too large to be found: paths "
+                        "linger too near an end. Give it a discount or a horizon."
+                    )
                 raise measure.unbounded(escaping=True)
             if (~(_ratio(changes) < _SHRINKING) & ~(change <= aim * reading.sizes)).any():
                 raise measure.unbounded(escaping=False)
@@ -117,6 +132,21 @@ def _designed(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) 
     # The changes to come add up to ratio / (1 - ratio) times the last.
     left = changes[-1] * np.maximum(ratio / (1 - ratio), 1)
     return Design(axes, reading, _CUT_SAFETY * (left + escaped * reading.sizes))
+
+
+def _with_enough_steps(measure: Measure, read: Callable[[], Reading], reading: Reading) -> Reading:
+    """Double the measure's time steps while that changes much, and return the reading with them."""
+    while measure.steps < _MOST_STEPS:
+        before = work_spent()
+        measure.steps *= 2
+        finer = read()
+        change = np.abs(finer.values[0] - reading.values[0])
+        dear = _LEVELS_WORK * (work_spent() - before) > work_left()
+        if dear or (change <= _STEP_CHANGE * finer.sizes).all():
+            measure.steps //= 2
+            break
+        reading = finer
+    return reading
 
 
 def _ratio(changes: list[NDArray]) -> NDArray:

@@ -26,7 +26,6 @@ from hjb._solvers.control.questions.classes import Graph
 from hjb._solvers.control.questions.dates import Passage
 from hjb._solvers.control.questions.feedback import Feedback
 from hjb._solvers.control.questions.measure import (
-    BASE_STEPS,
     Measure,
     Reading,
     for_transposing,
@@ -77,6 +76,8 @@ class Expectation(Measure):
         found = Reading(values, np.abs(own(size)), chain, escaped=float(own(escaped).max()))
         if probing:
             found.fields, found.felt = [size], self._felt(mesh, rows, size, found.sizes)
+            if len(mesh.axes) == 1 and not chain.rows.kill[chain.flowing].any():
+                found.wells = Graph(chain).wells_and_exits()
         return found
 
     def _without_closed_classes(
@@ -139,7 +140,7 @@ class Expectation(Measure):
             policy.timed and terms.stops and horizon == policy.problem.terms.horizon
         )
         dates, breaks = [*terms.dates.tolist(), *last], [*self.dates(policy), *last]
-        timeline = Timeline.plan(horizon, BASE_STEPS, breaks, wanted).refined(factor)
+        timeline = Timeline.plan(horizon, self.steps, breaks, wanted).refined(factor)
         near, solver = self.around(mesh), _solver(mesh)
         steps, shares = timeline.stencil(near["t"], 4)
         final, chains = terminal_values(self.problem, mesh), self.chains(policy, mesh, factor)

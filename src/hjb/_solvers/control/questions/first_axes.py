@@ -33,6 +33,11 @@ _FAR_REACH = 2.0 ** np.arange(-4, 24)  # lengths, at which the payoffs are looke
 _STEEP = 12.0  # e-folds as the distance doubles, which no power below 17 makes
 _GENERATIONS = 3  # of jumps from an end: the density after more has two derivatives
 _THINNEST = 1e-3  # cells: a point that is nearer to an edge counts as on it
+_FRONT_STEPS, _MOST_FRONTS = 12, 16  # which follow the drift's own path, from so many points
+_FRONT_REACH = 6.0  # standard deviations, beyond which a mark is met by one path in 1e9
+#: In standard deviations: the travel that the usual mesh can follow, and that any mesh can.
+_FAR_TRAVEL, _MOST_TRAVEL = 4.0, 100.0
+_CELL_WIDTHS, _STEPS_PER_WIDTH = 0.5, 0.5  # base cells and steps of a front, in its deviations
 _SECTIONS, _MOST_SECTIONS = np.linspace(0, 1, 33), 8  # which find a well to 1e-12 of a cell
 
 
@@ -150,7 +155,7 @@ class _Survey:
         drift, noise = self._motion(values)
         flowing = labels.reshape(drift.shape) == CONTINUE
         turns = (drift[:, :-1] > 0) & (drift[:, 1:] <= 0) & flowing[:, 1:] & flowing[:, :-1]
-        wells, spreads = [], []
+        wells, spreads = list[float](), list[float]()
         for regime, k in np.argwhere(turns)[:MOST_MARKS].tolist():
             points, pull, spread = x[k : k + 2], drift[regime, k : k + 2], 0.0
             own = noise[regime, k : k + 2]
@@ -214,6 +219,42 @@ class _Survey:
             return math.inf
         return float(abs(np.diff(x)[steep[0]]) / rises[steep[0]])
 
+    def _front(self, marks: NDArray) -> tuple[list[float], list[float]]:
+        """Return points and cell widths along the way of a sharp front, and give it time steps.
+
+        Under weak noise the paths from a point keep close to the drift's own, ``x' = b``, with the
+        variance ``v' = 2 b' v + 2 a``. If they end near a mark or an end of the domain, an
+        expectation rests on a front that has come many times its width.
+        """
+        from scipy.special import exprel
+
+        measure, state, name = self._measure, self._state, self._state.name
+        start = measure.at
+        x, span = np.unique(start[name]), self._problem.terms.horizon - float(np.min(start["t"]))
+        if state.drift.is_zero or self._process.regime_count > 1 or not span > 0:
+            return [], []
+        x, step = x[:: 1 + len(x) // _MOST_FRONTS], span / _FRONT_STEPS
+        way, variances, nudge = [x], [0 * x], 1e-6 * self._length
+        for _ in range(_FRONT_STEPS):
+            both = np.clip(np.append(x, x + nudge), state.lo, state.hi)
+            drift, noise = (part.reshape(2, -1) for part in self._motion(self._values(both)[0]))
+            rate = step * (drift[1] - drift[0]) / nudge
+            x = x + step * drift[0] * exprel(rate)
+            way.append(x)
+            variances.append(
+                variances[-1] * np.exp(2 * rate) + 2 * step * noise[0] * exprel(2 * rate)
+            )
+        path, width = np.array(way), np.sqrt(variances[-1])
+        travel = np.abs(path[-1] - path[0]) / width
+        targets = [*marks, state.lo, state.hi]
+        near = np.abs(path[-1] - np.array(targets)[:, None]).min(axis=0) < _FRONT_REACH * width
+        sharp = near & (travel > _FAR_TRAVEL) & (travel < _MOST_TRAVEL)
+        if not sharp.any():
+            return [], []
+        measure.steps = max(measure.steps, math.ceil(_STEPS_PER_WIDTH * travel[sharp].max()))
+        lines = np.linspace(path[0, sharp], path[-1, sharp], math.ceil(travel[sharp].max()))
+        return lines.ravel().tolist(), (0 * lines + _CELL_WIDTHS * width[sharp]).ravel().tolist()
+
     def _layers(self, edges: NDArray, cell: float) -> tuple[NDArray, NDArray]:
         """Return the `edges` that have a point within a `cell`, and cells that part the two.
 
@@ -267,6 +308,9 @@ class _Survey:
                 at, spacing = [*at, end], [*spacing, GROWTH * gap]
             ends.append(end)
         marks, least = distinct(marks, ends[0], ends[1]), 2 if count else 3
+        if measure.marching and not count and measure.question.start is None:
+            way, cells_on_way = self._front(marks)
+            at, spacing = [*at, *way], [*spacing, *cells_on_way]
         if measure.unsmoothed:
             edges, cells = self._layers(np.array([state.lo, *marks, state.hi]), spacing[0])
             at, spacing = [*at, *edges], [*spacing, *cells]

@@ -24,7 +24,6 @@ from hjb._solvers.control.questions.classes import Graph
 from hjb._solvers.control.questions.dates import Passage
 from hjb._solvers.control.questions.feedback import Feedback
 from hjb._solvers.control.questions.measure import (
-    BASE_STEPS,
     Measure,
     Reading,
     for_transposing,
@@ -141,7 +140,8 @@ class Law(Measure):
             raise self._none(f"it can stop or leave the domain{depends * bool(len(closed))}")
         members = classes == closed[: _MOST_CLASSES + 1, None]
         # Single nodes, or lines of several states, may stand for a continuum of classes.
-        few = len(closed) <= _MOST_CLASSES and len(self.names) == 1 and members.sum(1).min() > 2
+        apart = (members.sum(1) > 2) | (members & chain.trapped).any(1)
+        few = len(closed) <= _MOST_CLASSES and len(self.names) == 1 and apart.all()
         if len(closed) > 1 and (start is None or not few):
             first, second = (chain.place(int((classes == k).argmax())) for k in closed[:2])
             regimes = ", or in different regimes" * (first == second)
@@ -152,16 +152,14 @@ class Law(Measure):
             )
         return members
 
-    def _after(
-        self, policy: Feedback, mesh: Mesh, factor: int
-    ) -> tuple[Chain, NDArray, NDArray]:
+    def _after(self, policy: Feedback, mesh: Mesh, factor: int) -> tuple[Chain, NDArray, NDArray]:
         """Return the last chain, the masses, and what each node holds or passes on."""
         start, end = self.question.start, self.problem.terms.horizon
         assert start is not None
         begin = float(start["t"][0])
         # A timeline runs back from its horizon, so its times are mirrored.
         breaks = {end - t: t for t in self.dates(policy) if begin <= t <= end}
-        timeline = Timeline.plan(end - begin, BASE_STEPS, list(breaks)).refined(factor)
+        timeline = Timeline.plan(end - begin, self.steps, list(breaks)).refined(factor)
         mass, chains = spread(mesh, start, [1.0], 3), self.chains(policy, mesh, factor)
         line = for_transposing(mesh)
         memory, visited, chain = Memory(mass), np.zeros(mesh.size), None

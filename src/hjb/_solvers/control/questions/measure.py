@@ -24,7 +24,7 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.control_questions import Question
 from hjb._statements.dates import snapped
 
-BASE_STEPS = 6  # in time, before refinement
+_FIRST_STEPS = 6
 
 
 @dataclasses.dataclass
@@ -48,7 +48,7 @@ class Reading:
     rounding : float
         The relative error that rounding has left in a stationary law.
     wells : ndarray of int
-        The nodes at which the drift gathers a stationary law, if only noise leads between them.
+        The nodes between which only noise against the drift leads, if the answer rests on that.
     joined : bool
         Whether the chain passes between all the wells. On coarse cells the drift swamps the noise.
     """
@@ -73,6 +73,8 @@ class Measure(ABC):
         With the question's payoffs.
     reached : dict
         As in `Ends`. The design fills it in.
+    steps : int
+        In time, before refinement. The design may add more.
     """
 
     def __init__(self, problem: ControlProblem, question: Question, at: Points) -> None:
@@ -86,12 +88,14 @@ class Measure(ABC):
         self.problem = own
         self.marching = math.isfinite(question.terms.horizon)
         first, *others = own.process.states
+        silent = first.volatility.is_zero and not (others or first.integer)
         #: Whether it is a density that no noise smooths. That keeps the trace of every unevenness
-        #: of the mesh, and of the few landings of a Gauss rule.
-        self.unsmoothed = question.of == "density" and first.volatility.is_zero and not others
-        self.by_cells = self.unsmoothed and bool(own.process.jumps)
+        #: of the mesh. It and the atoms also keep that of the few landings of a Gauss rule.
+        self.unsmoothed = silent and question.of == "density"
+        self.by_cells = silent and question.of in ("density", "atoms") and bool(own.process.jumps)
         self._data_timed = any("t" in c.uses for c in coefficients(between_dates(own)))
         self.reached: dict[tuple[int, int], bool] = {}
+        self.steps = _FIRST_STEPS
         #: How far the neighbours of the points lie along each axis, once the design has said.
         self.aside: list[NDArray] = []
 

@@ -134,7 +134,7 @@ def _side(
     sign, distance, length = np.sign(x[1] - x[0]), np.abs(x - x[0]), setting.scales.local[i]
     last_feature = (sign * (features - x[0])).max(initial=length)
     far = max(last_feature, (sign * (landings - x[0])).max()) * np.exp(reach / 2)
-    values = _on_the_line(setting, i, x)
+    values = on_the_line(setting, i, x)
     size = np.zeros(len(x))
     for payoff in setting.experiment.payoffs:
         tree = setting.experiment.tree(payoff)
@@ -155,7 +155,7 @@ def _side(
     return x[kept], np.minimum(growth, 30 * np.diff(np.log(length + distance[kept])))
 
 
-def _on_the_line(setting: Setting, i: int, x: NDArray) -> dict[str, NDArray]:
+def on_the_line(setting: Setting, i: int, x: NDArray) -> dict[str, NDArray]:
     """Return the arguments of a coefficient along state i through the start, by regime."""
     process, start = setting.experiment.process, setting.start
     points = np.repeat(start.x[:, None], len(x), axis=1)
@@ -167,7 +167,7 @@ def _on_the_line(setting: Setting, i: int, x: NDArray) -> dict[str, NDArray]:
 def _landings(setting: Setting, i: int) -> NDArray:
     """Return where the rarest jumps from the start take state i."""
     name = setting.experiment.process.names[i]
-    values, found = _on_the_line(setting, i, setting.start.x[i : i + 1]), [np.empty(0)]
+    values, found = on_the_line(setting, i, setting.start.x[i : i + 1]), [np.empty(0)]
     for jump in setting.experiment.process.jumps:
         if name in jump.to:
             sizes = strata_of(jump).points[0]
