@@ -56,3 +56,10 @@ def test_a_second_table_in_another_order_is_named(tmp_path):
     path.write_text("Id,Loss,Fee\na,10.5,1\nb,27.5,1\nId,Fee,Loss\nc,1,33.5\n")
     with pytest.raises(hjb.InputError, match="row 4 is another header"):
         hjb.to_law({"file": str(path), "column": "Loss"})
+
+
+def test_a_gamma_law_fits_a_sample_of_tiny_spread():
+    sample = 1e4 + np.random.default_rng(0).normal(size=50)
+    law = hjb.to_law({"fit": "gamma", "to": sample})
+    assert law.mean() == pytest.approx(sample.mean(), rel=1e-11)
+    assert math.sqrt(law.moment(2) - law.mean() ** 2) == pytest.approx(sample.std(), rel=1e-3)

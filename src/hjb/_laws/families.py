@@ -108,7 +108,7 @@ class Gamma(Family):
         return np.eye(n)[0], (np.eye(n, k=1) - np.eye(n)) / self.scale
 
     def _log_pdf_z(self, z: Array) -> Array:
-        return scipy.special.xlogy(self.shape - 1, z) - z - math.lgamma(self.shape)
+        return incomplete_gamma.log_density(self.shape, z)
 
     def _cdf(self, x: Array) -> Array:
         return incomplete_gamma.lower(self.shape, self._z(x))

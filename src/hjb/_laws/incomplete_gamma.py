@@ -14,6 +14,7 @@ import scipy
 from .table import Array
 
 _LARGE = 1e5  # SciPy's series still converges here, and the expansion's third term is below 1e-13
+_STIRLING = 1e3  # from this shape on, the third term of the series is below 1e-18
 _BELOW = 4  # standard deviations
 
 
@@ -29,6 +30,17 @@ def upper(shape: float | Array, x: Array) -> Array:
     values, (far, tail) = scipy.special.gammaincc(shape, x), _far_below(shape, x)
     values[far] = 1 - tail
     return values
+
+
+@np.errstate(all="ignore")
+def log_density(shape: float, x: Array) -> Array:
+    """Return the logarithm of the slope of P. Stirling's series keeps a large shape's digits."""
+    if not shape > _STIRLING:
+        return scipy.special.xlogy(shape - 1, x) - x - math.lgamma(shape)
+    mu = (x - shape) / shape
+    log_ratio = np.where(mu > -0.5, np.log1p(mu), np.log(x / shape))
+    constant = 0.5 * math.log(2 * math.pi * shape) + (1 - shape**-2.0 / 30) / (12 * shape)
+    return np.where(x > 0, shape * (log_ratio - mu) - log_ratio - constant, -math.inf)
 
 
 def _far_below(shape: float | Array, x: Array) -> tuple[Array | slice, Array | float]:

@@ -18,6 +18,7 @@ import numpy as np
 
 from hjb._errors import InputError
 
+from . import incomplete_gamma
 from .atoms import Atoms
 from .scipy_laws import shape_names
 from .table import Array
@@ -82,12 +83,13 @@ def maximum_likelihood(
         inner = np.array([not _at_edge(cost, start, k) for k in range(len(free))], bool)
 
         # The logarithm of a scale straightens the ridge along which it trades against a shape. A
-        # tiny shape, as that of an inverse Gaussian with little spread, needs its logarithm too.
+        # tiny or huge shape, as that of a law with little spread, needs its logarithm too.
         logged = inner & np.equal(free, "scale")
         best, errors = _polished(cost, start, inner, logged)
-        tiny = inner & np.isin(free, shape_names(family)) & (start > 0) & (start < _LONGEST_STEP)
-        if tiny.any() and not np.isfinite(errors[inner]).all():
-            best, errors = _polished(cost, start, inner, logged | tiny)
+        extreme = inner & np.isin(free, shape_names(family))
+        extreme &= np.abs(np.log(start)) > -math.log(_LONGEST_STEP)
+        if extreme.any() and not np.isfinite(errors[inner]).all():
+            best, errors = _polished(cost, start, inner, logged | extreme)
         level = -cost(best) - sample.mass * math.log(unit)
     found = {name: float(value) * units[name] for name, value in zip(free, best, strict=True)}
     if not np.isfinite(errors[inner]).all():
@@ -123,6 +125,8 @@ def _cost(
 ) -> Objective:
     """Return minus the log-likelihood, which is infinite where the parameters are not allowed."""
     log_density = family.logpdf if hasattr(family, "pdf") else family.logpmf
+    if family.name == "gamma":
+        log_density = _gamma_log_density
 
     def cost(point: Array) -> float:
         given = {**fixed, **dict(zip(free, point, strict=True))}
@@ -136,6 +140,13 @@ def _cost(
         return total if math.isfinite(total) else math.inf
 
     return cost
+
+
+def _gamma_log_density(x: Array, a: float, loc: float, scale: float) -> Array:
+    """SciPy's formula is a difference of terms of the size a log(a), too noisy for slopes."""
+    if not (0 < a < math.inf and scale > 0 and x.min() >= loc):
+        return np.full(x.size, -math.inf)
+    return incomplete_gamma.log_density(a, (x - loc) / scale) - math.log(scale)
 
 
 def _start(

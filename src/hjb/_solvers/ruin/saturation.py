@@ -10,14 +10,18 @@ from hjb._numerics.arrays import Array
 
 #: The margin on the predicted share, and its least value: for steady coefficients, and for others.
 _STEADY, _UNSTEADY = (1.7, 1e-3), (7.0, 0.1)
+_SLOWEST = 0.75  # the ratio of errors of first order, at six modes and at eight
 
 
 def saturation(primal: Array, dual: Array) -> Array:
-    """The fine error over the coarse one. Axes are panel, state, mode and load, as in `dual`."""
+    """The fine error over fine less coarse. Axes are panel, state, mode and load, as in `dual`."""
     (fall, steady), (dual_fall, dual_steady) = _trend(primal), _trend(dual)
     fall = fall * dual_fall
     shares = [np.maximum(margin * fall, least) for margin, least in (_STEADY, _UNSTEADY)]
-    return np.minimum(np.where(steady & dual_steady, *shares), 1)[:, :, None]
+    # If the fine error is q times the coarse one, their difference is only 1 - q times that.
+    ratio = np.minimum(shares[0], _SLOWEST)
+    share = np.minimum(np.where(steady & dual_steady, *shares), 1)
+    return np.maximum(share, ratio / (1 - ratio))[:, :, None]
 
 
 def _trend(coefficients: Array) -> tuple[Array, Array]:
