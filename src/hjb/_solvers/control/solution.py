@@ -195,11 +195,12 @@ class ControlSolution(Questions):
         if state is None or not self.problem.terms.action_names:
             return
         x, (lo, hi) = at[state.name], self.window[state.name]
-        far, others = (x < lo) | (x > hi), [name for name in at if name != state.name]
+        # A further solve holds every time, so one search serves them all.
+        far, others = (x < lo) | (x > hi), [name for name in at if name not in (state.name, "t")]
         for row in set(zip(*(at[name][far] for name in others), strict=True)):
             point = dict(zip(others, row, strict=True))
             same = np.all([at[name] == point[name] for name in others], axis=0)
-            for stretch in self._further({**point, state.name: lo}):
+            for stretch in self._further({**point, state.name: lo, "t": 0.0}):
                 if (which := same & stretch.holds(x)).any():
                     yield stretch.found, which
 
