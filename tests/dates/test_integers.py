@@ -35,6 +35,13 @@ def test_an_infinite_range_is_cut_and_widened_on_demand():
     assert "The range of n was cut" in solution.notes[-1]
 
 
+def test_a_population_that_grows_almost_as_fast_as_it_is_discounted():
+    births = [hjb.Jump(rate="0.8*n", to=UP)]
+    found = hjb.solve(queue(discount=1, running="n + 2", jumps=births), tol=1e-4).value(n=3)
+    assert covers(found, 3 / 0.2 + 2)
+    assert found.error < 2e-3
+
+
 def test_a_process_that_escapes_is_not_turned_back():
     assert covers(hjb.solve(queue(2, stop="n == 0")).value(n=[1, 4]), [1 / 2, 1 / 16])
 

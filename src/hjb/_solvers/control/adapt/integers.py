@@ -5,6 +5,7 @@ nothing from there on, and the further one holds the state back. So the two agre
 process seldom gets there in time to matter. With neither a horizon nor a discount every time
 matters, and holding back would turn a process that escapes into one that returns. Then both pay
 nothing, which is right in the limit. Under a long-run average nothing ends, so both hold back.
+Where such cuts converge too slowly, the value is continued beyond them as a power.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._budget import limited
+from hjb._budget import limited, suspended
 from hjb._errors import InputError, SolveError, muted, warn
 from hjb._results import Estimate
 from hjb._solvers.control.adapt.approximation import Adjusted, Approximation, Parts, Policy
@@ -27,6 +28,7 @@ from hjb._solvers.control.adapt.integer_cuts import (
     singled_out,
 )
 from hjb._solvers.control.adapt.truncation import STATIONARY_SAFETY, endless_growth
+from hjb._solvers.control.equation.continuation import continued, payoff_power
 from hjb._solvers.control.equation.integers import (
     Layers,
     Ranges,
@@ -47,6 +49,7 @@ _THRESHOLD_REACH = 2000  # how far out thresholds are sought, where a finite cha
 _WIDER = 1.5  # the reach of the further cut, over that of the nearer
 _FAR_OFF = 0.05  # a relative change between the cuts that one doubling seldom removes
 _SHARE = 0.5  # of the tolerance, for each of the two solves
+_MOST_SHARE = 0.9  # of the tolerance, for a solve that cannot reach its share
 
 
 def solve_with_integers(
@@ -58,6 +61,25 @@ def solve_with_integers(
         wanted = {state.name: near_origin(state) for state in states}
     if all(math.isfinite(state.hi - state.lo) for state in states):
         return _solve(problem, settings, {s.name: (s.lo, s.hi) for s in states}, False, solver)
+    if not (power := payoff_power(problem)):
+        return _between_cuts(problem, settings, wanted, solver, 0.0)
+    try:
+        with muted() as messages:
+            found = _between_cuts(problem, settings, wanted, solver, 0.0)
+        if not found.fell_short:
+            for message in messages:
+                warn(message)
+            return found
+    except SolveError as failure:
+        if not isinstance(failure.partial, Truncated):
+            raise
+    return _between_cuts(problem, settings, wanted, solver, power)
+
+
+def _between_cuts(
+    problem: ControlProblem, settings: Settings, wanted: Ranges, solver: Solver, power: float
+) -> "Truncated":
+    """Move two cuts out until they agree. With a `power`, the value is continued beyond both."""
     core, most = singled_out(problem, wanted), most_points(problem.process)
     reach = first_reach(problem, wanted, core, settings.tol)
     if (
@@ -69,7 +91,7 @@ def solve_with_integers(
     while reach.max() > 1 and _count(problem, ranges_at(problem, core, _WIDER * reach)) > most / 2:
         reach = reach / 2  # the guess may be too cautious, and leaves room for a second round
     changes: list[float] = []
-    found, ends, tol = None, problem.terms.criterion is None, settings.tol
+    found, ends, tol = None, problem.terms.criterion is None and not power, settings.tol
     while True:
         own = dataclasses.replace(settings, tol=_SHARE * tol, atol=_SHARE * settings.atol)
         near, far = (ranges_at(problem, core, k * reach) for k in (1, _WIDER))
@@ -81,11 +103,15 @@ def solve_with_integers(
         if _count(problem, far) > most:
             return _out_of_room(problem, found, changes)
         with muted():
-            wide = _solve(problem, own, far, ends and _lasts_for_ever(problem), solver)
+            try:
+                wide = _solve(problem, own, far, ends and _lasts_for_ever(problem), solver, power)
+            except SolveError as failure:
+                wide = _within_whole_tolerance(failure, settings, wanted, solver)
             found = Truncated(Goal(problem, settings, wide.goal.solver), wide, wide, wanted, solver)
             # A cut that is too near leaves tiny values, whose own digits are of no use.
             least = own.atol + own.tol * float(found.sizes(found.probes()).min()) / 2
-            narrow = _solve(problem, dataclasses.replace(own, atol=least), near, ends, solver)
+            loose = dataclasses.replace(own, atol=least)
+            narrow = _solve(problem, loose, near, ends, solver, power)
         found = Truncated(Goal(problem, settings, wide.goal.solver), wide, narrow, wanted, solver)
         at = found.probes()
         value, other = wide.read("value", at), narrow.read("value", at)
@@ -109,6 +135,20 @@ def solve_with_integers(
         reach = 2 * reach
         if math.isfinite(problem.terms.horizon) and (change > _FAR_OFF * sizes).any():
             tol = max(tol, _FAR_OFF**2)  # a rough march shows that a cut is still too near
+
+
+def _within_whole_tolerance(
+    failure: SolveError, settings: Settings, wanted: Ranges, solver: Solver
+) -> "Whole":
+    """Return an answer that missed its share of the tolerance but leaves room for the cuts."""
+    if not isinstance(wide := failure.partial, Whole):
+        raise failure
+    found = Truncated(Goal(wide.problem, settings, wide.goal.solver), wide, wide, wanted, solver)
+    with suspended():
+        value = wide.read("value", found.probes())
+    if (value.error > _MOST_SHARE * (settings.atol + settings.tol * np.abs(value.value))).any():
+        raise failure
+    return wide
 
 
 def _count(problem: ControlProblem, ranges: Ranges) -> float:
@@ -146,10 +186,19 @@ def _out_of_room(
 
 
 def _solve(
-    problem: ControlProblem, settings: Settings, ranges: Ranges, killing: bool, solver: Solver
+    problem: ControlProblem,
+    settings: Settings,
+    ranges: Ranges,
+    killing: bool,
+    solver: Solver,
+    power: float = 0.0,
 ) -> "Whole":
     """Return the answer with the whole numbers kept within finite ranges."""
-    inner, layers = cut(guarded(problem), ranges, killing), None
+    inner, layers = guarded(problem), None
+    if power:
+        ((_, last),) = ranges.values()
+        inner = continued(inner, last, power)
+    inner = cut(inner, ranges, killing)
     if len(ranges) < len(problem.process.states):
         layers = Layers(inner.process)
         inner = as_regimes(inner, layers)
