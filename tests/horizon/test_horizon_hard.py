@@ -33,6 +33,22 @@ def test_what_is_left_at_the_horizon_is_paid_out_on_fine_grids_too():
     assert np.all(np.abs(lost.value - kept.value) <= lost.error + kept.error)
 
 
+def test_a_reset_without_noise_that_is_not_yet_worth_its_cost():
+    keys = {"states": {"x": hjb.State(LINE)}, "impulses": [hjb.Impulse(to={"x": 0}, payoff=1)]}
+    check(
+        np.array([0.25, 1]), 1e-3, {"x": [0.5, 2]}, sense="min", horizon=2, terminal="x**2", **keys
+    )
+
+
+@pytest.mark.parametrize(("volatility", "landing"), [(0, "x - 5"), (0.01, "0")])
+def test_an_impulse_may_lead_where_the_state_never_drifts(volatility, landing):
+    keys = {
+        "states": {"x": hjb.State(LINE, volatility=volatility)},
+        "impulses": [hjb.Impulse(to={"x": landing}, payoff=1)],
+    }
+    check(1, 1e-3, {"x": 5}, sense="min", horizon=2, terminal="x**2", **keys)
+
+
 def test_a_volatility_that_may_vanish_holds_up_no_front():
     s = np.array([90, 100, 115])
     check(

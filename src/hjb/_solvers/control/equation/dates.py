@@ -101,15 +101,23 @@ def _image(problem: ControlProblem, move: Move, box: Box, t: float) -> Box:
     return box | {n: (float(np.min(lo)), float(np.max(hi))) for n, (lo, hi) in bounds.items()}
 
 
+def _is_reset(move: Move) -> bool:
+    fixed = any(name not in to.uses for name, to in move.to.items())
+    return fixed and not (move.times or move.choose)
+
+
 def landings(problem: ControlProblem, start: Mapping[str, tuple[float, float]]) -> Box:
     """Return a box that holds `start`, and wherever the events lead from it, one after another.
 
-    Each dated impulse without a choice may then move the states once.
+    Each dated impulse without a choice may then move the states once. So may, before a horizon,
+    each one that resets them: the state may never get to its landing in any other way.
     """
     terms, states = problem.terms, {state.name: state for state in problem.process.states}
     moves = [(t, event) for event in terms.events if event.to for t in event.times or ()]
     moves.sort(key=lambda pair: pair[0])
     moves += [(m.times[0], m) for m in terms.impulses if m.times and m.to and not m.choose]
+    if math.isfinite(terms.horizon):
+        moves += [(0.0, move) for move in terms.impulses if _is_reset(move)]
     box = dict(start)
     for t, move in moves:
         for name, ends in _image(problem, move, box, t).items():

@@ -40,6 +40,7 @@ _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to 
 _MOST_WIDENINGS = 9
 _LANDINGS = 9  # points across the range into which dates lead
 _CYCLE_CELLS = 6  # from a threshold to where its impulse leads; empirical, and sets only the cost
+_AT_LANDINGS = 0.22  # of the distance that the state moves: a cell there, as at a wanted point
 _MOST_DEVIATIONS = 38.0  # beyond which a normal tail underflows
 
 
@@ -395,6 +396,7 @@ class Designer:
         extra = {self.name: x[wanted], "t": when[wanted], "regime": regimes[wanted].astype(int)}
         self.watched = {key: np.append(self.watched[key], extra[key]) for key in extra}
         self._resolve_cycles(trial, x[when == 0], regimes[when == 0].astype(int))
+        self._resolve_landings(trial, lo, hi)
         x = np.append(x, self._landings(trial, np.append(x, self.span)))
         x = x[(x > lo) & (x < hi)]
         reached = np.clip([*(x - trial.width(x)), *(x + trial.width(x))], lo, hi)
@@ -405,6 +407,8 @@ class Designer:
 
         The state crosses that stretch again and again, and each crossing adds the cells' error.
         """
+        if not len(x):
+            return
         nodes = np.minimum(np.searchsorted(trial.x, x), len(trial.x) - 1)
         at = {name: choice[-1][regimes, nodes] for name, choice in trial.choices.items()}
         at |= {self.name: trial.x[nodes], "t": np.zeros(len(x)), "regime": regimes}
@@ -416,6 +420,19 @@ class Designer:
                 for points in (x, y):
                     self._cycles.append((points[crossed], length[crossed] / _CYCLE_CELLS))
                     self.spacing.request(*self._cycles[-1])
+
+    def _resolve_landings(self, trial: MarchField, lo: float, hi: float) -> None:
+        """Ask for fine cells where impulses lead from the wanted points, if that is beyond them.
+
+        The value at such a point may be that at the landing, plus a payoff.
+        """
+        y = self._landings(trial, np.array(self.span))
+        y = y[(y > lo) & (y < hi) & ((y < self.span[0]) | (y > self.span[1]))]
+        if len(y):
+            points = np.append(np.quantile(y, [0, 0.5, 1]), self.span)
+            widths = _AT_LANDINGS * self.spread.length(points, self.spread.horizon)
+            self._cycles.append((points, widths))
+            self.spacing.request(points, widths)
 
     def _landings(self, trial: MarchField, x: NDArray) -> NDArray:
         """Return where impulses lead from the nodes beside `x`, whether or not they are taken."""

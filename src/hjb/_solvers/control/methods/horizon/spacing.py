@@ -40,7 +40,11 @@ class Spacing:
         marks = state_marks(spread.problem, 0, centre, length, _MOST_KINKS)
         #: The marks of the data, over the whole domain.
         self.kinks = marks.points
-        self._layers = layer_widths(spread.problem, 0, self.kinks, marks.jumps, {}, length)
+        if spread.state.volatility.is_zero:
+            # No noise averages out the error of interpolating there, which is erratic.
+            self.kinks = np.union1d(self.kinks, _fixed_landings(spread))
+        jumps = np.isin(self.kinks, marks.points[marks.jumps])
+        self._layers = layer_widths(spread.problem, 0, self.kinks, jumps, {}, length)
         self.resolve(self._points, 0.22, spread.horizon)
 
     def request(self, at: NDArray, widths: NDArray) -> None:
@@ -177,6 +181,20 @@ class Spacing:
                 self.request(x[:1], width)
                 changed = True
         return changed
+
+
+def _fixed_landings(spread: Spread) -> list[float]:
+    """Return the inner points to which impulses reset the state, if they are few."""
+    state, found = spread.state, []
+    for move in spread.problem.terms.impulses:
+        choices = {
+            decision.name: np.array([c.evaluate({}) for c in decision.values])
+            for decision in move.choose[:1]
+            if decision.discrete and not any(c.uses for c in decision.values)
+        }
+        if (to := move.to.get(state.name)) is not None and to.uses <= choices.keys():
+            found += np.ravel(to.evaluate(choices)).tolist()
+    return [x for x in found if state.lo < x < state.hi] if len(found) <= _MOST_KINKS else []
 
 
 def _around(centres: NDArray, lo: float, hi: float) -> NDArray:

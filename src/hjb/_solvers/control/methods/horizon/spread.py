@@ -310,10 +310,10 @@ class Spread:
 
     def clear_of(self, nodes: NDArray) -> tuple[float, float]:
         """Return the part of an axis that its cuts leave undisturbed."""
-        bounds = []
+        bounds, still = [], not any(part.any() for part in self.motion(nodes))
         for x, edge in ((nodes, self.state.lo), (nodes[::-1], self.state.hi)):
             lengths = np.cumsum(np.abs(np.diff(x)) / self.length(x[1:], self.horizon))
-            index = np.clip(np.searchsorted(lengths, 4.0) + 1, 4, len(x) - 1)
+            index = np.clip(0 if still else np.searchsorted(lengths, 4.0) + 1, 4, len(x) - 1)
             bounds.append(float(edge if x[0] == edge else x[index]))
         return bounds[0], bounds[1]
 
