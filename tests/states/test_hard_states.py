@@ -40,3 +40,17 @@ def test_consumption_that_runs_off_beside_a_cut_comes_back():
         },
         controls={"c": (0, np.inf)},
     )
+
+
+def test_an_impulse_may_lead_far_beyond_the_spread_of_a_state():
+    line = (-np.inf, np.inf)
+    problem = hjb.ControlProblem(
+        sense="min",
+        horizon=2,
+        terminal="x**2 + y",
+        states={"x": hjb.State(line, volatility=0.01), "y": hjb.State(line, volatility=1)},
+        impulses=[hjb.Impulse(to={"x": "x - 5"}, payoff=1)],
+        report={"v": {"of": "value", "at": {"x": 5, "y": 1}}},
+    )
+    found = hjb.solve(problem, tol=1e-2).report()["v"]
+    assert abs(found.value - 2.0002) <= found.error

@@ -15,6 +15,7 @@ from hjb._solvers.control.discrete.faces import Face
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import is_absorbing, moderate, motion_of
 from hjb._solvers.control.equation.dates import landings
+from hjb._solvers.control.equation.edges import box_of
 from hjb._solvers.control.equation.waiting import openings
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average, MeanVariance
@@ -166,6 +167,7 @@ def first_lines(
             (1, state.hi, max([hi, *close])),
         ):
             if math.isinf(limit):
+                last = side * max(side * x for x in (last, *_nearest_landings(problem, focus, k)))
                 ends.append(last + side * (4 * length + abs(last - centre[state.name]) / 2))
             elif last != limit and is_singular(problem, k, side, centre):
                 ends.append(limit + (last - limit) / 30)
@@ -189,6 +191,23 @@ def first_lines(
         spacing *= np.trapezoid(1 / spacing, at) / CELLS[len(states)]
         lines.append(dataclasses.replace(line, spacing=spacing))
     return lines
+
+
+@np.errstate(all="ignore")
+def _nearest_landings(problem: ControlProblem, focus: survey.Window, axis: int) -> list[float]:
+    """Return the nearest points to which each impulse can lead from the ends of the focus.
+
+    An impulse may not land beyond a cut, so two cuts that are both nearer would agree without it.
+    """
+    name, found = problem.process.names[axis], []
+    for move in (move for move in problem.terms.impulses if name in move.to):
+        for x in focus[name]:
+            box = box_of(problem) | focus | {name: (x, x)}
+            for decision in move.choose:
+                ends = [end for c in decision.values for end in c.tree.bound(box)]
+                box[decision.name] = np.min(ends), np.max(ends)
+            found.append(float(np.clip(x, *move.to[name].tree.bound(box))))
+    return [x for x in found if math.isfinite(x)]
 
 
 def _payoff_sizes(problem: ControlProblem, focus: survey.Window, name: str, x: NDArray) -> NDArray:
