@@ -497,3 +497,11 @@ def test_a_well_where_the_policy_stops_holds_nothing_back():
     statement = problem("min", LINE, "1 - x", 0.02, running=1, stop="where(x > 0, 0, 100)")
     time = integrate.quad(lambda x: special.erfcx((1 - x) / 0.02), -1, 0)[0] * np.pi**0.5 / 0.02
     assert_covers(value(statement, 1e-4, x=-1), time, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "true"), [("sqrt(size)", np.pi**0.5 / 2), ("log(size)", -np.euler_gamma)]
+)
+def test_a_jump_payoff_that_is_singular_at_the_size_0(payoff, true):
+    jump = hjb.Jump(rate=1, size={"law": "expon"}, payoff=payoff)
+    assert_covers(value(problem("max", LINE, 0, 1, discount=1, jumps=[jump]), x=0), true, 1e-6)

@@ -6,6 +6,7 @@ any policy, so the two problems have the same value.
 """
 
 import dataclasses
+import itertools
 import math
 from functools import partial
 from typing import Any
@@ -110,30 +111,30 @@ def mean_tree(tree: Node, law: Law, key: str, at: dict[str, NDArray]) -> Node:
             raise _no_mean(key)
         # An excess is the whole less a capped part, which the heaviest tail leaves alone.
         return mean_tree(sum(tree.args, ZERO) - ops.minimum(*tree.args), law, key, at)
-    points, mean = found
+    points, graded, mean = found
     if not names:
         return constant(mean[0])
-    integral = partial(_integrate, integrand, law, names, points)
+    integral = partial(_integrate, integrand, law, names, points, graded)
     return opaque("mean", integral)(*map(variable, names))
 
 
 @np.errstate(all="ignore")
 def _converged(
     integrand: Coefficient, law: Law, at: dict[str, NDArray]
-) -> tuple[int, NDArray] | None:
-    """Return the fewest points that agree with twice as many, if any do, and the mean."""
+) -> tuple[int, bool, NDArray] | None:
+    """Return the fewest points that agree with twice as many, if they are graded, and the mean."""
     size = Coefficient.of(ops.absolute(integrand.tree), integrand.key)
-    for points in _POINTS:
-        rough, fine = (mean_over_size(integrand, law, at, k * points) for k in (1, 2))
-        scale = mean_over_size(size, law, at, points)
+    for graded, points in itertools.product((False, True), _POINTS):
+        rough, fine = (mean_over_size(integrand, law, at, k * points, graded) for k in (1, 2))
+        scale = mean_over_size(size, law, at, points, graded)
         if (np.abs(fine - rough) <= _AGREEMENT * scale).all() and np.isfinite(scale).all():
-            return points, fine
+            return points, graded, fine
     return None
 
 
 @np.errstate(all="ignore")
 def _integrate(
-    integrand: Coefficient, law: Law, names: list[str], points: int, *args: Any
+    integrand: Coefficient, law: Law, names: list[str], points: int, graded: bool, *args: Any
 ) -> NDArray:
     arrays = np.array(np.broadcast_arrays(*args), dtype=float)
     flat, found = arrays.reshape(len(names), -1), np.full(arrays[0].size, np.nan)
@@ -142,12 +143,12 @@ def _integrate(
         some = usable[start : start + _BLOCK]
         spend(_CALL_WORK + _POINT_WORK * len(some))
         values = dict(zip(names, flat[:, some], strict=True))
-        found[some] = mean_over_size(integrand, law, values, points)
+        found[some] = mean_over_size(integrand, law, values, points, graded)
     return found.reshape(arrays[0].shape)
 
 
 def _no_mean(key: str) -> SolveError:
     return SolveError(
         f"No finite mean of {key} over the jump's size was found: the tail of the sizes is too "
-        "heavy for it. Bound the payoff, or cap the sizes."
+        "heavy for it, or it has too many steps. Bound the payoff, or cap the sizes."
     )

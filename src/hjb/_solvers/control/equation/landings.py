@@ -30,6 +30,7 @@ FEW_ATOMS = 8
 _MOST_CUTS = 6  # per break and node; a map that crosses more often converges, but slowly
 _MOST_LEVELS = 24  # of a table or a law inside the map; with more, each kink is slight
 _GRADED = np.geomspace(1e-5, 0.1, 5)  # shares of the sizes: cuts toward a singular landing
+_TOWARD_ZERO = 0.2 ** np.arange(48)  # of a large size: down to where 1 / sqrt(size) leaves 1e-16
 _EPS = np.finfo(float).eps
 
 
@@ -81,13 +82,19 @@ def landing_rule(
 
 
 def mean_over_size(
-    coefficient: Coefficient, law: Law, values: Mapping[str, Array], points: int
+    coefficient: Coefficient, law: Law, values: Mapping[str, Array], points: int, graded: bool
 ) -> Array:
-    """Return the mean of a coefficient over the size, at flat `values` of its other arguments."""
+    """Return the mean of a coefficient over the size, at flat `values` of its other arguments.
+
+    `graded` panels shrink toward the size 0, where a power or a logarithm is singular.
+    """
     rows, rule = max(map(len, values.values()), default=1), size_rule(law, points)
     columns = {name: v[:, None] for name, v in values.items()}
     probes = np.broadcast_to(rule.probes, (rows, rule.probes.size))
     cuts = _cuts(coefficient, columns, probes, ()) if probes.size else []
+    if graded:
+        toward = np.abs(law.quantile([0.01, 0.99])).max() * _TOWARD_ZERO
+        cuts.append(np.tile(np.concatenate([-toward, [0], toward]), (rows, 1)))
     sizes, weights = rule.between(np.hstack([np.empty((rows, 0)), *cuts]))
     return (weights * coefficient.evaluate({**columns, "size": sizes})).sum(axis=1)
 
