@@ -505,3 +505,10 @@ def test_a_well_where_the_policy_stops_holds_nothing_back():
 def test_a_jump_payoff_that_is_singular_at_the_size_0(payoff, true):
     jump = hjb.Jump(rate=1, size={"law": "expon"}, payoff=payoff)
     assert_covers(value(problem("max", LINE, 0, 1, discount=1, jumps=[jump]), x=0), true, 1e-6)
+
+
+def test_a_dated_threshold_within_a_cell_of_the_strike():
+    keys = {"horizon": 1, "discount": 0.05, "stop": "max(1 - x, 0)", "stop_times": [0.5, 1]}
+    statement = problem("max", HALF_LINE, "0.05*x", "0.01*x", **keys)
+    # The mean of the larger of the payoff and Black and Scholes' put, by quadrature to 25 digits.
+    assert_covers(value(statement, x=1), 3.545406738347736e-7, 1e-6)

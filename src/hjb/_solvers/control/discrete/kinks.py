@@ -28,6 +28,7 @@ _BERNOULLI = np.array(
 _AROUND = np.arange(-1, 3)  # the nodes in use, from the first of the cell
 #: From values at those nodes to the coefficients of their cubic.
 _TO_CUBIC = np.linalg.inv(np.vander(_AROUND, increasing=True))
+_ON_KNOT = 1e-9  # of a cell: only rounding parts a nearer crossing from a knot
 _NEWTON_STEPS = 3  # from the root of the chord, which is right to second order
 
 
@@ -37,23 +38,21 @@ def kink_correction(mesh: Mesh, gain: NDArray, controlled: bool) -> NDArray:
 
     If the process is `controlled`, only two nodes change. Four would leave a ripple to profit from.
     """
-    process, shaped, found = mesh.process, gain.reshape(mesh.shape), np.zeros(mesh.size)
-    first, stride = np.empty(0, int), 1
+    process, found = mesh.process, np.zeros(mesh.size)
+    first, clear, stride = np.empty(0, int), np.empty(0, bool), 1
     for axis, state in enumerate(process.states):
         if not state.volatility.is_zero:
-            knots, inner = mesh.knots[axis], np.ones(len(mesh.axes[axis]), bool)
-            inner[[0, -2, -1, *knots, *(knots - 1)]] = False
-            product = (shaped * np.roll(shaped, -1, axis + 1)).ravel()
-            own = np.flatnonzero((product < 0) & (product > -np.inf) & mesh.spread(axis, inner))
+            own, away = _crossed_cells(mesh, axis, gain)
             if len(own) > len(first):
-                first, stride = own, mesh.strides[axis]
+                first, clear, stride = own, away, mesh.strides[axis]
     if not len(first):
         return found
     nodes = first + stride * _AROUND[:, None]
     p = gain[nodes]
     rise = p[2] - p[1]
     # Where the slope doubles or turns within a cell, a cubic is no better than the chord.
-    resolved = (np.abs(np.diff(p, 2, axis=0)) < np.abs(rise) / 2).all(axis=0) & (not controlled)
+    resolved = (np.abs(np.diff(p, 2, axis=0)) < np.abs(rise) / 2).all(axis=0)
+    resolved &= clear & (not controlled)
     c = np.where(resolved, _TO_CUBIC @ p, [p[1], rise, 0 * rise, 0 * rise])
     q = -p[1] / rise
     for _ in range(_NEWTON_STEPS):
@@ -74,3 +73,21 @@ def kink_correction(mesh: Mesh, gain: NDArray, controlled: bool) -> NDArray:
     two = [0 * m0, m0 - moments[1], moments[1], 0 * m0]
     np.add.at(found, nodes, np.where(resolved, _TO_CUBIC.T @ moments, two))
     return found
+
+
+def _crossed_cells(mesh: Mesh, axis: int, gain: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the first nodes of the cells where `gain` crosses 0, and which are clear of knots."""
+    count, stride = len(mesh.axes[axis]), mesh.strides[axis]
+    inner, knot = np.ones(count, bool), np.zeros(count, bool)
+    inner[[0, -2, -1]], knot[mesh.knots[axis]] = False, True
+    product = gain * np.roll(gain, -stride)
+    first = np.flatnonzero((product < 0) & (product > -np.inf) & mesh.spread(axis, inner))
+    below, above = (mesh.spread(axis, knot)[first + k] for k in (0, stride))
+    p = gain[first + stride * _AROUND[:, None]]
+    rises = np.diff(p, axis=0)
+    # The gain may jump at a knot, so the cell on the other side must show the same slope.
+    steady = np.abs(np.where(below, rises[2], rises[0]) - rises[1]) < np.abs(rises[1]) / 2
+    off_knot = np.abs(np.where(below, p[1], p[2])) > _ON_KNOT * np.abs(rises[1])
+    clear = ~(below | above)
+    kept = clear | (steady & off_knot)
+    return first[kept], clear[kept]
