@@ -30,6 +30,7 @@ from hjb._solvers.control.methods.horizon.target import Target
 _STEPS, _MOST_TRIAL_STEPS = 8, 500  # of a trial run
 _MOST_FOLDS = 0.7  # e-folds of growth in a step of a trial run
 _MOST_TRAVEL = 4  # times the steps of a trial run, where a drift carries kinks across many cells
+_FAN_START = 0.01  # of the horizon: the time left that the steps resolve in a fan; empirical
 _CUT_SHARE = 0.05  # of the tolerance, for the cuts
 #: Drift squared times the horizon, over the variance. Above it, the eigenvalues of the generator
 #: lie too near the imaginary axis for BDF4, which is stable only within 73 degrees of the real one.
@@ -323,9 +324,11 @@ class Designer:
         folds = self.spread.growth(nodes) * self.timeline.lengths.max() * (cuts is None)
         stable = int(min(np.ceil(folds / _MOST_FOLDS), _MOST_TRIAL_STEPS / self.timeline.count))
         travel = int(min(self.spacing.travel / 1.5, _MOST_TRAVEL))
+        timeline = self.timeline
         if self.spacing.opens_fans:
-            travel = _MOST_TRAVEL
-        timeline = self.timeline.refined(max(travel, self.finer, stable))
+            # A fan looks alike on every scale of time, so its steps should be nearly geometric.
+            timeline, travel = self._plan([*self.times, (1 - _FAN_START) * timeline.horizon]), 2
+        timeline = timeline.refined(max(travel, self.finer, stable))
         # The wide grid must be wider by whole cells, or the two would agree by construction.
         spare = [
             2 * self.finer * (cuts is None and x != edge)
