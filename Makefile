@@ -16,7 +16,7 @@ export VECLIB_MAXIMUM_THREADS := 1
 # An editable install has no bytecode, and under PYTHONDONTWRITEBYTECODE it never gets any.
 COMPILE = $(BIN)/python -m compileall -q src
 
-.PHONY: demo test lint docs bench audit test-oldest test-newest test-install clean
+.PHONY: demo test test-slow lint docs bench audit test-oldest test-newest test-install clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-hjb
@@ -25,6 +25,9 @@ demo: $(VENV)/has-hjb
 test: $(VENV)/has-test
 	@$(COMPILE)
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+test-slow:
+	$(MAKE) test ARGS="-m slow $(ARGS)"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -57,7 +57,9 @@ def test_a_landing_with_another_use_of_the_size_or_the_control_has_no_cap(landin
     assert not isinstance(term_of(insurer({"law": "expon"}, landing))[0], CappedJump)
 
 
-@pytest.mark.parametrize("kept", ["min(size, r)", "min(2*size, 2*r)/2"])
+@pytest.mark.parametrize(
+    "kept", ["min(size, r)", pytest.param("min(2*size, 2*r)/2", marks=pytest.mark.slow)]
+)
 def test_a_retention_between_no_cover_and_the_surplus_is_found(kept):
     """Azcue and Muler's example. The values are from a march of its Volterra equation."""
     problem = insurer(

@@ -175,6 +175,7 @@ def test_a_second_state_does_not_hide_a_distant_option():
     ("keys", "true"),
     [({"discount": 0.1, "running": "log(x)"}, 10), ({"horizon": 1, "terminal": "log(x)"}, 0.1)],
 )
+@pytest.mark.slow
 def test_leverage_that_a_remote_jump_would_ruin_is_forbidden(keys, true):
     jumps = claims({"law": "norm", "scale": 0.1}, 0.1, "x*(1 + p*expm1(size))")
     statement = problem(

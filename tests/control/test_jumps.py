@@ -141,6 +141,7 @@ def test_a_control_that_steers_the_rate():
     assert_solves(statement, [0, 2], 2 - np.sqrt(3))
 
 
+@pytest.mark.slow
 def test_dividends_with_regimes_and_claims_satisfy_their_equation_by_both_methods():
     statement = problem(
         "max",
@@ -167,6 +168,7 @@ def test_dividends_from_a_file_of_claims_agree_with_simulation():
     assert hjb.compare(solve(statement, [0, 2], 1e-4), paths=4000, seed=1, convergence=False).agrees
 
 
+@pytest.mark.slow
 def test_excess_of_loss_retains_all_of_the_surplus_on_the_brink():
     statement = problem(
         "min",

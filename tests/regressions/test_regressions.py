@@ -9,9 +9,14 @@ import hjb
 from benchmarks.audit._trial import Outcome, judge
 from benchmarks.harness import Case
 
+FILES = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * ("american-option" in path.stem))
+    for path in sorted(Path(__file__).parent.glob("*.toml"))
+]
+
 
 @pytest.mark.filterwarnings("ignore::hjb.HJBWarning")
-@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("*.toml")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", FILES)
 def test_it_is_solved_and_covered(path):
     keys = tomllib.loads(path.read_text(encoding="utf-8"))
     truth = keys.pop("truth")

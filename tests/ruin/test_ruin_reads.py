@@ -28,6 +28,7 @@ def test_interpolated_values_agree_with_solved_ones(size):
     assert np.all(many.error <= 1e-6 * many.value)
 
 
+@pytest.mark.slow
 def test_a_penalty_that_reads_a_heavy_tail():
     first = solved({"law": "lognorm", "s": 1}, tol=1e-8)
     found = solved({"law": "lognorm", "s": 1}).gerber_shiu(

@@ -27,6 +27,7 @@ def test_a_payoff_in_a_narrow_place(running):
     assert_covers(GREEN, {"x": FREE}, running=running, discount=0.5)
 
 
+@pytest.mark.slow
 def test_a_corridor_of_discount():
     assert_covers(2 * (1 - GREEN / 2), {"x": FREE}, running=1, discount=f"0.5 + {THIN}")
 
@@ -39,6 +40,7 @@ def test_a_corridor_is_crossed_without_noise(running):
     assert_covers(np.exp(-0.25) / 2, {"x": state}, width=1e-3, running=running, discount=1)
 
 
+@pytest.mark.slow
 def test_a_corridor_in_one_of_two_states():
     assert_covers(GREEN, {"y": FREE, "x": FREE}, running=THIN, discount=0.5)
 

@@ -47,6 +47,7 @@ def test_a_poor_policy_is_shown_to_be_worse():
     assert poor.value - poor.error > best.value + best.error
 
 
+@pytest.mark.slow
 def test_every_ruin_feature_at_once():
     losses = np.random.default_rng(0).lognormal(-0.5, 0.7, 40)
     later = {"size": {"law": "expon", "scale": 0.3}, "at_once": 0.4}
