@@ -125,10 +125,7 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
 
 
 def layer_width(problem: ControlProblem, x: float, side: int) -> float:
-    """Return the width of the layer that noise toward `side` forms at `x`.
-
-    It is 1 / k, for the root k > 0 of ``a k**2 + side b k = r``: drift and discount both narrow it.
-    """
+    """Return the width of the layer that noise toward `side` forms at `x`."""
     values = arguments(problem, np.array([x]))
     motion = motion_of(problem.process, values)
     with np.errstate(all="ignore"):
