@@ -46,7 +46,7 @@ def balances(
     if len(x) < 2:
         return x[:0]
     changes = np.zeros(len(x) - 1, bool)
-    for at in _cases(problem, {**point, state.name: x}):
+    for at in extreme_cases(problem, {**point, state.name: x}):
         for lead in _leads(problem, state, at, distance, value):
             signs = np.nan_to_num(np.sign(lead)) + 0 * x
             (clear,) = np.nonzero(signs)
@@ -67,7 +67,7 @@ def _outward(
         origin = ends[1 - k] if math.isfinite(ends[1 - k]) else near[1 - k]
         length = abs(near[k] - origin) or abs(near[k]) or 1.0
         return near[k] + side * length * (_FACTORS - 1), length * _FACTORS
-    at = next(_cases(problem, {**point, state.name: np.array([ends[k]])}))
+    at = next(extreme_cases(problem, {**point, state.name: np.array([ends[k]])}))
     moves = any(np.any(np.abs(c.evaluate(at)) > 0) for c in (state.drift, state.volatility))
     if state.integer or (moves and (state.lower, state.upper)[k].kind != "natural"):
         return np.empty(0), np.empty(0)
@@ -76,7 +76,7 @@ def _outward(
     return ends[k] - side * distance, distance
 
 
-def _cases(problem: ControlProblem, point: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+def extreme_cases(problem: ControlProblem, point: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield the arguments in every regime, with the decisions moderate and at each bound."""
     shape = np.broadcast_shapes(*map(np.shape, point.values()))
     bounded = bool(problem.terms.decisions)

@@ -38,8 +38,9 @@ class Accuracy:
     def probes(self, layout: Layout, extra: Sequence[float] = ()) -> NDArray:
         """Return points that stand for the whole window."""
         spread = _spread(*layout.window, layout.origin)
+        small = [scale.probes(*layout.window) for scale in layout.scales]
         return np.unique(
-            np.concatenate([spread, self.points[:: 1 + len(self.points) // 500], extra])
+            np.concatenate([spread, *small, self.points[:: 1 + len(self.points) // 500], extra])
         )
 
     def scale(
@@ -61,6 +62,8 @@ class Accuracy:
             if len(zeros):
                 asked = (layout.window[1] - layout.window[0]) * _NEARBY
                 reach = np.clip(travel(layout.problem, x), asked, max(asked, layout.span * _NEARBY))
+                for small in layout.scales:
+                    reach = np.minimum(reach, small.around(x))
                 near = np.searchsorted(zeros, x - 2 * reach) < np.searchsorted(zeros, x + 2 * reach)
                 around = np.maximum(
                     *[np.interp(x + step, field.x, size) for step in (-reach, reach)]

@@ -18,6 +18,7 @@ from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.adapt.one_state import survey
 from hjb._solvers.control.adapt.one_state.features import Feature
 from hjb._solvers.control.adapt.one_state.level import AxisField
+from hjb._solvers.control.adapt.one_state.scales import Scale, small_scales
 from hjb._solvers.control.adapt.one_state.wells import Wells, find_wells
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import motion_of
@@ -33,6 +34,7 @@ MOST_CELLS = 6000  # of a coarsest grid
 _PER_CELL = 0.35  # e-folds of the value
 _FEWEST_CELLS = 12  # across the core
 _LAYER = 28  # widths, over which a layer fades to 1e-12
+_UNDERFLOWS = 745  # e-folds, from 1 to the least number
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
 _NEAR = 1e3  # natural lengths from the origin, within which a kink belongs to the core
 _REMOTE = 100.0  # times the window and the distance that the state travels: an end beyond is remote
@@ -84,6 +86,7 @@ class Layout:
             self.window = self.window[0] + (self.window[1] - self.window[0]) / 100, self.window[1]
         if self.window[1] == self.ends[1] and self.singular[1]:
             self.window = self.window[0], self.window[1] - (self.window[1] - self.window[0]) / 100
+        self._scales: dict[tuple[float, float], list[Scale]] = {}
         self.reach = FIRST_REACH
         self.end_cells = [math.inf, math.inf]
         self.fineness = 1.0
@@ -198,6 +201,17 @@ class Layout:
         return self.core[1] - self.core[0]
 
     @property
+    def scales(self) -> list[Scale]:
+        """The model's own lengths that are small beside the window."""
+        if self.window not in self._scales:
+            self._scales[self.window] = small_scales(self.problem, self.window, self.singular)
+        return self._scales[self.window]
+
+    def length_at(self, x: float) -> float:
+        """Return the length that distances near `x` are compared with."""
+        return min([self.span, *(float(scale.around(np.array(x))) for scale in self.scales)])
+
+    @property
     def trusted(self) -> tuple[float, float]:
         """The range in which the grid is designed to resolve the value."""
         lo, hi = (self.inner[k] if self.singular[k] else self.core[k] for k in (0, 1))
@@ -249,7 +263,10 @@ class Layout:
         gap = max((abs(end - lo) for end in self.ends if math.isfinite(end)), default=0.0)
         if gap <= _REMOTE * (hi - lo):
             return []
-        length = max(hi - lo, survey.travel(self.problem, window).max(), 1e-9 * abs(lo))
+        # Under a long-run average, the window is where the process settles.
+        settles = self.problem.terms.criterion is not None and hi > lo
+        travel = 0.0 if settles else survey.travel(self.problem, window).max()
+        length = max(hi - lo, travel, 1e-9 * abs(lo))
         around = np.clip(window + length * np.array([-1, 1]), *self.core)
         return [(around, np.full(2, length / _LEAST))] if gap > _REMOTE * length else []
 
@@ -263,14 +280,21 @@ class Layout:
         parts += self._shock_cells
         parts += [(self.wells.at, self.wells.spacing)] if self.wells else []
         lo, hi = parts[0][0][0], parts[1][0][-1]
-        at = np.unique(np.concatenate([x for x, _ in parts]))
+        small = [scale for scale in self.scales if lo <= scale.at <= hi]
+        beside = [np.clip(s.at + s.length * np.array([-1, 0, 1]), lo, hi) for s in small]
+        at = np.unique(np.concatenate([*(x for x, _ in parts), *beside]))
         spacing = np.min([np.interp(at, x, s, np.inf, np.inf) for x, s in parts], axis=0)
         spacing = np.minimum(spacing, hi - lo) / self.fineness
         points = [lo, *(knot for knot in knots if lo < knot < hi), hi]
         growth = survey.GROWTH / self.fineness
         # Do not build a huge axis only to learn its size.
         counts = np.diff(at) / np.maximum(spacing[1:], spacing[:-1])
-        spacing = np.maximum(spacing * max(1.0, counts.sum() / most), 1e-13 * np.abs(at))
+        spacing = spacing * max(1.0, counts.sum() / most)
+        # The cells of a small scale come on top, since widening them would lose it.
+        for scale in small:
+            own = scale.length / (_LEAST * self.fineness)
+            spacing = np.minimum(spacing, own + growth * (scale.around(at) - scale.length))
+        spacing = np.maximum(spacing, 1e-13 * np.abs(at))
         return grids.through(
             points, spacing, at, growth=growth, least=round(_LEAST * self.fineness)
         )
@@ -304,6 +328,10 @@ class Layout:
         if not known.any():
             known = cut_off & (density > 0)  # all of it was lost in the first cell
         density = np.interp(x, x[1:-1][known], density[known]) if known.any() else 0 * x
+        if cut_off.any() and self.scales and len(alive := x[v.any(axis=0)]):
+            # Once such a tail has underflowed, there is nothing left to resolve.
+            away = np.maximum(alive[0] - x, x - alive[-1])
+            density = np.where(away * density > _UNDERFLOWS, 0.0, density)
         outside = np.maximum(np.maximum(self.core[0] - x, x - self.core[1]), 0.0)
         spacing = np.maximum(_PER_CELL / np.maximum(density, 1e-200), 0.12 * outside)
         # A threshold depends on derivatives, all over the region of continuing beside it.

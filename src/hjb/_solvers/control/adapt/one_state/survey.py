@@ -136,12 +136,13 @@ def layer_width(problem: ControlProblem, x: float, side: int) -> float:
 
 
 @np.errstate(all="ignore")
-def travel(problem: ControlProblem, x: NDArray) -> NDArray:
+def travel(problem: ControlProblem, x: NDArray, values: dict[str, Any] | None = None) -> NDArray:
     """Return roughly how far the state goes from `x` before the discount r ends its life.
 
     That is ``|b| / r + sqrt(a / r)`` and the jumps' share, or infinite if nothing is discounted.
+    The controls are moderate, unless the arguments' `values` are given.
     """
-    values, name = arguments(problem, x), problem.process.names[0]
+    values, name = values or arguments(problem, x), problem.process.names[0]
     motion, r = motion_of(problem.process, values), problem.terms.discount.evaluate(values)
     speed = np.abs(motion.drift[0])
     for jump in (jump for jump in problem.process.jumps if jump.to):

@@ -74,9 +74,10 @@ def credible(
 ) -> list[Feature]:
     """Return the changes of action, less those within `margin` nodes of a cut or in a lost tail."""
     x, (lo, hi) = field.x, layout.inner
-    margin, hair = min(margin, len(x) // 3), 1e-9 * min(layout.span, layout.length)
-    first = x[margin] if x[0] > layout.ends[0] else x[0] + hair
-    last = x[-1 - margin] if x[-1] < layout.ends[1] else x[-1] - hair
+    margin = min(margin, len(x) // 3)
+    hairs = [1e-9 * min(layout.length_at(end), layout.length) for end in layout.ends]
+    first = x[margin] if x[0] > layout.ends[0] else x[0] + hairs[0]
+    last = x[-1 - margin] if x[-1] < layout.ends[1] else x[-1] - hairs[1]
 
     def believed(f: Feature) -> bool:
         side = int(f.position > hi + f.width) - int(f.position < lo - f.width)

@@ -19,6 +19,9 @@ _MOST_NODES, _MOST_KINKS = 600, 100
 #: proportion to their width, which this keeps below that of second order on the finest grids.
 _FAN_TIP = 1e-5
 _THIN = 0.1  # of the usual cell at a kink: a tip below it is that of a fan, and not of noise
+_WIDEST_AT_MARKS = 0.5  # of the distance that the state moves, however many nodes that takes
+_FEW_MARKS = 12  # more are a pattern, whose own spacing bounds the cells
+_LOGARITHMIC = 2.0  # deviations of the distance's logarithm, which spread a state into any end cell
 _FLAT = 1.2  # a power of the distance from an end, clearly above that of a line
 
 
@@ -66,14 +69,17 @@ class Spacing:
         ends = [x for x, end in ((lo, state.lower), (hi, state.upper)) if end.kind != "natural"]
         marks = np.array([*kinks, *(x for x in ends if x in (state.lo, state.hi))])
         at, widths, most = [*self._at], [*self._widths], float(_MOST_NODES)
-        self.opens_fans = False
+        self.opens_fans, widest = False, np.empty(0)
         if len(marks):
             length = spread.length(marks, self.soonest)
             layer = np.maximum(spread.layer(marks), length / 1e3)
             layer[: len(kinks)] = np.inf
-            slack = self._slack(marks, spread.length(marks, spread.horizon))
+            reach = spread.length(marks, spread.horizon)
+            slack = self._slack(marks, reach)
             at.append(marks)
             widths.append(np.minimum(0.12 * length, 0.3 * layer) * slack)
+            between = (marks >= self._points[0]) & (marks <= self._points[-1])
+            widest = _WIDEST_AT_MARKS * reach * np.where(between, 1.0, slack)
         if len(kinks):
             usual = widths[-1][: len(kinks)]
             layers, tips = self._thin_cells(kinks, self._layers[within])
@@ -95,6 +101,10 @@ class Spacing:
         fixed = np.array([lo, *kinks, hi])
         while len(nodes := grids.through(fixed, size, x, growth=_GROWTH, least=3)) > most:
             size = size * 1.5
+        # Cells wider than the state moves would hide what happens at a mark, on every grid alike.
+        if len(marks) <= _FEW_MARKS and (size[own := np.searchsorted(x, marks)] > widest).any():
+            size[own] = np.minimum(size[own], np.maximum(widest / 2, 1e-11 * np.abs(marks)))
+            nodes = grids.through(fixed, size, x, growth=_GROWTH, least=3)
         return nodes, np.searchsorted(nodes, kinks)
 
     def _slack(self, marks: NDArray, reach: NDArray) -> NDArray:
@@ -152,7 +162,8 @@ class Spacing:
         room = np.where(
             inner < self._points[0], self._points[0] - zone[0], zone[1] - self._points[-1]
         )
-        fade = np.clip(beyond / np.maximum(room, 1e-300), 0, 2)
+        room = np.maximum(room, 1e-300)
+        fade = np.clip(beyond, 0, 2 * room) / room
         wanted = 0.35 * (1 + 3 * fade**2) / np.maximum(rate, 1e-300)
         useful = (fade <= 1) & (wanted < cell)
         self.request(inner[useful], np.maximum(wanted, cell / 6)[useful])
@@ -175,12 +186,22 @@ class Spacing:
             width = tol * self.spread.length(x[2:], self.spread.horizon)
             noisy = self.spread.motion(x[1:2])[2].max() > 0
             steep = (noisy or np.isinf(self.spread.largest_control(x[:1]))) and (power < 0.93).any()
+            steep = steep or (noisy and self._spreads_toward(x[:2]))
             flat = not noisy and trial.problem.terms.controls and (power > _FLAT).any()
             width = width if steep else width / np.sqrt(tol)  # its error goes as the width squared
             if (steep or flat) and abs(x[1] - x[0]) > 3 * width[0]:
                 self.request(x[:1], width)
                 changed = True
         return changed
+
+    def _spreads_toward(self, x: NDArray) -> bool:
+        """Return whether the state rests at an end `x[0]`, and spreads over decades beside it.
+
+        The value is then smooth in the logarithm of the distance, but not in the distance.
+        """
+        drift, variance, _ = self.spread.motion(x)
+        spread = np.sqrt(variance[:, 1].mean() * self.spread.horizon)
+        return not drift[:, 0].any() and bool(spread > _LOGARITHMIC * abs(x[1] - x[0]))
 
 
 def _fixed_landings(spread: Spread) -> list[float]:

@@ -125,7 +125,8 @@ class GridSequence:
             if all(abs(f.position - point) > room for point in (*points, *layout.ends)):
                 points.append(f.position)
         for x in self._peaks:
-            if all(abs(x - y) > _APART * (layout.span + abs(x)) for y in (*points, *layout.ends)):
+            least = _APART * (layout.length_at(x) + abs(x))
+            if all(abs(x - y) > least for y in (*points, *layout.ends)):
                 points.append(x)
         self._base = layout.base(sorted(points), wanted, self._most_cells)
         self._knots = np.flatnonzero(np.isin(self._base[1:-1], points)) + 1
@@ -280,7 +281,10 @@ class GridSequence:
         layout = self.layout
         (lo, hi), (a, b) = layout.core, layout.ends
         # Deep inside a graded end, controls are too small to matter or to be found exactly.
-        margins = [(hi - lo) / (1e5 if at == end else 30) for at, end in ((lo, a), (hi, b))]
+        margins = [
+            layout.length_at(at) / 1e5 if at == end else (hi - lo) / 30
+            for at, end in ((lo, a), (hi, b))
+        ]
         lo, hi = lo + margins[0], hi - margins[1]
         actions = tails.credible(field, layout, self.floor, self._margin(len(self.fields)))
         # Coarse grids show false changes of a control, and each costs a new sequence.
@@ -367,7 +371,7 @@ class GridSequence:
         self._prior = cut.used
 
         def twin(f: Feature, among: list[Feature]) -> Feature | None:
-            room = max(f.width, _STAYS_PUT * layout.span)
+            room = max(f.width, _STAYS_PUT * layout.length_at(f.position))
             same = [g for g in among if g.kind == f.kind and abs(g.position - f.position) < room]
             return min(same, key=lambda g: abs(g.position - f.position), default=None)
 

@@ -1,0 +1,70 @@
+"""The places where the model has a length of its own that is far below that of the window.
+
+A window may be a million times wider than the distance over which anything happens, as when a large
+number stands for infinity. Cells that suit the window then step over all of it, on every grid
+alike. Such a length is either the distance that the state travels from an end or from 0, or the
+distance at which two terms balance from an end that is never met.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjb._solvers.control.adapt.one_state import survey
+from hjb._solvers.control.equation.balances import balances, extreme_cases
+from hjb._statements.control import ControlProblem
+
+_SMALL = 1e-2  # of a range: a shorter length lies well within one of the first grid's 32 cells
+_DIGITS = 1e-7  # of the distance from 0: the least length, which leaves 9 digits within it
+_PROBES = 3  # to a decade
+
+
+class Scale(NamedTuple):
+    """Within a few times `length` of the point `at`, the value may change its shape."""
+
+    at: float
+    length: float
+
+    def around(self, x: NDArray) -> NDArray:
+        """Return the length at `x`, which grows with the distance."""
+        return np.maximum(self.length, np.abs(x - self.at))
+
+    def probes(self, lo: float, hi: float) -> NDArray:
+        """Return points of a range at every order of distance, down to the length."""
+        far = max(hi - self.at, self.at - lo, self.length)
+        count = 2 + round(_PROBES * math.log10(far / self.length))
+        x = self.at + np.outer([-1, 1], np.geomspace(self.length / 2, far, count)).ravel()
+        return x[(x > lo) & (x < hi)]
+
+
+def small_scales(
+    problem: ControlProblem, window: tuple[float, float], singular: tuple[bool, bool]
+) -> list[Scale]:
+    """Return the scales within reach of the window that are small beside it."""
+    (state,), (lo, hi) = problem.process.states, window
+    width, found = hi - lo, []
+    ends = [(state.lo, -1, singular[0]), (state.hi, 1, singular[1])]
+    for at, side, skipped in [*ends, (0.0, 0, not state.lo < 0 < state.hi)]:
+        if skipped or not lo - width < at < hi + width:
+            continue
+        usable = (x for x in _lengths(problem, at, side, width) if x > _DIGITS * abs(at))
+        if (length := min(usable, default=math.inf)) < _SMALL * width:
+            found.append(Scale(at, length))
+    return found
+
+
+def _lengths(problem: ControlProblem, at: float, side: int, width: float) -> Iterator[float]:
+    """Yield the lengths at the end on one `side`, or at an inner point if that is 0."""
+    (state,), x, point = problem.process.states, np.array([at]), {"t": np.float64(0.0)}
+    travels = [
+        float(survey.travel(problem, x, case)[0])
+        for case in extreme_cases(problem, {**point, state.name: x})
+    ]
+    yield from travels
+    if side and math.isinf(min(travels)):
+        edge = at - side * _SMALL * width
+        yield from np.abs(balances(problem, state, side, (edge, edge), point, math.nan) - at)
+        yield survey.layer_width(problem, at, side)
