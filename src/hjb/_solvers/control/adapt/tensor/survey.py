@@ -23,6 +23,7 @@ from hjb._statements.requests import Settings
 Window = dict[str, tuple[float, float]]
 
 _MOST_KINKS, _MOST_EQUILIBRIA = 24, 6
+_LEAST_REST = 1e-150  # a distance whose square is about the least number
 _PROBES = {1: 25, 2: 9, 3: 5}  # along each axis of a window, by the number of states
 _MOST_PROBES = 2000
 _FELT = 4  # lengths from the focus: as far as the first cuts lie
@@ -178,7 +179,10 @@ def _default_window(problem: ControlProblem, given: Window) -> Window:
         if s.name not in given and math.isinf(s.hi - s.lo):
             marks = [kink.position for kink in kinks(problem, k, centre, 1.0)]
             if math.isfinite(s.lo) or math.isfinite(s.hi) or not s.drift.uses - {s.name}:
-                marks = marks or equilibria(problem, k, centre)
+                # Nearer to 0, a change of sign is that of a term that has overflowed.
+                marks = marks or [
+                    x for x in equilibria(problem, k, centre) if not 0 < abs(x) < _LEAST_REST
+                ]
             centre[s.name] = float(np.median(marks)) if marks else centre[s.name]
     lengths = spreads(problem, {name: (x, x) for name, x in centre.items()})
     window = {}
