@@ -48,18 +48,23 @@ class LongRun:
 
 def net_premium(
     gross: Coefficient | NDArray, streams: Sequence[Stream], moves: Sequence[Move], laws: LongRun
-) -> Coefficient:
-    """Return the income between jumps. `gross` is the premium, or the loading in each regime."""
+) -> tuple[Coefficient, NDArray]:
+    """Return the income between jumps, and in each regime the rounding that treaties leave in it.
+
+    `gross` is the premium, or the loading in each regime.
+    """
     loaded = isinstance(gross, np.ndarray)
-    markup = 1 + gross if isinstance(gross, np.ndarray) else np.zeros(len(laws.declared))
-    fixed, size = np.zeros((2, len(markup)))
+    loading = gross if isinstance(gross, np.ndarray) else np.full(len(laws.declared), -1.0)
+    fixed, size, error = np.zeros((3, len(loading)))
     #: For each stream whose rate varies: its factor, and the weights of that in each regime.
     varying: list[tuple[Coefficient, NDArray]] = []
     for stream in streams:
         kept, ceded = _flows(stream, moves, laws, loaded and stream.is_claim)
         with np.errstate(over="ignore"):
             price = (1 + stream.price_loading[:, None]) * ceded
-            weights = markup[:, None] * (kept + ceded) - price
+            # The loadings are subtracted first, or ceding nearly everything would cancel.
+            margin = (loading - stream.price_loading)[:, None] * ceded
+            weights = (1 + loading[:, None]) * kept + margin
         if weights.any() and any(s.factor and s.next is not None for s in streams):
             raise InputError(
                 f"{'loading' if loaded else f'{stream.key}.reinsurance'} needs the long-run law of "
@@ -68,15 +73,17 @@ def net_premium(
         weights += np.diag(stream.compensation)
         if stream.factor is None:
             fixed, size = fixed + weights.sum(axis=1), size + price.sum(axis=1)
+            error += _ROUNDING * np.abs(margin).sum(axis=1)
         elif weights.any():
             varying.append((stream.factor, weights))
     if isinstance(gross, Coefficient):
         if not (fixed.any() or varying):
-            return gross
+            return gross, error
         if "x" not in gross.uses:
             fixed, gross = fixed + gross(regime=np.arange(len(fixed))), np.zeros(0)
     # Ceding everything at the insurer's own loading leaves 0, and its sign decides ruin.
-    constant = per_regime(fixed * ~(np.abs(fixed) <= _ROUNDING * size))
+    left = ~(np.abs(fixed) <= _ROUNDING * size)
+    constant = per_regime(fixed * left)
 
     def build() -> Node:
         total = gross.tree if isinstance(gross, Coefficient) else ZERO
@@ -88,7 +95,7 @@ def net_premium(
                 total += per_regime(column) * substitute(factor.tree, {"regime": regime})
         return total + constant
 
-    return Derived(build, "loading" if loaded else "premium")
+    return Derived(build, "loading" if loaded else "premium"), error * left
 
 
 def _flows(stream: Stream, moves: Sequence[Move], laws: LongRun, kept: bool) -> NDArray:

@@ -49,6 +49,8 @@ class RuinTerms:
     regimes: tuple[str, ...]
     visible: NDArray
     premium: Coefficient
+    #: The rounding in the price of treaties, which may be large beside what is left of `premium`.
+    premium_error: NDArray
     interest: NDArray
     volatility: Coefficient
     dividend_level: NDArray
@@ -188,10 +190,13 @@ class Surplus:
         steered = any(stream.factor and stream.next is not None for stream in streams)
         unique = np.allclose(shares, shares[0], rtol=1e-9, atol=0) and not (steered and count > 1)
         laws = [law for stream in streams for law in (*stream.sizes, *stream.by_sizes)]
+        long_laws = LongRun(occupation, shares, visible)
+        premium, premium_error = net_premium(self._gross, streams, moves, long_laws)
         terms = RuinTerms(
             regimes=self._regimes,
             visible=visible,
-            premium=net_premium(self._gross, streams, moves, LongRun(occupation, shares, visible)),
+            premium=premium,
+            premium_error=premium_error[visible],
             interest=self._interest[visible],
             volatility=self._with_small_jumps(streams),
             dividend_level=self._dividends[0][visible],

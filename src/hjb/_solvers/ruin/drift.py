@@ -54,7 +54,7 @@ class Drift:
         self._others = list({tree: 0 for p in profiles for tree in p.trees if tree.names})
         self._zeros = [absolute(tree) for tree in set(volatilities) if not _excludes(tree, 0.0)]
         self._premium, self._scale, self._regimes = premium, scale, terms.visible[states]
-        self.interest = terms.interest[states]
+        self.interest, self.rounding = terms.interest[states], terms.premium_error[states]
         self._level, self._paid = terms.dividend_level[states], terms.dividend_rate[states]
         #: Whether the premium depends on the surplus.
         self.curved = "x" in premium.uses
@@ -181,7 +181,7 @@ class Drift:
     def uncertainty(self, edges: Array) -> Array:
         """By panel and state, the error of a drift that is noisy or not `resolved`."""
         unresolved = edges[1:] > self.resolved
-        uncertainty = np.zeros((len(unresolved), len(self.first)))
+        uncertainty = np.tile(self.rounding, (len(unresolved), 1))
         if self.curved and (noise := self._cells[2]):
             sizes = np.abs(self._premium.evaluate({"x": edges[:, None], "regime": self._regimes}))
             uncertainty += noise * np.maximum(sizes[:-1], sizes[1:])

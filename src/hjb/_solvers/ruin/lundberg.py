@@ -58,6 +58,7 @@ def _exponent(chain: Chain, s: float, discount: float) -> tuple[float, float, Ar
     """The growth rate of E exp(-s X), its error, and the weights of the states in it."""
     rest = np.diag(chain.diffusion * s**2 - chain.drift.far * s - discount)
     uncertainty = 4 * EPS * np.diag(chain.diffusion * s**2 + np.abs(chain.drift.far) * s + discount)
+    uncertainty += np.diag(chain.drift.rounding * s)
     for jumps in chain.jumps:
         growth, error = _growth(jumps.tail, -s if jumps.up else s)
         if not growth < 1e200:
