@@ -2,7 +2,7 @@
 
 The probability of the kth is taken to be c exp(-rate k) k**power (1 + c1/k + c2/k**2 + ...), which
 is fitted to the end of the list. Near the end of the moment generating function, that rest is
-nearly all of it.
+nearly all of it. A density whose formula underflows is continued in the same form.
 """
 
 from __future__ import annotations
@@ -15,12 +15,15 @@ from numpy.typing import ArrayLike
 
 from .atoms import Atoms
 from .law import Tail
-from .table import EPS, Array
+from .table import EPS, Array, Function
 
 _FEWEST = 40  # atoms
 _MOST_TERMS = 6  # inverse powers
 _WORST_MISFIT = 1e-9  # of a logarithm; a tail of another form misses by more
 _SUMMED = 2000  # terms, after which one that still counts varies slowly enough to be integrated
+_SAMPLES = 2000  # of a density that is to be continued
+_SUBNORMAL = 60.0  # e-folds before a formula underflows, in which it may already lose digits
+_LEAST_LOG = -700.0  # of a float with all its digits
 
 
 def _columns(u: Array, terms: int) -> Array:
@@ -41,6 +44,11 @@ class Geometric:
     def rate(self) -> float:
         """The s from which the sum of exp(s x) over the atoms diverges."""
         return float(-self.coefficients[1] / self.count / self.step)
+
+    def log_weight(self, x: Array) -> Array:
+        """Return the logarithm of the probability of an atom at x."""
+        u = 1 + (x - self.last) / (self.step * self.count)
+        return _columns(u, self.coefficients.size) @ self.coefficients
 
     def mgf(self, s: float) -> float:
         """Sum exp(s x) times probability over the atoms that are not listed."""
@@ -84,6 +92,18 @@ def fit_geometric(atoms: Atoms) -> Geometric | None:
     if best is None or best[0] > _WORST_MISFIT or best[1][1] > -1:
         return None
     return Geometric(float(values[-1]), step, count, best[1])
+
+
+def past_underflow(log_pdf: Function, reach: float) -> Function:
+    """Return `log_pdf`, continued if it underflows before `reach` and its tail is of this form."""
+    x = np.linspace(0, reach, _SAMPLES + 1)[1:]
+    logs = log_pdf(x)
+    if (known := np.isfinite(logs))[-1] or not known.any():
+        return log_pdf
+    known &= logs > max(logs[known][-1] + _SUBNORMAL, _LEAST_LOG)
+    if (rest := fit_geometric(Atoms(x[known], np.exp(logs[known])))) is None:
+        return log_pdf
+    return lambda y: np.where(y > rest.last, rest.log_weight(y), log_pdf(np.minimum(y, rest.last)))
 
 
 def with_fitted_rate(tail: Tail, atoms: Atoms) -> Tail:

@@ -19,8 +19,7 @@ from .table import EPS, Array, Function, fit, panel_integrals
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-NOISE = 1e-14
-"""The least absolute noise of a table that was made by a Fourier transform."""
+_UNDERFLOW = 800.0  # e-folds, after which no float is left
 
 
 @dataclass(frozen=True)
@@ -322,16 +321,29 @@ class Law:
     def _mgf(self, s: Array) -> Array:
         values, weights = self.atoms
         total = np.array([weights @ np.exp(one * values) for one in s])
-        return total + [self._tilted_mass(one) for one in s] if self._continuous else total
+        if not self._continuous:
+            return total
+        log_pdf = self._far_log_pdf()
+        return total + [self._tilted_mass(one, log_pdf) for one in s]
 
-    def _tilted_mass(self, s: float) -> float:
+    def _far_log_pdf(self) -> Function:
+        """Return `_log_pdf`, continued where a tilt would bring back what underflows."""
+        from .geometric import past_underflow
+
+        if not 0 < self._right.rate < math.inf:
+            return self._log_pdf
+        return past_underflow(
+            self._log_pdf, self._density.edges[-1] + _UNDERFLOW / self._right.rate
+        )
+
+    def _tilted_mass(self, s: float, log_pdf: Function) -> float:
         edges = self._density.edges
         # Tilting moves mass out past the table, where `_log_pdf` may still know the density.
         steps = (edges[-1] - edges[0]) * 2.0 ** np.arange(-3, 30)
         near = 2.0 ** np.arange(-2, 8) / abs(s)
         extra = [edges[-1] + steps, edges[0] - steps, edges[0] + near, edges[-1] - near]
         edges = np.unique(np.clip(np.concatenate([edges, *extra]), *self.support))
-        peaks = s * edges + self._log_pdf(edges)
+        peaks = s * edges + log_pdf(edges)
         if peaks[np.isfinite(peaks)].max(initial=0.0) > 700:
             return math.inf
         # The table has the right mass beside a pole, where the formula cannot be integrated.
@@ -340,7 +352,7 @@ class Law:
         def tilted(x: Array) -> Array:
             table = self._density.pdf(x)
             logs = np.log(table)
-            logs[table < bulk] = self._log_pdf(x[table < bulk])
+            logs[table < bulk] = log_pdf(x[table < bulk])
             return np.exp(s * x + logs)
 
         table = fit(tilted, edges, closed=False, floor=1e-40)
@@ -366,11 +378,7 @@ def error_within(law: Law, low: Array, high: Array) -> Array:
     if not law.error:
         return np.zeros(low.size)
     with np.errstate(all="ignore"):
-        error = law._error_within(low, high)
-        if law.mgf_limit > 0 or law._tail_floor > NOISE:
-            return error
-        # A heavy tail goes on by its asymptote, and the known mean corrects the noise before that.
-        return np.minimum(error, law.error * law._exposure(low, high))
+        return law._error_within(low, high)
 
 
 def stop_loss_error(law: Law, x: Array) -> Array:

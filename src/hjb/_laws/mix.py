@@ -232,6 +232,19 @@ class Shifted(Law):
         centre = base.centre + middle
         return Outline(*self.support, centre, base.spread, marks, base.indices, (left, right))
 
+    @property
+    def error(self) -> float:
+        """That of the law that is moved."""
+        return self._law.error
+
+    def _error_above(self, x: Array) -> Array:
+        return self._law._error_above(x - self._shifts[-1])
+
+    def _error_within(self, low: Array, high: Array) -> Array:
+        starts, ends = ((x[:, None] - self._shifts).ravel() for x in (low, high))
+        errors = self._law._error_within(starts, ends)
+        return errors.reshape(low.size, len(self._shifts)) @ self._chances
+
     def _find_floor(self) -> float:
         return self._law._tail_floor
 

@@ -23,9 +23,11 @@ from .phase_type import PhaseType
 from .table import Array, Function
 
 _MOST_PAIRS = 5_000_000
+_MOST_PRODUCTS = 1e9  # of a direct convolution, which then costs about as much as those pairs
 _MOST_SHIFTS, _LARGEST = 400, 120
 _MOST_PANELS = 7000
 _FLOOR, _GRAIN = 1e-40, 1e-17
+_LEVELS = np.geomspace(0.5, 1e-30, 60)  # tail probabilities, between which errors are summed
 
 Parts = list[tuple[float, Law]]
 
@@ -76,8 +78,9 @@ class Total(Mix):
     def _mismatch(self) -> tuple[float, float]:
         """What the table lacks of the mean, and the stop-loss premium of the part at fault.
 
-        Under a heavy tail, rounding in tiny probabilities is multiplied by vast amounts, so the
-        fault lies far out. Otherwise it is spread over the whole.
+        That part answers for what the table's own errors do not explain. Under a heavy tail,
+        rounding in tiny probabilities is multiplied by vast amounts, so the fault lies far out.
+        Otherwise it is spread over the whole.
         """
         if min(self._indices) <= 1:
             return 0.0, 1.0
@@ -87,28 +90,50 @@ class Total(Mix):
         beyond = float(super()._excess(x, 1)[0])
         return self.mean() - float(super()._limited(x, 1)[0]) - beyond, beyond or 1.0
 
-    def _share_above(self, x: Array) -> Array:
-        """Return how much of the mismatch is taken to lie above x."""
-        return np.minimum(super()._excess(x, 1) / self._mismatch[1], 1.0)
+    @cached
+    def _summed_errors(self) -> tuple[Array, Array]:
+        """Points along a heavy tail, and the integral of the error of `sf` from each on."""
+        start = self.support[0]
+        if not self.error or self._right.rate or self._right.index <= 1 or math.isinf(start):
+            return np.zeros(1), np.zeros(1)
+        x = np.append(start, self.isf(self._above_least * _LEVELS))
+        x = np.unique(x[np.isfinite(x)])
+        return x, np.append(np.cumsum(self._error_within(x[:-1], x[1:])[::-1])[::-1], 0.0)
+
+    def _correction(self, x: Array, excess: Array) -> tuple[Array, Array]:
+        """Return the part of the mismatch that lies above x, and the error of adding it.
+
+        `excess` is the table's stop loss. If the errors of `sf` sum to at most A above x and B
+        below it, the share A / (A + B) is put above. That leaves an error of 2 A B / (A + B).
+        """
+        (lacking, beyond), (points, summed) = self._mismatch, self._summed_errors
+        explained, share = min(max(lacking, -summed[0]), summed[0]), np.minimum(excess / beyond, 1)
+        rest = lacking - explained
+        part, error = rest * share, abs(rest) * np.minimum(share, 1 - share)
+        if not summed[0]:
+            return part, error
+        x = np.clip(x, points[0], points[-1])
+        after = points.searchsorted(x)
+        above = summed[after] + self._error_within(x, points[after])
+        share = np.clip(above / summed[0], 0.0, 1.0)
+        return part + explained * share, error + 2 * summed[0] * share * (1 - share)
 
     def _excess(self, x: Array, order: int) -> Array:
         values = super()._excess(x, order)
         if order == 1:
-            lacking, beyond = self._mismatch
-            values = np.maximum(values + lacking * np.minimum(values / beyond, 1.0), 0.0)
+            values = np.maximum(values + self._correction(x, values)[0], 0.0)
         return values
 
     def _limited(self, x: Array, order: float) -> Array:
         values = super()._limited(x, order)
         if order == 1 and self.error and self._mismatch[0]:
-            values += self._mismatch[0] * (1 - self._share_above(x))
+            values += self._mismatch[0] - self._correction(x, super()._excess(x, 1))[0]
         return values
 
     def _far_error(self, x: Array) -> Array:
         error = np.full(x.size, self._inherited_mean_error())
-        if self.error and self._mismatch[0]:
-            above = self._share_above(x)
-            error += abs(self._mismatch[0]) * np.minimum(above, 1 - above)
+        if self.error and min(self._indices) > 1:
+            error += self._correction(x, super()._excess(x, 1))[1]
         return error
 
 
@@ -154,7 +179,9 @@ class Sum(Total):
     @property
     def error(self) -> float:
         """The terms' errors and the convolution's."""
-        return super().error + sum(law.error for law in self._terms)
+        # A shifted part has no error but its term's.
+        own = self._average(lambda law: 0.0 if isinstance(law, Shifted) else law.error)
+        return own + sum(law.error for law in self._terms)
 
     @property
     def _moment_error(self) -> float:
@@ -189,6 +216,13 @@ def _atoms_plus_atoms(a: Atoms, b: Atoms) -> Parts:
         return []
     if len(a) * len(b) <= _MOST_PAIRS:
         return [(a.mass * b.mass, Discrete(a.plus(b)))]
+    spans = float(np.ptp(a.values)) + 1, float(np.ptp(b.values)) + 1
+    if spans[0] * spans[1] <= _MOST_PRODUCTS and not any((z.values % 1).any() for z in (a, b)):
+        # Whole numbers, such as counts, have far fewer sums than pairs.
+        rows = [np.bincount((z.values - z.values[0]).astype(int), z.weights) for z in (a, b)]
+        weights = np.convolve(rows[0], rows[1])
+        values = a.values[0] + b.values[0] + np.arange(weights.size)
+        return [(a.mass * b.mass, Discrete(Atoms(values, weights)))]
     # The heaviest pairs stay atoms. The countless light ones become a density.
     count = max(1000, 1_000_000 // min(len(a), len(b)))
     (a_heavy, a_light), (b_heavy, b_light) = split_heaviest(a, count), split_heaviest(b, count)
@@ -246,7 +280,14 @@ def with_far_tail(
     mass -= beyond if tail else 0.0
     density.error += (scaling := abs(density.mass - mass))
     if density.local_error is not None and density.mass > 0:
-        density.local_error += scaling * density.tail(density.edges[:-1]) / density.mass
+        # Scaling takes the surplus mass evenly from everywhere, but it may all lie further out:
+        # at a join of two lattices, or in the continued tail.
+        own = density.local_error
+        further = (
+            np.maximum.accumulate(own[::-1])[::-1] - own + (weight * tail.error if tail else 0)
+        )
+        share = density.tail(density.edges[:-1]) / density.mass
+        density.local_error = own + scaling * share + np.minimum(scaling * (1 - share), further)
     noise = 0.0 if density.local_error is None else float(density.local_error[-1]) / 2
     floor = noise if beyond < noise and top > end else 0.0
     parts: Parts = [(mass, Tabulated(density, floor=floor))] if density.mass > 0 else []
