@@ -1,6 +1,7 @@
 """A finite end that the process never gets near must change nothing."""
 
 import numpy as np
+import pytest
 from scipy import integrate, stats
 
 import hjb
@@ -40,3 +41,27 @@ def test_the_discounted_time_above_a_level():
     true = integrate.quad(lambda t: np.exp(-t) * chance(t), 0, 40, epsabs=1e-12)[0]
     solution = reverting(hjb.Value(0), discount=1, report=REPORT)
     assert_within(solution.expectation(running="x > 0", discount=1, x=X), true, 1e-2)
+
+
+@pytest.mark.parametrize("end", [1e6, 1e12])
+def test_a_threshold_is_found_where_values_are_tiny_beside_those_at_the_end(end):
+    state = hjb.State((0, end), drift="0.02*x", volatility="0.4*x", upper=hjb.Slope(1))
+    call = hjb.ControlProblem(sense="max", discount=0.05, stop="x - 100", states={"x": state})
+    solution = hjb.solve(call)
+    assert_within(solution.value(x=250), 400 * 0.5**1.25, 1e-3)
+    assert_within(solution.thresholds(), 500, 1e-2)
+
+
+def test_a_barrier_is_found_a_few_claims_from_one_end():
+    problem = hjb.ControlProblem(
+        sense="max",
+        discount=0.05,
+        states={"x": hjb.State((0, FAR), drift=1.5, lower=hjb.Value(0), upper=hjb.Slope(1))},
+        jumps=[hjb.Jump(rate=1, size={"law": "expon"}, to={"x": "x - size"})],
+        singular=[hjb.Singular(direction={"x": -1}, payoff=1)],
+    )
+    roots = np.sort(np.roots([1.5, 0.45, -0.05]))
+    weights = (1 + roots) * [-1, 1]
+    barrier = -np.diff(np.log(roots**2 * (1 + roots)))[0] / np.ptp(roots)
+    true = weights @ np.exp(2 * roots) / (weights * roots @ np.exp(barrier * roots))
+    assert_within(hjb.solve(problem, tol=1e-4).value(x=2), true, 1e-2)
