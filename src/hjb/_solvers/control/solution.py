@@ -70,6 +70,17 @@ class ControlSolution(Questions):
         """Return the policy without errors, for the simulator and the plots."""
         return self._found.policy(at)
 
+    def _policy_anywhere(self, at: Points) -> Policy:
+        """Return `_policy`, with the actions that only a solve far from the window finds."""
+        action, decisions = self._policy(at)
+        for source, which in self._outlying(at):
+            far = source.policy(select(at, which))
+            action[which] = far.action
+            for name, own in far.decisions.items():
+                decisions[name] = np.array(decisions[name])
+                decisions[name][which] = own
+        return Policy(action, decisions)
+
     def _rough_value(self, at: Points) -> NDArray:
         """Return the value without errors, for the plots."""
         return self._found.covering(at).rough_value(at)
@@ -184,10 +195,7 @@ class ControlSolution(Questions):
         points, shape = read_points(self.problem, at)
         names = np.array([*self.problem.terms.action_names, "continue"])
         with self._lock:
-            action = self._policy(points).action
-            for source, which in self._outlying(points):
-                action[which] = source.policy(select(points, which)).action
-            return names[action].reshape(shape)[()]
+            return names[self._policy_anywhere(points).action].reshape(shape)[()]
 
     def _outlying(self, at: Points) -> Iterator[tuple[Approximation, NDArray]]:
         """Yield the further solves that hold the action at some of the points, with those."""

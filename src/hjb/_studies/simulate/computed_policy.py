@@ -28,31 +28,36 @@ class ComputedPolicy(NoPolicy):
     def __init__(self, solution: Any) -> None:
         super().__init__()
         process, self._terms = solution.problem.process, solution.problem.terms
-        self._solution, self._names = solution, (*process.names, "t", "regime")
+        self._names = (*process.names, "t", "regime")
         self.acts = None in self._terms.action_times
         self.timed = bool(np.isfinite(self._terms.horizon))
         self.steady = not (self.timed and self._terms.controls)
         self._tables: list[Values] = []
+        self._read = solution._policy
         self.nodes = self._nodes = solution.grid[process.names[0]]
+        regimes = range(process.regime_count)
         plain = not any(control.discrete for control in self._terms.controls)
         if plain and len(process.states) == 1 and not (self.timed or process.integers):
             # Controls are wanted twice a step, and the solution's own look-up is far slower.
             at = {process.names[0]: self._nodes, "t": 0.0}
-            regimes = range(process.regime_count)
             self._tables = [self._ask({**at, "regime": j})[0].decisions for j in regimes]
         if self.acts and len(process.states) == 1 and not (self.timed or process.integers):
             # Without them a very narrow band might be missed, which the comparison would show.
             with contextlib.suppress(SolveError):
                 found = [solution.thresholds(regime=name) for name in process.regimes or (None,)]
                 at_thresholds = np.concatenate([thresholds.value for thresholds in found])
-                aside = 1e-9 * np.ptp(self._nodes) * np.array([[-1], [0], [1]])
+                size = np.maximum(np.ptp(self._nodes), np.abs(at_thresholds))
+                aside = 1e-9 * size * np.array([[-1], [0], [1]])
                 self.nodes = np.union1d(self._nodes, at_thresholds + aside)
+                point = {process.names[0]: self._nodes[0], "t": 0.0}
+                if any(solution._further({**point, "regime": j}) for j in regimes):
+                    self._read = solution._policy_anywhere
 
     def _ask(self, values: Values) -> tuple[Any, tuple[int, ...]]:
         shape = shape_of(values)
         names = (*self._names, *values.keys() & {USED})
         points = {name: np.broadcast_to(values[name], shape).ravel() for name in names}
-        return self._solution._policy(points), shape
+        return self._read(points), shape
 
     def _decide(self, decisions: tuple[Decision, ...], values: Values) -> Values:
         policy, shape = self._ask(values)

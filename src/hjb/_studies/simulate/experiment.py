@@ -88,6 +88,8 @@ class Experiment:
     policy: Policy
     penalty: Coefficient | None = None
     settlement: Coefficient | None = None
+    #: Whether nothing is known of where a long run settles, so that its scales are a guess.
+    unsurveyed: bool = False
 
     @property
     def actions(self) -> tuple[Push | Move | None, ...]:

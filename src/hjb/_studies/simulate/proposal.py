@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._statements.criteria import Average
 from hjb._statements.own_policy import CONTINUE, Values
 from hjb._studies.simulate.corridors import Resolution
 from hjb._studies.simulate.crossings import Crossings
@@ -129,6 +130,7 @@ class Proposer:
         )
         self.origin, self.fineness = origin, fineness
         self._surfaces = dynamics.experiment.surfaces
+        self._endless = isinstance(dynamics.experiment.terms.criterion, Average)
         self.shortest = fineness**2 * scales.time
         self.exact = isinstance(regions, Line) and regions.exact and not self._surfaces
         self._probes_actions = isinstance(regions, Box) and dynamics.experiment.policy.acts
@@ -202,7 +204,9 @@ class Proposer:
             pace = np.maximum(np.abs(now.discount), now.rate / 10)
             pace = np.maximum(pace, 1 / (paths.t - self.origin + self.scales.time))
             limit = np.minimum(paths.step, fine / pace)
-            for (lower, upper), drift, noise in zip(walls, now.drift, now.volatility, strict=True):
+            for x, (lower, upper), drift, noise in zip(
+                paths.x, walls, now.drift, now.volatility, strict=True
+            ):
                 width = upper.position - lower.position
                 if self.dynamics.noisy and np.isfinite(width).any():
                     # The two walls are treated one at a time, so a step must not reach both.
@@ -211,6 +215,8 @@ class Proposer:
                         0.8 * (room / (np.abs(noise) + _TINY)) ** 2, room / (np.abs(drift) + _TINY)
                     )
                     limit = np.minimum(limit, np.where(noise == 0, np.inf, crossing))
+                if self._endless:
+                    limit = np.minimum(limit, self._approach(x, lower, upper, drift, noise))
             if self._surfaces:
                 mixing = self.dynamics.mixing(values)
                 limit = np.minimum(
@@ -230,6 +236,17 @@ class Proposer:
                 apt = (noise == 0) & ~soft & (gap > near * length)
                 limit = np.minimum(limit, np.where(apt, wait, np.inf))
         return limit
+
+    def _approach(self, x: NDArray, lower: Wall, upper: Wall, drift: Any, noise: Any) -> NDArray:
+        """Return the longest step of a noisy path that the drift carries toward a wall.
+
+        Steps grow with the time, as a free path's distance does. Such a path stays by its wall.
+        """
+        gap = np.where(drift > 0, upper.position - x, x - lower.position)
+        held = (np.where(drift > 0, upper.kind, lower.kind) > SOFT) & (noise != 0)
+        wait = np.sqrt(self.fineness) * gap / (np.abs(drift) + _TINY)
+        layer = np.maximum(noise**2 / (drift**2 + _TINY), self.scales.time)
+        return np.where(held, np.maximum(wait, self.fineness * layer), np.inf)
 
     def _probes(
         self, paths: Paths, now: Fields, mixing: list[list[Any]], h: NDArray, z: float

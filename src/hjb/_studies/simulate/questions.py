@@ -108,15 +108,14 @@ def _middle(problem: ControlProblem, report: Report) -> Start:
 
 def _settling(problem: ControlProblem, experiment: Experiment, start: Start) -> Experiment:
     """Return the experiment as a long-run average, with the scales that the problem's own has."""
-    if isinstance(problem.terms.criterion, Average):
+    if surveyed := isinstance(problem.terms.criterion, Average):
         own = _average_trial(problem, experiment.policy)[0].terms.criterion
     else:
         with np.errstate(all="ignore"):
             scales = Setting(dataclasses.replace(experiment, terms=problem.terms), start).scales
         own = Average(tuple(start.x), widths=tuple(scales.local), pace=_PACE / scales.time)
-    return dataclasses.replace(
-        experiment, terms=dataclasses.replace(experiment.terms, criterion=own)
-    )
+    terms = dataclasses.replace(experiment.terms, criterion=own)
+    return dataclasses.replace(experiment, terms=terms, unsurveyed=not surveyed)
 
 
 def _average_trial(problem: ControlProblem, policy: Policy) -> Trial:

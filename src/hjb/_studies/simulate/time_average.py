@@ -4,7 +4,9 @@ Paths start spread widely over where the process may settle, and in every well o
 no sample shows a passage between wells that is too rare. They run for stretches that double in
 length. The last stretch is measured, and all before it is burn-in. A path has forgotten its start
 once its averages over two stretches are uncorrelated (after Gelman and Rubin, 1992), and the change
-of the mean between the two stretches bounds what is left of the start.
+of the mean between the two stretches bounds what is left of the start. Stretches that are far too
+short agree as well. So the events must have had time to happen, and where no solve has shown the
+scales, the states must have forgotten the start too.
 """
 
 import math
@@ -29,6 +31,7 @@ _FORGOTTEN = 0.15  # a correlation of two stretches, at which the first spans so
 _SAME = 1e-3  # of the mean: paths whose averages differ less need not forget anything
 _STEPS_PER_PATH = 5000  # after which paths that have not forgotten their start are given up
 _MOST_STRETCHES = 60
+_EVENTS = 100  # in a stretch, over all paths: their effect is then known to a tenth
 _MOST_PATHS = 2**15  # more are spent on a longer last stretch, which needs no more burn-in
 
 
@@ -115,17 +118,24 @@ def _run(engine: Engine, wanted: int, rng: np.random.Generator) -> _Run:
     time, length, earlier = 0.0, _FIRST / average_of(engine.experiment.terms).pace, None
     budget = _STEPS_PER_PATH * (max(count, OVERHEAD) + OVERHEAD)
     for _ in range(_MOST_STRETCHES):
+        before, span = _places(paths), length
         paths, later = _stretch(engine, paths, time, length, rng)
         time = length = time + length
         if len(paths) < count or not np.isfinite(later).all():
             break  # some paths have run off to infinity
-        if earlier is not None and _forgotten(earlier, later):
+        settled = earlier is not None and _forgotten(earlier, later)
+        spent, settled = engine.work > budget, settled and _eventful(engine, paths, span)
+        if settled and engine.experiment.unsurveyed and engine.random:
+            # A state that goes round in a fixed time never forgets, though its payoffs do.
+            varied = spent and np.mean(later == np.median(later)) < 0.5
+            settled = varied or _mixed(engine, before, paths)
+        if settled and earlier is not None:
             change = abs(float(earlier.mean() - later.mean()))
             if wanted > count:
                 later = _stretch(engine, paths, time, time / 2 * wanted / count, rng)[1]
             return _Run(Sample().add(later), change, paths)
         earlier = later
-        if engine.work > budget:
+        if spent:
             break
     return _Run(Sample().add(np.nan_to_num(later)), math.inf, paths)
 
@@ -138,6 +148,30 @@ def _stretch(
     paths = advance(engine, paths, time + length, rng)
     averages[paths.number] = paths.paid / length
     return paths, averages
+
+
+def _places(paths: Paths) -> NDArray:
+    """Return the states, in the order of the paths' numbers."""
+    return paths.x[:, paths.number.argsort()]
+
+
+def _eventful(engine: Engine, paths: Paths, length: float) -> bool:
+    """Return whether a stretch shows the events as a whole, and each that has a fixed rate."""
+    if not engine.dynamics.events:
+        return True
+    rates = engine.dynamics.rates(engine.dynamics.controlled(paths.x, paths.t, paths.regime))
+    counts = length * np.append(rates.sum(), rates[np.ptp(rates, axis=1) == 0].sum(axis=1))
+    return bool((counts[counts > 0] >= min(_EVENTS, len(paths))).all())
+
+
+def _mixed(engine: Engine, before: NDArray, paths: Paths) -> bool:
+    """Return whether each state has forgotten where it was `before`. Ranks allow heavy tails."""
+    widths = average_of(engine.experiment.terms).widths
+    for first, last, width in zip(before, _places(paths), widths, strict=True):
+        both = np.rint(np.array([first, last]) / (_SAME * width))
+        if not _forgotten(*np.sort(both, axis=None).searchsorted(both).astype(float)):
+            return False
+    return True
 
 
 def _persistent(earlier: NDArray, later: NDArray) -> float:
