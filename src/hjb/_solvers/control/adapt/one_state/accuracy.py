@@ -27,6 +27,18 @@ def _spread(lo: float, hi: float, origin: float) -> NDArray:
     return np.concatenate([np.linspace(lo, hi, 41), apart])
 
 
+def _size_around(field: AxisField, layout: Layout, x: NDArray) -> float:
+    """Return the least, over `x`, of the largest value within the distance that the state travels.
+
+    Those values place a threshold at `x`, however large the rest of a wide window's are.
+    """
+    if not len(x):
+        return np.inf
+    near = x + travel(layout.problem, x) * np.array([[-1], [0], [1]])
+    sizes = np.interp(near, field.x, np.abs(field.v).max(axis=0)).max(axis=0)
+    return float(sizes[sizes > 0].min(initial=np.inf))
+
+
 @dataclass(frozen=True)
 class Accuracy:
     """The tolerances, and the points at which values are reported."""
@@ -83,6 +95,7 @@ class Accuracy:
         # Where an action pays exactly 0 there is nothing to resolve.
         exact = (scale == 0) & (field.labels[:, field.nearest_inner(x)] != 0)
         floor = np.where(exact, np.inf, scale).min(axis=1)
+        floor = np.minimum(floor, _size_around(field, layout, np.array(thresholds)))
         return np.maximum(np.where(floor < np.inf, floor, 1.0), max(1e-280, self.atol / self.tol))
 
 
