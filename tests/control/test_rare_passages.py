@@ -66,6 +66,16 @@ def test_paths_rest_at_an_end_that_they_reach():
     covers(solved((0, 1), 0, "sqrt(x*(1 - x))").long_run(running="x", start={"x": 0.3}), 0.3)
 
 
+def test_a_dam_that_empties_at_the_square_root_of_its_content():
+    # In u = sqrt(x), the law has the density exp(u - u**2) beside an atom of weight 1 at 0.
+    def moment(power):
+        return integrate.quad(lambda u: u**power * np.exp(u - u**2), 0, 30, epsrel=1e-12)[0]
+
+    rain = hjb.Jump(rate=0.5, size={"law": "expon"}, to={"x": "x + size"})
+    dam = solved((0, INF), "-sqrt(x)", jumps=[rain], solver={"tol": 1e-6})
+    covers(dam.long_run(running="x"), moment(2) / (1 + moment(0)))
+
+
 def test_a_moment_that_grows_fast_is_finite():
     solution = solved((0, INF), "0.05*x", "0.5*x", solver={"tol": 2e-4})
     covers(solution.expectation(terminal="x**2", horizon=30, x=1), np.exp(10.5))
