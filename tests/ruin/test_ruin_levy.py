@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.special import gammaincc
 
 import hjb
 from benchmarks.audit._levy_exact import Levy, Tempered, invested_ruin, precise
@@ -78,6 +79,24 @@ def test_simulation_covers_the_true_process():
     with precise:
         truth = Levy(0.4, 0, [Tempered(1, 1, 0)]).ruin(0.5, 0.5)
     assert_covered(hjb.simulate(problem, paths=4000).report()["ruin"], truth, 0.4)
+
+
+@pytest.mark.parametrize("x", [0, 1e-8])
+def test_simulation_resolves_a_surplus_far_below_a_typical_claim(x):
+    report = {"ruin": {"of": "ruin_probability", "horizon": 0.05, "at": {"x": x}}}
+    problem = hjb.RuinProblem(claims=[density("exp(-size)/size")], report=report)
+    assert_covered(hjb.simulate(problem, paths=2000).report()["ruin"], gammaincc(0.05, x), 0.2)
+
+
+def test_infinitely_many_claims_ruin_at_once_without_a_premium():
+    solution = solve(claims=[density("exp(-size)/size")])
+    assert_covered(solution.ruin_probability(0, horizon=0.05, cause="claim"), 1)
+
+
+def test_regimes_alone_may_move_the_surplus():
+    regimes = {"names": ["up", "down"], "generator": [[-1, 1], [3, -3]]}
+    solution = solve(premium="c", parameters={"c": {"up": 1, "down": -2}}, regimes=regimes)
+    assert_covered(solution.ruin_probability(X, "down"), np.exp(-X / 2))
 
 
 @pytest.mark.parametrize(

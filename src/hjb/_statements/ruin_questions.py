@@ -159,6 +159,14 @@ def read_question(
     penalty = Coefficient(penalty, f"{prefix}penalty", ("before", "deficit"), scope)
     oscillation = _oscillation(given, penalty, scope, terms, prefix)
     passing, at_zero = _with_small_claims(oscillation, penalty, terms, prefix)
+    if terms.falls.any() and not arrays["x"].all():
+        at_once = penalty.evaluate({"before": 0.0, "deficit": 0.0, "regime": terms.visible})
+        if "x" in given and not np.isfinite(at_once).all():
+            raise InputError(
+                f"{prefix}penalty is not finite at before = deficit = 0, where a surplus of 0 is "
+                "ruined at once. Start above 0."
+            )
+        at_zero = np.where(terms.falls & np.isfinite(at_once), at_once, at_zero)
     return Question(
         shape=shape,
         starts=starts,

@@ -36,7 +36,8 @@ class Stream:
     included, and `price_loading` the reinsurer's loading on that. A Levy density adds a
     `compensation` to the drift and a `variance`, and has a `typical` size that its law does not
     show. Its rates, the compensation and the variance are all multiplied by `factor`, if that is
-    given, which takes ``x`` and the declared ``regime``.
+    given, which takes ``x`` and the declared ``regime``. `index` is Blumenthal and Getoor's, of
+    the jumps that are kept. It is below 0 if they are finitely many.
     """
 
     key: str
@@ -51,6 +52,7 @@ class Stream:
     variance: NDArray
     factor: Coefficient | None = None
     typical: float | None = None
+    index: NDArray | float = -np.inf
 
     @property
     def is_claim(self) -> bool:
@@ -79,7 +81,7 @@ class LevyStream:
         cutoff = cutoff._replace(length=min([cutoff.length, *kinks]))
         rates, means, variance = np.zeros((3, count))
         laws: list[Law] = [to_law([0.0])] * count
-        factors, typical = [ONE] * count, []
+        factors, typical, index = [ONE] * count, [], np.full(count, -np.inf)
         for i, sides in enumerate(self.intensity.sides):
             for side in sides if self.only in (None, i) else ():
                 rates[i], laws[i], variance[i] = side.reduced(cutoff)
@@ -87,6 +89,8 @@ class LevyStream:
                 factors[i] = side.factor
                 typical += [side.typical(cutoff)] * side.measure.is_cut
                 cover = self.covers[i]
+                if cover.attachment > 0 or cover.share < 1 or cover.is_void:
+                    index[i] = side.measure.index
                 if variance[i] and cover.attachment == 0 and not cover.is_void:
                     raise InputError(
                         f"{key}.reinsurance cedes a share of every claim, but they have no finite "
@@ -112,6 +116,7 @@ class LevyStream:
             variance,
             None if factor is ONE else Coefficient.of(factor, f"{key}.intensity"),
             min(max(typical), max(law.support[1] for law in sizes)) if typical else None,
+            index,
         )
 
 

@@ -63,6 +63,8 @@ class RuinTerms:
     notes: tuple[str, ...]
     #: Three rows of variances at x = 0: the user's own, and those for small claims and income.
     variances: NDArray
+    #: Whether claims at x = 0 are infinitely many, and the smallest outweigh the smallest income.
+    incessant: NDArray
     #: For each stream with a Levy density, the size of the jumps that matter.
     typical: Mapping[str, float]
 
@@ -82,6 +84,17 @@ class RuinTerms:
         """Whether the surplus can pass through 0 without a jump."""
         drift = self.drift(np.zeros(1), np.arange(len(self.visible)))
         return self.variances.any(axis=0) | (drift < 0)
+
+    @cached_property
+    def falls(self) -> NDArray:
+        """Whether small claims ruin a surplus of 0 at once, since no drift lifts it from there."""
+        drift = self.drift(np.zeros(1), np.arange(len(self.visible)))
+        return self.incessant & (drift == 0) & ~self.creeps
+
+    @property
+    def ruined_at_zero(self) -> NDArray:
+        """Whether a surplus of 0 is ruined at once, by either cause."""
+        return self.creeps | self.falls
 
     def start(self, regime: str = "stationary", key: str = "regime") -> NDArray:
         """Return the law of the process's regime at time 0."""
@@ -205,10 +218,12 @@ class Surplus:
             stationary=shares[0] if unique else None,
             notes=tuple(dict.fromkeys(note for law in laws for note in law.notes)),
             variances=self._variances_at_zero(streams)[:, visible],
+            incessant=self._incessant_at_zero(streams)[visible],
             typical={s.key: s.typical for s in streams if s.typical},
         )
         check_magnitude(terms.premium(x=np.zeros(count), regime=np.arange(count)), "premium")
         moved = any(not s.is_claim for s in streams) or "x" in terms.volatility.uses
+        moved |= bool(self._generator.any())
         if not (any(s.is_claim for s in streams) or terms.variances.any()) and not (
             moved and terms.creeps.any()
         ):
@@ -230,6 +245,15 @@ class Surplus:
         generator = quiet - np.diag(quiet.sum(axis=1))
         return Process((surplus,), names, generator, _events(moves, visible, single)), terms
 
+    def size_at_rate(self, rate: float, x: float) -> float:
+        """Return the least size at which a Levy density's jumps from `x` come at this rate."""
+        sizes = [np.inf]
+        for stream in (s for s in self._streams if isinstance(s, LevyStream)):
+            for side in (side for sides in stream.intensity.sides for side in sides):
+                if side.measure.is_cut and (factor := float(side.factor.evaluate({"x": x}))) > 0:
+                    sizes.append(side.measure.size_at_rate(rate / factor))
+        return min(sizes)
+
     def _with_small_jumps(self, streams: list[Stream]) -> Coefficient:
         """Return the volatility, with the diffusion that stands for small jumps."""
         if not (small := [stream for stream in streams if stream.variance.any()]):
@@ -240,6 +264,15 @@ class Surplus:
             return sqrt(sum(added, self._volatility.tree**2))
 
         return Derived(build, "volatility")
+
+    def _incessant_at_zero(self, streams: list[Stream]) -> NDArray:
+        at = {"x": np.zeros(len(self._generator)), "regime": np.arange(len(self._generator))}
+        claims, income = np.full((2, len(self._generator)), -np.inf)
+        for stream in streams:
+            runs = stream.factor(**at) > 0 if stream.factor else True
+            highest = claims if stream.is_claim else income
+            np.maximum(highest, stream.index, out=highest, where=runs)
+        return claims >= np.maximum(income, 0)
 
     def _variances_at_zero(self, streams: list[Stream]) -> NDArray:
         at = {"x": np.zeros(len(self._generator)), "regime": np.arange(len(self._generator))}

@@ -102,7 +102,7 @@ class Chain:
         self.diffusion = self.first_diffusion = terms.variances[:, states].sum(axis=0) / 2
         #: Whether a solution can have a layer at 0 that is far thinner than the jumps.
         self.layered = bool(self.first_diffusion.any())
-        self.creeps = terms.creeps[states]
+        self.creeps, self.ruined_at_zero = terms.creeps[states], terms.ruined_at_zero[states]
         self.chances, self.class_laws = long_run(moves)
         self.activity = moves.sum(axis=1) + sum(
             j.rates.diagonal() * j.tail.mass for j in self.jumps

@@ -285,7 +285,7 @@ class RuinSolution(OnDemand):
             question.starts[rows[:, None], chain.states],
             self._penalty(question.penalty, chain),
             question.oscillation[chain.states] * chain.creeps,
-            question.at_zero[chain.states] * chain.creeps,
+            question.at_zero[chain.states] * chain.ruined_at_zero,
             question.discount,
             maximum=float(question.maximum[rows[0]]),
             horizon=float(question.horizon[rows[0]]),

@@ -287,7 +287,7 @@ class System:
         )
         from_left = smooth & (drift < 0) & (panel > 0)[:, None]
         from_left &= ~(still | self._motion.waits[panel])
-        at_once = (task.x == 0)[:, None] & chain.creeps
+        at_once = (task.x == 0)[:, None] & chain.ruined_at_zero
         shape = np.where(from_left[..., None], 1.0, legendre(t, self.size).T[:, None])
         columns, states = np.arange(len(t))[:, None], np.arange(chain.count)
         weights = (task.starts * ~at_once)[..., None]

@@ -107,8 +107,7 @@ def _trials(
     """Return each report's trials, at one level of the cutoff for small jumps."""
     cutoff = Cutoff(share=FIRST_SHARE, level=level)
     if rules is None:
-        problem = problem._with_cutoff(cutoff) if problem._is_cut else problem
-        return {entry.name: list(ruin_trials(problem, entry)) for entry in reports}
+        return {entry.name: list(ruin_trials(problem, entry, cutoff)) for entry in reports}
     problem = with_finite_rates(problem, cutoff)
     return {
         entry.name: list(control_trials(problem, entry, rules[entry.name])) for entry in reports

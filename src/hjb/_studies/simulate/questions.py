@@ -1,13 +1,15 @@
 """Turn a problem's reports into experiments, one for each number."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import Coefficient
+from hjb._expressions import ZERO, Coefficient, variable
+from hjb._expressions.operations import greater_equal
 from hjb._laws import typical_size
 from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.edges import in_pieces, without_covered_ends
@@ -18,16 +20,18 @@ from hjb._statements.control import ControlProblem
 from hjb._statements.control_questions import QUESTIONS
 from hjb._statements.control_terms import Terms
 from hjb._statements.criteria import Average
+from hjb._statements.intensity import Cutoff
 from hjb._statements.own_policy import NoPolicy
 from hjb._statements.problem import Problem
 from hjb._statements.process import Coordinate, End
 from hjb._statements.requests import Report
 from hjb._statements.ruin import RuinProblem
 from hjb._statements.ruin_premium import per_regime
-from hjb._statements.ruin_questions import on_atoms, read_question
+from hjb._statements.ruin_questions import Question, on_atoms, read_question
 from hjb._studies.simulate.experiment import Experiment, Policy, Start
 from hjb._studies.simulate.setting import Setting
 
+_MANY_JUMPS = 8  # a path then meets none of them with the chance exp(-8) = 3e-4
 EXPECTATIONS = (
     "value",
     "ruin_probability",
@@ -128,28 +132,63 @@ def _average_trial(problem: ControlProblem, policy: Policy) -> Trial:
     return Experiment(guarded(problem).process, terms, policy), start
 
 
-def ruin_trials(problem: RuinProblem, report: Report) -> Iterator[Trial]:
+def ruin_trials(problem: RuinProblem, report: Report, cutoff: Cutoff) -> Iterator[Trial]:
     """Yield the experiment and start of each of a report's points."""
     given = {"regime": "stationary", **report.at, **report.options}
-    question = read_question(problem.scope, problem.terms, given, f"report.{report.name}.")
+
+    @functools.cache
+    def reduced(length: float) -> tuple[RuinProblem, Question]:
+        own = problem._with_cutoff(cutoff._replace(length=length)) if problem._is_cut else problem
+        return own, read_question(own.scope, own.terms, given, f"report.{report.name}.")
+
+    _, question = reduced(np.inf)
+    for row in range(len(question.x)):
+        yield _ruin_trial(*reduced(_length(problem, question, row)), row)
+
+
+def _length(problem: RuinProblem, question: Question, row: int) -> float:
+    """Return the size of the jumps that decide a point's answer, if it is below the typical one.
+
+    Replacing small jumps has a bias in proportion to the cutoff only if they are shorter than the
+    distance to ruin, or if many larger ones come in the time that matters.
+    """
+    terms, x, horizon = problem.terms, question.x[row], question.horizon[row]
+    regimes = np.flatnonzero((question.starts[row] > 0) & ~((x == 0) & terms.ruined_at_zero))
+    if not (problem._is_cut and horizon and len(regimes)):
+        return np.inf
+    length = question.maximum[row] / 4
+    if pace := max(1 / horizon, question.discount):
+        # Under infinite variation the drift mostly compensates jumps, and carries no path away.
+        rise = 0.0 if terms.variances[1:].any() else terms.drift(np.full(1, x), regimes).min()
+        frequent = problem._surplus.size_at_rate(_MANY_JUMPS * pace, x)
+        length = min(length, max(x + max(rise, 0.0) / pace, frequent))
+    return float(length) if length < max(terms.typical.values(), default=0.0) else np.inf
+
+
+def _ruin_trial(problem: RuinProblem, question: Question, row: int) -> Trial:
     (surplus,), zero = problem.process.states, Coefficient(0, "")
-    surplus = _as_simulated(surplus, question.oscillation)
+    x, regimes, maximum = question.x[row], question.starts[row], question.maximum[row]
+    paid = question.oscillation
+    if x == 0 and (falls := problem.terms.falls).any():
+        # The smallest claims ruin at once. A drift at 0 alone does so for the process without them.
+        drift = surplus.drift.tree - per_regime(1.0 * falls) * greater_equal(ZERO, variable("x"))
+        surplus = dataclasses.replace(surplus, drift=Coefficient.of(drift, "premium"))
+        paid = np.where(falls, question.at_zero, paid)
+    if x == 0 and problem.terms.ruined_at_zero[regimes > 0].all():
+        paid = question.at_zero
+    surplus = _as_simulated(surplus, paid)
     penalty = Coefficient.of(problem.terms.in_process(question.penalty), question.penalty.key)
     unit = max((typical_size(jump.size) for jump in problem.process.jumps), default=1.0)
     settlement = on_atoms(penalty, unit, ("before", "deficit"))
-    for x, regimes, horizon, maximum in zip(
-        question.x, question.starts, question.horizon, question.maximum, strict=True
-    ):
-        state = surplus
-        if np.isfinite(maximum):
-            # To stand at the maximum is to have reached it, and landings are allowed rounding.
-            top = float(maximum * (1 - 1e-10))
-            state = dataclasses.replace(surplus, hi=top, upper=End("value", "maximum", zero))
-        process = dataclasses.replace(problem.process, states=(state,))
-        discount = Coefficient(question.discount, "discount")
-        terms = Terms(1.0, discount, zero, float(horizon), zero, None, (), (), ())
-        start = Start(np.array([x]), 0.0, regimes / regimes.sum())
-        yield Experiment(process, terms, NoPolicy(), penalty, settlement), start
+    if np.isfinite(maximum):
+        # To stand at the maximum is to have reached it, and landings are allowed rounding.
+        top = float(maximum * (1 - 1e-10))
+        surplus = dataclasses.replace(surplus, hi=top, upper=End("value", "maximum", zero))
+    process = dataclasses.replace(problem.process, states=(surplus,))
+    discount = Coefficient(question.discount, "discount")
+    terms = Terms(1.0, discount, zero, float(question.horizon[row]), zero, None, (), (), ())
+    start = Start(np.array([x]), 0.0, regimes / regimes.sum())
+    return Experiment(process, terms, NoPolicy(), penalty, settlement), start
 
 
 def _as_simulated(surplus: Coordinate, oscillation: NDArray) -> Coordinate:
