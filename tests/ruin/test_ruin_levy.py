@@ -88,6 +88,14 @@ def test_simulation_resolves_a_surplus_far_below_a_typical_claim(x):
     assert_covered(hjb.simulate(problem, paths=2000).report()["ruin"], gammaincc(0.05, x), 0.2)
 
 
+def test_simulation_resolves_where_the_drift_leads_by_the_horizon():
+    report = {"ruin": {"of": "ruin_probability", "horizon": 0.0100001, "at": {"x": 0.01}}}
+    problem = hjb.RuinProblem(premium=-1, income=[density("exp(-size)/size")], report=report)
+    # Ruin needs an income below 1e-7 by the time 0.01, to five digits.
+    truth = 1 - gammaincc(0.01, 1e-7)
+    assert_covered(hjb.simulate(problem).report()["ruin"], truth, 0.05)
+
+
 def test_infinitely_many_claims_ruin_at_once_without_a_premium():
     solution = solve(claims=[density("exp(-size)/size")])
     assert_covered(solution.ruin_probability(0, horizon=0.05, cause="claim"), 1)

@@ -150,7 +150,8 @@ def _length(problem: RuinProblem, question: Question, row: int) -> float:
     """Return the size of the jumps that decide a point's answer, if it is below the typical one.
 
     Replacing small jumps has a bias in proportion to the cutoff only if they are shorter than the
-    distance to ruin, or if many larger ones come in the time that matters.
+    distance to ruin, both at the start and where the drift leads in the time that matters, or if
+    many larger ones come in that time.
     """
     terms, x, horizon = problem.terms, question.x[row], question.horizon[row]
     regimes = np.flatnonzero((question.starts[row] > 0) & ~((x == 0) & terms.ruined_at_zero))
@@ -158,10 +159,12 @@ def _length(problem: RuinProblem, question: Question, row: int) -> float:
         return np.inf
     length = question.maximum[row] / 4
     if pace := max(1 / horizon, question.discount):
+        distance = x
         # Under infinite variation the drift mostly compensates jumps, and carries no path away.
-        rise = 0.0 if terms.variances[1:].any() else terms.drift(np.full(1, x), regimes).min()
-        frequent = problem._surplus.size_at_rate(_MANY_JUMPS * pace, x)
-        length = min(length, max(x + max(rise, 0.0) / pace, frequent))
+        if not terms.variances[1:].any():
+            carried = np.abs(x + terms.drift(np.full(1, x), regimes) / pace).min()
+            distance = min(x or np.inf, carried)
+        length = min(length, max(distance, problem._surplus.size_at_rate(_MANY_JUMPS * pace, x)))
     return float(length) if length < max(terms.typical.values(), default=0.0) else np.inf
 
 
