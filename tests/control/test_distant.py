@@ -106,3 +106,16 @@ def test_a_threshold_that_is_too_rough_for_a_long_run_is_sharpened():
     )
     found = hjb.solve(stated, tol=1e-3, atol=1.34e-5).long_run(running="(x/u)**2")
     assert_covers(found, 0.3952, 1e-2, 1e-3)
+
+
+@pytest.mark.parametrize("window", [None, (0, 30), (0, 49.2)])
+def test_a_threshold_beyond_a_window_in_which_stopping_pays_nothing(window):
+    """Leland's equity, whose owners default below a threshold."""
+    power = roots(0.02, 0.02, 0.06)[0]
+    default = 4.225 / 0.06 * power / (power - 1)
+    equity = problem(
+        "max", HALF_LINE, "0.04*x", "0.2*x", discount=0.06, running="0.02*x - 4.225", stop=0
+    )
+    solution = hjb.solve(equity, tol=1e-3, window=window and {"x": window})
+    assert_covers(solution.thresholds(), [default], 0.1)
+    assert_covers(solution.expectation(stop=1, discount=0.06, x=60), (60 / default) ** power, 0.1)

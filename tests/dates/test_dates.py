@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import hjb
@@ -121,3 +122,21 @@ def test_a_strong_drift_is_crossed_in_parts():
     solution = hjb.solve(problem(states=states, stop="x - 1", stop_times=[1], report=report))
     assert covers(solution.report()["v"], 0.1 * (-np.expm1(-16) / (2 * np.pi)) ** 0.5)
     assert len({level.steps for level in solution.levels}) == 1
+
+
+@pytest.mark.parametrize("fee", [6, 0.01])
+def test_giving_up_for_nothing_begins_where_the_option_is_worth_its_fee(fee):
+    call_on_call = problem(
+        horizon=2,
+        discount=0.05,
+        terminal="max(s - 100, 0)",
+        stop=0,
+        stop_times=[1.9],
+        events=[hjb.Event(times=[1.9], payoff=-fee)],
+        report={"price": {"of": "value", "at": {"s": 100}}},
+    )
+    edge = brentq(lambda s: black_scholes_put(s, 0.1) + s - 100 * np.exp(-0.005) - fee, 50, 150)
+    found = hjb.solve(call_on_call, tol=1e-4).thresholds(t=1.9)
+    assert len(found) == 1
+    assert covers(found, edge)
+    assert found.error < 1e-2 * edge

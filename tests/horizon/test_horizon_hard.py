@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import hjb
 from benchmarks.audit.horizon import black_scholes
@@ -130,3 +131,34 @@ def test_a_bounded_retention_under_exponential_utility():
         states={"x": hjb.State(LINE, "1.4 - 1.6*exp(-r)")},
         jumps=[hjb.Jump(rate=1, size={"law": "expon"}, to={"x": "x - min(size, r)"})],
     )
+
+
+def test_a_resting_threshold_keeps_its_nearest_node_on_every_march():
+    """The put's price is from the integral equation of its boundary, with 96 Chebyshev nodes."""
+    put = hjb.ControlProblem(
+        sense="max",
+        horizon=20,
+        discount=0.08,
+        stop="max(100 - x, 0)",
+        terminal="max(100 - x, 0)",
+        states={"x": hjb.State(HALF, "0.08*x", "0.1*x")},
+    )
+    found = hjb.solve(put, tol=1e-4).value(x=100)
+    assert abs(found.value - 2.22989824) <= found.error <= 2.3e-4
+
+
+def test_the_chance_of_a_barrier_from_inside_its_thin_layer():
+    x, drift, spread = np.array([90.1, 100, 110]), 2 * (0.1 - 0.03**2 / 2), 0.03 * 2**0.5
+    call = hjb.ControlProblem(
+        sense="max",
+        horizon=2,
+        discount=0.1,
+        terminal="max(x - 100, 0)",
+        states={"x": hjb.State((90, np.inf), "0.1*x", "0.03*x", hjb.Value(0))},
+        report={"v": {"of": "value", "at": {"x": list(x)}}},
+    )
+    gap = np.log(90 / x)
+    true = ndtr((gap - drift) / spread)
+    true += np.exp(2 * drift * gap / spread**2) * ndtr((gap + drift) / spread)
+    found = hjb.solve(call, tol=1e-5).expectation(exit=1, x=x)
+    assert np.all(np.abs(found.value - true) <= found.error)

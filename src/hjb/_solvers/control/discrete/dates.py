@@ -298,9 +298,12 @@ class _Operators:
         With `means`, nodes beside a step of the data take the mean over their cells.
         """
         terms, mesh, waiting = self.terms, self.mesh, after
+        charged = np.zeros(mesh.size, bool)
         for event in reversed(terms.events):
             if t in (event.times or ()):
                 waiting = self._after_event(event, t, waiting, means)
+                nodes, _, payoff = self.event(event, t)
+                charged[nodes] |= payoff < 0
         stopping = {}
         if terms.stop is not None and t in (terms.stop_times or ()):
             if self._stop is None or "t" in terms.stop.uses:
@@ -324,15 +327,34 @@ class _Operators:
                     action = self._impulse(move, t, k + 1, v)
                     options[k + 1] = np.where(action.open, v + action.rows.residual(v), -np.inf)
                     decisions[k + 1] = action.decisions()
-            return self._largest(waiting, options, decisions, steps)
+            return self._largest(waiting, charged, options, decisions, steps)
 
         best, gains = choose(0)
         several = len(moves) + len(stopping) > 1 or instant is not None
         return best, gains, later if several else {}
 
+    def _gaining(self, option: NDArray, other: NDArray, charged: NDArray) -> NDArray:
+        """Return where an `option` is better than the `other` values, and not by a mere ripple.
+
+        A region is a ripple only if its gain is small throughout, since every gain falls to 0 at a
+        threshold. Where waiting is `charged` by an event, its value has not died away.
+        """
+        gain, size = option - other, np.abs(other)
+        gains = gain > _TIE * size
+        clear = gains & ((option != 0) | charged | (gain > _RIPPLE * size.mean()))
+        if not clear.any() or np.array_equal(clear, gains):
+            return clear
+        from scipy import ndimage
+
+        beside = ndimage.generate_binary_structure(len(self.mesh.shape), 1)
+        beside[[0, 2]] = False  # regimes are no neighbours
+        regions = ndimage.label(gains.reshape(self.mesh.shape), beside)[0].ravel()
+        return np.isin(regions, regions[clear])
+
     def _largest(
         self,
         waiting: NDArray,
+        charged: NDArray,
         options: dict[int, NDArray],
         decisions: dict[int, dict[str, NDArray]],
         steps: dict[int, Steps],
@@ -341,8 +363,7 @@ class _Operators:
         choices: dict[str, NDArray] = {}
         for label, option in options.items():
             spend(_OPTION_WORK + _NODE_WORK * len(v))
-            size = np.abs(top)
-            acts = option - top > np.where(option == 0, _RIPPLE * size.mean(), _TIE * size)
+            acts = self._gaining(option, top, charged)
             correction = kink_correction(self.mesh, option - v, bool(self.terms.controls))
             better, top = np.maximum(v, option) + correction, np.maximum(top, option)
             if steps.get(label):

@@ -113,7 +113,7 @@ def advances(
     gains: NDArray,
     before: NDArray | None,
     best: NDArray,
-    least: NDArray,
+    least: float | NDArray,
     slack: Any,
 ) -> bool:
     """Return whether a threshold still moves for a real gain, though the steps are tiny."""

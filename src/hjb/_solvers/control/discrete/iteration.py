@@ -217,6 +217,8 @@ def iterate(
         switched = before is None or bool(
             ((taken != before) & (np.maximum(size, best) > floor)).any()
         )
+        # Beside a payoff of 0 the values are below any floor, however far a threshold has to go.
+        switched = switched or advances(scheme, offered, before, best, tol * floor, slack)
         advancing = switched and advances(scheme, offered, before, best, _DECISIVE * size, slack)
         # A time step whose residual is no more than a tie has nothing left to solve for.
         if marching and not switched and left <= tol and (np.abs(best) <= tie * size).all():

@@ -264,6 +264,20 @@ class _Survey:
         nearest = np.where(gaps > _THINNEST * cell, gaps, np.inf).min(axis=0)
         return edges[nearest < cell], nearest[nearest < cell]
 
+    def _boundary_layers(self, cell: float) -> tuple[NDArray, NDArray]:
+        """Return the ends with a point in a layer thinner than a `cell`, and cells that suit it.
+
+        Against a drift b, noise with the diffusion a carries what an end pays a distance a / |b|.
+        A point in the first cell is read from that payment, so no node's error is felt there.
+        """
+        ends, gaps = self._layers(np.array([self._state.lo, self._state.hi]), cell)
+        if not len(ends):
+            return ends, gaps
+        drift, noise = self._motion(self._values(ends)[0])
+        inward = drift * np.where(ends == self._state.lo, 1, -1)
+        widths = np.where((inward > 0) & (noise > 0), noise / inward, np.inf).min(axis=0)
+        return ends[widths < cell], np.maximum(widths, gaps)[widths < cell]
+
     def _spacing(
         self, at: NDArray, spacing: NDArray, lo: float, hi: float
     ) -> tuple[NDArray, NDArray]:
@@ -313,6 +327,9 @@ class _Survey:
             at, spacing = [*at, *way], [*spacing, *cells_on_way]
         if measure.unsmoothed:
             edges, cells = self._layers(np.array([state.lo, *marks, state.hi]), spacing[0])
+            at, spacing = [*at, *edges], [*spacing, *cells]
+        elif not count and measure.question.of in ("expectation", "policy_value"):
+            edges, cells = self._boundary_layers(spacing[0])
             at, spacing = [*at, *edges], [*spacing, *cells]
         x, widths = self._spacing(np.array(at), np.array(spacing), ends[0], ends[1])
         widths = np.minimum(widths, np.where(x < centre, *widest))

@@ -31,6 +31,7 @@ def _fades(field: AxisField, regime: int, side: int, start: float, also: Any = F
     size = np.abs(field.v[regime, nodes])
     falls = size[1:] <= size[:-1] * np.exp(-_STEEP)
     falls |= np.broadcast_to(also, field.x.shape)[nodes[1:]]
+    falls &= size[:-1] > 0  # where stopping pays 0, there is nothing to fall
     # A value that passes through zero falls as steeply, but only for a cell or two.
     lasting = falls[:-3] & falls[1:-2] & falls[2:-1] & falls[3:]
     return int(nodes[lasting.argmax()]) if lasting.any() else None

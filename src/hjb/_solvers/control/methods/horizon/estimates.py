@@ -87,6 +87,26 @@ class MarchEstimates:
         change = np.quantile(np.abs(fine.v[-1][:, ::2][:, inside] - values), 0.75)
         return 0.2 * change * np.minimum(size / (np.median(np.abs(values)) + 1e-300), 1.0)
 
+    def _pasting_error(self, size: NDArray) -> NDArray:
+        """Return what is lost by acting from a node, a distance d from a threshold that rests.
+
+        With smooth fit that is ``J d**2 / 2`` at the threshold, where the curvature jumps by J. It
+        too is the same on all marches with the same nearest node. It fades as the value does.
+        """
+        finest, (lo, hi), error = self.fields[-1], self.design.zone, np.zeros(len(size))
+        for regime in range(self.problem.process.regime_count):
+            now, later = (self.boundaries[-1].at(regime, t) for t in (0, self.terms.horizon / 2))
+            edges = now.edges[(now.uncertainty > 0) & (now.edges > lo) & (now.edges < hi)]
+            moved = np.abs(edges[:, None] - later.edges).min(axis=1, initial=np.inf)
+            for edge in edges[moved < finest.width(edges)]:
+                x = np.clip(edge + _BESIDE[[0, 1, -1]] * finest.width(edge), *finest.x[[0, -1]])
+                at = {self.name: x, "t": np.zeros(3), "regime": np.full(3, regime)}
+                _, below, above = finest.value(at, [2])
+                lost = abs(above - below) * np.abs(finest.x - edge).min() ** 2 / 2
+                there = np.maximum(size, abs(finest.value(at)[0]) + 1e-300)
+                error += lost * size / there
+        return error
+
     def error_parts(self, at: Points, value: NDArray, order: int = 0) -> Parts:
         """Return what the iterations, the cuts and rounding add to the error of a `value`."""
         finest = self.fields[-1]
@@ -106,6 +126,8 @@ class MarchEstimates:
         value, error = extrapolate_beside(samples, self.kind)
         if self.kind == STILL and self._always.impulses and not order:
             error = np.maximum(error, self._threshold_error(np.abs(value)) * ~on_end)
+        if self.kind == STILL and self._always.stops and not order:
+            error = error + self._pasting_error(np.abs(value)) * ~on_end
         error += sum(self.error_parts(at, value, order).values())
         value = self.terms.sign * value + 0.0
         last = at["t"] == self.terms.horizon
