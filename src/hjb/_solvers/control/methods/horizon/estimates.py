@@ -60,13 +60,16 @@ class MarchEstimates:
             return STILL
         if not self._always.action_names or not finest.labels[..., inside].any():
             return kind
-        for regime in range(self.problem.process.regime_count):
-            now, later = (self.boundaries[-1].at(regime, t) for t in (0, self.terms.horizon / 2))
-            edges = now.edges[(now.uncertainty > 0) & (now.edges > lo) & (now.edges < hi)]
-            moved = np.abs(edges[:, None] - later.edges).min(axis=1, initial=np.inf)
-            if (moved < 8 * finest.width(edges)).any():
-                return STILL
-        return MOVING
+        regimes = range(self.problem.process.regime_count)
+        return STILL if any(len(self._resting(regime)) for regime in regimes) else MOVING
+
+    def _resting(self, regime: int) -> NDArray:
+        """Return the thresholds at time 0 that cross only a few cells in half the horizon."""
+        lo, hi = self.design.zone
+        now, later = (self.boundaries[-1].at(regime, t) for t in (0, self.terms.horizon / 2))
+        edges = now.edges[(now.uncertainty > 0) & (now.edges > lo) & (now.edges < hi)]
+        moved = np.abs(edges[:, None] - later.edges).min(axis=1, initial=np.inf)
+        return edges[moved < 8 * self.fields[-1].width(edges)]
 
     def _samples(self, read: Callable[[MarchField, Points], NDArray], at: Points) -> NDArray:
         """Return readings of shape (levels, neighbours, points)."""
@@ -93,12 +96,9 @@ class MarchEstimates:
         With smooth fit that is ``J d**2 / 2`` at the threshold, where the curvature jumps by J. It
         too is the same on all marches with the same nearest node. It fades as the value does.
         """
-        finest, (lo, hi), error = self.fields[-1], self.design.zone, np.zeros(len(size))
+        finest, error = self.fields[-1], np.zeros(len(size))
         for regime in range(self.problem.process.regime_count):
-            now, later = (self.boundaries[-1].at(regime, t) for t in (0, self.terms.horizon / 2))
-            edges = now.edges[(now.uncertainty > 0) & (now.edges > lo) & (now.edges < hi)]
-            moved = np.abs(edges[:, None] - later.edges).min(axis=1, initial=np.inf)
-            for edge in edges[moved < finest.width(edges)]:
+            for edge in self._resting(regime):
                 x = np.clip(edge + _BESIDE[[0, 1, -1]] * finest.width(edge), *finest.x[[0, -1]])
                 at = {self.name: x, "t": np.zeros(3), "regime": np.full(3, regime)}
                 _, below, above = finest.value(at, [2])
