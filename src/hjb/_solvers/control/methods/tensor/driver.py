@@ -20,6 +20,7 @@ from hjb._solvers.control.discrete.evaluation import Diverged, policy_rows
 from hjb._solvers.control.discrete.faces import Face, is_reflecting_cut
 from hjb._solvers.control.discrete.inner_limits import with_inner_limits
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, iterate
+from hjb._solvers.control.discrete.maximum_principle import exceeds_every_payoff
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.misplacement import misplacement
 from hjb._solvers.control.discrete.oblique import use_oblique
@@ -125,6 +126,12 @@ class _Implicit(Discretisation):
                 upwind_plainly(scheme, labels)
             settle, solver = DeferredCorrection(), Krylov()
             found = settle(scheme, guess, tol=self.tol, factor=solver, labels=labels, **options)
+            if exceeds_every_payoff(scheme, found.v):
+                raise SingularPolicy(
+                    "No trustworthy value was found: far out, the process ends so seldom that "
+                    "rounding decides the policy. Add a small discount, or give the states finite "
+                    "ends nearer to the points of interest."
+                )
             if not afresh and self.problem.terms.criterion is None:
                 found.misplaced = misplacement(scheme, found, solver)
         except (Diverged, SingularPolicy):
