@@ -515,10 +515,12 @@ def test_a_dated_threshold_within_a_cell_of_the_strike():
 
 
 @pytest.mark.slow
-def test_a_chance_of_ruin_with_two_states_is_right_or_refused():
+@pytest.mark.parametrize("running", [0, "1e-9*exp(-x)"])
+def test_a_chance_of_ruin_with_two_states_is_right_or_refused(running):
     surplus = hjb.State((0, np.inf), "1.7*a - 0.2", lower=hjb.Value(1), upper=VALUE_0)
     statement = hjb.ControlProblem(
         sense="min",
+        running=running,
         states={"x": surplus, "y": hjb.State(LINE, "-y", 1)},
         controls={"a": (0, 1)},
         jumps=[hjb.Jump(rate=1, size={"law": "expon"}, to={"x": "x - a*size"})],
