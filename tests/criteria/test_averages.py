@@ -162,3 +162,20 @@ def test_an_ill_posed_average_is_refused(statement, words):
 def test_what_does_not_go_with_an_average_is_named(keys, words):
     with pytest.raises(hjb.InputError, match=words):
         hjb.solve(average(HALF_LINE, "1 - x", "sqrt(x)", **{"running": "x", **keys}))
+
+
+def test_transaction_costs_with_a_push_that_is_free():
+    """Taksar, Klass and Assaf: x is the share in the stock, and selling costs 2%.
+
+    The rate of growth and the band solve the two conditions of smooth fit.
+    """
+    trades = [
+        hjb.Singular(name="buy", direction={"x": 1}, payoff=0),
+        hjb.Singular(name="sell", direction={"x": -1}, payoff="-0.02/(1 - 0.02*x)"),
+    ]
+    motion = (0, 1), "x*(1 - x)*(0.024 - 0.04*x)", "0.2*x*(1 - x)"
+    solution = hjb.solve(
+        average(*motion, sense="max", running="0.024*x - 0.02*x**2", singular=trades)
+    )
+    assert_covers(solution.average(), 0.007023207760525246, 1e-6)
+    assert_covers(solution.thresholds(), [0.5059807893367654, 0.6982924924236288], 1e-4)

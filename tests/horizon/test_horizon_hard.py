@@ -133,7 +133,8 @@ def test_a_bounded_retention_under_exponential_utility():
     )
 
 
-def test_a_resting_threshold_keeps_its_nearest_node_on_every_march():
+@pytest.mark.parametrize("tol", [1e-4, pytest.param(1e-5, marks=pytest.mark.slow)])
+def test_a_resting_threshold_keeps_its_nearest_node_on_every_march(tol):
     """The put's price is from the integral equation of its boundary, with 96 Chebyshev nodes."""
     put = hjb.ControlProblem(
         sense="max",
@@ -143,8 +144,18 @@ def test_a_resting_threshold_keeps_its_nearest_node_on_every_march():
         terminal="max(100 - x, 0)",
         states={"x": hjb.State(HALF, "0.08*x", "0.1*x")},
     )
-    found = hjb.solve(put, tol=1e-4).value(x=100)
-    assert abs(found.value - 2.22989824) <= found.error <= 2.3e-4
+    found = hjb.solve(put, tol=tol, window={"x": (97, 110)}).value(x=100)
+    assert abs(found.value - 2.22989824) <= found.error <= 2.3 * tol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [0.3, -0.5])
+def test_a_payoff_of_stopping_whose_jump_moves(speed):
+    """It pays 1 below a line, so the value is the chance that a Brownian motion meets that."""
+    x = np.array([0.05, 0.3, 0.8])
+    true = ndtr(speed - x) + np.exp(2 * speed * x) * ndtr(-speed - x)
+    keys = {"horizon": 1, "stop": f"x <= {speed}*t", "states": {"x": hjb.State(LINE, 0, 1)}}
+    check(true, 1e-4, {"x": list(x)}, sense="max", **keys)
 
 
 def test_the_chance_of_a_barrier_from_inside_its_thin_layer():

@@ -206,13 +206,35 @@ def mean_correction(tree: Node, mesh: Mesh, t: float) -> NDArray | None:
 def with_thin_strips(tree: Node, mesh: Mesh, t: float, values: NDArray) -> NDArray:
     """Return `values` of a payoff, raised to its best on any strip that passes between nodes."""
     values = values.copy()
-    for nodes, _, found, weights, thin in (
-        cell_samples(tree, mesh, t) if _has_strips(tree) and not mesh.process.integers else ()
-    ):
+    strips = has_slanted_jumps(tree) and not mesh.process.integers
+    for nodes, _, found, weights, thin in cell_samples(tree, mesh, t) if strips else ():
         near = thin & (weights.max(axis=0) > 0)
         np.fmax.at(values, nodes[near], found.max(axis=0)[near])
     return values
 
 
-def _has_strips(tree: Node) -> bool:
+@np.errstate(all="ignore")
+def moving_steps(tree: Node, mesh: Mesh, t: float) -> Iterator[tuple[int, float, float, float]]:
+    """Yield the jumps of `tree` that move in time along a single axis.
+
+    Each has the node above it, its place, and the limits from below and from above.
+    """
+    (name,), (x,) = mesh.process.names, mesh.axes
+    for switch in switches(tree):
+        if not (switch.jumps and switch.levels and {name, "t"} <= switch.node.names):
+            continue
+        for level, first in itertools.product(switch.levels, range(0, mesh.size, len(x))):
+            at = {"t": np.float64(t), "regime": mesh.place["regime"][first]}
+            gap = switch.node.evaluate({**at, name: x}) - level
+            for k in np.flatnonzero((gap[:-1] > 0) != (gap[1:] > 0)).tolist():
+                inset = max(_INSET * (x[k + 1] - x[k]), 1e-12 * abs(x[k]))
+                for place in roots(switch.node - level, name, x[k] - inset, x[k + 1] + inset, at)[
+                    1
+                ]:
+                    low, high = tree.evaluate({**at, name: place + inset * np.array([-1, 1])})
+                    yield first + k + 1, float(np.clip(place, x[k], x[k + 1])), low, high
+
+
+def has_slanted_jumps(tree: Node) -> bool:
+    """Return whether `tree` has a jump that depends on several of the states and the time."""
     return any(s.jumps and len(s.node.names - {"regime"}) > 1 for s in switches(tree))

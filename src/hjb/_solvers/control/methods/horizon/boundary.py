@@ -44,6 +44,13 @@ class Boundary:
         edges = first.edges + weights[1] * (second.edges - first.edges)
         return Regions(first.labels, edges, np.maximum(first.uncertainty, second.uncertainty))
 
+    def resting(self, regime: int, zone: tuple[float, float], cells: float) -> NDArray:
+        """Return the thresholds at time 0 that cross under so many `cells` in half the horizon."""
+        now, later = (self.at(regime, t) for t in (0, self.field.timeline.horizon / 2))
+        edges = now.edges[(now.uncertainty > 0) & (now.edges > zone[0]) & (now.edges < zone[1])]
+        moved = np.abs(edges[:, None] - later.edges).min(axis=1, initial=np.inf)
+        return edges[moved < cells * self.field.width(edges)]
+
     def action(self, at: Points) -> NDArray:
         """Return the label at many points."""
         labels, edges, pattern = self._table

@@ -41,6 +41,9 @@ _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to 
 _MOST_WIDENINGS = 9
 _LANDINGS = 9  # points across the range into which dates lead
 _CYCLE_CELLS = 6  # from a threshold to where its impulse leads; empirical, and sets only the cost
+#: A threshold that crosses less than this share of a trial's cell gets cells so many times
+#: narrower, and if it still does, once more. They are empirical, and set only the cost.
+_AT_REST, _NARROWER, _NARROWINGS = 0.25, 4, 2
 _AT_LANDINGS = 0.22  # of the distance that the state moves: a cell there, as at a wanted point
 _MOST_DEVIATIONS = 38.0  # beyond which a normal tail underflows
 
@@ -78,7 +81,7 @@ class Designer:
             target.probes,
         )
         self._cycles: list[tuple[NDArray, NDArray]] = []  # points, and the widths wanted there
-        self.spacing = self._new_spacing()
+        self.spacing, self._narrowings = self._new_spacing(), 0
         self.floor, self.finer, self._schedule = 1e-290, 1, CheckSchedule()
         self.shaped = bool(problem.terms.controls) and not between_dates(problem).terms.action_names
         self.too_near = self.span  # cuts that have been found to matter
@@ -371,7 +374,24 @@ class Designer:
         if again:
             self.spacing = self._new_spacing()
             return True
-        return self.spacing.adapt(trial, zone, floor, self.settings.tol)
+        coarse = self.spacing.adapt(trial, zone, floor, self.settings.tol)
+        return self._resolve_resting(trial, zone, floor) or coarse
+
+    def _resolve_resting(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:
+        """Ask for finer cells at each threshold of stopping that has come to rest. Say if any has.
+
+        The loss from stopping at a node goes as the square of the cell. It does not average out
+        over time there, so no extrapolation removes it.
+        """
+        if not between_dates(self.problem).terms.stops or self._narrowings >= _NARROWINGS:
+            return False
+        boundary = Boundary(trial, 1e-12 * floor)
+        regimes = range(self.problem.process.regime_count)
+        x = np.concatenate([boundary.resting(j, zone, _AT_REST) for j in regimes])
+        self._narrowings += bool(len(x))
+        if len(x):
+            self.spacing.request(x, trial.width(x) / _NARROWER)
+        return bool(len(x))
 
     def _find_thresholds(self, deviations: float) -> None:
         """Widen the span to the thresholds and landings that a march on a very wide grid shows."""

@@ -22,6 +22,7 @@ from hjb._solvers.control.methods.horizon.field import MarchField
 from hjb._solvers.control.methods.horizon.layout import Design
 
 _KEPT = 6  # marches: `extrapolate` reads no more
+_FEW_CELLS = 8  # a threshold that crosses more averages out where it falls between the nodes
 _BESIDE = np.array([0, -2.7, -1.3, 1.3, 2.7])  # neighbours, in cells of the finest grid
 
 
@@ -65,11 +66,7 @@ class MarchEstimates:
 
     def _resting(self, regime: int) -> NDArray:
         """Return the thresholds at time 0 that cross only a few cells in half the horizon."""
-        lo, hi = self.design.zone
-        now, later = (self.boundaries[-1].at(regime, t) for t in (0, self.terms.horizon / 2))
-        edges = now.edges[(now.uncertainty > 0) & (now.edges > lo) & (now.edges < hi)]
-        moved = np.abs(edges[:, None] - later.edges).min(axis=1, initial=np.inf)
-        return edges[moved < 8 * self.fields[-1].width(edges)]
+        return self.boundaries[-1].resting(regime, self.design.zone, _FEW_CELLS)
 
     def _samples(self, read: Callable[[MarchField, Points], NDArray], at: Points) -> NDArray:
         """Return readings of shape (levels, neighbours, points)."""

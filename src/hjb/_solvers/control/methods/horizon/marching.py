@@ -29,7 +29,7 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.opposition import OpponentStop
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.runaway import refuse_endless_gain
-from hjb._solvers.control.discrete.scheme import EXIT
+from hjb._solvers.control.discrete.scheme import EXIT, stop_payoff
 from hjb._solvers.control.discrete.stepping import (
     SCAN_EVERY,
     CheckSchedule,
@@ -39,7 +39,12 @@ from hjb._solvers.control.discrete.stepping import (
 from hjb._solvers.control.discrete.timeline import Step, Timeline
 from hjb._solvers.control.maximise.search import SearchOptions
 from hjb._solvers.control.methods.horizon.linear import LinearSteps, NotLinear
-from hjb._solvers.control.methods.horizon.scheme import FrontStencil, LineScheme, is_costly
+from hjb._solvers.control.methods.horizon.scheme import (
+    FrontStencil,
+    LineScheme,
+    is_costly,
+    stepped_stop,
+)
 from hjb._solvers.control.methods.horizon.shape import shape_at_cut
 from hjb._solvers.control.methods.horizon.table import Table
 from hjb._solvers.control.methods.horizon.tabled_jump import TabledJump
@@ -174,7 +179,8 @@ class March:
 
     def __iter__(self) -> Iterator[Frame]:
         problem, (state,) = self.problem, self.problem.process.states
-        memory = Memory(terminal_values(problem, self.mesh))
+        carried, stepped = terminal_values(problem, self.mesh), stepped_stop(problem)
+        memory = Memory(carried)
         # A multistep formula overshoots at a jump of the data. A control that freezes the state
         # would lock that gain in, so the first steps then have a lower order.
         rough = len(self.mesh.knots[0]) or "value" in (state.lower.kind, state.upper.kind)
@@ -187,6 +193,10 @@ class March:
                     date = self.dates.before(step.t, history, partial(self._step, step, count))
                     found, carried = date.best, date.carried
                 else:
+                    if stepped is not None:
+                        # Where a jump has swept past, extrapolation overshoots its payoff.
+                        paid = stop_payoff(stepped, problem.terms.sign, self.mesh, step.t)
+                        history = np.where(carried <= paid, np.minimum(history, paid), history)
                     guess = history if self.linear else memory.combine(step.ahead)
                     found = self._step(step, count, history, guess)
                     carried = found.v

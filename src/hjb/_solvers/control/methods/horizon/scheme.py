@@ -10,6 +10,7 @@ import grids
 from grids import Stencil
 from hjb._expressions import Coefficient
 from hjb._solvers.control.discrete.actions import Intervention, Obstacle
+from hjb._solvers.control.discrete.cell_means import has_slanted_jumps, moving_steps
 from hjb._solvers.control.discrete.faces import Wall
 from hjb._solvers.control.discrete.generator import Generator
 from hjb._solvers.control.discrete.jumps.arrival import Targets
@@ -25,6 +26,12 @@ from hjb._statements.control import ControlProblem
 def is_costly(jump: JumpTerm) -> bool:
     """Return whether each trial of a control needs a quadrature of its own."""
     return jump.steered and type(jump) is JumpTerm
+
+
+def stepped_stop(problem: ControlProblem) -> Coefficient | None:
+    """Return the payoff of stopping, if it has a jump that moves in time."""
+    stop = problem.terms.stop
+    return stop if stop is not None and "t" in stop.uses and has_slanted_jumps(stop.tree) else None
 
 
 class FrontStencil(Stencil):
@@ -78,7 +85,7 @@ class LineScheme(StepScheme):
         shapes: Mapping[int, Shape],
         **options: Any,
     ) -> None:
-        self._shapes = shapes
+        self._shapes, self._stepped = shapes, stepped_stop(problem)
         self._used: dict[int, Shape] = {}
         self._token: TimeTerm = 1 / problem.terms.horizon, np.zeros(mesh.size)
         super().__init__(problem, mesh, jumps, **options)
@@ -90,6 +97,7 @@ class LineScheme(StepScheme):
         given = {end.data for end in (state.lower, state.upper) if end.kind == "value"}
         self._timed_generator = bool(timed & running) or any(jump.timed for jump in jumps)
         self._timed_exit, self._timed_stop = bool(timed & given), terms.stop in timed
+        self._timed_exit |= self._stepped is not None
         self._timed = bool(timed)
         self._lasting = timed <= {*running, *given, terms.stop}
         self._at_ends = None
@@ -117,7 +125,25 @@ class LineScheme(StepScheme):
                 leaving.rows.kill[nodes], leaving.rows.source[nodes] = 1 - share, 0.0
                 leaving.rows.add_band(-face.side, share, nodes)
                 self.rests = [rest.without(mask[rest.nodes]) for rest in self.rests]
+        if self._stepped is not None:
+            self._reach_steps(self._stepped, leaving)
         return leaving
+
+    def _reach_steps(self, stop: Coefficient, leaving: Obstacle) -> None:
+        """Let the node beside a moving jump in the payoff of stopping wait for its better side.
+
+        It is worth what lies on the line from there to the next node. Without that, the jump would
+        act as if it lay on a node, which leaves an erratic error of first order.
+        """
+        (x,), tree = self.mesh.axes, self.terms.sign * stop.tree
+        for above, place, low, high in moving_steps(tree, self.mesh, self.t):
+            node, side, paid = (above, 1, low) if low > high else (above - 1, -1, high)
+            k = node % len(x)
+            if 0 < k < len(x) - 1 and np.isfinite(paid) and not leaving.open[node]:
+                share = (x[k] - place) / (x[k + side] - place)
+                leaving.open[node] = True
+                leaving.rows.kill[node], leaving.rows.source[node] = 1 - share, (1 - share) * paid
+                leaving.rows.add_band(side, np.array([share]), np.array([node]))
 
     def resting(self) -> list[tuple[NDArray, NDArray]]:
         """Return the nodes on each cut, and what leaving or turning back pays there."""

@@ -88,13 +88,20 @@ class GridApproximation(OneStateApproximation):
         """
         last, rounding, blur = self.finest, 0.0, 0.0
         for feature in (located.feature for located in self._features):
-            if feature.offset_side:
+            if feature.offset_side and not self._is_free(feature):
                 node = int(np.searchsorted(last.x, feature.position))
                 below, above = last.v[feature.regime, node - 1 : node + 1]
                 cells = abs(above) / max(abs(above - below), 1e-300)
                 rounding = max(rounding, _SLOPE_ROUNDING * cells)
                 blur = max(blur, _SLOPE_ROUNDING * cells**2 * (last.x[node] - last.x[node - 1]))
         return rounding, blur
+
+    def _is_free(self, barrier: Feature) -> bool:
+        """Return whether the push at a barrier pays nothing, so that its slope is exactly 0."""
+        terms = self.problem.terms
+        push = terms.singular[max(barrier.left, barrier.right) - 1 - (terms.stop is not None)]
+        at = {self._name: barrier.position, "regime": barrier.regime, "t": 0.0}
+        return not push.payoff.evaluate(at)
 
     def unserved(self, at: Points) -> NDArray:
         """Return the points outside the range that the grids were designed to resolve."""
