@@ -148,7 +148,7 @@ def _refinements(
     most = _most_panels(task, size, pinned)
     lattice = None
     if task.chain.stepwise:
-        flat = 3 if task.penalty.constant is not None else size
+        flat = size if task.penalty.constant is None or task.chain.profiles else 3
         if (lattice := mesher.lattice(None, _LATTICE // flat // task.chain.count)) is not None:
             size, most = flat, _LATTICE // flat // task.chain.count
     edges = mesher.first() if lattice is None else lattice
@@ -176,9 +176,10 @@ def _refinements(
             outcome.cut[active] > 0.2 * room + 0.01 * outcome.local[:, active].sum(axis=0)
         ).any()
         tiny = (np.abs(outcome.value) < 1e-6 * outcome.size + outcome.error).any()
+        if lattice is not None and short:
+            lattice = mesher.lattice(2 * edges[-1], most)
         if lattice is not None:
-            if short and (lattice := mesher.lattice(2 * edges[-1], most)) is not None:
-                finer = np.append(finer, lattice[lattice > edges[-1] * (1 + 1e-11)])
+            finer = np.append(finer, lattice[lattice > edges[-1] * (1 + 1e-11)])
         elif attempt == 0 and tiny and len(edges) < len(steep := mesher.steepened(edges)) < most:
             finer = steep
             if len(steep) > len(edges) + 10 and 1.5 * len(steep) < _most_panels(task, 10, pinned):

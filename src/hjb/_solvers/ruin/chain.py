@@ -218,7 +218,7 @@ class Chain:
     @cached
     def stepwise(self) -> bool:
         """Whether the surplus only ever hops along a lattice."""
-        moves = self.diffusion.any() or self.first_drift.any() or self.drift.settled > 0
+        moves = self.diffusion.any() or self.drift.samples[1].any()
         return bool(not moves and self.atomic and self.span)
 
     def _flows(self, law: Array) -> list[tuple[float, Tail]]:

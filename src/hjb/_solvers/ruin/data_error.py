@@ -65,6 +65,17 @@ class _Variation:
         return np.minimum(by_changes, 2 * by_values)
 
 
+def _landing_in_holds(system: System, height: Array) -> Array:
+    """The error from paths that land in a hold, charged to the panel above, where as many land."""
+    holds, source = system.task.holds, np.zeros(height.shape)
+    above = system.edges.searchsorted(holds.ends * (1 - 1e-11))
+    for panel, width in zip(above, holds.ends - holds.points, strict=True):
+        if panel < len(height):
+            rate = system.task.chain.event_rate * width / system.widths[panel]
+            source[panel] += rate * (height[panel - 1] + height[panel])
+    return source
+
+
 def inherited_error(system: System, primal: Array, dual: Array) -> Array:
     """The error of each wanted value, given the solution and the adjoint's."""
     chain, solution = system.task.chain, _Variation(system, primal)
@@ -82,6 +93,8 @@ def inherited_error(system: System, primal: Array, dual: Array) -> Array:
         if system.closed:
             balance += chain.class_laws[0] @ jumps.rates @ solution.past(jumps)
     source = source / system.widths[:, None, None] + system.load_errors[..., None]
+    if len(system.task.holds.points) and not chain.stepwise:
+        source += _landing_in_holds(system, solution.height)
     weights = np.abs(system.by_panel(dual)).sum(axis=2)
     direct = np.abs(dual[-system.size]) * balance + system.offset_errors
     return (weights * source).sum(axis=(0, 1)) + direct

@@ -136,6 +136,8 @@ class Mesher:
         if len(places):
             order = np.argsort(-strengths, kind="stable")
             least, most = (1e-7, 40) if self._still else (2e-3, 16)
+            if len(task.holds.points):  # no polynomial sees the image of a hold that lacks edges
+                least, most = 1e-13, 200
             order = order[(strengths[order] > least) & (places[order] < cut)]
             points = distinct(places[order[:most]], self._closest)
             edges = _with(edges, points, self._closest * points)

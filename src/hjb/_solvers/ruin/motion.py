@@ -22,6 +22,7 @@ from hjb._numerics.polynomials import (
 )
 
 from .chain import Chain
+from .holds import Holds
 from .profile import panel_weights
 
 _INSET = 2e-11  # relative: twice the distance within which two breaks are merged
@@ -72,7 +73,7 @@ def _at_ends(chain: Chain, edges: Array) -> Array:
     return 2 * near - further
 
 
-def _drift(chain: Chain, edges: Array, size: int) -> Motion:
+def _drift(chain: Chain, holds: Holds, edges: Array, size: int) -> Motion:
     widths = edges[1:] - edges[:-1]
     left, right = _at_ends(chain, edges)
     at_nodes, linear = _slopes(size)
@@ -82,6 +83,10 @@ def _drift(chain: Chain, edges: Array, size: int) -> Motion:
         )
     else:
         own = (right + left)[..., None] * linear[0] + (right - left)[..., None] * linear[1]
+    for panel, hold in zip(*holds.on(edges), strict=True):
+        states = ~np.isnan(holds.drift[hold])
+        left[panel, states] = right[panel, states] = speed = holds.drift[hold, states]
+        own[panel, states] = 2 * speed[:, None] * linear[0]
     own = own.reshape(*left.shape, size, size)
     one, sign = np.ones(size), signs(size)
     rising, falling = (
@@ -135,9 +140,9 @@ def _second_derivative(widths: Array, size: int, absorbing: bool) -> _SecondDeri
     return _SecondDerivative(below, own, above, origin[..., None], one @ slope_own[-1])
 
 
-def motion(chain: Chain, edges: Array, size: int) -> Motion:
+def motion(chain: Chain, holds: Holds, edges: Array, size: int) -> Motion:
     """The generator's drift and diffusion terms on a mesh."""
-    drift = _drift(chain, edges, size)
+    drift = _drift(chain, holds, edges, size)
     if not chain.diffusion.any():
         return drift
     widths = np.diff(edges)
@@ -146,7 +151,7 @@ def motion(chain: Chain, edges: Array, size: int) -> Motion:
     if chain.profile:
         free = (chain.first_diffusion == 0)[:, None, None]
         others = _second_derivative(widths, size, absorbing=False)
-        multiplier = chain.profile.multiplier(edges, chain.drift.knots, size)
+        multiplier = holds.multiplier(chain.profile, edges, chain.drift.knots, size)
         blocks = [
             multiplier @ np.where(free, chain.diffusion[:, None, None] * other[:, None], block)
             for block, other in zip(blocks, others, strict=False)

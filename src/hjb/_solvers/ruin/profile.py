@@ -38,7 +38,7 @@ class Profile:
             found = np.concatenate([far[: int(far[0] == far[1])], near, [float(bool(tree.names))]])
             typical[tree] = next(iter(found[(found > 0) & (found < np.inf)]), 0.0)
         self.typical = np.array([typical[tree] for tree in trees])
-        self._units = np.where(self.typical > 0, self.typical, 1.0)
+        self.units = np.where(self.typical > 0, self.typical, 1.0)
 
     def __call__(self, x: Array, checked: bool = True) -> Array:
         """The profile in each state, along a new first axis. Unless `checked`, it may be NaN."""
@@ -48,13 +48,13 @@ class Profile:
             if checked:
                 good = (values >= 0) & (values < np.inf)
                 function.require(good, values, {"x": x}, "finite and at least 0")
-        return np.array([found[t] / unit for t, unit in zip(self.trees, self._units, strict=True)])
+        return np.array([found[t] / unit for t, unit in zip(self.trees, self.units, strict=True)])
 
     @np.errstate(all="ignore")
     def bounds(self, lo: Array, hi: Array) -> Array:
         """The least and the greatest value, by interval and state."""
         found = [np.broadcast_arrays(*tree.bound({"x": (lo, hi)}), lo)[:2] for tree in self.trees]
-        return np.fmin(np.transpose(found, (1, 2, 0)) / self._units, 1e150)
+        return np.fmin(np.transpose(found, (1, 2, 0)) / self.units, 1e150)
 
     def multiplier(self, edges: Array, knots: Array, size: int) -> Array:
         """By panel and state, the matrix that multiplies a Legendre series by the profile."""

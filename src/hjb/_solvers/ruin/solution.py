@@ -299,7 +299,8 @@ class RuinSolution(OnDemand):
         if task.horizon == 0:
             answer.value = (task.x == 0) * (task.starts @ task.at_zero)
             return answer
-        if task.horizon == task.maximum == np.inf and chain.certain_share.any():
+        endless = task.horizon == task.maximum == np.inf
+        if endless and chain.certain_share.any() and not task.holds.idle.any():
             certain = task.starts @ (chain.certain_share < 1) == 0
             reason = _RECURRENT if chain.profiles else _NO_PROFIT
             warn(f"Ruin is certain{'' if certain.all() else ' from some regimes'}: {reason}")

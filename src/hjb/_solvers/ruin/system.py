@@ -35,13 +35,13 @@ class System:
         self.closed = task.conserved and edges[-1] >= chain.drift.settled
         self._block = np.arange(len(self.widths) * chain.count).reshape(self.shape[:2])
         self._last = self._block.size
-        self._motion = motion(chain, edges, size)
+        self._motion = motion(chain, task.holds, edges, size)
         self._jumps = [
             (jumps, blocks.on(edges))
             for jumps, blocks in zip(chain.jumps, chain.blocks(size), strict=True)
         ]
         self._multipliers = {
-            jumps.profile: jumps.profile.multiplier(edges, chain.drift.knots, size)
+            jumps.profile: task.holds.multiplier(jumps.profile, edges, chain.drift.knots, size)
             for jumps in chain.jumps
             if jumps.profile
         }
@@ -57,6 +57,9 @@ class System:
         self._absorption = np.zeros(self.shape[:2])
         if certain_below is not None:
             self._absorption += chain.event_rate * (edges[1:, None] <= certain_below * (1 + 1e-9))
+        # An idle path is never ruined, so it may as well end unpaid.
+        self._ending, (panels, holds) = self._absorption.copy(), task.holds.on(edges)
+        self._ending[panels] += chain.event_rate * task.holds.idle[holds]
         terms = [*self._local_terms(), *self._jump_terms(), *self._closure_terms()]
         terms += self._power_terms()
         self.matrix = Matrix.from_blocks(terms, self._last + 1, size)
@@ -83,7 +86,7 @@ class System:
             (
                 block,
                 block,
-                (rates.diagonal() + self._absorption)[..., None, None] * eye - moving.own,
+                (rates.diagonal() + self._ending)[..., None, None] * eye - moving.own,
             ),
             (block[:-1], block[1:], -moving.above[:-1]),
             (block[1:], block[:-1], -moving.below[1:]),
@@ -195,7 +198,7 @@ class System:
         rates = self._columns(1)
         inside = self.by_panel(rates)[..., 0]
         inside += self._motion.origin
-        inside[..., 0] += task.discount + self._absorption + chain.safe * chain.event_rate
+        inside[..., 0] += task.discount + self._ending + chain.safe * chain.event_rate
         for jumps, mesh in self._jumps:
             leaving = self._scaled(jumps, mesh.leaving)
             inside += leaving * jumps.rates.sum(axis=1)[:, None] * (not jumps.up)

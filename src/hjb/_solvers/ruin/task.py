@@ -13,6 +13,7 @@ from hjb._caching import cached
 from hjb._numerics.arrays import Array
 
 from .chain import Chain
+from .holds import Holds, find_holds
 from .metastability import Metastability
 from .penalty import Penalty
 from .resting import Excess, Resting
@@ -48,10 +49,16 @@ class Task:
         return replace(self, x=self.x[rows], starts=self.starts[rows], before=before)
 
     @cached
+    def holds(self) -> Holds:
+        """The points of rest that need a panel of their own."""
+        return find_holds(self.chain, self.x, self.maximum)
+
+    @cached
     def levels(self) -> Array:
         """The positive surpluses at which a coefficient or the penalty is not smooth."""
         spikes = () if self.before is None else self.before
-        levels = np.concatenate([self.chain.drift.levels, self.penalty.breaks.before, spikes])
+        breaks = self.chain.drift.levels, self.holds.ends, self.penalty.breaks.before
+        levels = np.concatenate([*breaks, spikes])
         return levels[(levels > 0) & (levels < self.maximum)]
 
     @cached
