@@ -33,6 +33,12 @@ class CrossStencil(Stencil):
     guarded : bool
         Whether to keep the mixed differences monotone where the value is not resolved. That is
         needed only if a search over the coefficients could profit from a ripple.
+
+    Attributes
+    ----------
+    reflecting : set of (int, int)
+        The axes and sides of cuts that only turn their own state back, and so leave the value
+        smooth along the other axes.
     """
 
     def __init__(
@@ -45,6 +51,7 @@ class CrossStencil(Stencil):
         super().__init__(mesh, peclet)
         self.guarded, self._searches = guarded, 0
         self.pairs = list(correlations)
+        self.reflecting: set[tuple[int, int]] = set()
         self._per_width = {
             (k, side): per_width
             for k, d in enumerate(self.directions)
@@ -93,10 +100,11 @@ class CrossStencil(Stencil):
         self.exact = ~self.rough if self.guarded else np.ones(self.mesh.size, dtype=bool)
         for (k, d), side in itertools.product(enumerate(self.directions), (-1, 1)):
             if self.mesh.is_cut(k, side):
+                every = self.guarded and (k, side) not in self.reflecting
                 for depth in range(1, 2 + (self.guarded and len(self.mesh.axes[k]) > 20)):
                     beside = (d.lower if side < 0 else d.upper) - depth * side * d.stride
                     self.rough[beside], self.exact[beside] = True, False
-                    for each in self.directions if self.guarded else [d]:
+                    for each in self.directions if every else [d]:
                         each.smooth[beside] = False
         self._searches = 0
 

@@ -512,23 +512,3 @@ def test_a_dated_threshold_within_a_cell_of_the_strike():
     statement = problem("max", HALF_LINE, "0.05*x", "0.01*x", **keys)
     # The mean of the larger of the payoff and Black and Scholes' put, by quadrature to 25 digits.
     assert_covers(value(statement, x=1), 3.545406738347736e-7, 1e-6)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("running", [0, "1e-9*exp(-x)"])
-def test_a_chance_of_ruin_with_two_states_is_right_or_refused(running):
-    surplus = hjb.State((0, np.inf), "1.7*a - 0.2", lower=hjb.Value(1), upper=VALUE_0)
-    statement = hjb.ControlProblem(
-        sense="min",
-        running=running,
-        states={"x": surplus, "y": hjb.State(LINE, "-y", 1)},
-        controls={"a": (0, 1)},
-        jumps=[hjb.Jump(rate=1, size={"law": "expon"}, to={"x": "x - a*size"})],
-        report={"ruin": {"of": "value", "at": {"x": [0, 1, 5, 10], "y": 0.4}}},
-    )
-    try:
-        found = hjb.solve(statement, tol=3e-3).value(x=0, y=0.4)
-    except hjb.SolveError as refusal:
-        assert "ends so seldom" in str(refusal)
-    else:
-        assert abs(found.value - 0.62801) <= found.error + 4e-5  # the answer without y

@@ -224,7 +224,8 @@ def extrapolate_uneven(
                 fits &= drift < 1.5 * size
                 left = 3 * drift + 0.5 * size if p == 2 else error
             else:
-                left = 1.5 * drift + 0.3 * size
+                # First order can turn to second as soon as the grids resolve what causes it.
+                left = 1.5 * drift + np.maximum(0.3 * size, _norm(step - correction(-3, -1, 2)))
             error = np.where(fits, np.minimum(error, left), error)
         best = np.where(fits, last[0] + step[0], best)
     return best, error, order

@@ -17,6 +17,9 @@ from hjb._solvers.control.discrete.scheme import Scheme
 SELDOM = 1e-10  # a chance of ending in each step, below which elimination is checked for rounding
 #: Gains that differ by less, relative to the value, are equal.
 TIE = 4e-16
+#: A defect at which an iterative solver has overlooked nodes that are seldom left. Their common
+#: level hardly shows in a residual, so it would stay that of the guess.
+_BLIND = 0.1
 LARGE = 1e-2  # after a step this large, decisions are scanned afresh
 
 
@@ -99,7 +102,8 @@ def evaluate(
         # Every chain ends for sure, so how far the solver is from saying so measures its rounding.
         scale = float(np.abs(v).max()) or 1.0
         defect = float(np.abs(solve(scale * rows.kill) / scale - 1).max())
-        if (
+        iterative = len(mesh.axes) > 1
+        if (iterative and not defect < _BLIND) or (
             not defect < LARGEST_DEFECT
             and not rows.blocks
             and _rounding_counts(rows, solve, v, mesh)
@@ -109,7 +113,8 @@ def evaluate(
             if not np.isfinite(new).all() or (endless and (new.max() > -new.min() or v.any())):
                 raise Diverged
             return new, relative_step((new - v) / slack, new, mesh, floor), error
-        inaccuracy = max(inaccuracy, min(defect, LARGEST_DEFECT) if not rows.blocks else defect)
+        whole = rows.blocks or iterative
+        inaccuracy = max(inaccuracy, defect if whole else min(defect, LARGEST_DEFECT))
     new, steps = v, []
     with np.errstate(all="ignore"):
         for sweep in range(8):

@@ -62,12 +62,6 @@ def _without_noise(motion: Motion, axis: int, where: NDArray) -> Motion:
     )
 
 
-def _with_short_jumps(motion: Motion, rate: NDArray, mean: Any, spread: Any) -> Motion:
-    if not (np.any(mean) or np.any(spread)):
-        return motion
-    return Motion([motion.drift[0] + rate * mean], [motion.diffusion[0] + rate * spread], {})
-
-
 def _uncontrolled(tree: Node, terms: Terms) -> Node:
     """Return the sum of those terms of `tree` that no control changes."""
     controls = frozenset(control.name for control in terms.controls)
@@ -322,7 +316,7 @@ class Generator(Action):
                 change, closed, *moments = changes[k] if changes else change_by(values, which)
                 total = total + rate * change
                 barred = barred | (closed & (rate > 0))
-                motion = _with_short_jumps(motion, rate, *moments)
+                motion = change_by.jump.with_short(motion, rate, *moments)
             total = total + self.stencil.apply(motion, differences, self.nodes[which])
             total = np.where(barred | np.isnan(total), -np.inf, total)
             shape = np.broadcast_shapes(which.shape, *[c.shape for c in choice])
@@ -338,8 +332,8 @@ class Generator(Action):
             at = {(slope_name if len(k) == 1 else bend_name)(*k): d for k, d in found.items()}
             for k, change_by in enumerate(expected):
                 change, _, mean, spread = change_by(values, np.arange(len(own)))
-                only = change_by.jump.jump.regime
-                change = np.ravel(change + mean * found[0,] + spread * found[0, 0])
+                only, i = change_by.jump.jump.regime, change_by.jump.axis
+                change = np.ravel(change + mean * found[i,] + spread * found[i, i])
                 at[jump_name(k)] = change if only is None else change * (values["regime"] == only)
             return {**self.place, **at, VALUE: own}
 
@@ -491,9 +485,7 @@ class Generator(Action):
             motion, discount, payoff, barred = self.local(values, slice(None))
             transitions = [jump.fixed(values) for jump in self.jumps]
             for jump, transition in zip(self.jumps, transitions, strict=True):
-                motion = _with_short_jumps(
-                    motion, np.nan_to_num(jump.rate(values)), *transition[1:]
-                )
+                motion = jump.with_short(motion, np.nan_to_num(jump.rate(values)), *transition[1:])
             usable = np.isfinite(sum([*motion.drift, *motion.diffusion, discount, payoff]))
         allowed = np.broadcast_to(usable & ~np.asarray(barred), nodes.shape).copy()
 

@@ -228,8 +228,8 @@ class IsaacsGenerator(Generator):
             at = values | {name: d[:, None, which] for name, d in theirs.items()}
             at[VALUE] = -reading.own[which]
             for k, (change, _, mean, spread) in enumerate(changes):
-                only = self.jumps[k].jump.regime
-                change = mean * at[slope_name(0)] + spread * at[bend_name(0, 0)] - change
+                only, i = self.jumps[k].jump.regime, self.jumps[k].axis
+                change = mean * at[slope_name(i)] + spread * at[bend_name(i, i)] - change
                 at[jump_name(k)] = change if only is None else change * (at["regime"] == only)
             return opponent.best(at, ranges, search.choice[self._theirs], which, noise)
 

@@ -105,11 +105,13 @@ class Scheme:
         self.stencil = self._stencil()
         sign, rough = self.terms.sign, self.stencil.rough
         self._targets = Targets(mesh, sign, rough, 3) if mesh.process.jumps else None
-        if self._targets is not None and len(mesh.axes) == 1:
+        if self._targets is not None:
             self._targets.layers = boundary_layers(problem, mesh, t)
+        if self._targets is not None and (len(mesh.axes) == 1 or time_term is None):
             # Where the drift is upwinded, high-order landings would make the value oscillate.
-            along = self.stencil.directions[0]
-            self._targets.shortened = rough | (along.inner & ~along.smooth)
+            self._targets.shortened = [
+                ~d.smooth & (rough | d.inner) for d in self.stencil.directions
+            ]
         self.generator = self._generator(self.stencil, None)
         check_coefficients(self.generator, self._inner_sample())
         self.generators = [self.generator]

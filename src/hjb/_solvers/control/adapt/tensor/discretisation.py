@@ -46,6 +46,8 @@ class TensorField(Field):
         For each node, what the value would gain if free boundaries could lie between nodes.
     negative : ndarray of bool or None
         The nodes whose equation had a negative weight in some frame, if that is known.
+    monotone : ndarray or None
+        In a coarse solve without a horizon: the values that decided where it counts as resolved.
     moments, moment_errors : dict
         Under mean-variance: the frames of the mean and of the variance, and what the searches for
         the controls leave in each at every node.
@@ -60,6 +62,7 @@ class TensorField(Field):
         super().__init__(mesh, timeline, np.empty(shape), np.zeros(shape, np.int16), choices)
         self.unsettled, self.missed, self.misplaced = np.zeros((3, mesh.size))
         self.negative: NDArray | None = None
+        self.monotone: NDArray | None = None
         self.moments: dict[str, NDArray] = {}
         self.moment_errors: dict[str, NDArray] = {}
         self.factor = 1

@@ -80,7 +80,8 @@ class Line:
             spacing[outside] = np.minimum(spacing[outside], self.widest[index])
             if 0 < (gap := side * (self.domain[index] - self.ends[index])) < math.inf:
                 spacing[index] = min(spacing[index], self.growth * gap)
-        layers = np.array([np.inf, *(_LAYER_CELL * kink.layer for kink in kinks), np.inf])
+        widths = {kink.position: kink.layer for kink in self.kinks}
+        layers = _LAYER_CELL * np.array([widths.get(x, np.inf) for x in pins.tolist()])
         if (thin := layers < np.interp(pins, at, spacing)).any():
             at, spacing = np.union1d(at, pins), np.interp(np.union1d(at, pins), at, spacing)
             spacing[np.searchsorted(at, pins[thin])] = layers[thin]
@@ -180,7 +181,7 @@ def first_lines(
             (state.lo, state.hi),
             (ends[0], ends[1]),
             (lo, hi),
-            tuple(kinks),
+            (*kinks, *survey.end_layers(problem, k, focus, length)),
             length,
             _GROWTH[len(states)],
             at,

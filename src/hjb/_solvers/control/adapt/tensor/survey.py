@@ -26,6 +26,7 @@ _MOST_KINKS, _MOST_EQUILIBRIA = 24, 6
 _LEAST_REST = 1e-150  # a distance whose square is about the least number
 _PROBES = {1: 25, 2: 9, 3: 5}  # along each axis of a window, by the number of states
 _MOST_PROBES = 2000
+_THINNEST = 1e-5  # lengths: what lands in a thinner layer is below any tolerance within reach
 _FELT = 4  # lengths from the focus: as far as the first cuts lie
 
 
@@ -89,6 +90,20 @@ def with_layers(
     widths = layer_widths(problem, axis, x, gaps, focus, length)
     widths[np.maximum(lo - x, x - hi) > _FELT * length] = math.inf
     return [kink._replace(layer=w) for kink, w in zip(found, widths.tolist(), strict=True)]
+
+
+def end_layers(problem: ControlProblem, axis: int, focus: Window, length: float) -> list[Kink]:
+    """Return the ends with given values, and their layers, if a jump can land in those.
+
+    Otherwise a layer at an end has no effect beyond itself.
+    """
+    state = problem.process.states[axis]
+    if not any(state.name in jump.to for jump in problem.process.jumps):
+        return []
+    ends = (state.lo, state.lower), (state.hi, state.upper)
+    found = [Kink(x, True) for x, end in ends if math.isfinite(x) and end.kind == "value"]
+    found = with_layers(problem, axis, found, focus, length) if found else []
+    return [kink._replace(layer=max(kink.layer, _THINNEST * length)) for kink in found]
 
 
 def equilibria(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:

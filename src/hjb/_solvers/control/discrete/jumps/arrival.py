@@ -79,10 +79,10 @@ class Targets:
 
     def __init__(self, mesh: Mesh, sign: float, rough: NDArray, degree: int) -> None:
         self.mesh, self.sign, self.rough = mesh, sign, rough
-        #: For one state: more landing positions at which a quadrature should start a new panel.
-        self.layers: Sequence[float] = ()
-        #: For one state: the nodes whose jumps within a cell count as drift and diffusion.
-        self.shortened = rough
+        #: By state: more landing positions at which a quadrature should start a new panel.
+        self.layers: dict[str, list[float]] = {}
+        #: For each axis: the nodes whose jumps within a cell count as drift and diffusion.
+        self.shortened = [rough & (len(mesh.axes) == 1)] * len(mesh.axes)
         #: The axes and sides of finite ends with no way back. To land on their cut would give one.
         self.dead_ends: set[tuple[int, int]] = set()
         shaped = rough.reshape(mesh.shape)
@@ -101,8 +101,8 @@ class Targets:
             self.mesh.process.states, self.mesh.axes, self.mesh.knots, strict=True
         ):
             ends = [end for end in (state.lo, state.hi) if np.isfinite(end)]
-            beyond = _marks_beyond(state, self.mesh.shape[0])
-            found[state.name] = np.sort(np.concatenate([ends, nodes[knots], self.layers, beyond]))
+            more = self.layers.get(state.name, []) + _marks_beyond(state, self.mesh.shape[0])
+            found[state.name] = np.sort(np.concatenate([ends, nodes[knots], more]))
         return found
 
     def locate(

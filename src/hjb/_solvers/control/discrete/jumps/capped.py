@@ -105,7 +105,7 @@ class CappedJump(JumpTerm):
         self, start: Mapping[str, Any], points: int
     ) -> tuple[dict[str, NDArray], NDArray]:
         """Return the quadrature below the cap, and one landing for all that are worth as much."""
-        rule, at = size_rule(self.jump.size, points), _start(self._name, start)
+        rule, at = size_rule(self.jump.size, points), self._start(start)
         if not rule.probes.size:
             return super()._landings(start, points)
         caps = np.broadcast_to(self.cap.cap.evaluate(start), at["regime"].shape)[:, None]
@@ -121,7 +121,7 @@ class CappedJump(JumpTerm):
             np.broadcast_to(self.cap.landing.evaluate({**columns, "size": z}), z.shape)
             for z in (np.minimum(sizes, top), top)
         )
-        alike, (state,) = sizes >= caps, self.targets.mesh.process.states
+        alike, state = sizes >= caps, self.targets.mesh.process.states[self.axis]
         for side, end, edge in ((-1, state.lower, state.lo), (1, state.upper, state.hi)):
             if end.kind == "value" and end.data and self._name not in end.data.uses:
                 slack = _BESIDE * np.abs(columns[self._name])
@@ -137,7 +137,7 @@ class CappedJump(JumpTerm):
         """Return what the given sizes do from the nodes of `values`, which are their last axis."""
         start = {
             name: np.broadcast_to(x, sizes.shape).ravel() if np.ndim(x) else x
-            for name, x in _start(self._name, values).items()
+            for name, x in self._start(values).items()
         }
         spend(_CALL_WORK + _SIZE_WORK * sizes.size)
         landing = self.cap.landing.evaluate({**start, "size": sizes.ravel()})[None]
@@ -161,16 +161,16 @@ class CappedJump(JumpTerm):
             np.append(np.linspace(1, _BULK, _IN_BULK * self.points)[1:-1], np.exp(logs))
         )
         common = np.union1d([lowest], common[np.abs(common) < 1e100])
-        start = _start(self._name, values)
+        start = self._start(values)
         probes = np.append(lowest - abs(lowest) - np.ptp(common), common)
 
         def onto(level: Any) -> NDArray:
             return size_onto(self.cap.landing, start, probes, level)
 
-        (state,), (nodes,) = mesh.process.states, mesh.axes
+        state, nodes = mesh.process.states[self.axis], mesh.axes[self.axis]
         exits = [onto(end) for end in (state.lo, state.hi) if np.isfinite(end)]
         steps = list(exits)
-        if self.targets.shortened.any():  # outcomes within a cell count as drift and diffusion
+        if self.targets.shortened[self.axis].any():  # the short outcomes end at the next nodes
             node = np.searchsorted(nodes, x)
             steps += [
                 onto(nodes[np.clip(node + side, 0, len(nodes) - 1), None]) for side in (-1, 1)
@@ -184,9 +184,8 @@ class CappedJump(JumpTerm):
         self._exits = np.nan_to_num(np.reshape(inside, (-1, len(x))), nan=lowest)
         return np.sort(np.maximum(np.nan_to_num(np.vstack(rows), nan=lowest), lowest), axis=0)
 
-
-def _start(state: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: values[name] for name in (state, "regime", "t")}
+    def _start(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: values[name] for name in (*self.targets.mesh.process.names, "regime", "t")}
 
 
 def _mean_tail(a: tuple[NDArray, ...], b: tuple[NDArray, ...]) -> NDArray:
@@ -262,6 +261,6 @@ def _at_nodes(parts: NDArray, which: NDArray, like: NDArray) -> NDArray:
 def jump_term(jump: Event, targets: Targets, controls: set[str], points: int) -> JumpTerm:
     """Return the term of a jump: a `CappedJump` where that applies."""
     term = JumpTerm(jump, targets, controls, points)
-    simple = term.steered and not term.timed and len(targets.mesh.axes) == 1
+    simple = term.steered and not term.timed and not targets.mesh.process.boundaries
     cap = find_cap(jump, controls) if simple else None
     return term if cap is None else CappedJump(jump, targets, controls, points, cap)

@@ -30,24 +30,30 @@ def _has_fractional_power(tree: Node, name: str, at: Mapping[str, Any]) -> bool:
     return bool((np.isfinite(tree.evaluate(at)) & np.isinf(bend.evaluate(at))).any())
 
 
-def boundary_layers(problem: ControlProblem, mesh: Mesh, t: float) -> list[float]:
-    """Return positions that mark off the layers of a problem with one state and jumps."""
-    state, found = mesh.process.states[0], []
+def boundary_layers(problem: ControlProblem, mesh: Mesh, t: float) -> dict[str, list[float]]:
+    """Return positions that mark off the layers, for each state that a jump moves."""
+    process = mesh.process
+    moved = {name for jump in process.jumps for name in jump.to}
+    return {name: _along(problem, mesh, process.names.index(name), t) for name in moved}
+
+
+def _along(problem: ControlProblem, mesh: Mesh, axis: int, t: float) -> list[float]:
+    state, found = mesh.process.states[axis], []
     for side, edge in ((-1, state.lo), (1, state.hi)):
-        if mesh.is_cut(0, side):
+        if mesh.is_cut(axis, side):
             continue
-        nodes = mesh.face(0, side)
+        nodes = mesh.face(axis, side)
         values = mesh.at(nodes, t)
         if problem.terms.controls:
             search = Search(problem.terms.controls, values)
             values.update(zip(search.names, search.samples(np.arange(len(nodes)), 3), strict=True))
         with np.errstate(all="ignore"):
             motion = motion_of(mesh.process, values)
-            widths = np.ravel(motion.diffusion[0] / (-side * motion.drift[0]))
+            widths = np.ravel(motion.diffusion[axis] / (-side * motion.drift[axis]))
             steps = [
                 np.abs(jump.to[state.name].evaluate({**values, "size": size}) - edge)
                 for jump in mesh.process.jumps
-                if jump.to and "size" in jump.to[state.name].uses
+                if state.name in jump.to and "size" in jump.to[state.name].uses
                 for size in typical_range(jump.size)
             ]
         reach = max((np.nan_to_num(step, posinf=0.0).max() for step in steps), default=0.0)

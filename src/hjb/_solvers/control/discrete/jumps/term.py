@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from grids import Links, Operator
+from grids import Links, Motion, Operator
 from hjb._budget import spend
 from hjb._errors import InputError
 from hjb._expressions import Coefficient, degree, polynomial, switches
@@ -96,6 +96,8 @@ class JumpTerm:
         #: Whether each trial of a control needs a quadrature of its own.
         self.costly = self.steered
         self.timed = "t" in uses or any("t" in data.uses for data in ends)
+        #: The axis of its short outcomes. A jump of several states has none.
+        self.axis = min(map(targets.mesh.process.names.index, jump.to), default=0)
         self._breaks = targets.breaks()
         self._fixed: Transition | None = None
         self._time, self._asked = 0.0, np.empty(0)
@@ -121,6 +123,15 @@ class JumpTerm:
             (rate >= 0) & np.isfinite(rate), rate, values, "finite and not negative"
         )
         return rate
+
+    def with_short(self, motion: Motion, rate: NDArray, mean: Any, spread: Any) -> Motion:
+        """Return `motion` with the drift and the diffusion of the short outcomes added."""
+        if not (np.any(mean) or np.any(spread)):
+            return motion
+        drift, diffusion = list(motion.drift), list(motion.diffusion)
+        drift[self.axis] = drift[self.axis] + rate * mean
+        diffusion[self.axis] = diffusion[self.axis] + rate * spread
+        return Motion(drift, diffusion, motion.covariance)
 
     def transition(self, values: Mapping[str, Any], points: int) -> Transition:
         """Return what the jump does from each of the broadcast `values`.
@@ -209,12 +220,16 @@ class JumpTerm:
     ) -> list[NDArray]:
         """Make the short outcomes stay put in `landing`, and return their two moments."""
         mesh = self.targets.mesh
-        if len(mesh.axes) > 1 or self.jump.next is not None or mesh.process.weight is not None:
+        process, shortened = mesh.process, self.targets.shortened[self.axis]
+        if len(self.jump.to) != 1 or self.jump.next is not None or process.weight is not None:
             return []
-        name, nodes = mesh.process.names[0], mesh.axes[0]
+        name, nodes = process.names[self.axis], mesh.axes[self.axis]
+        if process.boundaries or (len(mesh.axes) > 1 and process.states[self.axis].integer):
+            return []
         x = start[name]
-        node = np.searchsorted(nodes, x)
-        rough = self.targets.shortened[start["regime"] * len(nodes) + node]
+        where = [np.searchsorted(mesh.axes[k], start[n]) for k, n in enumerate(process.names)]
+        node = where[self.axis]
+        rough = shortened.reshape(mesh.shape)[start["regime"], *where]
         rough &= (node > 0) & (node < len(nodes) - 1)
         if not rough.any():
             return []
@@ -274,11 +289,13 @@ class JumpTerm:
         It is found for a few nodes at a time, since the weights before merging are many.
         """
         count, parts = len(values["regime"]), []
+        moments = np.zeros((2, count))
         for start in range(0, count, _BATCH):
             some = {n: v[start : start + _BATCH] if np.ndim(v) else v for n, v in values.items()}
-            arrival = self.transition(some, self.points).arrival
+            arrival, *short = self.transition(some, self.points)
+            moments[0, start : start + _BATCH], moments[1, start : start + _BATCH] = short
             parts.append((arrival.matrix(self.targets.mesh.size), *arrival[2:]))
-        return Transition(Arrival.joined(parts))
+        return Transition(Arrival.joined(parts), *moments)
 
     def assemble(
         self, values: Mapping[str, Any], arrival: Arrival, rows: Operator, nodes: NDArray

@@ -154,7 +154,7 @@ class March:
         self.iterations, self.rounds, self.residual, self.unsettled = 0, 0, 0.0, 0.0
         terms = problem.terms
         targets = Targets(mesh, terms.sign, np.zeros(mesh.size, dtype=bool), 3)
-        targets.layers = boundary_layers(problem, mesh, 0.0) if problem.process.jumps else []
+        targets.layers = boundary_layers(problem, mesh, 0.0)
         controls = {control.name for control in terms.controls}
         self._jumps = [
             JumpTerm(j, targets, controls, options.quadrature) for j in problem.process.jumps

@@ -17,10 +17,9 @@ from hjb._solvers.control.discrete.algebra import Krylov, SingularPolicy, transp
 from hjb._solvers.control.discrete.bordered import adjoint, holding_times
 from hjb._solvers.control.discrete.dates import Date
 from hjb._solvers.control.discrete.evaluation import Diverged, policy_rows
-from hjb._solvers.control.discrete.faces import Face, is_reflecting_cut
+from hjb._solvers.control.discrete.faces import Face, faces, is_reflecting_cut
 from hjb._solvers.control.discrete.inner_limits import with_inner_limits
 from hjb._solvers.control.discrete.iteration import DiscreteSolution, iterate
-from hjb._solvers.control.discrete.maximum_principle import exceeds_every_payoff
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.misplacement import misplacement
 from hjb._solvers.control.discrete.oblique import use_oblique
@@ -51,10 +50,10 @@ class _Implicit(Discretisation):
     def _solve(
         self, mesh: Mesh, timeline: Timeline | None, start: TensorField | None, coarse: bool
     ) -> TensorField:
-        frames = (
-            self._once(mesh, start, coarse) if timeline is None else self._march(mesh, timeline)
-        )
         field, negative = TensorField(self.problem, mesh, timeline), np.zeros(mesh.size, bool)
+        frames = (
+            self._once(field, start, coarse) if timeline is None else self._march(mesh, timeline)
+        )
         counts, residual = [], 0.0
         for k, (scheme, found, unsettled, step, date) in enumerate(frames):
             found = _beyond_boundaries(found, mesh)
@@ -82,12 +81,16 @@ class _Implicit(Discretisation):
         return field
 
     def _stencil(self, mesh: Mesh) -> Stencil:
-        return mesh.cross_stencil(guarded=bool(self.problem.terms.controls))
+        stencil = mesh.cross_stencil(guarded=bool(self.problem.terms.controls))
+        stencil.reflecting = {(f.axis, f.side) for f in faces(mesh) if self._reflects(f)}
+        return stencil
 
     def _reflects(self, face: Face) -> bool:
         return is_reflecting_cut(face, self.problem.process, self.problem.terms)
 
-    def _once(self, mesh: Mesh, start: TensorField | None, afresh: bool) -> Iterator[Frame]:
+    def _once(self, field: TensorField, start: TensorField | None, afresh: bool) -> Iterator[Frame]:
+        mesh = field.mesh
+
         def scheme_for(**options: Any) -> Scheme:
             return Scheme(
                 self.problem,
@@ -121,24 +124,20 @@ class _Implicit(Discretisation):
                     **options,
                 )
                 guess, choices, labels = plain.v, plain.choices, plain.labels
-            scheme = scheme_for(guess=guess, choices=choices, effort=brief_searches(self.tol))
+                field.monotone = _as_in(start, mesh, guess)
+            resolved = guess if field.monotone is None else field.monotone
+            scheme = scheme_for(guess=resolved, choices=choices, effort=brief_searches(self.tol))
             if labels is not None:
                 upwind_plainly(scheme, labels)
             settle, solver = DeferredCorrection(), Krylov()
             found = settle(scheme, guess, tol=self.tol, factor=solver, labels=labels, **options)
-            if exceeds_every_payoff(scheme, found.v):
-                raise SingularPolicy(
-                    "No trustworthy value was found: far out, the process ends so seldom that "
-                    "rounding decides the policy. Add a small discount, or give the states finite "
-                    "ends nearer to the points of interest."
-                )
             if not afresh and self.problem.terms.criterion is None:
                 found.misplaced = misplacement(scheme, found, solver)
         except (Diverged, SingularPolicy):
             if start is None:
                 raise
             # Interpolated controls can form a closed cycle, which is singular without a discount.
-            yield from self._once(mesh, None, afresh)
+            yield from self._once(field, None, afresh)
         else:
             yield scheme, found, settle.unsettled, None, None
 
@@ -173,6 +172,22 @@ class _Implicit(Discretisation):
                 date,
             )
             largest = np.maximum(largest, settle.carried)
+
+
+def _as_in(start: TensorField | None, mesh: Mesh, monotone: NDArray) -> NDArray:
+    """Return the `monotone` values, but those of `start` on its nodes if `mesh` has them all.
+
+    Two such solves are compared, to check a cut or a quadrature. A node that counted as resolved
+    in only one of them would add its error of first order to their difference.
+    """
+    if start is None or start.monotone is None:
+        return monotone
+    shared = [np.isin(x, old) for x, old in zip(mesh.axes, start.mesh.axes, strict=True)]
+    if tuple(map(np.count_nonzero, shared)) != start.mesh.shape[1:]:
+        return monotone
+    joined = monotone.reshape(mesh.shape).copy()
+    joined[np.ix_(np.arange(mesh.shape[0]), *shared)] = start.monotone.reshape(start.mesh.shape)
+    return joined.ravel()
 
 
 def _beyond_boundaries(found: DiscreteSolution, mesh: Mesh) -> DiscreteSolution:
