@@ -55,7 +55,7 @@ def solve(goal: Goal, wanted: Mapping[str, tuple[float, float]]) -> Approximatio
         from hjb._solvers.control.adapt.average.approximation import solve_average
         from hjb._solvers.control.equation.periodic import with_periods_joined
 
-        refuse_infinite_average(problem, point)
+        refuse_infinite_average(problem, far_fields(problem, wanted), point)
         if goal.settings.grid is not None:
             return solve_average(goal, [])
         problem = with_periods_joined(problem, point)

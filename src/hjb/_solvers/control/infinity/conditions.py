@@ -2,7 +2,8 @@
 
 Paying nothing at a cut is always right in the limit. Other data only speed that up, and are wrong
 where the state can get arbitrarily far in a bounded time with a chance that falls no faster than
-the payoff grows: a strict local martingale, or an explosion. There a cut must pay nothing.
+the payoff grows: a strict local martingale, or an explosion. There a cut must pay nothing. So it
+must where a control can drive the state to any cut, at a cost of the same order as the data there.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ import numpy as np
 from hjb._expressions import Coefficient
 from hjb._expressions.growth import NOTHING, Growth, Unknown
 from hjb._solvers.control.equation.data import restated
+from hjb._solvers.control.infinity.endless import can_be_chased
 from hjb._solvers.control.infinity.far_field import LINEAR, FarField
 from hjb._solvers.control.infinity.shapes import shape_of
 from hjb._statements.control import ControlProblem
@@ -27,7 +29,9 @@ def with_unpaid_cuts(problem: ControlProblem, fields: Sequence[FarField]) -> Con
     """Return the problem with the value 0 at each infinite end where other data would stay felt."""
     for field in fields:
         with contextlib.suppress(Unknown):
-            if math.isinf(field.edge) and field.end.kind == "natural" and loses_mass(field):
+            cut = math.isinf(field.edge) and field.end.kind == "natural"
+            lasting = math.isinf(problem.terms.horizon) and problem.terms.is_plain
+            if cut and (loses_mass(field) or (lasting and can_be_chased(field))):
                 problem = with_end(problem, field, "value")
     return problem
 

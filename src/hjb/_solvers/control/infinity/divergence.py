@@ -25,6 +25,7 @@ from hjb._solvers.control.infinity.endless import (
 from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField, Z
 from hjb._solvers.control.infinity.moments import missing_moment
 from hjb._solvers.control.infinity.numeraire import Numeraire, in_proportion, numeraires
+from hjb._solvers.control.infinity.sections import sections
 from hjb._solvers.control.infinity.shapes import (
     action_shapes,
     running_shape,
@@ -42,10 +43,13 @@ def refuse_infinite(
     what: str = "value",
 ) -> None:
     """Raise `SolveError` if the value at `point`, which is wanted, is shown to be infinite."""
-    growth_test = _outgrown_tail if math.isfinite(problem.terms.horizon) else _outgrown_discount
     tests = [partial(endless_control, problem, point), partial(endless_stay, problem, fields)]
-    at_ends = repeated_action, free_drift, growth_test, _exploding_discount
+    in_finite_time = [outgrown_tail, _exploding_discount]
+    in_the_long_run = [_outgrown_discount] * math.isinf(problem.terms.horizon)
+    at_ends = repeated_action, free_drift, *in_the_long_run, *in_finite_time
     tests += [partial(test, field) for field in fields for test in at_ends]
+    held = [section for field in fields for section in sections(field)]
+    tests += [partial(test, section) for section in held for test in in_finite_time]
     tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
     tests += [partial(_exploding_moment, numeraire) for numeraire in numeraires(fields)]
     scaled = numeraires(list(in_proportion(fields)))
@@ -120,23 +124,20 @@ def _exactly_critical(field: FarField, shape: Growth, controls: Controls) -> boo
     return constant and plain and rate.trend == 0 and math.isinf(field.edge)
 
 
-def _outgrown_tail(field: FarField) -> str | None:
-    """Return why a payoff outgrows the tail of the state's law at the horizon, if it does."""
+def outgrown_tail(field: FarField) -> str | None:
+    """Return why a payoff outgrows the tail of the state's law at some time, if it does."""
     terms = field.problem.terms
-    for key, payoff in (
-        ("terminal", terms.terminal),
-        ("running", terms.running),
-        ("stop", terms.stop),
-    ):
-        if payoff is None or field.state.name not in payoff.uses:
+    paid = {"terminal": terms.terminal, "running": terms.running, "stop": terms.stop}
+    for key, payoff in (*((key, c.tree) for key, c in paid.items() if c), *field.exits):
+        if field.state.name not in payoff.names:
             continue
-        shape = shape_of(field, terms.sign * payoff.tree, field.moderate)
+        shape = shape_of(field, terms.sign * payoff, field.moderate)
         if not shape.exponent or shape.trend <= 0 or not shape.sign:
             continue
         if shape.sign < 0 and (terms.action_names or key == "stop"):
             continue
         cases = [field.moderate] if shape.sign > 0 else field.every_choice()
-        if all(_outgrows_normal(field, terms.sign * payoff.tree, shape.sign, c) for c in cases):
+        if all(_outgrows_normal(field, terms.sign * payoff, shape.sign, c) for c in cases):
             return f"{toward(field)}, {key} grows faster than the chance of getting there falls"
     return None
 
@@ -152,8 +153,16 @@ def _outgrows_normal(field: FarField, payoff: Node, sign: int, controls: Control
         if variance.sign <= 0 or variance.exponent or variance.logs or variance.power > 2:
             return False
         least, pull = 2 - variance.power, drift.compare(LINEAR) if drift.sign <= 0 else -1
-        spread = a * variance.lo * least**2 / 2 * (terms.stop_times or [terms.horizon])[-1]
-        if not ((p > least and pull <= 0) or (p == least and pull < 0 and spread > 1)):
+        discount = field.growth(terms.discount, controls, j)
+        kills = discount.sign >= 0 < discount.trend and discount.compare(LINEAR**least) >= 0
+        if kills or pull > 0 or p < least:
+            return False
+        time = (terms.stop_times or [terms.horizon])[-1]
+        if not pull and (rate := least * drift.lo):  # the variance of Ornstein and Uhlenbeck
+            time = float(np.expm1(rate * time) / rate)
+        # Another state that moves with this one could offset it in the payoff.
+        alone = field.tree(payoff, controls, j).names.isdisjoint(field.problem.process.names)
+        if p == least and not (alone and a * variance.lo * least**2 / 2 * time > 1):
             return False
     return True
 

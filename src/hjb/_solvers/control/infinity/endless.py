@@ -4,12 +4,13 @@ Each test exhibits one policy whose payoff is unbounded, from the leading terms 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hjb._expressions import ZERO, Node, derivative, substitute, variable
-from hjb._expressions.growth import growth
+from hjb._expressions import ONE, ZERO, Node, calculus, derivative, substitute, variable
+from hjb._expressions import operations as ops
+from hjb._expressions.growth import NOTHING, Growth, growth
 from hjb._solvers.control.equation.data import local_coefficients
 from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField, Z
 from hjb._solvers.control.infinity.shapes import (
@@ -20,8 +21,8 @@ from hjb._solvers.control.infinity.shapes import (
     toward,
 )
 from hjb._statements.control import ControlProblem
-from hjb._statements.control_terms import Move, Push
-from hjb._statements.process import landings_of
+from hjb._statements.control_terms import Decision, Move, Push
+from hjb._statements.process import Event, landings_of
 
 
 def repeated_action(field: FarField) -> str | None:
@@ -50,38 +51,19 @@ def repeated_action(field: FarField) -> str | None:
 
 
 def free_drift(field: FarField) -> str | None:
-    """Return why a control can carry the state at no cost to ever larger payoffs, if it can."""
-    problem, terms = field.problem, field.problem.terms
-    others = [c for c in local_coefficients(problem) if c is not field.state.drift]
-    others += [to for jump in problem.process.jumps for to in landings_of(jump)]
-    for control in terms.controls if math.isinf(field.edge) else ():
-        users = [c for c in others if control.name in c.uses]
-        priced = users == [terms.running] and math.isfinite(terms.horizon)
-        if control.name not in field.state.drift.uses or (users and not priced):
+    """Return why a control can carry the state cheaply to ever larger payoffs, if it can."""
+    terms = field.problem.terms
+    for control, way, push in _unbounded_pushes(field):
+        if control.name in terms.running.uses:
+            for key, order in _rewards(field, control, way, push):
+                if order > 0:
+                    return (
+                        f"{control.key} has no bound, and {toward(field)} {key} grows "
+                        "faster than its cost. Bound it, or charge more for it"
+                    )
             continue
-        push = derivative(field.state.drift.tree, control.name)
-        bound = control.values[0 if push.names or field.side * push.value < 0 else -1].tree
-        if (
-            push is ZERO
-            or push.names
-            or bound.names
-            or control.discrete
-            or math.isfinite(bound.value)
-        ):
-            continue
-        if priced:
-            # A constant control of size z carries the state about as far by the horizon.
-            way = variable(Z) * (field.side * np.sign(push.value))
-            steered = Controls({**field.moderate.trees, control.name: way}, {})
-            cost = shape_of(field, terms.running.tree, steered)
-            reward = shape_of(field, terms.sign * terms.terminal.tree, steered)
-            pull = field.motion(field.moderate, 0)[0]
-            plain = not (reward.exponent and cost.exponent) and pull.compare(LINEAR) <= 0
-            if plain and reward.sign > 0 and reward.trend > 0 and reward.compare(cost) > 0:
-                return (
-                    f"{control.key} has no bound, and {toward(field)} terminal grows "
-                    "faster than its cost. Bound it, or charge more for it"
-                )
+        noisy = any(control.name in jump.rate.uses for jump in field.problem.process.jumps)
+        if push.trend or noisy or math.isfinite(field.edge):
             continue
         payoffs = [terms.running, terms.terminal, *([terms.stop] if terms.stop else [])]
         shapes = [shape_of(field, terms.sign * c.tree, field.moderate) for c in payoffs]
@@ -93,6 +75,77 @@ def free_drift(field: FarField) -> str | None:
                 "larger payoffs. Bound it, or charge for it"
             )
     return None
+
+
+def can_be_chased(field: FarField) -> bool:
+    """Return whether a gain far out is of the same order as the cost of driving the state there."""
+    pushes = _unbounded_pushes(field)
+    return any(order >= 0 for push in pushes for _, order in _rewards(field, *push))
+
+
+def _unbounded_pushes(field: FarField) -> Iterator[tuple[Decision, int, Growth]]:
+    """Yield the controls that do nothing but drive z as fast as is wished, perhaps at a cost.
+
+    With each come the sign that it needs, and the speed that a unit of it gives. It may do so by
+    the drift, or by the rate of a jump of one size, since many such jumps act as a drift.
+    """
+    problem, state = field.problem, field.state
+    steps = [j for j in problem.process.jumps if _is_plain_step(j, state.name)]
+    speed = state.drift.tree + sum(
+        (j.rate.tree * substitute(j.to[state.name].tree, {state.name: 0.0}) for j in steps), ZERO
+    )
+    own = [state.drift, problem.terms.running, *(jump.rate for jump in steps)]
+    others = [c for c in local_coefficients(problem) if not any(c is mine for mine in own)]
+    others += [to for jump in problem.process.jumps for to in landings_of(jump)]
+    for control in problem.terms.controls:
+        if control.discrete or control.name not in speed.names:
+            continue
+        unit = derivative(speed, control.name) * derivative(field.z, state.name)
+        if unit.names - {state.name} or any(control.name in c.uses for c in others):
+            continue
+        push = shape_of(field, unit, NO_CONTROLS)
+        bound = control.values[-1 if push.sign > 0 else 0].tree
+        endless = push.sign and not bound.names and math.isinf(bound.value)
+        if endless and (not unit.names or field.reached(field.moderate)):
+            yield control, push.sign, push.order
+
+
+def _is_plain_step(jump: Event, name: str) -> bool:
+    """Return whether a jump adds a constant to this state, and does nothing else."""
+    if list(jump.to) != [name] or jump.regime is not None or jump.next is not None:
+        return False
+    to = jump.to[name].tree
+    return to.names == {name} and derivative(to, name) is ONE
+
+
+def _rewards(
+    field: FarField, control: Decision, way: int, push: Growth
+) -> Iterator[tuple[str, int]]:
+    """Yield each growing gain, and how its order compares with the cost of a quick drive to z."""
+    terms, z = field.problem.terms, variable(Z)
+    if push.exponent or push.logs or push.power > 1:
+        return
+    if field.motion(field.moderate, 0)[0].compare(LINEAR) > 0:
+        return
+    others = [s for s in field.problem.process.states if s is not field.state]
+    dragged = any(field.state.name in s.drift.uses | s.volatility.uses for s in others)
+    if dragged or field.growth(terms.discount, field.moderate, 0).trend > 0:
+        return  # the way there has costs that the payoffs in z do not show
+    # A push in proportion to z takes a control of some multiple of log z, which this exceeds.
+    size = z ** (1 - push.power) if push.power < 1 else ops.log(z) ** 2
+    steered = Controls({**field.moderate.trees, control.name: way * size}, {})
+    running, terminal = (terms.sign * c.tree for c in (terms.running, terms.terminal))
+    charged = calculus.terms(running, [control.name])
+    earned = [t for t in calculus.terms(running, [field.state.name]) if control.name not in t.names]
+    for key, gain, losses in (
+        ("terminal", terminal, [running]),
+        ("running", sum(earned, ZERO), [terminal, *charged]),
+    ):
+        reward = shape_of(field, gain, steered)
+        if reward.sign > 0 and reward.trend > 0:
+            cost = sum((shape_of(field, loss, steered) for loss in losses), NOTHING)
+            if not (reward.exponent and cost.exponent):
+                yield key, reward.compare(cost)
 
 
 def endless_control(problem: ControlProblem, point: dict[str, float]) -> str | None:

@@ -48,6 +48,10 @@ class FarField:
         For each state, the wanted point that lies furthest toward this end.
     """
 
+    #: A `Section` holds other states at points, and names the payoffs of the ends beside those.
+    held: Mapping[str, float] = {}
+    exits: tuple[tuple[str, Node], ...] = ()
+
     def __init__(self, problem: ControlProblem, axis: int, side: int, start: Mapping[str, float]):
         self.problem, self.axis, self.side, self.start = problem, axis, side, start
         self.state = state = problem.process.states[axis]
@@ -58,8 +62,8 @@ class FarField:
             (side * z, side * x) if endless else (self.edge - side / z, side / (self.edge - x))
         )
         self.regimes = range(problem.process.regime_count)
-        self._others: dict[str, Any] = {s.name: (s.lo, s.hi) for s in problem.process.states}
-        self._others["t"] = 0.0, problem.terms.horizon
+        self.ranges: dict[str, Any] = {s.name: (s.lo, s.hi) for s in problem.process.states}
+        self.ranges["t"] = 0.0, problem.terms.horizon
 
     def tree(self, part: Coefficient | Node, controls: Controls, regime: int) -> Node:
         """Return a coefficient in terms of z."""
@@ -70,7 +74,7 @@ class FarField:
 
     def growth(self, part: Coefficient | Node, controls: Controls, regime: int) -> Growth:
         """Return its leading term, whatever the other states and the time are."""
-        return growth(self.tree(part, controls, regime), Z, {**self._others, **controls.ranges})
+        return growth(self.tree(part, controls, regime), Z, {**self.ranges, **controls.ranges})
 
     def motion(self, controls: Controls, regime: int) -> tuple[Growth, Growth]:
         """Return the drift and the variance rate of z, with jumps of a bounded size in them."""
@@ -122,7 +126,7 @@ class FarField:
         )
         sizes, chances = (part[0] for part in size_rule(jump.size, 12).between(np.empty((1, 0))))
         far = np.array([[_FAR], [2 * _FAR]]) * (abs(self.z.evaluate(self.start)) + 1)
-        at = {**self._others, **controls.ranges, "size": sizes}
+        at = {**self.ranges, **controls.ranges, "size": sizes}
         lo, hi = (
             np.broadcast_to(end, (2, len(sizes))) for end in derivative(to, Z).bound({**at, Z: far})
         )
@@ -172,13 +176,12 @@ class FarField:
             return False
         for other in self.problem.process.states:
             ends = ((other.lower, other.lo), (other.upper, other.hi))
-            if other is not self.state and any(
-                e.kind == "value" and math.isfinite(x) for e, x in ends
-            ):
+            free = other is not self.state and other.name not in self.held
+            if free and any(e.kind == "value" and math.isfinite(x) for e, x in ends):
                 return False
         first = float(self.z.evaluate(self.start))
         edges = first + (abs(first) or 1.0) * np.append(0, np.geomspace(1e-9, 1e30, 400))
-        at = {**self._others, **controls.ranges, Z: (edges[:-1], edges[1:])}
+        at = {**self.ranges, **controls.ranges, Z: (edges[:-1], edges[1:])}
         way = ops.maximum(
             ops.absolute(self.state.volatility.tree), self.side * self.state.drift.tree
         )

@@ -10,29 +10,33 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from hjb._errors import SolveError
 from hjb._expressions import ZERO, Node, calculus
 from hjb._expressions.growth import NOTHING, Unknown
+from hjb._solvers.control.infinity.divergence import outgrown_tail
 from hjb._solvers.control.infinity.endless import endless_control
 from hjb._solvers.control.infinity.far_field import LINEAR, Controls, FarField
 from hjb._solvers.control.infinity.moments import missing_moment
+from hjb._solvers.control.infinity.sections import sections
 from hjb._solvers.control.infinity.shapes import shape_of, toward
 from hjb._statements.control import ControlProblem
 
 
 @np.errstate(all="ignore")
-def refuse_infinite_average(problem: ControlProblem, point: dict[str, float]) -> None:
-    """Raise `SolveError` if a control or a jump is shown to make the average infinite."""
-    for jump in (None, *problem.process.jumps):
+def refuse_infinite_average(
+    problem: ControlProblem, fields: Sequence[FarField], point: dict[str, float]
+) -> None:
+    """Raise `SolveError` if the payoff of a finite time is shown to have no mean."""
+    tests = [partial(endless_control, problem, point)]
+    tests += [partial(missing_moment, problem, jump, point) for jump in problem.process.jumps]
+    tests += [partial(outgrown_tail, end) for field in fields for end in (field, *sections(field))]
+    for test in tests:
         with contextlib.suppress(Unknown):
-            if jump is None:
-                reason = endless_control(problem, point)
-            else:
-                reason = missing_moment(problem, jump, point)
-            if reason:
+            if reason := test():
                 raise SolveError(f"The average is infinite: {reason}.")
 
 

@@ -167,8 +167,9 @@ class Layout:
         x = x[(x != self.ends[1]) | (state.upper.data is not None)]
         values = survey.arguments(problem, x) | (field.decisions(x) if field else {})
         motion = motion_of(problem.process, values)
-        parts = motion.drift[0], motion.diffusion[0], problem.terms.discount.evaluate(values)
-        b, a, r = (
+        rates = (c.evaluate(values) for c in (problem.terms.discount, problem.terms.running))
+        parts = motion.drift[0], motion.diffusion[0], *rates
+        b, a, r, f = (
             np.broadcast_to(part, values["regime"].shape).reshape(-1, len(x)) for part in parts
         )
         exits = [
@@ -183,7 +184,7 @@ class Layout:
         )
         try:
             found = [
-                find_wells(x, b[j], a[j], r[j], reflects, np.array(exits), waits[j])
+                find_wells(x, b[j], a[j], r[j], f[j], reflects, np.array(exits), waits[j])
                 for j in range(len(b))
             ]
         except SolveError:
@@ -229,6 +230,9 @@ class Layout:
         if math.isinf(end):
             step = side * self.span
             x, spacing = survey.far_field(self.problem, self.core[k], step, reach)
+            if self.wells:
+                climb = np.interp(x, self.wells.at, self.wells.spacing, np.inf, np.inf)
+                spacing = np.minimum(spacing, climb)
         elif self.singular[k]:
             room = abs(self.inner[k] - end) or self.span
             x, spacing = survey.near_field(self.problem, end, -side * room, reach)

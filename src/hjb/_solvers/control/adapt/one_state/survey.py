@@ -20,6 +20,8 @@ GROWTH = 0.4  # how fast cells of the coarsest grid may widen, per unit of dista
 _TOWARD_NOTHING = np.array([1, 1e-3, 1e-6, 1e-9])  # well above the rounding of a drift that is 0
 _HUGE = 1e150
 _HUNDRED = np.linspace(0, 1, 100)
+_HALVINGS = 0.5 ** np.arange(12)
+_ROOM = 8.0  # steps, which hold the nearest cut and the one that checks it
 _DECADES = np.geomspace(1, 1e30, 31)
 
 
@@ -223,11 +225,20 @@ def _jump_range(problem: ControlProblem, edge: float, step: float) -> float:
     return least
 
 
+def _step_with_room(problem: ControlProblem, edge: float, step: float) -> float:
+    """Return `step`, halved until the running payoff does not overflow within a few of them."""
+    steps = step * _HALVINGS
+    size = np.abs(problem.terms.running.evaluate(arguments(problem, edge + _ROOM * steps)))
+    fits = np.broadcast_to(size < _HUGE, len(steps) * problem.process.regime_count)
+    return float(steps[fits.reshape(-1, len(steps)).all(axis=0).argmax()])
+
+
 def far_field(
     problem: ControlProblem, edge: float, step: float, reach: float
 ) -> tuple[NDArray, NDArray]:
     """Return positions from `edge` to a cut `reach` signed `step`s away, and spacings for them."""
     with np.errstate(all="ignore"):
+        step = _step_with_room(problem, edge, step)
         # Each reach keeps room for the larger one that checks it.
         limit = max(_jump_range(problem, edge, step), 1e6) ** (1 - 2 / math.log10(reach))
         folds = math.log(min(reach, limit))
