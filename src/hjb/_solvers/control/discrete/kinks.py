@@ -9,6 +9,9 @@ next node, the Euler-Maclaurin formula says that the integral exceeds the sum by
 where u counts cells from the crossing and B_k is a Bernoulli polynomial. As s changes erratically
 from grid to grid, that would spoil extrapolation. So it is added to the nearest nodes, in amounts
 that are exact where w and p are polynomials.
+
+If the action stays open, the next step would lift any node that is put below what acting pays. The
+amounts then go to the nearest nodes that wait, which have more to spare than they are asked for.
 """
 
 import numpy as np
@@ -33,10 +36,11 @@ _NEWTON_STEPS = 3  # from the root of the chord, which is right to second order
 
 
 @np.errstate(all="ignore")
-def kink_correction(mesh: Mesh, gain: NDArray, controlled: bool) -> NDArray:
+def kink_correction(mesh: Mesh, gain: NDArray, controlled: bool, lasting: bool = False) -> NDArray:
     """Return what to add to ``max(gain, 0)``, along the noisy axis on which most signs change.
 
     If the process is `controlled`, only two nodes change. Four would leave a ripple to profit from.
+    A `lasting` action can be taken at earlier times too.
     """
     process, found = mesh.process, np.zeros(mesh.size)
     first, clear, stride = np.empty(0, int), np.empty(0, bool), 1
@@ -71,8 +75,27 @@ def kink_correction(mesh: Mesh, gain: NDArray, controlled: bool) -> NDArray:
         m3 + q * (3 * m2 + q * (3 * m1 + q * m0)),
     ]
     two = [0 * m0, m0 - moments[1], moments[1], 0 * m0]
-    np.add.at(found, nodes, np.where(resolved, _TO_CUBIC.T @ moments, two))
+    masses = np.where(resolved, _TO_CUBIC.T @ moments, two)
+    if lasting:
+        shift = np.where(rise > 0, -2, 2)
+        waiting = np.clip(nodes + shift * stride, 0, mesh.size - 1)
+        moved = ((gain < 0) & mesh.interior())[waiting].all(axis=0)
+        nodes = np.where(moved, waiting, nodes)
+        masses = np.where(moved, _shifted(masses, shift, resolved), masses)
+    np.add.at(found, nodes, masses)
     return found
+
+
+def _shifted(masses: NDArray, shift: NDArray, resolved: NDArray) -> NDArray:
+    """Return masses with the same moments, on the nodes that lie `shift` further on.
+
+    Unless the gain is `resolved`, the two of these nearest to the crossing keep two moments.
+    """
+    offsets = _AROUND[:, None] - shift
+    moments = np.array([(masses * offsets**k).sum(axis=0) for k in range(len(_AROUND))])
+    (m0, m1), zero = moments[:2], np.zeros(len(shift))
+    two = np.where(shift > 0, [-m1, m0 + m1, zero, zero], [zero, zero, 2 * m0 - m1, m1 - m0])
+    return np.where(resolved, _TO_CUBIC.T @ moments, two)
 
 
 def _crossed_cells(mesh: Mesh, axis: int, gain: NDArray) -> tuple[NDArray, NDArray]:

@@ -3,6 +3,10 @@
 Each implicit step solves ``max(H(v) + mass (history - v), gains of the actions) = 0`` by policy
 iteration (Howard, 1960). It starts from values and decisions extrapolated from the last steps, so
 one or two rounds bring it well below the error of the step itself, which refinement measures.
+
+Each round holds the landings of jumps at the values of the round before. What the last round leaves
+out in that way has the same sign step after step, and its share of the step's error changes with
+the number of rounds, which extrapolation cannot remove. So the next step makes up for it.
 """
 
 from collections.abc import Iterator
@@ -176,6 +180,10 @@ class March:
         self._continuing = np.full(mesh.size, CONTINUE, np.int16)
         self._rise: NDArray | float = 0.0  # of the values, in the last step of no length
         self._recent: list[dict[str, NDArray]] = []
+        #: The change of the values that the jumps have not seen, times the time for which they have
+        #: not: in the step before, and in the latest round of this one.
+        self._owed: NDArray | float = 0.0
+        self._lagging: NDArray | float = 0.0
 
     def __iter__(self) -> Iterator[Frame]:
         problem, (state,) = self.problem, self.problem.process.states
@@ -224,6 +232,7 @@ class March:
         if self.options.contour:
             raise NotLinear
         self._linearise(guess)
+        self._owed, self._lagging = self._lagging if step.length else 0.0, 0.0
         self.options.schedule.before(self.scheme, step, count, self.timeline.count)
         v = self._settle(step, history, guess, count % SCAN_EVERY == 0)
         self.options.schedule.after(self.scheme)
@@ -248,7 +257,7 @@ class March:
         if not kinked.any() or (penalty and penalty.factor):
             return 0.0
         gain = self._rise + self.table.gains[kinked].max(axis=0)
-        return kink_correction(self.mesh, gain, bool(self.problem.terms.controls))
+        return kink_correction(self.mesh, gain, bool(self.problem.terms.controls), lasting=True)
 
     def _enter(self, step: Step, history: NDArray, guess: NDArray, first: bool) -> None:
         """Set up the scheme and its table for a step."""
@@ -301,12 +310,14 @@ class March:
         spend(_STEP_WORK + _NODE_WORK * self.mesh.size * len(self.scheme.actions))
         blocks = (block for links, _ in self.table.distant.values() for block in links.blocks)
         spend(_ENTRY_WORK * sum(block.matrix.size for block in blocks))
-        self.table.prepare(step.mass, history, v)
+        self.table.prepare(step.mass, history, v, step.mass * self._owed)
         # The gains of a singular control add up from node to node.
         share = 1 / self.mesh.size if self.problem.terms.singular else 100.0
-        return self.table.solve(
-            v, self.options.floor, share * self.options.tol * self.options.floor
-        )
+        floor = self.options.floor
+        found = self.table.solve(v, floor, share * self.options.tol * floor)
+        if found is not None and step.length and 0 in self.table.distant:
+            self._lagging = (found - v) / step.mass
+        return found
 
     def _settle(self, step: Step, history: NDArray, guess: NDArray, scan: bool) -> NDArray:
         """Return the solution of a step."""
@@ -410,7 +421,7 @@ class March:
 
     def _iterate(self, step: Step, history: NDArray, guess: NDArray, creep: float = 0.0) -> NDArray:
         """Settle a step with every link inside the solve: surer, and much slower."""
-        scheme = self.scheme
+        scheme, self._lagging = self.scheme, 0.0
         scheme.assemble_with((step.mass, history))
         least = np.maximum(self.mesh.nearby(guess), self.options.floor) * self.slack
         solved = iterate(

@@ -86,8 +86,11 @@ class Table:
         """Change what action `k` pays at some nodes."""
         self._now[_SOURCE, k, nodes] = amounts
 
-    def prepare(self, mass: float, history: NDArray, v: NDArray) -> None:
-        """Add ``mass * (history - value)`` to each generator, and hold distant nodes at `v`."""
+    def prepare(self, mass: float, history: NDArray, v: NDArray, owed: NDArray | float) -> None:
+        """Add ``mass * (history - value)`` to each generator, and hold distant nodes at `v`.
+
+        For the generators they are held higher by `owed`.
+        """
         top = _BANDS + (4 if any(self._wide) else 2)
         for k, action in enumerate(self.actions):
             generators = isinstance(action, Generator)
@@ -97,7 +100,8 @@ class Table:
             own[:] = self._steady[_SOURCE:top, k]
             if k in self.distant:
                 links, outflow = self.distant[k]
-                own[0] += links.residual(v) + outflow * v
+                held = v + owed if generators else v
+                own[0] += links.residual(held) + outflow * held
             if isinstance(action, Generator) and action.time_term is not None:
                 extra = mass - action.time_term[0]
                 part = 1 / (action.rate + extra)
