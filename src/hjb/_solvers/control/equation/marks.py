@@ -300,6 +300,56 @@ def _place(problem: ControlProblem, centre: Mapping[str, float], share: float) -
     return place
 
 
+def repeats_kinks(problem: ControlProblem) -> bool:
+    """Return whether jumps of a few sizes copy each kink of one state, and no noise rounds them."""
+    process = problem.process
+    few = any(jump.to and 0 < len(jump.size.atoms[0]) <= FEW_ATOMS for jump in process.jumps)
+    return few and process.states[0].volatility.is_zero
+
+
+def copied_marks(
+    problem: ControlProblem, points: NDArray, span: tuple[float, float], most: int
+) -> tuple[NDArray, bool]:
+    """Return the points of a `span` from which jumps lead to `points`, and whether that is all.
+
+    If the state moves only by such jumps, the value kinks at each, as sharply as at `points`. Those
+    that take the fewest jumps come first. A drift would move the copies, so then there are none.
+    """
+    state = problem.process.states[0]
+    if not repeats_kinks(problem) or not len(points):
+        return np.empty(0), True
+    if not state.drift.is_zero:
+        return np.empty(0), False
+    moves = [
+        substitute(jump.to[state.name].tree, {"size": size})
+        for jump in problem.process.jumps
+        if jump.to and len(jump.size.atoms[0]) <= FEW_ATOMS
+        for size in jump.size.atoms[0]
+    ]
+    maps = [own for tree in moves for own in _plain_maps(problem, tree)]
+    lo, hi = max(min(span[0], *points), state.lo), min(max(span[1], *points), state.hi)
+    found, least = list(points), _SAME * (hi - lo)
+    for y in found:  # which grows meanwhile
+        for tree in maps:
+            try:
+                starts = roots(tree - y, state.name, lo, hi, most=most)[1]
+            except TooManyRoots:
+                return np.array(found[len(points) :]), False
+            found += [x for x in starts if np.abs(np.array([*found, lo, hi]) - x).min() > least]
+        if len(found) > len(points) + most:
+            return np.array(found[len(points) :]), False
+    return np.array(found[len(points) :]), True
+
+
+def _plain_maps(problem: ControlProblem, landing: Node) -> list[Node]:
+    """Return a landing in each regime, if it is a function of the only state."""
+    process = problem.process
+    each = {substitute(landing, {"regime": j}) for j in range(process.regime_count)}
+    return [
+        own for own in each if own.op and len(process.names) == 1 and own.names == {*process.names}
+    ]
+
+
 def _passing_points(problem: ControlProblem, axis: int) -> NDArray:
     """Return where a landing passes an end, and the points from which jumps land on those."""
     process, terms = problem.process, problem.terms
@@ -313,12 +363,7 @@ def _passing_points(problem: ControlProblem, axis: int) -> NDArray:
             for sizes, depth in ((jump.size.atoms[0], 3), (edges, 1)):
                 trees = (substitute(jump.to[state.name].tree, {"size": s}) for s in sizes)
                 maps += [(tree, depth) for tree in trees] if len(sizes) <= FEW_ATOMS else []
-    maps = [
-        (own, depth)
-        for tree, depth in maps
-        for own in {substitute(tree, {"regime": j}) for j in range(process.regime_count)}
-        if own.names == {state.name} and own.op and len(process.states) == 1
-    ]
+    maps = [(own, depth) for tree, depth in maps for own in _plain_maps(problem, tree)]
     found: list[float] = []
     targets = [end for end in (state.lo, state.hi) if math.isfinite(end)]
     for generation in range(3):

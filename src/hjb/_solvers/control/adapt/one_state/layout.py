@@ -23,7 +23,7 @@ from hjb._solvers.control.adapt.one_state.wells import Wells, find_wells
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.equation.data import motion_of
 from hjb._solvers.control.equation.layers import layer_widths
-from hjb._solvers.control.equation.marks import state_marks
+from hjb._solvers.control.equation.marks import copied_marks, state_marks
 from hjb._statements.control import ControlProblem
 
 _END_CHANGE = (
@@ -200,6 +200,11 @@ class Layout:
     def span(self) -> float:
         """The length of the core."""
         return self.core[1] - self.core[0]
+
+    def copies(self) -> NDArray:
+        """Return the points in and around the core to which jumps copy the kinks of the data."""
+        span = self.core[0] - self.span, self.core[1] + self.span
+        return copied_marks(self.problem, self.near_kinks, span, _MOST_KINKS)[0]
 
     @property
     def scales(self) -> list[Scale]:

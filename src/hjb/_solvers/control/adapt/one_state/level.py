@@ -83,8 +83,11 @@ class AxisField(Field):
         self.special = np.zeros(len(self.x), dtype=bool)
         self.special[[0, -1, *self.knots]] = True
         self._read: dict[tuple, NDArray] = {}
-        self.scheme, self.gains = scheme, found.gains
-        self.rests = found.taken.reshape(shape)[:, [0, -1]] != EXIT  # rather than leaves
+        self.scheme, self.gains, self.taken = scheme, found.gains, found.taken.reshape(shape)
+        self.rests = self.taken[:, [0, -1]] != EXIT  # rather than leaves
+        #: The `barrier_loss` and the `turning_effect`, once the field has joined a sequence.
+        self.barrier_loss: NDArray | None = None
+        self.turning_effect: NDArray | None = None
         own = scheme.generator.search
         self.steered = any(jump.steered for jump in scheme.generator.jumps)
         #: Where the controls had rival peaks.
@@ -106,7 +109,7 @@ class AxisField(Field):
 
     def release(self) -> None:
         """Drop the scheme, which is far larger than the solution."""
-        del self.scheme, self.gains
+        del self.scheme, self.gains, self.taken
 
     @functools.cached_property
     def rough(self) -> NDArray:

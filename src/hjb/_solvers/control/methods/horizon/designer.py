@@ -354,6 +354,7 @@ class Designer:
             self._schedule,
             exact=self._exact,
             fans=self.spacing.opens_fans,
+            loose_kinks=self.spacing.loose_kinks,
         )
 
     def _adapt(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:

@@ -49,7 +49,8 @@ class MarchEstimates:
     def _kind(self) -> int:
         """Return how regularly the values can be expected to converge."""
         finest, (lo, hi) = self.fields[-1], self.design.zone
-        kind, inside = SMOOTH, (finest.x > lo) & (finest.x < hi)
+        kind = MOVING if self.design.layout.loose_kinks else SMOOTH
+        inside = (finest.x > lo) & (finest.x < hi)
         for choice in (finest.choices[name] for name in self._always.decision_names):
             sample = choice[len(choice) // 4 :: 4][..., inside]
             leap = np.abs(np.diff(sample)).max(initial=0)

@@ -44,6 +44,8 @@ class Layout:
     longest: float = np.inf
     #: As in `MarchOptions`.
     fans: bool = False
+    #: Whether jumps copy a kink to places without a node, and no noise rounds it off.
+    loose_kinks: bool = False
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> MarchField:
         """March on the grid with `space` times as many cells and `time` times as many steps."""

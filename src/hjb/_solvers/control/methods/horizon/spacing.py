@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._solvers.control.equation.layers import layer_widths
-from hjb._solvers.control.equation.marks import state_marks
+from hjb._solvers.control.equation.marks import copied_marks, state_marks
 from hjb._solvers.control.methods.horizon.field import MarchField
 from hjb._solvers.control.methods.horizon.spread import Spread
 
@@ -32,6 +32,7 @@ class Spacing:
         self.spread, self.soonest = spread, soonest
         self.travel = 0.0  #: how many of its own widths a kink of the last axis travels
         self.opens_fans = False  #: whether a control spreads one of them faster than noise does
+        self.loose_kinks = False  #: whether jumps copy them to places without a node
         self._at: list[NDArray] = []
         self._widths: list[NDArray] = []
         self._points = np.unique(points)
@@ -98,14 +99,16 @@ class Spacing:
         x = np.unique(np.concatenate([samples, at_all[inside], kinks]))
         size = np.minimum(self._ceiling(x), (hi - lo) / 12)
         np.minimum.at(size, np.searchsorted(x, at_all[inside]), width_all[inside])
-        fixed = np.array([lo, *kinks, hi])
+        copies, whole = copied_marks(spread.problem, kinks, (lo, hi), _MOST_KINKS)
+        knots, self.loose_kinks = np.union1d(kinks, copies), not whole
+        fixed, most = np.array([lo, *knots, hi]), most + 3 * len(copies)
         while len(nodes := grids.through(fixed, size, x, growth=_GROWTH, least=3)) > most:
             size = size * 1.5
         # Cells wider than the state moves would hide what happens at a mark, on every grid alike.
         if len(marks) <= _FEW_MARKS and (size[own := np.searchsorted(x, marks)] > widest).any():
             size[own] = np.minimum(size[own], np.maximum(widest / 2, 1e-11 * np.abs(marks)))
             nodes = grids.through(fixed, size, x, growth=_GROWTH, least=3)
-        return nodes, np.searchsorted(nodes, kinks)
+        return nodes, np.searchsorted(nodes, knots)
 
     def _slack(self, marks: NDArray, reach: NDArray) -> NDArray:
         """Return how many times wider the cells may be at marks that are many a `reach` away.

@@ -30,6 +30,7 @@ from hjb._solvers.control.maximise.ranges import Range
 _ROUNDING = 5e-14  # relative, of a solved value
 _SLOPE_ROUNDING = 2e-16  # of the difference of two values, relative to them
 _PICKED = 2.5  # the margin on the least of several estimates, which may be small by chance
+_TURNED = 2.0  # the margin on an error that is computed from a single step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,9 +143,21 @@ class GridApproximation(OneStateApproximation):
     def value(self, at: Points) -> Estimate:
         """Return the value."""
         measure, size, missed = self._error_terms(at)
-        found = self._estimate(measure, lambda _: self._noise * size)
+        levels = np.array([measure(f) + self._change(f, f.barrier_loss, at) for f in self._fields])
+        value, error = extrapolate(levels, self._noise * size, self._one_sided)
+        if self.finest.turning_effect is not None:
+            # Where no order was confirmed, the error rests on the last step. Without the change
+            # of differences, a third of that step would be left.
+            turned = self._change(self.finest, self.finest.turning_effect, at)
+            left = turned + (levels[-1] + turned - levels[-2]) / 3
+            error = np.maximum(error, _TURNED * np.abs(left) * (value == levels[-1]))
+        error = error + missed + (self._cut.effect(measure) if self._cut else 0.0)
         layers = rounding_off(self.finest.shocks, at[self._name], at["regime"])
-        return Estimate(self.problem.terms.sign * found.value + 0.0, found.error + missed + layers)
+        return Estimate(self.problem.terms.sign * value + 0.0, error + layers)
+
+    def _change(self, field: AxisField, change: NDArray | None, at: Points) -> NDArray | float:
+        """Return a small `change` of the field's values at some points."""
+        return 0.0 if change is None else field.read(change, at, 1)
 
     def error_parts(self, at: Points) -> Parts:
         """Return the parts of the value's error."""

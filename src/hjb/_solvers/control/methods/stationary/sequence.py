@@ -18,6 +18,7 @@ from hjb._solvers.control.adapt.one_state.accuracy import Accuracy
 from hjb._solvers.control.adapt.one_state.between_nodes import hidden_regions
 from hjb._solvers.control.adapt.one_state.control_switches import control_features, steady_states
 from hjb._solvers.control.adapt.one_state.features import Feature
+from hjb._solvers.control.adapt.one_state.irregular import barrier_loss, turning_effect
 from hjb._solvers.control.adapt.one_state.layout import MOST_CELLS, Layout
 from hjb._solvers.control.adapt.one_state.level import (
     FIRST_CREEP,
@@ -119,7 +120,7 @@ class GridSequence:
     def _design(self, features: list[Feature], wanted: tuple[NDArray, NDArray] | None) -> None:
         """Start a new sequence, with knots on the kinks of the data and on `features`."""
         layout = self.layout
-        points = [float(kink) for kink in layout.kinks]
+        points = [float(kink) for kink in (*layout.kinks, *layout.copies())]
         for f in sorted(features, key=lambda f: not f.changes_action):
             room = (0.02 if f.changes_action else 0.7) * f.width + f.uncertainty / 2
             if all(abs(f.position - point) > room for point in (*points, *layout.ends)):
@@ -208,6 +209,9 @@ class GridSequence:
         if stale:
             self._start_again(field, features)
         else:
+            field.barrier_loss = barrier_loss(field, features)
+            if len(self.fields) >= 2 and not self._dense:
+                field.turning_effect = turning_effect(field, self.layout.core)
             self.fields.append(field)
             self.levels.append(field.level)
         field.release()
