@@ -130,6 +130,9 @@ class Approximation(ABC):
         """Solve again, for points that are `unserved`."""
         return self.goal.again(at)
 
+    def sharpen(self, found: Estimate, quantity: str, at: Points, *options: Any) -> None:  # noqa: B027
+        """Improve in place what has been `found` at served points, if a method can do that."""
+
     def average(self) -> Estimate:
         """Return the long-run average, under that criterion."""
         average, level = average_of(self.problem.terms), self.value(reference_point(self.problem))
@@ -221,7 +224,9 @@ class Approximation(ABC):
             return self._kept[key]
         found = Estimate(np.empty(len(at["t"])))
         for source, which in self.shares(at) if len(found) else ():
-            part = getattr(source, quantity)(select(at, which), *options)
+            own = select(at, which)
+            part = getattr(source, quantity)(own, *options)
+            source.sharpen(part, quantity, own, *options)
             found.value[which], found.error[which] = part.value, part.error
         if len(self._kept) < _MOST_KEPT and len(found) <= _MOST_KEPT_POINTS:
             self._kept[key] = found

@@ -1,5 +1,6 @@
 """The answer to a one-state problem with a horizon."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,11 +15,12 @@ from hjb._solvers.control.adapt.goal import Goal
 from hjb._solvers.control.discrete.actions import CONTINUE
 from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.equation.data import decision_range
-from hjb._solvers.control.equation.points import Points, select
+from hjb._solvers.control.equation.points import Points
 from hjb._solvers.control.methods.horizon.boundary import Boundary
 from hjb._solvers.control.methods.horizon.estimates import MarchEstimates
 from hjb._solvers.control.methods.horizon.field import MarchField
-from hjb._solvers.control.methods.horizon.target import ACROSS, Target
+from hjb._solvers.control.methods.horizon.sharpening import Sharpener, Solved
+from hjb._solvers.control.methods.horizon.target import Target, target_among
 
 _ZONE_WIDTHS = 10  # the zone that the cuts leave undisturbed is about ten standard deviations wide
 
@@ -79,9 +81,24 @@ class MarchApproximation(Approximation):
 
     def widened(self, at: Points) -> "MarchApproximation":
         """Solve for a spread of the points."""
-        x = at[self._name]
-        picks = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, ACROSS).astype(int))]
-        return self._another(Target(select(at, picks), 0, (float(x.min()), float(x.max()))))
+        return self._another(target_among(self._name, at))
+
+    def sharpen(self, found: Estimate, quantity: str, at: Points, *options: Any) -> None:
+        """Solve again for values between the probes, and for reads just before a date."""
+        if quantity in ("value", "derivative"):
+            self._sharpener.before_dates(at, found, options[1] if options else 0)
+        if quantity == "value" and self.goal.points is None and not self.fell_short:
+            self._sharpener.between_probes(at, found)
+
+    @functools.cached_property
+    def _sharpener(self) -> Sharpener:
+        return Sharpener(self._solved(), self._solved_for)
+
+    def _solved(self) -> Solved:
+        return Solved(self._target, self.estimates, self.unserved)
+
+    def _solved_for(self, target: Target) -> Solved:
+        return self._another(target)._solved()
 
     def repeated(self, penalty: Penalty | None) -> MarchField:
         """Return the finest march by the given iteration."""

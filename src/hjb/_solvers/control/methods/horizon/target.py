@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjb._solvers.control.equation.marks import state_marks
-from hjb._solvers.control.equation.points import Points, read_points, reported_points
+from hjb._solvers.control.equation.points import Points, read_points, reported_points, select
 from hjb._solvers.control.methods.horizon.spread import Spread
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
@@ -28,6 +28,23 @@ class Target:
     named: int
     window: tuple[float, float]
     boundary_times: tuple[float, ...] = ()
+
+    def between_probes(self, name: str, at: Points) -> NDArray:
+        """Return which points lie within the window that the unnamed probes stand for."""
+        x, t = self.probes[name][self.named :], self.probes["t"][self.named :]
+        if not len(x):
+            return np.zeros(len(at["t"]), bool)
+        inside = (at[name] >= x.min()) & (at[name] <= x.max())
+        inside &= (at["t"] >= t.min()) & (at["t"] <= t.max())
+        return inside & ~(np.isin(at[name], x) & np.isin(at["t"], t))
+
+
+def target_among(name: str, at: Points, *needed: int) -> Target:
+    """Return a target of a spread of the points, and of those with the `needed` indices."""
+    x = at[name]
+    picks = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, ACROSS).astype(int))]
+    picks = np.append(picks, np.array(needed, int))
+    return Target(select(at, picks), 0, (float(x.min()), float(x.max())))
 
 
 def read_target(problem: ControlProblem, settings: Settings) -> Target:
