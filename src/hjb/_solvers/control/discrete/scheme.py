@@ -411,7 +411,12 @@ class Scheme:
             decay = rate + self.terms.discount.evaluate(values)
             worth = (self.terms.sign * self.terms.running.evaluate(values) + rate * history) / decay
             usable = np.isfinite(worth) & (decay > 0)
-            lingers = np.zeros(nodes.shape, bool)
+            lingers, otherwise = np.zeros(nodes.shape, bool), np.zeros(())
+            if self.terms.stop is not None:
+                # To rest at a cost for ever is worse than to stop, and so must not pay more.
+                paid = self.terms.sign * self.terms.stop.evaluate(self.mesh.at(nodes, self.t))
+                costly = np.atleast_2d((worth == -np.inf) & (decay == 0)).all(axis=0)
+                otherwise = np.where(costly & np.isfinite(paid), paid, 0.0)
             if choice is not None:
                 # Beside a finite end, moderate means slow enough not to reach it before long.
                 motion = motion_of(self.mesh.process, values)
@@ -423,7 +428,7 @@ class Scheme:
                 worth, usable = offers.max(axis=0), usable.any(axis=0)
                 slow = np.abs(speed) * room + noise <= decay * room**2
                 lingers = usable & (slow & (offers == worth)).any(axis=0)
-        return np.broadcast_to(np.where(usable, worth, 0.0), nodes.shape), lingers
+        return np.broadcast_to(np.where(usable, worth, otherwise), nodes.shape), lingers
 
     def _stop(self, stop: Coefficient, sign: float) -> Obstacle:
         """Return the stopping of the side that maximises `sign` times the payoff."""

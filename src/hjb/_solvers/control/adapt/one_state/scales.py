@@ -2,10 +2,12 @@
 
 A window may be a million times wider than the distance over which anything happens, as when a large
 number stands for infinity. Cells that suit the window then step over all of it, on every grid
-alike. Such a length is either the distance that the state travels from an end or from 0, or the
-distance at which two terms balance from an end that is never met.
+alike. Such a length is the distance that the state travels from an end, from 0, from a zero of the
+drift or from a peak or trough of the running payoff. Or it is the distance at which two terms
+balance from an end that is never met.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,12 +15,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions import derivative
+from hjb._numerics import TooManyRoots, roots
 from hjb._solvers.control.adapt.one_state import survey
 from hjb._solvers.control.equation.balances import balances, extreme_cases
+from hjb._solvers.control.equation.data import moderate
 from hjb._statements.control import ControlProblem
 
 _SMALL = 1e-2  # of a range: a shorter length lies well within one of the first grid's 32 cells
 _DIGITS = 1e-7  # of the distance from 0: the least length, which leaves 9 digits within it
+_MOST_CENTRES = 5  # more are a pattern, which the grid resolves as a whole
 _PROBES = 3  # to a decade
 
 
@@ -47,12 +53,25 @@ def small_scales(
     (state,), (lo, hi) = problem.process.states, window
     width, found = hi - lo, []
     ends = [(state.lo, -1, singular[0]), (state.hi, 1, singular[1])]
-    for at, side, skipped in [*ends, (0.0, 0, not state.lo < 0 < state.hi)]:
+    inner = np.union1d(_centres(problem, max(lo - width, state.lo), min(hi + width, state.hi)), 0)
+    for at, side, skipped in [*ends, *((x, 0, not state.lo < x < state.hi) for x in inner.tolist())]:
         if skipped or not lo - width < at < hi + width:
             continue
         usable = (x for x in _lengths(problem, at, side, width) if x > _DIGITS * abs(at))
         if (length := min(usable, default=math.inf)) < _SMALL * width:
             found.append(Scale(at, length))
+    return found
+
+
+@np.errstate(all="ignore")
+def _centres(problem: ControlProblem, lo: float, hi: float) -> list[float]:
+    """Return where the drift, or the slope of the running payoff, changes sign; if that is seldom."""
+    (state,), found = problem.process.states, []
+    at = moderate(problem, {state.name: (lo + hi) / 2})
+    for tree in (state.drift.tree, derivative(problem.terms.running.tree, state.name)):
+        if state.name in tree.names and not tree.opaque:
+            with contextlib.suppress(TooManyRoots):
+                found += roots(tree, state.name, lo, hi, at, most=_MOST_CENTRES)[1].tolist()
     return found
 
 
