@@ -65,3 +65,14 @@ def test_a_barrier_is_found_a_few_claims_from_one_end():
     barrier = -np.diff(np.log(roots**2 * (1 + roots)))[0] / np.ptp(roots)
     true = weights @ np.exp(2 * roots) / (weights * roots @ np.exp(barrier * roots))
     assert_within(hjb.solve(problem, tol=1e-4).value(x=2), true, 1e-2)
+
+
+def test_a_cut_does_not_pay_more_than_stopping_when_waiting_costs():
+    """Wald's sequential test. The thresholds solve the condition of smooth fit."""
+    state = hjb.State((0, 1), volatility="x*(1 - x)")
+    test = hjb.ControlProblem(sense="min", running=1e-3, stop="min(x, 1 - x)", states={"x": state})
+    found = hjb.solve(test, tol=1e-3, method="policy-iteration", window={"x": (0.25, 0.5)})
+    edges = found.thresholds()
+    assert np.all(
+        np.abs(edges.value - [0.002046567742510701, 1 - 0.002046567742510701]) <= edges.error
+    )

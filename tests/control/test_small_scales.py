@@ -73,3 +73,16 @@ def test_a_call_whose_price_spreads_over_many_decades():
     )
     true = 2 * stats.norm.cdf(np.sqrt(30) / 2) - 1
     assert_within(hjb.solve(problem, tol=1e-3).value(x=1), true, 1e-3)
+
+
+@pytest.mark.parametrize("method", [None, "policy-iteration"])
+def test_a_mean_far_from_0_in_a_wide_window(method):
+    state = hjb.State((-np.inf, np.inf), drift="1e5 - x", volatility=1)
+    problem = hjb.ControlProblem(
+        sense="min", discount=1, running="(x - 1e5)**2", states={"x": state}
+    )
+    solution, gap = (
+        hjb.solve(problem, tol=1e-4, method=method, window={"x": (0, 2e5)}),
+        np.arange(2),
+    )
+    assert_within(solution.value(x=1e5 + gap), (gap**2 + 1) / 3, 1e-4)

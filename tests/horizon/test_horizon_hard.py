@@ -173,3 +173,14 @@ def test_the_chance_of_a_barrier_from_inside_its_thin_layer():
     true += np.exp(2 * drift * gap / spread**2) * ndtr((gap + drift) / spread)
     found = hjb.solve(call, tol=1e-5).expectation(exit=1, x=x)
     assert np.all(np.abs(found.value - true) <= found.error)
+
+
+@pytest.mark.slow
+def test_a_penalty_at_the_horizon_that_trading_removes_almost_at_once():
+    """Almgren and Chriss: the value is p x**2, where p solves a Riccati equation."""
+    impact, risk, penalty = 1e-3, 1e-5, 10
+    level, slope = np.sqrt(impact * risk), np.tanh(np.sqrt(risk / impact))
+    p = level * (penalty + level * slope) / (level + penalty * slope)
+    keys = {"running": f"{impact}*u**2 + {risk}*x**2", "terminal": f"{penalty}*x**2"}
+    keys |= {"states": {"x": hjb.State(LINE, "-u")}, "controls": {"u": LINE}}
+    check(p * np.array([1e6, 1e8]), 1e-3, {"x": [1e3, 1e4]}, sense="min", horizon=1, **keys)

@@ -54,7 +54,10 @@ def small_scales(
     width, found = hi - lo, []
     ends = [(state.lo, -1, singular[0]), (state.hi, 1, singular[1])]
     inner = np.union1d(_centres(problem, max(lo - width, state.lo), min(hi + width, state.hi)), 0)
-    for at, side, skipped in [*ends, *((x, 0, not state.lo < x < state.hi) for x in inner.tolist())]:
+    for at, side, skipped in [
+        *ends,
+        *((x, 0, not state.lo < x < state.hi) for x in inner.tolist()),
+    ]:
         if skipped or not lo - width < at < hi + width:
             continue
         usable = (x for x in _lengths(problem, at, side, width) if x > _DIGITS * abs(at))
@@ -65,7 +68,7 @@ def small_scales(
 
 @np.errstate(all="ignore")
 def _centres(problem: ControlProblem, lo: float, hi: float) -> list[float]:
-    """Return where the drift, or the slope of the running payoff, changes sign; if that is seldom."""
+    """Return where the drift, or the slope of the running payoff, changes sign, if seldom."""
     (state,), found = problem.process.states, []
     at = moderate(problem, {state.name: (lo + hi) / 2})
     for tree in (state.drift.tree, derivative(problem.terms.running.tree, state.name)):

@@ -29,6 +29,7 @@ from hjb._solvers.control.methods.horizon.target import Target
 
 _STEPS, _MOST_TRIAL_STEPS = 8, 500  # of a trial run
 _MOST_FOLDS = 0.7  # e-folds of growth in a step of a trial run
+_STIFF = 4.0  # e-folds of decay in the first step, beyond which a trial run may run off
 _MOST_TRAVEL = 4  # times the steps of a trial run, where a drift carries kinks across many cells
 _FAN_START = 0.01  # of the horizon: the time left that the steps resolve in a fan; empirical
 _CUT_SHARE = 0.05  # of the tolerance, for the cuts
@@ -127,6 +128,8 @@ class Designer:
             trial = layout.solve(wide=wide)
         except (SolveError, InputError):
             raise _TooCoarse from None
+        if self._first_folds(trial) > _STIFF:
+            return trial  # it is repeated with shorter steps
         inside = np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x)
         for choice in trial.choices.values():
             size = np.abs(choice[1:][..., inside])
@@ -256,11 +259,23 @@ class Designer:
         before, after = np.abs(
             trial.v[:2, :, np.searchsorted(trial.x, x).clip(max=len(trial.x) - 1)]
         )
-        if (before - after).sum() <= 0.1 * before.sum():
+        folds = self._first_folds(trial)
+        if folds <= _STIFF and (before - after).sum() <= 0.1 * before.sum():
             return False
-        self.times.append(horizon - first / 4)
+        self.times.append(horizon - first / (10 * folds if folds > _STIFF else 4))
         self.timeline = self._plan(self.times)
         return True
+
+    def _first_folds(self, trial: MarchField) -> float:
+        """Return the e-folds of a cost that the first step removes, at the horizon's own pace."""
+        x, v = trial.x, trial.v[0]
+        at = {name: choice[0] for name, choice in trial.choices.items()}
+        at |= {self.name: x, "t": self.spread.horizon, "regime": np.arange(len(v))[:, None]}
+        rise = self.spread.state.drift.evaluate(at) * np.gradient(v, x, axis=1)
+        nodes = np.searchsorted(x, self.watched[self.name]).clip(max=len(x) - 1)
+        costs = v[:, nodes] < 0
+        pace = rise[:, nodes][costs].sum() / (1e-300 - v[:, nodes][costs].sum())
+        return float(pace * (self.spread.horizon - trial.timeline.times[1]))
 
     def _order(self, layout: Layout) -> int:
         """Return the highest order in time that is stable. High ones need noise to damp waves."""
@@ -359,7 +374,7 @@ class Designer:
 
     def _adapt(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:
         """Adapt to a trial run, and return whether it has to be repeated."""
-        first = not self.spread.used
+        first, self.spread.used_in = not self.spread.used, self.span
         inside = np.abs(trial.x - np.clip(trial.x, *self.span)) <= trial.width(trial.x)
         inside[[0, -1]] = False
         before = self.spread.length(np.array(self.span), self.spread.horizon)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions import substitute
 from hjb._laws import significant_share, strata
 from hjb._solvers.control.equation.data import coefficients, moderate
 from hjb._solvers.control.maximise.search import Search
@@ -29,12 +30,15 @@ class Spread:
     ----------
     used : dict
         For each control, the least and the greatest choice in a trial run, once there is one.
+    used_in : tuple
+        The range of the state in which those were chosen.
     """
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
         (self.state,), self.horizon = problem.process.states, problem.terms.horizon
         self.used: dict[str, tuple[float, float]] = {}
+        self.used_in = self.state.lo, self.state.hi
         self._strata = [strata(jump.size, 12, self._draws(jump)) for jump in problem.process.jumps]
 
     def _draws(self, jump: Any, x: float | None = None) -> float:
@@ -63,9 +67,25 @@ class Spread:
                 lo, hi = self.used[name]
                 span = np.ptp(sample, axis=0)
                 share = (sample - sample.min(axis=0)) / np.where(span > 0, span, 1.0)
-                sample = lo + share * (hi - lo)
+                sample = (lo + share * (hi - lo)) * self._fading(name, points)
             values[name] = np.clip(sample, bounds.lo, bounds.hi)
         return values, samples[0].shape
+
+    def _fading(self, control: str, x: NDArray) -> NDArray | float:
+        """Return the share of its `used` size that a control keeps at `x`.
+
+        One that could carry the state across a natural end, as consumption can, must fade there.
+        """
+        state, share = self.state, np.ones(len(x))
+        lo, hi = self.used_in
+        for end, edge, far in ((state.lower, state.lo, hi), (state.upper, state.hi, lo)):
+            if end.kind == "natural" and np.isfinite(edge) and far != edge:
+                trees = (
+                    substitute(c.tree, {state.name: edge}) for c in (state.drift, state.volatility)
+                )
+                if any(control in tree.names for tree in trees):
+                    share = np.minimum(share, (x - edge) / (far - edge))
+        return share
 
     def motion(self, x: NDArray, every: bool = False) -> tuple[NDArray, NDArray, NDArray]:
         """Return the mean rate of change, the variance rate and its Brownian part, per sample.
