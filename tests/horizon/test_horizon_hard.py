@@ -184,3 +184,15 @@ def test_a_penalty_at_the_horizon_that_trading_removes_almost_at_once():
     keys = {"running": f"{impact}*u**2 + {risk}*x**2", "terminal": f"{penalty}*x**2"}
     keys |= {"states": {"x": hjb.State(LINE, "-u")}, "controls": {"u": LINE}}
     check(p * np.array([1e6, 1e8]), 1e-3, {"x": [1e3, 1e4]}, sense="min", horizon=1, **keys)
+
+
+@pytest.mark.slow
+def test_dividends_under_an_excess_of_loss_retention():
+    """The discount is so high that all is paid at once, and the premium until the first claim."""
+    keys = {
+        "controls": {"r": (1, 2)},
+        "states": {"x": hjb.State(HALF, "r", lower=hjb.Value(0))},
+        "jumps": [hjb.Jump(rate=1, size={"law": "expon"}, to={"x": "x - min(size, r)"})],
+        "singular": [hjb.Singular(direction={"x": -1}, payoff=1)],
+    }
+    check(1 + 2 * -np.expm1(-4) / 4, 1e-3, {"x": 1}, sense="max", horizon=1, discount=3, **keys)

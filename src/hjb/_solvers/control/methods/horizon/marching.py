@@ -26,8 +26,8 @@ from hjb._solvers.control.discrete.inner_limits import with_inner_limits
 from hjb._solvers.control.discrete.isaacs import IsaacsGenerator
 from hjb._solvers.control.discrete.iteration import iterate
 from hjb._solvers.control.discrete.jumps.arrival import Targets
+from hjb._solvers.control.discrete.jumps.capped import jump_term
 from hjb._solvers.control.discrete.jumps.layers import boundary_layers
-from hjb._solvers.control.discrete.jumps.term import JumpTerm
 from hjb._solvers.control.discrete.kinks import kink_correction
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.opposition import OpponentStop
@@ -161,7 +161,7 @@ class March:
         targets.layers = boundary_layers(problem, mesh, 0.0)
         controls = {control.name for control in terms.controls}
         self._jumps = [
-            JumpTerm(j, targets, controls, options.quadrature) for j in problem.process.jumps
+            jump_term(j, targets, controls, options.quadrature) for j in problem.process.jumps
         ]
         for k, term in enumerate(self._jumps):
             if not (term.steered or term.timed):

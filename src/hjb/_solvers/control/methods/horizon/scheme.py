@@ -108,7 +108,11 @@ class LineScheme(StepScheme):
 
     def _jump_terms(self, whole: bool) -> list[JumpTerm]:
         pairs = zip(super()._jump_terms(whole), self._jumps, strict=True)
-        return [shared if shared.steered else own for own, shared in pairs]
+        # Tables over a control serve any nodes. Other terms remember the nodes that they served.
+        return [
+            shared if shared.steered and type(shared) is not type(own) else own
+            for own, shared in pairs
+        ]
 
     def _first_time_term(self) -> TimeTerm:
         return self._token
