@@ -34,6 +34,11 @@ if TYPE_CHECKING:
     from hjb._statements.ruin import RuinProblem
 
 _X = variable("x")
+_NEVER_BELOW = (
+    "volatility is 0 at x = 0, where the premium is not negative, and there are no claims. So the "
+    "surplus is never below 0, and never ruined. Add [[claims]]. Or, for the chance that it "
+    "touches 0, state a control problem whose lower end has the value 1."
+)
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,8 @@ class RuinTerms:
     variances: NDArray
     #: Whether claims at x = 0 are infinitely many, and the smallest outweigh the smallest income.
     incessant: NDArray
+    #: Whether income at x = 0 is infinitely frequent, and its smallest amounts outweigh the claims.
+    lifted: NDArray
     #: For each stream with a Levy density, the size of the jumps that matter.
     typical: Mapping[str, float]
 
@@ -205,6 +212,7 @@ class Surplus:
         laws = [law for stream in streams for law in (*stream.sizes, *stream.by_sizes)]
         long_laws = LongRun(occupation, shares, visible)
         premium, premium_error = net_premium(self._gross, streams, moves, long_laws)
+        claims, income = self._indices_at_zero(streams)[:, visible]
         terms = RuinTerms(
             regimes=self._regimes,
             visible=visible,
@@ -218,7 +226,8 @@ class Surplus:
             stationary=shares[0] if unique else None,
             notes=tuple(dict.fromkeys(note for law in laws for note in law.notes)),
             variances=self._variances_at_zero(streams)[:, visible],
-            incessant=self._incessant_at_zero(streams)[visible],
+            incessant=claims >= np.maximum(income, 0),
+            lifted=(income >= 0) & (income > claims),
             typical={s.key: s.typical for s in streams if s.typical},
         )
         check_magnitude(terms.premium(x=np.zeros(count), regime=np.arange(count)), "premium")
@@ -227,6 +236,8 @@ class Surplus:
         if not (any(s.is_claim for s in streams) or terms.variances.any()) and not (
             moved and terms.creeps.any()
         ):
+            if "x" in terms.volatility.uses:
+                raise InputError(_NEVER_BELOW)
             raise InputError(
                 "claims is missing. Add [[claims]] with a rate and a size, or a volatility that is "
                 "not 0 at x = 0."
@@ -265,14 +276,15 @@ class Surplus:
 
         return Derived(build, "volatility")
 
-    def _incessant_at_zero(self, streams: list[Stream]) -> NDArray:
+    def _indices_at_zero(self, streams: list[Stream]) -> NDArray:
+        """Return the highest `Stream.index` of the claims and of the income, by regime."""
         at = {"x": np.zeros(len(self._generator)), "regime": np.arange(len(self._generator))}
-        claims, income = np.full((2, len(self._generator)), -np.inf)
+        claims, income = indices = np.full((2, len(self._generator)), -np.inf)
         for stream in streams:
             runs = stream.factor(**at) > 0 if stream.factor else True
             highest = claims if stream.is_claim else income
             np.maximum(highest, stream.index, out=highest, where=runs)
-        return claims >= np.maximum(income, 0)
+        return indices
 
     def _variances_at_zero(self, streams: list[Stream]) -> NDArray:
         at = {"x": np.zeros(len(self._generator)), "regime": np.arange(len(self._generator))}

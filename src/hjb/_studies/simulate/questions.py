@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hjb._expressions import ZERO, Coefficient, variable
-from hjb._expressions.operations import greater_equal
+from hjb._expressions import ONE, ZERO, Coefficient, Node, constant, variable
+from hjb._expressions.operations import absolute, greater_equal
 from hjb._laws import typical_size
+from hjb._numerics import breaks
+from hjb._numerics.roots import FARTHEST
 from hjb._solvers.control.equation.data import restated
 from hjb._solvers.control.equation.edges import in_pieces, without_covered_ends
 from hjb._solvers.control.equation.integers import guarded
@@ -32,6 +34,7 @@ from hjb._studies.simulate.experiment import Experiment, Policy, Start
 from hjb._studies.simulate.setting import Setting
 
 _MANY_JUMPS = 8  # a path then meets none of them with the chance exp(-8) = 3e-4
+_ROUNDING = 1e-10  # relative: what the steps of one path may add up to
 EXPECTATIONS = (
     "value",
     "ruin_probability",
@@ -179,19 +182,49 @@ def _ruin_trial(problem: RuinProblem, question: Question, row: int) -> Trial:
         paid = np.where(falls, question.at_zero, paid)
     if x == 0 and problem.terms.ruined_at_zero[regimes > 0].all():
         paid = question.at_zero
-    surplus = _as_simulated(surplus, paid)
+    surplus, horizon = _as_simulated(surplus, paid), float(question.horizon[row])
+    drift = surplus.drift.tree * _moving(problem, question, row)
+    if 0 < horizon < np.inf:
+        # Ruin at the horizon itself counts. But under incessant income no path falls at full speed.
+        horizon *= 1 + _ROUNDING
+        drift *= per_regime(1 - 10 * _ROUNDING * problem.terms.lifted)
+    surplus = dataclasses.replace(surplus, drift=Coefficient.of(drift, surplus.drift.key))
     penalty = Coefficient.of(problem.terms.in_process(question.penalty), question.penalty.key)
     unit = max((typical_size(jump.size) for jump in problem.process.jumps), default=1.0)
     settlement = on_atoms(penalty, unit, ("before", "deficit"))
     if np.isfinite(maximum):
         # To stand at the maximum is to have reached it, and landings are allowed rounding.
-        top = float(maximum * (1 - 1e-10))
+        top = float(maximum * (1 - _ROUNDING))
         surplus = dataclasses.replace(surplus, hi=top, upper=End("value", "maximum", zero))
     process = dataclasses.replace(problem.process, states=(surplus,))
     discount = Coefficient(question.discount, "discount")
-    terms = Terms(1.0, discount, zero, float(question.horizon[row]), zero, None, (), (), ())
+    terms = Terms(1.0, discount, zero, horizon, zero, None, (), (), ())
     start = Start(np.array([x]), 0.0, regimes / regimes.sum())
     return Experiment(process, terms, NoPolicy(), penalty, settlement), start
+
+
+def _moving(problem: RuinProblem, question: Question, row: int) -> Node:
+    """Return a factor of the drift, which is 0 just beside those of its zeros that matter.
+
+    Without noise, a path neither reaches nor leaves a point where the drift vanishes smoothly. By
+    rounding it would, and that matters at the start, at the maximum and at a step of the penalty.
+    """
+    terms, x, factor = problem.terms, variable("x"), ONE
+    if "x" not in problem.process.states[0].drift.uses:
+        return factor
+    regimes, points = np.arange(len(terms.visible)), [question.x[row], question.maximum[row]]
+    if "before" in question.penalty.uses and not question.penalty.tree.opaque:
+        at = {"regime": terms.visible.tolist()}
+        points += breaks(question.penalty.tree, "before", 0.0, FARTHEST, at).points.tolist()
+    for point in {point for point in points if 0 < point < np.inf}:
+        around = point * (1 - 1e-6 * np.arange(3.0)[:, None])
+        on, near, further = np.abs(terms.drift(around, regimes))
+        still = (on < 1e-6 * near) & (further > 1.9 * near)
+        still &= terms.volatility(x=point, regime=terms.visible) == 0
+        if still.any():
+            beside = greater_equal(constant(10 * _ROUNDING * point), absolute(x - point))
+            factor *= 1 - per_regime(1.0 * still) * beside
+    return factor
 
 
 def _as_simulated(surplus: Coordinate, oscillation: NDArray) -> Coordinate:

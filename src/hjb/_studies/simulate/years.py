@@ -1,6 +1,7 @@
 """A loss problem's years, drawn claim by claim, with the treaty applied as it is worded.
 
-Errors cover sampling at 99.9%. Claims too large to have been drawn are bounded by their law.
+Errors cover sampling at 99.9%. Claims and counts too large to have been drawn are bounded by their
+laws.
 """
 
 import math
@@ -105,13 +106,18 @@ class LossSimulation(LossTable, Simulation):
             return float(min(deductible, self._years["gross"].max())), 0.0
         large = float(claim.isf(min(UNSEEN / (self.paths * count.mean()), 1.0)))
         beyond = count.mean() * float(claim.stop_loss(large))
+        squares = 0.0
         if count.is_listable:
             many = count.isf(UNSEEN / self.paths)
             beyond += float(count.stop_loss(many) * claim.limited_mean(large))
+            if order == 2 and (more := float(count.stop_loss(many))):
+                squares = float(count.stop_loss(many, 2)) * claim.mean() ** 2
+                squares += more * float(claim.limited_mean(large, 2))
         size = max(large, float(years.std()))
         if order == 2:
             reach = size + float(np.ptp(years))
-            return reach**2, 2 * reach * beyond + count.mean() * float(claim.stop_loss(large, 2))
+            squares += count.mean() * float(claim.stop_loss(large, 2))
+            return reach**2, 2 * reach * beyond + squares
         return size, beyond
 
     def _average(self, payoffs: NDArray, unseen: float, beyond: float = 0.0) -> tuple[float, float]:
