@@ -228,6 +228,8 @@ def _named(spec: Table, key: str, resolver: Resolver) -> Law:
         if name == "erlang" and shape % 1:
             raise InputError(f'{key}.a is {shape:g}, but must be whole. Or use law = "gamma".')
         return FAMILIES[name](shape, given.get("loc", 0.0), given.get("scale", 1.0))
+    if name == "chi2" and 1e-150 < given["df"] < 1e150:
+        return Gamma(given["df"] / 2, given.get("loc", 0.0), 2 * given.get("scale", 1.0))
     if name == "pearson3" and 1e-2 < (skew := given["skew"]) < 1e50:
         # A translated gamma law, for which SciPy states the whole line as the support.
         loc, scale = given.get("loc", 0.0), given.get("scale", 1.0)

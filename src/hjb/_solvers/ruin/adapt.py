@@ -163,6 +163,7 @@ def _refinements(
         levels.append(
             Level(len(estimator.system.loads), error=float((outcome.error / scale).max()))
         )
+        tied = estimator.system.power is not None
         del estimator
         active = _unfinished(outcome, allowed)
         if not active.any():
@@ -191,6 +192,13 @@ def _refinements(
             ):
                 obstacle = "cut"
                 break
+            if tied:
+                # The misfit of the power falls as 1 / x, whereas rounding grows with the range.
+                needed = np.log((outcome.cut[active] / room).max() + 1) / np.log(4)
+                extension = min(extension, int(needed) + 1)
+                if ((outcome.fixed > allowed) & (outcome.fixed > outcome.cut))[active].all():
+                    obstacle = outcome.obstacle
+                    break
             finer, extension = mesher.extended(finer, extension), min(extension + 2, 12)
         if len(finer) == len(edges):
             break

@@ -277,13 +277,22 @@ class Chain:
         return (self.class_laws @ falls > 0).all(axis=1)
 
     @cached
+    def has_far_field(self) -> bool:
+        """Whether the variance competes with the net profit at a large surplus.
+
+        It may if that or a rate depends on the surplus, or if the net profit fades to 0.
+        """
+        fades = self.drift.curved and self.count == 1 and self.drift.settled == np.inf
+        return bool(self.profiles or (fades and self.net_drift[0] == 0))
+
+    @cached
     def far_fields(self) -> list[FarField]:
         """That of each closed class."""
         return [FarField(self, law) for law in self.class_laws]
 
     def power(self, start: float, discount: float) -> tuple[float, float] | None:
-        """Bounds on p, if there are `profiles` and solutions fall as x**-p from `start` on."""
-        if not self.profiles or len(self.class_laws) > 1:
+        """Bounds on p, if solutions fall as x**-p from `start` on."""
+        if not self.has_far_field or len(self.class_laws) > 1:
             return None
         return self.far_fields[0].power(start, discount, bool(self.certain_share.all()))
 
@@ -296,7 +305,7 @@ class Chain:
     @cached
     def certain_share(self) -> Array:
         """Each state's chance of ending in a closed class where ruin is certain."""
-        if self.drift.settled == np.inf and self.profiles:
+        if self.drift.settled == np.inf and self.has_far_field:
             lost = np.array([field.recurrent for field in self.far_fields])
         else:
             gain = self.net_drift

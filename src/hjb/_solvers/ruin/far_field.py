@@ -1,4 +1,4 @@
-"""How ruin decays at a large surplus, where the volatility or the rates depend on it.
+"""How ruin decays at a large surplus, where the volatility or rates vary, or the profit fades.
 
 Far out the jumps are short beside x, so they act as a drift and a diffusion. Let b and D be those
 totals. The equation D m'' + b m' = discount m then has the solution x^(-p), where
@@ -34,6 +34,7 @@ _STEADY = 0.2  # the share by which p may still vary, for its effect to be of fi
 _NO_DECAY = 1e-3  # of p, where ruin is certain: it tends to 0, so no share of it would do
 _THIRD_ORDER = 10.0  # (p + 1) (p + 2) / 6 for a moderate p: the weight of the next term in b / x
 _KNOWN = 1e-6  # relative: where b has cancelled to fewer digits than this, a sample is left out
+_DEPARTURE = 1e-5  # relative: ten times what the last sample that is kept may be out by
 _FOR_MANY_STATES = 150  # samples, of which each needs linear solves
 
 
@@ -66,7 +67,14 @@ class FarField:
         brownian = chain.diffusion_at(x, checked=False)[self._own]
         parts = np.array([b, brownian / x, by_jumps / x, third / x / x, 8 * EPS * sizes]) / x
         known = parts[4] <= _KNOWN * (np.abs(parts[0]) + parts[1] + parts[2])
-        known = known.all(axis=0) & np.isfinite(parts).all(axis=(0, 1))
+        finite = np.isfinite(parts).all(axis=(0, 1))
+        known = known.all(axis=0) & finite
+        # Where b has cancelled, the samples before it are continued, unless it departs from them.
+        if known.any() and chain.count == 1:
+            last, (drift, *_, rounding) = np.flatnonzero(known)[-1], parts[:, 0]
+            continued = drift[last] * (x[last] / x) ** 2
+            departs = np.abs(drift - continued) > rounding + _DEPARTURE * np.abs(continued)
+            known |= departs & finite & (x > x[last])
         self._x = x[known]
         self._drift, self._brownian, by_jumps, third, self._rounding = parts[..., known]
         self._diffusion, self._next_term = self._brownian + by_jumps, _THIRD_ORDER * third
@@ -103,8 +111,8 @@ class FarField:
                 error = self._next_term + self._rounding
                 roots = [self._roots(self._drift + sign * error, discount) for sign in (-1, 1)]
             self._powers[discount] = np.array(roots)
-        first = max(int(self._x.searchsorted(start)) - 1, 0)
-        if len(self._x) - first < 3 or start < self._chain.scale:
+        first = max(min(int(self._x.searchsorted(start)) - 1, len(self._x) - 3), 0)
+        if len(self._x) < 3 or start < self._chain.scale:
             return None
         lo, hi = self._powers[discount][0, first:].min(), self._powers[discount][1, first:].max()
         steady = lo > 0 and hi - lo <= _STEADY * lo and hi < _STEEPEST

@@ -37,6 +37,7 @@ _STEP_IN_SERIES, _STEP_IN_MESH = np.pi / 2 * np.array([1.5, 1]) / -np.log([0.7, 
 #: The mesh shifts the phases of the waves that it damps, so the real parts show some of a step:
 #: measured, over a quarter. Moduli beyond this many times them are from a step at another time.
 _MOST_HIDDEN = 8.0
+_SAME_WAVE = 2e-3  # relative: the spacing of the wavenumbers at which resonances are sought
 _NARROWEST_BAND = 4  # terms
 _BATCH = 10.0  # the length of line that one pole serves, over twice its distance from the axis
 
@@ -120,6 +121,10 @@ class Inversion:
             self._rarity = rarity = min(rarity + 3, 700.0)
             self._cycles = resonances.of_states(task.chain, task.horizon, rarity)
             self._lattices = resonances.of_lattices(task.chain, task.horizon, task.x.max(), rarity)
+            # The wave of the atoms' own lattice, about which longer waves say nothing. Its
+            # amplitude is a bound, and needs no margin.
+            turns = self._lattices.waves * task.chain.span / (2 * np.pi)
+            self._fundamental = (np.abs(turns - 1) < _SAME_WAVE) / _SAFETY
 
     def _heights(self, found: resonances.Resonances, terms: int) -> tuple[Array, Array]:
         """Each resonance's amplitude for a unit rate of ruin, and the share that is kept."""
@@ -142,9 +147,9 @@ class Inversion:
         heights = self._heights(found, self._fewest)[0] * self._heights(found, self.terms)[1]
         wide = system.widths[:, None] * found.waves > _RADIANS_PER_MODE * system.size
         # `strength` is measured, so it holds for the largest resonance only if that is resolved.
-        main = np.argmax(found.sizes)
+        main = np.maximum(found.sizes == found.sizes.max(), self._fundamental)
         lost = np.outer(wide @ heights, strength)
-        lost += np.outer(wide[:, main] * heights[main], rate - strength)
+        lost += np.outer(wide @ (heights * main), rate - strength)
         # A path can lose an amplitude only once, so the shares add up to 1 at most.
         shares = self._visits * wide.any(axis=1)[:, None]
         return _SAFETY * lost * shares / np.maximum(shares.sum(axis=0), 1)
@@ -172,6 +177,7 @@ class Inversion:
             # Harmonics shrink, so a resonance that exceeds all that were passed has another cause.
             heights, kept = self._heights(lattices, terms)
             new = lattices.sizes > lattices.sizes[kept > 0.9].max(initial=0)
+            new = np.maximum(new, self._fundamental)
             unseen = unseen + (rate - strength) * ((heights * (1 - kept)) @ new)
         never = strength * self._left(lattices, _MOST_TERMS) * (seen <= left / 10)
         never = never + rate * self._left(self._cycles, _MOST_TERMS)

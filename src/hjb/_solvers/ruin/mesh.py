@@ -179,7 +179,7 @@ class Mesher:
     def _for_power(self, edges: Array) -> Array:
         """The mesh with short last panels, on which a power is followed nearly to rounding."""
         task = self.task
-        if not (task.chain.profiles and task.horizon == task.maximum == np.inf):
+        if not (task.horizon == task.maximum == np.inf and task.chain.has_far_field):
             return edges
         points = edges[-1] / 2.0 ** np.arange(1, np.log2(POWER_SPAN) + 1)
         return _with(edges, points, 0.1 * points)

@@ -302,7 +302,7 @@ class RuinSolution(OnDemand):
         endless = task.horizon == task.maximum == np.inf
         if endless and chain.certain_share.any() and not task.holds.idle.any():
             certain = task.starts @ (chain.certain_share < 1) == 0
-            reason = _RECURRENT if chain.profiles else _NO_PROFIT
+            reason = _RECURRENT if chain.has_far_field else _NO_PROFIT
             warn(f"Ruin is certain{'' if certain.all() else ' from some regimes'}: {reason}")
             if task.plain:
                 answer.value[certain], plain = paid, certain
