@@ -37,7 +37,6 @@ _LAYER = 28  # widths, over which a layer fades to 1e-12
 _UNDERFLOWS = 745  # e-folds, from 1 to the least number
 _LEAST = 5  # cells between knots, so that one-sided polynomials fit
 _NEAR = 1e3  # natural lengths from the origin, within which a kink belongs to the core
-_REMOTE = 100.0  # times the window and the distance that the state travels: an end beyond is remote
 _ZOOM = 24  # cells across the three that held a shock, which is known no better than that
 _ROUNDED = 1e-10  # of a length: what rounding leaves in a threshold
 _MOST_KINKS, _MOST_WELLS = 120, 8
@@ -208,7 +207,7 @@ class Layout:
 
     @property
     def scales(self) -> list[Scale]:
-        """The model's own lengths that are small beside the window."""
+        """The model's own lengths that are small beside the window, or beside the domain."""
         if self.window not in self._scales:
             self._scales[self.window] = small_scales(self.problem, self.window, self.singular)
         return self._scales[self.window]
@@ -266,26 +265,13 @@ class Layout:
                 found.append((kink + np.array([-width, width]), np.full(2, width)))
         return found
 
-    def _around_window(self) -> list[tuple[NDArray, NDArray]]:
-        """Return the cells that the window would have without the remote ends, if there are any."""
-        (lo, hi), window = self.window, np.array(self.window)
-        gap = max((abs(end - lo) for end in self.ends if math.isfinite(end)), default=0.0)
-        if gap <= _REMOTE * (hi - lo):
-            return []
-        # Under a long-run average, the window is where the process settles.
-        settles = self.problem.terms.criterion is not None and hi > lo
-        travel = 0.0 if settles else survey.travel(self.problem, window).max()
-        length = max(hi - lo, travel, 1e-9 * abs(lo))
-        around = np.clip(window + length * np.array([-1, 1]), *self.core)
-        return [(around, np.full(2, length / _LEAST))] if gap > _REMOTE * length else []
-
     def base(
         self, knots: Sequence[float], wanted: tuple[NDArray, NDArray] | None, most: int
     ) -> NDArray:
         """Return an axis through `knots` with the `wanted` spacing, or about `most` cells."""
         parts = [self.outskirts(side, self.reach) for side in (-1, 1)]
         even = np.linspace(*self.core, 5), np.full(5, self.span / (_FEWEST_CELLS if wanted else 32))
-        parts += [even, *self._layers(), *self._around_window(), *([wanted] if wanted else [])]
+        parts += [even, *self._layers(), *([wanted] if wanted else [])]
         parts += self._shock_cells
         parts += [(self.wells.at, self.wells.spacing)] if self.wells else []
         lo, hi = parts[0][0][0], parts[1][0][-1]

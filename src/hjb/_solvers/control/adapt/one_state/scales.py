@@ -1,10 +1,11 @@
-"""The places where the model has a length of its own that is far below that of the window.
+"""The places where the model has a length of its own that is far below the range of the grid.
 
 A window may be a million times wider than the distance over which anything happens, as when a large
 number stands for infinity. Cells that suit the window then step over all of it, on every grid
 alike. Such a length is the distance that the state travels from an end, from 0, from a zero of the
 drift or from a peak or trough of the running payoff. Or it is the distance at which two terms
-balance from an end that is never met.
+balance from an end that is never met. In the same way, a finite end may be so remote that the
+window itself is such a place.
 """
 
 import contextlib
@@ -49,7 +50,7 @@ class Scale(NamedTuple):
 def small_scales(
     problem: ControlProblem, window: tuple[float, float], singular: tuple[bool, bool]
 ) -> list[Scale]:
-    """Return the scales within reach of the window that are small beside it."""
+    """Return the scales within reach of the window that are small beside it, and its own."""
     (state,), (lo, hi) = problem.process.states, window
     width, found = hi - lo, []
     ends = [(state.lo, -1, singular[0]), (state.hi, 1, singular[1])]
@@ -63,7 +64,19 @@ def small_scales(
         usable = (x for x in _lengths(problem, at, side, width) if x > _DIGITS * abs(at))
         if (length := min(usable, default=math.inf)) < _SMALL * width:
             found.append(Scale(at, length))
-    return found
+    return [*found, *_of_window(problem, lo, hi)]
+
+
+def _of_window(problem: ControlProblem, lo: float, hi: float) -> Iterator[Scale]:
+    """Yield the window's own scale, if that is small beside the distance to a finite end."""
+    (state,) = problem.process.states
+    gap = max((abs(end - lo) for end in (state.lo, state.hi) if math.isfinite(end)), default=0.0)
+    if hi - lo < _SMALL * gap:
+        # Under a long-run average, the window is where the process settles.
+        settles = problem.terms.criterion is not None and hi > lo
+        travel = 0.0 if settles else survey.travel(problem, np.array([lo, hi])).max()
+        if (length := max(hi - lo, float(travel), _DIGITS * abs(lo))) < _SMALL * gap:
+            yield Scale((lo + hi) / 2, length)
 
 
 @np.errstate(all="ignore")
