@@ -103,6 +103,29 @@ def test_a_number_whose_square_overflows_is_refused_by_its_key(path, value):
 @pytest.mark.parametrize(
     ("feature", "path", "value"),
     [
+        ("a horizon", ("horizon",), 1e-150),
+        ("a horizon", ("terminal",), -1e300),
+        ("two states", ("parameters", "u"), 1e-300),
+        ("an expectation", ("report", "expectation", "at", "x"), 1e100),
+    ],
+)
+def test_a_size_that_breaks_floating_point_is_named(feature, path, value):
+    problem = hjb.ControlProblem(**replaced(statement([feature]), path, value))
+    with pytest.raises(hjb.SolveError, match=f"floating point: {'.'.join(path)} holds 1e"):
+        hjb.solve(problem, tol=2e-2).report()
+
+
+def test_an_extreme_size_that_does_no_harm_is_allowed():
+    state = hjb.State((-np.inf, np.inf), "-x", 1)
+    problem = hjb.ControlProblem(
+        sense="min", states={"x": state}, discount=1, running="min(x**2, 1e100) + 1e-300"
+    )
+    assert hjb.solve(problem, window={"x": (0, 1)}).value(x=1).value == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize(
+    ("feature", "path", "value"),
+    [
         ("dates of stopping", ("stop_times",), MILLION),
         ("events", ("events", 0, "times"), MILLION),
         ("a dated impulse", ("impulses", 0, "times"), MILLION),

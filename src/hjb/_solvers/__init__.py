@@ -13,6 +13,7 @@ from hjb._budget import Exhausted, limited
 from hjb._errors import InputError, collect_warnings
 from hjb._results.shortfall import fall_short
 from hjb._shadowing import require_own
+from hjb._solvers.extremes import refusing_extremes
 from hjb._solvers.inherited import perturbed_copies
 from hjb._statements import keys
 from hjb._statements.problem import Problem
@@ -97,7 +98,8 @@ def solve_with(problem: Problem, settings: Settings) -> Any:
     began = time.monotonic()
     with collect_warnings() as messages, limited(settings.work, settings.time_limit):
         try:
-            solution = scope.sources.run(None, solver.solve, problem, settings)
+            with refusing_extremes(problem, {"window": settings.window}):
+                solution = scope.sources.run(None, solver.solve, problem, settings)
         except Exhausted as reason:
             fall_short(settings, str(reason), "", math.inf, None)
             raise

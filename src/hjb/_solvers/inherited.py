@@ -20,6 +20,7 @@ from hjb._errors import InputError, SolveError, collect_warnings, muted, warn
 from hjb._other_threads import note_read
 from hjb._results import Estimate, Solution
 from hjb._results.shortfall import fall_short
+from hjb._solvers.extremes import refusing_extremes
 from hjb._sources import Wave, for_function, in_function, solving
 
 #: A constant, and a pair a quarter turn apart, with about three periods over the points read.
@@ -39,7 +40,8 @@ def quantity(method: _Method, aimed: bool = False) -> _Method:
             return method(self, *args, **given)
         if not in_function():
             note_read(self, owned=False)
-            return _read(self, lambda s: method(s, *args, **given), aimed)
+            with refusing_extremes(self.problem, given):
+                return _read(self, lambda s: method(s, *args, **given), aimed)
         with charged(self.settings.work), for_function():
             # The reader takes on whatever error there is, and judges its own results.
             found = _read(self, lambda s: method(s, *args, **given), aimed=True)
