@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, linalg, optimize, special, stats
 
 import hjb
 
@@ -180,3 +180,25 @@ def test_the_tolerance_holds_between_the_probes_of_a_huge_window():
     found = solution.value(x=x)
     assert_covered(found, 2 * special.ndtr(-x))
     assert (found.error <= 1e-6 * found.value).all()
+
+
+@pytest.mark.slow
+def test_a_market_maker_whose_order_in_time_passes_the_second():
+    orders, decay, penalty, years = 0.8397941935944686, 102.84436586743928, 3.89587074015e-5, 648.87
+    problem = hjb.ControlProblem(
+        sense="max",
+        states={"q": hjb.State((-10, 10), integer=True)},
+        controls={"ask": LINE, "bid": LINE},
+        running=f"-{penalty}*q**2",
+        horizon=years,
+        jumps=[
+            hjb.Jump(rate=f"{orders}*exp(-{decay}*{quote})", to={"q": to}, payoff=quote)
+            for quote, to in (("ask", "q - 1"), ("bid", "q + 1"))
+        ],
+        report={"v": {"of": "value", "at": {"q": [-2, 3]}}},
+    )
+    # exp(decay V) solves a linear system.
+    q = np.arange(-10, 11)
+    trades = orders * np.exp(-1) * (np.eye(21, k=1) + np.eye(21, k=-1))
+    true = np.log(linalg.expm(years * (trades - np.diag(decay * penalty * q**2))).sum(axis=1))
+    assert_covered(hjb.solve(problem, tol=1e-5).value(q=[-2, 3]), true[[8, 13]] / decay)

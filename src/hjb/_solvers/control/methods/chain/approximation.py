@@ -22,6 +22,7 @@ from hjb._statements.control import ControlProblem
 
 _ROUNDING = 1e-14  # relative to the values around a point
 _SECOND_ORDER = 3.0  # the least ratio of successive changes that shows it
+_RISING = 1.3  # from one such ratio to the next: more than a settled order varies by
 _FOURTH_ORDER = 11.0, 20.0  # the ratios of successive changes that count as 16
 #: Of the last change. A third-order part that those ratios let pass leaves less than half of this.
 _LEFT = 0.08
@@ -112,6 +113,9 @@ class ChainApproximation(Approximation):
         if self._kind == SMOOTH and len(ratios):
             early = np.abs(ratios[-1]) < _SECOND_ORDER
             error = np.where(early, np.maximum(error, np.abs(steps[-1, 0])), error)
+            # On its way up the order passes the second, and what is removed for that is not there.
+            rising = (ratios[-1] > _RISING * ratios[0]) & (ratios[-1] < _FOURTH_ORDER[0])
+            error = np.maximum(error, rising * np.abs(value - samples[-1, 0]))
         shown = ((ratios > _FOURTH_ORDER[0]) & (ratios < _FOURTH_ORDER[1])).all(axis=0)
         own = _LEFT * np.maximum(np.abs(steps[-1, 0]), np.abs(steps[-2, 0]) / 16)
         better = shown & (own < error) & (len(samples) > 4)
