@@ -187,12 +187,13 @@ def test_a_penalty_at_the_horizon_that_trading_removes_almost_at_once():
 
 
 @pytest.mark.slow
-def test_dividends_under_an_excess_of_loss_retention():
+@pytest.mark.parametrize("kept", ["min(size, r)", "r*size"])
+def test_dividends_under_reinsurance(kept):
     """The discount is so high that all is paid at once, and the premium until the first claim."""
     keys = {
         "controls": {"r": (1, 2)},
         "states": {"x": hjb.State(HALF, "r", lower=hjb.Value(0))},
-        "jumps": [hjb.Jump(rate=1, size={"law": "expon"}, to={"x": "x - min(size, r)"})],
+        "jumps": [hjb.Jump(rate=1, size={"law": "expon"}, to={"x": f"x - {kept}"})],
         "singular": [hjb.Singular(direction={"x": -1}, payoff=1)],
     }
     check(1 + 2 * -np.expm1(-4) / 4, 1e-3, {"x": 1}, sense="max", horizon=1, discount=3, **keys)

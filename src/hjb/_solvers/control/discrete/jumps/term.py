@@ -274,14 +274,10 @@ class JumpTerm:
             found = self._merged(values) if several else self.transition(values, self.points)
             self._fixed, self._time = found, values["t"]
         elif self.steered and len(nodes := np.flatnonzero((steering != self._asked).any(axis=0))):
-            self._fixed = self._renewed(self._fixed, values, nodes)
+            some = {name: x[nodes] if np.ndim(x) else x for name, x in values.items()}
+            self._fixed = self._fixed.replaced(nodes, self.transition(some, self.points))
         self._asked = steering
         return self._fixed
-
-    def _renewed(self, old: Transition, values: Mapping[str, Any], nodes: NDArray) -> Transition:
-        """Return `transition` at every node, given that it differs from `old` only at `nodes`."""
-        some = {name: x[nodes] if np.ndim(x) else x for name, x in values.items()}
-        return old.replaced(nodes, self.transition(some, self.points))
 
     def _merged(self, values: Mapping[str, Any]) -> Transition:
         """Return `transition` with one weight for each node that is reached.

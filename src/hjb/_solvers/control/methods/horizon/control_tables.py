@@ -108,8 +108,8 @@ class SteeredJump(JumpTerm):
         blend: Any = _Blend(self, nodes, entries, weights)
         return Transition(blend)
 
-    def _renewed(self, old: Transition, values: Mapping[str, Any], nodes: NDArray) -> Transition:
-        """Blend the tables afresh at every node, which costs no quadrature."""
+    def fixed(self, values: Mapping[str, Any]) -> Transition:
+        """Blend the tables afresh, which costs no quadrature and suits any set of nodes."""
         return self.transition(values, self.points)
 
     def _weights(self, share: NDArray) -> tuple[NDArray, NDArray]:
