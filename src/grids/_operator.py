@@ -126,7 +126,8 @@ class Operator:
         parts = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
         for rows, columns, weights in self.distant():
             parts.append((np.tile(rows, len(columns)), columns.ravel(), weights.ravel()))
-        for matrix, _, scale in self.blocks:
+        for block, _, scale in self.blocks:
+            matrix = block if isinstance(block, np.ndarray) else block.tocsr()
             rows, columns = matrix.nonzero()
             parts.append((rows, columns, scale[rows] * matrix[rows, columns]))
         rows, columns, weights = (np.concatenate(part) for part in zip(*parts, strict=True))

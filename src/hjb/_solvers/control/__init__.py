@@ -38,6 +38,7 @@ from hjb._solvers.control.infinity.endings import with_sure_ending, without_unre
 from hjb._solvers.control.infinity.far_field import far_fields
 from hjb._solvers.control.infinity.far_jumps import beyond_cuts
 from hjb._solvers.control.infinity.far_volatility import beyond_volatility
+from hjb._solvers.control.infinity.outgrowing import refuse_outgrowing
 from hjb._solvers.control.infinity.weight import growing_ends, guessed_ends, weighted
 from hjb._solvers.control.solution import ControlSolution
 from hjb._statements.control import ControlProblem
@@ -85,6 +86,8 @@ def approximate(problem: ControlProblem, settings: Settings) -> Approximation:
         point = {name: (lo + hi) / 2 for name, (lo, hi) in _wanted(problem, settings).items()}
         within = solve_in_stages if time_steps(problem) else solve_with_boundaries
         return within(problem, settings, point, _approximate)
+    if settings.grid is None:
+        refuse_outgrowing(problem, _wanted(problem, settings))
     if problem.process.integers and isinstance(problem.terms.criterion, Average):
         from hjb._solvers.control.adapt.average.whole_numbers import solve_whole_average
 

@@ -31,6 +31,7 @@ _RAREST = 1e-18  # a scale that fewer draws reach is left to the rule for the ta
 _STRAIGHT = 1e15  # a map whose pole is this many scales away is linear
 #: Panels in a tail end where its probability has fallen by so many powers of 10.
 _TAIL_DIGITS = np.array([6, 9, 13, 18, 25, 34, 46, 60])
+LEAST_CHANCE = 10.0 ** -int(_TAIL_DIGITS[-1])
 
 
 def accuracy(points: int) -> float:

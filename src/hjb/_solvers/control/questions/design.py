@@ -18,10 +18,12 @@ import grids
 from hjb._budget import work_left, work_spent
 from hjb._errors import InputError, SolveError
 from hjb._solvers.control.discrete.actions import CONTINUE
+from hjb._solvers.control.equation.size_rule import LEAST_CHANCE
 from hjb._solvers.control.questions.axes import Axis, mesh_of
 from hjb._solvers.control.questions.feedback import Feedback
 from hjb._solvers.control.questions.measure import Measure, Reading
 from hjb._statements.integers import most_points
+from hjb._statements.process import Process
 
 COARSEST = 2  # cells to each base cell
 #: How many times further out the cuts go in each round: with one state, and with several.
@@ -96,6 +98,8 @@ def _designed(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) 
         if not any(axis.truncated for axis in axes):
             return Design(axes, reading, 0 * reading.sizes)
         wider = [axis.widened(times) for axis in axes]
+        if count > len(rounds) and np.ptp(wider[0].nodes) > _longest_jump(process):
+            break  # the changes would stop only because the quadrature does
         try:
             further = read(wider)
         except InputError:
@@ -131,7 +135,18 @@ def _designed(measure: Measure, policy: Feedback, axes: list[Axis], aim: float) 
     ratio = np.minimum(_ratio(changes), _SHRINKING)
     # The changes to come add up to ratio / (1 - ratio) times the last.
     left = changes[-1] * np.maximum(ratio / (1 - ratio), 1)
+    if (left > reading.sizes).any():
+        raise SolveError(
+            f"The {measure.question.of} is infinite, or too large to be found: it keeps growing as "
+            "paths are followed further out. Bound the payoffs, or give the domain finite ends."
+        )
     return Design(axes, reading, _CUT_SAFETY * (left + escaped * reading.sizes))
+
+
+def _longest_jump(process: Process) -> float:
+    """Return the size up to which the quadrature follows every power tail of the jumps."""
+    laws = [jump.size for jump in process.jumps if math.isfinite(jump.size._right.index)]
+    return min((float(law.isf(LEAST_CHANCE)) for law in laws), default=math.inf)
 
 
 def _with_enough_steps(measure: Measure, read: Callable[[], Reading], reading: Reading) -> Reading:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 import grids
 from hjb._errors import InputError, SolveError
+from hjb._expressions import switches
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import coefficients, restated
 from hjb._solvers.control.equation.dates import between_dates, with_final_events
@@ -92,7 +93,10 @@ class Measure(ABC):
         #: Whether it is a density that no noise smooths. That keeps the trace of every unevenness
         #: of the mesh. It and the atoms also keep that of the few landings of a Gauss rule.
         self.unsmoothed = silent and question.of == "density"
-        self.by_cells = silent and question.of in ("density", "atoms") and bool(own.process.jumps)
+        # So does the share of the time in a set, which is an integral of that density.
+        stepped = question.of == "long_run" and bool(switches(own.terms.running.tree))
+        local = stepped or question.of in ("density", "atoms")
+        self.by_cells = silent and local and bool(own.process.jumps)
         self._data_timed = any("t" in c.uses for c in coefficients(between_dates(own)))
         self.reached: dict[tuple[int, int], bool] = {}
         self.steps = _FIRST_STEPS

@@ -15,6 +15,7 @@ import grids
 from hjb._solvers.control.adapt.one_state.level import AxisField
 from hjb._solvers.control.discrete.actions import CONTINUE, GradientConstraint
 from hjb._solvers.control.discrete.evaluation import TIE
+from hjb._solvers.control.equation.layers import decay_length
 
 
 class Feature(NamedTuple):
@@ -161,6 +162,15 @@ def _boundary(place: Place, fixed: NDArray) -> float | None:
     return on_kink[0] if on_kink and position is None else position
 
 
+def _layer(place: Place, node: int) -> float:
+    """Return the width over which noise holds out against the drift and the rate of leaving."""
+    generator, own = place.field.scheme.generator, place.offset + node
+    drift, diffusion = (part[0][own] for part in generator.motion[:2])
+    bands = [weights[own] for offset, weights in generator.rows.bands.items() if abs(offset) <= 2]
+    leaving = generator.rate[own] * max(1 - sum(bands), 0.0)  # the rows are divided by that rate
+    return float(decay_length(diffusion, -abs(drift), leaving))
+
+
 def _fits(place: Place, side: int, label: int) -> Iterator[float | None]:
     """Yield estimates of a boundary of the continuation region, the most apt first."""
     field, x, scheme = place.field, place.x, place.field.scheme
@@ -176,12 +186,14 @@ def _fits(place: Place, side: int, label: int) -> Iterator[float | None]:
         double = way == side
     node = place.cell + (side > 0)
     drift, diffusion = (part[0][place.offset + node] for part in generator.motion[:2])
+    # Noise moves a threshold by about the width of its layer. No fit sees one within half a cell.
+    layer = _layer(place, node) if diffusion else 0.0
+    unseen = place.rounding = 2 * layer if 2 * layer < place.width else 0.0
     if (
         grids.added_diffusion(drift, diffusion, x[node] - x[node - 1], x[node + 1] - x[node]) > 0
         or not diffusion
     ):
-        # What noise there is acts in a layer thinner than the cell, which these fits cannot see.
-        place.rounding = min(2 * diffusion / abs(drift), 1.5 * place.width) if diffusion else 0.0
+        place.rounding = min(2 * layer, 1.5 * place.width)
         yield place.corner()
         barrier = double and isinstance(action, GradientConstraint)
         if side * drift <= 0 or barrier:
@@ -201,7 +213,7 @@ def _fits(place: Place, side: int, label: int) -> Iterator[float | None]:
             * abs(field.v[place.regime, node])
             / (place.width if isinstance(action, GradientConstraint) else 1)
         )
-        place.rounding = (
+        place.rounding = unseen + (
             place.width * noise / max(abs(polynomial[-3 if double else -2]), noise, 1e-300)
         )
     yield place.root(polynomial, double)

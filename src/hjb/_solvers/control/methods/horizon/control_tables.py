@@ -53,11 +53,14 @@ class _Blend(NamedTuple):
         result[self.nodes] = self.of(stack.times(v, self.entries, self.weights))
         return result
 
-    def toarray(self) -> NDArray:
+    def tocsr(self) -> sparse.csr_array:
         where = np.tile(self.nodes, len(self.entries)), self.entries.ravel()
         matrix = self.jump.chosen.matrix
         picks = sparse.csr_array((self.weights.ravel(), where), matrix.shape[::-1])
-        return (picks @ matrix).toarray()
+        return picks @ matrix
+
+    def toarray(self) -> NDArray:
+        return self.tocsr().toarray()
 
 
 class SteeredJump(JumpTerm):

@@ -27,7 +27,10 @@ class Track:
             uncertainties = [
                 f.uncertainty * 0.5**k for k, f in enumerate(self.found[count - 3 : count][::-1])
             ]
-            value, error = extrapolate(positions[:count], noise)
+            # Grids before the last turn follow no power, and could confirm one only by chance.
+            (turns,) = np.nonzero(np.diff(np.sign(np.diff(positions[:count]))))
+            first = min(turns.max(initial=-1) + 1, count - 3)
+            value, error = extrapolate(positions[first:count], noise)
             error = 2.5 * error + max(uncertainties)  # a root is less regular than a value
             if error < least or abs(value - best) > error + least:
                 best, least = float(value), float(error)
