@@ -82,3 +82,25 @@ def test_the_steps_of_a_lattice_count_until_the_mesh_resolves_them():
     except hjb.SolveError as error:
         found = error.partial
     assert abs(found.value - truth.value) <= found.error
+
+
+def test_the_capital_of_a_walk_is_one_of_its_steps():
+    claims, income = ([{"rate": rate, "size": [0.1]}] for rate in (0.45, 0.55))
+    found = hjb.solve(hjb.RuinProblem(claims=claims, income=income)).capital(0.01)
+    assert abs(found.value - 2.2) <= found.error < 1e-12  # (9/11)**23 < 0.01 < (9/11)**22
+
+
+def test_costs_cannot_ruin_before_they_have_used_up_the_surplus():
+    found = hjb.solve(hjb.RuinProblem(premium=-1, income=CLAIMS)).ruin_probability(3, horizon=2.99)
+    assert found.value == found.error == 0
+
+
+@pytest.mark.slow
+def test_claims_and_income_that_cancel_in_turn_do_not_make_ruin_certain():
+    problem = hjb.RuinProblem(
+        regimes={"names": ["a", "b"], "generator": [[0, 0], [0, 0]]},
+        income=[{"rate": 1, "size": [1], "regime": "a", "next": "b"}],
+        claims=[{"rate": 1, "size": [1], "regime": "b", "next": "a"}],
+    )
+    with pytest.raises(hjb.SolveError, match="no unique solution"):
+        hjb.solve(problem).ruin_probability(3, "b")

@@ -56,3 +56,9 @@ def test_a_walk_has_the_rates_of_the_points_that_it_visits():
 def test_the_rate_on_a_step_counts_within_a_horizon():
     found = solved([1], "1 + (x <= 2)").ruin_probability(2, horizon=1)
     assert_covered(found, stats.poisson.sf(2, 2))
+
+
+def test_a_surplus_whose_interest_just_pays_the_costs_never_runs_down():
+    solution = solved([100], 0.1, premium=-1, interest=0.05)
+    found = solution.ruin_probability(20, cause="oscillation")
+    assert found.value <= found.error < 1e-10

@@ -11,12 +11,12 @@ import numpy as np
 
 from hjb._budget import spend
 from hjb._errors import SolveError
-from hjb._numerics.arrays import Array
+from hjb._numerics.arrays import EPS, Array
 from hjb._numerics.polynomials import lagrange
 from hjb._results import Estimate
 from hjb._statements.requests import Settings
 
-from .adapt import Answer
+from .adapt import OBSTACLES, Answer
 
 #: The probabilities of ruin at some points, to a relative and an absolute tolerance.
 Probability = Callable[[Array, float, float], Answer]
@@ -51,12 +51,27 @@ def _crossing(x: Array, values: Array, level: float) -> float:
         return float(lagrange(gaps, np.zeros(())) @ x)
 
 
+def _on_steps(
+    probability: Probability, level: float, span: float, lo: float, hi: float
+) -> tuple[float, float]:
+    """Narrow a bracket, for a probability that steps only at the multiples of `span`."""
+    above, below, tol = np.floor(lo / span + 1e-9), np.floor(hi / span + 1e-9), 1e-4
+    while below > above + 1 and tol > 1e-11:
+        steps = np.unique(np.rint(np.linspace(above, below, 12)))[1:-1]
+        found, before = probability(span * steps, tol, tol * level / 2), below - above
+        above = steps[found.value - found.error > level].max(initial=above)
+        below = steps[found.value + found.error <= level].min(initial=below)
+        tol /= 1 if below - above < before else 1e3
+    return span * (above + 1), span * below
+
+
 def least_capital(
-    probability: Probability, level: float, scale: float, settings: Settings
+    probability: Probability, level: float, scale: float, span: float, settings: Settings
 ) -> tuple[Estimate, str]:
     """Close in on the capital until it lies between two points whose sides are certain.
 
-    The second result says why the tolerance is missed, if it is.
+    Unless `span` is 0, the probability steps only at its multiples. The second result says why the
+    tolerance is missed, if it is.
     """
     start = probability(np.zeros(1), 1e-3, 0.0)
     if abs(start.value[0] - level) < start.error[0]:
@@ -64,6 +79,10 @@ def least_capital(
     if start.value[0] + start.error[0] <= level:
         return Estimate(0.0), ""
     lo, hi = _bracket(probability, level, scale)
+    if span and start.value[0] - start.error[0] > level:
+        lo, hi = _on_steps(probability, level, span, lo, hi)
+        why = OBSTACLES["rounding"] * bool(hi - lo > 2 * (settings.atol + settings.tol * lo))
+        return Estimate((lo + hi) / 2, (hi - lo) / 2 + 4 * EPS * hi), why
     guess, spread, tol = np.nan, np.inf, 1e-4
     slope = 1 / hi  # of the logarithm
     for _ in range(40):

@@ -90,7 +90,7 @@ class Chain:
                 tails[id(event.size)] = Tail(event.size, terms.typical.get(event.key))
         self.jumps = _grouped(process.jumps, states, tails)
         self.claims = [jumps for jumps in self.jumps if not jumps.up]
-        switches = process.generator[np.ix_(states, states)]
+        self._switches = switches = process.generator[np.ix_(states, states)]
         #: The changes of state whose rates do not depend on the surplus.
         self.fixed_generator = _conservative(
             switches + sum(jumps.rates for jumps in self.jumps if not jumps.profile)
@@ -302,6 +302,26 @@ class Chain:
         sinking = self.class_laws @ (self.drift.least < 0) > 0
         return (~self._exposed & ~sinking) @ self.class_laws > 0
 
+    def _wanders(self, law: Array) -> bool:
+        """Whether a closed class without a net drift lets the surplus stray ever further.
+
+        It does unless each state has a level, and every jump is the difference of two of those.
+        """
+        own = law > 0
+        if self.diffusion[own].any() or self.drift.far[own].any():
+            return True
+        moves = [(self._switches > 0, 0.0)]
+        for jumps in (jumps for jumps in self.jumps if jumps.rates[own].any()):
+            if np.ptp(sizes := jumps.tail.law.support):
+                return True
+            moves.append((jumps.rates > 0, sizes[0] * (1 if jumps.up else -1) / self.scale))
+        links = [(i, j, z) for made, z in moves for i, j in np.argwhere(made & own[:, None])]
+        if not links:
+            return True
+        sources, targets, changes = map(np.array, zip(*links, strict=True))
+        matrix = np.eye(self.count)[targets] - np.eye(self.count)[sources]
+        return bool(np.abs(matrix @ np.linalg.lstsq(matrix, changes)[0] - changes).max() > 1e-12)
+
     @cached
     def certain_share(self) -> Array:
         """Each state's chance of ending in a closed class where ruin is certain."""
@@ -310,6 +330,9 @@ class Chain:
         else:
             gain = self.net_drift
             lost = (gain < 0) | ((gain == 0) & np.isfinite(self.drift.settled))
+            lost &= [
+                bool(g) or self._wanders(law) for g, law in zip(gain, self.class_laws, strict=True)
+            ]
         lost &= self._exposed & self.always_exposed
         return np.where(self.chances[:, ~lost].any(axis=1), self.chances @ lost, 1.0)
 

@@ -259,6 +259,12 @@ class Drift:
         """The least drift of each state."""
         return self.samples[1].min(axis=1)
 
+    def fastest_fall(self, top: float) -> float:
+        """A bound on the speed at which it lowers a surplus of at most `top`."""
+        with np.errstate(all="ignore"):
+            least = self._premium.tree.bound({"x": (0.0, top), "regime": self._regimes})[0]
+        return float(np.max(self._paid - least - np.minimum(self.interest, 0) * top))
+
     @cached
     def settled(self) -> float:
         """The surplus from which all coefficients are constant; infinite if there is none."""

@@ -311,7 +311,13 @@ class Estimator:
             terms = terms * saturation(by_panel(solved.primal), by_panel(solved.dual))
         local = self.local(terms) + self.staircase(solved) + self.ripples(solved)
         outcome = Outcome(solved.value, local, self.cut(solved), fixed, self.size(solved.primal))
-        if (system := self.system).task.penalty.constant is not None:
+        system, holds = self.system, self.system.task.holds
+        if len(holds.points):
+            # The jump terms are differences of the values that a jump passes, even if it pays 0.
+            held = np.isclose(system.task.x[:, None], holds.points, 1e-11, 0).any(axis=1)
+            outcome = replace(outcome, summands=outcome.size * (held | holds.idle.any()))
+        if system.task.penalty.constant is not None:
             return outcome
         read = np.abs(system.outputs * solved.primal).sum(axis=0) * system.task.rests
-        return replace(outcome, summands=read + np.abs(system.arrivals[:, 0] @ solved.dual))
+        read += outcome.summands + np.abs(system.arrivals[:, 0] @ solved.dual)
+        return replace(outcome, summands=read)

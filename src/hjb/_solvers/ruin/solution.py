@@ -17,7 +17,7 @@ from hjb._sources import serving
 from hjb._statements.markov import reachable
 from hjb._statements.requests import Report, Settings
 from hjb._statements.ruin import RuinProblem
-from hjb._statements.ruin_questions import Question, read_question
+from hjb._statements.ruin_questions import TIE, Question, read_question
 
 from .adapt import OBSTACLES, Answer, solve_task
 from .asymptote import limit_constant
@@ -245,7 +245,8 @@ class RuinSolution(OnDemand):
             points = replace(task, x=x, starts=np.repeat(task.starts, len(x), axis=0))
             return self._solve(points, replace(self.settings, tol=tol, atol=atol))
 
-        return least_capital(probability, level, chain.scale, self.settings)
+        span = chain.span if chain.stepwise and not chain.profiles else 0.0
+        return least_capital(probability, level, chain.scale, span, self.settings)
 
     def _ask(self, **given: Any) -> Question:
         return read_question(self.problem.scope, self.problem.terms, given)
@@ -299,6 +300,9 @@ class RuinSolution(OnDemand):
         if task.horizon == 0:
             answer.value = (task.x == 0) * (task.starts @ task.at_zero)
             return answer
+        if task.horizon < np.inf and not (chain.claims or chain.diffusion.any()):
+            # Only the drift lowers the surplus, and it may be too slow.
+            plain |= task.x > chain.drift.fastest_fall(task.x.max()) * task.horizon * (1 + TIE)
         endless = task.horizon == task.maximum == np.inf
         if endless and chain.certain_share.any() and not task.holds.idle.any():
             certain = task.starts @ (chain.certain_share < 1) == 0
