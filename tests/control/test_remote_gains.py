@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.special import logsumexp
 from scipy.stats import norm
 
 import hjb
@@ -111,3 +113,32 @@ def test_a_disturbance_does_not_profit_from_the_cut():
     keys = {"opponent": OPPONENT, "discount": 0.1, "running": "x**2 - w**2/0.9"}
     found = solved({"x": hjb.State(LINE, "w - x", 1)}, 1, "min", **keys)
     assert abs(found.value - 22 / 3) <= found.error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bound", [10, np.inf])
+def test_a_control_seeks_out_a_prize_beyond_the_reach_of_the_noise(bound):
+    """By Hopf and Cole's transform, V = log E exp(1000 terminal) / 1000."""
+    x = np.linspace(-2, 8, 100_001)
+    paid = 1000 * np.exp(-2 * (x - 5) ** 2) + norm.logpdf(x, scale=0.2)
+    exact = 1 + logsumexp(paid, b=1e-4) / 1000
+    keys = {"controls": {"u": (-bound, bound)}, "horizon": 1, "tol": 1e-2, "running": "-u**2/80"}
+    found = solved({"x": hjb.State(LINE, "u", 0.2)}, 0, terminal="1 + exp(-2*(x - 5)**2)", **keys)
+    assert abs(found.value - exact) <= found.error
+
+
+@pytest.mark.slow
+def test_a_remote_prize_counts_without_a_horizon():
+    """Staying is worth 2, and the top of the bump 4. The value without noise bounds this one.
+
+    Without noise, the Hamiltonian gives V' = sqrt((V/2 - f) / 2000) on the way to the bump.
+    """
+    keys = {"controls": {"u": LINE}, "discount": 0.5, "tol": 1e-3}
+    keys["running"] = "1 + exp(-(x - 50)**2/8) - u**2/8000"
+    found = solved({"x": hjb.State(LINE, "u", 0.2)}, 0, **keys)
+
+    def slope(x, v):
+        return np.sqrt(np.maximum(v / 2 - 1 - np.exp(-((x - 50) ** 2) / 8), 0) / 2000)
+
+    calm = solve_ivp(slope, (50, 0), [4.0], rtol=1e-8, max_step=0.1).y[0, -1]
+    assert calm - 1e-3 - found.error <= found.value <= calm + found.error

@@ -1,7 +1,8 @@
 """The points of an axis, or of time, that every grid must have a node on.
 
 They are the breaks of the data that lie across the axis, the points from which a fixed move first
-passes an end, and a graded set around each smooth feature that a grid could step over.
+passes an end, a graded set around each smooth feature that a grid could step over, and the remote
+places to which it may pay to drive the state.
 """
 
 import itertools
@@ -19,6 +20,7 @@ from hjb._numerics import TooManyRoots, breaks, roots, spikes
 from hjb._numerics.foci import foci
 from hjb._numerics.spikes import Spike
 from hjb._solvers.control.equation.data import coefficients, local_coefficients, moderate
+from hjb._solvers.control.equation.drives import remote_prize
 from hjb._solvers.control.equation.landings import FEW_ATOMS
 from hjb._solvers.control.equation.waiting import waits
 from hjb._statements.control import ControlProblem
@@ -31,6 +33,7 @@ MOST_MARKED_DATES = 64  # at which a break that moves with time gets a mark
 _MOST_FOCI = 24
 _POINT = 1e-11  # of the length: a spike this narrow is below the accuracy of a focus
 _FOCUS_REACH = 1e3  # lengths, within which small figures in several states are sought
+_IN_SIGHT = 4.0  # lengths, within which the first grid of any method resolves the payoffs
 _NEAREST = 1e-6  # lengths: the nearest mark to a point where the noise dies
 _MOST_CASES = 16  # of the controls at their bounds
 #: A feature gets marks if it is narrower than this share of the grid's scale where it lies. The
@@ -83,6 +86,13 @@ def state_marks(
             if width < _NARROW * length:
                 points = x + width * np.array([-2.0, 2.0])
                 found.append(Marks(points, np.zeros(2, bool), np.full(2, width)))
+    known = np.concatenate([marks.points for marks in found])
+    # Time steps in one state seek prizes from their trial runs, and would take a mark for a kink.
+    marched = len(process.states) == 1 and math.isfinite(terms.horizon)
+    for cut in () if marched else centre[name] + _IN_SIGHT * length * np.array([-1, 1]):
+        prize = remote_prize(problem, axis, centre, cut, known)
+        if prize is not None and prize not in known:
+            found.append(Marks(np.array([prize]), np.zeros(1, bool), np.zeros(1)))
     every = Marks(*map(np.concatenate, zip(*found, strict=True)))
     points = _distinct(_thinned(every, (state.lo, state.hi)), state.lo, state.hi, 1e-14 * length)
     jumps = np.isclose(points[:, None], every.points[every.jumps], _SAME, 0).any(axis=1)

@@ -18,6 +18,7 @@ from hjb._solvers.control.discrete.evaluation import Diverged
 from hjb._solvers.control.discrete.stepping import CheckSchedule
 from hjb._solvers.control.discrete.timeline import MOST_ORDER, Timeline
 from hjb._solvers.control.equation.dates import between_dates, is_linear, landings
+from hjb._solvers.control.equation.drives import remote_prize
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.methods.horizon.boundary import Boundary
 from hjb._solvers.control.methods.horizon.field import MarchField
@@ -82,6 +83,7 @@ class Designer:
             target.probes,
         )
         self._cycles: list[tuple[NDArray, NDArray]] = []  # points, and the widths wanted there
+        self._prizes: list[float] = []  # remote places to which the controls may lead
         self.spacing, self._narrowings = self._new_spacing(), 0
         self.floor, self.finer, self._schedule = 1e-290, 1, CheckSchedule()
         self.shaped = bool(problem.terms.controls) and not between_dates(problem).terms.action_names
@@ -96,7 +98,7 @@ class Designer:
         lo, hi = landings(self.problem, {self.name: (x.min(), x.max())})[self.name]
         led = np.linspace(lo, hi, _LANDINGS)
         points = np.append(x, led[(led < x.min()) | (led > x.max())])
-        spacing = Spacing(self.spread, points, self.soonest)
+        spacing = Spacing(self.spread, np.append(points, self._prizes), self.soonest)
         for request in self._cycles:
             spacing.request(*request)
         return spacing
@@ -162,6 +164,9 @@ class Designer:
             ):
                 adaptations += 1
                 continue
+            if self._span_prizes(zone):
+                adaptations = 0
+                continue
             whole = layout.last - layout.first == len(layout.nodes) - 1 and not layout.exact
             design = Design(layout, narrow, narrow if whole else self._trial(layout, True), zone)
             size = np.maximum(np.abs(values), 1e-3 * self._nearby(narrow))
@@ -200,6 +205,20 @@ class Designer:
                 raise self._unbounded(changes)
             deviations *= _WIDER
             self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+
+    def _span_prizes(self, zone: tuple[float, float]) -> bool:
+        """Widen the span to the prizes beyond a trial's `zone`. Return whether there are any."""
+        found = (
+            remote_prize(self.problem, 0, {self.name: start}, cut, self.spacing.kinks)
+            for start, cut in zip(self.target.window, zone, strict=True)
+        )
+        if not (prizes := [x for x in found if x is not None and x not in self._prizes]):
+            return False
+        self.span = min(self.span[0], *prizes), max(self.span[1], *prizes)
+        self._prizes += prizes
+        self.spread.used.clear()
+        self.spacing = self._new_spacing()
+        return True
 
     def _with_contours(self, layout: Layout) -> Layout:
         """Return the layout with contours short enough for its drift, or none if they are many."""
