@@ -135,7 +135,7 @@ def total(rng) -> Known:
 def layer_of_total(rng) -> Known:
     """A geometric number of exponential losses has an exponential total."""
     mean, low, width = log_uniform(rng, 1.5, 30), rng.uniform(0, 9), log_uniform(rng, 0.1, 30)
-    size = pick(rng, {"law": "expon"}, {"law": "chi2", "df": 2, "scale": 0.5})
+    size = pick(rng, {"law": "expon"}, {"law": "gengamma", "a": 1, "c": 1})
     whole = {"compound": size, "count": {"law": "geom", "p": 1 / mean}}
     layer = f"min(max(size/{mean!r} - {low!r}, 0), {width!r})"
     return Known({"of": whole, "map": layer}, -math.exp(-low) * math.expm1(-width))

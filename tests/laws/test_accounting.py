@@ -14,7 +14,8 @@ EXPON = {"law": "expon"}
 OPAQUE = np.vectorize(lambda x: 3 * x)
 RARE_PART = {"mix": [EXPON, {"law": "uniform", "loc": 3e6 - 0.5}], "weights": [1 - 1e-7, 1e-7]}
 #: An exponential law of mean 10, which is computed on lattices.
-TOTAL = {"compound": {"law": "chi2", "df": 2, "scale": 0.5}, "count": {"law": "geom", "p": 0.1}}
+#: Exponential sizes under a name that has no formulas, so that their total needs lattices.
+TOTAL = {"compound": {"law": "gengamma", "a": 1, "c": 1}, "count": {"law": "geom", "p": 0.1}}
 
 
 def ruin(size, premium, x=0, rate=1):
