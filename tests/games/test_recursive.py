@@ -123,3 +123,16 @@ def test_long_steps_do_not_lose_a_small_seed():
     keys = {"horizon": 20, "terminal": 1e-7, "running": "value*(1 - value)"}
     found = solve(problem("max", LINE, 0, 1, **keys), 0.0, 1e-2).value(x=0)
     assert_covers(found, 1 / (1 + (1e7 - 1) * np.exp(-20)), 1e-2)
+
+
+@pytest.mark.parametrize("income", [1, 1e-3])
+def test_a_root_of_the_value_needs_no_guess(income):
+    """Newton's step from 1 leads below 0 for the small income."""
+    keys = {"discount": 0.1, "running": f"{income} - sqrt(value)"}
+    found = solve(problem("max", LINE, "-x", 1, **keys), 0.0, 1e-4).value(x=0)
+    assert_covers(found, (2 * income / (1 + np.sqrt(1 + 0.4 * income))) ** 2, 1e-4)
+
+
+def test_a_root_that_may_leave_0_at_any_time_is_refused():
+    with pytest.raises(hjb.InputError, match=r"Give solver\.guess"):
+        solve(problem("max", LINE, 0, 1, horizon=1, running="sqrt(value)"), 0.0)

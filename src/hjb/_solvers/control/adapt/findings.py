@@ -65,7 +65,7 @@ def examine(found: Approximation) -> None:
         found.notes.append(
             f"The coefficients use {' and '.join(tangents)}, so the equation may have other "
             "solutions. This is the one that Newton's method reaches from "
-            f"{'solver.guess' if terms.guess else 'a value of 0'}. It is stable: values near it "
+            f"{'its first guess' if terms.guess else 'a value of 0'}. It is stable: values near it "
             "return to it as a horizon recedes."
         )
 

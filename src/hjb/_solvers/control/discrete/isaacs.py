@@ -355,6 +355,8 @@ class IsaacsGenerator(Generator):
             for k, start in old.items():
                 choice[k] = np.where(undefined, start + share * (choice[k] - start), choice[k])
             undefined = self._undefined()
+        if (k := self._tangents.get(recursion.VALUE)) is not None and self.astray.any():
+            self._around = np.where(self.astray, choice[k] / scale, reading.own)
 
     def _undefined(self) -> NDArray:
         """Return where the tangents give a coefficient, or its derivative, no usable number."""

@@ -411,6 +411,11 @@ class Scheme:
             decay = rate + self.terms.discount.evaluate(values)
             worth = (self.terms.sign * self.terms.running.evaluate(values) + rate * history) / decay
             usable = np.isfinite(worth) & (decay > 0)
+            for c in (self.terms.running, self.terms.discount):
+                if VALUE in c.uses and self.terms.of_role("tangent"):  # it may be under a root
+                    usable = usable & ~np.isnan(
+                        c.evaluate({**values, VALUE: self.terms.sign * worth})
+                    )
             lingers, otherwise = np.zeros(nodes.shape, bool), np.zeros(())
             if self.terms.stop is not None:
                 # To rest at a cost for ever is worse than to stop, and so must not pay more.

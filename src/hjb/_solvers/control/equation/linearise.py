@@ -16,6 +16,7 @@ from hjb._expressions import ZERO, Coefficient, derivative, substitute, variable
 from hjb._expressions.parser import slope_of
 from hjb._solvers.control.equation.data import local_coefficients, moderate, restated
 from hjb._statements.control import ControlProblem
+from hjb._statements.control_terms import Terms
 from hjb._statements.recursion import VALUE
 
 
@@ -61,21 +62,10 @@ def refuse_unsupported(problem: ControlProblem) -> None:
 
 def linearised(problem: ControlProblem, point: Mapping[str, float]) -> ControlProblem:
     """Return the problem with the tangents' drifts, and with the guess as each tangent's start."""
-    process, terms = problem.process, problem.terms
-    if not (tangents := [tangent.name for tangent in terms.of_role("tangent")]):
+    process = problem.process
+    if not problem.terms.of_role("tangent"):
         return problem
-    guess = ZERO
-    if terms.guess is not None or math.isfinite(terms.horizon):
-        guess = substitute((terms.guess or terms.terminal).tree, {"t": terms.horizon})
-    starts = {VALUE: guess, **{slope_of(name): derivative(guess, name) for name in process.names}}
-    controls = tuple(
-        dataclasses.replace(c, values=(Coefficient.of(starts[c.name], "solver.guess"),) * 2)
-        if c.name in tangents
-        else c
-        for c in terms.controls
-    )
-    terms = dataclasses.replace(terms, controls=controls)
-    _check_start(restated(problem, terms=terms), point)
+    terms = _with_usable_start(problem, point)
     running, states = terms.running.tree, list(process.states)
     for k, state in enumerate(process.states):
         slope = slope_of(state.name)
@@ -92,6 +82,40 @@ def linearised(problem: ControlProblem, point: Mapping[str, float]) -> ControlPr
         process=dataclasses.replace(process, states=tuple(states)),
         terms=dataclasses.replace(terms, running=Coefficient.of(running, terms.running.key)),
     )
+
+
+def _with_usable_start(problem: ControlProblem, point: Mapping[str, float]) -> Terms:
+    """Return the terms with the tangents' starts. If a default of 0 will not do, 1 or -1 may."""
+    terms, faults = problem.terms, []
+    with np.errstate(all="ignore"):
+        running = terms.running.evaluate({**moderate(problem, point), VALUE: np.float64(0.0)})
+    by_default = terms.guess is None and np.isfinite(running).all()
+    if math.isfinite(terms.horizon):
+        # Unless a payoff moves it off 0, the value may leave at any time, as under sqrt(value).
+        by_default = by_default and terms.terminal.is_zero and running.all()
+    others = [Coefficient(level, "solver.guess") for level in (1.0, -1.0) if by_default]
+    for guess in (terms.guess, *others):
+        start = ZERO
+        if guess is not None or math.isfinite(terms.horizon):
+            start = substitute((guess or terms.terminal).tree, {"t": terms.horizon})
+        starts = {
+            VALUE: start,
+            **{slope_of(n): derivative(start, n) for n in problem.process.names},
+        }
+        controls = tuple(
+            dataclasses.replace(c, values=(Coefficient.of(starts[c.name], "solver.guess"),) * 2)
+            if c.role == "tangent"
+            else c
+            for c in terms.controls
+        )
+        started = dataclasses.replace(terms, controls=controls, guess=guess)
+        try:
+            _check_start(restated(problem, terms=started), point)
+        except InputError as fault:
+            faults.append(fault)
+        else:
+            return started
+    raise faults[0]
 
 
 @np.errstate(all="ignore")
