@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import factorial, ndtr
 
 import hjb
 from benchmarks.audit.horizon import black_scholes
@@ -197,3 +197,13 @@ def test_dividends_under_reinsurance(kept):
         "singular": [hjb.Singular(direction={"x": -1}, payoff=1)],
     }
     check(1 + 2 * -np.expm1(-4) / 4, 1e-3, {"x": 1}, sense="max", horizon=1, discount=3, **keys)
+
+
+@pytest.mark.slow
+def test_a_step_that_drifts_until_jumps_erase_it():
+    x, count = np.array([-0.39, -0.12, 0.07]), np.arange(1, 100)[:, None]
+    chances = np.exp(-20) * 20.0**count / factorial(count)
+    true = (chances * ndtr(-(x + 0.14) / (0.04 * np.sqrt(count)))).sum(axis=0)
+    jump = hjb.Jump(rate=20, size={"law": "norm", "scale": 0.04}, to={"x": "x + size"})
+    keys = {"terminal": "x < 0", "states": {"x": hjb.State(LINE, 0.14)}, "jumps": [jump]}
+    check(true, 1e-3, {"x": list(x)}, sense="max", horizon=1, **keys)

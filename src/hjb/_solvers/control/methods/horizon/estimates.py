@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from hjb._expressions import switches
 from hjb._numerics.extrapolation import MOVING, SMOOTH, STILL, extrapolate_beside, predicted_error
 from hjb._results import Estimate
 from hjb._solvers.control.adapt.approximation import Parts
@@ -60,6 +61,10 @@ class MarchEstimates:
         # The curvature jumps at the edges of a fan, and grows without bound toward its tip.
         if leaves_kinks(self.problem) or self.design.layout.fans:
             return STILL
+        # No noise smooths a step of the payoff, and it moves across the points of a quadrature.
+        stepped = any(switch.jumps for switch in switches(self.terms.terminal.tree))
+        if stepped and self.design.layout.order == 2 and self.problem.process.jumps:
+            kind = MOVING
         if not self._always.action_names or not finest.labels[..., inside].any():
             return kind
         regimes = range(self.problem.process.regime_count)

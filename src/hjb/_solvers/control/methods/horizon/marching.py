@@ -47,6 +47,7 @@ from hjb._solvers.control.methods.horizon.scheme import (
     FrontStencil,
     LineScheme,
     is_costly,
+    jumps_erase_kinks,
     stepped_stop,
 )
 from hjb._solvers.control.methods.horizon.shape import shape_at_cut
@@ -175,6 +176,7 @@ class March:
             side: shape_at_cut(problem, mesh, side) for side in (-1, 1) if options.shaped
         }
         self._searching = bool(terms.decision_names)
+        self._fleeting = len(timeline.periods) == 1 and jumps_erase_kinks(problem, mesh)
         self.totals = [0]
         self.linear: LinearSteps | None = None
         self._continuing = np.full(mesh.size, CONTINUE, np.int16)
@@ -277,7 +279,7 @@ class March:
             self.mesh,
             self._jumps,
             self._shapes,
-            stencil=partial(FrontStencil, peclet=self.options.peclet),
+            stencil=partial(FrontStencil, peclet=self.options.peclet, fleeting=self._fleeting),
             guess=guess,
             choices=None if first else self._recent[0],
             t=step.t,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 import grids
 from grids import Stencil
-from hjb._expressions import Coefficient
+from hjb._expressions import Coefficient, switches
 from hjb._solvers.control.discrete.actions import Intervention, Obstacle
 from hjb._solvers.control.discrete.cell_means import has_slanted_jumps, moving_steps
 from hjb._solvers.control.discrete.faces import Wall
@@ -22,6 +22,8 @@ from hjb._solvers.control.equation.data import coefficients, motion_of
 from hjb._solvers.control.methods.horizon.shape import Shape
 from hjb._statements.control import ControlProblem
 
+_MANY_JUMPS = 7.0  # expected by the horizon: they leave a thousandth of a kink
+
 
 def is_costly(jump: JumpTerm) -> bool:
     """Return whether each trial of a control needs a quadrature of its own."""
@@ -34,12 +36,36 @@ def stepped_stop(problem: ControlProblem) -> Coefficient | None:
     return stop if stop is not None and "t" in stop.uses and has_slanted_jumps(stop.tree) else None
 
 
+def jumps_erase_kinks(problem: ControlProblem, mesh: Mesh) -> bool:
+    """Return whether only the final payoff has kinks, and few paths carry them without a jump."""
+    (name,), jumps, terms = problem.process.names, problem.process.jumps, problem.terms
+    if not jumps or terms.controls or terms.action_names:
+        return False
+    if any(name in s.node.names for c in coefficients(problem) for s in switches(c.tree)):
+        return False
+    at = mesh.at(slice(None), terms.horizon)
+    spread = [j for j in jumps if name in j.to and "size" in j.to[name].uses]
+    rate = sum(j.rate.evaluate(at) for j in spread if not len(j.size.atoms[0]))
+    return bool(np.min(rate) * terms.horizon > _MANY_JUMPS)
+
+
 class FrontStencil(Stencil):
-    """A stencil that stays monotone at fronts: kinks and jumps of the value, which move in time."""
+    """A stencil that stays monotone at fronts: kinks and jumps of the value, which move in time.
+
+    It does not if fronts are `fleeting`. Where a front passes from one scheme to the other, the area
+    under it changes, and that error of first order would outlast it.
+    """
+
+    def __init__(self, mesh: Mesh, peclet: float, fleeting: bool) -> None:
+        super().__init__(mesh, peclet)
+        self._fleeting = fleeting
 
     def resolve(self, guess: NDArray) -> None:
         """Turn on the correction wherever the mesh resolves `guess`."""
         (d,), size = self.directions, self.mesh.nearby(guess)
+        if self._fleeting:
+            d.smooth = (d.left > 0) & (d.right > 0)
+            return
         left, right = d.slopes(guess)
         turn = np.abs(right - left)
         beside = np.minimum(d.shifted(turn, -1), d.shifted(turn, 1))
