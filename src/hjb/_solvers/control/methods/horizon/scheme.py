@@ -52,8 +52,8 @@ def jumps_erase_kinks(problem: ControlProblem, mesh: Mesh) -> bool:
 class FrontStencil(Stencil):
     """A stencil that stays monotone at fronts: kinks and jumps of the value, which move in time.
 
-    It does not if fronts are `fleeting`. Where a front passes from one scheme to the other, the area
-    under it changes, and that error of first order would outlast it.
+    It does not if fronts are `fleeting`. Where a front passes from one scheme to the other, the
+    area under it changes, and that error of first order would outlast it.
     """
 
     def __init__(self, mesh: Mesh, peclet: float, fleeting: bool) -> None:
