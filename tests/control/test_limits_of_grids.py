@@ -105,3 +105,11 @@ def test_kelly_bets_until_a_horizon():
     keys = {"horizon": 10, "terminal": "log(x)", "controls": {"share": (0, 0.9)}, "jumps": bets}
     found = hjb.solve(problem("max", HALF_LINE, **keys), tol=1e-4)
     assert_covers(found.value(x=1), 10 * (0.6 * np.log(1.2) + 0.4 * np.log(0.8)), 1e-4)
+
+
+@pytest.mark.parametrize(("sense", "p"), [("max", 0.5), ("min", 1.7)])
+def test_a_running_payoff_with_a_pole_at_an_exit(sense, p):
+    """The value solves ``V''/2 = -x**-p``, and is finite if ``p < 2``."""
+    statement = problem(sense, (0, 1), 0, 1, hjb.Value(0), hjb.Value(0), running=f"x**-{p}")
+    true = 2 * (0.5 - 0.5 ** (2 - p)) / ((1 - p) * (2 - p))
+    assert_covers(hjb.solve(statement).value(x=0.5), true, 1e-6)

@@ -496,7 +496,7 @@ class Generator(Action):
             full[nodes] = np.where(allowed, part, 0.0)
             return full
 
-        if np.any(payoff == np.inf):
+        if np.any(payoff == np.inf) and np.any((payoff == np.inf) & ~self._on_exits()[nodes]):
             raise self._infinite_payoff()
         rows = Operator(spread(discount), spread(payoff) - self.gain)
         full = Motion(
@@ -536,6 +536,14 @@ class Generator(Action):
         self.rate = np.where(self.open, rate, 1.0)
         rows.scale(self.open / self.rate)
         self.rows = rows
+
+    def _on_exits(self) -> NDArray:
+        """Return the nodes on ends with a value. No time is spent there, so a pole is no gain."""
+        found = np.zeros(self.mesh.size, bool)
+        for axis, state in enumerate(self.mesh.process.states):
+            for side, end in ((-1, state.lower), (1, state.upper)):
+                found[self.mesh.face(axis, side)] |= end.kind == "value"
+        return found
 
     def _infinite_payoff(self) -> SolveError:
         return SolveError("The value is infinite: so is the best running payoff at some point.")

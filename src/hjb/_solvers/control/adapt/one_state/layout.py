@@ -397,6 +397,9 @@ class Layout:
             if bad.any() and d[1] > 10 * least:
                 first, second = lost[bad][lost[bad, 0].argmax()]
                 power = np.clip(np.log(max(second / first, 1.0)) / np.log(d[3] / d[1]), 0.1, 2)
-                shrink = np.clip((0.3 * allowed / first) ** (1 / power), 1e-12, 0.1)
+                # Under controls the power is known only roughly, and far too fine a cell is costly.
+                sure = not self.problem.terms.controls
+                first /= min(2 * power, 1.0) ** (2 * sure)  # a low power bends little for its loss
+                shrink = np.clip((0.3 * allowed / first) ** (1 / power), 1e-12 * (not sure), 0.1)
                 self.end_cells[k], changed = max(d[1] * shrink, least), True
         return changed
