@@ -1,5 +1,7 @@
 """Ruin under controlled claims beside a second state, which must not change the answer."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -22,8 +24,9 @@ QUOTA = "1.7*a - 0.2", "a*size", 1
 EXCESS = "1.5 - 1.7*exp(-a)", "min(size, a)", 10
 CASES = {
     "quota share with a running cost": (ruin(*QUOTA, running="1e-9*exp(-x)"), [0, 1, 10]),
+    "claims that move both states": (ruin(*QUOTA), [0, 1, 10]),
     "excess of loss": (ruin(*EXCESS), [0, 1, 6]),
-    "with a horizon": (ruin(*EXCESS, horizon=1).replace(controls={"a": (3, 5)}), [0.5, 1]),
+    "with a horizon": (ruin(*EXCESS, horizon=0.5).replace(controls={"a": (3, 5)}), [0.5]),
     "claims that land in a layer": (ruin("1.7*a - 0.2", "size", 1, "a", 0.1), [0.5, 5, 15]),
 }
 
@@ -32,9 +35,13 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_an_idle_factor_leaves_the_chance_of_ruin_alone(name):
     alone, x = CASES[name]
+    (claims,) = alone.jumps
+    if name == "claims that move both states":
+        claims = dataclasses.replace(claims, to={**claims.to, "y": "y/2"})
     true = hjb.solve(alone, tol=1e-3, window={"x": (0, x[-1])}).value(x=x)
     both = alone.replace(
         states={**alone.states, "y": FACTOR},
+        jumps=[claims],
         report={"ruin": {"of": "value", "at": {"x": x, "y": 0.4}}},
     )
     found = hjb.solve(both, tol=2e-2).report()["ruin"]

@@ -241,7 +241,7 @@ def iterate(
                 if not (
                     corrected
                     and unscaled > LARGE
-                    and len(mesh.axes) == 1
+                    and (len(mesh.axes) == 1 or scheme.time_term is None)
                     and scheme.stencil.retreat(v)
                 ):
                     break
