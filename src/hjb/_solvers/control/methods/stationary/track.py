@@ -29,7 +29,7 @@ class Track:
             ]
             # Grids before the last turn follow no power, and could confirm one only by chance.
             (turns,) = np.nonzero(np.diff(np.sign(np.diff(positions[:count]))))
-            first = min(turns.max(initial=-1) + 1, count - 3)
+            first = min(turns.max(initial=-1) + 1, max(count - 4, 0))
             value, error = extrapolate(positions[first:count], noise)
             error = 2.5 * error + max(uncertainties)  # a root is less regular than a value
             if error < least or abs(value - best) > error + least:
