@@ -1,7 +1,5 @@
 """Ruin under controlled claims beside a second state, which must not change the answer."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 
@@ -37,7 +35,7 @@ def test_an_idle_factor_leaves_the_chance_of_ruin_alone(name):
     alone, x = CASES[name]
     (claims,) = alone.jumps
     if name == "claims that move both states":
-        claims = dataclasses.replace(claims, to={**claims.to, "y": "y/2"})
+        claims = {**claims, "to": {**claims["to"], "y": "y/2"}}
     true = hjb.solve(alone, tol=1e-3, window={"x": (0, x[-1])}).value(x=x)
     both = alone.replace(
         states={**alone.states, "y": FACTOR},
