@@ -82,8 +82,11 @@ def regulator(rng):
     slope, sigma = rng.uniform(-1, 1, 2), np.array([between(rng, 0.3, 2) for _ in range(2)])
     leave = np.array([between(rng, 0.03, 10) for _ in range(2)])
     rate, spread = rng.choice([0, between(rng, 0.1, 3)]), between(rng, 0.2, 2)
+    p, half = np.zeros(2), price * (slope - leave / 2)
+    for _ in range(200):  # rises to the positive root, which Newton's method alone can miss
+        p = half + np.sqrt(half**2 + price * (1 + leave * p[::-1]))
     p = optimize.fsolve(
-        lambda p: 1 + 2 * slope * p - p * p / price + leave * (p[::-1] - p), [99, 99], xtol=1e-13
+        lambda p: 1 + 2 * slope * p - p * p / price + leave * (p[::-1] - p), p, xtol=1e-13
     )
     average = np.average(p * (sigma**2 + rate * spread**2), weights=leave[::-1])
     size = {"law": "norm", "scale": spread * m}
