@@ -22,6 +22,11 @@ from hjb._solvers.control.equation.drives import remote_prize
 from hjb._solvers.control.equation.marks import time_marks
 from hjb._solvers.control.methods.horizon.boundary import Boundary
 from hjb._solvers.control.methods.horizon.field import MarchField
+from hjb._solvers.control.methods.horizon.impulse_cells import (
+    cycle_cells,
+    landing_cells,
+    landing_points,
+)
 from hjb._solvers.control.methods.horizon.layout import Design, Layout
 from hjb._solvers.control.methods.horizon.linear import contour_points
 from hjb._solvers.control.methods.horizon.spacing import Spacing
@@ -42,11 +47,9 @@ _MOST_CONTOURS = 256  # in a horizon: as much work as the time steps that they r
 _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
 _MOST_WIDENINGS = 9
 _LANDINGS = 9  # points across the range into which dates lead
-_CYCLE_CELLS = 6  # from a threshold to where its impulse leads; empirical, and sets only the cost
 #: A threshold that crosses less than this share of a trial's cell gets cells so many times
 #: narrower, and if it still does, once more. They are empirical, and set only the cost.
 _AT_REST, _NARROWER, _NARROWINGS = 0.25, 4, 2
-_AT_LANDINGS = 0.22  # of the distance that the state moves: a cell there, as at a wanted point
 _MOST_DEVIATIONS = 38.0  # beyond which a normal tail underflows
 
 
@@ -453,54 +456,13 @@ class Designer:
         self.spacing.resolve(x[wanted], 0.1, self.soonest)
         extra = {self.name: x[wanted], "t": when[wanted], "regime": regimes[wanted].astype(int)}
         self.watched = {key: np.append(self.watched[key], extra[key]) for key in extra}
-        self._resolve_cycles(trial, x[when == 0], regimes[when == 0].astype(int))
-        self._resolve_landings(trial, lo, hi)
-        x = np.append(x, self._landings(trial, np.append(x, self.span)))
+        for request in (
+            *cycle_cells(trial, self.spread, x[when == 0], regimes[when == 0].astype(int)),
+            *landing_cells(trial, self.spread, self.span, (lo, hi)),
+        ):
+            self._cycles.append(request)
+            self.spacing.request(*request)
+        x = np.append(x, landing_points(trial, self.spread, np.append(x, self.span)))
         x = x[(x > lo) & (x < hi)]
         reached = np.clip([*(x - trial.width(x)), *(x + trial.width(x))], lo, hi)
         self.span = min([self.span[0], *reached]), max([self.span[1], *reached])
-
-    def _resolve_cycles(self, trial: MarchField, x: NDArray, regimes: NDArray) -> None:
-        """Ask for several cells between each threshold `x` at time 0 and where its impulse leads.
-
-        The state crosses that stretch again and again, and each crossing adds the cells' error.
-        """
-        if not len(x):
-            return
-        nodes = np.minimum(np.searchsorted(trial.x, x), len(trial.x) - 1)
-        at = {name: choice[-1][regimes, nodes] for name, choice in trial.choices.items()}
-        at |= {self.name: trial.x[nodes], "t": np.zeros(len(x)), "regime": regimes}
-        for move in self.problem.terms.impulses:
-            if self.name in move.to and not move.times:
-                y = np.broadcast_to(move.to[self.name].evaluate(at), x.shape)
-                length = np.maximum(np.abs(y - x), trial.width(x))
-                crossed = length < self.spread.length(x, self.spread.horizon)
-                for points in (x, y):
-                    self._cycles.append((points[crossed], length[crossed] / _CYCLE_CELLS))
-                    self.spacing.request(*self._cycles[-1])
-
-    def _resolve_landings(self, trial: MarchField, lo: float, hi: float) -> None:
-        """Ask for fine cells where impulses lead from the wanted points, if that is beyond them.
-
-        The value at such a point may be that at the landing, plus a payoff.
-        """
-        y = self._landings(trial, np.array(self.span))
-        y = y[(y > lo) & (y < hi) & ((y < self.span[0]) | (y > self.span[1]))]
-        if len(y):
-            points = np.append(np.quantile(y, [0, 0.5, 1]), self.span)
-            widths = _AT_LANDINGS * self.spread.length(points, self.spread.horizon)
-            self._cycles.append((points, widths))
-            self.spacing.request(points, widths)
-
-    def _landings(self, trial: MarchField, x: NDArray) -> NDArray:
-        """Return where impulses lead from the nodes beside `x`, whether or not they are taken."""
-        nodes = np.minimum(np.searchsorted(trial.x, x), len(trial.x) - 1)
-        values = {
-            **{name: choice[1:][..., nodes] for name, choice in trial.choices.items()},
-            self.name: trial.x[nodes],
-            "t": trial.timeline.times[1:, None, None],
-            "regime": np.arange(self.problem.process.regime_count)[:, None],
-        }
-        arrays = dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
-        moves = [move for move in self.problem.terms.impulses if self.name in move.to]
-        return np.concatenate([[], *(np.ravel(m.to[self.name].evaluate(arrays)) for m in moves)])
