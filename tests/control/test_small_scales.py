@@ -86,3 +86,17 @@ def test_a_mean_far_from_0_in_a_wide_window(method):
         np.arange(2),
     )
     assert_within(solution.value(x=1e5 + gap), (gap**2 + 1) / 3, 1e-4)
+
+
+@pytest.mark.parametrize("discount", [0, pytest.param(1e-12, marks=pytest.mark.slow)])
+def test_least_ruin_where_moderate_controls_cancel_the_drift(discount):
+    # The drift is 0 but for rounding at a = 0.6 and p = 0. The best controls are a = 1 and p = 5.
+    drift, volatility = "2.5*a - 1.5 + 0.05*p", "sqrt((3*a)**2 + (0.2*p)**2)"
+    problem = hjb.ControlProblem(
+        sense="min",
+        discount=discount,
+        controls={"a": (0.2, 1), "p": (-50, 50)},
+        states={"x": hjb.State((0, np.inf), drift, volatility, hjb.Value(1), hjb.Value(0))},
+    )
+    x = np.array([1, 10])
+    assert_within(hjb.solve(problem, tol=1e-4).value(x=x), np.exp(-x / 4), 1e-4)

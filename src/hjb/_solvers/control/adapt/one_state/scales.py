@@ -94,12 +94,11 @@ def _centres(problem: ControlProblem, lo: float, hi: float) -> list[float]:
 def _lengths(problem: ControlProblem, at: float, side: int, width: float) -> Iterator[float]:
     """Yield the lengths at the end on one `side`, or at an inner point if that is 0."""
     (state,), x, point = problem.process.states, np.array([at]), {"t": np.float64(0.0)}
-    travels = [
-        float(survey.travel(problem, x, case)[0])
-        for case in extreme_cases(problem, {**point, state.name: x})
-    ]
+    cases = list(extreme_cases(problem, {**point, state.name: x}))
+    travels = [float(survey.travel(problem, x, case)[0]) for case in cases]
     yield from travels
     if side and math.isinf(min(travels)):
         edge = at - side * _SMALL * width
         yield from np.abs(balances(problem, state, side, (edge, edge), point, math.nan) - at)
-        yield survey.layer_width(problem, at, side)
+        # Moderate controls may just cancel the drift, and so form no layer where the best ones do.
+        yield from (survey.layer_width(problem, at, side, case) for case in cases)

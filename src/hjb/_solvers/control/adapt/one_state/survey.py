@@ -126,9 +126,14 @@ def is_singular(problem: ControlProblem, side: int) -> bool:
     return not (usable | np.zeros(count, bool)).reshape(-1, count).any(axis=0).all()
 
 
-def layer_width(problem: ControlProblem, x: float, side: int) -> float:
-    """Return the width of the layer that noise toward `side` forms at `x`."""
-    values = arguments(problem, np.array([x]))
+def layer_width(
+    problem: ControlProblem, x: float, side: int, values: dict[str, Any] | None = None
+) -> float:
+    """Return the width of the layer that noise toward `side` forms at `x`.
+
+    The controls are moderate, unless the arguments' `values` are given.
+    """
+    values = values or arguments(problem, np.array([x]))
     motion = motion_of(problem.process, values)
     with np.errstate(all="ignore"):
         a, b = motion.diffusion[0], motion.drift[0]
