@@ -15,7 +15,10 @@ import grids
 from hjb._solvers.control.adapt.one_state.level import AxisField
 from hjb._solvers.control.discrete.actions import CONTINUE, GradientConstraint
 from hjb._solvers.control.discrete.evaluation import TIE
+from hjb._solvers.control.equation.landings import landing_rule
 from hjb._solvers.control.equation.layers import decay_length
+
+_SKIPPED = 2  # nodes beside a threshold, which a fit to the Hamiltonian leaves out
 
 
 class Feature(NamedTuple):
@@ -163,12 +166,37 @@ def _boundary(place: Place, fixed: NDArray) -> float | None:
 
 
 def _layer(place: Place, node: int) -> float:
-    """Return the width over which noise holds out against the drift and the rate of leaving."""
+    """Return the width over which noise holds out against the drift and the rate of leaving.
+
+    Short jumps count as noise.
+    """
     generator, own = place.field.scheme.generator, place.offset + node
     drift, diffusion = (part[0][own] for part in generator.motion[:2])
     bands = [weights[own] for offset, weights in generator.rows.bands.items() if abs(offset) <= 2]
     leaving = generator.rate[own] * max(1 - sum(bands), 0.0)  # the rows are divided by that rate
-    return float(decay_length(diffusion, -abs(drift), leaving))
+    mean, spread = _short_jumps(place, node)
+    if not diffusion + spread:
+        return 0.0
+    return float(decay_length(diffusion + spread, -abs(drift + mean), leaving))
+
+
+def _short_jumps(place: Place, node: int) -> tuple[float, float]:
+    """Return the drift and the diffusion of the jumps that end too near for a fit to see.
+
+    Those that the scheme itself has turned into motion are left out.
+    """
+    generator, own = place.field.scheme.generator, np.array([place.offset + node])
+    (name,), x, reach = generator.mesh.process.names, place.x[node], _SKIPPED * place.width
+    mean = spread = 0.0
+    for term in generator.jumps:
+        if name in term.jump.to and term.jump.next is None:
+            at = generator.values(None, own)
+            landing, chance = landing_rule(term.jump, at, {name: [x - reach, x + reach]}, 4)
+            step = np.where(np.abs(landing[name] - x) < reach, landing[name] - x, 0.0)
+            rate, known = float(np.ravel(term.rate(at))[0]), term.transition(at, 4)
+            mean += rate * (np.sum(chance * step) - np.sum(known.mean))
+            spread += rate * (np.sum(chance * step**2) / 2 - np.sum(known.spread))
+    return mean, max(spread, 0.0)
 
 
 def _fits(place: Place, side: int, label: int) -> Iterator[float | None]:
@@ -187,7 +215,7 @@ def _fits(place: Place, side: int, label: int) -> Iterator[float | None]:
     node = place.cell + (side > 0)
     drift, diffusion = (part[0][place.offset + node] for part in generator.motion[:2])
     # Noise moves a threshold by about the width of its layer. No fit sees one within half a cell.
-    layer = _layer(place, node) if diffusion else 0.0
+    layer = _layer(place, node)
     unseen = place.rounding = 2 * layer if 2 * layer < place.width else 0.0
     if (
         grids.added_diffusion(drift, diffusion, x[node] - x[node - 1], x[node + 1] - x[node]) > 0
@@ -199,7 +227,7 @@ def _fits(place: Place, side: int, label: int) -> Iterator[float | None]:
         if side * drift <= 0 or barrier:
             # The one-sided difference is inexact in the last few nodes, but the Hamiltonian
             # beyond them is not, and it vanishes at the boundary: twice, if the state rests there.
-            taken = place.nodes(-side, 5, 2)
+            taken = place.nodes(-side, 5, _SKIPPED)
             excess = (field.gains[0] * generator.rate)[place.offset + taken]
             hamiltonian = place.fit(x[taken], excess)
             yield place.root(hamiltonian, barrier and side * drift <= 0)
