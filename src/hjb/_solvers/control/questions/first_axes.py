@@ -85,12 +85,13 @@ class _Survey:
         self._hull = float(places.min()), float(places.max())
         grid = found.grid[state.name]
         middle = float(np.ptp(np.quantile(grid, 0.5 + _MIDDLE * np.array([-0.5, 0.5]))))
+        cell = grids.widths_at(grid, np.array([centre[state.name]]))[0]
         if self._count == 1:
-            middle = min(middle, found.length or math.inf)
+            # Most nodes may crowd toward an end, far from the points.
+            middle = min(max(middle, cell), found.length or math.inf)
             # A remote end says nothing of the lengths around the points.
             middle = min(middle, _LIVES * travel(self._problem, np.array(self._hull)).max())
         else:
-            cell = grids.widths_at(grid, np.array([centre[state.name]]))[0]
             middle = min(middle, _MIDDLE * len(grid) * cell)
         self._length = min(max(self._hull[1] - self._hull[0], middle), state.hi - state.lo)
 
