@@ -45,7 +45,7 @@ _DRIFT_DOMINATES = 300.0
 _CONTOUR_DRIFT = 1.0  # drift squared times the time, over the variance, that one contour can cross
 _MOST_CONTOURS = 256  # in a horizon: as much work as the time steps that they replace
 _WIDER = 1.5  # how much further, in standard deviations, the cuts are moved to test them
-_MOST_WIDENINGS = 9
+_MOST_WIDENINGS, _MOST_CONFIRMATIONS = 9, 3
 _LANDINGS = 9  # points across the range into which dates lead
 #: A threshold that crosses less than this share of a trial's cell gets cells so many times
 #: narrower, and if it still does, once more. They are empirical, and set only the cost.
@@ -125,12 +125,35 @@ class Designer:
                 self.spread.used.clear()
                 self.finer, self.too_near = 2 * self.finer, self.span
 
+    def confirmed(self, design: Design, space: int) -> Design:
+        """Return a design whose cuts have been checked with `space` times as many cells.
+
+        A trial that does not resolve the value has one-sided differences, which carry nothing
+        against the drift. So it may feel nothing of a cut that the noise reaches.
+        """
+        for left in reversed(range(_MOST_CONFIRMATIONS)):
+            layout = replace(design.layout, order=2, step_share=Layout.step_share, drifting=False)
+            check = Check(layout.trial(space), layout.trial(space, wide=True), HORIZON_SAFETY)
+            design = replace(design, finer_check=check)
+            size, allowed = self._allowed(check.used)
+            noise = 30 * check.used.iteration_error * size
+            if not left or (design.truncation(self.watched) <= _CUT_SHARE * allowed + noise).all():
+                break
+            self.too_near = float(layout.nodes[0]), float(layout.nodes[-1])
+            design = self.design()
+        return design
+
+    def _allowed(self, trial: MarchField) -> tuple[NDArray, NDArray]:
+        """Return the sizes of the watched values, and the errors that are allowed in them."""
+        size = np.maximum(np.abs(trial.value(self.watched)), 1e-3 * self._nearby(trial))
+        return size, self.settings.atol + self.settings.tol * size + 1e-300
+
     def _trial(self, layout: Layout, wide: bool = False) -> MarchField:
         """Run a coarse march. Unbounded controls can exploit its roughness, and run off."""
         if not self.shaped or self.finer >= 4:
-            return layout.solve(wide=wide)
+            return layout.trial(wide=wide)
         try:
-            trial = layout.solve(wide=wide)
+            trial = layout.trial(wide=wide)
         except (SolveError, InputError):
             raise _TooCoarse from None
         if self._first_folds(trial) > _STIFF:
@@ -172,8 +195,7 @@ class Designer:
                 continue
             whole = layout.last - layout.first == len(layout.nodes) - 1 and not layout.exact
             design = Design(layout, narrow, narrow if whole else self._trial(layout, True), zone)
-            size = np.maximum(np.abs(values), 1e-3 * self._nearby(narrow))
-            allowed = self.settings.atol + self.settings.tol * size + 1e-300
+            size, allowed = self._allowed(narrow)
             change = design.truncation(self.watched)
             unseen = self._beyond(layout, deviations * _WIDER)
             if (
@@ -347,6 +369,11 @@ class Designer:
             max(cuts[1], hi + room) if np.isinf(state.hi) else cuts[1],
         )
 
+    def _steps_for(self, growth: float) -> int:
+        """Return into how many steps each must be split, since an e-fold in one is unstable."""
+        folds = growth * self.timeline.lengths.max()
+        return int(min(np.ceil(folds / _MOST_FOLDS), _MOST_TRIAL_STEPS / self.timeline.count))
+
     def _layout(self, deviations: float, cuts: tuple[float, float] | None = None) -> Layout:
         lo, hi = cuts or self._cuts(deviations)
         state, ends = self.spread.state, [lo, hi]
@@ -360,15 +387,6 @@ class Designer:
         nodes, knots = self.spacing.axis(*ends)
         if self.finer > 1:
             nodes, knots = grids.refine(nodes, self.finer, list(knots)), knots * self.finer
-        # An implicit step is unstable if the value grows by an e-fold within it.
-        folds = self.spread.growth(nodes) * self.timeline.lengths.max() * (cuts is None)
-        stable = int(min(np.ceil(folds / _MOST_FOLDS), _MOST_TRIAL_STEPS / self.timeline.count))
-        travel = int(min(self.spacing.travel / 1.5, _MOST_TRAVEL))
-        timeline = self.timeline
-        if self.spacing.opens_fans:
-            # A fan looks alike on every scale of time, so its steps should be nearly geometric.
-            timeline, travel = self._plan([*self.times, (1 - _FAN_START) * timeline.horizon]), 2
-        timeline = timeline.refined(max(travel, self.finer, stable))
         # The wide grid must be wider by whole cells, or the two would agree by construction.
         spare = [
             2 * self.finer * (cuts is None and x != edge)
@@ -378,13 +396,23 @@ class Designer:
         first = max(min(max(below - 1, spare[0]), above - 3), 0)
         below, above = np.searchsorted(nodes, [self.span[1], hi]).tolist()
         last = min(max(min(above, len(nodes) - 1 - spare[1]), below + 2), len(nodes) - 1)
+        travel = int(min(self.spacing.travel / 1.5, _MOST_TRAVEL))
+        timeline = self.timeline
+        if self.spacing.opens_fans:
+            # A fan looks alike on every scale of time, so its steps should be nearly geometric.
+            timeline, travel = self._plan([*self.times, (1 - _FAN_START) * timeline.horizon]), 2
+        split = wide = max(travel, self.finer)
+        if cuts is None:
+            carried = self.spread.carried_growth(nodes[first : last + 1])
+            split = max(split, self._steps_for(max(self.spread.growth(nodes), carried)))
+            wide = max(split, self._steps_for(self.spread.carried_growth(nodes)))
         return Layout(
             self.goal,
             nodes,
             knots,
             first,
             last,
-            timeline,
+            timeline.refined(split),
             self._cuts(deviations / 2) if cuts is None else (lo, hi),
             self.floor,
             self.shaped,
@@ -392,6 +420,7 @@ class Designer:
             exact=self._exact,
             fans=self.spacing.opens_fans,
             loose_kinks=self.spacing.loose_kinks,
+            trial_steps=-(-wide // split),
         )
 
     def _adapt(self, trial: MarchField, zone: tuple[float, float], floor: float) -> bool:

@@ -46,6 +46,12 @@ class Layout:
     fans: bool = False
     #: Whether jumps copy a kink to places without a node, and no noise rounds it off.
     loose_kinks: bool = False
+    #: How many times as many steps a trial run takes, to be stable between the wide cuts too.
+    trial_steps: int = 1
+
+    def trial(self, space: int = 1, wide: bool = False) -> MarchField:
+        """March with the steps that the narrow and the wide trial runs share."""
+        return self.solve(space, self.trial_steps, wide)
 
     def solve(self, space: int = 1, time: int = 1, wide: bool = False) -> MarchField:
         """March on the grid with `space` times as many cells and `time` times as many steps."""
@@ -90,7 +96,7 @@ class Design:
     """A layout with its trial runs between the cuts in use and between `wide` ones.
 
     Thresholds outside `zone` are artefacts of a cut. `unseen` bounds the effect of kinks and spikes
-    that lie beyond both cuts.
+    that lie beyond both cuts. `finer_check` stands in for trial runs that proved too coarse.
     """
 
     layout: Layout
@@ -98,11 +104,12 @@ class Design:
     wide: MarchField
     zone: tuple[float, float]
     unseen: float = 0.0
+    finer_check: Check[MarchField] | None = None
 
     @property
     def check(self) -> Check[MarchField]:
         """The comparison of the two trial runs."""
-        return Check(self.narrow, self.wide, HORIZON_SAFETY)
+        return self.finer_check or Check(self.narrow, self.wide, HORIZON_SAFETY)
 
     def truncation(self, at: Points, order: int = 0) -> NDArray:
         """Return a bound on what the cuts do to the value, or to a derivative."""

@@ -32,6 +32,7 @@ _MOST_EXTRA_WORK = 2e6  # of one that only sharpens thresholds, controls or deri
 _CHEAP_WORK = 2e6  # of one that is always worth trying
 _MOST_FOR_DATES = 4  # times the cells, for close dates
 _CONTOUR_WORK = 0.3  # for each node and step of an exact march
+_MISSED = 0.5  # of the value: a trial run that errs by more does not show even a cut's size
 _BEST_GAIN = 64.0  # no refinement shrinks the error by more
 
 
@@ -46,7 +47,8 @@ class _Marches(Refinement[MarchApproximation]):
     def __init__(self, goal: Goal, target: Target) -> None:
         super().__init__(goal)
         problem, settings, self.target = goal.problem, goal.settings, target
-        design = Designer(goal, target).design()
+        self._designer = Designer(goal, target)
+        design = self._designer.design()
         self.estimates, self.layout = MarchEstimates(design), design.layout
         self.levels: list[Level] = []
         self._missed, self._accepted = "", False
@@ -91,6 +93,19 @@ class _Marches(Refinement[MarchApproximation]):
         for k in reversed(range(min(time.bit_length(), space.bit_length(), _LEAST_LEVELS + 1))):
             self._space, self._time = space >> k, time >> k
             self._add(self._march(self._space, self._time))
+
+    def _confirm_cuts(self) -> None:
+        """Check the cuts again if the first marches show that the trial runs missed the value."""
+        design, values = self.estimates.design, self._readings[-1]
+        missed = np.abs(design.narrow.value(self.target.probes) - values)
+        size = np.maximum(np.abs(values), self.settings.atol / self.settings.tol)
+        if design.narrow.exact or design.wide is design.narrow or (missed <= _MISSED * size).all():
+            return
+        confirmed = self._designer.confirmed(design, self._space)
+        if confirmed.layout is not design.layout:
+            self.layout, self._marches = confirmed.layout, {}
+        self.estimates = MarchEstimates(confirmed)
+        self._restart(self._space, self._time)
 
     def _rebalance(self) -> bool:
         """Refine space or time alone if its error far outweighs the other's. Say whether it did."""
@@ -185,6 +200,7 @@ class _Marches(Refinement[MarchApproximation]):
         if not self.levels:
             first = 2 ** (_LEAST_LEVELS - 1)
             self._restart(first * self._space, first)
+            self._confirm_cuts()
         elif self._accepted:
             self._deepen()
         elif self._unstable():

@@ -176,6 +176,18 @@ class Spread:
         net = gain - (drift**2 / (2 * variance)).min(axis=0)
         return float(np.max(net, where=np.isfinite(net), initial=0.0))
 
+    @np.errstate(all="ignore")
+    def carried_growth(self, x: NDArray) -> float:
+        """Return the rate at which the drift makes the terminal payoff grow, at the ends of `x`.
+
+        That is the drift times the slope of the payoff's logarithm, if both lead out to infinity.
+        """
+        ends, inner = x[[0, -1]], x[[1, -2]]
+        folds = np.log(np.abs(self.payoffs(ends) / self.payoffs(inner))).max(axis=0)
+        rates = (self.motion(ends)[0] * folds / (ends - inner)).min(axis=0)
+        endless = np.isinf([self.state.lo, self.state.hi])
+        return float(np.max(rates, where=endless & (folds > 0) & np.isfinite(rates), initial=0.0))
+
     def largest_control(self, x: NDArray) -> float:
         """Return the largest size that any control may take at `x`."""
         values, _ = self._values(x)
