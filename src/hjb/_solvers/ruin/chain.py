@@ -208,8 +208,12 @@ class Chain:
 
     @cached
     def roughness(self) -> float:
-        """How little the motion smooths between two jumps: |E exp(2 pi i motion / jump)|."""
-        wave = 2 * np.pi / (self.span if self.atomic and self.span else self.scale)
+        """How little the motion smooths the steps that the jumps cause."""
+        return self.unsmoothed(self.span if self.atomic and self.span else self.scale)
+
+    def unsmoothed(self, length: float) -> float:
+        """What the motion between two jumps keeps of a wave: |E exp(2 pi i motion / length)|."""
+        wave = 2 * np.pi / length
         blur = self.diffusion * wave**2 + 1j * wave * self.first_drift
         rates = sum((j.rates.sum(axis=1) * j.tail.share for j in self.jumps), np.zeros(self.count))
         rates, blur = self.class_laws @ rates, self.class_laws @ blur

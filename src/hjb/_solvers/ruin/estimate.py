@@ -35,6 +35,7 @@ _FOR_KINKS, _FOR_STEPS = 1.6, 10.0
 #: The value at the cut, over that at a quarter of the way with 0 at the cut. For a solution that
 #: falls as x**-p it is 1 / (4**p - 1), so this covers p down to 0.024.
 _CUT_RATIO = 30.0
+_SEEN_WAVES = 1.5  # on a panel: beyond about two, both degrees lose a ripple alike
 
 
 @dataclass(frozen=True)
@@ -273,7 +274,7 @@ class Estimator:
         return found
 
     def ripples(self, solved: Solved) -> Array:
-        """Each panel's error from coefficients that oscillate many times on it."""
+        """Each panel's error from coefficients, or a solution, that oscillate many times on it."""
         system = self.system
         errors = np.zeros((len(system.widths), len(solved.value)))
         for amount, order in self._rippling:
@@ -283,6 +284,10 @@ class Estimator:
             for _ in range(order):
                 sizes /= system.widths[:, None, None]
             errors += _SAFETY * (amount[..., None] * sizes * weights).sum(axis=1)
+        for length, share in system.task.waves:
+            jump = max(length, system.task.chain.scale)
+            kept = share ** (np.maximum(system.edges[:-1, None], system.task.x) / jump)
+            errors += self._steps(solved, length, jump, kept, _SEEN_WAVES * length)
         return errors
 
     def staircase(self, solved: Solved) -> Array:
@@ -290,16 +295,22 @@ class Estimator:
         system, chain = self.system, self.system.task.chain
         if not (chain.atomic and chain.span and chain.roughness > 0.5):
             return np.zeros((len(system.widths), len(solved.value)))
-        widths, longest = system.widths, max(jumps.tail.end for jumps in chain.jumps)
-        shares = (
-            chain.span / widths * np.minimum(longest / widths, 1) * (widths > 1.01 * chain.span)
-        )
-        shares *= chain.roughness ** (system.edges[:-1] / longest)
+        longest = max(jumps.tail.end for jumps in chain.jumps)
+        kept = chain.roughness ** (system.edges[:-1, None] / longest)
+        return self._steps(solved, chain.span, longest, kept, 1.01 * chain.span)
+
+    def _steps(self, solved: Solved, span: float, jump: float, kept: Array, seen: float) -> Array:
+        """The error from steps `span` apart, on the panels that are wider than `seen`.
+
+        `jump` is the size of the jumps, and `kept` the share of the steps' height that is left.
+        """
+        system, widths = self.system, self.system.widths[:, None]
+        heights = span / widths * (widths > seen)
         change = 2 * np.abs(system.by_panel(solved.primal)[:, :, 1])
-        visits = np.abs(system.by_panel(solved.dual)[:, :, 0]) * chain.activity[:, None]
-        errors = (visits * change).sum(axis=1) * shares[:, None]
+        visits = np.abs(system.by_panel(solved.dual)[:, :, 0]) * system.task.chain.activity[:, None]
+        errors = (visits * change).sum(axis=1) * heights * np.minimum(jump / widths, 1) * kept
         # However often the steps are visited, smoothing them moves a value by about one at most.
-        step = (change.max(axis=1) * (chain.span / widths * (shares > 0))[:, None]).max(axis=0)
+        step = (change.max(axis=1) * heights * (kept > 0)).max(axis=0) * kept.max(axis=0)
         return errors * np.minimum(2 * step / (errors.sum(axis=0) + 1e-290), 1)
 
     def stationary(self) -> Outcome:

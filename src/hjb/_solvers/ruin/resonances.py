@@ -7,6 +7,8 @@ exp(ikx + st) of the process whose s is near the imaginary axis. There are two k
 - At k = 0, s is an eigenvalue of the states' generator, as under regular waits or seasons.
 - Where the jumps' characteristic function returns toward 1, as for claims of nearly one size, the
   surplus keeps to a lattice that the drift carries past 0.
+
+With little or no drift the second kind stands still, as a ripple in the surplus.
 """
 
 from typing import NamedTuple
@@ -24,6 +26,7 @@ from .tail import Tail
 _CELLS, _PADDING, _MODES = 4096, 8, 6  # the modes integrate a quarter of a wave on a cell to 1e-6
 _BAND = 64  # the ratio of the wavenumbers that one transform serves
 _HARMONICS = np.arange(1, 200)
+_LASTING = 0.5  # of a ripple, kept at each jump: with less it dies out on the first, narrow panels
 
 
 class Resonances(NamedTuple):
@@ -83,6 +86,33 @@ def of_lattices(chain: Chain, horizon: float, start: float, rarity: float) -> Re
     return Resonances(
         waves * speeds.min() * ~wide, waves * (speeds.max() + wide * flow), sizes, waves
     )
+
+
+def standing_waves(chain: Chain, start: float) -> list[tuple[float, float]]:
+    """The wavelengths of lasting ripples in the surplus, each with the share that a jump keeps.
+
+    That share is |E exp(ikZ)| for a jump Z, times the same for the motion between two jumps.
+    """
+    if not chain.claims or max(chain.roughness, chain.unsmoothed(chain.scale)) <= _LASTING:
+        return []
+    travel = start + chain.scale
+    for jumps in chain.jumps:
+        jumps.tail.cover(travel)
+    if all(jumps.tail.gentle for jumps in chain.jumps):
+        return []
+    rates = chain.class_laws @ np.transpose([jumps.rates.sum(axis=1) for jumps in chain.jumps])
+    waves, losses, _ = _peaks(chain, rates, travel)
+    total = np.maximum(rates @ [jumps.tail.share for jumps in chain.jumps], 1e-300)
+    kept = (1 - losses / total[:, None]).max(axis=0)
+    found, best = [], _LASTING
+    # A shorter wave is also a lower one, so it counts only if it lasts longer.
+    for k in np.argsort(waves):
+        length = 2 * np.pi / float(waves[k])
+        if kept[k] > best and (share := float(kept[k]) * chain.unsmoothed(length)) > best:
+            if chain.atomic and length < 1.5 * chain.span:
+                break  # the lattice itself
+            found.append((length, best := share))
+    return found
 
 
 def _peaks(chain: Chain, rates: Array, travel: float) -> tuple[Array, Array, Array]:

@@ -16,6 +16,7 @@ from .chain import Chain
 from .holds import Holds, find_holds
 from .metastability import Metastability
 from .penalty import Penalty
+from .resonances import standing_waves
 from .resting import Excess, Resting
 
 _UNSMOOTHED = 0.7  # the `roughness` from which the drift moves under a sixth of a jump in a wait
@@ -70,6 +71,11 @@ class Task:
             (stops & chain.smooth_paths(np.append(0.0, self.x)).any(axis=0)).any()
             or chain.roughness > _UNSMOOTHED
         )
+
+    @cached
+    def waves(self) -> list[tuple[float, float]]:
+        """The `standing_waves` that may reach the wanted points."""
+        return standing_waves(self.chain, float(self.x.max()))
 
     @cached
     def _excesses(self) -> dict[bytes, Excess]:
