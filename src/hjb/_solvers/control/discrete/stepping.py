@@ -6,6 +6,7 @@ does not change from step to step.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ from hjb._solvers.control.discrete.penalty import Penalty
 from hjb._solvers.control.discrete.scheme import Scheme
 from hjb._solvers.control.discrete.timeline import MOST_ORDER, Step, Timeline
 from hjb._solvers.control.equation.data import coefficients
+from hjb._solvers.control.equation.resting_steps import payoff_steps
 from hjb._statements.control import ControlProblem
 
 TimeTerm = tuple[float, NDArray]
@@ -66,6 +68,16 @@ def terminal_values(problem: ControlProblem, mesh: Mesh) -> NDArray:
     if correction is not None:
         plain = terms.terminal(**mesh.at(slice(None), terms.horizon))
         values = np.where(correction == 0, values, plain + correction)
+    for axis, name in enumerate(mesh.process.names):
+        steps, gap = payoff_steps(problem, axis)
+        for step, side in itertools.product(steps.tolist() if gap else (), (-1, 1)):
+            # Between a step and its limit every grid has the same straight line.
+            shares = side * (mesh.place[name] - step) / gap
+            if np.isclose(shares, 1).any():
+                (nodes,) = np.nonzero((shares > -1e-6) & (shares < 1))
+                at = mesh.at(nodes, terms.horizon)
+                on, limit = (terms.terminal(**{**at, name: x}) for x in (step, step + side * gap))
+                values[nodes] = on + shares[nodes] * (limit - on)
     return terms.sign * values
 
 

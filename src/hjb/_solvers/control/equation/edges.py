@@ -20,6 +20,7 @@ from hjb._expressions import (
     constant,
     derivative,
     substitute,
+    switches,
     variable,
 )
 from hjb._expressions import operations as ops
@@ -155,8 +156,13 @@ def with_landings_inside(problem: ControlProblem) -> ControlProblem:
 
         def passes(edge: Edge) -> bool:
             rise = expanded(substitute(edge.level, to) - edge.level)
-            switches = move.next is not None and "regime" in edge.level.names
-            return switches or sign_on(rise, sizes | box) >= 0
+            changes = move.next is not None and "regime" in edge.level.names
+            if sizes and math.isfinite(least := sizes["size"][0]) and not _may_step(rise):
+                # Bounds miss that x*exp(-size) - x is negative, but not that it falls from 0.
+                parts = expanded(substitute(rise, {"size": least})), derivative(rise, "size")
+                if all(sign_on(part, sizes | box) < 0 for part in parts):
+                    return changes
+            return changes or sign_on(rise, sizes | box) >= 0
 
         edges = [edge for edge in process.boundaries if not edge.push or passes(edge)]
         for edge in edges:
@@ -184,6 +190,10 @@ def with_landings_inside(problem: ControlProblem) -> ControlProblem:
             events=tuple(map(amended, terms.events)),
         ),
     )
+
+
+def _may_step(tree: Node) -> bool:
+    return tree.opaque or any(switch.jumps for switch in switches(tree))
 
 
 def with_first_values(problem: ControlProblem) -> ControlProblem:

@@ -42,6 +42,7 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.discrete.timeline import Timeline
 from hjb._solvers.control.equation.data import moderate
 from hjb._solvers.control.equation.points import Points
+from hjb._solvers.control.equation.resting_steps import refuse_slanted_ties
 from hjb._statements.control import ControlProblem
 from hjb._statements.requests import Settings
 
@@ -81,6 +82,7 @@ class _Designer:
         self.method, self.settings, self.at = method, settings, at
         self.problem = problem = method.problem
         focus = {n: (float(at[n].min()), float(at[n].max())) for n in problem.process.names}
+        refuse_slanted_ties(problem, at)
         self.lines = first_lines(problem, focus, lengths)
         centre = {name: (lo + hi) / 2 for name, (lo, hi) in focus.items()}
         self.timed = math.isfinite(problem.terms.horizon)

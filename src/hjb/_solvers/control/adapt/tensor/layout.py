@@ -16,6 +16,7 @@ from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import is_absorbing, moderate, motion_of
 from hjb._solvers.control.equation.dates import landings
 from hjb._solvers.control.equation.edges import box_of
+from hjb._solvers.control.equation.resting_steps import step_marks, with_limits
 from hjb._solvers.control.equation.waiting import openings
 from hjb._statements.control import ControlProblem
 from hjb._statements.criteria import Average, MeanVariance
@@ -50,6 +51,8 @@ class Line:
         The width of cell wanted at some positions.
     widest : (float, float)
         The most that a cell may span below the focus, and above it.
+    steps : (ndarray, float)
+        The `step_marks`. Those inside the axis are among the `kinks`.
     """
 
     domain: tuple[float, float]
@@ -61,6 +64,7 @@ class Line:
     at: NDArray
     spacing: NDArray
     widest: tuple[float, float]
+    steps: tuple[NDArray, float]
 
     def distance(self, x: NDArray) -> NDArray:
         """Return how far points are from the focus."""
@@ -86,7 +90,8 @@ class Line:
             at, spacing = np.union1d(at, pins), np.interp(np.union1d(at, pins), at, spacing)
             spacing[np.searchsorted(at, pins[thin])] = layers[thin]
         base = grids.through(pins, spacing, at, growth=self.growth, least=1 if kinks else 4)
-        return base, kinks
+        base, limits = with_limits(base, *self.steps)
+        return base, sorted([*kinks, *(survey.Kink(x, False) for x in limits.tolist())])
 
     def nodes(self, factor: int) -> tuple[NDArray, NDArray]:
         """Return the axis with `factor` cells for each base cell, and its kinks' indices."""
@@ -159,9 +164,9 @@ def first_lines(
         kinks = survey.kinks(problem, k, centre, length + hi - lo)
         kinks = survey.with_layers(problem, k, kinks, focus, length)
         close = [kink.position for kink in kinks]
-        if math.isinf(problem.terms.horizon):
-            far = openings(problem, k, centre)
-            close += [x for x in far if abs(x - centre[state.name]) < _FURTHEST * length]
+        far = survey.slanted_kinks(problem, k, centre)
+        far += openings(problem, k, centre) if math.isinf(problem.terms.horizon) else []
+        close += [x for x in far if abs(x - centre[state.name]) < _FURTHEST * length]
         ends = []
         for side, limit, last in (
             (-1, state.lo, min([lo, *close])),
@@ -174,6 +179,9 @@ def first_lines(
                 ends.append(limit + (last - limit) / 30)
             else:
                 ends.append(limit)
+        known = np.array([kink.position for kink in kinks])
+        marks, gap = step_marks(problem, k, ends[0], ends[1], known)
+        kinks = sorted(kinks + [survey.Kink(x, False) for x in np.setdiff1d(marks, known).tolist()])
         steps = length * np.expm1(np.arange(0, 350, 0.5))
         at = np.unique(np.concatenate([lo - steps, hi + steps, ends]))
         at = at[(at >= ends[0]) & (at <= ends[1])]
@@ -187,6 +195,7 @@ def first_lines(
             at,
             at,
             (_widest(problem, focus, k, -length), _widest(problem, focus, k, length)),
+            (marks, gap),
         )
         spacing = length + line.distance(at)
         spacing *= np.trapezoid(1 / spacing, at) / CELLS[len(states)]

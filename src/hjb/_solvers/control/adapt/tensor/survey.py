@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from hjb._errors import InputError
 from hjb._expressions import Coefficient
-from hjb._numerics import TooManyRoots, roots
+from hjb._laws import strata
+from hjb._numerics import TooManyRoots, breaks, roots
 from hjb._solvers.control.discrete.mesh import Mesh
 from hjb._solvers.control.equation.data import moderate, motion_of
 from hjb._solvers.control.equation.extent import obstacle_marks
@@ -26,6 +27,7 @@ _MOST_KINKS, _MOST_EQUILIBRIA = 24, 6
 _LEAST_REST = 1e-150  # a distance whose square is about the least number
 _PROBES = {1: 25, 2: 9, 3: 5}  # along each axis of a window, by the number of states
 _MOST_PROBES = 2000
+_STRATA = 12  # sizes that stand for a jump's law in a rough distance
 _THINNEST = 1e-5  # lengths: what lands in a thinner layer is below any tolerance within reach
 _FELT = 4  # lengths from the focus: as far as the first cuts lie
 
@@ -79,6 +81,21 @@ def kinks(
     found = dict.fromkeys(obstacle_marks(problem, axis, centre), False)
     found |= zip(marks.points.tolist(), marks.jumps.tolist(), strict=True)
     return sorted(map(Kink, found, found.values()))
+
+
+def slanted_kinks(problem: ControlProblem, axis: int, centre: Mapping[str, float]) -> list[float]:
+    """Return where the line along a state that jumps first meets a kink of a payoff, each way.
+
+    Jumps can reach it from afar, and two cuts that are both nearer would agree without it.
+    """
+    state, terms, found = problem.process.states[axis], problem.terms, []
+    if any(state.name in jump.to for jump in problem.process.jumps):
+        trees = [c.tree for c in (terms.terminal, terms.running) if state.name in c.uses]
+        at, here = moderate(problem, centre), centre[state.name]
+        at = {name: np.ravel(x)[0] for name, x in at.items() if name != state.name}
+        x = breaks(trees, state.name, state.lo, state.hi, at, centre=here, most=_MOST_KINKS).points
+        found = [*x[x < here][-1:].tolist(), *x[x > here][:1].tolist()]
+    return found
 
 
 def with_layers(
@@ -161,6 +178,9 @@ def _own_spreads(problem: ControlProblem, window: Window) -> tuple[list[float], 
         spread = math.sqrt(2 * a / rate)
         # A drift seldom keeps its size for long, least of all under control.
         length = spread + min(b / rate / 4, 10 * max(spread, size) or math.inf)
+        # Jumps set the scale if nothing else does, or if they pass the first cuts.
+        jumped = _jump_spread(problem, state.name, at, rate)
+        length = jumped if not length or jumped > _FELT * max(length, size) else length
         lengths.append(min(length or size or 1.0, state.hi - state.lo))
     for state, a, b in zip(process.states, diffusion, drift, strict=True):
         # A state that an oblique end pushes, such as a running maximum, goes as far as that state.
@@ -169,6 +189,28 @@ def _own_spreads(problem: ControlProblem, window: Window) -> tuple[list[float], 
             pushed = _typical(along.evaluate(at)) * (math.sqrt(2 * a / pace) + b / pace / 4)
             lengths[k] = max(pushed, lengths[k] * (diffusion[k] + drift[k] > 0)) or lengths[k]
     return lengths, [a + b == 0 for a, b in zip(diffusion, drift, strict=True)]
+
+
+@np.errstate(all="ignore")
+def _jump_spread(problem: ControlProblem, name: str, at: Mapping[str, Any], rate: float) -> float:
+    """Return how far jumps take a state in a time 1 / `rate`, on the paths that have one."""
+    mean, square, count = 0.0, 0.0, 0.0
+    for jump in (jump for jump in problem.process.jumps if name in jump.to):
+        often = _typical(jump.rate.evaluate(at))
+        sizes, chances = strata(jump.size, _STRATA, often / rate)
+        moves = jump.to[name].evaluate({"size": sizes[:, None], **at}) - at[name]
+        moves = np.nan_to_num(moves + 0 * sizes[:, None], posinf=0, neginf=0).reshape(
+            len(sizes), -1
+        )
+        mean += often * (chances @ moves).mean()
+        square += often * (chances @ moves**2).mean()
+        count += often
+    if not square:
+        return 0.0
+    # A drift that offsets the jumps, as a premium does, leaves only their scatter.
+    drift = problem.process.states[problem.process.names.index(name)].drift.evaluate(at)
+    net = min(abs(mean), _typical(drift + mean))
+    return math.sqrt(square / min(rate, count)) + net / rate / 4
 
 
 def _reversion(drift: Coefficient, name: str, at: Mapping[str, Any], step: float) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 import grids
 from hjb._solvers.control.equation.layers import layer_widths
 from hjb._solvers.control.equation.marks import copied_marks, state_marks
+from hjb._solvers.control.equation.resting_steps import step_marks, with_limits
 from hjb._solvers.control.methods.horizon.field import MarchField
 from hjb._solvers.control.methods.horizon.spread import Spread
 
@@ -101,14 +102,17 @@ class Spacing:
         np.minimum.at(size, np.searchsorted(x, at_all[inside]), width_all[inside])
         copies, whole = copied_marks(spread.problem, kinks, (lo, hi), _MOST_KINKS)
         knots, self.loose_kinks = np.union1d(kinks, copies), not whole
-        fixed, most = np.array([lo, *knots, hi]), most + 3 * len(copies)
+        steps, gap = step_marks(spread.problem, 0, lo, hi, knots)
+        knots = np.union1d(knots, steps[(steps > lo) & (steps < hi)])
+        fixed, most = np.array([lo, *knots, hi]), most + 3 * (len(knots) - len(kinks))
         while len(nodes := grids.through(fixed, size, x, growth=_GROWTH, least=3)) > most:
             size = size * 1.5
         # Cells wider than the state moves would hide what happens at a mark, on every grid alike.
         if len(marks) <= _FEW_MARKS and (size[own := np.searchsorted(x, marks)] > widest).any():
             size[own] = np.minimum(size[own], np.maximum(widest / 2, 1e-11 * np.abs(marks)))
             nodes = grids.through(fixed, size, x, growth=_GROWTH, least=3)
-        return nodes, np.searchsorted(nodes, knots)
+        nodes, limits = with_limits(nodes, steps, gap)
+        return nodes, np.searchsorted(nodes, np.union1d(knots, limits))
 
     def _slack(self, marks: NDArray, reach: NDArray) -> NDArray:
         """Return how many times wider the cells may be at marks that are many a `reach` away.
