@@ -74,3 +74,16 @@ def test_exponential_utility_under_interest_for_many_years(aversion, horizon):
     level = integrate.quad(rate, 0, horizon, epsabs=1e-11, epsrel=0, limit=200)[0]
     found = hjb.solve(problem, tol=1e-4, window={"x": tuple(x)}).value(x=x)
     assert_covers(found, -np.exp(level - aversion * np.exp(0.05 * horizon) * x))
+
+
+@pytest.mark.slow
+def test_the_chance_of_survival_with_two_controls_though_it_rounds_to_1_far_out():
+    drift, volatility = "4*a + 4*b - 6", "2*sqrt(a**2 + b**2)"
+    problem = hjb.ControlProblem(
+        sense="max",
+        controls={"a": (0.2, 1), "b": (0.2, 1)},
+        states={"x": hjb.State(HALF, drift, volatility, hjb.Value(0), hjb.Value(1))},
+    )
+    solution, x = hjb.solve(problem), np.array([0.1, 1, 5])
+    assert_covers(solution.value(x=x), -np.expm1(-x / 2))
+    assert max(level.iterations for level in solution.levels) < 20

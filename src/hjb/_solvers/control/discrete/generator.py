@@ -51,6 +51,7 @@ _RIVAL = 0.02  # of the Hamiltonian's terms: a second peak this close to the bes
 #: Rounds of a brief search. Without bounds, the first bracket can be orders of magnitude too wide.
 _BRIEF_ROUNDS, _BRIEF_UNBOUNDED_ROUNDS = 2, 30
 _CLEAR_LOSS = 1e-9  # a residual, relative to the value
+_FLAT = 2e-15  # of the value: a difference of about ten roundings
 
 
 def _without_noise(motion: Motion, axis: int, where: NDArray) -> Motion:
@@ -462,13 +463,17 @@ class Generator(Action):
 
         With no discount, a choice that nearly stops the state has a Hamiltonian of nearly 0, as the
         best one has, and can win by rounding. Divided by its rate of moving, its loss shows.
+        Where the value is flat but for rounding, any choice can win, and some lead back to ruin.
         """
         old, back = self.rows.residual(v), self.open.copy()
         del self.rows
         self.assemble()
         new = self.rows.residual(v)
-        back &= self._lost_nothing(old, new, v) & (new < -_CLEAR_LOSS * np.abs(v))
-        if back.any():
+        noise = _FLAT * np.abs(v)
+        flat = (self.mesh.nearby(v) - np.abs(v) < noise) & (np.abs(new - old) < noise)
+        back &= self._lost_nothing(old, new, v) & (flat | (new < -_CLEAR_LOSS * np.abs(v)))
+        assert self.search is not None
+        if (np.not_equal(choice, self.search.choice) & back[self.nodes]).any():
             self._go_back(choice, back)
             self.assemble()
 
