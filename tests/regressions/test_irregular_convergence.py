@@ -202,3 +202,20 @@ def test_a_market_maker_whose_order_in_time_passes_the_second():
     trades = orders * np.exp(-1) * (np.eye(21, k=1) + np.eye(21, k=-1))
     true = np.log(linalg.expm(years * (trades - np.diag(decay * penalty * q**2))).sum(axis=1))
     assert_covered(hjb.solve(problem, tol=1e-5).value(q=[-2, 3]), true[[8, 13]] / decay)
+
+
+@pytest.mark.slow
+def test_a_queue_whose_search_ends_before_newton_s_method_does():
+    """The true cost is from policy iteration on 4,000 states, with the control in closed form."""
+    moves = [(77.03976794192495, "n + 1"), ("u", "n - 1")]
+    queue = hjb.ControlProblem(
+        sense="min",
+        discount=0.7905305345100825,
+        running="n + 0.000821366129193202*u**2",
+        states={"n": hjb.State((0, np.inf), integer=True)},
+        controls={"u": (0, 215.9488965060057)},
+        jumps=[hjb.Jump(rate=rate, to={"n": to}) for rate, to in moves],
+        report={"v": {"of": "value", "at": {"n": [10, 5]}}},
+    )
+    found = hjb.solve(queue, tol=1e-7).value(n=10)
+    assert abs(found.value - 12.700729623862749) <= found.error

@@ -118,7 +118,9 @@ class _Marches(Refinement[ChainApproximation]):
         field = ChainField(self.problem, mesh, None)
         field.store(0, Choice(found.v, found.labels, found.choices))
         field.missed += found.missed
-        field.iteration_error = max(tol, found.residual)
+        # A search is inexact, so its steps stop shrinking as fast as the residual assumes.
+        last = found.history[-1] if self.problem.terms.decision_names else 0.0
+        field.iteration_error = max(tol, found.residual, last)
         field.level = Level(mesh.size, found.iterations, found.residual, history=found.history)
         return field
 
