@@ -102,7 +102,7 @@ class Stencil:
     peclet : float
         The cell Peclet number ``|b| h / (2 a)`` above which diffusion is added; infinite for plain
         central differences. If it halves with the cells, no node turns from one-sided to central
-        during refinement, which would upset extrapolation.
+        during refinement, which would upset extrapolation. Nodes without the correction use 1.
     """
 
     def __init__(self, mesh: Mesh, peclet: float = 1.0) -> None:
@@ -112,10 +112,15 @@ class Stencil:
         self.retreated = False
         self.rough = np.ones(mesh.size, dtype=bool)
 
-    def _added(self, b: NDArray, a: NDArray, left: NDArray, right: NDArray) -> NDArray:
+    def _limit(self, d: Direction, nodes: Nodes) -> NDArray | float:
+        """Return `peclet`, but 1 where no correction would make up for a lower one."""
+        return np.where(d.smooth[nodes], self.peclet, 1.0) if self.peclet < 1 else self.peclet
+
+    def _added(self, b: NDArray, a: NDArray, d: Direction, nodes: Nodes = slice(None)) -> NDArray:
         if self.peclet == math.inf:
             return np.zeros_like(b)
-        return added_diffusion(b, a if self.peclet == 1 else a * self.peclet, left, right)
+        counted = a if self.peclet == 1 else a * self._limit(d, nodes)
+        return added_diffusion(b, counted, d.left[nodes], d.right[nodes])
 
     def resolve(self, guess: NDArray) -> None:
         """Turn on the correction wherever the mesh resolves `guess`, and that is not 0."""
@@ -158,7 +163,7 @@ class Stencil:
         the diffusion only just suffices: a search may have raised it to escape the added one.
         """
         for d, b, a in zip(self.directions, motion.drift, motion.diffusion, strict=True):
-            needed = self._added(b, _NEARLY * a, d.left, d.right) >= 1e-300
+            needed = self._added(b, _NEARLY * a, d) >= 1e-300
             d.smooth &= d.widened(needed, 4)
 
     def differences(self, v: NDArray) -> list[NDArray]:
@@ -180,7 +185,7 @@ class Stencil:
                 part[nodes] for part in differences[4 * k : 4 * k + 4]
             )
             b, a = motion.drift[k], motion.diffusion[k]
-            added = self._added(b, a, d.left[nodes], d.right[nodes])
+            added = self._added(b, a, d, nodes)
             total = total + b * first + a * second + added * np.where(b > 0, upward, downward)
         return total
 
@@ -192,10 +197,10 @@ class Stencil:
         for k, d in enumerate(self.directions):
             first, second, downward, upward = (p[nodes] for p in differences[4 * k : 4 * k + 4])
             b, left, right = motion.drift[k], d.left[nodes], d.right[nodes]
-            upwinded = self._added(b, motion.diffusion[k], left, right) > 0
+            upwinded = self._added(b, motion.diffusion[k], d, nodes) > 0
             extra = np.where(upwinded, np.where(b > 0, upward, downward), 0.0)
             found[k,] = first + extra * np.where(b > 0, right, -left) / 2
-            found[k, k] = second - extra * self.peclet
+            found[k, k] = second - extra * self._limit(d, nodes)
         return found
 
     def magnitude(self, motion: Motion, differences: Sequence[NDArray], nodes: Nodes) -> NDArray:
@@ -210,7 +215,7 @@ class Stencil:
         """Add the operator to `rows`, and return the total rate of its monotone part."""
         rate = np.zeros(self.mesh.size)
         for d, b, a in zip(self.directions, motion.drift, motion.diffusion, strict=True):
-            added = self._added(b, a, d.left, d.right)
+            added = self._added(b, a, d)
             down, up = slope_weights(b, a + added, d.left, d.right)
             rows.source[d.lower] -= down[d.lower] * d.edge[d.lower]
             rows.source[d.upper] += up[d.upper] * d.edge[d.upper]

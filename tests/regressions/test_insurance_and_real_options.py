@@ -87,3 +87,17 @@ def test_the_chance_of_survival_with_two_controls_though_it_rounds_to_1_far_out(
     solution, x = hjb.solve(problem), np.array([0.1, 1, 5])
     assert_covers(solution.value(x=x), -np.expm1(-x / 2))
     assert max(level.iterations for level in solution.levels) < 20
+
+
+@pytest.mark.slow
+def test_an_option_to_invest_under_crashes_far_below_its_threshold():
+    problem = hjb.ControlProblem(
+        sense="max",
+        discount=0.06,
+        stop="x - 1",
+        states={"x": hjb.State(HALF, "0.04*x", "0.2*x")},
+        jumps=[hjb.Jump(rate=0.1, size={"law": "expon", "scale": 0.5}, to={"x": "x*exp(-size)"})],
+    )
+    power = (np.poly1d([0.02, 0.02, -0.16]) * np.poly1d([1, 2]) + 0.2).roots.max()
+    level, shares = power / (power - 1), np.array([0.03, 0.1, 0.7])
+    assert_covers(hjb.solve(problem).value(x=level * shares), (level - 1) * shares**power)
