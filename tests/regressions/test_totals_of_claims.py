@@ -105,3 +105,11 @@ def test_a_price_that_only_jumps_down_never_lands_above_its_maximum():
     modes = 0.7**-r
     exact = modes @ np.linalg.solve([r * modes, 1 / (1 + 0.05 * r)], [0, 1])
     assert abs(found.value - exact) <= found.error
+
+
+@pytest.mark.slow
+def test_a_geometric_count_of_a_thousand_exponential_claims_is_exponential():
+    problem = hjb.LossProblem(size={"law": "expon"}, count={"law": "geom", "p": 0.001})
+    x = np.array([0.1, 6e4])
+    found = hjb.solve(problem).sf(x)
+    assert (np.abs(found.value - np.exp(-x / 1000)) <= found.error).all()

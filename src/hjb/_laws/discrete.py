@@ -21,6 +21,8 @@ _RAREST = 1e-60  # of the likeliest count's probability
 _MOST_COUNTS = 2_000_000  # that are listed
 _FROM_ZERO = 100  # counts whose probabilities are multiplied up from that of 0
 _ROUNDING_DEPTH = 46  # a term of exp(-46) times the largest is lost in a sum
+_LONG_LIST = 5000  # counts, beyond which a product of matrices is quicker than Horner's rule
+_POINTS_AT_ONCE = 2000  # keeps those matrices to a few megabytes
 
 
 def _from_ratios(ratios: Array) -> Array:
@@ -32,6 +34,24 @@ def _from_ratios(ratios: Array) -> Array:
     down, up = np.cumprod(1 / ratios[:mode][::-1])[::-1], np.cumprod(ratios[mode:])
     weights = np.concatenate([down, [1.0], up])
     return weights / weights.sum()
+
+
+def _log_sum(logs: Array) -> float:
+    """Return the logarithm of the sum of their exponentials, without those lost in rounding."""
+    peak = logs.max()
+    return float(peak + np.log(np.exp(logs[logs > peak - _ROUNDING_DEPTH] - peak).sum()))
+
+
+def _series(weights: Array, w: Array) -> Array:
+    """Return the sum of ``weights[k] exp(k w)``, in blocks (Paterson and Stockmeyer)."""
+    block, flat = math.isqrt(weights.size) + 1, w.ravel()
+    spend(flat.size * (0.0003 * weights.size + 0.1 * block), ahead=True)
+    table = np.append(weights, np.zeros(block**2 - weights.size)).reshape(block, block).T
+    sums = []
+    for part in np.array_split(flat, 1 + flat.size // _POINTS_AT_ONCE):
+        exponents = np.outer(part, np.arange(block))
+        sums.append((np.exp(exponents) @ table * np.exp(block * exponents)).sum(axis=1))
+    return np.concatenate(sums).reshape(w.shape)
 
 
 class Discrete(Law):
@@ -112,6 +132,7 @@ class Discrete(Law):
         some = (values > 0) & (weights > _RAREST * weights[values > 0].max())
         means = values[some] * kept
         widths = 15 * np.sqrt(means * dropped) + 50
+        spend(20.0 * widths.size + 0.03 * widths.sum(), ahead=True)
         left = np.zeros(int(min(values[some][-1], means[-1] + widths[-1])) + 1)
         left[0] = weights[values == 0].sum()
         for n, weight, mean, width in zip(values[some], weights[some], means, widths, strict=True):
@@ -138,6 +159,8 @@ class Discrete(Law):
     def cumulant(self, w: Array) -> Array:
         """Return log P(exp(w)). Where w is complex, it is accurate beside the largest of them."""
         values, logs = self.atoms[0], np.log(self.atoms[1])
+        if not np.iscomplexobj(w) and values.size > _LONG_LIST:
+            return np.array([_log_sum(logs + one * values) for one in w.ravel()])
         if not np.iscomplexobj(w):
             terms = logs + np.outer(w, values)
             peaks = terms.max(axis=1, initial=-math.inf)
@@ -146,6 +169,9 @@ class Discrete(Law):
         logs = logs + values * top
         keep = logs > logs.max() - _ROUNDING_DEPTH
         values, weights = values[keep], np.exp(logs[keep] - logs.max())
+        if values.size > _LONG_LIST and np.ptp(values) < 2 * values.size:
+            dense = np.bincount((values - values[0]).astype(int), weights)
+            return logs.max() + values[0] * (w - top) + np.log(_series(dense, w - top) + 1e-300)
         spend(0.004 * w.size * values.size, ahead=True)
         z, total = np.exp(w - top), np.full(w.shape, weights[-1], complex)
         for weight, gap in zip(weights[-2::-1], np.diff(values)[::-1], strict=True):

@@ -65,7 +65,8 @@ class LossProblem(Problem):
         cover = Cover(share=0.0)
         if self.reinsurance is not None:
             cover = read_treaty(scope, self.reinsurance, "reinsurance", yearly=True)
-        self._set(_total=RandomSum.checked(size, count, "size", "count"), _cover=cover)
+        total = RandomSum.checked(size, count, "size", "count", whole=False)
+        self._set(_total=total, _cover=cover)
 
     def _coordinates(self) -> Collection[str]:
         return ("x", "tail")

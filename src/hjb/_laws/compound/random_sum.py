@@ -21,6 +21,7 @@ ROUNDING = 1e-13
 """The relative accuracy of a law's table and of its moments."""
 
 _MOST_LISTED = 20_000  # counts whose generating function is summed term by term
+_MOST_READ = 200_000  # likewise, if it is needed only near a few amounts
 _NARROW = 1e-5  # a variance below this share of the second moment loses 1e-8 to cancellation
 _BATCH = 2_000_000  # claims that are drawn at once
 
@@ -37,8 +38,13 @@ class RandomSum:
         self.support: tuple[float, float] = low, high
 
     @classmethod
-    def checked(cls, size: Law, count: Law, size_key: str, count_key: str) -> RandomSum:
-        """Return the sum, if its laws are those of an amount and of a count."""
+    def checked(
+        cls, size: Law, count: Law, size_key: str, count_key: str, whole: bool = True
+    ) -> RandomSum:
+        """Return the sum, if its laws are those of an amount and of a count.
+
+        One that is not tabulated `whole`, but read near a few amounts, may have a longer count.
+        """
         if size.support[0] < 0:
             raise InputError(
                 f"{size_key} can be negative, but the losses summed cannot. Use another law, or "
@@ -56,7 +62,8 @@ class RandomSum:
                 f"{count_key} must be a law on 0, 1, 2, ..., such as "
                 '{ law = "poisson", mu = 20 }.'
             )
-        if size.support[1] > 0 and np.count_nonzero(count.atoms[1] > 1e-20) > _MOST_LISTED:
+        most = _MOST_LISTED if whole else _MOST_READ
+        if size.support[1] > 0 and np.count_nonzero(count.atoms[1] > 1e-20) > most:
             raise too_long
         if not isinstance(count, Discrete):
             tails = count._left, count._right
