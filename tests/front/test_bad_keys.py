@@ -106,13 +106,19 @@ def test_a_number_whose_square_overflows_is_refused_by_its_key(path, value):
         ("a horizon", ("horizon",), 1e-150),
         ("a horizon", ("terminal",), -1e300),
         ("two states", ("parameters", "u"), 1e-300),
-        ("an expectation", ("report", "expectation", "at", "x"), 1e100),
     ],
 )
 def test_a_size_that_breaks_floating_point_is_named(feature, path, value):
     problem = hjb.ControlProblem(**replaced(statement([feature]), path, value))
     with pytest.raises(hjb.SolveError, match=f"floating point: {'.'.join(path)} holds 1e"):
         hjb.solve(problem, tol=2e-2).report()
+
+
+def test_an_expectation_from_an_extreme_start():
+    """The state takes 230 units of time to come back to 0, and the discount leaves nothing."""
+    keys = replaced(statement(["an expectation"]), ("report", "expectation", "at", "x"), 1e100)
+    found = hjb.solve(hjb.ControlProblem(**keys), tol=2e-2).report()["expectation"]
+    assert abs(found.value - 1) <= found.error
 
 
 def test_an_extreme_size_that_does_no_harm_is_allowed():

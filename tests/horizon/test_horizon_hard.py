@@ -207,14 +207,3 @@ def test_a_step_that_drifts_until_jumps_erase_it():
     jump = hjb.Jump(rate=20, size={"law": "norm", "scale": 0.04}, to={"x": "x + size"})
     keys = {"terminal": "x < 0", "states": {"x": hjb.State(LINE, 0.14)}, "jumps": [jump]}
     check(true, 1e-3, {"x": list(x)}, sense="max", horizon=1, **keys)
-
-
-@pytest.mark.slow
-def test_interest_steepens_an_exponential_utility():
-    """The best share is 0.75 exp(-0.03 s) with s years left, so its risk is always the same."""
-    grown = np.exp(0.3)
-    true = -np.exp(-2 * grown + (grown - 1) / 0.03 - 10 * 1.5**2 / 2)
-    keys = {"states": {"x": hjb.State(LINE, "0.03*x - 0.5 + 1.5*a", "a")}, "horizon": 10}
-    problem = hjb.ControlProblem(sense="max", terminal="-exp(-2*x)", controls={"a": (0, 1)}, **keys)
-    found = hjb.solve(problem, tol=1e-4, window={"x": (0, 0.5)}).value(x=1)
-    assert abs(found.value - true) <= found.error

@@ -55,7 +55,7 @@ def test_a_barrier_under_claims_that_are_mostly_shorter_than_a_cell():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("aversion, horizon", [(1, 10), (0.5, 20)])
+@pytest.mark.parametrize("aversion, horizon", [(1, 10), (2, 5), (0.5, 20)])
 def test_exponential_utility_under_interest_for_many_years(aversion, horizon):
     problem = hjb.ControlProblem(
         sense="max",

@@ -144,9 +144,6 @@ class Spacing:
                 power = np.median(powers) * bool(self.spread.problem.terms.controls)
                 widest = np.minimum(widest, 0.3 / max(power / 1.2, 1) * np.abs(x - edge))
         rate = np.where(np.isfinite(rate) & (size[:, 1:] > 2 * known) & (known > 0), rate, 0).max(0)
-        exponential = (rate > 0) & np.isclose(rate, np.roll(rate, 1), 1e-3, 0)
-        if exponential.any():
-            rate = rate * np.where(exponential, self.spread.stretch(x), 1.0)
         rate = np.maximum(rate, self.spread.steepness(x))
         widest[1:] = np.minimum(widest[1:], 0.7 / np.maximum(rate, 1e-300))
         return widest

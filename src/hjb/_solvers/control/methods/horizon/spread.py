@@ -20,7 +20,6 @@ from hjb._statements.control import ControlProblem
 _SCALES = 2.0 ** (np.arange(-120, 361) / 4)
 _CHARACTERISTIC_STEPS = 12
 _BESIDE = 1e-6  # lengths: a step to either side of a kink
-_MOST_STRETCH = 2.5  # e-folds: no workable grid follows more
 _HUGE = 1e120  # payoffs beyond this would overflow in the scheme
 
 
@@ -155,14 +154,6 @@ class Spread:
         root = 2 * gain / (back + np.sqrt(back**2 - 2 * gain * variance.max(axis=0)))
         steepness = np.fmin(self.horizon * np.abs(slope), root)
         return np.where(np.isfinite(steepness) & (gain * self.horizon > 1), steepness, 0.0)
-
-    def stretch(self, x: NDArray) -> NDArray:
-        """Return for each cell of `x` the factor by which the drift widens it before the horizon.
-
-        Under interest r, a payoff ``exp(k x)`` makes a value like ``exp(k exp(r T) x)``.
-        """
-        slope = (np.diff(self.motion(x)[0]) / np.diff(x)).min(axis=0)
-        return np.exp(np.clip(slope * self.horizon, 0, _MOST_STRETCH))
 
     @np.errstate(all="ignore")
     def growth(self, x: NDArray) -> float:
