@@ -90,3 +90,16 @@ def test_a_strong_pole_of_the_kernel_at_the_lower_end(factor, power):
     except hjb.SolveError as refusal:
         found = refusal.partial
     assert abs(found.value - math.exp(factor / (1 - power))) <= found.error
+
+
+def test_a_quantile_in_the_forcing_is_read_only_on_the_domain():
+    """The quantile is -log(1 - x), whose argument leaves (0, 1) beyond the domain."""
+    problem = hjb.VolterraProblem(
+        laws={"claim": {"law": "expon"}},
+        domain=(0, 0.9),
+        kernel=0,
+        forcing="exp(-(quantile(claim, x) - 1)**2) + cosh(quantile(claim, x) - x - 0.1)",
+    )
+    found = hjb.solve(problem).value(x=0.5)
+    true = np.exp(-((np.log(2) - 1) ** 2)) + np.cosh(np.log(2) - 0.6)
+    assert abs(found.value - true) <= found.error + 1e-15

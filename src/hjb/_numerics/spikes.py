@@ -93,9 +93,9 @@ def _own(node: Node, name: str, lo: float, hi: float, most: int) -> list[Spike]:
         except TooManyRoots:
             continue
         if len(x):
-            change = measure.evaluate(
-                {name: x[:, None] + np.array([-1, 1])[:, None, None] * _DISTANCES}
-            )
+            # Outside the range, a function such as a quantile may refuse its argument.
+            around = x[:, None] + np.array([-1, 1])[:, None, None] * _DISTANCES
+            change = measure.evaluate({name: np.clip(around, lo, hi)})
             marked = (np.abs(change - measure.evaluate({name: x[:, None]})) >= 1).any(axis=0)
             widths = _DISTANCES[marked.argmax(axis=1)]
             # One that rounding cannot resolve is a break.
